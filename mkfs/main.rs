@@ -1,0 +1,5 @@
+//! `cmfs mkfs`, as a program of its own. Install it as `mkfs.cmfs`.
+
+fn main() -> std::process::ExitCode {
+    cmfs::cli::main(Some("mkfs"))
+}

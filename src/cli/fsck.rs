@@ -1,0 +1,138 @@
+//! `cmfs fsck`, `fsck.cmfs` and `cmfs extract`.
+
+use super::identify::resolve;
+use super::output::{complain, progress};
+use crate::device::Device;
+use crate::device::file::FileDevice;
+use crate::format::superblock::Superblock;
+use crate::fsck::extract::Extraction;
+use crate::fsck::{self, Checked, Problem};
+use crate::units::{show_path, show_size};
+use anyhow::{Context, Result, ensure};
+use std::fs::File;
+use std::io::IsTerminal;
+use std::path::PathBuf;
+
+/// The exit codes of fsck(8).
+const CLEAN: u8 = 0;
+const CORRECTED: u8 = 1;
+const UNCORRECTED: u8 = 4;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Write nothing
+    #[arg(short, group = "how")]
+    no: bool,
+    /// Repair only what can lose nothing, without asking
+    #[arg(short, visible_short_alias = 'a', group = "how")]
+    preen: bool,
+    /// Repair everything without asking
+    #[arg(short, group = "how")]
+    yes: bool,
+    /// Check even if the volume is marked as clean
+    #[arg(short)]
+    force: bool,
+    /// Ignored; progress is shown on a terminal
+    #[arg(short = 'C', value_name = "FD", num_args = 0..=1, require_equals = true, hide = true)]
+    progress: Option<Option<String>>,
+    #[arg(short, hide = true)]
+    verbose: bool,
+    /// A block device, an image file, LABEL=TEXT or UUID=ID
+    device: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct ExtractArgs {
+    /// A block device or an image file; it is only read
+    device: PathBuf,
+    /// A new or empty directory
+    outdir: PathBuf,
+}
+
+fn check(device: &dyn Device, superblock: &Superblock) -> Result<Checked> {
+    let bar = progress(
+        "Reading the journal",
+        superblock.log_reaches.saturating_sub(superblock.log_start.sequence),
+    );
+    let checked = fsck::check(device, &mut |blocks| bar.set_position(blocks))?;
+    drop(bar);
+    checked.problems.iter().for_each(|problem| say!("{problem}"));
+    Ok(checked)
+}
+
+fn user_agrees() -> bool {
+    let mut answer = String::new();
+    std::io::stdin().is_terminal() && {
+        say!("Repair? [y/N]");
+        std::io::stdin().read_line(&mut answer).is_ok()
+            && answer.trim().to_ascii_lowercase().starts_with('y')
+    }
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    let path = resolve(&args.device)?;
+    let (name, device) = (show_path(&path), FileDevice::open(&path, !args.no)?);
+    let found = Superblock::find(&device).with_context(|| name.clone())?;
+    found
+        .superblock
+        .check_fits(&device)
+        .with_context(|| format!("{name} (`cmfs extract` can save what is left)"))?;
+    if found.superblock.clean && found.damaged.is_empty() && !args.force {
+        say!("{name}: clean; -f checks it anyway");
+        return Ok(CLEAN);
+    }
+    let checked = check(&device, &found.superblock)?;
+    let summary = format!(
+        "{} files, {} of {}",
+        checked.replay.meta.inodes.len(),
+        show_size(checked.data_bytes),
+        show_size(checked.superblock.volume_bytes)
+    );
+    let (count, harmless) =
+        (checked.problems.len(), checked.problems.iter().all(Problem::is_harmless));
+    if count == 0 {
+        if !args.no && !checked.superblock.clean {
+            fsck::repair(&device, checked).with_context(|| name.clone())?;
+        }
+        say!("{name}: no problems; {summary}");
+        return Ok(CLEAN);
+    }
+    if args.no || !(args.yes || harmless || !args.preen && user_agrees()) {
+        let advice = if harmless { "" } else { "; to keep a copy first, use `cmfs extract`" };
+        say!("{name}: {count} problems are left. Repair them with `cmfs fsck -y -f`{advice}");
+        return Ok(UNCORRECTED);
+    }
+    fsck::repair(&device, checked).with_context(|| format!("cannot repair {name}"))?;
+    say!("{name}: {count} problems repaired; {summary}");
+    Ok(CORRECTED)
+}
+
+pub fn extract(args: &ExtractArgs) -> Result<u8> {
+    let (path, out) = (resolve(&args.device)?, show_path(&args.outdir));
+    let device = FileDevice::open(&path, false)?;
+    let found = Superblock::find(&device).with_context(|| show_path(&path))?;
+    std::fs::create_dir_all(&args.outdir).with_context(|| format!("cannot make {out}"))?;
+    ensure!(args.outdir.read_dir()?.next().is_none(), "{out} is not empty");
+    let checked = check(&device, &found.superblock)?;
+    let meta = &checked.replay.meta;
+    let bytes = meta
+        .inodes
+        .values()
+        .flat_map(|inode| inode.extents())
+        .fold(0_u64, |sum, extent| sum.saturating_add(extent.len));
+    let (bar, mut troubles) = (progress("Copying", bytes), 0);
+    let mut trouble = |path: String, cause: String| {
+        bar.suspend(|| complain(&format!("{path}: {cause}")));
+        troubles += 1;
+    };
+    let copied = Extraction {
+        device: &device,
+        meta,
+        progress: &mut |bytes| bar.inc(bytes),
+        trouble: &mut trouble,
+    }
+    .run(&File::open(&args.outdir)?)?;
+    drop(bar);
+    say!("Copied {copied} files and directories to {out}; {troubles} had trouble.");
+    Ok(u8::from(troubles > 0 || !checked.problems.iter().all(Problem::is_harmless)))
+}

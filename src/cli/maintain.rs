@@ -1,0 +1,96 @@
+//! `cmfs compact`, `cmfs grow` and `cmfs calibrate`.
+
+use super::identify::resolve;
+use super::output::progress;
+use super::remote::Remote;
+use crate::control::{Command, CompactionReport};
+use crate::device::Device;
+use crate::device::file::FileDevice;
+use crate::format::superblock::Superblock;
+use crate::model::calibrate::Mode;
+use crate::model::profile::DiskProfile;
+use crate::units::{show_path, show_size};
+use crate::volume::lifecycle::Grow;
+use crate::volume::service::Service;
+use crate::volume::{Options, Volume};
+use anyhow::{Context, Result};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+#[derive(clap::Args)]
+pub struct CompactArgs {
+    /// The mount point for the whole volume, or a file or tree to straighten
+    path: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct GrowArgs {
+    /// The mount point, or the device of an unmounted volume
+    path: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct CalibrateArgs {
+    /// A block device, an image file, LABEL=TEXT or UUID=ID
+    device: PathBuf,
+}
+
+pub fn compact(args: &CompactArgs) -> Result<()> {
+    let (remote, bar) = (Remote::open(&args.path)?, progress("Compacting", 1));
+    remote.ask::<()>(&Command::Compact)?;
+    loop {
+        let report: CompactionReport = remote.ask(&Command::CompactionProgress)?;
+        bar.set_length(report.planned_bytes.max(1));
+        bar.set_position(report.done_bytes);
+        if !report.running {
+            drop(bar);
+            say!(
+                "Moved {}, and emptied {} clusters.",
+                show_size(report.done_bytes),
+                report.clusters_returned
+            );
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+}
+
+pub fn grow(args: &GrowArgs) -> Result<()> {
+    let path = resolve(&args.path)?;
+    let added: u64 =
+        match crate::mounts::mount_point_of(&path).or(path.is_dir().then(|| path.clone())) {
+            Some(dir) => Remote::open(&dir)?.ask(&Command::Grow)?,
+            None => {
+                let device = Arc::new(FileDevice::open(&path, true)?);
+                let (bytes, mut grow) = (device.size()?, Grow::default());
+                let volume =
+                    Volume::open(&*device, Options::default()).with_context(|| show_path(&path))?;
+                let service = Service::start(volume, device)?;
+                let added = service.call(move |volume| volume.grow(&mut grow, bytes));
+                service.shut_down().and(added)?
+            }
+        };
+    match added {
+        0 => say!("The volume fills its device already. Enlarge the device or image first."),
+        _ => say!("The volume grew by {}.", show_size(added)),
+    }
+    Ok(())
+}
+
+pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
+    let path = resolve(&args.device)?;
+    anyhow::ensure!(
+        !path.is_dir(),
+        "give the device, and unmount it first: other I/O would distort the measurement"
+    );
+    let device = FileDevice::open(&path, true)?;
+    let mut superblock = Superblock::find(&device).with_context(|| show_path(&path))?.superblock;
+    superblock.check_fits(&device).with_context(|| show_path(&path))?;
+    let known = DiskProfile::from_timing(&superblock.timing, superblock.volume_bytes);
+    let disk = super::mkfs::measure(&device, superblock.volume_bytes, Mode::ReadOnly(&known))?;
+    superblock.timing = disk.to_timing();
+    superblock.write(&device).with_context(|| format!("cannot write to {}", show_path(&path)))?;
+    super::plan::describe(&disk);
+    Ok(())
+}

@@ -1,0 +1,168 @@
+//! `cmfs mkfs`.
+
+use super::output::progress;
+use crate::clock::Clock;
+use crate::device::file::FileDevice;
+use crate::device::mechanics::Mechanics;
+use crate::device::{Device, block_floor, signature};
+use crate::format::superblock::{
+    CLUSTER_BYTES, MAX_LABEL_BYTES, Superblock, SuperblockError, VOLUME_BYTES,
+};
+use crate::mkfs::{self, Layout};
+use crate::model::calibrate::{self, Mode};
+use crate::model::profile::DiskProfile;
+use crate::units::{parse_size, show_name, show_path, show_size};
+use anyhow::{Context, Result, bail, ensure};
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+/// With fewer, the log's own clusters would take most of the volume.
+const LEAST_CLUSTERS: u64 = 32;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Overwrite a file system or partition table
+    #[arg(short, long, short_alias = 'F')]
+    pub force: bool,
+    /// The volume's size; makes an image file of that size
+    #[arg(long, value_parser = parse_size)]
+    pub size: Option<u64>,
+    /// A name of up to 64 bytes
+    #[arg(short = 'L', long, value_name = "TEXT")]
+    pub label: Option<String>,
+    /// A power of two from 64K to 64M [default: from the disk's size and timing]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub cluster_size: Option<u64>,
+    /// Take the timing of a simulated disk instead of measuring, for `mount -o simulate=DISK`
+    #[arg(long, value_name = "DISK", value_parser = Mechanics::named)]
+    pub simulate: Option<Mechanics>,
+    /// Print nothing but errors
+    #[arg(short, long)]
+    pub quiet: bool,
+    /// A block device or an image file
+    pub device: PathBuf,
+}
+
+/// What the device holds, if anything is recognised.
+fn contents(device: &FileDevice, path: &Path) -> Result<Option<String>> {
+    Ok(match Superblock::find(device) {
+        Err(SuperblockError::Foreign(holds)) => Some(holds.into()),
+        Err(SuperblockError::NotCmfs) => signature::known_to_blkid(path).or_else(|| {
+            // An image file that is not blank may be anything: a mistyped name for a recording.
+            let head = device
+                .read_around_errors(
+                    0,
+                    signature::HEAD_BYTES
+                        .min(device.size().ok()?.next_multiple_of(crate::device::BLOCK)),
+                )
+                .0;
+            let is_short =
+                device.size().is_ok_and(|size| (1..*VOLUME_BYTES.start()).contains(&size));
+            (!device.is_block && (is_short || head.iter().any(|&byte| byte != 0)))
+                .then(|| "data".into())
+        }),
+        Err(SuperblockError::Io(error)) if device.is_block => {
+            bail!("cannot read {}: {error}", show_path(path))
+        }
+        _ => Some("a cmfs volume".into()),
+    })
+}
+
+fn check_size(bytes: u64, args: &Args) -> Result<()> {
+    let (least, most) = (*VOLUME_BYTES.start(), *VOLUME_BYTES.end());
+    let hint = if args.size.is_none() && bytes == 0 { "; give --size" } else { "" };
+    ensure!(
+        bytes >= least,
+        "{} is too small: a volume needs {}{hint}",
+        show_size(bytes),
+        show_size(least)
+    );
+    ensure!(bytes <= most, "{} is too large: the limit is {}", show_size(bytes), show_size(most));
+    if let Some(cluster) = args.cluster_size {
+        ensure!(
+            cluster.is_power_of_two() && CLUSTER_BYTES.contains(&cluster),
+            "the cluster size must be a power of two from 64K to 64M"
+        );
+        ensure!(
+            bytes / cluster >= LEAST_CLUSTERS,
+            "the cluster size is too large: a volume needs {LEAST_CLUSTERS} clusters"
+        );
+    }
+    Ok(())
+}
+
+pub fn measure(device: &dyn Device, bytes: u64, mode: Mode<'_>) -> Result<DiskProfile> {
+    let bar = progress("Measuring the disk", 1000);
+    let measured = calibrate::measure(device, bytes, &Clock::real(), mode, &mut |share| {
+        bar.set_position((share * 1000.0) as u64)
+    });
+    measured.context("cannot measure the disk")
+}
+
+fn make(args: &Args, name: &str) -> Result<()> {
+    let device = FileDevice::open(&args.device, true)?;
+    let bytes = block_floor(args.size.unwrap_or(device.size()?));
+    check_size(bytes, args).with_context(|| name.to_owned())?;
+    ensure!(
+        !device.is_block || bytes <= device.size()?,
+        "{name} has only {}",
+        show_size(device.size()?)
+    );
+    if let (false, Some(holds)) = (args.force, contents(&device, &args.device)?) {
+        bail!("{name} holds {holds}; give --force to erase it");
+    }
+    if !device.is_block && args.size.is_some() {
+        device.set_image_size(bytes).with_context(|| format!("cannot resize {name}"))?;
+    }
+    // The old marks go first, so that an interrupted mkfs leaves nothing that looks whole.
+    mkfs::wipe(&device).with_context(|| format!("cannot write to {name}"))?;
+    let disk = match &args.simulate {
+        Some(mechanics) => DiskProfile::of(&Mechanics { bytes, ..mechanics.clone() }),
+        None => measure(&device, bytes, Mode::Overwrite)?,
+    };
+    mkfs::wipe(&device)?;
+    let layout = Layout {
+        cluster_bytes: args.cluster_size.unwrap_or(disk.cluster_bytes()),
+        label: args.label.clone().unwrap_or_default().into_bytes(),
+        owner: (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw()),
+    };
+    let superblock =
+        mkfs::format(&device, &disk, layout).with_context(|| format!("cannot write to {name}"))?;
+    if !args.quiet {
+        say!(
+            "Made a cmfs volume of {} on {name}, in clusters of {}.",
+            show_size(bytes),
+            show_size(superblock.cluster_bytes)
+        );
+        say!(
+            "UUID={} LABEL=\"{}\"",
+            uuid::Uuid::from_bytes(superblock.uuid),
+            show_name(&superblock.label)
+        );
+        super::plan::describe(&disk);
+    }
+    Ok(())
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let name = show_path(&args.device);
+    ensure!(
+        args.label.as_ref().is_none_or(|label| label.len() <= MAX_LABEL_BYTES),
+        "the label is longer than {MAX_LABEL_BYTES} bytes"
+    );
+    let is_new = args.device.symlink_metadata().is_err();
+    if is_new {
+        ensure!(
+            !args.device.starts_with("/dev") || args.device.starts_with("/dev/shm"),
+            "there is no device {name}"
+        );
+        let size = args
+            .size
+            .with_context(|| format!("{name} does not exist; give --size to make an image file"))?;
+        check_size(size, args)?;
+        File::create_new(&args.device).with_context(|| format!("cannot make {name}"))?;
+        let folder = args.device.canonicalize()?.parent().map(File::open).transpose();
+        folder.ok().flatten().iter().try_for_each(File::sync_all)?;
+    }
+    make(args, &name).inspect_err(|_| drop(is_new.then(|| std::fs::remove_file(&args.device))))
+}

@@ -1,0 +1,154 @@
+//! The command line. Not part of the public API.
+
+/// Like `println!`, but a closed pipe is no reason to panic.
+macro_rules! say {
+    ($($argument:tt)*) => {{
+        use std::io::Write as _;
+        let _ = writeln!(std::io::stdout(), $($argument)*);
+    }};
+}
+
+mod demo;
+mod edit;
+mod ffprobe;
+mod fsck;
+mod identify;
+mod install;
+mod logging;
+mod maintain;
+mod mkfs;
+mod mount;
+mod output;
+mod plan;
+mod prometheus;
+mod remote;
+mod reserve;
+mod sim;
+mod status;
+mod timed_cut;
+mod top;
+
+use clap::Parser;
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::ExitCode;
+
+/// A file system that keeps audio and video streams running on a busy disk
+#[derive(Parser)]
+#[command(name = "cmfs", version, propagate_version = true)]
+enum Cli {
+    /// Show the guarantee on a simulated hard disk, in about 30 seconds
+    Demo(demo::Args),
+    /// Measure a disk and make a volume on it
+    Mkfs(mkfs::Args),
+    /// Mount a volume; undo with umount
+    Mount(mount::Args),
+    /// Check and repair an unmounted volume
+    Fsck(fsck::Args),
+    /// Copy the files out of an unmounted or damaged volume
+    Extract(fsck::ExtractArgs),
+    /// Show space, capacity, reservations and sessions
+    Status(status::Args),
+    /// Watch the streams live
+    Top(top::Args),
+    /// Show a file's zone and extents, and the rate that they allow
+    Info(status::InfoArgs),
+    /// Guarantee a rate to every program that uses a directory or file
+    Reserve(reserve::Args),
+    /// Remove a standing reservation
+    Release(reserve::ReleaseArgs),
+    /// Guarantee a rate to one command and its children
+    Run(reserve::RunArgs),
+    /// Work out what a variable-rate file needs, and store that with it
+    Probe(ffprobe::Args),
+    /// Remove bytes or a stretch of time from a file, without copying it
+    Cut(edit::CutArgs),
+    /// Insert one file's bytes into another, without copying them
+    Paste(edit::PasteArgs),
+    /// Join files into a new one, without copying them
+    Concat(edit::ConcatArgs),
+    /// Pack part-used clusters and straighten fragmented files
+    Compact(maintain::CompactArgs),
+    /// Take in new space after the device or image was enlarged
+    Grow(maintain::GrowArgs),
+    /// Measure an unmounted volume's disk again, by reading only
+    Calibrate(maintain::CalibrateArgs),
+    /// Say how many streams a disk will carry
+    Plan(plan::Args),
+    /// Run the scheduler against a simulated disk
+    Sim(sim::Args),
+    /// Print a volume's label and UUID
+    Identify(identify::Args),
+    /// Install the helpers for mkfs, fsck and mount, man pages, completions and a udev rule
+    Install(install::Args),
+}
+
+/// The exit codes of a subcommand for a usage error and for a failure.
+fn exit_codes(subcommand: Option<&str>) -> (u8, u8) {
+    match subcommand {
+        Some("fsck") => (16, 8),
+        Some("mount") => (1, 32),
+        Some("run") => (125, 125),
+        _ => (2, 1),
+    }
+}
+
+/// Runs the subcommand `helper`, or the one that the program's name or arguments give.
+pub fn main(helper: Option<&str>) -> ExitCode {
+    let mut arguments: Vec<OsString> = std::env::args_os().collect();
+    let program = arguments
+        .first()
+        .and_then(|path| Path::new(path).file_name())
+        .unwrap_or_default()
+        .to_string_lossy()
+        .into_owned();
+    let named =
+        ["mkfs", "fsck", "mount"].into_iter().find(|tool| program.starts_with(&format!("{tool}.")));
+    // A daemon is this same program started again, with the subcommand spelled out.
+    if let Some(tool) = helper.or(named).filter(|_| program != "cmfs") {
+        arguments.splice(..arguments.len().min(1), ["cmfs".into(), tool.into()]);
+    }
+    let (usage, failure) = exit_codes(arguments.get(1).and_then(|argument| argument.to_str()));
+    let cli = match Cli::try_parse_from(&arguments) {
+        Ok(cli) => cli,
+        Err(error) => {
+            let _ = error.print();
+            return if error.use_stderr() { usage.into() } else { ExitCode::SUCCESS };
+        }
+    };
+    logging::start(matches!(&cli, Cli::Mount(args) if args.daemon));
+    run(cli, &arguments)
+        .unwrap_or_else(|error| {
+            output::complain(&format!("{error:#}"));
+            failure
+        })
+        .into()
+}
+
+fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
+    match cli {
+        Cli::Mount(args) => return mount::run(&args, &arguments[2..]),
+        Cli::Fsck(args) => return fsck::run(&args),
+        Cli::Extract(args) => return fsck::extract(&args),
+        Cli::Run(args) => return reserve::run_command(&args),
+        Cli::Demo(args) => demo::run(&args),
+        Cli::Mkfs(args) => mkfs::run(&args),
+        Cli::Status(args) => status::run(&args),
+        Cli::Top(args) => top::run(&args),
+        Cli::Info(args) => status::info(&args),
+        Cli::Reserve(args) => reserve::run(&args),
+        Cli::Release(args) => reserve::release(&args),
+        Cli::Probe(args) => ffprobe::run(&args),
+        Cli::Cut(args) => edit::cut(&args),
+        Cli::Paste(args) => edit::paste(&args),
+        Cli::Concat(args) => edit::concat(&args),
+        Cli::Compact(args) => maintain::compact(&args),
+        Cli::Grow(args) => maintain::grow(&args),
+        Cli::Calibrate(args) => maintain::calibrate(&args),
+        Cli::Plan(args) => plan::run(&args),
+        Cli::Sim(args) => sim::run(&args),
+        Cli::Identify(args) => identify::run(&args),
+        Cli::Install(args) => install::run(&args),
+    }
+    .map(|()| 0)
+}

@@ -1,0 +1,117 @@
+//! `cmfs mount` and `mount.cmfs`.
+
+use super::{identify, output};
+use crate::fuse::daemon;
+use crate::fuse::options::MountOptions;
+use anyhow::{Context, Result};
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A block device, an image file, LABEL=TEXT or UUID=ID
+    device: PathBuf,
+    dir: PathBuf,
+    /// Comma-separated: ro, allow_other, noatime, nosuid, nodev, noexec, buffer=SIZE, max_files=N,
+    /// io_timeout=TIME, fill=PERCENT, nocompact, user_share=PERCENT, user_sessions=N, simulate=DISK
+    #[arg(short, long)]
+    options: Vec<String>,
+    /// Stay in the foreground, and log to standard error
+    #[arg(long)]
+    foreground: bool,
+    /// The same as -o ro
+    #[arg(short, long)]
+    read_only: bool,
+    /// Skip unknown options
+    #[arg(short)]
+    sloppy: bool,
+    /// Check the options and find the device, but do not mount
+    #[arg(short)]
+    fake: bool,
+    #[arg(short)]
+    verbose: bool,
+    /// Ignored; mount(8) passes it
+    #[arg(short)]
+    no_mtab: bool,
+    /// Ignored; mount(8) passes it
+    #[arg(short, value_name = "TYPE")]
+    type_name: Option<String>,
+    /// This process is the daemon, and tells its parent when the mount is usable.
+    #[arg(long, hide = true)]
+    pub daemon: bool,
+}
+
+/// Until now errors went to the caller's terminal. From now on nothing may keep it, its pipes or
+/// its working directory busy.
+fn detach() {
+    let _ = std::env::set_current_dir("/");
+    let _ = std::io::stdout().write_all(b"ready\n");
+    if let Ok(null) = File::options().write(true).open("/dev/null") {
+        let _ = nix::unistd::dup2_stderr(&null);
+        let _ = nix::unistd::dup2_stdout(&null);
+    }
+}
+
+fn start_daemon(arguments: &[OsString]) -> Result<u8> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command
+        .arg0("cmfs")
+        .args(["mount", "--daemon"])
+        .args(arguments)
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped());
+    let mut child = command.spawn().context("cannot start the daemon")?;
+    let mut said = String::new();
+    child.stdout.take().context("cannot hear the daemon")?.read_to_string(&mut said)?;
+    if said.starts_with("ready") {
+        return Ok(0);
+    }
+    let status = child.wait()?;
+    status
+        .code()
+        .filter(|&code| code != 0)
+        .map(|code| code as u8)
+        .with_context(|| format!("the daemon ended early ({status})"))
+}
+
+/// `arguments` are those that `args` was parsed from.
+pub fn run(args: &Args, arguments: &[OsString]) -> Result<u8> {
+    let lists: Vec<String> =
+        args.options.iter().cloned().chain(args.read_only.then(|| "ro".into())).collect();
+    let options = match MountOptions::parse(&lists, args.sloppy) {
+        Ok(options) => options,
+        Err(cause) => {
+            output::complain(&cause);
+            return Ok(1);
+        }
+    };
+    let device = identify::resolve(&args.device)?;
+    if args.verbose && !args.daemon {
+        say!(
+            "mounting {} on {}",
+            crate::units::show_path(&device),
+            crate::units::show_path(&args.dir)
+        );
+    }
+    if args.fake {
+        return Ok(0);
+    }
+    if !args.foreground && !args.daemon {
+        return start_daemon(arguments);
+    }
+    if args.daemon {
+        let _ = nix::unistd::setsid();
+    }
+    // With a thread gone the mount would hang. Ending the process gives every caller an error,
+    // and the journal keeps the volume whole.
+    std::panic::set_hook(Box::new(|panic| {
+        tracing::error!("{panic}");
+        std::process::abort();
+    }));
+    daemon::serve(&device, &args.dir, &options, || drop(args.daemon.then(detach)))?;
+    Ok(0)
+}

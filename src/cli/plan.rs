@@ -1,0 +1,242 @@
+//! `cmfs plan`.
+
+use super::output::{json, table};
+use crate::device::Access;
+use crate::device::mechanics::{Mechanics, SeekCurve};
+use crate::engine::pool::Pool;
+use crate::format::record::MAX_STREAMS;
+use crate::format::superblock::VOLUME_BYTES;
+use crate::model::admission::Supply;
+use crate::model::plan::{Case, capacity};
+use crate::model::profile::DiskProfile;
+use crate::sched::Scheduler;
+use crate::sched::policy::Policy;
+use crate::units::{parse_rate, parse_size, parse_time, show_path, show_rate, show_size};
+use crate::volume::Options;
+use anyhow::{Context, Result, ensure};
+use std::path::PathBuf;
+
+/// What the thesis adds to each seek of its disk, for the error of a straight seek curve.
+const WREN6_SEEK_ERROR: f64 = 0.005;
+
+#[derive(clap::Args)]
+#[command(after_help = "The datasheet options change the named disk's figures.\n\
+    With --sets, the figures are those of the thesis's formulas, for one stream and with no margins.")]
+pub struct Args {
+    /// A mount point, device or image, whose measured disk is used
+    #[arg(conflicts_with_all = ["disk", "Datasheet"])]
+    volume: Option<PathBuf>,
+    /// 7200rpm, 5400rpm, ssd, wren6 or vin
+    #[arg(long, value_name = "NAME", default_value = "7200rpm")]
+    disk: String,
+    #[command(flatten)]
+    datasheet: Datasheet,
+    /// Of each stream [default: 25Mbit]
+    #[arg(long, value_parser = parse_rate, conflicts_with = "read_size")]
+    rate: Option<u64>,
+    /// The mount option buffer=
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "1G")]
+    memory: u64,
+    /// Plan recordings instead of playback
+    #[arg(long)]
+    write: bool,
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_STREAMS)))]
+    streams: Option<u32>,
+    /// The number of sorting sets
+    #[arg(long, value_name = "Q", requires = "streams", value_parser = clap::value_parser!(u32).range(1..))]
+    sets: Option<u32>,
+    /// Bytes read for a stream in each period [default: the least that carries --rate]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "sets")]
+    read_size: Option<u64>,
+    /// Seeks for each read [default: 1]
+    #[arg(long, requires = "sets", value_parser = clap::value_parser!(u32).range(1..=2))]
+    seeks: Option<u32>,
+    /// Added to each read
+    #[arg(long, value_name = "TIME", value_parser = parse_time, requires = "sets")]
+    cylinder_crossing: Option<f64>,
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Datasheet")]
+struct Datasheet {
+    /// The highest sustained rate
+    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    transfer_rate: Option<u64>,
+    /// The rate of the innermost zone [default: the named disk's share of the highest]
+    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+    inner_rate: Option<u64>,
+    #[arg(long, value_parser = clap::value_parser!(u32).range(100..=100_000))]
+    rpm: Option<u32>,
+    /// Track to track, such as 1ms
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    seek_min: Option<f64>,
+    /// Full stroke
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    seek_max: Option<f64>,
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    capacity: Option<u64>,
+}
+
+impl Datasheet {
+    fn apply(&self, mut disk: Mechanics) -> Result<Mechanics> {
+        let inner_share = disk.inner_bytes_s / disk.outer_bytes_s;
+        disk.outer_bytes_s = self.transfer_rate.map_or(disk.outer_bytes_s, |rate| rate as f64);
+        disk.inner_bytes_s =
+            self.inner_rate.map_or(disk.outer_bytes_s * inner_share, |rate| rate as f64);
+        disk.rotation = self.rpm.map_or(disk.rotation, |rpm| 60.0 / f64::from(rpm));
+        disk.bytes = self.capacity.unwrap_or(disk.bytes);
+        let (least, most) = (
+            self.seek_min.unwrap_or(disk.seek.least),
+            self.seek_max.unwrap_or(disk.seek.time(1.0)),
+        );
+        disk.seek =
+            if disk.seek.linear > 0.0 { SeekCurve::straight } else { SeekCurve::square_root }(
+                least, most,
+            );
+        ensure!(
+            least <= most && most < 1.0,
+            "--seek-min must be at most --seek-max, and that under a second; write 16ms, not 16"
+        );
+        ensure!(
+            disk.inner_bytes_s <= disk.outer_bytes_s,
+            "--inner-rate must be at most --transfer-rate"
+        );
+        ensure!(VOLUME_BYTES.contains(&disk.bytes), "--capacity must be from 32 MiB to 64 PiB");
+        Ok(disk)
+    }
+}
+
+/// What a fresh mount of the disk would have to share out.
+pub fn supply(disk: &DiskProfile, buffer_bytes: u64) -> Supply {
+    Scheduler::<()>::new(disk.clone(), Pool::admission_bytes(buffer_bytes), Policy::default())
+        .supply(1.0)
+}
+
+fn describe_disk(disk: &DiskProfile) {
+    let (fastest, slowest) =
+        (disk.zone_bytes_s.into_iter().fold(0.0, f64::max) / 1e6, disk.slowest_rate() / 1e6);
+    let [least, most, rotation, flush] =
+        [disk.seek.least, disk.seek.time(1.0), disk.rotation, disk.flush].map(|time| time * 1e3);
+    match disk.is_mechanical() {
+        true => say!(
+            "A hard disk: {fastest:.0} to {slowest:.0} MB/s, seeks of {least:.1} to {most:.1} ms, {rotation:.1} ms a turn, {flush:.1} ms a flush."
+        ),
+        false => {
+            say!("A fast device: {slowest:.0} MB/s, {most:.2} ms a read, {flush:.2} ms a flush.")
+        }
+    }
+    if disk.stall > 0.0 {
+        say!("It stalled for {:.0} ms; buffers will cover that.", disk.stall * 1e3);
+    }
+}
+
+/// The disk, and what it carries at a few common rates.
+pub fn describe(disk: &DiskProfile) {
+    describe_disk(disk);
+    let buffer_bytes = Options::default().buffer_bytes;
+    say!("With buffer={}, it carries this many streams:", show_size(buffer_bytes));
+    let supply = supply(disk, buffer_bytes);
+    let rows = [1.5e6, 8e6, 25e6, 100e6].map(|bits_s| {
+        let [reading, writing] = [Access::Read, Access::Write]
+            .map(|access| capacity(&supply, access, bits_s / 8.0, None));
+        [
+            show_rate(bits_s / 8.0),
+            format!("{} to {}", reading.streams, reading.streams_if_spread),
+            writing.streams.to_string(),
+        ]
+    });
+    table([" RATE", " PLAYING", " RECORDING"], rows);
+}
+
+fn disk_of(args: &Args) -> Result<DiskProfile> {
+    let Some(path) = &args.volume else {
+        return Ok(DiskProfile::of(
+            &args.datasheet.apply(Mechanics::named(&args.disk).map_err(anyhow::Error::msg)?)?,
+        ));
+    };
+    let mut device = super::identify::resolve(path)?;
+    if device.is_dir() {
+        super::remote::Remote::open(&device)?;
+        let dir = device.canonicalize()?;
+        let mounts = crate::mounts::all().into_iter().filter(|mount| dir.starts_with(&mount.point));
+        device = mounts
+            .max_by_key(|mount| mount.point.as_os_str().len())
+            .with_context(|| show_path(path))?
+            .source;
+    }
+    let superblock = super::identify::superblock_of(&device)?;
+    Ok(DiskProfile::from_timing(&superblock.timing, superblock.volume_bytes))
+}
+
+fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: f64) -> Result<()> {
+    ensure!(case.sets <= case.streams, "there cannot be more sets than streams");
+    ensure!(args.read_size != Some(0), "--read-size must be above 0");
+    let figures = match args.read_size {
+        Some(bytes) => case.with_read_size(disk, bytes as f64),
+        None => case
+            .with_rate(disk, bytes_s)
+            .context("the streams together are faster than the disk")?,
+    };
+    if args.json {
+        return json(&figures);
+    }
+    say!(
+        "Each stream: {}, in reads of {}.",
+        show_rate(figures.rate_bytes_s),
+        show_size(figures.read_size_bytes as u64)
+    );
+    say!(
+        "Buffer {}, start latency {:.2} s, period {:.2} s.",
+        show_size(figures.buffer_bytes as u64),
+        figures.start_latency_s,
+        figures.period_s
+    );
+    Ok(())
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (disk, bytes_s) = (disk_of(args)?, args.rate.unwrap_or(3_125_000) as f64);
+    if let (Some(streams), Some(sets)) = (args.streams, args.sets) {
+        let is_wren = args.volume.is_none() && args.disk.to_ascii_lowercase().starts_with("wren");
+        let extra_seek =
+            args.cylinder_crossing.unwrap_or(0.0) + if is_wren { WREN6_SEEK_ERROR } else { 0.0 };
+        return run_case(
+            args,
+            &disk,
+            Case { streams, sets, seeks: args.seeks.unwrap_or(1), extra_seek },
+            bytes_s,
+        );
+    }
+    let (access, asked) = (
+        if args.write { Access::Write } else { Access::Read },
+        args.streams.map(|count| count as usize),
+    );
+    let plan = capacity(&supply(&disk, args.memory), access, bytes_s, asked);
+    if args.json {
+        return json(&plan);
+    }
+    describe_disk(&disk);
+    say!(
+        "With buffer={}, {} streams of {} fit wherever their files lie.",
+        show_size(args.memory),
+        plan.streams,
+        show_rate(bytes_s)
+    );
+    if plan.streams_if_spread > plan.streams {
+        say!("{} fit if the files are spread over all zones.", plan.streams_if_spread);
+    }
+    let count = asked.map_or(plan.streams, |asked| asked.min(plan.streams));
+    if count > 0 {
+        say!(
+            "For {count}: {} sorting sets, a period of {:.2} s, start latency {:.2} s, up to {} of buffers, clusters of {}.",
+            plan.sets,
+            plan.period_s,
+            plan.start_latency_s,
+            show_size(plan.memory_bytes),
+            show_size(plan.cluster_bytes),
+        );
+    }
+    Ok(())
+}

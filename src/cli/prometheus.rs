@@ -1,0 +1,145 @@
+//! A volume's status in Prometheus's text format.
+
+use crate::control::{ReservationReport, SessionReport, Status};
+
+type Labels = Vec<(&'static str, String)>;
+
+struct Page<'a> {
+    volume: &'a str,
+    text: String,
+}
+
+impl Page<'_> {
+    fn family(&mut self, name: &str, help: &str, samples: impl IntoIterator<Item = (Labels, f64)>) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        self.text += &format!("# HELP cmfs_{name} {help}\n# TYPE cmfs_{name} {kind}\n");
+        for (labels, value) in samples {
+            // Names have been made text already, so they hold no line breaks.
+            let label = |(key, text): &(&str, String)| {
+                format!(",{key}=\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+            };
+            let labels: String = labels.iter().map(label).collect();
+            self.text += &format!("cmfs_{name}{{volume=\"{}\"{labels}}} {value}\n", self.volume);
+        }
+    }
+
+    fn single(&mut self, name: &str, help: &str, value: f64) {
+        self.family(name, help, [(Vec::new(), value)]);
+    }
+
+    fn by<const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        key: &'static str,
+        values: [(&str, f64); N],
+    ) {
+        self.family(
+            name,
+            help,
+            values.map(|(label, value)| (vec![(key, label.to_owned())], value)),
+        );
+    }
+}
+
+pub fn render(status: &Status) -> String {
+    let Status { space, disk, capacity, .. } = status;
+    let mut page = Page { volume: &status.uuid, text: String::new() };
+    page.single(
+        "failed",
+        "1 if an I/O error has stopped writes.",
+        f64::from(status.failure.is_some()),
+    );
+    page.single("files", "Inodes in use.", status.files as f64);
+    page.single("size_bytes", "The volume's size.", space.total_bytes as f64);
+    page.single("free_bytes", "Space that files can still take.", space.free_bytes as f64);
+    let zones = [
+        ("media", space.media_used_bytes),
+        ("small", space.small_used_bytes),
+        ("metadata", space.metadata_bytes),
+    ];
+    page.by("used_bytes", "Space in use.", "zone", zones.map(|(zone, bytes)| (zone, bytes as f64)));
+    page.single("buffer_bytes", "Buffer memory in use.", status.buffer.used_bytes as f64);
+    page.single(
+        "reserved_bytes_per_second",
+        "The sum of all reserved rates.",
+        capacity.reserved_bytes_s as f64,
+    );
+    page.single(
+        "available_bytes_per_second",
+        "The highest rate for one more stream.",
+        capacity.rate_left_bytes_s as f64,
+    );
+    page.single(
+        "overcommitted",
+        "1 if the sessions may not fit the disk as it behaves now.",
+        f64::from(capacity.overcommitted),
+    );
+    page.single(
+        "missed_deadlines_total",
+        "Calls that waited although they kept their pace.",
+        status.missed_deadlines as f64,
+    );
+    page.single("refusals_total", "Reservations that did not fit.", status.refusals as f64);
+    page.single(
+        "disk_slowdown_ratio",
+        "Measured over expected time of recent operations.",
+        disk.slowdown,
+    );
+    page.single("disk_stalls_total", "Operations that overran their bound.", disk.stalls as f64);
+    page.single("disk_errors_total", "Operations that failed.", disk.errors as f64);
+    let times = [
+        ("stream", disk.stream_time_s),
+        ("start", disk.start_time_s),
+        ("interactive", disk.interactive_time_s),
+        ("background", disk.background_time_s),
+    ];
+    page.by("disk_seconds_total", "Disk time by class.", "class", times);
+
+    let mut sessions = |name, help, value: fn(&SessionReport) -> Option<f64>| {
+        let labels = |s: &SessionReport| {
+            vec![
+                ("session", s.id.to_string()),
+                ("direction", s.direction.clone()),
+                ("path", s.path.clone().unwrap_or_default()),
+            ]
+        };
+        page.family(
+            name,
+            help,
+            status.sessions.iter().filter_map(|session| Some((labels(session), value(session)?))),
+        );
+    };
+    sessions("session_bytes_per_second", "A session's rate.", |s| Some(s.rate_bytes_s as f64));
+    sessions("session_workahead_seconds", "How long a session's buffer lasts.", |s| s.workahead_s);
+    sessions("session_missed_deadlines_total", "A session's missed deadlines.", |s| {
+        Some(s.missed_deadlines as f64)
+    });
+
+    let mut reservations = |name, help, value: fn(&ReservationReport) -> f64| {
+        let labels = |r: &ReservationReport| {
+            Some(vec![
+                ("path", r.path.clone()?),
+                ("direction", r.direction.clone()),
+                ("pid", r.pid.map(|pid| pid.to_string()).unwrap_or_default()),
+            ])
+        };
+        page.family(
+            name,
+            help,
+            status.reservations.iter().filter_map(|r| Some((labels(r)?, value(r)))),
+        );
+    };
+    reservations("reservation_active", "0 if a stored reservation does not fit.", |r| {
+        f64::from(r.active)
+    });
+    reservations(
+        "reservation_streams_in_use",
+        "A reservation's streams that files are using.",
+        |r| r.streams_in_use as f64,
+    );
+    reservations("reservation_excess_bytes_total", "Bytes that ran as ordinary I/O.", |r| {
+        r.excess_bytes as f64
+    });
+    page.text
+}

@@ -1,0 +1,266 @@
+//! `cmfs sim`.
+
+use super::output::{json, table};
+use crate::device::Access;
+use crate::device::mechanics::Mechanics;
+use crate::model::plan::capacity;
+use crate::model::profile::DiskProfile;
+use crate::sched::policy::SlackUse;
+use crate::sim::orderings::Order;
+use crate::sim::plots::line_chart;
+use crate::sim::workload::{Behaviour, StreamGroup, Workload};
+use crate::sim::{self, Outcome};
+use crate::units::{MIB, parse_rate, parse_size, parse_time, show_path};
+use anyhow::{Context, Result, bail};
+use clap::ValueEnum;
+use serde::Serialize;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+const LONGEST_WORKLOAD_BYTES: u64 = MIB;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Every combination of --order, --sets and --slack is run on the same workload."
+)]
+pub struct Args {
+    /// A workload in TOML, instead of the options for one
+    #[arg(conflicts_with = "Flags")]
+    workload: Option<PathBuf>,
+    /// [default: sorting-sets]
+    #[arg(long, value_delimiter = ',', ignore_case = true)]
+    order: Vec<Order>,
+    /// Compare every ordering
+    #[arg(long, conflicts_with = "order")]
+    all_orders: bool,
+    /// Numbers of sorting sets [default: the ordering's own]
+    #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..))]
+    sets: Vec<u16>,
+    /// What slack is spent on
+    #[arg(long, value_delimiter = ',', default_value = "cyclical", ignore_case = true)]
+    slack: Vec<SlackUse>,
+    /// Admit every stream
+    #[arg(long)]
+    no_admission: bool,
+    #[arg(long)]
+    json: bool,
+    /// Write buffers.svg, arm.svg and memory.svg for the first combination here
+    #[arg(long, value_name = "DIR")]
+    plots: Option<PathBuf>,
+    #[command(flatten)]
+    flags: Flags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Workload")]
+struct Flags {
+    /// 7200rpm, 5400rpm, ssd, wren6 or vin
+    #[arg(long, value_name = "NAME", default_value = "7200rpm")]
+    disk: String,
+    #[arg(long, value_name = "N", default_value_t = 16)]
+    streams: u32,
+    /// Of each stream
+    #[arg(long, value_parser = parse_rate, default_value = "25Mbit")]
+    rate: u64,
+    #[arg(long)]
+    write: bool,
+    /// Admit on measured times, with a tolerance of 1%
+    #[arg(long)]
+    predictive: bool,
+    /// Between two arrivals
+    #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "100ms")]
+    stagger: f64,
+    /// Scatter the files in pieces of this size
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    piece: Option<u64>,
+    #[arg(long, default_value = "steady")]
+    behaviour: Behaviour,
+    /// Add greedy copies and five small reads a second
+    #[arg(long)]
+    busy: bool,
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "1G")]
+    memory: u64,
+    #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "60s")]
+    seconds: f64,
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+#[derive(Serialize)]
+struct Row {
+    order: String,
+    slack: String,
+    #[serde(flatten)]
+    outcome: Outcome,
+}
+
+impl Flags {
+    fn workload(&self) -> Workload {
+        let Self {
+            streams: count,
+            rate,
+            write,
+            stagger,
+            piece,
+            behaviour,
+            memory,
+            seconds,
+            seed,
+            busy,
+            ..
+        } = *self;
+        let tolerance = self.predictive.then_some(crate::volume::sessions::DEFAULT_TOLERANCE);
+        let streams = vec![StreamGroup {
+            count,
+            rate,
+            write,
+            tolerance,
+            stagger,
+            piece,
+            behaviour,
+            ..StreamGroup::default()
+        }];
+        Workload {
+            disk: self.disk.clone(),
+            memory,
+            seconds,
+            seed,
+            bulk: busy,
+            small_reads: if busy { 5.0 } else { 0.0 },
+            streams,
+        }
+    }
+}
+
+fn read_workload(path: &Path) -> Result<Workload> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(LONGEST_WORKLOAD_BYTES + 1).read_to_end(&mut bytes)?;
+    match String::from_utf8(bytes) {
+        Ok(text) if text.len() as u64 > LONGEST_WORKLOAD_BYTES => bail!("it is longer than 1 MiB"),
+        Ok(text) if !text.contains('\0') => Ok(toml::from_str(&text)?),
+        _ => bail!("it is not UTF-8 text; save it as UTF-8"),
+    }
+}
+
+fn name(value: &impl ValueEnum) -> String {
+    value.to_possible_value().map_or(String::new(), |value| value.get_name().into())
+}
+
+fn plot(dir: &Path, workload: &Workload, disk: &Mechanics, outcome: &Outcome) -> Result<()> {
+    std::fs::create_dir_all(dir)?;
+    let buffers: Vec<_> =
+        outcome.buffer_trace.iter().map(|trace| (String::new(), trace.clone())).collect();
+    line_chart(
+        &dir.join("buffers.svg"),
+        "Buffer levels of the first streams",
+        ("time (s)", "seconds of data"),
+        &buffers,
+    )?;
+    let recent = outcome.arm_trace[outcome.arm_trace.len().saturating_sub(300)..].to_vec();
+    line_chart(
+        &dir.join("arm.svg"),
+        "Arm position in the last operations",
+        ("time (s)", "share of the stroke"),
+        &[(String::new(), recent)],
+    )?;
+    let (profile, group) = (DiskProfile::of(disk), &workload.streams[0]);
+    let access = if group.write { Access::Write } else { Access::Read };
+    let lines =
+        [("best number of sets", None), ("SCAN", Some(1)), ("round-robin", Some(usize::MAX))].map(
+            |(label, sets)| {
+                let point = |step: u64| {
+                    let bytes = workload.memory / 20 * step;
+                    let supply = crate::model::admission::Supply {
+                        sets,
+                        ..super::plan::supply(&profile, bytes)
+                    };
+                    (
+                        bytes as f64 / MIB as f64,
+                        capacity(&supply, access, group.rate as f64, None).streams as f64,
+                    )
+                };
+                (label.to_owned(), (0..=40).map(point).collect())
+            },
+        );
+    line_chart(
+        &dir.join("memory.svg"),
+        "Streams against memory",
+        ("buffer= (MiB)", "streams"),
+        &lines,
+    )
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let workload = match &args.workload {
+        Some(path) => {
+            read_workload(path).with_context(|| format!("cannot read {}", show_path(path)))?
+        }
+        None => args.flags.workload(),
+    };
+    workload.check().map_err(anyhow::Error::msg)?;
+    let disk = Mechanics::named(&workload.disk).map_err(anyhow::Error::msg)?;
+    let orders = match &args.order[..] {
+        _ if args.all_orders => Order::value_variants(),
+        [] => &[Order::SortingSets],
+        given => given,
+    };
+    let set_counts: Vec<Option<usize>> = if args.sets.is_empty() {
+        vec![None]
+    } else {
+        args.sets.iter().map(|&sets| Some(sets.into())).collect()
+    };
+    let mut rows = Vec::new();
+    for order in orders {
+        for (sets, slack_use) in
+            set_counts.iter().flat_map(|&sets| args.slack.iter().map(move |&slack| (sets, slack)))
+        {
+            let mut policy = order.policy(&disk);
+            (policy.sets, policy.slack_use, policy.admission) =
+                (sets.or(policy.sets), slack_use, !args.no_admission);
+            rows.push(Row {
+                order: name(order),
+                slack: name(&slack_use),
+                outcome: sim::run(&workload, &disk, policy),
+            });
+        }
+    }
+    if let (Some(dir), Some(first)) = (&args.plots, rows.first()) {
+        plot(dir, &workload, &disk, &first.outcome)
+            .with_context(|| format!("cannot write plots to {}", show_path(dir)))?;
+    }
+    if args.json {
+        return json(&rows);
+    }
+    let cells = |Row { order, slack, outcome: o }: Row| {
+        let [latency, start, request, growth] =
+            [o.start_latency_s, o.start_mean_s, o.request_mean_ms, o.slack_growth]
+                .map(|value| format!("{value:.2}"));
+        let late = o.late_calls + o.late_predictive_calls;
+        [
+            order,
+            slack,
+            o.sets.to_string(),
+            o.admitted.to_string(),
+            late.to_string(),
+            latency,
+            start,
+            request,
+            growth,
+            format!("{:.1}", o.bulk_bytes_s / 1e6),
+        ]
+    };
+    let header = [
+        "ORDER",
+        "SLACK",
+        " SETS",
+        " ADMITTED",
+        " LATE",
+        " LATENCY s",
+        " START s",
+        " REQUEST ms",
+        " SLACK s/s",
+        " BULK MB/s",
+    ];
+    table(header, rows.into_iter().map(cells));
+    Ok(())
+}

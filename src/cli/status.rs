@@ -1,0 +1,208 @@
+//! `cmfs status` and `cmfs info`.
+
+use super::output::{json, table};
+use super::remote::Remote;
+use crate::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
+use crate::units::{show_path, show_rate, show_size};
+use anyhow::Result;
+use std::path::PathBuf;
+
+const SHOWN_EXTENTS: usize = 40;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Any directory on the volume
+    dir: PathBuf,
+    #[arg(long, conflicts_with = "prometheus")]
+    json: bool,
+    /// In Prometheus's text format
+    #[arg(long)]
+    prometheus: bool,
+}
+
+#[derive(clap::Args)]
+pub struct InfoArgs {
+    file: PathBuf,
+    #[arg(long)]
+    json: bool,
+}
+
+fn rate(bytes_s: u64) -> String {
+    show_rate(bytes_s as f64)
+}
+
+pub fn or_hidden(text: Option<&String>) -> String {
+    text.cloned().unwrap_or_else(|| "-".into())
+}
+
+pub fn process(session: &SessionReport) -> String {
+    session.pid.map_or("-".into(), |pid| format!("{} ({pid})", or_hidden(session.process.as_ref())))
+}
+
+pub fn kind(session: &SessionReport) -> String {
+    let marks = [
+        (session.predictive, ", predictive"),
+        (session.standing, ", standing"),
+        (session.state != "running", ", starting"),
+    ];
+    marks
+        .into_iter()
+        .filter(|mark| mark.0)
+        .fold(session.direction.clone(), |text, mark| text + mark.1)
+}
+
+pub fn workahead(session: &SessionReport) -> String {
+    session.workahead_s.map_or("to the end".into(), |time| format!("{time:.1} s"))
+}
+
+/// The lines about the volume as a whole.
+pub fn summary(status: &Status) -> Vec<String> {
+    let Status { space, capacity, buffer, disk, .. } = status;
+    let cause = status.failure.as_ref().map_or(String::new(), |cause| format!(": {cause}"));
+    let mut lines = vec![
+        format!(
+            "Volume    {}, {} files, {}{cause}",
+            if status.label.is_empty() { &status.uuid } else { &status.label },
+            status.files,
+            status.state
+        ),
+        format!(
+            "Space     {} free of {}; media zone {}, small zone {}, metadata {}",
+            show_size(space.free_bytes),
+            show_size(space.total_bytes),
+            show_size(space.media_used_bytes),
+            show_size(space.small_used_bytes),
+            show_size(space.metadata_bytes),
+        ),
+        format!(
+            "Capacity  {} reserved; one more stream of up to {} fits",
+            rate(capacity.reserved_bytes_s),
+            rate(capacity.rate_left_bytes_s)
+        ),
+        format!("Buffers   {} of {}", show_size(buffer.used_bytes), show_size(buffer.limit_bytes)),
+        format!(
+            "Deadlines {} missed, {} reservations refused",
+            status.missed_deadlines, status.refusals
+        ),
+    ];
+    let notes = [
+        (
+            capacity.tightened,
+            format!(
+                "Disk      admission is tightened: operations take {:.0}% of the expected time; {} stalls, margin {:.0} ms",
+                disk.slowdown * 100.0,
+                disk.stalls,
+                disk.margin_s * 1e3,
+            ),
+        ),
+        (
+            capacity.overcommitted,
+            "Disk      the running sessions may not fit the disk as it behaves now".into(),
+        ),
+        (disk.errors > 0, format!("Disk      {} I/O errors; see the log", disk.errors)),
+        (status.compaction.running, "Compaction is running".into()),
+    ];
+    lines.extend(notes.into_iter().filter(|note| note.0).map(|note| note.1));
+    lines
+}
+
+fn reservation_row(reservation: &ReservationReport) -> [String; 7] {
+    let notes = [
+        reservation.reason.as_ref().map(|reason| format!("INACTIVE: {reason}")),
+        reservation.pid.map(|pid| format!("for process {pid}")),
+        reservation.user.map(|uid| format!("for user {uid}")),
+        reservation.predictive.then(|| "predictive".into()),
+        reservation.probed.then(|| "probed".into()),
+    ];
+    [
+        or_hidden(reservation.path.as_ref()),
+        reservation.direction.clone(),
+        rate(reservation.rate_bytes_s),
+        format!("{} of {}", reservation.streams_in_use, reservation.streams),
+        show_size(reservation.excess_bytes),
+        reservation.missed_deadlines.to_string(),
+        notes.into_iter().flatten().collect::<Vec<_>>().join(", "),
+    ]
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let status: Status = Remote::open(&args.dir)?.ask(&Command::Status)?;
+    if args.json {
+        return json(&status);
+    }
+    if args.prometheus {
+        say!("{}", super::prometheus::render(&status).trim_end());
+        return Ok(());
+    }
+    summary(&status).iter().for_each(|line| say!("{line}"));
+    if !status.reservations.is_empty() {
+        say!("");
+        let header = ["RESERVATION", "KIND", " RATE", " STREAMS", " EXCESS", " MISSED", ""];
+        table(header, status.reservations.iter().map(reservation_row));
+    }
+    if !status.sessions.is_empty() {
+        say!("");
+        let row = |s: &SessionReport| {
+            [
+                s.id.to_string(),
+                process(s),
+                kind(s),
+                rate(s.rate_bytes_s),
+                workahead(s),
+                s.missed_deadlines.to_string(),
+                or_hidden(s.path.as_ref()),
+            ]
+        };
+        table(
+            [" SESSION", "PROCESS", "KIND", " RATE", " WORKAHEAD", " MISSED", "FILE"],
+            status.sessions.iter().map(row),
+        );
+    }
+    Ok(())
+}
+
+pub fn info(args: &InfoArgs) -> Result<()> {
+    let remote = Remote::open(&args.file)?;
+    // Data that is still in memory has no extents yet.
+    let _ = remote.file.sync_data();
+    let info: FileInfo = remote.ask(&Command::Info)?;
+    if args.json {
+        return json(&info);
+    }
+    say!(
+        "{}: {} in the {} zone, in {} extents, {} shared",
+        show_path(&args.file),
+        show_size(info.size_bytes),
+        info.zone,
+        info.extent_count,
+        show_size(info.shared_bytes)
+    );
+    say!(
+        "Its layout allows {}; beside the present sessions, {}.",
+        rate(info.highest_rate_bytes_s),
+        rate(info.rate_now_bytes_s)
+    );
+    if let Some(profile) = &info.profile {
+        say!("{}", super::ffprobe::describe(profile));
+    }
+    let rows = info.extents.iter().take(SHOWN_EXTENTS).map(|extent| {
+        let note = if !extent.written {
+            "unwritten"
+        } else if extent.shared {
+            "shared"
+        } else {
+            ""
+        };
+        [
+            extent.offset.to_string(),
+            extent.length.to_string(),
+            extent.address.to_string(),
+            note.into(),
+        ]
+    });
+    table([" OFFSET", " LENGTH", " ADDRESS", ""], rows);
+    if info.extent_count > SHOWN_EXTENTS {
+        say!("and {} more; see --json", info.extent_count - SHOWN_EXTENTS);
+    }
+    Ok(())
+}

@@ -1,0 +1,112 @@
+//! A device that fails on demand, and can show what a power cut would have left at any moment.
+
+use super::memory::MemoryDevice;
+use super::{Access, Device};
+use parking_lot::Mutex;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Range;
+use std::sync::Arc;
+
+const SECTOR: usize = 512;
+
+enum Event {
+    Write(u64, Vec<u8>),
+    Flush,
+}
+
+pub struct FaultyDevice {
+    start: Arc<MemoryDevice>,
+    pub live: Arc<MemoryDevice>,
+    history: Mutex<Vec<Event>>,
+    faults: Mutex<Vec<(Access, Range<u64>)>>,
+}
+
+impl FaultyDevice {
+    pub fn over(image: &MemoryDevice) -> Arc<Self> {
+        let (start, live) = (image.fork(), image.fork());
+        Arc::new(Self { start, live, history: Mutex::default(), faults: Mutex::default() })
+    }
+
+    pub fn fail(&self, access: Access, addresses: Range<u64>) {
+        self.faults.lock().push((access, addresses));
+    }
+
+    pub fn heal(&self) {
+        self.faults.lock().clear();
+    }
+
+    /// Writes and flushes so far.
+    pub fn events(&self) -> usize {
+        self.history.lock().len()
+    }
+
+    /// Calls `visit` with the disk as a cut after each of the ascending `moments` could leave it:
+    /// every write since the last flush is lost, whole or torn, in any order.
+    pub fn power_cuts(
+        &self,
+        moments: impl IntoIterator<Item = usize>,
+        rng: &mut fastrand::Rng,
+        mut visit: impl FnMut(usize, Arc<MemoryDevice>),
+    ) {
+        let (history, durable, mut settled) = (self.history.lock(), self.start.fork(), 0);
+        for moment in moments {
+            let flushed = history[..moment].iter().rposition(|e| matches!(e, Event::Flush));
+            for event in &history[settled..flushed.unwrap_or(0)] {
+                land(&durable, event, 1.0, rng);
+            }
+            settled = flushed.unwrap_or(0);
+            let image = durable.fork();
+            let mut unsettled: Vec<&Event> = history[settled..moment].iter().collect();
+            rng.shuffle(&mut unsettled);
+            for event in unsettled {
+                let survival = [0.0, 0.0, 0.5, 0.95, 1.0, 1.0][rng.usize(..6)];
+                land(&image, event, survival, rng);
+            }
+            visit(moment, image);
+        }
+    }
+
+    fn check(&self, access: Access, address: u64, len: usize) -> io::Result<()> {
+        let hit = |(kind, range): &(Access, Range<u64>)| {
+            *kind == access && range.start < address + len as u64 && address < range.end
+        };
+        match self.faults.lock().iter().any(hit) {
+            true => Err(io::Error::from_raw_os_error(libc::EIO)),
+            false => Ok(()),
+        }
+    }
+}
+
+fn land(image: &MemoryDevice, event: &Event, survival: f64, rng: &mut fastrand::Rng) {
+    let Event::Write(address, bytes) = event else { return };
+    let step = if survival < 1.0 && bytes.len() < 128 * SECTOR { SECTOR } else { 8 * SECTOR };
+    for (at, sector) in (*address..).step_by(step).zip(bytes.chunks(step)) {
+        if rng.f64() < survival {
+            image.patch(at, sector);
+        }
+    }
+}
+
+impl Device for FaultyDevice {
+    fn size(&self) -> io::Result<u64> {
+        self.live.size()
+    }
+
+    fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        self.check(Access::Read, address, into.iter().map(|part| part.len()).sum())?;
+        self.live.read(address, into)
+    }
+
+    fn write(&self, address: u64, from: &[IoSlice<'_>]) -> io::Result<()> {
+        let bytes = from.iter().map(|part| &**part).collect::<Vec<_>>().concat();
+        self.check(Access::Write, address, bytes.len())?;
+        self.history.lock().push(Event::Write(address, bytes));
+        self.live.write(address, from)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.check(Access::Flush, 0, 1)?;
+        self.history.lock().push(Event::Flush);
+        Ok(())
+    }
+}

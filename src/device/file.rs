@@ -1,0 +1,168 @@
+//! A block device or an image file, opened for direct I/O and locked against other users.
+
+use super::Device;
+use crate::units::show_path;
+use anyhow::{Context, Result, bail};
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::uio::{preadv, pwritev};
+use parking_lot::Mutex;
+use std::fs::File;
+use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+/// How long to wait for a daemon that was unmounted and is still writing its last data.
+const FINISH_PATIENCE: Duration = Duration::from_secs(300);
+/// How long a daemon may take to notice that it was unmounted.
+const BUSY_PATIENCE: Duration = Duration::from_secs(2);
+const MAX_IOVECS: usize = 1024;
+
+pub struct FileDevice {
+    file: File,
+    pub is_block: bool,
+    /// Holds the kernel's exclusive claim on a block device.
+    claim: Mutex<Option<File>>,
+}
+
+impl FileDevice {
+    pub fn open(path: &Path, writable: bool) -> Result<Self> {
+        let name = show_path(path);
+        let kind = path.metadata().with_context(|| format!("cannot open {name}"))?.file_type();
+        if !kind.is_block_device() && !kind.is_file() {
+            bail!("{name} is neither a block device nor an image file");
+        }
+        let open =
+            |flags| File::options().read(true).write(writable).custom_flags(flags).open(path);
+        let file = match open(libc::O_DIRECT) {
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
+                tracing::warn!("{name} does not support direct I/O; its timing is not reliable");
+                open(0)
+            }
+            opened => opened,
+        };
+        let file = file.with_context(|| format!("cannot open {name}"))?;
+        lock(&file, path, writable)?;
+        let claim = match kind.is_block_device().then(|| open(libc::O_EXCL)).transpose() {
+            Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
+                bail!("{name} is in use: it is mounted, or part of an array or a volume group")
+            }
+            claim => claim.with_context(|| format!("cannot open {name}"))?,
+        };
+        if let (true, Some(holder)) = (kind.is_file(), loop_device_over(path)) {
+            bail!("{name} is in use: it is attached to {holder}");
+        }
+        Ok(Self { file, is_block: kind.is_block_device(), claim: Mutex::new(claim) })
+    }
+
+    /// Opens for reading beside a daemon, with no lock. Only a superblock can be trusted then.
+    pub fn peek(path: &Path) -> io::Result<Self> {
+        let flags = libc::O_NONBLOCK | libc::O_DIRECT;
+        let file = File::options().read(true).custom_flags(flags).open(path)?;
+        Ok(Self {
+            is_block: file.metadata()?.file_type().is_block_device(),
+            file,
+            claim: Mutex::new(None),
+        })
+    }
+
+    /// Gives up the exclusive claim, so that a `fuseblk` mount can take it. If that fails, the
+    /// claim is taken again.
+    pub fn without_claim<E>(&self, mount: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+        self.claim.lock().take();
+        mount().inspect_err(|_| {
+            let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+            *self.claim.lock() =
+                File::options().read(true).custom_flags(libc::O_EXCL).open(path).ok();
+        })
+    }
+
+    /// Tells the next user of the device to wait for this process rather than give up.
+    pub fn announce_finish(&self) {
+        let _ = fcntl(&self.file, FcntlArg::F_OFD_SETLK(&byte_lock(libc::F_UNLCK, 1..2)));
+    }
+
+    pub fn set_image_size(&self, bytes: u64) -> io::Result<()> {
+        self.file.set_len(bytes)
+    }
+}
+
+/// cmfs's tools lock two bytes of the device: both while they use it, and only the first while a
+/// daemon finishes after an unmount. They avoid `flock`, which udev and `fsck -l` take on disks.
+fn byte_lock(kind: libc::c_int, bytes: Range<i64>) -> libc::flock {
+    let (l_start, l_len) = (bytes.start, bytes.end - bytes.start);
+    libc::flock { l_type: kind as _, l_whence: 0, l_start, l_len, l_pid: 0 }
+}
+
+fn lock(file: &File, path: &Path, writable: bool) -> Result<()> {
+    let (name, started) = (show_path(path), Instant::now());
+    if let Some(place) = crate::mounts::mount_point_of(path) {
+        bail!("{name} is in use: it is mounted on {}", show_path(&place));
+    }
+    let kind = if writable { libc::F_WRLCK } else { libc::F_RDLCK };
+    loop {
+        match fcntl(file, FcntlArg::F_OFD_SETLK(&byte_lock(kind, 0..2))) {
+            Ok(_) => return Ok(()),
+            Err(Errno::EAGAIN | Errno::EACCES) => std::thread::sleep(Duration::from_millis(10)),
+            Err(errno) => bail!("cannot lock {name}: {errno}"),
+        }
+        let mut holder = byte_lock(kind, 1..2);
+        fcntl(file, FcntlArg::F_OFD_GETLK(&mut holder))?;
+        let finishing = libc::c_int::from(holder.l_type) == libc::F_UNLCK;
+        if started.elapsed() > if finishing { FINISH_PATIENCE } else { BUSY_PATIENCE } {
+            bail!("{name} is in use by another cmfs process");
+        }
+    }
+}
+
+fn loop_device_over(image: &Path) -> Option<String> {
+    let image = image.canonicalize().ok()?;
+    std::fs::read_dir("/sys/block").ok()?.flatten().find_map(|entry| {
+        let backing = std::fs::read(entry.path().join("loop/backing_file")).ok()?;
+        (backing.strip_suffix(b"\n")? == image.as_os_str().as_encoded_bytes())
+            .then(|| format!("/dev/{}", entry.file_name().to_string_lossy()))
+    })
+}
+
+/// Bytes that one call moved; 0 if it was interrupted.
+fn moved(result: nix::Result<usize>) -> io::Result<usize> {
+    match result {
+        Ok(0) => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "past the end of the device")),
+        Err(Errno::EINTR) => Ok(0),
+        other => Ok(other?),
+    }
+}
+
+impl Device for FileDevice {
+    fn size(&self) -> io::Result<u64> {
+        (&self.file).seek(SeekFrom::End(0))
+    }
+
+    fn read(&self, mut address: u64, mut into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        while !into.is_empty() {
+            let count = into.len().min(MAX_IOVECS);
+            let done = moved(preadv(&self.file, &mut into[..count], address as i64))?;
+            IoSliceMut::advance_slices(&mut into, done);
+            address += done as u64;
+        }
+        Ok(())
+    }
+
+    fn write(&self, mut address: u64, from: &[IoSlice<'_>]) -> io::Result<()> {
+        let mut from = &mut from.to_vec()[..];
+        while !from.is_empty() {
+            let count = from.len().min(MAX_IOVECS);
+            let done = moved(pwritev(&self.file, &from[..count], address as i64))?;
+            IoSlice::advance_slices(&mut from, done);
+            address += done as u64;
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}

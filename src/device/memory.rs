@@ -1,0 +1,95 @@
+//! A sparse device in memory whose copies are cheap, for tests.
+
+use super::{BLOCK, Device};
+use parking_lot::Mutex;
+use std::collections::HashMap;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+const PAGE: usize = BLOCK as usize;
+static ZEROS: [u8; PAGE] = [0; PAGE];
+
+pub struct MemoryDevice {
+    size: AtomicU64,
+    blocks: Mutex<HashMap<u64, Arc<[u8]>>>,
+}
+
+impl MemoryDevice {
+    pub fn new(size: u64) -> Arc<Self> {
+        Arc::new(Self { size: size.into(), blocks: Mutex::default() })
+    }
+
+    pub fn fork(&self) -> Arc<Self> {
+        let blocks = Mutex::new(self.blocks.lock().clone());
+        Arc::new(Self { size: self.size.load(Relaxed).into(), blocks })
+    }
+
+    pub fn resize(&self, size: u64) {
+        self.size.store(size, Relaxed);
+    }
+
+    /// Overwrites bytes within one block.
+    pub fn patch(&self, address: u64, bytes: &[u8]) {
+        let mut blocks = self.blocks.lock();
+        let mut block = blocks.get(&(address / BLOCK)).map_or(ZEROS.to_vec(), |old| old.to_vec());
+        block[(address % BLOCK) as usize..][..bytes.len()].copy_from_slice(bytes);
+        blocks.insert(address / BLOCK, block.into());
+    }
+
+    /// The addresses of the blocks that start with `magic`, in order.
+    pub fn find(&self, magic: &[u8]) -> Vec<u64> {
+        let blocks = self.blocks.lock();
+        let found = blocks.iter().filter(|(_, block)| block.starts_with(magic));
+        let mut addresses: Vec<u64> = found.map(|(index, _)| index * BLOCK).collect();
+        addresses.sort_unstable();
+        addresses
+    }
+
+    /// Refuses what direct I/O would refuse.
+    fn check<'a>(&self, address: u64, parts: impl Iterator<Item = &'a [u8]>) -> io::Result<()> {
+        let mut end = address;
+        for part in parts {
+            assert_eq!((address as usize | part.len() | part.as_ptr() as usize) % PAGE, 0);
+            end += part.len() as u64;
+        }
+        if end <= self.size.load(Relaxed) {
+            Ok(())
+        } else {
+            Err(io::ErrorKind::UnexpectedEof.into())
+        }
+    }
+}
+
+impl Device for MemoryDevice {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.size.load(Relaxed))
+    }
+
+    fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        self.check(address, into.iter().map(|part| &**part))?;
+        let blocks = self.blocks.lock();
+        let pages = into.iter_mut().flat_map(|part| part.chunks_mut(PAGE));
+        for (index, page) in (address / BLOCK..).zip(pages) {
+            page.copy_from_slice(blocks.get(&index).map_or(&ZEROS, |block| block));
+        }
+        Ok(())
+    }
+
+    fn write(&self, address: u64, from: &[IoSlice<'_>]) -> io::Result<()> {
+        self.check(address, from.iter().map(|part| &**part))?;
+        let mut blocks = self.blocks.lock();
+        for (index, page) in (address / BLOCK..).zip(from.iter().flat_map(|p| p.chunks(PAGE))) {
+            if page == ZEROS {
+                blocks.remove(&index);
+            } else {
+                blocks.insert(index, page.into());
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

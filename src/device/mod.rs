@@ -1,0 +1,77 @@
+//! Aligned direct I/O and flush behind one trait.
+//!
+//! What cmfs assumes of a device:
+//! - A write that completed before a flush began is durable when that flush succeeds.
+//! - Other writes may be lost, reordered or torn at a power cut, but each 512-byte sector holds
+//!   either its old or its new bytes, and sectors that were not written do not change.
+
+pub mod buffer;
+#[cfg(test)]
+pub mod faulty;
+pub mod file;
+pub mod mechanics;
+#[cfg(test)]
+pub mod memory;
+pub mod signature;
+pub mod simulated;
+
+use buffer::Aligned;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Range;
+
+/// The unit of device I/O and of allocation, in bytes.
+pub const BLOCK: u64 = 4096;
+
+/// Addresses, lengths and memory are all multiples of [`BLOCK`].
+pub trait Device: Send + Sync {
+    fn size(&self) -> io::Result<u64>;
+    fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<()>;
+    fn write(&self, address: u64, from: &[IoSlice<'_>]) -> io::Result<()>;
+    fn flush(&self) -> io::Result<()>;
+
+    fn read_at(&self, address: u64, len: u64) -> io::Result<Aligned> {
+        let mut bytes = Aligned::zeroed(len as usize);
+        self.read(address, &mut [IoSliceMut::new(&mut bytes)])?;
+        Ok(bytes)
+    }
+
+    fn write_at(&self, address: u64, bytes: &Aligned) -> io::Result<()> {
+        self.write(address, &[IoSlice::new(bytes)])
+    }
+
+    /// Reads what can be read. Blocks that cannot are zeros, and their indices are returned.
+    fn read_around_errors(&self, address: u64, len: u64) -> (Aligned, Vec<u64>) {
+        if let Ok(bytes) = self.read_at(address, len) {
+            return (bytes, Vec::new());
+        }
+        let mut bytes = Aligned::zeroed(len as usize);
+        let mut unreadable = Vec::new();
+        for (index, block) in (0..).zip(bytes.chunks_mut(BLOCK as usize)) {
+            if self.read(address + index * BLOCK, &mut [IoSliceMut::new(block)]).is_err() {
+                block.fill(0);
+                unreadable.push(index);
+            }
+        }
+        (bytes, unreadable)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    Write,
+    Flush,
+}
+
+pub fn block_floor(bytes: u64) -> u64 {
+    bytes / BLOCK * BLOCK
+}
+
+pub fn block_ceil(bytes: u64) -> u64 {
+    bytes.next_multiple_of(BLOCK)
+}
+
+/// The whole blocks that a range of bytes touches, still in bytes.
+pub fn whole_blocks(bytes: &Range<u64>) -> Range<u64> {
+    block_floor(bytes.start)..block_ceil(bytes.end)
+}

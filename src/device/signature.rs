@@ -1,0 +1,46 @@
+//! Recognises what else a device may hold, so that it is not overwritten by mistake.
+
+use super::Device;
+use std::path::Path;
+use std::process::Command;
+
+/// The start of a volume, where other formats keep their marks. cmfs stores no file data there.
+pub const HEAD_BYTES: u64 = 256 * 1024;
+
+const SIGNATURES: &[(usize, &[u8], &str)] = &[
+    (0, b"XFSB", "an XFS file system"),
+    (0, b"LUKS\xba\xbe", "a LUKS container"),
+    (0, b"hsqs", "a squashfs file system"),
+    (0, b"QFI\xfb", "a QEMU disk image"),
+    (0, b"\xfc\x4e\x2b\xa9", "a RAID member"),
+    (3, b"NTFS    ", "an NTFS file system"),
+    (3, b"EXFAT   ", "an exFAT file system"),
+    (54, b"FAT1", "a FAT file system"),
+    (82, b"FAT32", "a FAT file system"),
+    (512, b"EFI PART", "a GPT partition table"),
+    (512, b"LABELONE", "an LVM volume"),
+    (1024, b"\x10\x20\xf5\xf2", "an F2FS file system"),
+    (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
+    (4086, b"SWAPSPACE2", "swap space"),
+    (4096, b"EFI PART", "a GPT partition table"),
+    (4096, b"\xfc\x4e\x2b\xa9", "a RAID member"),
+    (32769, b"CD001", "an ISO 9660 file system"),
+    (65600, b"_BHRfS_M", "a Btrfs file system"),
+    (510, b"\x55\xaa", "a partition table or boot sector"),
+];
+
+/// What the start of the device says that it holds, if that is not cmfs.
+pub fn foreign(device: &dyn Device) -> Option<&'static str> {
+    let head = device.read_at(0, HEAD_BYTES).ok()?;
+    SIGNATURES.iter().find(|(at, mark, _)| head[*at..].starts_with(mark)).map(|found| found.2)
+}
+
+/// Asks blkid, where it is installed, about the many formats that the table above lacks.
+pub fn known_to_blkid(path: &Path) -> Option<String> {
+    let output = ["blkid", "/sbin/blkid"].into_iter().find_map(|blkid| {
+        let arguments = ["-p", "-o", "value", "-s", "TYPE", "-s", "PTTYPE", "--"];
+        Command::new(blkid).args(arguments).arg(path).output().ok()
+    })?;
+    let kind = String::from_utf8_lossy(&output.stdout).lines().next()?.to_owned();
+    Some(format!("data of type {kind}"))
+}

@@ -1,0 +1,155 @@
+//! Who may have how much of the free space.
+//!
+//! Space is promised when data is accepted, so that write-back never runs out. Room for the log
+//! to grow, for deletes and for the next checkpoint is held back from everything else.
+
+use super::file::covered;
+use super::store::Store;
+use crate::device::{BLOCK, block_ceil, block_floor};
+use crate::error::{Error, Result, ensure};
+use crate::format::record::Ino;
+use crate::format::superblock::fixed_areas;
+use crate::meta::extents;
+use crate::space::allocate::segment_bytes;
+use std::ops::Range;
+
+/// Device bytes that one byte of live metadata holds: two copies, of a log of one and a half
+/// checkpoints and of the next one, with the records that arrive meanwhile.
+pub const METADATA_COST: u64 = 6;
+/// Each dirty page may add two extents, whose cost is at most this share of the page.
+const PAGES_PER_PAGE_OF_METADATA: u64 = 14;
+pub const MAX_FILE_EXTENTS: usize = 1 << 20;
+
+impl Store {
+    /// Free space that only the log may take.
+    pub fn log_reserve(&self) -> u64 {
+        let live = self.meta.live_bytes();
+        let before =
+            self.journal.length_before_checkpoint().max(self.journal.checkpoint_threshold(live));
+        let during = live * 13 / 10 + 7 * self.journal.batch_limit;
+        let budget = 2 * (before + during + 3 * segment_bytes(self.space.cluster_bytes));
+        budget.saturating_sub(self.journal.writer.footprint())
+    }
+
+    /// Free space that is neither promised nor held back. Negative if the reserve is dented.
+    pub fn available(&self) -> i64 {
+        self.space.free_bytes() as i64
+            - (self.promised_bytes + self.held_bytes + self.log_reserve()) as i64
+    }
+
+    /// Bytes in blocks that files hold, if no write is in flight.
+    pub fn data_bytes(&self) -> u64 {
+        let volume_bytes = self.journal.superblock.volume_bytes;
+        let fixed: u64 = fixed_areas(volume_bytes).map(|area| area.end - area.start).sum();
+        volume_bytes
+            - fixed
+            - self.journal.writer.footprint()
+            - self.space.free_bytes()
+            - self.space.retired_bytes()
+    }
+
+    /// What is available even if all dirty pages need new extents.
+    pub fn unspoken_bytes(&self) -> u64 {
+        (self.available() - (self.promised_bytes / PAGES_PER_PAGE_OF_METADATA) as i64).max(0) as u64
+    }
+
+    /// Succeeds if `bytes` are available, and blocks while they may yet become so.
+    pub fn require(&mut self, bytes: u64) -> Result<()> {
+        if self.unspoken_bytes() >= bytes.max(1) {
+            return Ok(());
+        }
+        let mut hopeful = self.space.retired_bytes() > 0 || self.journal.is_checkpointing();
+        if self.space.retired_bytes() > 0 {
+            self.commit_soon();
+        }
+        if self.available() >= bytes as i64 {
+            self.relieve(true);
+            hopeful |= self.files.values().any(|file| file.round.is_some());
+        }
+        Err(if hopeful { Error::Blocked } else { Error::NoSpace })
+    }
+
+    /// Makes way for an operation that adds `bytes` of metadata. One that adds none always
+    /// succeeds in the end, however full the volume is.
+    pub fn make_way(&mut self, bytes: u64) -> Result<()> {
+        self.check_writable()?;
+        if self.journal.is_full() {
+            self.commit_soon();
+            return Err(Error::Blocked);
+        }
+        if bytes > 0 { self.require(bytes * METADATA_COST) } else { Ok(()) }
+    }
+
+    /// Where the first of `pages` can be overwritten, if it can, and for how many bytes that holds.
+    ///
+    /// A page can be overwritten if all of it that is mapped lies in one block, at the same place
+    /// as in the page, and nothing else uses that block.
+    pub fn placement(&self, ino: Ino, mut pages: Range<u64>) -> (Option<u64>, u64) {
+        let start = pages.start;
+        match self.files.get(&ino).and_then(|file| file.relocate.overlapping(&pages).next()) {
+            Some(moving) if moving.start <= start => {
+                return (None, moving.end.min(pages.end) - start);
+            }
+            Some(moving) => pages.end = moving.start,
+            None => {}
+        }
+        let mut mapped = extents::clipped(self.meta.extents(ino), pages.clone());
+        let Some(first) = mapped.next() else { return (None, pages.end - start) };
+        if first.offset >= start + BLOCK {
+            return (None, block_floor(first.offset) - start);
+        }
+        let end = block_ceil(first.end())
+            .min(mapped.next().map_or(u64::MAX, |next| block_floor(next.offset)));
+        if end == start || first.address() % BLOCK != first.offset % BLOCK {
+            return (None, (end - start).max(BLOCK));
+        }
+        let address = block_floor(first.address());
+        let (exclusive, len) = self.space.exclusive_prefix(&(address..address + end - start));
+        (exclusive.then_some(address), len)
+    }
+
+    /// The pages that would need a new block if they were written.
+    pub fn unpromised(&self, ino: Ino, mut pages: Range<u64>) -> Vec<Range<u64>> {
+        let mut needy = Vec::new();
+        while !pages.is_empty() {
+            let (address, len) = self.placement(ino, pages.clone());
+            let run = pages.start..pages.start + len;
+            match self.files.get(&ino) {
+                _ if address.is_some() => {}
+                Some(file) => needy.extend(file.promised.gaps(&run)),
+                None => needy.push(run),
+            }
+            pages.start += len;
+        }
+        needy
+    }
+
+    /// Holds a block for each of `pages` that needs one, first from what `held` has set aside.
+    pub fn promise(&mut self, ino: Ino, pages: Range<u64>, held: &mut u64) -> Result<()> {
+        let needy = self.unpromised(ino, pages.clone());
+        let bytes: u64 = needy.iter().map(|run| run.end - run.start).sum();
+        let mapped = self.meta.extents(ino);
+        let splits =
+            bytes > 0 || extents::overlapping(mapped, &pages).iter().any(|e| !e.is_written());
+        ensure(!splits || mapped.len() < MAX_FILE_EXTENTS, Error::TooLarge)?;
+        let prepaid = bytes.min(*held);
+        // Writing into preallocated space works on a full volume, until the new extents have
+        // used up the reserve's own spare room.
+        let dented = || self.available() < -2 * self.journal.batch_limit as i64;
+        if bytes > prepaid || bytes == 0 && splits && dented() {
+            self.require(bytes - prepaid)?;
+        }
+        (*held, self.held_bytes) = (*held - prepaid, self.held_bytes - prepaid);
+        self.promised_bytes += bytes;
+        self.activate(ino).promised.extend(needy);
+        Ok(())
+    }
+
+    pub fn unpromise(&mut self, ino: Ino, pages: Range<u64>) {
+        if let Some(file) = self.files.get_mut(&ino).filter(|_| !pages.is_empty()) {
+            self.promised_bytes -= covered(&file.promised, &pages);
+            file.promised.remove(pages.clone());
+            file.relocate.remove(pages);
+        }
+    }
+}

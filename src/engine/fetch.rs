@@ -1,0 +1,222 @@
+//! Reads file data from the disk into memory.
+//!
+//! A read is planned from the extent map at the moment it is issued. Whatever changes while it is
+//! under way is voided, and left out when it arrives.
+
+use super::file::{Fetch, TransferId};
+use super::io::{Job, Purpose};
+use super::pool::{Account, Buffer, LARGEST_FRAME, SMALLEST_RECYCLED, Slice};
+use super::store::{Store, Task, queue_of};
+use crate::device::{Access, BLOCK, block_floor, whole_blocks};
+use crate::format::record::{Extent, Ino};
+use crate::meta::extents;
+use crate::sched::{Class, Request};
+use rangemap::RangeSet;
+use std::ops::Range;
+
+/// After a failed read, reads of that range are this many times shorter, down to one block.
+const NARROWING: u64 = 16;
+
+impl Store {
+    /// Asks for `range` to be read into the cache, as far as nobody has asked yet.
+    pub fn want(&mut self, ino: Ino, range: Range<u64>, class: Class) {
+        let file = self.activate(ino);
+        let range = range.start..range.end.min(file.size);
+        if range.is_empty() {
+            return;
+        }
+        let mut new: RangeSet<u64> = file.wanted.gaps(&range).collect();
+        file.fetches.iter().for_each(|fetch| new.remove(fetch.range.clone()));
+        file.wanted.extend(new.iter().cloned());
+        for range in new {
+            self.enqueue(class, Task::Fetch { ino, range, purpose: Purpose::Cache });
+        }
+    }
+
+    /// Asks for what the disk has of `range` to be read and made dirty.
+    pub fn want_dirty(&mut self, ino: Ino, range: Range<u64>, class: Class) {
+        self.activate(ino).dirtying_fetches += 1;
+        self.enqueue(class, Task::Fetch { ino, range, purpose: Purpose::Dirty });
+    }
+
+    /// Frees cache, starting with the files that were used longest ago.
+    fn make_cache_room(&mut self, bytes: u64) {
+        if self.pool.room(Account::Cache) >= bytes {
+            return;
+        }
+        let mut files: Vec<_> =
+            self.files.iter_mut().filter(|(_, file)| !file.clean.is_empty()).collect();
+        files.sort_by(|a, b| a.1.last_used.total_cmp(&b.1.last_used).then(a.0.cmp(b.0)));
+        for (_, file) in files {
+            if self.pool.room(Account::Cache) < bytes {
+                file.evict(0..u64::MAX, Account::Cache);
+            }
+        }
+    }
+
+    /// One read for a queued task. What is left of the task goes to the back of its queue.
+    pub(super) fn serve_want(
+        &mut self,
+        ino: Ino,
+        range: Range<u64>,
+        purpose: Purpose,
+        class: Class,
+        max_bytes: u64,
+    ) -> Option<Request<Job>> {
+        let (file, mapped) = (self.files.get(&ino)?, self.meta.extents(ino));
+        let first = match purpose {
+            Purpose::Dirty => file
+                .unreadable
+                .gaps(&range)
+                .find_map(|readable| extents::clipped(mapped, readable).find(Extent::is_written)),
+            _ if file.handles == 0 => None,
+            _ => file.first_missing(mapped, range.clone()),
+        };
+        let max_bytes = max_bytes.min(self.pool.limit(Account::Cache) / 4);
+        let planned = first.and_then(|extent| {
+            self.make_cache_room(extent.len.min(max_bytes) + 2 * BLOCK);
+            self.plan_fetch(ino, extent, max_bytes, purpose, LARGEST_FRAME)
+        });
+        let reached =
+            planned.as_ref().map_or(first.map_or(range.end, |extent| extent.offset), |plan| plan.1);
+        let file = self.files.get_mut(&ino)?;
+        if purpose == Purpose::Dirty {
+            file.dirtying_fetches += u32::from(planned.is_some());
+            file.dirtying_fetches -= u32::from(reached == range.end);
+        } else if reached > range.start {
+            file.wanted.remove(range.start..reached);
+        }
+        if reached < range.end {
+            self.queues[queue_of(class)].push_back(Task::Fetch {
+                ino,
+                range: reached..range.end,
+                purpose,
+            });
+        } else if planned.is_none() {
+            self.resume_round(ino);
+        }
+        planned.map(|plan| plan.0)
+    }
+
+    /// A read of the start of `extent`, and the file offset that it reaches. `None` without memory.
+    pub(super) fn plan_fetch(
+        &mut self,
+        ino: Ino,
+        extent: Extent,
+        max_bytes: u64,
+        purpose: Purpose,
+        frame: u64,
+    ) -> Option<(Request<Job>, u64)> {
+        let file = self.files.get_mut(&ino)?;
+        let suspect = file.suspect.overlapping(&(extent.offset..extent.end())).next();
+        let cautious =
+            suspect.map_or(u64::MAX, |(range, &len)| match range.start <= extent.offset {
+                true => len,
+                false => range.start - extent.offset,
+            });
+        let (address, skip) = (block_floor(extent.address()), extent.address() % BLOCK);
+        let mut wanted =
+            (extent.blocks().end - address).min(block_floor(max_bytes.min(cautious)).max(BLOCK));
+        let account = if purpose == Purpose::Session { Account::Session } else { Account::Cache };
+        let (mut buffers, mut len): (Vec<Buffer>, u64) = (Vec::new(), 0);
+        while len < wanted {
+            // Buffers end at round file offsets, so that a client's read seldom spans two.
+            let size = (frame - (block_floor(extent.offset) + len) % frame).min(wanted - len);
+            let size = if size >= SMALLEST_RECYCLED { 1 << size.ilog2() } else { size };
+            match self.pool.take(account, size) {
+                Some(buffer) => buffers.push(buffer),
+                None => wanted = len,
+            }
+            len = (len + size).min(wanted);
+        }
+        if len == 0 {
+            return None;
+        }
+        self.transfers += 1;
+        let (id, end) = (self.transfers, extent.end().min(extent.offset + len - skip));
+        file.fetches.push(Fetch { id, range: extent.offset..end, void: RangeSet::new() });
+        let job = Job::Fetch { ino, id, purpose, skip, buffers };
+        Some((Request { access: Access::Read, address, len, job }, end))
+    }
+
+    /// Keeps bytes that match the disk: for the sessions that will need them, or else as cache.
+    pub(super) fn keep_clean(&mut self, ino: Ino, offset: u64, mut slice: Slice) {
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        let needed = file.in_window(&(offset..offset + slice.bytes()));
+        let account = if needed { Account::Session } else { Account::Cache };
+        // A few bytes must not pin a large buffer.
+        if whole_blocks(&(0..slice.bytes())).end * 2 < slice.buffer.len() as u64 {
+            let Some(mut copy) = self.pool.take(account, slice.bytes()) else { return };
+            copy[..slice.len()].copy_from_slice(&slice);
+            slice = Slice::whole(copy).part(0..slice.bytes());
+        }
+        if slice.buffer.charge_to(account) || slice.buffer.is_charged_to(Account::Cache) {
+            file.clean.insert(offset, slice);
+        }
+    }
+
+    /// `buffers` is the error if the read failed.
+    pub(super) fn fetched(
+        &mut self,
+        ino: Ino,
+        id: TransferId,
+        purpose: Purpose,
+        skip: u64,
+        buffers: Result<Vec<Buffer>, String>,
+    ) -> Option<()> {
+        let file = self.files.get_mut(&ino)?;
+        let Fetch { range, mut void, .. } =
+            file.fetches.swap_remove(file.fetches.iter().position(|f| f.id == id)?);
+        file.dirtying_fetches -= u32::from(purpose == Purpose::Dirty);
+        let buffers = match buffers {
+            Ok(buffers) => buffers,
+            Err(cause) => return self.fetch_failed(ino, range, &void, skip, &cause),
+        };
+        if purpose == Purpose::Dirty {
+            let newer = file
+                .dirty
+                .overlapping(range.clone())
+                .chain(file.writing.overlapping(range.clone()));
+            void.extend(newer.map(|(span, _)| span).chain(file.lost.overlapping(&range).cloned()));
+        }
+        let (mut offset, mut skip) = (range.start, skip);
+        for slice in buffers.into_iter().map(Slice::whole) {
+            let span = offset..range.end.min(offset + slice.bytes() - skip);
+            for part in void.gaps(&span) {
+                let bytes = slice.part(skip + part.start - offset..skip + part.end - offset);
+                match purpose {
+                    Purpose::Dirty => self.files.get_mut(&ino)?.dirty.insert(part.start, bytes),
+                    Purpose::Session if !self.files.get(&ino)?.in_window(&part) => {}
+                    _ => self.keep_clean(ino, part.start, bytes),
+                }
+            }
+            (offset, skip) = (span.end, 0);
+        }
+        if purpose == Purpose::Dirty {
+            self.note_dirty(ino);
+        }
+        Some(())
+    }
+
+    /// Narrows the damage down, so that only the reads that touch a bad block fail.
+    fn fetch_failed(
+        &mut self,
+        ino: Ino,
+        range: Range<u64>,
+        void: &RangeSet<u64>,
+        skip: u64,
+        cause: &str,
+    ) -> Option<()> {
+        let file = self.files.get_mut(&ino)?;
+        let len = range.end - range.start;
+        if skip + len > BLOCK {
+            file.suspect.insert(range, len / NARROWING);
+            return Some(());
+        }
+        if file.unreadable.is_empty() {
+            tracing::error!("cannot read {} at byte {}: {cause}", self.meta.path(ino), range.start);
+        }
+        file.unreadable.extend(void.gaps(&range));
+        Some(())
+    }
+}

@@ -1,0 +1,202 @@
+//! The state of a file that is open, or that has data in memory.
+//!
+//! A byte is taken from the first of these that has it: `dirty`, `writing`, `clean`, the disk.
+//! A byte below `size` that none has is a zero. A page is a block-sized, block-aligned range of
+//! the file.
+
+use super::pool::{Account, Slice};
+use super::spans::Spans;
+use crate::clock::Seconds;
+use crate::format::record::Extent;
+use crate::meta::extents;
+use crate::sched::Class;
+use crate::sched::stream::StreamId;
+use rangemap::{RangeMap, RangeSet};
+use std::collections::VecDeque;
+use std::ops::Range;
+
+/// Numbers the reads and writes of a volume.
+pub type TransferId = u64;
+
+pub struct Fetch {
+    pub id: TransferId,
+    pub range: Range<u64>,
+    /// Bytes that changed while the read was under way.
+    pub void: RangeSet<u64>,
+}
+
+/// Pages on their way to the disk.
+pub struct Storing {
+    pub id: TransferId,
+    pub pages: Range<u64>,
+    pub extent: Extent,
+    /// The blocks that were allocated for it; the others are overwritten in place.
+    pub allocated: Option<Range<u64>>,
+    pub succeeded: Option<bool>,
+}
+
+/// One pass from the start of the file to where its dirty data ended when the pass began. It ends
+/// however fast the file is written to, and all that was dirty before it is then on the disk.
+pub struct Round {
+    pub cursor: u64,
+    pub end: u64,
+    pub class: Class,
+    /// The newest write in flight when the cursor reached the end.
+    pub last: Option<TransferId>,
+}
+
+#[derive(Default)]
+pub struct ActiveFile {
+    /// Includes data that is not on the disk yet, which the inode's size does not.
+    pub size: u64,
+    pub handles: u32,
+    pub write_handles: u32,
+    pub last_used: Seconds,
+    /// It was spliced while it was open.
+    pub edited: bool,
+
+    pub dirty: Spans,
+    pub writing: Spans,
+    pub clean: Spans,
+    pub dirty_since: Option<Seconds>,
+    /// Pages for which a free block is held.
+    pub promised: RangeSet<u64>,
+    /// Pages that must move to new blocks.
+    pub relocate: RangeSet<u64>,
+
+    /// In the order of issue, which is the order in which they are recorded.
+    pub stores: VecDeque<Storing>,
+    pub round: Option<Round>,
+    pub next_round: Option<Class>,
+    pub rounds_done: u64,
+    /// Whether the interactive and the background queue hold a task for the round.
+    pub queued: [bool; 2],
+    /// An edit waits for these bytes to be clean, so new writes to them wait for the edit.
+    pub barrier: Option<Range<u64>>,
+    /// A truncation waits for the writes in flight, so no more are issued.
+    pub pausing: bool,
+
+    pub fetches: Vec<Fetch>,
+    /// Ranges that are queued for reading.
+    pub wanted: RangeSet<u64>,
+    /// Reads and queued reads whose bytes will become dirty.
+    pub dirtying_fetches: u32,
+    /// Where a read failed, and the longest read to try there next.
+    pub suspect: RangeMap<u64, u64>,
+    pub unreadable: RangeSet<u64>,
+    /// Bytes that were accepted and could not be written. While there are any, fsync fails.
+    pub lost: RangeSet<u64>,
+
+    /// What each read session keeps in memory.
+    pub windows: Vec<(StreamId, Range<u64>)>,
+    pub writer: Option<StreamId>,
+}
+
+pub enum Piece {
+    Bytes(Slice),
+    Zeros,
+    /// Only the disk has it.
+    Missing(Extent),
+    Bad,
+}
+
+pub fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
+    a.start < b.end && b.start < a.end
+}
+
+/// The bytes of `set` within `range`.
+pub fn covered(set: &RangeSet<u64>, range: &Range<u64>) -> u64 {
+    set.overlapping(range).map(|part| part.end.min(range.end) - part.start.max(range.start)).sum()
+}
+
+impl ActiveFile {
+    /// What the start of `range`, which is not empty, consists of, and where that ends.
+    pub fn piece(&self, extents: &[Extent], mut range: Range<u64>) -> (Piece, u64) {
+        let layers = [
+            (&self.dirty, None),
+            (&self.writing, Some(&self.lost)),
+            (&self.clean, Some(&self.unreadable)),
+        ];
+        for (spans, bad) in layers {
+            match spans.first_within(range.clone()) {
+                Some((start, slice)) if start == range.start => {
+                    let end = start + slice.bytes();
+                    return (Piece::Bytes(slice), end);
+                }
+                Some((start, _)) => range.end = start,
+                None => {}
+            }
+            match bad.and_then(|bad| bad.overlapping(&range).next()) {
+                Some(part) if part.start <= range.start => {
+                    return (Piece::Bad, part.end.min(range.end));
+                }
+                Some(part) => range.end = part.start,
+                None => {}
+            }
+        }
+        match extents::clipped(extents, range.clone()).next() {
+            Some(extent) if extent.offset > range.start => (Piece::Zeros, extent.offset),
+            Some(extent) if extent.is_written() => (Piece::Missing(extent), extent.end()),
+            Some(extent) => (Piece::Zeros, extent.end()),
+            None => (Piece::Zeros, range.end),
+        }
+    }
+
+    pub fn pieces(
+        &self,
+        extents: &[Extent],
+        mut range: Range<u64>,
+    ) -> impl Iterator<Item = (Range<u64>, Piece)> {
+        std::iter::from_fn(move || {
+            let (piece, end) = (!range.is_empty()).then(|| self.piece(extents, range.clone()))?;
+            Some((std::mem::replace(&mut range.start, end)..end, piece))
+        })
+    }
+
+    /// The first bytes within `range` that only the disk has.
+    pub fn first_missing(&self, extents: &[Extent], range: Range<u64>) -> Option<Extent> {
+        self.pieces(extents, range).find_map(|(_, piece)| match piece {
+            Piece::Missing(extent) => Some(extent),
+            _ => None,
+        })
+    }
+
+    /// Bytes that are accepted and not on the disk yet.
+    pub fn pending_bytes(&self) -> u64 {
+        self.dirty.bytes() + self.writing.bytes()
+    }
+
+    pub fn is_storing(&self, range: &Range<u64>) -> bool {
+        self.stores.iter().any(|store| overlap(&store.pages, range))
+    }
+
+    pub fn in_window(&self, range: &Range<u64>) -> bool {
+        self.windows.iter().any(|(_, window)| overlap(window, range))
+    }
+
+    /// Forgets what was read of `range`, because the disk now says otherwise.
+    pub fn invalidate(&mut self, range: Range<u64>) {
+        self.clean.remove(range.clone());
+        self.unreadable.remove(range.clone());
+        self.suspect.remove(range.clone());
+        self.fetches.iter_mut().for_each(|fetch| fetch.void.insert(range.clone()));
+    }
+
+    /// Drops the clean spans near `range` that are charged to `account` and that no session needs.
+    pub fn evict(&mut self, range: Range<u64>, account: Account) {
+        let windows = &self.windows;
+        self.clean.discard(range, |span, slice| {
+            slice.buffer.is_charged_to(account)
+                && !windows.iter().any(|(_, window)| overlap(window, span))
+        });
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.handles == 0
+            && self.dirty.is_empty()
+            && self.stores.is_empty()
+            && self.fetches.is_empty()
+            && self.round.is_none()
+            && self.dirtying_fetches == 0
+    }
+}

@@ -1,0 +1,196 @@
+//! The buffer pool. Every buffer of file data is charged to an account with a fixed limit, so that
+//! no kind of I/O can take another's memory, and all together stay within `buffer=`.
+
+use crate::device::block_ceil;
+use crate::device::buffer::Aligned;
+use crate::units::{KIB, MIB};
+use parking_lot::Mutex;
+use std::ops::{Deref, DerefMut, Range};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+pub const LARGEST_FRAME: u64 = MIB;
+/// Buffers whose size is a power of two from here on are kept for reuse, because fresh memory
+/// costs a page fault for every block.
+pub const SMALLEST_RECYCLED: u64 = 64 * KIB;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Account {
+    Session,
+    /// Ordinary reads and read-ahead.
+    Cache,
+    /// Ordinary writes that are not on the disk yet.
+    Dirty,
+    /// Blocks that are assembled for one write.
+    Scratch,
+}
+
+const PERCENT: [u64; 4] = [72, 16, 10, 2];
+/// Admission shares out less than the sessions' account holds. The rest covers buffers that are
+/// on their way out: in a reply, or in a read that a seek made useless.
+const ADMITTED_PERCENT: u64 = 68;
+
+#[derive(Default)]
+struct Books {
+    used: [u64; 4],
+    peak: u64,
+    spare: Vec<Aligned>,
+    spare_bytes: u64,
+}
+
+pub struct Pool {
+    pub bytes: u64,
+    books: Mutex<Books>,
+}
+
+impl Pool {
+    pub fn new(bytes: u64) -> Arc<Self> {
+        Arc::new(Self { bytes, books: Mutex::default() })
+    }
+
+    pub fn admission_bytes(pool_bytes: u64) -> u64 {
+        pool_bytes / 100 * ADMITTED_PERCENT
+    }
+
+    pub fn limit(&self, account: Account) -> u64 {
+        self.bytes / 100 * PERCENT[account as usize]
+    }
+
+    pub fn used(&self, account: Account) -> u64 {
+        self.books.lock().used[account as usize]
+    }
+
+    pub fn room(&self, account: Account) -> u64 {
+        self.limit(account).saturating_sub(self.used(account))
+    }
+
+    /// Bytes in use now, and the most that ever were.
+    pub fn totals(&self) -> (u64, u64) {
+        let books = self.books.lock();
+        (books.used.iter().sum(), books.peak)
+    }
+
+    /// A buffer of whole blocks with arbitrary contents, if the account has room.
+    pub fn take(self: &Arc<Self>, account: Account, len: u64) -> Option<Buffer> {
+        let (len, mut books) = (block_ceil(len), self.books.lock());
+        if books.used[account as usize] + len > self.limit(account) {
+            return None;
+        }
+        books.used[account as usize] += len;
+        let used: u64 = books.used.iter().sum();
+        books.peak = books.peak.max(used);
+        let fits = |spare: &Aligned| spare.len() as u64 == len;
+        let recycled = is_recycled(len).then(|| books.spare.iter().rposition(fits)).flatten();
+        let recycled = recycled.map(|index| books.spare.swap_remove(index));
+        books.spare_bytes -= recycled.as_ref().map_or(0, |_| len);
+        while used + books.spare_bytes > self.bytes
+            && let Some(surplus) = books.spare.pop()
+        {
+            books.spare_bytes -= surplus.len() as u64;
+        }
+        let memory = recycled.unwrap_or_else(|| Aligned::zeroed(len as usize));
+        Some(Buffer { memory, pool: Some(self.clone()), account: (account as usize).into() })
+    }
+
+    /// Gives a part of the unused memory back to the system.
+    pub fn shrink(&self) {
+        let mut books = self.books.lock();
+        let keep = books.spare.len().saturating_sub(16);
+        let surplus = books.spare.split_off(keep);
+        books.spare_bytes -= surplus.iter().map(|memory| memory.len() as u64).sum::<u64>();
+    }
+}
+
+fn is_recycled(len: u64) -> bool {
+    len.is_power_of_two() && (SMALLEST_RECYCLED..=LARGEST_FRAME).contains(&len)
+}
+
+pub struct Buffer {
+    memory: Aligned,
+    pool: Option<Arc<Pool>>,
+    account: AtomicUsize,
+}
+
+impl Buffer {
+    /// For the journal, which has a limit of its own.
+    pub fn unaccounted(memory: Aligned) -> Self {
+        Self { memory, pool: None, account: (Account::Scratch as usize).into() }
+    }
+
+    pub fn is_charged_to(&self, account: Account) -> bool {
+        self.account.load(Relaxed) == account as usize
+    }
+
+    /// Moves the buffer to another account, if that has room.
+    pub fn charge_to(&self, account: Account) -> bool {
+        let Some(pool) = self.pool.as_ref().filter(|_| !self.is_charged_to(account)) else {
+            return true;
+        };
+        let (mut books, len) = (pool.books.lock(), self.len() as u64);
+        let fits = books.used[account as usize] + len <= pool.limit(account);
+        if fits {
+            books.used[self.account.swap(account as usize, Relaxed)] -= len;
+            books.used[account as usize] += len;
+        }
+        fits
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        let Some(pool) = self.pool.take() else { return };
+        let (mut books, len) = (pool.books.lock(), self.len() as u64);
+        books.used[*self.account.get_mut()] -= len;
+        if is_recycled(len) {
+            books.spare.push(std::mem::replace(&mut self.memory, Aligned::zeroed(0)));
+            books.spare_bytes += len;
+        }
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.memory
+    }
+}
+
+impl DerefMut for Buffer {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.memory
+    }
+}
+
+/// A part of a shared buffer.
+#[derive(Clone)]
+pub struct Slice {
+    pub buffer: Arc<Buffer>,
+    pub range: Range<usize>,
+}
+
+impl Slice {
+    pub fn whole(buffer: Buffer) -> Self {
+        Self { range: 0..buffer.len(), buffer: Arc::new(buffer) }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.range.len() as u64
+    }
+
+    pub fn part(&self, within: Range<u64>) -> Self {
+        let start = self.range.start;
+        Self {
+            buffer: self.buffer.clone(),
+            range: start + within.start as usize..start + within.end as usize,
+        }
+    }
+}
+
+impl Deref for Slice {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.buffer[self.range.clone()]
+    }
+}

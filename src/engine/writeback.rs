@@ -1,0 +1,384 @@
+//! Writes dirty pages, and records them once they are written.
+//!
+//! Blocks are chosen only now, when the most is known. A write is a run of whole pages: bytes of
+//! them that are not dirty come from the cache, or are read first. The record that exposes a write
+//! is made when it completes, so no commit can refer to data that is not on the device.
+
+use super::file::{Piece, Storing, TransferId};
+use super::io::Job;
+use super::pool::{Account, LARGEST_FRAME, Slice};
+use super::store::{Health, Store, Task, queue_of};
+use crate::device::{Access, BLOCK, block_ceil, block_floor};
+use crate::format::record::{Extent, Ino, Record};
+use crate::meta::extents;
+use crate::sched::{Class, Request};
+use std::ops::Range;
+
+/// A recording's window holds this many seconds of it.
+const WINDOW_SECONDS: f64 = 60.0;
+/// Other growing files get a window as long as they are, within these numbers of clusters.
+const WINDOW_CLUSTERS: (u64, u64) = (4, 64);
+
+/// A device write in the making.
+#[derive(Default)]
+pub(super) struct Gather {
+    address: u64,
+    pub len: u64,
+    parts: Vec<(Ino, TransferId)>,
+    slices: Vec<Slice>,
+}
+
+impl Gather {
+    pub fn into_request(self) -> Option<Request<Job>> {
+        let job = Job::Store { parts: self.parts, slices: self.slices };
+        (self.len > 0).then_some(Request {
+            access: Access::Write,
+            address: self.address,
+            len: self.len,
+            job,
+        })
+    }
+}
+
+/// How far a file got.
+pub(super) enum Progress {
+    /// Pages up to here were added.
+    Added(u64),
+    /// This page waits for a read, or for an earlier write to it.
+    Stuck(u64),
+    /// Nothing is dirty, or nothing more can join this write.
+    None,
+}
+
+impl Store {
+    /// One write for the round of `ino`, joined by the small files that follow it in the queue.
+    pub(super) fn write_back(
+        &mut self,
+        mut ino: Ino,
+        class: Class,
+        max_bytes: u64,
+    ) -> Option<Request<Job>> {
+        let (queue, mut gather) = (queue_of(class), Gather::default());
+        loop {
+            let writable = self.health == Health::Writable;
+            let file = self.files.get_mut(&ino).filter(|_| writable);
+            let round = file.and_then(|file| {
+                file.queued[queue] = false;
+                file.round.as_ref().filter(|round| round.class == class && !file.pausing)
+            });
+            if let Some(range) = round.map(|round| round.cursor..round.end) {
+                match self.add_pages(ino, range, max_bytes - gather.len, class, &mut gather) {
+                    Progress::Added(end) => self.files.get_mut(&ino)?.round.as_mut()?.cursor = end,
+                    Progress::Stuck(_) => return gather.into_request(),
+                    Progress::None => {
+                        self.resume_round(ino);
+                        return gather.into_request();
+                    }
+                }
+                self.resume_round(ino);
+            }
+            let is_small = |ino: Ino| self.meta.get(ino).is_none_or(|inode| !inode.attrs.media);
+            match self.queues[queue].front() {
+                Some(&Task::WriteBack(next))
+                    if gather.len > 0
+                        && gather.len + BLOCK <= max_bytes
+                        && is_small(ino)
+                        && is_small(next) =>
+                {
+                    ino = next
+                }
+                _ => return gather.into_request(),
+            }
+            self.queues[queue].pop_front();
+        }
+    }
+
+    /// The first run of pages within `range` that can be written now. `Err` is a page that cannot.
+    fn dirty_run(
+        &mut self,
+        ino: Ino,
+        range: Range<u64>,
+        max_bytes: u64,
+        class: Class,
+    ) -> Option<Result<Range<u64>, u64>> {
+        let (file, mapped) = (self.files.get(&ino)?, self.meta.extents(ino));
+        let start = block_floor(file.dirty.first_within(range.clone())?.0);
+        let mut limit = block_ceil(range.end).min(start + block_floor(max_bytes).max(BLOCK));
+        for store in file.stores.iter().filter(|store| store.pages.end > start) {
+            limit = limit.min(store.pages.start.max(start));
+        }
+        let mut end = start;
+        for (span, _) in file.dirty.overlapping(start..limit) {
+            if block_floor(span.start) > end {
+                break;
+            }
+            end = block_ceil(span.end).min(limit);
+        }
+        let incomplete = file
+            .pieces(mapped, start..end)
+            .find(|(_, piece)| matches!(piece, Piece::Missing(_) | Piece::Bad));
+        let Some((part, piece)) = incomplete else {
+            return Some(if start < end { Ok(start..end) } else { Err(start) });
+        };
+        if part.start >= start + BLOCK {
+            return Some(Ok(start..block_floor(part.start)));
+        }
+        if matches!(piece, Piece::Bad) {
+            self.lose(ino, start..start + BLOCK, "the rest of its block cannot be read");
+            self.resume_round(ino);
+        } else if file.dirtying_fetches == 0 {
+            self.want_dirty(ino, start..start + BLOCK, class);
+        }
+        Some(Err(start))
+    }
+
+    /// The address of the block after the one that holds the byte before `offset`.
+    fn address_before(&self, ino: Ino, offset: u64) -> Option<u64> {
+        let storing = self.files.get(&ino)?.stores.iter().rfind(|store| store.pages.end == offset);
+        let stored =
+            || extents::clipped(self.meta.extents(ino), offset.checked_sub(1)?..offset).next();
+        storing.map(|store| store.extent).or_else(stored).map(|extent| extent.blocks().end)
+    }
+
+    /// How much more a media file is likely to need after `end`.
+    fn growth(&self, ino: Ino, end: u64) -> u64 {
+        let Some(file) = self.files.get(&ino) else { return 0 };
+        if let Some(moving) = file.relocate.get(&(end - 1)) {
+            return moving.end - end;
+        }
+        let known =
+            block_ceil(file.dirty.end()).saturating_sub(end).min(block_ceil(file.dirty.bytes()));
+        let cluster = self.space.cluster_bytes;
+        let rate = file.writer.and_then(|id| self.feeds.get(&id)).map_or(0.0, |feed| feed.bytes_s);
+        let guess = file.size.clamp(WINDOW_CLUSTERS.0 * cluster, WINDOW_CLUSTERS.1 * cluster);
+        if file.write_handles > 0 {
+            known + guess.max((rate * WINDOW_SECONDS) as u64)
+        } else {
+            known
+        }
+    }
+
+    /// Chooses blocks for the start of `pages`: their address and length, and those that are new.
+    /// With `at` they must begin there.
+    fn place(
+        &mut self,
+        ino: Ino,
+        pages: Range<u64>,
+        at: Option<u64>,
+    ) -> Option<(Range<u64>, Option<Range<u64>>)> {
+        let media = self.meta.get(ino)?.attrs.media;
+        let (first, mut kept) = self.placement(ino, pages.clone());
+        let (mut next, mut new) = (None, 0);
+        match first {
+            None => (kept, new) = (0, kept),
+            Some(address) => {
+                while pages.start + kept < pages.end && new == 0 {
+                    match self.placement(ino, pages.start + kept..pages.end) {
+                        (Some(then), len) if then == address + kept => kept += len,
+                        (Some(_), _) => break,
+                        (None, len) => new = len,
+                    }
+                }
+                next = Some(address + kept);
+            }
+        }
+        let fits = |address: u64, len: u64| match media {
+            true => self.space.media_room_at(ino, address) >= len,
+            false => self.space.small_fits_at(address, len),
+        };
+        match next.filter(|&next| new > 0 && !fits(next, new)) {
+            // Moving a file's last page along with what is appended to it saves a seek.
+            Some(_) if kept == BLOCK && self.available() > 0 => {
+                (kept, new, next) = (0, new + BLOCK, None)
+            }
+            Some(_) => new = 0,
+            None => {}
+        }
+        let start = first.filter(|_| kept > 0);
+        if at.is_some_and(|at| start.map_or(!fits(at, new), |start| start != at)) {
+            return None;
+        }
+        let after = next.or(at).or_else(|| self.address_before(ino, pages.start));
+        let allocated = match new {
+            0 => None,
+            _ if media => self.space.allocate_media(
+                ino,
+                new,
+                self.growth(ino, pages.start + kept + new),
+                after,
+            ),
+            _ => {
+                let backlog =
+                    new + self.queues.iter().map(|queue| queue.len() as u64).sum::<u64>() * BLOCK;
+                let after = after
+                    .filter(|&after| fits(after, new))
+                    .or_else(|| self.space.small_run_for(backlog));
+                self.space.allocate_small(new, after)
+            }
+        };
+        if new > 0 && allocated.is_none() {
+            self.lose(ino, pages, "no space is left");
+            return None;
+        }
+        let start = start.or(allocated.as_ref().map(|run| run.start))?;
+        Some((start..allocated.as_ref().map_or(start + kept, |run| run.end), allocated))
+    }
+
+    /// The bytes of the first of `pages`, in aligned memory. It may stop early for lack of it.
+    fn assemble(&self, ino: Ino, mut pages: Range<u64>, class: Class) -> Option<Vec<Slice>> {
+        let (file, mut slices) = (self.files.get(&ino)?, Vec::new());
+        while let Some((start, dirty)) = file.dirty.first_within(pages.clone()) {
+            let whole = if start == pages.start { block_floor(dirty.bytes()) } else { 0 };
+            if whole > 0 && (dirty.range.start as u64).is_multiple_of(BLOCK) {
+                slices.push(dirty.part(0..whole));
+                pages.start += whole;
+                continue;
+            }
+            // Half of the scratch memory is kept for sessions.
+            let kept =
+                if class == Class::Stream { 0 } else { self.pool.limit(Account::Scratch) / 2 };
+            let room = block_floor(self.pool.room(Account::Scratch).saturating_sub(kept));
+            let len = whole.clamp(BLOCK, LARGEST_FRAME).min(room);
+            let Some(mut buffer) = self.pool.take(Account::Scratch, len).filter(|_| len > 0) else {
+                break;
+            };
+            for (part, piece) in file.pieces(self.meta.extents(ino), pages.start..pages.start + len)
+            {
+                let into = &mut buffer
+                    [(part.start - pages.start) as usize..(part.end - pages.start) as usize];
+                match piece {
+                    Piece::Bytes(bytes) => into.copy_from_slice(&bytes),
+                    _ => into.fill(0),
+                }
+            }
+            slices.push(Slice::whole(buffer));
+            pages.start += len;
+        }
+        Some(slices).filter(|slices| !slices.is_empty())
+    }
+
+    /// Adds the first dirty pages of `range` to a write.
+    pub(super) fn add_pages(
+        &mut self,
+        ino: Ino,
+        range: Range<u64>,
+        max_bytes: u64,
+        class: Class,
+        gather: &mut Gather,
+    ) -> Progress {
+        let pages = match self.dirty_run(ino, range, max_bytes, class) {
+            Some(Ok(pages)) => pages,
+            Some(Err(page)) => return Progress::Stuck(page),
+            None => return Progress::None,
+        };
+        self.add_run(ino, pages, class, gather).map_or(Progress::None, Progress::Added)
+    }
+
+    fn add_run(
+        &mut self,
+        ino: Ino,
+        pages: Range<u64>,
+        class: Class,
+        gather: &mut Gather,
+    ) -> Option<u64> {
+        let slices = self.assemble(ino, pages.clone(), class)?;
+        let pages = pages.start..pages.start + slices.iter().map(Slice::bytes).sum::<u64>();
+        let at = (gather.len > 0).then_some(gather.address + gather.len);
+        let (blocks, allocated) = self.place(ino, pages.clone(), at)?;
+        let pages = pages.start..pages.start + (blocks.end - blocks.start);
+        let moved = super::file::covered(&self.files.get(&ino)?.relocate, &pages);
+        self.relocated_bytes += moved;
+        self.unpromise(ino, pages.clone());
+
+        self.transfers += 1;
+        let (id, file) = (self.transfers, self.files.get_mut(&ino)?);
+        let extent = Extent::new(pages.start, pages.end.min(file.size) - pages.start, blocks.start);
+        file.dirty.remove(pages.clone());
+        file.stores.push_back(Storing {
+            id,
+            pages: pages.clone(),
+            extent,
+            allocated,
+            succeeded: None,
+        });
+        let mut offset = pages.start;
+        for slice in slices {
+            let len = slice.bytes().min(pages.end - offset);
+            if len > 0 {
+                file.writing.insert(offset, slice.part(0..len.min(extent.end() - offset)));
+                gather.slices.push(slice.part(0..len));
+            }
+            offset += len;
+        }
+        gather.address = blocks.start - gather.len;
+        gather.len += blocks.end - blocks.start;
+        gather.parts.push((ino, id));
+        Some(pages.end)
+    }
+
+    /// Gives up on dirty pages. Reads of them and every later fsync fail.
+    fn lose(&mut self, ino: Ino, pages: Range<u64>, cause: &str) {
+        self.unpromise(ino, pages.clone());
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        if file.lost.is_empty() {
+            tracing::error!(
+                "cannot write {} at byte {}: {cause}",
+                self.meta.path(ino),
+                pages.start
+            );
+        }
+        file.dirty.remove(pages.clone());
+        file.invalidate(pages.clone());
+        file.lost.insert(pages);
+    }
+
+    /// `failure` is the error if the write failed.
+    pub(super) fn stored(&mut self, ino: Ino, id: TransferId, failure: Option<&str>) -> Option<()> {
+        let stores = &mut self.files.get_mut(&ino)?.stores;
+        let store = stores.iter_mut().find(|store| store.id == id)?;
+        store.succeeded = Some(failure.is_none());
+        if let Some(cause) = failure {
+            let pages = store.pages.clone();
+            self.lose(ino, pages, cause);
+        }
+        while let Some(store) =
+            self.files.get_mut(&ino)?.stores.pop_front_if(|store| store.succeeded.is_some())
+        {
+            let written = self.files.get_mut(&ino)?.writing.remove(store.pages.clone());
+            if store.succeeded == Some(true) {
+                self.record_store(ino, store, written);
+            } else if let Some(blocks) = store.allocated {
+                self.space.free(blocks);
+            }
+        }
+        Some(())
+    }
+
+    fn record_store(&mut self, ino: Ino, store: Storing, written: Vec<(u64, Slice)>) -> Option<()> {
+        let Storing { pages, extent, allocated, .. } = store;
+        if !extents::clipped(self.meta.extents(ino), pages.clone()).eq([extent]) {
+            let record = Record::Map {
+                ino,
+                start: pages.start,
+                end: pages.end,
+                fresh: true,
+                extents: vec![extent],
+            };
+            self.log_allocated(record, allocated);
+        }
+        self.update(ino, |attrs| attrs.size = attrs.size.max(extent.end()));
+        self.files.get_mut(&ino)?.invalidate(pages.clone());
+        for (offset, bytes) in written {
+            let (file, span) = (self.files.get(&ino)?, offset..offset + bytes.bytes());
+            // Sessions behind a recorder are served from memory, and an appender needs its last page.
+            let is_tail = file.write_handles > 0 && span.end % BLOCK != 0;
+            if file.in_window(&span)
+                || is_tail
+                || file.dirty.overlaps(span.clone()) && bytes.bytes() <= BLOCK
+            {
+                self.keep_clean(ino, offset, bytes);
+            }
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,340 @@
+//! The records of the log. Each states a fact about one inode, so a checkpoint is only the
+//! same records written again.
+//!
+//! The order of fields and of variants is the on-disk format.
+
+use super::codec;
+use super::log_block::Position;
+use crate::clock::Timestamp;
+use crate::device::whole_blocks;
+use bincode::{Decode, Encode};
+use std::ops::Range;
+
+/// An inode number.
+pub type Ino = u64;
+
+pub const ROOT: Ino = 1;
+pub const MAX_INO: Ino = 1 << 62;
+pub const MAX_FILE_BYTES: u64 = 1 << 60;
+pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_TARGET_BYTES: usize = 4095;
+pub const MAX_XATTR_BYTES: usize = 65536;
+pub const MAX_RECORD_EXTENTS: usize = 1024;
+/// 100 GB/s.
+pub const MAX_RATE: u64 = 100_000_000_000;
+pub const MAX_STREAMS: u32 = 4096;
+pub const MAX_CUSHION_MS: u32 = 600_000;
+
+const UNWRITTEN: u64 = 1 << 63;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    File,
+    Directory,
+    Symlink,
+    Fifo,
+    Socket,
+    CharDevice,
+    BlockDevice,
+}
+
+impl Kind {
+    pub fn of(mode: u32) -> Option<Self> {
+        Some(match mode & libc::S_IFMT {
+            libc::S_IFREG => Self::File,
+            libc::S_IFDIR => Self::Directory,
+            libc::S_IFLNK => Self::Symlink,
+            libc::S_IFIFO => Self::Fifo,
+            libc::S_IFSOCK => Self::Socket,
+            libc::S_IFCHR => Self::CharDevice,
+            libc::S_IFBLK => Self::BlockDevice,
+            _ => return None,
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Attrs {
+    pub mode: u16,
+    /// The file's data goes to media clusters.
+    pub media: bool,
+    pub uid: u32,
+    pub gid: u32,
+    pub nlink: u32,
+    pub rdev: u32,
+    pub size: u64,
+    pub atime: Timestamp,
+    pub mtime: Timestamp,
+    pub ctime: Timestamp,
+    pub btime: Timestamp,
+}
+
+impl Attrs {
+    pub fn new(mode: u32, uid: u32, gid: u32, now: Timestamp) -> Self {
+        let nlink = if Kind::of(mode) == Some(Kind::Directory) { 2 } else { 1 };
+        let times = Self { atime: now, mtime: now, ctime: now, btime: now, ..Self::default() };
+        Self { mode: mode as u16, uid, gid, nlink, ..times }
+    }
+
+    pub fn kind(&self) -> Kind {
+        Kind::of(self.mode.into()).unwrap_or(Kind::File)
+    }
+}
+
+/// Bytes of a file that lie together on the device. Either end may fall inside a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Extent {
+    pub offset: u64,
+    pub len: u64,
+    /// Bits 0 to 55: byte address. Bits 56 to 62: device index, always 0. Bit 63: unwritten.
+    place: u64,
+}
+
+impl Extent {
+    pub fn new(offset: u64, len: u64, address: u64) -> Self {
+        Self { offset, len, place: address }
+    }
+
+    /// The same space, held for the file but reading as zeros.
+    pub fn unwritten(self) -> Self {
+        Self { place: self.place | UNWRITTEN, ..self }
+    }
+
+    pub fn is_written(&self) -> bool {
+        self.place & UNWRITTEN == 0
+    }
+
+    pub fn address(&self) -> u64 {
+        self.place & !UNWRITTEN
+    }
+
+    pub fn end(&self) -> u64 {
+        self.offset + self.len
+    }
+
+    /// The device blocks that it touches, as a range of byte addresses.
+    pub fn blocks(&self) -> Range<u64> {
+        whole_blocks(&(self.address()..self.address() + self.len))
+    }
+
+    /// The part within a range of the file, if any.
+    pub fn clip(&self, range: &Range<u64>) -> Option<Self> {
+        let (offset, end) = (self.offset.max(range.start), self.end().min(range.end));
+        (offset < end).then(|| Self {
+            offset,
+            len: end - offset,
+            place: self.place + (offset - self.offset),
+        })
+    }
+
+    pub fn at_offset(self, offset: u64) -> Self {
+        Self { offset, ..self }
+    }
+
+    pub fn is_continued_by(&self, next: &Self) -> bool {
+        self.end() == next.offset && self.place + self.len == next.place
+    }
+}
+
+/// What a variable-rate file needs: no interval of T seconds holds more than
+/// `rate`·T + `burst_bytes`.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, serde::Serialize, serde::Deserialize,
+)]
+pub struct RateProfile {
+    pub rate: u64,
+    pub burst_bytes: u64,
+    pub mean_rate: u64,
+    pub rate_deviation: u64,
+    pub peak_rate: u64,
+}
+
+impl RateProfile {
+    pub fn is_valid(&self) -> bool {
+        (1..=MAX_RATE).contains(&self.rate) && self.burst_bytes <= 1 << 40
+    }
+}
+
+/// A standing reservation on a file or a directory tree.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, serde::Serialize, serde::Deserialize,
+)]
+pub struct Standing {
+    /// Of each stream.
+    pub rate: u64,
+    pub streams: u32,
+    pub cushion_ms: u32,
+    /// The tolerated share of late data in parts per million; 0 is deterministic.
+    pub tolerance_ppm: u32,
+    /// A file with a rate profile gets what it needs beyond `rate`, if that fits.
+    pub probed: bool,
+    /// Whose quota it counts against.
+    pub owner: u32,
+    /// Only this user's files get sessions.
+    pub user: Option<u32>,
+}
+
+impl Standing {
+    pub fn is_valid(&self) -> bool {
+        (1..=MAX_RATE).contains(&self.rate)
+            && (1..=MAX_STREAMS).contains(&self.streams)
+            && self.cushion_ms <= MAX_CUSHION_MS
+            && self.tolerance_ppm <= 500_000
+    }
+}
+
+/// A checkpoint's place among the inodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Cursor {
+    /// The next inode to restate, or the directory that is partly done.
+    pub ino: Ino,
+    /// The last entry of that directory that was restated, or 0.
+    pub cookie: u64,
+    /// Later inodes are newer than the checkpoint, so the log has their whole history.
+    pub last: Ino,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum Record {
+    Inode {
+        ino: Ino,
+        attrs: Attrs,
+    },
+    Drop {
+        ino: Ino,
+    },
+    Link {
+        dir: Ino,
+        ino: Ino,
+        name: Vec<u8>,
+    },
+    Unlink {
+        dir: Ino,
+        name: Vec<u8>,
+    },
+    /// Bytes `start..end` of the file are exactly these extents. `fresh` says that their blocks
+    /// belong to no other file.
+    Map {
+        ino: Ino,
+        start: u64,
+        end: u64,
+        fresh: bool,
+        extents: Vec<Extent>,
+    },
+    /// Everything from byte `from` on moves to byte `to`, over whatever lay between.
+    Shift {
+        ino: Ino,
+        from: u64,
+        to: u64,
+    },
+    Target {
+        ino: Ino,
+        target: Vec<u8>,
+    },
+    Xattr {
+        ino: Ino,
+        name: Vec<u8>,
+        value: Option<Vec<u8>>,
+    },
+    Profile {
+        ino: Ino,
+        profile: Option<RateProfile>,
+    },
+    Standing {
+        ino: Ino,
+        write: bool,
+        standing: Option<Standing>,
+    },
+    /// How far the checkpoint that began at `start` has come. After a crash it goes on from there,
+    /// because a full volume has no room to begin again.
+    Checkpoint {
+        start: Position,
+        cursor: Cursor,
+    },
+}
+
+pub fn is_valid_name(name: &[u8]) -> bool {
+    (1..=MAX_NAME_BYTES).contains(&name.len())
+        && !name.iter().any(|&byte| byte == 0 || byte == b'/')
+        && name != b"."
+        && name != b".."
+}
+
+impl Record {
+    pub fn encode(&self, into: &mut Vec<u8>) {
+        codec::encode(self, into);
+    }
+
+    pub fn encoded_len(&self) -> u64 {
+        codec::encoded_len(self)
+    }
+
+    pub fn decode(bytes: &[u8]) -> Option<(Self, usize)> {
+        codec::decode(bytes)
+    }
+
+    /// `Map` records that together make `range` hold `extents`.
+    pub fn maps(ino: Ino, range: Range<u64>, fresh: bool, extents: &[Extent]) -> Vec<Self> {
+        let mut records = Vec::new();
+        let (mut start, mut rest) = (range.start, extents);
+        loop {
+            let (chunk, after) = rest.split_at(rest.len().min(MAX_RECORD_EXTENTS));
+            let end = after.first().map_or(range.end, |next| next.offset);
+            records.push(Self::Map { ino, start, end, fresh, extents: chunk.to_vec() });
+            if after.is_empty() {
+                return records;
+            }
+            (start, rest) = (end, after);
+        }
+    }
+
+    /// The inode that the record is about.
+    pub fn subject(&self) -> Ino {
+        match *self {
+            Self::Link { dir, .. } | Self::Unlink { dir, .. } => dir,
+            Self::Inode { ino, .. }
+            | Self::Drop { ino }
+            | Self::Map { ino, .. }
+            | Self::Shift { ino, .. }
+            | Self::Target { ino, .. }
+            | Self::Xattr { ino, .. }
+            | Self::Profile { ino, .. }
+            | Self::Standing { ino, .. } => ino,
+            Self::Checkpoint { .. } => ROOT,
+        }
+    }
+
+    /// Whether every field is within the format's limits, on a volume of `volume_bytes`.
+    pub fn is_valid(&self, volume_bytes: u64) -> bool {
+        let is_ino = |ino: Ino| (ROOT..MAX_INO).contains(&ino);
+        is_ino(self.subject())
+            && match self {
+                Self::Inode { attrs, .. } => {
+                    Kind::of(attrs.mode.into()).is_some() && attrs.size <= MAX_FILE_BYTES
+                }
+                Self::Drop { ino } => *ino != ROOT,
+                Self::Link { ino, name, .. } => is_ino(*ino) && is_valid_name(name),
+                Self::Unlink { name, .. } => is_valid_name(name),
+                Self::Map { start, end, extents, .. } => {
+                    let last = extents.iter().try_fold(*start, |floor, extent| {
+                        let on_device = extent.address().checked_add(extent.len)? <= volume_bytes;
+                        let end = extent.offset.checked_add(extent.len)?;
+                        (on_device && extent.len > 0 && extent.offset >= floor).then_some(end)
+                    });
+                    start < end && *end <= MAX_FILE_BYTES && last.is_some_and(|last| last <= *end)
+                }
+                Self::Shift { from, to, .. } => *from.max(to) <= MAX_FILE_BYTES,
+                Self::Target { target, .. } => {
+                    (1..=MAX_TARGET_BYTES).contains(&target.len()) && !target.contains(&0)
+                }
+                Self::Xattr { name, value, .. } => {
+                    (1..=MAX_NAME_BYTES).contains(&name.len())
+                        && !name.contains(&0)
+                        && value.as_ref().is_none_or(|value| value.len() <= MAX_XATTR_BYTES)
+                }
+                Self::Checkpoint { start, .. } => start.is_valid(volume_bytes),
+                Self::Profile { profile, .. } => profile.is_none_or(|p| p.is_valid()),
+                Self::Standing { standing, .. } => standing.is_none_or(|s| s.is_valid()),
+            }
+    }
+}

@@ -1,0 +1,191 @@
+//! The superblock: the volume's identity and geometry, the measured disk, and where the log starts.
+
+use super::log_block::Position;
+use super::{VERSION, codec};
+use crate::device::buffer::Aligned;
+use crate::device::signature::{self, HEAD_BYTES};
+use crate::device::{BLOCK, Device};
+use crate::units::{GIB, KIB, MIB, show_size};
+use bincode::{Decode, Encode};
+use std::io;
+use std::ops::{Range, RangeInclusive};
+
+pub const MARK: &[u8; 4] = b"CMFS";
+/// A volume has a copy at each of these addresses that it reaches.
+const COPIES: [u64; 4] = [0, 16 * MIB, 4 * GIB, 256 * GIB];
+pub const VOLUME_BYTES: RangeInclusive<u64> = 32 * MIB..=1 << 56;
+pub const CLUSTER_BYTES: RangeInclusive<u64> = 64 * KIB..=64 * MIB;
+pub const MAX_LABEL_BYTES: usize = 64;
+pub const ZONES: usize = 16;
+
+/// What mkfs measured.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Timing {
+    pub seek_least_ns: u64,
+    pub seek_root_ns: u64,
+    pub seek_linear_ns: u64,
+    pub rotation_ns: u64,
+    pub flush_ns: u64,
+    pub stall_ns: u64,
+    /// Write rate as a share of the read rate.
+    pub write_permille: u32,
+    pub zone_bytes_s: [u64; ZONES],
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Superblock {
+    pub version: u32,
+    /// Features that a reader may ignore.
+    pub compatible: u64,
+    /// Features without which the volume cannot be read.
+    pub incompatible: u64,
+    pub uuid: [u8; 16],
+    /// Rises at every write; the highest copy is the true one.
+    pub generation: u64,
+    pub volume_bytes: u64,
+    pub cluster_bytes: u64,
+    pub epoch: u32,
+    /// The volume was unmounted in order.
+    pub clean: bool,
+    /// Where the last whole checkpoint begins.
+    pub log_start: Position,
+    /// The log is known to reach this sequence number.
+    pub log_reaches: u64,
+    /// Bytes in blocks that files hold. Only true while `clean`.
+    pub data_bytes: u64,
+    pub timing: Timing,
+    pub label: Vec<u8>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SuperblockError {
+    #[error("not a cmfs volume")]
+    NotCmfs,
+    #[error("not a cmfs volume: it holds {0}")]
+    Foreign(&'static str),
+    #[error("every copy of the superblock is damaged")]
+    Damaged,
+    #[error("the volume has format {0}, and this cmfs knows format {VERSION}; use a newer cmfs")]
+    Newer(u32),
+    #[error("the volume uses features that this cmfs lacks ({0:#x}); use a newer cmfs")]
+    Features(u64),
+    #[error("truncated: the volume has {} but the device only {}", show_size(*.0), show_size(*.1))]
+    Truncated(u64, u64),
+    #[error("cannot read the superblock: {0}")]
+    Io(#[from] io::Error),
+}
+
+/// The newest superblock, and the addresses of copies that are damaged.
+pub struct Found {
+    pub superblock: Superblock,
+    pub damaged: Vec<u64>,
+}
+
+pub fn copies(volume_bytes: u64) -> impl Iterator<Item = u64> {
+    COPIES.into_iter().filter(move |address| address + BLOCK <= volume_bytes)
+}
+
+/// The parts of a volume that never hold files or the log.
+pub fn fixed_areas(volume_bytes: u64) -> impl Iterator<Item = Range<u64>> {
+    copies(volume_bytes).map(|at| at..at + if at == 0 { HEAD_BYTES } else { BLOCK })
+}
+
+impl Superblock {
+    /// Seeds the log's checksums, so that no other volume's blocks pass.
+    pub fn salt(&self) -> u32 {
+        crc32c::crc32c(&self.uuid)
+    }
+
+    pub fn encode(&self) -> Aligned {
+        let (mut body, mut block) = (Vec::new(), Aligned::zeroed(BLOCK as usize));
+        codec::encode(self, &mut body);
+        codec::seal(&mut block, MARK, 0, &body);
+        block
+    }
+
+    pub fn decode(block: &[u8]) -> Result<Self, SuperblockError> {
+        if !block.starts_with(MARK) {
+            return Err(SuperblockError::NotCmfs);
+        }
+        let (body, _) = codec::unseal(block, MARK, 0).ok_or(SuperblockError::Damaged)?;
+        match codec::decode::<(u32, u64, u64)>(body) {
+            Some(((version, ..), _)) if version > VERSION => Err(SuperblockError::Newer(version)),
+            Some(((.., flags), _)) if flags != 0 => Err(SuperblockError::Features(flags)),
+            _ => codec::decode(body)
+                .map(|(superblock, _)| superblock)
+                .filter(Self::is_valid)
+                .ok_or(SuperblockError::Damaged),
+        }
+    }
+
+    fn is_valid(&self) -> bool {
+        let t = &self.timing;
+        let times = [t.seek_least_ns, t.seek_root_ns, t.seek_linear_ns, t.rotation_ns, t.flush_ns];
+        self.version == VERSION
+            && VOLUME_BYTES.contains(&self.volume_bytes)
+            && self.volume_bytes.is_multiple_of(BLOCK)
+            && CLUSTER_BYTES.contains(&self.cluster_bytes)
+            && self.cluster_bytes.is_power_of_two()
+            && self.generation < 1 << 62
+            && self.epoch < u32::MAX
+            && self.log_start.is_valid(self.volume_bytes)
+            && self.label.len() <= MAX_LABEL_BYTES
+            && times.iter().chain([&t.stall_ns]).all(|&ns| ns <= 60_000_000_000)
+            && (1..=1000).contains(&t.write_permille)
+            && !t.zone_bytes_s.contains(&0)
+    }
+
+    /// Reads every copy. The device may be shorter than the volume; see [`Self::check_fits`].
+    pub fn find(device: &dyn Device) -> Result<Found, SuperblockError> {
+        let read = |address| Self::decode(&device.read_at(address, BLOCK)?);
+        let results: Vec<_> = copies(device.size()?).map(|at| (at, read(at))).collect();
+        if !matches!(results.first(), Some((_, Ok(_)))) {
+            // Distant copies outlive a reformat by another file system's mkfs.
+            if let Some(holds) = signature::foreign(device) {
+                return Err(SuperblockError::Foreign(holds));
+            }
+        }
+        let (mut newest, mut damaged, mut failure) = (None::<Self>, Vec::new(), None);
+        for (address, result) in results {
+            match (result, &newest) {
+                (_, Some(best)) if address + BLOCK > best.volume_bytes => {}
+                (Ok(copy), Some(best)) if copy.uuid != best.uuid => damaged.push(address),
+                (Ok(copy), Some(best)) if copy.generation <= best.generation => {}
+                (Ok(copy), _) => newest = Some(copy),
+                (Err(error @ (SuperblockError::Newer(_) | SuperblockError::Features(_))), _) => {
+                    return Err(error);
+                }
+                (Err(error), _) => {
+                    damaged.push(address);
+                    failure = failure.or(Some(error));
+                }
+            }
+        }
+        let superblock = newest.ok_or(failure.unwrap_or(SuperblockError::NotCmfs))?;
+        Ok(Found { superblock, damaged })
+    }
+
+    pub fn check_fits(&self, device: &dyn Device) -> Result<(), SuperblockError> {
+        match device.size()? {
+            size if size < self.volume_bytes => {
+                Err(SuperblockError::Truncated(self.volume_bytes, size))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Writes the next generation to every copy, one at a time so that one is always whole.
+    /// The distant ones go first: a volume that has grown then has its new copies in place.
+    pub fn write(&mut self, device: &dyn Device) -> io::Result<()> {
+        self.generation += 1;
+        let block = self.encode();
+        self.write_order().try_for_each(|address| {
+            device.write_at(address, &block)?;
+            device.flush()
+        })
+    }
+
+    pub fn write_order(&self) -> impl Iterator<Item = u64> + use<> {
+        copies(self.volume_bytes).collect::<Vec<_>>().into_iter().rev()
+    }
+}

@@ -1,0 +1,129 @@
+//! Checks and repairs an unmounted volume, and copies files out of one.
+//!
+//! A check replays both copies of the log into memory and audits the result, writing nothing. A
+//! repair mends damaged copies in place if nothing else is wrong. Otherwise it writes the audited
+//! state as a new log beside the old one.
+
+pub mod extract;
+
+use crate::device::Device;
+use crate::format::record::{Ino, Kind};
+use crate::format::superblock::{Superblock, fixed_areas};
+use crate::meta::audit::{Finding, audit, metadata_blocks};
+use crate::meta::log_reader::{Care, Replay, replay};
+use crate::mkfs::{data_bytes, write_fresh_log};
+use crate::units::show_size;
+use anyhow::Result;
+use rangemap::RangeSet;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Problem {
+    #[error("the superblock copy at byte {0} is damaged; another copy is whole")]
+    SuperblockCopy(u64),
+    #[error("the journal block at byte {0} is damaged; its second copy is whole")]
+    LogCopy(u64),
+    #[error("{0} journal blocks are damaged in both copies; the changes that they held are lost")]
+    LogLost(u64),
+    #[error("{0} journal records make no sense, and are skipped")]
+    BadRecords(u64),
+    #[error("the journal overlaps itself")]
+    LogOverlap,
+    #[error("the books say that files hold {}, but they hold {}", show_size(*.0), show_size(*.1))]
+    Books(u64, u64),
+    #[error("{path}: {}", finding.fault)]
+    File { path: String, finding: Finding },
+    #[error(
+        "{0}: it has holes that read as zeros, which may be data that the lost blocks described"
+    )]
+    Holes(String),
+}
+
+impl Problem {
+    /// Whether mending it needs no new log, and can lose nothing.
+    pub fn is_harmless(&self) -> bool {
+        matches!(self, Self::SuperblockCopy(_) | Self::LogCopy(_) | Self::Books(..))
+    }
+}
+
+pub struct Checked {
+    pub superblock: Superblock,
+    pub replay: Replay,
+    pub problems: Vec<Problem>,
+    pub data_bytes: u64,
+    reserved: RangeSet<u64>,
+}
+
+fn files_with_holes(replay: &Replay) -> impl Iterator<Item = Ino> {
+    let holed = replay.meta.inodes.iter().filter(|(_, inode)| {
+        let mapped: u64 =
+            inode.extents().iter().filter(|e| e.is_written()).map(|extent| extent.len).sum();
+        inode.attrs.kind() == Kind::File && inode.attrs.nlink > 0 && mapped < inode.attrs.size
+    });
+    holed.map(|(&ino, _)| ino)
+}
+
+/// `progress` gets the number of journal blocks read so far.
+pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Checked> {
+    let found = Superblock::find(device)?;
+    let superblock = found.superblock;
+    let mut problems: Vec<Problem> =
+        found.damaged.into_iter().map(Problem::SuperblockCopy).collect();
+    let mut replay = replay(device, &superblock, Care::Salvage, progress);
+
+    // A crash may leave one copy of the last commit unwritten, which is no damage.
+    let torn: RangeSet<u64> = replay
+        .last_commit
+        .iter()
+        .filter(|_| !superblock.clean)
+        .map(|(at, _)| *at..at + 1)
+        .collect();
+    problems.extend(
+        replay
+            .mends
+            .iter()
+            .filter(|(at, _)| !torn.contains(at))
+            .map(|(at, _)| Problem::LogCopy(*at)),
+    );
+    problems.extend(replay.lost.iter().map(|lost| Problem::LogLost(lost.end - lost.start)));
+    problems.extend((replay.bad_records > 0).then_some(Problem::BadRecords(replay.bad_records)));
+    let reserved = metadata_blocks(&replay, &superblock).unwrap_or_else(|| {
+        problems.push(Problem::LogOverlap);
+        let segments = replay.segments.iter().flat_map(|segment| segment.ranges());
+        fixed_areas(superblock.volume_bytes).chain(segments).collect()
+    });
+    let findings = audit(&mut replay, &reserved);
+    problems.extend(
+        findings
+            .into_iter()
+            .map(|finding| Problem::File { path: replay.meta.path(finding.ino), finding }),
+    );
+    if !replay.lost.is_empty() {
+        problems.extend(files_with_holes(&replay).map(|ino| Problem::Holes(replay.meta.path(ino))));
+    }
+    let data_bytes = data_bytes(&superblock, &replay.meta);
+    if superblock.clean
+        && superblock.data_bytes != data_bytes
+        && problems.iter().all(Problem::is_harmless)
+    {
+        problems.push(Problem::Books(superblock.data_bytes, data_bytes));
+    }
+    Ok(Checked { superblock, replay, problems, data_bytes, reserved })
+}
+
+/// Repairs what the check found, and leaves the volume marked as clean.
+pub fn repair(device: &dyn Device, checked: Checked) -> Result<()> {
+    let Checked { mut superblock, replay, problems, data_bytes, reserved } = checked;
+    superblock.check_fits(device)?;
+    device.flush()?;
+    superblock.log_reaches = superblock.log_reaches.max(replay.tail.sequence);
+    if !problems.iter().all(Problem::is_harmless) {
+        return write_fresh_log(device, &mut superblock, &replay.meta, &reserved);
+    }
+    // A sector that cannot be written again is left behind with the old log.
+    if replay.mends.iter().any(|(address, block)| device.write_at(*address, block).is_err()) {
+        return write_fresh_log(device, &mut superblock, &replay.meta, &reserved);
+    }
+    device.flush()?;
+    (superblock.clean, superblock.data_bytes) = (true, data_bytes);
+    Ok(superblock.write(device)?)
+}

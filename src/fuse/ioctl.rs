@@ -1,0 +1,299 @@
+//! Decodes the ioctls of `abi`, and the commands of `control`.
+
+use super::operations::Adapter;
+use super::replies::errno;
+use crate::abi;
+use crate::control::Command;
+use crate::error::{Error, Result, ensure};
+use crate::format::record::Ino;
+use crate::process;
+use crate::volume::edit::{Replacement, Splice};
+use crate::volume::handles::HandleId;
+use crate::volume::lifecycle::Grow;
+use crate::volume::sessions::{Ask, DEFAULT_TOLERANCE, Reserve};
+use crate::volume::{Caller, Volume};
+use fuser::{INodeNo, Notifier, ReplyIoctl};
+use serde_json::{Value, json};
+use std::sync::{Arc, OnceLock};
+use zerocopy::{FromBytes, IntoBytes};
+
+/// Tells the kernel that a file changed behind its back.
+pub type Invalidator = Arc<OnceLock<Notifier>>;
+
+fn decode<T: FromBytes>(input: &[u8]) -> Result<T> {
+    T::read_from_bytes(input).map_err(|_| Error::Invalid("the argument has the wrong size"))
+}
+
+fn ask(raw: &abi::Reserve, lag_ms: u64) -> Result<Ask> {
+    let known = abi::RESERVE_WRITE | abi::RESERVE_PREDICTIVE | abi::RESERVE_PROBED;
+    let (has, ppm) = (|flag: u32| raw.flags & flag != 0, raw.reserved[abi::TOLERANCE_PPM]);
+    ensure(
+        raw.flags & !known == 0 && raw.reserved[3] == 0,
+        Error::Invalid("unknown flags or fields"),
+    )?;
+    ensure(
+        has(abi::RESERVE_PREDICTIVE) || ppm == 0,
+        Error::Invalid("only a predictive stream has a tolerance"),
+    )?;
+    let probed = has(abi::RESERVE_PROBED);
+    ensure(
+        !probed || raw.rate == 0 && !has(abi::RESERVE_WRITE),
+        Error::Invalid("a probed stream reads, and gives no rate"),
+    )?;
+    Ok(Ask {
+        rate: (!probed).then_some(raw.rate),
+        offset: raw.offset,
+        cushion_ms: raw.cushion_ms,
+        writes: has(abi::RESERVE_WRITE),
+        tolerance: has(abi::RESERVE_PREDICTIVE).then_some(if ppm == 0 {
+            DEFAULT_TOLERANCE
+        } else {
+            ppm as f64 / 1e6
+        }),
+        lag: lag_ms as f64 / 1e3,
+    })
+}
+
+/// Fills in the members' outputs. A negative result sets errno and still returns the data.
+fn report(result: Result<Vec<u64>>, members: &mut [abi::Member]) -> i32 {
+    let (shortage, fits) = match result {
+        Err(Error::Refused(refusal)) => (refusal.shortage as u64 + 1, refusal.rate_that_fits),
+        _ => (0, 0),
+    };
+    for (index, raw) in members.iter_mut().map(|member| &mut member.reserve).enumerate() {
+        raw.id = result.as_ref().map_or(0, |ids| ids[index]);
+        (raw.reserved[abi::SHORTAGE], raw.reserved[abi::RATE_THAT_FITS]) = (shortage, fits);
+    }
+    result.map_or_else(|error| -error.errno(), |_| 0)
+}
+
+fn query(volume: &mut Volume, handle: HandleId, caller: Caller) -> Result<abi::Session> {
+    let session = volume.query(handle, caller)?;
+    let flag = |flag: u32, set: bool| if set { flag } else { 0 };
+    Ok(abi::Session {
+        id: session.id,
+        rate: session.rate_bytes_s,
+        cushion_bytes: session.cushion_bytes,
+        buffered_bytes: session.buffered_bytes,
+        workahead_us: session.workahead_s.map_or(i64::MAX, |time| (time * 1e6) as i64),
+        moved_bytes: session.moved_bytes,
+        late_bytes: session.late_bytes,
+        missed_deadlines: session.missed_deadlines,
+        worst_delay_us: (session.worst_delay_s * 1e6) as u64,
+        start_bound_us: (session.start_bound_s * 1e6) as u64,
+        flags: flag(abi::RESERVE_WRITE, session.direction == "write")
+            | flag(abi::RESERVE_PREDICTIVE, session.predictive),
+        running: u32::from(session.state == "running"),
+        reserved: [0; 5],
+    })
+}
+
+fn send(reply: ReplyIoctl, result: Result<Vec<u8>>) {
+    match result {
+        Ok(bytes) => reply.ioctl(0, &bytes),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+/// The next part of the handle's answer, as the start of an `abi::Control`.
+fn next_part(volume: &mut Volume, handle: HandleId) -> Result<Vec<u8>> {
+    let answer = &mut volume.handle(handle)?.answer;
+    let rest = answer.split_off(answer.len().min(abi::CONTROL_BYTES));
+    let part = std::mem::replace(answer, rest);
+    Ok([(part.len() as u32).as_bytes(), u32::from(!answer.is_empty()).as_bytes(), &part].concat())
+}
+
+impl Adapter {
+    pub fn dispatch_ioctl(
+        &self,
+        caller: Caller,
+        ino: Ino,
+        handle: HandleId,
+        command: u32,
+        input: &[u8],
+        reply: ReplyIoctl,
+    ) {
+        let service = &self.service;
+        match command {
+            abi::IOC_RESERVE => {
+                let token = service.attempt(|volume| volume.token(handle));
+                let member = token.and_then(|token| {
+                    Ok(vec![abi::Member { token, lag_ms: 0, reserve: decode(input)? }])
+                });
+                self.reserve(member, caller, reply, |members| {
+                    members[0].reserve.as_bytes().to_vec()
+                });
+            }
+            abi::IOC_GROUP => {
+                let members = decode(input).and_then(|group: abi::Group| {
+                    let members =
+                        group.members.get(..group.count as usize).filter(|_| group.flags == 0);
+                    Ok(members.ok_or(Error::Invalid("a wrong count or unknown flags"))?.to_vec())
+                });
+                self.reserve(members, caller, reply, |members| {
+                    [[members.len() as u32, 0].as_bytes(), members.as_bytes()].concat()
+                });
+            }
+            abi::IOC_RELEASE => send(
+                reply,
+                service.attempt(|volume| {
+                    volume.end_session(handle);
+                    Ok(Vec::new())
+                }),
+            ),
+            abi::IOC_QUERY => send(
+                reply,
+                service.attempt(|volume| Ok(query(volume, handle, caller)?.as_bytes().to_vec())),
+            ),
+            abi::IOC_TOKEN => {
+                send(reply, service.attempt(|volume| Ok(volume.token(handle)?.as_bytes().to_vec())))
+            }
+            abi::IOC_SPLICE => self.splice(ino, handle, input, caller, reply),
+            abi::IOC_CONTROL => self.control(ino, handle, input, caller, reply),
+            _ => reply.error(errno(Error::UnknownIoctl)),
+        }
+    }
+
+    fn reserve(
+        &self,
+        members: Result<Vec<abi::Member>>,
+        caller: Caller,
+        reply: ReplyIoctl,
+        encode: fn(&[abi::Member]) -> Vec<u8>,
+    ) {
+        let asks = |members: &[abi::Member]| {
+            members
+                .iter()
+                .map(|m| Ok((m.token, ask(&m.reserve, m.lag_ms)?)))
+                .collect::<Result<Vec<_>>>()
+        };
+        let (mut reserve, mut members) =
+            match members.and_then(|members| Ok((asks(&members)?, members))) {
+                Ok((asks, members)) => (Reserve::new(asks, caller), members),
+                Err(error) => return reply.error(errno(error)),
+            };
+        self.service.submit(
+            move |volume| volume.reserve(&mut reserve),
+            move |result| {
+                let code = report(result, &mut members);
+                reply.ioctl(code, &encode(&members));
+            },
+        );
+    }
+
+    /// Invalidating waits for locked pages, whose reads the FUSE and disk threads must be free to
+    /// serve. So an edit has a thread of its own.
+    fn splice(&self, ino: Ino, handle: HandleId, input: &[u8], caller: Caller, reply: ReplyIoctl) {
+        let replacements = decode(input).and_then(|splice: abi::Splice| {
+            let parts =
+                splice.replacements.get(..splice.count as usize).filter(|_| splice.flags == 0);
+            let convert = |&abi::Replacement { offset, remove, source, source_offset, length }| {
+                Replacement { offset, remove, source, source_offset, length }
+            };
+            Ok(parts
+                .ok_or(Error::Invalid("a wrong count or unknown flags"))?
+                .iter()
+                .map(convert)
+                .collect::<Vec<_>>())
+        });
+        let (service, invalidator) = (self.service.clone(), self.invalidator.clone());
+        let invalidate = move |ino: Ino| {
+            drop(invalidator.get().map(|kernel| kernel.inval_inode(INodeNo(ino), 0, 0)))
+        };
+        // If no thread can be made, the dropped reply says EIO.
+        let _ = std::thread::Builder::new().name("cmfs-edit".into()).spawn(move || {
+            let result = replacements.and_then(|replacements| {
+                // This also writes out pages that were changed through a mapping.
+                let sources = service.attempt(|volume| {
+                    let handles =
+                        replacements.iter().filter_map(|part| volume.handle_with(part.source).ok());
+                    handles
+                        .collect::<Vec<_>>()
+                        .into_iter()
+                        .map(|id| Ok(volume.handle(id)?.ino))
+                        .collect::<Result<Vec<Ino>>>()
+                })?;
+                sources.into_iter().chain([ino]).for_each(&invalidate);
+                let mut splice = Splice::new(handle, replacements, caller);
+                let result = service.call(move |volume| volume.splice(&mut splice));
+                invalidate(ino);
+                result
+            });
+            send(reply, result.map(|()| Vec::new()));
+        });
+    }
+
+    fn control(&self, ino: Ino, handle: HandleId, input: &[u8], caller: Caller, reply: ReplyIoctl) {
+        let command = decode(input).and_then(|control: abi::Control| {
+            let text = control
+                .bytes
+                .get(..control.len as usize)
+                .ok_or(Error::Invalid("a wrong length"))?;
+            let parse =
+                || serde_json::from_slice(text).map_err(|_| Error::Invalid("unknown command"));
+            (!text.is_empty()).then(parse).transpose()
+        });
+        let command: Command = match command {
+            Ok(Some(command)) => command,
+            Ok(None) => {
+                return send(reply, self.service.attempt(|volume| next_part(volume, handle)));
+            }
+            Err(error) => return reply.error(errno(error)),
+        };
+        let (service, device) = (self.service.clone(), self.service.device.clone());
+        let finish = move |result: Result<Value>| {
+            let answer = result.map_or_else(
+                |error| json!({ "Err": error.to_string() }),
+                |value| json!({ "Ok": value }),
+            );
+            let mut text = answer.to_string().into_bytes();
+            send(
+                reply,
+                service.attempt(|volume| {
+                    volume.handle(handle)?.answer = std::mem::take(&mut text);
+                    next_part(volume, handle)
+                }),
+            );
+        };
+        if matches!(command, Command::Status) {
+            let status = self.service.attempt(|volume| Ok(volume.status(caller)));
+            // A thousand sessions mean a thousand reads of /proc, which no stream should wait for.
+            let _ = std::thread::Builder::new().name("cmfs-status".into()).spawn(move || {
+                finish(status.map(|mut status| {
+                    for session in &mut status.sessions {
+                        session.pid = session.pid.and_then(process::process_of);
+                        session.process = session.pid.and_then(process::name_of);
+                    }
+                    json!(status)
+                }));
+            });
+            return;
+        }
+        let mut grow = Grow::default();
+        let run = move |volume: &mut Volume| {
+            Ok(match &command {
+                Command::Status => json!(volume.status(caller)),
+                Command::Info => json!(volume.info(ino)?),
+                &Command::SetProfile { profile, mtime } => {
+                    json!(volume.set_profile(ino, profile, mtime, caller)?)
+                }
+                &Command::Reserve { writes, terms, for_caller } => {
+                    json!(volume.add_reservation(handle, writes, terms, for_caller, caller)?)
+                }
+                Command::Release { directions } => {
+                    json!(volume.remove_reservations(handle, directions, caller)?)
+                }
+                Command::Compact => json!(volume.start_compaction(ino, caller)?),
+                Command::CompactionProgress => json!(volume.compaction_report()),
+                Command::Grow => {
+                    ensure(
+                        caller.uid == 0 || caller.uid == nix::unistd::geteuid().as_raw(),
+                        Error::NotOwner,
+                    )?;
+                    json!(volume.grow(&mut grow, device.size().map_err(|_| Error::Io)?)?)
+                }
+            })
+        };
+        self.service.submit(run, finish);
+    }
+}

@@ -1,0 +1,8 @@
+//! The FUSE adapter: turns the kernel's requests into operations on a volume.
+
+pub mod daemon;
+mod ioctl;
+mod operations;
+pub mod options;
+mod replies;
+mod unmount_gate;

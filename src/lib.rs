@@ -1,0 +1,31 @@
+//! cmfs, a continuous-media file system for Linux.
+//!
+//! The public API is [`client`], which reserves streams and edits files on a mounted volume.
+//! docs/architecture.md is the map of the rest.
+
+#![deny(unsafe_code)]
+
+#[doc(hidden)]
+pub mod cli;
+pub mod client;
+
+mod abi;
+mod clock;
+mod control;
+mod device;
+mod engine;
+mod error;
+mod format;
+mod fsck;
+mod fuse;
+mod meta;
+mod mkfs;
+mod model;
+mod mounts;
+mod process;
+mod sched;
+mod sim;
+mod space;
+mod sys;
+mod units;
+mod volume;

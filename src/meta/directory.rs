@@ -1,0 +1,74 @@
+//! A directory's entries, ordered by a hash of the name.
+//!
+//! An entry's key is its readdir cookie. It does not change while the entry exists, so a listing
+//! that is interrupted by other changes neither repeats nor skips it.
+
+use crate::format::record::Ino;
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+pub type Cookie = u64;
+
+/// Names with the same hash take neighbouring cookies.
+pub const COLLISIONS: u64 = 256;
+
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub ino: Ino,
+    pub name: Box<[u8]>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Directory(BTreeMap<Cookie, Entry>);
+
+/// Part of the format, because a checkpoint resumes from a cookie.
+/// Cookies are positive as an `off_t`, and leave the lowest values to `.` and `..`.
+fn first_cookie(name: &[u8]) -> Cookie {
+    let hash = siphasher::sip::SipHasher13::new().hash(name);
+    (hash >> 2) / COLLISIONS * COLLISIONS + COLLISIONS
+}
+
+impl Directory {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn find(&self, name: &[u8]) -> Option<(Cookie, Ino)> {
+        let first = first_cookie(name);
+        let mut candidates = self.0.range(first..first + COLLISIONS);
+        candidates
+            .find(|(_, entry)| *entry.name == *name)
+            .map(|(&cookie, entry)| (cookie, entry.ino))
+    }
+
+    pub fn at(&self, cookie: Cookie) -> Option<&Entry> {
+        self.0.get(&cookie)
+    }
+
+    /// Returns the entry's cookie, and whether the name is new.
+    pub fn insert(&mut self, name: &[u8], ino: Ino) -> (Cookie, bool) {
+        let mut cookie = first_cookie(name);
+        let mut free = None;
+        for (&taken, entry) in self.0.range_mut(cookie..cookie + COLLISIONS) {
+            if *entry.name == *name {
+                entry.ino = ino;
+                return (taken, false);
+            }
+            free = free.or((taken != cookie).then_some(cookie));
+            cookie = taken + 1;
+        }
+        let cookie = free.unwrap_or(cookie);
+        self.0.insert(cookie, Entry { ino, name: name.into() });
+        (cookie, true)
+    }
+
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        self.find(name).is_some_and(|(cookie, _)| self.0.remove(&cookie).is_some())
+    }
+
+    pub fn after(&self, cookie: Cookie) -> impl Iterator<Item = (Cookie, &Entry)> {
+        self.0
+            .range((Bound::Excluded(cookie), Bound::Unbounded))
+            .map(|(&cookie, entry)| (cookie, entry))
+    }
+}

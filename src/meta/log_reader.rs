@@ -1,0 +1,270 @@
+//! Replays the log, and tells damage from a torn end.
+//!
+//! A block is missing if neither copy is intact and in its place in the chain. That is the end of
+//! the log, unless the superblock or a block of a later commit proves that it was once durable.
+
+use super::Meta;
+use crate::device::buffer::Aligned;
+use crate::device::{BLOCK, Device};
+use crate::format::log_block::{self, Header, LogBlock, NO_RECORD, Position, Segment};
+use crate::format::record::{Cursor, Ino, Record};
+use crate::format::superblock::Superblock;
+use crate::space::allocate::segment_bytes;
+use rangemap::RangeMap;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
+
+/// No commit is longer: a writer waits for the journal well before.
+const MAX_COMMIT_BYTES: usize = 256 << 20;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Care {
+    /// Reads a second copy only where the first fails, and stops at damage.
+    Mount,
+    /// Reads both copies, and goes on after damage.
+    Salvage,
+}
+
+pub struct Replay {
+    pub meta: Meta,
+    /// The place after the last whole commit.
+    pub tail: Position,
+    pub segments: VecDeque<Segment>,
+    /// Copies that are damaged, with the right contents.
+    pub mends: Vec<(u64, Aligned)>,
+    /// Copies of the last commit's blocks. A crash may have left either one unwritten.
+    pub last_commit: Vec<(u64, Aligned)>,
+    /// Sequence numbers of durable blocks that are gone.
+    pub lost: Vec<Range<u64>>,
+    pub bad_records: u64,
+    /// A checkpoint that was under way.
+    pub checkpoint: Option<(Position, Cursor)>,
+    /// Who was given which blocks after the first loss. Earlier claims to them may be stale.
+    pub given_after_loss: RangeMap<u64, Ino>,
+    /// Files that may rightly share those blocks.
+    pub sharing_after_loss: BTreeSet<Ino>,
+}
+
+/// The part of a commit that has been read.
+#[derive(Default)]
+struct Pending {
+    bytes: Vec<u8>,
+    blocks: Vec<(u64, Aligned)>,
+    mends: Vec<(u64, Aligned)>,
+    segments: Vec<Segment>,
+}
+
+struct Reader<'a> {
+    device: &'a dyn Device,
+    superblock: &'a Superblock,
+    care: Care,
+    /// The copies of the segment that was read last.
+    cache: Option<(Segment, [Option<Aligned>; 2])>,
+    /// The first blocks of all segments on the device by sequence number, once searched for.
+    strays: Option<BTreeMap<u64, Header>>,
+    epoch: u32,
+    replay: Replay,
+}
+
+impl Reader<'_> {
+    fn raw(&mut self, at: &Position, copy: usize) -> &[u8] {
+        self.cache.take_if(|(segment, _)| *segment != at.segment);
+        let (_, copies) = self.cache.get_or_insert((at.segment, [None, None]));
+        let read = || self.device.read_around_errors(at.segment.copies[copy], at.segment.bytes()).0;
+        &copies[copy].get_or_insert_with(read)[at.index as usize * BLOCK as usize..]
+            [..BLOCK as usize]
+    }
+
+    /// The block in one copy, if it belongs there. With `chained` it must follow the one before.
+    fn block(&mut self, at: &Position, copy: usize, chained: bool) -> Option<LogBlock<'_>> {
+        let (superblock, epoch) = (self.superblock, self.epoch);
+        let block =
+            log_block::decode(self.raw(at, copy), superblock.salt(), superblock.volume_bytes)?;
+        let found = block.header.position;
+        let expected = Position { chain: if chained { at.chain } else { found.chain }, ..*at };
+        (found == expected && block.header.epoch >= epoch).then_some(block)
+    }
+
+    /// Intact blocks after the missing one at `at`, in this segment and the next.
+    fn look_ahead(&mut self, at: &Position, mut next: Option<Segment>) -> Vec<Header> {
+        let (mut found, mut probe) = (Vec::new(), *at);
+        loop {
+            let last = probe.index + 1 == probe.segment.blocks;
+            if last && (probe.segment != at.segment || next.is_none_or(|next| next == at.segment)) {
+                return found;
+            }
+            probe = probe.after(0, next.unwrap_or(at.segment));
+            if let Some(header) =
+                (0..2).find_map(|copy| Some(self.block(&probe, copy, false)?.header))
+            {
+                next = next.or(Some(header.next));
+                found.push(header);
+            }
+        }
+    }
+
+    /// Searches the whole device for a segment that comes after `sequence`.
+    fn stray_after(&mut self, sequence: u64) -> Option<Header> {
+        let (device, superblock) = (self.device, self.superblock);
+        let search = || {
+            let end = superblock.volume_bytes.min(device.size().unwrap_or(0));
+            let starts = (0..end).step_by(segment_bytes(superblock.cluster_bytes) as usize);
+            let headers = starts.filter_map(|address| {
+                let bytes = device.read_at(address, BLOCK).ok()?;
+                let header =
+                    log_block::decode(&bytes, superblock.salt(), superblock.volume_bytes)?.header;
+                (0..2).any(|copy| header.position.address(copy) == address).then_some(header)
+            });
+            let mut headers: Vec<Header> = headers.collect();
+            headers.sort_by_key(|header| header.epoch);
+            headers.into_iter().map(|header| (header.position.sequence, header)).collect()
+        };
+        let later = self.strays.get_or_insert_with(search).range(sequence + 1..);
+        later.map(|(_, header)| *header).find(|header| header.epoch >= self.epoch)
+    }
+
+    /// Applies the records in `bytes`. Unless `whole`, the last one may be cut short.
+    fn apply(&mut self, mut bytes: &[u8], whole: bool) {
+        let replay = &mut self.replay;
+        while !bytes.is_empty() {
+            let Some((record, len)) = Record::decode(bytes) else {
+                replay.bad_records += u64::from(whole);
+                return;
+            };
+            bytes = &bytes[len..];
+            if !record.is_valid(self.superblock.volume_bytes) {
+                replay.bad_records += 1;
+                continue;
+            }
+            match &record {
+                Record::Checkpoint { start, cursor } => {
+                    let is_newer = start.sequence > self.superblock.log_start.sequence;
+                    replay.checkpoint = is_newer.then_some((*start, *cursor));
+                }
+                _ if replay.lost.is_empty() => {}
+                Record::Map { ino, fresh: true, extents, .. } => {
+                    extents.iter().for_each(|e| replay.given_after_loss.insert(e.blocks(), *ino));
+                }
+                Record::Map { ino, extents, .. } if !extents.is_empty() => {
+                    replay.sharing_after_loss.insert(*ino);
+                }
+                _ => {}
+            }
+            replay.meta.apply(&record);
+        }
+    }
+
+    fn keep(&mut self, pending: Pending, tail: Position, whole: bool) {
+        self.apply(&pending.bytes, whole);
+        let replay = &mut self.replay;
+        (replay.tail, replay.last_commit) = (tail, pending.blocks);
+        replay.mends.extend(pending.mends);
+        for segment in pending.segments {
+            if !replay.segments.iter().rev().take(2).any(|known| *known == segment) {
+                replay.segments.push_back(segment);
+            }
+        }
+    }
+
+    /// Adds the block at `at` to `pending`, and returns its header and checksum.
+    fn take(
+        &mut self,
+        at: &Position,
+        resuming: bool,
+        pending: &mut Pending,
+    ) -> Option<(Header, u32)> {
+        let (copy, header, checksum) = (0..2).find_map(|copy| {
+            let block = self.block(at, copy, true)?;
+            let skipped = if resuming { usize::from(block.header.first_record) } else { 0 };
+            pending.bytes.extend(block.payload.get(skipped..).unwrap_or_default());
+            Some((copy, block.header, block.checksum))
+        })?;
+        let bytes = Aligned::padded(self.raw(at, copy));
+        let other = 1 - copy;
+        if copy == 1 || self.care == Care::Salvage && self.raw(at, other) != &bytes[..] {
+            pending.mends.push((at.address(other), Aligned::padded(&bytes)));
+        }
+        pending.blocks.push((at.address(other), bytes));
+        if pending.segments.last() != Some(&header.next) {
+            pending.segments.extend([at.segment, header.next]);
+        }
+        Some((header, checksum))
+    }
+
+    /// Where the log goes on after the missing block at `at`; `Err` if it is damaged there.
+    fn judge_gap(&mut self, at: &Position, next: Option<Segment>) -> Result<(), Option<Position>> {
+        let ahead = self.look_ahead(at, next);
+        let proven = ahead.iter().any(|header| header.commit_start > at.sequence);
+        if !proven && at.sequence >= self.superblock.log_reaches {
+            return Ok(());
+        }
+        // Blocks of a commit that was torn in an earlier epoch may lie among the true ones.
+        let is_true = |(index, header): &(usize, &Header)| {
+            ahead[index + 1..]
+                .iter()
+                .all(|later| later.epoch >= header.epoch || later.commit_start <= at.sequence)
+        };
+        let found = ahead.iter().enumerate().find(is_true).map(|(_, header)| *header);
+        let salvaging = self.care == Care::Salvage;
+        let found = found.or_else(|| salvaging.then(|| self.stray_after(at.sequence)).flatten());
+        Err(found.map(|header| header.position))
+    }
+
+    fn run(&mut self, progress: &mut dyn FnMut(u64)) {
+        let (mut at, mut next) = (self.superblock.log_start, None);
+        let (mut pending, mut resuming) = (Pending::default(), false);
+        loop {
+            if let Some((header, checksum)) = self.take(&at, resuming, &mut pending) {
+                resuming &= header.first_record == NO_RECORD && !header.ends_commit;
+                (self.epoch, at) = (header.epoch, at.after(checksum, header.next));
+                next = (at.index > 0).then_some(header.next);
+                let overlong = pending.bytes.len() > MAX_COMMIT_BYTES;
+                if header.ends_commit || overlong {
+                    self.replay.bad_records += u64::from(overlong);
+                    self.keep(std::mem::take(&mut pending), at, true);
+                    progress(at.sequence - self.superblock.log_start.sequence);
+                }
+                continue;
+            }
+            let Err(onward) = self.judge_gap(&at, next) else { return };
+            self.keep(std::mem::take(&mut pending), at, false);
+            let end = onward.map_or(self.superblock.log_reaches, |onward| onward.sequence);
+            self.replay.lost.push(at.sequence..end.max(at.sequence + 1));
+            match onward {
+                Some(onward) if self.care == Care::Salvage => {
+                    (at, next, resuming) = (onward, None, true)
+                }
+                _ => return,
+            }
+        }
+    }
+}
+
+/// `progress` gets the number of blocks read so far.
+pub fn replay(
+    device: &dyn Device,
+    superblock: &Superblock,
+    care: Care,
+    progress: &mut dyn FnMut(u64),
+) -> Replay {
+    let replay = Replay {
+        meta: Meta::default(),
+        tail: superblock.log_start,
+        segments: VecDeque::from([superblock.log_start.segment]),
+        mends: Vec::new(),
+        last_commit: Vec::new(),
+        lost: Vec::new(),
+        bad_records: 0,
+        checkpoint: None,
+        given_after_loss: RangeMap::new(),
+        sharing_after_loss: BTreeSet::new(),
+    };
+    let mut reader =
+        Reader { device, superblock, care, cache: None, strays: None, epoch: 0, replay };
+    reader.run(progress);
+    let mut replay = reader.replay;
+    replay.checkpoint.take_if(|(start, _)| {
+        start.sequence >= replay.tail.sequence || !replay.segments.contains(&start.segment)
+    });
+    replay
+}

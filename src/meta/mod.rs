@@ -1,0 +1,257 @@
+//! Inodes, directories and extent maps in memory. They change only by applying records.
+//!
+//! Replay starts where a checkpoint began, with nothing. Records that arrive before the
+//! checkpoint has reached their inode build a part of it, and the checkpoint supplies the rest.
+//! So at every point the replayed state is a subset of the true one, and in the end equal to it.
+
+pub mod audit;
+pub mod directory;
+pub mod extents;
+pub mod log_reader;
+pub mod log_writer;
+pub mod snapshot;
+
+use crate::format::record::{Attrs, Extent, Ino, Kind, ROOT, RateProfile, Record, Standing};
+use crate::units::show_name;
+use directory::{Cookie, Directory};
+use extents::{Change, ExtentMap};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// Encoded sizes, for knowing how long a checkpoint will be.
+pub const INODE_BYTES: u64 = 71 + 37;
+pub const LINK_BYTES: u64 = 28;
+pub const EXTENT_BYTES: u64 = 24;
+pub const XATTR_BYTES: u64 = 29;
+const SIDE_RECORD_BYTES: u64 = 64;
+
+#[derive(Clone, Debug)]
+pub enum Body {
+    File(ExtentMap),
+    Directory(Box<Directory>),
+    Symlink(Box<[u8]>),
+    Special,
+}
+
+#[derive(Clone, Debug)]
+pub struct Inode {
+    pub attrs: Attrs,
+    pub body: Body,
+    /// The directory entry by which it was last linked or looked up. Not stored.
+    pub parent: Ino,
+    pub cookie: Cookie,
+    /// References that the kernel holds. Not stored.
+    pub lookups: u64,
+}
+
+impl Inode {
+    fn new(attrs: Attrs) -> Self {
+        let body = match attrs.kind() {
+            Kind::File => Body::File(ExtentMap::default()),
+            Kind::Directory => Body::Directory(Box::default()),
+            Kind::Symlink => Body::Symlink(Box::default()),
+            _ => Body::Special,
+        };
+        Self { attrs, body, parent: 0, cookie: 0, lookups: 0 }
+    }
+
+    pub fn extents(&self) -> &[Extent] {
+        if let Body::File(extents) = &self.body { extents } else { &[] }
+    }
+
+    pub fn directory(&self) -> Option<&Directory> {
+        if let Body::Directory(directory) = &self.body { Some(directory) } else { None }
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = (Cookie, &directory::Entry)> {
+        self.directory().into_iter().flat_map(|directory| directory.after(0))
+    }
+
+    fn body_bytes(&self) -> u64 {
+        match &self.body {
+            Body::Symlink(target) => target.len() as u64,
+            Body::File(extents) => extents.len() as u64 * EXTENT_BYTES,
+            _ => self.entries().map(|(_, entry)| LINK_BYTES + entry.name.len() as u64).sum(),
+        }
+    }
+}
+
+pub type Xattrs = BTreeMap<Box<[u8]>, Box<[u8]>>;
+
+#[derive(Clone, Default)]
+pub struct Meta {
+    pub inodes: BTreeMap<Ino, Box<Inode>>,
+    pub xattrs: BTreeMap<Ino, Xattrs>,
+    pub profiles: BTreeMap<Ino, RateProfile>,
+    /// Keyed by inode and by whether it is for writing.
+    pub standing: BTreeMap<(Ino, bool), Standing>,
+    /// Inodes whose attributes replay has not met yet.
+    pub incomplete: BTreeSet<Ino>,
+    pub highest_ino: Ino,
+    content_bytes: u64,
+}
+
+impl Meta {
+    pub fn get(&self, ino: Ino) -> Option<&Inode> {
+        self.inodes.get(&ino).map(|inode| &**inode)
+    }
+
+    pub fn extents(&self, ino: Ino) -> &[Extent] {
+        self.get(ino).map_or(&[], Inode::extents)
+    }
+
+    pub fn child(&self, dir: Ino, name: &[u8]) -> Option<Ino> {
+        Some(self.get(dir)?.directory()?.find(name)?.1)
+    }
+
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Option<&[u8]> {
+        self.xattrs.get(&ino)?.get(name).map(|value| &**value)
+    }
+
+    /// About how many bytes of records a checkpoint takes.
+    pub fn live_bytes(&self) -> u64 {
+        let side_records = (self.profiles.len() + self.standing.len()) as u64;
+        self.inodes.len() as u64 * INODE_BYTES
+            + self.content_bytes
+            + side_records * SIDE_RECORD_BYTES
+    }
+
+    /// The inode and the directories above it, as far as they are known.
+    pub fn ancestry(&self, ino: Ino) -> impl Iterator<Item = Ino> {
+        let parent = |&ino: &Ino| {
+            self.get(ino).map(|inode| inode.parent).filter(|&up| up != 0 && ino != ROOT)
+        };
+        std::iter::successors(Some(ino), parent).take(self.inodes.len())
+    }
+
+    /// The path from the root, as text that is safe to show.
+    pub fn path(&self, ino: Ino) -> String {
+        let mut names = Vec::new();
+        for at in self.ancestry(ino).take_while(|&at| at != ROOT) {
+            let entry = self
+                .get(at)
+                .and_then(|inode| self.get(inode.parent)?.directory()?.at(inode.cookie));
+            match entry.filter(|entry| entry.ino == at) {
+                Some(entry) => names.push(show_name(&entry.name)),
+                None => {
+                    names.push(format!("(inode {at})"));
+                    break;
+                }
+            }
+        }
+        names.reverse();
+        format!("/{}", names.join("/"))
+    }
+
+    /// The inode, made up with the type `mode` if replay has not met it.
+    fn body(&mut self, ino: Ino, mode: u32) -> &mut Body {
+        let made_up = || {
+            self.incomplete.insert(ino);
+            Box::new(Inode::new(Attrs::new(mode | 0o700, 0, 0, 0)))
+        };
+        &mut self.inodes.entry(ino).or_insert_with(made_up).body
+    }
+
+    fn change_extents(
+        &mut self,
+        ino: Ino,
+        change: impl FnOnce(&mut ExtentMap) -> Change,
+    ) -> Change {
+        let Body::File(extents) = self.body(ino, libc::S_IFREG) else { return Change::default() };
+        let change = change(extents);
+        self.content_bytes += change.new.len() as u64 * EXTENT_BYTES;
+        self.content_bytes -= change.old.len() as u64 * EXTENT_BYTES;
+        change
+    }
+
+    fn remove(&mut self, ino: Ino) -> Change {
+        self.incomplete.remove(&ino);
+        self.profiles.remove(&ino);
+        self.standing.remove(&(ino, false));
+        self.standing.remove(&(ino, true));
+        for (name, value) in self.xattrs.remove(&ino).unwrap_or_default() {
+            self.content_bytes -= XATTR_BYTES + (name.len() + value.len()) as u64;
+        }
+        let Some(inode) = self.inodes.remove(&ino) else { return Change::default() };
+        self.content_bytes -= inode.body_bytes();
+        Change { old: inode.extents().to_vec(), new: Vec::new() }
+    }
+
+    fn set_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) {
+        let xattrs = self.xattrs.entry(ino).or_default();
+        let old = match value {
+            Some(value) => xattrs.insert(name.into(), value.into()),
+            None => xattrs.remove(name),
+        };
+        let bytes = |value: &[u8]| XATTR_BYTES + (name.len() + value.len()) as u64;
+        self.content_bytes =
+            self.content_bytes + value.map_or(0, bytes) - old.as_deref().map_or(0, bytes);
+        if xattrs.is_empty() {
+            self.xattrs.remove(&ino);
+        }
+    }
+
+    /// Applies a valid record. One that does not suit its inode's type has no effect.
+    pub fn apply(&mut self, record: &Record) -> Change {
+        let ino = record.subject();
+        self.highest_ino = self.highest_ino.max(ino);
+        match record {
+            Record::Inode { attrs, .. } => {
+                self.incomplete.remove(&ino);
+                match self.inodes.get_mut(&ino) {
+                    Some(inode) if inode.attrs.kind() == attrs.kind() => inode.attrs = *attrs,
+                    Some(_) => {
+                        let change = self.remove(ino);
+                        self.inodes.insert(ino, Box::new(Inode::new(*attrs)));
+                        return change;
+                    }
+                    None => drop(self.inodes.insert(ino, Box::new(Inode::new(*attrs)))),
+                }
+            }
+            Record::Drop { .. } => return self.remove(ino),
+            Record::Link { ino: child, name, .. } => {
+                self.highest_ino = self.highest_ino.max(*child);
+                if let Body::Directory(directory) = self.body(ino, libc::S_IFDIR) {
+                    let (cookie, new) = directory.insert(name, *child);
+                    self.content_bytes += u64::from(new) * (LINK_BYTES + name.len() as u64);
+                    if let Some(child) = self.inodes.get_mut(child) {
+                        (child.parent, child.cookie) = (ino, cookie);
+                    }
+                }
+            }
+            Record::Unlink { name, .. } => {
+                if let Some(Body::Directory(directory)) =
+                    self.inodes.get_mut(&ino).map(|dir| &mut dir.body)
+                {
+                    let removed = directory.remove(name);
+                    self.content_bytes -= u64::from(removed) * (LINK_BYTES + name.len() as u64);
+                }
+            }
+            Record::Map { start, end, extents, .. } => {
+                return self.change_extents(ino, |map| map.replace(*start..*end, extents));
+            }
+            Record::Shift { from, to, .. } => {
+                return self.change_extents(ino, |map| map.shift(*from, *to));
+            }
+            Record::Target { target, .. } => {
+                if let Body::Symlink(old) = self.body(ino, libc::S_IFLNK) {
+                    let old = std::mem::replace(old, target[..].into());
+                    self.content_bytes =
+                        self.content_bytes + target.len() as u64 - old.len() as u64;
+                }
+            }
+            Record::Checkpoint { .. } => {}
+            Record::Xattr { name, value, .. } => self.set_xattr(ino, name, value.as_deref()),
+            Record::Profile { profile: Some(profile), .. } => {
+                drop(self.profiles.insert(ino, *profile))
+            }
+            Record::Profile { profile: None, .. } => drop(self.profiles.remove(&ino)),
+            Record::Standing { write, standing: Some(standing), .. } => {
+                self.standing.insert((ino, *write), *standing);
+            }
+            Record::Standing { write, standing: None, .. } => {
+                drop(self.standing.remove(&(ino, *write)))
+            }
+        }
+        Change::default()
+    }
+}

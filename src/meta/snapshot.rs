@@ -1,0 +1,66 @@
+//! Restates the metadata as records, a slice at a time, while it goes on changing.
+
+use super::directory::COLLISIONS;
+use super::{Body, Inode, Meta};
+use crate::format::record::{Cursor, Ino, MAX_FILE_BYTES, Record};
+
+pub struct Snapshot(pub Cursor);
+
+impl Snapshot {
+    pub fn of(meta: &Meta) -> Self {
+        Self(Cursor { ino: 0, cookie: 0, last: meta.highest_ino })
+    }
+
+    /// Goes on after a replay, which may have ordered names with the same hash differently.
+    pub fn resume(cursor: Cursor) -> Self {
+        Self(Cursor {
+            cookie: (cursor.cookie / COLLISIONS * COLLISIONS).saturating_sub(1),
+            ..cursor
+        })
+    }
+
+    /// Emits records until `emit` returns false. Returns true once there are no more.
+    pub fn advance(&mut self, meta: &Meta, mut emit: impl FnMut(&Record) -> bool) -> bool {
+        let Cursor { ino: first, cookie, last } = self.0;
+        for (&ino, inode) in meta.inodes.range(first..).take_while(|(ino, _)| **ino <= last) {
+            let (mut wants_more, after) = (true, if ino == first { cookie } else { 0 });
+            if after == 0 {
+                restate(meta, ino, inode, &mut |record| wants_more = emit(record));
+            }
+            for (cookie, entry) in inode.directory().iter().flat_map(|dir| dir.after(after)) {
+                if !emit(&Record::Link { dir: ino, ino: entry.ino, name: entry.name.to_vec() }) {
+                    self.0 = Cursor { ino, cookie, last };
+                    return false;
+                }
+            }
+            if !wants_more {
+                self.0 = Cursor { ino: ino + 1, cookie: 0, last };
+                return false;
+            }
+        }
+        self.0 = Cursor { ino: last.saturating_add(1), cookie: 0, last };
+        true
+    }
+}
+
+/// All but a directory's entries. A file's extents go out together, because a `Shift` between two
+/// slices would move them past the cursor.
+fn restate(meta: &Meta, ino: Ino, inode: &Inode, emit: &mut impl FnMut(&Record)) {
+    emit(&Record::Inode { ino, attrs: inode.attrs });
+    match &inode.body {
+        Body::File(extents) if !extents.is_empty() => {
+            Record::maps(ino, 0..MAX_FILE_BYTES, false, extents).iter().for_each(&mut *emit);
+        }
+        Body::Symlink(target) => emit(&Record::Target { ino, target: target.to_vec() }),
+        _ => {}
+    }
+    for (name, value) in meta.xattrs.get(&ino).into_iter().flatten() {
+        emit(&Record::Xattr { ino, name: name.to_vec(), value: Some(value.to_vec()) });
+    }
+    if let Some(&profile) = meta.profiles.get(&ino) {
+        emit(&Record::Profile { ino, profile: Some(profile) });
+    }
+    for (&(_, write), &standing) in meta.standing.range((ino, false)..=(ino, true)) {
+        emit(&Record::Standing { ino, write, standing: Some(standing) });
+    }
+}

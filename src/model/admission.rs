@@ -1,0 +1,287 @@
+//! Whether a set of streams fits, and on what terms.
+//!
+//! In one reading period every stream gets one turn, which moves a period's worth of its data. The
+//! streams fit if all turns, at their worst, leave the floor for ordinary I/O within the period,
+//! and if every buffer can last from one turn to the next.
+
+use super::costs::Costs;
+use super::layout::Layout;
+use super::profile::DiskProfile;
+use crate::clock::Seconds;
+use crate::device::{Access, BLOCK};
+use crate::units::{KIB, MIB};
+
+/// The share of disk time that is never promised to streams.
+pub const FLOOR_SHARE: f64 = 0.05;
+pub const LONGEST_PERIOD: Seconds = 8.0;
+const SHORTEST_PERIOD: Seconds = 0.05;
+/// A turn is rounded to blocks at both ends.
+const ROUNDING_BYTES: u64 = 2 * BLOCK;
+
+/// What one stream asks for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Demand {
+    pub access: Access,
+    pub bytes_s: f64,
+    pub cushion_bytes: u64,
+    pub layout: Layout,
+    /// The tolerated share of late data, for a predictive stream.
+    pub tolerance: Option<f64>,
+}
+
+/// One stream's part of a reading period.
+pub struct Turn {
+    pub bytes: u64,
+    pub pieces: u64,
+    /// All but the positioning, which belongs to the sweep.
+    pub time: Seconds,
+}
+
+/// The size of the buffers that a stream of this rate is held in.
+pub fn frame_bytes(bytes_s: f64) -> u64 {
+    ((bytes_s / 4.0) as u64).clamp(16 * KIB, MIB).next_power_of_two()
+}
+
+impl Demand {
+    pub fn turn(&self, period: Seconds, costs: &Costs) -> Turn {
+        let bytes = (self.bytes_s * period) as u64 + ROUNDING_BYTES;
+        let pieces = self.layout.pieces(bytes);
+        let moved = bytes as f64 + pieces as f64 * ROUNDING_BYTES as f64;
+        let transfer = moved * costs.per_byte(self.access, self.layout.zone_bytes_s);
+        Turn { bytes, pieces, time: transfer + pieces as f64 * costs.settling(self.access) }
+    }
+
+    /// The most data that the stream holds when it may be `horizon` ahead.
+    pub fn capacity(&self, horizon: Seconds) -> u64 {
+        (self.bytes_s * horizon) as u64 + self.cushion_bytes + ROUNDING_BYTES
+    }
+
+    /// A jump of up to this size is not a seek: mmap and sendfile ask in pieces, out of order.
+    pub fn leeway(&self) -> u64 {
+        (self.bytes_s as u64).clamp(16 * KIB, 256 * KIB)
+    }
+
+    /// The capacity, the leeway behind the client, and the part-used frames at both ends.
+    pub fn memory(&self, horizon: Seconds) -> u64 {
+        self.capacity(horizon) + self.leeway() + 2 * frame_bytes(self.bytes_s)
+    }
+}
+
+/// How one class of streams is served.
+#[derive(Clone, Debug)]
+pub struct Terms {
+    pub costs: Costs,
+    pub period: Seconds,
+    pub sets: usize,
+    pub set_size: usize,
+    /// The longest that one sorting set can take.
+    pub set_time: Seconds,
+    /// The longest that all sets can take.
+    pub busy: Seconds,
+}
+
+impl Terms {
+    pub fn idle(costs: Costs) -> Self {
+        Self { costs, period: SHORTEST_PERIOD, sets: 1, set_size: 1, set_time: 0.0, busy: 0.0 }
+    }
+
+    /// The longest time between two turns of a stream: first in its sweep, then last.
+    pub fn start_latency(&self) -> Seconds {
+        self.period + self.set_time
+    }
+
+    /// Workahead that is safe in any place of any order of the sets.
+    pub fn safe_workahead(&self) -> Seconds {
+        self.start_latency() + self.set_time
+    }
+}
+
+/// Worst-case time for `sets` sweeps that share `pieces` places and `transfer` time.
+pub fn period_time(costs: &Costs, sets: usize, pieces: f64, transfer: Seconds) -> Seconds {
+    sets as f64 * costs.sweep(pieces / sets as f64) + transfer
+}
+
+/// The shortest period of at least `least` in which the turns fit, with `sets` sorting sets.
+pub fn terms_with(
+    demands: &[&Demand],
+    costs: &Costs,
+    sets: usize,
+    least: Seconds,
+) -> Option<Terms> {
+    let share = |d: &&Demand| d.bytes_s * costs.per_byte(d.access, d.layout.zone_bytes_s);
+    let streaming: f64 = demands.iter().map(share).sum();
+    let spare = 1.0 - FLOOR_SHARE - streaming;
+    let set_size = demands.len().div_ceil(sets).max(1);
+    let sets = demands.len().div_ceil(set_size).max(1);
+    let mut period = least.max(SHORTEST_PERIOD);
+    while spare > 0.0 && period <= LONGEST_PERIOD {
+        let (mut pieces, mut time, mut most_pieces, mut most_time) = (0.0, 0.0, 0.0_f64, 0.0_f64);
+        for turn in demands.iter().map(|demand| demand.turn(period, costs)) {
+            (pieces, time) = (pieces + turn.pieces as f64, time + turn.time);
+            (most_pieces, most_time) =
+                (most_pieces.max(turn.pieces as f64), most_time.max(turn.time));
+        }
+        let busy = period_time(costs, sets, pieces, time);
+        if busy <= period * (1.0 - FLOOR_SHARE) {
+            let others = (demands.len() - set_size.min(demands.len())) as f64;
+            let set_pieces = (most_pieces * set_size as f64).min(pieces - others);
+            let set_time = period_time(costs, 1, set_pieces, time.min(most_time * set_size as f64));
+            return Some(Terms { costs: costs.clone(), period, sets, set_size, set_time, busy });
+        }
+        // A longer turn may cross more breaks in a file, so try again at the new length.
+        period = (1.005 * (busy - streaming * period) / spare).max(period * 1.005);
+    }
+    None
+}
+
+/// The terms with the least start latency, and so the least memory, over the numbers of sets.
+pub fn best_terms(demands: &[&Demand], costs: &Costs, least: Seconds) -> Option<Terms> {
+    let more = |&sets: &usize| {
+        (sets < demands.len()).then(|| (sets + sets.div_ceil(2)).min(demands.len()))
+    };
+    std::iter::successors(Some(1), more)
+        .take_while(|&sets| sets <= 64 || costs.disk.is_mechanical())
+        .map_while(|sets| terms_with(demands, costs, sets, least))
+        .min_by(|a, b| a.safe_workahead().total_cmp(&b.safe_workahead()))
+}
+
+/// What a refused reservation lacked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Shortage {
+    #[error("not enough disk time")]
+    DiskTime,
+    #[error("not enough buffer memory (see the mount option buffer=)")]
+    Memory,
+    #[error("not enough free space")]
+    Space,
+    #[error("over this user's quota (see the mount options user_share= and user_sessions=)")]
+    Quota,
+}
+
+/// What there is to share out.
+#[derive(Clone, Debug)]
+pub struct Supply {
+    pub worst: Costs,
+    pub expected: Costs,
+    pub memory_bytes: u64,
+    /// Workahead that is held back against stalls of the disk and of this process.
+    pub margin: Seconds,
+    /// A fixed number of sets instead of the best one.
+    pub sets: Option<usize>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Agreement {
+    pub firm: Terms,
+    pub predictive: Terms,
+    /// Predictive turns share the disk with firm ones, and so take this much longer.
+    pub stretch: f64,
+    /// How far ahead a stream may be buffered.
+    pub horizon: Seconds,
+}
+
+impl Agreement {
+    pub fn safe_workahead(&self) -> Seconds {
+        self.firm.safe_workahead().max(self.predictive.safe_workahead())
+    }
+}
+
+/// The smallest ordinary transfer that is worth a detour.
+pub fn small_transfer(disk: &DiskProfile) -> u64 {
+    (disk.efficient_bytes() / 16).max(32 * KIB)
+}
+
+impl Supply {
+    /// Slack that full buffers must give, so that any ordinary operation finds room.
+    fn least_spare(&self) -> Seconds {
+        6.0 * self.worst.detour(small_transfer(&self.worst.disk))
+    }
+
+    /// Spare workahead buys longer turns and fewer seeks, which a slow arm needs more.
+    fn wanted_spare(&self) -> Seconds {
+        (300.0 * self.worst.disk.mean_access()).clamp(1.0, 4.0).max(self.least_spare())
+    }
+
+    fn terms(&self, demands: &[&Demand], costs: &Costs, least: Seconds) -> Result<Terms, Shortage> {
+        let terms = match self.sets {
+            _ if demands.is_empty() => Some(Terms::idle(costs.clone())),
+            Some(sets) => terms_with(demands, costs, sets, least),
+            None => best_terms(demands, costs, least),
+        };
+        terms.ok_or(Shortage::DiskTime)
+    }
+
+    /// Deterministic streams must fit alone at their worst. With predictive ones, all must also
+    /// fit together at the measured cost.
+    pub fn agree(&self, demands: &[&Demand]) -> Result<Agreement, Shortage> {
+        let firm: Vec<&Demand> =
+            demands.iter().copied().filter(|d| d.tolerance.is_none()).collect();
+        let mixed = if firm.len() < demands.len() { demands } else { &[] };
+        let predictive = self.terms(mixed, &self.expected, 0.0)?;
+        let firm_terms = self.terms(&firm, &self.worst, predictive.period)?;
+        let time = |list: &[&Demand]| -> Seconds {
+            let turns = list.iter().map(|demand| demand.turn(predictive.period, &self.expected));
+            let each = self.expected.sweep(predictive.set_size as f64) / predictive.set_size as f64;
+            turns.map(|turn| turn.time + turn.pieces as f64 * each).sum()
+        };
+        let stretch =
+            if mixed.is_empty() { 1.0 } else { time(mixed) / (time(mixed) - time(&firm)) };
+        let mut agreement = Agreement { firm: firm_terms, predictive, stretch, horizon: 0.0 };
+
+        let fixed: u64 = demands.iter().map(|demand| demand.memory(0.0)).sum();
+        let bytes_s: f64 = demands.iter().map(|demand| demand.bytes_s).sum();
+        let affordable = (self.memory_bytes as f64 - fixed as f64) / bytes_s.max(1.0);
+        let safe = agreement.safe_workahead() + self.margin;
+        if affordable < safe + self.least_spare() {
+            return Err(Shortage::Memory);
+        }
+        agreement.horizon = affordable.min(safe + self.wanted_spare());
+        Ok(agreement)
+    }
+
+    /// Terms for streams that do not fit: the longest period that memory allows.
+    pub fn overcommit(&self, demands: &[&Demand]) -> Agreement {
+        let bytes_s: f64 = demands.iter().map(|demand| demand.bytes_s).sum();
+        let horizon = (self.memory_bytes as f64 / bytes_s.max(1.0) / 2.0).min(LONGEST_PERIOD);
+        let set_size = demands.len().div_ceil(self.sets.unwrap_or(4)).max(1);
+        let terms =
+            |costs: &Costs| Terms { period: horizon / 3.0, set_size, ..Terms::idle(costs.clone()) };
+        Agreement {
+            firm: terms(&self.worst),
+            predictive: terms(&self.expected),
+            stretch: 1.0,
+            horizon,
+        }
+    }
+
+    /// The highest rate at which `count` more streams like `like` would fit, to within 1%.
+    pub fn rate_that_fits(&self, demands: &[&Demand], like: &Demand, count: usize) -> u64 {
+        let cushion: Seconds = like.cushion_bytes as f64 / like.bytes_s;
+        let fits = |bytes_s: f64| {
+            let trial =
+                Demand { bytes_s, cushion_bytes: (cushion * bytes_s) as u64, ..like.clone() };
+            let all: Vec<&Demand> = demands.iter().copied().chain(vec![&trial; count]).collect();
+            self.agree(&all).is_ok()
+        };
+        let (mut low, mut high) = (1000.0, like.layout.zone_bytes_s);
+        if !fits(low) {
+            return 0;
+        }
+        while high > low * 1.01 {
+            let middle = (low * high).sqrt();
+            *(if fits(middle) { &mut low } else { &mut high }) = middle;
+        }
+        low as u64
+    }
+
+    /// How many streams like `like` fit, up to `most`.
+    pub fn streams_that_fit(&self, like: &Demand, most: usize) -> usize {
+        let (mut low, mut high) = (0, most + 1);
+        while high - low > 1 {
+            let middle = (low + high) / 2;
+            *(if self.agree(&vec![like; middle]).is_ok() { &mut low } else { &mut high }) = middle;
+        }
+        low
+    }
+}

@@ -1,0 +1,259 @@
+//! Measures a disk: seeks, rotation, the rate of each zone, writes and flushes.
+//!
+//! Every phase has a time limit, so the whole takes under 20 s on any disk. Medians and quantiles
+//! keep a stall out of the other figures.
+
+use super::profile::{DiskProfile, MECHANICAL_ACCESS};
+use crate::clock::{Clock, Seconds};
+use crate::device::buffer::Aligned;
+use crate::device::mechanics::SeekCurve;
+use crate::device::{BLOCK, Device, block_floor};
+use crate::format::superblock::ZONES;
+use crate::units::{KIB, MIB};
+use std::io::{self, IoSlice, IoSliceMut};
+
+const STROKES: [f64; 5] = [0.002, 0.06, 0.25, 0.55, 0.9];
+const LARGEST_SAMPLE: u64 = 16 * MIB;
+const FLASH_SAMPLE: u64 = 2 * MIB;
+
+pub enum Mode<'a> {
+    /// The device's contents may be destroyed.
+    Overwrite,
+    /// Only reads. Write and flush times are taken from the earlier profile.
+    ReadOnly(&'a DiskProfile),
+}
+
+fn quantile(samples: &[f64], share: f64) -> f64 {
+    let mut sorted = samples.to_vec();
+    sorted.sort_by(f64::total_cmp);
+    sorted.get(((sorted.len().max(1) - 1) as f64 * share).round() as usize).copied().unwrap_or(0.0)
+}
+
+fn median(samples: &[f64]) -> f64 {
+    quantile(samples, 0.5)
+}
+
+struct Probe<'a> {
+    device: &'a dyn Device,
+    clock: &'a Clock,
+    bytes: u64,
+    buffer: Aligned,
+    rng: fastrand::Rng,
+    stall: Seconds,
+    progress: &'a mut dyn FnMut(f64),
+}
+
+impl Probe<'_> {
+    fn read(&mut self, address: u64, len: u64) -> io::Result<Seconds> {
+        let started = self.clock.now();
+        self.device.read(address, &mut [IoSliceMut::new(&mut self.buffer[..len as usize])])?;
+        Ok((self.clock.now() - started).max(1e-7))
+    }
+
+    fn write(&mut self, address: u64, len: u64) -> io::Result<Seconds> {
+        let started = self.clock.now();
+        self.device.write(address, &[IoSlice::new(&self.buffer[..len as usize])])?;
+        self.device.flush()?;
+        Ok((self.clock.now() - started).max(1e-7))
+    }
+
+    fn anywhere_below(&mut self, limit: u64) -> u64 {
+        block_floor(self.rng.u64(..limit.max(1)))
+    }
+
+    fn zone_start(&self, zone: usize, sample: u64) -> u64 {
+        block_floor((self.bytes - sample) / (ZONES as u64 - 1) * zone as u64)
+    }
+
+    /// Samples `N` figures in turn, for `rounds` rounds or `limit` seconds but at least once.
+    fn sample<const N: usize>(
+        &mut self,
+        rounds: usize,
+        limit: Seconds,
+        shown: std::ops::Range<f64>,
+        mut measure: impl FnMut(&mut Self, usize) -> io::Result<Seconds>,
+    ) -> io::Result<[Vec<Seconds>; N]> {
+        let (started, mut samples) = (self.clock.now(), [const { Vec::new() }; N]);
+        for step in 0..rounds * N {
+            samples[step % N].push(measure(self, step % N)?);
+            let used = (self.clock.now() - started) / limit;
+            let share = used.max((step + 1) as f64 / (rounds * N) as f64).min(1.0);
+            (self.progress)(shown.start + (shown.end - shown.start) * share);
+            if used > 1.0 && step + 1 >= N {
+                break;
+            }
+        }
+        Ok(samples)
+    }
+
+    fn note_stalls(&mut self, samples: &[Seconds]) {
+        let excess = quantile(samples, 1.0) - median(samples);
+        if excess > 0.04 + median(samples) {
+            self.stall = self.stall.max(excess);
+        }
+    }
+
+    /// The wait for the platter is uniform over one turn, so the spread of the times for one seek
+    /// distance gives the rotation, and their middle gives the seek.
+    fn arm(&mut self) -> io::Result<(SeekCurve, Seconds)> {
+        let samples: [_; STROKES.len()] = self.sample(48, 6.0, 0.05..0.55, |probe, index| {
+            let distance = block_floor((STROKES[index] * probe.bytes as f64) as u64);
+            let near = probe.anywhere_below(probe.bytes - distance - BLOCK);
+            probe.read(near, BLOCK)?;
+            // A pause keeps the platter's angle independent of the distance.
+            probe.clock.sleep_until(probe.clock.now() + probe.rng.f64() * 0.004);
+            probe.read(near + distance, BLOCK)
+        })?;
+        samples.iter().for_each(|times| self.note_stalls(times));
+        let spreads = samples.each_ref().map(|t| (quantile(t, 0.9) - quantile(t, 0.1)) / 0.8);
+        let rotation = median(&spreads);
+        let seeks = samples.map(|t| (quantile(&t, 0.9) + quantile(&t, 0.1) - rotation) / 2.0);
+        Ok((fit_seek_curve(&seeks), rotation))
+    }
+
+    fn zones(&mut self, sample: u64, fixed: bool) -> io::Result<[f64; ZONES]> {
+        let rounds = if fixed { 9 } else { 3 };
+        let samples: [_; ZONES] = self.sample(rounds, 4.5, 0.55..0.85, |probe, zone| {
+            // Each round reads other bytes, so that the drive's cache cannot answer.
+            let room = if fixed { 0 } else { (probe.bytes / 64).min(64 * sample) };
+            let start = probe.zone_start(zone, sample + room) + probe.anywhere_below(room);
+            probe.read(start, BLOCK)?;
+            probe.read(start + BLOCK, sample - BLOCK)
+        })?;
+        samples.iter().for_each(|times| self.note_stalls(times));
+        let rates = samples.map(|times| (sample - BLOCK) as f64 / quantile(&times, 0.49));
+        Ok(std::array::from_fn(|zone| match zone {
+            0 => rates[0].min(rates[1] * 1.1),
+            _ if zone == ZONES - 1 => rates[zone].min(rates[zone - 1]),
+            _ => median(&rates[zone - 1..=zone + 1]),
+        }))
+    }
+
+    /// Writes are flushed, so that the drive's cache hides nothing.
+    fn writes(&mut self, disk: &mut DiskProfile, sample: u64) -> io::Result<()> {
+        self.rng.fill(&mut self.buffer);
+        let start = self.zone_start(ZONES / 2, sample);
+        let [small, large] = self.sample(7, 2.0, 0.85..1.0, |probe, index| {
+            probe.read(start, BLOCK)?;
+            probe.write(start + BLOCK, [BLOCK, sample - BLOCK][index])
+        })?;
+        disk.flush = (median(&small) - disk.seek.least - disk.rotation).max(median(&small) / 8.0);
+        let reading = sample as f64 / disk.rate_within(&(start..start + sample));
+        let writing = (median(&large) - median(&small)).max(median(&large) / 2.0);
+        disk.write_share = (reading / writing).clamp(0.001, 1.0);
+        Ok(())
+    }
+}
+
+/// The best least-squares fit over mixes of a square root and a straight line.
+fn fit_seek_curve(seeks: &[Seconds; STROKES.len()]) -> SeekCurve {
+    let count = STROKES.len() as f64;
+    let fit = |root_share: f64| {
+        let xs = STROKES.map(|stroke| root_share * stroke.sqrt() + (1.0 - root_share) * stroke);
+        let (mean_x, mean_y) = (xs.iter().sum::<f64>() / count, seeks.iter().sum::<f64>() / count);
+        let covariance: f64 = xs.iter().zip(seeks).map(|(x, y)| (x - mean_x) * (y - mean_y)).sum();
+        let slope = (covariance / xs.iter().map(|x| (x - mean_x).powi(2)).sum::<f64>()).max(0.0);
+        let least = (mean_y - slope * mean_x).max(0.0);
+        SeekCurve { least, root: slope * root_share, linear: slope * (1.0 - root_share) }
+    };
+    let error = |curve: &SeekCurve| -> f64 {
+        STROKES.iter().zip(seeks).map(|(&x, y)| (curve.time(x) - y).powi(2)).sum()
+    };
+    let fits = [0.0, 0.25, 0.5, 0.75].map(fit);
+    fits.into_iter()
+        .fold(fit(1.0), |best, next| if error(&next) < error(&best) { next } else { best })
+}
+
+/// Measures the first `bytes` of the device. `progress` gets the share that is done.
+pub fn measure(
+    device: &dyn Device,
+    bytes: u64,
+    clock: &Clock,
+    mode: Mode<'_>,
+    progress: &mut dyn FnMut(f64),
+) -> io::Result<DiskProfile> {
+    let mut buffer = Aligned::zeroed(LARGEST_SAMPLE as usize);
+    let mut rng = fastrand::Rng::with_seed(bytes);
+    rng.fill(&mut buffer);
+    let mut probe = Probe { device, clock, bytes, buffer, rng, stall: 0.0, progress };
+    let [scattered] = probe.sample(15, 1.0, 0.0..0.03, |probe, _| {
+        let address = probe.anywhere_below(bytes);
+        probe.read(address, BLOCK)
+    })?;
+
+    let mechanical = median(&scattered) > MECHANICAL_ACCESS;
+    let (seek, rotation, sample);
+    if mechanical {
+        (seek, rotation) = probe.arm()?;
+        let mut size = 64 * KIB;
+        while size < LARGEST_SAMPLE.min(bytes / 32) {
+            let start = probe.anywhere_below(bytes / 2);
+            probe.read(start, BLOCK)?;
+            if probe.read(start + BLOCK, size)?.min(probe.read(start + BLOCK + size, size)?) > 0.045
+            {
+                break;
+            }
+            size *= 2;
+        }
+        sample = size;
+    } else {
+        // Flash and sparse images answer at once for places never written, so write some first.
+        sample = FLASH_SAMPLE;
+        if matches!(mode, Mode::Overwrite) {
+            probe.sample::<ZONES>(1, 3.0, 0.03..0.3, |p, zone| {
+                p.write(p.zone_start(zone, sample), sample)
+            })?;
+        }
+        let [times] = probe.sample(400, 2.0, 0.3..0.55, |probe, _| {
+            let zone = probe.rng.usize(..ZONES);
+            let address = probe.zone_start(zone, sample) + probe.anywhere_below(sample);
+            probe.read(address, BLOCK)
+        })?;
+        let access = quantile(&times, 0.9);
+        (seek, rotation) = (SeekCurve::straight(access, access), 0.0);
+    }
+    let zone_bytes_s = probe.zones(sample, !mechanical)?;
+    let mut disk = DiskProfile {
+        bytes,
+        seek,
+        rotation,
+        flush: 0.0,
+        stall: probe.stall,
+        write_share: 1.0,
+        zone_bytes_s,
+    };
+    match mode {
+        Mode::Overwrite => probe.writes(&mut disk, sample)?,
+        Mode::ReadOnly(known) => (disk.flush, disk.write_share) = (known.flush, known.write_share),
+    }
+    Ok(disk)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::{mechanics::Mechanics, memory::MemoryDevice, simulated::SimulatedDisk};
+
+    #[test]
+    fn finds_the_figures_of_simulated_disks_within_20_seconds() {
+        for (name, stall) in [("7200rpm", 0.0), ("5400rpm", 0.3), ("wren6", 0.0), ("ssd", 0.0)] {
+            let (clock, bytes) = (Clock::new_virtual(), 4096 * MIB);
+            let mechanics = Mechanics { bytes, stall, ..Mechanics::named(name).unwrap() };
+            let truth = DiskProfile::of(&mechanics);
+            let disk =
+                SimulatedDisk::new(MemoryDevice::new(bytes), mechanics, clock.clone()).unwrap();
+            let found = measure(&disk, bytes, &clock, Mode::Overwrite, &mut |_| {}).unwrap();
+            let close = |a: f64, b: f64, error: f64| {
+                assert!((a - b).abs() <= error * b + 2e-5, "{name}: {found:?}")
+            };
+            assert!(clock.now() < 20.0, "{name} took {} s", clock.now());
+            assert_eq!(found.is_mechanical(), name != "ssd");
+            close(found.rotation, truth.rotation, 0.15);
+            close(found.mean_access(), truth.mean_access(), 0.1);
+            close(found.slowest_rate(), truth.slowest_rate(), 0.06);
+            close(found.mean_rate(), truth.mean_rate(), 0.06);
+            close(found.write_share, 1.0, 0.1);
+            close(found.stall, stall, 0.1);
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! How long operations take: at worst, for deterministic sessions, or on average, for predictive
+//! ones. Admission, the scheduler and the planner all use these formulas.
+
+use super::profile::DiskProfile;
+use crate::clock::Seconds;
+use crate::device::Access;
+use std::sync::Arc;
+
+/// Covers the error of calibration.
+const SAFETY: f64 = 1.06;
+
+#[derive(Clone, Debug)]
+pub struct Costs {
+    pub disk: Arc<DiskProfile>,
+    /// Multiplies every time.
+    pub scale: f64,
+    /// The share of a turn of the platter that each seek waits.
+    pub rotation_share: f64,
+    /// Full strokes that the arm travels in one sweep.
+    pub strokes: f64,
+}
+
+impl Costs {
+    /// `slowdown` is the measured time of recent operations over their expected time.
+    /// A sweep that starts inside its span first goes to the nearer end: half a stroke more.
+    pub fn worst(disk: Arc<DiskProfile>, slowdown: f64) -> Self {
+        Self { disk, scale: SAFETY.max(slowdown), rotation_share: 1.0, strokes: 1.5 }
+    }
+
+    pub fn expected(disk: Arc<DiskProfile>, scale: f64) -> Self {
+        Self { disk, scale, rotation_share: 0.5, strokes: 1.0 }
+    }
+
+    fn positioning(&self, stroke: f64) -> Seconds {
+        (self.disk.seek.time(stroke) + self.disk.rotation * self.rotation_share) * self.scale
+    }
+
+    /// Seeks and rotation for one sweep over `pieces` places. The seek curve is concave, so evenly
+    /// spaced places are the worst case.
+    pub fn sweep(&self, pieces: f64) -> Seconds {
+        if pieces > 0.0 { pieces * self.positioning(self.strokes / pieces) } else { 0.0 }
+    }
+
+    /// Time for each byte, in a zone that reads at `zone_bytes_s`.
+    pub fn per_byte(&self, access: Access, zone_bytes_s: f64) -> Seconds {
+        let share = if access == Access::Write { self.disk.write_share } else { 1.0 };
+        self.scale / (zone_bytes_s * share)
+    }
+
+    /// Time beyond positioning and transfer. Beside sessions, a hard disk's cache is flushed after
+    /// every write, so that the write's time is spent when it is charged.
+    pub fn settling(&self, access: Access) -> Seconds {
+        let flushes =
+            access == Access::Flush || access == Access::Write && self.disk.is_mechanical();
+        if flushes { self.disk.flush * self.scale } else { 0.0 }
+    }
+
+    /// One operation, with the head at `head`.
+    pub fn operation(&self, head: u64, access: Access, address: u64, len: u64) -> Seconds {
+        if access == Access::Flush {
+            return self.settling(access);
+        }
+        let stroke = head.abs_diff(address) as f64 / self.disk.bytes as f64;
+        let per_byte = self.per_byte(access, self.disk.rate_within(&(address..address + len)));
+        self.positioning(stroke) + len as f64 * per_byte + self.settling(access)
+    }
+
+    /// What an operation at an unknown place costs a sweep that it interrupts: the way there and
+    /// back, a flush, and the slowest transfer.
+    pub fn detour(&self, bytes: u64) -> Seconds {
+        let way_back = self.disk.seek.time(1.0) * self.scale;
+        let transfer = bytes as f64 * self.per_byte(Access::Write, self.disk.slowest_rate());
+        self.positioning(1.0) + way_back + self.settling(Access::Flush) + transfer
+    }
+
+    /// The most bytes that a detour can move within `time`.
+    pub fn detour_bytes(&self, time: Seconds) -> u64 {
+        ((time - self.detour(0)) / self.per_byte(Access::Write, self.disk.slowest_rate())) as u64
+    }
+}

@@ -1,0 +1,106 @@
+//! What a file's place on the disk means for the time to read it.
+
+use super::profile::DiskProfile;
+use crate::format::record::Extent;
+
+/// Windows of more pieces than this are bounded by repeating the longest one.
+const TABULATED: usize = 32;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Layout {
+    /// The read rate of the slowest zone that the data lies in.
+    pub zone_bytes_s: f64,
+    /// A window must be longer than `spans[k]` to touch `k + 2` pieces.
+    spans: Vec<u64>,
+    pieces: u64,
+}
+
+impl Layout {
+    pub fn contiguous(zone_bytes_s: f64) -> Self {
+        Self { zone_bytes_s, spans: Vec::new(), pieces: 1 }
+    }
+
+    /// Space that is still to be allocated, from free runs of at least `run_bytes`.
+    pub fn in_runs(zone_bytes_s: f64, run_bytes: u64) -> Self {
+        Self { zone_bytes_s, spans: vec![run_bytes.max(1)], pieces: u64::MAX }
+    }
+
+    /// A file that is not known yet, whose pieces have at least `piece_bytes`.
+    pub fn in_pieces(zone_bytes_s: f64, piece_bytes: u64) -> Self {
+        let spans = (0..TABULATED as u64).map(|inner| inner * piece_bytes.max(1)).collect();
+        Self { zone_bytes_s, spans, pieces: u64::MAX }
+    }
+
+    pub fn of(extents: &[Extent], disk: &DiskProfile) -> Self {
+        let rates = extents.iter().map(|extent| disk.rate_within(&extent.blocks()));
+        let zone_bytes_s = rates.reduce(f64::min).unwrap_or_else(|| disk.slowest_rate());
+        let spans = (0..extents.len().saturating_sub(1).min(TABULATED)).map(|inner| {
+            let between = |run: &[Extent]| run[inner + 1].offset - run[0].end();
+            extents.windows(inner + 2).map(between).min().unwrap_or(0)
+        });
+        Self { zone_bytes_s, spans: spans.collect(), pieces: extents.len().max(1) as u64 }
+    }
+
+    /// The most pieces that a transfer of `bytes` can touch.
+    pub fn pieces(&self, bytes: u64) -> u64 {
+        let tabulated = self.spans.partition_point(|&span| span < bytes);
+        let bound = match self.spans.last() {
+            Some(&longest) if tabulated == self.spans.len() => {
+                bytes.div_ceil(longest.max(1)).saturating_mul(tabulated as u64)
+            }
+            _ => tabulated as u64 + 1,
+        };
+        bound.min(self.pieces)
+    }
+
+    /// A layout that is no better than either.
+    pub fn or(&self, other: &Self) -> Self {
+        let span = |inner| self.span(inner).min(other.span(inner));
+        let pieces = self.pieces.max(other.pieces);
+        let spans =
+            (0..TABULATED.min((pieces - 1).min(TABULATED as u64) as usize)).map(span).collect();
+        Self { zone_bytes_s: self.zone_bytes_s.min(other.zone_bytes_s), spans, pieces }
+    }
+
+    /// `spans[inner]`, continued past the table.
+    fn span(&self, inner: usize) -> u64 {
+        match (self.spans.get(inner), self.spans.last()) {
+            (Some(&span), _) => span,
+            (_, Some(&last)) if (inner as u64) + 1 < self.pieces => {
+                last.saturating_mul(((inner + 1) / self.spans.len()) as u64)
+            }
+            _ => u64::MAX,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::mechanics::Mechanics;
+
+    #[test]
+    fn the_bound_covers_every_window_of_a_random_file() {
+        let disk = DiskProfile::of(&Mechanics::named("7200rpm").unwrap());
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..200 {
+            let mut offset = 0;
+            let extents: Vec<Extent> = (0..rng.usize(1..80))
+                .map(|_| {
+                    let extent = Extent::new(offset, rng.u64(1..50), rng.u64(..1 << 30));
+                    offset = extent.end() + rng.u64(..3);
+                    extent
+                })
+                .collect();
+            let (layout, bytes) = (Layout::of(&extents, &disk), rng.u64(1..2000));
+            let touched = |at| extents.iter().filter_map(|e| e.clip(&(at..at + bytes))).count();
+            let most = (0..offset).map(touched).max().unwrap() as u64;
+            assert!(layout.pieces(bytes) >= most);
+            assert!(
+                layout.or(&Layout::in_runs(1.0, 500)).pieces(bytes)
+                    >= most.max(bytes.div_ceil(500))
+            );
+            assert!(most > 30 || layout.pieces(bytes) <= most + 1);
+        }
+    }
+}

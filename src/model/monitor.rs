@@ -1,0 +1,86 @@
+//! Compares the time that operations take with the time that they were expected to take.
+
+use crate::clock::Seconds;
+use std::collections::VecDeque;
+
+/// Operations are pooled into rounds of this much time before they are compared.
+const ROUND: Seconds = 0.5;
+const WINDOW_ROUNDS: usize = 40;
+/// Until the window is this full, it is padded with rounds that went as expected.
+const TRUSTED_ROUNDS: usize = 8;
+/// An overrun of the worst-case bound by this much is a stall.
+const STALL: Seconds = 0.04;
+const STALL_MEMORY: Seconds = 600.0;
+/// No buffer covers a longer stall, such as a disk spinning up, at a reasonable price.
+const LONGEST_COVERED_STALL: Seconds = 2.0;
+
+#[derive(Default)]
+pub struct Monitor {
+    expected: Seconds,
+    actual: Seconds,
+    /// Expected and actual time of each round.
+    rounds: VecDeque<(Seconds, Seconds)>,
+    /// When each stall was and how long, without those that a later, longer one hides.
+    stalls: VecDeque<(Seconds, Seconds)>,
+    pub stall_count: u64,
+}
+
+impl Monitor {
+    /// Returns true if the figures changed.
+    pub fn record(
+        &mut self,
+        now: Seconds,
+        expected: Seconds,
+        bound: Seconds,
+        actual: Seconds,
+    ) -> bool {
+        let overrun = (actual - bound).min(LONGEST_COVERED_STALL);
+        let stalled = overrun > STALL;
+        if stalled {
+            self.stalls.retain(|&(_, earlier)| earlier > overrun);
+            self.stalls.push_back((now, overrun));
+            self.stall_count += 1;
+        }
+        self.expected += expected;
+        self.actual += actual.min(bound + LONGEST_COVERED_STALL);
+        if self.expected.max(self.actual) < ROUND {
+            return stalled;
+        }
+        if self.rounds.len() == WINDOW_ROUNDS {
+            self.rounds.pop_front();
+        }
+        self.rounds
+            .push_back((std::mem::take(&mut self.expected), std::mem::take(&mut self.actual)));
+        self.stalls.retain(|&(when, _)| now - when < STALL_MEMORY);
+        true
+    }
+
+    pub fn longest_stall(&self) -> Seconds {
+        self.stalls.front().map_or(0.0, |&(_, overrun)| overrun)
+    }
+
+    fn padded(&self) -> impl Iterator<Item = (Seconds, Seconds)> {
+        let padding = TRUSTED_ROUNDS.saturating_sub(self.rounds.len());
+        self.rounds.iter().copied().chain(std::iter::repeat_n((ROUND, ROUND), padding))
+    }
+
+    /// Actual over expected time.
+    pub fn mean(&self) -> f64 {
+        self.padded().map(|round| round.1).sum::<f64>()
+            / self.padded().map(|round| round.0).sum::<f64>()
+    }
+
+    /// The deviation of that ratio over a stretch of `span`, taking rounds as independent.
+    fn deviation(&self, span: Seconds) -> f64 {
+        let mean = self.mean();
+        let squares: f64 = self.padded().map(|(e, a)| e * (a / e - mean).powi(2)).sum();
+        let variance = squares / self.padded().map(|round| round.0).sum::<f64>();
+        (variance * ROUND / span.max(ROUND)).sqrt()
+    }
+
+    /// A ratio that a stretch of `span` exceeds with at most the chance `tolerance`, by the
+    /// sub-Gaussian tail bound.
+    pub fn prediction(&self, tolerance: f64, span: Seconds) -> f64 {
+        self.mean() + (-2.0 * tolerance.clamp(1e-6, 1.0).ln()).sqrt() * self.deviation(span)
+    }
+}

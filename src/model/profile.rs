@@ -1,0 +1,126 @@
+//! What is known of a disk's timing.
+
+use crate::clock::Seconds;
+use crate::device::mechanics::{Mechanics, SeekCurve};
+use crate::format::superblock::{CLUSTER_BYTES, Timing, ZONES};
+use crate::units::MIB;
+use std::ops::Range;
+
+/// A random read that takes longer than this involves an arm.
+pub const MECHANICAL_ACCESS: Seconds = 0.0015;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct DiskProfile {
+    pub bytes: u64,
+    pub seek: SeekCurve,
+    pub rotation: Seconds,
+    pub flush: Seconds,
+    /// The longest freeze that calibration saw.
+    pub stall: Seconds,
+    /// Write rate as a share of the read rate.
+    pub write_share: f64,
+    /// Read rates at evenly spaced places, from the first byte to the last.
+    pub zone_bytes_s: [f64; ZONES],
+}
+
+impl DiskProfile {
+    /// The true figures of a simulated disk or a datasheet.
+    pub fn of(disk: &Mechanics) -> Self {
+        Self {
+            bytes: disk.bytes,
+            seek: disk.seek,
+            rotation: disk.rotation,
+            flush: disk.flush,
+            stall: disk.stall,
+            write_share: 1.0,
+            zone_bytes_s: std::array::from_fn(|zone| {
+                disk.rate_at(disk.bytes / (ZONES as u64 - 1) * zone as u64)
+            }),
+        }
+    }
+
+    pub fn from_timing(timing: &Timing, bytes: u64) -> Self {
+        let seconds = |ns: u64| ns as f64 / 1e9;
+        Self {
+            bytes,
+            seek: SeekCurve {
+                least: seconds(timing.seek_least_ns),
+                root: seconds(timing.seek_root_ns),
+                linear: seconds(timing.seek_linear_ns),
+            },
+            rotation: seconds(timing.rotation_ns),
+            flush: seconds(timing.flush_ns),
+            stall: seconds(timing.stall_ns),
+            write_share: f64::from(timing.write_permille) / 1000.0,
+            zone_bytes_s: timing.zone_bytes_s.map(|rate| rate as f64),
+        }
+    }
+
+    pub fn to_timing(&self) -> Timing {
+        let ns = |seconds: Seconds| (seconds.min(60.0) * 1e9) as u64;
+        Timing {
+            seek_least_ns: ns(self.seek.least),
+            seek_root_ns: ns(self.seek.root),
+            seek_linear_ns: ns(self.seek.linear),
+            rotation_ns: ns(self.rotation),
+            flush_ns: ns(self.flush),
+            stall_ns: ns(self.stall),
+            write_permille: ((self.write_share * 1000.0) as u32).clamp(1, 1000),
+            zone_bytes_s: self.zone_bytes_s.map(|rate| (rate as u64).max(1)),
+        }
+    }
+
+    /// The mean time to reach a random place.
+    pub fn mean_access(&self) -> Seconds {
+        self.seek.time(1.0 / 3.0) + self.rotation / 2.0
+    }
+
+    pub fn is_mechanical(&self) -> bool {
+        self.mean_access() > MECHANICAL_ACCESS
+    }
+
+    /// Operations to keep in flight. A hard disk gets one, because its firmware may hold a queued
+    /// command back for seconds.
+    pub fn queue_depth(&self) -> usize {
+        if self.is_mechanical() { 1 } else { 4 }
+    }
+
+    /// The slowest read rate within a range of addresses.
+    pub fn rate_within(&self, addresses: &Range<u64>) -> f64 {
+        let place =
+            |address: u64| (address as f64 / self.bytes as f64).min(1.0) * (ZONES - 1) as f64;
+        let rate = |place: f64| {
+            let zone = (place as usize).min(ZONES - 2);
+            let (outer, inner) = (self.zone_bytes_s[zone], self.zone_bytes_s[zone + 1]);
+            outer + (inner - outer) * (place - zone as f64)
+        };
+        let (first, last) = (place(addresses.start), place(addresses.end));
+        let between =
+            &self.zone_bytes_s[(first as usize + 1).min(last as usize + 1)..last as usize + 1];
+        between.iter().copied().fold(rate(first).min(rate(last)), f64::min)
+    }
+
+    pub fn slowest_rate(&self) -> f64 {
+        self.zone_bytes_s.into_iter().fold(f64::INFINITY, f64::min)
+    }
+
+    pub fn mean_rate(&self) -> f64 {
+        self.zone_bytes_s.iter().sum::<f64>() / ZONES as f64
+    }
+
+    /// A transfer of this size spends five sixths of its time moving data.
+    pub fn efficient_bytes(&self) -> u64 {
+        let bytes = (5.0 * self.mean_access() * self.mean_rate()) as u64;
+        let least = if self.is_mechanical() { *CLUSTER_BYTES.start() } else { 2 * MIB };
+        bytes.clamp(least, 16 * MIB)
+    }
+
+    /// A cluster takes at least as long to read as to reach, unless that would leave the volume
+    /// with too few clusters to share out.
+    pub fn cluster_bytes(&self) -> u64 {
+        let worth_a_seek = ((self.mean_access() * self.mean_rate()) as u64).next_power_of_two();
+        let least = if self.is_mechanical() { 0 } else { MIB };
+        let most = 1 << (self.bytes / 512).max(1).ilog2();
+        worth_a_seek.max(least).min(most).clamp(*CLUSTER_BYTES.start(), 16 * MIB)
+    }
+}

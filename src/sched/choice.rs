@@ -1,0 +1,197 @@
+//! Shares the slack among starting streams, interactive I/O and background I/O.
+//!
+//! Nothing but a firm stream's turn is issued unless its worst case fits in the firm slack.
+//! The one exception is a disk that has broken its bounds for so long that ordinary I/O would
+//! otherwise stop for good.
+
+use super::{Class, Decision, FIRM, PREDICTIVE, Request, Scheduler, Work};
+use crate::clock::Seconds;
+use crate::device::Access;
+use crate::model::admission::{FLOOR_SHARE, small_transfer};
+
+/// Disk time that each of `Start`, `Interactive` and `Background` gets when all three wait.
+const WEIGHTS: [f64; 3] = [8.0, 4.0, 1.0];
+/// How far a class that was idle may get ahead of its share, in weighted time.
+const CREDIT: Seconds = 0.1;
+/// A class that has waited this long goes next, without hysteresis.
+const PATIENCE: Seconds = 1.0;
+/// When to look again although nothing is known to be due.
+const SHORTEST_WAIT: Seconds = 0.01;
+
+/// Weighted fair queueing among the classes that live on slack.
+#[derive(Default)]
+pub struct Shares {
+    used: [Seconds; 3],
+    waiting_since: [Option<Seconds>; 3],
+}
+
+impl Shares {
+    pub fn charge(&mut self, class: Class, time: Seconds, now: Seconds) {
+        let Some(weight) = WEIGHTS.get(class as usize) else { return };
+        self.used[class as usize] += time / weight;
+        self.waiting_since[class as usize] = Some(now);
+        let most = self.used.into_iter().fold(0.0, f64::max);
+        self.used = self.used.map(|used| used.max(most - CREDIT));
+    }
+
+    fn waited(&self, class: Class, now: Seconds) -> Seconds {
+        self.waiting_since[class as usize].map_or(0.0, |since| now - since)
+    }
+
+    /// The classes that wait, the most deserving first.
+    fn queue(&mut self, waiting: [bool; 3], now: Seconds) -> Vec<Class> {
+        for (since, waits) in self.waiting_since.iter_mut().zip(waiting) {
+            *since = waits.then(|| since.unwrap_or(now));
+        }
+        let mut classes = vec![Class::Start, Class::Interactive, Class::Background];
+        classes.retain(|&class| waiting[class as usize]);
+        let rank = |class: Class| match self.waited(class, now) {
+            waited if waited > PATIENCE => -waited,
+            _ => self.used[class as usize],
+        };
+        classes.sort_by(|&a, &b| rank(a).total_cmp(&rank(b)));
+        classes
+    }
+}
+
+impl<Job> Scheduler<Job> {
+    /// Refilling begins below the first slack and ends above the second.
+    fn water_marks(&self) -> (Seconds, Seconds) {
+        let low = (0.45 * self.spare()).min(1.0);
+        (low, (0.75 * self.spare()).min(low + 0.5))
+    }
+
+    pub fn next(&mut self, work: &mut impl Work<Job = Job>, now: Seconds) -> Decision<Job> {
+        self.review(now);
+        if !self.has_room_in_queue() {
+            return Decision::Wait(f64::INFINITY);
+        }
+        if self.has_streams() && self.unflushed_bytes > 0 && self.disk.is_mechanical() {
+            let request = Request { access: Access::Flush, address: 0, len: 0, job: work.flush() };
+            return self.issue(request, Class::Start, None, now);
+        }
+        let (low, high) = self.water_marks();
+        let slacks = [FIRM, PREDICTIVE].map(|index| {
+            let mut slack = self.rota_slack(index, now);
+            if slack < high {
+                slack = self.reorder(index, slack, now);
+            }
+            let rota = &mut self.rotas[index];
+            rota.refilling = slack < if rota.refilling { high } else { low };
+            slack
+        });
+        let slack = slacks[FIRM].min(slacks[PREDICTIVE]);
+
+        let (decision, overdue) = self.use_slack(slack, work, now);
+        if let Some(decision) = decision {
+            return decision;
+        }
+        let extra = if overdue { 0.0 } else { slack.max(0.0) / 2.0 };
+        if let Some(decision) = self.serve_streams(slacks, extra, work, now) {
+            return decision;
+        }
+        // The streams have nothing to do, so the reasons to hold ordinary I/O back are gone.
+        for class in [Class::Interactive, Class::Background] {
+            if let Some(decision) = self.ordinary(class, slack, work, now) {
+                return decision;
+            }
+        }
+        let pending = !self.starting.is_empty() || self.stale;
+        Decision::Wait(now + if pending { SHORTEST_WAIT } else { (slack - low).max(SHORTEST_WAIT) })
+    }
+
+    /// Streams are short of workahead, or must build more before others can join them.
+    fn is_pressed(&self, index: usize) -> bool {
+        let rota = &self.rotas[index];
+        rota.refilling
+            || !rota.sweep.is_empty()
+            || !self.starting.is_empty()
+            || !self.adopted[index]
+    }
+
+    /// Also says whether a class has run out of patience, and the slack is being saved for it.
+    fn use_slack(
+        &mut self,
+        slack: Seconds,
+        work: &mut impl Work<Job = Job>,
+        now: Seconds,
+    ) -> (Option<Decision<Job>>, bool) {
+        let waiting = [
+            self.wants_priming(now),
+            work.is_waiting(Class::Interactive),
+            work.is_waiting(Class::Background),
+        ];
+        let pressed = self.is_pressed(FIRM) || self.is_pressed(PREDICTIVE);
+        let small = self.target.firm.costs.detour(small_transfer(&self.disk));
+        for class in self.shares.queue(waiting, now) {
+            let waited = self.shares.waited(class, now);
+            let starved =
+                waited > self.target.horizon + 2.0 * small / FLOOR_SHARE && slack < -self.margin();
+            let time = match class {
+                _ if starved && class != Class::Start => small * 1.01,
+                // A long wait earns the floor's share of it.
+                Class::Background if pressed && waited > PATIENCE => {
+                    slack.min(small + waited * FLOOR_SHARE)
+                }
+                Class::Background if pressed => continue,
+                // Room for one interactive operation is left over.
+                Class::Background | Class::Start if waited <= PATIENCE => slack - small,
+                _ => slack,
+            };
+            if time < small && waited > PATIENCE {
+                return (None, true);
+            }
+            if let Some(decision) = self.ordinary(class, time, work, now) {
+                return (Some(decision), false);
+            }
+        }
+        (None, false)
+    }
+
+    /// An operation of `class` that takes at most `time`.
+    fn ordinary(
+        &mut self,
+        class: Class,
+        time: Seconds,
+        work: &mut impl Work<Job = Job>,
+        now: Seconds,
+    ) -> Option<Decision<Job>> {
+        let max_bytes = self.target.firm.costs.detour_bytes(time).min(self.disk.efficient_bytes());
+        if max_bytes < small_transfer(&self.disk) {
+            return None;
+        }
+        if class == Class::Start {
+            return self.prime(max_bytes, work, now);
+        }
+        let request = work.ordinary(class, max_bytes)?;
+        Some(self.issue(request, class, None, now))
+    }
+
+    fn serve_streams(
+        &mut self,
+        slacks: [Seconds; 2],
+        extra: Seconds,
+        work: &mut impl Work<Job = Job>,
+        now: Seconds,
+    ) -> Option<Decision<Job>> {
+        // A sweep is finished before another begins, unless that would cost a firm stream.
+        let sweeping = [FIRM, PREDICTIVE].map(|index| !self.rotas[index].sweep.is_empty());
+        let predictive_first =
+            !sweeping[FIRM] && (sweeping[PREDICTIVE] || slacks[PREDICTIVE] < slacks[FIRM]);
+        let mut firm_must_yield_slack = false;
+        for index in if predictive_first { [PREDICTIVE, FIRM] } else { [FIRM, PREDICTIVE] } {
+            if !self.is_pressed(index) && !firm_must_yield_slack {
+                continue;
+            }
+            self.begin_sweep(index, extra, work, now);
+            let Some((_, request)) = self.rotas[index].sweep.front() else { continue };
+            if index == PREDICTIVE && self.target.firm.costs.detour(request.len) > slacks[FIRM] {
+                firm_must_yield_slack = true;
+                continue;
+            }
+            let (id, request) = self.rotas[index].sweep.pop_front()?;
+            return Some(self.issue(request, Class::Stream, Some(id), now));
+        }
+        None
+    }
+}

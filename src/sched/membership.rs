@@ -1,0 +1,218 @@
+//! Admits streams, and moves them into the sorting sets once that hurts nobody.
+
+use super::stream::{Phase, Stream, StreamId};
+use super::{FIRM, PREDICTIVE, Scheduler};
+use crate::clock::Seconds;
+use crate::model::admission::{
+    Agreement, Demand, FLOOR_SHARE, Shortage, Supply, Terms, small_transfer,
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    pub shortage: Shortage,
+    /// The highest rate for each stream that would have been admitted.
+    pub rate_that_fits: u64,
+}
+
+fn rota_of(stream: &Stream) -> usize {
+    if stream.demand.tolerance.is_some() { PREDICTIVE } else { FIRM }
+}
+
+impl<Job> Scheduler<Job> {
+    fn demands(&self, except: &[StreamId]) -> Vec<&Demand> {
+        let counts = |id: &StreamId| !except.contains(id) && !self.ended.contains(id);
+        self.streams
+            .iter()
+            .filter(|(key, _)| counts(&StreamId(*key)))
+            .map(|(_, s)| &s.demand)
+            .collect()
+    }
+
+    fn supply_for(&self, demands: &[&Demand]) -> Supply {
+        self.supply(demands.iter().filter_map(|demand| demand.tolerance).fold(1.0, f64::min))
+    }
+
+    /// The highest rate at which `count` streams like `like` fit in place of `replaced`.
+    pub fn rate_that_fits(&self, like: &Demand, count: usize, replaced: &[StreamId]) -> u64 {
+        let others = self.demands(replaced);
+        self.supply_for(&[&others[..], &[like]].concat()).rate_that_fits(&others, like, count)
+    }
+
+    /// Whether `new` would fit in place of `replaced`.
+    pub fn check(&self, new: &[Demand], replaced: &[StreamId]) -> Result<Agreement, Shortage> {
+        let mut all = self.demands(replaced);
+        all.extend(new);
+        let supply = self.supply_for(&all);
+        match supply.agree(&all) {
+            Err(_) if !self.policy.admission => Ok(supply.overcommit(&all)),
+            verdict => verdict,
+        }
+    }
+
+    /// Like `check`, but a refusal also says what would fit.
+    pub fn check_or_refuse(
+        &self,
+        new: &[Demand],
+        replaced: &[StreamId],
+    ) -> Result<Agreement, Refusal> {
+        self.check(new, replaced).map_err(|shortage| {
+            let fastest = new.iter().max_by(|a, b| a.bytes_s.total_cmp(&b.bytes_s));
+            let fits = fastest.map_or(0, |like| self.rate_that_fits(like, new.len(), replaced));
+            Refusal { shortage, rate_that_fits: fits }
+        })
+    }
+
+    /// Admits all of `new` in place of `replaced`, or changes nothing. The new streams are idle.
+    pub fn admit(
+        &mut self,
+        new: &[Demand],
+        replaced: &[StreamId],
+        now: Seconds,
+    ) -> Result<Vec<StreamId>, Refusal> {
+        let agreement = self.check_or_refuse(new, replaced)?;
+        replaced.iter().for_each(|&id| self.release(id));
+        let horizon = agreement.horizon;
+        let add =
+            |demand: &Demand| StreamId(self.streams.insert(Stream::new(demand.clone(), horizon)));
+        let ids = new.iter().map(add).collect();
+        self.aim_at(agreement, now);
+        Ok(ids)
+    }
+
+    /// Gives admitted streams other demands, or changes nothing. A stream whose turn would take
+    /// longer than before starts again.
+    pub fn amend(
+        &mut self,
+        ids: &[StreamId],
+        demands: &[Demand],
+        now: Seconds,
+    ) -> Result<(), Refusal> {
+        let agreement = self.check_or_refuse(demands, ids)?;
+        for (&id, new) in ids.iter().zip(demands) {
+            let stream = &self.streams[id.0];
+            let (old, Terms { period, costs, .. }) =
+                (&stream.demand, &self.rotas[rota_of(stream)].terms);
+            let (before, after) = (old.turn(*period, costs), new.turn(*period, costs));
+            let same = (old.bytes_s, old.cushion_bytes, old.tolerance)
+                == (new.bytes_s, new.cushion_bytes, new.tolerance);
+            let harmless = same && after.time <= before.time && after.pieces <= before.pieces;
+            if stream.phase == Phase::Running && !harmless {
+                self.start(id, stream.client, now);
+            }
+            self.streams[id.0].demand = new.clone();
+        }
+        self.aim_at(agreement, now);
+        Ok(())
+    }
+
+    /// Starts a stream, or starts it again after a seek. A writer's position is its own.
+    pub fn start(&mut self, id: StreamId, position: u64, now: Seconds) {
+        self.stop(id);
+        self.streams[id.0].restart(position, now);
+        self.starting.push(id);
+    }
+
+    /// The stream keeps its capacity, which serves ordinary I/O until it starts again.
+    pub fn stop(&mut self, id: StreamId) {
+        self.rotas.iter_mut().for_each(|rota| rota.remove(id));
+        self.starting.retain(|&other| other != id);
+        self.streams[id.0].phase = Phase::Idle;
+    }
+
+    pub fn release(&mut self, id: StreamId) {
+        self.stop(id);
+        self.ended.push(id);
+        self.stale = true;
+        self.bury();
+    }
+
+    pub(super) fn bury(&mut self) {
+        let streams = &mut self.streams;
+        self.ended.retain(|id| streams[id.0].outstanding > 0 || streams.try_remove(id.0).is_none());
+    }
+
+    /// The longest that a start or a seek takes while no other stream starts: the floor's share of
+    /// the disk must pay for a safe buffer. Spare capacity makes it far shorter.
+    pub fn start_bound(&self, id: StreamId) -> Seconds {
+        let (stream, worst) = (&self.streams[id.0], &self.target.firm.costs);
+        let (terms, safe) = (self.target_terms(rota_of(stream)), self.target.safe_workahead());
+        let turn = stream.demand.turn(terms.period, worst);
+        let turns =
+            (stream.demand.capacity(safe + self.margin()) as f64 / turn.bytes as f64).ceil();
+        let detours = turn.pieces as f64 * worst.detour(small_transfer(&self.disk));
+        let spare = (1.0 - terms.busy / terms.period).max(FLOOR_SHARE);
+        2.0 * self.target.horizon
+            + 2.0 * turns * (turn.time + detours) / (spare + turn.time / terms.period)
+    }
+
+    pub(super) fn target_terms(&self, rota: usize) -> &Terms {
+        if rota == FIRM { &self.target.firm } else { &self.target.predictive }
+    }
+
+    fn aim_at(&mut self, agreement: Agreement, now: Seconds) {
+        self.target = agreement;
+        (self.adopted, self.stale, self.overcommitted) = ([false; 2], false, false);
+        // Running streams need the old horizon for as long as they run on the old terms.
+        let running = self.rotas.iter().filter(|rota| !rota.sets.is_empty());
+        let needed = running.map(|rota| rota.terms.safe_workahead()).fold(0.0, f64::max);
+        if needed + self.margin() > self.target.horizon {
+            self.target.horizon = needed + self.margin();
+            self.stale = true;
+        }
+        let horizon = self.target.horizon;
+        self.streams.iter_mut().for_each(|(_, stream)| stream.set_horizon(horizon, now));
+    }
+
+    /// Follows departures and the disk's measured behaviour. If the admitted streams no longer
+    /// fit, they keep their terms.
+    pub(super) fn review(&mut self, now: Seconds) {
+        if std::mem::take(&mut self.stale) {
+            match self.check(&[], &[]) {
+                Ok(agreement) => self.aim_at(agreement, now),
+                Err(_) => self.overcommitted = true,
+            }
+        }
+        for rota in [FIRM, PREDICTIVE] {
+            if !self.adopted[rota] {
+                self.try_sets(rota, &[], now);
+            }
+        }
+        // Writes that a hard disk still holds in its cache would delay the first turns.
+        if self.starting.is_empty() || self.unflushed_bytes > 0 && self.disk.is_mechanical() {
+            return;
+        }
+        let held = self.streams.iter().filter(|(_, stream)| stream.phase == Phase::Running);
+        let mut memory: u64 = held.map(|(_, stream)| stream.memory()).sum();
+        for id in self.starting.clone() {
+            let stream = &self.streams[id.0];
+            let (rota, needs) = (rota_of(stream), stream.memory());
+            let fits = memory + needs <= self.memory_bytes || !self.policy.admission;
+            if !fits || stream.outstanding > 0 || stream.workahead(now) <= self.margin() {
+                continue;
+            }
+            if self.try_sets(rota, &[id], now) {
+                (memory, self.news) = (memory + needs, true);
+                self.starting.retain(|&other| other != id);
+                self.streams[id.0].phase = Phase::Running;
+            }
+        }
+    }
+
+    /// Puts a rota and `joining` on the target terms, if that is safe.
+    fn try_sets(&mut self, index: usize, joining: &[StreamId], now: Seconds) -> bool {
+        let (terms, outlook, margin) =
+            (self.target_terms(index).clone(), self.outlook(now), self.margin());
+        let rota = &mut self.rotas[index];
+        let sets = rota.by_deadline(joining, &terms, &self.streams, now);
+        let stretch = if index == FIRM { 1.0 } else { self.target.stretch };
+        let old_stretch = std::mem::replace(&mut rota.stretch, stretch);
+        let safe = !self.policy.admission
+            || rota.slack_of(&sets, &terms, &self.streams, outlook) >= margin;
+        if safe {
+            (rota.sets, rota.terms, self.adopted[index]) = (sets, terms, true);
+        } else {
+            rota.stretch = old_stretch;
+        }
+        safe
+    }
+}

@@ -1,0 +1,307 @@
+//! Decides which disk operation goes next. Pure: time is passed in, and there is no I/O and no
+//! thread. A mount and the simulator run this same code.
+//!
+//! - `membership` admits streams, and lets them join the sorting sets when that is safe.
+//! - `choice` shares the slack among starting streams, interactive and background I/O.
+//! - `turns` serves a sorting set.
+
+mod choice;
+mod membership;
+pub mod policy;
+mod rota;
+pub mod stream;
+mod turns;
+
+use crate::clock::Seconds;
+use crate::device::Access;
+use crate::model::admission::{Agreement, Supply, Terms};
+use crate::model::costs::Costs;
+use crate::model::monitor::Monitor;
+use crate::model::profile::DiskProfile;
+use crate::units::MIB;
+use policy::Policy;
+use rota::{Outlook, Rota};
+use slab::Slab;
+use std::sync::Arc;
+use stream::{Stream, StreamId};
+
+pub use membership::Refusal;
+
+/// Workahead that is held back for delays of this process, and for a stall not seen before.
+const BASE_MARGIN: Seconds = 0.1;
+/// Beside sessions, flash is flushed after this much, so that no flush takes long.
+const FLASH_FLUSH_BYTES: u64 = 32 * MIB;
+
+const FIRM: usize = 0;
+const PREDICTIVE: usize = 1;
+
+/// Who gets the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    /// The first turns of a stream that starts or has sought.
+    Start,
+    /// Small reads and syncs: somebody is waiting.
+    Interactive,
+    /// Large transfers, checkpoints and compaction.
+    Background,
+    Stream,
+}
+
+/// One contiguous transfer, or a flush.
+pub struct Request<Job> {
+    pub access: Access,
+    pub address: u64,
+    pub len: u64,
+    pub job: Job,
+}
+
+/// The limits of one turn.
+#[derive(Clone, Copy, Debug)]
+pub struct Allowance {
+    pub bytes: u64,
+    pub pieces: u64,
+}
+
+/// The source of the scheduler's requests.
+pub trait Work {
+    type Job;
+
+    /// The requests that carry a stream on from `stream.done`, and how far they carry it.
+    fn turn(
+        &mut self,
+        id: StreamId,
+        stream: &Stream,
+        limit: Allowance,
+    ) -> (Vec<Request<Self::Job>>, u64);
+    fn is_waiting(&self, class: Class) -> bool;
+    fn ordinary(&mut self, class: Class, max_bytes: u64) -> Option<Request<Self::Job>>;
+    fn flush(&mut self) -> Self::Job;
+}
+
+/// Identifies an operation in flight.
+#[derive(Debug)]
+pub struct Ticket(usize);
+
+pub enum Decision<Job> {
+    Issue {
+        request: Request<Job>,
+        /// The write is not complete until the device has also been flushed.
+        write_through: bool,
+        ticket: Ticket,
+    },
+    /// Nothing to do until then, or until something changes.
+    Wait(Seconds),
+}
+
+struct Flight {
+    class: Class,
+    stream: Option<StreamId>,
+    issued: Seconds,
+    bound: Seconds,
+    /// `None` if cached writes would distort the measurement.
+    expected: Option<Seconds>,
+}
+
+pub struct Scheduler<Job> {
+    policy: Policy,
+    disk: Arc<DiskProfile>,
+    memory_bytes: u64,
+    streams: Slab<Stream>,
+    /// Streams that are gone but for requests still under way.
+    ended: Vec<StreamId>,
+    starting: Vec<StreamId>,
+    rotas: [Rota<Job>; 2],
+    /// The terms for all admitted streams. A rota adopts them once that is safe.
+    target: Agreement,
+    adopted: [bool; 2],
+    /// The target must be worked out again.
+    stale: bool,
+    news: bool,
+    /// The admitted streams no longer fit the disk as it now behaves.
+    overcommitted: bool,
+    monitor: Monitor,
+    flights: Slab<Flight>,
+    head: u64,
+    last_completion: Seconds,
+    unflushed_bytes: u64,
+    shares: choice::Shares,
+    time_by_class: [Seconds; 4],
+}
+
+impl<Job> Scheduler<Job> {
+    pub fn new(disk: DiskProfile, memory_bytes: u64, policy: Policy) -> Self {
+        let disk = Arc::new(disk);
+        let idle = Terms::idle(Costs::worst(disk.clone(), 1.0));
+        Self {
+            policy,
+            disk,
+            memory_bytes,
+            streams: Slab::new(),
+            ended: Vec::new(),
+            starting: Vec::new(),
+            rotas: [Rota::new(idle.clone()), Rota::new(idle.clone())],
+            target: Agreement { firm: idle.clone(), predictive: idle, stretch: 1.0, horizon: 1.0 },
+            adopted: [true; 2],
+            stale: false,
+            news: false,
+            overcommitted: false,
+            monitor: Monitor::default(),
+            flights: Slab::new(),
+            head: 0,
+            last_completion: 0.0,
+            unflushed_bytes: 0,
+            shares: choice::Shares::default(),
+            time_by_class: [0.0; 4],
+        }
+    }
+
+    pub fn set_disk(&mut self, disk: DiskProfile) {
+        (self.disk, self.stale) = (Arc::new(disk), true);
+    }
+
+    pub fn stream(&self, id: StreamId) -> &Stream {
+        &self.streams[id.0]
+    }
+
+    pub fn agreement(&self) -> &Agreement {
+        &self.target
+    }
+
+    pub fn monitor(&self) -> &Monitor {
+        &self.monitor
+    }
+
+    pub fn is_overcommitted(&self) -> bool {
+        self.overcommitted
+    }
+
+    /// Whether the disk has been slower than it was measured to be, or has stalled.
+    pub fn is_tightened(&self) -> bool {
+        self.margin() > BASE_MARGIN
+            || self.supply(1.0).worst.scale > Costs::worst(self.disk.clone(), 1.0).scale
+    }
+
+    pub fn has_room_in_queue(&self) -> bool {
+        self.flights.len() < self.disk.queue_depth()
+    }
+
+    /// How many streams are starting.
+    pub fn starts(&self) -> usize {
+        self.starting.len()
+    }
+
+    /// Whether a stream has begun to run since the last call.
+    pub fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.news)
+    }
+
+    pub fn time_spent(&self, class: Class) -> Seconds {
+        self.time_by_class[class as usize]
+    }
+
+    /// When the oldest operation in flight was issued.
+    pub fn busy_since(&self) -> Option<Seconds> {
+        self.flights.iter().map(|(_, flight)| flight.issued).reduce(f64::min)
+    }
+
+    pub fn margin(&self) -> Seconds {
+        BASE_MARGIN + self.disk.stall.max(self.monitor.longest_stall())
+    }
+
+    /// What admission has to share out, for predictive streams of at least this tolerance.
+    pub fn supply(&self, tolerance: f64) -> Supply {
+        let prediction = self.monitor.prediction(tolerance, self.target.horizon);
+        let worst = Costs::worst(self.disk.clone(), self.monitor.mean());
+        Supply {
+            expected: Costs::expected(self.disk.clone(), prediction.min(worst.scale)),
+            worst,
+            memory_bytes: self.memory_bytes,
+            margin: self.margin(),
+            sets: self.policy.sets,
+        }
+    }
+
+    /// The client has read or written up to `position`.
+    pub fn move_client(&mut self, id: StreamId, position: u64, now: Seconds) {
+        self.streams[id.0].move_client(position, now);
+    }
+
+    pub fn set_done(&mut self, id: StreamId, done: u64, at_end: bool, now: Seconds) {
+        self.streams[id.0].set_done(done, at_end, now);
+    }
+
+    pub fn note_late(&mut self, id: StreamId, bytes: u64) {
+        self.streams[id.0].late_bytes += bytes;
+    }
+
+    /// How long the arm may leave the streams without making one late.
+    pub fn slack(&self, now: Seconds) -> Seconds {
+        self.rota_slack(FIRM, now).min(self.rota_slack(PREDICTIVE, now))
+    }
+
+    fn rota_slack(&self, rota: usize, now: Seconds) -> Seconds {
+        self.rotas[rota].slack(&self.streams, self.outlook(now)) - self.margin()
+    }
+
+    fn outlook(&self, now: Seconds) -> Outlook {
+        Outlook { now, head: self.head, busy: self.flights.iter().map(|(_, f)| f.bound).sum() }
+    }
+
+    fn has_streams(&self) -> bool {
+        !self.starting.is_empty() || self.rotas.iter().any(|rota| !rota.sets.is_empty())
+    }
+
+    fn issue(
+        &mut self,
+        request: Request<Job>,
+        class: Class,
+        stream: Option<StreamId>,
+        now: Seconds,
+    ) -> Decision<Job> {
+        let Request { access, address, len, .. } = request;
+        let cached = self.unflushed_bytes > 0 && self.disk.is_mechanical();
+        let unflushed = self.unflushed_bytes + if access == Access::Write { len } else { 0 };
+        let write_through = access == Access::Write
+            && self.has_streams()
+            && (self.disk.is_mechanical() || unflushed > FLASH_FLUSH_BYTES);
+        let settles = write_through || access == Access::Flush;
+        // Flash may have put off all the work of the writes since the last flush.
+        let put_off = if settles { self.unflushed_bytes } else { 0 };
+        self.unflushed_bytes = if settles { 0 } else { unflushed };
+
+        let (worst, mean) = (&self.target.firm.costs, Costs::expected(self.disk.clone(), 1.0));
+        let backlog = put_off as f64 * worst.per_byte(Access::Write, self.disk.slowest_rate());
+        let bound = worst.operation(self.head, access, address, len) + backlog;
+        let measurable = !cached && (access == Access::Read || write_through && put_off == 0);
+        let expected = measurable.then(|| mean.operation(self.head, access, address, len));
+        if access != Access::Flush {
+            self.head = address + len;
+        }
+        self.shares.charge(class, bound, now);
+        let ticket =
+            Ticket(self.flights.insert(Flight { class, stream, issued: now, bound, expected }));
+        Decision::Issue { request, write_through, ticket }
+    }
+
+    /// Call this after the stream's `done` has been brought up to date.
+    pub fn complete(&mut self, ticket: Ticket, now: Seconds) {
+        let flight = self.flights.remove(ticket.0);
+        // With several in flight, an operation's own time begins when the one before it ends.
+        let actual = now - flight.issued.max(self.last_completion);
+        self.last_completion = now;
+        self.time_by_class[flight.class as usize] += actual;
+        if let Some(expected) = flight.expected
+            && self.monitor.record(now, expected, flight.bound, actual)
+        {
+            self.stale = true;
+        }
+        if let Some(id) = flight.stream {
+            let stream = &mut self.streams[id.0];
+            stream.outstanding -= 1;
+            if stream.outstanding == 0 {
+                stream.promised = 0;
+                self.bury();
+            }
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! One stream's logical clock and workahead.
+//!
+//! Positions are bytes. For a reader they are file offsets; for a writer they count the bytes
+//! accepted. The clock runs at the stream's rate and stops whenever it reaches the client.
+
+use crate::clock::Seconds;
+use crate::device::Access;
+use crate::model::admission::Demand;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct StreamId(pub(super) usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// Capacity is held, but nobody uses it.
+    Idle,
+    /// Waits for enough workahead to join the sorting sets.
+    Starting,
+    Running,
+}
+
+#[derive(Clone, Debug)]
+pub struct Stream {
+    pub demand: Demand,
+    pub phase: Phase,
+    pub client: u64,
+    /// A reader has data up to here; a writer's data is on the disk up to here.
+    pub done: u64,
+    /// A reader has all that there is.
+    pub at_end: bool,
+    pub moved_bytes: u64,
+    pub late_bytes: u64,
+    /// Where `done` will be when the requests under way are complete.
+    pub(super) promised: u64,
+    pub(super) outstanding: usize,
+    /// A writer may write up to here. It never falls below what was already guaranteed.
+    granted: u64,
+    clock: f64,
+    clock_at: Seconds,
+    horizon: Seconds,
+}
+
+impl Stream {
+    pub(super) fn new(demand: Demand, horizon: Seconds) -> Self {
+        Self {
+            demand,
+            phase: Phase::Idle,
+            client: 0,
+            done: 0,
+            at_end: false,
+            moved_bytes: 0,
+            late_bytes: 0,
+            promised: 0,
+            outstanding: 0,
+            granted: 0,
+            clock: 0.0,
+            clock_at: 0.0,
+            horizon,
+        }
+    }
+
+    pub fn writes(&self) -> bool {
+        self.demand.access == Access::Write
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.demand.capacity(self.horizon)
+    }
+
+    /// Memory that the stream may be using.
+    pub(super) fn memory(&self) -> u64 {
+        let beyond = self.granted.saturating_sub(self.done).saturating_sub(self.capacity());
+        self.demand.memory(self.horizon) + beyond
+    }
+
+    fn clock(&self, now: Seconds) -> f64 {
+        (self.clock + (now - self.clock_at) * self.demand.bytes_s).min(self.client as f64)
+    }
+
+    /// How far the client can go without waiting, if the disk has reached `done`.
+    fn reach(&self, done: u64) -> u64 {
+        if self.writes() { self.granted.max(done + self.capacity()) } else { done }
+    }
+
+    /// Bytes that the client could move now without waiting.
+    pub fn buffered(&self) -> u64 {
+        self.reach(self.done).saturating_sub(self.client)
+    }
+
+    /// How long the buffer lasts at worst, once the disk has reached `done`.
+    pub(super) fn workahead_at(&self, done: u64, now: Seconds) -> Seconds {
+        if self.at_end {
+            return f64::INFINITY;
+        }
+        let ahead = self.reach(done) as f64 - self.demand.cushion_bytes as f64 - self.clock(now);
+        ahead / self.demand.bytes_s
+    }
+
+    pub fn workahead(&self, now: Seconds) -> Seconds {
+        self.workahead_at(self.done, now)
+    }
+
+    /// Workahead once the requests under way are complete, plus what a predictive stream can
+    /// still afford to be late, so that an overflow falls on those who can bear it.
+    pub(super) fn planned_workahead(&self, now: Seconds) -> Seconds {
+        let workahead = self.workahead_at(self.done.max(self.promised), now);
+        workahead + self.demand.tolerance.map_or(0.0, |share| self.allowance(share, workahead))
+    }
+
+    fn allowance(&self, share: f64, workahead: Seconds) -> Seconds {
+        let bytes = share * self.moved_bytes as f64 - self.late_bytes as f64;
+        // It counts only as the buffer nears its end: a tolerance is no reason to run low.
+        let nearness = (1.0 - workahead / self.horizon).clamp(0.0, 1.0);
+        (bytes / self.demand.bytes_s).clamp(0.0, self.horizon / 8.0) * nearness
+    }
+
+    /// Bytes that a turn could move now.
+    pub(super) fn room(&self) -> u64 {
+        match self.demand.access {
+            Access::Write => self.client.saturating_sub(self.done),
+            _ if self.at_end => 0,
+            _ => (self.client + self.capacity()).saturating_sub(self.done),
+        }
+    }
+
+    /// Whether a client that moves to `position` is within its cushion of the clock.
+    pub fn is_on_pace(&self, position: u64, now: Seconds) -> bool {
+        position as f64 <= self.clock(now) + self.demand.cushion_bytes as f64
+    }
+
+    pub(super) fn move_client(&mut self, position: u64, now: Seconds) {
+        (self.clock, self.clock_at) = (self.clock(now), now);
+        self.moved_bytes += position.saturating_sub(self.client);
+        self.client = self.client.max(position);
+    }
+
+    /// A client that ran ahead of its clock is forgiven as soon as the buffer has caught up.
+    pub(super) fn set_done(&mut self, done: u64, at_end: bool, now: Seconds) {
+        self.done = if self.writes() { done } else { done.min(self.client + self.capacity()) };
+        self.at_end = at_end && self.done == done;
+        if self.writes() {
+            self.granted = self.reach(done);
+        }
+        let farthest_back = self.reach(self.done) as f64 - self.capacity() as f64;
+        (self.clock, self.clock_at) = (self.clock(now).max(farthest_back), now);
+    }
+
+    pub(super) fn set_horizon(&mut self, horizon: Seconds, now: Seconds) {
+        self.horizon = horizon;
+        let most = self.client + self.capacity();
+        (self.granted, self.promised) = (self.granted.min(most), self.promised.min(most));
+        self.set_done(self.done, self.at_end, now);
+    }
+
+    pub(super) fn restart(&mut self, position: u64, now: Seconds) {
+        if !self.writes() {
+            (self.client, self.done, self.promised, self.at_end) = (position, position, 0, false);
+        }
+        (self.clock, self.clock_at, self.phase) = (self.client as f64, now, Phase::Starting);
+    }
+}

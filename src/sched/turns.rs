@@ -1,0 +1,153 @@
+//! Turns the first sorting set of a rota into a sweep, and primes streams that are starting.
+
+use super::policy::{SlackUse, Stop};
+use super::stream::StreamId;
+use super::{Allowance, Class, Decision, Scheduler, Work};
+use crate::clock::Seconds;
+use crate::model::admission::small_transfer;
+
+/// A stream is passed over while it has this share of the spare workahead.
+const FULL_ENOUGH: f64 = 0.8;
+
+impl<Job> Scheduler<Job> {
+    /// The slack that full buffers give at the least.
+    pub(super) fn spare(&self) -> Seconds {
+        (self.target.horizon - self.target.safe_workahead() - self.margin()).max(0.0)
+    }
+
+    /// Deals the streams into sets by deadline, if that loses no slack. Returns the slack.
+    pub(super) fn reorder(&mut self, index: usize, slack: Seconds, now: Seconds) -> Seconds {
+        let (outlook, margin) = (self.outlook(now), self.margin());
+        let rota = &mut self.rotas[index];
+        if !self.policy.by_deadline || !rota.sweep.is_empty() {
+            return slack;
+        }
+        let sets = rota.by_deadline(&[], &rota.terms, &self.streams, now);
+        let better = rota.slack_of(&sets, &rota.terms, &self.streams, outlook) - margin;
+        if better < slack {
+            return slack;
+        }
+        rota.sets = sets;
+        better
+    }
+
+    /// Prepares the next set that has anything to do. It may spend `extra` time on longer turns.
+    pub(super) fn begin_sweep(
+        &mut self,
+        index: usize,
+        extra: Seconds,
+        work: &mut impl Work<Job = Job>,
+        now: Seconds,
+    ) {
+        for _ in 0..self.rotas[index].sets.len() {
+            let rota = &mut self.rotas[index];
+            let busy =
+                |set: &Vec<StreamId>| set.iter().any(|id| self.streams[id.0].outstanding > 0);
+            if !rota.sweep.is_empty() || rota.sets.front().is_none_or(busy) {
+                return;
+            }
+            let set = rota.sets[0].clone();
+            rota.sets.rotate_left(1);
+            self.prepare(index, set, extra, work, now);
+        }
+    }
+
+    fn prepare(
+        &mut self,
+        index: usize,
+        mut set: Vec<StreamId>,
+        extra: Seconds,
+        work: &mut impl Work<Job = Job>,
+        now: Seconds,
+    ) {
+        let terms = self.rotas[index].terms.clone();
+        let enough = self.target.horizon - (1.0 - FULL_ENOUGH) * self.spare();
+        set.retain(|id| {
+            self.streams[id.0].room() > 0 && self.streams[id.0].workahead(now) < enough
+        });
+        set.sort_by(|a, b| {
+            self.streams[a.0].workahead(now).total_cmp(&self.streams[b.0].workahead(now))
+        });
+
+        let (mut requests, mut stops, mut least) = (Vec::new(), Vec::new(), f64::INFINITY);
+        for (rank, &id) in set.iter().enumerate() {
+            let stream = &self.streams[id.0];
+            let (demand, turn) = (&stream.demand, stream.demand.turn(terms.period, &terms.costs));
+            let (more_time, longest) = match self.policy.slack_use {
+                SlackUse::Cyclical => (extra / set.len() as f64, self.disk.efficient_bytes()),
+                SlackUse::Greedy if rank == 0 => (extra, u64::MAX),
+                _ => (0.0, 0),
+            };
+            let more = more_time / terms.costs.per_byte(demand.access, demand.layout.zone_bytes_s);
+            let bytes = turn.bytes.max((turn.bytes + more as u64).min(longest)).min(stream.room());
+            let (turn_requests, reached) =
+                work.turn(id, stream, Allowance { bytes, pieces: turn.pieces });
+
+            let workahead = stream.planned_workahead(now);
+            let gained = reached.saturating_sub(stream.done) as f64;
+            let fell_short = gained < demand.bytes_s * terms.period
+                && reached.saturating_sub(stream.done) + 2 * crate::device::BLOCK < bytes
+                && stream.workahead_at(reached, now) < terms.start_latency();
+            let stream = &mut self.streams[id.0];
+            if !turn_requests.is_empty() {
+                (stream.promised, stream.outstanding) = (reached, turn_requests.len());
+                least = least.min(workahead);
+            }
+            for request in turn_requests {
+                let (address, len) = (request.address, request.len);
+                stops.push(Stop { index: requests.len(), address, len, workahead, arrival: id.0 });
+                requests.push(Some((id, request)));
+            }
+            // Such a stream cannot be served on these terms, and must not hold up the others.
+            if fell_short {
+                self.rotas[index].remove(id);
+                self.streams[id.0].phase = super::stream::Phase::Starting;
+                self.starting.push(id);
+            }
+        }
+        self.policy.ordering.arrange(&mut stops, self.head, now);
+        let rota = &mut self.rotas[index];
+        rota.sweep = stops.iter().filter_map(|stop| requests[stop.index].take()).collect();
+        rota.sweep_deadline = now + least;
+    }
+
+    /// Bytes that a starting stream lacks to be safe in any place, less what the order of the
+    /// sets will forgive if `lean`.
+    fn priming_bytes(&self, id: StreamId, lean: bool, now: Seconds) -> u64 {
+        let stream = &self.streams[id.0];
+        let reserve = if lean { 0.0 } else { self.spare() / 2.0 };
+        let wanted = self.target.safe_workahead() + self.margin() + reserve;
+        let lacking = (wanted - stream.workahead(now)) * stream.demand.bytes_s;
+        if stream.outstanding > 0 || lacking <= 0.0 {
+            return 0;
+        }
+        (lacking as u64).max(small_transfer(&self.disk)).min(stream.room())
+    }
+
+    pub(super) fn wants_priming(&self, now: Seconds) -> bool {
+        self.starting.iter().any(|&id| self.priming_bytes(id, false, now) > 0)
+    }
+
+    /// One operation for the stream that has waited longest to start.
+    pub(super) fn prime(
+        &mut self,
+        max_bytes: u64,
+        work: &mut impl Work<Job = Job>,
+        now: Seconds,
+    ) -> Option<Decision<Job>> {
+        for id in self.starting.clone() {
+            let lean = self.priming_bytes(id, true, now);
+            let wanted = if lean > 0 { lean } else { self.priming_bytes(id, false, now) };
+            if wanted == 0 {
+                continue;
+            }
+            let limit = Allowance { bytes: wanted.min(max_bytes), pieces: 1 };
+            let (mut requests, reached) = work.turn(id, &self.streams[id.0], limit);
+            if let Some(request) = requests.pop() {
+                (self.streams[id.0].promised, self.streams[id.0].outstanding) = (reached, 1);
+                return Some(self.issue(request, Class::Start, Some(id), now));
+            }
+        }
+        None
+    }
+}

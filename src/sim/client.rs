@@ -1,0 +1,206 @@
+//! A simulated player or recorder. It keeps a clock of its own, and judges lateness by that alone.
+
+use super::workload::{Behaviour, StreamGroup};
+use super::{Job, Outcome};
+use crate::clock::Seconds;
+use crate::device::{Access, BLOCK, block_floor};
+use crate::format::record::Extent;
+use crate::meta::extents::overlapping;
+use crate::model::admission::Demand;
+use crate::model::layout::Layout;
+use crate::model::profile::DiskProfile;
+use crate::sched::Scheduler;
+use crate::sched::stream::{Phase, StreamId};
+use rangemap::RangeSet;
+use std::ops::Range;
+
+const STEP: Seconds = 0.1;
+/// How often a client that waits looks again.
+const POLL: Seconds = 0.01;
+/// A file has this many pieces, and is played round and round.
+const PIECES: usize = 64;
+
+pub struct Client {
+    pub arrival: Seconds,
+    pub id: Option<StreamId>,
+    pub seeks: u64,
+    pub starts: Vec<Seconds>,
+    demand: Demand,
+    behaviour: Behaviour,
+    extents: Vec<Extent>,
+    rng: fastrand::Rng,
+    refused: bool,
+    /// Since when it waits to start, and the longest bound that was stated meanwhile.
+    starting: Option<(Seconds, Seconds)>,
+    worst_start_share: f64,
+    delivered: RangeSet<u64>,
+    position: u64,
+    clock: f64,
+    clock_at: Seconds,
+    /// Where a call that had to wait wants to get.
+    waiting_for: Option<u64>,
+    late_calls: u64,
+    late_bytes: u64,
+    moved_bytes: u64,
+}
+
+impl Client {
+    pub fn new(group: &StreamGroup, rank: u32, disk: &DiskProfile, mut rng: fastrand::Rng) -> Self {
+        let (piece, count) = group
+            .piece
+            .map_or((disk.bytes / 16, 1), |piece| (piece.clamp(BLOCK, disk.bytes / 2), PIECES));
+        let place = |index: usize| {
+            Extent::new(index as u64 * piece, piece, block_floor(rng.u64(..disk.bytes - piece)))
+        };
+        let extents: Vec<Extent> = (0..count).map(place).collect();
+        let zone_bytes_s = Layout::of(&extents, disk).zone_bytes_s;
+        let demand = Demand {
+            access: if group.write { Access::Write } else { Access::Read },
+            bytes_s: group.rate as f64,
+            cushion_bytes: (group.rate as f64 * group.cushion) as u64,
+            layout: group.piece.map_or(Layout::contiguous(zone_bytes_s), |_| {
+                Layout::in_pieces(zone_bytes_s, piece)
+            }),
+            tolerance: group.tolerance,
+        };
+        Self {
+            arrival: group.start + group.stagger * f64::from(rank),
+            id: None,
+            seeks: 0,
+            starts: Vec::new(),
+            demand,
+            behaviour: group.behaviour,
+            extents,
+            rng,
+            refused: false,
+            starting: None,
+            worst_start_share: 0.0,
+            delivered: RangeSet::new(),
+            position: 0,
+            clock: 0.0,
+            clock_at: 0.0,
+            waiting_for: None,
+            late_calls: 0,
+            late_bytes: 0,
+            moved_bytes: 0,
+        }
+    }
+
+    /// The address of `position`, and how many of `bytes` lie together there.
+    pub fn piece_at(&self, position: u64, bytes: u64) -> (u64, u64) {
+        let file_bytes = self.extents[self.extents.len() - 1].end();
+        if let [only] = self.extents[..] {
+            return (
+                only.address() + position % file_bytes.saturating_sub(bytes).max(1),
+                bytes.min(file_bytes),
+            );
+        }
+        let offset = position % file_bytes;
+        let extent = overlapping(&self.extents, &(offset..offset + 1))[0];
+        (extent.address() + offset - extent.offset, bytes.min(extent.end() - offset))
+    }
+
+    pub fn deliver(
+        &mut self,
+        seek: u64,
+        range: Range<u64>,
+        sched: &mut Scheduler<Job>,
+        now: Seconds,
+    ) {
+        let Some(id) = self.id.filter(|_| seek == self.seeks) else { return };
+        self.delivered.insert(range);
+        let done = sched.stream(id).done;
+        sched.set_done(id, self.delivered.get(&done).map_or(done, |run| run.end), false, now);
+        // What does not fit the buffer is dropped, as the engine does.
+        if !sched.stream(id).writes() {
+            self.delivered.remove(sched.stream(id).client + sched.stream(id).capacity()..u64::MAX);
+        }
+    }
+
+    fn start(
+        &mut self,
+        id: StreamId,
+        sched: &mut Scheduler<Job>,
+        now: Seconds,
+    ) -> (Option<Seconds>, bool) {
+        sched.start(id, self.position, now);
+        (self.id, self.starting) = (Some(id), Some((now, 0.0)));
+        (Some(now + POLL), true)
+    }
+
+    /// Returns when to act again, and whether the scheduler has news.
+    pub fn act(&mut self, sched: &mut Scheduler<Job>, now: Seconds) -> (Option<Seconds>, bool) {
+        let Some(id) = self.id else {
+            let admitted = sched.admit(std::slice::from_ref(&self.demand), &[], now);
+            self.refused = admitted.is_err();
+            return admitted.map_or((None, false), |ids| self.start(ids[0], sched, now));
+        };
+        if let Some((since, bound)) = &mut self.starting {
+            // The bound is for one start at a time.
+            *bound =
+                bound.max(sched.start_bound(id) * sched.starts() as f64).max(sched.start_bound(id));
+            self.worst_start_share = self.worst_start_share.max((now - *since) / *bound);
+            if sched.stream(id).phase != Phase::Running {
+                return (Some(now + POLL), false);
+            }
+            self.starts.push(now - *since);
+            (self.starting, self.clock, self.clock_at) = (None, self.position as f64, now);
+        }
+        self.clock =
+            (self.clock + (now - self.clock_at) * self.demand.bytes_s).min(self.position as f64);
+        self.clock_at = now;
+        if self.behaviour == Behaviour::Erratic && self.waiting_for.is_none() {
+            match self.rng.u32(..1000) {
+                0..10 => return (Some(now + self.rng.f64() * 12.0), false),
+                10..13 if !sched.stream(id).writes() => {
+                    (self.position, self.seeks) = (self.rng.u64(..1 << 40), self.seeks + 1);
+                    self.delivered.clear();
+                    return self.start(id, sched, now);
+                }
+                13 => {
+                    sched.release(id);
+                    self.id = None;
+                    return (None, true);
+                }
+                _ => {}
+            }
+        }
+        (Some(now + self.transfer(id, sched, now)), false)
+    }
+
+    /// Moves as far as the promise allows, and returns the time until the next call.
+    fn transfer(&mut self, id: StreamId, sched: &mut Scheduler<Job>, now: Seconds) -> Seconds {
+        let reachable = self.position + sched.stream(id).buffered();
+        let wanted = match self.behaviour {
+            Behaviour::Greedy => reachable,
+            _ => self
+                .waiting_for
+                .unwrap_or((self.clock as u64 + self.demand.cushion_bytes).max(self.position)),
+        };
+        if wanted > reachable && self.waiting_for.replace(wanted).is_none() {
+            (self.late_calls, self.late_bytes) =
+                (self.late_calls + 1, self.late_bytes + wanted - reachable);
+            sched.note_late(id, wanted - reachable);
+        }
+        self.moved_bytes += wanted.min(reachable) - self.position;
+        self.position = wanted.min(reachable);
+        sched.move_client(id, self.position, now);
+        if self.position < wanted {
+            return POLL;
+        }
+        self.waiting_for = None;
+        if self.behaviour == Behaviour::Erratic { self.rng.f64() * 2.0 * STEP } else { STEP }
+    }
+
+    pub fn add_to(&self, outcome: &mut Outcome) {
+        let arrived = self.refused || self.starting.is_some() || !self.starts.is_empty();
+        outcome.refused += usize::from(self.refused);
+        outcome.admitted += usize::from(arrived && !self.refused);
+        let predictive = self.demand.tolerance.is_some();
+        *(if predictive { &mut outcome.late_predictive_calls } else { &mut outcome.late_calls }) +=
+            self.late_calls;
+        outcome.worst_late_share =
+            outcome.worst_late_share.max(self.late_bytes as f64 / self.moved_bytes.max(1) as f64);
+        outcome.worst_start_share = outcome.worst_start_share.max(self.worst_start_share);
+    }
+}

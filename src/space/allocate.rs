@@ -1,0 +1,196 @@
+//! Where new data goes.
+//!
+//! A growing media file owns a window: a free run that others avoid, so that many files can grow
+//! at once and each stay in long pieces. A file's tail ends at any block, and the rest of its
+//! window goes back when it closes. When its own zone is full, either kind of file takes what is
+//! left in the other, so every free block can be used.
+
+use super::Space;
+use crate::device::{BLOCK, block_floor};
+use crate::format::log_block::{MAX_SEGMENT_BLOCKS, Segment};
+use crate::format::record::Ino;
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+fn head(run: Range<u64>, len: u64) -> Range<u64> {
+    run.start..run.end.min(run.start + len)
+}
+
+impl Space {
+    fn claim(&mut self, range: Range<u64>) -> Range<u64> {
+        for runs in [&mut self.media, &mut self.small, &mut self.draining] {
+            runs.remove(&range);
+        }
+        range
+    }
+
+    /// Up to `len` from the longest run of either zone, windows included.
+    fn take_anything(&mut self, len: u64) -> Option<Range<u64>> {
+        let longest = |space: &Self| {
+            let runs = [space.media.longest(), space.small.longest(), space.draining.longest()];
+            runs.into_iter().flatten().max_by_key(|run| run.end - run.start)
+        };
+        if longest(self).is_none_or(|run| run.end - run.start < len) {
+            let owners: Vec<Ino> = self.windows.keys().copied().collect();
+            // Halving keeps each file growing in place, and frees the rest for others.
+            for owner in owners {
+                let Some(window) = self.take_window(owner) else { continue };
+                let kept = block_floor((window.end - window.start) / 2);
+                self.keep_window(owner, head(window.clone(), kept));
+                self.free(window.start + kept..window.end);
+            }
+        }
+        let run = longest(self)?;
+        Some(self.claim(head(run, len)))
+    }
+
+    /// Up to `len` for a small file, starting at `after` if that is free.
+    pub fn allocate_small(&mut self, len: u64, after: Option<u64>) -> Option<Range<u64>> {
+        let adjoining = after.and_then(|at| Some(at..self.small.containing(at)?.end));
+        let fitting = |space: &Self| space.small.at_least(len.min(space.cluster_bytes)).next();
+        let mut run = adjoining.filter(|run| run.end - run.start >= len).or_else(|| fitting(self));
+        if run.is_none() || run.as_ref().is_some_and(|run| run.end - run.start < len) {
+            let clusters = self.media.aligned(self.cluster_bytes).map(|(first, _)| first);
+            if let Some(start) = clusters.min() {
+                self.claim(self.cluster_of(start));
+                self.borrowed.insert(start);
+                self.small.insert(self.cluster_of(start));
+                run = self.small.containing(start);
+            }
+        }
+        match run.or_else(|| self.media.at_least(len).next()) {
+            Some(run) => Some(self.claim(head(run, len))),
+            None => self.take_anything(len),
+        }
+    }
+
+    /// A place in the small zone where a batch of `len` could go out in one piece.
+    pub fn small_run_for(&self, len: u64) -> Option<u64> {
+        self.small.at_least(len.min(self.cluster_bytes / 4)).next().map(|run| run.start)
+    }
+
+    /// Whether `len` for a small file can start at `address`.
+    pub fn small_fits_at(&self, address: u64, len: u64) -> bool {
+        self.small.containing(address).is_some_and(|run| run.end - address >= len)
+    }
+
+    fn take_window(&mut self, owner: Ino) -> Option<Range<u64>> {
+        let window = self.windows.remove(&owner)?;
+        self.window_bytes -= window.end - window.start;
+        Some(window)
+    }
+
+    fn keep_window(&mut self, owner: Ino, window: Range<u64>) {
+        if !window.is_empty() {
+            self.window_bytes += window.end - window.start;
+            self.windows.insert(owner, window);
+        }
+    }
+
+    pub fn close_window(&mut self, owner: Ino) {
+        if let Some(window) = self.take_window(owner) {
+            self.free(window);
+        }
+    }
+
+    /// Bytes that a media file could take from `address` on.
+    pub fn media_room_at(&self, owner: Ino, address: u64) -> u64 {
+        let own = self.windows.get(&owner).filter(|window| window.start == address);
+        let from = own.map_or(address, |window| window.end);
+        self.media.containing(from).map_or(from, |run| run.end) - address
+    }
+
+    /// Up to `len` for a media file that may grow by `ahead` more. It continues at `after`, where
+    /// the file's data ends, if all of `len` fits there.
+    pub fn allocate_media(
+        &mut self,
+        owner: Ino,
+        len: u64,
+        ahead: u64,
+        after: Option<u64>,
+    ) -> Option<Range<u64>> {
+        let own = self.windows.get(&owner).map(|window| window.start);
+        let fair_share = self.free_bytes() / (2 * self.windows.len() as u64 + 4);
+        let wanted = len + block_floor(ahead.min(fair_share));
+        let continued =
+            after.into_iter().chain(own).find(|&at| self.media_room_at(owner, at) >= len);
+        self.close_window(owner);
+        let run = match continued {
+            Some(at) => self.media.containing(at).map(|run| at..run.end),
+            None => None,
+        };
+        let run = run.or_else(|| self.media.at_least(wanted).next());
+        let taken =
+            match run.or_else(|| self.media.longest().filter(|run| run.end - run.start >= len)) {
+                Some(run) => self.claim(head(run, wanted)),
+                None => self.take_anything(len)?,
+            };
+        let given = head(taken.clone(), len);
+        self.keep_window(owner, given.end..taken.end);
+        Some(given)
+    }
+
+    /// The copies go to the two ends of the free space, so that one scratch cannot reach both.
+    pub fn allocate_segment(&mut self) -> Option<Segment> {
+        let len = segment_bytes(self.cluster_bytes);
+        let mut take = |len: u64, last: bool| {
+            let pieces = self.media.aligned(len);
+            let start = if last {
+                pieces.map(|piece| piece.1).max()
+            } else {
+                pieces.map(|piece| piece.0).min()
+            };
+            match start {
+                Some(start) => Some(self.claim(start..start + len)),
+                None => self.take_anything(len),
+            }
+        };
+        let first = take(len, false)?;
+        let Some(second) = take(first.end - first.start, true) else {
+            self.free(first);
+            return None;
+        };
+        let len = second.end - second.start;
+        self.free(first.start + len..first.end);
+        Some(Segment { copies: [first.start, second.start], blocks: (len / BLOCK) as u32 })
+    }
+
+    /// The clusters that are partly free, with their free bytes, the emptiest first.
+    pub fn part_used_clusters(&self) -> Vec<(Range<u64>, u64)> {
+        let runs = self.media.at_least(0).chain(self.small.at_least(0));
+        let ends =
+            runs.flat_map(|run| [run.start, run.end - 1]).map(|at| self.cluster_of(at).start);
+        let clusters =
+            ends.collect::<BTreeSet<u64>>().into_iter().map(|start| self.cluster_of(start));
+        let mut partial: Vec<_> =
+            clusters.map(|cluster| (cluster.clone(), self.free_within(&cluster))).collect();
+        partial.retain(|&(_, free)| free < self.cluster_bytes);
+        partial.sort_by_key(|&(_, free)| std::cmp::Reverse(free));
+        partial
+    }
+
+    /// Keeps new data out of a cluster that compaction is emptying.
+    pub fn drain(&mut self, cluster: &Range<u64>) {
+        for run in [self.media.remove(cluster), self.small.remove(cluster)].concat() {
+            self.borrowed.insert(cluster.start);
+            self.draining.insert(run);
+        }
+    }
+
+    /// Returns the clusters that compaction could not empty to the zone given by `was_borrowed`.
+    pub fn stop_draining(&mut self, was_borrowed: impl Fn(u64) -> bool) {
+        for run in self.draining.remove(&(0..u64::MAX)) {
+            let clusters =
+                (self.cluster_of(run.start).start..run.end).step_by(self.cluster_bytes as usize);
+            clusters
+                .filter(|&start| !was_borrowed(start))
+                .for_each(|start| drop(self.borrowed.remove(&start)));
+            self.free(run);
+        }
+    }
+}
+
+/// The usual length of one copy of a log segment. Such segments are aligned to it.
+pub fn segment_bytes(cluster_bytes: u64) -> u64 {
+    (cluster_bytes / 2).min(u64::from(MAX_SEGMENT_BLOCKS) * BLOCK)
+}

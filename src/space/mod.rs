@@ -1,0 +1,235 @@
+//! Free space, the two zones, and shared blocks. Pure. All numbers are bytes, in whole blocks.
+//!
+//! The media zone is all space that is not borrowed. The small zone borrows whole clusters from
+//! it, and gives each back when it is empty. None of this is stored: a mount derives it from the
+//! extents, so the books cannot leak.
+//!
+//! A block that loses its last user is not handed out, and one that loses a sharer is not
+//! overwritten, until the transaction that says so is durable.
+
+pub mod allocate;
+pub mod refs;
+mod runs;
+
+use crate::format::record::Ino;
+use rangemap::{RangeMap, RangeSet};
+use runs::Runs;
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::ops::Range;
+
+/// The number of a journal commit.
+pub type Transaction = u64;
+
+/// What a transaction gives up.
+#[derive(Default)]
+struct Retired {
+    transaction: Transaction,
+    freed: Vec<Range<u64>>,
+    frozen: RangeSet<u64>,
+}
+
+pub struct Space {
+    pub cluster_bytes: u64,
+    media: Runs,
+    small: Runs,
+    /// The addresses of the small zone's clusters.
+    borrowed: BTreeSet<u64>,
+    /// Clusters that compaction is emptying. Their free blocks are used last.
+    draining: Runs,
+    /// Free runs that are set aside for files that are growing.
+    windows: HashMap<Ino, Range<u64>>,
+    window_bytes: u64,
+    /// For each block that several extents touch, how many beyond the first.
+    sharers: RangeMap<u64, u64>,
+    retired: VecDeque<Retired>,
+    retired_bytes: u64,
+}
+
+impl Space {
+    /// `used` holds the blocks of every extent and of everything else, `small` those of small files.
+    pub fn derive(
+        volume_bytes: u64,
+        cluster_bytes: u64,
+        used: impl Iterator<Item = Range<u64>>,
+        small: impl Iterator<Item = Range<u64>>,
+    ) -> Self {
+        let mut space = Self {
+            cluster_bytes,
+            media: Runs::default(),
+            small: Runs::default(),
+            borrowed: BTreeSet::new(),
+            draining: Runs::default(),
+            windows: HashMap::new(),
+            window_bytes: 0,
+            sharers: RangeMap::new(),
+            retired: VecDeque::new(),
+            retired_bytes: 0,
+        };
+        let ends = small.flat_map(|range| [range.start, range.end - 1]);
+        ends.for_each(|address| {
+            drop(space.borrowed.insert(address / cluster_bytes * cluster_bytes))
+        });
+        let mut free_from = 0;
+        for (range, count) in refs::net_change(used, std::iter::empty()) {
+            space.free(free_from..range.start);
+            free_from = range.end;
+            if count > 1 {
+                space.sharers.insert(range, count as u64 - 1);
+            }
+        }
+        space.free(free_from..volume_bytes);
+        space
+    }
+
+    /// What can be allocated now.
+    pub fn free_bytes(&self) -> u64 {
+        self.media.total() + self.small_free_bytes() + self.window_bytes
+    }
+
+    /// What will be free after the next commits.
+    pub fn retired_bytes(&self) -> u64 {
+        self.retired_bytes
+    }
+
+    pub fn small_zone_bytes(&self) -> u64 {
+        self.borrowed.len() as u64 * self.cluster_bytes
+    }
+
+    pub fn small_free_bytes(&self) -> u64 {
+        self.small.total() + self.draining.total()
+    }
+
+    pub fn shared_bytes(&self) -> u64 {
+        self.sharers.iter().map(|(range, _)| range.end - range.start).sum()
+    }
+
+    /// Free bytes that lie in media runs of at least `len`.
+    pub fn free_in_runs_of(&self, len: u64) -> u64 {
+        self.media.at_least(len).map(|run| run.end - run.start).sum::<u64>() + self.window_bytes
+    }
+
+    /// Half of the media zone's free space lies in runs of at least this length.
+    pub fn typical_run(&self) -> u64 {
+        let windows = self.windows.values().map(|run| run.end - run.start);
+        let mut covered = 0;
+        let lens = self.media.at_least(0).rev().map(|run| run.end - run.start);
+        let mut enough = lens.skip_while(|len| {
+            covered += len;
+            covered * 2 < self.media.total()
+        });
+        enough.next().or(windows.max()).unwrap_or(0).max(crate::device::BLOCK)
+    }
+
+    pub fn is_borrowed(&self, address: u64) -> bool {
+        self.borrowed.contains(&self.cluster_of(address).start)
+    }
+
+    pub fn cluster_of(&self, address: u64) -> Range<u64> {
+        let start = address / self.cluster_bytes * self.cluster_bytes;
+        start..start + self.cluster_bytes
+    }
+
+    pub fn free_within(&self, range: &Range<u64>) -> u64 {
+        self.media.bytes_within(range)
+            + self.small.bytes_within(range)
+            + self.draining.bytes_within(range)
+    }
+
+    /// Makes blocks available at once. Only for blocks that nothing durable refers to.
+    pub fn free(&mut self, mut range: Range<u64>) {
+        while !range.is_empty() {
+            let first = self.cluster_of(range.start).start;
+            let next = self.borrowed.range(first..range.end).next().copied();
+            if next != Some(first) {
+                let end = next.unwrap_or(range.end);
+                self.media.insert(range.start..end);
+                range.start = end;
+                continue;
+            }
+            let cluster = self.cluster_of(first);
+            let end = cluster.end.min(range.end);
+            let draining = self.draining.bytes_within(&cluster) > 0;
+            let runs = if draining { &mut self.draining } else { &mut self.small };
+            runs.insert(range.start..end);
+            if runs.containing(first).is_some_and(|run| run.end >= cluster.end) {
+                runs.remove(&cluster);
+                self.borrowed.remove(&first);
+                self.media.insert(cluster);
+            }
+            range.start = end;
+        }
+    }
+
+    fn retired_in(&mut self, transaction: Transaction) -> &mut Retired {
+        if self.retired.back().is_none_or(|last| last.transaction != transaction) {
+            self.retired.push_back(Retired { transaction, ..Retired::default() });
+        }
+        let last = self.retired.len() - 1;
+        &mut self.retired[last]
+    }
+
+    /// Books a change of extents. Blocks that were just allocated count as held once already, so
+    /// list them in `removed` as well.
+    pub fn rebook(
+        &mut self,
+        added: impl Iterator<Item = Range<u64>>,
+        removed: impl Iterator<Item = Range<u64>>,
+        transaction: Transaction,
+    ) {
+        for (range, change) in refs::net_change(added, removed) {
+            let shared = self.sharers.overlapping(&range).map(|(part, &others)| {
+                (part.start.max(range.start)..part.end.min(range.end), others)
+            });
+            let parts: Vec<_> =
+                shared.chain(self.sharers.gaps(&range).map(|gap| (gap, 0))).collect();
+            for (part, others) in parts {
+                match others.checked_add_signed(change) {
+                    Some(others @ 1..) => self.sharers.insert(part, others),
+                    Some(0) => {
+                        self.sharers.remove(part.clone());
+                        self.freeze(part, transaction);
+                    }
+                    None => {
+                        self.sharers.remove(part.clone());
+                        self.retired_bytes += part.end - part.start;
+                        self.retired_in(transaction).freed.push(part);
+                    }
+                }
+            }
+        }
+    }
+
+    /// Keeps blocks from being overwritten until the transaction is durable.
+    pub fn freeze(&mut self, range: Range<u64>, transaction: Transaction) {
+        self.retired_in(transaction).frozen.insert(range);
+    }
+
+    pub fn settle(&mut self, durable: Transaction) {
+        while self.retired.front().is_some_and(|first| first.transaction <= durable) {
+            for range in self.retired.pop_front().into_iter().flat_map(|first| first.freed) {
+                self.retired_bytes -= range.end - range.start;
+                self.free(range);
+            }
+        }
+    }
+
+    /// Whether the first of these blocks may be overwritten, and for how many bytes that holds.
+    pub fn exclusive_prefix(&self, range: &Range<u64>) -> (bool, u64) {
+        let shared = self.sharers.overlapping(range).next().map(|(part, _)| part);
+        let frozen =
+            self.retired.iter().filter_map(|retired| retired.frozen.overlapping(range).next());
+        match shared.into_iter().chain(frozen).min_by_key(|part| part.start) {
+            None => (true, range.end - range.start),
+            Some(part) if part.start > range.start => (true, part.start - range.start),
+            Some(part) => (false, part.end.min(range.end) - range.start),
+        }
+    }
+
+    pub fn shared_within(&self, range: &Range<u64>) -> u64 {
+        let parts = self.sharers.overlapping(range);
+        parts.map(|(part, _)| part.end.min(range.end) - part.start.max(range.start)).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,85 @@
+//! A set of free runs, searchable by place and by length. All numbers are bytes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+#[derive(Default)]
+pub struct Runs {
+    ends: BTreeMap<u64, u64>,
+    by_len: BTreeSet<(u64, u64)>,
+    total: u64,
+}
+
+impl Runs {
+    pub fn total(&self) -> u64 {
+        self.total
+    }
+
+    fn put(&mut self, run: Range<u64>) {
+        if !run.is_empty() {
+            self.ends.insert(run.start, run.end);
+            self.by_len.insert((run.end - run.start, run.start));
+            self.total += run.end - run.start;
+        }
+    }
+
+    fn take(&mut self, run: &Range<u64>) {
+        self.ends.remove(&run.start);
+        self.by_len.remove(&(run.end - run.start, run.start));
+        self.total -= run.end - run.start;
+    }
+
+    pub fn containing(&self, address: u64) -> Option<Range<u64>> {
+        let (&start, &end) = self.ends.range(..=address).next_back()?;
+        (address < end).then_some(start..end)
+    }
+
+    /// `run` must not be in the set.
+    pub fn insert(&mut self, mut run: Range<u64>) {
+        debug_assert!(self.within(&run).next().is_none(), "{run:?} was freed twice");
+        let before = run.start.checked_sub(1).and_then(|last| self.containing(last));
+        for neighbour in [before, self.containing(run.end)].into_iter().flatten() {
+            self.take(&neighbour);
+            run = run.start.min(neighbour.start)..run.end.max(neighbour.end);
+        }
+        self.put(run);
+    }
+
+    /// The runs that overlap `range`, whole, from the last to the first.
+    fn within(&self, range: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let runs = self.ends.range(..range.end).rev().map(|(&start, &end)| start..end);
+        runs.take_while(|run| run.end > range.start)
+    }
+
+    pub fn bytes_within(&self, range: &Range<u64>) -> u64 {
+        self.within(range).map(|run| run.end.min(range.end) - run.start.max(range.start)).sum()
+    }
+
+    /// Removes and returns whatever of `range` is in the set.
+    pub fn remove(&mut self, range: &Range<u64>) -> Vec<Range<u64>> {
+        let mut removed: Vec<Range<u64>> = self.within(range).collect();
+        for run in &mut removed {
+            self.take(run);
+            self.put(run.start..range.start);
+            self.put(range.end..run.end);
+            *run = run.start.max(range.start)..run.end.min(range.end);
+        }
+        removed
+    }
+
+    /// The runs of at least `len`, from the shortest to the longest.
+    pub fn at_least(&self, len: u64) -> impl DoubleEndedIterator<Item = Range<u64>> {
+        self.by_len.range((len, 0)..).map(|&(len, start)| start..start + len)
+    }
+
+    pub fn longest(&self) -> Option<Range<u64>> {
+        self.at_least(0).next_back()
+    }
+
+    /// Each run's first and last aligned piece of `len`.
+    pub fn aligned(&self, len: u64) -> impl Iterator<Item = (u64, u64)> {
+        let pieces =
+            move |run: Range<u64>| (run.start.next_multiple_of(len), (run.end - len) / len * len);
+        self.at_least(len).map(pieces).filter(|(first, last)| first <= last)
+    }
+}

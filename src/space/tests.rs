@@ -1,0 +1,61 @@
+use super::*;
+use crate::device::BLOCK;
+use crate::units::{GIB, MIB};
+use std::iter::{empty, once};
+
+fn fresh(bytes: u64) -> Space {
+    Space::derive(bytes, MIB, empty(), empty())
+}
+
+#[test]
+fn the_small_zone_borrows_a_cluster_and_returns_it() {
+    let mut space = fresh(16 * MIB);
+    let blocks = [(); 3].map(|()| space.allocate_small(BLOCK, None).unwrap());
+    assert_eq!(space.small_zone_bytes(), MIB);
+    blocks.into_iter().for_each(|block| space.free(block));
+    assert_eq!((space.small_zone_bytes(), space.typical_run()), (0, 16 * MIB));
+}
+
+#[test]
+fn sixty_four_files_that_grow_at_once_stay_in_long_pieces() {
+    let mut space = fresh(64 * GIB);
+    let (mut ends, mut pieces) = ([None; 64], 0);
+    for _ in 0..100 {
+        for (owner, end) in ends.iter_mut().enumerate() {
+            let run = space.allocate_media(owner as Ino, MIB, 32 * MIB, *end).unwrap();
+            pieces += usize::from(Some(run.start) != *end);
+            *end = Some(run.end);
+        }
+    }
+    assert!(pieces <= 64 * 4, "{pieces} pieces");
+}
+
+#[test]
+fn every_free_block_can_be_used() {
+    let (mut space, mut rng, mut taken) = (fresh(32 * MIB), fastrand::Rng::with_seed(1), 0);
+    loop {
+        let len = rng.u64(1..100) * BLOCK;
+        let run = match rng.bool() {
+            true => space.allocate_small(len, None),
+            false => space.allocate_media(rng.u64(..8), len, 4 * MIB, None),
+        };
+        let Some(run) = run else { break };
+        taken += run.end - run.start;
+    }
+    assert_eq!((taken, space.free_bytes()), (32 * MIB, 0));
+}
+
+#[test]
+fn a_block_is_neither_overwritten_nor_reused_before_the_commit() {
+    let mut space = fresh(16 * MIB);
+    let run = space.allocate_media(1, MIB, 0, None).unwrap();
+    space.rebook(once(run.clone()), empty(), 1);
+    space.rebook(empty(), once(run.clone()), 2);
+    assert_eq!(space.exclusive_prefix(&run), (false, MIB));
+    space.settle(2);
+    assert_eq!(space.exclusive_prefix(&run), (true, MIB));
+    space.rebook(empty(), once(run), 3);
+    assert_eq!((space.free_bytes(), space.retired_bytes()), (15 * MIB, MIB));
+    space.settle(3);
+    assert_eq!(space.free_bytes(), 16 * MIB);
+}
