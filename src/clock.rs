@@ -1,7 +1,7 @@
-//! Time for the scheduler: real on a mount, virtual in tests and in the simulator.
+//! Time: real on a mount, and virtual in tests.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+#[cfg(test)]
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 /// A span of time, or a moment counted from a clock's start. A float, because slack can be
@@ -15,7 +15,8 @@ pub type Timestamp = i64;
 pub enum Clock {
     Real(Instant),
     /// Moves only when someone sleeps on it.
-    Virtual(Arc<AtomicU64>),
+    #[cfg(test)]
+    Virtual(std::sync::Arc<std::sync::atomic::AtomicU64>),
 }
 
 impl Clock {
@@ -23,13 +24,15 @@ impl Clock {
         Self::Real(Instant::now())
     }
 
+    #[cfg(test)]
     pub fn new_virtual() -> Self {
-        Self::Virtual(Arc::default())
+        Self::Virtual(Default::default())
     }
 
     pub fn now(&self) -> Seconds {
         match self {
             Self::Real(start) => start.elapsed().as_secs_f64(),
+            #[cfg(test)]
             Self::Virtual(bits) => f64::from_bits(bits.load(Relaxed)),
         }
     }
@@ -39,6 +42,7 @@ impl Clock {
         match self {
             _ if moment <= now => {}
             Self::Real(_) => std::thread::sleep(Duration::from_secs_f64(moment - now)),
+            #[cfg(test)]
             Self::Virtual(bits) => bits.store(moment.to_bits(), Relaxed),
         }
     }

@@ -8,7 +8,7 @@ use crate::engine::load::derive_space;
 use crate::format::VERSION;
 use crate::format::log_block::{Position, Segment};
 use crate::format::record::{Attrs, ROOT, Record};
-use crate::format::superblock::{Superblock, fixed_areas};
+use crate::format::superblock::{MAX_EPOCH, Superblock, fixed_areas};
 use crate::meta::Meta;
 use crate::meta::log_writer::{Batch, LogWriter};
 use crate::meta::snapshot::Snapshot;
@@ -92,7 +92,7 @@ pub fn write_fresh_log(
         sequence: sequence + fastrand::u64(..SEQUENCE_GAP),
         chain: 0,
     };
-    superblock.epoch = (superblock.epoch + 1) % (u32::MAX - 1);
+    superblock.epoch = superblock.epoch % MAX_EPOCH + 1;
     let mut writer = LogWriter {
         salt: superblock.salt(),
         epoch: superblock.epoch,

@@ -91,7 +91,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let (count, harmless) =
         (checked.problems.len(), checked.problems.iter().all(Problem::is_harmless));
     if count == 0 {
-        if !args.no && !checked.superblock.clean {
+        if !args.no {
             fsck::repair(&device, checked).with_context(|| name.clone())?;
         }
         say!("{name}: no problems; {summary}");

@@ -112,6 +112,10 @@ pub fn run(args: &Args, arguments: &[OsString]) -> Result<u8> {
         tracing::error!("{panic}");
         std::process::abort();
     }));
-    daemon::serve(&device, &args.dir, &options, || drop(args.daemon.then(detach)))?;
+    daemon::serve(&device, &args.dir, &options, || {
+        if args.daemon {
+            detach()
+        }
+    })?;
     Ok(0)
 }

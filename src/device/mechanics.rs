@@ -119,10 +119,6 @@ impl Arm {
         self.head
     }
 
-    pub fn free_at(&self) -> Seconds {
-        self.free_at
-    }
-
     /// When the drive answers a command given at `now`. A cached write is answered early, and
     /// its time is paid by whatever comes next.
     pub fn serve(&mut self, now: Seconds, access: Access, address: u64, len: u64) -> Seconds {

@@ -162,7 +162,7 @@ impl Store {
         self.journal.awaited.retain(|&(other, round)| other != ino || round > done);
         self.stirred = true;
         match next.or(plenty.then_some(Class::Background)) {
-            Some(class) => drop(self.flush(ino, class)),
+            Some(class) => _ = self.flush(ino, class),
             None => {
                 self.note_dirty(ino);
                 self.retire_if_idle(ino);

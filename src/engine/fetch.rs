@@ -40,7 +40,7 @@ impl Store {
     }
 
     /// Frees cache, starting with the files that were used longest ago.
-    fn make_cache_room(&mut self, bytes: u64) {
+    pub(super) fn make_cache_room(&mut self, bytes: u64) {
         if self.pool.room(Account::Cache) >= bytes {
             return;
         }

@@ -7,6 +7,11 @@ use crate::format::record::Ino;
 use crate::sched::{Request, Ticket};
 use std::io::{self, IoSlice, IoSliceMut};
 
+/// The kernel splits a long transfer into several commands. A drive that reorders them starts with
+/// whichever is nearest, and must come back for the others. So this much goes first, alone, and
+/// brings the head to where the rest follows in order.
+const LEAD_BYTES: usize = 256 * 1024;
+
 /// What becomes of the bytes that a read brings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
@@ -38,6 +43,8 @@ pub struct Io {
     pub(super) request: Request<Job>,
     pub(super) write_through: bool,
     pub(super) ticket: Ticket,
+    /// The start of the transfer is sent ahead; see [`LEAD_BYTES`].
+    pub(super) leads: bool,
     /// Data writes that had completed when this was issued, all of which a flush makes durable.
     pub(super) covers: u64,
 }
@@ -54,15 +61,33 @@ pub enum Failure {
 impl Io {
     pub fn run(&mut self, device: &dyn Device) -> Result<(), Failure> {
         let address = self.request.address;
+        let lead = |lens: &mut dyn Iterator<Item = usize>| {
+            let mut sum = 0;
+            let count = lens
+                .take_while(|len| {
+                    sum += len;
+                    sum - len < LEAD_BYTES
+                })
+                .count();
+            if self.leads { count } else { 0 }
+        };
         let write = |slices: &[Slice]| {
-            device
-                .write(address, &slices.iter().map(|slice| IoSlice::new(slice)).collect::<Vec<_>>())
+            let parts: Vec<IoSlice<'_>> = slices.iter().map(|slice| IoSlice::new(slice)).collect();
+            let (first, rest) = parts.split_at(lead(&mut parts.iter().map(|part| part.len())));
+            let after = address + first.iter().map(|part| part.len() as u64).sum::<u64>();
+            let mut calls =
+                [(address, first), (after, rest)].into_iter().filter(|call| !call.1.is_empty());
+            calls.try_for_each(|(address, parts)| device.write(address, parts))
         };
         let read = |buffers: &mut [Buffer]| {
-            device.read(
-                address,
-                &mut buffers.iter_mut().map(|b| IoSliceMut::new(b)).collect::<Vec<_>>(),
-            )
+            let mut parts: Vec<IoSliceMut<'_>> =
+                buffers.iter_mut().map(|b| IoSliceMut::new(b)).collect();
+            let count = lead(&mut parts.iter().map(|part| part.len()));
+            let (first, rest) = parts.split_at_mut(count);
+            let after = address + first.iter().map(|part| part.len() as u64).sum::<u64>();
+            let mut calls =
+                [(address, first), (after, rest)].into_iter().filter(|call| !call.1.is_empty());
+            calls.try_for_each(|(address, parts)| device.read(address, parts))
         };
         match &mut self.request.job {
             Job::Fetch { buffers, .. } => read(buffers),

@@ -7,7 +7,7 @@ use super::store::{Health, Store};
 use crate::clock::Seconds;
 use crate::device::Device;
 use crate::format::record::Extent;
-use crate::format::superblock::Superblock;
+use crate::format::superblock::{MAX_EPOCH, Superblock};
 use crate::meta::Meta;
 use crate::meta::audit::{audit, metadata_blocks};
 use crate::meta::log_reader::{Care, replay};
@@ -16,7 +16,7 @@ use crate::model::profile::DiskProfile;
 use crate::sched::Scheduler;
 use crate::sched::policy::Policy;
 use crate::space::Space;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use rangemap::RangeSet;
 
 /// The books of a volume whose superblocks and log hold `reserved`.
@@ -59,6 +59,10 @@ impl Engine {
             tracing::warn!("{damaged} metadata blocks are damaged; their second copies were used");
         }
         if writable {
+            ensure!(
+                superblock.epoch.max(replay.epoch) < MAX_EPOCH,
+                "the mount count has run out; run `cmfs fsck -f`"
+            );
             let unsure = if superblock.clean { &[][..] } else { &replay.last_commit };
             // The process before may have died with its last writes still in the device's cache.
             let mut write = || {
@@ -69,7 +73,7 @@ impl Engine {
                     .chain(unsure)
                     .try_for_each(|(at, block)| device.write_at(*at, block))?;
                 device.flush()?;
-                superblock.epoch += 1;
+                superblock.epoch = superblock.epoch.max(replay.epoch) + 1;
                 (superblock.clean, superblock.log_reaches) = (false, replay.tail.sequence);
                 superblock.write(device)
             };

@@ -57,6 +57,7 @@ impl Engine {
                     request,
                     write_through,
                     ticket,
+                    leads: self.store.disk.is_mechanical(),
                     covers: self.store.journal.data_writes,
                 })
             }
@@ -140,8 +141,10 @@ impl Engine {
         self.refresh_all();
     }
 
-    /// Follows a change of the horizon.
+    /// Follows a change of the admitted streams, or of their horizon.
     pub fn refresh_all(&mut self) {
+        self.store.pool.commit_to_sessions(self.sched.committed_bytes());
+        self.store.make_cache_room(1);
         let ids: Vec<StreamId> = self.store.feeds.keys().copied().collect();
         ids.into_iter().for_each(|id| self.refresh(id));
     }

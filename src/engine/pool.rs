@@ -7,7 +7,7 @@ use crate::units::{KIB, MIB};
 use parking_lot::Mutex;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 pub const LARGEST_FRAME: u64 = MIB;
 /// Buffers whose size is a power of two from here on are kept for reuse, because fresh memory
@@ -25,10 +25,12 @@ pub enum Account {
     Scratch,
 }
 
-const PERCENT: [u64; 4] = [72, 16, 10, 2];
+const PERCENT: [u64; 4] = [84, 6, 8, 2];
+/// The cache borrows half of what no session has been promised, up to this much.
+const LOAN_PERCENT: u64 = 16;
 /// Admission shares out less than the sessions' account holds. The rest covers buffers that are
 /// on their way out: in a reply, or in a read that a seek made useless.
-const ADMITTED_PERCENT: u64 = 68;
+const ADMITTED_PERCENT: u64 = 80;
 
 #[derive(Default)]
 struct Books {
@@ -40,12 +42,17 @@ struct Books {
 
 pub struct Pool {
     pub bytes: u64,
+    cache_loan: AtomicU64,
     books: Mutex<Books>,
 }
 
 impl Pool {
     pub fn new(bytes: u64) -> Arc<Self> {
-        Arc::new(Self { bytes, books: Mutex::default() })
+        Arc::new(Self {
+            bytes,
+            cache_loan: (bytes / 100 * LOAN_PERCENT).into(),
+            books: Mutex::default(),
+        })
     }
 
     pub fn admission_bytes(pool_bytes: u64) -> u64 {
@@ -53,7 +60,13 @@ impl Pool {
     }
 
     pub fn limit(&self, account: Account) -> u64 {
-        self.bytes / 100 * PERCENT[account as usize]
+        let loan = if account == Account::Cache { self.cache_loan.load(Relaxed) } else { 0 };
+        self.bytes / 100 * PERCENT[account as usize] + loan
+    }
+
+    pub fn commit_to_sessions(&self, bytes: u64) {
+        let unpromised = Self::admission_bytes(self.bytes).saturating_sub(bytes);
+        self.cache_loan.store((unpromised / 2).min(self.bytes / 100 * LOAN_PERCENT), Relaxed);
     }
 
     pub fn used(&self, account: Account) -> u64 {
@@ -73,11 +86,11 @@ impl Pool {
     /// A buffer of whole blocks with arbitrary contents, if the account has room.
     pub fn take(self: &Arc<Self>, account: Account, len: u64) -> Option<Buffer> {
         let (len, mut books) = (block_ceil(len), self.books.lock());
-        if books.used[account as usize] + len > self.limit(account) {
+        let used = books.used.iter().sum::<u64>() + len;
+        if books.used[account as usize] + len > self.limit(account) || used > self.bytes {
             return None;
         }
         books.used[account as usize] += len;
-        let used: u64 = books.used.iter().sum();
         books.peak = books.peak.max(used);
         let fits = |spare: &Aligned| spare.len() as u64 == len;
         let recycled = is_recycled(len).then(|| books.spare.iter().rposition(fits)).flatten();

@@ -2,7 +2,6 @@
 
 use crate::device::BLOCK;
 use bincode::config::{Config, standard};
-use bincode::enc::{EncoderImpl, write::SizeWriter};
 use bincode::{Decode, Encode};
 
 /// Above the largest record, which is an extended attribute of 64 KiB.
@@ -16,12 +15,6 @@ fn config() -> impl Config {
 
 pub fn encode(value: &impl Encode, into: &mut Vec<u8>) {
     bincode::encode_into_std_write(value, into, config()).expect("writing to memory cannot fail");
-}
-
-pub fn encoded_len(value: &impl Encode) -> u64 {
-    let mut encoder = EncoderImpl::new(SizeWriter::default(), config());
-    value.encode(&mut encoder).expect("counting cannot fail");
-    encoder.into_writer().bytes_written as u64
 }
 
 /// The value at the start of `bytes`, and its length.

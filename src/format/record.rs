@@ -265,10 +265,6 @@ impl Record {
         codec::encode(self, into);
     }
 
-    pub fn encoded_len(&self) -> u64 {
-        codec::encoded_len(self)
-    }
-
     pub fn decode(bytes: &[u8]) -> Option<(Self, usize)> {
         codec::decode(bytes)
     }

@@ -16,6 +16,8 @@ const COPIES: [u64; 4] = [0, 16 * MIB, 4 * GIB, 256 * GIB];
 pub const VOLUME_BYTES: RangeInclusive<u64> = 32 * MIB..=1 << 56;
 pub const CLUSTER_BYTES: RangeInclusive<u64> = 64 * KIB..=64 * MIB;
 pub const MAX_LABEL_BYTES: usize = 64;
+/// At this epoch fsck starts a new log, and counts from 1 again.
+pub const MAX_EPOCH: u32 = u32::MAX - 1;
 pub const ZONES: usize = 16;
 
 /// What mkfs measured.
@@ -127,7 +129,6 @@ impl Superblock {
             && CLUSTER_BYTES.contains(&self.cluster_bytes)
             && self.cluster_bytes.is_power_of_two()
             && self.generation < 1 << 62
-            && self.epoch < u32::MAX
             && self.log_start.is_valid(self.volume_bytes)
             && self.label.len() <= MAX_LABEL_BYTES
             && times.iter().chain([&t.stall_ns]).all(|&ns| ns <= 60_000_000_000)

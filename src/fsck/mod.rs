@@ -8,7 +8,7 @@ pub mod extract;
 
 use crate::device::Device;
 use crate::format::record::{Ino, Kind};
-use crate::format::superblock::{Superblock, fixed_areas};
+use crate::format::superblock::{MAX_EPOCH, Superblock, fixed_areas};
 use crate::meta::audit::{Finding, audit, metadata_blocks};
 use crate::meta::log_reader::{Care, Replay, replay};
 use crate::mkfs::{data_bytes, write_fresh_log};
@@ -116,7 +116,8 @@ pub fn repair(device: &dyn Device, checked: Checked) -> Result<()> {
     superblock.check_fits(device)?;
     device.flush()?;
     superblock.log_reaches = superblock.log_reaches.max(replay.tail.sequence);
-    if !problems.iter().all(Problem::is_harmless) {
+    if !problems.iter().all(Problem::is_harmless) || superblock.epoch.max(replay.epoch) >= MAX_EPOCH
+    {
         return write_fresh_log(device, &mut superblock, &replay.meta, &reserved);
     }
     // A sector that cannot be written again is left behind with the old log.

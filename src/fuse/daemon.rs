@@ -139,7 +139,7 @@ pub fn serve(
         false => mount_as_user(adapter, &source, &dir, options),
     };
     let session = mounted
-        .inspect_err(|_| drop(service.shut_down()))
+        .inspect_err(|_| _ = service.shut_down())
         .with_context(|| format!("cannot mount on {}", show_path(&dir)))?;
     let _ = invalidator.set(session.notifier());
     let waker = signals.handle();

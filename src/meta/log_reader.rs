@@ -37,6 +37,8 @@ pub struct Replay {
     /// Sequence numbers of durable blocks that are gone.
     pub lost: Vec<Range<u64>>,
     pub bad_records: u64,
+    /// Of the last block that was read.
+    pub epoch: u32,
     /// A checkpoint that was under way.
     pub checkpoint: Option<(Position, Cursor)>,
     /// Who was given which blocks after the first loss. Earlier claims to them may be stale.
@@ -62,7 +64,6 @@ struct Reader<'a> {
     cache: Option<(Segment, [Option<Aligned>; 2])>,
     /// The first blocks of all segments on the device by sequence number, once searched for.
     strays: Option<BTreeMap<u64, Header>>,
-    epoch: u32,
     replay: Replay,
 }
 
@@ -77,7 +78,7 @@ impl Reader<'_> {
 
     /// The block in one copy, if it belongs there. With `chained` it must follow the one before.
     fn block(&mut self, at: &Position, copy: usize, chained: bool) -> Option<LogBlock<'_>> {
-        let (superblock, epoch) = (self.superblock, self.epoch);
+        let (superblock, epoch) = (self.superblock, self.replay.epoch);
         let block =
             log_block::decode(self.raw(at, copy), superblock.salt(), superblock.volume_bytes)?;
         let found = block.header.position;
@@ -120,7 +121,7 @@ impl Reader<'_> {
             headers.into_iter().map(|header| (header.position.sequence, header)).collect()
         };
         let later = self.strays.get_or_insert_with(search).range(sequence + 1..);
-        later.map(|(_, header)| *header).find(|header| header.epoch >= self.epoch)
+        later.map(|(_, header)| *header).find(|header| header.epoch >= self.replay.epoch)
     }
 
     /// Applies the records in `bytes`. Unless `whole`, the last one may be cut short.
@@ -216,7 +217,7 @@ impl Reader<'_> {
         loop {
             if let Some((header, checksum)) = self.take(&at, resuming, &mut pending) {
                 resuming &= header.first_record == NO_RECORD && !header.ends_commit;
-                (self.epoch, at) = (header.epoch, at.after(checksum, header.next));
+                (self.replay.epoch, at) = (header.epoch, at.after(checksum, header.next));
                 next = (at.index > 0).then_some(header.next);
                 let overlong = pending.bytes.len() > MAX_COMMIT_BYTES;
                 if header.ends_commit || overlong {
@@ -255,12 +256,12 @@ pub fn replay(
         last_commit: Vec::new(),
         lost: Vec::new(),
         bad_records: 0,
+        epoch: 0,
         checkpoint: None,
         given_after_loss: RangeMap::new(),
         sharing_after_loss: BTreeSet::new(),
     };
-    let mut reader =
-        Reader { device, superblock, care, cache: None, strays: None, epoch: 0, replay };
+    let mut reader = Reader { device, superblock, care, cache: None, strays: None, replay };
     reader.run(progress);
     let mut replay = reader.replay;
     replay.checkpoint.take_if(|(start, _)| {

@@ -242,14 +242,14 @@ impl Meta {
             Record::Checkpoint { .. } => {}
             Record::Xattr { name, value, .. } => self.set_xattr(ino, name, value.as_deref()),
             Record::Profile { profile: Some(profile), .. } => {
-                drop(self.profiles.insert(ino, *profile))
+                _ = self.profiles.insert(ino, *profile)
             }
-            Record::Profile { profile: None, .. } => drop(self.profiles.remove(&ino)),
+            Record::Profile { profile: None, .. } => _ = self.profiles.remove(&ino),
             Record::Standing { write, standing: Some(standing), .. } => {
                 self.standing.insert((ino, *write), *standing);
             }
             Record::Standing { write, standing: None, .. } => {
-                drop(self.standing.remove(&(ino, *write)))
+                _ = self.standing.remove(&(ino, *write))
             }
         }
         Change::default()

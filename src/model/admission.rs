@@ -39,7 +39,7 @@ pub struct Turn {
 
 /// The size of the buffers that a stream of this rate is held in.
 pub fn frame_bytes(bytes_s: f64) -> u64 {
-    ((bytes_s / 4.0) as u64).clamp(16 * KIB, MIB).next_power_of_two()
+    ((bytes_s / 8.0) as u64).clamp(16 * KIB, MIB).next_power_of_two()
 }
 
 impl Demand {

@@ -10,6 +10,7 @@ use crate::device::mechanics::SeekCurve;
 use crate::device::{BLOCK, Device, block_floor};
 use crate::format::superblock::ZONES;
 use crate::units::{KIB, MIB};
+use std::collections::BTreeMap;
 use std::io::{self, IoSlice, IoSliceMut};
 
 const STROKES: [f64; 5] = [0.002, 0.06, 0.25, 0.55, 0.9];
@@ -39,7 +40,8 @@ struct Probe<'a> {
     bytes: u64,
     buffer: Aligned,
     rng: fastrand::Rng,
-    stall: Seconds,
+    /// The times of all reads, by length.
+    reads: BTreeMap<u64, Vec<Seconds>>,
     progress: &'a mut dyn FnMut(f64),
 }
 
@@ -47,7 +49,9 @@ impl Probe<'_> {
     fn read(&mut self, address: u64, len: u64) -> io::Result<Seconds> {
         let started = self.clock.now();
         self.device.read(address, &mut [IoSliceMut::new(&mut self.buffer[..len as usize])])?;
-        Ok((self.clock.now() - started).max(1e-7))
+        let time = (self.clock.now() - started).max(1e-7);
+        self.reads.entry(len).or_default().push(time);
+        Ok(time)
     }
 
     fn write(&mut self, address: u64, len: u64) -> io::Result<Seconds> {
@@ -86,28 +90,36 @@ impl Probe<'_> {
         Ok(samples)
     }
 
-    fn note_stalls(&mut self, samples: &[Seconds]) {
-        let excess = quantile(samples, 1.0) - median(samples);
-        if excess > 0.04 + median(samples) {
-            self.stall = self.stall.max(excess);
-        }
+    fn longest_stall(&self) -> Seconds {
+        let excess = |times: &Vec<Seconds>| {
+            Some(quantile(times, 1.0) - median(times))
+                .filter(|excess| *excess > 0.04 + median(times))
+        };
+        self.reads.values().filter_map(excess).fold(0.0, f64::max)
     }
 
     /// The wait for the platter is uniform over one turn, so the spread of the times for one seek
     /// distance gives the rotation, and their middle gives the seek.
     fn arm(&mut self) -> io::Result<(SeekCurve, Seconds)> {
         let samples: [_; STROKES.len()] = self.sample(48, 6.0, 0.05..0.55, |probe, index| {
-            let distance = block_floor((STROKES[index] * probe.bytes as f64) as u64);
+            // A few tracks more keep the platter's angle independent of the distance.
+            let tracks = probe.anywhere_below((probe.bytes / 256).min(8 * MIB));
+            let distance = block_floor((STROKES[index] * probe.bytes as f64) as u64) + tracks;
             let near = probe.anywhere_below(probe.bytes - distance - BLOCK);
             probe.read(near, BLOCK)?;
-            // A pause keeps the platter's angle independent of the distance.
-            probe.clock.sleep_until(probe.clock.now() + probe.rng.f64() * 0.004);
             probe.read(near + distance, BLOCK)
         })?;
-        samples.iter().for_each(|times| self.note_stalls(times));
-        let spreads = samples.each_ref().map(|t| (quantile(t, 0.9) - quantile(t, 0.1)) / 0.8);
-        let rotation = median(&spreads);
-        let seeks = samples.map(|t| (quantile(&t, 0.9) + quantile(&t, 0.1) - rotation) / 2.0);
+        // The very ends are left out, as they may be a cache hit and a stall.
+        let ends = samples.each_ref().map(|times| {
+            let (count, share) = (times.len() as f64, 1.0 / times.len() as f64);
+            (
+                quantile(times, share),
+                quantile(times, 1.0 - share),
+                (count + 1.0) / (count - 3.0).max(1.0),
+            )
+        });
+        let rotation = median(&ends.map(|(low, high, widening)| (high - low) * widening));
+        let seeks = ends.map(|(low, high, _)| (low + high - rotation) / 2.0);
         Ok((fit_seek_curve(&seeks), rotation))
     }
 
@@ -120,7 +132,6 @@ impl Probe<'_> {
             probe.read(start, BLOCK)?;
             probe.read(start + BLOCK, sample - BLOCK)
         })?;
-        samples.iter().for_each(|times| self.note_stalls(times));
         let rates = samples.map(|times| (sample - BLOCK) as f64 / quantile(&times, 0.49));
         Ok(std::array::from_fn(|zone| match zone {
             0 => rates[0].min(rates[1] * 1.1),
@@ -175,7 +186,7 @@ pub fn measure(
     let mut buffer = Aligned::zeroed(LARGEST_SAMPLE as usize);
     let mut rng = fastrand::Rng::with_seed(bytes);
     rng.fill(&mut buffer);
-    let mut probe = Probe { device, clock, bytes, buffer, rng, stall: 0.0, progress };
+    let mut probe = Probe { device, clock, bytes, buffer, rng, reads: BTreeMap::new(), progress };
     let [scattered] = probe.sample(15, 1.0, 0.0..0.03, |probe, _| {
         let address = probe.anywhere_below(bytes);
         probe.read(address, BLOCK)
@@ -218,7 +229,7 @@ pub fn measure(
         seek,
         rotation,
         flush: 0.0,
-        stall: probe.stall,
+        stall: probe.longest_stall(),
         write_share: 1.0,
         zone_bytes_s,
     };

@@ -108,9 +108,9 @@ impl DiskProfile {
         self.zone_bytes_s.iter().sum::<f64>() / ZONES as f64
     }
 
-    /// A transfer of this size spends five sixths of its time moving data.
+    /// A transfer of this size spends six sevenths of its time moving data.
     pub fn efficient_bytes(&self) -> u64 {
-        let bytes = (5.0 * self.mean_access() * self.mean_rate()) as u64;
+        let bytes = (6.0 * self.mean_access() * self.mean_rate()) as u64;
         let least = if self.is_mechanical() { *CLUSTER_BYTES.start() } else { 2 * MIB };
         bytes.clamp(least, 16 * MIB)
     }

@@ -15,6 +15,8 @@ const WEIGHTS: [f64; 3] = [8.0, 4.0, 1.0];
 const CREDIT: Seconds = 0.1;
 /// A class that has waited this long goes next, without hysteresis.
 const PATIENCE: Seconds = 1.0;
+/// Ordinary I/O can save up its floor for this long.
+const FLOOR_SAVINGS: Seconds = 6.0;
 /// When to look again although nothing is known to be due.
 const SHORTEST_WAIT: Seconds = 0.01;
 
@@ -23,6 +25,9 @@ const SHORTEST_WAIT: Seconds = 0.01;
 pub struct Shares {
     used: [Seconds; 3],
     waiting_since: [Option<Seconds>; 3],
+    /// When the floor's share of the time will have paid for the ordinary I/O that went ahead of
+    /// streams that were pressed.
+    floor_spent_until: Seconds,
 }
 
 impl Shares {
@@ -32,6 +37,15 @@ impl Shares {
         self.waiting_since[class as usize] = Some(now);
         let most = self.used.into_iter().fold(0.0, f64::max);
         self.used = self.used.map(|used| used.max(most - CREDIT));
+    }
+
+    pub fn spend_floor(&mut self, time: Seconds, now: Seconds) {
+        self.floor_spent_until = self.floor_spent_until.max(now) + time / FLOOR_SHARE;
+    }
+
+    /// The share of the floor's savings that is left.
+    fn floor_left(&self, now: Seconds) -> f64 {
+        1.0 - (self.floor_spent_until - now).clamp(0.0, FLOOR_SAVINGS) / FLOOR_SAVINGS
     }
 
     fn waited(&self, class: Class, now: Seconds) -> Seconds {
@@ -122,18 +136,30 @@ impl<Job> Scheduler<Job> {
             work.is_waiting(Class::Background),
         ];
         let pressed = self.is_pressed(FIRM) || self.is_pressed(PREDICTIVE);
+        let joining = !self.starting.is_empty();
         let small = self.target.firm.costs.detour(small_transfer(&self.disk));
         for class in self.shares.queue(waiting, now) {
             let waited = self.shares.waited(class, now);
             let starved =
                 waited > self.target.horizon + 2.0 * small / FLOOR_SHARE && slack < -self.margin();
+            let floor_left = self.shares.floor_left(now);
             let time = match class {
+                Class::Start if !self.policy.admission => f64::INFINITY,
                 _ if starved && class != Class::Start => small * 1.01,
-                // A long wait earns the floor's share of it.
-                Class::Background if pressed && waited > PATIENCE => {
-                    slack.min(small + waited * FLOOR_SHARE)
+                // Streams that build workahead for others to join leave only the floor.
+                Class::Interactive if joining && floor_left == 0.0 && waited <= PATIENCE => {
+                    continue;
                 }
-                Class::Background if pressed => continue,
+                Class::Background
+                    if pressed
+                        && (waited <= PATIENCE
+                            || floor_left < 0.9 && waited < FLOOR_SAVINGS / 2.0) =>
+                {
+                    continue;
+                }
+                Class::Background if pressed => {
+                    slack.min(small + if joining { 0.0 } else { waited * FLOOR_SHARE } + 1e-4)
+                }
                 // Room for one interactive operation is left over.
                 Class::Background | Class::Start if waited <= PATIENCE => slack - small,
                 _ => slack,

@@ -71,7 +71,7 @@ impl<Job> Scheduler<Job> {
     ) -> Result<Vec<StreamId>, Refusal> {
         let agreement = self.check_or_refuse(new, replaced)?;
         replaced.iter().for_each(|&id| self.release(id));
-        let horizon = agreement.horizon;
+        let horizon = self.horizon();
         let add =
             |demand: &Demand| StreamId(self.streams.insert(Stream::new(demand.clone(), horizon)));
         let ids = new.iter().map(add).collect();
@@ -100,6 +100,7 @@ impl<Job> Scheduler<Job> {
                 self.start(id, stream.client, now);
             }
             self.streams[id.0].demand = new.clone();
+            self.streams[id.0].rejoins &= harmless;
         }
         self.aim_at(agreement, now);
         Ok(())
@@ -109,7 +110,10 @@ impl<Job> Scheduler<Job> {
     pub fn start(&mut self, id: StreamId, position: u64, now: Seconds) {
         self.stop(id);
         self.streams[id.0].restart(position, now);
-        self.starting.push(id);
+        // A seek goes ahead of streams that have not begun.
+        let place = self.starting.partition_point(|other| self.streams[other.0].rejoins);
+        self.starting
+            .insert(if self.streams[id.0].rejoins { place } else { self.starting.len() }, id);
     }
 
     /// The stream keeps its capacity, which serves ordinary I/O until it starts again.
@@ -159,7 +163,7 @@ impl<Job> Scheduler<Job> {
             self.target.horizon = needed + self.margin();
             self.stale = true;
         }
-        let horizon = self.target.horizon;
+        let horizon = self.horizon();
         self.streams.iter_mut().for_each(|(_, stream)| stream.set_horizon(horizon, now));
     }
 
@@ -174,7 +178,7 @@ impl<Job> Scheduler<Job> {
         }
         for rota in [FIRM, PREDICTIVE] {
             if !self.adopted[rota] {
-                self.try_sets(rota, &[], now);
+                self.try_sets(rota, &[], true, now);
             }
         }
         // Writes that a hard disk still holds in its cache would delay the first turns.
@@ -190,18 +194,20 @@ impl<Job> Scheduler<Job> {
             if !fits || stream.outstanding > 0 || stream.workahead(now) <= self.margin() {
                 continue;
             }
-            if self.try_sets(rota, &[id], now) {
+            let rejoins = stream.rejoins && !self.adopted[rota];
+            if self.try_sets(rota, &[id], !rejoins, now) {
                 (memory, self.news) = (memory + needs, true);
                 self.starting.retain(|&other| other != id);
-                self.streams[id.0].phase = Phase::Running;
+                (self.streams[id.0].phase, self.streams[id.0].rejoins) = (Phase::Running, true);
             }
         }
     }
 
-    /// Puts a rota and `joining` on the target terms, if that is safe.
-    fn try_sets(&mut self, index: usize, joining: &[StreamId], now: Seconds) -> bool {
-        let (terms, outlook, margin) =
-            (self.target_terms(index).clone(), self.outlook(now), self.margin());
+    /// Puts a rota and `joining` on the target terms, or with `adopt` off on its present ones, if
+    /// that is safe.
+    fn try_sets(&mut self, index: usize, joining: &[StreamId], adopt: bool, now: Seconds) -> bool {
+        let terms = if adopt { self.target_terms(index) } else { &self.rotas[index].terms }.clone();
+        let (outlook, margin) = (self.outlook(now), self.margin());
         let rota = &mut self.rotas[index];
         let sets = rota.by_deadline(joining, &terms, &self.streams, now);
         let stretch = if index == FIRM { 1.0 } else { self.target.stretch };
@@ -209,7 +215,7 @@ impl<Job> Scheduler<Job> {
         let safe = !self.policy.admission
             || rota.slack_of(&sets, &terms, &self.streams, outlook) >= margin;
         if safe {
-            (rota.sets, rota.terms, self.adopted[index]) = (sets, terms, true);
+            (rota.sets, rota.terms, self.adopted[index]) = (sets, terms, adopt);
         } else {
             rota.stretch = old_stretch;
         }

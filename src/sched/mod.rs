@@ -181,6 +181,11 @@ impl<Job> Scheduler<Job> {
             || self.supply(1.0).worst.scale > Costs::worst(self.disk.clone(), 1.0).scale
     }
 
+    /// Memory that the admitted streams may use.
+    pub fn committed_bytes(&self) -> u64 {
+        self.streams.iter().map(|(_, stream)| stream.memory()).sum()
+    }
+
     pub fn has_room_in_queue(&self) -> bool {
         self.flights.len() < self.disk.queue_depth()
     }
@@ -290,6 +295,11 @@ impl<Job> Scheduler<Job> {
         let actual = now - flight.issued.max(self.last_completion);
         self.last_completion = now;
         self.time_by_class[flight.class as usize] += actual;
+        if matches!(flight.class, Class::Interactive | Class::Background)
+            && !self.starting.is_empty()
+        {
+            self.shares.spend_floor(actual, now);
+        }
         if let Some(expected) = flight.expected
             && self.monitor.record(now, expected, flight.bound, actual)
         {

@@ -19,6 +19,13 @@ pub enum Phase {
     Running,
 }
 
+/// Workahead that a stream may have, and that makes a turn pointless.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Horizon {
+    pub most: Seconds,
+    pub enough: Seconds,
+}
+
 #[derive(Clone, Debug)]
 pub struct Stream {
     pub demand: Demand,
@@ -33,15 +40,17 @@ pub struct Stream {
     /// Where `done` will be when the requests under way are complete.
     pub(super) promised: u64,
     pub(super) outstanding: usize,
-    /// A writer may write up to here. It never falls below what was already guaranteed.
+    /// It has run, so the present terms of its rota have room for it.
+    pub(super) rejoins: bool,
+    /// A writer may write up to here.
     granted: u64,
     clock: f64,
     clock_at: Seconds,
-    horizon: Seconds,
+    horizon: Horizon,
 }
 
 impl Stream {
-    pub(super) fn new(demand: Demand, horizon: Seconds) -> Self {
+    pub(super) fn new(demand: Demand, horizon: Horizon) -> Self {
         Self {
             demand,
             phase: Phase::Idle,
@@ -52,6 +61,7 @@ impl Stream {
             late_bytes: 0,
             promised: 0,
             outstanding: 0,
+            rejoins: false,
             granted: 0,
             clock: 0.0,
             clock_at: 0.0,
@@ -64,27 +74,42 @@ impl Stream {
     }
 
     pub fn capacity(&self) -> u64 {
-        self.demand.capacity(self.horizon)
+        self.demand.capacity(self.horizon.most)
     }
 
     /// Memory that the stream may be using.
     pub(super) fn memory(&self) -> u64 {
-        let beyond = self.granted.saturating_sub(self.done).saturating_sub(self.capacity());
-        self.demand.memory(self.horizon) + beyond
+        self.demand.memory(self.horizon.most) + self.excess()
     }
 
     fn clock(&self, now: Seconds) -> f64 {
         (self.clock + (now - self.clock_at) * self.demand.bytes_s).min(self.client as f64)
     }
 
-    /// How far the client can go without waiting, if the disk has reached `done`.
-    fn reach(&self, done: u64) -> u64 {
-        if self.writes() { self.granted.max(done + self.capacity()) } else { done }
+    /// How far the client can go without waiting, once the disk has reached `done`.
+    ///
+    /// When the horizon shrinks, a writer may hold more than its new capacity. Its turns must still
+    /// add to its workahead, so it gives the excess back only as far as it has enough.
+    fn reach(&self, done: u64, clock: f64) -> u64 {
+        if !self.writes() {
+            return done;
+        }
+        let enough = clock as u64 + self.demand.capacity(self.horizon.enough);
+        (self.granted + done).saturating_sub(self.done).min(enough).max(done + self.capacity())
+    }
+
+    /// Whether it needs no turn now, and holds no memory that others wait for.
+    pub(super) fn has_enough(&self, now: Seconds) -> bool {
+        self.workahead(now) >= self.horizon.enough && self.excess() == 0
+    }
+
+    fn excess(&self) -> u64 {
+        self.granted.saturating_sub(self.done + self.capacity())
     }
 
     /// Bytes that the client could move now without waiting.
     pub fn buffered(&self) -> u64 {
-        self.reach(self.done).saturating_sub(self.client)
+        self.reach(self.done, self.client as f64).saturating_sub(self.client)
     }
 
     /// How long the buffer lasts at worst, once the disk has reached `done`.
@@ -92,7 +117,9 @@ impl Stream {
         if self.at_end {
             return f64::INFINITY;
         }
-        let ahead = self.reach(done) as f64 - self.demand.cushion_bytes as f64 - self.clock(now);
+        let ahead = self.reach(done, self.clock(now)) as f64
+            - self.demand.cushion_bytes as f64
+            - self.clock(now);
         ahead / self.demand.bytes_s
     }
 
@@ -110,8 +137,8 @@ impl Stream {
     fn allowance(&self, share: f64, workahead: Seconds) -> Seconds {
         let bytes = share * self.moved_bytes as f64 - self.late_bytes as f64;
         // It counts only as the buffer nears its end: a tolerance is no reason to run low.
-        let nearness = (1.0 - workahead / self.horizon).clamp(0.0, 1.0);
-        (bytes / self.demand.bytes_s).clamp(0.0, self.horizon / 8.0) * nearness
+        let nearness = (1.0 - workahead / self.horizon.most).clamp(0.0, 1.0);
+        (bytes / self.demand.bytes_s).clamp(0.0, self.horizon.most / 8.0) * nearness
     }
 
     /// Bytes that a turn could move now.
@@ -136,19 +163,17 @@ impl Stream {
 
     /// A client that ran ahead of its clock is forgiven as soon as the buffer has caught up.
     pub(super) fn set_done(&mut self, done: u64, at_end: bool, now: Seconds) {
-        self.done = if self.writes() { done } else { done.min(self.client + self.capacity()) };
-        self.at_end = at_end && self.done == done;
-        if self.writes() {
-            self.granted = self.reach(done);
-        }
-        let farthest_back = self.reach(self.done) as f64 - self.capacity() as f64;
-        (self.clock, self.clock_at) = (self.clock(now).max(farthest_back), now);
+        (self.clock, self.clock_at) = (self.clock(now), now);
+        let reached = if self.writes() { done } else { done.min(self.client + self.capacity()) };
+        let reach = self.reach(reached, self.clock);
+        (self.done, self.at_end) = (reached, at_end && reached == done);
+        self.granted = if self.writes() { reach } else { 0 };
+        self.clock = self.clock.max(reach as f64 - self.capacity() as f64);
     }
 
-    pub(super) fn set_horizon(&mut self, horizon: Seconds, now: Seconds) {
+    pub(super) fn set_horizon(&mut self, horizon: Horizon, now: Seconds) {
         self.horizon = horizon;
-        let most = self.client + self.capacity();
-        (self.granted, self.promised) = (self.granted.min(most), self.promised.min(most));
+        self.promised = self.promised.min(self.client + self.capacity());
         self.set_done(self.done, self.at_end, now);
     }
 

@@ -1,7 +1,7 @@
 //! Turns the first sorting set of a rota into a sweep, and primes streams that are starting.
 
 use super::policy::{SlackUse, Stop};
-use super::stream::StreamId;
+use super::stream::{Horizon, Phase, StreamId};
 use super::{Allowance, Class, Decision, Scheduler, Work};
 use crate::clock::Seconds;
 use crate::model::admission::small_transfer;
@@ -13,6 +13,11 @@ impl<Job> Scheduler<Job> {
     /// The slack that full buffers give at the least.
     pub(super) fn spare(&self) -> Seconds {
         (self.target.horizon - self.target.safe_workahead() - self.margin()).max(0.0)
+    }
+
+    pub(super) fn horizon(&self) -> Horizon {
+        let most = self.target.horizon;
+        Horizon { most, enough: most - (1.0 - FULL_ENOUGH) * self.spare() }
     }
 
     /// Deals the streams into sets by deadline, if that loses no slack. Returns the slack.
@@ -61,10 +66,7 @@ impl<Job> Scheduler<Job> {
         now: Seconds,
     ) {
         let terms = self.rotas[index].terms.clone();
-        let enough = self.target.horizon - (1.0 - FULL_ENOUGH) * self.spare();
-        set.retain(|id| {
-            self.streams[id.0].room() > 0 && self.streams[id.0].workahead(now) < enough
-        });
+        set.retain(|id| self.streams[id.0].room() > 0 && !self.streams[id.0].has_enough(now));
         set.sort_by(|a, b| {
             self.streams[a.0].workahead(now).total_cmp(&self.streams[b.0].workahead(now))
         });
@@ -74,7 +76,11 @@ impl<Job> Scheduler<Job> {
             let stream = &self.streams[id.0];
             let (demand, turn) = (&stream.demand, stream.demand.turn(terms.period, &terms.costs));
             let (more_time, longest) = match self.policy.slack_use {
-                SlackUse::Cyclical => (extra / set.len() as f64, self.disk.efficient_bytes()),
+                SlackUse::Cyclical => {
+                    // While the period grows, turns grow towards their new size.
+                    let coming = (demand.bytes_s * self.target_terms(index).period) as u64;
+                    (extra / set.len() as f64, self.disk.efficient_bytes().max(coming))
+                }
                 SlackUse::Greedy if rank == 0 => (extra, u64::MAX),
                 _ => (0.0, 0),
             };
@@ -101,7 +107,8 @@ impl<Job> Scheduler<Job> {
             // Such a stream cannot be served on these terms, and must not hold up the others.
             if fell_short {
                 self.rotas[index].remove(id);
-                self.streams[id.0].phase = super::stream::Phase::Starting;
+                self.streams[id.0].phase = Phase::Starting;
+                self.streams[id.0].rejoins = true;
                 self.starting.push(id);
             }
         }

@@ -139,11 +139,13 @@ impl Client {
             // The bound is for one start at a time.
             *bound =
                 bound.max(sched.start_bound(id) * sched.starts() as f64).max(sched.start_bound(id));
-            self.worst_start_share = self.worst_start_share.max((now - *since) / *bound);
             if sched.stream(id).phase != Phase::Running {
                 return (Some(now + POLL), false);
             }
             self.starts.push(now - *since);
+            if self.seeks > 0 {
+                self.worst_start_share = self.worst_start_share.max((now - *since) / *bound);
+            }
             (self.starting, self.clock, self.clock_at) = (None, self.position as f64, now);
         }
         self.clock =

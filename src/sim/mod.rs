@@ -37,7 +37,7 @@ pub struct Outcome {
     pub start_latency_s: Seconds,
     pub start_mean_s: Seconds,
     pub start_max_s: Seconds,
-    /// The longest start or seek, as a share of its stated bound.
+    /// The longest seek, as a share of its stated bound.
     pub worst_start_share: f64,
     pub request_mean_ms: f64,
     /// Seconds of slack that a second of stream turns builds.

@@ -1,1 +1,175 @@
+use super::orderings::Order;
+use super::workload::{Behaviour, StreamGroup};
+use super::*;
+use crate::device::mechanics::SeekCurve;
+use crate::sched::policy::SlackUse;
+use crate::units::{GIB, KIB, MIB};
+use crate::volume::tests::soak;
 
+fn between(rng: &mut fastrand::Rng, low: f64, high: f64) -> f64 {
+    low * (high / low).powf(rng.f64())
+}
+
+/// A random disk, and more streams than it can carry, of every kind.
+fn random_case(seed: u64) -> (Workload, Mechanics) {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let rng = &mut rng;
+    let mut disk = Mechanics::named(if seed % 8 == 0 { "ssd" } else { "7200rpm" }).unwrap();
+    if disk.rotation > 0.0 {
+        let curve = if rng.bool() { SeekCurve::square_root } else { SeekCurve::straight };
+        (disk.seek, disk.rotation) = (
+            curve(between(rng, 0.0005, 0.005), between(rng, 0.006, 0.04)),
+            between(rng, 0.004, 0.017),
+        );
+        disk.outer_bytes_s = between(rng, 5e6, 300e6);
+        (disk.inner_bytes_s, disk.flush) =
+            (disk.outer_bytes_s * between(rng, 0.4, 1.0), between(rng, 0.0001, 0.01));
+    }
+    disk.stall = if rng.u8(..4) == 0 { between(rng, 0.01, 0.1) } else { 0.0 };
+    let streams = (0..rng.usize(2..6)).map(|_| {
+        let rate = disk.inner_bytes_s * between(rng, 0.004, 0.2);
+        StreamGroup {
+            count: (disk.inner_bytes_s / rate).min(40.0) as u32,
+            rate: rate as u64,
+            write: rng.u8(..3) == 0,
+            tolerance: (rng.u8(..6) == 0).then_some(0.02),
+            cushion: between(rng, 0.25, 2.0),
+            start: rng.f64() * 20.0,
+            stagger: between(rng, 0.01, 2.0),
+            piece: rng.bool().then(|| (rate * between(rng, 0.2, 30.0)) as u64),
+            behaviour: [
+                Behaviour::Steady,
+                Behaviour::Erratic,
+                Behaviour::Erratic,
+                Behaviour::Greedy,
+            ][rng.usize(..4)],
+        }
+    });
+    let streams = streams.collect();
+    let memory = (disk.outer_bytes_s * between(rng, 1.0, 20.0)) as u64;
+    (
+        Workload {
+            memory,
+            seconds: 90.0,
+            seed,
+            bulk: rng.u8(..4) > 0,
+            small_reads: between(rng, 0.1, 200.0),
+            streams,
+            ..Workload::default()
+        },
+        disk,
+    )
+}
+
+#[test]
+fn no_admitted_session_is_late_and_nothing_starves() {
+    let (mut admitted, mut refused, mut beyond_tolerance) = (0, 0, 0);
+    for seed in soak(150) {
+        let (workload, disk) = random_case(seed);
+        let outcome = Outcome {
+            arm_trace: Vec::new(),
+            buffer_trace: Vec::new(),
+            ..run(&workload, &disk, Policy::default())
+        };
+        assert_eq!(outcome.late_calls, 0, "seed {seed}: {outcome:?}");
+        assert!(outcome.start_max_s < 60.0, "seed {seed}: {outcome:?}");
+        beyond_tolerance += u64::from(outcome.worst_late_share > 0.02);
+        assert!(outcome.worst_start_share <= 1.0, "seed {seed}: {outcome:?}");
+        assert!(outcome.ordinary_wait_max_s < 15.0, "seed {seed}: {outcome:?}");
+        assert!(outcome.buffer_peak_bytes <= workload.memory, "seed {seed}: {outcome:?}");
+        (admitted, refused) = (admitted + outcome.admitted, refused + outcome.refused);
+    }
+    // A predictive stream's tolerance is a prediction, which may fail now and then.
+    assert!(beyond_tolerance <= soak(150).end / 50);
+    assert!(admitted > 1500 && refused > 1500, "{admitted} admitted, {refused} refused");
+}
+
+#[test]
+fn without_admission_sessions_are_late() {
+    let late = (0..20).map(random_case).filter(|(workload, disk)| {
+        run(workload, disk, Policy { admission: false, ..Policy::default() }).late_calls > 0
+    });
+    assert!(late.count() >= 10);
+}
+
+fn uniform(group: StreamGroup, memory: u64, seconds: f64) -> Workload {
+    Workload { memory, seconds, streams: vec![group], ..Workload::default() }
+}
+
+#[test]
+fn a_middle_number_of_sets_starts_sooner_than_scan_and_round_robin() {
+    let disk = Mechanics::named("wren6").unwrap();
+    let workload = uniform(
+        StreamGroup { count: 16, rate: 40 * KIB, ..StreamGroup::default() },
+        64 * MIB,
+        60.0,
+    );
+    let [scan, sets, round_robin] = [Order::Scan, Order::SortingSets, Order::RoundRobin]
+        .map(|order| run(&workload, &disk, order.policy(&disk)));
+    assert!((2..16).contains(&sets.sets) && (scan.admitted, round_robin.admitted) == (16, 16));
+    assert!(sets.start_latency_s < scan.start_latency_s.min(round_robin.start_latency_s));
+}
+
+fn vin(order: Order, tolerance: Option<f64>, count: u32, seconds: f64) -> Outcome {
+    let disk = Mechanics::named("vin").unwrap();
+    let group = StreamGroup {
+        count,
+        rate: 768 * KIB,
+        piece: Some(512 * KIB),
+        stagger: 1.0,
+        tolerance,
+        ..StreamGroup::default()
+    };
+    run(&uniform(group, GIB, seconds), &disk, order.policy(&disk))
+}
+
+#[test]
+fn the_greedy_path_beats_satf_and_scan_on_vins_disk() {
+    let [greedy, satf, scan] = [Order::GreedyPath, Order::Satf, Order::Scan]
+        .map(|order| vin(order, None, 20, 300.0).request_mean_ms);
+    assert!(greedy < satf && satf < scan, "{greedy} {satf} {scan}");
+}
+
+#[test]
+fn adaptive_admission_carries_several_times_the_worst_case() {
+    let [worst, adaptive] =
+        [None, Some(0.01)].map(|tolerance| vin(Order::GreedyPath, tolerance, 200, 260.0));
+    assert!(
+        adaptive.admitted >= 3 * worst.admitted,
+        "{} against {}",
+        adaptive.admitted,
+        worst.admitted
+    );
+    assert!(
+        adaptive.worst_late_share <= 0.01 && worst.late_calls == 0,
+        "{}",
+        adaptive.worst_late_share
+    );
+}
+
+#[test]
+fn dynamic_policies_build_slack_faster_than_the_static_one() {
+    let disk = Mechanics::named("7200rpm").unwrap();
+    let workload = Workload {
+        bulk: true,
+        ..uniform(StreamGroup { count: 16, ..StreamGroup::default() }, GIB, 60.0)
+    };
+    let growth =
+        |slack_use| run(&workload, &disk, Policy { slack_use, ..Policy::default() }).slack_growth;
+    let [fixed, greedy, cyclical] =
+        [SlackUse::Static, SlackUse::Greedy, SlackUse::Cyclical].map(growth);
+    assert!(greedy > 1.1 * fixed && cyclical > 1.1 * fixed, "{fixed} {greedy} {cyclical}");
+}
+
+#[test]
+fn every_ordering_keeps_a_light_load_in_time() {
+    let disk = Mechanics::named("7200rpm").unwrap();
+    let workload = Workload {
+        bulk: true,
+        ..uniform(StreamGroup { count: 12, ..StreamGroup::default() }, GIB, 30.0)
+    };
+    for order in <Order as clap::ValueEnum>::value_variants() {
+        let outcome = run(&workload, &disk, order.policy(&disk));
+        assert_eq!((outcome.admitted, outcome.late_calls), (12, 0), "{order:?}");
+    }
+}

@@ -184,7 +184,7 @@ impl Space {
                 (self.cluster_of(run.start).start..run.end).step_by(self.cluster_bytes as usize);
             clusters
                 .filter(|&start| !was_borrowed(start))
-                .for_each(|start| drop(self.borrowed.remove(&start)));
+                .for_each(|start| _ = self.borrowed.remove(&start));
             self.free(run);
         }
     }

@@ -66,9 +66,7 @@ impl Space {
             retired_bytes: 0,
         };
         let ends = small.flat_map(|range| [range.start, range.end - 1]);
-        ends.for_each(|address| {
-            drop(space.borrowed.insert(address / cluster_bytes * cluster_bytes))
-        });
+        ends.for_each(|address| _ = space.borrowed.insert(address / cluster_bytes * cluster_bytes));
         let mut free_from = 0;
         for (range, count) in refs::net_change(used, std::iter::empty()) {
             space.free(free_from..range.start);

@@ -185,6 +185,7 @@ impl Volume {
             .sched
             .admit(demands, replaced, self.engine.store.now)
             .map_err(Error::Refused)?;
+        self.engine.refresh_all();
         for &id in &ids {
             self.totals.sessions += 1;
             let session = Session {

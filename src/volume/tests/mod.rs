@@ -1,1 +1,18 @@
+//! Tests of a whole volume with no mount and no threads, on a virtual clock.
 
+mod capacity;
+mod corruption;
+mod crashes;
+mod edits;
+mod faults;
+mod golden;
+pub mod harness;
+mod model;
+mod random;
+mod standing;
+mod streams;
+
+/// Multiplies the number of seeds. Set `CMFS_SOAK` to run longer.
+pub fn soak(count: u64) -> std::ops::Range<u64> {
+    0..count * std::env::var("CMFS_SOAK").map_or(1, |factor| factor.parse().unwrap())
+}

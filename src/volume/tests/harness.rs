@@ -1,0 +1,263 @@
+//! Drives a volume as the disk threads would.
+
+use crate::clock::{Clock, Seconds};
+use crate::device::Device;
+use crate::device::mechanics::Mechanics;
+use crate::device::memory::MemoryDevice;
+use crate::device::simulated::SimulatedDisk;
+use crate::engine::Next;
+use crate::engine::io::{Failure, Io};
+use crate::error::{Error, Result};
+use crate::format::record::{Ino, ROOT};
+use crate::mkfs::{self, Layout};
+use crate::model::profile::DiskProfile;
+use crate::units::MIB;
+use crate::volume::attrs::Changes;
+use crate::volume::handles::{HandleId, OpenMode};
+use crate::volume::lifecycle::{Shutdown, Sync};
+use crate::volume::names::NewNode;
+use crate::volume::ranges::Fallocate;
+use crate::volume::read::Read;
+use crate::volume::sessions::{Ask, Reserve};
+use crate::volume::write::Write;
+use crate::volume::{Caller, Options, Volume};
+use std::sync::Arc;
+
+pub const ROOT_USER: Caller = Caller { uid: 0, gid: 0, tid: 1 };
+
+pub fn disk(name: &str, bytes: u64) -> Mechanics {
+    Mechanics { bytes, ..Mechanics::named(name).unwrap() }
+}
+
+pub fn formatted(disk: &Mechanics) -> Arc<MemoryDevice> {
+    let (device, profile) = (MemoryDevice::new(disk.bytes), DiskProfile::of(disk));
+    let layout =
+        Layout { cluster_bytes: profile.cluster_bytes(), label: b"test".to_vec(), owner: (0, 0) };
+    mkfs::format(&*device, &profile, layout).unwrap();
+    device
+}
+
+pub fn options(buffer_mib: u64) -> Options {
+    Options { buffer_bytes: buffer_mib * MIB, compacts_by_itself: false, ..Options::default() }
+}
+
+/// Bytes that are never zero, so that a hole cannot pass for them.
+pub fn noise(seed: u64, len: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len as usize];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes.iter_mut().for_each(|byte| *byte |= 1);
+    bytes
+}
+
+struct Flight {
+    io: Io,
+    result: Option<std::result::Result<(), Failure>>,
+    ends: Seconds,
+}
+
+pub struct Harness {
+    pub volume: Volume,
+    pub now: Seconds,
+    device: Arc<dyn Device>,
+    /// The clock of a simulated disk. Without one, operations take no time, and complete in any order.
+    disk_clock: Option<Clock>,
+    flights: Vec<Flight>,
+    rng: fastrand::Rng,
+}
+
+impl Harness {
+    pub fn mount(device: Arc<dyn Device>, options: Options) -> Self {
+        let volume = Volume::open(&*device, options).unwrap();
+        Self {
+            volume,
+            now: 0.0,
+            device,
+            disk_clock: None,
+            flights: Vec::new(),
+            rng: fastrand::Rng::with_seed(7),
+        }
+    }
+
+    pub fn fresh(disk: &Mechanics, options: Options) -> Self {
+        Self::mount(formatted(disk), options)
+    }
+
+    /// From now on, operations take the time that they would on `disk`.
+    pub fn timed(mut self, disk: &Mechanics) -> Self {
+        self.sync_all().unwrap();
+        self.settle();
+        let clock = Clock::new_virtual();
+        self.device =
+            Arc::new(SimulatedDisk::new(self.device, disk.clone(), clock.clone()).unwrap());
+        Self { disk_clock: Some(clock), ..self }
+    }
+
+    fn set_time(&mut self, now: Seconds) {
+        self.now = self.now.max(now);
+        self.volume.set_time(self.now);
+    }
+
+    /// Issues or completes one operation, or lets time pass, but not beyond `limit`.
+    pub fn step_until(&mut self, limit: Seconds) {
+        let until = match self.volume.next_io() {
+            Next::Sleep(until) => until.min(limit),
+            Next::Run(mut io) => {
+                self.disk_clock.iter().for_each(|clock| clock.sleep_until(self.now));
+                let result =
+                    (self.disk_clock.is_some() || self.rng.bool()).then(|| io.run(&*self.device));
+                let ends = self.disk_clock.as_ref().map_or(self.now, Clock::now);
+                return self.flights.push(Flight { io, result, ends });
+            }
+        };
+        let index =
+            if self.disk_clock.is_some() { 0 } else { self.rng.usize(..self.flights.len().max(1)) };
+        if self.flights.get(index).is_none_or(|flight| flight.ends > until) {
+            return self.set_time(until);
+        }
+        let Flight { mut io, result, ends } = self.flights.remove(index);
+        self.set_time(ends);
+        let result = result.unwrap_or_else(|| io.run(&*self.device));
+        self.volume.complete(io, result);
+    }
+
+    pub fn pass(&mut self, span: Seconds) {
+        let until = self.now + span;
+        while self.now < until {
+            self.step_until(until);
+        }
+    }
+
+    pub fn settle(&mut self) {
+        while !self.flights.is_empty() {
+            self.step_until(f64::INFINITY);
+        }
+    }
+
+    pub fn run<T>(&mut self, mut operation: impl FnMut(&mut Volume) -> Result<T>) -> Result<T> {
+        let began = self.now;
+        loop {
+            match self.volume.attempt(&mut operation) {
+                Err(Error::Blocked) => self.step_until(f64::INFINITY),
+                result => return result,
+            }
+            assert!(self.now - began < 300.0, "the operation hangs");
+        }
+    }
+
+    pub fn unmount(mut self) -> Result<()> {
+        let mut shutdown = Shutdown::default();
+        self.run(|volume| volume.shut_down(&mut shutdown))
+    }
+
+    pub fn make(&mut self, dir: Ino, name: &str, kind: u32) -> Result<Ino> {
+        let target = if kind == libc::S_IFLNK { name.into() } else { Vec::new() };
+        let node = NewNode { mode: kind | 0o755, target, ..NewNode::default() };
+        self.run(|volume| volume.make(dir, Some(name.as_bytes()), &node, ROOT_USER))
+    }
+
+    pub fn open_as(&mut self, ino: Ino, writes: bool, caller: Caller) -> HandleId {
+        self.run(|volume| {
+            volume.open_file(ino, OpenMode { reads: true, writes, appends: false }, caller)
+        })
+        .unwrap()
+    }
+
+    pub fn open(&mut self, ino: Ino, writes: bool) -> HandleId {
+        self.open_as(ino, writes, ROOT_USER)
+    }
+
+    pub fn create(&mut self, name: &str) -> (Ino, HandleId) {
+        let ino = self.make(ROOT, name, libc::S_IFREG).unwrap();
+        (ino, self.open(ino, true))
+    }
+
+    pub fn close(&mut self, handle: HandleId) {
+        self.volume.close(handle);
+    }
+
+    pub fn write(&mut self, handle: HandleId, offset: u64, data: &[u8]) -> Result<()> {
+        let mut write = Write::new(handle, offset);
+        self.run(|volume| volume.write(&mut write, data))
+    }
+
+    pub fn read(&mut self, handle: HandleId, offset: u64, len: u64) -> Result<Vec<u8>> {
+        let mut read = Read::new(handle, offset, len);
+        self.run(|volume| volume.read(&mut read).map(|data| data.to_vec()))
+    }
+
+    /// Makes a whole file. If that fails, the file stays as far as it got.
+    pub fn put(&mut self, dir: Ino, name: &str, data: &[u8]) -> Result<Ino> {
+        let ino = self.make(dir, name, libc::S_IFREG)?;
+        let handle = self.open(ino, true);
+        let mut chunks = (0..).step_by(MIB as usize).zip(data.chunks(MIB as usize));
+        let result = chunks.try_for_each(|(offset, chunk)| self.write(handle, offset, chunk));
+        self.close(handle);
+        result.map(|()| ino)
+    }
+
+    pub fn contents(&mut self, ino: Ino) -> Result<Vec<u8>> {
+        let handle = self.open(ino, false);
+        let contents = self.read(handle, 0, u64::MAX);
+        self.close(handle);
+        contents
+    }
+
+    pub fn unlink(&mut self, dir: Ino, name: &str) -> Result<()> {
+        self.run(|volume| volume.remove(dir, name.as_bytes(), false))
+    }
+
+    pub fn truncate(&mut self, ino: Ino, size: u64) -> Result<()> {
+        self.run(|volume| volume.change(ino, Changes { size: Some(size), ..Changes::default() }))
+    }
+
+    pub fn preallocate(&mut self, handle: HandleId, len: u64) -> Result<()> {
+        let how = Fallocate { clears: false, allocates: true, keeps_size: false };
+        self.run(|volume| volume.fallocate(handle, 0..len, how, ROOT_USER))
+    }
+
+    pub fn fsync(&mut self, ino: Ino) -> Result<()> {
+        let mut sync = Sync::default();
+        self.run(|volume| volume.sync(&mut sync, Some(ino)))
+    }
+
+    pub fn sync_all(&mut self) -> Result<()> {
+        let mut sync = Sync::default();
+        self.run(|volume| volume.sync(&mut sync, None))
+    }
+
+    pub fn reserve_group(
+        &mut self,
+        members: &[(HandleId, Ask)],
+        caller: Caller,
+    ) -> Result<Vec<u64>> {
+        let members = members
+            .iter()
+            .map(|&(handle, ask)| (self.volume.token(handle).unwrap(), ask))
+            .collect();
+        let mut reserve = Reserve::new(members, caller);
+        self.run(|volume| volume.reserve(&mut reserve))
+    }
+
+    pub fn reserve(&mut self, handle: HandleId, rate: u64, writes: bool) -> Result<Vec<u64>> {
+        self.reserve_group(
+            &[(handle, Ask { rate: Some(rate), writes, ..Ask::default() })],
+            ROOT_USER,
+        )
+    }
+
+    pub fn compact(&mut self) {
+        self.run(|volume| volume.start_compaction(ROOT, ROOT_USER)).unwrap();
+        self.run(|volume| {
+            crate::error::ensure(!volume.compaction_report().running, Error::Blocked)
+        })
+        .unwrap();
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        self.volume.usage().free_bytes
+    }
+}
+
+pub fn assert_clean(device: &dyn Device) {
+    assert_eq!(crate::fsck::check(device, &mut |_| {}).unwrap().problems, []);
+}
