@@ -9,7 +9,7 @@ use crate::device::{BLOCK, block_ceil, block_floor};
 use crate::error::{Error, Result, ensure};
 use crate::format::record::Ino;
 use crate::format::superblock::fixed_areas;
-use crate::meta::extents;
+use crate::meta::{EXTENT_BYTES, extents};
 use crate::space::allocate::segment_bytes;
 use std::ops::Range;
 
@@ -124,6 +124,18 @@ impl Store {
         needy
     }
 
+    /// Writing into preallocated space works on a full volume, until the new extents have used up
+    /// the spare room in the log's reserve. Each buffer in memory may yet add two.
+    fn require_room_to_split(&mut self) -> Result<()> {
+        let spare = self.available() + 2 * self.journal.batch_limit as i64;
+        if spare >= (self.pool.buffers() * 2 * EXTENT_BYTES * METADATA_COST) as i64 {
+            return Ok(());
+        }
+        self.relieve(true);
+        ensure(self.files.values().all(|file| file.round.is_none()), Error::Blocked)?;
+        if spare >= 0 { Ok(()) } else { self.require(0) }
+    }
+
     /// Holds a block for each of `pages` that needs one, first from what `held` has set aside.
     pub fn promise(&mut self, ino: Ino, pages: Range<u64>, held: &mut u64) -> Result<()> {
         let needy = self.unpromised(ino, pages.clone());
@@ -133,11 +145,10 @@ impl Store {
             bytes > 0 || extents::overlapping(mapped, &pages).iter().any(|e| !e.is_written());
         ensure(!splits || mapped.len() < MAX_FILE_EXTENTS, Error::TooLarge)?;
         let prepaid = bytes.min(*held);
-        // Writing into preallocated space works on a full volume, until the new extents have
-        // used up the reserve's own spare room.
-        let dented = || self.available() < -2 * self.journal.batch_limit as i64;
-        if bytes > prepaid || bytes == 0 && splits && dented() {
+        if bytes > prepaid {
             self.require(bytes - prepaid)?;
+        } else if splits {
+            self.require_room_to_split()?;
         }
         (*held, self.held_bytes) = (*held - prepaid, self.held_bytes - prepaid);
         self.promised_bytes += bytes;

@@ -19,6 +19,7 @@ impl Store {
     pub fn accept(&mut self, ino: Ino, offset: u64, data: &[u8], frame: Option<u64>) -> usize {
         let (pool, mut taken) = (self.pool.clone(), 0);
         let file = self.activate(ino);
+        file.has_new_data = true;
         while taken < data.len() {
             let (at, rest) = (offset + taken as u64, &data[taken..]);
             let mut len = file.dirty.write_in_place(at, rest);
@@ -29,8 +30,8 @@ impl Store {
                 let growing = needed.max(file.dirty.bytes()).next_power_of_two();
                 let size = if at == file.size { growing } else { needed }.min(LARGEST_FRAME);
                 // The last quarter is kept from bulk writers, so that small files need not wait.
-                let is_bulk =
-                    file.pending_bytes() >= LARGEST_FRAME.min(pool.limit(Account::Dirty) / 8);
+                let is_bulk = file.writer.is_none()
+                    && file.pending_bytes() >= LARGEST_FRAME.min(pool.limit(Account::Dirty) / 8);
                 let kept = if is_bulk { pool.limit(Account::Dirty) / 4 } else { 0 };
                 let ordinary = || {
                     let size = size.min(1 << (pool.limit(Account::Dirty) / 4).ilog2());

@@ -3,7 +3,7 @@
 //! A read is planned from the extent map at the moment it is issued. Whatever changes while it is
 //! under way is voided, and left out when it arrives.
 
-use super::file::{Fetch, TransferId};
+use super::file::{Fetch, Piece, TransferId};
 use super::io::{Job, Purpose};
 use super::pool::{Account, Buffer, LARGEST_FRAME, SMALLEST_RECYCLED, Slice};
 use super::store::{Store, Task, queue_of};
@@ -17,6 +17,8 @@ use std::ops::Range;
 /// After a failed read, reads of that range are this many times shorter, down to one block.
 const NARROWING: u64 = 16;
 
+const MOST_CRUMBS: usize = 8;
+
 impl Store {
     /// Asks for `range` to be read into the cache, as far as nobody has asked yet.
     pub fn want(&mut self, ino: Ino, range: Range<u64>, class: Class) {
@@ -27,8 +29,10 @@ impl Store {
         }
         let mut new: RangeSet<u64> = file.wanted.gaps(&range).collect();
         file.fetches.iter().for_each(|fetch| new.remove(fetch.range.clone()));
-        file.wanted.extend(new.iter().cloned());
-        for range in new {
+        let (file, mapped) = (&self.files[&ino], self.meta.extents(ino));
+        let needed = |range: &Range<u64>| file.first_missing(mapped, range.clone()).is_some();
+        for range in new.into_iter().filter(needed).collect::<Vec<_>>() {
+            self.activate(ino).wanted.insert(range.clone());
             self.enqueue(class, Task::Fetch { ino, range, purpose: Purpose::Cache });
         }
     }
@@ -193,8 +197,29 @@ impl Store {
             (offset, skip) = (span.end, 0);
         }
         if purpose == Purpose::Dirty {
+            self.join_crumbs(ino, block_floor(range.start));
             self.note_dirty(ino);
         }
+        Some(())
+    }
+
+    /// Copies the known start of a page into one buffer. A page of many tiny extents would
+    /// otherwise pin a buffer for each, and might use up the cache before it is complete.
+    fn join_crumbs(&mut self, ino: Ino, page: u64) -> Option<()> {
+        let file = self.files.get_mut(&ino)?;
+        file.dirty.overlapping(page..page + BLOCK).nth(MOST_CRUMBS)?;
+        let (mut joined, mut len) = (self.pool.take(Account::Cache, BLOCK)?, 0);
+        for (part, piece) in file.pieces(self.meta.extents(ino), page..file.size.min(page + BLOCK))
+        {
+            let into = &mut joined[(part.start - page) as usize..(part.end - page) as usize];
+            match piece {
+                Piece::Bytes(bytes) => into.copy_from_slice(&bytes),
+                Piece::Zeros => into.fill(0),
+                _ => break,
+            }
+            len = part.end - page;
+        }
+        file.dirty.insert(page, Slice::whole(joined).part(0..len));
         Some(())
     }
 

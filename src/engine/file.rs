@@ -58,6 +58,8 @@ pub struct ActiveFile {
     pub dirty: Spans,
     pub writing: Spans,
     pub clean: Spans,
+    /// Without it, what is dirty is only being moved, and the disk still has it.
+    pub has_new_data: bool,
     pub dirty_since: Option<Seconds>,
     /// Pages for which a free block is held.
     pub promised: RangeSet<u64>,

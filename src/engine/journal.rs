@@ -65,6 +65,10 @@ pub struct Journal {
     went_last: bool,
 }
 
+pub fn batch_limit(volume_bytes: u64) -> u64 {
+    (volume_bytes / 2048).clamp(32 * KIB, 2 * MIB)
+}
+
 impl Journal {
     pub fn new(
         superblock: Superblock,
@@ -74,7 +78,7 @@ impl Journal {
         let resume =
             |(start, cursor)| Checkpoint { snapshot: Some(Snapshot::resume(cursor)), start };
         Self {
-            batch_limit: (superblock.volume_bytes / 2048).clamp(32 * KIB, 2 * MIB),
+            batch_limit: batch_limit(superblock.volume_bytes),
             durable_generation: superblock.generation,
             superblock,
             writer,

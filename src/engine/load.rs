@@ -43,14 +43,18 @@ impl Engine {
         let mut replay = replay(device, &superblock, Care::Mount, &mut |_| {});
         if !replay.lost.is_empty() || replay.bad_records > 0 {
             bail!(
-                "the journal is damaged; run `cmfs fsck`, or copy the files out with `cmfs extract`"
+                "the journal is damaged; run `cmfs fsck -f`, or copy the files out with `cmfs extract`"
             );
         }
+        ensure!(
+            superblock.clean || !replay.end_unreadable,
+            "the end of the journal cannot be read; check the device, and try again"
+        );
         let reserved = metadata_blocks(&replay, &superblock)
-            .context("the journal overlaps itself; run `cmfs fsck`")?;
+            .context("the journal overlaps itself; run `cmfs fsck -f`")?;
         if let Some(finding) = audit(&mut replay, &reserved).first() {
             bail!(
-                "the metadata of {} is inconsistent; run `cmfs fsck`",
+                "the metadata of {} is inconsistent; run `cmfs fsck -f`",
                 replay.meta.path(finding.ino)
             );
         }
@@ -63,16 +67,8 @@ impl Engine {
                 superblock.epoch.max(replay.epoch) < MAX_EPOCH,
                 "the mount count has run out; run `cmfs fsck -f`"
             );
-            let unsure = if superblock.clean { &[][..] } else { &replay.last_commit };
-            // The process before may have died with its last writes still in the device's cache.
             let mut write = || {
-                device.flush()?;
-                replay
-                    .mends
-                    .iter()
-                    .chain(unsure)
-                    .try_for_each(|(at, block)| device.write_at(*at, block))?;
-                device.flush()?;
+                replay.settle(device, superblock.clean)?;
                 superblock.epoch = superblock.epoch.max(replay.epoch) + 1;
                 (superblock.clean, superblock.log_reaches) = (false, replay.tail.sequence);
                 superblock.write(device)

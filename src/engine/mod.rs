@@ -135,6 +135,14 @@ impl Engine {
             );
             store.health = Health::Hung;
         }
+        if matches!(store.health, Health::Failed(_)) {
+            // Writers that can never be served would keep ordinary reads on the floor's share.
+            for &id in store.feeds.keys() {
+                if self.sched.stream(id).writes() {
+                    self.sched.stop(id);
+                }
+            }
+        }
         if now - self.last_busy > 10.0 {
             store.pool.shrink();
         }

@@ -77,6 +77,11 @@ impl Pool {
         self.limit(account).saturating_sub(self.used(account))
     }
 
+    /// How many buffers are out. Each holds a reference to the pool.
+    pub fn buffers(self: &Arc<Self>) -> u64 {
+        Arc::strong_count(self) as u64
+    }
+
     /// Bytes in use now, and the most that ever were.
     pub fn totals(&self) -> (u64, u64) {
         let books = self.books.lock();

@@ -29,7 +29,9 @@ pub struct Rewrite {
 impl Store {
     /// Keeps the file active until [`Self::end_rewrite`].
     pub fn begin_rewrite(&mut self, ino: Ino, ranges: Vec<Range<u64>>) -> Rewrite {
-        self.activate(ino).handles += 1;
+        let file = self.activate(ino);
+        file.handles += 1;
+        file.has_new_data &= file.pending_bytes() > 0;
         Rewrite { ino, ranges: ranges.into(), stage: Stage::Promise }
     }
 

@@ -16,6 +16,10 @@ impl Spans {
         self.bytes
     }
 
+    pub fn count(&self) -> usize {
+        self.slices.len()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.bytes == 0
     }

@@ -198,7 +198,14 @@ impl Store {
         if at.is_some_and(|at| start.map_or(!fits(at, new), |start| start != at)) {
             return None;
         }
-        let after = next.or(at).or_else(|| self.address_before(ino, pages.start));
+        // A range that is being moved must stay in one piece, however many writes it takes.
+        let moving =
+            self.files.get(&ino)?.relocate.get(&pages.start).map(|moving| moving.end - pages.start);
+        let before = || {
+            self.address_before(ino, pages.start)
+                .filter(|&at| moving.is_none_or(|len| fits(at, len)))
+        };
+        let after = next.or(at).or_else(before);
         let allocated = match new {
             0 => None,
             _ if media => self.space.allocate_media(
@@ -219,6 +226,12 @@ impl Store {
         if new > 0 && allocated.is_none() {
             self.lose(ino, pages, "no space is left");
             return None;
+        }
+        let mut allocated = allocated;
+        if let Some(elsewhere) = allocated
+            .take_if(|run| after.filter(|_| kept > 0).or(at).is_some_and(|due| due != run.start))
+        {
+            self.space.free(elsewhere);
         }
         let start = start.or(allocated.as_ref().map(|run| run.start))?;
         Some((start..allocated.as_ref().map_or(start + kept, |run| run.end), allocated))
@@ -328,8 +341,10 @@ impl Store {
             );
         }
         file.dirty.remove(pages.clone());
-        file.invalidate(pages.clone());
-        file.lost.insert(pages);
+        if file.has_new_data {
+            file.invalidate(pages.clone());
+            file.lost.insert(pages);
+        }
     }
 
     /// `failure` is the error if the write failed.

@@ -26,6 +26,10 @@ pub enum Problem {
     LogLost(u64),
     #[error("{0} journal records make no sense, and are skipped")]
     BadRecords(u64),
+    #[error(
+        "the end of the journal cannot be read; if the device does not recover, the last changes are lost"
+    )]
+    EndUnreadable,
     #[error("the journal overlaps itself")]
     LogOverlap,
     #[error("the books say that files hold {}, but they hold {}", show_size(*.0), show_size(*.1))]
@@ -86,6 +90,7 @@ pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Check
     );
     problems.extend(replay.lost.iter().map(|lost| Problem::LogLost(lost.end - lost.start)));
     problems.extend((replay.bad_records > 0).then_some(Problem::BadRecords(replay.bad_records)));
+    problems.extend((replay.end_unreadable && !superblock.clean).then_some(Problem::EndUnreadable));
     let reserved = metadata_blocks(&replay, &superblock).unwrap_or_else(|| {
         problems.push(Problem::LogOverlap);
         let segments = replay.segments.iter().flat_map(|segment| segment.ranges());
@@ -121,10 +126,9 @@ pub fn repair(device: &dyn Device, checked: Checked) -> Result<()> {
         return write_fresh_log(device, &mut superblock, &replay.meta, &reserved);
     }
     // A sector that cannot be written again is left behind with the old log.
-    if replay.mends.iter().any(|(address, block)| device.write_at(*address, block).is_err()) {
+    if replay.settle(device, superblock.clean).is_err() {
         return write_fresh_log(device, &mut superblock, &replay.meta, &reserved);
     }
-    device.flush()?;
     (superblock.clean, superblock.data_bytes) = (true, data_bytes);
     Ok(superblock.write(device)?)
 }

@@ -67,6 +67,21 @@ fn open(
     Ok((FileHandle(volume.open_file(ino, mode, caller)?.0), caching | FopenFlags::FOPEN_NOFLUSH))
 }
 
+/// Runs an operation that changes a file's contents. The kernel does not expect that to change the
+/// mode, and would go on honouring a setuid bit that is gone. Invalidating attributes never waits.
+fn modify<T>(
+    volume: &mut Volume,
+    kernel: &Invalidator,
+    ino: INodeNo,
+    operation: impl FnOnce(&mut Volume) -> Result<T>,
+) -> Result<T> {
+    let result = operation(volume);
+    if let (true, Some(kernel)) = (std::mem::take(&mut volume.changed_mode), kernel.get()) {
+        let _ = kernel.inval_inode(ino, -1, 0);
+    }
+    result
+}
+
 impl Adapter {
     /// Every request ends here.
     pub fn served(&self) {
@@ -397,7 +412,7 @@ impl Filesystem for Adapter {
     fn write(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         offset: u64,
         data: &[u8],
@@ -413,10 +428,15 @@ impl Filesystem for Adapter {
         write.sync = (flags & libc::O_DSYNC != 0).then(Sync::default);
         let len = data.len() as u64;
         // The data is copied only if the write must wait.
-        match self.service.attempt(|volume| volume.write(&mut write, data)) {
+        match self.service.attempt(|volume| {
+            modify(volume, &self.invalidator, ino, |volume| volume.write(&mut write, data))
+        }) {
             Err(Error::Blocked) => {
-                let data = data.to_vec();
-                self.serve(reply, move |volume| volume.write(&mut write, &data).map(|()| len));
+                let (data, kernel) = (data.to_vec(), self.invalidator.clone());
+                self.serve(reply, move |volume| {
+                    modify(volume, &kernel, ino, |volume| volume.write(&mut write, &data))
+                        .map(|()| len)
+                });
             }
             result => {
                 reply.answer(result.map(|()| len));
@@ -575,7 +595,7 @@ impl Filesystem for Adapter {
     fn fallocate(
         &self,
         request: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         offset: u64,
         len: u64,
@@ -583,6 +603,7 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let (caller, keeps_size) = (caller(request), mode & libc::FALLOC_FL_KEEP_SIZE != 0);
+        let kernel = self.invalidator.clone();
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => Ok(Fallocate { clears: false, allocates: true, keeps_size }),
             libc::FALLOC_FL_ZERO_RANGE => {
@@ -594,7 +615,9 @@ impl Filesystem for Adapter {
             _ => Err(Error::Unsupported),
         };
         self.serve(reply, move |volume| {
-            volume.fallocate(HandleId(handle.0), byte_range(offset, len)?, how?, caller)
+            modify(volume, &kernel, ino, |volume| {
+                volume.fallocate(HandleId(handle.0), byte_range(offset, len)?, how?, caller)
+            })
         });
     }
 
@@ -618,17 +641,25 @@ impl Filesystem for Adapter {
         _: INodeNo,
         source: FileHandle,
         from: u64,
-        _: INodeNo,
+        ino: INodeNo,
         target: FileHandle,
         to: u64,
         len: u64,
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let kernel = self.invalidator.clone();
         // Whole blocks keep the next call's pages aligned, within the 32 bits of the reply.
         let (caller, len) = (caller(request), len.min(crate::device::block_floor(u32::MAX.into())));
         self.serve(reply, move |volume| {
-            volume.clone_range((HandleId(source.0), from), (HandleId(target.0), to), len, caller)
+            modify(volume, &kernel, ino, |volume| {
+                volume.clone_range(
+                    (HandleId(source.0), from),
+                    (HandleId(target.0), to),
+                    len,
+                    caller,
+                )
+            })
         });
     }
 }

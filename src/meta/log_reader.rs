@@ -37,6 +37,8 @@ pub struct Replay {
     /// Sequence numbers of durable blocks that are gone.
     pub lost: Vec<Range<u64>>,
     pub bad_records: u64,
+    /// Neither copy of the block after the last one could be read, so the log may go on.
+    pub end_unreadable: bool,
     /// Of the last block that was read.
     pub epoch: u32,
     /// A checkpoint that was under way.
@@ -45,6 +47,19 @@ pub struct Replay {
     pub given_after_loss: RangeMap<u64, Ino>,
     /// Files that may rightly share those blocks.
     pub sharing_after_loss: BTreeSet<Ino>,
+}
+
+impl Replay {
+    /// Makes the device agree with what was replayed, for good: mends damaged copies, completes the
+    /// last commit, and erases the start of a torn one, which a later crash could otherwise revive.
+    pub fn settle(&self, device: &dyn Device, was_clean: bool) -> std::io::Result<()> {
+        // The process before may have died with its last writes still in the device's cache.
+        device.flush()?;
+        let erased = [0, 1].map(|copy| (self.tail.address(copy), Aligned::zeroed(BLOCK as usize)));
+        let unsure = self.last_commit.iter().chain(&erased).filter(|_| !was_clean);
+        self.mends.iter().chain(unsure).try_for_each(|(at, block)| device.write_at(*at, block))?;
+        device.flush()
+    }
 }
 
 /// The part of a commit that has been read.
@@ -60,6 +75,8 @@ struct Reader<'a> {
     device: &'a dyn Device,
     superblock: &'a Superblock,
     care: Care,
+    /// Addresses of blocks that gave a read error.
+    unreadable: BTreeSet<u64>,
     /// The copies of the segment that was read last.
     cache: Option<(Segment, [Option<Aligned>; 2])>,
     /// The first blocks of all segments on the device by sequence number, once searched for.
@@ -71,7 +88,13 @@ impl Reader<'_> {
     fn raw(&mut self, at: &Position, copy: usize) -> &[u8] {
         self.cache.take_if(|(segment, _)| *segment != at.segment);
         let (_, copies) = self.cache.get_or_insert((at.segment, [None, None]));
-        let read = || self.device.read_around_errors(at.segment.copies[copy], at.segment.bytes()).0;
+        let read = || {
+            let (bytes, bad) =
+                self.device.read_around_errors(at.segment.copies[copy], at.segment.bytes());
+            self.unreadable
+                .extend(bad.into_iter().map(|index| at.segment.copies[copy] + index * BLOCK));
+            bytes
+        };
         &copies[copy].get_or_insert_with(read)[at.index as usize * BLOCK as usize..]
             [..BLOCK as usize]
     }
@@ -227,7 +250,11 @@ impl Reader<'_> {
                 }
                 continue;
             }
-            let Err(onward) = self.judge_gap(&at, next) else { return };
+            let Err(onward) = self.judge_gap(&at, next) else {
+                self.replay.end_unreadable =
+                    (0..2).all(|copy| self.unreadable.contains(&at.address(copy)));
+                return;
+            };
             self.keep(std::mem::take(&mut pending), at, false);
             let end = onward.map_or(self.superblock.log_reaches, |onward| onward.sequence);
             self.replay.lost.push(at.sequence..end.max(at.sequence + 1));
@@ -256,12 +283,21 @@ pub fn replay(
         last_commit: Vec::new(),
         lost: Vec::new(),
         bad_records: 0,
+        end_unreadable: false,
         epoch: 0,
         checkpoint: None,
         given_after_loss: RangeMap::new(),
         sharing_after_loss: BTreeSet::new(),
     };
-    let mut reader = Reader { device, superblock, care, cache: None, strays: None, replay };
+    let mut reader = Reader {
+        device,
+        superblock,
+        care,
+        unreadable: BTreeSet::new(),
+        cache: None,
+        strays: None,
+        replay,
+    };
     reader.run(progress);
     let mut replay = reader.replay;
     replay.checkpoint.take_if(|(start, _)| {

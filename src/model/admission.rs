@@ -179,6 +179,8 @@ pub struct Agreement {
     pub stretch: f64,
     /// How far ahead a stream may be buffered.
     pub horizon: Seconds,
+    /// See `Supply::margin`.
+    pub margin: Seconds,
 }
 
 impl Agreement {
@@ -194,7 +196,7 @@ pub fn small_transfer(disk: &DiskProfile) -> u64 {
 
 impl Supply {
     /// Slack that full buffers must give, so that any ordinary operation finds room.
-    fn least_spare(&self) -> Seconds {
+    pub fn least_spare(&self) -> Seconds {
         6.0 * self.worst.detour(small_transfer(&self.worst.disk))
     }
 
@@ -227,7 +229,8 @@ impl Supply {
         };
         let stretch =
             if mixed.is_empty() { 1.0 } else { time(mixed) / (time(mixed) - time(&firm)) };
-        let mut agreement = Agreement { firm: firm_terms, predictive, stretch, horizon: 0.0 };
+        let mut agreement =
+            Agreement { firm: firm_terms, predictive, stretch, horizon: 0.0, margin: self.margin };
 
         let fixed: u64 = demands.iter().map(|demand| demand.memory(0.0)).sum();
         let bytes_s: f64 = demands.iter().map(|demand| demand.bytes_s).sum();
@@ -252,6 +255,7 @@ impl Supply {
             predictive: terms(&self.expected),
             stretch: 1.0,
             horizon,
+            margin: self.margin,
         }
     }
 

@@ -51,8 +51,12 @@ impl Monitor {
         }
         self.rounds
             .push_back((std::mem::take(&mut self.expected), std::mem::take(&mut self.actual)));
-        self.stalls.retain(|&(when, _)| now - when < STALL_MEMORY);
         true
+    }
+
+    /// Returns true if there was one.
+    pub fn forget_old_stalls(&mut self, now: Seconds) -> bool {
+        self.stalls.pop_front_if(|&mut (when, _)| now - when > STALL_MEMORY).is_some()
     }
 
     pub fn longest_stall(&self) -> Seconds {

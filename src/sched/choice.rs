@@ -140,8 +140,13 @@ impl<Job> Scheduler<Job> {
         let small = self.target.firm.costs.detour(small_transfer(&self.disk));
         for class in self.shares.queue(waiting, now) {
             let waited = self.shares.waited(class, now);
-            let starved =
-                waited > self.target.horizon + 2.0 * small / FLOOR_SHARE && slack < -self.margin();
+            let starved = match self.overcommitted {
+                true => waited > small / FLOOR_SHARE && slack < small,
+                false => {
+                    waited > self.target.horizon + 2.0 * small / FLOOR_SHARE
+                        && slack < -self.margin()
+                }
+            };
             let floor_left = self.shares.floor_left(now);
             let time = match class {
                 Class::Start if !self.policy.admission => f64::INFINITY,

@@ -1,7 +1,7 @@
 //! Admits streams, and moves them into the sorting sets once that hurts nobody.
 
 use super::stream::{Phase, Stream, StreamId};
-use super::{FIRM, PREDICTIVE, Scheduler};
+use super::{BASE_MARGIN, FIRM, PREDICTIVE, Scheduler};
 use crate::clock::Seconds;
 use crate::model::admission::{
     Agreement, Demand, FLOOR_SHARE, Shortage, Supply, Terms, small_transfer,
@@ -170,10 +170,15 @@ impl<Job> Scheduler<Job> {
     /// Follows departures and the disk's measured behaviour. If the admitted streams no longer
     /// fit, they keep their terms.
     pub(super) fn review(&mut self, now: Seconds) {
-        if std::mem::take(&mut self.stale) {
+        if self.monitor.forget_old_stalls(now) | std::mem::take(&mut self.stale) {
             match self.check(&[], &[]) {
                 Ok(agreement) => self.aim_at(agreement, now),
-                Err(_) => self.overcommitted = true,
+                Err(_) => {
+                    // The margin grows only as far as leaves room for ordinary I/O.
+                    let affordable = self.margin() + self.spare() - self.supply(1.0).least_spare();
+                    self.target.margin = self.wanted_margin().min(affordable).max(BASE_MARGIN);
+                    self.overcommitted = true;
+                }
             }
         }
         for rota in [FIRM, PREDICTIVE] {

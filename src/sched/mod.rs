@@ -140,9 +140,15 @@ impl<Job> Scheduler<Job> {
             ended: Vec::new(),
             starting: Vec::new(),
             rotas: [Rota::new(idle.clone()), Rota::new(idle.clone())],
-            target: Agreement { firm: idle.clone(), predictive: idle, stretch: 1.0, horizon: 1.0 },
+            target: Agreement {
+                firm: idle.clone(),
+                predictive: idle,
+                stretch: 1.0,
+                horizon: 1.0,
+                margin: BASE_MARGIN,
+            },
             adopted: [true; 2],
-            stale: false,
+            stale: true,
             news: false,
             overcommitted: false,
             monitor: Monitor::default(),
@@ -177,7 +183,7 @@ impl<Job> Scheduler<Job> {
 
     /// Whether the disk has been slower than it was measured to be, or has stalled.
     pub fn is_tightened(&self) -> bool {
-        self.margin() > BASE_MARGIN
+        self.wanted_margin() > BASE_MARGIN
             || self.supply(1.0).worst.scale > Costs::worst(self.disk.clone(), 1.0).scale
     }
 
@@ -210,6 +216,10 @@ impl<Job> Scheduler<Job> {
     }
 
     pub fn margin(&self) -> Seconds {
+        self.target.margin
+    }
+
+    fn wanted_margin(&self) -> Seconds {
         BASE_MARGIN + self.disk.stall.max(self.monitor.longest_stall())
     }
 
@@ -221,7 +231,7 @@ impl<Job> Scheduler<Job> {
             expected: Costs::expected(self.disk.clone(), prediction.min(worst.scale)),
             worst,
             memory_bytes: self.memory_bytes,
-            margin: self.margin(),
+            margin: self.wanted_margin(),
             sets: self.policy.sets,
         }
     }

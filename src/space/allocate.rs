@@ -12,6 +12,8 @@ use crate::format::record::Ino;
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+const CANDIDATE_RUNS: usize = 256;
+
 fn head(run: Range<u64>, len: u64) -> Range<u64> {
     run.start..run.end.min(run.start + len)
 }
@@ -119,7 +121,14 @@ impl Space {
             Some(at) => self.media.containing(at).map(|run| at..run.end),
             None => None,
         };
-        let run = run.or_else(|| self.media.at_least(wanted).next());
+        let run = run.or_else(|| self.media.at_least(len + ahead).next());
+        // Where long runs are scarce, a file stays near its last piece, and so within its zone.
+        let run = run.or_else(|| {
+            let (last, longest) = (after.or(own)?, self.media.longest()?);
+            let long_enough =
+                self.media.at_least(wanted.min((longest.end - longest.start) / 2).max(len));
+            long_enough.rev().take(CANDIDATE_RUNS).min_by_key(|run| run.start.abs_diff(last))
+        });
         let taken =
             match run.or_else(|| self.media.longest().filter(|run| run.end - run.start >= len)) {
                 Some(run) => self.claim(head(run, wanted)),
@@ -171,6 +180,15 @@ impl Space {
 
     /// Keeps new data out of a cluster that compaction is emptying.
     pub fn drain(&mut self, cluster: &Range<u64>) {
+        let inside = self
+            .windows
+            .iter()
+            .filter(|(_, window)| window.start < cluster.end && cluster.start < window.end);
+        inside
+            .map(|(&owner, _)| owner)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|owner| self.close_window(owner));
         for run in [self.media.remove(cluster), self.small.remove(cluster)].concat() {
             self.borrowed.insert(cluster.start);
             self.draining.insert(run);

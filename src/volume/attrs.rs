@@ -61,6 +61,7 @@ impl Volume {
         let bits = (libc::S_ISUID | if executable { libc::S_ISGID } else { 0 }) as u16;
         if setid_too && attrs.mode & bits != 0 {
             store.update(ino, |attrs| attrs.mode &= !bits);
+            self.changed_mode = true;
         }
         if store.meta.xattr(ino, CAPABILITIES).is_some() {
             store.log(Record::Xattr { ino, name: CAPABILITIES.to_vec(), value: None });

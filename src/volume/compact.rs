@@ -65,9 +65,11 @@ impl Volume {
     pub fn start_compaction(&mut self, top: Ino, caller: Caller) -> Result<()> {
         ensure(caller.uid == 0 || caller.uid == self.store().attrs(top)?.uid, Error::NotOwner)?;
         self.store().check_writable()?;
-        // One that is under way ends first, at the end of its pass.
+        // One that is under way ends first. Root cuts it short at the end of its pass.
         if let Some(pass) = &mut self.compactor.pass {
-            pass.number = MOST_PASSES;
+            if caller.uid == 0 {
+                pass.number = MOST_PASSES;
+            }
             return Err(Error::Blocked);
         }
         self.compactor.report = CompactionReport { running: true, ..CompactionReport::default() };
@@ -232,6 +234,7 @@ impl Volume {
     /// Returns true if there is more to do that needs no I/O.
     pub(super) fn advance_compaction(&mut self) -> bool {
         let Some(mut pass) = self.compactor.pass.take() else { return false };
+        let before = std::mem::discriminant(&pass.stage);
         match &mut pass.stage {
             &mut Stage::Survey(from) => pass.stage = self.survey(&mut pass, from),
             Stage::Move(waiting, moving) => {
@@ -246,7 +249,8 @@ impl Volume {
                 }
             }
         }
-        let computing = matches!(pass.stage, Stage::Survey(_));
+        let computing =
+            matches!(pass.stage, Stage::Survey(_)) || std::mem::discriminant(&pass.stage) != before;
         self.compactor.pass = Some(pass);
         computing
     }

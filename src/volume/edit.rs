@@ -5,6 +5,7 @@ use super::handles::HandleId;
 use super::lifecycle::Sync;
 use super::ranges::byte_range;
 use super::{Caller, Volume};
+use crate::engine::books::MAX_FILE_EXTENTS;
 use crate::engine::rewrite::Rewrite;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{Extent, Ino, MAX_FILE_BYTES, Record};
@@ -94,13 +95,16 @@ impl Volume {
                     .filter(|range| range.end <= size);
                 let read =
                     read.ok_or(Error::Invalid("the range reaches past the end of the source"))?;
+                ensure(
+                    read.end <= self.shareable_end(source),
+                    Error::InUse("the source's end is being recorded"),
+                )?;
                 clean = clean.and(self.engine.store.quiesce(source, read.clone()));
                 extents = self.copy_extents(source, read, part.offset);
             }
             steps.push(Step { removed, inserted: byte_range(part.offset, part.length)?, extents });
             ensure(
-                steps.iter().map(|step| step.extents.len()).sum::<usize>()
-                    <= crate::engine::books::MAX_FILE_EXTENTS,
+                steps.iter().map(|step| step.extents.len()).sum::<usize>() <= MAX_FILE_EXTENTS,
                 Error::TooLarge,
             )?;
         }

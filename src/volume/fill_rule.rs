@@ -63,7 +63,7 @@ impl FillRule {
                 .start
                 .checked_sub(1)
                 .filter(|_| range.start > done)
-                .and_then(|at| rest(0..range.start, at));
+                .and_then(|at| rest(done..range.start, at));
             let start = before.filter(|piece| {
                 is_short(piece)
                     && overlapping(extents, &range)

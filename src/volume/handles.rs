@@ -90,7 +90,8 @@ impl Volume {
             token: None,
             answer,
         };
-        Ok(HandleId(self.handles.insert(handle) as u64))
+        let id = HandleId(self.handles.insert(handle) as u64);
+        self.cover_at_open(id).map(|()| id)
     }
 
     /// Whether the kernel's page cache should be bypassed. It would hide a client's position, and

@@ -3,6 +3,7 @@
 use super::Volume;
 use crate::device::{BLOCK, block_floor};
 use crate::engine::books::METADATA_COST;
+use crate::engine::journal::batch_limit;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{Ino, Record};
 use crate::format::superblock::{VOLUME_BYTES, ZONES, fixed_areas};
@@ -213,6 +214,7 @@ impl Volume {
         ensure(store.journal.durable_generation >= generation, Error::Blocked)?;
         let fixed: RangeSet<u64> = fixed_areas(new).collect();
         fixed.gaps(&(old..new)).for_each(|range| store.space.free(range));
+        store.journal.batch_limit = batch_limit(new);
         Ok(new - old)
     }
 }

@@ -90,6 +90,8 @@ pub struct Volume {
     /// Ordinary readers that share the read-ahead memory.
     streaming_readers: u64,
     next_tick: Seconds,
+    /// An operation has taken a setuid or setgid bit away, which the kernel must be told.
+    pub changed_mode: bool,
 }
 
 impl Volume {
@@ -107,6 +109,7 @@ impl Volume {
             compactor: compact::Compactor::default(),
             streaming_readers: 0,
             next_tick: 0.0,
+            changed_mode: false,
         };
         volume.drop_orphans();
         volume.load_reservations();

@@ -9,6 +9,7 @@ use crate::format::record::{
 use crate::meta::directory::{Cookie, Directory};
 use crate::meta::{INODE_BYTES, LINK_BYTES, XATTR_BYTES};
 use crate::sched::Class;
+use std::collections::BTreeSet;
 
 const MAX_FILE_LINKS: u32 = 65_000;
 
@@ -131,7 +132,7 @@ impl Volume {
         store.make_way(LINK_BYTES + name.len() as u64)?;
         // A nameless file is linked to publish it whole.
         if store.attrs(ino)?.nlink == 0 {
-            self.write_before_next_commit(ino)?;
+            self.write_before_next_commit(&[ino])?;
         }
         let store = &mut self.engine.store;
         store.update(ino, |attrs| (attrs.nlink, attrs.ctime) = (attrs.nlink + 1, wall_time()));
@@ -175,16 +176,19 @@ impl Volume {
 
     /// Holds the next commit until the file's data is written, so that a crash cannot leave an
     /// empty file in place of the one that it replaced. The caller does not wait for that.
-    fn write_before_next_commit(&mut self, ino: Ino) -> Result<()> {
+    fn write_before_next_commit(&mut self, inos: &[Ino]) -> Result<()> {
         let store = &mut self.engine.store;
-        if store.files.get(&ino).is_none_or(|file| file.pending_bytes() == 0) {
-            return Ok(());
-        }
+        let is_pending =
+            |ino: &Ino| store.files.get(ino).is_some_and(|file| file.pending_bytes() > 0);
+        let pending: BTreeSet<Ino> = inos.iter().copied().filter(is_pending).collect();
         // A steady flow of renames must not hold a commit for ever.
-        ensure(store.journal.awaited.is_empty() || !store.journal.is_due(), Error::Blocked)?;
-        let round = store.flush(ino, Class::Interactive);
-        if store.await_round(ino, round) == Err(Error::Blocked) {
-            store.journal.awaited.push((ino, round));
+        let may_hold = store.journal.awaited.is_empty() || !store.journal.is_due();
+        ensure(pending.is_empty() || may_hold, Error::Blocked)?;
+        for ino in pending {
+            let round = store.flush(ino, Class::Interactive);
+            if store.await_round(ino, round) == Err(Error::Blocked) {
+                store.journal.awaited.push((ino, round));
+            }
         }
         Ok(())
     }
@@ -209,7 +213,7 @@ impl Volume {
         let longer = to.1.len().saturating_sub(from.1.len()) as u64;
         self.engine.store.make_way(if other.is_none() { longer } else { 0 })?;
         if other.is_some() {
-            self.write_before_next_commit(ino)?;
+            self.write_before_next_commit(&[ino, exchanged.unwrap_or(ino)])?;
         }
 
         let [moved, displaced] =

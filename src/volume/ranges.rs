@@ -11,6 +11,9 @@ use crate::meta::{EXTENT_BYTES, extents};
 use rangemap::RangeSet;
 use std::ops::Range;
 
+/// A longer clone returns a short count, so that it does not hold up the streams.
+const EXTENTS_PER_CLONE: usize = 4096;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Fallocate {
     /// The range reads as zeros afterwards.
@@ -194,7 +197,17 @@ impl Volume {
         self.engine.store.space.rebook(none(), blocks(), transaction);
     }
 
-    /// Makes the target share the source's bytes, and returns how many there were.
+    /// Sharing the page that a session is appending to would make that session wait.
+    pub(super) fn shareable_end(&self, ino: Ino) -> u64 {
+        let recording = self
+            .store()
+            .files
+            .get(&ino)
+            .filter(|file| file.writer.is_some() && file.write_handles > 0);
+        recording.map_or(u64::MAX, |file| block_floor(file.size))
+    }
+
+    /// Makes the target share the source's bytes, and returns how many of them it did.
     pub fn clone_range(
         &mut self,
         from: (HandleId, u64),
@@ -207,6 +220,12 @@ impl Volume {
         if len == 0 {
             return Ok(0);
         }
+        // The kernel copies what cannot be shared.
+        let len = len.min(self.shareable_end(source).saturating_sub(from.1));
+        ensure(len > 0, Error::Unsupported)?;
+        let mapped =
+            extents::overlapping(self.store().meta.extents(source), &(from.1..from.1 + len));
+        let len = mapped.get(EXTENTS_PER_CLONE).map_or(len, |next| next.offset - from.1);
         let (read, written) = (from.1..from.1 + len, byte_range(to.1, len)?);
         self.store().check_writable()?;
         let clean = self.engine.store.quiesce(source, read.clone());

@@ -88,6 +88,8 @@ impl Service {
                     if replies.is_empty() && !state.volume.engine.has_new_work(offered) {
                         let span = (until - self.clock.now()).max(0.0);
                         self.work.wait_for(&mut state, Duration::from_secs_f64(span));
+                    } else if replies.is_empty() {
+                        MutexGuard::bump(&mut state);
                     }
                 }
             }

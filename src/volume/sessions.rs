@@ -47,8 +47,8 @@ pub struct Session {
     pub worst_delay: Seconds,
     /// Free space that is set aside ahead of a writer.
     pub held_bytes: u64,
-    /// The stream has run since its last start or seek, so a wait is a missed deadline.
-    pub(super) guaranteed: bool,
+    /// From when a wait is a missed deadline: once the stream runs, or a seek's bound has passed.
+    guaranteed_from: Seconds,
 }
 
 /// Since the mount, ended sessions included.
@@ -146,13 +146,12 @@ impl Volume {
         Ok(Demand { access, bytes_s, cushion_bytes, layout, tolerance: ask.tolerance })
     }
 
-    /// Admits `demands` for `owner` in place of `replaced`, within the owner's quota.
-    pub(super) fn admit(
-        &mut self,
+    pub(super) fn check_quota(
+        &self,
         demands: &[Demand],
         replaced: &[StreamId],
         owner: u32,
-    ) -> Result<Vec<StreamId>> {
+    ) -> Result<()> {
         let others = self
             .sessions
             .iter()
@@ -167,11 +166,19 @@ impl Volume {
         let too_many = held.len() + demands.len() > self.options.user_sessions;
         let too_much = demands.iter().map(|d| d.bytes_s).sum::<f64>() > rate_left
             || cushions as f64 > share * Pool::admission_bytes(store.pool.bytes) as f64;
-        let verdict = if owner != 0 && (too_many || too_much) {
-            Err(refusal(
-                Shortage::Quota,
-                if too_many { 0 } else { (rate_left / demands.len() as f64) as u64 },
-            ))
+        let fits = if too_many { 0 } else { (rate_left / demands.len() as f64) as u64 };
+        ensure(owner == 0 || !too_many && !too_much, refusal(Shortage::Quota, fits))
+    }
+
+    /// Admits `demands` for `owner` in place of `replaced`, within the owner's quota.
+    pub(super) fn admit(
+        &mut self,
+        demands: &[Demand],
+        replaced: &[StreamId],
+        owner: u32,
+    ) -> Result<Vec<StreamId>> {
+        let verdict = if let Err(error) = self.check_quota(demands, replaced, owner) {
+            Err(error)
         } else if self.sessions.len() + demands.len() > MAX_STREAMS as usize + replaced.len() {
             Err(Error::InUse("a volume carries at most 4096 sessions"))
         } else {
@@ -196,7 +203,7 @@ impl Volume {
                 missed_deadlines: 0,
                 worst_delay: 0.0,
                 held_bytes: 0,
-                guaranteed: false,
+                guaranteed_from: f64::INFINITY,
             };
             self.sessions.insert(id, session);
         }
@@ -344,15 +351,16 @@ impl Volume {
     }
 
     pub(super) fn restart_reader(&mut self, id: StreamId, ino: Ino, offset: u64) {
-        self.sessions.entry(id).and_modify(|session| session.guaranteed = false);
+        let due = self.now() + self.engine.sched.start_bound(id);
+        self.sessions.entry(id).and_modify(|session| session.guaranteed_from = due);
         self.engine.start_reader(id, ino, offset);
     }
 
     fn is_guaranteed(&mut self, id: StreamId) -> bool {
         let running = self.engine.sched.stream(id).phase == Phase::Running;
         self.sessions.get_mut(&id).is_some_and(|session| {
-            session.guaranteed |= running;
-            session.guaranteed
+            session.guaranteed_from = if running { 0.0 } else { session.guaranteed_from };
+            session.guaranteed_from <= self.engine.store.now
         })
     }
 

@@ -15,12 +15,14 @@ use crate::format::record::{Ino, Kind, Record, Standing};
 use crate::model::admission::Demand;
 use crate::model::layout::Layout;
 use crate::sched::stream::StreamId;
-use crate::units::MIB;
+use crate::units::{KIB, MIB};
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 /// A writer's default cushion holds one common segment.
 const DEFAULT_CUSHION: [Seconds; 2] = [2.0, 10.0];
+/// Twice the size that `stat` advises programs to read and write in.
+const LEAST_CUSHION_BYTES: u64 = 256 * KIB;
 /// A player may fill a buffer of its own this long, at any speed, and still count as a stream.
 const PREBUFFER: Seconds = 10.0;
 /// A handle that has kept its pace this long may take the slot of one that has rested that long.
@@ -84,7 +86,7 @@ impl Volume {
         Demand {
             access: if writes { Access::Write } else { Access::Read },
             bytes_s,
-            cushion_bytes: (bytes_s * cushion(terms, writes)) as u64,
+            cushion_bytes: ((bytes_s * cushion(terms, writes)) as u64).max(LEAST_CUSHION_BYTES),
             layout: Layout::in_pieces(
                 store.disk.slowest_rate(),
                 if writes { 2 * piece_bytes } else { piece_bytes },
@@ -257,6 +259,7 @@ impl Volume {
         let reservation = self.reservations.all.get_mut(&id).ok_or(Error::Stale)?;
         reservation.inactive = admitted.as_ref().err().copied();
         reservation.slots = admitted?;
+        self.reservations.version += 1;
         Ok(())
     }
 
@@ -289,6 +292,7 @@ impl Volume {
         let ancestry: Vec<Ino> = store.meta.ancestry(ino).collect();
         let applies = |r: &Reservation| {
             r.writes == writes
+                && r.inactive.is_none()
                 && r.terms.user.is_none_or(|uid| uid == opener.uid)
                 && r.run.is_none_or(|run| lineage.contains(&run.1))
         };
@@ -317,6 +321,25 @@ impl Volume {
         demand
     }
 
+    fn update_cover(&mut self, handle: HandleId, writes: bool) -> Result<()> {
+        let (version, open) = (self.reservations.version, self.handle(handle)?);
+        if open.covers[usize::from(writes)].version != version {
+            let (ino, opener) = (open.ino, open.opener);
+            let found = self.find_cover(ino, opener, writes);
+            self.handle(handle)?.covers[usize::from(writes)] = Cover { version, found };
+        }
+        Ok(())
+    }
+
+    /// The thread that opened a file may be gone by its first use, and its lineage with it.
+    pub(super) fn cover_at_open(&mut self, handle: HandleId) -> Result<()> {
+        let has_runs = self.reservations.all.values().any(|reservation| reservation.run.is_some());
+        [false, true]
+            .into_iter()
+            .filter(|_| has_runs)
+            .try_for_each(|writes| self.update_cover(handle, writes))
+    }
+
     /// Gives the handle a slot or takes it away, as it is about to move `range`. Says whether it
     /// got one just now.
     pub(super) fn apply_reservation(
@@ -325,14 +348,10 @@ impl Volume {
         range: Range<u64>,
         writes: bool,
     ) -> Result<bool> {
-        let (version, now, bytes) =
-            (self.reservations.version, self.now(), range.end - range.start);
+        let (now, bytes) = (self.now(), range.end - range.start);
         let open = self.handle(handle)?;
         let (ino, opener, held) = (open.ino, open.opener, open.session);
-        if open.covers[usize::from(writes)].version != version {
-            let found = self.find_cover(ino, opener, writes);
-            self.handle(handle)?.covers[usize::from(writes)] = Cover { version, found };
-        }
+        self.update_cover(handle, writes)?;
         let Some((id, pace)) = &mut self.handle(handle)?.covers[usize::from(writes)].found else {
             return Ok(false);
         };
@@ -355,11 +374,26 @@ impl Volume {
             (Some(_), Some(_)) => return Ok(false),
             (None, Some(steady)) => self.take_slot(id, handle, range.start, steady >= PROVEN),
             (Some(slot), None) => {
-                self.evict(slot);
+                self.leave_slot(slot);
                 false
             }
             (None, None) => false,
         };
+        // Nobody writes through a slot whose pace is not being checked.
+        let slot = self
+            .store()
+            .files
+            .get(&ino)
+            .and_then(|file| file.writer)
+            .and_then(|slot| self.sessions.get(&slot));
+        let holder =
+            slot.filter(|slot| writes && slot.reservation.is_some()).map(|slot| slot.handle);
+        if holder.is_some_and(|holder| {
+            holder.is_none_or(|holder| self.handles[holder.0 as usize].ino != ino)
+        }) && !self.reservations.demoted.contains(&ino)
+        {
+            self.reservations.demoted.push(ino);
+        }
         if !attached && self.store().attrs(ino)?.size.max(range.end) >= self.media_threshold() {
             self.reservations
                 .all
@@ -435,7 +469,11 @@ impl Volume {
                 ..demand
             }
         });
-        if demand != self.engine.sched.stream(slot).demand {
+        let allowed = ino.is_none()
+            || self
+                .check_quota(std::slice::from_ref(&demand), &[slot], reservation.terms.owner)
+                .is_ok();
+        if allowed && demand != self.engine.sched.stream(slot).demand {
             let _ = self.engine.sched.amend(&[slot], &[demand], self.engine.store.now);
         }
     }
@@ -449,14 +487,6 @@ impl Volume {
         if let Some(id) = self.sessions.get(&slot).and_then(|session| session.reservation) {
             self.fit_slot(slot, id, None);
         }
-    }
-
-    fn evict(&mut self, slot: StreamId) {
-        let holder = self.sessions.get(&slot).and_then(|session| session.handle);
-        if let (Some(handle), true) = (holder, self.engine.sched.stream(slot).writes()) {
-            self.reservations.demoted.push(self.handles[handle.0 as usize].ino);
-        }
-        self.leave_slot(slot);
     }
 
     /// Blocks a writer that has lost its slot until the slot's memory is free again.

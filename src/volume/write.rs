@@ -4,11 +4,14 @@ use super::Volume;
 use super::handles::HandleId;
 use super::lifecycle::Sync;
 use crate::clock::Seconds;
-use crate::device::whole_blocks;
+use crate::device::{BLOCK, whole_blocks};
 use crate::engine::file::overlap;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{Ino, MAX_FILE_BYTES};
 use crate::model::admission::frame_bytes;
+use std::ops::Range;
+
+const SMALL_FRAMES: u64 = 32;
 
 pub struct Write {
     handle: HandleId,
@@ -57,7 +60,7 @@ impl Volume {
         if write.appends && file.edited && write.taken == 0 {
             write.offset = file.size;
         }
-        let (offset, size) = (write.offset, file.size);
+        let offset = write.offset;
         let end = offset
             .checked_add(data.len() as u64)
             .filter(|&end| end <= MAX_FILE_BYTES)
@@ -71,13 +74,7 @@ impl Volume {
         self.await_demotion(ino)?;
 
         let session = self.engine.store.activate(ino).writer;
-        let result = self.take_promised(
-            ino,
-            write,
-            &data[write.taken..],
-            range.clone(),
-            range.start == size,
-        );
+        let result = self.take_promised(ino, write, &data[write.taken..], range.clone());
         if let (Some(id), Err(Error::Blocked), None) = (session, result, write.late_since) {
             let position = self.engine.sched.stream(id).client + (data.len() - write.taken) as u64;
             write.late_since = self.is_owed(id, position).then_some(self.now());
@@ -90,8 +87,7 @@ impl Volume {
         ino: Ino,
         write: &mut Write,
         data: &[u8],
-        range: std::ops::Range<u64>,
-        appends: bool,
+        range: Range<u64>,
     ) -> Result<()> {
         let session = self.engine.store.activate(ino).writer;
         let held = session
@@ -104,10 +100,15 @@ impl Volume {
         let in_sequence = if run.next == range.start { run.bytes } else { 0 };
         let stream = session.map(|id| self.engine.sched.stream(id));
         let room = stream.map_or(u64::MAX, |stream| stream.buffered()).min(data.len() as u64);
-        // Scattered writes would waste a frame each.
-        let frame = stream
-            .map(|s| frame_bytes(s.demand.bytes_s))
-            .filter(|&frame| appends || in_sequence >= frame / 2);
+        // A frame is no larger than the sequence so far, and the number of small ones is limited,
+        // so that scattered writes cannot pin the other sessions' memory.
+        let spans = self.store().files.get(&ino).map_or(0, |file| file.dirty.count() as u64);
+        let frame = stream.and_then(|stream| {
+            let full = frame_bytes(stream.demand.bytes_s);
+            let earned = 1 << (in_sequence + room).max(BLOCK).ilog2();
+            (earned >= full || spans < stream.capacity() / full + SMALL_FRAMES)
+                .then_some(full.min(earned))
+        });
         let client = stream.map_or(0, |stream| stream.client);
         if let Some(inode) = self.engine.store.meta.inodes.get_mut(&ino) {
             inode.attrs.media |= range.end >= threshold;

@@ -196,3 +196,37 @@ fn a_volume_grows_past_a_new_superblock() {
     assert_eq!(device.find(crate::format::superblock::MARK), [0, 16 * MIB, 4 * GIB]);
     assert_eq!(Harness::mount(device, options(32)).contents(ino).unwrap(), b"kept");
 }
+
+/// Many commits, then a delete, which all need the log's reserve to be there.
+fn assert_log_has_room(mut harness: Harness, victim: &str) {
+    for _ in 0..3000 {
+        harness
+            .run(|volume| volume.change(ROOT, Default::default()))
+            .and(harness.fsync(ROOT))
+            .unwrap();
+    }
+    harness.unlink(ROOT, victim).and(harness.unmount()).unwrap();
+}
+
+#[test]
+fn a_volume_that_grew_and_filled_keeps_room_for_its_log() {
+    let (device, mut grow) = (formatted(&disk("7200rpm", 64 * MIB)), Grow::default());
+    let mut harness = Harness::mount(device.clone(), options(32));
+    device.resize(5 * GIB);
+    harness.run(|volume| volume.grow(&mut grow, 5 * GIB)).unwrap();
+    let (_, handle) = harness.create("large");
+    (0..).find(|&less| harness.preallocate(handle, harness.free_bytes() - less * 65_536).is_ok());
+    harness.unmount().unwrap();
+    assert_log_has_room(Harness::mount(device, options(32)), "large");
+}
+
+#[test]
+fn scattered_writes_into_a_full_preallocated_volume_keep_room_for_its_log() {
+    let mut harness = Harness::fresh(&disk("7200rpm", 256 * MIB), options(1024));
+    let ((ino, handle), size) = (harness.create("large"), harness.free_bytes() - 200_000);
+    harness.preallocate(handle, size).unwrap();
+    let failure =
+        (0..size).step_by(8192).find_map(|offset| harness.write(handle, offset, &[1; 4096]).err());
+    assert_eq!((failure, harness.fsync(ino)), (Some(Error::NoSpace), Ok(())));
+    assert_log_has_room(harness, "large");
+}

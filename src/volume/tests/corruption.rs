@@ -156,7 +156,7 @@ fn damage_inside_the_journal_is_not_taken_for_its_end() {
 
     pairs[1].iter().for_each(|&address| device.patch(address, b"lost"));
     let refusal = Volume::open(&*device, options(16)).err().unwrap().to_string();
-    assert!(refusal.contains("run `cmfs fsck`"), "{refusal}");
+    assert!(refusal.contains("run `cmfs fsck -f`"), "{refusal}");
     let problems = check(&*device).problems;
     assert!(problems.contains(&Problem::LogLost(1)));
     assert!(problems.iter().any(|problem| problem.to_string()

@@ -234,9 +234,11 @@ fn a_file_renamed_over_another_is_never_empty_after_a_cut() {
     let began = device.events();
     for version in 1..20 {
         harness.put(ROOT, "draft", &noise(version, 900)).unwrap();
-        harness
-            .run(|volume| volume.rename((ROOT, b"draft"), (ROOT, b"list"), RenameMode::Replace))
-            .unwrap();
+        let (draft, list) = ((ROOT, &b"draft"[..]), (ROOT, &b"list"[..]));
+        let ways = [(draft, list, RenameMode::Replace), (list, draft, RenameMode::Exchange)];
+        let (from, to, mode) = ways[version as usize % 2];
+        harness.run(|volume| volume.rename(from, to, mode)).unwrap();
+        let _ = harness.unlink(ROOT, "draft");
         harness.fsync(ROOT).unwrap();
     }
     device.power_cuts(began..=device.events(), &mut fastrand::Rng::with_seed(1), |_, image| {

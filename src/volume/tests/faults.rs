@@ -109,3 +109,32 @@ fn a_device_that_stops_answering_gives_errors_within_bounded_memory() {
     assert!(offset <= 64 * MIB);
     assert_eq!(volume.status(ROOT_USER).failure.unwrap(), "the device has stopped answering");
 }
+
+#[test]
+fn a_read_error_at_mount_is_not_taken_for_the_end_of_the_journal() {
+    let (device, mut harness) = faulty();
+    let tail = harness.volume.store().journal.writer.tail;
+    let ino = harness.put(ROOT, "synced", b"kept").unwrap();
+    harness.sync_all().unwrap();
+    (0..2).for_each(|copy| {
+        device.fail(Access::Read, tail.address(copy)..tail.segment.ranges()[copy].end)
+    });
+    assert!(crate::volume::Volume::open(&*device, options(64)).is_err());
+    assert!(!crate::fsck::check(&*device, &mut |_| {}).unwrap().problems.is_empty());
+    device.heal();
+    assert_eq!(Harness::mount(device, options(64)).contents(ino).unwrap(), b"kept");
+}
+
+#[test]
+fn a_move_that_fails_leaves_the_data_where_it_was() {
+    let ((device, mut harness), data) = (faulty(), noise(1, 2 * MIB));
+    let ino = harness.put(ROOT, "film", &data).unwrap();
+    harness.sync_all().unwrap();
+    let end = harness.volume.store().meta.extents(ino)[0].blocks().end;
+    device.fail(Access::Write, end..200 * MIB);
+    let mut rewrite =
+        harness.volume.engine.store.begin_rewrite(ino, std::iter::once(0..MIB).collect());
+    harness.run(|volume| volume.engine.store.advance_rewrite(&mut rewrite)).unwrap();
+    assert!(harness.volume.store().io_errors > 0);
+    assert!(harness.contents(ino).unwrap() == data && harness.fsync(ino).is_ok());
+}

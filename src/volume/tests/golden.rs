@@ -1,1 +1,178 @@
+//! A volume of format 1, kept as it was written. Every later version must open it whole.
+//!
+//! The file holds the image's blocks that are not zero, each after its 8-byte address. To write the
+//! image for a new format, run this test with `CMFS_WRITE_GOLDEN=path`.
 
+use super::edits::splice;
+use super::harness::*;
+use super::standing::{reserve, terms};
+use crate::device::memory::MemoryDevice;
+use crate::device::{BLOCK, Device};
+use crate::format::log_block;
+use crate::format::record::{Kind, ROOT, RateProfile, Record, Standing};
+use crate::format::superblock::Superblock;
+use crate::units::MIB;
+use crate::volume::attrs::Changes;
+use crate::volume::edit::Replacement;
+use crate::volume::names::NewNode;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+const FORMAT_1: &[u8] = include_bytes!("../../../tests/golden/format1.blocks");
+const PROFILE: RateProfile =
+    RateProfile { rate: 1, burst_bytes: 2, mean_rate: 3, rate_deviation: 4, peak_rate: 5 };
+const RECORD_KINDS: u8 = 11;
+
+fn standing() -> Standing {
+    Standing { cushion_ms: 1500, tolerance_ppm: 20, user: Some(7), ..terms(2) }
+}
+
+fn pattern(len: usize) -> Vec<u8> {
+    (0..len).map(|at| (at % 251) as u8 + 1).collect()
+}
+
+/// Leaves the volume as a crash would, with a file that is open and unlinked.
+fn write_volume() -> Arc<MemoryDevice> {
+    let device = formatted(&disk("7200rpm", 32 * MIB));
+    let mut harness = Harness::mount(device.clone(), options(16));
+    let dir = harness.make(ROOT, "dir", libc::S_IFDIR).unwrap();
+    let film = harness.put(dir, "film", &pattern(70_001)).unwrap();
+    while harness.volume.store().journal.checkpoints == 0 {
+        harness.run(|volume| volume.change(ROOT, Changes::default())).unwrap();
+    }
+    harness.make(ROOT, "link", libc::S_IFLNK).unwrap();
+    let node = NewNode { mode: libc::S_IFCHR | 0o600, rdev: 0x0103, ..NewNode::default() };
+    harness.run(|volume| volume.make(ROOT, Some(b"\xffnull"), &node, ROOT_USER)).unwrap();
+    harness.run(|volume| volume.link(film, ROOT, b"hard")).unwrap();
+    let (source, (_, edited)) = (harness.open(film, false), harness.create("edited"));
+    harness
+        .run(|volume| volume.clone_range((source, 0), (edited, 0), u64::MAX, ROOT_USER))
+        .unwrap();
+    splice(
+        &mut harness,
+        edited,
+        Replacement { offset: 40_001, remove: 777, ..Replacement::default() },
+    )
+    .unwrap();
+    let (sparse, handle) = harness.create("sparse");
+    harness.preallocate(handle, 100_000).and(harness.write(handle, 200_000, b"tail")).unwrap();
+    harness
+        .run(|volume| volume.set_xattr(sparse, b"user.note", Some(b"value"), None, ROOT_USER))
+        .unwrap();
+    let changes = Changes {
+        mode: Some(0o4751),
+        uid: Some(12),
+        gid: Some(34),
+        mtime: Some(-5),
+        ..Changes::default()
+    };
+    harness
+        .run(|volume| {
+            volume
+                .change(film, changes)
+                .and_then(|()| volume.set_profile(film, PROFILE, -5, ROOT_USER))
+        })
+        .unwrap();
+    reserve(&mut harness, dir, false, standing(), ROOT_USER).unwrap();
+    harness.put(ROOT, "gone", b"gone").and_then(|_| harness.unlink(ROOT, "gone")).unwrap();
+    let (_, orphan) = harness.create("orphan");
+    harness
+        .write(orphan, 0, b"orphan")
+        .and(harness.unlink(ROOT, "orphan"))
+        .and(harness.sync_all())
+        .unwrap();
+    device
+}
+
+/// The first byte of a record says its kind.
+fn record_kinds(device: &MemoryDevice) -> BTreeSet<u8> {
+    let superblock = Superblock::find(device).unwrap().superblock;
+    let blocks: Vec<_> = device
+        .find(log_block::MARK)
+        .into_iter()
+        .map(|address| device.read_at(address, BLOCK).unwrap())
+        .collect();
+    let mut kinds = BTreeSet::new();
+    for block in blocks
+        .iter()
+        .filter_map(|bytes| log_block::decode(bytes, superblock.salt(), superblock.volume_bytes))
+    {
+        let is_live = block.header.position.sequence >= superblock.log_start.sequence;
+        let mut rest = block
+            .payload
+            .get(usize::from(block.header.first_record)..)
+            .filter(|_| is_live)
+            .unwrap_or_default();
+        while let Some((_, len)) = Record::decode(rest) {
+            kinds.insert(rest[0]);
+            rest = &rest[len..];
+        }
+    }
+    kinds
+}
+
+fn assert_whole(device: Arc<MemoryDevice>) {
+    assert_eq!(record_kinds(&device), (0..RECORD_KINDS).collect());
+    assert_clean(&*device);
+    let mut harness = Harness::mount(device.clone(), options(16));
+    let [dir, link, null, hard, edited, sparse] =
+        [&b"dir"[..], b"link", b"\xffnull", b"hard", b"edited", b"sparse"]
+            .map(|name| harness.volume.lookup(ROOT, name).unwrap());
+    let (volume, film) = (&harness.volume, harness.volume.stat(hard).unwrap().attrs);
+    assert_eq!((volume.usage().files, volume.store().meta.child(dir, b"film")), (7, Some(hard)));
+    assert_eq!(
+        (film.mode, film.uid, film.gid, film.nlink, film.mtime, film.media),
+        (0o104_751, 12, 34, 2, -5, true)
+    );
+    assert_eq!(
+        (volume.read_link(link), volume.xattr(sparse, b"user.note")),
+        (Ok(&b"link"[..]), Ok(&b"value"[..]))
+    );
+    assert_eq!(
+        volume.stat(null).map(|stat| (stat.attrs.kind(), stat.attrs.rdev)),
+        Ok((Kind::CharDevice, 0x0103))
+    );
+    assert_eq!(
+        (volume.info(hard).unwrap().profile, volume.store().meta.standing[&(dir, false)]),
+        (Some(PROFILE), standing())
+    );
+    assert!(
+        volume.info(edited).unwrap().shared_bytes > 0
+            && !volume.info(sparse).unwrap().extents[0].written
+    );
+    assert_eq!(
+        volume.list(dir, 2).unwrap().next().unwrap().0,
+        2_376_465_766_454_149_888,
+        "a checkpoint's cursor depends on this hash"
+    );
+    let whole = pattern(70_001);
+    assert!(harness.contents(hard).unwrap() == whole);
+    assert!(harness.contents(edited).unwrap() == [&whole[..40_001], &whole[40_778..]].concat());
+    assert!(harness.contents(sparse).unwrap() == [&[0; 200_000][..], b"tail"].concat());
+    harness.unmount().unwrap();
+    assert_clean(&*device);
+}
+
+#[test]
+fn the_golden_image_of_format_1_opens_whole() {
+    let device = MemoryDevice::new(32 * MIB);
+    for (address, block) in
+        FORMAT_1.chunks(8 + BLOCK as usize).map(|entry| entry.split_first_chunk().unwrap())
+    {
+        device.patch(u64::from_le_bytes(*address), block);
+    }
+    assert_whole(device);
+}
+
+#[test]
+fn a_volume_written_today_holds_the_same() {
+    let device = write_volume();
+    if let Some(path) = std::env::var_os("CMFS_WRITE_GOLDEN") {
+        let entry = |address: u64| {
+            [&address.to_le_bytes()[..], &device.read_at(address, BLOCK).unwrap()].concat()
+        };
+        std::fs::write(path, device.find(b"").into_iter().flat_map(entry).collect::<Vec<u8>>())
+            .unwrap();
+    }
+    assert_whole(device);
+}

@@ -1,5 +1,7 @@
 //! Tests of a whole volume with no mount and no threads, on a virtual clock.
 
+mod actors;
+mod ageing;
 mod capacity;
 mod corruption;
 mod crashes;

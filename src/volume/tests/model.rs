@@ -323,16 +323,13 @@ impl Model {
             20..22 => {
                 let (_, source, bytes) = self.file(harness)?;
                 let from = self.number(bytes.len() as u64);
-                overwrite(
-                    &mut data,
-                    offset,
-                    &bytes[from as usize..bytes.len().min((from + len) as usize)],
-                );
-                harness
-                    .run(|volume| {
-                        volume.clone_range((source, from), (handle, offset), len, ROOT_USER)
-                    })
-                    .map(drop)
+                let cloned = harness.run(|volume| {
+                    volume.clone_range((source, from), (handle, offset), len, ROOT_USER)
+                });
+                assert!(cloned != Ok(0) || from == bytes.len() as u64);
+                cloned.map(|count| {
+                    overwrite(&mut data, offset, &bytes[from as usize..][..count as usize])
+                })
             }
             22..24 => {
                 promise = Promise::Edit(ino);
@@ -353,7 +350,7 @@ impl Model {
                 return None;
             }
         };
-        let refused = matches!(result, Err(Error::InUse(_)));
+        let refused = matches!(result, Err(Error::InUse(_) | Error::Unsupported));
         (!refused && agrees(&result, None)).then(|| {
             self.contents.insert(ino, Arc::new(data));
             promise

@@ -1,1 +1,328 @@
+//! Sessions on the whole engine, against a simulated disk.
 
+use super::actors::*;
+use super::harness::*;
+use crate::device::mechanics::Mechanics;
+use crate::error::Error;
+use crate::format::record::{ROOT, RateProfile};
+use crate::model::admission::Shortage;
+use crate::sched::Class;
+use crate::units::{GIB, MIB};
+use crate::volume::sessions::Ask;
+use crate::volume::{Caller, Options};
+
+fn shortage<T: std::fmt::Debug>(result: crate::error::Result<T>) -> (Shortage, u64) {
+    match result {
+        Err(Error::Refused(refusal)) => (refusal.shortage, refusal.rate_that_fits),
+        other => panic!("not refused: {other:?}"),
+    }
+}
+
+#[test]
+fn a_full_load_of_players_and_recorders_never_waits_beside_copies() {
+    let ((mut harness, films), mut stage, mut streams) =
+        (cinema(&slow_disk(), 20, 128), Stage::default(), Vec::new());
+    let copies = stage.add_copies(&mut harness, ROOT);
+    for number in 0.. {
+        let film = films.get(number / 2).filter(|_| number % 2 == 0);
+        let handle = film
+            .map_or_else(|| None, |&film| Some(harness.open(film, false)))
+            .unwrap_or_else(|| harness.create(&format!("take{number}")).1);
+        if harness.reserve(handle, RATE, film.is_none()).is_err() {
+            break;
+        }
+        streams.push(stage.add(if film.is_some() {
+            player(handle, 0, RATE)
+        } else {
+            recorder(handle, RATE)
+        }));
+        stage.run(&mut harness, 0.2);
+    }
+    stage.run(&mut harness, 35.0);
+    assert!(streams.len() >= 24, "only {} streams", streams.len());
+    assert_never_waited(&streams, &harness);
+    assert!(copies.iter().all(|copy| copy.calls.get() > 10));
+    assert!(harness.volume.store().pool.totals().1 <= 128 * MIB);
+}
+
+#[test]
+fn a_scan_and_the_deletion_of_a_huge_file_make_nobody_late() {
+    let ((mut harness, films), mut stage) = (cinema(&slow_disk(), 12, 128), Stage::default());
+    let (_, huge) = harness.create("huge");
+    harness.preallocate(huge, 500 * MIB).unwrap();
+    harness.close(huge);
+    let mut streams = Vec::new();
+    for (number, &film) in films.iter().enumerate().take(8) {
+        let (played, recorded) =
+            (harness.open(film, false), harness.create(&format!("take{number}")).1);
+        harness.reserve(played, RATE, false).and(harness.reserve(recorded, RATE, true)).unwrap();
+        streams.extend([stage.add(player(played, 0, RATE)), stage.add(recorder(recorded, RATE))]);
+    }
+    let probes: Vec<_> = films
+        .iter()
+        .map(|&film| stage.add(reader(harness.open(film, false), 0, 3 * MIB, 0.0, 7 * MIB)))
+        .collect();
+    let thumbnails = stage.add(segmenter(ROOT, 1, 30_000, 0.02));
+    stage.run(&mut harness, 10.0);
+    assert_eq!(
+        harness.volume.attempt(&mut |volume| volume.remove(ROOT, b"huge", false)),
+        Ok(()),
+        "unlink returns at once"
+    );
+    assert!(
+        harness.volume.list(ROOT, 0).unwrap().all(|(_, ino, _)| harness.volume.stat(ino).is_ok())
+    );
+    stage.run(&mut harness, 15.0);
+    assert_never_waited(&streams, &harness);
+    assert!(probes.iter().all(|probe| probe.calls.get() > 0) && thumbnails.calls.get() > 100);
+}
+
+#[test]
+fn a_pause_costs_nothing_and_a_seek_resumes_within_its_bound() {
+    let ((mut harness, films), mut stage) = (cinema(&slow_disk(), 16, 128), Stage::default());
+    stage.add_copies(&mut harness, ROOT);
+    let handles: Vec<_> = films.iter().map(|&film| harness.open(film, false)).collect();
+    handles.iter().for_each(|&handle| drop(harness.reserve(handle, RATE, false).unwrap()));
+    let mut streams: Vec<_> =
+        handles[1..].iter().map(|&handle| stage.add(player(handle, 0, RATE))).collect();
+    stage.run(&mut harness, 20.0);
+    assert!(
+        harness.volume.attempt(&mut reader(handles[0], 0, RATE / 2, 0.0, u64::MAX)).is_ok(),
+        "the paused stream is ready"
+    );
+
+    let seeker = stage.add(player(handles[0], 30 * RATE + 1, RATE));
+    let bound = harness.volume.query(handles[0], ROOT_USER).unwrap().start_bound_s;
+    stage.run(&mut harness, bound.min(2.0));
+    assert_eq!((seeker.waits.replace(0), seeker.calls.get() > 0), (1, true));
+    streams.push(seeker);
+    stage.run(&mut harness, 20.0);
+    assert_never_waited(&streams, &harness);
+}
+
+#[test]
+fn a_refusal_says_why_and_what_fits_and_changes_nothing() {
+    let (mut harness, films) = cinema(&slow_disk(), 2, 1024);
+    let (handle, id) = (harness.open(films[0], false), |harness: &mut Harness, handle| {
+        harness.volume.query(handle, ROOT_USER).map(|s| (s.id, s.rate_bytes_s))
+    });
+    let first = harness.reserve(handle, RATE, false).unwrap()[0];
+    let (lacking, fits) = shortage(harness.reserve(handle, 100_000_000, false));
+    assert_eq!((lacking, id(&mut harness, handle)), (Shortage::DiskTime, Ok((first, RATE))));
+    assert!(
+        harness.reserve(handle, fits * 11 / 10, false).is_err()
+            && harness.reserve(handle, fits, false).is_ok()
+    );
+    assert_eq!(id(&mut harness, handle).unwrap().1, fits);
+    harness.volume.end_session(handle);
+    assert_eq!(id(&mut harness, handle), Err(Error::NoAttribute));
+
+    let deep = Ask { rate: Some(5_000_000), cushion_ms: 600_000, ..Ask::default() };
+    assert_eq!(shortage(harness.reserve_group(&[(handle, deep)], ROOT_USER)).0, Shortage::Memory);
+    let ((_, ballast), (_, take)) = (harness.create("ballast"), harness.create("take"));
+    harness.preallocate(ballast, harness.free_bytes() - MIB).unwrap();
+    assert_eq!(shortage(harness.reserve(take, RATE, true)).0, Shortage::Space);
+    assert_eq!(harness.reserve(handle, RATE, true), Err(Error::WrongDirection));
+}
+
+#[test]
+fn a_user_is_held_to_the_quota() {
+    let mut harness =
+        Harness::fresh(&slow_disk(), Options { user_sessions: 2, user_share: 0.1, ..options(128) });
+    let (ino, user) = (harness.put(ROOT, "film", b"x").unwrap(), Caller { uid: 1000, ..ROOT_USER });
+    let mut reserve = |rate, caller| {
+        let handle = harness.open(ino, false);
+        harness.reserve_group(&[(handle, Ask { rate: Some(rate), ..Ask::default() })], caller)
+    };
+    assert!(reserve(1_000_000, user).is_ok());
+    assert_eq!(shortage(reserve(1_000_000, user)), (Shortage::Quota, 500_000));
+    assert!(reserve(1000, user).is_ok());
+    assert_eq!(shortage(reserve(1000, user)), (Shortage::Quota, 0));
+    assert!(reserve(5_000_000, ROOT_USER).is_ok());
+}
+
+#[test]
+fn a_group_is_admitted_whole_or_not_at_all_and_is_ready_together() {
+    let (mut harness, films) = cinema(&slow_disk(), 3, 128);
+    let members = |harness: &mut Harness, rate| -> Vec<_> {
+        films
+            .iter()
+            .map(|&film| (harness.open(film, false), Ask { rate: Some(rate), ..Ask::default() }))
+            .collect()
+    };
+    let too_fast = members(&mut harness, 11_000_000);
+    assert!(harness.reserve_group(&too_fast, ROOT_USER).is_err());
+    assert!(harness.volume.status(ROOT_USER).sessions.is_empty());
+    let tracks = members(&mut harness, RATE);
+    assert_eq!(harness.reserve_group(&tracks, ROOT_USER).unwrap().len(), 3);
+    assert!(
+        harness.volume.status(ROOT_USER).sessions.iter().all(|session| session.state == "running")
+    );
+}
+
+#[test]
+fn readers_close_together_share_their_reads_and_survive_each_other() {
+    let disk_time = |apart: u64| {
+        let ((mut harness, films), mut stage) = (cinema(&slow_disk(), 1, 128), Stage::default());
+        let handles = [0, 1, 2].map(|rank| (harness.open(films[0], false), rank * apart));
+        let streams = handles.map(|(handle, offset)| {
+            harness
+                .reserve_group(
+                    &[(handle, Ask { rate: Some(RATE), offset, ..Ask::default() })],
+                    ROOT_USER,
+                )
+                .unwrap();
+            stage.add(player(handle, offset, RATE))
+        });
+        stage.run(&mut harness, 20.0);
+        let time = harness.volume.engine.sched.time_spent(Class::Stream);
+        // The leader seeks away, and the last one stops.
+        let mut rest = Stage::default();
+        rest.add(player(handles[2].0, 0, RATE));
+        let middle =
+            rest.add(player(handles[1].0, apart + streams[1].calls.get() * RATE / 10, RATE));
+        rest.run(&mut harness, 15.0);
+        assert_never_waited(&[&streams[..], &[middle]].concat(), &harness);
+        time
+    };
+    assert!(disk_time(RATE / 2) < 0.5 * disk_time(15 * RATE));
+}
+
+#[test]
+fn a_player_just_behind_a_recorder_is_served_from_memory() {
+    let (mut harness, _) = cinema(&slow_disk(), 0, 128);
+    let ((ino, take), data, chunk) = (harness.create("live"), noise(1, 30 * RATE), RATE / 10 + 1);
+    let follower = harness.open(ino, false);
+    harness
+        .reserve(take, RATE + 10, true)
+        .and(harness.reserve(follower, RATE + 10, false))
+        .unwrap();
+    for (step, bytes) in (0..).zip(data.chunks_exact(chunk as usize)) {
+        let began = harness.now;
+        harness.write(take, step * chunk, bytes).unwrap();
+        assert_eq!(harness.volume.stat(ino).unwrap().attrs.size, (step + 1) * chunk);
+        if let Some(offset) = step.checked_sub(35).map(|behind| behind * chunk) {
+            assert!(
+                harness.read(follower, offset, chunk).unwrap()
+                    == data[offset as usize..][..chunk as usize]
+            );
+        }
+        assert_eq!(harness.now, began, "a call waited");
+        harness.pass(TICK);
+    }
+}
+
+#[test]
+fn a_disk_that_slows_down_or_stalls_tightens_admission_and_misses_are_counted() {
+    let ((harness, films), mut stage) = (cinema(&slow_disk(), 20, 128), Stage::default());
+    let before = harness.volume.status(ROOT_USER).capacity;
+    let mut harness = harness.timed(&Mechanics {
+        outer_bytes_s: 6e6,
+        inner_bytes_s: 4e6,
+        stall: 0.4,
+        ..slow_disk()
+    });
+    let handles: Vec<_> = films
+        .iter()
+        .map(|&film| (harness.open(film, false), Ask { rate: Some(RATE), ..Ask::default() }))
+        .collect();
+    harness.reserve_group(&handles, ROOT_USER).unwrap();
+    let players: Vec<_> =
+        handles.iter().map(|member| stage.add(player(member.0, 0, RATE))).collect();
+    let probe = stage.add(reader(harness.open(films[0], false), 50 * RATE, 4096, 0.1, u64::MAX));
+    stage.run(&mut harness, 40.0);
+    let status = harness.volume.status(ROOT_USER);
+    assert!(!before.tightened && status.capacity.tightened && status.capacity.overcommitted);
+    assert!(
+        status.disk.margin_s > 0.4
+            && status.capacity.rate_left_bytes_s == 0
+            && probe.calls.get() > 0
+    );
+    let waits: u64 = players.iter().map(|player| player.waits.get()).sum();
+    assert!(
+        waits > 0 && waits.abs_diff(status.missed_deadlines) <= 20,
+        "{waits} waits, {} counted",
+        status.missed_deadlines
+    );
+}
+
+#[test]
+fn a_profile_serves_a_reservation_with_no_rate_until_the_file_changes() {
+    let mut harness = Harness::fresh(&disk("ssd", GIB), options(128));
+    let ((ino, handle), ask) = (harness.create("film"), Ask::default());
+    assert_eq!(harness.reserve_group(&[(handle, ask)], ROOT_USER), Err(Error::NoAttribute));
+    let profile =
+        RateProfile { rate: RATE, burst_bytes: MIB, mean_rate: 1, rate_deviation: 1, peak_rate: 1 };
+    let mtime = harness.volume.stat(ino).unwrap().attrs.mtime;
+    assert!(harness.volume.set_profile(ino, profile, mtime - 1, ROOT_USER).is_err());
+    harness.volume.set_profile(ino, profile, mtime, ROOT_USER).unwrap();
+    harness.reserve_group(&[(handle, ask)], ROOT_USER).unwrap();
+    let session = harness.volume.query(handle, ROOT_USER).unwrap();
+    assert_eq!((session.rate_bytes_s, session.cushion_bytes), (RATE, MIB + RATE));
+    harness.write(handle, 0, b"changed").unwrap();
+    assert_eq!(harness.volume.info(ino).unwrap().profile, None);
+}
+
+#[test]
+fn no_stream_is_late_during_checkpoints_and_compaction() {
+    let ((mut harness, films), mut stage) = (cinema(&slow_disk(), 20, 128), Stage::default());
+    (0..6000)
+        .for_each(|number| _ = harness.put(ROOT, &format!("{number:0100}"), &[0; 9000]).unwrap());
+    harness.sync_all().unwrap();
+    (0..6000)
+        .filter(|number| number % 8 != 0)
+        .for_each(|number| harness.unlink(ROOT, &format!("{number:0100}")).unwrap());
+    let handles: Vec<_> = films.iter().map(|&film| harness.open(film, false)).collect();
+    handles.iter().for_each(|&handle| drop(harness.reserve(handle, RATE, false).unwrap()));
+    let players: Vec<_> =
+        handles.iter().map(|&handle| stage.add(player(handle, 0, RATE))).collect();
+    harness.run(|volume| volume.start_compaction(ROOT, ROOT_USER)).unwrap();
+    stage.add(Box::new(|volume| volume.change(ROOT, Default::default()).map(|()| 0.0005)));
+    let before = harness.volume.status(ROOT_USER).space;
+    stage.run(&mut harness, 45.0);
+    let after = harness.volume.status(ROOT_USER).space;
+    assert!(after.checkpoints > before.checkpoints && after.relocated_bytes > 2 * MIB, "{after:?}");
+    assert_never_waited(&players, &harness);
+}
+
+#[test]
+fn neither_a_clone_nor_scattered_writes_disturb_a_session() {
+    let ((mut harness, films), mut stage) = (cinema(&slow_disk(), 1, 32), Stage::default());
+    let ((ino, take), (_, copy), (_, scattered)) =
+        (harness.create("take"), harness.create("copy"), harness.create("scattered"));
+    let (source, played) = (harness.open(ino, false), harness.open(films[0], false));
+    [(take, RATE, true), (played, RATE, false), (scattered, 5 * RATE, true)]
+        .into_iter()
+        .for_each(|(handle, rate, writes)| drop(harness.reserve(handle, rate, writes).unwrap()));
+    let streams = [stage.add(recorder(take, RATE)), stage.add(player(played, 0, RATE))];
+    let clones = stage.add(Box::new(move |volume| {
+        match volume.clone_range((source, 0), (copy, 0), u64::MAX, ROOT_USER) {
+            Err(Error::Blocked) => Err(Error::Blocked),
+            _ => Ok(0.3),
+        }
+    }));
+    let mut offset = 0;
+    stage.add(Box::new(move |volume| {
+        volume.write(&mut crate::volume::write::Write::new(scattered, offset), b"x")?;
+        offset += 8192;
+        Ok(0.002)
+    }));
+    stage.run(&mut harness, 20.0);
+    assert!(clones.calls.get() > 3 && streams.iter().all(|stream| stream.waits.get() == 0));
+}
+
+#[test]
+fn a_long_stall_with_no_memory_to_cover_it_does_not_stop_ordinary_io() {
+    let (mut harness, films) = cinema(&slow_disk(), 1, 32);
+    (0..).find(|_| {
+        let handle = harness.open(films[0], false);
+        harness.reserve(handle, RATE, false).is_err()
+    });
+    let mut harness = harness.timed(&Mechanics { stall: 2.0, ..slow_disk() });
+    let handle = harness.open(films[0], false);
+    harness.pass(6.0);
+    harness.read(handle, 40 * RATE, 1).unwrap();
+    let (began, mut harness) = (harness.now, harness.timed(&slow_disk()));
+    harness.put(ROOT, "new", b"data").and(harness.sync_all()).unwrap();
+    assert!(harness.volume.status(ROOT_USER).capacity.overcommitted && harness.now - began < 1.0);
+}
