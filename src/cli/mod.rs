@@ -24,6 +24,7 @@ mod prometheus;
 mod remote;
 mod reserve;
 mod sim;
+mod sim_disk;
 mod status;
 mod timed_cut;
 mod top;
@@ -77,6 +78,8 @@ enum Cli {
     Plan(plan::Args),
     /// Run the scheduler against a simulated disk
     Sim(sim::Args),
+    /// Serve an image as a simulated hard disk, for benchmarks of any file system
+    SimDisk(sim_disk::Args),
     /// Print a volume's label and UUID
     Identify(identify::Args),
     /// Install the helpers for mkfs, fsck and mount, man pages, completions and a udev rule
@@ -147,6 +150,7 @@ fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
         Cli::Calibrate(args) => maintain::calibrate(&args),
         Cli::Plan(args) => plan::run(&args),
         Cli::Sim(args) => sim::run(&args),
+        Cli::SimDisk(args) => sim_disk::run(&args),
         Cli::Identify(args) => identify::run(&args),
         Cli::Install(args) => install::run(&args),
     }

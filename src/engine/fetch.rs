@@ -62,12 +62,19 @@ impl Store {
     pub(super) fn serve_want(
         &mut self,
         ino: Ino,
-        range: Range<u64>,
+        mut range: Range<u64>,
         purpose: Purpose,
         class: Class,
         max_bytes: u64,
     ) -> Option<Request<Job>> {
         let (file, mapped) = (self.files.get(&ino)?, self.meta.extents(ino));
+        if purpose == Purpose::Cache {
+            // Bulk reads run on into what later tasks want, so that no short rest costs a seek.
+            let wanted = file.wanted.overlapping(&range).next()?;
+            range.start = range.start.max(wanted.start);
+            range.end =
+                if class == Class::Background { range.end.max(wanted.end) } else { range.end };
+        }
         let first = match purpose {
             Purpose::Dirty => file
                 .unreadable

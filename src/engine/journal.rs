@@ -55,7 +55,7 @@ pub struct Journal {
     #[cfg(test)]
     pub skips_data_flush: bool,
     batch: Batch,
-    batch_since: Seconds,
+    commit_by: Seconds,
     due: bool,
     superblock_due: bool,
     checkpoint: Option<Checkpoint>,
@@ -91,7 +91,7 @@ impl Journal {
             #[cfg(test)]
             skips_data_flush: false,
             batch: Batch::default(),
-            batch_since: 0.0,
+            commit_by: 0.0,
             due: false,
             superblock_due: false,
             checkpoint: unfinished.map(resume),
@@ -103,16 +103,15 @@ impl Journal {
     }
 
     /// Returns true if a commit has become due.
-    pub(super) fn append(&mut self, record: &Record, now: Seconds) -> bool {
-        if self.batch.is_empty() {
-            self.batch_since = now;
-        }
+    pub(super) fn append(&mut self, record: &Record, commit_by: Seconds) -> bool {
+        self.commit_by =
+            if self.batch.is_empty() { commit_by } else { self.commit_by.min(commit_by) };
         self.batch.push(record);
         self.batch.len() >= self.batch_limit / 2 && !std::mem::replace(&mut self.due, true)
     }
 
     pub(super) fn tick(&mut self, now: Seconds) {
-        self.due |= !self.batch.is_empty() && now - self.batch_since >= COMMIT_AGE;
+        self.due |= !self.batch.is_empty() && now >= self.commit_by;
     }
 
     pub fn is_full(&self) -> bool {
@@ -241,7 +240,8 @@ impl Store {
             .into_iter()
             .map(|s| (s.addresses, Slice::whole(Buffer::unaccounted(s.blocks))))
             .collect();
-        for copy in 0..2 {
+        let distance = |copy: usize| stretches.first().map(|(at, _)| at[copy].abs_diff(self.head));
+        for copy in if distance(0) <= distance(1) { [0, 1] } else { [1, 0] } {
             journal
                 .steps
                 .extend(stretches.iter().map(|(at, blocks)| Step::Write(at[copy], blocks.clone())));

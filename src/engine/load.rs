@@ -101,6 +101,7 @@ impl Engine {
             io_errors: 0,
             stirred: false,
             queues: Default::default(),
+            head: 0,
             transfers: 0,
         };
         let sched = Scheduler::new(disk, Pool::admission_bytes(buffer_bytes), Policy::default());

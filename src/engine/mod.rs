@@ -53,6 +53,9 @@ impl Engine {
             Decision::Wait(until) => Next::Sleep(until),
             Decision::Issue { request, write_through, ticket } => {
                 self.last_busy = now;
+                if request.len > 0 {
+                    self.store.head = request.address;
+                }
                 Next::Run(Io {
                     request,
                     write_through,

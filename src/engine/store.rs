@@ -2,14 +2,14 @@
 
 use super::file::{ActiveFile, TransferId};
 use super::io::{Job, Purpose};
-use super::journal::Journal;
+use super::journal::{COMMIT_AGE, Journal};
 use super::pool::Pool;
 use super::streams::Feed;
-use crate::clock::Seconds;
+use crate::clock::{Seconds, Timestamp};
 use crate::device::whole_blocks;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{Attrs, Extent, Ino, Record};
-use crate::meta::Meta;
+use crate::meta::{Meta, extents};
 use crate::model::profile::DiskProfile;
 use crate::sched::stream::{Stream, StreamId};
 use crate::sched::{Allowance, Class, Request, Work};
@@ -17,6 +17,8 @@ use crate::space::Space;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+
+const ATIME_AGE: Seconds = 60.0;
 
 pub enum Task {
     Fetch { ino: Ino, range: Range<u64>, purpose: Purpose },
@@ -57,6 +59,8 @@ pub struct Store {
     pub stirred: bool,
     /// Interactive and background tasks. Each gets one operation and goes to the back.
     pub(super) queues: [VecDeque<Task>; 2],
+    /// Where the last transfer was.
+    pub(super) head: u64,
     pub(super) transfers: TransferId,
 }
 
@@ -117,7 +121,7 @@ impl Store {
         };
         for cut in cuts {
             let around = cut.saturating_sub(1)..cut + 1;
-            for edge in crate::meta::extents::clipped(self.meta.extents(record.subject()), around) {
+            for edge in extents::clipped(self.meta.extents(record.subject()), around) {
                 self.space.freeze(edge.blocks(), transaction);
             }
         }
@@ -126,7 +130,7 @@ impl Store {
             let old = change.old.iter().map(Extent::blocks).chain(allocated);
             self.space.rebook(change.new.iter().map(Extent::blocks), old, transaction);
         }
-        self.stirred |= self.journal.append(&record, self.now);
+        self.stirred |= self.journal.append(&record, self.now + COMMIT_AGE);
     }
 
     /// Changes and logs an inode's stored attributes.
@@ -134,6 +138,16 @@ impl Store {
         if let Some(mut attrs) = self.meta.get(ino).map(|inode| inode.attrs) {
             change(&mut attrs);
             self.log(Record::Inode { ino, attrs });
+        }
+    }
+
+    /// An access time is not worth the seeks of a commit of its own.
+    pub fn set_atime(&mut self, ino: Ino, atime: Timestamp) {
+        if let Some(inode) = self.meta.inodes.get_mut(&ino) {
+            inode.attrs.atime = atime;
+            self.stirred |= self
+                .journal
+                .append(&Record::Inode { ino, attrs: inode.attrs }, self.now + ATIME_AGE);
         }
     }
 

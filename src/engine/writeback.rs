@@ -66,7 +66,12 @@ impl Store {
                 file.queued[queue] = false;
                 file.round.as_ref().filter(|round| round.class == class && !file.pausing)
             });
-            if let Some(range) = round.map(|round| round.cursor..round.end) {
+            if let Some(mut range) = round.map(|round| round.cursor..round.end) {
+                // A bulk write runs on into newer data, so that no short rest costs a seek.
+                let file = self.files.get(&ino)?;
+                if class == Class::Background && file.dirty.overlaps(range.clone()) {
+                    range.end = range.end.max(block_floor(file.size));
+                }
                 match self.add_pages(ino, range, max_bytes - gather.len, class, &mut gather) {
                     Progress::Added(end) => self.files.get_mut(&ino)?.round.as_mut()?.cursor = end,
                     Progress::Stuck(_) => return gather.into_request(),

@@ -4,5 +4,5 @@ pub mod daemon;
 mod ioctl;
 mod operations;
 pub mod options;
-mod replies;
+pub mod replies;
 mod unmount_gate;

@@ -112,7 +112,7 @@ impl DiskProfile {
     pub fn efficient_bytes(&self) -> u64 {
         let bytes = (6.0 * self.mean_access() * self.mean_rate()) as u64;
         let least = if self.is_mechanical() { *CLUSTER_BYTES.start() } else { 2 * MIB };
-        bytes.clamp(least, 16 * MIB)
+        bytes.clamp(least, 16 * MIB).next_multiple_of(if bytes > MIB { MIB } else { least })
     }
 
     /// A cluster takes at least as long to read as to reach, unless that would leave the volume

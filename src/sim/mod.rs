@@ -1,6 +1,7 @@
 //! Runs the real scheduler and admission against a simulated disk, on a virtual clock.
 
 mod client;
+pub mod drive;
 pub mod orderings;
 pub mod plots;
 pub mod workload;

@@ -14,7 +14,8 @@ fn between(rng: &mut fastrand::Rng, low: f64, high: f64) -> f64 {
 fn random_case(seed: u64) -> (Workload, Mechanics) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let rng = &mut rng;
-    let mut disk = Mechanics::named(if seed % 8 == 0 { "ssd" } else { "7200rpm" }).unwrap();
+    let mut disk =
+        Mechanics::named(if seed.is_multiple_of(8) { "ssd" } else { "7200rpm" }).unwrap();
     if disk.rotation > 0.0 {
         let curve = if rng.bool() { SeekCurve::square_root } else { SeekCurve::straight };
         (disk.seek, disk.rotation) = (

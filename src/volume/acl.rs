@@ -14,6 +14,8 @@ const OWNING_GROUP: u8 = 0x04;
 const MASK: u8 = 0x10;
 const OTHER: u8 = 0x20;
 
+type Xattr = (&'static [u8], Vec<u8>);
+
 pub struct Acl {
     pub bytes: Vec<u8>,
     /// Where the permissions are that stand for the mode's user, group and other bits.
@@ -50,11 +52,7 @@ impl Acl {
 }
 
 /// The mode and ACLs of a new inode in a directory with this default ACL.
-pub fn inherit(
-    default: Option<&[u8]>,
-    mode: u32,
-    umask: u32,
-) -> (u32, Vec<(&'static [u8], Vec<u8>)>) {
+pub fn inherit(default: Option<&[u8]>, mode: u32, umask: u32) -> (u32, Vec<Xattr>) {
     let Some(mut acl) = default.and_then(|bytes| Acl::parse(bytes).ok()) else {
         return (mode & !(umask & 0o777), Vec::new());
     };

@@ -89,7 +89,7 @@ impl Volume {
             a.atime <= a.mtime.max(a.ctime).min(now) || now.saturating_sub(a.atime) > DAY_NS
         };
         if enabled && !store.journal.is_full() && store.attrs(ino).is_ok_and(is_old) {
-            store.update(ino, |attrs| attrs.atime = now);
+            store.set_atime(ino, now);
         }
     }
 

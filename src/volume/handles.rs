@@ -1,6 +1,6 @@
 //! Open files.
 
-use super::standing::Cover;
+use super::slots::Cover;
 use super::{Caller, Volume};
 use crate::clock::Seconds;
 use crate::error::{Error, Result, ensure};

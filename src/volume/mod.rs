@@ -10,6 +10,7 @@ mod compact;
 pub mod edit;
 mod fill_rule;
 pub mod handles;
+mod layouts;
 pub mod lifecycle;
 pub mod names;
 mod pace;
@@ -18,6 +19,7 @@ pub mod read;
 mod report;
 pub mod service;
 pub mod sessions;
+mod slots;
 pub mod standing;
 pub mod write;
 

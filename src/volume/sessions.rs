@@ -7,10 +7,8 @@ use crate::clock::Seconds;
 use crate::device::{Access, block_ceil, whole_blocks};
 use crate::engine::pool::Pool;
 use crate::error::{Error, Result, ensure};
-use crate::format::record::{Extent, Ino, MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_RATE, MAX_STREAMS};
-use crate::meta::extents;
+use crate::format::record::{Ino, MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_RATE, MAX_STREAMS};
 use crate::model::admission::{Demand, Shortage};
-use crate::model::layout::Layout;
 use crate::sched::Refusal;
 use crate::sched::stream::{Phase, StreamId};
 use crate::units::KIB;
@@ -81,36 +79,6 @@ impl Volume {
     pub(super) fn session_of(&self, handle: HandleId, writes: bool) -> Option<StreamId> {
         let id = self.handles.get(handle.0 as usize)?.session?;
         (self.engine.sched.stream(id).writes() == writes).then_some(id)
-    }
-
-    pub(super) fn read_layout(&self, ino: Ino, extents: &[Extent]) -> Layout {
-        let store = self.store();
-        let written: Vec<Extent> = extents.iter().copied().filter(Extent::is_written).collect();
-        let layout = Layout::of(&written, &store.disk);
-        match store.files.get(&ino).filter(|file| file.writer.is_some() || file.pending_bytes() > 0)
-        {
-            Some(_) => {
-                layout.or(&Layout::in_pieces(store.disk.slowest_rate(), store.space.typical_run()))
-            }
-            None => layout,
-        }
-    }
-
-    /// New data may land in any zone.
-    pub(super) fn append_layout(&self) -> Layout {
-        Layout::in_runs(self.store().disk.slowest_rate(), self.store().space.typical_run())
-    }
-
-    fn write_layout(&self, ino: Ino, offset: u64) -> Layout {
-        let store = self.store();
-        match extents::overlapping(store.meta.extents(ino), &(block_ceil(offset)..MAX_FILE_BYTES)) {
-            [] => self.append_layout(),
-            ahead => {
-                let growing =
-                    Layout::in_pieces(store.disk.slowest_rate(), store.space.typical_run());
-                Layout::of(ahead, &store.disk).or(&growing)
-            }
-        }
     }
 
     fn demand_for(&mut self, handle: HandleId, ask: &Ask) -> Result<Demand> {
@@ -186,7 +154,7 @@ impl Volume {
         };
         verdict.inspect_err(|_| self.totals.refusals += 1)?;
         replaced.iter().for_each(|&id| self.vacate(id));
-        replaced.iter().for_each(|id| drop(self.sessions.remove(id)));
+        replaced.iter().for_each(|id| _ = self.sessions.remove(id));
         let ids = self
             .engine
             .sched
@@ -409,69 +377,5 @@ impl Volume {
         if more < lacking && store.space.retired_bytes() > 0 {
             store.commit_soon();
         }
-    }
-
-    fn readers(&self, ino: Ino) -> Vec<StreamId> {
-        self.store()
-            .files
-            .get(&ino)
-            .map_or(Vec::new(), |file| file.windows.iter().map(|w| w.0).collect())
-    }
-
-    pub(super) fn has_readers(&self, ino: Ino) -> bool {
-        !self.readers(ino).is_empty()
-    }
-
-    /// The file's readers and their demands, if it had these extents.
-    fn demands_with(&self, ino: Ino, extents: &[Extent]) -> (Vec<StreamId>, Vec<Demand>) {
-        let (ids, layout) = (self.readers(ino), self.read_layout(ino, extents));
-        let demand = |id: &StreamId| {
-            let old = &self.engine.sched.stream(*id).demand;
-            let is_slot =
-                self.sessions.get(id).is_some_and(|session| session.reservation.is_some());
-            Demand {
-                layout: if is_slot { layout.or(&old.layout) } else { layout.clone() },
-                ..old.clone()
-            }
-        };
-        let demands = ids.iter().map(demand).collect();
-        (ids, demands)
-    }
-
-    /// Refuses an edit from `offset` on that would pull data from under a session.
-    pub(super) fn check_undisturbed(&self, ino: Ino, offset: u64) -> Result<()> {
-        let Some(file) = self.store().files.get(&ino) else { return Ok(()) };
-        let is_own = |id: &StreamId| {
-            self.sessions.get(id).is_some_and(|session| session.reservation.is_none())
-        };
-        ensure(
-            !file.writer.as_ref().is_some_and(is_own),
-            Error::InUse("the file is being recorded"),
-        )?;
-        let played = file.windows.iter().any(|(_, window)| window.end > offset);
-        ensure(!played, Error::InUse("a session is playing at or after that place"))
-    }
-
-    /// Refuses a layout on which the file's readers would not fit.
-    pub(super) fn check_layout(&self, ino: Ino, extents: &[Extent]) -> Result<()> {
-        let (ids, demands) = self.demands_with(ino, extents);
-        let verdict = self.engine.sched.check(&demands, &ids);
-        verdict
-            .map(drop)
-            .map_err(|_| Error::InUse("a session of this file could not keep its rate"))
-    }
-
-    /// Brings the file's sessions up to date with new extents from `offset` on.
-    pub(super) fn follow_layout(&mut self, ino: Ino, offset: u64) {
-        if self.has_readers(ino) {
-            let (ids, demands) = self.demands_with(ino, self.store().meta.extents(ino));
-            if self.engine.sched.amend(&ids, &demands, self.engine.store.now).is_err() {
-                tracing::warn!(
-                    "{} is now too scattered for its sessions",
-                    self.store().meta.path(ino)
-                );
-            }
-        }
-        self.engine.restart_readers(ino, offset);
     }
 }

@@ -22,7 +22,7 @@ fn used(seed: u64) -> (Arc<MemoryDevice>, Model) {
     let mut harness = Harness::mount(device.clone(), options(16));
     let mut model = Model::new(&harness, seed, 60 * KIB);
     (0..400).for_each(|_| _ = model.step(&mut harness));
-    if seed % 2 == 0 { harness.unmount() } else { harness.sync_all() }.unwrap();
+    if seed.is_multiple_of(2) { harness.unmount() } else { harness.sync_all() }.unwrap();
     model.remounted();
     (device, model)
 }

@@ -1,0 +1,82 @@
+//! cmfs beside other file systems. docs/performance.md has the method and the figures.
+
+mod edit;
+mod fast;
+mod files;
+mod host;
+mod idle_daemon;
+mod load;
+mod many;
+mod report;
+mod streams;
+
+use anyhow::{Result, ensure};
+use clap::{Parser, ValueEnum};
+use std::path::PathBuf;
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Part {
+    /// Streams beside bulk I/O on a hard disk: cmfs, ext4 and XFS
+    Streams,
+    /// How soon one more stream starts, and a seek resumes
+    Start,
+    /// Throughput and small files on a fast device, beside other FUSE file systems
+    Fast,
+    /// A thousand streams on a fast device
+    Many,
+    /// Cut and paste in a small and a large file
+    Edit,
+    /// Memory, mount and fsck with two million files
+    Files,
+}
+
+#[derive(Parser)]
+#[command(name = "scripts/bench")]
+pub struct Args {
+    /// [default: all]
+    parts: Vec<Part>,
+    /// Each figure is the median of this many runs
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
+    runs: u16,
+    /// A real disk for `streams` and `start`, instead of the simulated one. ALL ITS DATA IS ERASED
+    #[arg(long)]
+    device: Option<String>,
+    /// Where the tables and plots go
+    #[arg(long, default_value = "target/bench")]
+    out: PathBuf,
+    /// Cargo passes this
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+fn main() -> Result<()> {
+    let args = Args::parse();
+    // `cargo test --all-targets` runs this without --bench.
+    if !args.bench {
+        return Ok(());
+    }
+    ensure!(
+        nix::unistd::geteuid().is_root(),
+        "the benchmark mounts, and needs root; use scripts/bench"
+    );
+    if let Some(device) = &args.device {
+        eprintln!("ALL DATA ON {device} WILL BE ERASED. Type its name again to go on:");
+        ensure!(
+            std::io::stdin().lines().next().transpose()?.is_some_and(|line| line.trim() == device),
+            "nothing was changed"
+        );
+    }
+    std::fs::create_dir_all(&args.out)?;
+    host::catch_interrupts()?;
+    for part in if args.parts.is_empty() { Part::value_variants() } else { &args.parts } {
+        match part {
+            Part::Streams => streams::run(&args),
+            Part::Start => streams::start_and_seek(&args),
+            Part::Fast => fast::run(&args),
+            Part::Many => many::run(&args),
+            Part::Edit => edit::run(&args),
+            Part::Files => files::run(&args),
+        }?;
+    }
+    Ok(())
+}

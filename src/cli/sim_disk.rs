@@ -1,0 +1,34 @@
+//! `cmfs sim-disk`.
+
+use crate::device::mechanics::Mechanics;
+use crate::units::show_path;
+use anyhow::{Context, Result};
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "It runs until umount. `losetup --direct-io=on` makes the file a block device."
+)]
+pub struct Args {
+    /// Holds the data; best on tmpfs. It spans the disk's whole stroke
+    image: PathBuf,
+    /// An existing file, which is mounted over and then answers as slowly as the disk
+    file: PathBuf,
+    /// 7200rpm, 5400rpm, ssd or wren6
+    #[arg(long, value_name = "NAME", default_value = "7200rpm", value_parser = Mechanics::named)]
+    disk: Mechanics,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let image = std::fs::File::options()
+        .read(true)
+        .write(true)
+        .open(&args.image)
+        .with_context(|| show_path(&args.image))?;
+    anyhow::ensure!(
+        args.file.is_file() && image.metadata()?.len() > 0,
+        "give an image that is not empty, and a file to mount over"
+    );
+    crate::sim::drive::serve(image, args.disk.clone(), &args.file)
+        .with_context(|| show_path(&args.file))
+}

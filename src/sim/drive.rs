@@ -1,0 +1,169 @@
+//! A simulated disk as a FUSE file. Unlike cmfs, kernel file systems queue many commands, so this
+//! drive also reorders them, as a real one does.
+
+use crate::clock::{Clock, Seconds};
+use crate::device::Access;
+use crate::device::mechanics::{Arm, Mechanics};
+use crate::format::record::{Attrs, ROOT};
+use crate::fuse::replies::{TTL, file_attr};
+use crate::volume::attrs::Stat;
+use fuser::*;
+use parking_lot::{Condvar, Mutex};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+const QUEUE_DEPTH: usize = 32;
+/// A command that has waited this long goes next, wherever it is.
+const PATIENCE: Seconds = 1.0;
+
+struct Command {
+    access: Access,
+    address: u64,
+    len: u64,
+    queued: Seconds,
+    /// `None` for a write that the cache has answered.
+    answer: Option<Box<dyn FnOnce() + Send>>,
+}
+
+struct Drive {
+    image: File,
+    mechanics: Mechanics,
+    clock: Clock,
+    queue: Mutex<Vec<Command>>,
+    arrived: Condvar,
+}
+
+impl Drive {
+    fn push(&self, access: Access, address: u64, len: u64, answer: impl FnOnce() + Send + 'static) {
+        let mut queue = self.queue.lock();
+        let cached: u64 = queue
+            .iter()
+            .filter(|command| command.answer.is_none())
+            .map(|command| command.len)
+            .sum();
+        let mut command = Command {
+            access,
+            address,
+            len,
+            queued: self.clock.now(),
+            answer: Some(Box::new(answer)),
+        };
+        let early = command
+            .answer
+            .take_if(|_| access == Access::Write && cached + len <= self.mechanics.cache_bytes);
+        queue.push(command);
+        drop(queue);
+        self.arrived.notify_one();
+        early.into_iter().for_each(|answer| answer());
+    }
+
+    fn run(&self) {
+        let (mut arm, mut free_at) =
+            (Arm::new(Mechanics { cache_bytes: 0, ..self.mechanics.clone() }), 0.0_f64);
+        loop {
+            let mut queue = self.queue.lock();
+            self.arrived.wait_while(&mut queue, |queue| queue.is_empty());
+            let now = free_at.max(queue[0].queued);
+            let depth = if now - queue[0].queued > PATIENCE { 1 } else { QUEUE_DEPTH };
+            let reach = |to: u64| {
+                if to == arm.head() { 0.0 } else { self.mechanics.reach(arm.head(), to, now) }
+            };
+            // Nothing passes a flush.
+            let candidates =
+                queue.iter().take(depth).take_while(|command| command.access != Access::Flush);
+            let nearest = candidates
+                .map(|command| reach(command.address))
+                .enumerate()
+                .min_by(|a, b| a.1.total_cmp(&b.1));
+            let command = queue.remove(nearest.map_or(0, |(index, _)| index));
+            drop(queue);
+            free_at =
+                arm.serve(now.max(command.queued), command.access, command.address, command.len);
+            self.clock.sleep_until(free_at);
+            command.answer.into_iter().for_each(|answer| answer());
+        }
+    }
+}
+
+struct DriveFile(Arc<Drive>);
+
+impl Filesystem for DriveFile {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let _ =
+            (config.add_capabilities(InitFlags::FUSE_ASYNC_DIO), config.set_max_background(256));
+        Ok(())
+    }
+
+    fn getattr(&self, _: &Request, _: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let attrs =
+            Attrs { size: self.0.mechanics.bytes, ..Attrs::new(libc::S_IFREG | 0o600, 0, 0, 0) };
+        reply.attr(&TTL, &file_attr(Stat { ino: ROOT, attrs, allocated_bytes: 0 }));
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        reply.opened(
+            FileHandle(0),
+            FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES,
+        );
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let (drive, address) = (self.0.clone(), offset.min(self.0.mechanics.bytes));
+        let mut bytes = vec![0; (drive.mechanics.bytes - address).min(len.into()) as usize];
+        self.0.push(Access::Read, address, bytes.len() as u64, move || {
+            match drive.image.read_exact_at(&mut bytes, address) {
+                Ok(()) => reply.data(&bytes),
+                Err(_) => reply.error(Errno::EIO),
+            }
+        });
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        data: &[u8],
+        _: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let len = data.len() as u64;
+        if offset + len > self.0.mechanics.bytes || self.0.image.write_all_at(data, offset).is_err()
+        {
+            return reply.error(Errno::EIO);
+        }
+        self.0.push(Access::Write, offset, len, move || reply.written(len as u32));
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.0.push(Access::Flush, 0, 0, || reply.ok());
+    }
+}
+
+pub fn serve(image: File, mechanics: Mechanics, file: &std::path::Path) -> std::io::Result<()> {
+    let mechanics = Mechanics { bytes: image.metadata()?.len(), ..mechanics };
+    let drive = Arc::new(Drive {
+        image,
+        mechanics,
+        clock: Clock::real(),
+        queue: Mutex::default(),
+        arrived: Condvar::new(),
+    });
+    let spinning = drive.clone();
+    std::thread::spawn(move || spinning.run());
+    mount(DriveFile(drive), file, &Config::default())
+}
