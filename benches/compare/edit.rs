@@ -11,15 +11,16 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 const SIZES: [(&str, usize); 2] = [("100 MB", 96), ("10 GB", 9537)];
+/// Both files get the same edits. Edits that fall close together cause merges, and would do so
+/// more often in the small file if they were spread over each file's length.
+const PLACES_BELOW: u64 = 88_000_000;
 const LENGTH: u64 = 5_000_001;
 
 /// Median milliseconds of a durable cut, and of a durable paste.
-fn edit(path: &Path) -> Result<[f64; 2]> {
+fn edit(path: &Path, seed: u64) -> Result<[f64; 2]> {
     let file = File::options().read(true).write(true).open(path)?;
-    let (place, mut times) = (
-        || fastrand::u64(..file.metadata().map_or(0, |m| m.len()) - 2 * LENGTH) | 1,
-        [Vec::new(), Vec::new()],
-    );
+    let (mut rng, mut times) = (fastrand::Rng::with_seed(seed), [Vec::new(), Vec::new()]);
+    let mut place = || rng.u64(..PLACES_BELOW) | 1;
     for _ in 0..5 {
         let edits = [
             Replacement::remove(place(), LENGTH),
@@ -55,10 +56,10 @@ pub fn run(args: &Args) -> Result<()> {
         for (name, mib) in SIZES {
             let path = mount.dir.join(name);
             write_file(&path, mib)?;
-            for _ in 0..args.runs {
+            for run in 0..args.runs {
                 table.add(
                     &format!("{}, {name}", fs.name),
-                    if fs == FileSystem::CMFS { edit(&path) } else { rewrite(&path) }?,
+                    if fs == FileSystem::CMFS { edit(&path, run.into()) } else { rewrite(&path) }?,
                 );
             }
         }
