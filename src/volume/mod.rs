@@ -36,8 +36,8 @@ use slab::Slab;
 use std::collections::{BTreeMap, HashMap};
 
 pub const LEAST_BUFFER_BYTES: u64 = 16 * MIB;
-/// An upper bound, used for the default file limit.
-const MEMORY_PER_FILE: u64 = 300;
+/// A little above what is measured, for the default file limit.
+const MEMORY_PER_FILE: u64 = 400;
 
 #[derive(Clone, Debug)]
 pub struct Options {
