@@ -117,8 +117,8 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
     let meta = &checked.replay.meta;
     let bytes = meta
         .inodes
-        .values()
-        .flat_map(|inode| inode.extents())
+        .iter()
+        .flat_map(|(_, inode)| inode.extents())
         .fold(0_u64, |sum, extent| sum.saturating_add(extent.len));
     let (bar, mut troubles) = (progress("Copying", bytes), 0);
     let mut trouble = |path: String, cause: String| {

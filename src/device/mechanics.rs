@@ -25,6 +25,12 @@ impl SeekCurve {
         let stroke = stroke.clamp(0.0, 1.0);
         self.least + self.root * stroke.sqrt() + self.linear * stroke
     }
+
+    /// The mean time to cross a gap between random places, if such gaps average `stroke`. Their
+    /// lengths are about exponential, so the mean of the root is √π/2 of the root of the mean.
+    pub fn mean_time(&self, stroke: f64) -> Seconds {
+        Self { root: self.root / std::f64::consts::FRAC_2_SQRT_PI, ..*self }.time(stroke)
+    }
 }
 
 #[derive(Clone, Debug)]

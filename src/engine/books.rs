@@ -144,10 +144,12 @@ impl Store {
         let splits =
             bytes > 0 || extents::overlapping(mapped, &pages).iter().any(|e| !e.is_written());
         ensure(!splits || mapped.len() < MAX_FILE_EXTENTS, Error::TooLarge)?;
-        let prepaid = bytes.min(*held);
+        // A session that has paid for the blocks and for their extents never waits here.
+        let cost = bytes + bytes / PAGES_PER_PAGE_OF_METADATA;
+        let prepaid = cost.min(*held);
         if bytes > prepaid {
             self.require(bytes - prepaid)?;
-        } else if splits {
+        } else if splits && (bytes == 0 || prepaid < cost) {
             self.require_room_to_split()?;
         }
         (*held, self.held_bytes) = (*held - prepaid, self.held_bytes - prepaid);

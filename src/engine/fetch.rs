@@ -3,9 +3,9 @@
 //! A read is planned from the extent map at the moment it is issued. Whatever changes while it is
 //! under way is voided, and left out when it arrives.
 
-use super::file::{Fetch, Piece, TransferId};
+use super::file::{Fetch, TransferId};
 use super::io::{Job, Purpose};
-use super::pool::{Account, Buffer, LARGEST_FRAME, SMALLEST_RECYCLED, Slice};
+use super::pool::{Account, Buffer, LARGEST_FRAME, ROUND_FRAME, Slice};
 use super::store::{Store, Task, queue_of};
 use crate::device::{Access, BLOCK, block_floor, whole_blocks};
 use crate::format::record::{Extent, Ino};
@@ -133,7 +133,7 @@ impl Store {
         while len < wanted {
             // Buffers end at round file offsets, so that a client's read seldom spans two.
             let size = (frame - (block_floor(extent.offset) + len) % frame).min(wanted - len);
-            let size = if size >= SMALLEST_RECYCLED { 1 << size.ilog2() } else { size };
+            let size = if size >= ROUND_FRAME { 1 << size.ilog2() } else { size };
             match self.pool.take(account, size) {
                 Some(buffer) => buffers.push(buffer),
                 None => wanted = len,
@@ -215,17 +215,9 @@ impl Store {
     fn join_crumbs(&mut self, ino: Ino, page: u64) -> Option<()> {
         let file = self.files.get_mut(&ino)?;
         file.dirty.overlapping(page..page + BLOCK).nth(MOST_CRUMBS)?;
-        let (mut joined, mut len) = (self.pool.take(Account::Cache, BLOCK)?, 0);
-        for (part, piece) in file.pieces(self.meta.extents(ino), page..file.size.min(page + BLOCK))
-        {
-            let into = &mut joined[(part.start - page) as usize..(part.end - page) as usize];
-            match piece {
-                Piece::Bytes(bytes) => into.copy_from_slice(&bytes),
-                Piece::Zeros => into.fill(0),
-                _ => break,
-            }
-            len = part.end - page;
-        }
+        let mut joined = self.pool.take(Account::Cache, BLOCK)?;
+        let len = file.copy_known(self.meta.extents(ino), page, &mut joined);
+        let len = len.min(file.size.saturating_sub(page));
         file.dirty.insert(page, Slice::whole(joined).part(0..len));
         Some(())
     }

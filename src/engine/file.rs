@@ -155,6 +155,19 @@ impl ActiveFile {
         })
     }
 
+    /// Copies what memory has from `offset` on, up to the first byte that it lacks. Returns how many.
+    pub fn copy_known(&self, extents: &[Extent], offset: u64, into: &mut [u8]) -> u64 {
+        for (part, piece) in self.pieces(extents, offset..offset + into.len() as u64) {
+            let into = &mut into[(part.start - offset) as usize..(part.end - offset) as usize];
+            match piece {
+                Piece::Bytes(bytes) => into.copy_from_slice(&bytes),
+                Piece::Zeros => into.fill(0),
+                Piece::Missing(_) | Piece::Bad => return part.start - offset,
+            }
+        }
+        into.len() as u64
+    }
+
     /// The first bytes within `range` that only the disk has.
     pub fn first_missing(&self, extents: &[Extent], range: Range<u64>) -> Option<Extent> {
         self.pieces(extents, range).find_map(|(_, piece)| match piece {

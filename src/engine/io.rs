@@ -6,6 +6,7 @@ use crate::device::Device;
 use crate::format::record::Ino;
 use crate::sched::{Request, Ticket};
 use std::io::{self, IoSlice, IoSliceMut};
+use std::ops::Deref;
 
 /// The kernel splits a long transfer into several commands. A drive that reorders them starts with
 /// whichever is nearest, and must come back for the others. So this much goes first, alone, and
@@ -58,36 +59,34 @@ pub enum Failure {
     Flush(io::Error),
 }
 
+/// Moves `parts` in one call, or with `leads` in two; see [`LEAD_BYTES`].
+fn transfer<Part: Deref<Target = [u8]>>(
+    address: u64,
+    parts: &mut [Part],
+    leads: bool,
+    call: impl Fn(u64, &mut [Part]) -> io::Result<()>,
+) -> io::Result<()> {
+    let (mut count, mut bytes) = (0, 0);
+    while leads && bytes < LEAD_BYTES && count < parts.len() {
+        (count, bytes) = (count + 1, bytes + parts[count].len());
+    }
+    let (lead, rest) = parts.split_at_mut(count);
+    let calls = [(address, lead), (address + bytes as u64, rest)].into_iter();
+    calls
+        .filter(|(_, parts)| !parts.is_empty())
+        .try_for_each(|(address, parts)| call(address, parts))
+}
+
 impl Io {
     pub fn run(&mut self, device: &dyn Device) -> Result<(), Failure> {
-        let address = self.request.address;
-        let lead = |lens: &mut dyn Iterator<Item = usize>| {
-            let mut sum = 0;
-            let count = lens
-                .take_while(|len| {
-                    sum += len;
-                    sum - len < LEAD_BYTES
-                })
-                .count();
-            if self.leads { count } else { 0 }
-        };
+        let (address, leads) = (self.request.address, self.leads);
         let write = |slices: &[Slice]| {
-            let parts: Vec<IoSlice<'_>> = slices.iter().map(|slice| IoSlice::new(slice)).collect();
-            let (first, rest) = parts.split_at(lead(&mut parts.iter().map(|part| part.len())));
-            let after = address + first.iter().map(|part| part.len() as u64).sum::<u64>();
-            let mut calls =
-                [(address, first), (after, rest)].into_iter().filter(|call| !call.1.is_empty());
-            calls.try_for_each(|(address, parts)| device.write(address, parts))
+            let mut parts: Vec<_> = slices.iter().map(|slice| IoSlice::new(slice)).collect();
+            transfer(address, &mut parts, leads, |address, parts| device.write(address, parts))
         };
         let read = |buffers: &mut [Buffer]| {
-            let mut parts: Vec<IoSliceMut<'_>> =
-                buffers.iter_mut().map(|b| IoSliceMut::new(b)).collect();
-            let count = lead(&mut parts.iter().map(|part| part.len()));
-            let (first, rest) = parts.split_at_mut(count);
-            let after = address + first.iter().map(|part| part.len() as u64).sum::<u64>();
-            let mut calls =
-                [(address, first), (after, rest)].into_iter().filter(|call| !call.1.is_empty());
-            calls.try_for_each(|(address, parts)| device.read(address, parts))
+            let mut parts: Vec<_> = buffers.iter_mut().map(|b| IoSliceMut::new(b)).collect();
+            transfer(address, &mut parts, leads, |address, parts| device.read(address, parts))
         };
         match &mut self.request.job {
             Job::Fetch { buffers, .. } => read(buffers),

@@ -204,7 +204,8 @@ impl Store {
         })
     }
 
-    fn seal(&mut self) {
+    /// The copy that is nearer to `head` is written first.
+    fn seal(&mut self, head: u64) {
         let journal = &mut self.journal;
         journal.steps_are_urgent = std::mem::take(&mut journal.due);
         let mut batch = std::mem::take(&mut journal.batch);
@@ -240,7 +241,7 @@ impl Store {
             .into_iter()
             .map(|s| (s.addresses, Slice::whole(Buffer::unaccounted(s.blocks))))
             .collect();
-        let distance = |copy: usize| stretches.first().map(|(at, _)| at[copy].abs_diff(self.head));
+        let distance = |copy: usize| stretches.first().map(|(at, _)| at[copy].abs_diff(head));
         for copy in if distance(0) <= distance(1) { [0, 1] } else { [1, 0] } {
             journal
                 .steps
@@ -253,12 +254,12 @@ impl Store {
         }
     }
 
-    pub(super) fn journal_step(&mut self, max_bytes: u64) -> Option<Request<Job>> {
+    pub(super) fn journal_step(&mut self, max_bytes: u64, head: u64) -> Option<Request<Job>> {
         if self.journal.steps.is_empty() && self.journal.superblock_due {
             self.journal.steps_are_urgent = true;
             self.journal.queue_superblocks(self.journal.superblock.log_start);
         } else if self.journal.steps.is_empty() {
-            self.seal();
+            self.seal(head);
         }
         let journal = &mut self.journal;
         let mut step = journal.steps.pop_front()?;

@@ -22,8 +22,8 @@ use rangemap::RangeSet;
 /// The books of a volume whose superblocks and log hold `reserved`.
 pub fn derive_space(superblock: &Superblock, meta: &Meta, reserved: &RangeSet<u64>) -> Space {
     let blocks = |media: bool| {
-        let inodes = meta.inodes.values().filter(move |inode| inode.attrs.media == media);
-        inodes.flat_map(|inode| inode.extents()).map(Extent::blocks)
+        let inodes = meta.inodes.iter().filter(move |(_, inode)| inode.attrs.media == media);
+        inodes.flat_map(|(_, inode)| inode.extents()).map(Extent::blocks)
     };
     let used = blocks(true).chain(blocks(false)).chain(reserved.iter().cloned());
     Space::derive(superblock.volume_bytes, superblock.cluster_bytes, used, blocks(false))
@@ -101,7 +101,6 @@ impl Engine {
             io_errors: 0,
             stirred: false,
             queues: Default::default(),
-            head: 0,
             transfers: 0,
         };
         let sched = Scheduler::new(disk, Pool::admission_bytes(buffer_bytes), Policy::default());

@@ -53,9 +53,6 @@ impl Engine {
             Decision::Wait(until) => Next::Sleep(until),
             Decision::Issue { request, write_through, ticket } => {
                 self.last_busy = now;
-                if request.len > 0 {
-                    self.store.head = request.address;
-                }
                 Next::Run(Io {
                     request,
                     write_through,

@@ -5,14 +5,17 @@ use crate::device::block_ceil;
 use crate::device::buffer::Aligned;
 use crate::units::{KIB, MIB};
 use parking_lot::Mutex;
+use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 pub const LARGEST_FRAME: u64 = MIB;
-/// Buffers whose size is a power of two from here on are kept for reuse, because fresh memory
-/// costs a page fault for every block.
-pub const SMALLEST_RECYCLED: u64 = 64 * KIB;
+/// Buffers are kept for reuse, because fresh memory costs a page fault for every block: all below
+/// this size, and from here on those whose size is a power of two.
+pub const ROUND_FRAME: u64 = 64 * KIB;
+/// How much unused memory one call of [`Pool::shrink`] gives back.
+const SHRINK_BYTES: u64 = 16 * MIB;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Account {
@@ -36,8 +39,25 @@ const ADMITTED_PERCENT: u64 = 80;
 struct Books {
     used: [u64; 4],
     peak: u64,
-    spare: Vec<Aligned>,
+    /// Unused buffers by size.
+    spare: BTreeMap<u64, Vec<Aligned>>,
     spare_bytes: u64,
+}
+
+impl Books {
+    fn take_spare(&mut self, len: u64) -> Option<Aligned> {
+        self.spare.get_mut(&len)?.pop().inspect(|_| self.spare_bytes -= len)
+    }
+
+    /// Frees unused buffers until at most `bytes` are left, of the size that holds the most first.
+    fn trim_spare(&mut self, bytes: u64) {
+        while self.spare_bytes > bytes
+            && let Some((&len, _)) =
+                self.spare.iter().max_by_key(|(len, all)| *len * all.len() as u64)
+        {
+            self.take_spare(len);
+        }
+    }
 }
 
 pub struct Pool {
@@ -97,15 +117,9 @@ impl Pool {
         }
         books.used[account as usize] += len;
         books.peak = books.peak.max(used);
-        let fits = |spare: &Aligned| spare.len() as u64 == len;
-        let recycled = is_recycled(len).then(|| books.spare.iter().rposition(fits)).flatten();
-        let recycled = recycled.map(|index| books.spare.swap_remove(index));
-        books.spare_bytes -= recycled.as_ref().map_or(0, |_| len);
-        while used + books.spare_bytes > self.bytes
-            && let Some(surplus) = books.spare.pop()
-        {
-            books.spare_bytes -= surplus.len() as u64;
-        }
+        let recycled = books.take_spare(len);
+        books.trim_spare(self.bytes - used);
+        drop(books);
         let memory = recycled.unwrap_or_else(|| Aligned::zeroed(len as usize));
         Some(Buffer { memory, pool: Some(self.clone()), account: (account as usize).into() })
     }
@@ -113,14 +127,13 @@ impl Pool {
     /// Gives a part of the unused memory back to the system.
     pub fn shrink(&self) {
         let mut books = self.books.lock();
-        let keep = books.spare.len().saturating_sub(16);
-        let surplus = books.spare.split_off(keep);
-        books.spare_bytes -= surplus.iter().map(|memory| memory.len() as u64).sum::<u64>();
+        let keep = books.spare_bytes.saturating_sub(SHRINK_BYTES);
+        books.trim_spare(keep);
     }
 }
 
 fn is_recycled(len: u64) -> bool {
-    len.is_power_of_two() && (SMALLEST_RECYCLED..=LARGEST_FRAME).contains(&len)
+    len < ROUND_FRAME || len.is_power_of_two() && len <= LARGEST_FRAME
 }
 
 pub struct Buffer {
@@ -160,7 +173,8 @@ impl Drop for Buffer {
         let (mut books, len) = (pool.books.lock(), self.len() as u64);
         books.used[*self.account.get_mut()] -= len;
         if is_recycled(len) {
-            books.spare.push(std::mem::replace(&mut self.memory, Aligned::zeroed(0)));
+            let memory = std::mem::replace(&mut self.memory, Aligned::zeroed(0));
+            books.spare.entry(len).or_default().push(memory);
             books.spare_bytes += len;
         }
     }

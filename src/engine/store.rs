@@ -59,8 +59,6 @@ pub struct Store {
     pub stirred: bool,
     /// Interactive and background tasks. Each gets one operation and goes to the back.
     pub(super) queues: [VecDeque<Task>; 2],
-    /// Where the last transfer was.
-    pub(super) head: u64,
     pub(super) transfers: TransferId,
 }
 
@@ -143,7 +141,7 @@ impl Store {
 
     /// An access time is not worth the seeks of a commit of its own.
     pub fn set_atime(&mut self, ino: Ino, atime: Timestamp) {
-        if let Some(inode) = self.meta.inodes.get_mut(&ino) {
+        if let Some(inode) = self.meta.inodes.get_mut(ino) {
             inode.attrs.atime = atime;
             self.stirred |= self
                 .journal
@@ -210,13 +208,13 @@ impl Work for Store {
         !self.queues[queue_of(class)].is_empty() || self.journal_class() == Some(class)
     }
 
-    fn ordinary(&mut self, class: Class, max_bytes: u64) -> Option<Request<Job>> {
+    fn ordinary(&mut self, class: Class, max_bytes: u64, head: u64) -> Option<Request<Job>> {
         // A checkpoint takes turns with the other background work.
         let queue = queue_of(class);
         let yields =
             class == Class::Background && self.journal.yields() && !self.queues[queue].is_empty();
         let journal = |store: &mut Self| {
-            (store.journal_class() == Some(class)).then(|| store.journal_step(max_bytes))?
+            (store.journal_class() == Some(class)).then(|| store.journal_step(max_bytes, head))?
         };
         if !yields && let Some(request) = journal(self) {
             return Some(request);

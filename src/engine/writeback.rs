@@ -260,15 +260,8 @@ impl Store {
             let Some(mut buffer) = self.pool.take(Account::Scratch, len).filter(|_| len > 0) else {
                 break;
             };
-            for (part, piece) in file.pieces(self.meta.extents(ino), pages.start..pages.start + len)
-            {
-                let into = &mut buffer
-                    [(part.start - pages.start) as usize..(part.end - pages.start) as usize];
-                match piece {
-                    Piece::Bytes(bytes) => into.copy_from_slice(&bytes),
-                    _ => into.fill(0),
-                }
-            }
+            let copied = file.copy_known(self.meta.extents(ino), pages.start, &mut buffer);
+            buffer[copied as usize..].fill(0);
             slices.push(Slice::whole(buffer));
             pages.start += len;
         }

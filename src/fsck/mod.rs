@@ -63,7 +63,7 @@ fn files_with_holes(replay: &Replay) -> impl Iterator<Item = Ino> {
             inode.extents().iter().filter(|e| e.is_written()).map(|extent| extent.len).sum();
         inode.attrs.kind() == Kind::File && inode.attrs.nlink > 0 && mapped < inode.attrs.size
     });
-    holed.map(|(&ino, _)| ino)
+    holed.map(|(ino, _)| ino)
 }
 
 /// `progress` gets the number of journal blocks read so far.

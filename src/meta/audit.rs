@@ -53,7 +53,7 @@ impl Audit<'_> {
     }
 
     fn update(&mut self, ino: Ino, change: impl FnOnce(&mut Attrs)) {
-        if let Some(inode) = self.meta.inodes.get_mut(&ino) {
+        if let Some(inode) = self.meta.inodes.get_mut(ino) {
             change(&mut inode.attrs);
         }
     }
@@ -75,7 +75,7 @@ impl Audit<'_> {
         let aimless =
             meta.inodes.iter().filter(|(_, i)| matches!(&i.body, Body::Symlink(t) if t.is_empty()));
         let mut doomed: Vec<(Ino, Fault)> =
-            aimless.map(|(&ino, _)| (ino, Fault::NoTarget)).collect();
+            aimless.map(|(ino, _)| (ino, Fault::NoTarget)).collect();
         let sides = meta
             .xattrs
             .keys()
@@ -93,7 +93,7 @@ impl Audit<'_> {
     /// `foreign` gives the parts of a file's blocks that cannot be the file's own.
     fn extents(&mut self, foreign: impl Fn(Ino, &Range<u64>) -> Vec<Range<u64>>) {
         let (mut cuts, mut sizes) = (Vec::new(), Vec::new());
-        for (&ino, inode) in &self.meta.inodes {
+        for (ino, inode) in self.meta.inodes.iter() {
             for extent in inode.extents() {
                 let offset = |address: u64| {
                     extent.offset + address.saturating_sub(extent.address()).min(extent.len)
@@ -142,7 +142,7 @@ impl Audit<'_> {
 
     /// Returns the inode if it is a directory that is to be walked.
     fn visit(&mut self, dir: Ino, cookie: u64, ino: Ino) -> Option<Ino> {
-        let fault: fn(Vec<u8>) -> Fault = match self.meta.inodes.get_mut(&ino) {
+        let fault: fn(Vec<u8>) -> Fault = match self.meta.inodes.get_mut(ino) {
             None => Fault::Dangling,
             Some(inode) if inode.directory().is_some() && inode.lookups > 0 => Fault::SecondName,
             Some(inode) => {
@@ -150,7 +150,7 @@ impl Audit<'_> {
                 inode.lookups += 1;
                 inode.directory()?;
                 inode.lookups += 1;
-                self.meta.inodes.get_mut(&dir)?.lookups += 1;
+                self.meta.inodes.get_mut(dir)?.lookups += 1;
                 return Some(ino);
             }
         };
@@ -190,7 +190,7 @@ impl Audit<'_> {
     }
 
     fn tree(&mut self) {
-        if let Some(root) = self.meta.inodes.get_mut(&ROOT) {
+        if let Some(root) = self.meta.inodes.get_mut(ROOT) {
             (root.lookups, root.parent) = (2, ROOT);
         }
         self.walk(ROOT);
@@ -201,7 +201,7 @@ impl Audit<'_> {
             inode.lookups == 0 && (inode.attrs.nlink > 0 || inode.entries().next().is_some())
         });
         let lost: BTreeMap<Ino, Vec<Ino>> = lost
-            .map(|(&ino, inode)| (ino, inode.entries().map(|(_, entry)| entry.ino).collect()))
+            .map(|(ino, inode)| (ino, inode.entries().map(|(_, entry)| entry.ino).collect()))
             .collect();
         let named: BTreeSet<Ino> = lost.values().flatten().copied().collect();
         // The tops of lost trees go first, and then whatever only a cycle names.
@@ -214,7 +214,7 @@ impl Audit<'_> {
                 self.note(ino, Fault::Orphan);
             }
         }
-        for (&ino, inode) in &mut self.meta.inodes {
+        for (ino, inode) in self.meta.inodes.iter_mut() {
             let counted = u32::try_from(std::mem::take(&mut inode.lookups)).unwrap_or(u32::MAX);
             let stored = std::mem::replace(&mut inode.attrs.nlink, counted);
             if stored != counted && Some(ino) != home {

@@ -17,6 +17,10 @@ use std::ops::Range;
 /// No commit is longer: a writer waits for the journal well before.
 const MAX_COMMIT_BYTES: usize = 256 << 20;
 
+/// A block's address and contents. They are not `Aligned`, because aligned allocations among those
+/// of the metadata leave holes in the heap that add 40% to it.
+pub type BlockCopy = (u64, Vec<u8>);
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Care {
     /// Reads a second copy only where the first fails, and stops at damage.
@@ -31,9 +35,9 @@ pub struct Replay {
     pub tail: Position,
     pub segments: VecDeque<Segment>,
     /// Copies that are damaged, with the right contents.
-    pub mends: Vec<(u64, Aligned)>,
+    pub mends: Vec<BlockCopy>,
     /// Copies of the last commit's blocks. A crash may have left either one unwritten.
-    pub last_commit: Vec<(u64, Aligned)>,
+    pub last_commit: Vec<BlockCopy>,
     /// Sequence numbers of durable blocks that are gone.
     pub lost: Vec<Range<u64>>,
     pub bad_records: u64,
@@ -55,9 +59,12 @@ impl Replay {
     pub fn settle(&self, device: &dyn Device, was_clean: bool) -> std::io::Result<()> {
         // The process before may have died with its last writes still in the device's cache.
         device.flush()?;
-        let erased = [0, 1].map(|copy| (self.tail.address(copy), Aligned::zeroed(BLOCK as usize)));
+        let erased = [0, 1].map(|copy| (self.tail.address(copy), vec![0; BLOCK as usize]));
         let unsure = self.last_commit.iter().chain(&erased).filter(|_| !was_clean);
-        self.mends.iter().chain(unsure).try_for_each(|(at, block)| device.write_at(*at, block))?;
+        self.mends
+            .iter()
+            .chain(unsure)
+            .try_for_each(|(at, block)| device.write_at(*at, &Aligned::padded(block)))?;
         device.flush()
     }
 }
@@ -66,8 +73,8 @@ impl Replay {
 #[derive(Default)]
 struct Pending {
     bytes: Vec<u8>,
-    blocks: Vec<(u64, Aligned)>,
-    mends: Vec<(u64, Aligned)>,
+    blocks: Vec<BlockCopy>,
+    mends: Vec<BlockCopy>,
     segments: Vec<Segment>,
 }
 
@@ -203,10 +210,10 @@ impl Reader<'_> {
             pending.bytes.extend(block.payload.get(skipped..).unwrap_or_default());
             Some((copy, block.header, block.checksum))
         })?;
-        let bytes = Aligned::padded(self.raw(at, copy));
+        let bytes = self.raw(at, copy).to_vec();
         let other = 1 - copy;
         if copy == 1 || self.care == Care::Salvage && self.raw(at, other) != &bytes[..] {
-            pending.mends.push((at.address(other), Aligned::padded(&bytes)));
+            pending.mends.push((at.address(other), bytes.clone()));
         }
         pending.blocks.push((at.address(other), bytes));
         if pending.segments.last() != Some(&header.next) {

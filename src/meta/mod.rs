@@ -7,6 +7,7 @@
 pub mod audit;
 pub mod directory;
 pub mod extents;
+mod inode_table;
 pub mod log_reader;
 pub mod log_writer;
 pub mod snapshot;
@@ -15,6 +16,7 @@ use crate::format::record::{Attrs, Extent, Ino, Kind, ROOT, RateProfile, Record,
 use crate::units::show_name;
 use directory::{Cookie, Directory};
 use extents::{Change, ExtentMap};
+use inode_table::InodeTable;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Encoded sizes, for knowing how long a checkpoint will be.
@@ -79,7 +81,7 @@ pub type Xattrs = BTreeMap<Box<[u8]>, Box<[u8]>>;
 
 #[derive(Clone, Default)]
 pub struct Meta {
-    pub inodes: BTreeMap<Ino, Box<Inode>>,
+    pub inodes: InodeTable,
     pub xattrs: BTreeMap<Ino, Xattrs>,
     pub profiles: BTreeMap<Ino, RateProfile>,
     /// Keyed by inode and by whether it is for writing.
@@ -92,7 +94,7 @@ pub struct Meta {
 
 impl Meta {
     pub fn get(&self, ino: Ino) -> Option<&Inode> {
-        self.inodes.get(&ino).map(|inode| &**inode)
+        self.inodes.get(ino)
     }
 
     pub fn extents(&self, ino: Ino) -> &[Extent] {
@@ -146,9 +148,9 @@ impl Meta {
     fn body(&mut self, ino: Ino, mode: u32) -> &mut Body {
         let made_up = || {
             self.incomplete.insert(ino);
-            Box::new(Inode::new(Attrs::new(mode | 0o700, 0, 0, 0)))
+            Inode::new(Attrs::new(mode | 0o700, 0, 0, 0))
         };
-        &mut self.inodes.entry(ino).or_insert_with(made_up).body
+        &mut self.inodes.get_or_insert_with(ino, made_up).body
     }
 
     fn change_extents(
@@ -171,7 +173,7 @@ impl Meta {
         for (name, value) in self.xattrs.remove(&ino).unwrap_or_default() {
             self.content_bytes -= XATTR_BYTES + (name.len() + value.len()) as u64;
         }
-        let Some(inode) = self.inodes.remove(&ino) else { return Change::default() };
+        let Some(inode) = self.inodes.remove(ino) else { return Change::default() };
         self.content_bytes -= inode.body_bytes();
         Change { old: inode.extents().to_vec(), new: Vec::new() }
     }
@@ -197,15 +199,13 @@ impl Meta {
         match record {
             Record::Inode { attrs, .. } => {
                 self.incomplete.remove(&ino);
-                match self.inodes.get_mut(&ino) {
-                    Some(inode) if inode.attrs.kind() == attrs.kind() => inode.attrs = *attrs,
-                    Some(_) => {
-                        let change = self.remove(ino);
-                        self.inodes.insert(ino, Box::new(Inode::new(*attrs)));
-                        return change;
-                    }
-                    None => drop(self.inodes.insert(ino, Box::new(Inode::new(*attrs)))),
+                let inode = self.inodes.get_or_insert_with(ino, || Inode::new(*attrs));
+                if inode.attrs.kind() != attrs.kind() {
+                    let change = self.remove(ino);
+                    self.inodes.get_or_insert_with(ino, || Inode::new(*attrs));
+                    return change;
                 }
+                inode.attrs = *attrs;
             }
             Record::Drop { .. } => return self.remove(ino),
             Record::Link { ino: child, name, .. } => {
@@ -213,14 +213,14 @@ impl Meta {
                 if let Body::Directory(directory) = self.body(ino, libc::S_IFDIR) {
                     let (cookie, new) = directory.insert(name, *child);
                     self.content_bytes += u64::from(new) * (LINK_BYTES + name.len() as u64);
-                    if let Some(child) = self.inodes.get_mut(child) {
+                    if let Some(child) = self.inodes.get_mut(*child) {
                         (child.parent, child.cookie) = (ino, cookie);
                     }
                 }
             }
             Record::Unlink { name, .. } => {
                 if let Some(Body::Directory(directory)) =
-                    self.inodes.get_mut(&ino).map(|dir| &mut dir.body)
+                    self.inodes.get_mut(ino).map(|dir| &mut dir.body)
                 {
                     let removed = directory.remove(name);
                     self.content_bytes -= u64::from(removed) * (LINK_BYTES + name.len() as u64);

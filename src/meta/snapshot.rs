@@ -22,7 +22,7 @@ impl Snapshot {
     /// Emits records until `emit` returns false. Returns true once there are no more.
     pub fn advance(&mut self, meta: &Meta, mut emit: impl FnMut(&Record) -> bool) -> bool {
         let Cursor { ino: first, cookie, last } = self.0;
-        for (&ino, inode) in meta.inodes.range(first..).take_while(|(ino, _)| **ino <= last) {
+        for (ino, inode) in meta.inodes.iter_from(first).take_while(|&(ino, _)| ino <= last) {
             let (mut wants_more, after) = (true, if ino == first { cookie } else { 0 });
             if after == 0 {
                 restate(meta, ino, inode, &mut |record| wants_more = emit(record));

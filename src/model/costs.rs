@@ -9,6 +9,14 @@ use std::sync::Arc;
 /// Covers the error of calibration.
 const SAFETY: f64 = 1.06;
 
+/// How the places that one sweep visits lie.
+#[derive(Clone, Copy, Debug)]
+pub enum Places {
+    /// Evenly along this many full strokes. The seek curve is concave, so that is the worst case.
+    Even(f64),
+    Random,
+}
+
 #[derive(Clone, Debug)]
 pub struct Costs {
     pub disk: Arc<DiskProfile>,
@@ -16,29 +24,32 @@ pub struct Costs {
     pub scale: f64,
     /// The share of a turn of the platter that each seek waits.
     pub rotation_share: f64,
-    /// Full strokes that the arm travels in one sweep.
-    pub strokes: f64,
+    pub places: Places,
 }
 
 impl Costs {
     /// `slowdown` is the measured time of recent operations over their expected time.
     /// A sweep that starts inside its span first goes to the nearer end: half a stroke more.
     pub fn worst(disk: Arc<DiskProfile>, slowdown: f64) -> Self {
-        Self { disk, scale: SAFETY.max(slowdown), rotation_share: 1.0, strokes: 1.5 }
+        Self { disk, scale: SAFETY.max(slowdown), rotation_share: 1.0, places: Places::Even(1.5) }
     }
 
     pub fn expected(disk: Arc<DiskProfile>, scale: f64) -> Self {
-        Self { disk, scale, rotation_share: 0.5, strokes: 1.0 }
+        Self { disk, scale, rotation_share: 0.5, places: Places::Random }
     }
 
-    fn positioning(&self, stroke: f64) -> Seconds {
-        (self.disk.seek.time(stroke) + self.disk.rotation * self.rotation_share) * self.scale
+    fn positioning(&self, seek: Seconds) -> Seconds {
+        (seek + self.disk.rotation * self.rotation_share) * self.scale
     }
 
-    /// Seeks and rotation for one sweep over `pieces` places. The seek curve is concave, so evenly
-    /// spaced places are the worst case.
+    /// Seeks and rotation for one sweep over `pieces` places.
     pub fn sweep(&self, pieces: f64) -> Seconds {
-        if pieces > 0.0 { pieces * self.positioning(self.strokes / pieces) } else { 0.0 }
+        let seek = match self.places {
+            _ if pieces <= 0.0 => return 0.0,
+            Places::Even(strokes) => self.disk.seek.time(strokes / pieces),
+            Places::Random => self.disk.seek.mean_time(1.0 / (pieces + 1.0)),
+        };
+        pieces * self.positioning(seek)
     }
 
     /// Time for each byte, in a zone that reads at `zone_bytes_s`.
@@ -62,7 +73,9 @@ impl Costs {
         }
         let stroke = head.abs_diff(address) as f64 / self.disk.bytes as f64;
         let per_byte = self.per_byte(access, self.disk.rate_within(&(address..address + len)));
-        self.positioning(stroke) + len as f64 * per_byte + self.settling(access)
+        self.positioning(self.disk.seek.time(stroke))
+            + len as f64 * per_byte
+            + self.settling(access)
     }
 
     /// What an operation at an unknown place costs a sweep that it interrupts: the way there and
@@ -70,7 +83,10 @@ impl Costs {
     pub fn detour(&self, bytes: u64) -> Seconds {
         let way_back = self.disk.seek.time(1.0) * self.scale;
         let transfer = bytes as f64 * self.per_byte(Access::Write, self.disk.slowest_rate());
-        self.positioning(1.0) + way_back + self.settling(Access::Flush) + transfer
+        self.positioning(self.disk.seek.time(1.0))
+            + way_back
+            + self.settling(Access::Flush)
+            + transfer
     }
 
     /// The most bytes that a detour can move within `time`.

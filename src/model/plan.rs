@@ -1,7 +1,7 @@
 //! What a disk will carry, from the formulas that admission uses.
 
 use super::admission::{Demand, Supply, period_time};
-use super::costs::Costs;
+use super::costs::{Costs, Places};
 use super::layout::Layout;
 use super::profile::DiskProfile;
 use crate::clock::Seconds;
@@ -36,7 +36,8 @@ impl Case {
         let mut disk = disk.clone();
         disk.seek.least += self.extra_seek;
         let transfer = f64::from(streams) * read_bytes / disk.slowest_rate();
-        let costs = Costs { disk: disk.into(), scale: 1.0, rotation_share: 1.0, strokes: 1.0 };
+        let costs =
+            Costs { disk: disk.into(), scale: 1.0, rotation_share: 1.0, places: Places::Even(1.0) };
         period_time(&costs, sets as usize, f64::from(streams * self.seeks), transfer)
     }
 

@@ -84,6 +84,18 @@ impl<Job> Scheduler<Job> {
             let request = Request { access: Access::Flush, address: 0, len: 0, job: work.flush() };
             return self.issue(request, Class::Start, None, now);
         }
+        let waiting = [
+            self.wants_priming(now),
+            work.is_waiting(Class::Interactive),
+            work.is_waiting(Class::Background),
+        ];
+        let classes = self.shares.queue(waiting, now);
+        // Working out the slack visits every stream. A sweep that nothing competes with can do without.
+        if classes.is_empty()
+            && let Some((id, request)) = self.rotas[FIRM].sweep.pop_front()
+        {
+            return self.issue(request, Class::Stream, Some(id), now);
+        }
         let (low, high) = self.water_marks();
         let slacks = [FIRM, PREDICTIVE].map(|index| {
             let mut slack = self.rota_slack(index, now);
@@ -96,7 +108,7 @@ impl<Job> Scheduler<Job> {
         });
         let slack = slacks[FIRM].min(slacks[PREDICTIVE]);
 
-        let (decision, overdue) = self.use_slack(slack, work, now);
+        let (decision, overdue) = self.use_slack(&classes, slack, work, now);
         if let Some(decision) = decision {
             return decision;
         }
@@ -126,19 +138,15 @@ impl<Job> Scheduler<Job> {
     /// Also says whether a class has run out of patience, and the slack is being saved for it.
     fn use_slack(
         &mut self,
+        classes: &[Class],
         slack: Seconds,
         work: &mut impl Work<Job = Job>,
         now: Seconds,
     ) -> (Option<Decision<Job>>, bool) {
-        let waiting = [
-            self.wants_priming(now),
-            work.is_waiting(Class::Interactive),
-            work.is_waiting(Class::Background),
-        ];
         let pressed = self.is_pressed(FIRM) || self.is_pressed(PREDICTIVE);
         let joining = !self.starting.is_empty();
         let small = self.target.firm.costs.detour(small_transfer(&self.disk));
-        for class in self.shares.queue(waiting, now) {
+        for &class in classes {
             let waited = self.shares.waited(class, now);
             let starved = match self.overcommitted {
                 true => waited > small / FLOOR_SHARE && slack < small,
@@ -194,7 +202,7 @@ impl<Job> Scheduler<Job> {
         if class == Class::Start {
             return self.prime(max_bytes, work, now);
         }
-        let request = work.ordinary(class, max_bytes)?;
+        let request = work.ordinary(class, max_bytes, self.head)?;
         Some(self.issue(request, class, None, now))
     }
 

@@ -1,11 +1,9 @@
-//! Admits streams, and moves them into the sorting sets once that hurts nobody.
+//! Admits and releases streams, and changes the terms of the sorting sets once that hurts nobody.
 
 use super::stream::{Phase, Stream, StreamId};
 use super::{BASE_MARGIN, FIRM, PREDICTIVE, Scheduler};
 use crate::clock::Seconds;
-use crate::model::admission::{
-    Agreement, Demand, FLOOR_SHARE, Shortage, Supply, Terms, small_transfer,
-};
+use crate::model::admission::{Agreement, Demand, Shortage, Supply, Terms};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Refusal {
@@ -14,7 +12,7 @@ pub struct Refusal {
     pub rate_that_fits: u64,
 }
 
-fn rota_of(stream: &Stream) -> usize {
+pub(super) fn rota_of(stream: &Stream) -> usize {
     if stream.demand.tolerance.is_some() { PREDICTIVE } else { FIRM }
 }
 
@@ -62,21 +60,22 @@ impl<Job> Scheduler<Job> {
         })
     }
 
-    /// Admits all of `new` in place of `replaced`, or changes nothing. The new streams are idle.
+    /// Admits `new` in place of `replaced`, on the agreement that `check` has just given for them.
+    /// The new streams are idle.
     pub fn admit(
         &mut self,
+        agreement: Agreement,
         new: &[Demand],
         replaced: &[StreamId],
         now: Seconds,
-    ) -> Result<Vec<StreamId>, Refusal> {
-        let agreement = self.check_or_refuse(new, replaced)?;
+    ) -> Vec<StreamId> {
         replaced.iter().for_each(|&id| self.release(id));
         let horizon = self.horizon();
         let add =
             |demand: &Demand| StreamId(self.streams.insert(Stream::new(demand.clone(), horizon)));
         let ids = new.iter().map(add).collect();
         self.aim_at(agreement, now);
-        Ok(ids)
+        ids
     }
 
     /// Gives admitted streams other demands, or changes nothing. A stream whose turn would take
@@ -106,16 +105,6 @@ impl<Job> Scheduler<Job> {
         Ok(())
     }
 
-    /// Starts a stream, or starts it again after a seek. A writer's position is its own.
-    pub fn start(&mut self, id: StreamId, position: u64, now: Seconds) {
-        self.stop(id);
-        self.streams[id.0].restart(position, now);
-        // A seek goes ahead of streams that have not begun.
-        let place = self.starting.partition_point(|other| self.streams[other.0].rejoins);
-        self.starting
-            .insert(if self.streams[id.0].rejoins { place } else { self.starting.len() }, id);
-    }
-
     /// The stream keeps its capacity, which serves ordinary I/O until it starts again.
     pub fn stop(&mut self, id: StreamId) {
         self.rotas.iter_mut().for_each(|rota| rota.remove(id));
@@ -133,20 +122,6 @@ impl<Job> Scheduler<Job> {
     pub(super) fn bury(&mut self) {
         let streams = &mut self.streams;
         self.ended.retain(|id| streams[id.0].outstanding > 0 || streams.try_remove(id.0).is_none());
-    }
-
-    /// The longest that a start or a seek takes while no other stream starts: the floor's share of
-    /// the disk must pay for a safe buffer. Spare capacity makes it far shorter.
-    pub fn start_bound(&self, id: StreamId) -> Seconds {
-        let (stream, worst) = (&self.streams[id.0], &self.target.firm.costs);
-        let (terms, safe) = (self.target_terms(rota_of(stream)), self.target.safe_workahead());
-        let turn = stream.demand.turn(terms.period, worst);
-        let turns =
-            (stream.demand.capacity(safe + self.margin()) as f64 / turn.bytes as f64).ceil();
-        let detours = turn.pieces as f64 * worst.detour(small_transfer(&self.disk));
-        let spare = (1.0 - terms.busy / terms.period).max(FLOOR_SHARE);
-        2.0 * self.target.horizon
-            + 2.0 * turns * (turn.time + detours) / (spare + turn.time / terms.period)
     }
 
     pub(super) fn target_terms(&self, rota: usize) -> &Terms {
@@ -186,31 +161,18 @@ impl<Job> Scheduler<Job> {
                 self.try_sets(rota, &[], true, now);
             }
         }
-        // Writes that a hard disk still holds in its cache would delay the first turns.
-        if self.starting.is_empty() || self.unflushed_bytes > 0 && self.disk.is_mechanical() {
-            return;
-        }
-        let held = self.streams.iter().filter(|(_, stream)| stream.phase == Phase::Running);
-        let mut memory: u64 = held.map(|(_, stream)| stream.memory()).sum();
-        for id in self.starting.clone() {
-            let stream = &self.streams[id.0];
-            let (rota, needs) = (rota_of(stream), stream.memory());
-            let fits = memory + needs <= self.memory_bytes || !self.policy.admission;
-            if !fits || stream.outstanding > 0 || stream.workahead(now) <= self.margin() {
-                continue;
-            }
-            let rejoins = stream.rejoins && !self.adopted[rota];
-            if self.try_sets(rota, &[id], !rejoins, now) {
-                (memory, self.news) = (memory + needs, true);
-                self.starting.retain(|&other| other != id);
-                (self.streams[id.0].phase, self.streams[id.0].rejoins) = (Phase::Running, true);
-            }
-        }
+        self.let_streams_join(now);
     }
 
     /// Puts a rota and `joining` on the target terms, or with `adopt` off on its present ones, if
     /// that is safe.
-    fn try_sets(&mut self, index: usize, joining: &[StreamId], adopt: bool, now: Seconds) -> bool {
+    pub(super) fn try_sets(
+        &mut self,
+        index: usize,
+        joining: &[StreamId],
+        adopt: bool,
+        now: Seconds,
+    ) -> bool {
         let terms = if adopt { self.target_terms(index) } else { &self.rotas[index].terms }.clone();
         let (outlook, margin) = (self.outlook(now), self.margin());
         let rota = &mut self.rotas[index];

@@ -1,7 +1,8 @@
 //! Decides which disk operation goes next. Pure: time is passed in, and there is no I/O and no
 //! thread. A mount and the simulator run this same code.
 //!
-//! - `membership` admits streams, and lets them join the sorting sets when that is safe.
+//! - `membership` admits streams, and changes the terms when that is safe.
+//! - `starts` primes streams, and lets them join the sorting sets.
 //! - `choice` shares the slack among starting streams, interactive and background I/O.
 //! - `turns` serves a sorting set.
 
@@ -9,6 +10,7 @@ mod choice;
 mod membership;
 pub mod policy;
 mod rota;
+mod starts;
 pub mod stream;
 mod turns;
 
@@ -74,7 +76,8 @@ pub trait Work {
         limit: Allowance,
     ) -> (Vec<Request<Self::Job>>, u64);
     fn is_waiting(&self, class: Class) -> bool;
-    fn ordinary(&mut self, class: Class, max_bytes: u64) -> Option<Request<Self::Job>>;
+    /// `head` is where the last transfer ended.
+    fn ordinary(&mut self, class: Class, max_bytes: u64, head: u64) -> Option<Request<Self::Job>>;
     fn flush(&mut self) -> Self::Job;
 }
 

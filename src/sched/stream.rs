@@ -42,6 +42,8 @@ pub struct Stream {
     pub(super) outstanding: usize,
     /// It has run, so the present terms of its rota have room for it.
     pub(super) rejoins: bool,
+    /// When it last began to start.
+    pub(super) started_at: Seconds,
     /// A writer may write up to here.
     granted: u64,
     clock: f64,
@@ -62,6 +64,7 @@ impl Stream {
             promised: 0,
             outstanding: 0,
             rejoins: false,
+            started_at: 0.0,
             granted: 0,
             clock: 0.0,
             clock_at: 0.0,
@@ -182,5 +185,6 @@ impl Stream {
             (self.client, self.done, self.promised, self.at_end) = (position, position, 0, false);
         }
         (self.clock, self.clock_at, self.phase) = (self.client as f64, now, Phase::Starting);
+        self.started_at = now;
     }
 }

@@ -1,10 +1,9 @@
-//! Turns the first sorting set of a rota into a sweep, and primes streams that are starting.
+//! Turns the first sorting set of a rota into a sweep.
 
 use super::policy::{SlackUse, Stop};
 use super::stream::{Horizon, Phase, StreamId};
-use super::{Allowance, Class, Decision, Scheduler, Work};
+use super::{Allowance, Scheduler, Work};
 use crate::clock::Seconds;
-use crate::model::admission::small_transfer;
 
 /// A stream is passed over while it has this share of the spare workahead.
 const FULL_ENOUGH: f64 = 0.8;
@@ -116,45 +115,5 @@ impl<Job> Scheduler<Job> {
         let rota = &mut self.rotas[index];
         rota.sweep = stops.iter().filter_map(|stop| requests[stop.index].take()).collect();
         rota.sweep_deadline = now + least;
-    }
-
-    /// Bytes that a starting stream lacks to be safe in any place, less what the order of the
-    /// sets will forgive if `lean`.
-    fn priming_bytes(&self, id: StreamId, lean: bool, now: Seconds) -> u64 {
-        let stream = &self.streams[id.0];
-        let reserve = if lean { 0.0 } else { self.spare() / 2.0 };
-        let wanted = self.target.safe_workahead() + self.margin() + reserve;
-        let lacking = (wanted - stream.workahead(now)) * stream.demand.bytes_s;
-        if stream.outstanding > 0 || lacking <= 0.0 {
-            return 0;
-        }
-        (lacking as u64).max(small_transfer(&self.disk)).min(stream.room())
-    }
-
-    pub(super) fn wants_priming(&self, now: Seconds) -> bool {
-        self.starting.iter().any(|&id| self.priming_bytes(id, false, now) > 0)
-    }
-
-    /// One operation for the stream that has waited longest to start.
-    pub(super) fn prime(
-        &mut self,
-        max_bytes: u64,
-        work: &mut impl Work<Job = Job>,
-        now: Seconds,
-    ) -> Option<Decision<Job>> {
-        for id in self.starting.clone() {
-            let lean = self.priming_bytes(id, true, now);
-            let wanted = if lean > 0 { lean } else { self.priming_bytes(id, false, now) };
-            if wanted == 0 {
-                continue;
-            }
-            let limit = Allowance { bytes: wanted.min(max_bytes), pieces: 1 };
-            let (mut requests, reached) = work.turn(id, &self.streams[id.0], limit);
-            if let Some(request) = requests.pop() {
-                (self.streams[id.0].promised, self.streams[id.0].outstanding) = (reached, 1);
-                return Some(self.issue(request, Class::Start, Some(id), now));
-            }
-        }
-        None
     }
 }

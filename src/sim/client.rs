@@ -131,7 +131,9 @@ impl Client {
     /// Returns when to act again, and whether the scheduler has news.
     pub fn act(&mut self, sched: &mut Scheduler<Job>, now: Seconds) -> (Option<Seconds>, bool) {
         let Some(id) = self.id else {
-            let admitted = sched.admit(std::slice::from_ref(&self.demand), &[], now);
+            let demands = std::slice::from_ref(&self.demand);
+            let admitted =
+                sched.check(demands, &[]).map(|terms| sched.admit(terms, demands, &[], now));
             self.refused = admitted.is_err();
             return admitted.map_or((None, false), |ids| self.start(ids[0], sched, now));
         };

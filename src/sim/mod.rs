@@ -100,7 +100,7 @@ impl Work for World {
         if class == Class::Interactive { !self.small_reads.is_empty() } else { self.has_bulk }
     }
 
-    fn ordinary(&mut self, class: Class, max_bytes: u64) -> Option<Request<Job>> {
+    fn ordinary(&mut self, class: Class, max_bytes: u64, _: u64) -> Option<Request<Job>> {
         if class == Class::Interactive {
             return self
                 .small_reads

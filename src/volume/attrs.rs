@@ -75,7 +75,7 @@ impl Volume {
         if store.meta.profiles.contains_key(&ino) {
             store.log(Record::Profile { ino, profile: None });
         }
-        if let Some(inode) = store.meta.inodes.get_mut(&ino) {
+        if let Some(inode) = store.meta.inodes.get_mut(ino) {
             inode.attrs.mtime = wall_time();
             inode.attrs.ctime = inode.attrs.mtime;
         }

@@ -171,7 +171,7 @@ impl Volume {
 
     fn survey(&mut self, pass: &mut Pass, from: Ino) -> Stage {
         let mut work = 0;
-        for (&ino, inode) in self.store().meta.inodes.range(from..) {
+        for (ino, inode) in self.store().meta.inodes.iter_from(from) {
             if work > EXTENTS_PER_SLICE {
                 return Stage::Survey(ino);
             }

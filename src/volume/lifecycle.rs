@@ -53,13 +53,13 @@ impl Volume {
 
     /// The kernel has taken a reference to the inode.
     pub fn remember(&mut self, ino: Ino) {
-        if let Some(inode) = self.engine.store.meta.inodes.get_mut(&ino) {
+        if let Some(inode) = self.engine.store.meta.inodes.get_mut(ino) {
             inode.lookups += 1;
         }
     }
 
     pub fn forget(&mut self, ino: Ino, references: u64) {
-        if let Some(inode) = self.engine.store.meta.inodes.get_mut(&ino) {
+        if let Some(inode) = self.engine.store.meta.inodes.get_mut(ino) {
             inode.lookups = inode.lookups.saturating_sub(references);
             self.reap(ino);
         }
@@ -116,7 +116,7 @@ impl Volume {
 
     pub(super) fn drop_orphans(&mut self) {
         let orphans = self.store().meta.inodes.iter().filter(|(_, inode)| inode.attrs.nlink == 0);
-        for ino in orphans.map(|(&ino, _)| ino).collect::<Vec<_>>() {
+        for ino in orphans.map(|(ino, _)| ino).collect::<Vec<_>>() {
             self.forget(ino, u64::MAX);
         }
     }

@@ -54,7 +54,7 @@ impl Volume {
     pub fn lookup(&mut self, dir: Ino, name: &[u8]) -> Result<Ino> {
         ensure(name.len() <= MAX_NAME_BYTES, Error::NameTooLong)?;
         let (cookie, ino) = self.directory(dir)?.find(name).ok_or(Error::NotFound)?;
-        let inode = self.engine.store.meta.inodes.get_mut(&ino).ok_or(Error::NotFound)?;
+        let inode = self.engine.store.meta.inodes.get_mut(ino).ok_or(Error::NotFound)?;
         (inode.parent, inode.cookie) = (dir, cookie);
         Ok(ino)
     }
@@ -119,7 +119,7 @@ impl Volume {
                 store.log(Record::Link { dir, ino, name: name.to_vec() });
                 self.touch_directory(dir, i32::from(kind == Kind::Directory));
             }
-            None => store.meta.inodes.get_mut(&ino).ok_or(Error::Stale)?.parent = dir,
+            None => store.meta.inodes.get_mut(ino).ok_or(Error::Stale)?.parent = dir,
         }
         Ok(ino)
     }

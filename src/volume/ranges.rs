@@ -127,7 +127,7 @@ impl Volume {
         }
         let store = &mut self.engine.store;
         let media = store.attrs(ino)?.media || how.allocates && range.end >= threshold;
-        store.meta.inodes.get_mut(&ino).ok_or(Error::Stale)?.attrs.media = media;
+        store.meta.inodes.get_mut(ino).ok_or(Error::Stale)?.attrs.media = media;
         for mut hole in holes {
             while !hole.is_empty() {
                 let (len, before) =

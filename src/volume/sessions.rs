@@ -150,16 +150,12 @@ impl Volume {
         } else if self.sessions.len() + demands.len() > MAX_STREAMS as usize + replaced.len() {
             Err(Error::InUse("a volume carries at most 4096 sessions"))
         } else {
-            self.engine.sched.check_or_refuse(demands, replaced).map(drop).map_err(Error::Refused)
+            self.engine.sched.check_or_refuse(demands, replaced).map_err(Error::Refused)
         };
-        verdict.inspect_err(|_| self.totals.refusals += 1)?;
+        let agreement = verdict.inspect_err(|_| self.totals.refusals += 1)?;
         replaced.iter().for_each(|&id| self.vacate(id));
         replaced.iter().for_each(|id| _ = self.sessions.remove(id));
-        let ids = self
-            .engine
-            .sched
-            .admit(demands, replaced, self.engine.store.now)
-            .map_err(Error::Refused)?;
+        let ids = self.engine.sched.admit(agreement, demands, replaced, self.engine.store.now);
         self.engine.refresh_all();
         for &id in &ids {
             self.totals.sessions += 1;
@@ -249,12 +245,16 @@ impl Volume {
             .filter_map(|h| self.handles[h.0 as usize].session)
             .filter(is_own)
             .collect();
-        if space > 0 && self.engine.sched.check(&demands, &replaced).is_ok() {
+        // A lack of disk time is reported before a lack of space.
+        if space > 0
+            && let Err(error) = self.engine.store.require(space)
+            && self.engine.sched.check(&demands, &replaced).is_ok()
+        {
             let fits = self.usage().free_bytes as f64 / SPACE_AHEAD / written.len() as f64 * 0.99;
-            self.engine.store.require(space).map_err(|error| match error {
+            return Err(match error {
                 Error::NoSpace if self.doomed.is_empty() => refusal(Shortage::Space, fits as u64),
                 other => other,
-            })?;
+            });
         }
         let ids = self.admit(&demands, &replaced, reserve.caller.uid)?;
         for ((&id, handle), (_, ask)) in ids.iter().zip(handles).zip(&reserve.members) {
@@ -262,7 +262,7 @@ impl Volume {
             self.bind(id, handle);
             let ino = self.handle(handle)?.ino;
             if ask.writes {
-                self.engine.store.meta.inodes.get_mut(&ino).ok_or(Error::Stale)?.attrs.media = true;
+                self.engine.store.meta.inodes.get_mut(ino).ok_or(Error::Stale)?.attrs.media = true;
                 self.engine.detach_writer(ino);
                 self.engine.start_writer(id);
                 self.engine.attach_writer(id, ino);

@@ -110,7 +110,7 @@ impl Volume {
                 .then_some(full.min(earned))
         });
         let client = stream.map_or(0, |stream| stream.client);
-        if let Some(inode) = self.engine.store.meta.inodes.get_mut(&ino) {
+        if let Some(inode) = self.engine.store.meta.inodes.get_mut(ino) {
             inode.attrs.media |= range.end >= threshold;
         }
         let taken = self.engine.store.accept(ino, range.start, &data[..room as usize], frame);
