@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use nix::fcntl::{FallocateFlags, fallocate};
 use std::fs::File;
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const CAMERAS: usize = 8;
 const COUNTS: [usize; 2] = [200_000, 2_000_000];
@@ -65,39 +65,45 @@ fn late_in_checkpoint(mount: &Mount) -> Result<f64> {
     })
 }
 
+/// Adds files up to `count`. Returns how many a second, and the memory for each afterwards.
+fn grow(mount: &Mount, made: usize, count: usize, one_directory: bool) -> Result<[f64; 2]> {
+    let time = seconds(|| record(mount, made..count, one_directory))?;
+    Ok([(count - made) as f64 / time, resident_bytes(mount)? / count as f64])
+}
+
 pub fn run(args: &Args) -> Result<()> {
-    let (fs, mut table) = (
-        FileSystem::CMFS,
-        Table::new([
-            "Memory, bytes a file",
-            "Mount, s",
-            "fsck -f, s",
-            "Late in a checkpoint",
-            "mkfs, s",
-        ]),
-    );
+    let fs = FileSystem::CMFS;
+    let mut empty = Table::new(["mkfs, s", "Mount, s"]);
+    let mut making = Table::new(["Create, files/s", "Memory, bytes a file"]);
+    let mut table =
+        Table::new(["Memory, bytes a file", "Mount, s", "fsck -f, s", "Late in a checkpoint"]);
     for (layout, one_directory) in [("8 directories", false), ("1 directory", true)] {
         let scratch = scratch()?;
         let (image, mut made) = (image(scratch.path(), "20TB")?, 0);
-        let (mkfs_s, mount) = (seconds(|| fs.make(&image))?, || fs.mount(&image, scratch.path()));
-        table.add("Empty", [f64::NAN, seconds(mount)?, f64::NAN, f64::NAN, mkfs_s]);
+        let mount = || fs.mount(&image, scratch.path());
+        let timed_mount = || {
+            let began = Instant::now();
+            mount().map(|mounted| (mounted, began.elapsed().as_secs_f64()))
+        };
+        for _ in 0..args.runs {
+            empty.add("20 TB, empty", [seconds(|| fs.make(&image))?, timed_mount()?.1]);
+        }
         write_file(&mount()?.dir.join("film"), 64)?;
         for count in COUNTS {
-            record(&mount()?, std::mem::replace(&mut made, count)..count, one_directory)?;
+            let name = format!("{count} files, {layout}");
+            making.add(&name, grow(&mount()?, made, count, one_directory)?);
+            made = count;
             for _ in 0..args.runs {
-                let mut mounted = None;
-                let mount_s = seconds(|| Ok(mounted.replace(mount()?)))?;
-                let mounted = mounted.context("not mounted")?;
+                let (mounted, mount_s) = timed_mount()?;
                 let (memory, late) =
                     (resident_bytes(&mounted)? / count as f64, late_in_checkpoint(&mounted)?);
                 drop(mounted);
                 let fsck_s = seconds(|| sh(&format!("$CMFS fsck -n -f {image}")))?;
-                table.add(
-                    &format!("{count} files, {layout}"),
-                    [memory, mount_s, fsck_s, late, f64::NAN],
-                );
+                table.add(&name, [memory, mount_s, fsck_s, late]);
             }
         }
     }
+    empty.publish(&args.out.join("empty.md"))?;
+    making.publish(&args.out.join("making.md"))?;
     table.publish(&args.out.join("files.md"))
 }

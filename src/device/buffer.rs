@@ -1,7 +1,7 @@
 //! Block-aligned memory, as direct I/O needs it.
 
 use super::BLOCK;
-use memmap2::MmapMut;
+use memmap2::{Advice, MmapMut};
 use std::ops::{Deref, DerefMut};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -29,6 +29,16 @@ impl Aligned {
             Some(Ok(map)) => Memory::Mapped(map),
             _ => Memory::Heap(vec![Page([0; BLOCK as usize]); pages].into()),
         })
+    }
+
+    /// Like `zeroed`, in huge pages if the kernel has any to give. It pins and copies those faster,
+    /// but may take some milliseconds to find one.
+    pub fn huge(len: usize) -> Self {
+        let memory = Self::zeroed(len);
+        if let Memory::Mapped(map) = &memory.0 {
+            let _ = map.advise(Advice::HugePage);
+        }
+        memory
     }
 
     pub fn padded(bytes: &[u8]) -> Self {

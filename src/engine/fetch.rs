@@ -5,11 +5,12 @@
 
 use super::file::{Fetch, TransferId};
 use super::io::{Job, Purpose};
-use super::pool::{Account, Buffer, LARGEST_FRAME, ROUND_FRAME, Slice};
+use super::pool::{Account, Buffer, HUGE_FRAME, LARGEST_FRAME, ROUND_FRAME, Slice};
 use super::store::{Store, Task, queue_of};
 use crate::device::{Access, BLOCK, block_floor, whole_blocks};
 use crate::format::record::{Extent, Ino};
 use crate::meta::extents;
+use crate::model::admission::frame_bytes;
 use crate::sched::{Class, Request};
 use rangemap::RangeSet;
 use std::ops::Range;
@@ -58,6 +59,17 @@ impl Store {
         }
     }
 
+    /// The size of the buffers for an ordinary read. A session may take them over, and was
+    /// admitted with memory for frames of its own size.
+    fn cache_frame(&self, ino: Ino, class: Class, max_bytes: u64) -> u64 {
+        let readers = self.files.get(&ino).into_iter().flat_map(|file| &file.windows);
+        let frames =
+            readers.filter_map(|(id, _)| self.feeds.get(id)).map(|feed| frame_bytes(feed.bytes_s));
+        let huge =
+            class == Class::Background && !self.disk.is_mechanical() && max_bytes >= HUGE_FRAME;
+        frames.min().unwrap_or(if huge { HUGE_FRAME } else { LARGEST_FRAME })
+    }
+
     /// One read for a queued task. What is left of the task goes to the back of its queue.
     pub(super) fn serve_want(
         &mut self,
@@ -84,9 +96,16 @@ impl Store {
             _ => file.first_missing(mapped, range.clone()),
         };
         let max_bytes = max_bytes.min(self.pool.limit(Account::Cache) / 4);
+        let frame = match purpose {
+            Purpose::Dirty => LARGEST_FRAME,
+            _ => self.cache_frame(ino, class, max_bytes),
+        };
         let planned = first.and_then(|extent| {
+            // Ending at a round offset lets the next read fill a huge frame.
+            let over = (block_floor(extent.offset) + max_bytes) % HUGE_FRAME;
+            let max_bytes = if frame == HUGE_FRAME { max_bytes - over } else { max_bytes };
             self.make_cache_room(extent.len.min(max_bytes) + 2 * BLOCK);
-            self.plan_fetch(ino, extent, max_bytes, purpose, LARGEST_FRAME)
+            self.plan_fetch(ino, extent, max_bytes, purpose, frame)
         });
         let reached =
             planned.as_ref().map_or(first.map_or(range.end, |extent| extent.offset), |plan| plan.1);

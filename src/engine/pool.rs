@@ -11,6 +11,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 pub const LARGEST_FRAME: u64 = MIB;
+/// One huge page. Only bulk reads of flash use it: there the processor is the limit, and no stream
+/// waits behind the read.
+pub const HUGE_FRAME: u64 = 2 * MIB;
 /// Buffers are kept for reuse, because fresh memory costs a page fault for every block: all below
 /// this size, and from here on those whose size is a power of two.
 pub const ROUND_FRAME: u64 = 64 * KIB;
@@ -120,7 +123,8 @@ impl Pool {
         let recycled = books.take_spare(len);
         books.trim_spare(self.bytes - used);
         drop(books);
-        let memory = recycled.unwrap_or_else(|| Aligned::zeroed(len as usize));
+        let fresh = if len == HUGE_FRAME { Aligned::huge } else { Aligned::zeroed };
+        let memory = recycled.unwrap_or_else(|| fresh(len as usize));
         Some(Buffer { memory, pool: Some(self.clone()), account: (account as usize).into() })
     }
 
@@ -133,7 +137,7 @@ impl Pool {
 }
 
 fn is_recycled(len: u64) -> bool {
-    len < ROUND_FRAME || len.is_power_of_two() && len <= LARGEST_FRAME
+    len < ROUND_FRAME || len.is_power_of_two() && len <= HUGE_FRAME
 }
 
 pub struct Buffer {

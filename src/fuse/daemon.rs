@@ -3,6 +3,7 @@
 use super::ioctl::Invalidator;
 use super::operations::Adapter;
 use super::options::MountOptions;
+use super::spin::Spinner;
 use super::unmount_gate::UnmountGate;
 use crate::clock::Clock;
 use crate::device::file::FileDevice;
@@ -21,7 +22,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 /// `fuseblk` makes `umount` wait for the daemon and forwards `sync`, but needs a block device.
 fn mount_as_root(
@@ -127,11 +128,12 @@ pub fn serve(
     crate::sys::raise_priority();
     let service = Service::start(volume, device)?;
 
-    let invalidator = Invalidator::default();
+    let (invalidator, spinner) = (Invalidator::default(), Arc::new(OnceLock::new()));
     let adapter = Adapter {
         service: service.clone(),
         gate: None,
         invalidator: invalidator.clone(),
+        spinner: spinner.clone(),
         maps_direct: false,
     };
     let mounted = match geteuid().is_root() {
@@ -142,6 +144,7 @@ pub fn serve(
         .inspect_err(|_| _ = service.shut_down())
         .with_context(|| format!("cannot mount on {}", show_path(&dir)))?;
     let _ = invalidator.set(session.notifier());
+    let _ = Spinner::new(&session).map(|new| spinner.set(new));
     let waker = signals.handle();
     std::thread::Builder::new().name("cmfs-fuse".into()).spawn(move || {
         if let Err(error) = session.run() {

@@ -5,4 +5,5 @@ mod ioctl;
 mod operations;
 pub mod options;
 pub mod replies;
+mod spin;
 mod unmount_gate;

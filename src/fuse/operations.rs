@@ -3,6 +3,7 @@
 
 use super::ioctl::Invalidator;
 use super::replies::{Answer, GENERATION, TTL, errno, file_attr, file_type};
+use super::spin::Spinner;
 use super::unmount_gate::UnmountGate;
 use crate::clock::{timestamp, wall_time};
 use crate::error::{Error, Result};
@@ -21,7 +22,7 @@ use fuser::*;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 /// mmap and sendfile read through background requests, which must not queue behind bulk readers'.
@@ -31,6 +32,8 @@ pub struct Adapter {
     pub service: Arc<Service>,
     pub gate: Option<UnmountGate>,
     pub invalidator: Invalidator,
+    /// Set once the mount is made.
+    pub spinner: Arc<OnceLock<Spinner>>,
     /// The kernel can map a file that bypasses its cache (Linux 6.6).
     pub maps_direct: bool,
 }
@@ -85,6 +88,9 @@ fn modify<T>(
 impl Adapter {
     /// Every request ends here.
     pub fn served(&self) {
+        if let Some(spinner) = self.spinner.get() {
+            spinner.linger();
+        }
         if let Some(gate) = &self.gate {
             gate.wait_for_request(&self.service);
         }

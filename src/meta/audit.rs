@@ -14,6 +14,9 @@ use std::ops::Range;
 
 pub const LOST_AND_FOUND: &[u8] = b"lost+found";
 
+/// So many entries are visited at a time in the order of their inodes, which spares cache misses.
+const WALK_ENTRIES: usize = 1 << 18;
+
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
     #[error("its owner, permissions and times were lost, and are reset")]
@@ -127,7 +130,10 @@ impl Audit<'_> {
             let mut cursor = 0;
             loop {
                 let listing = self.meta.get(dir).and_then(|inode| inode.directory());
-                let page = listing.into_iter().flat_map(|listing| listing.after(cursor)).take(4096);
+                let page = listing
+                    .into_iter()
+                    .flat_map(|listing| listing.after(cursor))
+                    .take(WALK_ENTRIES);
                 let mut page: Vec<(Ino, u64)> =
                     page.map(|(cookie, entry)| (entry.ino, cookie)).collect();
                 let Some(&(_, last)) = page.last() else { break };
