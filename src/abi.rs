@@ -1,5 +1,6 @@
 //! The ioctls, byte for byte as include/cmfs.h declares them.
 
+use crate::model::admission::Shortage;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 pub const RESERVE_WRITE: u32 = 1;
@@ -10,6 +11,10 @@ pub const RESERVE_PROBED: u32 = 4;
 pub const TOLERANCE_PPM: usize = 0;
 pub const SHORTAGE: usize = 1;
 pub const RATE_THAT_FITS: usize = 2;
+
+/// The values of `reserved[SHORTAGE]`.
+pub const SHORTAGE_CODES: [(Shortage, u64); 4] =
+    [(Shortage::DiskTime, 1), (Shortage::Memory, 2), (Shortage::Space, 3), (Shortage::Quota, 4)];
 
 pub const MAX_GROUP: usize = 128;
 pub const MAX_REPLACEMENTS: usize = 256;

@@ -21,7 +21,8 @@ pub use crate::model::admission::Shortage;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The stream does not fit. Nothing has changed.
+    /// The stream does not fit, and nothing has changed. Or a failing disk kept it from starting for
+    /// two minutes, and the file is left with no session.
     #[error("{shortage}; up to {rate_that_fits} bytes per second would fit")]
     Refused { shortage: Shortage, rate_that_fits: u64 },
     #[error(transparent)]
@@ -91,9 +92,8 @@ impl Reservation {
 }
 
 fn explain(error: io::Error, ask: &abi::Reserve) -> Error {
-    let shortages = [Shortage::DiskTime, Shortage::Memory, Shortage::Space, Shortage::Quota];
-    match shortages.get((ask.reserved[abi::SHORTAGE] as usize).wrapping_sub(1)) {
-        Some(&shortage) => {
+    match abi::SHORTAGE_CODES.into_iter().find(|&(_, code)| code == ask.reserved[abi::SHORTAGE]) {
+        Some((shortage, _)) => {
             Error::Refused { shortage, rate_that_fits: ask.reserved[abi::RATE_THAT_FITS] }
         }
         None => Error::Io(error),

@@ -1,3 +1,5 @@
+//! The `cmfs` command.
+
 fn main() -> std::process::ExitCode {
     cmfs::cli::main(None)
 }

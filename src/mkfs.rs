@@ -4,21 +4,16 @@ use crate::clock::wall_time;
 use crate::device::buffer::Aligned;
 use crate::device::signature::HEAD_BYTES;
 use crate::device::{Device, block_floor};
-use crate::engine::load::derive_space;
+use crate::engine::fresh_log::write_fresh_log;
 use crate::format::VERSION;
 use crate::format::log_block::{Position, Segment};
 use crate::format::record::{Attrs, ROOT, Record};
-use crate::format::superblock::{MAX_EPOCH, Superblock, fixed_areas};
+use crate::format::superblock::{Superblock, fixed_areas};
 use crate::meta::Meta;
-use crate::meta::log_writer::{Batch, LogWriter};
-use crate::meta::snapshot::Snapshot;
 use crate::model::profile::DiskProfile;
 use crate::units::MIB;
-use anyhow::{Context, Result};
-use rangemap::RangeSet;
+use anyhow::Result;
 
-/// A new log's sequence numbers start this far beyond any that an old one is known to have.
-const SEQUENCE_GAP: u64 = 1 << 32;
 /// RAID and GPT keep marks this near to the end of a device.
 const TAIL_BYTES: u64 = MIB;
 
@@ -64,57 +59,4 @@ pub fn format(device: &dyn Device, disk: &DiskProfile, layout: Layout) -> Result
     };
     write_fresh_log(device, &mut superblock, &meta, &fixed_areas(disk.bytes).collect())?;
     Ok(superblock)
-}
-
-/// Bytes in the blocks that files hold.
-pub fn data_bytes(superblock: &Superblock, meta: &Meta) -> u64 {
-    superblock.volume_bytes - derive_space(superblock, meta, &RangeSet::new()).free_bytes()
-}
-
-/// Writes `meta` as a new log, outside `reserved` and the files, and then points the superblocks
-/// at it. A crash before that leaves the old log as it was.
-pub fn write_fresh_log(
-    device: &dyn Device,
-    superblock: &mut Superblock,
-    meta: &Meta,
-    reserved: &RangeSet<u64>,
-) -> Result<()> {
-    const NO_ROOM: &str =
-        "there is no room for a new journal; copy the files out with `cmfs extract`";
-    let mut space = derive_space(superblock, meta, reserved);
-    let segment = space.allocate_segment().context(NO_ROOM)?;
-    // An attempt that a crash cut short may have left blocks behind, and they must not chain on.
-    let sequence =
-        superblock.log_reaches.max(superblock.log_start.sequence) % (1 << 61) + SEQUENCE_GAP;
-    let start = Position {
-        segment,
-        index: 0,
-        sequence: sequence + fastrand::u64(..SEQUENCE_GAP),
-        chain: 0,
-    };
-    superblock.epoch = superblock.epoch % MAX_EPOCH + 1;
-    let mut writer = LogWriter {
-        salt: superblock.salt(),
-        epoch: superblock.epoch,
-        tail: start,
-        segments: [segment].into(),
-    };
-    let (mut snapshot, mut ended) = (Snapshot::of(meta), false);
-    while !ended {
-        let mut batch = Batch::default();
-        ended = snapshot.advance(meta, |record| {
-            batch.push(record);
-            batch.len() < 4 * MIB
-        });
-        for stretch in writer.frame(&batch, || space.allocate_segment()).context(NO_ROOM)? {
-            stretch
-                .addresses
-                .iter()
-                .try_for_each(|&address| device.write_at(address, &stretch.blocks))?;
-        }
-    }
-    device.flush()?;
-    (superblock.log_start, superblock.log_reaches) = (start, writer.tail.sequence);
-    (superblock.clean, superblock.data_bytes) = (true, data_bytes(superblock, meta));
-    Ok(superblock.write(device)?)
 }

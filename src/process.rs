@@ -1,6 +1,7 @@
 //! What /proc says about this machine and about the processes that make requests.
 
-use crate::units::{GIB, show_name};
+use crate::show::show_name;
+use crate::units::GIB;
 
 fn status_field(tid: u32, field: &str) -> Option<String> {
     let status = std::fs::read(format!("/proc/{tid}/status")).ok()?;

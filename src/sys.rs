@@ -24,6 +24,15 @@ pub fn ioctl<T: FromBytes + IntoBytes>(
     }
 }
 
+/// Gives the system the heap memory that is free, such as what a replay has used.
+pub fn trim_heap() {
+    // SAFETY: it has no preconditions.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
+
 /// Asks for the processor ahead of the programs that are served. Only root gets it.
 pub fn raise_priority() {
     // SAFETY: plain integers.

@@ -140,28 +140,6 @@ pub fn show_rate(bytes_s: f64) -> String {
     }
 }
 
-/// A file name as text that is safe in a terminal: control characters, direction overrides and
-/// bytes that are not UTF-8 become escapes.
-pub fn show_name(name: &[u8]) -> String {
-    let mut text = String::new();
-    for chunk in name.utf8_chunks() {
-        for c in chunk.valid().chars() {
-            let redirects = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-            if c.is_control() || c == '\\' || redirects {
-                text.extend(c.escape_default());
-            } else {
-                text.push(c);
-            }
-        }
-        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
-    }
-    text
-}
-
-pub fn show_path(path: &std::path::Path) -> String {
-    show_name(path.as_os_str().as_encoded_bytes())
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -220,10 +198,5 @@ mod tests {
         for text in ["1:75", "1:2:3:4", ":", "-1:00", "inf", "1.5:00"] {
             assert!(parse_time(text).is_err(), "{text}");
         }
-    }
-
-    #[test]
-    fn names_stay_text() {
-        assert_eq!(show_name(b"a\x1b[2J\n\xff\xc3\xa9"), "a\\u{1b}[2J\\n\\xffé");
     }
 }

@@ -68,13 +68,12 @@ fn measure(fs: FileSystem, device: &str, scratch: &Path) -> Result<[f64; 5]> {
 pub fn run(args: &Args) -> Result<()> {
     let (scratch, mut table) = (scratch()?, Table::new(HEADER));
     let image = image(scratch.path(), "4G")?;
-    // The first touch of a page of memory is slow, and must not fall on one contender.
-    sh(&format!("dd if=/dev/zero of={image} bs=1M count=4096 conv=notrunc"))?;
     let (device, idle) = (Loop::over(&image)?, scratch.path().join("idle"));
     File::create(&idle)?;
     let contenders: Vec<FileSystem> =
         [FileSystem::CMFS, FileSystem::EXT4].into_iter().chain(FileSystem::FUSE_PEERS).collect();
     for _ in 0..args.runs {
+        // The first touch of a page of memory is slow, and must not fall on one contender.
         sh(&format!("dd if=/dev/zero of={image} bs=1M count=4096 conv=notrunc"))?;
         table.add("Raw device", ceiling(Path::new(&device.0), libc::O_DIRECT)?);
         let daemon = fuser::spawn_mount(IdleFile::new(), &idle, &fuser::Config::default())?;

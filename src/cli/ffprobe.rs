@@ -1,29 +1,17 @@
-//! Reads a media file's packets with ffprobe, and `cmfs probe`.
+//! Reads a media file's packets with ffprobe.
 
-use super::output::{json, progress};
-use super::remote::Remote;
-use crate::clock::{Seconds, timestamp};
-use crate::control::Command;
-use crate::format::record::RateProfile;
-use crate::model::variable_rate;
-use crate::units::{show_name, show_path, show_rate, show_size};
+use super::output::progress;
+use crate::clock::Seconds;
+use crate::show::{show_name, show_path};
 use anyhow::{Context, Result, bail};
 use std::collections::HashMap;
 use std::ffi::OsString;
 use std::io::{BufRead, BufReader, ErrorKind, Read, Seek};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Stdio;
 
 /// A step in a stream's timestamps beyond this is a join or a cut, and takes no time to play.
 const DISCONTINUITY: Seconds = 1.0;
-
-#[derive(clap::Args)]
-pub struct Args {
-    /// A media file on a cmfs volume
-    file: PathBuf,
-    #[arg(long)]
-    json: bool,
-}
 
 #[derive(Clone, Copy)]
 pub struct Packet {
@@ -109,36 +97,4 @@ pub fn packets(path: &Path) -> Result<Vec<Packet>> {
         );
     }
     Ok(packets)
-}
-
-pub fn describe(profile: &RateProfile) -> String {
-    let [rate, mean, deviation, peak] =
-        [profile.rate, profile.mean_rate, profile.rate_deviation, profile.peak_rate]
-            .map(|rate| show_rate(rate as f64));
-    format!(
-        "It needs {rate} with a burst of {} (mean {mean}, deviation {deviation}, peak second {peak}).",
-        show_size(profile.burst_bytes)
-    )
-}
-
-pub fn run(args: &Args) -> Result<()> {
-    let remote = Remote::open(&args.file)?;
-    let before = remote.file.metadata()?;
-    anyhow::ensure!(before.is_file(), "{} is a directory", show_path(&args.file));
-    let mut packets = packets(&args.file)?;
-    // A container's overhead is spread among its packets, so each reaches to where the next begins.
-    packets.sort_by_key(|packet| packet.position);
-    let ends = packets.iter().skip(1).map(|next| next.position).chain([before.len()]);
-    let needs = packets.iter().zip(ends).map(|(packet, end)| variable_rate::Packet {
-        time: packet.time,
-        end: end.max(packet.position + packet.size),
-    });
-    let profile = variable_rate::profile(&needs.collect::<Vec<_>>())
-        .with_context(|| format!("{} has no duration", show_path(&args.file)))?;
-    remote.ask::<()>(&Command::SetProfile { profile, mtime: timestamp(before.modified()?) })?;
-    if args.json {
-        return json(&profile);
-    }
-    say!("{}", describe(&profile));
-    Ok(())
 }

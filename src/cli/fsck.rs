@@ -7,7 +7,8 @@ use crate::device::file::FileDevice;
 use crate::format::superblock::Superblock;
 use crate::fsck::extract::Extraction;
 use crate::fsck::{self, Checked, Problem};
-use crate::units::{show_path, show_size};
+use crate::show::show_path;
+use crate::units::show_size;
 use anyhow::{Context, Result, ensure};
 use std::fs::File;
 use std::io::IsTerminal;
@@ -43,7 +44,7 @@ pub struct Args {
 
 #[derive(clap::Args)]
 pub struct ExtractArgs {
-    /// A block device or an image file; it is only read
+    /// A block device, an image file, LABEL=TEXT or UUID=ID; it is only read
     device: PathBuf,
     /// A new or empty directory
     outdir: PathBuf,

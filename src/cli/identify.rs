@@ -2,7 +2,7 @@
 
 use crate::device::file::FileDevice;
 use crate::format::superblock::Superblock;
-use crate::units::{show_name, show_path};
+use crate::show::{show_name, show_path};
 use anyhow::{Context, Result, bail};
 use std::path::{Path, PathBuf};
 use uuid::Uuid;

@@ -9,8 +9,9 @@ use crate::device::file::FileDevice;
 use crate::format::superblock::Superblock;
 use crate::model::calibrate::Mode;
 use crate::model::profile::DiskProfile;
-use crate::units::{show_path, show_size};
-use crate::volume::lifecycle::Grow;
+use crate::show::show_path;
+use crate::units::show_size;
+use crate::volume::grow::Grow;
 use crate::volume::service::Service;
 use crate::volume::{Options, Volume};
 use anyhow::{Context, Result};
@@ -87,10 +88,10 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
     let device = FileDevice::open(&path, true)?;
     let mut superblock = Superblock::find(&device).with_context(|| show_path(&path))?.superblock;
     superblock.check_fits(&device).with_context(|| show_path(&path))?;
-    let known = DiskProfile::from_timing(&superblock.timing, superblock.volume_bytes);
+    let known = DiskProfile::stored_in(&superblock);
     let disk = super::mkfs::measure(&device, superblock.volume_bytes, Mode::ReadOnly(&known))?;
     superblock.timing = disk.to_timing();
     superblock.write(&device).with_context(|| format!("cannot write to {}", show_path(&path)))?;
-    super::plan::describe(&disk);
+    super::describe::describe(&disk);
     Ok(())
 }

@@ -11,7 +11,8 @@ use crate::format::superblock::{
 use crate::mkfs::{self, Layout};
 use crate::model::calibrate::{self, Mode};
 use crate::model::profile::DiskProfile;
-use crate::units::{parse_size, show_name, show_path, show_size};
+use crate::show::{show_name, show_path};
+use crate::units::{parse_size, show_size};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -139,7 +140,7 @@ fn make(args: &Args, name: &str) -> Result<()> {
             uuid::Uuid::from_bytes(superblock.uuid),
             show_name(&superblock.label)
         );
-        super::plan::describe(&disk);
+        super::describe::describe(&disk);
     }
     Ok(())
 }

@@ -9,6 +9,7 @@ macro_rules! say {
 }
 
 mod demo;
+mod describe;
 mod edit;
 mod ffprobe;
 mod fsck;
@@ -20,9 +21,11 @@ mod mkfs;
 mod mount;
 mod output;
 mod plan;
+mod probe;
 mod prometheus;
 mod remote;
 mod reserve;
+mod run;
 mod sim;
 mod sim_disk;
 mod status;
@@ -59,9 +62,9 @@ enum Cli {
     /// Remove a standing reservation
     Release(reserve::ReleaseArgs),
     /// Guarantee a rate to one command and its children
-    Run(reserve::RunArgs),
+    Run(run::Args),
     /// Work out what a variable-rate file needs, and store that with it
-    Probe(ffprobe::Args),
+    Probe(probe::Args),
     /// Remove bytes or a stretch of time from a file, without copying it
     Cut(edit::CutArgs),
     /// Insert one file's bytes into another, without copying them
@@ -133,7 +136,7 @@ fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
         Cli::Mount(args) => return mount::run(&args, &arguments[2..]),
         Cli::Fsck(args) => return fsck::run(&args),
         Cli::Extract(args) => return fsck::extract(&args),
-        Cli::Run(args) => return reserve::run_command(&args),
+        Cli::Run(args) => return run::run(&args),
         Cli::Demo(args) => demo::run(&args),
         Cli::Mkfs(args) => mkfs::run(&args),
         Cli::Status(args) => status::run(&args),
@@ -141,7 +144,7 @@ fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
         Cli::Info(args) => status::info(&args),
         Cli::Reserve(args) => reserve::run(&args),
         Cli::Release(args) => reserve::release(&args),
-        Cli::Probe(args) => ffprobe::run(&args),
+        Cli::Probe(args) => probe::run(&args),
         Cli::Cut(args) => edit::cut(&args),
         Cli::Paste(args) => edit::paste(&args),
         Cli::Concat(args) => edit::concat(&args),

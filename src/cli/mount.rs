@@ -2,7 +2,7 @@
 
 use super::{identify, output};
 use crate::fuse::daemon;
-use crate::fuse::options::MountOptions;
+use crate::fuse::options::{KNOWN, MountOptions};
 use anyhow::{Context, Result};
 use std::ffi::OsString;
 use std::fs::File;
@@ -16,9 +16,7 @@ pub struct Args {
     /// A block device, an image file, LABEL=TEXT or UUID=ID
     device: PathBuf,
     dir: PathBuf,
-    /// Comma-separated: ro, allow_other, noatime, nosuid, nodev, noexec, buffer=SIZE, max_files=N,
-    /// io_timeout=TIME, fill=PERCENT, nocompact, user_share=PERCENT, user_sessions=N, simulate=DISK
-    #[arg(short, long)]
+    #[arg(short, long, help = format!("Comma-separated: {KNOWN}"))]
     options: Vec<String>,
     /// Stay in the foreground, and log to standard error
     #[arg(long)]
@@ -29,7 +27,7 @@ pub struct Args {
     /// Skip unknown options
     #[arg(short)]
     sloppy: bool,
-    /// Check the options and find the device, but do not mount
+    /// Check the options and find the volume, but do not mount
     #[arg(short)]
     fake: bool,
     #[arg(short)]
@@ -93,11 +91,12 @@ pub fn run(args: &Args, arguments: &[OsString]) -> Result<u8> {
     if args.verbose && !args.daemon {
         say!(
             "mounting {} on {}",
-            crate::units::show_path(&device),
-            crate::units::show_path(&args.dir)
+            crate::show::show_path(&device),
+            crate::show::show_path(&args.dir)
         );
     }
     if args.fake {
+        identify::superblock_of(&device)?;
         return Ok(0);
     }
     if !args.foreground && !args.daemon {

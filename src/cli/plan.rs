@@ -1,18 +1,15 @@
 //! `cmfs plan`.
 
-use super::output::{json, table};
+use super::describe::{describe_disk, supply};
+use super::output::json;
 use crate::device::Access;
 use crate::device::mechanics::{Mechanics, SeekCurve};
-use crate::engine::pool::Pool;
 use crate::format::record::MAX_STREAMS;
 use crate::format::superblock::VOLUME_BYTES;
-use crate::model::admission::Supply;
 use crate::model::plan::{Case, capacity};
 use crate::model::profile::DiskProfile;
-use crate::sched::Scheduler;
-use crate::sched::policy::Policy;
-use crate::units::{parse_rate, parse_size, parse_time, show_path, show_rate, show_size};
-use crate::volume::Options;
+use crate::show::show_path;
+use crate::units::{parse_rate, parse_size, parse_time, show_rate, show_size};
 use anyhow::{Context, Result, ensure};
 use std::path::PathBuf;
 
@@ -29,8 +26,6 @@ pub struct Args {
     /// 7200rpm, 5400rpm, ssd, wren6 or vin
     #[arg(long, value_name = "NAME", default_value = "7200rpm")]
     disk: String,
-    #[command(flatten)]
-    datasheet: Datasheet,
     /// Of each stream [default: 25Mbit]
     #[arg(long, value_parser = parse_rate, conflicts_with = "read_size")]
     rate: Option<u64>,
@@ -51,11 +46,13 @@ pub struct Args {
     /// Seeks for each read [default: 1]
     #[arg(long, requires = "sets", value_parser = clap::value_parser!(u32).range(1..=2))]
     seeks: Option<u32>,
-    /// Added to each read
+    /// Added to each seek
     #[arg(long, value_name = "TIME", value_parser = parse_time, requires = "sets")]
     cylinder_crossing: Option<f64>,
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    datasheet: Datasheet,
 }
 
 #[derive(clap::Args)]
@@ -108,48 +105,6 @@ impl Datasheet {
     }
 }
 
-/// What a fresh mount of the disk would have to share out.
-pub fn supply(disk: &DiskProfile, buffer_bytes: u64) -> Supply {
-    Scheduler::<()>::new(disk.clone(), Pool::admission_bytes(buffer_bytes), Policy::default())
-        .supply(1.0)
-}
-
-fn describe_disk(disk: &DiskProfile) {
-    let (fastest, slowest) =
-        (disk.zone_bytes_s.into_iter().fold(0.0, f64::max) / 1e6, disk.slowest_rate() / 1e6);
-    let [least, most, rotation, flush] =
-        [disk.seek.least, disk.seek.time(1.0), disk.rotation, disk.flush].map(|time| time * 1e3);
-    match disk.is_mechanical() {
-        true => say!(
-            "A hard disk: {fastest:.0} to {slowest:.0} MB/s, seeks of {least:.1} to {most:.1} ms, {rotation:.1} ms a turn, {flush:.1} ms a flush."
-        ),
-        false => {
-            say!("A fast device: {slowest:.0} MB/s, {most:.2} ms a read, {flush:.2} ms a flush.")
-        }
-    }
-    if disk.stall > 0.0 {
-        say!("It stalled for {:.0} ms; buffers will cover that.", disk.stall * 1e3);
-    }
-}
-
-/// The disk, and what it carries at a few common rates.
-pub fn describe(disk: &DiskProfile) {
-    describe_disk(disk);
-    let buffer_bytes = Options::default().buffer_bytes;
-    say!("With buffer={}, it carries this many streams:", show_size(buffer_bytes));
-    let supply = supply(disk, buffer_bytes);
-    let rows = [1.5e6, 8e6, 25e6, 100e6].map(|bits_s| {
-        let [reading, writing] = [Access::Read, Access::Write]
-            .map(|access| capacity(&supply, access, bits_s / 8.0, None));
-        [
-            show_rate(bits_s / 8.0),
-            format!("{} to {}", reading.streams, reading.streams_if_spread),
-            writing.streams.to_string(),
-        ]
-    });
-    table([" RATE", " PLAYING", " RECORDING"], rows);
-}
-
 fn disk_of(args: &Args) -> Result<DiskProfile> {
     let Some(path) = &args.volume else {
         return Ok(DiskProfile::of(
@@ -167,7 +122,7 @@ fn disk_of(args: &Args) -> Result<DiskProfile> {
             .source;
     }
     let superblock = super::identify::superblock_of(&device)?;
-    Ok(DiskProfile::from_timing(&superblock.timing, superblock.volume_bytes))
+    Ok(DiskProfile::stored_in(&superblock))
 }
 
 fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: f64) -> Result<()> {

@@ -2,8 +2,8 @@
 
 use crate::abi;
 use crate::control::Command;
+use crate::show::show_path;
 use crate::sys::ioctl;
-use crate::units::show_path;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 use std::fs::File;

@@ -1,20 +1,16 @@
-//! `cmfs reserve`, `cmfs release` and `cmfs run`.
+//! `cmfs reserve` and `cmfs release`.
 
-use super::output::complain;
 use super::remote::Remote;
 use crate::control::Command;
-use crate::format::record::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, Standing};
-use crate::units::{parse_rate, parse_time, show_name, show_path, show_rate};
+use crate::format::record::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing};
+use crate::show::show_path;
+use crate::units::{parse_rate, parse_time, show_rate};
 use anyhow::{Result, ensure};
-use nix::sys::signal::{Signal, kill};
-use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
-use nix::unistd::{Pid, User};
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
-use std::ffi::OsString;
+use nix::unistd::User;
 use std::path::PathBuf;
 
 #[derive(clap::Args)]
-struct Terms {
+pub struct Terms {
     /// Of each stream, such as 25Mbit or 3MB/s
     #[arg(long, value_parser = parse_rate)]
     rate: u64,
@@ -33,11 +29,11 @@ struct Terms {
 }
 
 #[derive(clap::Args)]
-struct Directions {
+pub struct Directions {
     #[arg(long)]
     read: bool,
     #[arg(long)]
-    write: bool,
+    pub write: bool,
 }
 
 #[derive(clap::Args)]
@@ -61,25 +57,10 @@ pub struct ReleaseArgs {
     directions: Directions,
 }
 
-#[derive(clap::Args)]
-#[command(
-    after_help = "Without --read or --write, both are reserved. The exit status is the command's, or 125 if the reservation fails."
-)]
-pub struct RunArgs {
-    /// The directory whose files the command streams
-    dir: PathBuf,
-    #[command(flatten)]
-    terms: Terms,
-    #[command(flatten)]
-    directions: Directions,
-    #[arg(last = true, required = true)]
-    command: Vec<OsString>,
-}
-
 fn parse_percent(text: &str) -> Result<f64, String> {
     let percent = text.trim().trim_end_matches('%').trim().replace(',', ".").parse::<f64>().ok();
     percent
-        .filter(|percent| (0.0001..=50.0).contains(percent))
+        .filter(|percent| (0.0001..=MAX_TOLERANCE * 100.0).contains(percent))
         .ok_or("give a percentage from 0.0001 to 50".into())
 }
 
@@ -89,7 +70,7 @@ fn parse_user(text: &str) -> Result<u32, String> {
 }
 
 impl Terms {
-    fn standing(&self, user: Option<u32>) -> Result<Standing> {
+    pub fn standing(&self, user: Option<u32>) -> Result<Standing> {
         let cushion_ms = self.burst.map_or(0, |burst| ((burst * 1e3) as u32).max(1));
         ensure!(self.rate <= MAX_RATE, "the rate must be at most 100 GB/s");
         ensure!(cushion_ms <= MAX_CUSHION_MS, "the burst must be at most 10 minutes");
@@ -108,7 +89,7 @@ impl Terms {
 
 impl Directions {
     /// Whether each writes. None given means both.
-    fn list(&self) -> Vec<bool> {
+    pub fn list(&self) -> Vec<bool> {
         if self.read == self.write { vec![false, true] } else { vec![self.write] }
     }
 }
@@ -137,56 +118,4 @@ pub fn release(args: &ReleaseArgs) -> Result<()> {
         show_path(&args.path)
     );
     Ok(remote.file.sync_all()?)
-}
-
-/// The reservation hangs on this process's descriptor, so it ends however this process does.
-pub fn run_command(args: &RunArgs) -> Result<u8> {
-    let (terms, remote) = (args.terms.standing(None)?, Remote::open(&args.dir)?);
-    let is_read_only = nix::sys::statvfs::fstatvfs(&remote.file)?
-        .flags()
-        .contains(nix::sys::statvfs::FsFlags::ST_RDONLY);
-    for writes in args
-        .directions
-        .list()
-        .into_iter()
-        .filter(|&writes| !writes || !is_read_only || args.directions.write)
-    {
-        remote.ask::<()>(&Command::Reserve { writes, terms, for_caller: true })?;
-    }
-    // Grandchildren whose parents end must stay this process's descendants.
-    nix::sys::prctl::set_child_subreaper(true)?;
-    let mut signals =
-        signal_hook::iterator::Signals::new([SIGCHLD, SIGTERM, SIGHUP, SIGINT, SIGQUIT])?;
-    let child = match std::process::Command::new(&args.command[0]).args(&args.command[1..]).spawn()
-    {
-        Ok(child) => Pid::from_raw(child.id() as i32),
-        Err(error) => {
-            complain(&format!(
-                "cannot run {}: {error}",
-                show_name(args.command[0].as_encoded_bytes())
-            ));
-            return Ok(if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 });
-        }
-    };
-    let has_terminal = || {
-        std::fs::File::open("/dev/tty")
-            .is_ok_and(|tty| nix::unistd::tcgetpgrp(tty) == Ok(nix::unistd::getpgrp()))
-    };
-    for signal in signals.forever() {
-        // A terminal sends its signals to the command itself, and ffmpeg gives up at the second.
-        if signal != SIGCHLD && !(matches!(signal, SIGINT | SIGQUIT) && has_terminal()) {
-            let _ = kill(child, Signal::try_from(signal)?);
-        }
-        loop {
-            match waitpid(None, Some(WaitPidFlag::WNOHANG))? {
-                WaitStatus::Exited(pid, code) if pid == child => return Ok(code as u8),
-                WaitStatus::Signaled(pid, signal, _) if pid == child => {
-                    return Ok(128 + signal as u8);
-                }
-                WaitStatus::StillAlive => break,
-                _ => {}
-            }
-        }
-    }
-    anyhow::bail!("lost track of the command")
 }

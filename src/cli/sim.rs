@@ -6,11 +6,12 @@ use crate::device::mechanics::Mechanics;
 use crate::model::plan::capacity;
 use crate::model::profile::DiskProfile;
 use crate::sched::policy::SlackUse;
+use crate::show::show_path;
 use crate::sim::orderings::Order;
 use crate::sim::plots::line_chart;
 use crate::sim::workload::{Behaviour, StreamGroup, Workload};
 use crate::sim::{self, Outcome};
-use crate::units::{MIB, parse_rate, parse_size, parse_time, show_path};
+use crate::units::{MIB, parse_rate, parse_size, parse_time};
 use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 use serde::Serialize;
@@ -109,7 +110,7 @@ impl Flags {
             busy,
             ..
         } = *self;
-        let tolerance = self.predictive.then_some(crate::volume::sessions::DEFAULT_TOLERANCE);
+        let tolerance = self.predictive.then_some(crate::volume::reserve::DEFAULT_TOLERANCE);
         let streams = vec![StreamGroup {
             count,
             rate,
@@ -172,7 +173,7 @@ fn plot(dir: &Path, workload: &Workload, disk: &Mechanics, outcome: &Outcome) ->
                     let bytes = workload.memory / 20 * step;
                     let supply = crate::model::admission::Supply {
                         sets,
-                        ..super::plan::supply(&profile, bytes)
+                        ..super::describe::supply(&profile, bytes)
                     };
                     (
                         bytes as f64 / MIB as f64,

@@ -1,7 +1,7 @@
 //! `cmfs sim-disk`.
 
 use crate::device::mechanics::Mechanics;
-use crate::units::show_path;
+use crate::show::show_path;
 use anyhow::{Context, Result};
 use std::path::PathBuf;
 
@@ -14,7 +14,7 @@ pub struct Args {
     image: PathBuf,
     /// An existing file, which is mounted over and then answers as slowly as the disk
     file: PathBuf,
-    /// 7200rpm, 5400rpm, ssd or wren6
+    /// 7200rpm, 5400rpm, ssd, wren6 or vin
     #[arg(long, value_name = "NAME", default_value = "7200rpm", value_parser = Mechanics::named)]
     disk: Mechanics,
 }

@@ -3,7 +3,8 @@
 use super::output::{json, table};
 use super::remote::Remote;
 use crate::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
-use crate::units::{show_path, show_rate, show_size};
+use crate::show::show_path;
+use crate::units::{show_rate, show_size};
 use anyhow::Result;
 use std::path::PathBuf;
 
@@ -183,7 +184,7 @@ pub fn info(args: &InfoArgs) -> Result<()> {
         rate(info.rate_now_bytes_s)
     );
     if let Some(profile) = &info.profile {
-        say!("{}", super::ffprobe::describe(profile));
+        say!("{}", super::probe::describe(profile));
     }
     let rows = info.extents.iter().take(SHOWN_EXTENTS).map(|extent| {
         let note = if !extent.written {

@@ -4,7 +4,7 @@ use super::edit::{in_order, nameless_beside, removal, splice};
 use super::ffprobe::{self, Packet};
 use crate::client::Replacement;
 use crate::clock::Seconds;
-use crate::units::show_path;
+use crate::show::show_path;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::ops::Range;

@@ -1,7 +1,7 @@
 //! A block device or an image file, opened for direct I/O and locked against other users.
 
 use super::Device;
-use crate::units::show_path;
+use crate::show::show_path;
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};

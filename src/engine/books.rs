@@ -5,7 +5,6 @@
 
 use super::file::covered;
 use super::store::Store;
-use crate::device::{BLOCK, block_ceil, block_floor};
 use crate::error::{Error, Result, ensure};
 use crate::format::record::Ino;
 use crate::format::superblock::fixed_areas;
@@ -78,34 +77,6 @@ impl Store {
             return Err(Error::Blocked);
         }
         if bytes > 0 { self.require(bytes * METADATA_COST) } else { Ok(()) }
-    }
-
-    /// Where the first of `pages` can be overwritten, if it can, and for how many bytes that holds.
-    ///
-    /// A page can be overwritten if all of it that is mapped lies in one block, at the same place
-    /// as in the page, and nothing else uses that block.
-    pub fn placement(&self, ino: Ino, mut pages: Range<u64>) -> (Option<u64>, u64) {
-        let start = pages.start;
-        match self.files.get(&ino).and_then(|file| file.relocate.overlapping(&pages).next()) {
-            Some(moving) if moving.start <= start => {
-                return (None, moving.end.min(pages.end) - start);
-            }
-            Some(moving) => pages.end = moving.start,
-            None => {}
-        }
-        let mut mapped = extents::clipped(self.meta.extents(ino), pages.clone());
-        let Some(first) = mapped.next() else { return (None, pages.end - start) };
-        if first.offset >= start + BLOCK {
-            return (None, block_floor(first.offset) - start);
-        }
-        let end = block_ceil(first.end())
-            .min(mapped.next().map_or(u64::MAX, |next| block_floor(next.offset)));
-        if end == start || first.address() % BLOCK != first.offset % BLOCK {
-            return (None, (end - start).max(BLOCK));
-        }
-        let address = block_floor(first.address());
-        let (exclusive, len) = self.space.exclusive_prefix(&(address..address + end - start));
-        (exclusive.then_some(address), len)
     }
 
     /// The pages that would need a new block if they were written.

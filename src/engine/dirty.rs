@@ -47,9 +47,8 @@ impl Store {
             taken += len;
             file.size = file.size.max(at + len as u64);
         }
-        let plenty = file.writer.is_none() && file.dirty.bytes() >= self.disk.efficient_bytes();
         self.note_dirty(ino);
-        if plenty {
+        if self.files[&ino].is_worth_writing(&self.disk) {
             self.keep_flushing(ino);
         }
         if taken < data.len()
@@ -159,7 +158,7 @@ impl Store {
         if next.is_none() {
             file.barrier = None;
         }
-        let plenty = file.writer.is_none() && file.dirty.bytes() >= self.disk.efficient_bytes();
+        let plenty = file.is_worth_writing(&self.disk);
         self.journal.awaited.retain(|&(other, round)| other != ino || round > done);
         self.stirred = true;
         match next.or(plenty.then_some(Class::Background)) {

@@ -9,6 +9,8 @@ use super::spans::Spans;
 use crate::clock::Seconds;
 use crate::format::record::Extent;
 use crate::meta::extents;
+use crate::model::profile::DiskProfile;
+use crate::ranges::{common_bytes, overlap};
 use crate::sched::Class;
 use crate::sched::stream::StreamId;
 use rangemap::{RangeMap, RangeSet};
@@ -102,13 +104,9 @@ pub enum Piece {
     Bad,
 }
 
-pub fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
-    a.start < b.end && b.start < a.end
-}
-
 /// The bytes of `set` within `range`.
 pub fn covered(set: &RangeSet<u64>, range: &Range<u64>) -> u64 {
-    set.overlapping(range).map(|part| part.end.min(range.end) - part.start.max(range.start)).sum()
+    set.overlapping(range).map(|part| common_bytes(part, range)).sum()
 }
 
 impl ActiveFile {
@@ -179,6 +177,11 @@ impl ActiveFile {
     /// Bytes that are accepted and not on the disk yet.
     pub fn pending_bytes(&self) -> u64 {
         self.dirty.bytes() + self.writing.bytes()
+    }
+
+    /// Whether it has enough ordinary data for an efficient write.
+    pub fn is_worth_writing(&self, disk: &DiskProfile) -> bool {
+        self.writer.is_none() && self.dirty.bytes() >= disk.efficient_bytes()
     }
 
     pub fn is_storing(&self, range: &Range<u64>) -> bool {

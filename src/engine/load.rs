@@ -76,7 +76,7 @@ impl Engine {
             write()
                 .context("cannot write to the device; a read-only mount (-o ro) may still work")?;
         }
-        let disk = DiskProfile::from_timing(&superblock.timing, superblock.volume_bytes);
+        let disk = DiskProfile::stored_in(&superblock);
         let writer = LogWriter {
             salt: superblock.salt(),
             epoch: superblock.epoch,

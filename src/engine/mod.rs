@@ -1,16 +1,18 @@
 //! Moves data and metadata between memory and the device, in the order that the scheduler gives.
 //!
-//! The engine does no I/O and never waits. Its driver asks it for the next operation, carries that
-//! out with no lock held, and reports back. Disk threads drive it on a mount; tests drive it on a
-//! virtual clock.
+//! Once loaded, the engine only plans I/O, and never waits. Its driver asks it for the next
+//! operation, runs that with no lock held, and reports back. Disk threads drive it on a mount; tests
+//! drive it on a virtual clock.
 
 pub mod books;
 pub mod dirty;
 mod fetch;
 pub mod file;
+pub mod fresh_log;
 pub mod io;
 pub mod journal;
 pub mod load;
+mod placement;
 pub mod pool;
 pub mod rewrite;
 mod spans;

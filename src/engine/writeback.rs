@@ -14,11 +14,6 @@ use crate::meta::extents;
 use crate::sched::{Class, Request};
 use std::ops::Range;
 
-/// A recording's window holds this many seconds of it.
-const WINDOW_SECONDS: f64 = 60.0;
-/// Other growing files get a window as long as they are, within these numbers of clusters.
-const WINDOW_CLUSTERS: (u64, u64) = (4, 64);
-
 /// A device write in the making.
 #[derive(Default)]
 pub(super) struct Gather {
@@ -137,111 +132,6 @@ impl Store {
         Some(Err(start))
     }
 
-    /// The address of the block after the one that holds the byte before `offset`.
-    fn address_before(&self, ino: Ino, offset: u64) -> Option<u64> {
-        let storing = self.files.get(&ino)?.stores.iter().rfind(|store| store.pages.end == offset);
-        let stored =
-            || extents::clipped(self.meta.extents(ino), offset.checked_sub(1)?..offset).next();
-        storing.map(|store| store.extent).or_else(stored).map(|extent| extent.blocks().end)
-    }
-
-    /// How much more a media file is likely to need after `end`.
-    fn growth(&self, ino: Ino, end: u64) -> u64 {
-        let Some(file) = self.files.get(&ino) else { return 0 };
-        if let Some(moving) = file.relocate.get(&(end - 1)) {
-            return moving.end - end;
-        }
-        let known =
-            block_ceil(file.dirty.end()).saturating_sub(end).min(block_ceil(file.dirty.bytes()));
-        let cluster = self.space.cluster_bytes;
-        let rate = file.writer.and_then(|id| self.feeds.get(&id)).map_or(0.0, |feed| feed.bytes_s);
-        let guess = file.size.clamp(WINDOW_CLUSTERS.0 * cluster, WINDOW_CLUSTERS.1 * cluster);
-        if file.write_handles > 0 {
-            known + guess.max((rate * WINDOW_SECONDS) as u64)
-        } else {
-            known
-        }
-    }
-
-    /// Chooses blocks for the start of `pages`: their address and length, and those that are new.
-    /// With `at` they must begin there.
-    fn place(
-        &mut self,
-        ino: Ino,
-        pages: Range<u64>,
-        at: Option<u64>,
-    ) -> Option<(Range<u64>, Option<Range<u64>>)> {
-        let media = self.meta.get(ino)?.attrs.media;
-        let (first, mut kept) = self.placement(ino, pages.clone());
-        let (mut next, mut new) = (None, 0);
-        match first {
-            None => (kept, new) = (0, kept),
-            Some(address) => {
-                while pages.start + kept < pages.end && new == 0 {
-                    match self.placement(ino, pages.start + kept..pages.end) {
-                        (Some(then), len) if then == address + kept => kept += len,
-                        (Some(_), _) => break,
-                        (None, len) => new = len,
-                    }
-                }
-                next = Some(address + kept);
-            }
-        }
-        let fits = |address: u64, len: u64| match media {
-            true => self.space.media_room_at(ino, address) >= len,
-            false => self.space.small_fits_at(address, len),
-        };
-        match next.filter(|&next| new > 0 && !fits(next, new)) {
-            // Moving a file's last page along with what is appended to it saves a seek.
-            Some(_) if kept == BLOCK && self.available() > 0 => {
-                (kept, new, next) = (0, new + BLOCK, None)
-            }
-            Some(_) => new = 0,
-            None => {}
-        }
-        let start = first.filter(|_| kept > 0);
-        if at.is_some_and(|at| start.map_or(!fits(at, new), |start| start != at)) {
-            return None;
-        }
-        // A range that is being moved must stay in one piece, however many writes it takes.
-        let moving =
-            self.files.get(&ino)?.relocate.get(&pages.start).map(|moving| moving.end - pages.start);
-        let before = || {
-            self.address_before(ino, pages.start)
-                .filter(|&at| moving.is_none_or(|len| fits(at, len)))
-        };
-        let after = next.or(at).or_else(before);
-        let allocated = match new {
-            0 => None,
-            _ if media => self.space.allocate_media(
-                ino,
-                new,
-                self.growth(ino, pages.start + kept + new),
-                after,
-            ),
-            _ => {
-                let backlog =
-                    new + self.queues.iter().map(|queue| queue.len() as u64).sum::<u64>() * BLOCK;
-                let after = after
-                    .filter(|&after| fits(after, new))
-                    .or_else(|| self.space.small_run_for(backlog));
-                self.space.allocate_small(new, after)
-            }
-        };
-        if new > 0 && allocated.is_none() {
-            self.lose(ino, pages, "no space is left");
-            return None;
-        }
-        let mut allocated = allocated;
-        if let Some(elsewhere) = allocated
-            .take_if(|run| after.filter(|_| kept > 0).or(at).is_some_and(|due| due != run.start))
-        {
-            self.space.free(elsewhere);
-        }
-        let start = start.or(allocated.as_ref().map(|run| run.start))?;
-        Some((start..allocated.as_ref().map_or(start + kept, |run| run.end), allocated))
-    }
-
     /// The bytes of the first of `pages`, in aligned memory. It may stop early for lack of it.
     fn assemble(&self, ino: Ino, mut pages: Range<u64>, class: Class) -> Option<Vec<Slice>> {
         let (file, mut slices) = (self.files.get(&ino)?, Vec::new());
@@ -328,7 +218,7 @@ impl Store {
     }
 
     /// Gives up on dirty pages. Reads of them and every later fsync fail.
-    fn lose(&mut self, ino: Ino, pages: Range<u64>, cause: &str) {
+    pub(super) fn lose(&mut self, ino: Ino, pages: Range<u64>, cause: &str) {
         self.unpromise(ino, pages.clone());
         let Some(file) = self.files.get_mut(&ino) else { return };
         if file.lost.is_empty() {

@@ -45,7 +45,7 @@ impl Segment {
 pub struct Position {
     pub segment: Segment,
     pub index: u32,
-    /// Counts blocks from the making of the volume.
+    /// Rises by one with each block. A new log starts far beyond the old one, at random.
     pub sequence: u64,
     /// The checksum of the block before.
     pub chain: u32,

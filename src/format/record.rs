@@ -24,6 +24,7 @@ pub const MAX_RECORD_EXTENTS: usize = 1024;
 pub const MAX_RATE: u64 = 100_000_000_000;
 pub const MAX_STREAMS: u32 = 4096;
 pub const MAX_CUSHION_MS: u32 = 600_000;
+pub const MAX_TOLERANCE: f64 = 0.5;
 
 const UNWRITTEN: u64 = 1 << 63;
 
@@ -179,7 +180,7 @@ impl Standing {
         (1..=MAX_RATE).contains(&self.rate)
             && (1..=MAX_STREAMS).contains(&self.streams)
             && self.cushion_ms <= MAX_CUSHION_MS
-            && self.tolerance_ppm <= 500_000
+            && f64::from(self.tolerance_ppm) <= MAX_TOLERANCE * 1e6
     }
 }
 

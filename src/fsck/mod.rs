@@ -7,11 +7,11 @@
 pub mod extract;
 
 use crate::device::Device;
+use crate::engine::fresh_log::{data_bytes, write_fresh_log};
 use crate::format::record::{Ino, Kind};
 use crate::format::superblock::{MAX_EPOCH, Superblock, fixed_areas};
 use crate::meta::audit::{Finding, audit, metadata_blocks};
 use crate::meta::log_reader::{Care, Replay, replay};
-use crate::mkfs::{data_bytes, write_fresh_log};
 use crate::units::show_size;
 use anyhow::Result;
 use rangemap::RangeSet;

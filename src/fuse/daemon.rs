@@ -10,7 +10,7 @@ use crate::device::file::FileDevice;
 use crate::device::simulated::SimulatedDisk;
 use crate::device::{BLOCK, Device};
 use crate::mounts;
-use crate::units::show_path;
+use crate::show::show_path;
 use crate::volume::Volume;
 use crate::volume::service::Service;
 use anyhow::{Context, Result, bail};
@@ -124,6 +124,7 @@ pub fn serve(
     };
     let volume =
         Volume::open(&*device, options.volume.clone()).with_context(|| show_path(&source))?;
+    crate::sys::trim_heap();
     let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
     crate::sys::raise_priority();
     let service = Service::start(volume, device)?;

@@ -1,26 +1,22 @@
-//! Decodes the ioctls of `abi`, and the commands of `control`.
+//! Serves the public ioctls of `abi`.
 
 use super::operations::Adapter;
 use super::replies::errno;
 use crate::abi;
-use crate::control::Command;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::Ino;
-use crate::process;
 use crate::volume::edit::{Replacement, Splice};
 use crate::volume::handles::HandleId;
-use crate::volume::lifecycle::Grow;
-use crate::volume::sessions::{Ask, DEFAULT_TOLERANCE, Reserve};
+use crate::volume::reserve::{Ask, DEFAULT_TOLERANCE, Reserve};
 use crate::volume::{Caller, Volume};
 use fuser::{INodeNo, Notifier, ReplyIoctl};
-use serde_json::{Value, json};
 use std::sync::{Arc, OnceLock};
 use zerocopy::{FromBytes, IntoBytes};
 
 /// Tells the kernel that a file changed behind its back.
 pub type Invalidator = Arc<OnceLock<Notifier>>;
 
-fn decode<T: FromBytes>(input: &[u8]) -> Result<T> {
+pub(super) fn decode<T: FromBytes>(input: &[u8]) -> Result<T> {
     T::read_from_bytes(input).map_err(|_| Error::Invalid("the argument has the wrong size"))
 }
 
@@ -57,7 +53,10 @@ fn ask(raw: &abi::Reserve, lag_ms: u64) -> Result<Ask> {
 /// Fills in the members' outputs. A negative result sets errno and still returns the data.
 fn report(result: Result<Vec<u64>>, members: &mut [abi::Member]) -> i32 {
     let (shortage, fits) = match result {
-        Err(Error::Refused(refusal)) => (refusal.shortage as u64 + 1, refusal.rate_that_fits),
+        Err(Error::Refused(refusal)) => {
+            let entry = abi::SHORTAGE_CODES.into_iter().find(|entry| entry.0 == refusal.shortage);
+            (entry.map_or(0, |(_, code)| code), refusal.rate_that_fits)
+        }
         _ => (0, 0),
     };
     for (index, raw) in members.iter_mut().map(|member| &mut member.reserve).enumerate() {
@@ -88,19 +87,11 @@ fn query(volume: &mut Volume, handle: HandleId, caller: Caller) -> Result<abi::S
     })
 }
 
-fn send(reply: ReplyIoctl, result: Result<Vec<u8>>) {
+pub(super) fn send(reply: ReplyIoctl, result: Result<Vec<u8>>) {
     match result {
         Ok(bytes) => reply.ioctl(0, &bytes),
         Err(error) => reply.error(errno(error)),
     }
-}
-
-/// The next part of the handle's answer, as the start of an `abi::Control`.
-fn next_part(volume: &mut Volume, handle: HandleId) -> Result<Vec<u8>> {
-    let answer = &mut volume.handle(handle)?.answer;
-    let rest = answer.split_off(answer.len().min(abi::CONTROL_BYTES));
-    let part = std::mem::replace(answer, rest);
-    Ok([(part.len() as u32).as_bytes(), u32::from(!answer.is_empty()).as_bytes(), &part].concat())
 }
 
 impl Adapter {
@@ -221,79 +212,5 @@ impl Adapter {
             });
             send(reply, result.map(|()| Vec::new()));
         });
-    }
-
-    fn control(&self, ino: Ino, handle: HandleId, input: &[u8], caller: Caller, reply: ReplyIoctl) {
-        let command = decode(input).and_then(|control: abi::Control| {
-            let text = control
-                .bytes
-                .get(..control.len as usize)
-                .ok_or(Error::Invalid("a wrong length"))?;
-            let parse =
-                || serde_json::from_slice(text).map_err(|_| Error::Invalid("unknown command"));
-            (!text.is_empty()).then(parse).transpose()
-        });
-        let command: Command = match command {
-            Ok(Some(command)) => command,
-            Ok(None) => {
-                return send(reply, self.service.attempt(|volume| next_part(volume, handle)));
-            }
-            Err(error) => return reply.error(errno(error)),
-        };
-        let (service, device) = (self.service.clone(), self.service.device.clone());
-        let finish = move |result: Result<Value>| {
-            let answer = result.map_or_else(
-                |error| json!({ "Err": error.to_string() }),
-                |value| json!({ "Ok": value }),
-            );
-            let mut text = answer.to_string().into_bytes();
-            send(
-                reply,
-                service.attempt(|volume| {
-                    volume.handle(handle)?.answer = std::mem::take(&mut text);
-                    next_part(volume, handle)
-                }),
-            );
-        };
-        if matches!(command, Command::Status) {
-            let status = self.service.attempt(|volume| Ok(volume.status(caller)));
-            // A thousand sessions mean a thousand reads of /proc, which no stream should wait for.
-            let _ = std::thread::Builder::new().name("cmfs-status".into()).spawn(move || {
-                finish(status.map(|mut status| {
-                    for session in &mut status.sessions {
-                        session.pid = session.pid.and_then(process::process_of);
-                        session.process = session.pid.and_then(process::name_of);
-                    }
-                    json!(status)
-                }));
-            });
-            return;
-        }
-        let mut grow = Grow::default();
-        let run = move |volume: &mut Volume| {
-            Ok(match &command {
-                Command::Status => json!(volume.status(caller)),
-                Command::Info => json!(volume.info(ino)?),
-                &Command::SetProfile { profile, mtime } => {
-                    json!(volume.set_profile(ino, profile, mtime, caller)?)
-                }
-                &Command::Reserve { writes, terms, for_caller } => {
-                    json!(volume.add_reservation(handle, writes, terms, for_caller, caller)?)
-                }
-                Command::Release { directions } => {
-                    json!(volume.remove_reservations(handle, directions, caller)?)
-                }
-                Command::Compact => json!(volume.start_compaction(ino, caller)?),
-                Command::CompactionProgress => json!(volume.compaction_report()),
-                Command::Grow => {
-                    ensure(
-                        caller.uid == 0 || caller.uid == nix::unistd::geteuid().as_raw(),
-                        Error::NotOwner,
-                    )?;
-                    json!(volume.grow(&mut grow, device.size().map_err(|_| Error::Io)?)?)
-                }
-            })
-        };
-        self.service.submit(run, finish);
     }
 }

@@ -1,5 +1,6 @@
 //! The FUSE adapter: turns the kernel's requests into operations on a volume.
 
+mod control;
 pub mod daemon;
 mod ioctl;
 mod operations;

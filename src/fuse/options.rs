@@ -1,6 +1,7 @@
 //! Mount options, as `-o` and fstab give them.
 
 use crate::device::mechanics::Mechanics;
+use crate::format::record::MAX_STREAMS;
 use crate::units::{parse_size, parse_time, show_size};
 use crate::volume::{LEAST_BUFFER_BYTES, Options};
 use nix::mount::MsFlags;
@@ -22,7 +23,7 @@ const FOR_OTHERS: [&str; 14] = [
     "default_permissions",
     "lazytime",
 ];
-const KNOWN: &str = "ro, rw, allow_other, noatime, relatime, nosuid, nodev, noexec, buffer=SIZE, \
+pub const KNOWN: &str = "ro, rw, allow_other, noatime, relatime, nosuid, nodev, noexec, buffer=SIZE, \
     max_files=N, io_timeout=TIME, fill=PERCENT, nocompact, user_share=PERCENT, user_sessions=N, simulate=DISK";
 
 pub struct MountOptions {
@@ -128,7 +129,9 @@ impl MountOptions {
             }
             "fill" => volume.fill = number(value, 1..=95)? as f64 / 100.0,
             "user_share" => volume.user_share = number(value, 0..=100)? as f64 / 100.0,
-            "user_sessions" => volume.user_sessions = number(value, 0..=4096)? as usize,
+            "user_sessions" => {
+                volume.user_sessions = number(value, 0..=MAX_STREAMS.into())? as usize
+            }
             "simulate" => self.simulate = Some(Mechanics::named(value)?),
             _ => return Ok(false),
         }

@@ -3,7 +3,7 @@
 use crate::clock::system_time;
 use crate::device::BLOCK;
 use crate::error::{Error, Result};
-use crate::format::record::Kind;
+use crate::format::record::{Kind, MAX_NAME_BYTES};
 use crate::volume::attrs::Stat;
 use fuser::*;
 use std::time::Duration;
@@ -86,8 +86,8 @@ answers! {
         len if len > room => reply.error(Errno::ERANGE),
         _ => reply.data(&value),
     };
-    ReplyStatfs, crate::volume::lifecycle::Usage, |reply, usage| {
+    ReplyStatfs, crate::volume::usage::Usage, |reply, usage| {
         let (total, free, block) = (usage.total_bytes / BLOCK, usage.free_bytes / BLOCK, BLOCK as u32);
-        reply.statfs(total, free, free, usage.files + usage.free_files, usage.free_files, block, 255, block);
+        reply.statfs(total, free, free, usage.files + usage.free_files, usage.free_files, block, MAX_NAME_BYTES as u32, block);
     };
 }

@@ -6,8 +6,8 @@
 //! mount is gone, the volume is synced before fuser may read that request.
 
 use crate::mounts;
-use crate::volume::lifecycle::Sync;
 use crate::volume::service::Service;
+use crate::volume::sync::Sync;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use std::fs::File;

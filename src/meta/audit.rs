@@ -7,7 +7,7 @@ use super::{Body, Meta};
 use crate::clock::wall_time;
 use crate::format::record::{Attrs, Extent, Ino, MAX_FILE_BYTES, MAX_INO, ROOT, Record};
 use crate::format::superblock::{Superblock, fixed_areas};
-use crate::units::show_name;
+use crate::show::show_name;
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;

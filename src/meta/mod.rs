@@ -1,4 +1,5 @@
-//! Inodes, directories and extent maps in memory. They change only by applying records.
+//! Inodes, directories and extent maps in memory. They change by applying records. The
+//! exceptions are times and the media flag, which may run ahead until their inode is next logged.
 //!
 //! Replay starts where a checkpoint began, with nothing. Records that arrive before the
 //! checkpoint has reached their inode build a part of it, and the checkpoint supplies the rest.
@@ -13,7 +14,7 @@ pub mod log_writer;
 pub mod snapshot;
 
 use crate::format::record::{Attrs, Extent, Ino, Kind, ROOT, RateProfile, Record, Standing};
-use crate::units::show_name;
+use crate::show::show_name;
 use directory::{Cookie, Directory};
 use extents::{Change, ExtentMap};
 use inode_table::InodeTable;
@@ -23,8 +24,12 @@ use std::collections::{BTreeMap, BTreeSet};
 pub const INODE_BYTES: u64 = 71 + 37;
 pub const LINK_BYTES: u64 = 28;
 pub const EXTENT_BYTES: u64 = 24;
-pub const XATTR_BYTES: u64 = 29;
-const SIDE_RECORD_BYTES: u64 = 64;
+/// A rate profile or a standing reservation.
+pub const SIDE_RECORD_BYTES: u64 = 64;
+
+pub fn xattr_bytes(name: &[u8], value: &[u8]) -> u64 {
+    (29 + name.len() + value.len()) as u64
+}
 
 #[derive(Clone, Debug)]
 pub enum Body {
@@ -171,7 +176,7 @@ impl Meta {
         self.standing.remove(&(ino, false));
         self.standing.remove(&(ino, true));
         for (name, value) in self.xattrs.remove(&ino).unwrap_or_default() {
-            self.content_bytes -= XATTR_BYTES + (name.len() + value.len()) as u64;
+            self.content_bytes -= xattr_bytes(&name, &value);
         }
         let Some(inode) = self.inodes.remove(ino) else { return Change::default() };
         self.content_bytes -= inode.body_bytes();
@@ -184,7 +189,7 @@ impl Meta {
             Some(value) => xattrs.insert(name.into(), value.into()),
             None => xattrs.remove(name),
         };
-        let bytes = |value: &[u8]| XATTR_BYTES + (name.len() + value.len()) as u64;
+        let bytes = |value: &[u8]| xattr_bytes(name, value);
         self.content_bytes =
             self.content_bytes + value.map_or(0, bytes) - old.as_deref().map_or(0, bytes);
         if xattrs.is_empty() {

@@ -184,6 +184,11 @@ pub struct Agreement {
 }
 
 impl Agreement {
+    /// The terms that count all streams.
+    pub fn overall(&self) -> &Terms {
+        if self.predictive.busy > 0.0 { &self.predictive } else { &self.firm }
+    }
+
     pub fn safe_workahead(&self) -> Seconds {
         self.firm.safe_workahead().max(self.predictive.safe_workahead())
     }

@@ -2,7 +2,7 @@
 
 use crate::clock::Seconds;
 use crate::device::mechanics::{Mechanics, SeekCurve};
-use crate::format::superblock::{CLUSTER_BYTES, Timing, ZONES};
+use crate::format::superblock::{CLUSTER_BYTES, Superblock, Timing, ZONES};
 use crate::units::MIB;
 use std::ops::Range;
 
@@ -39,7 +39,8 @@ impl DiskProfile {
         }
     }
 
-    pub fn from_timing(timing: &Timing, bytes: u64) -> Self {
+    pub fn stored_in(superblock: &Superblock) -> Self {
+        let (timing, bytes) = (&superblock.timing, superblock.volume_bytes);
         let seconds = |ns: u64| ns as f64 / 1e9;
         Self {
             bytes,

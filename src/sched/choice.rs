@@ -80,7 +80,7 @@ impl<Job> Scheduler<Job> {
         if !self.has_room_in_queue() {
             return Decision::Wait(f64::INFINITY);
         }
-        if self.has_streams() && self.unflushed_bytes > 0 && self.disk.is_mechanical() {
+        if self.has_streams() && self.has_cached_writes() {
             let request = Request { access: Access::Flush, address: 0, len: 0, job: work.flush() };
             return self.issue(request, Class::Start, None, now);
         }

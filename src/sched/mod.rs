@@ -265,6 +265,11 @@ impl<Job> Scheduler<Job> {
         Outlook { now, head: self.head, busy: self.flights.iter().map(|(_, f)| f.bound).sum() }
     }
 
+    /// Whether a hard disk may hold writes in its cache, whose time is not spent yet.
+    fn has_cached_writes(&self) -> bool {
+        self.unflushed_bytes > 0 && self.disk.is_mechanical()
+    }
+
     fn has_streams(&self) -> bool {
         !self.starting.is_empty() || self.rotas.iter().any(|rota| !rota.sets.is_empty())
     }
@@ -277,7 +282,7 @@ impl<Job> Scheduler<Job> {
         now: Seconds,
     ) -> Decision<Job> {
         let Request { access, address, len, .. } = request;
-        let cached = self.unflushed_bytes > 0 && self.disk.is_mechanical();
+        let cached = self.has_cached_writes();
         let unflushed = self.unflushed_bytes + if access == Access::Write { len } else { 0 };
         let write_through = access == Access::Write
             && self.has_streams()

@@ -33,8 +33,7 @@ impl Ordering for PreSeekingScan {
 }
 
 /// What slack is spent on, beyond ordinary I/O (Anderson, section 6.2).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
-#[serde(rename_all = "kebab-case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum SlackUse {
     /// Nothing: every turn has its least size.
     Static,

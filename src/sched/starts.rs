@@ -99,7 +99,7 @@ impl<Job> Scheduler<Job> {
     /// waits out, and shortens the longest.
     pub(super) fn let_streams_join(&mut self, now: Seconds) {
         // Writes that a hard disk still holds in its cache would delay the first turns.
-        if self.starting.is_empty() || self.unflushed_bytes > 0 && self.disk.is_mechanical() {
+        if self.starting.is_empty() || self.has_cached_writes() {
             return;
         }
         let running = self.streams.iter().filter(|(_, stream)| stream.phase == Phase::Running);

@@ -206,8 +206,7 @@ impl Run {
             trace.push((now, stream.buffered() as f64 / stream.demand.bytes_s));
         }
         let agreement = self.sched.agreement();
-        let terms =
-            if agreement.predictive.busy > 0.0 { &agreement.predictive } else { &agreement.firm };
+        let terms = agreement.overall();
         (self.outcome.sets, self.outcome.period_s, self.outcome.start_latency_s) =
             (terms.sets, terms.period, terms.start_latency());
     }

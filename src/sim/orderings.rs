@@ -1,5 +1,5 @@
-//! The orderings that the simulator compares. Each arranges the requests of one sorting set; the
-//! rest of the scheduler is the same for all.
+//! The orderings that the simulator compares. Each arranges the requests of one sorting set, and
+//! says how many sets there are and whether streams move between them.
 
 use crate::clock::Seconds;
 use crate::device::mechanics::Mechanics;

@@ -1,3 +1,5 @@
+//! The scheduler on random disks and loads, and the papers' findings.
+
 use super::orderings::Order;
 use super::workload::{Behaviour, StreamGroup};
 use super::*;

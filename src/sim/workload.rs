@@ -1,7 +1,7 @@
 //! What the simulator runs, as flags or a TOML file give it.
 
 use crate::clock::Seconds;
-use crate::format::record::{MAX_RATE, MAX_STREAMS};
+use crate::format::record::{MAX_RATE, MAX_STREAMS, MAX_TOLERANCE};
 use crate::units::{GIB, parse_rate, parse_size, parse_time};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
@@ -106,7 +106,7 @@ impl Workload {
                 "a cushion must be from 0.2 s to 10 minutes",
             ),
             (
-                all(|group| group.tolerance.is_none_or(|t| t > 0.0 && t <= 0.5)),
+                all(|group| group.tolerance.is_none_or(|t| t > 0.0 && t <= MAX_TOLERANCE)),
                 "a tolerance must be above 0 and at most 0.5",
             ),
         ];

@@ -9,6 +9,7 @@ use super::Space;
 use crate::device::{BLOCK, block_floor};
 use crate::format::log_block::{MAX_SEGMENT_BLOCKS, Segment};
 use crate::format::record::Ino;
+use crate::ranges::overlap;
 use std::collections::BTreeSet;
 use std::ops::Range;
 
@@ -180,10 +181,7 @@ impl Space {
 
     /// Keeps new data out of a cluster that compaction is emptying.
     pub fn drain(&mut self, cluster: &Range<u64>) {
-        let inside = self
-            .windows
-            .iter()
-            .filter(|(_, window)| window.start < cluster.end && cluster.start < window.end);
+        let inside = self.windows.iter().filter(|(_, window)| overlap(window, cluster));
         inside
             .map(|(&owner, _)| owner)
             .collect::<Vec<_>>()

@@ -12,6 +12,7 @@ pub mod refs;
 mod runs;
 
 use crate::format::record::Ino;
+use crate::ranges::{common, common_bytes};
 use rangemap::{RangeMap, RangeSet};
 use runs::Runs;
 use std::collections::{BTreeSet, HashMap, VecDeque};
@@ -175,9 +176,10 @@ impl Space {
         transaction: Transaction,
     ) {
         for (range, change) in refs::net_change(added, removed) {
-            let shared = self.sharers.overlapping(&range).map(|(part, &others)| {
-                (part.start.max(range.start)..part.end.min(range.end), others)
-            });
+            let shared = self
+                .sharers
+                .overlapping(&range)
+                .map(|(part, &others)| (common(part, &range), others));
             let parts: Vec<_> =
                 shared.chain(self.sharers.gaps(&range).map(|gap| (gap, 0))).collect();
             for (part, others) in parts {
@@ -225,7 +227,7 @@ impl Space {
 
     pub fn shared_within(&self, range: &Range<u64>) -> u64 {
         let parts = self.sharers.overlapping(range);
-        parts.map(|(part, _)| part.end.min(range.end) - part.start.max(range.start)).sum()
+        parts.map(|(part, _)| common_bytes(part, range)).sum()
     }
 }
 

@@ -1,5 +1,6 @@
 //! A set of free runs, searchable by place and by length. All numbers are bytes.
 
+use crate::ranges::{common, common_bytes};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
@@ -52,7 +53,7 @@ impl Runs {
     }
 
     pub fn bytes_within(&self, range: &Range<u64>) -> u64 {
-        self.within(range).map(|run| run.end.min(range.end) - run.start.max(range.start)).sum()
+        self.within(range).map(|run| common_bytes(&run, range)).sum()
     }
 
     /// Removes and returns whatever of `range` is in the set.
@@ -62,7 +63,7 @@ impl Runs {
             self.take(run);
             self.put(run.start..range.start);
             self.put(range.end..run.end);
-            *run = run.start.max(range.start)..run.end.min(range.end);
+            *run = common(run, range);
         }
         removed
     }

@@ -1,3 +1,5 @@
+//! The books of free space.
+
 use super::*;
 use crate::device::BLOCK;
 use crate::units::{GIB, MIB};

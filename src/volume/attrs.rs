@@ -7,7 +7,7 @@ use crate::error::{Error, Result, ensure};
 use crate::format::record::{
     Attrs, Ino, Kind, MAX_NAME_BYTES, MAX_XATTR_BYTES, RateProfile, Record,
 };
-use crate::meta::{Body, XATTR_BYTES};
+use crate::meta::{Body, SIDE_RECORD_BYTES, xattr_bytes};
 
 const CAPABILITIES: &[u8] = b"security.capability";
 /// The kernel cannot list more than 64 KiB of names.
@@ -41,6 +41,11 @@ impl Volume {
             store.files.get(&ino).into_iter().flat_map(|file| file.promised.iter().cloned());
         let allocated_bytes = mapped.chain(promised).map(|blocks| blocks.end - blocks.start).sum();
         Ok(Stat { ino, attrs: store.attrs(ino)?, allocated_bytes })
+    }
+
+    /// Root counts as every file's owner.
+    pub(super) fn check_owner(&self, ino: Ino, caller: Caller) -> Result<()> {
+        ensure(caller.uid == 0 || caller.uid == self.store().attrs(ino)?.uid, Error::NotOwner)
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<&[u8]> {
@@ -172,7 +177,7 @@ impl Volume {
         )?;
         let acl = value.filter(|_| is_acl).map(Acl::parse).transpose()?;
         let growth = match (value, old) {
-            (Some(_), None) => XATTR_BYTES + (name.len() + len) as u64,
+            (Some(value), None) => xattr_bytes(name, value),
             _ => len.saturating_sub(old.unwrap_or(0)) as u64,
         };
         store.make_way(growth)?;
@@ -200,13 +205,13 @@ impl Volume {
         mtime: Timestamp,
         caller: Caller,
     ) -> Result<()> {
-        let store = &mut self.engine.store;
-        let attrs = store.attrs(ino)?;
+        let attrs = self.store().attrs(ino)?;
         ensure(attrs.kind() == Kind::File, Error::IsDirectory)?;
-        ensure(caller.uid == 0 || caller.uid == attrs.uid, Error::NotOwner)?;
+        self.check_owner(ino, caller)?;
+        let store = &mut self.engine.store;
         ensure(profile.is_valid(), Error::Invalid("the profile's rate or burst is out of range"))?;
         ensure(attrs.mtime == mtime, Error::InUse("the file changed while it was probed"))?;
-        store.make_way(XATTR_BYTES * 2)?;
+        store.make_way(SIDE_RECORD_BYTES)?;
         store.log(Record::Profile { ino, profile: Some(profile) });
         Ok(())
     }

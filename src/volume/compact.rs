@@ -8,9 +8,10 @@ use crate::clock::Seconds;
 use crate::control::CompactionReport;
 use crate::device::whole_blocks;
 use crate::engine::rewrite::Rewrite;
-use crate::error::{Error, Result, ensure};
+use crate::error::{Error, Result};
 use crate::format::record::{Extent, Ino, ROOT};
 use crate::meta::extents;
+use crate::ranges::common_bytes;
 use crate::space::Transaction;
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, VecDeque};
@@ -63,7 +64,7 @@ fn bytes_of(ranges: &RangeSet<u64>) -> u64 {
 impl Volume {
     /// Compacts the file or tree at `top`. Clusters are emptied only if that is the root.
     pub fn start_compaction(&mut self, top: Ino, caller: Caller) -> Result<()> {
-        ensure(caller.uid == 0 || caller.uid == self.store().attrs(top)?.uid, Error::NotOwner)?;
+        self.check_owner(top, caller)?;
         self.store().check_writable()?;
         // One that is under way ends first. Root cuts it short at the end of its pass.
         if let Some(pass) = &mut self.compactor.pass {
@@ -148,8 +149,7 @@ impl Volume {
                 pass.victims.range_mut(space.cluster_of(blocks.start).start..blocks.end)
             {
                 if self.is_movable(extent) {
-                    let within =
-                        blocks.end.min(start + space.cluster_bytes) - blocks.start.max(start);
+                    let within = common_bytes(&blocks, &space.cluster_of(start));
                     victim.fixed_bytes = victim.fixed_bytes.saturating_sub(within);
                     victim.pieces.push((ino, whole_blocks(&(extent.offset..extent.end()))));
                 }

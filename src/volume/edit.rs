@@ -2,8 +2,8 @@
 
 use super::fill_rule::FillRule;
 use super::handles::HandleId;
-use super::lifecycle::Sync;
 use super::ranges::byte_range;
+use super::sync::Sync;
 use super::{Caller, Volume};
 use crate::engine::books::MAX_FILE_EXTENTS;
 use crate::engine::rewrite::Rewrite;

@@ -56,10 +56,12 @@ impl Volume {
         let (ids, layout) = (self.readers(ino), self.read_layout(ino, extents));
         let demand = |id: &StreamId| {
             let old = &self.engine.sched.stream(*id).demand;
-            let is_slot =
-                self.sessions.get(id).is_some_and(|session| session.reservation.is_some());
             Demand {
-                layout: if is_slot { layout.or(&old.layout) } else { layout.clone() },
+                layout: if self.is_own_session(*id) {
+                    layout.clone()
+                } else {
+                    layout.or(&old.layout)
+                },
                 ..old.clone()
             }
         };
@@ -70,11 +72,8 @@ impl Volume {
     /// Refuses an edit from `offset` on that would pull data from under a session.
     pub(super) fn check_undisturbed(&self, ino: Ino, offset: u64) -> Result<()> {
         let Some(file) = self.store().files.get(&ino) else { return Ok(()) };
-        let is_own = |id: &StreamId| {
-            self.sessions.get(id).is_some_and(|session| session.reservation.is_none())
-        };
         ensure(
-            !file.writer.as_ref().is_some_and(is_own),
+            !file.writer.is_some_and(|id| self.is_own_session(id)),
             Error::InUse("the file is being recorded"),
         )?;
         let played = file.windows.iter().any(|(_, window)| window.end > offset);

@@ -1,4 +1,4 @@
-//! POSIX operations, sessions and edits on a volume, with no FUSE and no threads.
+//! POSIX operations, sessions and edits on a volume, with no FUSE. Only `service` has threads.
 //!
 //! An operation that needs the disk returns [`Error::Blocked`] and is called again later. One that
 //! has several steps keeps its place in a value that the caller holds. Every other operation
@@ -9,18 +9,22 @@ pub mod attrs;
 mod compact;
 pub mod edit;
 mod fill_rule;
+pub mod grow;
 pub mod handles;
 mod layouts;
-pub mod lifecycle;
 pub mod names;
 mod pace;
 pub mod ranges;
 pub mod read;
+mod reap;
 mod report;
+pub mod reserve;
 pub mod service;
 pub mod sessions;
 mod slots;
 pub mod standing;
+pub mod sync;
+pub mod usage;
 pub mod write;
 
 use crate::clock::Seconds;
@@ -36,8 +40,8 @@ use slab::Slab;
 use std::collections::{BTreeMap, HashMap};
 
 pub const LEAST_BUFFER_BYTES: u64 = 16 * MIB;
-/// A little above what is measured, for the default file limit.
-const MEMORY_PER_FILE: u64 = 400;
+/// Above what is measured, for the default file limit.
+const MEMORY_PER_FILE: u64 = 300;
 
 #[derive(Clone, Debug)]
 pub struct Options {

@@ -7,7 +7,7 @@ use crate::format::record::{
     Attrs, Ino, Kind, MAX_INO, MAX_NAME_BYTES, MAX_TARGET_BYTES, Record, is_valid_name,
 };
 use crate::meta::directory::{Cookie, Directory};
-use crate::meta::{INODE_BYTES, LINK_BYTES, XATTR_BYTES};
+use crate::meta::{INODE_BYTES, LINK_BYTES, xattr_bytes};
 use crate::sched::Class;
 use std::collections::BTreeSet;
 
@@ -86,8 +86,7 @@ impl Volume {
         let (parent, ino) = (store.attrs(dir)?, store.meta.highest_ino + 1);
         let default_acl = store.meta.xattr(dir, acl::DEFAULT).filter(|_| kind != Kind::Symlink);
         let (mut mode, acls) = acl::inherit(default_acl, node.mode, node.umask);
-        let acl_bytes: u64 =
-            acls.iter().map(|(name, value)| XATTR_BYTES + (name.len() + value.len()) as u64).sum();
+        let acl_bytes: u64 = acls.iter().map(|(name, value)| xattr_bytes(name, value)).sum();
         let text_bytes = (name.map_or(0, <[u8]>::len) + node.target.len()) as u64;
         store.make_way(INODE_BYTES + LINK_BYTES + text_bytes + acl_bytes)?;
         ensure(

@@ -141,7 +141,7 @@ impl Volume {
         let leeway = stream.demand.leeway();
         let jumped = range.start + leeway < stream.client
             || range.start > stream.client + leeway && range.start.abs_diff(asked) > leeway;
-        let is_own = self.sessions.get(&id).is_some_and(|session| session.reservation.is_none());
+        let is_own = self.is_own_session(id);
         if jumped {
             self.restart_reader(id, ino, range.start);
         }

@@ -12,7 +12,7 @@ use crate::model::admission::Demand;
 use crate::model::layout::Layout;
 use crate::sched::Class;
 use crate::sched::stream::{Phase, StreamId};
-use crate::units::show_name;
+use crate::show::show_name;
 
 const LISTED_EXTENTS: usize = 10_000;
 
@@ -105,8 +105,7 @@ impl Volume {
     fn capacity_report(&self) -> CapacityReport {
         let (store, sched) = (self.store(), &self.engine.sched);
         let agreement = sched.agreement();
-        let terms =
-            if agreement.predictive.busy > 0.0 { &agreement.predictive } else { &agreement.firm };
+        let terms = agreement.overall();
         CapacityReport {
             reserved_bytes_s: self
                 .sessions

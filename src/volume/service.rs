@@ -5,7 +5,7 @@
 //! for the disk unless it chooses to.
 
 use super::Volume;
-use super::lifecycle::Shutdown;
+use super::sync::Shutdown;
 use crate::clock::Clock;
 use crate::device::Device;
 use crate::engine::Next;

@@ -1,40 +1,19 @@
-//! Sessions: the reserve call, groups, and the account of each stream's service.
+//! Sessions: admitted streams, their handles, and the account of their service.
 
+use super::Volume;
 use super::handles::HandleId;
 use super::standing::ReservationId;
-use super::{Caller, Volume};
 use crate::clock::Seconds;
-use crate::device::{Access, block_ceil, whole_blocks};
+use crate::device::block_ceil;
 use crate::engine::pool::Pool;
 use crate::error::{Error, Result, ensure};
-use crate::format::record::{Ino, MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_RATE, MAX_STREAMS};
+use crate::format::record::{Ino, MAX_STREAMS};
 use crate::model::admission::{Demand, Shortage};
 use crate::sched::Refusal;
 use crate::sched::stream::{Phase, StreamId};
-use crate::units::KIB;
 
-const DEFAULT_CUSHION: Seconds = 1.0;
-/// The default cushion also covers one read-ahead of the kernel.
-const LEAST_DEFAULT_CUSHION_BYTES: u64 = 128 * KIB;
-pub const DEFAULT_TOLERANCE: f64 = 0.01;
 /// A write session holds space for this much of its stream.
-const SPACE_AHEAD: Seconds = 5.0;
-/// A reserve call that has not got its guarantee by then is refused.
-const LONGEST_START: Seconds = 120.0;
-
-/// What a client asks for.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Ask {
-    /// `None` takes what the file's profile says.
-    pub rate: Option<u64>,
-    pub offset: u64,
-    pub cushion_ms: u32,
-    pub writes: bool,
-    pub tolerance: Option<f64>,
-    /// In a group: how long after the call's return this member begins.
-    pub lag: Seconds,
-}
-
+pub(super) const SPACE_AHEAD: Seconds = 5.0;
 pub struct Session {
     pub id: u64,
     /// `None` for an unused stream of a standing reservation.
@@ -57,19 +36,6 @@ pub struct Totals {
     pub missed_deadlines: u64,
 }
 
-/// The state of a reserve call for one file or a group, each named by its handle's token.
-pub struct Reserve {
-    members: Vec<(u64, Ask)>,
-    caller: Caller,
-    admitted: Option<(Vec<u64>, Seconds)>,
-}
-
-impl Reserve {
-    pub fn new(members: Vec<(u64, Ask)>, caller: Caller) -> Self {
-        Self { members, caller, admitted: None }
-    }
-}
-
 pub(super) fn refusal(shortage: Shortage, rate_that_fits: u64) -> Error {
     Error::Refused(Refusal { shortage, rate_that_fits })
 }
@@ -81,37 +47,9 @@ impl Volume {
         (self.engine.sched.stream(id).writes() == writes).then_some(id)
     }
 
-    fn demand_for(&mut self, handle: HandleId, ask: &Ask) -> Result<Demand> {
-        let ino = self.file_of(handle, ask.writes)?;
-        let profile = self.store().meta.profiles.get(&ino).filter(|_| !ask.writes);
-        let (rate, burst_bytes) = match ask.rate {
-            Some(rate) => (rate, 0),
-            None => profile.map(|p| (p.rate, p.burst_bytes)).ok_or(Error::NoAttribute)?,
-        };
-        ensure(
-            (1..=MAX_RATE).contains(&rate),
-            Error::Invalid("the rate must be from 1 B/s to 100 GB/s"),
-        )?;
-        ensure(
-            ask.cushion_ms <= MAX_CUSHION_MS,
-            Error::Invalid("the cushion must be at most 10 minutes"),
-        )?;
-        ensure(ask.offset <= MAX_FILE_BYTES, Error::Invalid("the offset is too large"))?;
-        ensure(
-            ask.tolerance.is_none_or(|share| share <= 0.5),
-            Error::Invalid("the tolerance must be at most 50%"),
-        )?;
-        let bytes_s = rate as f64;
-        let cushion_bytes = burst_bytes
-            + match ask.cushion_ms {
-                0 => ((bytes_s * DEFAULT_CUSHION) as u64).max(LEAST_DEFAULT_CUSHION_BYTES),
-                ms => (bytes_s * f64::from(ms) / 1000.0) as u64,
-            };
-        let (access, layout) = match ask.writes {
-            true => (Access::Write, self.write_layout(ino, ask.offset)),
-            false => (Access::Read, self.read_layout(ino, self.store().meta.extents(ino))),
-        };
-        Ok(Demand { access, bytes_s, cushion_bytes, layout, tolerance: ask.tolerance })
+    /// Whether a reserve call made the stream. If not, it is a slot of a standing reservation.
+    pub(super) fn is_own_session(&self, id: StreamId) -> bool {
+        self.sessions.get(&id).is_some_and(|session| session.reservation.is_none())
     }
 
     pub(super) fn check_quota(
@@ -198,121 +136,16 @@ impl Volume {
         }
     }
 
-    /// Checks that a write session can have its file, and says how much space it must hold.
-    fn space_needed(&mut self, handle: HandleId, ask: &Ask, demand: &Demand) -> Result<u64> {
-        let (ino, own) = (self.handle(handle)?.ino, self.handle(handle)?.session);
-        self.store().check_writable()?;
-        let rival =
-            self.store().files.get(&ino).and_then(|file| file.writer).filter(|&id| Some(id) != own);
-        let is_taken =
-            rival.is_some_and(|id| self.sessions.get(&id).is_some_and(|s| s.reservation.is_none()));
-        ensure(!is_taken, Error::InUse("the file has a write session already"))?;
-        let ahead = whole_blocks(&(ask.offset..ask.offset + (demand.bytes_s * SPACE_AHEAD) as u64));
-        let needed: u64 =
-            self.store().unpromised(ino, ahead).iter().map(|run| run.end - run.start).sum();
-        Ok(needed.saturating_sub(
-            own.and_then(|id| self.sessions.get(&id)).map_or(0, |session| session.held_bytes),
-        ))
-    }
-
-    fn admit_members(&mut self, reserve: &Reserve) -> Result<Vec<u64>> {
-        let (mut handles, mut demands, mut space, mut written) =
-            (Vec::new(), Vec::new(), 0, Vec::new());
-        for (token, ask) in &reserve.members {
-            let handle = self.handle_with(*token)?;
-            ensure(
-                !handles.contains(&handle),
-                Error::Invalid("a descriptor is in the group twice"),
-            )?;
-            let demand = self.demand_for(handle, ask)?;
-            if ask.writes {
-                let ino = self.handle(handle)?.ino;
-                ensure(
-                    !written.contains(&ino),
-                    Error::InUse("the file has a write session already"),
-                )?;
-                written.push(ino);
-                space += self.space_needed(handle, ask, &demand)?;
-            }
-            handles.push(handle);
-            demands.push(demand);
-        }
-        let is_own = |id: &StreamId| {
-            self.sessions.get(id).is_some_and(|session| session.reservation.is_none())
-        };
-        let replaced: Vec<StreamId> = handles
-            .iter()
-            .filter_map(|h| self.handles[h.0 as usize].session)
-            .filter(is_own)
-            .collect();
-        // A lack of disk time is reported before a lack of space.
-        if space > 0
-            && let Err(error) = self.engine.store.require(space)
-            && self.engine.sched.check(&demands, &replaced).is_ok()
-        {
-            let fits = self.usage().free_bytes as f64 / SPACE_AHEAD / written.len() as f64 * 0.99;
-            return Err(match error {
-                Error::NoSpace if self.doomed.is_empty() => refusal(Shortage::Space, fits as u64),
-                other => other,
-            });
-        }
-        let ids = self.admit(&demands, &replaced, reserve.caller.uid)?;
-        for ((&id, handle), (_, ask)) in ids.iter().zip(handles).zip(&reserve.members) {
-            self.end_session(handle);
-            self.bind(id, handle);
-            let ino = self.handle(handle)?.ino;
-            if ask.writes {
-                self.engine.store.meta.inodes.get_mut(ino).ok_or(Error::Stale)?.attrs.media = true;
-                self.engine.detach_writer(ino);
-                self.engine.start_writer(id);
-                self.engine.attach_writer(id, ino);
-                self.hold_space(id);
-            } else {
-                self.engine.start_reader(id, ino, ask.offset);
-            }
-        }
-        Ok(ids.iter().filter_map(|id| self.sessions.get(id)).map(|session| session.id).collect())
-    }
-
-    /// Admits all members or none, and returns their sessions' ids once the guarantee holds.
-    pub fn reserve(&mut self, reserve: &mut Reserve) -> Result<Vec<u64>> {
-        ensure(!reserve.members.is_empty(), Error::Invalid("the group is empty"))?;
-        let (ids, since) = match &reserve.admitted {
-            Some(admitted) => admitted.clone(),
-            None => reserve.admitted.insert((self.admit_members(reserve)?, self.now())).clone(),
-        };
-        let mut waiting = false;
-        let mut handles = Vec::new();
-        for ((token, ask), id) in reserve.members.iter().zip(&ids) {
-            let Ok(handle) = self.handle_with(*token) else { continue };
-            let is_it = |stream: &StreamId| {
-                self.sessions.get(stream).is_some_and(|session| session.id == *id)
-            };
-            let Some(stream) = self.handles[handle.0 as usize].session.filter(is_it) else {
-                continue;
-            };
-            // A member that begins late enough gets ready while the others play.
-            let has_time = ask.lag > 0.0
-                && ask.lag >= ids.len() as f64 * self.engine.sched.start_bound(stream);
-            waiting |= !has_time && !self.is_guaranteed(stream);
-            handles.push(handle);
-        }
-        if waiting && self.now() - since > LONGEST_START {
-            handles.into_iter().for_each(|handle| self.end_session(handle));
-            return Err(refusal(Shortage::DiskTime, 0));
-        }
-        ensure(!waiting, Error::Blocked)?;
-        Ok(ids)
-    }
-
     /// Ends the handle's session, if it has one.
     pub fn end_session(&mut self, handle: HandleId) {
         let Some(id) = self.handles.get(handle.0 as usize).and_then(|handle| handle.session) else {
             return;
         };
-        if self.sessions.get(&id).is_some_and(|session| session.reservation.is_some()) {
-            return self.leave_slot(id);
-        }
+        if self.is_own_session(id) { self.drop_session(id) } else { self.leave_slot(id) }
+    }
+
+    /// Gives a stream's capacity back.
+    pub(super) fn drop_session(&mut self, id: StreamId) {
         self.unbind(id);
         self.sessions.remove(&id);
         self.engine.release(id);
@@ -324,7 +157,7 @@ impl Volume {
         self.engine.start_reader(id, ino, offset);
     }
 
-    fn is_guaranteed(&mut self, id: StreamId) -> bool {
+    pub(super) fn is_guaranteed(&mut self, id: StreamId) -> bool {
         let running = self.engine.sched.stream(id).phase == Phase::Running;
         self.sessions.get_mut(&id).is_some_and(|session| {
             session.guaranteed_from = if running { 0.0 } else { session.guaranteed_from };

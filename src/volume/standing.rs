@@ -8,6 +8,7 @@ use crate::clock::Seconds;
 use crate::device::Access;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{Ino, Kind, Record, Standing};
+use crate::meta::SIDE_RECORD_BYTES;
 use crate::model::admission::Demand;
 use crate::model::layout::Layout;
 use crate::sched::stream::StreamId;
@@ -155,8 +156,8 @@ impl Volume {
                 .ok_or(Error::Invalid("the calling process is not visible"))?;
             run = Some((handle, pid));
         } else {
-            ensure(caller.uid == 0 || caller.uid == attrs.uid, Error::NotOwner)?;
-            self.engine.store.make_way(crate::meta::INODE_BYTES)?;
+            self.check_owner(ino, caller)?;
+            self.engine.store.make_way(SIDE_RECORD_BYTES)?;
             old = self.stored_reservation(ino, writes);
         }
         let replaced = old.map_or(Vec::new(), |old| self.reservations.all[&old].slots.clone());
@@ -179,7 +180,7 @@ impl Volume {
         caller: Caller,
     ) -> Result<usize> {
         let ino = self.handle(handle)?.ino;
-        ensure(caller.uid == 0 || caller.uid == self.store().attrs(ino)?.uid, Error::NotOwner)?;
+        self.check_owner(ino, caller)?;
         self.engine.store.make_way(0)?;
         Ok(directions.iter().filter(|&&writes| self.unstore_reservation(ino, writes)).count())
     }
@@ -211,9 +212,7 @@ impl Volume {
         for slot in
             self.reservations.all.remove(&id).map_or(Vec::new(), |reservation| reservation.slots)
         {
-            self.unbind(slot);
-            self.sessions.remove(&slot);
-            self.engine.release(slot);
+            self.drop_session(slot);
         }
     }
 

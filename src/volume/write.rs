@@ -2,13 +2,13 @@
 
 use super::Volume;
 use super::handles::HandleId;
-use super::lifecycle::Sync;
+use super::sync::Sync;
 use crate::clock::Seconds;
 use crate::device::{BLOCK, whole_blocks};
-use crate::engine::file::overlap;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{Ino, MAX_FILE_BYTES};
 use crate::model::admission::frame_bytes;
+use crate::ranges::overlap;
 use std::ops::Range;
 
 const SMALL_FRAMES: u64 = 32;

@@ -5,7 +5,7 @@ use crate::error::Error;
 use crate::format::record::ROOT;
 use crate::units::{GIB, MIB};
 use crate::volume::Options;
-use crate::volume::lifecycle::Grow;
+use crate::volume::grow::Grow;
 use crate::volume::names::RenameMode;
 
 /// Returns how many whole files fit.

@@ -7,7 +7,7 @@ use crate::engine::Next;
 use crate::error::Error;
 use crate::format::record::ROOT;
 use crate::units::MIB;
-use crate::volume::lifecycle::Sync;
+use crate::volume::sync::Sync;
 use crate::volume::write::Write;
 use std::sync::Arc;
 

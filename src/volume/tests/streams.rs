@@ -8,7 +8,7 @@ use crate::format::record::{ROOT, RateProfile};
 use crate::model::admission::Shortage;
 use crate::sched::Class;
 use crate::units::{GIB, MIB};
-use crate::volume::sessions::Ask;
+use crate::volume::reserve::Ask;
 use crate::volume::{Caller, Options};
 
 fn shortage<T: std::fmt::Debug>(result: crate::error::Result<T>) -> (Shortage, u64) {

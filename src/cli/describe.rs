@@ -1,0 +1,54 @@
+//! A disk and what it carries, in words: for mkfs, calibrate and plan.
+
+use super::output::table;
+use crate::device::Access;
+use crate::engine::pool::Pool;
+use crate::model::admission::Supply;
+use crate::model::plan::capacity;
+use crate::model::profile::DiskProfile;
+use crate::sched::Scheduler;
+use crate::sched::policy::Policy;
+use crate::units::{show_rate, show_size};
+use crate::volume::Options;
+
+/// What a fresh mount of the disk would have to share out.
+pub fn supply(disk: &DiskProfile, buffer_bytes: u64) -> Supply {
+    Scheduler::<()>::new(disk.clone(), Pool::admission_bytes(buffer_bytes), Policy::default())
+        .supply(1.0)
+}
+
+pub fn describe_disk(disk: &DiskProfile) {
+    let (fastest, slowest) =
+        (disk.zone_bytes_s.into_iter().fold(0.0, f64::max) / 1e6, disk.slowest_rate() / 1e6);
+    let [least, most, rotation, flush] =
+        [disk.seek.least, disk.seek.time(1.0), disk.rotation, disk.flush].map(|time| time * 1e3);
+    match disk.is_mechanical() {
+        true => say!(
+            "A hard disk: {fastest:.0} to {slowest:.0} MB/s, seeks of {least:.1} to {most:.1} ms, {rotation:.1} ms a turn, {flush:.1} ms a flush."
+        ),
+        false => {
+            say!("A fast device: {slowest:.0} MB/s, {most:.2} ms a read, {flush:.2} ms a flush.")
+        }
+    }
+    if disk.stall > 0.0 {
+        say!("It stalled for {:.0} ms; buffers will cover that.", disk.stall * 1e3);
+    }
+}
+
+/// The disk, and what it carries at a few common rates.
+pub fn describe(disk: &DiskProfile) {
+    describe_disk(disk);
+    let buffer_bytes = Options::default().buffer_bytes;
+    say!("With buffer={}, it carries this many streams:", show_size(buffer_bytes));
+    let supply = supply(disk, buffer_bytes);
+    let rows = [1.5e6, 8e6, 25e6, 100e6].map(|bits_s| {
+        let [reading, writing] = [Access::Read, Access::Write]
+            .map(|access| capacity(&supply, access, bits_s / 8.0, None));
+        [
+            show_rate(bits_s / 8.0),
+            format!("{} to {}", reading.streams, reading.streams_if_spread),
+            writing.streams.to_string(),
+        ]
+    });
+    table([" RATE", " PLAYING", " RECORDING"], rows);
+}

@@ -1,0 +1,53 @@
+//! `cmfs probe`.
+
+use super::ffprobe::packets;
+use super::output::json;
+use super::remote::Remote;
+use crate::clock::timestamp;
+use crate::control::Command;
+use crate::format::record::RateProfile;
+use crate::model::variable_rate;
+use crate::show::show_path;
+use crate::units::{show_rate, show_size};
+use anyhow::{Context, Result};
+use std::path::PathBuf;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A media file on a cmfs volume
+    file: PathBuf,
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn describe(profile: &RateProfile) -> String {
+    let [rate, mean, deviation, peak] =
+        [profile.rate, profile.mean_rate, profile.rate_deviation, profile.peak_rate]
+            .map(|rate| show_rate(rate as f64));
+    format!(
+        "It needs {rate} with a burst of {} (mean {mean}, deviation {deviation}, peak second {peak}).",
+        show_size(profile.burst_bytes)
+    )
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let remote = Remote::open(&args.file)?;
+    let before = remote.file.metadata()?;
+    anyhow::ensure!(before.is_file(), "{} is a directory", show_path(&args.file));
+    let mut packets = packets(&args.file)?;
+    // A container's overhead is spread among its packets, so each reaches to where the next begins.
+    packets.sort_by_key(|packet| packet.position);
+    let ends = packets.iter().skip(1).map(|next| next.position).chain([before.len()]);
+    let needs = packets.iter().zip(ends).map(|(packet, end)| variable_rate::Packet {
+        time: packet.time,
+        end: end.max(packet.position + packet.size),
+    });
+    let profile = variable_rate::profile(&needs.collect::<Vec<_>>())
+        .with_context(|| format!("{} has no duration", show_path(&args.file)))?;
+    remote.ask::<()>(&Command::SetProfile { profile, mtime: timestamp(before.modified()?) })?;
+    if args.json {
+        return json(&profile);
+    }
+    say!("{}", describe(&profile));
+    Ok(())
+}

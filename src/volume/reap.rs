@@ -1,0 +1,76 @@
+//! The end of removed files: an inode goes once it has no name and nothing refers to it.
+
+use super::Volume;
+use crate::format::record::{Ino, Record};
+
+impl Volume {
+    /// The kernel has taken a reference to the inode.
+    pub fn remember(&mut self, ino: Ino) {
+        if let Some(inode) = self.engine.store.meta.inodes.get_mut(ino) {
+            inode.lookups += 1;
+        }
+    }
+
+    pub fn forget(&mut self, ino: Ino, references: u64) {
+        if let Some(inode) = self.engine.store.meta.inodes.get_mut(ino) {
+            inode.lookups = inode.lookups.saturating_sub(references);
+            self.reap(ino);
+        }
+    }
+
+    /// Frees the inode if it has no name and nothing refers to it. While the kernel does, an open
+    /// that raced with the unlink can still arrive, and must find the data.
+    pub(super) fn reap(&mut self, ino: Ino) {
+        let store = &mut self.engine.store;
+        self.doomed.remove(&ino);
+        let Some(inode) = store.meta.get(ino).filter(|inode| inode.attrs.nlink == 0) else {
+            return;
+        };
+        if store.files.get(&ino).is_some_and(|file| file.handles > 0)
+            || store.check_writable().is_err()
+        {
+            return;
+        }
+        let own = inode
+            .extents()
+            .iter()
+            .map(|e| e.blocks())
+            .map(|b| b.end - b.start - store.space.shared_within(&b));
+        self.doomed.insert(ino, own.sum());
+        if inode.lookups > 0 {
+            return;
+        }
+        if store.files.get(&ino).is_some_and(|file| !file.dirty.is_empty()) {
+            store.discard(ino, 0..u64::MAX);
+            self.engine.refresh_file(ino, 0);
+        }
+        let store = &mut self.engine.store;
+        if store.files.get(&ino).is_none_or(|file| file.is_idle()) {
+            store.retire_if_idle(ino);
+            store.files.remove(&ino);
+            store.log(Record::Drop { ino });
+            self.doomed.remove(&ino);
+        }
+    }
+
+    pub(super) fn reap_idle(&mut self) {
+        while let Some(ino) = self.engine.store.idle.pop() {
+            self.reap(ino);
+        }
+    }
+
+    /// On a full volume, removed files go without waiting for the kernel. Says whether any did.
+    pub(super) fn drop_doomed(&mut self) -> bool {
+        let holding: Vec<Ino> =
+            self.doomed.iter().filter(|(_, bytes)| **bytes > 0).map(|(&ino, _)| ino).collect();
+        holding.iter().for_each(|&ino| self.forget(ino, u64::MAX));
+        !holding.is_empty()
+    }
+
+    pub(super) fn drop_orphans(&mut self) {
+        let orphans = self.store().meta.inodes.iter().filter(|(_, inode)| inode.attrs.nlink == 0);
+        for ino in orphans.map(|(ino, _)| ino).collect::<Vec<_>>() {
+            self.forget(ino, u64::MAX);
+        }
+    }
+}
