@@ -96,15 +96,37 @@ impl Store {
     }
 
     /// Writing into preallocated space works on a full volume, until the new extents have used up
-    /// the spare room in the log's reserve. Each buffer in memory may yet add two.
+    /// the spare room in the log's reserve. Each span in memory may yet add two.
     fn require_room_to_split(&mut self) -> Result<()> {
         let spare = self.available() + 2 * self.journal.batch_limit as i64;
-        if spare >= (self.pool.buffers() * 2 * EXTENT_BYTES * METADATA_COST) as i64 {
+        let covers = |spans: u64| spare >= (spans * 2 * EXTENT_BYTES * METADATA_COST) as i64;
+        if covers(self.pool.buffers()) {
             return Ok(());
         }
-        self.relieve(true);
-        ensure(self.files.values().all(|file| file.round.is_none()), Error::Blocked)?;
-        if spare >= 0 { Ok(()) } else { self.require(0) }
+        let is_preallocated = |ino: Ino| self.meta.extents(ino).iter().any(|e| !e.is_written());
+        let splitting: Vec<(Ino, u64)> = (self.files.iter())
+            .filter(|(ino, file)| file.pending_bytes() > 0 && is_preallocated(**ino))
+            .map(|(&ino, file)| (ino, (file.dirty.count() + file.writing.count()) as u64))
+            .collect();
+        if covers(splitting.iter().map(|(_, spans)| spans).sum()) {
+            return Ok(());
+        }
+        splitting.iter().for_each(|&(ino, _)| self.keep_flushing(ino));
+        ensure(splitting.is_empty(), Error::Blocked)?;
+        self.require(0)
+    }
+
+    /// Like `require`, for `pages` that may need no new blocks once a commit has thawed their own.
+    fn require_for(&mut self, ino: Ino, pages: &Range<u64>, bytes: u64) -> Result<()> {
+        let verdict = self.require(bytes);
+        let mut mapped = extents::clipped(self.meta.extents(ino), pages.clone());
+        let thaws =
+            verdict == Err(Error::NoSpace) && mapped.any(|e| self.space.is_frozen(&e.blocks()));
+        drop(mapped);
+        if thaws {
+            self.await_commit(self.journal.latest())?;
+        }
+        verdict
     }
 
     /// Holds a block for each of `pages` that needs one, first from what `held` has set aside.
@@ -119,7 +141,7 @@ impl Store {
         let cost = bytes + bytes / PAGES_PER_PAGE_OF_METADATA;
         let prepaid = cost.min(*held);
         if bytes > prepaid {
-            self.require(bytes - prepaid)?;
+            self.require_for(ino, &pages, bytes - prepaid)?;
         } else if splits && (bytes == 0 || prepaid < cost) {
             self.require_room_to_split()?;
         }

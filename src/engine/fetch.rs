@@ -59,8 +59,8 @@ impl Store {
         }
     }
 
-    /// The size of the buffers for an ordinary read. A session may take them over, and was
-    /// admitted with memory for frames of its own size.
+    /// The size of the buffers for an ordinary read. A session would have to copy from any that are
+    /// larger than its own.
     fn cache_frame(&self, ino: Ino, class: Class, max_bytes: u64) -> u64 {
         let readers = self.files.get(&ino).into_iter().flat_map(|file| &file.windows);
         let frames =
@@ -176,9 +176,8 @@ impl Store {
         let account = if needed { Account::Session } else { Account::Cache };
         // A few bytes must not pin a large buffer.
         if whole_blocks(&(0..slice.bytes())).end * 2 < slice.buffer.len() as u64 {
-            let Some(mut copy) = self.pool.take(account, slice.bytes()) else { return };
-            copy[..slice.len()].copy_from_slice(&slice);
-            slice = Slice::whole(copy).part(0..slice.bytes());
+            let Some(copy) = self.pool.copy(account, &slice) else { return };
+            slice = copy;
         }
         if slice.buffer.charge_to(account) || slice.buffer.is_charged_to(Account::Cache) {
             file.clean.insert(offset, slice);

@@ -128,6 +128,13 @@ impl Pool {
         Some(Buffer { memory, pool: Some(self.clone()), account: (account as usize).into() })
     }
 
+    /// `bytes` in a buffer of their own, if the account has room.
+    pub fn copy(self: &Arc<Self>, account: Account, bytes: &[u8]) -> Option<Slice> {
+        let mut buffer = self.take(account, bytes.len() as u64)?;
+        buffer[..bytes.len()].copy_from_slice(bytes);
+        Some(Slice::whole(buffer).part(0..bytes.len() as u64))
+    }
+
     /// Gives a part of the unused memory back to the system.
     pub fn shrink(&self) {
         let mut books = self.books.lock();

@@ -11,8 +11,10 @@ use crate::device::{BLOCK, block_floor};
 use crate::format::record::Ino;
 use crate::meta::extents;
 use crate::model::admission::frame_bytes;
+use crate::ranges::common;
 use crate::sched::stream::{Stream, StreamId};
 use crate::sched::{Allowance, Class, Request};
+use std::ops::Range;
 
 /// The files behind a stream.
 pub struct Feed {
@@ -37,6 +39,31 @@ impl Store {
         for left in [old.start..old.end.min(new.start), old.start.max(new.end)..old.end] {
             file.evict(left, Account::Session);
         }
+    }
+
+    /// Charges what memory has of `range` to the sessions. A reader was admitted with room for its
+    /// own frames only, so it gets a copy of what it needs from any larger buffer.
+    fn adopt(&mut self, ino: Ino, range: Range<u64>, frame: u64) -> Option<()> {
+        let file = self.files.get_mut(&ino)?;
+        let mut oversized = Vec::new();
+        for (span, slice) in file.clean.overlapping(range) {
+            match slice.buffer.len() as u64 > frame {
+                true => oversized.push((span, slice.clone())),
+                false => _ = slice.buffer.charge_to(Account::Session),
+            }
+        }
+        for (span, slice) in oversized {
+            for start in (span.start / frame * frame..span.end).step_by(frame as usize) {
+                let part = common(&span, &(start..start + frame));
+                if !file.in_window(&part) {
+                    file.clean.remove(part);
+                    continue;
+                }
+                let bytes = slice.part(part.start - span.start..part.end - span.start);
+                file.clean.insert(part.start, self.pool.copy(Account::Session, &bytes)?);
+            }
+        }
+        Some(())
     }
 
     pub(super) fn read_turn(
@@ -200,13 +227,13 @@ impl Engine {
         let from = stream.done.min(doubtful).min(file.size).max(stream.client);
         let missing = file.first_missing(store.meta.extents(ino), from..limit.min(file.size));
         let done = missing.map_or(limit, |extent| extent.offset);
-        // What the cache has for the stream is the stream's from now on.
-        for (_, slice) in file.clean.overlapping(from..done) {
-            slice.buffer.charge_to(Account::Session);
-        }
+        let behind = if from == stream.client { stream.demand.leeway() } else { 0 };
+        let (reached, frame) =
+            (from.saturating_sub(behind)..done, frame_bytes(stream.demand.bytes_s));
         let at_end = done >= file.size && file.write_handles == 0;
         self.sched.set_done(id, done, at_end, store.now);
         self.store.set_window(ino, id, Some(self.sched.stream(id)));
+        self.store.adopt(ino, reached, frame);
     }
 
     /// Refreshes every stream of a file.

@@ -6,3 +6,6 @@ pub mod record;
 pub mod superblock;
 
 pub const VERSION: u32 = 1;
+
+#[cfg(test)]
+mod tests;

@@ -37,7 +37,8 @@ pub struct Timing {
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Superblock {
     pub version: u32,
-    /// Features that a reader may ignore.
+    /// Features that may be ignored. A writer clears those that it does not know, and so tells a
+    /// later version that their data is stale or gone.
     pub compatible: u64,
     /// Features without which the volume cannot be read.
     pub incompatible: u64,
@@ -100,7 +101,7 @@ impl Superblock {
 
     pub fn encode(&self) -> Aligned {
         let (mut body, mut block) = (Vec::new(), Aligned::zeroed(BLOCK as usize));
-        codec::encode(self, &mut body);
+        codec::encode(&Self { compatible: 0, ..self.clone() }, &mut body);
         codec::seal(&mut block, MARK, 0, &body);
         block
     }

@@ -215,8 +215,12 @@ impl<Job> Scheduler<Job> {
     ) -> Option<Decision<Job>> {
         // A sweep is finished before another begins, unless that would cost a firm stream.
         let sweeping = [FIRM, PREDICTIVE].map(|index| !self.rotas[index].sweep.is_empty());
-        let predictive_first =
-            !sweeping[FIRM] && (sweeping[PREDICTIVE] || slacks[PREDICTIVE] < slacks[FIRM]);
+        // With neither short of slack they take turns, so that both build what a change waits for.
+        let predictive_is_due = match self.rotas.iter().any(|rota| rota.refilling) {
+            true => slacks[PREDICTIVE] < slacks[FIRM],
+            false => self.last_served == FIRM,
+        };
+        let predictive_first = !sweeping[FIRM] && (sweeping[PREDICTIVE] || predictive_is_due);
         let mut firm_must_yield_slack = false;
         for index in if predictive_first { [PREDICTIVE, FIRM] } else { [FIRM, PREDICTIVE] } {
             if !self.is_pressed(index) && !firm_must_yield_slack {
@@ -229,6 +233,7 @@ impl<Job> Scheduler<Job> {
                 continue;
             }
             let (id, request) = self.rotas[index].sweep.pop_front()?;
+            self.last_served = index;
             return Some(self.issue(request, Class::Stream, Some(id), now));
         }
         None

@@ -114,6 +114,8 @@ pub struct Scheduler<Job> {
     ended: Vec<StreamId>,
     starting: Vec<StreamId>,
     rotas: [Rota<Job>; 2],
+    /// The rota that had the last sweep.
+    last_served: usize,
     /// The terms for all admitted streams. A rota adopts them once that is safe.
     target: Agreement,
     adopted: [bool; 2],
@@ -150,6 +152,7 @@ impl<Job> Scheduler<Job> {
                 horizon: 1.0,
                 margin: BASE_MARGIN,
             },
+            last_served: FIRM,
             adopted: [true; 2],
             stale: true,
             news: false,

@@ -11,10 +11,7 @@ impl<Job> Scheduler<Job> {
     pub fn start(&mut self, id: StreamId, position: u64, now: Seconds) {
         self.stop(id);
         self.streams[id.0].restart(position, now);
-        // A seek goes ahead of streams that have not begun.
-        let place = self.starting.partition_point(|other| self.streams[other.0].rejoins);
-        self.starting
-            .insert(if self.streams[id.0].rejoins { place } else { self.starting.len() }, id);
+        self.starting.push(id);
     }
 
     /// The longest that a start or a seek takes while no other stream starts: the floor's share of
@@ -42,14 +39,16 @@ impl<Job> Scheduler<Job> {
     }
 
     /// The starting streams that a transfer would help, the most deserving first, and by how many
-    /// bytes. New streams all get what makes them safe before any gets more.
+    /// bytes. Seeks go ahead of new streams, and all get what makes them safe before any gets more.
     fn needy(&self, now: Seconds) -> impl Iterator<Item = (StreamId, u64)> {
-        let seeks = self.starting.partition_point(|id| self.streams[id.0].rejoins);
-        let (seeking, new) = self.starting.split_at(seeks);
         let more = self.spare() / 2.0;
-        [(seeking, 0.0), (seeking, more), (new, 0.0), (new, more)]
+        let those = move |(rejoins, reserve): (bool, Seconds)| {
+            let ids = self.starting.iter().filter(move |id| self.streams[id.0].rejoins == rejoins);
+            ids.map(move |&id| (id, reserve))
+        };
+        [(true, 0.0), (true, more), (false, 0.0), (false, more)]
             .into_iter()
-            .flat_map(|(ids, reserve)| ids.iter().map(move |&id| (id, reserve)))
+            .flat_map(those)
             .filter(|(id, _)| self.streams[id.0].outstanding == 0)
             .map(move |(id, reserve)| (id, self.lacking_bytes(&self.streams[id.0], reserve, now)))
             .filter(|&(_, bytes)| bytes > 0)
@@ -104,8 +103,9 @@ impl<Job> Scheduler<Job> {
         }
         let running = self.streams.iter().filter(|(_, stream)| stream.phase == Phase::Running);
         let mut memory: u64 = running.map(|(_, stream)| stream.memory()).sum();
-        let backlog =
-            if self.starting.len() > 1 && self.policy.admission { self.backlog(now) } else { 0.0 };
+        let newest =
+            self.starting.iter().map(|id| self.streams[id.0].started_at).fold(0.0, f64::max);
+        let backlog = self.backlog(now);
         for id in self.starting.clone() {
             let stream = &self.streams[id.0];
             let (rota, needs) = (rota_of(stream), stream.memory());
@@ -113,7 +113,10 @@ impl<Job> Scheduler<Job> {
             if !fits || stream.outstanding > 0 || stream.workahead(now) <= self.margin() {
                 continue;
             }
-            let may_be_held = !(stream.rejoins || stream.writes() || stream.moved_bytes > 0);
+            // The members of a group start at one moment, and do not hold each other up.
+            let may_be_held = self.policy.admission
+                && stream.started_at < newest
+                && !(stream.rejoins || stream.writes() || stream.moved_bytes > 0);
             if may_be_held && now - stream.started_at < backlog {
                 continue;
             }

@@ -176,3 +176,22 @@ fn every_ordering_keeps_a_light_load_in_time() {
         assert_eq!((outcome.admitted, outcome.late_calls), (12, 0), "{order:?}");
     }
 }
+
+#[test]
+fn a_crowd_that_fills_the_disk_waits_about_evenly() {
+    let disk = Mechanics::named("7200rpm").unwrap();
+    let crowd =
+        StreamGroup { count: 64, stagger: 0.05, tolerance: Some(0.01), ..StreamGroup::default() };
+    let outcomes: Vec<Outcome> = (1..9)
+        .map(|seed| Workload {
+            bulk: true,
+            small_reads: 5.0,
+            seed,
+            ..uniform(crowd.clone(), GIB, 20.0)
+        })
+        .map(|workload| run(&workload, &disk, Policy::default()))
+        .collect();
+    let mean = outcomes.iter().map(|outcome| outcome.start_mean_s).sum::<f64>();
+    let longest = outcomes.iter().map(|outcome| outcome.start_max_s).sum::<f64>();
+    assert!(longest < 3.0 * mean, "{longest} against {mean}");
+}

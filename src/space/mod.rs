@@ -204,6 +204,10 @@ impl Space {
         self.retired_in(transaction).frozen.insert(range);
     }
 
+    pub fn is_frozen(&self, range: &Range<u64>) -> bool {
+        self.retired.iter().any(|retired| retired.frozen.overlaps(range))
+    }
+
     pub fn settle(&mut self, durable: Transaction) {
         while self.retired.front().is_some_and(|first| first.transaction <= durable) {
             for range in self.retired.pop_front().into_iter().flat_map(|first| first.freed) {

@@ -8,17 +8,18 @@ use crate::format::superblock::{VOLUME_BYTES, ZONES, fixed_areas};
 use crate::model::profile::DiskProfile;
 use rangemap::RangeSet;
 
-/// The size before, and the superblock generation that has the new one.
+/// The sizes before and after, and the superblock generation that has the new one.
 #[derive(Default)]
-pub struct Grow(Option<(u64, u64)>);
+pub struct Grow(Option<(u64, u64, u64)>);
 
 impl Volume {
-    /// Takes in the space up to `device_bytes`, and returns how much that added.
+    /// Takes in the space up to `device_bytes`, and returns how much that added. Only the first
+    /// call's `device_bytes` counts.
     pub fn grow(&mut self, grow: &mut Grow, device_bytes: u64) -> Result<u64> {
         let store = &mut self.engine.store;
         store.check_writable()?;
         let new = block_floor(device_bytes).min(*VOLUME_BYTES.end());
-        let (old, generation) = match grow.0 {
+        let (old, new, generation) = match grow.0 {
             Some(begun) => begun,
             None if new <= store.journal.superblock.volume_bytes => return Ok(0),
             None => {
@@ -40,7 +41,7 @@ impl Volume {
                     .amend_superblock(|sb| (sb.volume_bytes, sb.timing) = (new, disk.to_timing()));
                 (store.disk, store.stirred) = (disk.clone(), true);
                 self.engine.sched.set_disk(disk);
-                *grow.0.insert((old, generation))
+                *grow.0.insert((old, new, generation))
             }
         };
         // No record may refer to the new space before every superblock includes it.

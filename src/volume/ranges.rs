@@ -90,7 +90,7 @@ impl Volume {
         ensure(!range.is_empty(), Error::Invalid("the length is 0"))?;
         let threshold = self.media_threshold();
         let store = &mut self.engine.store;
-        // A punch that only frees space must work on a full volume.
+        // A punch that frees space, or that adds no extent, must work on a full volume.
         store.make_way(0)?;
         store.quiesce(ino, range.clone())?;
         let mapped = store.meta.extents(ino);
@@ -112,9 +112,11 @@ impl Volume {
             .collect();
         let holes: Vec<Range<u64>> = backed.gaps(&pages).filter(|_| how.allocates).collect();
         let bytes: u64 = holes.iter().map(|hole| hole.end - hole.start).sum();
-        let frees =
-            how.clears && !how.allocates && !needy.contains(&inner.start) && !inner.is_empty();
-        if !frees {
+        let frees = !inner.is_empty() && needy.gaps(&inner).next().is_some();
+        let splits = extents::overlapping(mapped, &range)
+            .first()
+            .is_some_and(|extent| extent.offset < range.start && range.end < extent.end());
+        if how.allocates || splits && !frees {
             // The free space may be in pieces, each of which takes an extent.
             let pieces = holes.len() as u64
                 + 1

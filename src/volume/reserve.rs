@@ -131,7 +131,8 @@ impl Volume {
         {
             let fits = self.usage().free_bytes as f64 / SPACE_AHEAD / written.len() as f64 * 0.99;
             return Err(match error {
-                Error::NoSpace if self.doomed.is_empty() => refusal(Shortage::Space, fits as u64),
+                Error::NoSpace if self.drop_doomed() => Error::Blocked,
+                Error::NoSpace => refusal(Shortage::Space, fits as u64),
                 other => other,
             });
         }

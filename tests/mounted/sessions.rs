@@ -227,3 +227,24 @@ fn run_reserves_for_a_command_and_its_children_and_ends_with_it() {
     run.signal(nix::sys::signal::SIGKILL);
     wait_until("the reservation ends", || reservations() == 0);
 }
+
+#[test]
+fn a_group_returns_before_a_member_with_a_long_lag_is_ready() {
+    let scratch = Scratch::on_simulated(
+        "wren6",
+        "383M",
+        "for n in 0 1; do head -c 4M /dev/zero > mnt/clip$n; done",
+    );
+    let [first, second] =
+        [0, 1].map(|n| File::open(scratch.path(&format!("mnt/clip{n}"))).unwrap());
+    // Its cushion takes this disk two seconds to read.
+    let late = Reservation::reading(100_000)
+        .cushion(Duration::from_secs(40))
+        .lag(Duration::from_secs(86_400));
+    client::reserve_group(&[
+        (first.as_fd(), Reservation::reading(100_000)),
+        (second.as_fd(), late),
+    ])
+    .unwrap();
+    assert_eq!([first, second].map(|clip| client::query(clip).unwrap().running), [true, false]);
+}

@@ -7,6 +7,7 @@ use crate::units::{GIB, MIB};
 use crate::volume::Options;
 use crate::volume::grow::Grow;
 use crate::volume::names::RenameMode;
+use crate::volume::ranges::Fallocate;
 
 /// Returns how many whole files fit.
 fn fill(harness: &mut Harness, size: usize) -> u64 {
@@ -229,4 +230,54 @@ fn scattered_writes_into_a_full_preallocated_volume_keep_room_for_its_log() {
         (0..size).step_by(8192).find_map(|offset| harness.write(handle, offset, &[1; 4096]).err());
     assert_eq!((failure, harness.fsync(ino)), (Some(Error::NoSpace), Ok(())));
     assert_log_has_room(harness, "large");
+}
+
+#[test]
+fn a_device_that_grows_again_meanwhile_adds_only_what_the_superblock_says() {
+    let (device, mut grow) = (formatted(&disk("7200rpm", 64 * MIB)), Grow::default());
+    let mut harness = Harness::mount(device.clone(), options(32));
+    device.resize(256 * MIB);
+    assert_eq!(harness.volume.grow(&mut grow, 128 * MIB), Err(Error::Blocked));
+    assert_eq!(harness.run(|volume| volume.grow(&mut grow, 256 * MIB)), Ok(64 * MIB));
+    assert!(harness.free_bytes() < 128 * MIB);
+}
+
+/// Leaves no byte free.
+fn fill_up(harness: &mut Harness) {
+    let (ballast, session) = (harness.create("ballast").1, harness.create("holder").1);
+    harness.preallocate(ballast, harness.free_bytes() - 6 * MIB).unwrap();
+    harness.reserve(session, 1_000_000, true).unwrap();
+    (0..).step_by(4096).find(|&offset| harness.write(session, offset, &[1; 4096]).is_err());
+    harness.sync_all().unwrap();
+    let _ = harness.write(session, 0, b"tops up what the session holds");
+    assert_eq!(harness.volume.store().unspoken_bytes(), 0);
+}
+
+#[test]
+fn a_full_volume_lets_a_ring_be_trimmed_again_from_its_start() {
+    let mut harness = Harness::fresh(&disk("7200rpm", 64 * MIB), options(64));
+    let ring = harness.put(ROOT, "ring", &noise(1, 4 * MIB)).unwrap();
+    let (handle, how) =
+        (harness.open(ring, true), Fallocate { clears: true, allocates: false, keeps_size: true });
+    harness.run(|volume| volume.fallocate(handle, 0..MIB, how, ROOT_USER)).unwrap();
+    harness.sync_all().unwrap();
+    fill_up(&mut harness);
+    for end in [MIB, MIB + 100, 2 * MIB] {
+        assert_eq!(harness.run(|volume| volume.fallocate(handle, 0..end, how, ROOT_USER)), Ok(()));
+    }
+    assert!(harness.free_bytes() >= MIB - 8192);
+}
+
+#[test]
+fn a_full_volume_overwrites_a_file_whose_clone_was_just_removed() {
+    let mut harness = Harness::fresh(&disk("7200rpm", 64 * MIB), options(64));
+    let ino = harness.put(ROOT, "first", &noise(1, MIB)).unwrap();
+    let (handle, (_, copy)) = (harness.open(ino, true), harness.create("copy"));
+    harness.run(|volume| volume.clone_range((handle, 0), (copy, 0), MIB, ROOT_USER)).unwrap();
+    harness.close(copy);
+    fill_up(&mut harness);
+    assert_eq!(harness.write(handle, 0, &noise(2, MIB)), Err(Error::NoSpace));
+    harness.unlink(ROOT, "copy").unwrap();
+    assert_eq!(harness.write(handle, 0, &noise(2, MIB)), Ok(()));
+    assert!(harness.contents(ino).unwrap() == noise(2, MIB));
 }

@@ -11,7 +11,10 @@ use crate::device::{BLOCK, Device};
 use crate::format::log_block;
 use crate::format::record::{Kind, ROOT, RateProfile, Record, Standing};
 use crate::format::superblock::Superblock;
+use crate::fsck::Checked;
+use crate::model::profile::DiskProfile;
 use crate::units::MIB;
+use crate::volume::Caller;
 use crate::volume::attrs::Changes;
 use crate::volume::edit::Replacement;
 use crate::volume::names::NewNode;
@@ -21,6 +24,11 @@ use std::sync::Arc;
 const FORMAT_1: &[u8] = include_bytes!("../../../tests/golden/format1.blocks");
 const PROFILE: RateProfile =
     RateProfile { rate: 1, burst_bytes: 2, mean_rate: 3, rate_deviation: 4, peak_rate: 5 };
+const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+/// `u::rw-,u:9:r--,g::---,m::r--,o::---`
+const ACL: &[u8] =
+    b"\x02\0\0\0\x01\0\x06\0\xff\xff\xff\xff\x02\0\x04\0\x09\0\0\0\x04\0\0\0\xff\xff\xff\xff\
+    \x10\0\x04\0\xff\xff\xff\xff\x20\0\0\0\xff\xff\xff\xff";
 const RECORD_KINDS: u8 = 11;
 
 fn standing() -> Standing {
@@ -31,7 +39,56 @@ fn pattern(len: usize) -> Vec<u8> {
     (0..len).map(|at| (at % 251) as u8 + 1).collect()
 }
 
-/// Leaves the volume as a crash would, with a file that is open and unlinked.
+/// Enough names that a checkpoint takes two commits.
+fn many_names() -> impl Iterator<Item = Vec<u8>> {
+    (0..200).map(|number| format!("{number:0200}").into_bytes())
+}
+
+fn recording() -> Standing {
+    Standing { probed: true, owner: 12, ..terms(1) }
+}
+
+/// The second mount removes what the first one set, inserts into a file, and begins a checkpoint.
+fn write_again(device: Arc<MemoryDevice>) {
+    let mut harness = Harness::mount(device, options(16));
+    let (grown, handle) = harness.create("grown");
+    harness.write(handle, 0, b"ad").and(harness.fsync(grown)).unwrap();
+    let film = harness.volume.lookup(ROOT, b"hard").unwrap();
+    let source = harness.open(film, false);
+    let source = harness.volume.token(source).unwrap();
+    splice(
+        &mut harness,
+        handle,
+        Replacement { offset: 1, source, length: 2, ..Replacement::default() },
+    )
+    .unwrap();
+    let mtime = harness.volume.stat(grown).unwrap().attrs.mtime;
+    harness.run(|volume| volume.set_profile(grown, PROFILE, mtime, ROOT_USER)).unwrap();
+    harness.write(handle, 4, b"e").unwrap();
+    for value in [Some(&b"x"[..]), None] {
+        harness
+            .run(|volume| volume.set_xattr(grown, b"user.gone", value, None, ROOT_USER))
+            .unwrap();
+    }
+    harness.run(|volume| volume.set_xattr(grown, ACCESS_ACL, Some(ACL), None, ROOT_USER)).unwrap();
+    reserve(&mut harness, grown, false, terms(1), ROOT_USER).unwrap();
+    harness.run(|volume| volume.remove_reservations(handle, &[false], ROOT_USER)).unwrap();
+    let owner = Caller { uid: 12, ..ROOT_USER };
+    reserve(&mut harness, film, true, recording(), owner).unwrap();
+    let (_, orphan) = harness.create("orphan");
+    harness
+        .write(orphan, 0, b"orphan")
+        .and(harness.unlink(ROOT, "orphan"))
+        .and(harness.sync_all())
+        .unwrap();
+    while !harness.volume.store().journal.is_checkpointing() {
+        (0..50)
+            .for_each(|_| harness.run(|volume| volume.change(ROOT, Changes::default())).unwrap());
+        harness.sync_all().unwrap();
+    }
+}
+
+/// Leaves the volume as a crash would: within a checkpoint, with a file that is open and unlinked.
 fn write_volume() -> Arc<MemoryDevice> {
     let device = formatted(&disk("7200rpm", 32 * MIB));
     let mut harness = Harness::mount(device.clone(), options(16));
@@ -75,12 +132,10 @@ fn write_volume() -> Arc<MemoryDevice> {
         .unwrap();
     reserve(&mut harness, dir, false, standing(), ROOT_USER).unwrap();
     harness.put(ROOT, "gone", b"gone").and_then(|_| harness.unlink(ROOT, "gone")).unwrap();
-    let (_, orphan) = harness.create("orphan");
-    harness
-        .write(orphan, 0, b"orphan")
-        .and(harness.unlink(ROOT, "orphan"))
-        .and(harness.sync_all())
-        .unwrap();
+    let many = harness.make(ROOT, "many", libc::S_IFDIR).unwrap();
+    many_names().for_each(|name| harness.run(|volume| volume.link(sparse, many, &name)).unwrap());
+    harness.unmount().unwrap();
+    write_again(device.clone());
     device
 }
 
@@ -114,12 +169,33 @@ fn record_kinds(device: &MemoryDevice) -> BTreeSet<u8> {
 fn assert_whole(device: Arc<MemoryDevice>) {
     assert_eq!(record_kinds(&device), (0..RECORD_KINDS).collect());
     assert_clean(&*device);
+    let Checked { superblock, replay, .. } = crate::fsck::check(&*device, &mut |_| {}).unwrap();
+    assert!(
+        replay.checkpoint.is_some_and(|(_, cursor)| cursor.cookie > 0),
+        "it stops within a directory"
+    );
+    assert_eq!(
+        (&superblock.label[..], superblock.epoch, superblock.clean),
+        (&b"test"[..], 3, false)
+    );
+    assert_eq!(superblock.timing, DiskProfile::of(&disk("7200rpm", 32 * MIB)).to_timing());
     let mut harness = Harness::mount(device.clone(), options(16));
+    assert!(harness.volume.store().journal.is_checkpointing());
+    assert_contents(&mut harness);
+    harness.unmount().unwrap();
+    assert_clean(&*device);
+    // The checkpoint has been finished from its stored cursor, and is now all that is left.
+    assert_contents(&mut Harness::mount(device, options(16)));
+}
+
+fn assert_contents(harness: &mut Harness) {
+    let [grown, many] =
+        [&b"grown"[..], b"many"].map(|name| harness.volume.lookup(ROOT, name).unwrap());
     let [dir, link, null, hard, edited, sparse] =
         [&b"dir"[..], b"link", b"\xffnull", b"hard", b"edited", b"sparse"]
             .map(|name| harness.volume.lookup(ROOT, name).unwrap());
     let (volume, film) = (&harness.volume, harness.volume.stat(hard).unwrap().attrs);
-    assert_eq!((volume.usage().files, volume.store().meta.child(dir, b"film")), (7, Some(hard)));
+    assert_eq!((volume.usage().files, volume.store().meta.child(dir, b"film")), (9, Some(hard)));
     assert_eq!(
         (film.mode, film.uid, film.gid, film.nlink, film.mtime, film.media),
         (0o104_751, 12, 34, 2, -5, true)
@@ -145,12 +221,16 @@ fn assert_whole(device: Arc<MemoryDevice>) {
         2_376_465_766_454_149_888,
         "a checkpoint's cursor depends on this hash"
     );
+    let meta = &volume.store().meta;
+    assert!(many_names().all(|name| meta.child(many, &name) == Some(sparse)));
+    assert_eq!((meta.standing.len(), meta.standing[&(hard, true)]), (2, recording()));
+    assert_eq!((meta.profiles.len(), meta.xattrs[&grown].len()), (1, 1));
+    assert_eq!(meta.xattr(grown, ACCESS_ACL), Some(ACL));
+    assert_eq!(harness.contents(grown).unwrap(), b"a\x01\x02de");
     let whole = pattern(70_001);
     assert!(harness.contents(hard).unwrap() == whole);
     assert!(harness.contents(edited).unwrap() == [&whole[..40_001], &whole[40_778..]].concat());
     assert!(harness.contents(sparse).unwrap() == [&[0; 200_000][..], b"tail"].concat());
-    harness.unmount().unwrap();
-    assert_clean(&*device);
 }
 
 #[test]

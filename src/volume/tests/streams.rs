@@ -3,6 +3,7 @@
 use super::actors::*;
 use super::harness::*;
 use crate::device::mechanics::Mechanics;
+use crate::engine::pool::Account;
 use crate::error::Error;
 use crate::format::record::{ROOT, RateProfile};
 use crate::model::admission::Shortage;
@@ -325,4 +326,62 @@ fn a_long_stall_with_no_memory_to_cover_it_does_not_stop_ordinary_io() {
     let (began, mut harness) = (harness.now, harness.timed(&slow_disk()));
     harness.put(ROOT, "new", b"data").and(harness.sync_all()).unwrap();
     assert!(harness.volume.status(ROOT_USER).capacity.overcommitted && harness.now - began < 1.0);
+}
+
+#[test]
+fn recorders_never_wait_on_a_nearly_full_volume_whose_players_hold_many_buffers() {
+    let small = Mechanics { bytes: 128 * MIB, ..slow_disk() };
+    let ((mut harness, films), mut stage) = (cinema(&small, 1, 128), Stage::default());
+    let [prepared, growing, ballast] =
+        ["prepared", "growing", "ballast"].map(|n| harness.create(n).1);
+    harness.preallocate(prepared, 10 * RATE).unwrap();
+    harness.preallocate(ballast, harness.free_bytes() - 11 * RATE / 2).unwrap();
+    let played = harness.open(films[0], false);
+    let deep = Ask { rate: Some(100_000), cushion_ms: 200_000, ..Ask::default() };
+    harness.reserve_group(&[(played, deep)], ROOT_USER).unwrap();
+    let streams = [growing, prepared].map(|take| {
+        harness.reserve(take, RATE, true).unwrap();
+        stage.add(recorder(take, RATE))
+    });
+    assert!(harness.volume.store().pool.buffers() > 1000);
+    stage.run(&mut harness, 4.0);
+    assert_never_waited(&streams, &harness);
+}
+
+#[test]
+fn a_player_that_reserves_after_reading_ahead_holds_no_more_than_it_was_admitted_for() {
+    let (mut harness, data) = (Harness::fresh(&disk("ssd", GIB), options(256)), noise(1, 24 * MIB));
+    let film = harness.put(ROOT, "film", &data).unwrap();
+    let (mut harness, offset) = (harness.timed(&disk("ssd", GIB)), 9 * MIB);
+    let handle = harness.open(film, false);
+    (0..9).for_each(|step| drop(harness.read(handle, step * MIB, MIB).unwrap()));
+    harness.pass(1.0);
+    let ask = Ask { rate: Some(100_000), offset, ..Ask::default() };
+    harness.reserve_group(&[(handle, ask)], ROOT_USER).unwrap();
+    harness.pass(1.0);
+    let (engine, began) = (&harness.volume.engine, harness.now);
+    assert!(
+        (100_000..=engine.sched.committed_bytes())
+            .contains(&engine.store.pool.used(Account::Session))
+    );
+    assert!(harness.read(handle, offset, 99_999).unwrap() == data[offset as usize..][..99_999]);
+    assert_eq!(harness.now, began);
+}
+
+#[test]
+fn a_group_does_not_wait_for_members_that_begin_late() {
+    let time_to_start = |lag| {
+        let (mut harness, films) = cinema(&slow_disk(), 20, 128);
+        let ask = |lag| Ask { rate: Some(RATE), lag, ..Ask::default() };
+        let lags = std::iter::once(0.0).chain(std::iter::repeat(lag));
+        let members: Vec<_> = films
+            .iter()
+            .zip(lags)
+            .map(|(&film, lag)| (harness.open(film, false), ask(lag)))
+            .collect();
+        let began = harness.now;
+        harness.reserve_group(&members, ROOT_USER).unwrap();
+        harness.now - began
+    };
+    assert!(time_to_start(3600.0) < time_to_start(0.0) / 5.0);
 }

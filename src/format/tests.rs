@@ -1,0 +1,144 @@
+//! The bytes that docs/format.md specifies, with another value in every field.
+
+use super::codec;
+use super::log_block::{Header, Position, Segment};
+use super::record::{Attrs, Cursor, Extent, RateProfile, Record, Standing};
+use super::superblock::{Superblock, Timing};
+
+/// `8:5` is the number 5 in eight bytes, and `3*8:5` is 5, 6 and 7 in eight bytes each.
+fn bytes(fields: &str) -> Vec<u8> {
+    let field = |text: &str| {
+        let (count, text) = text.split_once('*').unwrap_or(("1", text));
+        let (width, first) = text.split_once(':').unwrap();
+        let (width, first) = (width.parse().unwrap(), first.parse::<u64>().unwrap());
+        (0..count.parse().unwrap())
+            .flat_map(move |step: u64| (first + step).to_le_bytes().into_iter().take(width))
+    };
+    fields.split_whitespace().flat_map(field).collect()
+}
+
+fn encoded(value: &impl bincode::Encode) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    codec::encode(value, &mut bytes);
+    bytes
+}
+
+const POSITION: Position = Position {
+    segment: Segment { copies: [101, 102], blocks: 103 },
+    index: 104,
+    sequence: 105,
+    chain: 106,
+};
+const POSITION_FIELDS: &str = "2*8:101 2*4:103 8:105 4:106";
+
+#[test]
+fn the_superblock_has_the_specified_bytes() {
+    let timing = Timing {
+        seek_least_ns: 41,
+        seek_root_ns: 42,
+        seek_linear_ns: 43,
+        rotation_ns: 44,
+        flush_ns: 45,
+        stall_ns: 46,
+        write_permille: 47,
+        zone_bytes_s: std::array::from_fn(|zone| 50 + zone as u64),
+    };
+    let superblock = Superblock {
+        version: 2,
+        compatible: 3,
+        incompatible: 4,
+        uuid: std::array::from_fn(|at| 10 + at as u8),
+        generation: 30,
+        volume_bytes: 31,
+        cluster_bytes: 32,
+        epoch: 33,
+        clean: true,
+        log_start: POSITION,
+        log_reaches: 39,
+        data_bytes: 40,
+        timing,
+        label: b"ab".to_vec(),
+    };
+    let fields = |compatible| {
+        bytes(&format!(
+            "4:2 8:{compatible} 8:4 16*1:10 3*8:30 4:33 1:1 {POSITION_FIELDS} 8*8:39 4:47 16*8:50 8:2 2*1:97"
+        ))
+    };
+    assert_eq!(encoded(&superblock), fields(3));
+    assert!(superblock.encode()[8..].starts_with(&fields(0)), "unknown features are dropped");
+}
+
+#[test]
+fn a_log_header_has_the_specified_bytes() {
+    let header = Header {
+        position: POSITION,
+        next: Segment { copies: [2, 3], blocks: 4 },
+        epoch: 5,
+        commit_start: 6,
+        ends_commit: true,
+        payload_bytes: 7,
+        first_record: 8,
+    };
+    assert_eq!(encoded(&header), bytes(&format!("{POSITION_FIELDS} 2*8:2 2*4:4 8:6 1:1 2*2:7")));
+}
+
+#[test]
+fn every_record_has_the_specified_bytes() {
+    let (ino, ab) = (20, || b"ab".to_vec());
+    let attrs = Attrs {
+        mode: 2,
+        media: true,
+        uid: 3,
+        gid: 4,
+        nlink: 5,
+        rdev: 6,
+        size: 7,
+        atime: 8,
+        mtime: 9,
+        ctime: 10,
+        btime: 11,
+    };
+    let extents = vec![Extent::new(2, 3, 4), Extent::new(5, 6, 7).unwritten()];
+    let profile =
+        RateProfile { rate: 2, burst_bytes: 3, mean_rate: 4, rate_deviation: 5, peak_rate: 6 };
+    let standing = Standing {
+        rate: 2,
+        streams: 3,
+        cushion_ms: 4,
+        tolerance_ppm: 5,
+        probed: true,
+        owner: 6,
+        user: Some(7),
+    };
+    let cursor = Cursor { ino: 2, cookie: 3, last: 4 };
+    let checkpoint = format!("4:10 {POSITION_FIELDS} 3*8:2");
+    let records = [
+        (Record::Inode { ino, attrs }, "4:0 8:20 2:2 1:1 4*4:3 5*8:7"),
+        (Record::Drop { ino }, "4:1 8:20"),
+        (Record::Link { dir: 19, ino, name: ab() }, "4:2 2*8:19 8:2 2*1:97"),
+        (Record::Unlink { dir: 19, name: ab() }, "4:3 8:19 8:2 2*1:97"),
+        (
+            Record::Map { ino, start: 21, end: 22, fresh: true, extents },
+            "4:4 3*8:20 1:1 8:2 5*8:2 7:7 1:128",
+        ),
+        (Record::Shift { ino, from: 21, to: 22 }, "4:5 3*8:20"),
+        (Record::Target { ino, target: ab() }, "4:6 8:20 8:2 2*1:97"),
+        (
+            Record::Xattr { ino, name: ab(), value: Some(vec![9]) },
+            "4:7 8:20 8:2 2*1:97 1:1 8:1 1:9",
+        ),
+        (Record::Xattr { ino, name: ab(), value: None }, "4:7 8:20 8:2 2*1:97 1:0"),
+        (Record::Profile { ino, profile: Some(profile) }, "4:8 8:20 1:1 5*8:2"),
+        (Record::Profile { ino, profile: None }, "4:8 8:20 1:0"),
+        (
+            Record::Standing { ino, write: false, standing: Some(standing) },
+            "4:9 8:20 1:0 1:1 8:2 3*4:3 1:1 4:6 1:1 4:7",
+        ),
+        (Record::Standing { ino, write: true, standing: None }, "4:9 8:20 1:1 1:0"),
+        (Record::Checkpoint { start: POSITION, cursor }, &checkpoint),
+    ];
+    for (record, fields) in records {
+        assert_eq!(encoded(&record), bytes(fields), "{record:?}");
+        assert_eq!(Record::decode(&bytes(fields)), Some((record, bytes(fields).len())));
+    }
+}
