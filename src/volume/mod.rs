@@ -147,6 +147,11 @@ impl Volume {
         let mut result = operation(self);
         if matches!(result, Err(Error::NoSpace)) && self.drop_doomed() {
             result = operation(self);
+            // A removed file goes only when its last transfer has ended.
+            if matches!(result, Err(Error::NoSpace)) && self.doomed.values().any(|&bytes| bytes > 0)
+            {
+                result = Err(Error::Blocked);
+            }
         }
         self.reap_idle();
         result

@@ -1,7 +1,7 @@
 //! The end of removed files: an inode goes once it has no name and nothing refers to it.
 
 use super::Volume;
-use crate::format::record::{Ino, Record};
+use crate::format::record::{Extent, Ino, Record};
 
 impl Volume {
     /// The kernel has taken a reference to the inode.
@@ -31,26 +31,30 @@ impl Volume {
         {
             return;
         }
-        let own = inode
-            .extents()
-            .iter()
-            .map(|e| e.blocks())
-            .map(|b| b.end - b.start - store.space.shared_within(&b));
-        self.doomed.insert(ino, own.sum());
-        if inode.lookups > 0 {
-            return;
-        }
-        if store.files.get(&ino).is_some_and(|file| !file.dirty.is_empty()) {
+        let is_known = inode.lookups > 0;
+        if !is_known && store.files.get(&ino).is_some_and(|file| !file.dirty.is_empty()) {
             store.discard(ino, 0..u64::MAX);
             self.engine.refresh_file(ino, 0);
         }
         let store = &mut self.engine.store;
-        if store.files.get(&ino).is_none_or(|file| file.is_idle()) {
-            store.retire_if_idle(ino);
-            store.files.remove(&ino);
-            store.log(Record::Drop { ino });
-            self.doomed.remove(&ino);
+        if is_known || store.files.get(&ino).is_some_and(|file| !file.is_idle()) {
+            self.doomed.insert(ino, self.own_bytes(ino));
+            return;
         }
+        store.retire_if_idle(ino);
+        store.files.remove(&ino);
+        store.log(Record::Drop { ino });
+    }
+
+    /// The space that would be free without the file, whether its data is written yet or not.
+    fn own_bytes(&self, ino: Ino) -> u64 {
+        let store = self.store();
+        let recorded = store.meta.extents(ino).iter().map(Extent::blocks);
+        let unshared = recorded.map(|run| run.end - run.start - store.space.shared_within(&run));
+        let unrecorded = store.files.get(&ino).into_iter().flat_map(|file| {
+            file.promised.iter().chain(file.stores.iter().filter_map(|s| s.allocated.as_ref()))
+        });
+        unshared.chain(unrecorded.map(|run| run.end - run.start)).sum()
     }
 
     pub(super) fn reap_idle(&mut self) {

@@ -85,6 +85,23 @@ fn a_removed_file_that_the_kernel_still_knows_counts_as_free_and_gives_way() {
 }
 
 #[test]
+fn a_removed_file_counts_as_free_and_gives_way_however_far_its_writing_has_come() {
+    for (steps, known) in (0..12).flat_map(|steps| [(steps, false), (steps, true)]) {
+        let mut harness =
+            Harness::fresh(&disk("ssd", 64 * MIB), options(1024)).timed(&disk("ssd", 64 * MIB));
+        let (before, data) = (harness.free_bytes(), vec![1; 40 * MIB as usize]);
+        let (ino, new) = (harness.put(ROOT, "old", &data).unwrap(), harness.create("new").1);
+        (0..steps).for_each(|_| harness.step_until(f64::INFINITY));
+        if known {
+            harness.volume.remember(ino);
+        }
+        harness.unlink(ROOT, "old").unwrap();
+        assert!(before.abs_diff(harness.free_bytes()) < 65_536, "after {steps} steps");
+        assert_eq!(harness.preallocate(new, before - MIB), Ok(()), "after {steps} steps");
+    }
+}
+
+#[test]
 fn segments_and_playlists_that_rotate_for_ever_leak_nothing() {
     let mut harness = Harness::fresh(&disk("7200rpm", 64 * MIB), options(64));
     let mut free = Vec::new();
