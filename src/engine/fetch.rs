@@ -5,7 +5,8 @@
 
 use super::file::{Fetch, TransferId};
 use super::io::{Job, Purpose};
-use super::pool::{Account, Buffer, HUGE_FRAME, LARGEST_FRAME, ROUND_FRAME, Slice};
+use super::pool::{Account, Buffer, HUGE_FRAME, LARGEST_FRAME, Slice};
+use super::spares::ROUND_FRAME;
 use super::store::{Store, Task, queue_of};
 use crate::device::{Access, BLOCK, block_floor, whole_blocks};
 use crate::format::record::{Extent, Ino};

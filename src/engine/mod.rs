@@ -16,6 +16,7 @@ mod placement;
 pub mod pool;
 pub mod rewrite;
 mod spans;
+mod spares;
 pub mod store;
 mod streams;
 mod writeback;

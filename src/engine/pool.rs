@@ -1,11 +1,11 @@
 //! The buffer pool. Every buffer of file data is charged to an account with a fixed limit, so that
 //! no kind of I/O can take another's memory, and all together stay within `buffer=`.
 
-use crate::device::block_ceil;
+use super::spares::Spares;
 use crate::device::buffer::Aligned;
-use crate::units::{KIB, MIB};
-use parking_lot::Mutex;
-use std::collections::BTreeMap;
+use crate::device::{BLOCK, block_ceil};
+use crate::units::MIB;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -14,9 +14,6 @@ pub const LARGEST_FRAME: u64 = MIB;
 /// One huge page. Only bulk reads of flash use it: there the processor is the limit, and no stream
 /// waits behind the read.
 pub const HUGE_FRAME: u64 = 2 * MIB;
-/// Buffers are kept for reuse, because fresh memory costs a page fault for every block: all below
-/// this size, and from here on those whose size is a power of two.
-pub const ROUND_FRAME: u64 = 64 * KIB;
 /// How much unused memory one call of [`Pool::shrink`] gives back.
 const SHRINK_BYTES: u64 = 16 * MIB;
 
@@ -42,31 +39,16 @@ const ADMITTED_PERCENT: u64 = 80;
 struct Books {
     used: [u64; 4],
     peak: u64,
-    /// Unused buffers by size.
-    spare: BTreeMap<u64, Vec<Aligned>>,
-    spare_bytes: u64,
-}
-
-impl Books {
-    fn take_spare(&mut self, len: u64) -> Option<Aligned> {
-        self.spare.get_mut(&len)?.pop().inspect(|_| self.spare_bytes -= len)
-    }
-
-    /// Frees unused buffers until at most `bytes` are left, of the size that holds the most first.
-    fn trim_spare(&mut self, bytes: u64) {
-        while self.spare_bytes > bytes
-            && let Some((&len, _)) =
-                self.spare.iter().max_by_key(|(len, all)| *len * all.len() as u64)
-        {
-            self.take_spare(len);
-        }
-    }
+    spares: Spares,
+    closed: bool,
 }
 
 pub struct Pool {
     pub bytes: u64,
     cache_loan: AtomicU64,
     books: Mutex<Books>,
+    /// Spare buffers may be lacking.
+    drawn: Condvar,
 }
 
 impl Pool {
@@ -75,6 +57,7 @@ impl Pool {
             bytes,
             cache_loan: (bytes / 100 * LOAN_PERCENT).into(),
             books: Mutex::default(),
+            drawn: Condvar::new(),
         })
     }
 
@@ -120,11 +103,13 @@ impl Pool {
         }
         books.used[account as usize] += len;
         books.peak = books.peak.max(used);
-        let recycled = books.take_spare(len);
-        books.trim_spare(self.bytes - used);
+        let spare = books.spares.take(len);
+        books.spares.trim(self.bytes - used);
+        if self.lacking(&books).is_some() {
+            self.drawn.notify_one();
+        }
         drop(books);
-        let fresh = if len == HUGE_FRAME { Aligned::huge } else { Aligned::zeroed };
-        let memory = recycled.unwrap_or_else(|| fresh(len as usize));
+        let memory = spare.unwrap_or_else(|| fresh_memory(len));
         Some(Buffer { memory, pool: Some(self.clone()), account: (account as usize).into() })
     }
 
@@ -138,13 +123,41 @@ impl Pool {
     /// Gives a part of the unused memory back to the system.
     pub fn shrink(&self) {
         let mut books = self.books.lock();
-        let keep = books.spare_bytes.saturating_sub(SHRINK_BYTES);
-        books.trim_spare(keep);
+        let keep = books.spares.bytes().saturating_sub(SHRINK_BYTES);
+        books.spares.trim(keep);
+    }
+
+    fn lacking(&self, books: &Books) -> Option<u64> {
+        books.spares.lacking(
+            self.bytes.saturating_sub(books.used.iter().sum::<u64>() + books.spares.bytes()),
+        )
+    }
+
+    /// Keeps spare buffers ready, with their pages faulted in, until [`Self::close`].
+    pub fn make_spares(&self) {
+        let mut books = self.books.lock();
+        while !books.closed {
+            let Some(len) = self.lacking(&books) else {
+                self.drawn.wait(&mut books);
+                continue;
+            };
+            let memory = MutexGuard::unlocked(&mut books, || {
+                let mut memory = fresh_memory(len);
+                memory.iter_mut().step_by(BLOCK as usize).for_each(|byte| *byte = 1);
+                memory
+            });
+            books.spares.put(memory);
+        }
+    }
+
+    pub fn close(&self) {
+        self.books.lock().closed = true;
+        self.drawn.notify_one();
     }
 }
 
-fn is_recycled(len: u64) -> bool {
-    len < ROUND_FRAME || len.is_power_of_two() && len <= HUGE_FRAME
+fn fresh_memory(len: u64) -> Aligned {
+    if len == HUGE_FRAME { Aligned::huge(len as usize) } else { Aligned::zeroed(len as usize) }
 }
 
 pub struct Buffer {
@@ -183,11 +196,7 @@ impl Drop for Buffer {
         let Some(pool) = self.pool.take() else { return };
         let (mut books, len) = (pool.books.lock(), self.len() as u64);
         books.used[*self.account.get_mut()] -= len;
-        if is_recycled(len) {
-            let memory = std::mem::replace(&mut self.memory, Aligned::zeroed(0));
-            books.spare.entry(len).or_default().push(memory);
-            books.spare_bytes += len;
-        }
+        books.spares.put(std::mem::replace(&mut self.memory, Aligned::zeroed(0)));
     }
 }
 

@@ -44,6 +44,8 @@ impl Service {
     pub fn start(volume: Volume, device: Arc<dyn Device>) -> std::io::Result<Arc<Self>> {
         // The spare thread issues the next operation while another replies, and notices a hang.
         let threads = volume.store().disk.queue_depth() + 1;
+        let pool = volume.store().pool.clone();
+        std::thread::Builder::new().name("cmfs-memory".into()).spawn(move || pool.make_spares())?;
         let state =
             Mutex::new(State { volume, parked: Vec::new(), closing: false, stopped: false });
         let service = Arc::new(Self {
@@ -161,6 +163,7 @@ impl Service {
             let mut shutdown = Shutdown::default();
             let mut state = self.state.lock();
             state.closing = true;
+            state.volume.store().pool.close();
             // A reply that is dropped unsent tells the kernel EIO.
             state.parked = vec![Box::new(move |volume| {
                 match volume.attempt(&mut |v| v.shut_down(&mut shutdown)) {
