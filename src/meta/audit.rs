@@ -15,7 +15,7 @@ use std::ops::Range;
 pub const LOST_AND_FOUND: &[u8] = b"lost+found";
 
 /// So many entries are visited at a time in the order of their inodes, which spares cache misses.
-const WALK_ENTRIES: usize = 1 << 18;
+const WALK_ENTRIES: usize = 1 << 22;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
