@@ -100,6 +100,7 @@ impl Store {
     fn require_room_to_split(&mut self) -> Result<()> {
         let spare = self.available() + 2 * self.journal.batch_limit as i64;
         let covers = |spans: u64| spare >= (spans * 2 * EXTENT_BYTES * METADATA_COST) as i64;
+        // A quick bound, which spares nearly every write the walk over the files.
         if covers(self.pool.buffers()) {
             return Ok(());
         }
@@ -119,11 +120,10 @@ impl Store {
     /// Like `require`, for `pages` that may need no new blocks once a commit has thawed their own.
     fn require_for(&mut self, ino: Ino, pages: &Range<u64>, bytes: u64) -> Result<()> {
         let verdict = self.require(bytes);
-        let mut mapped = extents::clipped(self.meta.extents(ino), pages.clone());
-        let thaws =
-            verdict == Err(Error::NoSpace) && mapped.any(|e| self.space.is_frozen(&e.blocks()));
-        drop(mapped);
-        if thaws {
+        if verdict == Err(Error::NoSpace)
+            && extents::clipped(self.meta.extents(ino), pages.clone())
+                .any(|e| self.space.is_frozen(&e.blocks()))
+        {
             self.await_commit(self.journal.latest())?;
         }
         verdict

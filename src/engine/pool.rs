@@ -43,6 +43,12 @@ struct Books {
     closed: bool,
 }
 
+impl Books {
+    fn used_bytes(&self) -> u64 {
+        self.used.iter().sum()
+    }
+}
+
 pub struct Pool {
     pub bytes: u64,
     cache_loan: AtomicU64,
@@ -91,13 +97,13 @@ impl Pool {
     /// Bytes in use now, and the most that ever were.
     pub fn totals(&self) -> (u64, u64) {
         let books = self.books.lock();
-        (books.used.iter().sum(), books.peak)
+        (books.used_bytes(), books.peak)
     }
 
     /// A buffer of whole blocks with arbitrary contents, if the account has room.
     pub fn take(self: &Arc<Self>, account: Account, len: u64) -> Option<Buffer> {
         let (len, mut books) = (block_ceil(len), self.books.lock());
-        let used = books.used.iter().sum::<u64>() + len;
+        let used = books.used_bytes() + len;
         if books.used[account as usize] + len > self.limit(account) || used > self.bytes {
             return None;
         }
@@ -128,9 +134,7 @@ impl Pool {
     }
 
     fn lacking(&self, books: &Books) -> Option<u64> {
-        books.spares.lacking(
-            self.bytes.saturating_sub(books.used.iter().sum::<u64>() + books.spares.bytes()),
-        )
+        books.spares.lacking(self.bytes.saturating_sub(books.used_bytes() + books.spares.bytes()))
     }
 
     /// Keeps spare buffers ready, with their pages faulted in, until [`Self::close`].

@@ -105,7 +105,7 @@ impl<Job> Scheduler<Job> {
         let mut memory: u64 = running.map(|(_, stream)| stream.memory()).sum();
         let newest =
             self.starting.iter().map(|id| self.streams[id.0].started_at).fold(0.0, f64::max);
-        let backlog = self.backlog(now);
+        let backlog = if self.starting.len() > 1 { self.backlog(now) } else { 0.0 };
         for id in self.starting.clone() {
             let stream = &self.streams[id.0];
             let (rota, needs) = (rota_of(stream), stream.memory());

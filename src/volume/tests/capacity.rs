@@ -259,10 +259,9 @@ fn a_device_that_grows_again_meanwhile_adds_only_what_the_superblock_says() {
     assert!(harness.free_bytes() < 128 * MIB);
 }
 
-/// Leaves no byte free.
-fn fill_up(harness: &mut Harness) {
-    let (ballast, session) = (harness.create("ballast").1, harness.create("holder").1);
-    harness.preallocate(ballast, harness.free_bytes() - 6 * MIB).unwrap();
+fn use_up_all_space(harness: &mut Harness) {
+    let session = harness.create("holder").1;
+    super::random::fill_up(harness, 6 * MIB);
     harness.reserve(session, 1_000_000, true).unwrap();
     (0..).step_by(4096).find(|&offset| harness.write(session, offset, &[1; 4096]).is_err());
     harness.sync_all().unwrap();
@@ -278,7 +277,7 @@ fn a_full_volume_lets_a_ring_be_trimmed_again_from_its_start() {
         (harness.open(ring, true), Fallocate { clears: true, allocates: false, keeps_size: true });
     harness.run(|volume| volume.fallocate(handle, 0..MIB, how, ROOT_USER)).unwrap();
     harness.sync_all().unwrap();
-    fill_up(&mut harness);
+    use_up_all_space(&mut harness);
     for end in [MIB, MIB + 100, 2 * MIB] {
         assert_eq!(harness.run(|volume| volume.fallocate(handle, 0..end, how, ROOT_USER)), Ok(()));
     }
@@ -292,7 +291,7 @@ fn a_full_volume_overwrites_a_file_whose_clone_was_just_removed() {
     let (handle, (_, copy)) = (harness.open(ino, true), harness.create("copy"));
     harness.run(|volume| volume.clone_range((handle, 0), (copy, 0), MIB, ROOT_USER)).unwrap();
     harness.close(copy);
-    fill_up(&mut harness);
+    use_up_all_space(&mut harness);
     assert_eq!(harness.write(handle, 0, &noise(2, MIB)), Err(Error::NoSpace));
     harness.unlink(ROOT, "copy").unwrap();
     assert_eq!(harness.write(handle, 0, &noise(2, MIB)), Ok(()));
