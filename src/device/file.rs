@@ -11,7 +11,7 @@ use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -164,5 +164,16 @@ impl Device for FileDevice {
 
     fn flush(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+
+    /// The kernel sets the size of a disk that it removes to 0, and takes it out of sysfs.
+    fn is_gone(&self) -> bool {
+        let is_listed = |metadata: std::fs::Metadata| {
+            let (major, minor) = (libc::major(metadata.rdev()), libc::minor(metadata.rdev()));
+            let listing = Path::new("/sys/dev/block");
+            listing.join(format!("{major}:{minor}")).exists() || !listing.exists()
+        };
+        self.is_block
+            && (matches!(self.size(), Ok(0)) || !self.file.metadata().is_ok_and(is_listed))
     }
 }

@@ -29,6 +29,11 @@ pub trait Device: Send + Sync {
     fn write(&self, address: u64, from: &[IoSlice<'_>]) -> io::Result<()>;
     fn flush(&self) -> io::Result<()>;
 
+    /// Whether the device was removed, so that this open one will never work again.
+    fn is_gone(&self) -> bool {
+        false
+    }
+
     fn read_at(&self, address: u64, len: u64) -> io::Result<Aligned> {
         let mut bytes = Aligned::zeroed(len as usize);
         self.read(address, &mut [IoSliceMut::new(&mut bytes)])?;

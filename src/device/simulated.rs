@@ -52,4 +52,8 @@ impl Device for SimulatedDisk {
     fn flush(&self) -> io::Result<()> {
         self.timed(Access::Flush, 0, 0, || self.store.flush())
     }
+
+    fn is_gone(&self) -> bool {
+        self.store.is_gone()
+    }
 }

@@ -216,7 +216,7 @@ impl Filesystem for Adapter {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -238,7 +238,8 @@ impl Filesystem for Adapter {
             TimeOrNow::SpecificTime(time) => Some(timestamp(time)),
             TimeOrNow::Now => Some(now),
         });
-        let changes = Changes { mode, uid, gid, size, atime, mtime, drops_privileges };
+        let caller = caller(request);
+        let changes = Changes { mode, uid, gid, size, atime, mtime, drops_privileges, caller };
         self.serve(reply, move |volume| {
             volume.change(ino.0, changes).and_then(|()| volume.stat(ino.0))
         });
@@ -417,7 +418,7 @@ impl Filesystem for Adapter {
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -428,7 +429,8 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let flags = if how.contains(WriteFlags::FUSE_WRITE_CACHE) { 0 } else { flags.0 };
-        let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        let unprivileged =
+            how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| caller(request));
         let mut write = Write::new(HandleId(handle.0), offset);
         (write.appends, write.unprivileged) = (flags & libc::O_APPEND != 0, unprivileged);
         write.sync = (flags & libc::O_DSYNC != 0).then(Sync::default);
@@ -451,8 +453,8 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.serve(reply, |_| Ok(()));
+    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.serve(reply, move |volume| volume.check_intact(HandleId(handle.0)));
     }
 
     fn release(

@@ -31,6 +31,7 @@ pub struct Changes {
     pub atime: Option<Timestamp>,
     pub mtime: Option<Timestamp>,
     pub drops_privileges: bool,
+    pub caller: Caller,
 }
 
 impl Volume {
@@ -45,7 +46,7 @@ impl Volume {
 
     /// Root counts as every file's owner.
     pub(super) fn check_owner(&self, ino: Ino, caller: Caller) -> Result<()> {
-        ensure(caller.uid == 0 || caller.uid == self.store().attrs(ino)?.uid, Error::NotOwner)
+        ensure(caller.may_manage(self.store().attrs(ino)?.uid), Error::NotOwner)
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<&[u8]> {
@@ -55,16 +56,19 @@ impl Volume {
         }
     }
 
-    /// Takes away file capabilities, and with `setid_too` the setuid and setgid bits.
-    fn drop_privileges(&mut self, ino: Ino, setid_too: bool) {
+    /// Takes away file capabilities, and the setuid and setgid bits that `by` may not leave.
+    fn drop_privileges(&mut self, ino: Ino, by: Option<Caller>) {
         let store = &mut self.engine.store;
         let Some(attrs) = store.attrs(ino).ok().filter(|attrs| attrs.kind() != Kind::Directory)
         else {
             return;
         };
-        let executable = u32::from(attrs.mode) & libc::S_IXGRP != 0;
-        let bits = (libc::S_ISUID | if executable { libc::S_ISGID } else { 0 }) as u16;
-        if setid_too && attrs.mode & bits != 0 {
+        let mode = u32::from(attrs.mode);
+        let bits = by.filter(|_| mode & (libc::S_ISUID | libc::S_ISGID) != 0).map_or(0, |by| {
+            let keeps_setgid = mode & libc::S_IXGRP == 0 && by.keeps_setgid_of(attrs.gid);
+            (libc::S_ISUID | if keeps_setgid { 0 } else { libc::S_ISGID }) as u16
+        });
+        if attrs.mode & bits != 0 {
             store.update(ino, |attrs| attrs.mode &= !bits);
             self.changed_mode = true;
         }
@@ -74,7 +78,7 @@ impl Volume {
     }
 
     /// What follows from any change to a file's contents. The times are logged with the change.
-    pub(super) fn note_modified(&mut self, ino: Ino, unprivileged: bool) {
+    pub(super) fn note_modified(&mut self, ino: Ino, unprivileged: Option<Caller>) {
         self.drop_privileges(ino, unprivileged);
         let store = &mut self.engine.store;
         if store.meta.profiles.contains_key(&ino) {
@@ -105,7 +109,7 @@ impl Volume {
             self.truncate(ino, size)?;
         }
         if changes.drops_privileges || changes.uid.or(changes.gid).is_some() {
-            self.drop_privileges(ino, true);
+            self.drop_privileges(ino, Some(changes.caller));
         }
         let store = &mut self.engine.store;
         store.update(ino, |attrs| {
@@ -133,7 +137,7 @@ impl Volume {
     /// The names that `caller` may see, each ended by a zero byte.
     pub fn xattr_names(&self, ino: Ino, caller: Caller) -> Vec<u8> {
         let names = self.store().meta.xattrs.get(&ino).into_iter().flat_map(|xattrs| xattrs.keys());
-        let visible = names.filter(|name| caller.uid == 0 || !name.starts_with(b"trusted."));
+        let visible = names.filter(|name| caller.is_admin() || !name.starts_with(b"trusted."));
         visible.flat_map(|name| name.iter().copied().chain([0])).collect()
     }
 
@@ -186,9 +190,7 @@ impl Volume {
         if let Some(acl) = acl.filter(|_| name == acl::ACCESS) {
             mode = mode & !0o777 | acl.permissions();
             value = value.filter(|_| acl.is_extended());
-            let is_member =
-                || caller.gid == attrs.gid || crate::process::is_in_group(caller.tid, attrs.gid);
-            if mode & libc::S_ISGID != 0 && caller.uid != 0 && !is_member() {
+            if mode & libc::S_ISGID != 0 && !caller.keeps_setgid_of(attrs.gid) {
                 mode &= !libc::S_ISGID;
             }
         }

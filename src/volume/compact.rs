@@ -68,7 +68,7 @@ impl Volume {
         self.store().check_writable()?;
         // One that is under way ends first. Root cuts it short at the end of its pass.
         if let Some(pass) = &mut self.compactor.pass {
-            if caller.uid == 0 {
+            if caller.is_admin() {
                 pass.number = MOST_PASSES;
             }
             return Err(Error::Blocked);

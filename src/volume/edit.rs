@@ -163,7 +163,11 @@ impl Volume {
                 volume.remap(ino, step.inserted.clone(), &step.extents);
             }
         });
-        self.finish_change(ino, Some(size.saturating_add_signed(growth)), splice.caller.uid != 0);
+        self.finish_change(
+            ino,
+            Some(size.saturating_add_signed(growth)),
+            splice.caller.if_unprivileged(),
+        );
         self.engine.store.activate(ino).edited = true;
         self.follow_layout(ino, first);
         cuts.dedup();

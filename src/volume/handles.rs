@@ -105,6 +105,12 @@ impl Volume {
                 .is_ok_and(|attrs| attrs.media || attrs.size >= self.media_threshold())
     }
 
+    /// Fails if data that was written to the handle's file is lost.
+    pub fn check_intact(&mut self, id: HandleId) -> Result<()> {
+        let ino = self.handle(id)?.ino;
+        ensure(self.store().files.get(&ino).is_none_or(|file| file.lost.is_empty()), Error::Io)
+    }
+
     pub fn close(&mut self, id: HandleId) {
         self.end_session(id);
         self.end_runs_of(id);

@@ -6,6 +6,7 @@
 
 mod acl;
 pub mod attrs;
+mod caller;
 mod compact;
 pub mod edit;
 mod fill_rule;
@@ -38,6 +39,8 @@ use crate::sched::stream::StreamId;
 use crate::units::{GIB, MIB};
 use slab::Slab;
 use std::collections::{BTreeMap, HashMap};
+
+pub use caller::Caller;
 
 pub const LEAST_BUFFER_BYTES: u64 = 16 * MIB;
 /// Above what is measured, for the default file limit.
@@ -73,14 +76,6 @@ impl Default for Options {
             user_sessions: usize::MAX,
         }
     }
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Caller {
-    pub uid: u32,
-    pub gid: u32,
-    /// A thread's id.
-    pub tid: u32,
 }
 
 pub struct Volume {

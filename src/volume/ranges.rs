@@ -52,7 +52,12 @@ impl Volume {
     }
 
     /// Logs the inode, with a new size if one is given.
-    pub(super) fn finish_change(&mut self, ino: Ino, size: Option<u64>, unprivileged: bool) {
+    pub(super) fn finish_change(
+        &mut self,
+        ino: Ino,
+        size: Option<u64>,
+        unprivileged: Option<Caller>,
+    ) {
         self.note_modified(ino, unprivileged);
         let threshold = self.media_threshold();
         let store = &mut self.engine.store;
@@ -74,7 +79,7 @@ impl Volume {
             self.await_stores(ino, &beyond)?;
             self.remap(ino, beyond, &[]);
         }
-        self.finish_change(ino, Some(size), false);
+        self.finish_change(ino, Some(size), None);
         self.engine.refresh_file(ino, size.min(attrs.size));
         Ok(())
     }
@@ -157,7 +162,7 @@ impl Volume {
             }
         }
         let grows = !how.keeps_size && range.end > store.attrs(ino)?.size;
-        self.finish_change(ino, grows.then_some(range.end), caller.uid != 0);
+        self.finish_change(ino, grows.then_some(range.end), caller.if_unprivileged());
         self.engine.refresh_file(ino, range.start);
         Ok(())
     }
@@ -239,7 +244,7 @@ impl Volume {
         let grows = written.end > self.store().attrs(target)?.size;
         // Dirty data further on keeps the stored size below the true one.
         self.engine.store.update(target, |attrs| attrs.size = attrs.size.max(written.end));
-        self.finish_change(target, grows.then_some(written.end), caller.uid != 0);
+        self.finish_change(target, grows.then_some(written.end), caller.if_unprivileged());
         self.follow_layout(target, written.start);
         Ok(len)
     }

@@ -127,7 +127,7 @@ impl Volume {
     }
 
     fn visible_path(&self, ino: Ino, owner: u32, caller: Caller) -> Option<String> {
-        (caller.uid == 0 || caller.uid == owner).then(|| self.store().meta.path(ino))
+        caller.may_manage(owner).then(|| self.store().meta.path(ino))
     }
 
     pub fn query(&mut self, handle: HandleId, caller: Caller) -> Result<SessionReport> {

@@ -1,8 +1,8 @@
 //! Writes.
 
-use super::Volume;
 use super::handles::HandleId;
 use super::sync::Sync;
+use super::{Caller, Volume};
 use crate::clock::Seconds;
 use crate::device::{BLOCK, whole_blocks};
 use crate::error::{Error, Result, ensure};
@@ -19,8 +19,8 @@ pub struct Write {
     /// The write returns only when it is durable.
     pub sync: Option<Sync>,
     pub appends: bool,
-    /// The write takes away the setuid and setgid bits.
-    pub unprivileged: bool,
+    /// The writer, if the write takes away the setuid and setgid bits.
+    pub unprivileged: Option<Caller>,
     begun: bool,
     taken: usize,
     late_since: Option<Seconds>,
@@ -33,7 +33,7 @@ impl Write {
             offset,
             sync: None,
             appends: false,
-            unprivileged: false,
+            unprivileged: None,
             begun: false,
             taken: 0,
             late_since: None,
