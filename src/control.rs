@@ -6,6 +6,10 @@ use crate::clock::Timestamp;
 use crate::format::record::{RateProfile, Standing};
 use serde::{Deserialize, Serialize};
 
+/// Setting this attribute to a handle's token permits one command that changes something. In the
+/// `system` namespace the kernel checks that the mount is writable, and not the file's mode.
+pub const PERMIT_XATTR: &str = "system.cmfs.permit";
+
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Command {
     Status,
@@ -16,6 +20,17 @@ pub enum Command {
     Compact,
     CompactionProgress,
     Grow,
+}
+
+impl Command {
+    /// Whether a read-only mount refuses it. A command's own reservation for reading is no change.
+    pub fn changes_something(&self) -> bool {
+        match *self {
+            Self::Status | Self::Info | Self::CompactionProgress => false,
+            Self::Reserve { writes, for_caller, .. } => writes || !for_caller,
+            Self::SetProfile { .. } | Self::Release { .. } | Self::Compact | Self::Grow => true,
+        }
+    }
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -106,7 +121,7 @@ pub struct CompactionReport {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct SessionReport {
     pub id: u64,
-    /// Hidden from users other than root and the session's own.
+    /// Hidden from all but root, and the session's own user if that can reach the file.
     pub path: Option<String>,
     pub pid: Option<u32>,
     pub process: Option<String>,

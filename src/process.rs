@@ -2,6 +2,17 @@
 
 use crate::show::show_name;
 use crate::units::GIB;
+use std::path::PathBuf;
+use std::sync::LazyLock;
+
+/// By their numbers in the kernel.
+#[derive(Clone, Copy)]
+pub enum Capability {
+    /// `CAP_FSETID`
+    KeepSetid = 4,
+    /// `CAP_SYS_ADMIN`
+    Administer = 21,
+}
 
 fn status_field(tid: u32, field: &str) -> Option<String> {
     let status = std::fs::read(format!("/proc/{tid}/status")).ok()?;
@@ -29,6 +40,31 @@ pub fn lineage(tid: u32) -> Vec<u32> {
 pub fn is_in_group(tid: u32, gid: u32) -> bool {
     let groups = status_field(tid, "Groups:").unwrap_or_default();
     groups.split_whitespace().any(|group| group.parse() == Ok(gid))
+}
+
+fn user_namespace(process: impl std::fmt::Display) -> std::io::Result<PathBuf> {
+    std::fs::read_link(format!("/proc/{process}/ns/user"))
+}
+
+fn shares_user_namespace(tid: u32) -> bool {
+    static OURS: LazyLock<Option<PathBuf>> = LazyLock::new(|| user_namespace("self").ok());
+    match user_namespace(tid) {
+        Ok(theirs) => Some(theirs) == *OURS,
+        // A user's daemon may not read root's link, and a kernel without namespaces has neither file.
+        Err(_) => {
+            let map = |process: &str| std::fs::read(format!("/proc/{process}/uid_map")).ok();
+            map(&tid.to_string()) == map("self")
+        }
+    }
+}
+
+/// Whether the thread has the capability in this process's user namespace. FUSE calls a thread 0 if
+/// it is outside this PID namespace, and nothing is known of that one.
+pub fn holds(tid: u32, capability: Capability) -> bool {
+    let has_it = |set: u64| set >> capability as u32 & 1 == 1;
+    tid != 0
+        && crate::sys::effective_capabilities(tid).is_ok_and(has_it)
+        && shares_user_namespace(tid)
 }
 
 /// The machine's memory, or this container's limit if that is lower.

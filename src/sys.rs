@@ -24,6 +24,17 @@ pub fn ioctl<T: FromBytes + IntoBytes>(
     }
 }
 
+/// A thread's effective capabilities, a bit for each. Far cheaper than its status in /proc.
+pub fn effective_capabilities(tid: u32) -> io::Result<u64> {
+    const VERSION_3: u32 = 0x2008_0522;
+    let (mut header, mut halves) = ([VERSION_3, tid], [[0_u32; 3]; 2]);
+    // SAFETY: version 3 takes a header of two words, and fills in two sets of three.
+    match unsafe { libc::syscall(libc::SYS_capget, header.as_mut_ptr(), halves.as_mut_ptr()) } {
+        0 => Ok(u64::from(halves[1][0]) << 32 | u64::from(halves[0][0])),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
 /// Gives the system the heap memory that is free, such as what a replay has used.
 pub fn trim_heap() {
     // SAFETY: it has no preconditions.

@@ -1,19 +1,22 @@
 //! Sends a command to the daemon behind a path.
 
 use crate::abi;
-use crate::control::Command;
+use crate::control::{Command, PERMIT_XATTR};
 use crate::show::show_path;
 use crate::sys::ioctl;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 use std::fs::File;
 use std::os::fd::AsFd;
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use xattr::FileExt;
 use zerocopy::FromZeros;
 
 pub struct Remote {
     pub file: File,
-    name: String,
+    path: PathBuf,
+    token: u64,
 }
 
 impl Remote {
@@ -35,19 +38,42 @@ impl Remote {
             .with_context(|| format!("cannot open {name}"))?;
         let is_fuse = nix::sys::statfs::fstatfs(&file)?.filesystem_type()
             == nix::sys::statfs::FUSE_SUPER_MAGIC;
-        if !is_fuse || ioctl(file.as_fd(), abi::IOC_TOKEN, &mut 0_u64).is_err() {
+        let mut token = 0_u64;
+        if !is_fuse || ioctl(file.as_fd(), abi::IOC_TOKEN, &mut token).is_err() {
             bail!("{name} is not on a mounted cmfs volume");
         }
-        Ok(Self { file, name })
+        Ok(Self { file, path: path.into(), token })
+    }
+
+    /// The highest directory of the volume above this file that the user can open.
+    fn top(&self) -> Option<File> {
+        let (path, volume) = (self.path.canonicalize().ok()?, self.file.metadata().ok()?.dev());
+        let is_inside = |dir: &&Path| dir.metadata().is_ok_and(|dir| dir.dev() == volume);
+        path.ancestors().skip(1).take_while(is_inside).filter_map(|dir| File::open(dir).ok()).last()
+    }
+
+    /// Shows the daemon that the mount is writable. It says itself if that has failed otherwise.
+    fn get_permit(&self) -> Result<()> {
+        match self.file.set_xattr(PERMIT_XATTR, &self.token.to_ne_bytes()) {
+            Err(error) if error.raw_os_error() == Some(libc::EROFS) => {
+                bail!("{} is on a read-only mount", show_path(&self.path))
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn ask<T: DeserializeOwned>(&self, command: &Command) -> Result<T> {
+        if command.changes_something() {
+            self.get_permit()?;
+        }
+        // A user is shown only what lies under the file that asks.
+        let top = matches!(command, Command::Status).then(|| self.top()).flatten();
+        let (file, name) = (top.as_ref().unwrap_or(&self.file), show_path(&self.path));
         let (text, mut answer) = (serde_json::to_vec(command)?, Vec::new());
         let mut control = abi::Control { len: text.len() as u32, ..FromZeros::new_zeroed() };
         control.bytes[..text.len()].copy_from_slice(&text);
         loop {
-            ioctl(self.file.as_fd(), abi::IOC_CONTROL, &mut control)
-                .with_context(|| self.name.clone())?;
+            ioctl(file.as_fd(), abi::IOC_CONTROL, &mut control).with_context(|| name.clone())?;
             answer.extend(control.bytes.iter().take(std::mem::take(&mut control.len) as usize));
             if control.more == 0 {
                 break;
@@ -55,6 +81,6 @@ impl Remote {
         }
         let answer: Result<T, String> =
             serde_json::from_slice(&answer).context("the daemon is another version of cmfs")?;
-        answer.map_err(|cause| anyhow!("{}: {cause}", self.name))
+        answer.map_err(|cause| anyhow!("{name}: {cause}"))
     }
 }

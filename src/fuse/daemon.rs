@@ -1,7 +1,7 @@
 //! Mounts a volume, and serves it until it is unmounted or told to stop.
 
-use super::ioctl::Invalidator;
-use super::operations::Adapter;
+use super::adapter::Adapter;
+use super::invalidator::Invalidator;
 use super::options::MountOptions;
 use super::spin::Spinner;
 use super::unmount_gate::UnmountGate;
@@ -135,7 +135,7 @@ pub fn serve(
         gate: None,
         invalidator: invalidator.clone(),
         spinner: spinner.clone(),
-        maps_direct: false,
+        files: Arc::default(),
     };
     let mounted = match geteuid().is_root() {
         true => mount_as_root(adapter, &file, &source, &dir, options),

@@ -1,22 +1,19 @@
 //! Serves the public ioctls of `abi`.
 
-use super::operations::Adapter;
-use super::replies::errno;
+use super::adapter::Adapter;
+use super::replies::{Answer, errno};
 use crate::abi;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::Ino;
+use crate::process::Capability;
 use crate::volume::edit::{Replacement, Splice};
 use crate::volume::handles::HandleId;
 use crate::volume::reserve::{Ask, DEFAULT_TOLERANCE, Reserve};
 use crate::volume::{Caller, Volume};
-use fuser::{INodeNo, Notifier, ReplyIoctl};
-use std::sync::{Arc, OnceLock};
+use fuser::ReplyIoctl;
 use zerocopy::{FromBytes, IntoBytes};
 
-/// Tells the kernel that a file changed behind its back.
-pub type Invalidator = Arc<OnceLock<Notifier>>;
-
-pub(super) fn decode<T: FromBytes>(input: &[u8]) -> Result<T> {
+fn decode<T: FromBytes>(input: &[u8]) -> Result<T> {
     T::read_from_bytes(input).map_err(|_| Error::Invalid("the argument has the wrong size"))
 }
 
@@ -87,13 +84,6 @@ fn query(volume: &mut Volume, handle: HandleId, caller: Caller) -> Result<abi::S
     })
 }
 
-pub(super) fn send(reply: ReplyIoctl, result: Result<Vec<u8>>) {
-    match result {
-        Ok(bytes) => reply.ioctl(0, &bytes),
-        Err(error) => reply.error(errno(error)),
-    }
-}
-
 impl Adapter {
     pub fn dispatch_ioctl(
         &self,
@@ -104,14 +94,14 @@ impl Adapter {
         input: &[u8],
         reply: ReplyIoctl,
     ) {
-        let service = &self.service;
+        let (service, manager) = (&self.service, || caller.limited_by(Capability::Administer));
         match command {
             abi::IOC_RESERVE => {
                 let token = service.attempt(|volume| volume.token(handle));
                 let member = token.and_then(|token| {
                     Ok(vec![abi::Member { token, lag_ms: 0, reserve: decode(input)? }])
                 });
-                self.reserve(member, caller, reply, |members| {
+                self.reserve(member, manager(), reply, |members| {
                     members[0].reserve.as_bytes().to_vec()
                 });
             }
@@ -121,26 +111,26 @@ impl Adapter {
                         group.members.get(..group.count as usize).filter(|_| group.flags == 0);
                     Ok(members.ok_or(Error::Invalid("a wrong count or unknown flags"))?.to_vec())
                 });
-                self.reserve(members, caller, reply, |members| {
+                self.reserve(members, manager(), reply, |members| {
                     [[members.len() as u32, 0].as_bytes(), members.as_bytes()].concat()
                 });
             }
-            abi::IOC_RELEASE => send(
-                reply,
-                service.attempt(|volume| {
-                    volume.end_session(handle);
-                    Ok(Vec::new())
-                }),
-            ),
-            abi::IOC_QUERY => send(
-                reply,
+            abi::IOC_RELEASE => reply.answer(service.attempt(|volume| {
+                volume.end_session(handle);
+                Ok(Vec::new())
+            })),
+            abi::IOC_QUERY => reply.answer(
                 service.attempt(|volume| Ok(query(volume, handle, caller)?.as_bytes().to_vec())),
             ),
-            abi::IOC_TOKEN => {
-                send(reply, service.attempt(|volume| Ok(volume.token(handle)?.as_bytes().to_vec())))
+            abi::IOC_TOKEN => reply
+                .answer(service.attempt(|volume| Ok(volume.token(handle)?.as_bytes().to_vec()))),
+            abi::IOC_SPLICE => {
+                self.splice(ino, handle, input, caller.limited_by(Capability::KeepSetid), reply)
             }
-            abi::IOC_SPLICE => self.splice(ino, handle, input, caller, reply),
-            abi::IOC_CONTROL => self.control(ino, handle, input, caller, reply),
+            abi::IOC_CONTROL => match decode(input) {
+                Ok(control) => self.control(ino, handle, &control, manager(), reply),
+                Err(error) => reply.error(errno(error)),
+            },
             _ => reply.error(errno(Error::UnknownIoctl)),
         }
     }
@@ -172,8 +162,7 @@ impl Adapter {
         );
     }
 
-    /// Invalidating waits for locked pages, whose reads the FUSE and disk threads must be free to
-    /// serve. So an edit has a thread of its own.
+    /// An edit has a thread of its own, because it waits for the kernel to drop pages.
     fn splice(&self, ino: Ino, handle: HandleId, input: &[u8], caller: Caller, reply: ReplyIoctl) {
         let replacements = decode(input).and_then(|splice: abi::Splice| {
             let parts =
@@ -187,10 +176,7 @@ impl Adapter {
                 .map(convert)
                 .collect::<Vec<_>>())
         });
-        let (service, invalidator) = (self.service.clone(), self.invalidator.clone());
-        let invalidate = move |ino: Ino| {
-            drop(invalidator.get().map(|kernel| kernel.inval_inode(INodeNo(ino), 0, 0)))
-        };
+        let (service, kernel) = (self.service.clone(), self.invalidator.clone());
         // If no thread can be made, the dropped reply says EIO.
         let _ = std::thread::Builder::new().name("cmfs-edit".into()).spawn(move || {
             let result = replacements.and_then(|replacements| {
@@ -204,13 +190,13 @@ impl Adapter {
                         .map(|id| Ok(volume.handle(id)?.ino))
                         .collect::<Result<Vec<Ino>>>()
                 })?;
-                sources.into_iter().chain([ino]).for_each(&invalidate);
+                sources.into_iter().chain([ino]).for_each(|ino| kernel.drop_pages(ino));
                 let mut splice = Splice::new(handle, replacements, caller);
                 let result = service.call(move |volume| volume.splice(&mut splice));
-                invalidate(ino);
+                kernel.drop_pages(ino);
                 result
             });
-            send(reply, result.map(|()| Vec::new()));
+            reply.answer(result.map(|()| Vec::new()));
         });
     }
 }

@@ -1,10 +1,18 @@
 //! The FUSE adapter: turns the kernel's requests into operations on a volume.
 
+mod adapter;
+mod caching;
 mod control;
 pub mod daemon;
+mod entries;
+mod invalidator;
 mod ioctl;
+mod lost_pages;
+mod open_files;
 mod operations;
 pub mod options;
+mod permits;
 pub mod replies;
 mod spin;
 mod unmount_gate;
+mod writes;

@@ -1,110 +1,40 @@
 //! One function for each FUSE request. The kernel has already checked permissions, and keeps
 //! locks and inotify to itself.
 
-use super::ioctl::Invalidator;
-use super::replies::{Answer, GENERATION, TTL, errno, file_attr, file_type};
-use super::spin::Spinner;
-use super::unmount_gate::UnmountGate;
+use super::adapter::{Adapter, caller};
+use super::entries::{self, entry};
+use super::replies::{Answer, errno};
 use crate::clock::{timestamp, wall_time};
-use crate::error::{Error, Result};
-use crate::format::record::{Ino, Kind};
+use crate::control::PERMIT_XATTR;
+use crate::error::Error;
+use crate::process::Capability;
 use crate::units::MIB;
-use crate::volume::attrs::{Changes, Stat};
+use crate::volume::Caller;
+use crate::volume::attrs::Changes;
 use crate::volume::handles::{HandleId, OpenMode};
 use crate::volume::names::{NewNode, RenameMode};
 use crate::volume::ranges::{Fallocate, byte_range};
 use crate::volume::read::{Data, Read};
-use crate::volume::service::Service;
 use crate::volume::sync::Sync;
 use crate::volume::write::Write;
-use crate::volume::{Caller, Volume};
 use fuser::*;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
 /// mmap and sendfile read through background requests, which must not queue behind bulk readers'.
 const MAX_BACKGROUND: u16 = 512;
 
-pub struct Adapter {
-    pub service: Arc<Service>,
-    pub gate: Option<UnmountGate>,
-    pub invalidator: Invalidator,
-    /// Set once the mount is made.
-    pub spinner: Arc<OnceLock<Spinner>>,
-    /// The kernel can map a file that bypasses its cache (Linux 6.6).
-    pub maps_direct: bool,
-}
+/// If this variable is set, files are opened as before Linux 6.6. It lets any kernel test that.
+const AS_OLD_KERNEL: &str = "CMFS_NO_DIRECT_MMAP";
 
-pub fn caller(request: &Request) -> Caller {
-    Caller {
-        uid: request.uid().unwrap_or(u32::MAX),
-        gid: request.gid().unwrap_or(u32::MAX),
-        tid: request.pid(),
-    }
-}
-
-fn entry(volume: &mut Volume, ino: Ino) -> Result<Stat> {
-    volume.remember(ino);
-    volume.stat(ino)
-}
-
-fn open(
-    volume: &mut Volume,
-    ino: Ino,
-    flags: i32,
-    caller: Caller,
-    maps_direct: bool,
-) -> Result<(FileHandle, FopenFlags)> {
-    let access = flags & libc::O_ACCMODE;
-    let mode = OpenMode {
-        reads: access == libc::O_RDONLY || access == libc::O_RDWR,
-        writes: access == libc::O_WRONLY || access == libc::O_RDWR,
-        appends: flags & libc::O_APPEND != 0,
-    };
-    let is_new = mode.writes && volume.store().attrs(ino)?.size == 0;
-    let direct = (is_new || volume.wants_direct(ino)) && (maps_direct || access != libc::O_RDWR);
-    let caching = if direct { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE };
-    Ok((FileHandle(volume.open_file(ino, mode, caller)?.0), caching | FopenFlags::FOPEN_NOFLUSH))
-}
-
-/// Runs an operation that changes a file's contents. The kernel does not expect that to change the
-/// mode, and would go on honouring a setuid bit that is gone. Invalidating attributes never waits.
-fn modify<T>(
-    volume: &mut Volume,
-    kernel: &Invalidator,
-    ino: INodeNo,
-    operation: impl FnOnce(&mut Volume) -> Result<T>,
-) -> Result<T> {
-    let result = operation(volume);
-    if let (true, Some(kernel)) = (std::mem::take(&mut volume.changed_mode), kernel.get()) {
-        let _ = kernel.inval_inode(ino, -1, 0);
-    }
-    result
+/// The caller of a request that may take setuid and setgid bits away.
+fn modifier(request: &Request) -> Caller {
+    caller(request).limited_by(Capability::KeepSetid)
 }
 
 impl Adapter {
-    /// Every request ends here.
-    pub fn served(&self) {
-        if let Some(spinner) = self.spinner.get() {
-            spinner.linger();
-        }
-        if let Some(gate) = &self.gate {
-            gate.wait_for_request(&self.service);
-        }
-    }
-
-    fn serve<T: Send + 'static>(
-        &self,
-        reply: impl Answer<T>,
-        operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
-    ) {
-        self.service.submit(operation, move |result| reply.answer(result));
-        self.served();
-    }
-
     fn make(
         &self,
         request: &Request,
@@ -132,28 +62,16 @@ impl Adapter {
         flags: i32,
         reply: ReplyCreate,
     ) {
-        let maps_direct = self.maps_direct;
+        let files = self.files.clone();
         self.serve(reply, move |volume| {
             let ino = volume.make(parent.0, name.as_deref(), &node, caller)?;
-            Ok((entry(volume, ino)?, open(volume, ino, flags, caller, maps_direct)?))
+            Ok((entry(volume, ino)?, files.open(volume, ino, flags, caller)?))
         });
     }
 
     fn remove(&self, parent: INodeNo, name: &OsStr, as_directory: bool, reply: ReplyEmpty) {
         let name = name.as_bytes().to_vec();
         self.serve(reply, move |volume| volume.remove(parent.0, &name, as_directory));
-    }
-
-    fn close(&self, handle: FileHandle, reply: ReplyEmpty) {
-        self.serve(reply, move |volume| {
-            volume.close(HandleId(handle.0));
-            Ok(())
-        });
-    }
-
-    fn sync(&self, only: Option<Ino>, reply: ReplyEmpty) {
-        let mut sync = Sync::default();
-        self.serve(reply, move |volume| volume.sync(&mut sync, only));
     }
 }
 
@@ -167,15 +85,20 @@ impl Filesystem for Adapter {
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_AUTO_INVAL_DATA
             | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        let granted = wanted & config.capabilities();
+        let mut granted = wanted & config.capabilities();
+        if std::env::var_os(AS_OLD_KERNEL).is_some() {
+            granted.remove(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+        }
         config
             .add_capabilities(granted)
             .map_err(|flags| std::io::Error::other(format!("FUSE lacks {flags:?}")))?;
-        self.maps_direct = granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
-        if !self.maps_direct {
-            tracing::warn!(
-                "before Linux 6.6, a media file that is open read-only cannot be mapped shared"
+        if granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP) {
+            self.files.caching.allow_mixing();
+        } else {
+            tracing::info!(
+                "before Linux 6.6, a media file that is read under a reservation cannot be mapped shared"
             );
         }
         let _ = config.set_max_write(MIB as u32);
@@ -184,13 +107,14 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        reply.answer(self.service.attempt(|volume| {
-            volume.lookup(parent.0, name.as_bytes()).and_then(|ino| entry(volume, ino))
-        }));
+        reply.answer(
+            self.service.attempt(|volume| entries::lookup(volume, parent.0, name.as_bytes())),
+        );
         self.served();
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, references: u64) {
+        self.files.lost_pages.forget(ino.0);
         let _ = self.service.attempt(|volume| {
             volume.forget(ino.0, references);
             Ok(())
@@ -238,7 +162,7 @@ impl Filesystem for Adapter {
             TimeOrNow::SpecificTime(time) => Some(timestamp(time)),
             TimeOrNow::Now => Some(now),
         });
-        let caller = caller(request);
+        let caller = modifier(request);
         let changes = Changes { mode, uid, gid, size, atime, mtime, drops_privileges, caller };
         self.serve(reply, move |volume| {
             volume.change(ino.0, changes).and_then(|()| volume.stat(ino.0))
@@ -389,8 +313,8 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let (caller, maps_direct) = (caller(request), self.maps_direct);
-        self.serve(reply, move |volume| open(volume, ino.0, flags.0, caller, maps_direct));
+        let (caller, files) = (caller(request), self.files.clone());
+        self.serve(reply, move |volume| files.open(volume, ino.0, flags.0, caller));
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -428,46 +352,43 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let flags = if how.contains(WriteFlags::FUSE_WRITE_CACHE) { 0 } else { flags.0 };
+        let is_from_mapping = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let flags = if is_from_mapping { 0 } else { flags.0 };
         let unprivileged =
-            how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| caller(request));
+            how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| caller(request).confined());
         let mut write = Write::new(HandleId(handle.0), offset);
         (write.appends, write.unprivileged) = (flags & libc::O_APPEND != 0, unprivileged);
         write.sync = (flags & libc::O_DSYNC != 0).then(Sync::default);
-        let len = data.len() as u64;
-        // The data is copied only if the write must wait.
-        match self.service.attempt(|volume| {
-            modify(volume, &self.invalidator, ino, |volume| volume.write(&mut write, data))
-        }) {
-            Err(Error::Blocked) => {
-                let (data, kernel) = (data.to_vec(), self.invalidator.clone());
-                self.serve(reply, move |volume| {
-                    modify(volume, &kernel, ino, |volume| volume.write(&mut write, &data))
-                        .map(|()| len)
-                });
-            }
-            result => {
-                reply.answer(result.map(|()| len));
-                self.served();
-            }
-        }
+        self.serve_write(ino.0, write, data, is_from_mapping, reply);
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.serve(reply, move |volume| volume.check_intact(HandleId(handle.0)));
+    fn flush(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        let files = self.files.clone();
+        self.serve(reply, move |volume| files.flush(volume, ino.0, handle));
     }
 
     fn release(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         _: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.close(handle, reply);
+        let files = self.files.clone();
+        self.serve(reply, move |volume| {
+            files.close(volume, ino.0, handle);
+            Ok(())
+        });
     }
 
     fn releasedir(
@@ -478,19 +399,31 @@ impl Filesystem for Adapter {
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
-        self.close(handle, reply);
+        self.serve(reply, move |volume| {
+            volume.close(HandleId(handle.0));
+            Ok(())
+        });
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(Some(ino.0), reply);
+    fn fsync(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        let (mut sync, files) = (Sync::default(), self.files.clone());
+        self.serve(reply, move |volume| {
+            volume.sync(&mut sync, Some(ino.0))?;
+            files.lost_pages.report_to_fsync(ino.0, handle)
+        });
     }
 
     fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(Some(ino.0), reply);
+        let mut sync = Sync::default();
+        self.serve(reply, move |volume| volume.sync(&mut sync, Some(ino.0)));
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.sync(None, reply);
+        let (mut sync, files) = (Sync::default(), self.files.clone());
+        self.serve(reply, move |volume| {
+            volume.sync(&mut sync, None)?;
+            files.lost_pages.report_to_syncfs()
+        });
     }
 
     fn readdir(
@@ -501,20 +434,7 @@ impl Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let listed = self.service.attempt(|volume| {
-            for (cookie, ino, name) in volume.list(dir.0, offset)? {
-                let kind = volume
-                    .store()
-                    .meta
-                    .get(ino)
-                    .map_or(Kind::Directory, |inode| inode.attrs.kind());
-                if reply.add(INodeNo(ino), cookie, file_type(kind), OsStr::from_bytes(name)) {
-                    break;
-                }
-            }
-            Ok(())
-        });
-        match listed {
+        match self.service.attempt(|volume| entries::list(volume, dir.0, offset, &mut reply)) {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
         }
@@ -529,18 +449,9 @@ impl Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.service.attempt(|volume| {
-            let mut referenced = Vec::new();
-            for (cookie, ino, name) in volume.list(dir.0, offset)? {
-                let attr = file_attr(volume.stat(ino).or_else(|_| volume.stat(dir.0))?);
-                if reply.add(attr.ino, cookie, OsStr::from_bytes(name), &TTL, &attr, GENERATION) {
-                    break;
-                }
-                referenced.extend((name != b"." && name != b"..").then_some(ino));
-            }
-            referenced.into_iter().for_each(|ino| volume.remember(ino));
-            Ok(())
-        });
+        let listed = self
+            .service
+            .attempt(|volume| entries::list_with_attributes(volume, dir.0, offset, &mut reply));
         match listed {
             Ok(()) => reply.ok(),
             Err(error) => reply.error(errno(error)),
@@ -562,7 +473,11 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let (caller, name, value) = (caller(request), name.as_bytes().to_vec(), value.to_vec());
+        let (caller, name, value) = (modifier(request), name.as_bytes().to_vec(), value.to_vec());
+        if name == PERMIT_XATTR.as_bytes() {
+            let files = self.files.clone();
+            return self.serve(reply, move |volume| files.permits.grant(volume, ino.0, &value));
+        }
         let must_exist = (flags & (libc::XATTR_CREATE | libc::XATTR_REPLACE) != 0)
             .then_some(flags & libc::XATTR_REPLACE != 0);
         self.serve(reply, move |volume| {
@@ -581,7 +496,7 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let caller = caller(request);
+        let caller = caller(request).limited_by(Capability::Administer);
         self.serve(reply, move |volume| Ok((volume.xattr_names(ino.0, caller), room)));
     }
 
@@ -610,7 +525,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let (caller, keeps_size) = (caller(request), mode & libc::FALLOC_FL_KEEP_SIZE != 0);
+        let (caller, keeps_size) = (modifier(request), mode & libc::FALLOC_FL_KEEP_SIZE != 0);
         let kernel = self.invalidator.clone();
         let how = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => Ok(Fallocate { clears: false, allocates: true, keeps_size }),
@@ -623,7 +538,7 @@ impl Filesystem for Adapter {
             _ => Err(Error::Unsupported),
         };
         self.serve(reply, move |volume| {
-            modify(volume, &kernel, ino, |volume| {
+            kernel.modify(volume, ino.0, |volume| {
                 volume.fallocate(HandleId(handle.0), byte_range(offset, len)?, how?, caller)
             })
         });
@@ -658,9 +573,10 @@ impl Filesystem for Adapter {
     ) {
         let kernel = self.invalidator.clone();
         // Whole blocks keep the next call's pages aligned, within the 32 bits of the reply.
-        let (caller, len) = (caller(request), len.min(crate::device::block_floor(u32::MAX.into())));
+        let (caller, len) =
+            (modifier(request), len.min(crate::device::block_floor(u32::MAX.into())));
         self.serve(reply, move |volume| {
-            modify(volume, &kernel, ino, |volume| {
+            kernel.modify(volume, ino.0, |volume| {
                 volume.clone_range(
                     (HandleId(source.0), from),
                     (HandleId(target.0), to),

@@ -3,20 +3,25 @@
 use crate::clock::system_time;
 use crate::device::BLOCK;
 use crate::error::{Error, Result};
-use crate::format::record::{Kind, MAX_NAME_BYTES};
+use crate::format::record::{Kind, MAX_NAME_BYTES, ROOT};
 use crate::volume::attrs::Stat;
 use fuser::*;
 use std::time::Duration;
 
 /// Every change passes through the kernel or is announced to it, so its caches stay right.
 pub const TTL: Duration = Duration::from_secs(86_400);
-/// Inode numbers are not reused while a volume is mounted.
-pub const GENERATION: Generation = Generation(0);
 /// Programs size their reads and writes by this, and each request costs a round trip.
 const PREFERRED_IO_BYTES: u32 = 128 * 1024;
 
 pub fn errno(error: Error) -> Errno {
     Errno::from_i32(error.errno())
+}
+
+/// Tells apart the files that have had one inode number, which a later mount may use again. The
+/// kernel keeps 32 bits of it, and takes the root's to be 0.
+pub fn generation(Stat { ino, attrs, .. }: Stat) -> Generation {
+    let birth = attrs.btime as u64;
+    Generation(if ino == ROOT { 0 } else { u64::from((birth ^ birth >> 32) as u32) })
 }
 
 pub fn file_type(kind: Kind) -> FileType {
@@ -72,15 +77,19 @@ macro_rules! answers {
 
 answers! {
     ReplyEmpty, (), |reply, ()| reply.ok();
-    ReplyEntry, Stat, |reply, stat| reply.entry(&TTL, &file_attr(stat), GENERATION);
+    ReplyEntry, Stat, |reply, stat| reply.entry(&TTL, &file_attr(stat), generation(stat));
     ReplyAttr, Stat, |reply, stat| reply.attr(&TTL, &file_attr(stat));
-    ReplyStatx, Stat, |reply, stat| reply.statx(&TTL, &StatxAttr::from(file_attr(stat)));
+    ReplyStatx, Stat, |reply, stat| {
+        let attr = file_attr(stat);
+        reply.statx(&TTL, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
+    };
+    ReplyIoctl, Vec<u8>, |reply, bytes| reply.ioctl(0, &bytes);
     ReplyData, crate::volume::read::Data, |reply, data| reply.data(&data);
     ReplyWrite, u64, |reply, len| reply.written(len as u32);
     ReplyLseek, u64, |reply, offset| reply.offset(offset as i64);
     ReplyOpen, (FileHandle, FopenFlags), |reply, (handle, flags)| reply.opened(handle, flags);
     ReplyCreate, (Stat, (FileHandle, FopenFlags)),
-        |reply, (stat, (handle, flags))| reply.created(&TTL, &file_attr(stat), GENERATION, handle, flags);
+        |reply, (stat, (handle, flags))| reply.created(&TTL, &file_attr(stat), generation(stat), handle, flags);
     ReplyXattr, (Vec<u8>, u32), |reply, (value, room)| match value.len() as u32 {
         len if room == 0 => reply.size(len),
         len if len > room => reply.error(Errno::ERANGE),

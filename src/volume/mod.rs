@@ -15,6 +15,7 @@ pub mod handles;
 mod layouts;
 pub mod names;
 mod pace;
+mod places;
 pub mod ranges;
 pub mod read;
 mod reap;

@@ -56,6 +56,18 @@ fn a_change_by_another_user_drops_setuid_and_capabilities() {
 }
 
 #[test]
+fn the_birth_time_is_reported_and_stays() {
+    let mut scratch = Scratch::mounted("64M", "");
+    let (path, before) = (scratch.path("mnt/file"), std::time::SystemTime::now());
+    fs::write(&path, b"new").unwrap();
+    let born = path.metadata().unwrap().created().expect("THIS TEST NEEDS Linux 6.6");
+    assert!((before..=std::time::SystemTime::now()).contains(&born));
+    scratch.sh("echo more >> mnt/file && touch -d 2001-01-01 mnt/file");
+    scratch.remount("");
+    assert_eq!(path.metadata().unwrap().created().unwrap(), born);
+}
+
+#[test]
 fn open_flags() {
     let scratch = Scratch::mounted("64M", "");
     let mut nameless = File::options()

@@ -171,8 +171,13 @@ impl Scratch {
     }
 
     pub fn mount(&mut self, options: &str) {
+        self.mount_with("", options);
+    }
+
+    /// `variables` are assignments for the daemon's environment.
+    pub fn mount_with(&mut self, variables: &str, options: &str) {
         let mut daemon = self.spawn(&format!(
-            "exec cmfs mount --foreground {} mnt -o '{options}' 2>>log",
+            "{variables} exec cmfs mount --foreground {} mnt -o '{options}' 2>>log",
             self.device()
         ));
         wait_until("it is mounted", || {
@@ -212,6 +217,13 @@ impl Scratch {
             .truncate(false)
             .open(self.path(relative))
             .unwrap()
+    }
+
+    /// Builds `tests/NAME.c` as the command `NAME`.
+    pub fn compile(&self, name: &str) {
+        self.sh(&format!(
+            "cc -Wall -Wextra -Werror -I$SOURCE/include $SOURCE/tests/{name}.c -o bin/{name}"
+        ));
     }
 
     /// An MPEG-TS with sound, and a key frame in every second.

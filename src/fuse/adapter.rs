@@ -1,0 +1,53 @@
+//! What the handlers of all requests share, and how a request is served.
+
+use super::invalidator::Invalidator;
+use super::open_files::OpenFiles;
+use super::replies::Answer;
+use super::spin::Spinner;
+use super::unmount_gate::UnmountGate;
+use crate::error::Result;
+use crate::volume::service::Service;
+use crate::volume::{Caller, Volume};
+use fuser::Request;
+use std::sync::{Arc, OnceLock};
+
+/// The kernel's own stand-in for an id that it cannot name.
+const OVERFLOW_ID: u32 = 65534;
+
+pub struct Adapter {
+    pub service: Arc<Service>,
+    pub gate: Option<UnmountGate>,
+    pub invalidator: Invalidator,
+    /// Set once the mount is made.
+    pub spinner: Arc<OnceLock<Spinner>>,
+    pub files: Arc<OpenFiles>,
+}
+
+pub fn caller(request: &Request) -> Caller {
+    Caller {
+        uid: request.uid().unwrap_or(OVERFLOW_ID),
+        gid: request.gid().unwrap_or(OVERFLOW_ID),
+        tid: request.pid(),
+    }
+}
+
+impl Adapter {
+    /// Every request ends here.
+    pub fn served(&self) {
+        if let Some(spinner) = self.spinner.get() {
+            spinner.linger();
+        }
+        if let Some(gate) = &self.gate {
+            gate.wait_for_request(&self.service);
+        }
+    }
+
+    pub(super) fn serve<T: Send + 'static>(
+        &self,
+        reply: impl Answer<T>,
+        operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
+    ) {
+        self.service.submit(operation, move |result| reply.answer(result));
+        self.served();
+    }
+}

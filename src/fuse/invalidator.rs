@@ -1,0 +1,40 @@
+//! Tells the kernel that a file has changed behind its back.
+
+use crate::error::Result;
+use crate::format::record::Ino;
+use crate::volume::Volume;
+use fuser::{INodeNo, Notifier};
+use std::sync::{Arc, OnceLock};
+
+/// Does nothing until it is given the session's notifier.
+#[derive(Clone, Default)]
+pub struct Invalidator(Arc<OnceLock<Notifier>>);
+
+impl Invalidator {
+    pub fn set(&self, notifier: Notifier) -> std::result::Result<(), Notifier> {
+        self.0.set(notifier)
+    }
+
+    /// Writes out and drops the file's cached pages. That waits for locked pages, whose reads the
+    /// FUSE and disk threads must be free to serve, so neither may call it.
+    pub fn drop_pages(&self, ino: Ino) {
+        if let Some(kernel) = self.0.get() {
+            let _ = kernel.inval_inode(INodeNo(ino), 0, 0);
+        }
+    }
+
+    /// Runs an operation that changes a file's contents. The kernel does not expect that to change
+    /// the mode, and would go on honouring a setuid bit that is gone. This never waits.
+    pub fn modify<T>(
+        &self,
+        volume: &mut Volume,
+        ino: Ino,
+        operation: impl FnOnce(&mut Volume) -> Result<T>,
+    ) -> Result<T> {
+        let result = operation(volume);
+        if let (true, Some(kernel)) = (std::mem::take(&mut volume.changed_mode), self.0.get()) {
+            let _ = kernel.inval_inode(INodeNo(ino), -1, 0);
+        }
+        result
+    }
+}

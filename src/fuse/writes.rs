@@ -1,0 +1,67 @@
+//! Serves a write, and does what the kernel's page cache needs before the reply.
+
+use super::adapter::Adapter;
+use super::invalidator::Invalidator;
+use super::open_files::OpenFiles;
+use super::replies::Answer;
+use crate::error::{Error, Result};
+use crate::format::record::Ino;
+use crate::volume::write::Write;
+use fuser::ReplyWrite;
+use std::sync::Arc;
+
+struct Written {
+    reply: ReplyWrite,
+    ino: Ino,
+    len: u64,
+    is_from_mapping: bool,
+    files: Arc<OpenFiles>,
+    kernel: Invalidator,
+}
+
+impl Answer<()> for Written {
+    fn answer(self, result: Result<()>) {
+        let Self { reply, ino, len, is_from_mapping, files, kernel } = self;
+        if is_from_mapping {
+            result.unwrap_or_else(|cause| files.lost_pages.record(ino, cause));
+            reply.answer(Ok(len));
+        } else if files.caching.write_leaves_stale_pages(ino) {
+            // If no thread can be made, the dropped reply says EIO.
+            let _ = std::thread::Builder::new().name("cmfs-pages".into()).spawn(move || {
+                kernel.drop_pages(ino);
+                reply.answer(result.map(|()| len));
+            });
+        } else {
+            reply.answer(result.map(|()| len));
+        }
+    }
+}
+
+impl Adapter {
+    pub(super) fn serve_write(
+        &self,
+        ino: Ino,
+        mut write: Write,
+        data: &[u8],
+        is_from_mapping: bool,
+        reply: ReplyWrite,
+    ) {
+        let (files, kernel) = (self.files.clone(), self.invalidator.clone());
+        let reply = Written { reply, ino, len: data.len() as u64, is_from_mapping, files, kernel };
+        // The data is copied only if the write must wait.
+        match self.service.attempt(|volume| {
+            self.invalidator.modify(volume, ino, |volume| volume.write(&mut write, data))
+        }) {
+            Err(Error::Blocked) => {
+                let (data, kernel) = (data.to_vec(), self.invalidator.clone());
+                self.serve(reply, move |volume| {
+                    kernel.modify(volume, ino, |volume| volume.write(&mut write, &data))
+                });
+            }
+            result => {
+                reply.answer(result);
+                self.served();
+            }
+        }
+    }
+}
