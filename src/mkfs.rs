@@ -24,7 +24,8 @@ pub struct Layout {
     pub owner: (u32, u32),
 }
 
-/// Erases the marks by which other formats, and an earlier cmfs, are recognised.
+/// Clears the two ends of a device, and the superblocks of an earlier cmfs. Other formats also
+/// leave marks in between, which `device::leftovers` finds.
 pub fn wipe(device: &dyn Device) -> Result<()> {
     let bytes = block_floor(device.size()?);
     let erased =

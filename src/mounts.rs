@@ -4,15 +4,17 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-pub const MOUNT_TABLE: &str = "/proc/self/mountinfo";
-
 pub struct Mount {
     pub point: PathBuf,
     pub source: PathBuf,
+    /// The device number that its files have.
+    pub number: u64,
+    /// Such as `fuseblk.cmfs`.
+    pub kind: String,
 }
 
 /// Undoes the table's octal escapes, such as `\040` for a space.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let Some((&first, rest)) = field.split_first() {
         let digits = rest.get(..3).filter(|_| first == b'\\');
@@ -23,17 +25,47 @@ fn unescape(mut field: &[u8]) -> PathBuf {
     OsString::from_vec(bytes).into()
 }
 
-pub fn all() -> Vec<Mount> {
-    let table = std::fs::read(MOUNT_TABLE).unwrap_or_default();
+/// A device number that is written as `8:16`.
+pub fn parse_number(text: &str) -> Option<u64> {
+    let (major, minor) = text.split_once(':')?;
+    Some(libc::makedev(major.parse().ok()?, minor.parse().ok()?))
+}
+
+fn read(table: &str) -> Vec<Mount> {
     let parse = |line: &[u8]| {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
         let dash = fields.iter().position(|field| field == b"-")?;
-        Some(Mount { point: unescape(fields.get(4)?), source: unescape(fields.get(dash + 2)?) })
+        let text = |index: usize| fields.get(index).map(|field| String::from_utf8_lossy(field));
+        Some(Mount {
+            point: unescape(fields.get(4)?),
+            source: unescape(fields.get(dash + 2)?),
+            number: parse_number(&text(2)?)?,
+            kind: text(dash + 1)?.into(),
+        })
     };
+    let table = std::fs::read(table).unwrap_or_default();
     table.split(|&byte| byte == b'\n').filter_map(parse).collect()
 }
 
-pub fn mount_point_of(device: &Path) -> Option<PathBuf> {
+/// The mounts of this thread's namespace.
+pub fn all() -> Vec<Mount> {
+    read("/proc/thread-self/mountinfo")
+}
+
+pub fn seen_by(pid: u32) -> Vec<Mount> {
+    read(&format!("/proc/{pid}/mountinfo"))
+}
+
+/// The topmost mount on a canonical path.
+pub fn at(dir: &Path) -> Option<Mount> {
+    all().into_iter().rfind(|mount| mount.point == dir)
+}
+
+pub fn of_device(device: &Path) -> Option<Mount> {
     let device = device.canonicalize().ok()?;
-    all().into_iter().find(|mount| mount.source == device).map(|mount| mount.point)
+    all().into_iter().find(|mount| mount.source == device)
+}
+
+pub fn mount_point_of(device: &Path) -> Option<PathBuf> {
+    of_device(device).map(|mount| mount.point)
 }

@@ -2,8 +2,10 @@
 
 #![allow(unsafe_code)]
 
+use std::ffi::CString;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::path::Path;
 use zerocopy::{FromBytes, IntoBytes};
 
 /// One of the ioctls in `abi`.
@@ -48,4 +50,41 @@ pub fn trim_heap() {
 pub fn raise_priority() {
     // SAFETY: plain integers.
     unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, -10) };
+}
+
+/// Whether this process ignores a signal, as it does SIGHUP under `nohup`.
+pub fn is_ignored(signal: libc::c_int) -> bool {
+    // SAFETY: zeros are a valid `sigaction`, and with no new action the call only fills it in.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0
+            && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+/// Makes `file` refer to what `other` does, in one step, even while other threads use it.
+pub fn redirect(file: BorrowedFd<'_>, other: BorrowedFd<'_>) -> io::Result<()> {
+    // SAFETY: both are open, and both stay open.
+    match unsafe { libc::dup3(other.as_raw_fd(), file.as_raw_fd(), libc::O_CLOEXEC) } {
+        0.. => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}
+
+/// The number of the device that a file is on, and of the block device that it is, or 0. Its file
+/// system is not asked, so a dead or silent one does no harm.
+pub fn device_numbers(path: &Path) -> io::Result<[u64; 2]> {
+    let path = CString::new(path.as_os_str().as_encoded_bytes())?;
+    // SAFETY: zeros are a valid `statx`, and the path ends with a NUL.
+    let (result, stat) = unsafe {
+        let mut stat: libc::statx = std::mem::zeroed();
+        let flags = libc::AT_STATX_DONT_SYNC;
+        (libc::statx(libc::AT_FDCWD, path.as_ptr(), flags, 0, &mut stat), stat)
+    };
+    if result != 0 {
+        return Err(io::Error::last_os_error());
+    }
+    let is_block = u32::from(stat.stx_mode) & libc::S_IFMT == libc::S_IFBLK;
+    let itself = libc::makedev(stat.stx_rdev_major, stat.stx_rdev_minor);
+    Ok([libc::makedev(stat.stx_dev_major, stat.stx_dev_minor), if is_block { itself } else { 0 }])
 }

@@ -142,6 +142,7 @@ pub fn run(args: &Args) -> Result<()> {
     );
     let simulate = Mechanics::named(DISK).ok();
     super::mkfs::run(&super::mkfs::Args {
+        scan: false,
         force: false,
         size: Some(4 * GIB),
         label: None,

@@ -1,17 +1,18 @@
 //! `cmfs fsck`, `fsck.cmfs` and `cmfs extract`.
 
+use super::confirm::confirm;
 use super::identify::resolve;
 use super::output::{complain, progress};
 use crate::device::Device;
 use crate::device::file::FileDevice;
-use crate::format::superblock::Superblock;
+use crate::device::signature::Unmarked;
+use crate::format::superblock::{Found, Superblock, SuperblockError};
 use crate::fsck::extract::Extraction;
 use crate::fsck::{self, Checked, Problem};
 use crate::show::show_path;
 use crate::units::show_size;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
-use std::io::IsTerminal;
 use std::path::PathBuf;
 
 /// The exit codes of fsck(8).
@@ -44,6 +45,9 @@ pub struct Args {
 
 #[derive(clap::Args)]
 pub struct ExtractArgs {
+    /// Look for a volume even if the device bears another file system's mark
+    #[arg(short, long)]
+    force: bool,
     /// A block device, an image file, LABEL=TEXT or UUID=ID; it is only read
     device: PathBuf,
     /// A new or empty directory
@@ -61,19 +65,23 @@ fn check(device: &dyn Device, superblock: &Superblock) -> Result<Checked> {
     Ok(checked)
 }
 
-fn user_agrees() -> bool {
-    let mut answer = String::new();
-    std::io::stdin().is_terminal() && {
-        say!("Repair? [y/N]");
-        std::io::stdin().read_line(&mut answer).is_ok()
-            && answer.trim().to_ascii_lowercase().starts_with('y')
+/// Also says what to do if another file system's mark hides a volume.
+fn find(device: &FileDevice, name: &str) -> Result<Found> {
+    match Superblock::find(device) {
+        Err(error @ SuperblockError::Foreign(_)) if Superblock::find(&Unmarked(device)).is_ok() => {
+            bail!(
+                "{name}: {error}. A cmfs volume was here before; `cmfs extract --force` saves what \
+                 is left of it"
+            )
+        }
+        found => found.context(name.to_owned()),
     }
 }
 
 pub fn run(args: &Args) -> Result<u8> {
     let path = resolve(&args.device)?;
     let (name, device) = (show_path(&path), FileDevice::open(&path, !args.no)?);
-    let found = Superblock::find(&device).with_context(|| name.clone())?;
+    let found = find(&device, &name)?;
     found
         .superblock
         .check_fits(&device)
@@ -98,7 +106,7 @@ pub fn run(args: &Args) -> Result<u8> {
         say!("{name}: no problems; {summary}");
         return Ok(CLEAN);
     }
-    if args.no || !(args.yes || harmless || !args.preen && user_agrees()) {
+    if args.no || !(args.yes || harmless || !args.preen && confirm("Repair?")) {
         let advice = if harmless { "" } else { "; to keep a copy first, use `cmfs extract`" };
         say!("{name}: {count} problems are left. Repair them with `cmfs fsck -y -f`{advice}");
         return Ok(UNCORRECTED);
@@ -110,11 +118,17 @@ pub fn run(args: &Args) -> Result<u8> {
 
 pub fn extract(args: &ExtractArgs) -> Result<u8> {
     let (path, out) = (resolve(&args.device)?, show_path(&args.outdir));
-    let device = FileDevice::open(&path, false)?;
-    let found = Superblock::find(&device).with_context(|| show_path(&path))?;
+    let file = FileDevice::open(&path, false)?;
+    let is_hidden =
+        args.force && matches!(Superblock::find(&file), Err(SuperblockError::Foreign(_)));
+    let unmarked = Unmarked(&file);
+    let (device, found): (&dyn Device, _) = match is_hidden {
+        true => (&unmarked, Superblock::find(&unmarked).with_context(|| show_path(&path))?),
+        false => (&file, find(&file, &show_path(&path))?),
+    };
     std::fs::create_dir_all(&args.outdir).with_context(|| format!("cannot make {out}"))?;
     ensure!(args.outdir.read_dir()?.next().is_none(), "{out} is not empty");
-    let checked = check(&device, &found.superblock)?;
+    let checked = check(device, &found.superblock)?;
     let meta = &checked.replay.meta;
     let bytes = meta
         .inodes
@@ -126,14 +140,13 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
         bar.suspend(|| complain(&format!("{path}: {cause}")));
         troubles += 1;
     };
-    let copied = Extraction {
-        device: &device,
-        meta,
-        progress: &mut |bytes| bar.inc(bytes),
-        trouble: &mut trouble,
-    }
-    .run(&File::open(&args.outdir)?)?;
+    let copied =
+        Extraction { device, meta, progress: &mut |bytes| bar.inc(bytes), trouble: &mut trouble }
+            .run(&File::open(&args.outdir)?)?;
     drop(bar);
     say!("Copied {copied} files and directories to {out}; {troubles} had trouble.");
-    Ok(u8::from(troubles > 0 || !checked.problems.iter().all(Problem::is_harmless)))
+    if is_hidden {
+        complain("another file system may have overwritten parts of these files; check them");
+    }
+    Ok(u8::from(is_hidden || troubles > 0 || !checked.problems.iter().all(Problem::is_harmless)))
 }

@@ -4,7 +4,7 @@ use super::output::progress;
 use crate::clock::Clock;
 use crate::device::file::FileDevice;
 use crate::device::mechanics::Mechanics;
-use crate::device::{Device, block_floor, signature};
+use crate::device::{Device, block_floor, leftovers, signature};
 use crate::format::superblock::{
     CLUSTER_BYTES, MAX_LABEL_BYTES, Superblock, SuperblockError, VOLUME_BYTES,
 };
@@ -12,19 +12,24 @@ use crate::mkfs::{self, Layout};
 use crate::model::calibrate::{self, Mode};
 use crate::model::profile::DiskProfile;
 use crate::show::{show_name, show_path};
-use crate::units::{parse_size, show_size};
+use crate::units::{MIB, parse_size, show_size};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
 /// With fewer, the log's own clusters would take most of the volume.
 const LEAST_CLUSTERS: u64 = 32;
+/// How much data is read in search of old superblocks, beyond the places where they usually are.
+const SCANNED_BYTES: u64 = 256 * MIB;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Overwrite a file system or partition table
     #[arg(short, long, short_alias = 'F')]
     pub force: bool,
+    /// Read the whole device in search of old file systems' superblocks; takes hours on a large disk
+    #[arg(long)]
+    pub scan: bool,
     /// The volume's size; makes an image file of that size
     #[arg(long, value_parser = parse_size)]
     pub size: Option<u64>,
@@ -100,6 +105,22 @@ pub fn measure(device: &dyn Device, bytes: u64, mode: Mode<'_>) -> Result<DiskPr
     measured.context("cannot measure the disk")
 }
 
+fn erase_leftovers(device: &FileDevice, scans_all: bool) -> Result<()> {
+    let (mut scanned, mut bytes) = (Vec::new(), 0);
+    for range in device.data_ranges()? {
+        let room = if scans_all { u64::MAX } else { SCANNED_BYTES - bytes };
+        let len = room.min(range.end - range.start);
+        if len == 0 {
+            break;
+        }
+        scanned.push(range.start..range.start + len);
+        bytes += len;
+    }
+    let bar = progress("Erasing old superblocks", bytes);
+    leftovers::erase_all(device, &scanned, &mut |bytes| bar.inc(bytes))?;
+    Ok(device.clear_last_sectors()?)
+}
+
 fn make(args: &Args, name: &str) -> Result<()> {
     let device = FileDevice::open(&args.device, true)?;
     let bytes = block_floor(args.size.unwrap_or(device.size()?));
@@ -112,10 +133,13 @@ fn make(args: &Args, name: &str) -> Result<()> {
     if let (false, Some(holds)) = (args.force, contents(&device, &args.device)?) {
         bail!("{name} holds {holds}; give --force to erase it");
     }
-    if !device.is_block && args.size.is_some() {
+    let erase =
+        || erase_leftovers(&device, args.scan).with_context(|| format!("cannot write to {name}"));
+    // The old marks go first, so that an interrupted mkfs leaves nothing that looks whole.
+    erase()?;
+    if !device.is_block && args.size.is_some() && device.size()? != bytes {
         device.set_image_size(bytes).with_context(|| format!("cannot resize {name}"))?;
     }
-    // The old marks go first, so that an interrupted mkfs leaves nothing that looks whole.
     mkfs::wipe(&device).with_context(|| format!("cannot write to {name}"))?;
     let disk = match &args.simulate {
         Some(mechanics) => DiskProfile::of(&Mechanics { bytes, ..mechanics.clone() }),

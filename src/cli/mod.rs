@@ -8,11 +8,14 @@ macro_rules! say {
     }};
 }
 
+mod confirm;
 mod demo;
 mod describe;
 mod edit;
+mod erase;
 mod ffprobe;
 mod fsck;
+mod fstab;
 mod identify;
 mod install;
 mod logging;
@@ -51,6 +54,8 @@ enum Cli {
     Fsck(fsck::Args),
     /// Copy the files out of an unmounted or damaged volume
     Extract(fsck::ExtractArgs),
+    /// Remove an unmounted volume from its device, as wipefs does for other file systems
+    Erase(erase::Args),
     /// Show space, capacity, reservations and sessions
     Status(status::Args),
     /// Watch the streams live
@@ -139,6 +144,7 @@ fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
         Cli::Run(args) => return run::run(&args),
         Cli::Demo(args) => demo::run(&args),
         Cli::Mkfs(args) => mkfs::run(&args),
+        Cli::Erase(args) => erase::run(&args),
         Cli::Status(args) => status::run(&args),
         Cli::Top(args) => top::run(&args),
         Cli::Info(args) => status::info(&args),

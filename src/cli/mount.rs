@@ -1,8 +1,11 @@
 //! `cmfs mount` and `mount.cmfs`.
 
-use super::{identify, output};
-use crate::fuse::daemon;
+use super::{fstab, identify, output};
+use crate::fuse::daemon::{self, Request};
 use crate::fuse::options::{KNOWN, MountOptions};
+use crate::mounts;
+use crate::namespace::Namespace;
+use crate::show::show_path;
 use anyhow::{Context, Result};
 use std::ffi::OsString;
 use std::fs::File;
@@ -30,6 +33,9 @@ pub struct Args {
     /// Check the options and find the volume, but do not mount
     #[arg(short)]
     fake: bool,
+    /// Mount in the namespace of this process id or file
+    #[arg(short = 'N', long, value_name = "NAMESPACE")]
+    namespace: Option<PathBuf>,
     #[arg(short)]
     verbose: bool,
     /// Ignored; mount(8) passes it
@@ -46,6 +52,8 @@ pub struct Args {
 /// Until now errors went to the caller's terminal. From now on nothing may keep it, its pipes or
 /// its working directory busy.
 fn detach() {
+    // Not before the mount: an automount point blocks all but its manager's process group.
+    let _ = nix::unistd::setsid();
     let _ = std::env::set_current_dir("/");
     let _ = std::io::stdout().write_all(b"ready\n");
     if let Ok(null) = File::options().write(true).open("/dev/null") {
@@ -76,6 +84,25 @@ fn start_daemon(arguments: &[OsString]) -> Result<u8> {
         .with_context(|| format!("the daemon ended early ({status})"))
 }
 
+/// The device, or nothing if there is nothing to do.
+fn device_to_mount(args: &Args, options: &MountOptions) -> Result<Option<PathBuf>> {
+    let Some(device) = identify::find(&args.device)? else {
+        if !options.may_be_missing {
+            return identify::resolve(&args.device).map(Some);
+        }
+        if args.verbose {
+            say!("{} is missing, which nofail allows", show_path(&args.device));
+        }
+        return Ok(None);
+    };
+    // With no link under /dev/disk, `mount -a` cannot tell that the line is mounted already.
+    let is_mounted = args.device.is_absolute()
+        && device != args.device
+        && mounts::mount_point_of(&device).is_some_and(|point| point == args.dir)
+        && nix::sys::statfs::statfs(&args.dir).is_ok();
+    Ok((!is_mounted).then_some(device))
+}
+
 /// `arguments` are those that `args` was parsed from.
 pub fn run(args: &Args, arguments: &[OsString]) -> Result<u8> {
     let lists: Vec<String> =
@@ -87,23 +114,18 @@ pub fn run(args: &Args, arguments: &[OsString]) -> Result<u8> {
             return Ok(1);
         }
     };
-    let device = identify::resolve(&args.device)?;
+    let namespace =
+        args.namespace.as_deref().map(Namespace::named).transpose()?.unwrap_or_default();
+    let Some(device) = namespace.enter(|| device_to_mount(args, &options))? else { return Ok(0) };
     if args.verbose && !args.daemon {
-        say!(
-            "mounting {} on {}",
-            crate::show::show_path(&device),
-            crate::show::show_path(&args.dir)
-        );
+        say!("mounting {} on {}", show_path(&device), show_path(&args.dir));
     }
     if args.fake {
-        identify::superblock_of(&device)?;
+        namespace.enter(|| identify::superblock_of(&device))?;
         return Ok(0);
     }
     if !args.foreground && !args.daemon {
         return start_daemon(arguments);
-    }
-    if args.daemon {
-        let _ = nix::unistd::setsid();
     }
     // With a thread gone the mount would hang. Ending the process gives every caller an error,
     // and the journal keeps the volume whole.
@@ -111,7 +133,15 @@ pub fn run(args: &Args, arguments: &[OsString]) -> Result<u8> {
         tracing::error!("{panic}");
         std::process::abort();
     }));
-    daemon::serve(&device, &args.dir, &options, || {
+    fstab::warn_of_tags(&args.dir);
+    let request = Request {
+        source: &device,
+        dir: &args.dir,
+        namespace,
+        options: &options,
+        is_detached: args.daemon,
+    };
+    daemon::serve(request, || {
         if args.daemon {
             detach()
         }

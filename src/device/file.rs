@@ -1,17 +1,20 @@
 //! A block device or an image file, opened for direct I/O and locked against other users.
 
-use super::Device;
+use super::buffer::Aligned;
+use super::{BLOCK, Device, block_ceil, block_floor};
+use crate::holders;
 use crate::show::show_path;
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::uio::{preadv, pwritev};
+use nix::unistd::{Whence, lseek};
 use parking_lot::Mutex;
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
 use std::ops::Range;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -48,7 +51,9 @@ impl FileDevice {
         lock(&file, path, writable)?;
         let claim = match kind.is_block_device().then(|| open(libc::O_EXCL)).transpose() {
             Err(error) if error.raw_os_error() == Some(libc::EBUSY) => {
-                bail!("{name} is in use: it is mounted, or part of an array or a volume group")
+                let unknown =
+                    "it is swap space, or is held by something that cannot be seen from here";
+                bail!("{name} is in use: {}", holders::describe(path).unwrap_or(unknown.into()))
             }
             claim => claim.with_context(|| format!("cannot open {name}"))?,
         };
@@ -74,10 +79,48 @@ impl FileDevice {
     pub fn without_claim<E>(&self, mount: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
         self.claim.lock().take();
         mount().inspect_err(|_| {
-            let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
-            *self.claim.lock() =
-                File::options().read(true).custom_flags(libc::O_EXCL).open(path).ok();
+            *self.claim.lock() = self.reopen(false, libc::O_EXCL).ok();
         })
+    }
+
+    fn reopen(&self, writable: bool, flags: libc::c_int) -> io::Result<File> {
+        let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
+        File::options().read(true).write(writable).custom_flags(flags).open(path)
+    }
+
+    /// Closes the device, so that it can be removed at once. All I/O fails from now on.
+    pub fn let_go(&self) {
+        self.claim.lock().take();
+        let nothing = File::options().read(true).custom_flags(libc::O_PATH).open("/");
+        let _ =
+            nothing.and_then(|nothing| crate::sys::redirect(self.file.as_fd(), nothing.as_fd()));
+    }
+
+    /// The whole blocks that may hold data, which in an image leaves out the holes.
+    pub fn data_ranges(&self) -> io::Result<impl Iterator<Item = Range<u64>>> {
+        let (size, mut next) = (block_floor(self.size()?), 0);
+        Ok(std::iter::from_fn(move || {
+            let seek =
+                |from: u64, whence| lseek(&self.file, from as i64, whence).map(|at| at as u64);
+            let start = match seek(next, Whence::SeekData) {
+                Err(Errno::ENXIO) => size,
+                start => block_floor(start.unwrap_or(next)),
+            };
+            let end = seek(start, Whence::SeekHole).map_or(size, block_ceil);
+            next = end.max(start + BLOCK).min(size);
+            (start < next).then_some(start..next)
+        }))
+    }
+
+    /// Clears what lies beyond the last whole block, such as the backup header of a GPT.
+    pub fn clear_last_sectors(&self) -> io::Result<()> {
+        let (size, flags) = (self.size()?, if self.is_block { libc::O_DIRECT } else { 0 });
+        if size.is_multiple_of(BLOCK) {
+            return Ok(());
+        }
+        let zeros = &Aligned::zeroed(BLOCK as usize)[..(size % BLOCK) as usize];
+        self.reopen(true, flags)?.write_all_at(zeros, block_floor(size))?;
+        self.flush()
     }
 
     /// Tells the next user of the device to wait for this process rather than give up.
@@ -99,8 +142,19 @@ fn byte_lock(kind: libc::c_int, bytes: Range<i64>) -> libc::flock {
 
 fn lock(file: &File, path: &Path, writable: bool) -> Result<()> {
     let (name, started) = (show_path(path), Instant::now());
-    if let Some(place) = crate::mounts::mount_point_of(path) {
-        bail!("{name} is in use: it is mounted on {}", show_path(&place));
+    let is_unlocked = |bytes: Range<i64>, kind| {
+        let mut holder = byte_lock(kind, bytes);
+        fcntl(file, FcntlArg::F_OFD_GETLK(&mut holder))
+            .map(|_| libc::c_int::from(holder.l_type) == libc::F_UNLCK)
+    };
+    if let Some(mount) = crate::mounts::of_device(path) {
+        let point = show_path(&mount.point);
+        if mount.kind.ends_with(".cmfs") && is_unlocked(0..2, libc::F_WRLCK)? {
+            bail!(
+                "{name} is in use: it is mounted on {point}, but its daemon has ended; run `umount {point}`"
+            );
+        }
+        bail!("{name} is in use: it is mounted on {point}");
     }
     let kind = if writable { libc::F_WRLCK } else { libc::F_RDLCK };
     loop {
@@ -109,11 +163,10 @@ fn lock(file: &File, path: &Path, writable: bool) -> Result<()> {
             Err(Errno::EAGAIN | Errno::EACCES) => std::thread::sleep(Duration::from_millis(10)),
             Err(errno) => bail!("cannot lock {name}: {errno}"),
         }
-        let mut holder = byte_lock(kind, 1..2);
-        fcntl(file, FcntlArg::F_OFD_GETLK(&mut holder))?;
-        let finishing = libc::c_int::from(holder.l_type) == libc::F_UNLCK;
+        let finishing = is_unlocked(1..2, kind)?;
         if started.elapsed() > if finishing { FINISH_PATIENCE } else { BUSY_PATIENCE } {
-            bail!("{name} is in use by another cmfs process");
+            let holder = holders::describe(path).map(|holder| format!(": {holder}"));
+            bail!("{name} is in use by another cmfs process{}", holder.unwrap_or_default());
         }
     }
 }

@@ -9,6 +9,7 @@ pub mod buffer;
 #[cfg(test)]
 pub mod faulty;
 pub mod file;
+pub mod leftovers;
 pub mod mechanics;
 #[cfg(test)]
 pub mod memory;

@@ -1,6 +1,7 @@
 //! Recognises what else a device may hold, so that it is not overwritten by mistake.
 
 use super::Device;
+use std::io::{self, IoSlice, IoSliceMut};
 use std::path::Path;
 use std::process::Command;
 
@@ -43,4 +44,28 @@ pub fn known_to_blkid(path: &Path) -> Option<String> {
     })?;
     let kind = String::from_utf8_lossy(&output.stdout).lines().next()?.to_owned();
     Some(format!("data of type {kind}"))
+}
+
+/// A read-only view of a device whose start is blank, so that another format's mark hides nothing.
+pub struct Unmarked<'a>(pub &'a dyn Device);
+
+impl Device for Unmarked<'_> {
+    fn size(&self) -> io::Result<u64> {
+        self.0.size()
+    }
+
+    fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        self.0.read(address, into)?;
+        let bytes = into.iter_mut().flat_map(|slice| slice.iter_mut());
+        bytes.take(HEAD_BYTES.saturating_sub(address) as usize).for_each(|byte| *byte = 0);
+        Ok(())
+    }
+
+    fn write(&self, _: u64, _: &[IoSlice<'_>]) -> io::Result<()> {
+        Err(io::ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
 }

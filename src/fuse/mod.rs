@@ -1,6 +1,7 @@
 //! The FUSE adapter: turns the kernel's requests into operations on a volume.
 
 mod adapter;
+mod attach;
 mod caching;
 mod control;
 pub mod daemon;
@@ -14,5 +15,6 @@ pub mod options;
 mod permits;
 pub mod replies;
 mod spin;
+mod stop;
 mod unmount_gate;
 mod writes;

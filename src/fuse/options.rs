@@ -5,32 +5,59 @@ use crate::format::record::MAX_STREAMS;
 use crate::units::{parse_size, parse_time, show_size};
 use crate::volume::{LEAST_BUFFER_BYTES, Options};
 use nix::mount::MsFlags;
+use std::time::Duration;
 
-/// Options that mean something to mount(8) or systemd only.
-const FOR_OTHERS: [&str; 14] = [
-    "defaults",
-    "auto",
-    "noauto",
-    "nofail",
-    "_netdev",
-    "user",
-    "users",
-    "nouser",
-    "owner",
-    "group",
-    "async",
-    "comment",
-    "default_permissions",
-    "lazytime",
+pub const MS_NOSYMFOLLOW: MsFlags = MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW);
+
+/// Options that mean something to mount(8), systemd or udisks only, with any value.
+const FOR_OTHERS: &str = "defaults auto noauto _netdev user users nouser nousers owner noowner group \
+    nogroup comment helper uhelper silent loud seclabel user_id group_id blksize";
+/// Options of other file systems that ask for what cmfs always does, or for nothing that shows.
+const ALWAYS_TRUE: &str = "default_permissions acl user_xattr errors=remount-ro barrier barrier=1 \
+    data=ordered nodiscard noquota nomand iversion noiversion";
+/// Options of other file systems that ask for the opposite.
+const NEVER_TRUE: [(&str, &str); 3] = [
+    ("errors", "cmfs only has errors=remount-ro"),
+    ("noacl", "cmfs always has ACLs"),
+    ("nouser_xattr", "cmfs always has user attributes"),
 ];
-pub const KNOWN: &str = "ro, rw, allow_other, noatime, relatime, nosuid, nodev, noexec, buffer=SIZE, \
-    max_files=N, io_timeout=TIME, fill=PERCENT, nocompact, user_share=PERCENT, user_sessions=N, simulate=DISK";
+/// The kernel's flags, with the options that set and that clear each.
+const FLAGS: [(MsFlags, &str, &str); 11] = [
+    (MsFlags::MS_RDONLY, "ro", "rw"),
+    (MsFlags::MS_NOSUID, "nosuid", "suid"),
+    (MsFlags::MS_NODEV, "nodev", "dev"),
+    (MsFlags::MS_NOEXEC, "noexec", "exec"),
+    (MS_NOSYMFOLLOW, "nosymfollow", "symfollow"),
+    (MsFlags::MS_SYNCHRONOUS, "sync", "async"),
+    (MsFlags::MS_LAZYTIME, "lazytime", "nolazytime"),
+    (MsFlags::MS_NODIRATIME, "nodiratime", "diratime"),
+    (MsFlags::MS_NOATIME, "noatime", "atime"),
+    (MsFlags::MS_RELATIME, "relatime", "norelatime"),
+    (MsFlags::MS_STRICTATIME, "strictatime", "nostrictatime"),
+];
+/// A mount has one of these at most.
+const ATIME: MsFlags =
+    MsFlags::MS_NOATIME.union(MsFlags::MS_RELATIME).union(MsFlags::MS_STRICTATIME);
+/// Leaves a third of systemd's 90 s to write the rest.
+const STOP_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub const KNOWN: &str = "ro, rw, allow_other, sync, dirsync, noatime, relatime, strictatime, nosuid, \
+    nodev, noexec, nosymfollow, nofail, buffer=SIZE, max_files=N, io_timeout=TIME, stop_timeout=TIME, \
+    fill=PERCENT, nocompact, user_share=PERCENT, user_sessions=N, simulate=DISK";
 
 pub struct MountOptions {
     pub volume: Options,
     pub flags: MsFlags,
     pub allow_other: bool,
+    /// A missing device is no error.
+    pub may_be_missing: bool,
+    /// How long open files are served after a signal.
+    pub stop_timeout: Duration,
     pub simulate: Option<Mechanics>,
+}
+
+fn is_among(words: &str, word: &str) -> bool {
+    words.split(' ').any(|listed| listed == word)
 }
 
 fn number(value: &str, range: std::ops::RangeInclusive<u64>) -> Result<u64, String> {
@@ -53,6 +80,8 @@ impl MountOptions {
             volume: Options::default(),
             flags: MsFlags::empty(),
             allow_other: false,
+            may_be_missing: false,
+            stop_timeout: STOP_TIMEOUT,
             simulate: None,
         };
         for option in lists
@@ -65,7 +94,8 @@ impl MountOptions {
                 .split_once('=')
                 .map_or((option, None), |(name, value)| (name.trim(), Some(value)));
             let known = match value {
-                _ if FOR_OTHERS.contains(&name)
+                _ if is_among(FOR_OTHERS, name)
+                    || is_among(ALWAYS_TRUE, option)
                     || name.starts_with("x-")
                     || name.starts_with("X-") =>
                 {
@@ -77,6 +107,9 @@ impl MountOptions {
                 None => options.switch(name)?,
             };
             if !known && !sloppy {
+                if let Some((_, cause)) = NEVER_TRUE.iter().find(|(never, _)| name == *never) {
+                    return Err(format!("mount option {option:?}: {cause}"));
+                }
                 return Err(format!("unknown mount option {option:?}; the options are {KNOWN}"));
             }
         }
@@ -86,17 +119,15 @@ impl MountOptions {
     }
 
     fn switch(&mut self, name: &str) -> Result<bool, String> {
-        let flags = [
-            ("ro", "rw", MsFlags::MS_RDONLY),
-            ("nosuid", "suid", MsFlags::MS_NOSUID),
-            ("nodev", "dev", MsFlags::MS_NODEV),
-            ("noexec", "exec", MsFlags::MS_NOEXEC),
-            ("noatime", "atime", MsFlags::MS_NOATIME),
-            ("noatime", "relatime", MsFlags::MS_NOATIME),
-            ("nodiratime", "diratime", MsFlags::MS_NODIRATIME),
-        ];
-        match (name, flags.into_iter().find(|(on, off, _)| name == *on || name == *off)) {
-            (_, Some((on, _, flag))) => self.flags.set(flag, name == on),
+        match (name, FLAGS.into_iter().find(|(_, on, off)| name == *on || name == *off)) {
+            (_, Some((flag, on, _))) => {
+                if name == on && ATIME.contains(flag) {
+                    self.flags.remove(ATIME);
+                }
+                self.flags.set(flag, name == on);
+            }
+            ("dirsync", _) => self.flags.insert(MsFlags::MS_DIRSYNC),
+            ("nofail", _) => self.may_be_missing = true,
             ("allow_other", _) => self.allow_other = true,
             ("nocompact", _) => self.volume.compacts_by_itself = false,
             ("remount", _) => {
@@ -126,6 +157,10 @@ impl MountOptions {
                 volume.io_timeout = Some(parse_time(value)?)
                     .filter(|&t| t >= 1.0)
                     .ok_or("it must be at least 1 s")?
+            }
+            "stop_timeout" => {
+                self.stop_timeout =
+                    Duration::try_from_secs_f64(parse_time(value)?).map_err(|_| "it is too long")?
             }
             "fill" => volume.fill = number(value, 1..=95)? as f64 / 100.0,
             "user_share" => volume.user_share = number(value, 0..=100)? as f64 / 100.0,

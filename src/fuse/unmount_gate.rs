@@ -1,60 +1,67 @@
-//! Makes `umount` of a block device wait until the data is durable.
+//! Makes `umount` of a block device wait until the volume is closed and the device is let go.
 //!
 //! For a `fuseblk` mount the kernel sends DESTROY and waits for the reply. fuser 0.19 sends that
-//! reply before it tells the file system. So the one FUSE thread stops here between requests. A
-//! mount leaves the mount table before its DESTROY is queued, so if a request is waiting and the
-//! mount is gone, the volume is synced before fuser may read that request.
+//! reply before it tells the file system. So the one FUSE thread stops here between requests, and
+//! when one is waiting asks whether the kernel still knows the root directory. It forgets that
+//! just before it queues DESTROY, when the last mount in any namespace has gone.
 
-use crate::mounts;
+use crate::device::file::FileDevice;
+use crate::format::record::ROOT;
 use crate::volume::service::Service;
 use crate::volume::sync::Sync;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
-use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::Arc;
+use zerocopy::{Immutable, IntoBytes};
 
+const FUSE_NOTIFY_STORE: i32 = 4;
+
+/// `fuse_out_header` and `fuse_notify_store_out`. fuser's own notifier hides ENOENT.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct StoreNotice {
+    len: u32,
+    code: i32,
+    unique: u64,
+    node: u64,
+    offset: u64,
+    size: u32,
+    padding: u32,
+}
+
+#[derive(Clone)]
 pub struct UnmountGate {
-    fuse: OwnedFd,
-    table: File,
-    source: PathBuf,
-    detached: AtomicBool,
+    fuse: Arc<OwnedFd>,
+    device: Arc<FileDevice>,
 }
 
 impl UnmountGate {
-    pub fn new(fuse: OwnedFd, source: PathBuf) -> std::io::Result<Self> {
-        Ok(Self { fuse, table: File::open(mounts::MOUNT_TABLE)?, source, detached: false.into() })
+    pub fn new(fuse: OwnedFd, device: Arc<FileDevice>) -> Self {
+        Self { fuse: Arc::new(fuse), device }
+    }
+
+    /// Storing no bytes in the root's cache changes nothing, but has to find the root.
+    fn is_unmounted(&self) -> bool {
+        let len = size_of::<StoreNotice>() as u32;
+        let notice = StoreNotice { len, code: FUSE_NOTIFY_STORE, node: ROOT, ..Default::default() };
+        nix::unistd::write(&self.fuse, notice.as_bytes()) == Err(Errno::ENOENT)
     }
 
     pub fn wait_for_request(&self, service: &Service) {
-        loop {
-            // In this order: whatever came before the request is then seen in the same pass.
-            let mut files = [
-                PollFd::new(self.fuse.as_fd(), PollFlags::POLLIN),
-                PollFd::new(self.table.as_fd(), PollFlags::POLLPRI),
-            ];
-            match poll(&mut files, PollTimeout::NONE) {
-                Ok(_) | Err(Errno::EINTR) => {}
-                Err(_) => return,
-            }
-            if files[1].any() == Some(true) {
-                self.detached
-                    .store(mounts::all().iter().all(|mount| mount.source != self.source), Relaxed);
-            }
-            if files[0].any() == Some(true) {
-                break;
-            }
+        let mut files = [PollFd::new(self.fuse.as_fd(), PollFlags::POLLIN)];
+        while poll(&mut files, PollTimeout::NONE) == Err(Errno::EINTR) {}
+        if !self.is_unmounted() {
+            return;
         }
-        if self.detached.load(Relaxed) {
-            // While a file is open, as after a lazy unmount, the request cannot be DESTROY.
-            let (mut sync, mut may_be_last) = (Sync::default(), None);
-            let _ = service.call(move |volume| {
-                match *may_be_last.get_or_insert(!volume.has_open_files()) {
-                    true => volume.sync(&mut sync, None),
-                    false => Ok(()),
-                }
-            });
+        // While a file is open, its last writes may be among the requests that wait.
+        if service.activity().has_open_files {
+            let mut sync = Sync::default();
+            let _ = service.call(move |volume| volume.sync(&mut sync, None));
+        } else {
+            self.device.announce_finish();
+            let _ = service.shut_down();
+            self.device.let_go();
         }
     }
 }

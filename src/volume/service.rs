@@ -20,8 +20,16 @@ type Parked = Box<dyn FnMut(&mut Volume) -> Option<Reply> + Send>;
 struct State {
     volume: Volume,
     parked: Vec<Parked>,
+    requests: u64,
     closing: bool,
     stopped: bool,
+}
+
+/// Two equal readings with no open file mean that nobody used the volume between them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Activity {
+    requests: u64,
+    pub has_open_files: bool,
 }
 
 pub struct Service {
@@ -46,8 +54,13 @@ impl Service {
         let threads = volume.store().disk.queue_depth() + 1;
         let pool = volume.store().pool.clone();
         std::thread::Builder::new().name("cmfs-memory".into()).spawn(move || pool.make_spares())?;
-        let state =
-            Mutex::new(State { volume, parked: Vec::new(), closing: false, stopped: false });
+        let state = Mutex::new(State {
+            volume,
+            parked: Vec::new(),
+            requests: 0,
+            closing: false,
+            stopped: false,
+        });
         let service = Arc::new(Self {
             state,
             work: Condvar::new(),
@@ -103,12 +116,18 @@ impl Service {
     }
 
     fn unlock(&self, mut state: MutexGuard<'_, State>, parked: bool) {
+        state.requests += 1;
         let stirred = std::mem::take(&mut state.volume.engine.store.stirred) || parked;
         let wake = stirred && state.volume.engine.has_room_in_queue();
         drop(state);
         if wake {
             self.work.notify_one();
         }
+    }
+
+    pub fn activity(&self) -> Activity {
+        let state = self.state.lock();
+        Activity { requests: state.requests, has_open_files: state.volume.has_open_files() }
     }
 
     /// Tries an operation once, on this thread.

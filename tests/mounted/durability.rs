@@ -31,7 +31,7 @@ fn a_video_and_a_source_tree_survive_a_remount() {
 
 #[test]
 fn sigterm_writes_everything_even_with_a_file_open() {
-    let mut scratch = Scratch::mounted("128M", "simulate=5400rpm");
+    let mut scratch = Scratch::mounted("128M", "simulate=5400rpm,stop_timeout=1s");
     let (mut file, data) = (scratch.open("mnt/take"), noise(1, 30_000_000));
     file.write_all(&data).unwrap();
     scratch.daemon.as_ref().unwrap().signal(Signal::SIGTERM);

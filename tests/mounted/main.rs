@@ -1,15 +1,19 @@
 //! Tests of the built program on real mounts and loop devices. They need root; see scripts/test.
 
+mod booting;
 mod commands;
 mod containers;
 mod durability;
 mod editing;
 mod file_handles;
 mod installed;
+mod leftovers;
 mod mappings;
+mod options;
 mod posix;
 mod programs;
 mod sessions;
 mod setid;
+mod stopping;
 mod suites;
 mod support;
