@@ -10,6 +10,7 @@ pub mod cli;
 pub mod client;
 
 mod abi;
+mod catalog;
 mod clock;
 mod control;
 mod device;

@@ -1,10 +1,10 @@
 //! Lays a volume down: a log that holds one checkpoint, and the superblocks that point to it.
 
+use crate::catalog::fresh_log::write_fresh_log;
 use crate::clock::wall_time;
 use crate::device::buffer::Aligned;
 use crate::device::signature::HEAD_BYTES;
 use crate::device::{Device, block_floor};
-use crate::engine::fresh_log::write_fresh_log;
 use crate::format::VERSION;
 use crate::format::log_block::{Position, Segment};
 use crate::format::record::{Attrs, ROOT, Record};

@@ -19,12 +19,20 @@ pub struct FaultyDevice {
     pub live: Arc<MemoryDevice>,
     history: Mutex<Vec<Event>>,
     faults: Mutex<Vec<(Access, Range<u64>)>>,
+    /// The error of every operation.
+    outage: Mutex<Option<i32>>,
 }
 
 impl FaultyDevice {
     pub fn over(image: &MemoryDevice) -> Arc<Self> {
         let (start, live) = (image.fork(), image.fork());
-        Arc::new(Self { start, live, history: Mutex::default(), faults: Mutex::default() })
+        Arc::new(Self {
+            start,
+            live,
+            history: Mutex::default(),
+            faults: Mutex::default(),
+            outage: Mutex::default(),
+        })
     }
 
     pub fn fail(&self, access: Access, addresses: Range<u64>) {
@@ -33,6 +41,28 @@ impl FaultyDevice {
 
     pub fn heal(&self) {
         self.faults.lock().clear();
+    }
+
+    pub fn heal_reads(&self) {
+        self.faults.lock().retain(|(access, _)| *access != Access::Read);
+    }
+
+    /// `ENODEV` is a device that was removed.
+    pub fn set_outage(&self, errno: Option<i32>) {
+        *self.outage.lock() = errno;
+    }
+
+    /// Forgets the writes since the last flush, as a drive does that loses its power for a moment.
+    pub fn lose_cache(&self) {
+        let (mut history, durable) = (self.history.lock(), self.start.fork());
+        let flushed = history.iter().rposition(|event| matches!(event, Event::Flush));
+        let lost = history.split_off(flushed.unwrap_or(0));
+        history.iter().for_each(|event| land(&durable, event, 1.0, &mut fastrand::Rng::new()));
+        for event in lost {
+            let Event::Write(address, bytes) = event else { continue };
+            let old = durable.read_at(address, bytes.len() as u64).unwrap();
+            self.live.write_at(address, &old).unwrap();
+        }
     }
 
     /// Writes and flushes so far.
@@ -70,10 +100,8 @@ impl FaultyDevice {
         let hit = |(kind, range): &(Access, Range<u64>)| {
             *kind == access && range.start < address + len as u64 && address < range.end
         };
-        match self.faults.lock().iter().any(hit) {
-            true => Err(io::Error::from_raw_os_error(libc::EIO)),
-            false => Ok(()),
-        }
+        let errno = self.outage.lock().or(self.faults.lock().iter().any(hit).then_some(libc::EIO));
+        errno.map_or(Ok(()), |errno| Err(io::Error::from_raw_os_error(errno)))
     }
 }
 
@@ -108,5 +136,9 @@ impl Device for FaultyDevice {
         self.check(Access::Flush, 0, 1)?;
         self.history.lock().push(Event::Flush);
         Ok(())
+    }
+
+    fn is_gone(&self) -> bool {
+        *self.outage.lock() == Some(libc::ENODEV)
     }
 }

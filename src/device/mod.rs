@@ -6,6 +6,7 @@
 //!   either its old or its new bytes, and sectors that were not written do not change.
 
 pub mod buffer;
+pub mod diagnosis;
 #[cfg(test)]
 pub mod faulty;
 pub mod file;

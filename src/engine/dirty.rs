@@ -102,9 +102,12 @@ impl Store {
         }
     }
 
+    fn is_quick_to_write(&self, ino: Ino) -> bool {
+        self.files.get(&ino).map_or(0, |file| file.dirty.bytes()) <= self.disk.efficient_bytes() / 4
+    }
+
     pub fn flush_for_waiter(&mut self, ino: Ino) -> u64 {
-        let pending = self.files.get(&ino).map_or(0, |file| file.dirty.bytes());
-        let small = pending <= self.disk.efficient_bytes() / 4;
+        let small = self.is_quick_to_write(ino);
         self.flush(ino, if small { Class::Interactive } else { Class::Background })
     }
 
@@ -129,10 +132,41 @@ impl Store {
 
     /// The file must stay open meanwhile, or else this may wait for a later round than it need.
     pub fn await_round(&self, ino: Ino, round: u64) -> Result<()> {
-        self.check_healthy()?;
+        self.catalog.check_healthy()?;
         let Some(file) = self.files.get(&ino) else { return Ok(()) };
         ensure(file.rounds_done >= round || file.round.is_none(), Error::Blocked)?;
         ensure(file.lost.is_empty(), Error::Io)
+    }
+
+    /// Blocks until what the files held when this was first called is written, and fails if any of
+    /// it is lost. A file must pass this before it takes the place of another.
+    pub fn await_publishable(&mut self, inos: &[Ino]) -> Result<()> {
+        let mut verdict = Ok(());
+        for &ino in inos {
+            let Some(file) = self.files.get(&ino) else { continue };
+            let round = match file.publishing {
+                None if file.pending_bytes() > 0 => self.flush_for_waiter(ino),
+                round => round.unwrap_or(0),
+            };
+            self.files.entry(ino).and_modify(|file| file.publishing = Some(round));
+            verdict = verdict.and(self.await_round(ino, round));
+        }
+        for ino in inos.iter().filter(|_| verdict != Err(Error::Blocked)) {
+            self.files.entry(*ino).and_modify(|file| file.publishing = None);
+        }
+        verdict
+    }
+
+    /// Writes a file that was emptied and filled again, if it is small before the next commit. A
+    /// crash then leaves its old contents or its new ones.
+    pub fn hasten_replacement(&mut self, ino: Ino) {
+        let is_small = self.is_quick_to_write(ino);
+        let round = self.flush_for_waiter(ino);
+        // A steady flow of such files must not hold a commit for ever.
+        let may_hold = self.awaited.is_empty() || !self.catalog.journal().is_due();
+        if is_small && may_hold && self.await_round(ino, round) == Err(Error::Blocked) {
+            self.awaited.push((ino, round));
+        }
     }
 
     /// Carries a file's round on after anything that it may have waited for.
@@ -159,7 +193,7 @@ impl Store {
             file.barrier = None;
         }
         let plenty = file.is_worth_writing(&self.disk);
-        self.journal.awaited.retain(|&(other, round)| other != ino || round > done);
+        self.awaited.retain(|&(other, round)| other != ino || round > done);
         self.stirred = true;
         match next.or(plenty.then_some(Class::Background)) {
             Some(class) => _ = self.flush(ino, class),
@@ -168,6 +202,14 @@ impl Store {
                 self.retire_if_idle(ino);
             }
         }
+    }
+
+    /// The catalog has new extents for `range`, and perhaps a new size.
+    pub fn follow_change(&mut self, ino: Ino, range: Range<u64>, size: Option<u64>) {
+        if let (Some(file), Some(size)) = (self.files.get_mut(&ino), size) {
+            file.size = size;
+        }
+        self.discard(ino, range);
     }
 
     /// Forgets all that memory holds of `range`, which has no write in flight.

@@ -8,6 +8,7 @@ use super::io::{Job, Purpose};
 use super::pool::{Account, Buffer, HUGE_FRAME, LARGEST_FRAME, Slice};
 use super::spares::ROUND_FRAME;
 use super::store::{Store, Task, queue_of};
+use crate::device::diagnosis::Fault;
 use crate::device::{Access, BLOCK, block_floor, whole_blocks};
 use crate::format::record::{Extent, Ino};
 use crate::meta::extents;
@@ -31,7 +32,7 @@ impl Store {
         }
         let mut new: RangeSet<u64> = file.wanted.gaps(&range).collect();
         file.fetches.iter().for_each(|fetch| new.remove(fetch.range.clone()));
-        let (file, mapped) = (&self.files[&ino], self.meta.extents(ino));
+        let (file, mapped) = (&self.files[&ino], self.catalog.extents(ino));
         let needed = |range: &Range<u64>| file.first_missing(mapped, range.clone()).is_some();
         for range in new.into_iter().filter(needed).collect::<Vec<_>>() {
             self.activate(ino).wanted.insert(range.clone());
@@ -80,7 +81,7 @@ impl Store {
         class: Class,
         max_bytes: u64,
     ) -> Option<Request<Job>> {
-        let (file, mapped) = (self.files.get(&ino)?, self.meta.extents(ino));
+        let (file, mapped) = (self.files.get(&ino)?, self.catalog.extents(ino));
         if purpose == Purpose::Cache {
             // Bulk reads run on into what later tasks want, so that no short rest costs a seek.
             let wanted = file.wanted.overlapping(&range).next()?;
@@ -185,14 +186,14 @@ impl Store {
         }
     }
 
-    /// `buffers` is the error if the read failed.
+    /// A read that met a device that is out leaves no mark: whoever waits for it asks again.
     pub(super) fn fetched(
         &mut self,
         ino: Ino,
         id: TransferId,
         purpose: Purpose,
         skip: u64,
-        buffers: Result<Vec<Buffer>, String>,
+        buffers: Result<Vec<Buffer>, &Fault>,
     ) -> Option<()> {
         let file = self.files.get_mut(&ino)?;
         let Fetch { range, mut void, .. } =
@@ -200,7 +201,10 @@ impl Store {
         file.dirtying_fetches -= u32::from(purpose == Purpose::Dirty);
         let buffers = match buffers {
             Ok(buffers) => buffers,
-            Err(cause) => return self.fetch_failed(ino, range, &void, skip, &cause),
+            Err(Fault::Unreadable(cause)) => {
+                return self.fetch_failed(ino, range, &void, skip, cause);
+            }
+            Err(_) => return None,
         };
         if purpose == Purpose::Dirty {
             let newer = file
@@ -235,7 +239,7 @@ impl Store {
         let file = self.files.get_mut(&ino)?;
         file.dirty.overlapping(page..page + BLOCK).nth(MOST_CRUMBS)?;
         let mut joined = self.pool.take(Account::Cache, BLOCK)?;
-        let len = file.copy_known(self.meta.extents(ino), page, &mut joined);
+        let len = file.copy_known(self.catalog.extents(ino), page, &mut joined);
         let len = len.min(file.size.saturating_sub(page));
         file.dirty.insert(page, Slice::whole(joined).part(0..len));
         Some(())
@@ -257,7 +261,11 @@ impl Store {
             return Some(());
         }
         if file.unreadable.is_empty() {
-            tracing::error!("cannot read {} at byte {}: {cause}", self.meta.path(ino), range.start);
+            tracing::error!(
+                "cannot read {} at byte {}: {cause}",
+                self.catalog.meta().path(ino),
+                range.start
+            );
         }
         file.unreadable.extend(void.gaps(&range));
         Some(())

@@ -31,6 +31,8 @@ pub struct Fetch {
 pub struct Storing {
     pub id: TransferId,
     pub pages: Range<u64>,
+    /// Bytes of them that could not be read, and so are not moved.
+    pub skipped: RangeSet<u64>,
     pub extent: Extent,
     /// The blocks that were allocated for it; the others are overwritten in place.
     pub allocated: Option<Range<u64>>,
@@ -56,6 +58,10 @@ pub struct ActiveFile {
     pub last_used: Seconds,
     /// It was spliced while it was open.
     pub edited: bool,
+    /// It was truncated to nothing while it was open.
+    pub emptied: bool,
+    /// The round that a rename or a link waits for.
+    pub publishing: Option<u64>,
 
     pub dirty: Spans,
     pub writing: Spans,

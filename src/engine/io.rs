@@ -2,9 +2,13 @@
 
 use super::file::TransferId;
 use super::pool::{Buffer, Slice};
+use super::unflushed::{Unflushed, Written};
+use crate::catalog::journal::Operation;
 use crate::device::Device;
+use crate::device::diagnosis::{self, Fault};
 use crate::format::record::Ino;
 use crate::sched::{Request, Ticket};
+use rangemap::RangeSet;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Deref;
 
@@ -35,9 +39,10 @@ pub enum Job {
         parts: Vec<(Ino, TransferId)>,
         slices: Vec<Slice>,
     },
-    JournalWrite(Slice),
-    JournalFlush,
+    Journal(Operation),
     Flush,
+    /// Tests a device that was out. If it is to be written to, it must still have these writes.
+    Test(Option<Unflushed>),
 }
 
 pub struct Io {
@@ -50,13 +55,15 @@ pub struct Io {
     pub(super) covers: u64,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    #[error(transparent)]
-    Transfer(io::Error),
-    /// Any write since the last flush may be lost.
-    #[error("flush failed: {0}")]
-    Flush(io::Error),
+/// What came of an operation.
+#[derive(Default)]
+pub struct Outcome {
+    pub(super) fault: Option<Fault>,
+    pub(super) flushed: bool,
+    /// File data that was sent to the device, and not flushed.
+    pub(super) written: Option<Written>,
+    /// Blocks that a test found the device to have lost.
+    pub(super) missing: RangeSet<u64>,
 }
 
 /// Moves `parts` in one call, or with `leads` in two; see [`LEAD_BYTES`].
@@ -77,28 +84,58 @@ fn transfer<Part: Deref<Target = [u8]>>(
         .try_for_each(|(address, parts)| call(address, parts))
 }
 
-impl Io {
-    pub fn run(&mut self, device: &dyn Device) -> Result<(), Failure> {
-        let (address, leads) = (self.request.address, self.leads);
-        let write = |slices: &[Slice]| {
-            let mut parts: Vec<_> = slices.iter().map(|slice| IoSlice::new(slice)).collect();
-            transfer(address, &mut parts, leads, |address, parts| device.write(address, parts))
-        };
-        let read = |buffers: &mut [Buffer]| {
-            let mut parts: Vec<_> = buffers.iter_mut().map(|b| IoSliceMut::new(b)).collect();
-            transfer(address, &mut parts, leads, |address, parts| device.read(address, parts))
-        };
-        match &mut self.request.job {
-            Job::Fetch { buffers, .. } => read(buffers),
-            Job::Store { slices, .. } => write(slices),
-            Job::JournalWrite(slice) => write(std::slice::from_ref(slice)),
-            Job::JournalFlush | Job::Flush => Ok(()),
-        }
-        .map_err(Failure::Transfer)?;
-        if self.flushes() { device.flush().map_err(Failure::Flush) } else { Ok(()) }
-    }
+fn write(device: &dyn Device, address: u64, bytes: &[&[u8]], leads: bool) -> Result<(), Fault> {
+    let mut parts: Vec<_> = bytes.iter().map(|part| IoSlice::new(part)).collect();
+    transfer(address, &mut parts, leads, |address, parts| device.write(address, parts))
+        .or_else(|error| diagnosis::failed_write(device, address, bytes, &error))
+}
 
-    pub(super) fn flushes(&self) -> bool {
-        self.write_through || matches!(self.request.job, Job::JournalFlush | Job::Flush)
+fn test(device: &dyn Device, unflushed: Option<&Unflushed>) -> Result<RangeSet<u64>, Fault> {
+    diagnosis::test(device, unflushed.is_some())?;
+    let missing = unflushed.map(|writes| writes.find_missing(device)).transpose();
+    missing
+        .map(Option::unwrap_or_default)
+        .map_err(|error| diagnosis::outage(device, error.to_string()))
+}
+
+impl Io {
+    pub fn run(&mut self, device: &dyn Device) -> Outcome {
+        let (address, leads) = (self.request.address, self.leads);
+        let (mut outcome, mut data, mut flushes) = (Outcome::default(), None, self.write_through);
+        outcome.fault = match &mut self.request.job {
+            Job::Fetch { buffers, .. } => {
+                let mut parts: Vec<_> = buffers.iter_mut().map(|b| IoSliceMut::new(b)).collect();
+                transfer(address, &mut parts, leads, |address, parts| device.read(address, parts))
+                    .map_err(|error| diagnosis::failed_read(device, &error))
+            }
+            Job::Store { slices, .. } => {
+                let bytes: &Vec<&[u8]> = data.insert(slices.iter().map(|slice| &**slice).collect());
+                write(device, address, bytes, leads)
+            }
+            Job::Journal(Operation::Write(blocks)) => {
+                write(device, address, &[blocks.bytes()], leads)
+            }
+            Job::Journal(Operation::Flush) | Job::Flush => {
+                flushes = true;
+                Ok(())
+            }
+            Job::Test(unflushed) => {
+                test(device, unflushed.as_ref()).map(|lost| outcome.missing = lost)
+            }
+        }
+        .err();
+        if flushes && matches!(outcome.fault, None | Some(Fault::Unwritable(..))) {
+            match device.flush() {
+                Ok(()) => outcome.flushed = true,
+                Err(error) => {
+                    outcome.fault =
+                        Some(diagnosis::outage(device, format!("flush failed: {error}")))
+                }
+            }
+        }
+        let unflushed = data.filter(|_| !outcome.flushed);
+        outcome.written =
+            unflushed.map(|bytes| Written::of(address, &bytes, outcome.fault.is_none()));
+        outcome
     }
 }

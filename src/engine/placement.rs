@@ -3,6 +3,7 @@
 
 use super::store::Store;
 use crate::device::{BLOCK, block_ceil, block_floor};
+use crate::error::Error;
 use crate::format::record::Ino;
 use crate::meta::extents;
 use std::ops::Range;
@@ -27,7 +28,7 @@ impl Store {
             Some(moving) => pages.end = moving.start,
             None => {}
         }
-        let mut mapped = extents::clipped(self.meta.extents(ino), pages.clone());
+        let mut mapped = extents::clipped(self.catalog.extents(ino), pages.clone());
         let Some(first) = mapped.next() else { return (None, pages.end - start) };
         if first.offset >= start + BLOCK {
             return (None, block_floor(first.offset) - start);
@@ -38,7 +39,8 @@ impl Store {
             return (None, (end - start).max(BLOCK));
         }
         let address = block_floor(first.address());
-        let (exclusive, len) = self.space.exclusive_prefix(&(address..address + end - start));
+        let (exclusive, len) =
+            self.catalog.space().exclusive_prefix(&(address..address + end - start));
         (exclusive.then_some(address), len)
     }
 
@@ -46,7 +48,7 @@ impl Store {
     fn address_before(&self, ino: Ino, offset: u64) -> Option<u64> {
         let storing = self.files.get(&ino)?.stores.iter().rfind(|store| store.pages.end == offset);
         let stored =
-            || extents::clipped(self.meta.extents(ino), offset.checked_sub(1)?..offset).next();
+            || extents::clipped(self.catalog.extents(ino), offset.checked_sub(1)?..offset).next();
         storing.map(|store| store.extent).or_else(stored).map(|extent| extent.blocks().end)
     }
 
@@ -58,7 +60,7 @@ impl Store {
         }
         let known =
             block_ceil(file.dirty.end()).saturating_sub(end).min(block_ceil(file.dirty.bytes()));
-        let cluster = self.space.cluster_bytes;
+        let cluster = self.catalog.space().cluster_bytes;
         let rate = file.writer.and_then(|id| self.feeds.get(&id)).map_or(0.0, |feed| feed.bytes_s);
         let guess = file.size.clamp(WINDOW_CLUSTERS.0 * cluster, WINDOW_CLUSTERS.1 * cluster);
         if file.write_handles > 0 {
@@ -76,7 +78,7 @@ impl Store {
         pages: Range<u64>,
         at: Option<u64>,
     ) -> Option<(Range<u64>, Option<Range<u64>>)> {
-        let media = self.meta.get(ino)?.attrs.media;
+        let media = self.catalog.meta().get(ino)?.attrs.media;
         let (first, mut kept) = self.placement(ino, pages.clone());
         let (mut next, mut new) = (None, 0);
         match first {
@@ -92,13 +94,22 @@ impl Store {
                 next = Some(address + kept);
             }
         }
+        match if new > 0 { self.catalog.check_room_to_allocate(new) } else { Ok(()) } {
+            Err(_) if kept > 0 => new = 0,
+            Err(Error::Blocked) => return None,
+            Err(_) => {
+                self.lose(ino, pages.start..pages.start + new, "no sound block is left for it");
+                return None;
+            }
+            Ok(()) => {}
+        }
         let fits = |address: u64, len: u64| match media {
-            true => self.space.media_room_at(ino, address) >= len,
-            false => self.space.small_fits_at(address, len),
+            true => self.catalog.space().media_room_at(ino, address) >= len,
+            false => self.catalog.space().small_fits_at(address, len),
         };
         match next.filter(|&next| new > 0 && !fits(next, new)) {
             // Moving a file's last page along with what is appended to it saves a seek.
-            Some(_) if kept == BLOCK && self.available() > 0 => {
+            Some(_) if kept == BLOCK && self.catalog.available() > 0 => {
                 (kept, new, next) = (0, new + BLOCK, None)
             }
             Some(_) => new = 0,
@@ -118,7 +129,7 @@ impl Store {
         let after = next.or(at).or_else(before);
         let allocated = match new {
             0 => None,
-            _ if media => self.space.allocate_media(
+            _ if media => self.catalog.allocate_media(
                 ino,
                 new,
                 self.growth(ino, pages.start + kept + new),
@@ -129,8 +140,8 @@ impl Store {
                     new + self.queues.iter().map(|queue| queue.len() as u64).sum::<u64>() * BLOCK;
                 let after = after
                     .filter(|&after| fits(after, new))
-                    .or_else(|| self.space.small_run_for(backlog));
-                self.space.allocate_small(new, after)
+                    .or_else(|| self.catalog.space().small_run_for(backlog));
+                self.catalog.allocate_small(new, after)
             }
         };
         if new > 0 && allocated.is_none() {
@@ -141,7 +152,7 @@ impl Store {
         if let Some(elsewhere) = allocated
             .take_if(|run| after.filter(|_| kept > 0).or(at).is_some_and(|due| due != run.start))
         {
-            self.space.free(elsewhere);
+            self.catalog.give_back(elsewhere);
         }
         let start = start.or(allocated.as_ref().map(|run| run.start))?;
         Some((start..allocated.as_ref().map_or(start + kept, |run| run.end), allocated))

@@ -116,7 +116,7 @@ impl Pool {
         }
         drop(books);
         let memory = spare.unwrap_or_else(|| fresh_memory(len));
-        Some(Buffer { memory, pool: Some(self.clone()), account: (account as usize).into() })
+        Some(Buffer { memory, pool: self.clone(), account: (account as usize).into() })
     }
 
     /// `bytes` in a buffer of their own, if the account has room.
@@ -166,27 +166,31 @@ fn fresh_memory(len: u64) -> Aligned {
 
 pub struct Buffer {
     memory: Aligned,
-    pool: Option<Arc<Pool>>,
+    pool: Arc<Pool>,
     account: AtomicUsize,
 }
 
 impl Buffer {
-    /// For the journal, which has a limit of its own.
-    pub fn unaccounted(memory: Aligned) -> Self {
-        Self { memory, pool: None, account: (Account::Scratch as usize).into() }
-    }
-
     pub fn is_charged_to(&self, account: Account) -> bool {
         self.account.load(Relaxed) == account as usize
     }
 
     /// Moves the buffer to another account, if that has room.
     pub fn charge_to(&self, account: Account) -> bool {
-        let Some(pool) = self.pool.as_ref().filter(|_| !self.is_charged_to(account)) else {
+        self.move_to(account, false)
+    }
+
+    /// Like `charge_to`, for data that must be kept however full the account is.
+    pub fn overdraw(&self, account: Account) {
+        self.move_to(account, true);
+    }
+
+    fn move_to(&self, account: Account, overdraws: bool) -> bool {
+        if self.is_charged_to(account) {
             return true;
-        };
-        let (mut books, len) = (pool.books.lock(), self.len() as u64);
-        let fits = books.used[account as usize] + len <= pool.limit(account);
+        }
+        let (mut books, len) = (self.pool.books.lock(), self.len() as u64);
+        let fits = overdraws || books.used[account as usize] + len <= self.pool.limit(account);
         if fits {
             books.used[self.account.swap(account as usize, Relaxed)] -= len;
             books.used[account as usize] += len;
@@ -197,8 +201,7 @@ impl Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let Some(pool) = self.pool.take() else { return };
-        let (mut books, len) = (pool.books.lock(), self.len() as u64);
+        let (mut books, len) = (self.pool.books.lock(), self.memory.len() as u64);
         books.used[*self.account.get_mut()] -= len;
         books.spares.put(std::mem::replace(&mut self.memory, Aligned::zeroed(0)));
     }

@@ -46,7 +46,7 @@ impl Store {
     pub fn advance_rewrite(&mut self, rewrite: &mut Rewrite) -> Result<()> {
         let ino = rewrite.ino;
         while let Some(range) = rewrite.ranges.front_mut() {
-            self.check_writable()?;
+            self.catalog.check_writable()?;
             rewrite.stage = match rewrite.stage {
                 Stage::Promise => {
                     self.require(range.end - range.start)?;

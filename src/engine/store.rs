@@ -1,44 +1,32 @@
 //! Everything of a mounted volume but the scheduler, and the queues that the scheduler draws from.
 
 use super::file::{ActiveFile, TransferId};
+use super::health::Health;
 use super::io::{Job, Purpose};
-use super::journal::{COMMIT_AGE, Journal};
 use super::pool::Pool;
 use super::streams::Feed;
-use crate::clock::{Seconds, Timestamp};
-use crate::device::whole_blocks;
+use super::unflushed::Unflushed;
+use crate::catalog::journal::Operation;
+use crate::catalog::{Catalog, Mode};
+use crate::clock::Seconds;
+use crate::device::{Access, whole_blocks};
 use crate::error::{Error, Result, ensure};
-use crate::format::record::{Attrs, Extent, Ino, Record};
-use crate::meta::{Meta, extents};
+use crate::format::record::{Attrs, Ino};
 use crate::model::profile::DiskProfile;
 use crate::sched::stream::{Stream, StreamId};
 use crate::sched::{Allowance, Class, Request, Work};
-use crate::space::Space;
+use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
-
-const ATIME_AGE: Seconds = 60.0;
 
 pub enum Task {
     Fetch { ino: Ino, range: Range<u64>, purpose: Purpose },
     WriteBack(Ino),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Health {
-    Writable,
-    ReadOnly,
-    /// Metadata could not be written. Reads go on.
-    Failed(String),
-    /// The device has stopped answering. Nothing goes on.
-    Hung,
-}
-
 pub struct Store {
-    pub meta: Meta,
-    pub space: Space,
-    pub journal: Journal,
+    pub catalog: Catalog,
     pub disk: DiskProfile,
     pub pool: Arc<Pool>,
     pub health: Health,
@@ -47,14 +35,19 @@ pub struct Store {
     pub feeds: BTreeMap<StreamId, Feed>,
     /// Files with dirty data and no round under way.
     pub unflushed: BTreeSet<Ino>,
-    /// Free space that is spoken for: by dirty pages, and ahead of write sessions.
-    pub promised_bytes: u64,
-    pub held_bytes: u64,
+    /// Files, and the round of each that must end before the next commit.
+    pub(super) awaited: Vec<(Ino, u64)>,
+    pub(super) unflushed_writes: Unflushed,
+    /// Blocks whose last writes the device has lost.
+    pub(super) vanished: RangeSet<u64>,
+    /// The last background operation was the journal's.
+    journal_went_last: bool,
+    #[cfg(test)]
+    pub skips_data_flush: bool,
     /// Files that have become idle.
     pub idle: Vec<Ino>,
     /// Bytes that edits and compaction have moved.
     pub relocated_bytes: u64,
-    pub io_errors: u64,
     /// There may be something new to schedule.
     pub stirred: bool,
     /// Interactive and background tasks. Each gets one operation and goes to the back.
@@ -67,86 +60,65 @@ pub(super) fn queue_of(class: Class) -> usize {
 }
 
 impl Store {
+    pub(super) fn new(catalog: Catalog, buffer_bytes: u64, io_timeout: Seconds) -> Self {
+        Self {
+            disk: DiskProfile::stored_in(catalog.superblock()),
+            catalog,
+            pool: Pool::new(buffer_bytes),
+            health: Health::new(io_timeout),
+            now: 0.0,
+            files: HashMap::new(),
+            feeds: BTreeMap::new(),
+            unflushed: BTreeSet::new(),
+            awaited: Vec::new(),
+            unflushed_writes: Unflushed::default(),
+            vanished: RangeSet::new(),
+            journal_went_last: false,
+            #[cfg(test)]
+            skips_data_flush: false,
+            idle: Vec::new(),
+            relocated_bytes: 0,
+            stirred: false,
+            queues: Default::default(),
+            transfers: 0,
+        }
+    }
+
     pub fn attrs(&self, ino: Ino) -> Result<Attrs> {
-        let attrs = self.meta.get(ino).ok_or(Error::Stale)?.attrs;
+        let attrs = self.catalog.attrs(ino)?;
         Ok(Attrs { size: self.files.get(&ino).map_or(attrs.size, |file| file.size), ..attrs })
     }
 
     pub fn activate(&mut self, ino: Ino) -> &mut ActiveFile {
-        let size = || self.meta.get(ino).map_or(0, |inode| inode.attrs.size);
+        let size = || self.catalog.meta().get(ino).map_or(0, |inode| inode.attrs.size);
         self.files
             .entry(ino)
             .or_insert_with(|| ActiveFile { size: size(), ..ActiveFile::default() })
     }
 
-    pub fn check_writable(&self) -> Result<()> {
-        match self.health {
-            Health::Writable => Ok(()),
-            Health::Hung => Err(Error::Io),
-            _ => Err(Error::ReadOnly),
-        }
+    /// Whether data may be sent to the device.
+    pub(super) fn can_write(&self) -> bool {
+        *self.catalog.mode() == Mode::Writable && self.health.can_write()
     }
 
-    /// For an operation that waits on writes: those will never come unless the volume is writable.
-    pub fn check_healthy(&self) -> Result<()> {
-        ensure(matches!(self.health, Health::Writable | Health::ReadOnly), Error::Io)
+    /// The class of the journal's next operation, if it has one.
+    pub(super) fn journal_class(&self) -> Option<Class> {
+        let urgency = self.catalog.journal_urgency(!self.awaited.is_empty());
+        let class = |urgent| if urgent { Class::Interactive } else { Class::Background };
+        urgency.filter(|_| self.health.can_write()).map(class)
     }
 
-    pub fn fail(&mut self, cause: String) {
-        if self.health == Health::Writable {
-            tracing::error!("{cause}; the volume is now read-only");
-            self.health = Health::Failed(cause);
-        }
-    }
-
-    /// Applies a record and adds it to the open transaction.
-    pub fn log(&mut self, record: Record) {
-        self.log_allocated(record, None);
-    }
-
-    /// Like `log`, for a record that takes over blocks that were just allocated.
-    pub fn log_allocated(
-        &mut self,
-        record: Record,
-        allocated: impl IntoIterator<Item = Range<u64>>,
-    ) {
-        let transaction = self.journal.open;
-        // The unused part of a block that is cut in two still holds bytes of the last commit.
-        let cuts = match record {
-            Record::Map { fresh: false, start, end, .. } => vec![start, end],
-            Record::Shift { from, to, .. } => vec![from, to],
-            _ => Vec::new(),
+    fn journal_step(&mut self, max_bytes: u64, head: u64) -> Option<Request<Job>> {
+        let is_flushed = self.unflushed_writes.is_empty();
+        #[cfg(test)]
+        let is_flushed = is_flushed || self.skips_data_flush;
+        let operation = self.catalog.next_journal_operation(max_bytes, head, is_flushed)?;
+        let (access, address, len) = match &operation {
+            Operation::Write(write) => (Access::Write, write.address, write.bytes().len() as u64),
+            Operation::Flush => (Access::Flush, 0, 0),
         };
-        for cut in cuts {
-            let around = cut.saturating_sub(1)..cut + 1;
-            for edge in extents::clipped(self.meta.extents(record.subject()), around) {
-                self.space.freeze(edge.blocks(), transaction);
-            }
-        }
-        let change = self.meta.apply(&record);
-        if !(change.old.is_empty() && change.new.is_empty()) {
-            let old = change.old.iter().map(Extent::blocks).chain(allocated);
-            self.space.rebook(change.new.iter().map(Extent::blocks), old, transaction);
-        }
-        self.stirred |= self.journal.append(&record, self.now + COMMIT_AGE);
-    }
-
-    /// Changes and logs an inode's stored attributes.
-    pub fn update(&mut self, ino: Ino, change: impl FnOnce(&mut Attrs)) {
-        if let Some(mut attrs) = self.meta.get(ino).map(|inode| inode.attrs) {
-            change(&mut attrs);
-            self.log(Record::Inode { ino, attrs });
-        }
-    }
-
-    /// An access time is not worth the seeks of a commit of its own.
-    pub fn set_atime(&mut self, ino: Ino, atime: Timestamp) {
-        if let Some(inode) = self.meta.inodes.get_mut(ino) {
-            inode.attrs.atime = atime;
-            self.stirred |= self
-                .journal
-                .append(&Record::Inode { ino, attrs: inode.attrs }, self.now + ATIME_AGE);
-        }
+        self.journal_went_last = true;
+        Some(Request { access, address, len, job: Job::Journal(operation) })
     }
 
     pub(super) fn enqueue(&mut self, class: Class, task: Task) {
@@ -164,7 +136,7 @@ impl Store {
             feed.files.retain(|&other| other != ino);
         }
         self.unpromise(ino, 0..u64::MAX);
-        self.space.close_window(ino);
+        self.catalog.close_window(ino);
         self.unflushed.remove(&ino);
         if forgettable {
             self.files.remove(&ino);
@@ -182,7 +154,7 @@ impl Store {
         }
         let other = file.barrier.take().unwrap_or(pages.clone());
         file.barrier = Some(other.start.min(pages.start)..other.end.max(pages.end));
-        self.check_healthy()?;
+        self.catalog.check_healthy()?;
         self.flush_for_waiter(ino);
         Err(Error::Blocked)
     }
@@ -211,8 +183,9 @@ impl Work for Store {
     fn ordinary(&mut self, class: Class, max_bytes: u64, head: u64) -> Option<Request<Job>> {
         // A checkpoint takes turns with the other background work.
         let queue = queue_of(class);
-        let yields =
-            class == Class::Background && self.journal.yields() && !self.queues[queue].is_empty();
+        let yields = class == Class::Background
+            && std::mem::take(&mut self.journal_went_last)
+            && !self.queues[queue].is_empty();
         let journal = |store: &mut Self| {
             (store.journal_class() == Some(class)).then(|| store.journal_step(max_bytes, head))?
         };

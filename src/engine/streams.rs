@@ -5,7 +5,7 @@ use super::Engine;
 use super::file::Piece;
 use super::io::{Job, Purpose};
 use super::pool::Account;
-use super::store::{Health, Store};
+use super::store::Store;
 use super::writeback::{Gather, Progress};
 use crate::device::{BLOCK, block_floor};
 use crate::format::record::Ino;
@@ -79,7 +79,7 @@ impl Store {
         self.set_window(ino, id, Some(stream));
         let end = stream.done + limit.bytes;
         while let Some(file) = self.files.get(&ino) {
-            let mapped = self.meta.extents(ino);
+            let mapped = self.catalog.extents(ino);
             let Some(first) = file.first_missing(mapped, reached..end) else {
                 return (requests, end);
             };
@@ -110,7 +110,7 @@ impl Store {
     ) -> (Vec<Request<Job>>, u64) {
         let files = self.feeds.get(&id).map_or(Vec::new(), |feed| feed.files.clone());
         let (mut requests, mut left) = (Vec::new(), limit.bytes + BLOCK);
-        for &ino in files.iter().filter(|_| self.health == Health::Writable).collect::<Vec<_>>() {
+        for &ino in files.iter().filter(|_| self.can_write()).collect::<Vec<_>>() {
             let Some(file) = self.files.get(&ino).filter(|file| !file.pausing) else { continue };
             // The last page of an open file waits until it is whole.
             let mut range =
@@ -225,7 +225,7 @@ impl Engine {
         };
         let limit = stream.client + stream.capacity();
         let from = stream.done.min(doubtful).min(file.size).max(stream.client);
-        let missing = file.first_missing(store.meta.extents(ino), from..limit.min(file.size));
+        let missing = file.first_missing(store.catalog.extents(ino), from..limit.min(file.size));
         let done = missing.map_or(limit, |extent| extent.offset);
         let behind = if from == stream.client { stream.demand.leeway() } else { 0 };
         let (reached, frame) =

@@ -2,16 +2,17 @@
 //!
 //! Blocks are chosen only now, when the most is known. A write is a run of whole pages: bytes of
 //! them that are not dirty come from the cache, or are read first. The record that exposes a write
-//! is made when it completes, so no commit can refer to data that is not on the device.
+//! is made when it completes, so no commit can refer to data that is not on the device. The pages
+//! of a write that fails are dirty again.
 
 use super::file::{Piece, Storing, TransferId};
 use super::io::Job;
 use super::pool::{Account, LARGEST_FRAME, Slice};
-use super::store::{Health, Store, Task, queue_of};
+use super::store::{Store, Task, queue_of};
 use crate::device::{Access, BLOCK, block_ceil, block_floor};
-use crate::format::record::{Extent, Ino, Record};
-use crate::meta::extents;
+use crate::format::record::{Extent, Ino};
 use crate::sched::{Class, Request};
+use rangemap::RangeSet;
 use std::ops::Range;
 
 /// A device write in the making.
@@ -55,11 +56,12 @@ impl Store {
     ) -> Option<Request<Job>> {
         let (queue, mut gather) = (queue_of(class), Gather::default());
         loop {
-            let writable = self.health == Health::Writable;
-            let file = self.files.get_mut(&ino).filter(|_| writable);
-            let round = file.and_then(|file| {
+            let writable = self.can_write();
+            let round = self.files.get_mut(&ino).and_then(|file| {
                 file.queued[queue] = false;
-                file.round.as_ref().filter(|round| round.class == class && !file.pausing)
+                file.round
+                    .as_ref()
+                    .filter(|round| writable && round.class == class && !file.pausing)
             });
             if let Some(mut range) = round.map(|round| round.cursor..round.end) {
                 // A bulk write runs on into newer data, so that no short rest costs a seek.
@@ -77,7 +79,8 @@ impl Store {
                 }
                 self.resume_round(ino);
             }
-            let is_small = |ino: Ino| self.meta.get(ino).is_none_or(|inode| !inode.attrs.media);
+            let is_small =
+                |ino: Ino| self.catalog.meta().get(ino).is_none_or(|inode| !inode.attrs.media);
             match self.queues[queue].front() {
                 Some(&Task::WriteBack(next))
                     if gather.len > 0
@@ -101,7 +104,7 @@ impl Store {
         max_bytes: u64,
         class: Class,
     ) -> Option<Result<Range<u64>, u64>> {
-        let (file, mapped) = (self.files.get(&ino)?, self.meta.extents(ino));
+        let (file, mapped) = (self.files.get(&ino)?, self.catalog.extents(ino));
         let start = block_floor(file.dirty.first_within(range.clone())?.0);
         let mut limit = block_ceil(range.end).min(start + block_floor(max_bytes).max(BLOCK));
         for store in file.stores.iter().filter(|store| store.pages.end > start) {
@@ -117,17 +120,21 @@ impl Store {
         let incomplete = file
             .pieces(mapped, start..end)
             .find(|(_, piece)| matches!(piece, Piece::Missing(_) | Piece::Bad));
-        let Some((part, piece)) = incomplete else {
+        let Some((part, _)) = incomplete else {
             return Some(if start < end { Ok(start..end) } else { Err(start) });
         };
         if part.start >= start + BLOCK {
             return Some(Ok(start..block_floor(part.start)));
         }
-        if matches!(piece, Piece::Bad) {
-            self.lose(ino, start..start + BLOCK, "the rest of its block cannot be read");
-            self.resume_round(ino);
-        } else if file.dirtying_fetches == 0 {
-            self.want_dirty(ino, start..start + BLOCK, class);
+        let page = start..start + BLOCK;
+        if file.first_missing(mapped, page.clone()).is_none() {
+            // The rest of the page cannot be read, and stays where it is. Its new bytes go elsewhere.
+            self.activate(ino).relocate.insert(page.clone());
+            self.note_promise(ino, self.unpromised(ino, page.clone()));
+            return Some(Ok(page));
+        }
+        if file.dirtying_fetches == 0 {
+            self.want_dirty(ino, page, class);
         }
         Some(Err(start))
     }
@@ -150,8 +157,16 @@ impl Store {
             let Some(mut buffer) = self.pool.take(Account::Scratch, len).filter(|_| len > 0) else {
                 break;
             };
-            let copied = file.copy_known(self.meta.extents(ino), pages.start, &mut buffer);
-            buffer[copied as usize..].fill(0);
+            for (part, piece) in
+                file.pieces(self.catalog.extents(ino), pages.start..pages.start + len)
+            {
+                let into = &mut buffer
+                    [(part.start - pages.start) as usize..(part.end - pages.start) as usize];
+                match piece {
+                    Piece::Bytes(bytes) => into.copy_from_slice(&bytes),
+                    _ => into.fill(0),
+                }
+            }
             slices.push(Slice::whole(buffer));
             pages.start += len;
         }
@@ -194,10 +209,14 @@ impl Store {
         self.transfers += 1;
         let (id, file) = (self.transfers, self.files.get_mut(&ino)?);
         let extent = Extent::new(pages.start, pages.end.min(file.size) - pages.start, blocks.start);
+        let first_page = file.pieces(self.catalog.extents(ino), pages.start..pages.start + BLOCK);
+        let skipped: RangeSet<u64> =
+            first_page.filter(|(_, piece)| matches!(piece, Piece::Bad)).map(|bad| bad.0).collect();
         file.dirty.remove(pages.clone());
         file.stores.push_back(Storing {
             id,
             pages: pages.clone(),
+            skipped: skipped.clone(),
             extent,
             allocated,
             succeeded: None,
@@ -211,6 +230,7 @@ impl Store {
             }
             offset += len;
         }
+        skipped.into_iter().for_each(|part| drop(file.writing.remove(part)));
         gather.address = blocks.start - gather.len;
         gather.len += blocks.end - blocks.start;
         gather.parts.push((ino, id));
@@ -221,10 +241,10 @@ impl Store {
     pub(super) fn lose(&mut self, ino: Ino, pages: Range<u64>, cause: &str) {
         self.unpromise(ino, pages.clone());
         let Some(file) = self.files.get_mut(&ino) else { return };
-        if file.lost.is_empty() {
+        if file.lost.is_empty() && file.has_new_data {
             tracing::error!(
                 "cannot write {} at byte {}: {cause}",
-                self.meta.path(ino),
+                self.catalog.meta().path(ino),
                 pages.start
             );
         }
@@ -235,41 +255,47 @@ impl Store {
         }
     }
 
-    /// `failure` is the error if the write failed.
-    pub(super) fn stored(&mut self, ino: Ino, id: TransferId, failure: Option<&str>) -> Option<()> {
+    pub(super) fn stored(&mut self, ino: Ino, id: TransferId, succeeded: bool) -> Option<()> {
         let stores = &mut self.files.get_mut(&ino)?.stores;
-        let store = stores.iter_mut().find(|store| store.id == id)?;
-        store.succeeded = Some(failure.is_none());
-        if let Some(cause) = failure {
-            let pages = store.pages.clone();
-            self.lose(ino, pages, cause);
-        }
+        stores.iter_mut().find(|store| store.id == id)?.succeeded = Some(succeeded);
         while let Some(store) =
             self.files.get_mut(&ino)?.stores.pop_front_if(|store| store.succeeded.is_some())
         {
             let written = self.files.get_mut(&ino)?.writing.remove(store.pages.clone());
-            if store.succeeded == Some(true) {
-                self.record_store(ino, store, written);
-            } else if let Some(blocks) = store.allocated {
-                self.space.free(blocks);
-            }
+            match store.succeeded {
+                Some(true) => self.record_store(ino, store, written),
+                _ => self.take_back(ino, store, written),
+            };
         }
         Some(())
     }
 
-    fn record_store(&mut self, ino: Ino, store: Storing, written: Vec<(u64, Slice)>) -> Option<()> {
-        let Storing { pages, extent, allocated, .. } = store;
-        if !extents::clipped(self.meta.extents(ino), pages.clone()).eq([extent]) {
-            let record = Record::Map {
-                ino,
-                start: pages.start,
-                end: pages.end,
-                fresh: true,
-                extents: vec![extent],
-            };
-            self.log_allocated(record, allocated);
+    /// Makes the pages of a failed write dirty again, under what was written to them since.
+    fn take_back(&mut self, ino: Ino, store: Storing, written: Vec<(u64, Slice)>) -> Option<()> {
+        let Storing { pages, allocated, .. } = store;
+        allocated.into_iter().for_each(|blocks| self.catalog.give_back(blocks));
+        let file = self.files.get_mut(&ino)?;
+        let newer = file.dirty.remove(pages.clone());
+        for (offset, bytes) in written {
+            // The next write needs the scratch memory.
+            if bytes.buffer.is_charged_to(Account::Scratch) {
+                bytes.buffer.overdraw(Account::Dirty);
+            }
+            file.dirty.insert(offset, bytes);
         }
-        self.update(ino, |attrs| attrs.size = attrs.size.max(extent.end()));
+        newer.into_iter().for_each(|(offset, bytes)| file.dirty.insert(offset, bytes));
+        if let Some(round) = &mut file.round {
+            (round.cursor, round.end) = (round.cursor.min(pages.start), round.end.max(pages.end));
+            round.last = None;
+        }
+        self.note_promise(ino, self.unpromised(ino, pages));
+        self.note_dirty(ino);
+        Some(())
+    }
+
+    fn record_store(&mut self, ino: Ino, store: Storing, written: Vec<(u64, Slice)>) -> Option<()> {
+        let Storing { pages, skipped, extent, allocated, .. } = store;
+        self.catalog.record_write(ino, skipped.gaps(&pages), extent, allocated);
         self.files.get_mut(&ino)?.invalidate(pages.clone());
         for (offset, bytes) in written {
             let (file, span) = (self.files.get(&ino)?, offset..offset + bytes.bytes());

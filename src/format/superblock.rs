@@ -178,13 +178,17 @@ impl Superblock {
 
     /// Writes the next generation to every copy, one at a time so that one is always whole.
     /// The distant ones go first: a volume that has grown then has its new copies in place.
+    /// One copy is enough, since the highest generation counts.
     pub fn write(&mut self, device: &dyn Device) -> io::Result<()> {
         self.generation += 1;
         let block = self.encode();
-        self.write_order().try_for_each(|address| {
-            device.write_at(address, &block)?;
-            device.flush()
-        })
+        let mut outcome = Ok(());
+        for (index, address) in self.write_order().enumerate() {
+            let written = device.write_at(address, &block);
+            device.flush()?;
+            outcome = if index == 0 { written } else { outcome.or(written) };
+        }
+        outcome
     }
 
     pub fn write_order(&self) -> impl Iterator<Item = u64> + use<> {

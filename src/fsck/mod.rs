@@ -6,12 +6,13 @@
 
 pub mod extract;
 
+use crate::catalog::fresh_log::{data_bytes, derive_space, write_fresh_log};
 use crate::device::Device;
-use crate::engine::fresh_log::{data_bytes, write_fresh_log};
-use crate::format::record::{Ino, Kind};
+use crate::format::record::{Extent, Ino, Kind};
 use crate::format::superblock::{MAX_EPOCH, Superblock, fixed_areas};
 use crate::meta::audit::{Finding, audit, metadata_blocks};
 use crate::meta::log_reader::{Care, Replay, replay};
+use crate::space::releases::STATEMENTS;
 use crate::units::show_size;
 use anyhow::Result;
 use rangemap::RangeSet;
@@ -40,6 +41,12 @@ pub enum Problem {
         "{0}: it has holes that read as zeros, which may be data that the lost blocks described"
     )]
     Holes(String),
+    #[error("{0}: it shares blocks, which may show what the other file has written to them since")]
+    Shares(String),
+    #[error(
+        "so much is lost that a file which was deleted or shortened in that time may be back, and show another file's bytes; check the older files before others may read them"
+    )]
+    Unverified,
 }
 
 impl Problem {
@@ -91,7 +98,7 @@ pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Check
     problems.extend(replay.lost.iter().map(|lost| Problem::LogLost(lost.end - lost.start)));
     problems.extend((replay.bad_records > 0).then_some(Problem::BadRecords(replay.bad_records)));
     problems.extend((replay.end_unreadable && !superblock.clean).then_some(Problem::EndUnreadable));
-    let reserved = metadata_blocks(&replay, &superblock).unwrap_or_else(|| {
+    let reserved = metadata_blocks(&replay.segments, &superblock).unwrap_or_else(|| {
         problems.push(Problem::LogOverlap);
         let segments = replay.segments.iter().flat_map(|segment| segment.ranges());
         fixed_areas(superblock.volume_bytes).chain(segments).collect()
@@ -103,7 +110,14 @@ pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Check
             .map(|finding| Problem::File { path: replay.meta.path(finding.ino), finding }),
     );
     if !replay.lost.is_empty() {
-        problems.extend(files_with_holes(&replay).map(|ino| Problem::Holes(replay.meta.path(ino))));
+        let path = |ino: Ino| replay.meta.path(ino);
+        problems.extend(files_with_holes(&replay).map(path).map(Problem::Holes));
+        let space = derive_space(&superblock, &replay.meta, &RangeSet::new());
+        let is_shared = |extent: &Extent| space.shared_within(&extent.blocks()) > 0;
+        let sharing = replay.meta.inodes.iter().filter(|(_, i)| i.extents().iter().any(is_shared));
+        problems.extend(sharing.map(|(ino, _)| Problem::Shares(path(ino))));
+        let lost_blocks: u64 = replay.lost.iter().map(|lost| lost.end - lost.start).sum();
+        problems.extend((lost_blocks >= STATEMENTS as u64).then_some(Problem::Unverified));
     }
     let data_bytes = data_bytes(&superblock, &replay.meta);
     if superblock.clean
@@ -123,11 +137,11 @@ pub fn repair(device: &dyn Device, checked: Checked) -> Result<()> {
     superblock.log_reaches = superblock.log_reaches.max(replay.tail.sequence);
     if !problems.iter().all(Problem::is_harmless) || superblock.epoch.max(replay.epoch) >= MAX_EPOCH
     {
-        return write_fresh_log(device, &mut superblock, &replay.meta, &reserved);
+        return write_fresh_log(device, &mut superblock, &replay.meta, &reserved).map(drop);
     }
     // A sector that cannot be written again is left behind with the old log.
-    if replay.settle(device, superblock.clean).is_err() {
-        return write_fresh_log(device, &mut superblock, &replay.meta, &reserved);
+    if !replay.settlement(superblock.clean).write(device)?.unwritable.is_empty() {
+        return write_fresh_log(device, &mut superblock, &replay.meta, &reserved).map(drop);
     }
     (superblock.clean, superblock.data_bytes) = (true, data_bytes);
     Ok(superblock.write(device)?)

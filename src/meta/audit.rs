@@ -5,11 +5,12 @@
 use super::log_reader::Replay;
 use super::{Body, Meta};
 use crate::clock::wall_time;
+use crate::format::log_block::Segment;
 use crate::format::record::{Attrs, Extent, Ino, MAX_FILE_BYTES, MAX_INO, ROOT, Record};
 use crate::format::superblock::{Superblock, fixed_areas};
 use crate::show::show_name;
 use rangemap::RangeSet;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
 pub const LOST_AND_FOUND: &[u8] = b"lost+found";
@@ -231,9 +232,9 @@ impl Audit<'_> {
 }
 
 /// The blocks that the superblocks and the log hold, or `None` if they overlap.
-pub fn metadata_blocks(replay: &Replay, superblock: &Superblock) -> Option<RangeSet<u64>> {
+pub fn metadata_blocks(log: &VecDeque<Segment>, superblock: &Superblock) -> Option<RangeSet<u64>> {
     let mut blocks = RangeSet::new();
-    let segments = replay.segments.iter().flat_map(|segment| segment.ranges());
+    let segments = log.iter().flat_map(|segment| segment.ranges());
     for range in fixed_areas(superblock.volume_bytes).chain(segments) {
         if blocks.overlaps(&range) {
             return None;
@@ -245,13 +246,11 @@ pub fn metadata_blocks(replay: &Replay, superblock: &Superblock) -> Option<Range
 
 /// `reserved` holds the blocks that no file may have.
 pub fn audit(replay: &mut Replay, reserved: &RangeSet<u64>) -> Vec<Finding> {
-    let Replay { meta, given_after_loss, sharing_after_loss, .. } = replay;
+    let Replay { meta, claims, .. } = replay;
     let mut audit = Audit { meta, findings: Vec::new() };
     audit.inodes();
     audit.extents(|ino, blocks| {
-        let given = given_after_loss.overlapping(blocks);
-        let taken = given.filter(|&(_, &owner)| owner != ino && !sharing_after_loss.contains(&ino));
-        reserved.overlapping(blocks).chain(taken.map(|(range, _)| range)).cloned().collect()
+        reserved.overlapping(blocks).cloned().chain(claims.taken_from(ino, blocks)).collect()
     });
     audit.tree();
     audit.findings

@@ -4,13 +4,13 @@
 //! the log, unless the superblock or a block of a later commit proves that it was once durable.
 
 use super::Meta;
+use super::claims::Claims;
 use crate::device::buffer::Aligned;
 use crate::device::{BLOCK, Device};
 use crate::format::log_block::{self, Header, LogBlock, NO_RECORD, Position, Segment};
-use crate::format::record::{Cursor, Ino, Record};
+use crate::format::record::{Cursor, Record};
 use crate::format::superblock::Superblock;
 use crate::space::allocate::segment_bytes;
-use rangemap::RangeMap;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 
@@ -47,25 +47,51 @@ pub struct Replay {
     pub epoch: u32,
     /// A checkpoint that was under way.
     pub checkpoint: Option<(Position, Cursor)>,
-    /// Who was given which blocks after the first loss. Earlier claims to them may be stale.
-    pub given_after_loss: RangeMap<u64, Ino>,
-    /// Files that may rightly share those blocks.
-    pub sharing_after_loss: BTreeSet<Ino>,
+    /// What the records after the first loss say of blocks.
+    pub claims: Claims,
+}
+
+/// The writes that make the device agree with what was replayed, for good.
+pub struct Settlement {
+    blocks: Vec<BlockCopy>,
+    /// The two copies of the place after the log's end.
+    tail: [u64; 2],
+}
+
+/// What a settlement could not do.
+#[derive(Default)]
+pub struct Unsettled {
+    pub unwritable: Vec<Range<u64>>,
+    /// The log cannot go on where it ends.
+    pub blocks_the_tail: bool,
 }
 
 impl Replay {
-    /// Makes the device agree with what was replayed, for good: mends damaged copies, completes the
-    /// last commit, and erases the start of a torn one, which a later crash could otherwise revive.
-    pub fn settle(&self, device: &dyn Device, was_clean: bool) -> std::io::Result<()> {
+    /// It mends damaged copies, completes the last commit, and erases the start of a torn one, which
+    /// a later crash could otherwise revive.
+    pub fn settlement(&self, was_clean: bool) -> Settlement {
+        let tail = [0, 1].map(|copy| self.tail.address(copy));
+        let erased = tail.map(|address| (address, vec![0; BLOCK as usize]));
+        let unsure = self.last_commit.iter().chain(&erased).filter(|_| !was_clean);
+        Settlement { blocks: self.mends.iter().chain(unsure).cloned().collect(), tail }
+    }
+}
+
+impl Settlement {
+    pub fn write(&self, device: &dyn Device) -> std::io::Result<Unsettled> {
         // The process before may have died with its last writes still in the device's cache.
         device.flush()?;
-        let erased = [0, 1].map(|copy| (self.tail.address(copy), vec![0; BLOCK as usize]));
-        let unsure = self.last_commit.iter().chain(&erased).filter(|_| !was_clean);
-        self.mends
-            .iter()
-            .chain(unsure)
-            .try_for_each(|(at, block)| device.write_at(*at, &Aligned::padded(block)))?;
-        device.flush()
+        let fails =
+            |(at, block): &&BlockCopy| device.write_at(*at, &Aligned::padded(block)).is_err();
+        let failed: Vec<u64> = self.blocks.iter().filter(fails).map(|(at, _)| *at).collect();
+        device.flush()?;
+        let may_revive =
+            |at: u64| device.read_at(at, BLOCK).ok().is_none_or(|b| b.starts_with(log_block::MARK));
+        let stuck = self.tail.map(|at| failed.contains(&at).then(|| may_revive(at)));
+        Ok(Unsettled {
+            unwritable: failed.iter().map(|&at| at..at + BLOCK).collect(),
+            blocks_the_tail: stuck.contains(&Some(true)) || !stuck.contains(&None),
+        })
     }
 }
 
@@ -173,13 +199,7 @@ impl Reader<'_> {
                     replay.checkpoint = is_newer.then_some((*start, *cursor));
                 }
                 _ if replay.lost.is_empty() => {}
-                Record::Map { ino, fresh: true, extents, .. } => {
-                    extents.iter().for_each(|e| replay.given_after_loss.insert(e.blocks(), *ino));
-                }
-                Record::Map { ino, extents, .. } if !extents.is_empty() => {
-                    replay.sharing_after_loss.insert(*ino);
-                }
-                _ => {}
+                _ => replay.claims.note(&record),
             }
             replay.meta.apply(&record);
         }
@@ -293,8 +313,7 @@ pub fn replay(
         end_unreadable: false,
         epoch: 0,
         checkpoint: None,
-        given_after_loss: RangeMap::new(),
-        sharing_after_loss: BTreeSet::new(),
+        claims: Claims::default(),
     };
     let mut reader = Reader {
         device,

@@ -4,6 +4,7 @@ use crate::device::BLOCK;
 use crate::device::buffer::Aligned;
 use crate::format::log_block::{self, Header, NO_RECORD, PAYLOAD_BYTES, Position, Segment};
 use crate::format::record::Record;
+use crate::space::Space;
 use std::collections::VecDeque;
 
 /// Records that will be committed together.
@@ -22,6 +23,15 @@ impl Batch {
             self.first_records.push(within as u16);
         }
         record.encode(&mut self.bytes);
+    }
+
+    /// Drops the records from byte `len` on.
+    pub fn truncate(&mut self, len: u64) {
+        let len = len as usize;
+        self.bytes.truncate(len);
+        self.first_records.truncate(len / PAYLOAD_BYTES + 1);
+        let last_block = self.first_records.len().saturating_sub(1) * PAYLOAD_BYTES;
+        self.first_records.pop_if(|first| last_block + usize::from(*first) >= len);
     }
 
     pub fn len(&self) -> u64 {
@@ -54,17 +64,30 @@ impl LogWriter {
         self.segments.iter().map(|segment| 2 * segment.bytes()).sum()
     }
 
-    /// One commit. `None` if `allocate` finds no room.
-    pub fn frame(
-        &mut self,
-        batch: &Batch,
-        mut allocate: impl FnMut() -> Option<Segment>,
-    ) -> Option<Vec<Stretch>> {
+    /// Bytes of one copy that are left in the segments that it has.
+    pub fn room(&self) -> u64 {
+        let next = self.segments.back().filter(|next| **next != self.tail.segment);
+        u64::from(self.tail.segment.blocks - self.tail.index) * BLOCK
+            + next.map_or(0, Segment::bytes)
+    }
+
+    /// One commit. If there is no room for it, nothing changes.
+    pub fn frame(&mut self, batch: &Batch, space: &mut Space) -> Option<Vec<Stretch>> {
+        let (tail, count) = (self.tail, self.segments.len());
+        self.lay_out(batch, space).or_else(|| {
+            self.tail = tail;
+            let taken = self.segments.drain(count..).flat_map(|segment| segment.ranges());
+            taken.for_each(|range| space.free(range));
+            None
+        })
+    }
+
+    fn lay_out(&mut self, batch: &Batch, space: &mut Space) -> Option<Vec<Stretch>> {
         let count = batch.bytes.len().div_ceil(PAYLOAD_BYTES).max(1);
         let (commit_start, mut stretches, mut index) = (self.tail.sequence, Vec::new(), 0);
         while index < count {
             if self.segments.back() == Some(&self.tail.segment) {
-                self.segments.push_back(allocate()?);
+                self.segments.push_back(space.allocate_segment()?);
             }
             let next = *self.segments.back()?;
             let fitting =

@@ -6,12 +6,14 @@
 //! So at every point the replayed state is a subset of the true one, and in the end equal to it.
 
 pub mod audit;
+mod claims;
 pub mod directory;
 pub mod extents;
 mod inode_table;
 pub mod log_reader;
 pub mod log_writer;
 pub mod snapshot;
+pub mod weight;
 
 use crate::format::record::{Attrs, Extent, Ino, Kind, ROOT, RateProfile, Record, Standing};
 use crate::show::show_name;
@@ -19,17 +21,7 @@ use directory::{Cookie, Directory};
 use extents::{Change, ExtentMap};
 use inode_table::InodeTable;
 use std::collections::{BTreeMap, BTreeSet};
-
-/// Encoded sizes, for knowing how long a checkpoint will be.
-pub const INODE_BYTES: u64 = 71 + 37;
-pub const LINK_BYTES: u64 = 28;
-pub const EXTENT_BYTES: u64 = 24;
-/// A rate profile or a standing reservation.
-pub const SIDE_RECORD_BYTES: u64 = 64;
-
-pub fn xattr_bytes(name: &[u8], value: &[u8]) -> u64 {
-    (29 + name.len() + value.len()) as u64
-}
+use weight::Weight;
 
 #[derive(Clone, Debug)]
 pub enum Body {
@@ -61,6 +53,11 @@ impl Inode {
         Self { attrs, body, parent: 0, cookie: 0, lookups: 0 }
     }
 
+    fn weighed(attrs: Attrs, total: &mut Weight) -> Self {
+        *total += Weight::inode(attrs.kind());
+        Self::new(attrs)
+    }
+
     pub fn extents(&self) -> &[Extent] {
         if let Body::File(extents) = &self.body { extents } else { &[] }
     }
@@ -73,11 +70,12 @@ impl Inode {
         self.directory().into_iter().flat_map(|directory| directory.after(0))
     }
 
-    fn body_bytes(&self) -> u64 {
+    fn weight(&self) -> Weight {
+        let own = Weight::inode(self.attrs.kind());
         match &self.body {
-            Body::Symlink(target) => target.len() as u64,
-            Body::File(extents) => extents.len() as u64 * EXTENT_BYTES,
-            _ => self.entries().map(|(_, entry)| LINK_BYTES + entry.name.len() as u64).sum(),
+            Body::Symlink(target) => own + Weight::text(target),
+            Body::File(extents) => own + Weight::EXTENT * extents.len() as i64,
+            _ => self.entries().fold(own, |sum, (_, entry)| sum + Weight::entry(&entry.name)),
         }
     }
 }
@@ -94,7 +92,8 @@ pub struct Meta {
     /// Inodes whose attributes replay has not met yet.
     pub incomplete: BTreeSet<Ino>,
     pub highest_ino: Ino,
-    content_bytes: u64,
+    /// Of all but the profiles and reservations.
+    weight: Weight,
 }
 
 impl Meta {
@@ -114,12 +113,24 @@ impl Meta {
         self.xattrs.get(&ino)?.get(name).map(|value| &**value)
     }
 
+    fn total_weight(&self) -> Weight {
+        self.weight + Weight::SIDE_RECORD * (self.profiles.len() + self.standing.len()) as i64
+    }
+
     /// About how many bytes of records a checkpoint takes.
     pub fn live_bytes(&self) -> u64 {
-        let side_records = (self.profiles.len() + self.standing.len()) as u64;
-        self.inodes.len() as u64 * INODE_BYTES
-            + self.content_bytes
-            + side_records * SIDE_RECORD_BYTES
+        self.total_weight().log_bytes as u64
+    }
+
+    /// About how much memory it all takes.
+    pub fn memory_bytes(&self) -> u64 {
+        self.total_weight().memory_bytes as u64
+    }
+
+    /// An inode number that no file will get.
+    pub fn take_number(&mut self) -> Ino {
+        self.highest_ino += 1;
+        self.highest_ino
     }
 
     /// The inode and the directories above it, as far as they are known.
@@ -153,7 +164,7 @@ impl Meta {
     fn body(&mut self, ino: Ino, mode: u32) -> &mut Body {
         let made_up = || {
             self.incomplete.insert(ino);
-            Inode::new(Attrs::new(mode | 0o700, 0, 0, 0))
+            Inode::weighed(Attrs::new(mode | 0o700, 0, 0, 0), &mut self.weight)
         };
         &mut self.inodes.get_or_insert_with(ino, made_up).body
     }
@@ -165,8 +176,7 @@ impl Meta {
     ) -> Change {
         let Body::File(extents) = self.body(ino, libc::S_IFREG) else { return Change::default() };
         let change = change(extents);
-        self.content_bytes += change.new.len() as u64 * EXTENT_BYTES;
-        self.content_bytes -= change.old.len() as u64 * EXTENT_BYTES;
+        self.weight += Weight::EXTENT * (change.new.len() as i64 - change.old.len() as i64);
         change
     }
 
@@ -176,10 +186,10 @@ impl Meta {
         self.standing.remove(&(ino, false));
         self.standing.remove(&(ino, true));
         for (name, value) in self.xattrs.remove(&ino).unwrap_or_default() {
-            self.content_bytes -= xattr_bytes(&name, &value);
+            self.weight -= Weight::xattr(&name, Some(&value));
         }
         let Some(inode) = self.inodes.remove(ino) else { return Change::default() };
-        self.content_bytes -= inode.body_bytes();
+        self.weight -= inode.weight();
         Change { old: inode.extents().to_vec(), new: Vec::new() }
     }
 
@@ -189,9 +199,7 @@ impl Meta {
             Some(value) => xattrs.insert(name.into(), value.into()),
             None => xattrs.remove(name),
         };
-        let bytes = |value: &[u8]| xattr_bytes(name, value);
-        self.content_bytes =
-            self.content_bytes + value.map_or(0, bytes) - old.as_deref().map_or(0, bytes);
+        self.weight += Weight::xattr(name, value) - Weight::xattr(name, old.as_deref());
         if xattrs.is_empty() {
             self.xattrs.remove(&ino);
         }
@@ -204,10 +212,13 @@ impl Meta {
         match record {
             Record::Inode { attrs, .. } => {
                 self.incomplete.remove(&ino);
-                let inode = self.inodes.get_or_insert_with(ino, || Inode::new(*attrs));
+                let inode = self
+                    .inodes
+                    .get_or_insert_with(ino, || Inode::weighed(*attrs, &mut self.weight));
                 if inode.attrs.kind() != attrs.kind() {
                     let change = self.remove(ino);
-                    self.inodes.get_or_insert_with(ino, || Inode::new(*attrs));
+                    self.inodes
+                        .get_or_insert_with(ino, || Inode::weighed(*attrs, &mut self.weight));
                     return change;
                 }
                 inode.attrs = *attrs;
@@ -217,7 +228,7 @@ impl Meta {
                 self.highest_ino = self.highest_ino.max(*child);
                 if let Body::Directory(directory) = self.body(ino, libc::S_IFDIR) {
                     let (cookie, new) = directory.insert(name, *child);
-                    self.content_bytes += u64::from(new) * (LINK_BYTES + name.len() as u64);
+                    self.weight += Weight::entry(name) * i64::from(new);
                     if let Some(child) = self.inodes.get_mut(*child) {
                         (child.parent, child.cookie) = (ino, cookie);
                     }
@@ -228,7 +239,7 @@ impl Meta {
                     self.inodes.get_mut(ino).map(|dir| &mut dir.body)
                 {
                     let removed = directory.remove(name);
-                    self.content_bytes -= u64::from(removed) * (LINK_BYTES + name.len() as u64);
+                    self.weight -= Weight::entry(name) * i64::from(removed);
                 }
             }
             Record::Map { start, end, extents, .. } => {
@@ -240,8 +251,7 @@ impl Meta {
             Record::Target { target, .. } => {
                 if let Body::Symlink(old) = self.body(ino, libc::S_IFLNK) {
                     let old = std::mem::replace(old, target[..].into());
-                    self.content_bytes =
-                        self.content_bytes + target.len() as u64 - old.len() as u64;
+                    self.weight += Weight::text(target) - Weight::text(&old);
                 }
             }
             Record::Checkpoint { .. } => {}

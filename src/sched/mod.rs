@@ -277,6 +277,11 @@ impl<Job> Scheduler<Job> {
         !self.starting.is_empty() || self.rotas.iter().any(|rota| !rota.sets.is_empty())
     }
 
+    /// Issues an operation that cannot wait for slack, since nothing else can go on without it.
+    pub fn interject(&mut self, request: Request<Job>, now: Seconds) -> Decision<Job> {
+        self.issue(request, Class::Interactive, None, now)
+    }
+
     fn issue(
         &mut self,
         request: Request<Job>,

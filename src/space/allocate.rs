@@ -96,6 +96,12 @@ impl Space {
         }
     }
 
+    pub(super) fn close_windows_over(&mut self, range: &Range<u64>) {
+        let inside = self.windows.iter().filter(|(_, window)| overlap(window, range));
+        let owners: Vec<Ino> = inside.map(|(&owner, _)| owner).collect();
+        owners.into_iter().for_each(|owner| self.close_window(owner));
+    }
+
     /// Bytes that a media file could take from `address` on.
     pub fn media_room_at(&self, owner: Ino, address: u64) -> u64 {
         let own = self.windows.get(&owner).filter(|window| window.start == address);
@@ -141,7 +147,20 @@ impl Space {
     }
 
     /// The copies go to the two ends of the free space, so that one scratch cannot reach both.
+    ///
+    /// If nothing else is left, released blocks are taken early: the commit that releases them
+    /// could otherwise never be written.
     pub fn allocate_segment(&mut self) -> Option<Segment> {
+        loop {
+            if let Some(segment) = self.take_segment() {
+                return Some(segment);
+            }
+            let blocks = self.releases.pop_any()?;
+            self.free(blocks);
+        }
+    }
+
+    fn take_segment(&mut self) -> Option<Segment> {
         let len = segment_bytes(self.cluster_bytes);
         let mut take = |len: u64, last: bool| {
             let pieces = self.media.aligned(len);
@@ -181,12 +200,7 @@ impl Space {
 
     /// Keeps new data out of a cluster that compaction is emptying.
     pub fn drain(&mut self, cluster: &Range<u64>) {
-        let inside = self.windows.iter().filter(|(_, window)| overlap(window, cluster));
-        inside
-            .map(|(&owner, _)| owner)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|owner| self.close_window(owner));
+        self.close_windows_over(cluster);
         for run in [self.media.remove(cluster), self.small.remove(cluster)].concat() {
             self.borrowed.insert(cluster.start);
             self.draining.insert(run);

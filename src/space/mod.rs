@@ -4,30 +4,25 @@
 //! it, and gives each back when it is empty. None of this is stored: a mount derives it from the
 //! extents, so the books cannot leak.
 //!
-//! A block that loses its last user is not handed out, and one that loses a sharer is not
-//! overwritten, until the transaction that says so is durable.
+//! A block that loses a sharer is not overwritten until the commit that says so is durable. One
+//! that loses its last user waits longer; see `releases`. A retired block, which cannot be written,
+//! is never handed out.
 
 pub mod allocate;
 pub mod refs;
+pub mod releases;
 mod runs;
 
 use crate::format::record::Ino;
 use crate::ranges::{common, common_bytes};
 use rangemap::{RangeMap, RangeSet};
+use releases::Releases;
 use runs::Runs;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
 
 /// The number of a journal commit.
-pub type Transaction = u64;
-
-/// What a transaction gives up.
-#[derive(Default)]
-struct Retired {
-    transaction: Transaction,
-    freed: Vec<Range<u64>>,
-    frozen: RangeSet<u64>,
-}
+pub type CommitNumber = u64;
 
 pub struct Space {
     pub cluster_bytes: u64,
@@ -42,8 +37,12 @@ pub struct Space {
     window_bytes: u64,
     /// For each block that several extents touch, how many beyond the first.
     sharers: RangeMap<u64, u64>,
-    retired: VecDeque<Retired>,
-    retired_bytes: u64,
+    /// Blocks that may not be overwritten until that commit is durable.
+    frozen: VecDeque<(CommitNumber, RangeSet<u64>)>,
+    releases: Releases,
+    retired: RangeSet<u64>,
+    /// Retired blocks that nothing uses any more.
+    withdrawn_bytes: u64,
 }
 
 impl Space {
@@ -63,8 +62,10 @@ impl Space {
             windows: HashMap::new(),
             window_bytes: 0,
             sharers: RangeMap::new(),
-            retired: VecDeque::new(),
-            retired_bytes: 0,
+            frozen: VecDeque::new(),
+            releases: Releases::default(),
+            retired: RangeSet::new(),
+            withdrawn_bytes: 0,
         };
         let ends = small.flat_map(|range| [range.start, range.end - 1]);
         ends.for_each(|address| _ = space.borrowed.insert(address / cluster_bytes * cluster_bytes));
@@ -86,8 +87,35 @@ impl Space {
     }
 
     /// What will be free after the next commits.
+    pub fn releases(&self) -> &Releases {
+        &self.releases
+    }
+
     pub fn retired_bytes(&self) -> u64 {
-        self.retired_bytes
+        self.retired.iter().map(|run| run.end - run.start).sum()
+    }
+
+    pub fn withdrawn_bytes(&self) -> u64 {
+        self.withdrawn_bytes
+    }
+
+    pub fn is_retired(&self, blocks: &Range<u64>) -> bool {
+        self.retired.overlaps(blocks)
+    }
+
+    /// If the blocks continue a bad area, as much free space again goes with them. So a scratch of
+    /// any length costs only a few failed writes.
+    pub fn retire(&mut self, blocks: Range<u64>) {
+        let before = blocks.start.checked_sub(1).and_then(|last| self.retired.get(&last));
+        let wider = blocks.start..blocks.end + before.map_or(0, |area| blocks.start - area.start);
+        self.close_windows_over(&wider);
+        for runs in [&mut self.media, &mut self.small, &mut self.draining] {
+            for run in runs.remove(&wider) {
+                self.withdrawn_bytes += run.end - run.start;
+                self.retired.insert(run);
+            }
+        }
+        self.retired.insert(blocks);
     }
 
     pub fn small_zone_bytes(&self) -> u64 {
@@ -135,7 +163,18 @@ impl Space {
     }
 
     /// Makes blocks available at once. Only for blocks that nothing durable refers to.
-    pub fn free(&mut self, mut range: Range<u64>) {
+    pub fn free(&mut self, range: Range<u64>) {
+        if range.is_empty() || !self.is_retired(&range) {
+            return self.free_sound(range);
+        }
+        self.withdrawn_bytes += range.end - range.start;
+        for sound in self.retired.gaps(&range).collect::<Vec<_>>() {
+            self.withdrawn_bytes -= sound.end - sound.start;
+            self.free_sound(sound);
+        }
+    }
+
+    fn free_sound(&mut self, mut range: Range<u64>) {
         while !range.is_empty() {
             let first = self.cluster_of(range.start).start;
             let next = self.borrowed.range(first..range.end).next().copied();
@@ -159,21 +198,13 @@ impl Space {
         }
     }
 
-    fn retired_in(&mut self, transaction: Transaction) -> &mut Retired {
-        if self.retired.back().is_none_or(|last| last.transaction != transaction) {
-            self.retired.push_back(Retired { transaction, ..Retired::default() });
-        }
-        let last = self.retired.len() - 1;
-        &mut self.retired[last]
-    }
-
     /// Books a change of extents. Blocks that were just allocated count as held once already, so
     /// list them in `removed` as well.
     pub fn rebook(
         &mut self,
         added: impl Iterator<Item = Range<u64>>,
         removed: impl Iterator<Item = Range<u64>>,
-        transaction: Transaction,
+        commit: CommitNumber,
     ) {
         for (range, change) in refs::net_change(added, removed) {
             let shared = self
@@ -187,41 +218,46 @@ impl Space {
                     Some(others @ 1..) => self.sharers.insert(part, others),
                     Some(0) => {
                         self.sharers.remove(part.clone());
-                        self.freeze(part, transaction);
+                        self.freeze(part, commit);
                     }
                     None => {
                         self.sharers.remove(part.clone());
-                        self.retired_bytes += part.end - part.start;
-                        self.retired_in(transaction).freed.push(part);
+                        self.releases.push(part, commit);
                     }
                 }
             }
         }
     }
 
-    /// Keeps blocks from being overwritten until the transaction is durable.
-    pub fn freeze(&mut self, range: Range<u64>, transaction: Transaction) {
-        self.retired_in(transaction).frozen.insert(range);
+    /// Keeps blocks from being overwritten until the commit is durable.
+    pub fn freeze(&mut self, range: Range<u64>, commit: CommitNumber) {
+        match self.frozen.back_mut() {
+            Some((last, blocks)) if *last == commit => blocks.insert(range),
+            _ => self.frozen.push_back((commit, RangeSet::from([range]))),
+        }
     }
 
     pub fn is_frozen(&self, range: &Range<u64>) -> bool {
-        self.retired.iter().any(|retired| retired.frozen.overlaps(range))
+        self.frozen.iter().any(|(_, blocks)| blocks.overlaps(range))
     }
 
-    pub fn settle(&mut self, durable: Transaction) {
-        while self.retired.front().is_some_and(|first| first.transaction <= durable) {
-            for range in self.retired.pop_front().into_iter().flat_map(|first| first.freed) {
-                self.retired_bytes -= range.end - range.start;
-                self.free(range);
-            }
+    /// See [`Releases::restate`].
+    pub fn restate_releases(&mut self, commit: CommitNumber, most: usize) -> Vec<Range<u64>> {
+        self.releases.restate(commit, most)
+    }
+
+    pub fn settle(&mut self, durable: CommitNumber) {
+        self.frozen.retain(|&(commit, _)| commit > durable);
+        while let Some(blocks) = self.releases.pop_settled(durable) {
+            self.free(blocks);
         }
     }
 
     /// Whether the first of these blocks may be overwritten, and for how many bytes that holds.
     pub fn exclusive_prefix(&self, range: &Range<u64>) -> (bool, u64) {
         let shared = self.sharers.overlapping(range).next().map(|(part, _)| part);
-        let frozen =
-            self.retired.iter().filter_map(|retired| retired.frozen.overlapping(range).next());
+        let barred = self.frozen.iter().map(|(_, blocks)| blocks).chain([&self.retired]);
+        let frozen = barred.filter_map(|blocks| blocks.overlapping(range).next());
         match shared.into_iter().chain(frozen).min_by_key(|part| part.start) {
             None => (true, range.end - range.start),
             Some(part) if part.start > range.start => (true, part.start - range.start),

@@ -57,7 +57,11 @@ fn a_block_is_neither_overwritten_nor_reused_before_the_commit() {
     space.settle(2);
     assert_eq!(space.exclusive_prefix(&run), (true, MIB));
     space.rebook(empty(), once(run), 3);
-    assert_eq!((space.free_bytes(), space.retired_bytes()), (15 * MIB, MIB));
-    space.settle(3);
+    assert_eq!((space.free_bytes(), space.releases().bytes()), (15 * MIB, MIB));
+    for commit in 3..=5 {
+        assert_eq!(space.free_bytes(), 15 * MIB);
+        assert_eq!(space.restate_releases(commit, 9).len(), usize::from(commit > 3));
+        space.settle(commit);
+    }
     assert_eq!(space.free_bytes(), 16 * MIB);
 }

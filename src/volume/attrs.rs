@@ -2,12 +2,13 @@
 
 use super::acl::{self, Acl};
 use super::{Caller, Volume};
+use crate::catalog::Transaction;
 use crate::clock::{Timestamp, wall_time};
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{
     Attrs, Ino, Kind, MAX_NAME_BYTES, MAX_XATTR_BYTES, RateProfile, Record,
 };
-use crate::meta::{Body, SIDE_RECORD_BYTES, xattr_bytes};
+use crate::meta::Body;
 
 const CAPABILITIES: &[u8] = b"security.capability";
 /// The kernel cannot list more than 64 KiB of names.
@@ -37,7 +38,7 @@ pub struct Changes {
 impl Volume {
     pub fn stat(&self, ino: Ino) -> Result<Stat> {
         let store = self.store();
-        let mapped = store.meta.extents(ino).iter().map(|extent| extent.blocks());
+        let mapped = store.catalog.extents(ino).iter().map(|extent| extent.blocks());
         let promised =
             store.files.get(&ino).into_iter().flat_map(|file| file.promised.iter().cloned());
         let allocated_bytes = mapped.chain(promised).map(|blocks| blocks.end - blocks.start).sum();
@@ -50,16 +51,16 @@ impl Volume {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<&[u8]> {
-        match &self.store().meta.get(ino).ok_or(Error::Stale)?.body {
+        match &self.catalog().meta().get(ino).ok_or(Error::Stale)?.body {
             Body::Symlink(target) => Ok(target),
             _ => Err(Error::Invalid("not a symbolic link")),
         }
     }
 
     /// Takes away file capabilities, and the setuid and setgid bits that `by` may not leave.
-    fn drop_privileges(&mut self, ino: Ino, by: Option<Caller>) {
-        let store = &mut self.engine.store;
-        let Some(attrs) = store.attrs(ino).ok().filter(|attrs| attrs.kind() != Kind::Directory)
+    fn drop_privileges(&self, change: &mut Transaction<'_>, ino: Ino, by: Option<Caller>) {
+        let catalog = self.catalog();
+        let Some(attrs) = catalog.attrs(ino).ok().filter(|attrs| attrs.kind() != Kind::Directory)
         else {
             return;
         };
@@ -69,50 +70,56 @@ impl Volume {
             (libc::S_ISUID | if keeps_setgid { 0 } else { libc::S_ISGID }) as u16
         });
         if attrs.mode & bits != 0 {
-            store.update(ino, |attrs| attrs.mode &= !bits);
-            self.changed_mode = true;
+            change.update(ino, move |attrs| attrs.mode &= !bits);
         }
-        if store.meta.xattr(ino, CAPABILITIES).is_some() {
-            store.log(Record::Xattr { ino, name: CAPABILITIES.to_vec(), value: None });
-        }
-    }
-
-    /// What follows from any change to a file's contents. The times are logged with the change.
-    pub(super) fn note_modified(&mut self, ino: Ino, unprivileged: Option<Caller>) {
-        self.drop_privileges(ino, unprivileged);
-        let store = &mut self.engine.store;
-        if store.meta.profiles.contains_key(&ino) {
-            store.log(Record::Profile { ino, profile: None });
-        }
-        if let Some(inode) = store.meta.inodes.get_mut(ino) {
-            inode.attrs.mtime = wall_time();
-            inode.attrs.ctime = inode.attrs.mtime;
+        if catalog.meta().xattr(ino, CAPABILITIES).is_some() {
+            change.record(Record::Xattr { ino, name: CAPABILITIES.to_vec(), value: None });
         }
     }
 
-    /// Updates the access time as `relatime` does, if that needs no wait.
+    /// Takes away what holds only for the contents that a file has now.
+    pub(super) fn void_with_contents(
+        &self,
+        change: &mut Transaction<'_>,
+        ino: Ino,
+        unprivileged: Option<Caller>,
+    ) {
+        self.drop_privileges(change, ino, unprivileged);
+        if self.catalog().meta().profiles.contains_key(&ino) {
+            change.record(Record::Profile { ino, profile: None });
+        }
+    }
+
+    /// Commits a change to a file's contents, and notes if that has changed its mode.
+    pub(super) fn commit_to(&mut self, ino: Ino, change: Transaction<'_>) -> Result<()> {
+        let mode = self.catalog().attrs(ino)?.mode;
+        self.engine.store.commit(change)?;
+        self.changed_mode |= self.catalog().attrs(ino)?.mode != mode;
+        Ok(())
+    }
+
+    /// Updates the access time as `relatime` does.
     pub(super) fn note_read(&mut self, ino: Ino) {
-        let (now, enabled) = (wall_time(), self.options.updates_atime && self.is_writable());
-        let store = &mut self.engine.store;
+        let (now, catalog) = (wall_time(), &mut self.engine.store.catalog);
         let is_old = |a: Attrs| {
             a.atime <= a.mtime.max(a.ctime).min(now) || now.saturating_sub(a.atime) > DAY_NS
         };
-        if enabled && !store.journal.is_full() && store.attrs(ino).is_ok_and(is_old) {
-            store.set_atime(ino, now);
+        if self.options.updates_atime && catalog.attrs(ino).is_ok_and(is_old) {
+            catalog.set_atime(ino, now);
         }
     }
 
     pub fn change(&mut self, ino: Ino, changes: Changes) -> Result<()> {
-        self.store().attrs(ino)?;
-        self.engine.store.make_way(0)?;
+        let old_size = self.store().attrs(ino)?.size;
+        self.catalog().check_writable()?;
+        let mut change = Transaction::default();
         if let Some(size) = changes.size {
-            self.truncate(ino, size)?;
+            self.prepare_truncation(&mut change, ino, size)?;
         }
         if changes.drops_privileges || changes.uid.or(changes.gid).is_some() {
-            self.drop_privileges(ino, Some(changes.caller));
+            self.drop_privileges(&mut change, ino, Some(changes.caller));
         }
-        let store = &mut self.engine.store;
-        store.update(ino, |attrs| {
+        change.update(ino, |attrs| {
             attrs.mode =
                 changes.mode.map_or(attrs.mode, |mode| attrs.mode & !0o7777 | mode as u16 & 0o7777);
             attrs.uid = changes.uid.unwrap_or(attrs.uid);
@@ -122,21 +129,28 @@ impl Volume {
             attrs.ctime = wall_time();
         });
         if let (Some(mode), Some(Ok(mut acl))) =
-            (changes.mode, store.meta.xattr(ino, acl::ACCESS).map(Acl::parse))
+            (changes.mode, self.catalog().meta().xattr(ino, acl::ACCESS).map(Acl::parse))
         {
             acl.set_permissions(mode);
-            store.log(Record::Xattr { ino, name: acl::ACCESS.to_vec(), value: Some(acl.bytes) });
+            change.record(Record::Xattr {
+                ino,
+                name: acl::ACCESS.to_vec(),
+                value: Some(acl.bytes),
+            });
         }
+        self.engine.store.commit(change)?;
+        changes.size.into_iter().for_each(|size| self.follow_truncation(ino, old_size, size));
         Ok(())
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<&[u8]> {
-        self.store().meta.xattr(ino, name).ok_or(Error::NoAttribute)
+        self.catalog().meta().xattr(ino, name).ok_or(Error::NoAttribute)
     }
 
     /// The names that `caller` may see, each ended by a zero byte.
     pub fn xattr_names(&self, ino: Ino, caller: Caller) -> Vec<u8> {
-        let names = self.store().meta.xattrs.get(&ino).into_iter().flat_map(|xattrs| xattrs.keys());
+        let names =
+            self.catalog().meta().xattrs.get(&ino).into_iter().flat_map(|xattrs| xattrs.keys());
         let visible = names.filter(|name| caller.is_admin() || !name.starts_with(b"trusted."));
         visible.flat_map(|name| name.iter().copied().chain([0])).collect()
     }
@@ -160,14 +174,16 @@ impl Volume {
         let len = value.map_or(0, <[u8]>::len);
         ensure(name.len() <= MAX_NAME_BYTES && len <= MAX_XATTR_BYTES, Error::AttributeTooLarge)?;
         let store = &mut self.engine.store;
-        let (attrs, old) = (store.attrs(ino)?, store.meta.xattr(ino, name).map(<[u8]>::len));
+        let (attrs, old) =
+            (store.attrs(ino)?, store.catalog.meta().xattr(ino, name).map(<[u8]>::len));
         match (must_exist, old) {
             (Some(true), None) if !is_acl => return Err(Error::NoAttribute),
             (Some(false), Some(_)) => return Err(Error::Exists),
             _ => {}
         }
         let others = store
-            .meta
+            .catalog
+            .meta()
             .xattrs
             .get(&ino)
             .into_iter()
@@ -180,12 +196,6 @@ impl Volume {
             Error::NoSpace,
         )?;
         let acl = value.filter(|_| is_acl).map(Acl::parse).transpose()?;
-        let growth = match (value, old) {
-            (Some(value), None) => xattr_bytes(name, value),
-            _ => len.saturating_sub(old.unwrap_or(0)) as u64,
-        };
-        store.make_way(growth)?;
-
         let mut mode = u32::from(attrs.mode);
         if let Some(acl) = acl.filter(|_| name == acl::ACCESS) {
             mode = mode & !0o777 | acl.permissions();
@@ -194,9 +204,10 @@ impl Volume {
                 mode &= !libc::S_ISGID;
             }
         }
-        store.log(Record::Xattr { ino, name: name.to_vec(), value: value.map(<[u8]>::to_vec) });
-        store.update(ino, |attrs| (attrs.mode, attrs.ctime) = (mode as u16, wall_time()));
-        Ok(())
+        let mut change = Transaction::default();
+        change.record(Record::Xattr { ino, name: name.to_vec(), value: value.map(<[u8]>::to_vec) });
+        change.update(ino, |attrs| (attrs.mode, attrs.ctime) = (mode as u16, wall_time()));
+        store.commit(change)
     }
 
     /// Stores a profile that was computed when the file had `mtime`.
@@ -213,8 +224,6 @@ impl Volume {
         let store = &mut self.engine.store;
         ensure(profile.is_valid(), Error::Invalid("the profile's rate or burst is out of range"))?;
         ensure(attrs.mtime == mtime, Error::InUse("the file changed while it was probed"))?;
-        store.make_way(SIDE_RECORD_BYTES)?;
-        store.log(Record::Profile { ino, profile: Some(profile) });
-        Ok(())
+        store.commit(Record::Profile { ino, profile: Some(profile) }.into())
     }
 }

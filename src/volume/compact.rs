@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::format::record::{Extent, Ino, ROOT};
 use crate::meta::extents;
 use crate::ranges::common_bytes;
-use crate::space::Transaction;
+use crate::space::CommitNumber;
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -38,7 +38,7 @@ struct Victim {
 enum Stage {
     Survey(Ino),
     Move(VecDeque<(Ino, RangeSet<u64>)>, Vec<(Rewrite, u64)>),
-    Commit(Transaction),
+    Commit(CommitNumber),
 }
 
 struct Pass {
@@ -65,7 +65,7 @@ impl Volume {
     /// Compacts the file or tree at `top`. Clusters are emptied only if that is the root.
     pub fn start_compaction(&mut self, top: Ino, caller: Caller) -> Result<()> {
         self.check_owner(top, caller)?;
-        self.store().check_writable()?;
+        self.catalog().check_writable()?;
         // One that is under way ends first. Root cuts it short at the end of its pass.
         if let Some(pass) = &mut self.compactor.pass {
             if caller.is_admin() {
@@ -88,9 +88,10 @@ impl Volume {
         {
             return;
         }
-        let (free, cluster) = (store.space.free_bytes(), store.space.cluster_bytes);
-        let is_short = store.available() > 4 * cluster as i64
-            && store.space.free_in_runs_of(cluster) < free / 2;
+        let (free, cluster) =
+            (store.catalog.space().free_bytes(), store.catalog.space().cluster_bytes);
+        let is_short = store.catalog.available() > 4 * cluster as i64
+            && store.catalog.space().free_in_runs_of(cluster) < free / 2;
         self.compactor.rests_until = store.now + REST_AFTER_RUN / 12.0;
         if is_short {
             let _ = self.start_compaction(ROOT, Caller::default());
@@ -98,7 +99,7 @@ impl Volume {
     }
 
     fn begin_pass(&mut self, top: Ino, number: u32) {
-        let space = &self.store().space;
+        let space = &self.catalog().space();
         let partial = if top == ROOT { space.part_used_clusters() } else { Vec::new() };
         // What leaves the emptiest clusters must fit in the gaps of the others.
         let (mut gaps, mut victims) =
@@ -135,11 +136,11 @@ impl Volume {
     }
 
     fn is_movable(&self, extent: &Extent) -> bool {
-        extent.is_written() && self.store().space.shared_within(&extent.blocks()) == 0
+        extent.is_written() && self.catalog().space().shared_within(&extent.blocks()) == 0
     }
 
     fn survey_file(&self, ino: Ino, mapped: &[Extent], pass: &mut Pass) {
-        let space = &self.store().space;
+        let space = &self.catalog().space();
         for extent in mapped
             .iter()
             .filter(|extent| extent.len <= LONGEST_MOVED_CLUSTERS * space.cluster_bytes)
@@ -155,7 +156,7 @@ impl Volume {
                 }
             }
         }
-        if mapped.len() > 1 && self.store().meta.ancestry(ino).any(|above| above == pass.top) {
+        if mapped.len() > 1 && self.catalog().meta().ancestry(ino).any(|above| above == pass.top) {
             let merges = self.fill_rule().merges(mapped, mapped.iter().map(Extent::end));
             let worthwhile = |range: &Range<u64>| {
                 space.typical_run() >= (range.end - range.start).min(space.cluster_bytes)
@@ -171,7 +172,7 @@ impl Volume {
 
     fn survey(&mut self, pass: &mut Pass, from: Ino) -> Stage {
         let mut work = 0;
-        for (ino, inode) in self.store().meta.inodes.iter_from(from) {
+        for (ino, inode) in self.catalog().meta().inodes.iter_from(from) {
             if work > EXTENTS_PER_SLICE {
                 return Stage::Survey(ino);
             }
@@ -185,8 +186,7 @@ impl Volume {
         }
         pass.victims.retain(|_, victim| victim.fixed_bytes == 0);
         for (&start, victim) in &mut pass.victims {
-            let space = &mut self.engine.store.space;
-            space.drain(&space.cluster_of(start));
+            self.engine.store.catalog.drain(start);
             victim
                 .pieces
                 .drain(..)
@@ -219,7 +219,7 @@ impl Volume {
             }
             while moving.len() < MOST_REWRITES
                 && moving.iter().map(|(_, bytes)| bytes).sum::<u64>()
-                    < self.store().space.cluster_bytes
+                    < self.catalog().space().cluster_bytes
                 && let Some((ino, ranges)) = waiting.pop_front()
             {
                 let bytes = bytes_of(&ranges);
@@ -239,11 +239,11 @@ impl Volume {
             &mut Stage::Survey(from) => pass.stage = self.survey(&mut pass, from),
             Stage::Move(waiting, moving) => {
                 if self.advance_moves(waiting, moving) {
-                    pass.stage = Stage::Commit(self.store().journal.latest());
+                    pass.stage = Stage::Commit(self.catalog().journal().latest());
                 }
             }
-            &mut Stage::Commit(transaction) => {
-                if self.engine.store.await_commit(transaction) != Err(Error::Blocked) {
+            &mut Stage::Commit(commit) => {
+                if self.engine.store.catalog.await_releases(commit) != Err(Error::Blocked) {
                     self.end_pass(pass, true);
                     return true;
                 }
@@ -259,12 +259,13 @@ impl Volume {
         if let Stage::Move(_, moving) = pass.stage {
             moving.into_iter().for_each(|(rewrite, _)| self.engine.store.end_rewrite(rewrite));
         }
-        let space = &mut self.engine.store.space;
-        let emptied = pass.victims.keys().filter(|&&start| !space.is_borrowed(start)).count();
-        space.stop_draining(|start| {
+        let catalog = &mut self.engine.store.catalog;
+        let emptied = pass.victims.keys().filter(|&&at| !catalog.space().is_borrowed(at)).count();
+        catalog.stop_draining(|start| {
             pass.victims.get(&start).is_none_or(|victim| victim.was_borrowed)
         });
         self.compactor.report.clusters_returned += emptied as u64;
+        let space = catalog.space();
         let gained = space.free_in_runs_of(space.cluster_bytes)
             >= pass.long_runs_before + space.cluster_bytes;
         if may_go_on && gained && emptied > 0 && pass.number < MOST_PASSES && self.is_writable() {
@@ -276,7 +277,7 @@ impl Volume {
     }
 
     pub(super) fn stop_compaction(&mut self) {
-        self.options.compacts_by_itself = false;
+        self.compactor.rests_until = self.now() + REST_AFTER_RUN;
         if let Some(pass) = self.compactor.pass.take() {
             self.end_pass(pass, false);
         }

@@ -1,11 +1,11 @@
 //! Splices: several replacements of byte ranges in one file, as one atomic edit.
 
 use super::fill_rule::FillRule;
-use super::handles::HandleId;
+use super::handles::{Handle, HandleId};
 use super::ranges::byte_range;
 use super::sync::Sync;
 use super::{Caller, Volume};
-use crate::engine::books::MAX_FILE_EXTENTS;
+use crate::catalog::{MAX_FILE_EXTENTS, Transaction};
 use crate::engine::rewrite::Rewrite;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{Extent, Ino, MAX_FILE_BYTES, Record};
@@ -48,7 +48,7 @@ struct Step {
 
 impl Volume {
     pub(super) fn fill_rule(&self) -> FillRule {
-        FillRule { fill: self.options.fill, cluster_bytes: self.store().space.cluster_bytes }
+        FillRule { fill: self.options.fill, cluster_bytes: self.catalog().space().cluster_bytes }
     }
 
     /// Returns when the edit is durable and the fill rule holds.
@@ -57,7 +57,7 @@ impl Volume {
         if !splice.applied {
             let cuts = self.apply_splice(ino, splice)?;
             splice.applied = true;
-            let merges = self.fill_rule().merges(self.store().meta.extents(ino), cuts);
+            let merges = self.fill_rule().merges(self.catalog().extents(ino), cuts);
             splice.merging = Some(self.engine.store.begin_rewrite(ino, merges));
         }
         if let Some(mut merging) = splice.merging.take() {
@@ -112,13 +112,32 @@ impl Volume {
         Ok(steps)
     }
 
+    /// Refuses to move bytes under a handle whose next write would then land in the wrong place.
+    /// One that appends follows the end, and the edit's own handles know of it.
+    fn check_other_writers(&self, ino: Ino, splice: &Splice) -> Result<()> {
+        let parts = &splice.replacements;
+        let is_own = |id: HandleId| {
+            id == splice.target || parts.iter().any(|part| self.handle_with(part.source) == Ok(id))
+        };
+        let is_harmed = |(id, handle): (usize, &Handle)| {
+            let Handle { mode, .. } = handle;
+            handle.ino == ino && mode.writes && !mode.appends && !is_own(HandleId(id as u64))
+        };
+        let moves = parts.iter().any(|part| part.remove != part.length);
+        ensure(
+            !moves || !self.handles.iter().any(is_harmed),
+            Error::InUse("another program has the file open for writing"),
+        )
+    }
+
     /// Returns the cut points, in the offsets from after the edit.
     fn apply_splice(&mut self, ino: Ino, splice: &Splice) -> Result<Vec<u64>> {
         let first =
             splice.replacements.first().ok_or(Error::Invalid("there is nothing to do"))?.offset;
         ensure(!self.handle(splice.target)?.mode.appends, Error::WrongDirection)?;
-        self.store().check_writable()?;
+        self.catalog().check_writable()?;
         self.check_undisturbed(ino, first)?;
+        self.check_other_writers(ino, splice)?;
         let steps = self.prepare_steps(ino, &splice.replacements)?;
         let (mut cuts, mut growth) = (Vec::new(), 0_i64);
         let size = self.store().attrs(ino)?.size;
@@ -134,15 +153,9 @@ impl Volume {
                 Error::TooLarge,
             )?;
         }
-        let inserted: Vec<Extent> =
-            steps.iter().flat_map(|step| step.extents.iter().copied()).collect();
-        // Cutting is a way to make room, so it works on a full volume if it frees a cluster.
-        let frees = inserted.is_empty()
-            && -growth >= (steps.len() as u64 * self.store().space.cluster_bytes) as i64;
-        self.make_way_for_extents(ino, if frees { 0 } else { inserted.len() + steps.len() })?;
         if self.has_readers(ino) {
             let mut edited = ExtentMap::default();
-            edited.replace(0..MAX_FILE_BYTES, self.store().meta.extents(ino));
+            edited.replace(0..MAX_FILE_BYTES, self.catalog().extents(ino));
             for step in steps.iter().rev() {
                 edited.shift(step.removed.end, step.inserted.end);
                 edited.replace(step.inserted.clone(), &step.extents);
@@ -150,24 +163,16 @@ impl Volume {
             self.check_layout(ino, &edited)?;
         }
 
-        self.holding(&inserted, |volume| {
-            volume.engine.store.discard(ino, first..MAX_FILE_BYTES);
-            for step in steps.iter().rev() {
-                if step.removed.end != step.inserted.end {
-                    volume.engine.store.log(Record::Shift {
-                        ino,
-                        from: step.removed.end,
-                        to: step.inserted.end,
-                    });
-                }
-                volume.remap(ino, step.inserted.clone(), &step.extents);
+        let (mut change, size) = (Transaction::default(), Some(size.saturating_add_signed(growth)));
+        for step in steps.iter().rev() {
+            if step.removed.end != step.inserted.end {
+                change.record(Record::Shift { ino, from: step.removed.end, to: step.inserted.end });
             }
-        });
-        self.finish_change(
-            ino,
-            Some(size.saturating_add_signed(growth)),
-            splice.caller.if_unprivileged(),
-        );
+            change.remap(ino, step.inserted.clone(), &step.extents);
+        }
+        self.finish_change(&mut change, ino, size, splice.caller.if_unprivileged());
+        self.engine.store.commit(change)?;
+        self.engine.store.follow_change(ino, first..MAX_FILE_BYTES, size);
         self.engine.store.activate(ino).edited = true;
         self.follow_layout(ino, first);
         cuts.dedup();

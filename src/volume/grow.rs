@@ -2,11 +2,9 @@
 
 use super::Volume;
 use crate::device::{BLOCK, block_floor};
-use crate::engine::journal::batch_limit;
-use crate::error::{Error, Result, ensure};
-use crate::format::superblock::{VOLUME_BYTES, ZONES, fixed_areas};
+use crate::error::Result;
+use crate::format::superblock::{VOLUME_BYTES, ZONES};
 use crate::model::profile::DiskProfile;
-use rangemap::RangeSet;
 
 /// The sizes before and after, and the superblock generation that has the new one.
 #[derive(Default)]
@@ -17,11 +15,11 @@ impl Volume {
     /// call's `device_bytes` counts.
     pub fn grow(&mut self, grow: &mut Grow, device_bytes: u64) -> Result<u64> {
         let store = &mut self.engine.store;
-        store.check_writable()?;
+        store.catalog.check_writable()?;
         let new = block_floor(device_bytes).min(*VOLUME_BYTES.end());
         let (old, new, generation) = match grow.0 {
             Some(begun) => begun,
-            None if new <= store.journal.superblock.volume_bytes => return Ok(0),
+            None if new <= store.catalog.superblock().volume_bytes => return Ok(0),
             None => {
                 // The new space was not measured, and counts as the slowest.
                 let known = &store.disk;
@@ -33,22 +31,15 @@ impl Volume {
                         _ => known.slowest_rate(),
                     });
                 let (old, disk) = (
-                    store.journal.superblock.volume_bytes,
+                    store.catalog.superblock().volume_bytes,
                     DiskProfile { bytes: new, zone_bytes_s, ..known.clone() },
                 );
-                let generation = store
-                    .journal
-                    .amend_superblock(|sb| (sb.volume_bytes, sb.timing) = (new, disk.to_timing()));
+                let generation = store.catalog.begin_growth(new, disk.to_timing());
                 (store.disk, store.stirred) = (disk.clone(), true);
                 self.engine.sched.set_disk(disk);
                 *grow.0.insert((old, new, generation))
             }
         };
-        // No record may refer to the new space before every superblock includes it.
-        ensure(store.journal.durable_generation >= generation, Error::Blocked)?;
-        let fixed: RangeSet<u64> = fixed_areas(new).collect();
-        fixed.gaps(&(old..new)).for_each(|range| store.space.free(range));
-        store.journal.batch_limit = batch_limit(new);
-        Ok(new - old)
+        store.catalog.await_growth(generation, old..new).map(|()| new - old)
     }
 }

@@ -48,7 +48,7 @@ pub struct Handle {
 impl Volume {
     /// A file of this size is a media file.
     pub(super) fn media_threshold(&self) -> u64 {
-        self.store().space.cluster_bytes.min(MIB)
+        self.catalog().space().cluster_bytes.min(MIB)
     }
 
     pub fn has_open_files(&self) -> bool {
@@ -71,7 +71,7 @@ impl Volume {
         let store = &mut self.engine.store;
         store.attrs(ino)?;
         if mode.writes {
-            store.check_writable()?;
+            store.catalog.check_writable()?;
         }
         let file = store.activate(ino);
         file.handles += 1;
@@ -118,7 +118,10 @@ impl Volume {
         let file = self.engine.store.activate(handle.ino);
         file.handles -= 1;
         file.write_handles -= u32::from(handle.mode.writes);
-        if file.write_handles == 0 && file.dirty.bytes() >= MIB {
+        let is_done = handle.mode.writes && file.write_handles == 0;
+        if is_done && std::mem::take(&mut file.emptied) && file.pending_bytes() > 0 {
+            self.engine.store.hasten_replacement(handle.ino);
+        } else if file.write_handles == 0 && file.dirty.bytes() >= MIB {
             self.engine.store.keep_flushing(handle.ino);
         }
         self.engine.refresh_file(handle.ino, u64::MAX);

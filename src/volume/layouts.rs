@@ -16,25 +16,31 @@ impl Volume {
         let layout = Layout::of(&written, &store.disk);
         match store.files.get(&ino).filter(|file| file.writer.is_some() || file.pending_bytes() > 0)
         {
-            Some(_) => {
-                layout.or(&Layout::in_pieces(store.disk.slowest_rate(), store.space.typical_run()))
-            }
+            Some(_) => layout.or(&Layout::in_pieces(
+                store.disk.slowest_rate(),
+                store.catalog.space().typical_run(),
+            )),
             None => layout,
         }
     }
 
     /// New data may land in any zone.
     fn append_layout(&self) -> Layout {
-        Layout::in_runs(self.store().disk.slowest_rate(), self.store().space.typical_run())
+        Layout::in_runs(self.store().disk.slowest_rate(), self.catalog().space().typical_run())
     }
 
     pub(super) fn write_layout(&self, ino: Ino, offset: u64) -> Layout {
         let store = self.store();
-        match extents::overlapping(store.meta.extents(ino), &(block_ceil(offset)..MAX_FILE_BYTES)) {
+        match extents::overlapping(
+            store.catalog.extents(ino),
+            &(block_ceil(offset)..MAX_FILE_BYTES),
+        ) {
             [] => self.append_layout(),
             ahead => {
-                let growing =
-                    Layout::in_pieces(store.disk.slowest_rate(), store.space.typical_run());
+                let growing = Layout::in_pieces(
+                    store.disk.slowest_rate(),
+                    store.catalog.space().typical_run(),
+                );
                 Layout::of(ahead, &store.disk).or(&growing)
             }
         }
@@ -92,11 +98,11 @@ impl Volume {
     /// Brings the file's sessions up to date with new extents from `offset` on.
     pub(super) fn follow_layout(&mut self, ino: Ino, offset: u64) {
         if self.has_readers(ino) {
-            let (ids, demands) = self.demands_with(ino, self.store().meta.extents(ino));
+            let (ids, demands) = self.demands_with(ino, self.catalog().extents(ino));
             if self.engine.sched.amend(&ids, &demands, self.engine.store.now).is_err() {
                 tracing::warn!(
                     "{} is now too scattered for its sessions",
-                    self.store().meta.path(ino)
+                    self.catalog().meta().path(ino)
                 );
             }
         }

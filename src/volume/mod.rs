@@ -19,6 +19,7 @@ mod places;
 pub mod ranges;
 pub mod read;
 mod reap;
+pub mod remount;
 mod report;
 pub mod reserve;
 pub mod service;
@@ -29,10 +30,11 @@ pub mod sync;
 pub mod usage;
 pub mod write;
 
+use crate::catalog::{Catalog, Limits};
 use crate::clock::Seconds;
 use crate::device::Device;
-use crate::engine::io::{Failure, Io};
-use crate::engine::store::{Health, Store};
+use crate::engine::io::{Io, Outcome};
+use crate::engine::store::Store;
 use crate::engine::{Engine, Next, TICK};
 use crate::error::{Error, Result};
 use crate::format::record::Ino;
@@ -45,7 +47,10 @@ pub use caller::Caller;
 
 pub const LEAST_BUFFER_BYTES: u64 = 16 * MIB;
 /// Above what is measured, for the default file limit.
-const MEMORY_PER_FILE: u64 = 300;
+const MEMORY_PER_FILE: u64 = 320;
+/// What the default budget for metadata allows on top of its files, and for each, if RAM does.
+const LEAST_METADATA_BYTES: u64 = 16 * MIB;
+const AMPLE_MEMORY_PER_FILE: u64 = 1024;
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -53,6 +58,8 @@ pub struct Options {
     pub updates_atime: bool,
     pub buffer_bytes: u64,
     pub max_files: u64,
+    /// Memory for all metadata. `None` follows `max_files`.
+    pub max_metadata_bytes: Option<u64>,
     pub io_timeout: Seconds,
     /// After an edit, every piece but the last fills this share of a cluster.
     pub fill: f64,
@@ -70,12 +77,22 @@ impl Default for Options {
             updates_atime: true,
             buffer_bytes: (ram / 4).clamp(LEAST_BUFFER_BYTES, GIB),
             max_files: ram / 2 / MEMORY_PER_FILE,
+            max_metadata_bytes: None,
             io_timeout: 60.0,
             fill: 0.5,
             compacts_by_itself: true,
             user_share: f64::INFINITY,
             user_sessions: usize::MAX,
         }
+    }
+}
+
+impl Options {
+    fn limits(&self) -> Limits {
+        let ample = self.max_files * AMPLE_MEMORY_PER_FILE + LEAST_METADATA_BYTES;
+        let fitting = ample.min(crate::process::memory_limit() / 2);
+        let default = fitting.max(self.max_files * MEMORY_PER_FILE);
+        Limits { files: self.max_files, memory_bytes: self.max_metadata_bytes.unwrap_or(default) }
     }
 }
 
@@ -92,14 +109,18 @@ pub struct Volume {
     /// Ordinary readers that share the read-ahead memory.
     streaming_readers: u64,
     next_tick: Seconds,
+    is_shutting_down: bool,
     /// An operation has taken a setuid or setgid bit away, which the kernel must be told.
     pub changed_mode: bool,
 }
 
 impl Volume {
     pub fn open(device: &dyn Device, options: Options) -> anyhow::Result<Self> {
-        let engine =
-            Engine::load(device, !options.read_only, options.buffer_bytes, options.io_timeout)?;
+        let mut catalog = Catalog::load(device, options.limits())?;
+        if !options.read_only {
+            catalog.open_for_writing(device)?;
+        }
+        let engine = Engine::new(catalog, options.buffer_bytes, options.io_timeout);
         let mut volume = Self {
             engine,
             options,
@@ -111,9 +132,10 @@ impl Volume {
             compactor: compact::Compactor::default(),
             streaming_readers: 0,
             next_tick: 0.0,
+            is_shutting_down: false,
             changed_mode: false,
         };
-        volume.drop_orphans();
+        volume.orphans().into_iter().for_each(|ino| volume.reap(ino));
         volume.load_reservations();
         Ok(volume)
     }
@@ -122,24 +144,25 @@ impl Volume {
         &self.engine.store
     }
 
+    pub fn catalog(&self) -> &Catalog {
+        &self.engine.store.catalog
+    }
+
     fn now(&self) -> Seconds {
         self.engine.store.now
     }
 
     fn is_writable(&self) -> bool {
-        self.store().health == Health::Writable
+        self.catalog().check_writable().is_ok()
     }
 
     pub fn set_time(&mut self, now: Seconds) {
         self.engine.store.now = now;
+        self.engine.store.catalog.set_time(now);
     }
 
     /// Tries an operation once. Every operation goes through here.
     pub fn attempt<T>(&mut self, operation: &mut impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
-        if self.store().health == Health::Hung {
-            return operation(self)
-                .map_err(|error| if error == Error::Blocked { Error::Io } else { error });
-        }
         let mut result = operation(self);
         if matches!(result, Err(Error::NoSpace)) && self.drop_doomed() {
             result = operation(self);
@@ -150,6 +173,7 @@ impl Volume {
             }
         }
         self.reap_idle();
+        self.engine.store.stirred |= self.catalog().journal().is_due();
         result
     }
 
@@ -171,8 +195,8 @@ impl Volume {
         }
     }
 
-    pub fn complete(&mut self, io: Io, result: std::result::Result<(), Failure>) {
-        self.engine.complete(io, result);
+    pub fn complete(&mut self, io: Io, outcome: Outcome) {
+        self.engine.complete(io, outcome);
         self.reap_idle();
     }
 }

@@ -2,12 +2,13 @@
 
 use super::handles::HandleId;
 use super::{Caller, Volume};
+use crate::catalog::Transaction;
+use crate::clock::wall_time;
 use crate::device::{block_floor, whole_blocks};
-use crate::engine::books::{MAX_FILE_EXTENTS, METADATA_COST};
 use crate::engine::file::Piece;
 use crate::error::{Error, Result, ensure};
-use crate::format::record::{Extent, Ino, Kind, MAX_FILE_BYTES, Record};
-use crate::meta::{EXTENT_BYTES, extents};
+use crate::format::record::{Extent, Ino, Kind, MAX_FILE_BYTES};
+use crate::meta::extents;
 use rangemap::RangeSet;
 use std::ops::Range;
 
@@ -36,51 +37,78 @@ impl Volume {
         ensure(!file.is_storing(&whole_blocks(range)), Error::Blocked)
     }
 
-    /// Makes `range` hold `extents`, and forgets what memory had of it.
-    pub(super) fn remap(&mut self, ino: Ino, range: Range<u64>, extents: &[Extent]) {
-        let store = &mut self.engine.store;
-        if range.is_empty() {
-            return;
-        }
-        store.discard(ino, range.clone());
-        if !extents.is_empty() || !extents::overlapping(store.meta.extents(ino), &range).is_empty()
-        {
-            Record::maps(ino, range, false, extents)
-                .into_iter()
-                .for_each(|record| store.log(record));
-        }
-    }
-
-    /// Logs the inode, with a new size if one is given.
+    /// Adds what follows from any change to a file's contents, with a new size if one is given.
     pub(super) fn finish_change(
-        &mut self,
+        &self,
+        change: &mut Transaction<'_>,
         ino: Ino,
         size: Option<u64>,
         unprivileged: Option<Caller>,
     ) {
-        self.note_modified(ino, unprivileged);
-        let threshold = self.media_threshold();
-        let store = &mut self.engine.store;
-        store.update(ino, |attrs| {
-            attrs.size = size.unwrap_or(attrs.size);
+        self.void_with_contents(change, ino, unprivileged);
+        let (threshold, now) = (self.media_threshold(), wall_time());
+        change.update(ino, move |attrs| {
+            (attrs.size, attrs.mtime, attrs.ctime) = (size.unwrap_or(attrs.size), now, now);
             attrs.media |= attrs.size >= threshold;
         });
-        if let (Some(file), Some(size)) = (store.files.get_mut(&ino), size) {
-            file.size = size;
-        }
     }
 
-    pub(super) fn truncate(&mut self, ino: Ino, size: u64) -> Result<()> {
+    pub(super) fn prepare_truncation(
+        &mut self,
+        change: &mut Transaction<'_>,
+        ino: Ino,
+        size: u64,
+    ) -> Result<()> {
         let attrs = self.store().attrs(ino)?;
         ensure(attrs.kind() != Kind::Directory, Error::IsDirectory)?;
         ensure(attrs.kind() == Kind::File, Error::Invalid("not a regular file"))?;
         let beyond = byte_range(size, 0)?.end..MAX_FILE_BYTES;
         if size <= attrs.size {
             self.await_stores(ino, &beyond)?;
-            self.remap(ino, beyond, &[]);
+            if !extents::overlapping(self.catalog().extents(ino), &beyond).is_empty() {
+                change.remap(ino, beyond, &[]);
+            }
         }
-        self.finish_change(ino, Some(size), None);
-        self.engine.refresh_file(ino, size.min(attrs.size));
+        self.finish_change(change, ino, Some(size), None);
+        Ok(())
+    }
+
+    pub(super) fn follow_truncation(&mut self, ino: Ino, old_size: u64, size: u64) {
+        let store = &mut self.engine.store;
+        store.follow_change(
+            ino,
+            if size <= old_size { size..MAX_FILE_BYTES } else { 0..0 },
+            Some(size),
+        );
+        store.files.entry(ino).and_modify(|file| file.emptied |= size == 0 && old_size > 0);
+        self.engine.refresh_file(ino, size.min(old_size));
+    }
+
+    /// Adds unwritten extents for `holes`.
+    fn preallocate(
+        &mut self,
+        change: &mut Transaction<'_>,
+        ino: Ino,
+        holes: Vec<Range<u64>>,
+        media: bool,
+    ) -> Result<()> {
+        let catalog = &mut self.engine.store.catalog;
+        for mut hole in holes {
+            let before =
+                extents::clipped(catalog.extents(ino), hole.start.saturating_sub(1)..hole.start);
+            let mut after = before.last().map(|extent| extent.blocks().end);
+            while !hole.is_empty() {
+                let blocks = match media {
+                    true => catalog.allocate_media(ino, hole.end - hole.start, 0, after),
+                    false => catalog.allocate_small(hole.end - hole.start, after),
+                };
+                let blocks = blocks.ok_or(Error::NoSpace)?;
+                let extent = Extent::new(hole.start, blocks.end - blocks.start, blocks.start);
+                (hole.start, after) = (extent.end(), Some(blocks.end));
+                change.map_own(ino, extent.offset..extent.end(), extent.unwritten(), Some(blocks));
+            }
+        }
+        change.update(ino, move |attrs| attrs.media = media);
         Ok(())
     }
 
@@ -95,11 +123,9 @@ impl Volume {
         ensure(!range.is_empty(), Error::Invalid("the length is 0"))?;
         let threshold = self.media_threshold();
         let store = &mut self.engine.store;
-        // A punch that frees space, or that adds no extent, must work on a full volume.
-        store.make_way(0)?;
+        store.catalog.check_writable()?;
         store.quiesce(ino, range.clone())?;
-        let mapped = store.meta.extents(ino);
-        ensure(mapped.len() < MAX_FILE_EXTENTS, Error::TooLarge)?;
+        let mapped = store.catalog.extents(ino);
 
         // Whole pages keep their own blocks when they are cleared.
         let pages = whole_blocks(&range);
@@ -117,52 +143,23 @@ impl Volume {
             .collect();
         let holes: Vec<Range<u64>> = backed.gaps(&pages).filter(|_| how.allocates).collect();
         let bytes: u64 = holes.iter().map(|hole| hole.end - hole.start).sum();
-        let frees = !inner.is_empty() && needy.gaps(&inner).next().is_some();
-        let splits = extents::overlapping(mapped, &range)
-            .first()
-            .is_some_and(|extent| extent.offset < range.start && range.end < extent.end());
-        if how.allocates || splits && !frees {
-            // The free space may be in pieces, each of which takes an extent.
-            let pieces = holes.len() as u64
-                + 1
-                + bytes / store.space.typical_run().min(store.space.cluster_bytes);
-            store.require(bytes + pieces * EXTENT_BYTES * METADATA_COST)?;
+        let attrs = store.attrs(ino)?;
+        let mut change = Transaction::default();
+        if !extents::overlapping(mapped, &cleared).is_empty() {
+            change.remap(ino, cleared.clone(), &kept);
         }
-
-        if how.clears {
-            self.remap(ino, range.clone(), &kept);
-        }
-        let store = &mut self.engine.store;
-        let media = store.attrs(ino)?.media || how.allocates && range.end >= threshold;
-        store.meta.inodes.get_mut(ino).ok_or(Error::Stale)?.attrs.media = media;
-        for mut hole in holes {
-            while !hole.is_empty() {
-                let (len, before) =
-                    (hole.end - hole.start, hole.start.saturating_sub(1)..hole.start);
-                let after = extents::clipped(store.meta.extents(ino), before)
-                    .next()
-                    .map(|extent| extent.blocks().end);
-                let blocks = if media {
-                    store.space.allocate_media(ino, len, 0, after)
-                } else {
-                    store.space.allocate_small(len, after)
-                };
-                let blocks = blocks.ok_or(Error::NoSpace)?;
-                let extent =
-                    Extent::new(hole.start, blocks.end - blocks.start, blocks.start).unwritten();
-                let record = Record::Map {
-                    ino,
-                    start: hole.start,
-                    end: extent.end(),
-                    fresh: true,
-                    extents: vec![extent],
-                };
-                store.log_allocated(record, Some(blocks));
-                hole.start = extent.end();
+        if bytes > 0 {
+            store.require(bytes)?;
+            let media = attrs.media || range.end >= threshold;
+            if let Err(error) = self.preallocate(&mut change, ino, holes, media) {
+                self.engine.store.catalog.abandon(change);
+                return Err(error);
             }
         }
-        let grows = !how.keeps_size && range.end > store.attrs(ino)?.size;
-        self.finish_change(ino, grows.then_some(range.end), caller.if_unprivileged());
+        let size = (!how.keeps_size && range.end > attrs.size).then_some(range.end);
+        self.finish_change(&mut change, ino, size, caller.if_unprivileged());
+        self.commit_to(ino, change)?;
+        self.engine.store.follow_change(ino, cleared, size);
         self.engine.refresh_file(ino, range.start);
         Ok(())
     }
@@ -173,7 +170,7 @@ impl Volume {
         let store = self.store();
         let file = store.files.get(&ino).ok_or(Error::Stale)?;
         ensure(offset < file.size, Error::PastEnd)?;
-        let mut pieces = file.pieces(store.meta.extents(ino), offset..file.size);
+        let mut pieces = file.pieces(store.catalog.extents(ino), offset..file.size);
         let found = pieces
             .find(|(_, piece)| matches!(piece, Piece::Zeros) != to_data)
             .map(|(part, _)| part.start);
@@ -182,26 +179,9 @@ impl Volume {
 
     /// The written extents of `range`, moved to begin at `offset`.
     pub(super) fn copy_extents(&self, ino: Ino, range: Range<u64>, offset: u64) -> Vec<Extent> {
-        let written = extents::clipped(self.store().meta.extents(ino), range.clone())
-            .filter(Extent::is_written);
+        let written =
+            extents::clipped(self.catalog().extents(ino), range.clone()).filter(Extent::is_written);
         written.map(|extent| extent.at_offset(extent.offset - range.start + offset)).collect()
-    }
-
-    /// Checks that `ino` can take `count` more extents.
-    pub(super) fn make_way_for_extents(&mut self, ino: Ino, count: usize) -> Result<()> {
-        let store = &mut self.engine.store;
-        ensure(store.meta.extents(ino).len() + count <= MAX_FILE_EXTENTS, Error::TooLarge)?;
-        store.make_way(count as u64 * EXTENT_BYTES)
-    }
-
-    /// Runs `change` while the blocks of `extents` are held, so that it may unmap them and map
-    /// them again.
-    pub(super) fn holding(&mut self, extents: &[Extent], change: impl FnOnce(&mut Self)) {
-        let (blocks, none) = (|| extents.iter().map(Extent::blocks), std::iter::empty);
-        let transaction = self.store().journal.open;
-        self.engine.store.space.rebook(blocks(), none(), transaction);
-        change(self);
-        self.engine.store.space.rebook(none(), blocks(), transaction);
     }
 
     /// Sharing the page that a session is appending to would make that session wait.
@@ -230,21 +210,21 @@ impl Volume {
         // The kernel copies what cannot be shared.
         let len = len.min(self.shareable_end(source).saturating_sub(from.1));
         ensure(len > 0, Error::Unsupported)?;
-        let mapped =
-            extents::overlapping(self.store().meta.extents(source), &(from.1..from.1 + len));
+        let mapped = extents::overlapping(self.catalog().extents(source), &(from.1..from.1 + len));
         let len = mapped.get(EXTENTS_PER_CLONE).map_or(len, |next| next.offset - from.1);
         let (read, written) = (from.1..from.1 + len, byte_range(to.1, len)?);
-        self.store().check_writable()?;
+        self.catalog().check_writable()?;
         let clean = self.engine.store.quiesce(source, read.clone());
         clean.and(self.engine.store.quiesce(target, written.clone()))?;
         let extents = self.copy_extents(source, read, written.start);
-        self.make_way_for_extents(target, extents.len() + 1)?;
-
-        self.holding(&extents, |volume| volume.remap(target, written.clone(), &extents));
-        let grows = written.end > self.store().attrs(target)?.size;
+        let size = (written.end > self.store().attrs(target)?.size).then_some(written.end);
+        let mut change = Transaction::default();
+        change.remap(target, written.clone(), &extents);
         // Dirty data further on keeps the stored size below the true one.
-        self.engine.store.update(target, |attrs| attrs.size = attrs.size.max(written.end));
-        self.finish_change(target, grows.then_some(written.end), caller.if_unprivileged());
+        change.update(target, |attrs| attrs.size = attrs.size.max(written.end));
+        self.finish_change(&mut change, target, size, caller.if_unprivileged());
+        self.commit_to(target, change)?;
+        self.engine.store.follow_change(target, written.clone(), size);
         self.follow_layout(target, written.start);
         Ok(len)
     }

@@ -5,7 +5,6 @@ use super::handles::HandleId;
 use crate::clock::Seconds;
 use crate::engine::file::Piece;
 use crate::engine::pool::{Account, Slice};
-use crate::engine::store::Health;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::Ino;
 use crate::sched::Class;
@@ -62,7 +61,6 @@ impl Read {
 impl Volume {
     pub fn read(&mut self, read: &mut Read) -> Result<Data> {
         let ino = self.handle(read.handle)?.ino;
-        ensure(self.store().health != Health::Hung, Error::Io)?;
         let now = self.now();
         let file = self.engine.store.activate(ino);
         file.last_used = now;
@@ -76,10 +74,12 @@ impl Volume {
         let session = self.session_of(read.handle, false);
         let starting =
             session.is_some_and(|id| self.engine.sched.stream(id).phase == Phase::Starting);
-        ensure(!starting || now >= read.hold_until, Error::Blocked)?;
+        let is_out = self.store().health.fails_reads(now);
+        ensure(!starting || is_out || now >= read.hold_until, Error::Blocked)?;
 
         let data = match self.gather(ino, read)? {
             Ok(data) => data,
+            Err(_) if is_out => return Err(Error::Io),
             Err(missing) => {
                 self.miss(ino, read, missing, session)?;
                 return Err(Error::Blocked);
@@ -104,7 +104,7 @@ impl Volume {
         let len = (whole.end - whole.start) as usize;
         read.gathered.truncate(len);
         for (part, piece) in file
-            .pieces(store.meta.extents(ino), whole.start + read.gathered.len() as u64..whole.end)
+            .pieces(store.catalog.extents(ino), whole.start + read.gathered.len() as u64..whole.end)
         {
             match piece {
                 Piece::Bytes(slice) if part == whole => return Ok(Ok(Data::Shared(slice))),

@@ -1,21 +1,18 @@
 //! The end of removed files: an inode goes once it has no name and nothing refers to it.
 
 use super::Volume;
-use crate::format::record::{Extent, Ino, Record};
+use crate::catalog::Mode;
+use crate::format::record::{Extent, Ino};
 
 impl Volume {
     /// The kernel has taken a reference to the inode.
     pub fn remember(&mut self, ino: Ino) {
-        if let Some(inode) = self.engine.store.meta.inodes.get_mut(ino) {
-            inode.lookups += 1;
-        }
+        self.engine.store.catalog.count_lookups(ino, 1, 0);
     }
 
     pub fn forget(&mut self, ino: Ino, references: u64) {
-        if let Some(inode) = self.engine.store.meta.inodes.get_mut(ino) {
-            inode.lookups = inode.lookups.saturating_sub(references);
-            self.reap(ino);
-        }
+        self.engine.store.catalog.count_lookups(ino, 0, references);
+        self.reap(ino);
     }
 
     /// Frees the inode if it has no name and nothing refers to it. While the kernel does, an open
@@ -23,11 +20,12 @@ impl Volume {
     pub(super) fn reap(&mut self, ino: Ino) {
         let store = &mut self.engine.store;
         self.doomed.remove(&ino);
-        let Some(inode) = store.meta.get(ino).filter(|inode| inode.attrs.nlink == 0) else {
+        let Some(inode) = store.catalog.meta().get(ino).filter(|inode| inode.attrs.nlink == 0)
+        else {
             return;
         };
         if store.files.get(&ino).is_some_and(|file| file.handles > 0)
-            || store.check_writable().is_err()
+            || *store.catalog.mode() != Mode::Writable
         {
             return;
         }
@@ -43,14 +41,15 @@ impl Volume {
         }
         store.retire_if_idle(ino);
         store.files.remove(&ino);
-        store.log(Record::Drop { ino });
+        store.catalog.drop_inode(ino);
     }
 
     /// The space that would be free without the file, whether its data is written yet or not.
     fn own_bytes(&self, ino: Ino) -> u64 {
         let store = self.store();
-        let recorded = store.meta.extents(ino).iter().map(Extent::blocks);
-        let unshared = recorded.map(|run| run.end - run.start - store.space.shared_within(&run));
+        let recorded = store.catalog.extents(ino).iter().map(Extent::blocks);
+        let unshared =
+            recorded.map(|run| run.end - run.start - store.catalog.space().shared_within(&run));
         let unrecorded = store.files.get(&ino).into_iter().flat_map(|file| {
             file.promised.iter().chain(file.stores.iter().filter_map(|s| s.allocated.as_ref()))
         });
@@ -71,10 +70,10 @@ impl Volume {
         !holding.is_empty()
     }
 
-    pub(super) fn drop_orphans(&mut self) {
-        let orphans = self.store().meta.inodes.iter().filter(|(_, inode)| inode.attrs.nlink == 0);
-        for ino in orphans.map(|(ino, _)| ino).collect::<Vec<_>>() {
-            self.forget(ino, u64::MAX);
-        }
+    /// The files that have no name.
+    pub(super) fn orphans(&self) -> Vec<Ino> {
+        let orphans =
+            self.catalog().meta().inodes.iter().filter(|(_, inode)| inode.attrs.nlink == 0);
+        orphans.map(|(ino, _)| ino).collect()
     }
 }

@@ -3,9 +3,9 @@
 use super::handles::HandleId;
 use super::standing::Reservation;
 use super::{Caller, Volume};
+use crate::catalog::Mode;
 use crate::control::*;
 use crate::device::Access;
-use crate::engine::store::Health;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{Ino, Kind};
 use crate::model::admission::Demand;
@@ -30,12 +30,12 @@ impl Volume {
     pub fn status(&self, caller: Caller) -> Status {
         let (store, sched, usage) = (self.store(), &self.engine.sched, self.usage());
         let (superblock, (used_bytes, peak_bytes)) =
-            (&store.journal.superblock, store.pool.totals());
-        let (state, failure) = match &store.health {
-            Health::Writable => ("writable", None),
-            Health::ReadOnly => ("read-only", None),
-            Health::Failed(cause) => ("failed", Some(cause.clone())),
-            Health::Hung => ("failed", Some("the device has stopped answering".into())),
+            (&store.catalog.superblock(), store.pool.totals());
+        let (state, failure) = match (store.catalog.mode(), store.health.failure(store.now)) {
+            (Mode::Failed(cause), _) if !store.health.is_gone() => ("failed", Some(cause.clone())),
+            (_, Some(cause)) => ("failed", Some(cause)),
+            (Mode::Writable, None) => ("writable", None),
+            (_, None) => ("read-only", None),
         };
         Status {
             label: show_name(&superblock.label),
@@ -44,7 +44,7 @@ impl Volume {
             failure,
             uptime_s: store.now,
             files: usage.files,
-            max_files: self.options.max_files,
+            max_files: store.catalog.limits().files,
             space: self.space_report(),
             disk: DiskReport {
                 mechanical: store.disk.is_mechanical(),
@@ -53,7 +53,7 @@ impl Volume {
                 slowdown: sched.monitor().mean(),
                 stalls: sched.monitor().stall_count,
                 margin_s: sched.margin(),
-                errors: store.io_errors,
+                errors: store.health.errors(),
                 stream_time_s: sched.time_spent(Class::Stream),
                 start_time_s: sched.time_spent(Class::Start),
                 interactive_time_s: sched.time_spent(Class::Interactive),
@@ -84,7 +84,7 @@ impl Volume {
 
     fn space_report(&self) -> SpaceReport {
         let (store, usage) = (self.store(), self.usage());
-        let (space, data_bytes) = (&store.space, store.data_bytes());
+        let (space, data_bytes) = (&store.catalog.space(), store.catalog.data_bytes());
         let small_used_bytes =
             space.small_zone_bytes().saturating_sub(space.small_free_bytes()).min(data_bytes);
         SpaceReport {
@@ -94,11 +94,11 @@ impl Volume {
             media_used_bytes: data_bytes - small_used_bytes,
             small_used_bytes,
             small_free_bytes: space.small_free_bytes(),
-            metadata_bytes: store.journal.writer.footprint() + store.log_reserve(),
+            metadata_bytes: store.catalog.journal().footprint() + store.catalog.log_reserve(),
             shared_bytes: space.shared_bytes(),
             free_in_clusters_bytes: space.free_in_runs_of(space.cluster_bytes),
             relocated_bytes: store.relocated_bytes,
-            checkpoints: store.journal.checkpoints,
+            checkpoints: store.catalog.journal().checkpoints(),
         }
     }
 
@@ -127,7 +127,7 @@ impl Volume {
     }
 
     fn visible_path(&self, ino: Ino, owner: u32, caller: Caller) -> Option<String> {
-        caller.may_manage(owner).then(|| self.store().meta.path(ino))
+        caller.may_manage(owner).then(|| self.catalog().meta().path(ino))
     }
 
     pub fn query(&mut self, handle: HandleId, caller: Caller) -> Result<SessionReport> {
@@ -185,11 +185,12 @@ impl Volume {
 
     pub fn info(&self, ino: Ino) -> Result<FileInfo> {
         let (store, sched) = (self.store(), &self.engine.sched);
-        let (attrs, extents) = (store.attrs(ino)?, store.meta.extents(ino));
+        let (attrs, extents) = (store.attrs(ino)?, store.catalog.extents(ino));
         ensure(attrs.kind() == Kind::File, Error::IsDirectory)?;
         let reader = any_reader(self.read_layout(ino, extents));
-        let shared =
-            |extent: &crate::format::record::Extent| store.space.shared_within(&extent.blocks());
+        let shared = |extent: &crate::format::record::Extent| {
+            store.catalog.space().shared_within(&extent.blocks())
+        };
         let listed = extents.iter().take(LISTED_EXTENTS).map(|extent| ExtentReport {
             offset: extent.offset,
             length: extent.len,
@@ -205,7 +206,7 @@ impl Volume {
             shared_bytes: extents.iter().map(|extent| shared(extent).min(extent.len)).sum(),
             highest_rate_bytes_s: sched.supply(1.0).rate_that_fits(&[], &reader, 1),
             rate_now_bytes_s: sched.rate_that_fits(&reader, 1, &[]),
-            profile: store.meta.profiles.get(&ino).copied(),
+            profile: store.catalog.meta().profiles.get(&ino).copied(),
         })
     }
 }

@@ -50,7 +50,7 @@ impl Reserve {
 impl Volume {
     fn demand_for(&mut self, handle: HandleId, ask: &Ask) -> Result<Demand> {
         let ino = self.file_of(handle, ask.writes)?;
-        let profile = self.store().meta.profiles.get(&ino).filter(|_| !ask.writes);
+        let profile = self.catalog().meta().profiles.get(&ino).filter(|_| !ask.writes);
         let (rate, burst_bytes) = match ask.rate {
             Some(rate) => (rate, 0),
             None => profile.map(|p| (p.rate, p.burst_bytes)).ok_or(Error::NoAttribute)?,
@@ -76,7 +76,7 @@ impl Volume {
             };
         let (access, layout) = match ask.writes {
             true => (Access::Write, self.write_layout(ino, ask.offset)),
-            false => (Access::Read, self.read_layout(ino, self.store().meta.extents(ino))),
+            false => (Access::Read, self.read_layout(ino, self.catalog().extents(ino))),
         };
         Ok(Demand { access, bytes_s, cushion_bytes, layout, tolerance: ask.tolerance })
     }
@@ -84,7 +84,7 @@ impl Volume {
     /// Checks that a write session can have its file, and says how much space it must hold.
     fn space_needed(&mut self, handle: HandleId, ask: &Ask, demand: &Demand) -> Result<u64> {
         let (ino, own) = (self.handle(handle)?.ino, self.handle(handle)?.session);
-        self.store().check_writable()?;
+        self.catalog().check_writable()?;
         let rival =
             self.store().files.get(&ino).and_then(|file| file.writer).filter(|&id| Some(id) != own);
         let is_taken = rival.is_some_and(|id| self.is_own_session(id));
@@ -142,7 +142,7 @@ impl Volume {
             self.bind(id, handle);
             let ino = self.handle(handle)?.ino;
             if ask.writes {
-                self.engine.store.meta.inodes.get_mut(ino).ok_or(Error::Stale)?.attrs.media = true;
+                self.engine.store.catalog.mark_as_media(ino);
                 self.engine.detach_writer(ino);
                 self.engine.start_writer(id);
                 self.engine.attach_writer(id, ino);
@@ -177,9 +177,10 @@ impl Volume {
             waiting |= !has_time && !self.is_guaranteed(stream);
             handles.push(handle);
         }
-        if waiting && self.now() - since > LONGEST_START {
+        let is_out = self.store().health.fails_reads(self.now());
+        if waiting && (is_out || self.now() - since > LONGEST_START) {
             handles.into_iter().for_each(|handle| self.end_session(handle));
-            return Err(refusal(Shortage::DiskTime, 0));
+            return Err(if is_out { Error::Io } else { refusal(Shortage::DiskTime, 0) });
         }
         ensure(!waiting, Error::Blocked)?;
         Ok(ids)

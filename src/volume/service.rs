@@ -5,7 +5,7 @@
 //! for the disk unless it chooses to.
 
 use super::Volume;
-use super::sync::Shutdown;
+use super::remount::Remount;
 use crate::clock::Clock;
 use crate::device::Device;
 use crate::engine::Next;
@@ -179,7 +179,7 @@ impl Service {
     pub fn shut_down(&self) -> Result<()> {
         *self.outcome.get_or_init(|| {
             let (sender, receiver) = std::sync::mpsc::channel();
-            let mut shutdown = Shutdown::default();
+            let mut shutdown = Remount::default();
             let mut state = self.state.lock();
             state.closing = true;
             state.volume.store().pool.close();

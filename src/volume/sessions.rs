@@ -8,7 +8,7 @@ use crate::device::block_ceil;
 use crate::engine::pool::Pool;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{Ino, MAX_STREAMS};
-use crate::model::admission::{Demand, Shortage};
+use crate::model::admission::{Agreement, Demand, Shortage};
 use crate::sched::Refusal;
 use crate::sched::stream::{Phase, StreamId};
 
@@ -76,13 +76,13 @@ impl Volume {
         ensure(owner == 0 || !too_many && !too_much, refusal(Shortage::Quota, fits))
     }
 
-    /// Admits `demands` for `owner` in place of `replaced`, within the owner's quota.
-    pub(super) fn admit(
+    /// Whether `demands` fit for `owner` in place of `replaced`, within the owner's quota.
+    pub(super) fn check_admission(
         &mut self,
         demands: &[Demand],
         replaced: &[StreamId],
         owner: u32,
-    ) -> Result<Vec<StreamId>> {
+    ) -> Result<Agreement> {
         let verdict = if let Err(error) = self.check_quota(demands, replaced, owner) {
             Err(error)
         } else if self.sessions.len() + demands.len() > MAX_STREAMS as usize + replaced.len() {
@@ -90,7 +90,16 @@ impl Volume {
         } else {
             self.engine.sched.check_or_refuse(demands, replaced).map_err(Error::Refused)
         };
-        let agreement = verdict.inspect_err(|_| self.totals.refusals += 1)?;
+        verdict.inspect_err(|_| self.totals.refusals += 1)
+    }
+
+    pub(super) fn admit(
+        &mut self,
+        demands: &[Demand],
+        replaced: &[StreamId],
+        owner: u32,
+    ) -> Result<Vec<StreamId>> {
+        let agreement = self.check_admission(demands, replaced, owner)?;
         replaced.iter().for_each(|&id| self.vacate(id));
         replaced.iter().for_each(|id| _ = self.sessions.remove(id));
         let ids = self.engine.sched.admit(agreement, demands, replaced, self.engine.store.now);
@@ -128,7 +137,7 @@ impl Volume {
 
     pub(super) fn unbind(&mut self, id: StreamId) {
         let Some(session) = self.sessions.get_mut(&id) else { return };
-        self.engine.store.held_bytes -= std::mem::take(&mut session.held_bytes);
+        self.engine.store.catalog.unhold(std::mem::take(&mut session.held_bytes));
         if let Some(open) =
             session.handle.take().and_then(|handle| self.handles.get_mut(handle.0 as usize))
         {
@@ -202,13 +211,7 @@ impl Volume {
         else {
             return;
         };
-        let store = &mut self.engine.store;
-        let lacking = wanted.saturating_sub(session.held_bytes);
-        let more = lacking.min(store.unspoken_bytes());
-        (session.held_bytes, store.held_bytes) =
-            (session.held_bytes + more, store.held_bytes + more);
-        if more < lacking && store.space.retired_bytes() > 0 {
-            store.commit_soon();
-        }
+        session.held_bytes +=
+            self.engine.store.catalog.hold(wanted.saturating_sub(session.held_bytes));
     }
 }

@@ -38,7 +38,7 @@ impl Volume {
         } else {
             Vec::new()
         };
-        let ancestry: Vec<Ino> = store.meta.ancestry(ino).collect();
+        let ancestry: Vec<Ino> = store.catalog.meta().ancestry(ino).collect();
         let applies = |r: &Reservation| {
             r.writes == writes
                 && r.inactive.is_none()
@@ -62,7 +62,7 @@ impl Volume {
     fn file_demand(&self, reservation: &Reservation, ino: Ino) -> Demand {
         let mut demand = self.slot_demand(&reservation.terms, reservation.writes);
         if let Some(profile) =
-            self.store().meta.profiles.get(&ino).filter(|_| reservation.terms.probed)
+            self.catalog().meta().profiles.get(&ino).filter(|_| reservation.terms.probed)
         {
             demand.bytes_s = demand.bytes_s.max(profile.rate as f64);
             demand.cushion_bytes += profile.burst_bytes;
@@ -214,7 +214,7 @@ impl Volume {
         let demand = ino.map_or(self.slot_demand(&reservation.terms, false), |ino| {
             let demand = self.file_demand(reservation, ino);
             Demand {
-                layout: demand.layout.or(&self.read_layout(ino, self.store().meta.extents(ino))),
+                layout: demand.layout.or(&self.read_layout(ino, self.catalog().extents(ino))),
                 ..demand
             }
         });

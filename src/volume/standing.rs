@@ -4,11 +4,11 @@
 use super::handles::HandleId;
 use super::pace::Pace;
 use super::{Caller, Volume};
+use crate::catalog::Transaction;
 use crate::clock::Seconds;
 use crate::device::Access;
 use crate::error::{Error, Result, ensure};
 use crate::format::record::{Ino, Kind, Record, Standing};
-use crate::meta::SIDE_RECORD_BYTES;
 use crate::model::admission::Demand;
 use crate::model::layout::Layout;
 use crate::sched::stream::StreamId;
@@ -63,9 +63,9 @@ impl Volume {
         let (store, bytes_s) = (self.store(), terms.rate as f64);
         // A turn may span the end of one file, a playlist and the start of the next.
         let piece_bytes = if writes {
-            store.space.typical_run().min(terms.rate)
+            store.catalog.space().typical_run().min(terms.rate)
         } else {
-            4 * store.space.cluster_bytes
+            4 * store.catalog.space().cluster_bytes
         };
         Demand {
             access: if writes { Access::Write } else { Access::Read },
@@ -79,6 +79,13 @@ impl Volume {
         }
     }
 
+    fn slot_demands(&self, terms: &Standing, writes: bool) -> Result<Vec<Demand>> {
+        if writes {
+            self.catalog().check_writable()?;
+        }
+        Ok(vec![self.slot_demand(terms, writes); terms.streams as usize])
+    }
+
     fn admit_slots(
         &mut self,
         id: ReservationId,
@@ -86,11 +93,7 @@ impl Volume {
         writes: bool,
         replaced: &[StreamId],
     ) -> Result<Vec<StreamId>> {
-        if writes {
-            self.store().check_writable()?;
-        }
-        let demands = vec![self.slot_demand(terms, writes); terms.streams as usize];
-        let slots = self.admit(&demands, replaced, terms.owner)?;
+        let slots = self.admit(&self.slot_demands(terms, writes)?, replaced, terms.owner)?;
         for &slot in &slots {
             self.sessions.entry(slot).and_modify(|session| session.reservation = Some(id));
             if writes {
@@ -157,18 +160,19 @@ impl Volume {
             run = Some((handle, pid));
         } else {
             self.check_owner(ino, caller)?;
-            self.engine.store.make_way(SIDE_RECORD_BYTES)?;
             old = self.stored_reservation(ino, writes);
         }
         let replaced = old.map_or(Vec::new(), |old| self.reservations.all[&old].slots.clone());
+        if !for_caller {
+            self.check_admission(&self.slot_demands(&terms, writes)?, &replaced, terms.owner)?;
+            let record = Record::Standing { ino, write: writes, standing: Some(terms) };
+            self.engine.store.commit(record.into())?;
+        }
         let id = self.insert_reservation(ino, writes, terms, run);
         let admitted = self.admit_slots(id, &terms, writes, &replaced);
         let slots = admitted.inspect_err(|_| drop(self.reservations.all.remove(&id)))?;
         self.reservations.all.entry(id).and_modify(|reservation| reservation.slots = slots);
         self.reservations.all.retain(|&other, _| Some(other) != old);
-        if !for_caller {
-            self.engine.store.log(Record::Standing { ino, write: writes, standing: Some(terms) });
-        }
         Ok(())
     }
 
@@ -181,21 +185,27 @@ impl Volume {
     ) -> Result<usize> {
         let ino = self.handle(handle)?.ino;
         self.check_owner(ino, caller)?;
-        self.engine.store.make_way(0)?;
-        Ok(directions.iter().filter(|&&writes| self.unstore_reservation(ino, writes)).count())
+        self.commit_without_reservations(Transaction::default(), ino, directions)
     }
 
-    fn unstore_reservation(&mut self, ino: Ino, write: bool) -> bool {
-        let Some(id) = self.stored_reservation(ino, write) else { return false };
-        self.engine.store.log(Record::Standing { ino, write, standing: None });
-        self.end_reservation(id);
-        true
-    }
-
-    pub(super) fn forget_reservations_of(&mut self, ino: Ino) {
-        for writes in [false, true] {
-            self.unstore_reservation(ino, writes);
+    /// Commits a change, and with it the end of the file's stored reservations in these directions.
+    /// Returns how many there were.
+    pub(super) fn commit_without_reservations(
+        &mut self,
+        mut change: Transaction<'_>,
+        ino: Ino,
+        directions: &[bool],
+    ) -> Result<usize> {
+        let mut ended = Vec::new();
+        for write in [false, true].into_iter().filter(|write| directions.contains(write)) {
+            if let Some(id) = self.stored_reservation(ino, write) {
+                change.record(Record::Standing { ino, write, standing: None });
+                ended.push(id);
+            }
         }
+        self.engine.store.commit(change)?;
+        ended.iter().for_each(|&id| self.end_reservation(id));
+        Ok(ended.len())
     }
 
     pub(super) fn end_runs_of(&mut self, handle: HandleId) {
@@ -219,14 +229,14 @@ impl Volume {
     /// Recordings come first, since what they miss is gone for good.
     pub(super) fn load_reservations(&mut self) {
         let mut stored: Vec<_> =
-            self.store().meta.standing.iter().map(|(&key, &terms)| (key, terms)).collect();
+            self.catalog().meta().standing.iter().map(|(&key, &terms)| (key, terms)).collect();
         stored.sort_by_key(|&((_, writes), _)| !writes);
         for ((ino, writes), terms) in stored {
             let id = self.insert_reservation(ino, writes, terms, None);
             if let Err(error) = self.activate_reservation(id) {
                 tracing::warn!(
                     "the reservation on {} is inactive: {error}",
-                    self.store().meta.path(ino)
+                    self.catalog().meta().path(ino)
                 );
             }
         }
@@ -255,11 +265,15 @@ impl Volume {
             .values_mut()
             .for_each(|r| r.threads.retain(|_, pace| !pace.is_rested(now)));
         if now >= self.reservations.next_retry {
-            self.reservations.next_retry = now + RETRY;
-            let inactive = self.reservations.all.iter().filter(|(_, r)| r.inactive.is_some());
-            for id in inactive.map(|(&id, _)| id).collect::<Vec<_>>() {
-                let _ = self.activate_reservation(id);
-            }
+            self.retry_reservations();
+        }
+    }
+
+    pub(super) fn retry_reservations(&mut self) {
+        self.reservations.next_retry = self.now() + RETRY;
+        let inactive = self.reservations.all.iter().filter(|(_, r)| r.inactive.is_some());
+        for id in inactive.map(|(&id, _)| id).collect::<Vec<_>>() {
+            let _ = self.activate_reservation(id);
         }
     }
 }

@@ -3,6 +3,7 @@
 use super::handles::HandleId;
 use super::sync::Sync;
 use super::{Caller, Volume};
+use crate::catalog::Transaction;
 use crate::clock::Seconds;
 use crate::device::{BLOCK, whole_blocks};
 use crate::error::{Error, Result, ensure};
@@ -53,7 +54,7 @@ impl Volume {
 
     fn take(&mut self, ino: Ino, write: &mut Write, data: &[u8]) -> Result<()> {
         let store = &mut self.engine.store;
-        store.check_writable()?;
+        store.catalog.check_writable()?;
         let file = store.activate(ino);
         ensure(file.lost.is_empty(), Error::Io)?;
         // The kernel appends at the size that it last knew, which an edit has changed.
@@ -68,7 +69,13 @@ impl Volume {
         let range = offset + write.taken as u64..end;
         let held_back = file.barrier.as_ref().is_some_and(|barrier| overlap(barrier, &range));
         ensure(!held_back || file.round.is_none(), Error::Blocked)?;
-        if !std::mem::replace(&mut write.begun, true) {
+        if !write.begun {
+            let mut change = Transaction::default();
+            self.void_with_contents(&mut change, ino, write.unprivileged);
+            if !change.is_empty() {
+                self.commit_to(ino, change)?;
+            }
+            write.begun = true;
             self.apply_reservation(write.handle, range.clone(), true)?;
         }
         self.await_demotion(ino)?;
@@ -110,8 +117,8 @@ impl Volume {
                 .then_some(full.min(earned))
         });
         let client = stream.map_or(0, |stream| stream.client);
-        if let Some(inode) = self.engine.store.meta.inodes.get_mut(ino) {
-            inode.attrs.media |= range.end >= threshold;
+        if range.end >= threshold {
+            self.engine.store.catalog.mark_as_media(ino);
         }
         let taken = self.engine.store.accept(ino, range.start, &data[..room as usize], frame);
         write.taken += taken;
@@ -119,7 +126,7 @@ impl Volume {
         (run.next, run.bytes, run.last) =
             (range.start + taken as u64, in_sequence + taken as u64, now);
         if taken > 0 {
-            self.note_modified(ino, write.unprivileged);
+            self.engine.store.catalog.note_written(ino);
         }
         let finished = taken == data.len();
         if let Some(id) = session {

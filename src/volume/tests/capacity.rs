@@ -131,7 +131,7 @@ fn a_preallocated_download_that_arrives_out_of_order_is_one_piece() {
     harness.unmount().unwrap();
     let mut harness = Harness::mount(device, options(32));
     assert_eq!(
-        (harness.volume.lookup(ROOT, b"done"), harness.volume.store().meta.extents(ino).len()),
+        (harness.volume.lookup(ROOT, b"done"), harness.volume.catalog().extents(ino).len()),
         (Ok(ino), 1)
     );
     assert!(harness.contents(ino).unwrap() == data);
@@ -266,7 +266,7 @@ fn use_up_all_space(harness: &mut Harness) {
     (0..).step_by(4096).find(|&offset| harness.write(session, offset, &[1; 4096]).is_err());
     harness.sync_all().unwrap();
     let _ = harness.write(session, 0, b"tops up what the session holds");
-    assert_eq!(harness.volume.store().unspoken_bytes(), 0);
+    assert_eq!(harness.volume.catalog().unspoken_bytes(), 0);
 }
 
 #[test]

@@ -7,13 +7,15 @@ use crate::device::faulty::FaultyDevice;
 use crate::device::memory::MemoryDevice;
 use crate::device::{Access, BLOCK, Device};
 use crate::format::log_block;
-use crate::format::record::{Kind, ROOT, Record};
+use crate::format::record::{Ino, ROOT, Record};
 use crate::format::superblock::{self, Superblock, SuperblockError};
 use crate::fsck::extract::Extraction;
 use crate::fsck::{self, Problem};
 use crate::meta::audit::{Fault, LOST_AND_FOUND};
 use crate::units::{KIB, MIB};
 use crate::volume::Volume;
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 /// A used volume. An odd seed leaves it as a crash would.
@@ -28,7 +30,7 @@ fn used(seed: u64) -> (Arc<MemoryDevice>, Model) {
 }
 
 /// The superblocks, and both copies of each block of the live log.
-fn metadata(device: &MemoryDevice) -> (Vec<u64>, Vec<[u64; 2]>) {
+pub fn metadata(device: &MemoryDevice) -> (Vec<u64>, Vec<[u64; 2]>) {
     let superblock = Superblock::find(device).unwrap().superblock;
     let mut pairs: Vec<(u64, [u64; 2])> = device
         .find(log_block::MARK)
@@ -62,12 +64,12 @@ fn spoil(device: &MemoryDevice, address: u64, rng: &mut fastrand::Rng) {
     }
 }
 
-fn check(device: &dyn Device) -> fsck::Checked {
+pub fn check(device: &dyn Device) -> fsck::Checked {
     fsck::check(device, &mut |_| {}).unwrap()
 }
 
 /// Repairs, finds nothing the second time, mounts, and uses the volume.
-fn repair_and_use(device: &Arc<MemoryDevice>) -> Harness {
+pub fn repair_and_use(device: &Arc<MemoryDevice>) -> Harness {
     fsck::repair(&**device, check(&**device)).unwrap();
     assert_clean(&**device);
     let used = device.fork();
@@ -107,11 +109,32 @@ fn one_damaged_or_unreadable_block_costs_nothing() {
     }
 }
 
+/// For each commit, the sequence numbers of its blocks and the inodes that it has records of.
+fn commits(image: &MemoryDevice) -> Vec<(Range<u64>, BTreeSet<Ino>)> {
+    let superblock = Superblock::find(image).unwrap().superblock;
+    let (mut commits, mut payload) = (Vec::new(), Vec::new());
+    for [address, _] in metadata(image).1 {
+        let bytes = image.read_at(address, BLOCK).unwrap();
+        let block = log_block::decode(&bytes, superblock.salt(), superblock.volume_bytes).unwrap();
+        payload.extend(block.payload);
+        if block.header.ends_commit {
+            let mut inos = BTreeSet::new();
+            while let Some((record, len)) = Record::decode(&payload) {
+                inos.insert(record.subject());
+                payload.drain(..len);
+            }
+            commits.push((block.header.commit_start..block.header.position.sequence + 1, inos));
+        }
+    }
+    commits
+}
+
 #[test]
 fn worse_damage_is_repaired_also_across_a_power_cut() {
+    let mut compared = 0;
     for seed in soak(6) {
-        let ((image, _), mut rng) = (used(seed), fastrand::Rng::with_seed(seed));
-        let (superblocks, pairs) = metadata(&image);
+        let ((image, model), mut rng) = (used(seed), fastrand::Rng::with_seed(seed));
+        let ((superblocks, pairs), commits) = (metadata(&image), commits(&image));
         for round in 0..100 {
             let damaged = image.fork();
             for _ in 0..rng.u8(1..5) {
@@ -127,11 +150,25 @@ fn worse_damage_is_repaired_also_across_a_power_cut() {
                     drop(repair_and_use(&again))
                 });
             }
+            let replay = check(&*damaged).replay;
+            let is_lost = |blocks: &Range<u64>| {
+                blocks.end > replay.tail.sequence
+                    || replay.lost.iter().any(|lost| crate::ranges::overlap(lost, blocks))
+            };
+            let harmed: BTreeSet<&Ino> = commits
+                .iter()
+                .filter(|commit| is_lost(&commit.0))
+                .flat_map(|commit| &commit.1)
+                .collect();
             let mut harness = repair_and_use(&damaged);
-            let files = observe(&harness).into_iter().filter(|(_, node)| node.kind == Kind::File);
-            files.for_each(|(ino, _)| drop(harness.contents(ino).unwrap()));
+            let named = observe(&harness);
+            for (ino, data) in model.contents.iter().filter(|(ino, _)| !harmed.contains(ino)) {
+                assert!(named.contains_key(ino) && harness.contents(*ino).unwrap() == **data);
+                compared += 1;
+            }
         }
     }
+    assert!(compared > 500, "only {compared} files had no record lost");
 }
 
 #[test]

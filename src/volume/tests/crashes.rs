@@ -4,9 +4,10 @@ use super::harness::*;
 use super::model::{Contents, Model, Promise, Tree, observe};
 use super::random::fill_up;
 use super::soak;
+use crate::catalog::journal::COMMIT_AGE;
 use crate::device::faulty::FaultyDevice;
 use crate::device::memory::MemoryDevice;
-use crate::engine::{TICK, dirty::WRITE_BACK_AGE, journal::COMMIT_AGE};
+use crate::engine::{TICK, dirty::WRITE_BACK_AGE};
 use crate::format::record::{Ino, Kind, ROOT};
 use crate::fsck;
 use crate::units::{KIB, MIB};
@@ -15,12 +16,19 @@ use crate::volume::names::RenameMode;
 use std::sync::Arc;
 
 /// The model after one operation, and the device's events when that began and returned.
-struct Moment {
+pub struct Moment {
     began: usize,
     returned: usize,
     promise: Promise,
     tree: Tree,
     contents: Contents,
+}
+
+impl Moment {
+    pub fn of(model: &Model, began: usize, device: &FaultyDevice, promise: Promise) -> Self {
+        let (tree, contents) = (model.tree.clone(), model.contents.clone());
+        Self { began, returned: device.events(), promise, tree, contents }
+    }
 }
 
 fn check_file(ino: Ino, found: &[u8], history: &[Moment], cut: usize) -> Result<(), String> {
@@ -61,8 +69,11 @@ fn check_file(ino: Ino, found: &[u8], history: &[Moment], cut: usize) -> Result<
 
 /// The names are those after some whole operation since the last sync, and every byte is one that
 /// its file has held there since then.
-fn check_state(image: &Arc<MemoryDevice>, history: &[Moment], cut: usize) -> Result<(), String> {
-    assert_clean(&**image);
+pub fn check_files(
+    image: &Arc<MemoryDevice>,
+    history: &[Moment],
+    cut: usize,
+) -> Result<(), String> {
     let history = &history[..history.partition_point(|moment| moment.began <= cut)];
     let mut harness = Harness::mount(image.fork(), options(16));
     let (tree, synced) = (
@@ -74,12 +85,17 @@ fn check_state(image: &Arc<MemoryDevice>, history: &[Moment], cut: usize) -> Res
         "the names match no moment"
     );
     assert_eq!(
-        harness.volume.store().meta.inodes.len(),
+        harness.volume.catalog().meta().inodes.len(),
         tree.len(),
         "a file with no name survived"
     );
     let mut files = tree.iter().filter(|(_, node)| node.kind == Kind::File);
     files.try_for_each(|(&ino, _)| check_file(ino, &harness.contents(ino).unwrap(), history, cut))
+}
+
+fn check_state(image: &Arc<MemoryDevice>, history: &[Moment], cut: usize) -> Result<(), String> {
+    assert_clean(&**image);
+    check_files(image, history, cut)
 }
 
 /// Cuts the power again at every write of a recovery, and of an fsck.
@@ -115,18 +131,12 @@ fn run(seed: u64, scenario: Scenario) -> (usize, Vec<String>, u64) {
         FaultyDevice::over(&formatted(&disk(["7200rpm", "ssd"][seed as usize % 2], 32 * MIB)));
     let mut harness = Harness::mount(device.clone(), options(16));
     scenario.free_bytes.iter().for_each(|&left| fill_up(&mut harness, left));
-    harness.volume.engine.store.journal.skips_data_flush = scenario.skips_data_flush;
+    harness.volume.engine.store.skips_data_flush = scenario.skips_data_flush;
     let mut model = Model::new(&harness, seed, 120 * KIB);
     let mut history = Vec::new();
     let (mut began, mut promise) = (0, Promise::None);
     for _ in 0..=scenario.steps {
-        history.push(Moment {
-            began,
-            returned: device.events(),
-            promise,
-            tree: model.tree.clone(),
-            contents: model.contents.clone(),
-        });
+        history.push(Moment::of(&model, began, &device, promise));
         began = device.events();
         promise = model.step(&mut harness);
     }
@@ -143,7 +153,7 @@ fn run(seed: u64, scenario: Scenario) -> (usize, Vec<String>, u64) {
             }
         }
     });
-    (cuts.len(), wrong, harness.volume.store().journal.checkpoints)
+    (cuts.len(), wrong, harness.volume.catalog().journal().checkpoints())
 }
 
 fn assert_survives(seeds: u64, scenario: Scenario, least_states: usize) -> u64 {
@@ -190,7 +200,7 @@ fn the_simulator_notices_a_missing_flush() {
 }
 
 /// What a cut at this moment leaves.
-fn after_cut(device: &FaultyDevice, seed: u64) -> Harness {
+pub fn after_cut(device: &FaultyDevice, seed: u64) -> Harness {
     let mut survivor = None;
     device.power_cuts([device.events()], &mut fastrand::Rng::with_seed(seed), |_, image| {
         survivor = Some(image)
@@ -250,6 +260,23 @@ fn a_file_renamed_over_another_is_never_empty_after_a_cut() {
 }
 
 #[test]
+fn a_small_file_that_is_written_again_is_old_or_new_after_a_cut() {
+    let device = FaultyDevice::over(&formatted(&disk("7200rpm", 32 * MIB)));
+    let mut harness = Harness::mount(device.clone(), options(16));
+    let ino = harness.put(ROOT, "conf", b"old").unwrap();
+    harness.sync_all().unwrap();
+    let (began, handle) = (device.events(), harness.open(ino, true));
+    harness.truncate(ino, 0).and(harness.write(handle, 0, b"newer")).unwrap();
+    harness.close(handle);
+    harness.pass(1.6);
+    device.power_cuts(began..=device.events(), &mut fastrand::Rng::with_seed(1), |_, image| {
+        let found = Harness::mount(image, options(16)).contents(ino).unwrap();
+        assert!(found == b"old" || found == b"newer", "{found:?}");
+    });
+    assert_eq!(after_cut(&device, 1).contents(ino).unwrap(), b"newer");
+}
+
+#[test]
 fn crashes_in_one_checkpoint_after_another_cannot_use_up_a_full_volume() {
     let mut image = formatted(&disk("ssd", 32 * MIB));
     let mut harness = Harness::mount(image.clone(), options(16));
@@ -261,12 +288,12 @@ fn crashes_in_one_checkpoint_after_another_cannot_use_up_a_full_volume() {
     for round in 0..12 {
         let device = FaultyDevice::over(&image);
         let mut harness = Harness::mount(device.clone(), options(16));
-        while !harness.volume.store().journal.is_checkpointing() {
+        while !harness.volume.catalog().journal().is_advancing_checkpoint() {
             harness.truncate(2, 0).unwrap();
         }
         (0..300).for_each(|_| harness.step_until(harness.now));
-        checkpoints += harness.volume.store().journal.checkpoints;
-        assert!(harness.volume.store().check_writable().is_ok());
+        checkpoints += harness.volume.catalog().journal().checkpoints();
+        assert!(harness.volume.catalog().check_writable().is_ok());
         device.power_cuts([device.events()], &mut fastrand::Rng::with_seed(round), |_, cut| {
             image = cut
         });

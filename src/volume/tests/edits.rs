@@ -24,13 +24,31 @@ fn random_edit(
     rng: &mut fastrand::Rng,
 ) -> u64 {
     let size = harness.volume.stat(ino).unwrap().attrs.size;
-    let longest = (8 * harness.volume.store().space.cluster_bytes) >> rng.u8(..10);
+    let longest = (8 * harness.volume.catalog().space().cluster_bytes) >> rng.u8(..10);
     let len = 1 + rng.u64(..longest);
     let (offset, source_offset, source) =
         (rng.u64(..size - len), rng.u64(..size - len), harness.volume.token(handle).unwrap());
     let (remove, length) = if size > usual_size { (len, 0) } else { (0, len) };
     splice(harness, handle, Replacement { offset, remove, source, source_offset, length }).unwrap();
     1 + u64::from(length > 0)
+}
+
+#[test]
+fn an_edit_that_would_move_bytes_under_another_writer_is_refused() {
+    let mut harness = Harness::fresh(&disk("ssd", 64 * MIB), options(16));
+    let ((ino, recorder), data) = (harness.create("take"), noise(1, MIB));
+    harness.write(recorder, 0, &data).unwrap();
+    let editor = harness.open(ino, true);
+    assert!(matches!(
+        harness.cut(editor, [(0, 1000)].into_iter()),
+        Err(crate::error::Error::InUse(_))
+    ));
+    assert!(harness.contents(ino).unwrap() == data);
+    harness.close(recorder);
+    let appending = crate::volume::handles::OpenMode { reads: false, writes: true, appends: true };
+    harness.volume.open_file(ino, appending, ROOT_USER).unwrap();
+    harness.cut(editor, [(0, 1000)].into_iter()).unwrap();
+    assert!(harness.contents(ino).unwrap() == data[1000..]);
 }
 
 #[test]
@@ -44,14 +62,14 @@ fn an_edit_moves_no_more_than_the_thesis_allows_and_leaves_no_short_piece() {
             fastrand::Rng::with_seed(1),
         );
         let (handle, cluster) =
-            (harness.open(ino, true), harness.volume.store().space.cluster_bytes);
+            (harness.open(ino, true), harness.volume.catalog().space().cluster_bytes);
         for _ in 0..200 {
             let before = harness.volume.store().relocated_bytes;
             let cuts = random_edit(&mut harness, ino, handle, 30 * MIB, &mut rng);
             assert!(
                 harness.volume.store().relocated_bytes - before <= cuts * most_clusters * cluster
             );
-            let (_, inner) = harness.volume.store().meta.extents(ino).split_last().unwrap();
+            let (_, inner) = harness.volume.catalog().extents(ino).split_last().unwrap();
             assert!(
                 inner.iter().all(|piece| piece.len >= (fill * cluster as f64) as u64),
                 "{fill}: {inner:?}"

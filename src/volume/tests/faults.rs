@@ -1,12 +1,15 @@
 //! A device that returns errors, or stops answering.
 
+use super::crashes::after_cut;
 use super::harness::*;
 use crate::device::faulty::FaultyDevice;
 use crate::device::{Access, BLOCK};
 use crate::engine::Next;
 use crate::error::Error;
-use crate::format::record::ROOT;
+use crate::format::record::{Ino, ROOT};
 use crate::units::MIB;
+use crate::volume::Options;
+use crate::volume::remount::Remount;
 use crate::volume::sync::Sync;
 use crate::volume::write::Write;
 use std::sync::Arc;
@@ -24,7 +27,7 @@ fn a_bad_sector_fails_only_the_reads_that_touch_it() {
         let ((device, mut harness), data) = (faulty(), noise(1, 6 * MIB));
         let ino = harness.put(ROOT, "film", &data).unwrap();
         harness.sync_all().unwrap();
-        let bad = harness.volume.store().meta.extents(ino)[0].address() + 3 * MIB;
+        let bad = harness.volume.catalog().extents(ino)[0].address() + 3 * MIB;
         device.fail(Access::Read, bad..bad + 1);
         let handle = harness.open(ino, false);
         assert!(!reserves || harness.reserve(handle, MIB, false).is_ok());
@@ -39,52 +42,287 @@ fn a_bad_sector_fails_only_the_reads_that_touch_it() {
     }
 }
 
+fn address_of(harness: &Harness, ino: Ino) -> u64 {
+    harness.volume.catalog().extents(ino)[0].address()
+}
+
+fn state(harness: &Harness) -> (String, String) {
+    let status = harness.volume.status(ROOT_USER);
+    (status.state, status.failure.unwrap_or_default())
+}
+
+/// Unmounts, and mounts again with the faults that the device has.
+fn remount(device: &Arc<FaultyDevice>, harness: Harness) -> Harness {
+    harness.unmount().unwrap();
+    assert_whole(&**device);
+    Harness::mount(device.clone(), options(64))
+}
+
 #[test]
-fn a_failed_fsync_is_never_a_success_later() {
-    let (device, mut harness) = faulty();
-    let ((ino, handle), other) =
-        (harness.create("victim"), harness.put(ROOT, "other", b"safe").unwrap());
-    harness.write(handle, 0, &noise(1, MIB)).unwrap();
+fn data_that_meets_unwritable_sectors_goes_elsewhere() {
+    for (size, scratch) in [(3000, 1), (3 * MIB, 1), (3000, 10 * MIB), (3 * MIB, 40 * MIB)] {
+        let (device, mut harness) = faulty();
+        let first = harness.put(ROOT, "first", &noise(99, size)).unwrap();
+        harness.sync_all().unwrap();
+        let (worn, free) = (address_of(&harness, first) + size + 2 * BLOCK, harness.free_bytes());
+        device.fail(Access::Write, worn..worn + scratch);
+        let record = |n: u64| {
+            let ino = harness.put(ROOT, &format!("{n}"), &noise(n, size)).unwrap();
+            harness.fsync(ino).map(|()| ino).unwrap()
+        };
+        let inos: Vec<Ino> = (0..20).map(record).collect();
+        let errors = harness.volume.status(ROOT_USER).disk.errors;
+        assert!((1..=if scratch == 1 { 1 } else { 100 }).contains(&errors), "{errors} errors");
+        assert!(free - harness.free_bytes() <= 20 * (size + 2 * BLOCK) + 2 * scratch + 8 * BLOCK);
+        let mut harness = remount(&device, harness);
+        (0..)
+            .zip(inos)
+            .for_each(|(n, ino)| assert!(harness.contents(ino).unwrap() == noise(n, size)));
+    }
+}
+
+#[test]
+fn an_overwrite_of_a_worn_sector_moves_only_that_page() {
+    let ((device, mut harness), mut data) = (faulty(), noise(1, MIB));
+    let (ino, handle) = harness.create("database");
+    harness.write(handle, 0, &data).and(harness.fsync(ino)).unwrap();
+    let worn = address_of(&harness, ino) + 8 * BLOCK;
+    device.fail(Access::Write, worn..worn + 1);
+    data[100..90_100].copy_from_slice(&noise(2, 90_000));
+    harness.write(handle, 100, &data[100..90_100]).and(harness.fsync(ino)).unwrap();
+    assert_eq!(harness.volume.catalog().extents(ino).len(), 3);
+    assert!(after_cut(&device, 1).contents(ino).unwrap() == data);
+}
+
+#[test]
+fn new_bytes_in_a_block_that_cannot_be_read_are_kept_and_the_rest_stays_an_error() {
+    let ((device, mut harness), mut data) = (faulty(), noise(1, 3 * BLOCK));
+    let ino = harness.put(ROOT, "index", &data).unwrap();
     harness.sync_all().unwrap();
-    let address = harness.volume.store().meta.extents(ino)[0].address();
-    device.fail(Access::Write, address..address + 1);
-    harness.write(handle, 0, b"lost").unwrap();
+    let (bad, handle) = (address_of(&harness, ino) + BLOCK, harness.open(ino, true));
+    device.fail(Access::Read, bad..bad + 1);
+    harness.write(handle, BLOCK + 100, b"new").and(harness.fsync(ino)).unwrap();
+    let mut harness = remount(&device, harness);
+    let handle = harness.open(ino, false);
+    assert_eq!(harness.read(handle, BLOCK + 100, 3).unwrap(), b"new");
+    assert_eq!(harness.read(handle, BLOCK, 100), Err(Error::Io));
+    harness.close(handle);
+    device.heal();
+    data[BLOCK as usize + 100..][..3].copy_from_slice(b"new");
+    assert!(harness.contents(ino).unwrap() == data);
+}
+
+#[test]
+fn the_log_and_the_superblocks_outlive_worn_sectors() {
+    for (copy, superblock) in [(0, 0), (1, 16 * MIB)] {
+        let (device, mut harness) = faulty();
+        let worn = harness.volume.catalog().journal().writer().tail.address(copy);
+        device.fail(Access::Write, worn..worn + 1);
+        device.fail(Access::Write, superblock..superblock + 1);
+        for round in 0..3 {
+            let ino = harness.put(ROOT, &format!("{round}"), b"kept").unwrap();
+            harness.fsync(ino).unwrap();
+            assert_eq!(after_cut(&device, round).contents(ino).unwrap(), b"kept");
+            harness = remount(&device, harness);
+        }
+        let problems = crate::fsck::check(&*device, &mut |_| {}).unwrap().problems;
+        assert_eq!(problems, [], "a checkpoint leaves the single copy behind");
+    }
+}
+
+#[test]
+fn a_log_that_is_worn_in_both_copies_starts_anew_at_the_next_mount() {
+    let (device, mut harness) = faulty();
+    let ino = harness.put(ROOT, "kept", b"old").unwrap();
+    harness.sync_all().unwrap();
+    let tail = harness.volume.catalog().journal().writer().tail;
+    (0..2).for_each(|copy| device.fail(Access::Write, tail.address(copy)..tail.address(copy) + 1));
+    harness.make(ROOT, "new", libc::S_IFDIR).unwrap();
+    assert_eq!(harness.fsync(ROOT), Err(Error::Io));
+    assert_eq!(state(&harness).1, "neither copy of the journal can be written");
+    assert_eq!(
+        (harness.fsync(ROOT), harness.unlink(ROOT, "kept")),
+        (Err(Error::Io), Err(Error::ReadOnly))
+    );
+    assert_eq!(harness.contents(ino).unwrap(), b"old");
+    assert_eq!(harness.unmount(), Err(Error::Io));
+    let mut harness = Harness::mount(device.clone(), options(64));
+    harness.make(ROOT, "new", libc::S_IFDIR).unwrap();
+    assert_eq!(remount(&device, harness).contents(ino).unwrap(), b"old");
+}
+
+/// A volume with a good file, and a draft whose data has no sound block to go to.
+fn with_lost_draft() -> (Arc<FaultyDevice>, Harness, Ino, Ino) {
+    let (device, mut harness) = faulty();
+    let good = harness.put(ROOT, "good", b"safe").unwrap();
+    let (draft, handle) = harness.create("draft");
+    harness.preallocate(handle, 8 * MIB).unwrap();
+    super::random::fill_up(&mut harness, 0x10000);
+    harness.sync_all().unwrap();
+    let worn = address_of(&harness, draft);
+    device.fail(Access::Write, worn..worn + 8 * MIB);
+    harness.write(handle, 0, &noise(1, 2 * MIB)).unwrap();
+    harness.close(handle);
+    (device, harness, good, draft)
+}
+
+#[test]
+fn a_file_whose_data_cannot_be_written_does_not_replace_a_good_one() {
+    let (device, mut harness, good, _) = with_lost_draft();
+    assert_eq!(harness.rename("draft", "good"), Err(Error::Io));
+    assert_eq!(harness.rename("draft", "good"), Err(Error::Io));
+    assert_eq!(harness.unmount(), Err(Error::Io));
+    assert_whole(&*device);
+    let mut harness = Harness::mount(device, options(64));
+    assert_eq!(harness.volume.lookup(ROOT, b"good"), Ok(good));
+    assert_eq!(harness.contents(good).unwrap(), b"safe");
+}
+
+#[test]
+fn a_loss_is_never_covered_by_a_later_success() {
+    let (device, mut harness, good, ino) = with_lost_draft();
     assert_eq!(harness.fsync(ino), Err(Error::Io));
     device.heal();
+    let handle = harness.open(ino, true);
     assert_eq!(
-        (harness.fsync(ino), harness.write(handle, MIB, b"more")),
+        (harness.fsync(ino), harness.volume.check_intact(handle)),
         (Err(Error::Io), Err(Error::Io))
     );
-    harness.close(handle);
-    let handle = harness.open(ino, true);
-    assert_eq!((harness.fsync(ino), harness.read(handle, 0, 4)), (Err(Error::Io), Err(Error::Io)));
-    assert_eq!((harness.sync_all(), harness.fsync(other)), (Err(Error::Io), Ok(())));
+    assert_eq!(harness.write(handle, 0, b"more"), Err(Error::Io));
+    assert_eq!(harness.contents(ino), Err(Error::Io));
+    assert_eq!((harness.sync_all(), harness.fsync(good)), (Err(Error::Io), Ok(())));
 
     harness.truncate(ino, 0).unwrap();
     assert_eq!((harness.write(handle, 0, b"anew"), harness.fsync(ino)), (Ok(()), Ok(())));
-    harness.unmount().unwrap();
+    assert_eq!(remount(&device, harness).contents(ino).unwrap(), b"anew");
+}
+
+#[test]
+fn a_device_that_comes_back_gets_the_data_that_was_accepted() {
+    let failures: [fn(&FaultyDevice, &mut Harness); 5] = [
+        |device, _| device.fail(Access::Write, EVERYWHERE),
+        |device, _| device.fail(Access::Flush, EVERYWHERE),
+        |device, _| device.set_outage(Some(libc::EIO)),
+        |device, _| device.set_outage(Some(libc::ENOSPC)),
+        |_, harness| harness.silent_until = harness.now + 100.0,
+    ];
+    for fail in failures {
+        let ((device, mut harness), data) = (faulty(), noise(1, 3 * MIB));
+        let old = harness.put(ROOT, "old", b"old").unwrap();
+        let (ino, handle) = harness.create("recording");
+        harness.sync_all().and(harness.write(handle, 0, &data[..1_000_000])).unwrap();
+        harness.volume.engine.store.relieve(true);
+        harness.pass(0.1);
+        harness.write(handle, 1_000_000, &data[1_000_000..]).unwrap();
+        fail(&device, &mut harness);
+        assert_eq!(
+            (harness.fsync(ino), harness.rename("recording", "old")),
+            (Err(Error::Io), Err(Error::Io))
+        );
+        assert_eq!(
+            (state(&harness).0.as_str(), harness.write(handle, 0, b"x")),
+            ("failed", Err(Error::Io))
+        );
+        harness.pass(5.0);
+        device.heal();
+        device.set_outage(None);
+        harness.pass(50.0);
+        assert_eq!(state(&harness).0, "writable");
+        assert_eq!(harness.volume.catalog().space().retired_bytes(), 0);
+        let mut survivor = after_cut(&device, 1);
+        assert!(
+            survivor.contents(ino).unwrap() == data && survivor.contents(old).unwrap() == b"old"
+        );
+    }
+}
+
+#[test]
+fn a_device_that_takes_no_writes_is_still_read() {
+    let (device, mut harness) = faulty();
+    let ino = harness.put(ROOT, "kept", b"old").unwrap();
+    harness.sync_all().unwrap();
+    device.fail(Access::Write, EVERYWHERE);
+    harness.make(ROOT, "new", libc::S_IFDIR).unwrap();
+    assert_eq!(
+        (harness.fsync(ROOT), harness.unlink(ROOT, "kept")),
+        (Err(Error::Io), Err(Error::Io))
+    );
+    assert_eq!(harness.contents(ino).unwrap(), b"old");
+    assert_eq!(harness.unmount(), Err(Error::Io));
     assert_clean(&*device);
 }
 
 #[test]
-fn a_failed_journal_write_or_flush_makes_the_volume_read_only() {
-    for access in [Access::Write, Access::Flush] {
-        let (device, mut harness) = faulty();
-        let ino = harness.put(ROOT, "kept", b"old").unwrap();
-        harness.sync_all().unwrap();
-        device.fail(access, EVERYWHERE);
-        harness.make(ROOT, "new", libc::S_IFDIR).unwrap();
-        assert_eq!(harness.fsync(ROOT), Err(Error::Io));
-        device.heal();
+fn a_read_works_again_once_the_device_does() {
+    let (device, mut harness) = faulty();
+    let ino = harness.put(ROOT, "film", b"frames").unwrap();
+    harness.sync_all().unwrap();
+    let handle = harness.open(ino, false);
+    device.set_outage(Some(libc::EIO));
+    assert_eq!(harness.read(handle, 0, 6), Err(Error::Io));
+    device.set_outage(None);
+    harness.pass(1.0);
+    assert_eq!(harness.read(handle, 0, 6).unwrap(), b"frames");
+}
+
+#[test]
+fn a_device_that_comes_back_without_its_cache_gets_no_commit() {
+    let (device, mut harness) = faulty();
+    let old = harness.put(ROOT, "secret", &noise(1, MIB)).unwrap();
+    let place = harness.sync_all().map(|()| address_of(&harness, old)).unwrap();
+    harness.unlink(ROOT, "secret").unwrap();
+    harness.pass(5.0);
+    let (ino, handle) = harness.create("new");
+    harness.fsync(ino).and(harness.write(handle, 0, &noise(2, MIB))).unwrap();
+    harness.volume.engine.store.relieve(true);
+    harness.pass(0.1);
+    assert_eq!(address_of(&harness, ino), place);
+    device.set_outage(Some(libc::EIO));
+    device.lose_cache();
+    assert_eq!(harness.fsync(ino), Err(Error::Io));
+    device.set_outage(None);
+    harness.pass(5.0);
+    assert!(state(&harness).1.contains("lost writes that it had accepted"));
+    assert_eq!((harness.fsync(ino), harness.contents(ino)), (Err(Error::Io), Err(Error::Io)));
+    assert_eq!(after_cut(&device, 1).contents(ino).unwrap(), b"");
+}
+
+#[test]
+fn a_device_that_was_removed_is_called_gone() {
+    let (device, mut harness) = faulty();
+    let (ino, handle) = harness.create("recording");
+    harness.fsync(ino).and(harness.write(handle, 0, &noise(1, MIB))).unwrap();
+    device.set_outage(Some(libc::ENODEV));
+    assert_eq!(
+        (harness.fsync(ino), harness.write(handle, MIB, b"x")),
+        (Err(Error::Io), Err(Error::Io))
+    );
+    assert_eq!(state(&harness), ("failed".into(), "the device is gone".into()));
+    assert_eq!(harness.unmount(), Err(Error::Io));
+}
+
+#[test]
+fn a_volume_goes_read_only_and_back_with_every_cut_safe() {
+    let device = FaultyDevice::over(&formatted(&disk("7200rpm", 64 * MIB)));
+    let mut harness = Harness::mount(device.clone(), Options { read_only: true, ..options(16) });
+    assert_eq!((harness.put(ROOT, "0", b"0"), device.events()), (Err(Error::ReadOnly), 0));
+    for round in 0..3 {
+        harness.volume.remount_writable(&*device).unwrap();
+        let (ino, mut remount) =
+            (harness.put(ROOT, &format!("{round}"), b"kept").unwrap(), Remount::default());
+        harness.run(|volume| volume.remount_read_only(&mut remount)).unwrap();
+        let events = device.events();
         assert_eq!(
-            (harness.fsync(ROOT), harness.unlink(ROOT, "kept")),
-            (Err(Error::Io), Err(Error::ReadOnly))
+            (harness.unlink(ROOT, "0"), harness.contents(ino).unwrap()),
+            (Err(Error::ReadOnly), b"kept".into())
         );
-        assert_eq!(harness.contents(ino).unwrap(), b"old");
-        assert_eq!(harness.volume.status(ROOT_USER).state, "failed");
-        assert_eq!(harness.unmount(), Err(Error::Io));
-        assert_clean(&*device);
+        harness.pass(100.0);
+        let survivor = after_cut(&device, round);
+        assert!(device.events() == events && survivor.volume.catalog().superblock().clean);
     }
+    device.power_cuts(0..=device.events(), &mut fastrand::Rng::with_seed(1), |_, image| {
+        assert_clean(&*image)
+    });
 }
 
 #[test]
@@ -113,7 +351,7 @@ fn a_device_that_stops_answering_gives_errors_within_bounded_memory() {
 #[test]
 fn a_read_error_at_mount_is_not_taken_for_the_end_of_the_journal() {
     let (device, mut harness) = faulty();
-    let tail = harness.volume.store().journal.writer.tail;
+    let tail = harness.volume.catalog().journal().writer().tail;
     let ino = harness.put(ROOT, "synced", b"kept").unwrap();
     harness.sync_all().unwrap();
     (0..2).for_each(|copy| {
@@ -126,15 +364,15 @@ fn a_read_error_at_mount_is_not_taken_for_the_end_of_the_journal() {
 }
 
 #[test]
-fn a_move_that_fails_leaves_the_data_where_it_was() {
+fn a_move_that_fails_loses_nothing() {
     let ((device, mut harness), data) = (faulty(), noise(1, 2 * MIB));
     let ino = harness.put(ROOT, "film", &data).unwrap();
     harness.sync_all().unwrap();
-    let end = harness.volume.store().meta.extents(ino)[0].blocks().end;
+    let end = harness.volume.catalog().extents(ino)[0].blocks().end;
     device.fail(Access::Write, end..200 * MIB);
     let mut rewrite =
         harness.volume.engine.store.begin_rewrite(ino, std::iter::once(0..MIB).collect());
     harness.run(|volume| volume.engine.store.advance_rewrite(&mut rewrite)).unwrap();
-    assert!(harness.volume.store().io_errors > 0);
+    assert!(harness.volume.store().health.errors() > 0);
     assert!(harness.contents(ino).unwrap() == data && harness.fsync(ino).is_ok());
 }

@@ -81,7 +81,7 @@ fn write_again(device: Arc<MemoryDevice>) {
         .and(harness.unlink(ROOT, "orphan"))
         .and(harness.sync_all())
         .unwrap();
-    while !harness.volume.store().journal.is_checkpointing() {
+    while !harness.volume.catalog().journal().is_advancing_checkpoint() {
         (0..50)
             .for_each(|_| harness.run(|volume| volume.change(ROOT, Changes::default())).unwrap());
         harness.sync_all().unwrap();
@@ -94,7 +94,7 @@ fn write_volume() -> Arc<MemoryDevice> {
     let mut harness = Harness::mount(device.clone(), options(16));
     let dir = harness.make(ROOT, "dir", libc::S_IFDIR).unwrap();
     let film = harness.put(dir, "film", &pattern(70_001)).unwrap();
-    while harness.volume.store().journal.checkpoints == 0 {
+    while harness.volume.catalog().journal().checkpoints() == 0 {
         harness.run(|volume| volume.change(ROOT, Changes::default())).unwrap();
     }
     harness.make(ROOT, "link", libc::S_IFLNK).unwrap();
@@ -180,7 +180,7 @@ fn assert_whole(device: Arc<MemoryDevice>) {
     );
     assert_eq!(superblock.timing, DiskProfile::of(&disk("7200rpm", 32 * MIB)).to_timing());
     let mut harness = Harness::mount(device.clone(), options(16));
-    assert!(harness.volume.store().journal.is_checkpointing());
+    assert!(harness.volume.catalog().journal().is_advancing_checkpoint());
     assert_contents(&mut harness);
     harness.unmount().unwrap();
     assert_clean(&*device);
@@ -195,7 +195,10 @@ fn assert_contents(harness: &mut Harness) {
         [&b"dir"[..], b"link", b"\xffnull", b"hard", b"edited", b"sparse"]
             .map(|name| harness.volume.lookup(ROOT, name).unwrap());
     let (volume, film) = (&harness.volume, harness.volume.stat(hard).unwrap().attrs);
-    assert_eq!((volume.usage().files, volume.store().meta.child(dir, b"film")), (9, Some(hard)));
+    assert_eq!(
+        (volume.usage().files, volume.catalog().meta().child(dir, b"film")),
+        (9, Some(hard))
+    );
     assert_eq!(
         (film.mode, film.uid, film.gid, film.nlink, film.mtime, film.media),
         (0o104_751, 12, 34, 2, -5, true)
@@ -209,7 +212,7 @@ fn assert_contents(harness: &mut Harness) {
         Ok((Kind::CharDevice, 0x0103))
     );
     assert_eq!(
-        (volume.info(hard).unwrap().profile, volume.store().meta.standing[&(dir, false)]),
+        (volume.info(hard).unwrap().profile, volume.catalog().meta().standing[&(dir, false)]),
         (Some(PROFILE), standing())
     );
     assert!(
@@ -221,7 +224,7 @@ fn assert_contents(harness: &mut Harness) {
         2_376_465_766_454_149_888,
         "a checkpoint's cursor depends on this hash"
     );
-    let meta = &volume.store().meta;
+    let meta = &volume.catalog().meta();
     assert!(many_names().all(|name| meta.child(many, &name) == Some(sparse)));
     assert_eq!((meta.standing.len(), meta.standing[&(hard, true)]), (2, recording()));
     assert_eq!((meta.profiles.len(), meta.xattrs[&grown].len()), (1, 1));

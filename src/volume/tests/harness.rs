@@ -6,19 +6,21 @@ use crate::device::mechanics::Mechanics;
 use crate::device::memory::MemoryDevice;
 use crate::device::simulated::SimulatedDisk;
 use crate::engine::Next;
-use crate::engine::io::{Failure, Io};
+use crate::engine::io::{Io, Outcome};
 use crate::error::{Error, Result};
 use crate::format::record::{Ino, ROOT};
 use crate::mkfs::{self, Layout};
 use crate::model::profile::DiskProfile;
 use crate::units::MIB;
 use crate::volume::attrs::Changes;
+use crate::volume::edit::{Replacement, Splice};
 use crate::volume::handles::{HandleId, OpenMode};
-use crate::volume::names::NewNode;
+use crate::volume::names::{NewNode, RenameMode};
 use crate::volume::ranges::Fallocate;
 use crate::volume::read::Read;
+use crate::volume::remount::Remount;
 use crate::volume::reserve::{Ask, Reserve};
-use crate::volume::sync::{Shutdown, Sync};
+use crate::volume::sync::Sync;
 use crate::volume::write::Write;
 use crate::volume::{Caller, Options, Volume};
 use std::sync::Arc;
@@ -51,7 +53,7 @@ pub fn noise(seed: u64, len: u64) -> Vec<u8> {
 
 struct Flight {
     io: Io,
-    result: Option<std::result::Result<(), Failure>>,
+    result: Option<Outcome>,
     ends: Seconds,
 }
 
@@ -63,6 +65,10 @@ pub struct Harness {
     disk_clock: Option<Clock>,
     flights: Vec<Flight>,
     rng: fastrand::Rng,
+    /// The device answers nothing until then.
+    pub silent_until: Seconds,
+    /// What happens to the device at that time.
+    pub alarm: Option<(Seconds, Box<dyn FnOnce()>)>,
 }
 
 impl Harness {
@@ -75,6 +81,8 @@ impl Harness {
             disk_clock: None,
             flights: Vec::new(),
             rng: fastrand::Rng::with_seed(7),
+            silent_until: 0.0,
+            alarm: None,
         }
     }
 
@@ -95,6 +103,7 @@ impl Harness {
     fn set_time(&mut self, now: Seconds) {
         self.now = self.now.max(now);
         self.volume.set_time(self.now);
+        self.alarm.take_if(|(when, _)| *when <= self.now).into_iter().for_each(|(_, ring)| ring());
     }
 
     /// Issues or completes one operation, or lets time pass, but not beyond `limit`.
@@ -105,7 +114,8 @@ impl Harness {
                 self.disk_clock.iter().for_each(|clock| clock.sleep_until(self.now));
                 let result =
                     (self.disk_clock.is_some() || self.rng.bool()).then(|| io.run(&*self.device));
-                let ends = self.disk_clock.as_ref().map_or(self.now, Clock::now);
+                let ends =
+                    self.disk_clock.as_ref().map_or(self.now, Clock::now).max(self.silent_until);
                 return self.flights.push(Flight { io, result, ends });
             }
         };
@@ -145,7 +155,7 @@ impl Harness {
     }
 
     pub fn unmount(mut self) -> Result<()> {
-        let mut shutdown = Shutdown::default();
+        let mut shutdown = Remount::default();
         self.run(|volume| volume.shut_down(&mut shutdown))
     }
 
@@ -215,6 +225,30 @@ impl Harness {
         self.run(|volume| volume.fallocate(handle, 0..len, how, ROOT_USER))
     }
 
+    pub fn rename(&mut self, from: &str, to: &str) -> Result<()> {
+        let (from, to) = ((ROOT, from.as_bytes()), (ROOT, to.as_bytes()));
+        self.run(|volume| volume.rename(from, to, RenameMode::Replace))
+    }
+
+    /// Makes a file that shares all of the source's blocks.
+    pub fn clone_file(&mut self, source: HandleId, name: &str) -> Result<HandleId> {
+        let ino = self.make(ROOT, name, libc::S_IFREG)?;
+        let target = self.open(ino, true);
+        self.run(|v| v.clone_range((source, 0), (target, 0), u64::MAX / 32, ROOT_USER))?;
+        Ok(target)
+    }
+
+    /// Removes the ranges in one edit.
+    pub fn cut(
+        &mut self,
+        handle: HandleId,
+        ranges: impl Iterator<Item = (u64, u64)>,
+    ) -> Result<()> {
+        let removal = |(offset, remove)| Replacement { offset, remove, ..Replacement::default() };
+        let mut splice = Splice::new(handle, ranges.map(removal).collect(), ROOT_USER);
+        self.run(|volume| volume.splice(&mut splice))
+    }
+
     pub fn fsync(&mut self, ino: Ino) -> Result<()> {
         let mut sync = Sync::default();
         self.run(|volume| volume.sync(&mut sync, Some(ino)))
@@ -256,6 +290,13 @@ impl Harness {
     pub fn free_bytes(&self) -> u64 {
         self.volume.usage().free_bytes
     }
+}
+
+/// Only copies that a worn sector kept from being written may be damaged.
+pub fn assert_whole(device: &dyn Device) {
+    use crate::fsck::Problem::{LogCopy, SuperblockCopy};
+    let problems = crate::fsck::check(device, &mut |_| {}).unwrap().problems;
+    assert!(problems.iter().all(|p| matches!(p, LogCopy(_) | SuperblockCopy(_))), "{problems:?}");
 }
 
 pub fn assert_clean(device: &dyn Device) {

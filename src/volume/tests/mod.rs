@@ -2,13 +2,16 @@
 
 mod actors;
 mod ageing;
+mod budgets;
 mod capacity;
 mod corruption;
 mod crashes;
 mod edits;
 mod faults;
 mod golden;
+mod hardship;
 pub mod harness;
+mod lost_records;
 mod model;
 mod random;
 mod standing;

@@ -4,7 +4,7 @@ use super::harness::{Harness, ROOT_USER, noise};
 use crate::error::{Error, Result};
 use crate::format::record::{Ino, Kind, ROOT};
 use crate::volume::edit::{Replacement, Splice};
-use crate::volume::handles::HandleId;
+use crate::volume::handles::{HandleId, OpenMode};
 use crate::volume::names::RenameMode;
 use crate::volume::ranges::Fallocate;
 use std::collections::BTreeMap;
@@ -39,6 +39,8 @@ pub struct Model {
     handles: BTreeMap<Ino, HandleId>,
     rng: fastrand::Rng,
     largest: u64,
+    /// Ends the passing fault that the device has, if it has one. Calls may fail with EIO until then.
+    pub cure: Option<Box<dyn FnOnce(&mut Harness)>>,
 }
 
 fn node(kind: Kind) -> Node {
@@ -75,17 +77,15 @@ fn overwrite(data: &mut Vec<u8>, offset: u64, bytes: &[u8]) {
     }
 }
 
-/// Whether the operation took place. A full volume may refuse any, and then nothing changes.
-fn agrees<T: std::fmt::Debug>(result: &Result<T>, failure: Option<Error>) -> bool {
-    match (result, failure) {
-        (Err(Error::NoSpace), None) => {}
-        _ => assert_eq!(
-            result.as_ref().err().map(|error| error.errno()),
-            failure.map(Error::errno),
-            "{result:?}"
-        ),
-    }
-    result.is_ok()
+/// Room for the rounding of one operation's pages, and for its records.
+const SLACK_BYTES: u64 = 16_384;
+
+/// Whether `found` is what a write that was cut short may have made of `old` on the way to `new`.
+fn is_between(old: &[u8], found: &[u8], new: &[u8]) -> bool {
+    let differs = |at: &usize| found[*at] != new[*at];
+    let end = (0..found.len().min(new.len())).find(differs).unwrap_or(found.len());
+    (old.len()..=new.len()).contains(&found.len())
+        && (end == found.len() || old.get(end..) == Some(&found[end..]))
 }
 
 impl Model {
@@ -97,7 +97,40 @@ impl Model {
             handles: BTreeMap::new(),
             rng: fastrand::Rng::with_seed(seed),
             largest,
+            cure: None,
         }
+    }
+
+    /// Whether the operation took place. It may fail for lack of space only if the volume has less
+    /// than it `needs`, and then nothing changes.
+    fn agrees<T: std::fmt::Debug>(
+        &self,
+        harness: &Harness,
+        result: &Result<T>,
+        failure: Option<Error>,
+        needs: Option<u64>,
+    ) -> bool {
+        let is_short = needs.is_some_and(|bytes| harness.free_bytes() < bytes + SLACK_BYTES);
+        match (result, failure) {
+            (Err(Error::NoSpace), None) if is_short => {}
+            (Err(Error::Io), None) if self.cure.is_some() => {}
+            _ => assert_eq!(
+                result.as_ref().err().map(|error| error.errno()),
+                failure.map(Error::errno),
+                "{result:?} with {} bytes free",
+                harness.free_bytes()
+            ),
+        }
+        result.is_ok()
+    }
+
+    /// Ends the device's fault, and closes the files, so that they forget what could not be read.
+    pub fn recover(&mut self, harness: &mut Harness) {
+        self.cure.take().into_iter().for_each(|cure| cure(harness));
+        harness.sync_all().unwrap();
+        std::mem::take(&mut self.handles).into_values().for_each(|handle| harness.close(handle));
+        harness.settle();
+        self.collect();
     }
 
     pub fn remounted(&mut self) {
@@ -167,11 +200,9 @@ impl Model {
             (Some(source), Some(target), _) => self.removal_failure(target, self.is_dir(source)),
             _ => None,
         };
-        if agrees(
-            &harness.run(|v| v.rename((from, old.as_bytes()), (to, new.as_bytes()), mode)),
-            failure,
-        ) && source != target
-        {
+        let renamed = harness.run(|v| v.rename((from, old.as_bytes()), (to, new.as_bytes()), mode));
+        let needs = (target.is_none() && new.len() > old.len()).then_some(0);
+        if self.agrees(harness, &renamed, failure, needs) && source != target {
             self.entries(from).remove(&old);
             self.entries(from).extend(
                 target.filter(|_| mode == RenameMode::Exchange).map(|target| (old, target)),
@@ -189,7 +220,7 @@ impl Model {
                     .copied()
                     .unwrap_or(libc::S_IFREG);
                 let made = harness.make(dir, &name, mode);
-                if agrees(&made, existing.map(|_| Error::Exists)) {
+                if self.agrees(harness, &made, existing.map(|_| Error::Exists), Some(0)) {
                     self.tree.insert(made.unwrap(), node(Kind::of(mode).unwrap()));
                     self.contents
                         .extend((mode == libc::S_IFREG).then(|| (made.unwrap(), Arc::default())));
@@ -201,28 +232,22 @@ impl Model {
                 let failure =
                     existing.map_or(Some(Error::NotFound), |ino| self.removal_failure(ino, as_dir));
                 let removed = harness.run(|volume| volume.remove(dir, name.as_bytes(), as_dir));
-                assert_ne!(removed, Err(Error::NoSpace), "a delete must work on a full volume");
-                if agrees(&removed, failure) {
+                if self.agrees(harness, &removed, failure, None) {
                     self.entries(dir).remove(&name);
                 }
             }
             8 => {
                 let Some(ino) = self.place().2.filter(|&ino| !self.is_dir(ino)) else { return };
-                if agrees(
-                    &harness.run(|volume| volume.link(ino, dir, name.as_bytes())),
-                    existing.map(|_| Error::Exists),
-                ) {
+                let linked = harness.run(|volume| volume.link(ino, dir, name.as_bytes()));
+                if self.agrees(harness, &linked, existing.map(|_| Error::Exists), Some(0)) {
                     self.entries(dir).insert(name, ino);
                 }
             }
             9 => {
                 let (ino, value) =
                     (existing.unwrap_or(dir), noise(self.rng.u64(..), self.rng.u64(..9000)));
-                if agrees(
-                    &harness
-                        .run(|volume| volume.set_xattr(ino, NOTE, Some(&value), None, ROOT_USER)),
-                    None,
-                ) {
+                let set = harness.run(|v| v.set_xattr(ino, NOTE, Some(&value), None, ROOT_USER));
+                if self.agrees(harness, &set, None, Some(6 * value.len() as u64)) {
                     self.tree.get_mut(&ino).unwrap().note = Some(value);
                 }
             }
@@ -232,11 +257,13 @@ impl Model {
 
     fn file(&mut self, harness: &mut Harness) -> Option<(Ino, HandleId, Vec<u8>)> {
         let ino = *self.rng.choice(self.contents.keys())?;
-        Some((
-            ino,
-            *self.handles.entry(ino).or_insert_with(|| harness.open(ino, true)),
-            self.contents[&ino].to_vec(),
-        ))
+        if !self.handles.contains_key(&ino) {
+            let mode = OpenMode { reads: true, writes: true, appends: false };
+            let opened = harness.run(|volume| volume.open_file(ino, mode, ROOT_USER));
+            self.agrees(harness, &opened, None, None);
+            self.handles.insert(ino, opened.ok()?);
+        }
+        Some((ino, self.handles[&ino], self.contents[&ino].to_vec()))
     }
 
     /// Often at or next to a block's edge.
@@ -257,7 +284,7 @@ impl Model {
         edges.sort_unstable();
         let (mut replacements, mut edited) = (Vec::new(), data.clone());
         for pair in edges.chunks(2).rev() {
-            let (_, source, bytes) = self.file(harness).unwrap();
+            let (_, source, bytes) = self.file(harness).ok_or(Error::Io)?;
             let source_offset = self.number(bytes.len() as u64);
             let length = self.number((bytes.len() as u64 - source_offset).min(self.largest / 3));
             edited.splice(
@@ -290,22 +317,25 @@ impl Model {
             self.number(self.largest)
         };
         let len = self.number(self.largest / 3).max(1);
+        let mut needs = Some(0);
         let result = match self.rng.u8(..30) {
             0..11 => {
                 let bytes = noise(self.rng.u64(..), len);
                 overwrite(&mut data, offset, &bytes);
+                needs = Some(len);
                 harness.write(handle, offset, &bytes)
             }
             11..15 => {
                 let expected = &data[offset.min(size) as usize..(offset + len).min(size) as usize];
-                assert!(
-                    harness.read(handle, offset, len).unwrap() == expected,
-                    "inode {ino} differs at {offset}"
-                );
+                let read = harness.read(handle, offset, len);
+                if self.agrees(harness, &read.as_ref().map(drop).map_err(|e| *e), None, None) {
+                    assert!(read.unwrap() == expected, "inode {ino} differs at {offset}");
+                }
                 return None;
             }
             15..17 => {
                 data.resize(offset as usize, 0);
+                needs = None;
                 harness.truncate(ino, offset)
             }
             17..20 => {
@@ -318,6 +348,7 @@ impl Model {
                     .skip(offset as usize)
                     .take(if clears { len as usize } else { 0 })
                     .for_each(|byte| *byte = 0);
+                needs = Some(if allocates { len } else { 0 });
                 harness.run(|volume| volume.fallocate(handle, offset..offset + len, how, ROOT_USER))
             }
             20..22 => {
@@ -335,14 +366,17 @@ impl Model {
                 promise = Promise::Edit(ino);
                 self.splice(harness, handle, &mut data)
             }
-            24..27 => return Some(Promise::File(ino)).inspect(|_| harness.fsync(ino).unwrap()),
+            24..27 => {
+                let synced = harness.fsync(ino);
+                return self.agrees(harness, &synced, None, None).then_some(Promise::File(ino));
+            }
             27 => {
                 // A session may be refused, and must change no byte if it is not.
                 let (rate, writes) = (self.rng.u64(1000..300_000), self.rng.bool());
-                assert!(matches!(
-                    harness.reserve(handle, rate, writes),
-                    Ok(_) | Err(Error::Refused(_))
-                ));
+                let reserved = harness.reserve(handle, rate, writes);
+                if !matches!(reserved, Err(Error::Refused(_))) {
+                    self.agrees(harness, &reserved, None, None);
+                }
                 return None;
             }
             _ => {
@@ -351,7 +385,20 @@ impl Model {
             }
         };
         let refused = matches!(result, Err(Error::InUse(_) | Error::Unsupported));
-        (!refused && agrees(&result, None)).then(|| {
+        let is_done = !refused && self.agrees(harness, &result, None, needs);
+        if matches!(result, Err(Error::Io | Error::NoSpace)) && self.cure.is_some() {
+            // An edit may stand without being durable yet, and a write may have got part of the way.
+            let old = self.contents[&ino].clone();
+            self.recover(harness);
+            let found = self.contents.contains_key(&ino).then(|| harness.contents(ino).unwrap())?;
+            let is_part = promise == Promise::None && is_between(&old, &found, &data);
+            assert!(
+                found == *old || found == data || is_part,
+                "inode {ino} is neither old nor new"
+            );
+            self.contents.insert(ino, Arc::new(found));
+        }
+        is_done.then(|| {
             self.contents.insert(ino, Arc::new(data));
             promise
         })
@@ -364,8 +411,14 @@ impl Model {
             _ if self.contents.is_empty() => self.change_names(harness),
             0..25 => self.change_names(harness),
             25 => harness.pass(self.rng.f64() * 4.0),
-            26 => harness.compact(),
-            27 => promise = harness.sync_all().map(|()| Promise::All).unwrap(),
+            26 if self.cure.is_none() => harness.compact(),
+            26 => _ = harness.run(|volume| volume.start_compaction(ROOT, ROOT_USER)),
+            27 => {
+                let synced = harness.sync_all();
+                if self.agrees(harness, &synced, None, None) {
+                    promise = Promise::All;
+                }
+            }
             28..32 => harness.volume.engine.store.relieve(true),
             _ => promise = self.change_data(harness).unwrap_or(Promise::None),
         }

@@ -1,18 +1,29 @@
 //! Writes metadata as a whole new log, with no mount: for mkfs, and for a repair.
 
 use crate::device::Device;
-use crate::engine::load::derive_space;
 use crate::format::log_block::Position;
+use crate::format::record::Extent;
 use crate::format::superblock::{MAX_EPOCH, Superblock};
 use crate::meta::Meta;
 use crate::meta::log_writer::{Batch, LogWriter};
 use crate::meta::snapshot::Snapshot;
+use crate::space::Space;
 use crate::units::MIB;
 use anyhow::{Context, Result};
 use rangemap::RangeSet;
 
 /// A new log's sequence numbers start this far beyond any that an old one is known to have.
 const SEQUENCE_GAP: u64 = 1 << 32;
+
+/// The books of a volume whose superblocks and log hold `reserved`.
+pub fn derive_space(superblock: &Superblock, meta: &Meta, reserved: &RangeSet<u64>) -> Space {
+    let blocks = |media: bool| {
+        let inodes = meta.inodes.iter().filter(move |(_, inode)| inode.attrs.media == media);
+        inodes.flat_map(|(_, inode)| inode.extents()).map(Extent::blocks)
+    };
+    let used = blocks(true).chain(blocks(false)).chain(reserved.iter().cloned());
+    Space::derive(superblock.volume_bytes, superblock.cluster_bytes, used, blocks(false))
+}
 
 /// Bytes in the blocks that files hold.
 pub fn data_bytes(superblock: &Superblock, meta: &Meta) -> u64 {
@@ -26,7 +37,7 @@ pub fn write_fresh_log(
     superblock: &mut Superblock,
     meta: &Meta,
     reserved: &RangeSet<u64>,
-) -> Result<()> {
+) -> Result<LogWriter> {
     const NO_ROOM: &str =
         "there is no room for a new journal; copy the files out with `cmfs extract`";
     let mut space = derive_space(superblock, meta, reserved);
@@ -54,7 +65,7 @@ pub fn write_fresh_log(
             batch.push(record);
             batch.len() < 4 * MIB
         });
-        for stretch in writer.frame(&batch, || space.allocate_segment()).context(NO_ROOM)? {
+        for stretch in writer.frame(&batch, &mut space).context(NO_ROOM)? {
             stretch
                 .addresses
                 .iter()
@@ -64,5 +75,6 @@ pub fn write_fresh_log(
     device.flush()?;
     (superblock.log_start, superblock.log_reaches) = (start, writer.tail.sequence);
     (superblock.clean, superblock.data_bytes) = (true, data_bytes(superblock, meta));
-    Ok(superblock.write(device)?)
+    superblock.write(device)?;
+    Ok(writer)
 }

@@ -1,0 +1,111 @@
+//! What others may ask of the journal: to wait for it, and to carry out its device operations.
+
+use super::journal::Operation;
+use super::{Catalog, Mode};
+use crate::error::{Error, Result, ensure};
+use crate::format::superblock::{Timing, fixed_areas};
+use crate::space::CommitNumber;
+use rangemap::RangeSet;
+use std::ops::Range;
+
+impl Catalog {
+    /// Lets records that are old enough make a commit due.
+    pub fn tick(&mut self) {
+        self.journal.commit_if_needed_by(self.now, &self.space);
+    }
+
+    pub fn commit_soon(&mut self) {
+        self.journal.commit_if_needed_by(f64::INFINITY, &self.space);
+    }
+
+    /// Hurries the commits that released blocks wait for, and says whether there are any.
+    pub(super) fn hasten_releases(&mut self) -> bool {
+        let hopeful = self.space.releases().bytes() > 0 && !self.journal.is_starved();
+        if hopeful {
+            self.commit_soon();
+        }
+        hopeful
+    }
+
+    /// Blocks until the commit is durable.
+    pub fn await_commit(&mut self, commit: CommitNumber) -> Result<()> {
+        self.check_healthy()?;
+        let is_starved = self.journal.is_starved() && !self.journal.is_due();
+        ensure(self.journal.hurry(commit), if is_starved { Error::NoSpace } else { Error::Blocked })
+    }
+
+    /// Blocks until the blocks that the commit released are free.
+    pub fn await_releases(&mut self, commit: CommitNumber) -> Result<()> {
+        self.await_commit(commit)?;
+        ensure(
+            !self.space.releases().holds_any_of(commit) || !self.hasten_releases(),
+            Error::Blocked,
+        )
+    }
+
+    /// Whether the journal has an operation, and if so whether that is urgent. With `held` it
+    /// begins no new commit.
+    pub fn journal_urgency(&self, held: bool) -> Option<bool> {
+        let urgency = self.journal.urgency(self.mode == Mode::Writable && !held);
+        urgency.filter(|_| !matches!(self.mode, Mode::Failed(_)))
+    }
+
+    /// `head` is where the last transfer ended.
+    pub fn next_journal_operation(
+        &mut self,
+        max_bytes: u64,
+        head: u64,
+        data_is_flushed: bool,
+    ) -> Option<Operation> {
+        self.journal.prepare(&mut self.meta, &mut self.space, head, self.now);
+        self.journal.next(max_bytes, data_is_flushed)
+    }
+
+    /// The operation wrote all but the `unwritable` blocks, and ended with a flush if `flushed`.
+    pub fn complete_journal_operation(&mut self, flushed: bool, unwritable: &[Range<u64>]) {
+        if matches!(self.mode, Mode::Failed(_)) {
+            return self.journal.abandon();
+        }
+        if let Err(cause) = self.journal.complete(&mut self.space, flushed, unwritable) {
+            self.fail(cause.into());
+        }
+    }
+
+    /// The operation met a device that is out. None may follow until [`Self::resume_journal`].
+    pub fn abandon_journal_operation(&mut self) {
+        self.journal.abandon();
+    }
+
+    pub fn resume_journal(&mut self) {
+        self.journal.repeat_unflushed();
+    }
+
+    /// Writes a larger size to the superblocks. Returns the generation for [`Self::await_growth`].
+    pub fn begin_growth(&mut self, volume_bytes: u64, timing: Timing) -> u64 {
+        self.journal.amend_superblock(|sb| (sb.volume_bytes, sb.timing) = (volume_bytes, timing))
+    }
+
+    /// No record may refer to the `added` space before the superblocks include it.
+    pub fn await_growth(&mut self, generation: u64, added: Range<u64>) -> Result<()> {
+        self.await_superblock(generation)?;
+        let fixed: RangeSet<u64> = fixed_areas(added.end).collect();
+        fixed.gaps(&added).for_each(|range| self.space.free(range));
+        self.journal.note_more_room();
+        Ok(())
+    }
+
+    /// Blocks until all is committed, and then marks the volume as clean and takes no more changes.
+    /// Returns the generation for [`Self::await_superblock`]. No write may be under way.
+    pub fn close(&mut self) -> Result<u64> {
+        self.await_releases(self.journal.latest())?;
+        ensure(self.journal.is_quiet(), Error::Blocked)?;
+        let data_bytes = self.data_bytes();
+        self.mode = Mode::ReadOnly;
+        Ok(self.journal.amend_superblock(|sb| (sb.clean, sb.data_bytes) = (true, data_bytes)))
+    }
+
+    pub fn await_superblock(&self, generation: u64) -> Result<()> {
+        self.check_healthy()?;
+        ensure(self.journal.durable_generation() >= generation, Error::Blocked)
+    }
+}

@@ -1,0 +1,105 @@
+//! Brings the metadata from the device into a catalog, and opens it for writing.
+
+use super::fresh_log::{derive_space, write_fresh_log};
+use super::journal::Journal;
+use super::{Catalog, Limits, Mode};
+use crate::device::Device;
+use crate::format::superblock::{MAX_EPOCH, Superblock};
+use crate::meta::audit::{audit, metadata_blocks};
+use crate::meta::log_reader::{Care, replay};
+use crate::meta::log_writer::LogWriter;
+use anyhow::{Context, Result, bail, ensure};
+
+impl Catalog {
+    /// Replays the log, and writes nothing.
+    pub fn load(device: &dyn Device, limits: Limits) -> Result<Self> {
+        let found = Superblock::find(device)?;
+        let superblock = found.superblock;
+        superblock.check_fits(device)?;
+        let mut replay = replay(device, &superblock, Care::Mount, &mut |_| {});
+        if !replay.lost.is_empty() || replay.bad_records > 0 {
+            bail!(
+                "the journal is damaged; run `cmfs fsck -f`, or copy the files out with `cmfs extract`"
+            );
+        }
+        ensure!(
+            superblock.clean || !replay.end_unreadable,
+            "the end of the journal cannot be read; check the device, and try again"
+        );
+        let reserved = metadata_blocks(&replay.segments, &superblock)
+            .context("the journal overlaps itself; run `cmfs fsck -f`")?;
+        if let Some(finding) = audit(&mut replay, &reserved).first() {
+            bail!(
+                "the metadata of {} is inconsistent; run `cmfs fsck -f`",
+                replay.meta.path(finding.ino)
+            );
+        }
+        let damaged = found.damaged.len() + replay.mends.len();
+        if damaged > 0 && superblock.clean {
+            tracing::warn!("{damaged} metadata blocks are damaged; their second copies were used");
+        }
+        let settlement = Some(replay.settlement(superblock.clean));
+        let writer = LogWriter {
+            salt: superblock.salt(),
+            epoch: superblock.epoch.max(replay.epoch),
+            tail: replay.tail,
+            segments: replay.segments,
+        };
+        Ok(Self {
+            space: derive_space(&superblock, &replay.meta, &reserved),
+            meta: replay.meta,
+            journal: Journal::new(superblock, writer, replay.checkpoint),
+            limits,
+            mode: Mode::ReadOnly,
+            suspended: false,
+            settlement,
+            promised_bytes: 0,
+            held_bytes: 0,
+            wants_write_back: false,
+            now: 0.0,
+            #[cfg(test)]
+            ignores_costs: false,
+        })
+    }
+
+    /// Mends single damaged copies, and marks the volume as in use.
+    pub fn open_for_writing(&mut self, device: &dyn Device) -> Result<()> {
+        match &self.mode {
+            Mode::Writable => return Ok(()),
+            Mode::Failed(cause) => bail!("{cause}; unmount the volume, and mount it again"),
+            Mode::ReadOnly => {}
+        }
+        ensure!(!self.suspended, "the device is failing");
+        ensure!(self.journal.urgency(false).is_none(), "it is still being made read-only");
+        ensure!(
+            self.journal.writer().epoch < MAX_EPOCH,
+            "the mount count has run out; run `cmfs fsck -f`"
+        );
+        self.begin_epoch(device)
+            .context("cannot write to the device; a read-only mount (-o ro) may still work")?;
+        (self.mode, self.settlement) = (Mode::Writable, None);
+        Ok(())
+    }
+
+    fn begin_epoch(&mut self, device: &dyn Device) -> Result<()> {
+        let unsettled = self.settlement.as_ref().map(|todo| todo.write(device)).transpose()?;
+        let unsettled = unsettled.unwrap_or_default();
+        let mut superblock = self.superblock().clone();
+        superblock.epoch = self.journal.writer().epoch;
+        superblock.log_reaches = self.journal.writer().tail.sequence;
+        if unsettled.blocks_the_tail {
+            let reserved = metadata_blocks(&self.journal.writer().segments, &superblock);
+            let reserved = reserved.context("the journal overlaps itself")?;
+            let writer = write_fresh_log(device, &mut superblock, &self.meta, &reserved)?;
+            let reserved = metadata_blocks(&writer.segments, &superblock).unwrap_or(reserved);
+            self.space = derive_space(&superblock, &self.meta, &reserved);
+            self.journal = Journal::new(superblock.clone(), writer, None);
+        }
+        (superblock.epoch, superblock.clean) = (superblock.epoch + 1, false);
+        superblock.write(device)?;
+        let has_single_copies = !unsettled.unwritable.is_empty() && !unsettled.blocks_the_tail;
+        self.journal.begin_epoch(superblock, has_single_copies);
+        unsettled.unwritable.into_iter().for_each(|blocks| self.space.retire(blocks));
+        Ok(())
+    }
+}

@@ -1,0 +1,151 @@
+//! The catalog owns the metadata: inodes, free space, the log, and the promises of space.
+//!
+//! Invariants:
+//! - Every change is a [`Transaction`], which is refused before anything changes unless the volume
+//!   has the space and the memory for it. Only what cannot add to the metadata, or was paid for by
+//!   a promise, is recorded without asking.
+//! - Room for the next checkpoint and for deletes is held back from everything else.
+//! - It does no I/O once it is loaded. The journal says which device operation it wants next.
+
+mod books;
+mod commits;
+pub mod fresh_log;
+pub mod journal;
+pub mod load;
+mod transaction;
+
+use crate::clock::{Seconds, Timestamp, wall_time};
+use crate::error::{Error, Result, ensure};
+use crate::format::record::{Attrs, Extent, Ino, Record};
+use crate::format::superblock::Superblock;
+use crate::meta::directory::Cookie;
+use crate::meta::log_reader::Settlement;
+use crate::meta::{Inode, Meta};
+use crate::space::Space;
+pub use books::{Limits, MAX_FILE_EXTENTS};
+use journal::Journal;
+pub use transaction::Transaction;
+
+/// An access time is not worth the seeks of a commit of its own.
+const ATIME_AGE: Seconds = 60.0;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Writable,
+    ReadOnly,
+    /// Nothing can be committed any more, for this reason. Reads go on.
+    Failed(String),
+}
+
+pub struct Catalog {
+    meta: Meta,
+    space: Space,
+    journal: Journal,
+    limits: Limits,
+    mode: Mode,
+    /// The device has been out for too long for anyone to go on waiting.
+    suspended: bool,
+    /// What the device lacks of the replayed log, until the volume is first opened for writing.
+    settlement: Option<Settlement>,
+    /// Free space that is spoken for: by dirty pages, and ahead of write sessions.
+    promised_bytes: u64,
+    held_bytes: u64,
+    /// The last refusal was for space that writing the dirty pages back may yet give.
+    wants_write_back: bool,
+    now: Seconds,
+    /// Lets a test use up the log's reserve, as older versions could.
+    #[cfg(test)]
+    pub ignores_costs: bool,
+}
+
+impl Catalog {
+    pub fn meta(&self) -> &Meta {
+        &self.meta
+    }
+
+    pub fn space(&self) -> &Space {
+        &self.space
+    }
+
+    pub fn journal(&self) -> &Journal {
+        &self.journal
+    }
+
+    pub fn superblock(&self) -> &Superblock {
+        self.journal.superblock()
+    }
+
+    pub fn extents(&self, ino: Ino) -> &[Extent] {
+        self.meta.extents(ino)
+    }
+
+    /// The stored attributes. The size does not include data that is only in memory.
+    pub fn attrs(&self, ino: Ino) -> Result<Attrs> {
+        Ok(self.meta.get(ino).ok_or(Error::Stale)?.attrs)
+    }
+
+    pub fn mode(&self) -> &Mode {
+        &self.mode
+    }
+
+    pub fn set_time(&mut self, now: Seconds) {
+        self.now = now;
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        ensure(!self.suspended || self.mode == Mode::ReadOnly, Error::Io)?;
+        ensure(self.mode == Mode::Writable, Error::ReadOnly)
+    }
+
+    /// For an operation that waits on writes: fails if those are not to be expected.
+    pub fn check_healthy(&self) -> Result<()> {
+        ensure(!self.suspended && !matches!(self.mode, Mode::Failed(_)), Error::Io)
+    }
+
+    pub fn suspend(&mut self, suspended: bool) {
+        self.suspended = suspended;
+    }
+
+    pub fn fail(&mut self, cause: String) {
+        if !matches!(self.mode, Mode::Failed(_)) {
+            tracing::error!("{cause}; nothing more is written until the volume is mounted again");
+            self.mode = Mode::Failed(cause);
+        }
+    }
+
+    /// Changes what is not stored, or what is stored with the inode's next record.
+    fn annotate(&mut self, ino: Ino, change: impl FnOnce(&mut Inode)) {
+        self.meta.inodes.get_mut(ino).map(change);
+    }
+
+    /// Notes the name by which the inode was reached. Cookie 0 is a file that has none yet.
+    pub fn note_name(&mut self, ino: Ino, dir: Ino, cookie: Cookie) {
+        self.annotate(ino, |inode| (inode.parent, inode.cookie) = (dir, cookie));
+    }
+
+    /// Counts references that the kernel has taken, or given up.
+    pub fn count_lookups(&mut self, ino: Ino, taken: u64, dropped: u64) {
+        self.annotate(ino, |inode| inode.lookups = (inode.lookups + taken).saturating_sub(dropped));
+    }
+
+    /// Stamps a file whose new data is still in memory.
+    pub fn note_written(&mut self, ino: Ino) {
+        let now = wall_time();
+        self.annotate(ino, |inode| (inode.attrs.mtime, inode.attrs.ctime) = (now, now));
+    }
+
+    /// Sends the file's new data to the media zone.
+    pub fn mark_as_media(&mut self, ino: Ino) {
+        self.annotate(ino, |inode| inode.attrs.media = true);
+    }
+
+    /// Does nothing if that would need a wait.
+    pub fn set_atime(&mut self, ino: Ino, atime: Timestamp) {
+        let has_room = !self.journal.is_full() && !self.journal.is_cramped();
+        if let (Ok(attrs), Ok(()), true) = (self.attrs(ino), self.check_writable(), has_room) {
+            let record = Record::Inode { ino, attrs: Attrs { atime, ..attrs } };
+            self.meta.apply(&record);
+            self.journal.append(&record, self.now + ATIME_AGE);
+        }
+    }
+}

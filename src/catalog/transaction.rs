@@ -1,0 +1,254 @@
+//! The one way to change metadata: a list of records that takes effect whole or not at all, and
+//! that works out its own cost.
+
+use super::Catalog;
+use super::books::{Cost, MAX_FILE_EXTENTS};
+use super::journal::COMMIT_AGE;
+use crate::device::{block_ceil, block_floor};
+use crate::error::{Error, Result, ensure};
+use crate::format::record::{Attrs, Extent, Ino, MAX_FILE_BYTES, Record};
+use crate::meta::extents::{self, Change};
+use crate::meta::weight::Weight;
+use rangemap::RangeSet;
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+enum Step<'a> {
+    Record(Record),
+    Update(Ino, Box<dyn FnOnce(&mut Attrs) + 'a>),
+}
+
+/// Its steps take effect in order, in [`Catalog::commit`].
+#[derive(Default)]
+#[must_use]
+pub struct Transaction<'a> {
+    steps: Vec<Step<'a>>,
+    /// Blocks that were allocated for it. They go back if it is refused.
+    allocated: Vec<Range<u64>>,
+}
+
+impl From<Record> for Transaction<'_> {
+    fn from(record: Record) -> Self {
+        Self { steps: vec![Step::Record(record)], allocated: Vec::new() }
+    }
+}
+
+impl<'a> Transaction<'a> {
+    pub fn is_empty(&self) -> bool {
+        self.steps.is_empty()
+    }
+
+    pub fn record(&mut self, record: Record) {
+        self.steps.push(Step::Record(record));
+    }
+
+    /// Changes an inode's attributes, as the steps before have left them.
+    pub fn update(&mut self, ino: Ino, change: impl FnOnce(&mut Attrs) + 'a) {
+        self.steps.push(Step::Update(ino, Box::new(change)));
+    }
+
+    /// Makes `range` of the file hold exactly `extents`, whose blocks some file has already.
+    pub fn remap(&mut self, ino: Ino, range: Range<u64>, extents: &[Extent]) {
+        if !range.is_empty() {
+            Record::maps(ino, range, false, extents).into_iter().for_each(|map| self.record(map));
+        }
+    }
+
+    /// Makes `pages` hold `extent`, whose blocks are the file's alone or were just `allocated`.
+    pub fn map_own(
+        &mut self,
+        ino: Ino,
+        pages: Range<u64>,
+        extent: Extent,
+        allocated: Option<Range<u64>>,
+    ) {
+        let (start, end) = (pages.start, pages.end);
+        self.record(Record::Map { ino, start, end, fresh: true, extents: vec![extent] });
+        self.allocated.extend(allocated);
+    }
+
+    fn records(&self) -> impl Iterator<Item = &Record> {
+        self.steps.iter().filter_map(|step| match step {
+            Step::Record(record) => Some(record),
+            Step::Update(..) => None,
+        })
+    }
+}
+
+/// What the steps so far do to one file's extents.
+#[derive(Default)]
+struct Remapping {
+    /// Where the catalog no longer shows what a later step will find.
+    touched: RangeSet<u64>,
+    /// Ranges that lose their present extents.
+    cleared: Vec<Range<u64>>,
+    /// At least as many as the file gains.
+    growth: i64,
+}
+
+impl Remapping {
+    /// Counts a step that clears `range`, puts `added` extents in, and changes nothing past `end`.
+    fn count(&mut self, mapped: &[Extent], range: Range<u64>, added: usize, end: u64) {
+        self.growth += added as i64;
+        if self.touched.overlaps(&range) {
+            self.growth += 1;
+        } else {
+            let met = extents::overlapping(mapped, &range);
+            let kept_before = met.first().is_some_and(|first| first.offset < range.start);
+            let kept_after = met.last().is_some_and(|last| last.end() > range.end);
+            self.growth += i64::from(kept_before) + i64::from(kept_after) - met.len() as i64;
+            self.cleared.push(range.clone());
+        }
+        self.touched.extend(Some(range.start..end).filter(|touched| !touched.is_empty()));
+    }
+}
+
+impl Catalog {
+    /// What a record that leaves the extents alone adds to the metadata, at most.
+    fn weigh(&self, record: &Record) -> Weight {
+        let (meta, ino) = (&self.meta, record.subject());
+        let side = |new: bool, old: bool| Weight::SIDE_RECORD * (i64::from(new) - i64::from(old));
+        match record {
+            Record::Inode { attrs, .. } if meta.get(ino).is_none() => Weight::inode(attrs.kind()),
+            Record::Link { name, .. } if meta.child(ino, name).is_none() => Weight::entry(name),
+            Record::Unlink { name, .. } => Weight::entry(name) * -1,
+            Record::Target { target, .. } => Weight::text(target),
+            Record::Xattr { name, value, .. } => {
+                Weight::xattr(name, value.as_deref()) - Weight::xattr(name, meta.xattr(ino, name))
+            }
+            Record::Profile { profile, .. } => {
+                side(profile.is_some(), meta.profiles.contains_key(&ino))
+            }
+            Record::Standing { write, standing, .. } => {
+                side(standing.is_some(), meta.standing.contains_key(&(ino, *write)))
+            }
+            Record::Inode { .. }
+            | Record::Link { .. }
+            | Record::Drop { .. }
+            | Record::Map { .. }
+            | Record::Shift { .. }
+            | Record::Checkpoint { .. } => Weight::default(),
+        }
+    }
+
+    fn cost(&self, change: &Transaction<'_>) -> Result<Cost> {
+        let (mut cost, mut files) = (Cost::default(), BTreeMap::<Ino, Remapping>::new());
+        for record in change.records() {
+            let (ino, weight) = (record.subject(), self.weigh(record));
+            cost.growth += weight;
+            cost.deletes |= weight.log_bytes < 0;
+            match *record {
+                Record::Inode { .. } => cost.files += u64::from(self.meta.get(ino).is_none()),
+                Record::Map { start, end, ref extents, .. } => {
+                    let file = files.entry(ino).or_default();
+                    file.count(self.extents(ino), start..end, extents.len(), end);
+                    cost.stated_extents += extents.len() as u64;
+                }
+                Record::Shift { from, to, .. } => {
+                    let file = files.entry(ino).or_default();
+                    file.count(self.extents(ino), from.min(to)..from, 0, MAX_FILE_BYTES);
+                }
+                _ => {}
+            }
+        }
+        for (&ino, file) in &files {
+            let count = self.extents(ino).len().saturating_add_signed(file.growth as isize);
+            ensure(file.growth <= 0 || count <= MAX_FILE_EXTENTS, Error::TooLarge)?;
+            cost.growth += Weight::EXTENT * file.growth;
+        }
+        // Blocks that go from one place may come back in another, unless no extent is stated.
+        let cleared = files.iter().filter(|_| cost.stated_extents == 0).flat_map(|(&ino, file)| {
+            file.cleared.iter().flat_map(move |range| self.freed_by_clearing(ino, range.clone()))
+        });
+        for bytes in cleared.take(1024) {
+            cost.freed_bytes += bytes;
+            cost.deletes = true;
+        }
+        Ok(cost)
+    }
+
+    /// For each extent of the range, the bytes in whole blocks that no other extent has.
+    fn freed_by_clearing(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = u64> {
+        extents::clipped(self.extents(ino), range).map(|part| {
+            let inner = block_ceil(part.address())..block_floor(part.address() + part.len);
+            if inner.is_empty() {
+                0
+            } else {
+                inner.end - inner.start - self.space.shared_within(&inner)
+            }
+        })
+    }
+
+    /// Gives up a transaction, with the blocks that were allocated for it.
+    pub fn abandon(&mut self, change: Transaction<'_>) {
+        change.allocated.into_iter().for_each(|blocks| self.space.free(blocks));
+    }
+
+    /// Makes the change, or refuses it and changes nothing. It is durable after the next commit.
+    pub fn commit(&mut self, change: Transaction<'_>) -> Result<()> {
+        let verdict = self.check_writable().and_then(|()| self.cost(&change));
+        let verdict = verdict.and_then(|cost| self.afford(&cost));
+        if verdict.is_ok() {
+            self.apply(change)
+        } else {
+            self.abandon(change)
+        }
+        verdict
+    }
+
+    /// Records that these `parts` of the file were written to `extent`. Their promise has paid.
+    pub fn record_write(
+        &mut self,
+        ino: Ino,
+        parts: impl Iterator<Item = Range<u64>>,
+        extent: Extent,
+        allocated: Option<Range<u64>>,
+    ) {
+        let mut change = Transaction { steps: Vec::new(), allocated: Vec::from_iter(allocated) };
+        for (part, written) in parts.filter_map(|part| Some((part.clone(), extent.clip(&part)?))) {
+            if !extents::clipped(self.extents(ino), part.clone()).eq([written]) {
+                change.map_own(ino, part, written, None);
+            }
+        }
+        change.update(ino, |attrs| attrs.size = attrs.size.max(extent.end()));
+        self.apply(change);
+    }
+
+    /// Removes an inode that has no name, which costs nothing.
+    pub fn drop_inode(&mut self, ino: Ino) {
+        self.apply(Record::Drop { ino }.into());
+    }
+
+    fn apply(&mut self, change: Transaction<'_>) {
+        let (commit, mut remapped) = (self.journal.open(), Change::default());
+        let live_bytes = self.meta.live_bytes();
+        for step in change.steps {
+            let record = match step {
+                Step::Record(record) => record,
+                Step::Update(ino, update) => {
+                    let Ok(mut attrs) = self.attrs(ino) else { continue };
+                    update(&mut attrs);
+                    Record::Inode { ino, attrs }
+                }
+            };
+            // The unused part of a block that is cut in two still holds bytes of the last commit.
+            let cuts = match record {
+                Record::Map { fresh: false, start, end, .. } => vec![start, end],
+                Record::Shift { from, to, .. } => vec![from, to],
+                _ => Vec::new(),
+            };
+            for around in cuts.into_iter().map(|cut| cut.saturating_sub(1)..cut + 1) {
+                for edge in extents::clipped(self.meta.extents(record.subject()), around) {
+                    self.space.freeze(edge.blocks(), commit);
+                }
+            }
+            let Change { old, new } = self.meta.apply(&record);
+            remapped.old.extend(old);
+            remapped.new.extend(new);
+            self.journal.append(&record, self.now + COMMIT_AGE);
+        }
+        self.journal.note_shed(live_bytes.saturating_sub(self.meta.live_bytes()));
+        let old = remapped.old.iter().map(Extent::blocks).chain(change.allocated);
+        self.space.rebook(remapped.new.iter().map(Extent::blocks), old, commit);
+    }
+}
