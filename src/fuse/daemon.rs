@@ -33,7 +33,8 @@ pub struct Request<'a> {
 /// that over the volume.
 fn erase_ext_backups(device: &dyn Device, volume: &Volume) -> Result<()> {
     let is_free = |block: u64| {
-        let mut extents = volume.store().meta.inodes.iter().flat_map(|(_, inode)| inode.extents());
+        let mut extents =
+            volume.catalog().meta().inodes.iter().flat_map(|(_, inode)| inode.extents());
         !extents.any(|extent| extent.is_written() && extent.blocks().contains(&block))
     };
     let volume_bytes = Superblock::find(device)?.superblock.volume_bytes;
