@@ -3,7 +3,7 @@
 use super::adapter::Adapter;
 use super::attach::Place;
 use super::invalidator::Invalidator;
-use super::options::MountOptions;
+use super::options::{MountOptions, commits_at_once};
 use super::spin::Spinner;
 use super::stop::Stop;
 use crate::clock::Clock;
@@ -70,6 +70,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     let mut stop = Stop::listen(is_detached)?;
     crate::sys::raise_priority();
     let service = Service::start(volume, device)?;
+    service.set_commits_at_once(commits_at_once(options.flags));
 
     let (invalidator, spinner) = (Invalidator::default(), Arc::new(OnceLock::new()));
     let adapter = Adapter {

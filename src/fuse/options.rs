@@ -73,6 +73,12 @@ fn number(value: &str, range: std::ops::RangeInclusive<u64>) -> Result<u64, Stri
     })
 }
 
+/// The kernel makes each write of a `sync` mount ask for durability. Of any other change it says
+/// nothing, so the daemon has to commit those by itself.
+pub fn commits_at_once(flags: MsFlags) -> bool {
+    flags.intersects(MsFlags::MS_SYNCHRONOUS | MsFlags::MS_DIRSYNC)
+}
+
 impl MountOptions {
     /// With `sloppy`, unknown options are skipped.
     pub fn parse(lists: &[String], sloppy: bool) -> Result<Self, String> {

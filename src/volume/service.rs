@@ -5,12 +5,17 @@
 //! for the disk unless it chooses to.
 
 use super::Volume;
+use super::read::Data;
 use super::remount::Remount;
+use super::sync::Sync;
 use crate::clock::Clock;
 use crate::device::Device;
 use crate::engine::Next;
 use crate::error::{Error, Result};
+use crate::format::record::ROOT;
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use std::any::TypeId;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -37,6 +42,7 @@ pub struct Service {
     work: Condvar,
     clock: Clock,
     outcome: OnceLock<Result<()>>,
+    commits_at_once: AtomicBool,
     pub device: Arc<dyn Device>,
 }
 
@@ -45,6 +51,26 @@ impl State {
         let volume = &mut self.volume;
         self.parked
             .retain_mut(|operation| operation(volume).map(|reply| replies.push(reply)).is_none());
+    }
+}
+
+/// Holds an operation's result back until all metadata is durable.
+fn then_commit<T>(
+    mut operation: impl FnMut(&mut Volume) -> Result<T>,
+) -> impl FnMut(&mut Volume) -> Result<T> {
+    let (mut sync, mut waiting) = (Sync::default(), None);
+    move |volume| {
+        let has_waited = waiting.is_some();
+        let value = waiting.take().map_or_else(|| operation(volume), Ok)?;
+        match volume.sync(&mut sync, Some(ROOT)) {
+            Err(Error::Blocked) => {
+                waiting = Some(value);
+                Err(Error::Blocked)
+            }
+            Err(error) if has_waited => Err(error),
+            // A volume that had failed already would have refused a change.
+            _ => Ok(value),
+        }
     }
 }
 
@@ -66,6 +92,7 @@ impl Service {
             work: Condvar::new(),
             clock: Clock::real(),
             outcome: OnceLock::new(),
+            commits_at_once: false.into(),
             device,
         });
         for _ in 0..threads {
@@ -142,8 +169,25 @@ impl Service {
         result
     }
 
+    /// For the mount options `sync` and `dirsync`: no operation but a read ends before the commit.
+    pub fn set_commits_at_once(&self, at_once: bool) {
+        self.commits_at_once.store(at_once, Relaxed);
+    }
+
     /// Runs an operation to its end, and then `done`: at once if it can, or on a disk thread.
     pub fn submit<T: Send + 'static>(
+        &self,
+        operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
+        done: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
+        if self.commits_at_once.load(Relaxed) && TypeId::of::<T>() != TypeId::of::<Data>() {
+            self.run(then_commit(operation), done)
+        } else {
+            self.run(operation, done)
+        }
+    }
+
+    fn run<T: Send + 'static>(
         &self,
         mut operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
         done: impl FnOnce(Result<T>) + Send + 'static,

@@ -16,16 +16,12 @@ fn the_usual_options_are_accepted_and_reach_the_kernel() {
     assert!(said.contains("Too many levels") && said.contains("only has errors=remount-ro"));
 }
 
-#[test]
-fn with_sync_a_write_is_durable_when_it_returns() {
+/// Kills the daemon as soon as each change has returned, and checks it after a new mount.
+fn survive_a_kill(option: &str, changes: &[(&str, &str)]) {
     let mut scratch = Scratch::formatted("64M");
     scratch.sh("head -c 3M /dev/urandom > film && echo note > note");
-    // A new file bypasses the kernel's cache, and a small one that is opened again does not.
-    for (change, check) in [
-        ("cat film > mnt/film", "cmp film mnt/film"),
-        ("cat note > mnt/note; cat note >> mnt/note", "cat note note | cmp - mnt/note"),
-    ] {
-        scratch.mount("sync,simulate=5400rpm");
+    for (change, check) in changes {
+        scratch.mount(&format!("{option},simulate=5400rpm"));
         let daemon = scratch.daemon.as_ref().unwrap().0.id();
         scratch.sh(&format!("{change}; kill -9 {daemon}"));
         scratch.kill_daemon();
@@ -33,6 +29,36 @@ fn with_sync_a_write_is_durable_when_it_returns() {
         scratch.sh(check);
         scratch.unmount();
     }
+}
+
+#[test]
+fn with_sync_a_change_is_durable_when_it_returns() {
+    // A new file bypasses the kernel's cache, and a small one that is opened again does not.
+    survive_a_kill(
+        "sync",
+        &[
+            ("exec 3> mnt/film; dd if=film bs=1M >&3", "cmp film mnt/film"),
+            ("cat note > mnt/a; exec 3>> mnt/a; echo note >&3", "cat note note | cmp - mnt/a"),
+            ("truncate -s 5 mnt/a; chmod 600 mnt/a", "cmp note mnt/a && ls -l mnt/a | grep ^-rw--"),
+            ("mv mnt/a mnt/b", "test -e mnt/b"),
+        ],
+    );
+}
+
+#[test]
+fn with_dirsync_a_change_of_a_name_is_durable_when_it_returns() {
+    survive_a_kill(
+        "dirsync",
+        &[
+            ("mkdir mnt/dir", "test -d mnt/dir"),
+            ("exec 3> mnt/a", "test -f mnt/a"),
+            ("ln mnt/a mnt/b", "test -f mnt/b"),
+            ("ln -s a mnt/c", "test -L mnt/c"),
+            ("mv mnt/b mnt/d", "test -f mnt/d -a ! -e mnt/b"),
+            ("rm mnt/d", "test ! -e mnt/d"),
+            ("rmdir mnt/dir", "test ! -e mnt/dir"),
+        ],
+    );
 }
 
 #[test]
@@ -55,4 +81,18 @@ fn mount_n_mounts_in_another_namespace_and_does_not_keep_it_alive() {
          cmfs mount $device mnt; grep kept mnt/file
          refuses cmfs mount -N $other $device mnt",
     );
+}
+
+#[test]
+fn a_user_gets_sync_and_a_clean_stop_too() {
+    let said = installed(&format!(
+        "chmod 666 /dev/fuse; chown 65534 . mnt; {AS_NOBODY} cmfs mkfs -q --size 32M --simulate ssd own
+         {AS_NOBODY} cmfs mount --foreground own mnt -o sync,dirsync & daemon=$!
+         until grep \" $PWD/mnt \" /proc/self/mountinfo; do kill -0 $daemon; sleep 0.01; done
+         {AS_NOBODY} touch mnt/file
+         kill $daemon; wait $daemon
+         refuses grep -q \" $PWD/mnt \" /proc/self/mountinfo
+         cmfs fsck own"
+    ));
+    assert!(said.contains("rw,sync,dirsync,user_id=65534") && said.contains(": clean"), "{said}");
 }
