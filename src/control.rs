@@ -5,6 +5,7 @@
 use crate::clock::Timestamp;
 use crate::format::record::{RateProfile, Standing};
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 
 /// Setting this attribute to a handle's token permits one command that changes something. In the
 /// `system` namespace the kernel checks that the mount is writable, and not the file's mode.
@@ -14,19 +15,33 @@ pub const PERMIT_XATTR: &str = "system.cmfs.permit";
 pub enum Command {
     Status,
     Info,
-    SetProfile { profile: RateProfile, mtime: Timestamp },
-    Reserve { writes: bool, terms: Standing, for_caller: bool },
-    Release { directions: Vec<bool> },
+    SetProfile {
+        profile: RateProfile,
+        mtime: Timestamp,
+    },
+    Reserve {
+        writes: bool,
+        terms: Standing,
+        for_caller: bool,
+    },
+    Release {
+        directions: Vec<bool>,
+    },
     Compact,
     CompactionProgress,
     Grow,
+    /// `own` are cmfs's own options by name, and `flags` those of mount(2). With none it only checks.
+    Remount {
+        own: BTreeMap<String, String>,
+        flags: Option<u64>,
+    },
 }
 
 impl Command {
     /// Whether a read-only mount refuses it. A command's own reservation for reading is no change.
     pub fn changes_something(&self) -> bool {
         match *self {
-            Self::Status | Self::Info | Self::CompactionProgress => false,
+            Self::Status | Self::Info | Self::CompactionProgress | Self::Remount { .. } => false,
             Self::Reserve { writes, for_caller, .. } => writes || !for_caller,
             Self::SetProfile { .. } | Self::Release { .. } | Self::Compact | Self::Grow => true,
         }

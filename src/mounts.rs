@@ -11,6 +11,8 @@ pub struct Mount {
     pub number: u64,
     /// Such as `fuseblk.cmfs`.
     pub kind: String,
+    /// This mount's, and then its file system's.
+    pub options: String,
 }
 
 /// Undoes the table's octal escapes, such as `\040` for a space.
@@ -41,6 +43,7 @@ fn read(table: &str) -> Vec<Mount> {
             source: unescape(fields.get(dash + 2)?),
             number: parse_number(&text(2)?)?,
             kind: text(dash + 1)?.into(),
+            options: format!("{},{}", text(5)?, text(dash + 3)?),
         })
     };
     let table = std::fs::read(table).unwrap_or_default();

@@ -8,9 +8,16 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-/// An fstab type of `fuse.cmfs` makes util-linux look for the last two.
-const HELPERS: [&str; 5] =
-    ["mkfs.cmfs", "fsck.cmfs", "mount.cmfs", "fsck.fuse.cmfs", "mount.fuse.cmfs"];
+/// An fstab type of `fuse.cmfs` makes util-linux look for the longer names, and so does a remount,
+/// which may take the type from the kernel.
+const HELPERS: [&str; 6] = [
+    "mkfs.cmfs",
+    "fsck.cmfs",
+    "mount.cmfs",
+    "fsck.fuse.cmfs",
+    "mount.fuse.cmfs",
+    "mount.fuseblk.cmfs",
+];
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -27,6 +27,7 @@ mod plan;
 mod probe;
 mod prometheus;
 mod remote;
+mod remount;
 mod reserve;
 mod run;
 mod sim;

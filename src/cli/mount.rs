@@ -1,6 +1,6 @@
 //! `cmfs mount` and `mount.cmfs`.
 
-use super::{fstab, identify, output};
+use super::{fstab, identify, output, remount};
 use crate::fuse::daemon::{self, Request};
 use crate::fuse::options::{KNOWN, MountOptions};
 use crate::mounts;
@@ -116,6 +116,13 @@ pub fn run(args: &Args, arguments: &[OsString]) -> Result<u8> {
     };
     let namespace =
         args.namespace.as_deref().map(Namespace::named).transpose()?.unwrap_or_default();
+    if options.remounts {
+        return if args.fake {
+            Ok(0)
+        } else {
+            namespace.enter(|| remount::run(&args.dir, &options)).map(|()| 0)
+        };
+    }
     let Some(device) = namespace.enter(|| device_to_mount(args, &options))? else { return Ok(0) };
     if args.verbose && !args.daemon {
         say!("mounting {} on {}", show_path(&device), show_path(&args.dir));

@@ -88,6 +88,22 @@ impl FileDevice {
         File::options().read(true).write(writable).custom_flags(flags).open(path)
     }
 
+    /// Opens the device for writing too, if it was not. No other cmfs process may be reading it.
+    pub fn make_writable(&self) -> Result<()> {
+        let lock = |file: &File, kind| fcntl(file, FcntlArg::F_OFD_SETLK(&byte_lock(kind, 0..2)));
+        let flags = fcntl(&self.file, FcntlArg::F_GETFL)?;
+        if flags & libc::O_ACCMODE == libc::O_RDONLY {
+            let file =
+                self.reopen(true, flags & libc::O_DIRECT).context("cannot write to the device")?;
+            // The old lock goes with the old file, and no writer may slip in between.
+            lock(&file, libc::F_RDLCK)?;
+            crate::sys::redirect(self.file.as_fd(), file.as_fd())?;
+        }
+        lock(&self.file, libc::F_WRLCK)
+            .map(drop)
+            .context("another cmfs process is reading the device")
+    }
+
     /// Closes the device, so that it can be removed at once. All I/O fails from now on.
     pub fn let_go(&self) {
         self.claim.lock().take();

@@ -2,6 +2,7 @@
 
 use super::invalidator::Invalidator;
 use super::open_files::OpenFiles;
+use super::remount::Remounter;
 use super::replies::Answer;
 use super::spin::Spinner;
 use super::unmount_gate::UnmountGate;
@@ -21,6 +22,7 @@ pub struct Adapter {
     /// Set once the mount is made.
     pub spinner: Arc<OnceLock<Spinner>>,
     pub files: Arc<OpenFiles>,
+    pub remounter: Arc<Remounter>,
 }
 
 pub fn caller(request: &Request) -> Caller {

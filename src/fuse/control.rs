@@ -69,9 +69,9 @@ impl Adapter {
             Err(error) => return reply.error(errno(error)),
         };
         let (service, device) = (self.service.clone(), self.service.device.clone());
-        let finish = move |result: Result<Value>| {
+        let finish_with = move |result: anyhow::Result<Value>| {
             let answer = result.map_or_else(
-                |error| json!({ "Err": error.to_string() }),
+                |error| json!({ "Err": format!("{error:#}") }),
                 |value| json!({ "Ok": value }),
             );
             let mut text = answer.to_string().into_bytes();
@@ -80,6 +80,11 @@ impl Adapter {
                 next_part(volume, handle)
             }));
         };
+        if let Command::Remount { own, flags } = command {
+            let done = move |result: anyhow::Result<()>| finish_with(result.map(|()| Value::Null));
+            return self.remounter.start(own, flags, caller, done);
+        }
+        let finish = move |result: Result<Value>| finish_with(result.map_err(Into::into));
         if command.changes_something()
             && let Err(error) =
                 self.service.attempt(|volume| self.files.permits.redeem(volume, handle))
@@ -104,7 +109,7 @@ impl Adapter {
         let mut grow = Grow::default();
         let run = move |volume: &mut Volume| {
             Ok(match &command {
-                Command::Status => return Err(Error::Unsupported),
+                Command::Status | Command::Remount { .. } => return Err(Error::Unsupported),
                 Command::Info => json!(volume.info(ino)?),
                 &Command::SetProfile { profile, mtime } => {
                     json!(volume.set_profile(ino, profile, mtime, caller)?)

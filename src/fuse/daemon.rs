@@ -4,6 +4,7 @@ use super::adapter::Adapter;
 use super::attach::Place;
 use super::invalidator::Invalidator;
 use super::options::{MountOptions, commits_at_once};
+use super::remount::Remounter;
 use super::spin::Spinner;
 use super::stop::Stop;
 use crate::clock::Clock;
@@ -79,6 +80,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         invalidator: invalidator.clone(),
         spinner: spinner.clone(),
         files: Arc::default(),
+        remounter: Remounter::new(service.clone(), file.clone(), options.own.clone()),
     };
     let mounted = match geteuid().is_root() {
         true => place.mount_as_root(adapter, &file, options),

@@ -13,6 +13,7 @@ mod open_files;
 mod operations;
 pub mod options;
 mod permits;
+mod remount;
 pub mod replies;
 mod spin;
 mod stop;

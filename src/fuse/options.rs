@@ -2,9 +2,10 @@
 
 use crate::device::mechanics::Mechanics;
 use crate::format::record::MAX_STREAMS;
-use crate::units::{parse_size, parse_time, show_size};
+use crate::units::{MIB, parse_size, parse_time, show_size};
 use crate::volume::{LEAST_BUFFER_BYTES, Options};
 use nix::mount::MsFlags;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 pub const MS_NOSYMFOLLOW: MsFlags = MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW);
@@ -42,12 +43,18 @@ const ATIME: MsFlags =
 const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub const KNOWN: &str = "ro, rw, allow_other, sync, dirsync, noatime, relatime, strictatime, nosuid, \
-    nodev, noexec, nosymfollow, nofail, buffer=SIZE, max_files=N, io_timeout=TIME, stop_timeout=TIME, \
-    fill=PERCENT, nocompact, user_share=PERCENT, user_sessions=N, simulate=DISK";
+    nodev, noexec, nosymfollow, nofail, remount, buffer=SIZE, max_files=N, max_metadata=SIZE, \
+    io_timeout=TIME, stop_timeout=TIME, fill=PERCENT, nocompact, user_share=PERCENT, \
+    user_sessions=N, simulate=DISK";
+
+/// The options that the daemon takes once, at its start: each as it was given, by its name.
+pub type OwnOptions = BTreeMap<String, String>;
 
 pub struct MountOptions {
     pub volume: Options,
     pub flags: MsFlags,
+    pub own: OwnOptions,
+    pub remounts: bool,
     pub allow_other: bool,
     /// A missing device is no error.
     pub may_be_missing: bool,
@@ -85,6 +92,8 @@ impl MountOptions {
         let mut options = Self {
             volume: Options::default(),
             flags: MsFlags::empty(),
+            own: OwnOptions::new(),
+            remounts: false,
             allow_other: false,
             may_be_missing: false,
             stop_timeout: STOP_TIMEOUT,
@@ -99,20 +108,19 @@ impl MountOptions {
             let (name, value) = option
                 .split_once('=')
                 .map_or((option, None), |(name, value)| (name.trim(), Some(value)));
-            let known = match value {
-                _ if is_among(FOR_OTHERS, name)
-                    || is_among(ALWAYS_TRUE, option)
-                    || name.starts_with("x-")
-                    || name.starts_with("X-") =>
-                {
-                    true
-                }
-                Some(value) => options
-                    .set(name, value)
-                    .map_err(|cause| format!("mount option {name}: {cause}"))?,
-                None => options.switch(name)?,
-            };
-            if !known && !sloppy {
+            let is_ignored = is_among(FOR_OTHERS, name)
+                || is_among(ALWAYS_TRUE, option)
+                || name.starts_with("x-")
+                || name.starts_with("X-");
+            if is_ignored || value.is_none() && options.switch(name) {
+                continue;
+            }
+            let known = options
+                .set(name, value)
+                .map_err(|cause| format!("mount option {name}: {cause}"))?;
+            if known {
+                options.own.insert(name.into(), option.into());
+            } else if !sloppy {
                 if let Some((_, cause)) = NEVER_TRUE.iter().find(|(never, _)| name == *never) {
                     return Err(format!("mount option {option:?}: {cause}"));
                 }
@@ -124,7 +132,8 @@ impl MountOptions {
         Ok(options)
     }
 
-    fn switch(&mut self, name: &str) -> Result<bool, String> {
+    /// Takes an option that any file system has.
+    fn switch(&mut self, name: &str) -> bool {
         match (name, FLAGS.into_iter().find(|(_, on, off)| name == *on || name == *off)) {
             (_, Some((flag, on, _))) => {
                 if name == on && ATIME.contains(flag) {
@@ -134,18 +143,23 @@ impl MountOptions {
             }
             ("dirsync", _) => self.flags.insert(MsFlags::MS_DIRSYNC),
             ("nofail", _) => self.may_be_missing = true,
-            ("allow_other", _) => self.allow_other = true,
-            ("nocompact", _) => self.volume.compacts_by_itself = false,
-            ("remount", _) => {
-                return Err("cmfs cannot be remounted; unmount it and mount it again".into());
-            }
-            _ => return Ok(false),
+            ("remount", _) => self.remounts = true,
+            _ => return false,
         }
-        Ok(true)
+        true
     }
 
-    fn set(&mut self, name: &str, value: &str) -> Result<bool, String> {
+    /// Takes one of the daemon's own options.
+    fn set(&mut self, name: &str, value: Option<&str>) -> Result<bool, String> {
         let volume = &mut self.volume;
+        let Some(value) = value else {
+            match name {
+                "allow_other" => self.allow_other = true,
+                "nocompact" => volume.compacts_by_itself = false,
+                _ => return Ok(false),
+            }
+            return Ok(true);
+        };
         match name {
             "buffer" => {
                 let most = crate::process::memory_limit();
@@ -159,6 +173,10 @@ impl MountOptions {
                 }
             }
             "max_files" => volume.max_files = number(value, 1..=1 << 32)?,
+            "max_metadata" => {
+                let bytes = Some(parse_size(value)?).filter(|&bytes| bytes >= MIB);
+                volume.max_metadata_bytes = Some(bytes.ok_or("it must be at least 1M")?);
+            }
             "io_timeout" => {
                 volume.io_timeout = Some(parse_time(value)?)
                     .filter(|&t| t >= 1.0)

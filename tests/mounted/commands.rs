@@ -55,6 +55,7 @@ fn mount_refuses_bad_devices_and_options() {
         ("short blank", 32, "not a directory"),
         ("short other -o bufer=1G", 1, "unknown mount option \"bufer=1G\""),
         ("short other -o buffer=1k", 1, "from 16.00 MiB"),
+        ("short other -o max_metadata=1k", 1, "at least 1M"),
         ("short", 1, "required"),
     ] {
         scratch.fails(&format!("cmfs mount {arguments}"), code, saying);

@@ -12,6 +12,7 @@ mod mappings;
 mod options;
 mod posix;
 mod programs;
+mod remounting;
 mod sessions;
 mod setid;
 mod stopping;

@@ -96,3 +96,13 @@ fn a_user_gets_sync_and_a_clean_stop_too() {
     ));
     assert!(said.contains("rw,sync,dirsync,user_id=65534") && said.contains(": clean"), "{said}");
 }
+
+#[test]
+fn max_metadata_bounds_what_attributes_may_take() {
+    let scratch = Scratch::mounted("256M", "max_metadata=1M");
+    let value = "a".repeat(60_000);
+    let fill =
+        format!("for n in {{1..30}}; do touch mnt/$n; setfattr -n user.a -v {value} mnt/$n; done");
+    scratch.fails(&fill, 1, "No space left");
+    scratch.sh("getfattr -n user.a mnt/5 > /dev/null && rm mnt/*");
+}
