@@ -100,7 +100,17 @@ pub fn parse_rate(text: &str) -> Result<u64, String> {
     }
 }
 
-/// `90`, `1.5s`, `300ms`, `2min`, `12:30` or `1:02:03.5`.
+fn unit_seconds(unit: &str) -> Option<Seconds> {
+    match unit.to_ascii_lowercase().as_str() {
+        "ms" | "msec" | "millisecond" | "milliseconds" => Some(0.001),
+        "s" | "sec" | "secs" | "second" | "seconds" => Some(1.0),
+        "m" | "min" | "mins" | "minute" | "minutes" => Some(60.0),
+        "h" | "hr" | "hrs" | "hour" | "hours" => Some(3600.0),
+        _ => None,
+    }
+}
+
+/// `90`, `1.5s`, `300ms`, `10 seconds`, `1m30s`, `12:30` or `1:02:03.5`.
 pub fn parse_time(text: &str) -> Result<Seconds, String> {
     let wrong = || format!("{text:?} is not a time; try 90s, 12:30 or 1:02:03.5");
     if text.contains(':') {
@@ -117,15 +127,22 @@ pub fn parse_time(text: &str) -> Result<Seconds, String> {
             }
         });
     }
-    let (number, unit) = split_number(text)?;
-    let factor = match unit.to_ascii_lowercase().as_str() {
-        "ms" => 0.001,
-        "" | "s" | "sec" => 1.0,
-        "m" | "min" => 60.0,
-        "h" => 3600.0,
-        _ => return Err(wrong()),
-    };
-    number.parse::<f64>().ok().map(|n| n * factor).filter(|n| n.is_finite()).ok_or_else(wrong)
+    // Each unit is smaller than the one before. Only a lone number may have none.
+    let (mut rest, mut total, mut last_factor) = (text, 0.0, f64::INFINITY);
+    loop {
+        let (number, after) =
+            split_number(rest).map_err(|cause| if rest == text { cause } else { wrong() })?;
+        let (unit, after) =
+            after.split_at(after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len()));
+        let is_lone = rest == text && unit.is_empty() && after.is_empty();
+        let factor = if is_lone { Some(1.0) } else { unit_seconds(unit) };
+        last_factor = factor.filter(|&factor| factor < last_factor).ok_or_else(wrong)?;
+        total += number.parse::<f64>().map_err(|_| wrong())? * last_factor;
+        if after.is_empty() {
+            return Some(total).filter(|total| total.is_finite()).ok_or_else(wrong);
+        }
+        rest = after;
+    }
 }
 
 pub fn show_size(bytes: u64) -> String {
@@ -195,7 +212,13 @@ mod tests {
         assert_eq!(parse_time("12:30"), Ok(750.0));
         assert_eq!(parse_time("1:02:03,5"), Ok(3723.5));
         assert_eq!(parse_time("300 ms"), Ok(0.3));
-        for text in ["1:75", "1:2:3:4", ":", "-1:00", "inf", "1.5:00"] {
+        for text in ["90", "1m30s", "1 min 30 s", "90 seconds", "1.5 Minutes", "0h1m29s1000ms"] {
+            assert_eq!(parse_time(text), Ok(90.0), "{text}");
+        }
+        for text in [
+            "", "1m30", "30s1m", "1m1m", "1 30", "1m-3s", "1mé", "1:75", "1:2:3:4", ":", "-1:00",
+            "inf", "1.5:00",
+        ] {
             assert!(parse_time(text).is_err(), "{text}");
         }
     }

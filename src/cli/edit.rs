@@ -1,17 +1,19 @@
 //! `cmfs cut`, `cmfs paste` and `cmfs concat`.
 
+use super::container::Container;
+use super::output::complain;
 use super::remote::Remote;
-use super::timed_cut;
+use super::splice::{append, in_order, nameless_beside, publish, removal, splice};
+use super::timed_cut::{self, Caution};
+use super::wav::{Takes, Wav};
 use crate::abi::MAX_REPLACEMENTS;
-use crate::client::{self, Replacement};
 use crate::show::show_path;
 use crate::units::{parse_size, parse_time};
-use anyhow::{Context, Result, anyhow, ensure};
-use nix::fcntl::{AT_FDCWD, AtFlags};
+use anyhow::{Context, Result, ensure};
 use std::fs::File;
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::fd::AsFd;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -31,6 +33,8 @@ pub struct CutArgs {
     from: Vec<f64>,
     #[arg(long, value_name = "TIME", value_parser = parse_time, conflicts_with = "offset")]
     to: Vec<f64>,
+    #[command(flatten)]
+    caution: Caution,
 }
 
 #[derive(clap::Args)]
@@ -87,57 +91,24 @@ fn within(file: &File, path: &Path, offset: u64, length: u64) -> Result<Range<u6
     })?)
 }
 
-/// A file with no name yet, in the directory of `path`.
-pub fn nameless_beside(path: &Path) -> Result<File> {
-    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    Remote::open(dir)?;
-    let opened = File::options().read(true).write(true).custom_flags(libc::O_TMPFILE).open(dir);
-    opened.with_context(|| format!("cannot make a file in {}", show_path(dir)))
-}
-
-/// Gives a finished file its name, so that a failure or a crash leaves nothing half made.
-fn publish(file: &File, path: &Path) -> Result<()> {
-    let by_number = format!("/proc/self/fd/{}", file.as_raw_fd());
-    let linked = nix::unistd::linkat(
-        AT_FDCWD,
-        by_number.as_str(),
-        AT_FDCWD,
-        path,
-        AtFlags::AT_SYMLINK_FOLLOW,
-    );
-    linked.with_context(|| format!("cannot make {}", show_path(path)))?;
-    Ok(file.sync_all()?)
-}
-
-pub fn splice(file: &File, path: &Path, replacements: &[Replacement<'_>]) -> Result<()> {
-    client::splice(file, replacements).map_err(|error| match error.raw_os_error() {
-        Some(libc::EBUSY) => anyhow!(
-            "{} is being recorded or played, and the edit would break that session's guarantee",
-            show_path(path)
-        ),
-        _ => anyhow!("cannot edit {}: {error}", show_path(path)),
-    })
-}
-
-/// Sorts the ranges, and refuses those that overlap.
-pub fn in_order(mut ranges: Vec<Range<u64>>) -> Result<Vec<Range<u64>>> {
-    ranges.sort_by_key(|range| range.start);
-    ensure!(ranges.windows(2).all(|pair| pair[0].end <= pair[1].start), "the stretches overlap");
-    Ok(ranges)
-}
-
-pub fn removal<'a>(range: &Range<u64>) -> Replacement<'a> {
-    Replacement::remove(range.start, range.end - range.start)
+fn warn_of_bytes(path: &Path, container: Option<Container>) {
+    if let Some(container) = container {
+        complain(&format!(
+            "warning: {} is {container}, whose header or index an edit by bytes does not follow, so the result may not play. {}",
+            show_path(path),
+            container.remedy()
+        ));
+    }
 }
 
 pub fn cut(args: &CutArgs) -> Result<()> {
     ensure!(args.offset.len() == args.length.len(), "give one --length for each --offset");
     ensure!(args.from.len() == args.to.len(), "give one --to for each --from");
-    let file = open(&args.file, true)?;
+    let file = open(&args.file, !args.caution.dry_run)?;
     if !args.from.is_empty() {
         let stretches: Vec<Range<f64>> =
             args.from.iter().zip(&args.to).map(|(&from, &to)| from..to).collect();
-        return timed_cut::cut(&file, &args.file, &stretches);
+        return timed_cut::cut(&file, &args.file, &stretches, &args.caution);
     }
     let ranges = args
         .offset
@@ -145,7 +116,16 @@ pub fn cut(args: &CutArgs) -> Result<()> {
         .zip(&args.length)
         .map(|(&offset, &length)| within(&file, &args.file, offset, length));
     let ranges = in_order(ranges.collect::<Result<_>>()?)?;
-    splice(&file, &args.file, &ranges.iter().map(removal).collect::<Vec<_>>())
+    let container = Container::of(&file)?;
+    if args.caution.dry_run {
+        for range in ranges {
+            say!("Would remove {} bytes at {}.", range.end - range.start, range.start);
+        }
+    } else {
+        splice(&file, &args.file, &ranges.iter().map(removal).collect::<Vec<_>>())?;
+    }
+    warn_of_bytes(&args.file, container.filter(|container| container.counts_bytes()));
+    Ok(())
 }
 
 pub fn paste(args: &PasteArgs) -> Result<()> {
@@ -155,11 +135,16 @@ pub fn paste(args: &PasteArgs) -> Result<()> {
     let length = args.length.unwrap_or(source.metadata()?.len().saturating_sub(args.offset));
     within(&source, &args.source, args.offset, length)?;
     let replaced = within(&target, &args.target, args.at, args.replace)?;
+    let moves_bytes = length != args.replace && args.at < target.metadata()?.len();
+    let moved = Container::of(&target)?.filter(|target| target.counts_bytes() && moves_bytes);
+    let buries_header = args.offset == 0 && args.at > 0;
+    let buried = Container::of(&source)?.filter(|source| !source.can_follow() && buries_header);
     splice(
         &target,
         &args.target,
         &[removal(&replaced).insert(source.as_fd(), args.offset, length)],
     )?;
+    warn_of_bytes(if moved.is_some() { &args.target } else { &args.source }, moved.or(buried));
     if is_new { publish(&target, &args.target) } else { Ok(()) }
 }
 
@@ -170,13 +155,33 @@ pub fn concat(args: &ConcatArgs) -> Result<()> {
         show_path(&args.output)
     );
     let output = nameless_beside(&args.output)?;
+    // Inputs are opened a few at a time: there may be more than a process can hold.
+    let open_input = |index: usize| open_source(&args.inputs[index], &output);
+    let (mut wavs, mut buried) = (Vec::new(), None);
+    for (index, path) in args.inputs.iter().enumerate() {
+        let file = open_input(index)?;
+        let container = Container::of(&file)?;
+        wavs.push(
+            container.filter(|&found| found == Container::Wav).and_then(|_| Wav::parse(&file).ok()),
+        );
+        if buried.is_none() && index > 0 && container.is_some_and(|found| !found.can_follow()) {
+            buried = Some((path, container));
+        }
+    }
+    let wavs = wavs.into_iter().collect::<Option<Vec<Wav>>>().filter(|wavs| wavs.len() > 1);
+    if let Some(takes) = wavs.and_then(Takes::new) {
+        takes.join(&output, &args.output, open_input)?;
+        return publish(&output, &args.output);
+    }
     for batch in args.inputs.chunks(MAX_REPLACEMENTS) {
         let files =
             batch.iter().map(|path| open_source(path, &output)).collect::<Result<Vec<File>>>()?;
-        let end = Replacement::remove(output.metadata()?.len(), 0);
-        let parts =
-            files.iter().map(|file| Ok(end.insert(file.as_fd(), 0, file.metadata()?.len())));
-        splice(&output, &args.output, &parts.collect::<Result<Vec<_>>>()?)?;
+        let parts = files.iter().map(|file| Ok((file, 0..file.metadata()?.len())));
+        append(&output, &args.output, &parts.collect::<Result<Vec<_>>>()?)?;
     }
-    publish(&output, &args.output)
+    publish(&output, &args.output)?;
+    if let Some((path, container)) = buried {
+        warn_of_bytes(path, container);
+    }
+    Ok(())
 }

@@ -9,6 +9,7 @@ macro_rules! say {
 }
 
 mod confirm;
+mod container;
 mod demo;
 mod describe;
 mod edit;
@@ -32,9 +33,11 @@ mod reserve;
 mod run;
 mod sim;
 mod sim_disk;
+mod splice;
 mod status;
 mod timed_cut;
 mod top;
+mod wav;
 
 use clap::Parser;
 use std::ffi::OsString;

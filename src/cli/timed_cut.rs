@@ -1,44 +1,111 @@
 //! Cuts by time, for the formats that stay valid when bytes are taken out of them.
 
-use super::edit::{in_order, nameless_beside, removal, splice};
+use super::container::Container;
 use super::ffprobe::{self, Packet};
-use crate::client::Replacement;
+use super::output::complain;
+use super::splice::{in_order, removal, splice};
+use super::wav::Wav;
 use crate::clock::Seconds;
 use crate::show::show_path;
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use std::fs::File;
 use std::ops::Range;
-use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-const TS_SYNC: u8 = 0x47;
-/// The length of a transport packet, and where its sync byte is: plain, and with Blu-ray's stamp.
-const TS_FRAMINGS: [(usize, usize); 2] = [(188, 0), (192, 4)];
-const MOST_WAV_CHUNKS: usize = 1000;
+/// A cut may take this much that was not asked for. Key frames 2 s apart never make it take more.
+const MOST_UNASKED: Seconds = 2.0;
+/// A few frames, which nobody misses even if the stretch that was asked for is shorter.
+const NEGLIGIBLE: Seconds = 0.1;
+/// ffmpeg takes a jump in the timestamps of up to this for a pause, and a longer one for a cut.
+const LONGEST_PAUSE: Seconds = 10.0;
+/// Timestamps are sums of rounded numbers.
+const ROUNDING: Seconds = 0.001;
 
-/// The bytes of each stretch. `snap` gives the nearest place to cut for a time, and its time.
-fn byte_ranges(
+#[derive(clap::Args)]
+pub struct Caution {
+    /// Say what would be removed, and change nothing
+    #[arg(long, short = 'n')]
+    pub dry_run: bool,
+    /// Cut by time even if the nearest key frames take much that was not asked for
+    #[arg(long, short)]
+    force: bool,
+}
+
+/// A stretch to remove, with its ends moved to where the file can be cut.
+struct Cut {
+    asked: Range<Seconds>,
+    times: Range<Seconds>,
+    bytes: Range<u64>,
+}
+
+impl Cut {
+    fn length(&self) -> Seconds {
+        self.times.end - self.times.start
+    }
+
+    /// Says so, if it takes much that was not asked for.
+    fn overreach(&self) -> Option<String> {
+        let Self { asked, times, .. } = self;
+        let wanted = (asked.end.min(times.end) - asked.start.max(times.start)).max(0.0);
+        let unasked = self.length() - wanted;
+        (unasked > wanted.clamp(NEGLIGIBLE, MOST_UNASKED) + ROUNDING).then(|| {
+            format!(
+                "the key frames nearest to {:.3} s and {:.3} s are at {:.3} s and {:.3} s, so {unasked:.3} s would go that you did not ask for",
+                asked.start, asked.end, times.start, times.end
+            )
+        })
+    }
+}
+
+/// `snap` gives the nearest place to cut for a time, and its time.
+fn plan(
     stretches: &[Range<Seconds>],
     duration: Seconds,
     snap: impl Fn(Seconds) -> (u64, Seconds),
-) -> Result<(Vec<Range<u64>>, String)> {
-    let (mut ranges, mut report) = (Vec::new(), Vec::new());
-    for stretch in stretches {
-        ensure!(stretch.start < stretch.end, "--to must come after --from");
-        ensure!(stretch.start < duration, "the file is only {duration:.1} s long");
-        let ((start, from), (end, to)) = (snap(stretch.start), snap(stretch.end));
+) -> Result<Vec<Cut>> {
+    let plan_one = |asked: &Range<Seconds>| {
+        ensure!(asked.start < asked.end, "--to must come after --from");
+        ensure!(asked.start < duration, "the file is only {duration:.1} s long");
+        let ((start, from), (end, to)) = (snap(asked.start), snap(asked.end));
         ensure!(
             start < end,
             "both ends of the stretch are nearest to {from:.3} s, so there is nothing to remove"
         );
-        ranges.push(start..end);
-        report.push(format!("Removed {from:.3} s to {to:.3} s."));
-    }
-    Ok((in_order(ranges)?, report.join("\n")))
+        Ok(Cut { asked: asked.clone(), times: from..to, bytes: start..end })
+    };
+    stretches.iter().map(plan_one).collect()
 }
 
-fn cut_transport_stream(file: &File, path: &Path, stretches: &[Range<Seconds>]) -> Result<String> {
+/// Has `remove` take out the bytes, if `caution` allows it, and reports.
+fn carry_out(
+    cuts: &[Cut],
+    caution: &Caution,
+    remove: impl FnOnce(&[Range<u64>]) -> Result<()>,
+) -> Result<()> {
+    let ranges = in_order(cuts.iter().map(|cut| cut.bytes.clone()).collect())?;
+    let mut objections = cuts.iter().filter_map(Cut::overreach).filter(|_| !caution.force);
+    if caution.dry_run {
+        for Cut { times, bytes, .. } in cuts {
+            let (from, to, length) = (times.start, times.end, bytes.end - bytes.start);
+            say!("Would remove {from:.3} s to {to:.3} s: {length} bytes at {}.", bytes.start);
+        }
+        objections.for_each(|objection| complain(&format!("{objection}. That needs --force")));
+        return Ok(());
+    }
+    if let Some(objection) = objections.next() {
+        bail!("{objection}. Nothing was changed. Give other times, or --force");
+    }
+    remove(&ranges)?;
+    cuts.iter().for_each(|cut| say!("Removed {:.3} s to {:.3} s.", cut.times.start, cut.times.end));
+    Ok(())
+}
+
+fn cut_transport_stream(
+    file: &File,
+    path: &Path,
+    stretches: &[Range<Seconds>],
+    caution: &Caution,
+) -> Result<()> {
     let before = file.metadata()?;
     let packets = ffprobe::packets(path)?;
     let has_video = packets.iter().any(|packet| packet.is_video);
@@ -57,121 +124,48 @@ fn cut_transport_stream(file: &File, path: &Path, stretches: &[Range<Seconds>]) 
             |best, &key| if (key.1 - time).abs() < (best.1 - time).abs() { key } else { best },
         )
     };
-    let (ranges, report) = byte_ranges(stretches, duration, nearest)?;
-    ensure!(
-        file.metadata()?.modified()? == before.modified()?,
-        "{} changed while it was read",
-        show_path(path)
-    );
-    splice(file, path, &ranges.iter().map(removal).collect::<Vec<_>>())?;
-    Ok(report)
-}
-
-struct Wav {
-    frame_bytes: u64,
-    frames_s: f64,
-    data: Range<u64>,
-    /// Where the count of frames is, if it comes before the data.
-    fact: Option<u64>,
-}
-
-fn parse_wav(file: &File) -> Result<Wav> {
-    let size = file.metadata()?.len();
-    let number = |at: u64, len: usize| -> Result<u64> {
-        let mut bytes = [0; 8];
-        file.read_exact_at(&mut bytes[..len], at).context("the WAV header is cut short")?;
-        Ok(u64::from_le_bytes(bytes))
-    };
-    let (mut at, mut format, mut fact) = (12, None, None);
-    for _ in 0..MOST_WAV_CHUNKS {
-        let (name, len, body) = ((number(at, 4)? as u32).to_le_bytes(), number(at + 4, 4)?, at + 8);
-        match &name {
-            b"fmt " => format = Some(body),
-            b"fact" if len >= 4 => fact = Some(body),
-            b"data" => {
-                let format = format.context("the WAV file has no format chunk before its data")?;
-                let tag = if number(format, 2)? == 0xfffe {
-                    number(format + 24, 2)?
-                } else {
-                    number(format, 2)?
-                };
-                // Integer, floating-point, A-law and mu-law samples.
-                ensure!(
-                    matches!(tag, 1 | 3 | 6 | 7),
-                    "the WAV file is compressed, so it cannot be cut at sample frames"
-                );
-                let (frame_bytes, frames_s) =
-                    (number(format + 12, 2)?, number(format + 4, 4)? as f64);
-                ensure!(frame_bytes > 0 && frames_s > 0.0, "the WAV header is damaged");
-                ensure!(
-                    size <= u64::from(u32::MAX),
-                    "the file is longer than a WAV header can say"
-                );
-                // A recorder that was interrupted leaves 0 or the largest length.
-                let end = if len == 0 { size } else { (body + len).min(size) };
-                return Ok(Wav { frame_bytes, frames_s, data: body..end, fact });
-            }
-            _ => {}
-        }
-        at = body + len + len % 2;
-    }
-    bail!("the WAV file has no data chunk")
-}
-
-/// The lengths in the header are replaced in the same edit, so a crash cannot leave them wrong.
-fn cut_wav(file: &File, path: &Path, stretches: &[Range<Seconds>]) -> Result<String> {
-    let (wav, size) = (parse_wav(file)?, file.metadata()?.len());
-    let frames = (wav.data.end - wav.data.start) / wav.frame_bytes;
-    let (ranges, report) = byte_ranges(stretches, frames as f64 / wav.frames_s, |time| {
-        let frame = ((time * wav.frames_s).round() as u64).min(frames);
-        (wav.data.start + frame * wav.frame_bytes, frame as f64 / wav.frames_s)
+    let cuts = plan(stretches, duration, nearest)?;
+    carry_out(&cuts, caution, |ranges| {
+        ensure!(
+            file.metadata()?.modified()? == before.modified()?,
+            "{} changed while it was read",
+            show_path(path)
+        );
+        splice(file, path, &ranges.iter().map(removal).collect::<Vec<_>>())
     })?;
-    let removed: u64 = ranges.iter().map(|range| range.end - range.start).sum();
-    let data_bytes = wav.data.end - wav.data.start - removed;
-    // A chunk of odd length is followed by a byte of padding.
-    let (old_pad, new_pad) =
-        (((wav.data.end - wav.data.start) % 2).min(size - wav.data.end), data_bytes % 2);
-    let fields = [
-        Some((4, size - removed - old_pad + new_pad - 8)),
-        wav.fact.map(|at| (at, data_bytes / wav.frame_bytes)),
-        Some((wav.data.start - 4, data_bytes)),
-    ];
-    let patch = nameless_beside(&path.canonicalize()?)?;
-    patch.write_all_at(&[0], 0)?;
-    let mut replacements = Vec::new();
-    for (at, value) in fields.into_iter().flatten() {
-        patch.write_all_at(&(value as u32).to_le_bytes(), at)?;
-        replacements.push(Replacement::remove(at, 4).insert(patch.as_fd(), at, 4));
+    let is_inside = |cut: &Cut| cut.times.start > 0.0 && cut.bytes.end < before.len();
+    if cuts.iter().any(|cut| is_inside(cut) && cut.length() <= LONGEST_PAUSE + ROUNDING) {
+        complain(
+            "warning: timestamps are not rewritten, and ffmpeg and players built on it show a cut of 10 s or less \
+             as a frozen picture. To close the gap: ffmpeg -dts_delta_threshold 0.2 -i FILE -c copy NEW.ts",
+        );
     }
-    replacements.extend(ranges.iter().map(removal));
-    replacements.push(Replacement::remove(wav.data.end, old_pad).insert(patch.as_fd(), 0, new_pad));
-    splice(file, path, &replacements)?;
-    Ok(report)
+    Ok(())
 }
 
-pub fn cut(file: &File, path: &Path, stretches: &[Range<Seconds>]) -> Result<()> {
-    let (mut head, name) = ([0; 1024], show_path(path));
-    let _ = file.read_at(&mut head, 0)?;
-    let is_ts =
-        |&(len, sync): &(usize, usize)| (0..5).all(|packet| head[packet * len + sync] == TS_SYNC);
-    let indexed = |format: &str| {
-        format!(
-            "{name} is {format}, whose index and lengths point at bytes that a cut would move. Nothing was changed. \
-             Remux it first: ffmpeg -i FILE -c copy FILE.ts"
-        )
-    };
-    let report = match (&head[..4], &head[4..8], &head[8..12]) {
-        (b"RIFF", _, b"WAVE") => cut_wav(file, path, stretches)?,
-        (b"RF64" | b"BW64", ..) => {
+pub fn cut(
+    file: &File,
+    path: &Path,
+    stretches: &[Range<Seconds>],
+    caution: &Caution,
+) -> Result<()> {
+    let name = show_path(path);
+    match Container::of(file)? {
+        Some(Container::TransportStream) => cut_transport_stream(file, path, stretches, caution),
+        Some(Container::Wav) => {
+            let wav = Wav::parse(file)?;
+            let cuts = plan(stretches, wav.duration(), |time| wav.nearest(time))?;
+            carry_out(&cuts, caution, |ranges| wav.cut(file, path, ranges))
+        }
+        Some(Container::Rf64) => {
             bail!("{name} is RF64, which cannot be cut by time. Nothing was changed")
         }
-        (_, b"ftyp" | b"moov" | b"mdat" | b"styp", _) => bail!(indexed("MP4")),
-        (b"\x1a\x45\xdf\xa3", ..) => bail!(indexed("Matroska")),
-        _ if TS_FRAMINGS.iter().any(is_ts) => cut_transport_stream(file, path, stretches)?,
-        _ => bail!(
+        Some(other) => bail!(
+            "{name} is {other}, whose index and lengths point at bytes that a cut would move. Nothing was changed. {}",
+            other.remedy()
+        ),
+        None => bail!(
             "{name} is neither MPEG-TS nor WAV, so it can only be cut by bytes. Nothing was changed"
         ),
-    };
-    say!("{report}");
-    Ok(())
+    }
 }

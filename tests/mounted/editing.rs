@@ -55,6 +55,36 @@ fn the_kernels_cached_pages_and_size_follow_an_edit() {
 }
 
 #[test]
+fn a_file_that_another_program_is_writing_is_not_cut() {
+    let scratch = Scratch::mounted("64M", "");
+    scratch.make_video("clip.ts", 4, "2M");
+    let record = "ffmpeg -v error -probesize 100k -i - -c copy";
+    let mut command = scratch.command(&format!("exec {record} mnt/take.ts"));
+    let mut recorder = Process(command.stdin(std::process::Stdio::piped()).spawn().unwrap());
+    let mut camera = recorder.0.stdin.take().unwrap();
+    camera.write_all(&fs::read(scratch.path("clip.ts")).unwrap()).unwrap();
+    wait_until("it records", || {
+        scratch.path("mnt/take.ts").metadata().is_ok_and(|take| take.len() > 700_000)
+    });
+    for edit in [
+        "cut mnt/take.ts --offset 188 --length 188000",
+        "paste mnt/take.ts mnt/take.ts --at 0 --length 188",
+    ] {
+        scratch.fails(&format!("cmfs {edit}"), 1, "another program has it open for writing");
+    }
+    scratch.sh("cmfs cut mnt/take.ts --offset 188 --length 188000 --dry-run");
+    drop(camera);
+    assert!(recorder.succeeds());
+    scratch.sh(&format!("cat clip.ts | {record} expected.ts && cmp expected.ts mnt/take.ts"));
+    scratch.fails(
+        "exec 3<> mnt/take.ts; cmfs cut mnt/take.ts --from 1 --to 2",
+        1,
+        "open for writing",
+    );
+    scratch.sh("exec 3< mnt/take.ts 4>> mnt/take.ts; cmfs cut mnt/take.ts --from 1 --to 2");
+}
+
+#[test]
 fn a_transport_stream_cut_by_time_decodes_to_the_expected_length() {
     let scratch = Scratch::mounted("128M", "");
     scratch.make_video("mnt/film.ts", 40, "2M");

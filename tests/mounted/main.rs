@@ -9,6 +9,7 @@ mod file_handles;
 mod installed;
 mod leftovers;
 mod mappings;
+mod media_edits;
 mod options;
 mod posix;
 mod programs;
