@@ -5,6 +5,7 @@
  *   fill=C      fill the mapping with C
  *   get, peek   print the first byte, by read or from the mapping
  *   unmap, close, fsync, syncfs, msync
+ *   nobody      become that user, and keep the descriptors
  *   !COMMAND    run a shell command */
 #define _GNU_SOURCE
 #include <assert.h>
@@ -52,6 +53,8 @@ int main(int argc, char **argv)
 			result = fsync(fd);
 		} else if (IS("syncfs")) {
 			result = syncfs(fd);
+		} else if (IS("nobody")) {
+			result = setuid(65534);
 		} else if (IS("msync")) {
 			result = msync(map, size, MS_SYNC);
 		} else {

@@ -68,6 +68,20 @@ fn the_birth_time_is_reported_and_stays() {
 }
 
 #[test]
+fn a_user_who_was_handed_a_descriptor_can_sync_and_close_it() {
+    let mut scratch = Scratch::formatted("64M");
+    scratch.compile("mapping");
+    let device = scratch.attach_loop();
+    scratch.mount("");
+    assert_eq!(scratch.sh("touch mnt/file && mapping mnt/file w put=a nobody syncfs close"), "");
+    scratch.fails(&format!("{AS_NOBODY} cat mnt/file"), 1, "Permission denied");
+    scratch.kill_daemon();
+    wait_until("the kernel lets go", || scratch.attempt(&format!("cmfs fsck -n {device}")).0 == 0);
+    scratch.mount("");
+    assert_eq!(scratch.sh("cat mnt/file"), "a");
+}
+
+#[test]
 fn open_flags() {
     let scratch = Scratch::mounted("64M", "");
     let mut nameless = File::options()
