@@ -1,5 +1,6 @@
 //! `cmfs reserve` and `cmfs release`.
 
+use super::output::complain;
 use super::remote::Remote;
 use crate::control::Command;
 use crate::format::record::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing};
@@ -9,11 +10,20 @@ use anyhow::{Result, ensure};
 use nix::unistd::User;
 use std::path::PathBuf;
 
+/// A number with no unit that is lower than this was probably meant as kbit/s or Mbit/s.
+const LEAST_LIKELY_BYTES_S: u64 = 100_000;
+
+#[derive(Clone, Copy)]
+struct Rate {
+    bytes_s: u64,
+    has_unit: bool,
+}
+
 #[derive(clap::Args)]
 pub struct Terms {
     /// Of each stream, such as 25Mbit or 3MB/s
-    #[arg(long, value_parser = parse_rate)]
-    rate: u64,
+    #[arg(long, value_parser = parse_typed_rate)]
+    rate: Rate,
     /// How many files are in use at once
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_STREAMS)))]
     streams: u32,
@@ -57,6 +67,10 @@ pub struct ReleaseArgs {
     directions: Directions,
 }
 
+fn parse_typed_rate(text: &str) -> Result<Rate, String> {
+    Ok(Rate { bytes_s: parse_rate(text)?, has_unit: text.contains(char::is_alphabetic) })
+}
+
 fn parse_percent(text: &str) -> Result<f64, String> {
     let percent = text.trim().trim_end_matches('%').trim().replace(',', ".").parse::<f64>().ok();
     percent
@@ -72,11 +86,19 @@ fn parse_user(text: &str) -> Result<u32, String> {
 impl Terms {
     pub fn standing(&self, user: Option<u32>) -> Result<Standing> {
         let cushion_ms = self.burst.map_or(0, |burst| ((burst * 1e3) as u32).max(1));
-        ensure!(self.rate <= MAX_RATE, "the rate must be at most 100 GB/s");
+        let Rate { bytes_s: rate, has_unit } = self.rate;
+        if !has_unit && rate < LEAST_LIKELY_BYTES_S {
+            let (shown, likely) =
+                (show_rate(rate as f64), if rate < 100 { "Mbit" } else { "kbit" });
+            complain(&format!(
+                "warning: --rate {rate} means bytes per second, which is only {shown}. Did you mean {rate}{likely}?"
+            ));
+        }
+        ensure!(rate <= MAX_RATE, "the rate must be at most 100 GB/s");
         ensure!(cushion_ms <= MAX_CUSHION_MS, "the burst must be at most 10 minutes");
         let tolerance_ppm = self.predictive.map_or(0, |percent| ((percent * 1e4) as u32).max(1));
         Ok(Standing {
-            rate: self.rate,
+            rate,
             streams: self.streams,
             cushion_ms,
             tolerance_ppm,

@@ -1,8 +1,30 @@
 //! Programs that know nothing of cmfs.
 
+use crate::playout::Playout;
 use crate::support::*;
+use std::io::{BufRead, BufReader};
 use std::net::{TcpListener, TcpStream};
-use std::time::Instant;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+/// How far a recorder may fall behind its camera, or a player behind its screen.
+const FFMPEG_BUFFER: Duration = Duration::from_secs(1);
+
+/// Runs ffmpeg in real time, and judges it by the progress that it reports.
+fn keep_time(scratch: &Scratch, job: &str, seconds: u32) {
+    let mut command =
+        scratch.command(&format!("exec ffmpeg -v error -progress - -stats_period 0.1 -re {job}"));
+    let mut ffmpeg = Process(command.stdout(Stdio::piped()).spawn().unwrap());
+    let (mut playout, mut position) = (None, Duration::ZERO);
+    for line in BufReader::new(ffmpeg.0.stdout.take().unwrap()).lines() {
+        if let Some(Ok(micros)) = line.unwrap().strip_prefix("out_time_us=").map(str::parse) {
+            position = Duration::from_micros(micros);
+            playout.get_or_insert_with(|| Playout::begin_at(position)).reached(position);
+        }
+    }
+    assert!(ffmpeg.succeeds() && position.as_secs() + 1 >= seconds.into(), "{job}: {position:?}");
+    playout.unwrap().assert_covered_by(FFMPEG_BUFFER, job);
+}
 
 /// `CMFS_RECORD_SECONDS` makes it longer.
 #[test]
@@ -28,19 +50,19 @@ fn ffmpeg_recorders_and_players_keep_time_beside_greedy_copies() {
         )
     };
     let play = |n| format!("-i mnt/films/{n}.ts -c copy -f null -");
-    let streams: Vec<Process> = (1..=16)
-        .map(record)
-        .chain((1..=4).map(play))
-        .map(|job| scratch.spawn(&format!("exec ffmpeg -v error -re {job}")))
-        .collect();
-    wait_until("the players have sessions", || {
-        scratch.status()["reservations"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .any(|r| r["direction"] == "read" && r["streams_in_use"] == 4)
+    std::thread::scope(|scope| {
+        for job in (1..=16).map(record).chain((1..=4).map(play)) {
+            let scratch = &scratch;
+            scope.spawn(move || keep_time(scratch, &job, seconds));
+        }
+        wait_until("the players have sessions", || {
+            scratch.status()["reservations"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .any(|r| r["direction"] == "read" && r["streams_in_use"] == 4)
+        });
     });
-    assert!(streams.into_iter().all(Process::succeeds));
     println!(
         "{seconds} s of media took {:.1} s\n{}",
         began.elapsed().as_secs_f64(),

@@ -1,12 +1,16 @@
 //! The ioctls, through the Rust client and through the C header.
 
+use crate::playout::Playout;
 use crate::support::*;
 use cmfs::client::{self, Error, Reservation, Shortage};
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
 use std::os::fd::AsFd;
 use std::os::unix::fs::FileExt;
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+/// How long the players here can go on from their own buffers.
+const PLAYER_BUFFER: Duration = Duration::from_millis(300);
 
 fn failure(result: Result<u64, Error>) -> Option<i32> {
     match result {
@@ -130,18 +134,17 @@ fn three_tracks_play_as_one_group_on_the_wren6() {
         &tracks.each_ref().map(|track| (track.0.as_fd(), Reservation::reading(192_000))),
     )
     .unwrap();
-    let (began, mut chunk) = (Instant::now(), [0; CHUNK]);
+    let (mut playout, mut chunk) = (Playout::begin(), [0; CHUNK]);
     for step in 0..120 {
-        std::thread::sleep(
-            (began + Duration::from_millis(100) * step as u32)
-                .saturating_duration_since(Instant::now()),
-        );
+        let due = Duration::from_millis(100) * step as u32;
+        playout.wait_until(due);
         for (file, data) in &tracks {
             file.read_exact_at(&mut chunk, (step * CHUNK) as u64).unwrap();
             assert!(chunk[..] == data[step * CHUNK..][..CHUNK]);
         }
+        playout.reached(due);
     }
-    // No read waited, so the three were never more than one chunk apart.
+    playout.assert_covered_by(PLAYER_BUFFER, "the group");
     assert_eq!(tracks.map(|track| client::query(&track.0).unwrap().missed_deadlines), [0; 3]);
 }
 
@@ -171,14 +174,14 @@ fn a_variable_rate_video_is_never_late_on_far_less_than_its_peak() {
         [0, 1].map(|_| scratch.spawn("exec tail -q -c +1 $(yes mnt/bulk | head -100) > /dev/null"));
     let mut file = File::open(scratch.path("mnt/film.ts")).unwrap();
     Reservation::probed().apply(&file).unwrap();
-    let began = Instant::now();
+    let mut playout = Playout::begin();
     for pair in packets.windows(2) {
-        std::thread::sleep(
-            (began + Duration::from_secs_f64(pair[0].0 - packets[0].0))
-                .saturating_duration_since(Instant::now()),
-        );
+        let due = Duration::from_secs_f64(pair[0].0 - packets[0].0);
+        playout.wait_until(due);
         file.read_exact(&mut vec![0; (pair[1].1 - pair[0].1) as usize]).unwrap();
+        playout.reached(due);
     }
+    playout.assert_covered_by(PLAYER_BUFFER, "the player");
     assert_eq!((packets.len(), client::query(&file).unwrap().missed_deadlines), (400, 0));
 }
 
@@ -226,6 +229,18 @@ fn run_reserves_for_a_command_and_its_children_and_ends_with_it() {
     assert_eq!(scratch.json(inside)["sessions"], serde_json::json!([]), "an outsider gets nothing");
     run.signal(nix::sys::signal::SIGKILL);
     wait_until("the reservation ends", || reservations() == 0);
+}
+
+#[test]
+fn a_low_rate_with_no_unit_gets_a_warning() {
+    let scratch = Scratch::mounted("64M", "");
+    for command in ["reserve mnt --read --rate 8000", "run mnt --rate 8000 -- true"] {
+        let said = scratch.sh(&format!("cmfs {command}"));
+        assert!(said.contains("only 64.0 kbit/s. Did you mean 8000kbit?"), "{said}");
+    }
+    for rate in ["8000B/s", "64kbit", "3125000"] {
+        assert_eq!(scratch.sh(&format!("cmfs run mnt --rate {rate} -- true")), "");
+    }
 }
 
 #[test]
