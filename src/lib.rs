@@ -7,30 +7,30 @@
 
 #[doc(hidden)]
 pub mod cli;
-pub mod client;
+pub use api::client;
 
-mod abi;
+mod api;
+mod arm;
+mod base;
+mod buffers;
+mod cache;
 mod catalog;
-mod clock;
-mod control;
 mod device;
+mod edit;
 mod engine;
-mod error;
 mod format;
 mod fsck;
 mod fuse;
-mod holders;
+mod handles;
+mod host;
+mod maintenance;
 mod meta;
 mod mkfs;
 mod model;
-mod mounts;
-mod namespace;
-mod process;
-mod ranges;
+mod report;
 mod sched;
-mod show;
+mod service;
 mod sim;
 mod space;
-mod sys;
-mod units;
+mod streams;
 mod volume;

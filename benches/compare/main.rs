@@ -3,6 +3,7 @@
 mod edit;
 mod fast;
 mod files;
+mod fragments;
 mod host;
 mod idle_daemon;
 mod load;
@@ -26,6 +27,8 @@ enum Part {
     Many,
     /// Cut and paste in a small and a large file
     Edit,
+    /// Reserved reads beside long calls on a file of 2^19 extents
+    Fragments,
     /// Memory, mount and fsck with two million files
     Files,
 }
@@ -75,6 +78,7 @@ fn main() -> Result<()> {
             Part::Fast => fast::run(&args),
             Part::Many => many::run(&args),
             Part::Edit => edit::run(&args),
+            Part::Fragments => fragments::run(&args),
             Part::Files => files::run(&args),
         }?;
     }

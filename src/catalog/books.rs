@@ -4,8 +4,8 @@
 //! to grow, for deletes and for the next checkpoint is held back from everything else.
 
 use super::Catalog;
+use crate::base::error::{Error, Result, ensure};
 use crate::device::block_floor;
-use crate::error::{Error, Result, ensure};
 use crate::format::record::{Ino, Kind, MAX_INO};
 use crate::format::superblock::fixed_areas;
 use crate::meta::weight::Weight;

@@ -2,7 +2,7 @@
 
 use super::journal::Operation;
 use super::{Catalog, Mode};
-use crate::error::{Error, Result, ensure};
+use crate::base::error::{Error, Result, ensure};
 use crate::format::superblock::{Timing, fixed_areas};
 use crate::space::CommitNumber;
 use rangemap::RangeSet;
@@ -20,7 +20,8 @@ impl Catalog {
 
     /// Hurries the commits that released blocks wait for, and says whether there are any.
     pub(super) fn hasten_releases(&mut self) -> bool {
-        let hopeful = self.space.releases().bytes() > 0 && !self.journal.is_starved();
+        let hopeful =
+            self.has_unbooked() || self.space.releases().bytes() > 0 && !self.journal.is_starved();
         if hopeful {
             self.commit_soon();
         }
@@ -37,6 +38,7 @@ impl Catalog {
     /// Blocks until the blocks that the commit released are free.
     pub fn await_releases(&mut self, commit: CommitNumber) -> Result<()> {
         self.await_commit(commit)?;
+        ensure(!self.has_unbooked(), Error::Blocked)?;
         ensure(
             !self.space.releases().holds_any_of(commit) || !self.hasten_releases(),
             Error::Blocked,

@@ -1,5 +1,6 @@
 //! Writes metadata as a whole new log, with no mount: for mkfs, and for a repair.
 
+use crate::base::units::MIB;
 use crate::device::Device;
 use crate::format::log_block::Position;
 use crate::format::record::Extent;
@@ -8,7 +9,6 @@ use crate::meta::Meta;
 use crate::meta::log_writer::{Batch, LogWriter};
 use crate::meta::snapshot::Snapshot;
 use crate::space::Space;
-use crate::units::MIB;
 use anyhow::{Context, Result};
 use rangemap::RangeSet;
 

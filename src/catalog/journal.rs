@@ -7,7 +7,8 @@
 //! A lack of space never fails the volume. The checkpoint pauses first, and then the commits, until
 //! a delete has made room.
 
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::units::{KIB, MIB};
 use crate::device::buffer::Aligned;
 use crate::device::{BLOCK, block_floor};
 use crate::format::log_block::{PAYLOAD_BYTES, Position};
@@ -19,7 +20,6 @@ use crate::meta::snapshot::Snapshot;
 use crate::meta::weight::Weight;
 use crate::space::allocate::segment_bytes;
 use crate::space::{CommitNumber, Space};
-use crate::units::{KIB, MIB};
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
@@ -179,6 +179,10 @@ impl Journal {
         self.open - u64::from(self.batch.is_empty())
     }
 
+    pub fn durable(&self) -> CommitNumber {
+        self.durable
+    }
+
     pub fn durable_generation(&self) -> u64 {
         self.durable_generation
     }
@@ -235,8 +239,12 @@ impl Journal {
         self.checkpoint.iter_mut().for_each(|checkpoint| checkpoint.shed_bytes += bytes);
     }
 
+    pub(super) fn need_commit_by(&mut self, when: Seconds) {
+        self.commit_by = self.commit_by.min(when);
+    }
+
     pub(super) fn append(&mut self, record: &Record, commit_by: Seconds) {
-        self.commit_by = self.commit_by.min(commit_by);
+        self.need_commit_by(commit_by);
         self.batch.push(record);
         self.due |= self.batch.len() >= self.batch_limit() / 2 || self.is_starved();
     }

@@ -56,6 +56,8 @@ impl Catalog {
             promised_bytes: 0,
             held_bytes: 0,
             wants_write_back: false,
+            unbooked: Vec::new(),
+            transactions: 0,
             now: 0.0,
             #[cfg(test)]
             ignores_costs: false,

@@ -14,14 +14,14 @@ pub mod journal;
 pub mod load;
 mod transaction;
 
-use crate::clock::{Seconds, Timestamp, wall_time};
-use crate::error::{Error, Result, ensure};
+use crate::base::clock::{Seconds, Timestamp, wall_time};
+use crate::base::error::{Error, Result, ensure};
 use crate::format::record::{Attrs, Extent, Ino, Record};
 use crate::format::superblock::Superblock;
 use crate::meta::directory::Cookie;
 use crate::meta::log_reader::Settlement;
 use crate::meta::{Inode, Meta};
-use crate::space::Space;
+use crate::space::{CommitNumber, Space};
 pub use books::{Limits, MAX_FILE_EXTENTS};
 use journal::Journal;
 pub use transaction::Transaction;
@@ -52,6 +52,9 @@ pub struct Catalog {
     held_bytes: u64,
     /// The last refusal was for space that writing the dirty pages back may yet give.
     wants_write_back: bool,
+    /// Extents that are gone, whose blocks the books still count, and the commit that removed them.
+    unbooked: Vec<(CommitNumber, Vec<Extent>)>,
+    transactions: u64,
     now: Seconds,
     /// Lets a test use up the log's reserve, as older versions could.
     #[cfg(test)]
@@ -82,6 +85,16 @@ impl Catalog {
     /// The stored attributes. The size does not include data that is only in memory.
     pub fn attrs(&self, ino: Ino) -> Result<Attrs> {
         Ok(self.meta.get(ino).ok_or(Error::Stale)?.attrs)
+    }
+
+    /// A file of this size is a media file.
+    pub fn media_threshold(&self) -> u64 {
+        self.space.cluster_bytes.min(crate::base::units::MIB)
+    }
+
+    /// How many have been accepted since the mount.
+    pub fn transactions(&self) -> u64 {
+        self.transactions
     }
 
     pub fn mode(&self) -> &Mode {

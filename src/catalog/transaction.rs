@@ -4,14 +4,16 @@
 use super::Catalog;
 use super::books::{Cost, MAX_FILE_EXTENTS};
 use super::journal::COMMIT_AGE;
+use crate::base::error::{Error, Result, ensure};
 use crate::device::{block_ceil, block_floor};
-use crate::error::{Error, Result, ensure};
 use crate::format::record::{Attrs, Extent, Ino, MAX_FILE_BYTES, Record};
 use crate::meta::extents::{self, Change};
 use crate::meta::weight::Weight;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
+
+const BOOKED_AT_ONCE: usize = 4096;
 
 enum Step<'a> {
     Record(Record),
@@ -188,6 +190,7 @@ impl Catalog {
     pub fn commit(&mut self, change: Transaction<'_>) -> Result<()> {
         let verdict = self.check_writable().and_then(|()| self.cost(&change));
         let verdict = verdict.and_then(|cost| self.afford(&cost));
+        self.transactions += u64::from(verdict.is_ok());
         if verdict.is_ok() {
             self.apply(change)
         } else {
@@ -219,6 +222,22 @@ impl Catalog {
         self.apply(Record::Drop { ino }.into());
     }
 
+    pub fn has_unbooked(&self) -> bool {
+        !self.unbooked.is_empty()
+    }
+
+    /// Takes some of the extents that a large change has removed out of the books. Says whether
+    /// there were any.
+    pub fn book_some(&mut self) -> bool {
+        let Some((commit, extents)) = self.unbooked.last_mut() else { return false };
+        let some = extents.drain(extents.len().saturating_sub(BOOKED_AT_ONCE)..);
+        self.space.rebook(std::iter::empty(), some.map(|extent| extent.blocks()), *commit);
+        self.unbooked.pop_if(|(_, extents)| extents.is_empty());
+        self.space.settle(self.journal.durable());
+        self.journal.need_commit_by(self.now + COMMIT_AGE);
+        true
+    }
+
     fn apply(&mut self, change: Transaction<'_>) {
         let (commit, mut remapped) = (self.journal.open(), Change::default());
         let live_bytes = self.meta.live_bytes();
@@ -242,12 +261,14 @@ impl Catalog {
                     self.space.freeze(edge.blocks(), commit);
                 }
             }
-            let Change { old, new } = self.meta.apply(&record);
-            remapped.old.extend(old);
-            remapped.new.extend(new);
+            remapped.join(self.meta.apply(&record));
             self.journal.append(&record, self.now + COMMIT_AGE);
         }
         self.journal.note_shed(live_bytes.saturating_sub(self.meta.live_bytes()));
+        // Blocks that are counted for too long are only safer.
+        if remapped.old.len() > BOOKED_AT_ONCE {
+            self.unbooked.push((commit, std::mem::take(&mut remapped.old)));
+        }
         let old = remapped.old.iter().map(Extent::blocks).chain(change.allocated);
         self.space.rebook(remapped.new.iter().map(Extent::blocks), old, commit);
     }

@@ -1,9 +1,9 @@
 //! `cmfs demo`: players beside greedy copies on a simulated hard disk, without and with reservations.
 
 use super::output::{progress, table};
-use crate::client::Reservation;
+use crate::api::client::Reservation;
+use crate::base::units::{GIB, MIB};
 use crate::device::mechanics::Mechanics;
-use crate::units::{GIB, MIB};
 use anyhow::{Context, Result, ensure};
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -39,7 +39,7 @@ impl Mount {
         let mut command = Command::new(std::env::current_exe()?);
         command.process_group(0).args(["mount", "--foreground", "-o", options]).args([image, dir]);
         let mut mount = Self(command.spawn()?);
-        while crate::mounts::mount_point_of(image).is_none() {
+        while crate::host::mounts::mount_point_of(image).is_none() {
             ensure!(
                 mount.0.try_wait()?.is_none(),
                 "the demo needs FUSE: run it as root, or install the package fuse3"

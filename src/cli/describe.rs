@@ -1,14 +1,14 @@
 //! A disk and what it carries, in words: for mkfs, calibrate and plan.
 
 use super::output::table;
+use crate::base::units::{show_rate, show_size};
+use crate::buffers::pool::Pool;
 use crate::device::Access;
-use crate::engine::pool::Pool;
 use crate::model::admission::Supply;
 use crate::model::plan::capacity;
 use crate::model::profile::DiskProfile;
 use crate::sched::Scheduler;
 use crate::sched::policy::Policy;
-use crate::units::{show_rate, show_size};
 use crate::volume::Options;
 
 /// What a fresh mount of the disk would have to share out.
@@ -19,7 +19,7 @@ pub fn supply(disk: &DiskProfile, buffer_bytes: u64) -> Supply {
 
 pub fn describe_disk(disk: &DiskProfile) {
     let (fastest, slowest) =
-        (disk.zone_bytes_s.into_iter().fold(0.0, f64::max) / 1e6, disk.slowest_rate() / 1e6);
+        (disk.band_bytes_s.into_iter().fold(0.0, f64::max) / 1e6, disk.slowest_rate() / 1e6);
     let [least, most, rotation, flush] =
         [disk.seek.least, disk.seek.time(1.0), disk.rotation, disk.flush].map(|time| time * 1e3);
     match disk.is_mechanical() {

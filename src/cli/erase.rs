@@ -2,11 +2,11 @@
 
 use super::confirm::confirm;
 use super::identify::resolve;
+use crate::base::show::{show_name, show_path};
 use crate::device::buffer::Aligned;
 use crate::device::file::FileDevice;
 use crate::device::{BLOCK, Device};
 use crate::format::superblock::{self, MARK, Superblock, SuperblockError};
-use crate::show::{show_name, show_path};
 use anyhow::{Context, Result, ensure};
 use std::path::PathBuf;
 

@@ -1,8 +1,8 @@
 //! Reads a media file's packets with ffprobe.
 
 use super::output::progress;
-use crate::clock::Seconds;
-use crate::show::{show_name, show_path};
+use crate::base::clock::Seconds;
+use crate::base::show::{show_name, show_path};
 use anyhow::{Context, Result, bail};
 use std::collections::HashMap;
 use std::ffi::OsString;

@@ -3,14 +3,14 @@
 use super::confirm::confirm;
 use super::identify::resolve;
 use super::output::{complain, progress};
+use crate::base::show::show_path;
+use crate::base::units::show_size;
 use crate::device::Device;
 use crate::device::file::FileDevice;
 use crate::device::signature::Unmarked;
 use crate::format::superblock::{Found, Superblock, SuperblockError};
 use crate::fsck::extract::Extraction;
 use crate::fsck::{self, Checked, Problem};
-use crate::show::show_path;
-use crate::units::show_size;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::PathBuf;

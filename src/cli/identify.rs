@@ -1,9 +1,9 @@
 //! `cmfs identify`, and finding a device by label or UUID, since blkid does not know cmfs.
 
+use crate::base::show::{show_name, show_path};
 use crate::device::file::FileDevice;
 use crate::device::signature::known_to_blkid;
 use crate::format::superblock::Superblock;
-use crate::show::{show_name, show_path};
 use anyhow::{Context, Result, bail};
 use std::io;
 use std::path::{Path, PathBuf};

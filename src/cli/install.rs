@@ -1,6 +1,6 @@
 //! `cmfs install`: what Cargo cannot install.
 
-use crate::show::show_path;
+use crate::base::show::show_path;
 use anyhow::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;

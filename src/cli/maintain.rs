@@ -3,16 +3,16 @@
 use super::identify::resolve;
 use super::output::progress;
 use super::remote::Remote;
-use crate::control::{Command, CompactionReport};
+use crate::api::control::{Command, CompactionReport};
+use crate::base::show::show_path;
+use crate::base::units::show_size;
 use crate::device::Device;
 use crate::device::file::FileDevice;
 use crate::format::superblock::Superblock;
+use crate::maintenance::grow::Grow;
 use crate::model::calibrate::Mode;
 use crate::model::profile::DiskProfile;
-use crate::show::show_path;
-use crate::units::show_size;
-use crate::volume::grow::Grow;
-use crate::volume::service::Service;
+use crate::service::Service;
 use crate::volume::{Options, Volume};
 use anyhow::{Context, Result};
 use std::path::PathBuf;
@@ -60,7 +60,7 @@ pub fn compact(args: &CompactArgs) -> Result<()> {
 pub fn grow(args: &GrowArgs) -> Result<()> {
     let path = resolve(&args.path)?;
     let added: u64 =
-        match crate::mounts::mount_point_of(&path).or(path.is_dir().then(|| path.clone())) {
+        match crate::host::mounts::mount_point_of(&path).or(path.is_dir().then(|| path.clone())) {
             Some(dir) => Remote::open(&dir)?.ask(&Command::Grow)?,
             None => {
                 let device = Arc::new(FileDevice::open(&path, true)?);

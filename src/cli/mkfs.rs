@@ -1,7 +1,9 @@
 //! `cmfs mkfs`.
 
 use super::output::progress;
-use crate::clock::Clock;
+use crate::base::clock::Clock;
+use crate::base::show::{show_name, show_path};
+use crate::base::units::{MIB, parse_size, show_size};
 use crate::device::file::FileDevice;
 use crate::device::mechanics::Mechanics;
 use crate::device::{Device, block_floor, leftovers, signature};
@@ -11,8 +13,6 @@ use crate::format::superblock::{
 use crate::mkfs::{self, Layout};
 use crate::model::calibrate::{self, Mode};
 use crate::model::profile::DiskProfile;
-use crate::show::{show_name, show_path};
-use crate::units::{MIB, parse_size, show_size};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::{Path, PathBuf};

@@ -1,11 +1,11 @@
 //! `cmfs mount` and `mount.cmfs`.
 
 use super::{fstab, identify, output, remount};
+use crate::base::show::show_path;
 use crate::fuse::daemon::{self, Request};
 use crate::fuse::options::{KNOWN, MountOptions};
-use crate::mounts;
-use crate::namespace::Namespace;
-use crate::show::show_path;
+use crate::host::mounts;
+use crate::host::namespace::Namespace;
 use anyhow::{Context, Result};
 use std::ffi::OsString;
 use std::fs::File;

@@ -2,14 +2,14 @@
 
 use super::describe::{describe_disk, supply};
 use super::output::json;
+use crate::base::show::show_path;
+use crate::base::units::{parse_rate, parse_size, parse_time, show_rate, show_size};
 use crate::device::Access;
 use crate::device::mechanics::{Mechanics, SeekCurve};
 use crate::format::record::MAX_STREAMS;
 use crate::format::superblock::VOLUME_BYTES;
 use crate::model::plan::{Case, capacity};
 use crate::model::profile::DiskProfile;
-use crate::show::show_path;
-use crate::units::{parse_rate, parse_size, parse_time, show_rate, show_size};
 use anyhow::{Context, Result, ensure};
 use std::path::PathBuf;
 
@@ -115,7 +115,8 @@ fn disk_of(args: &Args) -> Result<DiskProfile> {
     if device.is_dir() {
         super::remote::Remote::open(&device)?;
         let dir = device.canonicalize()?;
-        let mounts = crate::mounts::all().into_iter().filter(|mount| dir.starts_with(&mount.point));
+        let mounts =
+            crate::host::mounts::all().into_iter().filter(|mount| dir.starts_with(&mount.point));
         device = mounts
             .max_by_key(|mount| mount.point.as_os_str().len())
             .with_context(|| show_path(path))?

@@ -3,12 +3,12 @@
 use super::ffprobe::packets;
 use super::output::json;
 use super::remote::Remote;
-use crate::clock::timestamp;
-use crate::control::Command;
+use crate::api::control::Command;
+use crate::base::clock::timestamp;
+use crate::base::show::show_path;
+use crate::base::units::{show_rate, show_size};
 use crate::format::record::RateProfile;
 use crate::model::variable_rate;
-use crate::show::show_path;
-use crate::units::{show_rate, show_size};
 use anyhow::{Context, Result};
 use std::path::PathBuf;
 

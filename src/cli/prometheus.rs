@@ -1,6 +1,6 @@
 //! A volume's status in Prometheus's text format.
 
-use crate::control::{ReservationReport, SessionReport, Status};
+use crate::api::control::{ReservationReport, SessionReport, Status};
 
 type Labels = Vec<(&'static str, String)>;
 

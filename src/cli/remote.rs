@@ -1,9 +1,9 @@
 //! Sends a command to the daemon behind a path.
 
-use crate::abi;
-use crate::control::{Command, PERMIT_XATTR};
-use crate::show::show_path;
-use crate::sys::ioctl;
+use crate::api::abi;
+use crate::api::control::{Command, PERMIT_XATTR};
+use crate::base::show::show_path;
+use crate::host::sys::ioctl;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
 use std::fs::File;

@@ -4,10 +4,10 @@
 //! no new writer in.
 
 use super::remote::Remote;
-use crate::control::Command;
+use crate::api::control::Command;
+use crate::base::show::show_path;
 use crate::fuse::options::MountOptions;
-use crate::mounts;
-use crate::show::show_path;
+use crate::host::mounts;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use nix::errno::Errno;
 use nix::mount::MsFlags;

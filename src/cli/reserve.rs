@@ -2,10 +2,10 @@
 
 use super::output::complain;
 use super::remote::Remote;
-use crate::control::Command;
+use crate::api::control::Command;
+use crate::base::show::show_path;
+use crate::base::units::{parse_rate, parse_time, show_rate};
 use crate::format::record::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing};
-use crate::show::show_path;
-use crate::units::{parse_rate, parse_time, show_rate};
 use anyhow::{Result, ensure};
 use nix::unistd::User;
 use std::path::PathBuf;

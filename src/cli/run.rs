@@ -3,8 +3,8 @@
 use super::output::complain;
 use super::remote::Remote;
 use super::reserve::{Directions, Terms};
-use crate::control::Command;
-use crate::show::show_name;
+use crate::api::control::Command;
+use crate::base::show::show_name;
 use anyhow::Result;
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};

@@ -1,17 +1,17 @@
 //! `cmfs sim`.
 
 use super::output::{json, table};
+use crate::base::show::show_path;
+use crate::base::units::{MIB, parse_rate, parse_size, parse_time};
 use crate::device::Access;
 use crate::device::mechanics::Mechanics;
 use crate::model::plan::capacity;
 use crate::model::profile::DiskProfile;
 use crate::sched::policy::SlackUse;
-use crate::show::show_path;
 use crate::sim::orderings::Order;
 use crate::sim::plots::line_chart;
 use crate::sim::workload::{Behaviour, StreamGroup, Workload};
 use crate::sim::{self, Outcome};
-use crate::units::{MIB, parse_rate, parse_size, parse_time};
 use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 use serde::Serialize;
@@ -110,7 +110,7 @@ impl Flags {
             busy,
             ..
         } = *self;
-        let tolerance = self.predictive.then_some(crate::volume::reserve::DEFAULT_TOLERANCE);
+        let tolerance = self.predictive.then_some(crate::streams::reserve::DEFAULT_TOLERANCE);
         let streams = vec![StreamGroup {
             count,
             rate,

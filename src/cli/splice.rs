@@ -1,8 +1,8 @@
 //! The steps that all editing commands share: making a file, and sending the edit.
 
 use super::remote::Remote;
-use crate::client::{self, Replacement};
-use crate::show::show_path;
+use crate::api::client::{self, Replacement};
+use crate::base::show::show_path;
 use anyhow::{Context, Result, anyhow, ensure};
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use std::fs::File;

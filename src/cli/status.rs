@@ -2,9 +2,9 @@
 
 use super::output::{json, table};
 use super::remote::Remote;
-use crate::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
-use crate::show::show_path;
-use crate::units::{show_rate, show_size};
+use crate::api::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
+use crate::base::show::show_path;
+use crate::base::units::{show_rate, show_size};
 use anyhow::Result;
 use std::path::PathBuf;
 

@@ -2,8 +2,8 @@
 
 use super::remote::Remote;
 use super::status::{kind, or_hidden, process, summary, workahead};
-use crate::control::{Command, SessionReport, Status};
-use crate::units::show_rate;
+use crate::api::control::{Command, SessionReport, Status};
+use crate::base::units::show_rate;
 use anyhow::{Result, ensure};
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::layout::{Constraint, Layout};

@@ -1,9 +1,9 @@
 //! Cuts and joins WAV files at sample frames, and keeps the lengths in their headers right.
 
 use super::splice::{append, nameless_beside, removal, splice};
-use crate::abi::MAX_REPLACEMENTS;
-use crate::client::Replacement;
-use crate::clock::Seconds;
+use crate::api::abi::MAX_REPLACEMENTS;
+use crate::api::client::Replacement;
+use crate::base::clock::Seconds;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::ops::Range;

@@ -2,8 +2,8 @@
 
 use super::buffer::Aligned;
 use super::{BLOCK, Device, block_ceil, block_floor};
-use crate::holders;
-use crate::show::show_path;
+use crate::base::show::show_path;
+use crate::host::holders;
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
@@ -97,7 +97,7 @@ impl FileDevice {
                 self.reopen(true, flags & libc::O_DIRECT).context("cannot write to the device")?;
             // The old lock goes with the old file, and no writer may slip in between.
             lock(&file, libc::F_RDLCK)?;
-            crate::sys::redirect(self.file.as_fd(), file.as_fd())?;
+            crate::host::sys::redirect(self.file.as_fd(), file.as_fd())?;
         }
         lock(&self.file, libc::F_WRLCK)
             .map(drop)
@@ -108,8 +108,8 @@ impl FileDevice {
     pub fn let_go(&self) {
         self.claim.lock().take();
         let nothing = File::options().read(true).custom_flags(libc::O_PATH).open("/");
-        let _ =
-            nothing.and_then(|nothing| crate::sys::redirect(self.file.as_fd(), nothing.as_fd()));
+        let _ = nothing
+            .and_then(|nothing| crate::host::sys::redirect(self.file.as_fd(), nothing.as_fd()));
     }
 
     /// The whole blocks that may hold data, which in an image leaves out the holes.
@@ -163,7 +163,7 @@ fn lock(file: &File, path: &Path, writable: bool) -> Result<()> {
         fcntl(file, FcntlArg::F_OFD_GETLK(&mut holder))
             .map(|_| libc::c_int::from(holder.l_type) == libc::F_UNLCK)
     };
-    if let Some(mount) = crate::mounts::of_device(path) {
+    if let Some(mount) = crate::host::mounts::of_device(path) {
         let point = show_path(&mount.point);
         if mount.kind.ends_with(".cmfs") && is_unlocked(0..2, libc::F_WRLCK)? {
             bail!(

@@ -1,8 +1,8 @@
-//! The timing of a simulated disk: seek curve, rotation, zones, write cache and stalls. Pure.
+//! The timing of a simulated disk: seek curve, rotation, bands, write cache and stalls. Pure.
 
 use super::Access;
-use crate::clock::Seconds;
-use crate::units::MIB;
+use crate::base::clock::Seconds;
+use crate::base::units::MIB;
 
 /// Seek time over a share `x` of the full stroke: `least + root·√x + linear·x`.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -2,7 +2,7 @@
 
 use super::mechanics::{Arm, Mechanics};
 use super::{Access, Device};
-use crate::clock::Clock;
+use crate::base::clock::Clock;
 use parking_lot::Mutex;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::Arc;

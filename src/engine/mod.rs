@@ -1,223 +1,172 @@
-//! Moves data and metadata between memory and the device, in the order that the scheduler gives.
+//! Joins the three owners that move data: the catalog, the cache and the arm.
 //!
-//! Once loaded, the engine only plans I/O, and never waits. Its driver asks it for the next
-//! operation, runs that with no lock held, and reports back. Disk threads drive it on a mount; tests
-//! drive it on a virtual clock.
+//! The engine only plans I/O, and never waits. Its driver asks it for the next operation, runs that
+//! with no lock held, and reports back. Disk threads drive it on a mount; tests drive it on a
+//! virtual clock.
 
-pub mod dirty;
-mod fetch;
-pub mod file;
-pub mod health;
-pub mod io;
-mod placement;
-pub mod pool;
-mod promises;
-pub mod rewrite;
-mod spans;
-mod spares;
-pub mod store;
-mod streams;
-mod unflushed;
-mod writeback;
+mod feeds;
+mod source;
+pub mod sync;
 
-use crate::catalog::{Catalog, Mode};
-use crate::clock::Seconds;
-use crate::device::Access;
+use crate::arm::io::{Io, Job, Outcome};
+use crate::arm::queues::Source;
+use crate::arm::{Arm, Next, Verdict};
+use crate::base::clock::Seconds;
+use crate::base::error::Result;
+use crate::buffers::pool::Pool;
+use crate::cache::{Cache, WRITE_BACK_AGE};
+use crate::catalog::{Catalog, Mode, Transaction};
 use crate::device::diagnosis::Fault;
-use crate::sched::policy::Policy;
-use crate::sched::stream::StreamId;
-use crate::sched::{Class, Decision, Request, Scheduler};
-use io::{Io, Job, Outcome};
-use pool::Pool;
-use rangemap::RangeSet;
-use store::Store;
+use crate::format::record::{Attrs, Ino};
+use crate::model::profile::DiskProfile;
+use crate::sched::Class;
+use crate::sched::stream::{Stream, StreamId};
+use source::Planner;
 
 /// How often ages and time limits are checked.
 pub const TICK: Seconds = 0.25;
+/// Unused buffers go back to the system once the disk has rested this long.
+const REST: Seconds = 10.0;
 
 pub struct Engine {
-    pub sched: Scheduler<Job>,
-    pub store: Store,
-    last_busy: Seconds,
+    pub catalog: Catalog,
+    pub cache: Cache,
+    pub arm: Arm,
+    now: Seconds,
+    /// A stream has started or stopped.
+    needs_scheduling: bool,
 }
 
+/// A summary of the work that waits, to compare with a later one.
 #[derive(PartialEq, Eq)]
-pub struct Offer([usize; 2], Option<Class>, usize);
-
-pub enum Next {
-    Run(Io),
-    Sleep(Seconds),
-}
+pub struct Backlog([usize; 2], Option<Class>, usize);
 
 impl Engine {
     pub fn new(catalog: Catalog, buffer_bytes: u64, io_timeout: Seconds) -> Self {
-        let (store, memory) =
-            (Store::new(catalog, buffer_bytes, io_timeout), Pool::admission_bytes(buffer_bytes));
-        let sched = Scheduler::new(store.disk.clone(), memory, Policy::default());
-        Self { sched, store, last_busy: 0.0 }
+        let disk = DiskProfile::stored_in(catalog.superblock());
+        let cache = Cache::new(disk.clone(), buffer_bytes);
+        let arm = Arm::new(disk, Pool::admission_bytes(buffer_bytes), io_timeout);
+        Self { catalog, cache, arm, now: 0.0, needs_scheduling: false }
+    }
+
+    pub fn now(&self) -> Seconds {
+        self.now
+    }
+
+    pub fn set_time(&mut self, now: Seconds) {
+        self.now = now;
+        self.catalog.set_time(now);
+        self.cache.set_time(now);
+    }
+
+    pub fn stream(&self, id: StreamId) -> &Stream {
+        self.arm.scheduler().stream(id)
+    }
+
+    /// See [`Cache::attrs`].
+    pub fn attrs(&self, ino: Ino) -> Result<Attrs> {
+        self.cache.attrs(&self.catalog, ino)
+    }
+
+    /// See [`Catalog::commit`].
+    pub fn commit(&mut self, change: Transaction<'_>) -> Result<()> {
+        let verdict = self.catalog.commit(change);
+        self.cache.reconsider(&mut self.catalog, verdict)
+    }
+
+    /// Whether there may be something new to schedule since the last call.
+    pub fn take_need_of_scheduling(&mut self) -> bool {
+        std::mem::take(&mut self.needs_scheduling)
+            || self.cache.has_tasks()
+            || self.catalog.journal().is_due()
+            || self.catalog.has_unbooked()
+    }
+
+    pub fn backlog(&mut self) -> Backlog {
+        self.arm.enqueue(self.cache.take_tasks());
+        let journal =
+            Planner { cache: &mut self.cache, catalog: &mut self.catalog }.journal_class();
+        Backlog(self.arm.queue_lengths(), journal, self.arm.scheduler().starts())
     }
 
     pub fn next(&mut self) -> Next {
-        let (now, store) = (self.store.now, &mut self.store);
-        let decision = if store.health.wants_test(now) && self.sched.busy_since().is_none() {
-            let writes =
-                *store.catalog.mode() == Mode::Writable || !store.catalog.journal().is_quiet();
-            let job = Job::Test(writes.then(|| store.unflushed_writes.clone()));
-            self.sched.interject(Request { access: Access::Flush, address: 0, len: 0, job }, now)
-        } else if store.health.can_read() {
-            self.sched.next(store, now)
-        } else {
-            Decision::Wait(f64::INFINITY)
-        };
-        match decision {
-            Decision::Wait(until) => Next::Sleep(until),
-            Decision::Issue { request, write_through, ticket } => {
-                self.last_busy = now;
-                Next::Run(Io {
-                    request,
-                    write_through,
-                    ticket,
-                    leads: self.store.disk.is_mechanical(),
-                    covers: self.store.unflushed_writes.count(),
-                })
-            }
-        }
-    }
-
-    pub fn has_room_in_queue(&self) -> bool {
-        self.sched.has_room_in_queue()
-    }
-
-    /// A summary of the work that waits, to compare with a later one.
-    pub fn offer(&self) -> Offer {
-        let store = &self.store;
-        Offer(
-            store.queues.each_ref().map(|queue| queue.len()),
-            store.journal_class(),
-            self.sched.starts(),
-        )
-    }
-
-    /// Whether asking for the next operation again could give another answer.
-    pub fn has_new_work(&self, offered: Offer) -> bool {
-        self.offer() != offered
-    }
-
-    fn note_fault(&mut self, fault: &Fault) {
-        let store = &mut self.store;
-        store.health.count_error();
-        match fault {
-            Fault::Unreadable(_) => {}
-            Fault::Unwritable(blocks, cause) => {
-                let (count, first) = (blocks.len(), blocks.first().map_or(0, |first| first.start));
-                tracing::warn!(
-                    "cannot write {count} places from byte {first} of the device on: {cause}; they are retired"
-                );
-            }
-            Fault::Out { cause, can_read } => {
-                store.health.note_outage(cause.clone(), *can_read, store.now)
-            }
-            Fault::Gone => {
-                store.health.note_gone();
-                store.catalog.fail("the device is gone".into());
-            }
-        }
-    }
-
-    /// The device works again, and lacks the `missing` blocks of what it had accepted.
-    fn resume(&mut self, missing: RangeSet<u64>) {
-        let store = &mut self.store;
-        store.health.note_back(store.now);
-        store.unflushed_writes.forget_first(u64::MAX);
-        if !missing.is_empty() {
-            store.vanished = missing;
-            store
-                .catalog
-                .fail("the device lost writes that it had accepted, as at a power cut".into());
-        }
-        store.catalog.resume_journal();
-        let mut inos: Vec<_> = store.files.keys().copied().collect();
-        inos.sort_unstable();
-        inos.into_iter().for_each(|ino| store.resume_round(ino));
+        let Self { catalog, cache, arm, .. } = self;
+        arm.enqueue(cache.take_tasks());
+        let is_written_to = *catalog.mode() == Mode::Writable || !catalog.journal().is_quiet();
+        arm.next(&mut Planner { cache, catalog }, is_written_to, self.now)
     }
 
     pub fn complete(&mut self, io: Io, outcome: Outcome) {
-        let Outcome { mut fault, flushed, written, missing } = outcome;
-        let Request { access, address, len, job } = io.request;
-        if access == Access::Read && self.store.vanished.overlaps(&(address..address + len)) {
-            fault = Some(Fault::Unreadable("the device lost it".into()));
-        }
-        fault.iter().for_each(|fault| self.note_fault(fault));
-        let store = &mut self.store;
-        // Only a test can say what a device that was out still has.
-        let is_trusted = store.health.can_write();
-        if flushed && is_trusted {
-            store.unflushed_writes.forget_first(io.covers);
-        }
-        written.into_iter().for_each(|written| store.unflushed_writes.push(written));
+        let Verdict { job, fault, flushed, ticket } = self.arm.judge(io, outcome, self.now);
+        let Self { catalog, cache, arm, .. } = self;
         let unwritable = match &fault {
             Some(Fault::Unwritable(blocks, _)) => &blocks[..],
             _ => &[],
         };
+        if arm.health().is_gone() {
+            catalog.fail("the device is gone".into());
+        } else if arm.has_lost_writes() {
+            catalog.fail("the device lost writes that it had accepted, as at a power cut".into());
+        }
         let mut touched = Vec::new();
         match job {
             Job::Fetch { ino, id, purpose, skip, buffers } => {
-                store.fetched(ino, id, purpose, skip, fault.as_ref().map_or(Ok(buffers), Err));
+                cache.fetched(
+                    catalog,
+                    ino,
+                    id,
+                    purpose,
+                    skip,
+                    fault.as_ref().map_or(Ok(buffers), Err),
+                );
                 touched.push(ino);
             }
             Job::Store { parts, slices } => {
                 drop(slices);
-                unwritable.iter().for_each(|blocks| store.catalog.retire(blocks.clone()));
+                unwritable.iter().for_each(|blocks| catalog.retire(blocks.clone()));
                 for (ino, id) in parts {
-                    store.stored(ino, id, fault.is_none());
+                    cache.stored(catalog, ino, id, fault.is_none());
                     touched.push(ino);
                 }
             }
-            Job::Journal(_) if is_trusted => {
-                store.catalog.complete_journal_operation(flushed, unwritable)
+            Job::Journal(_) if arm.health().can_write() => {
+                catalog.complete_journal_operation(flushed, unwritable)
             }
-            Job::Journal(_) => store.catalog.abandon_journal_operation(),
-            Job::Test(_) if fault.is_none() => self.resume(missing),
+            Job::Journal(_) => catalog.abandon_journal_operation(),
+            Job::Test(_) if fault.is_none() => {
+                catalog.resume_journal();
+                touched = cache.files_where(|_| true);
+            }
             Job::Test(_) | Job::Flush => {}
         }
         for ino in touched {
             self.refresh_file(ino, u64::MAX);
-            self.store.resume_round(ino);
+            self.cache.resume_round(ino);
         }
-        self.sched.complete(io.ticket, self.store.now);
+        self.arm.finish(ticket, self.now);
         self.watch_health();
     }
 
     fn watch_health(&mut self) {
-        let store = &mut self.store;
-        store.health.watch(self.sched.busy_since(), store.now);
-        store.catalog.suspend(store.health.failure(store.now).is_some());
+        self.arm.watch(self.now);
+        self.catalog.suspend(self.arm.health().failure(self.now).is_some());
     }
 
     pub fn tick(&mut self) {
         self.watch_health();
-        let (now, store) = (self.store.now, &mut self.store);
-        store.flush_aged(self.sched.agreement().horizon.max(dirty::WRITE_BACK_AGE));
-        store.catalog.tick();
-        if matches!(store.catalog.mode(), Mode::Failed(_)) {
+        self.cache.flush_aged(self.arm.scheduler().agreement().horizon.max(WRITE_BACK_AGE));
+        self.catalog.tick();
+        if matches!(self.catalog.mode(), Mode::Failed(_)) {
             // Writers that can never be served would keep ordinary reads on the floor's share.
-            for &id in store.feeds.keys() {
-                if self.sched.stream(id).writes() {
-                    self.sched.stop(id);
+            for id in self.cache.fed_streams() {
+                if self.stream(id).writes() {
+                    self.arm.scheduler_mut().stop(id);
                 }
             }
         }
-        if now - self.last_busy > 10.0 {
-            store.pool.shrink();
+        if self.now - self.arm.last_busy() > REST {
+            self.cache.pool().shrink();
         }
         self.refresh_all();
-    }
-
-    /// Follows a change of the admitted streams, or of their horizon.
-    pub fn refresh_all(&mut self) {
-        self.store.pool.commit_to_sessions(self.sched.committed_bytes());
-        self.store.make_cache_room(1);
-        let ids: Vec<StreamId> = self.store.feeds.keys().copied().collect();
-        ids.into_iter().for_each(|id| self.refresh(id));
     }
 }

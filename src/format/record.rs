@@ -5,7 +5,7 @@
 
 use super::codec;
 use super::log_block::Position;
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
 use crate::device::whole_blocks;
 use bincode::{Decode, Encode};
 use std::ops::Range;
@@ -75,6 +75,10 @@ impl Attrs {
         let nlink = if Kind::of(mode) == Some(Kind::Directory) { 2 } else { 1 };
         let times = Self { atime: now, mtime: now, ctime: now, btime: now, ..Self::default() };
         Self { mode: mode as u16, uid, gid, nlink, ..times }
+    }
+
+    pub fn has_setid(&self) -> bool {
+        u32::from(self.mode) & (libc::S_ISUID | libc::S_ISGID) != 0
     }
 
     pub fn kind(&self) -> Kind {

@@ -2,10 +2,10 @@
 
 use super::log_block::Position;
 use super::{VERSION, codec};
+use crate::base::units::{GIB, KIB, MIB, show_size};
 use crate::device::buffer::Aligned;
 use crate::device::signature::{self, HEAD_BYTES};
 use crate::device::{BLOCK, Device};
-use crate::units::{GIB, KIB, MIB, show_size};
 use bincode::{Decode, Encode};
 use std::io;
 use std::ops::{Range, RangeInclusive};
@@ -18,7 +18,7 @@ pub const CLUSTER_BYTES: RangeInclusive<u64> = 64 * KIB..=64 * MIB;
 pub const MAX_LABEL_BYTES: usize = 64;
 /// At this epoch fsck starts a new log, and counts from 1 again.
 pub const MAX_EPOCH: u32 = u32::MAX - 1;
-pub const ZONES: usize = 16;
+pub const BANDS: usize = 16;
 
 /// What mkfs measured.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -31,7 +31,7 @@ pub struct Timing {
     pub stall_ns: u64,
     /// Write rate as a share of the read rate.
     pub write_permille: u32,
-    pub zone_bytes_s: [u64; ZONES],
+    pub band_bytes_s: [u64; BANDS],
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -134,7 +134,7 @@ impl Superblock {
             && self.label.len() <= MAX_LABEL_BYTES
             && times.iter().chain([&t.stall_ns]).all(|&ns| ns <= 60_000_000_000)
             && (1..=1000).contains(&t.write_permille)
-            && !t.zone_bytes_s.contains(&0)
+            && !t.band_bytes_s.contains(&0)
     }
 
     /// Reads every copy. The device may be shorter than the volume; see [`Self::check_fits`].

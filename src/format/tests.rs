@@ -41,7 +41,7 @@ fn the_superblock_has_the_specified_bytes() {
         flush_ns: 45,
         stall_ns: 46,
         write_permille: 47,
-        zone_bytes_s: std::array::from_fn(|zone| 50 + zone as u64),
+        band_bytes_s: std::array::from_fn(|zone| 50 + zone as u64),
     };
     let superblock = Superblock {
         version: 2,

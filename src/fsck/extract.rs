@@ -3,11 +3,11 @@
 //! Every name is one valid path component, and is made with a call that fails if the name exists.
 //! So nothing is written through a symbolic link, or outside the directory.
 
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::base::units::MIB;
 use crate::device::{BLOCK, Device, whole_blocks};
 use crate::format::record::{Attrs, Extent, Ino, Kind, ROOT};
 use crate::meta::{Body, Inode, Meta};
-use crate::units::MIB;
 use anyhow::{Result, bail};
 use nix::fcntl::{AtFlags, OFlag, openat};
 use nix::sys::stat::{Mode, SFlag, UtimensatFlags, fchmod, mkdirat, mknodat, utimensat};

@@ -6,6 +6,7 @@
 
 pub mod extract;
 
+use crate::base::units::show_size;
 use crate::catalog::fresh_log::{data_bytes, derive_space, write_fresh_log};
 use crate::device::Device;
 use crate::format::record::{Extent, Ino, Kind};
@@ -13,7 +14,6 @@ use crate::format::superblock::{MAX_EPOCH, Superblock, fixed_areas};
 use crate::meta::audit::{Finding, audit, metadata_blocks};
 use crate::meta::log_reader::{Care, Replay, replay};
 use crate::space::releases::STATEMENTS;
-use crate::units::show_size;
 use anyhow::Result;
 use rangemap::RangeSet;
 

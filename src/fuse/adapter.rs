@@ -6,9 +6,10 @@ use super::remount::Remounter;
 use super::replies::Answer;
 use super::spin::Spinner;
 use super::unmount_gate::UnmountGate;
-use crate::error::Result;
-use crate::volume::service::Service;
-use crate::volume::{Caller, Volume};
+use crate::base::error::Result;
+use crate::host::caller::Caller;
+use crate::service::Service;
+use crate::volume::Volume;
 use fuser::Request;
 use std::sync::{Arc, OnceLock};
 
@@ -42,6 +43,22 @@ impl Adapter {
         if let Some(gate) = &self.gate {
             gate.wait_for_request(&self.service);
         }
+    }
+
+    /// For an operation that fills its reply in, and never blocks.
+    pub(super) fn serve_listing<R: Answer<()>>(
+        &self,
+        reply: R,
+        mut fill: impl FnMut(&mut Volume, &mut R) -> Result<()> + Send + 'static,
+    ) {
+        let mut reply = Some(reply);
+        let list = move |volume: &mut Volume| {
+            Ok(reply.take().map(|mut reply| (fill(volume, &mut reply), reply)))
+        };
+        self.service.submit(list, |listed| {
+            listed.into_iter().flatten().for_each(|(result, reply)| reply.answer(result))
+        });
+        self.served();
     }
 
     pub(super) fn serve<T: Send + 'static>(

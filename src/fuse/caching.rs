@@ -8,10 +8,10 @@
 //! on it: for a reader of a media file under a reservation. Writers lose nothing by the cache, which
 //! passes each write on at once.
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::record::Ino;
+use crate::handles::OpenMode;
 use crate::volume::Volume;
-use crate::volume::handles::OpenMode;
 use fuser::FopenFlags;
 use parking_lot::Mutex;
 use std::collections::HashMap;

@@ -1,27 +1,25 @@
 //! Serves the commands of `control`, which cmfs's own tools send through one private ioctl.
 
 use super::adapter::Adapter;
+use super::open_files::OpenFiles;
+use super::remount::Remounter;
 use super::replies::{Answer, errno};
-use crate::abi;
-use crate::control::{Command, Status};
-use crate::error::{Error, Result, ensure};
+use crate::api::abi;
+use crate::api::control::{Command, Status};
+use crate::base::error::{Error, Result, ensure};
 use crate::format::record::Ino;
-use crate::process;
-use crate::volume::grow::Grow;
-use crate::volume::handles::HandleId;
-use crate::volume::{Caller, Volume};
+use crate::handles::HandleId;
+use crate::host::caller::Caller;
+use crate::host::process;
+use crate::maintenance::grow::Grow;
+use crate::report::info::Inspection;
+use crate::service::Service;
+use crate::volume::Volume;
 use fuser::ReplyIoctl;
+use serde::Serialize;
 use serde_json::{Value, json};
 use std::path::Path;
-use zerocopy::IntoBytes;
-
-/// The next part of the handle's answer, as the start of an `abi::Control`.
-fn next_part(volume: &mut Volume, handle: HandleId) -> Result<Vec<u8>> {
-    let answer = &mut volume.handle(handle)?.answer;
-    let rest = answer.split_off(answer.len().min(abi::CONTROL_BYTES));
-    let part = std::mem::replace(answer, rest);
-    Ok([(part.len() as u32).as_bytes(), u32::from(!answer.is_empty()).as_bytes(), &part].concat())
-}
+use std::sync::Arc;
 
 /// `None` asks for the next part of an answer.
 fn parse(control: &abi::Control) -> Result<Option<Command>> {
@@ -52,6 +50,66 @@ fn name_processes(status: &mut Status) {
     }
 }
 
+/// What a command may use. It runs on a thread of its own, since it may take long or read /proc.
+struct Errand {
+    service: Arc<Service>,
+    files: Arc<OpenFiles>,
+    remounter: Arc<Remounter>,
+    ino: Ino,
+    handle: HandleId,
+    caller: Caller,
+}
+
+impl Errand {
+    fn call<T: Serialize + Send + 'static>(
+        &self,
+        operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
+    ) -> anyhow::Result<Value> {
+        Ok(json!(self.service.call(operation)?))
+    }
+
+    fn run(&self, command: Command) -> anyhow::Result<Value> {
+        let &Self { ino, handle, caller, .. } = self;
+        if command.changes_something() {
+            self.service.attempt(|volume| self.files.permits.redeem(volume, handle))?;
+        }
+        match command {
+            Command::Status => {
+                let (mut status, top) = self
+                    .service
+                    .attempt(|volume| Ok((volume.status(caller), volume.path_of(ino))))?;
+                if !caller.is_admin() {
+                    hide_outside(&mut status, &top);
+                }
+                name_processes(&mut status);
+                Ok(json!(status))
+            }
+            Command::Info => {
+                let mut inspection = Inspection::default();
+                self.call(move |volume| volume.inspect(&mut inspection, ino))
+            }
+            Command::SetProfile { profile, mtime } => {
+                self.call(move |volume| volume.set_profile(ino, profile, mtime, caller))
+            }
+            Command::Reserve { writes, terms, for_caller } => self.call(move |volume| {
+                volume.add_reservation(handle, writes, terms, for_caller, caller)
+            }),
+            Command::Release { directions } => {
+                self.call(move |volume| volume.remove_reservations(handle, &directions, caller))
+            }
+            Command::Compact => self.call(move |volume| volume.start_compaction(ino, caller)),
+            Command::CompactionProgress => self.call(|volume| Ok(volume.compaction_report())),
+            Command::Grow => {
+                let is_mounter = caller.uid == nix::unistd::geteuid().as_raw();
+                ensure(caller.is_admin() || is_mounter, Error::NotOwner)?;
+                let (bytes, mut grow) = (self.service.device.size()?, Grow::default());
+                self.call(move |volume| volume.grow(&mut grow, bytes))
+            }
+            Command::Remount { own, flags } => Ok(json!(self.remounter.run(&own, flags, caller)?)),
+        }
+    }
+}
+
 impl Adapter {
     pub(super) fn control(
         &self,
@@ -63,74 +121,17 @@ impl Adapter {
     ) {
         let command = match parse(control) {
             Ok(Some(command)) => command,
-            Ok(None) => {
-                return reply.answer(self.service.attempt(|volume| next_part(volume, handle)));
-            }
+            Ok(None) => return reply.answer(Ok(self.files.answers.next_part(handle))),
             Err(error) => return reply.error(errno(error)),
         };
-        let (service, device) = (self.service.clone(), self.service.device.clone());
-        let finish_with = move |result: anyhow::Result<Value>| {
-            let answer = result.map_or_else(
-                |error| json!({ "Err": format!("{error:#}") }),
-                |value| json!({ "Ok": value }),
-            );
-            let mut text = answer.to_string().into_bytes();
-            reply.answer(service.attempt(|volume| {
-                volume.handle(handle)?.answer = std::mem::take(&mut text);
-                next_part(volume, handle)
-            }));
-        };
-        if let Command::Remount { own, flags } = command {
-            let done = move |result: anyhow::Result<()>| finish_with(result.map(|()| Value::Null));
-            return self.remounter.start(own, flags, caller, done);
-        }
-        let finish = move |result: Result<Value>| finish_with(result.map_err(Into::into));
-        if command.changes_something()
-            && let Err(error) =
-                self.service.attempt(|volume| self.files.permits.redeem(volume, handle))
-        {
-            return finish(Err(error));
-        }
-        if matches!(command, Command::Status) {
-            let status =
-                self.service.attempt(|volume| Ok((volume.status(caller), volume.path_of(ino))));
-            // A thousand sessions mean a thousand reads of /proc, which no stream should wait for.
-            let _ = std::thread::Builder::new().name("cmfs-status".into()).spawn(move || {
-                finish(status.map(|(mut status, top)| {
-                    if !caller.is_admin() {
-                        hide_outside(&mut status, &top);
-                    }
-                    name_processes(&mut status);
-                    json!(status)
-                }));
-            });
-            return;
-        }
-        let mut grow = Grow::default();
-        let run = move |volume: &mut Volume| {
-            Ok(match &command {
-                Command::Status | Command::Remount { .. } => return Err(Error::Unsupported),
-                Command::Info => json!(volume.info(ino)?),
-                &Command::SetProfile { profile, mtime } => {
-                    json!(volume.set_profile(ino, profile, mtime, caller)?)
-                }
-                &Command::Reserve { writes, terms, for_caller } => {
-                    json!(volume.add_reservation(handle, writes, terms, for_caller, caller)?)
-                }
-                Command::Release { directions } => {
-                    json!(volume.remove_reservations(handle, directions, caller)?)
-                }
-                Command::Compact => json!(volume.start_compaction(ino, caller)?),
-                Command::CompactionProgress => json!(volume.compaction_report()),
-                Command::Grow => {
-                    ensure(
-                        caller.is_admin() || caller.uid == nix::unistd::geteuid().as_raw(),
-                        Error::NotOwner,
-                    )?;
-                    json!(volume.grow(&mut grow, device.size().map_err(|_| Error::Io)?)?)
-                }
-            })
-        };
-        self.service.submit(run, finish);
+        let (service, files, remounter) =
+            (self.service.clone(), self.files.clone(), self.remounter.clone());
+        let errand = Errand { service, files, remounter, ino, handle, caller };
+        // If no thread can be made, the dropped reply says EIO.
+        let _ = std::thread::Builder::new().name("cmfs-control".into()).spawn(move || {
+            let answer = errand.run(command).map_err(|error| format!("{error:#}"));
+            errand.files.answers.put(handle, json!(answer).to_string().into_bytes());
+            reply.answer(Ok(errand.files.answers.next_part(handle)));
+        });
     }
 }

@@ -7,15 +7,15 @@ use super::options::{MountOptions, commits_at_once};
 use super::remount::Remounter;
 use super::spin::Spinner;
 use super::stop::Stop;
-use crate::clock::Clock;
+use crate::base::clock::Clock;
+use crate::base::show::show_path;
 use crate::device::file::FileDevice;
 use crate::device::simulated::SimulatedDisk;
 use crate::device::{Device, leftovers};
 use crate::format::superblock::Superblock;
-use crate::namespace::Namespace;
-use crate::show::show_path;
+use crate::host::namespace::Namespace;
+use crate::service::Service;
 use crate::volume::Volume;
-use crate::volume::service::Service;
 use anyhow::{Context, Result, ensure};
 use nix::unistd::geteuid;
 use std::path::Path;
@@ -67,9 +67,9 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     {
         tracing::warn!("cannot erase the superblocks of a former ext4: {cause}");
     }
-    crate::sys::trim_heap();
+    crate::host::sys::trim_heap();
     let mut stop = Stop::listen(is_detached)?;
-    crate::sys::raise_priority();
+    crate::host::sys::raise_priority();
     let service = Service::start(volume, device)?;
     service.set_commits_at_once(commits_at_once(options.flags));
 

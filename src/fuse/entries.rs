@@ -1,7 +1,7 @@
 //! Looks up and lists names for the kernel, and counts the references that it takes by that.
 
 use super::replies::{TTL, file_attr, file_type, generation};
-use crate::error::{Error, Result, ensure};
+use crate::base::error::{Error, Result, ensure};
 use crate::format::record::Ino;
 use crate::volume::Volume;
 use crate::volume::attrs::Stat;

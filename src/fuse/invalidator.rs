@@ -1,6 +1,6 @@
 //! Tells the kernel that a file has changed behind its back.
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::record::Ino;
 use crate::volume::Volume;
 use fuser::{INodeNo, Notifier};
@@ -31,8 +31,9 @@ impl Invalidator {
         ino: Ino,
         operation: impl FnOnce(&mut Volume) -> Result<T>,
     ) -> Result<T> {
-        let result = operation(volume);
-        if let (true, Some(kernel)) = (std::mem::take(&mut volume.changed_mode), self.0.get()) {
+        let mode = |volume: &Volume| volume.catalog().attrs(ino).map(|attrs| attrs.mode);
+        let (before, result) = (mode(volume), operation(volume));
+        if let Some(kernel) = self.0.get().filter(|_| mode(volume) != before) {
             let _ = kernel.inval_inode(INodeNo(ino), -1, 0);
         }
         result

@@ -2,14 +2,15 @@
 
 use super::adapter::Adapter;
 use super::replies::{Answer, errno};
-use crate::abi;
-use crate::error::{Error, Result, ensure};
+use crate::api::abi;
+use crate::base::error::{Error, Result, ensure};
+use crate::edit::splice::{Replacement, Splice};
 use crate::format::record::Ino;
-use crate::process::Capability;
-use crate::volume::edit::{Replacement, Splice};
-use crate::volume::handles::HandleId;
-use crate::volume::reserve::{Ask, DEFAULT_TOLERANCE, Reserve};
-use crate::volume::{Caller, Volume};
+use crate::handles::HandleId;
+use crate::host::caller::Caller;
+use crate::host::process::Capability;
+use crate::streams::reserve::{Ask, DEFAULT_TOLERANCE, Reserve};
+use crate::volume::Volume;
 use fuser::ReplyIoctl;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -94,14 +95,12 @@ impl Adapter {
         input: &[u8],
         reply: ReplyIoctl,
     ) {
-        let (service, manager) = (&self.service, || caller.limited_by(Capability::Administer));
+        let manager = || caller.limited_by(Capability::Administer);
         match command {
             abi::IOC_RESERVE => {
-                let token = service.attempt(|volume| volume.token(handle));
-                let member = token.and_then(|token| {
-                    Ok(vec![abi::Member { token, lag_ms: 0, reserve: decode(input)? }])
-                });
-                self.reserve(member, manager(), reply, |members| {
+                let member =
+                    decode(input).map(|reserve| vec![abi::Member { token: 0, lag_ms: 0, reserve }]);
+                self.reserve(member, Some(handle), manager(), reply, |members| {
                     members[0].reserve.as_bytes().to_vec()
                 });
             }
@@ -111,19 +110,21 @@ impl Adapter {
                         group.members.get(..group.count as usize).filter(|_| group.flags == 0);
                     Ok(members.ok_or(Error::Invalid("a wrong count or unknown flags"))?.to_vec())
                 });
-                self.reserve(members, manager(), reply, |members| {
+                self.reserve(members, None, manager(), reply, |members| {
                     [[members.len() as u32, 0].as_bytes(), members.as_bytes()].concat()
                 });
             }
-            abi::IOC_RELEASE => reply.answer(service.attempt(|volume| {
-                volume.end_session(handle);
-                Ok(Vec::new())
-            })),
-            abi::IOC_QUERY => reply.answer(
-                service.attempt(|volume| Ok(query(volume, handle, caller)?.as_bytes().to_vec())),
-            ),
-            abi::IOC_TOKEN => reply
-                .answer(service.attempt(|volume| Ok(volume.token(handle)?.as_bytes().to_vec()))),
+            abi::IOC_RELEASE | abi::IOC_QUERY | abi::IOC_TOKEN => {
+                let run = move |volume: &mut Volume| match command {
+                    abi::IOC_QUERY => Ok(query(volume, handle, caller)?.as_bytes().to_vec()),
+                    abi::IOC_TOKEN => Ok(volume.token(handle)?.as_bytes().to_vec()),
+                    _ => {
+                        volume.end_session(handle);
+                        Ok(Vec::new())
+                    }
+                };
+                self.service.submit(run, move |result| reply.answer(result));
+            }
             abi::IOC_SPLICE => {
                 self.splice(ino, handle, input, caller.limited_by(Capability::KeepSetid), reply)
             }
@@ -135,9 +136,11 @@ impl Adapter {
         }
     }
 
+    /// The members have tokens, or else the one member is the `own` handle.
     fn reserve(
         &self,
         members: Result<Vec<abi::Member>>,
+        own: Option<HandleId>,
         caller: Caller,
         reply: ReplyIoctl,
         encode: fn(&[abi::Member]) -> Vec<u8>,
@@ -148,13 +151,19 @@ impl Adapter {
                 .map(|m| Ok((m.token, ask(&m.reserve, m.lag_ms)?)))
                 .collect::<Result<Vec<_>>>()
         };
-        let (mut reserve, mut members) =
+        let (mut asks, mut members) =
             match members.and_then(|members| Ok((asks(&members)?, members))) {
-                Ok((asks, members)) => (Reserve::new(asks, caller), members),
+                Ok(both) => both,
                 Err(error) => return reply.error(errno(error)),
             };
+        let mut reserve = None;
         self.service.submit(
-            move |volume| volume.reserve(&mut reserve),
+            move |volume| {
+                if let Some(handle) = own {
+                    asks[0].0 = volume.token(handle)?;
+                }
+                volume.reserve(reserve.get_or_insert_with(|| Reserve::new(asks.clone(), caller)))
+            },
             move |result| {
                 let code = report(result, &mut members);
                 reply.ioctl(code, &encode(&members));

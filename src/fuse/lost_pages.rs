@@ -6,7 +6,7 @@
 //! - by the next `fsync` of any handle, if none of those has, as when the mapping outlived them;
 //! - by the next `syncfs`.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::format::record::Ino;
 use fuser::FileHandle;
 use parking_lot::Mutex;

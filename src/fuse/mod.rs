@@ -1,6 +1,7 @@
 //! The FUSE adapter: turns the kernel's requests into operations on a volume.
 
 mod adapter;
+mod answers;
 mod attach;
 mod caching;
 mod control;
@@ -17,5 +18,5 @@ mod remount;
 pub mod replies;
 mod spin;
 mod stop;
+mod transfers;
 mod unmount_gate;
-mod writes;

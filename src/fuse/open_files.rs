@@ -1,16 +1,19 @@
 //! Opens and closes files, and keeps what the adapter must know of them between requests.
 
+use super::answers::Answers;
 use super::caching::{Caching, is_media};
 use super::lost_pages::LostPages;
 use super::permits::Permits;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::format::record::Ino;
-use crate::volume::handles::{HandleId, OpenMode};
-use crate::volume::{Caller, Volume};
+use crate::handles::{HandleId, OpenMode};
+use crate::host::caller::Caller;
+use crate::volume::Volume;
 use fuser::{FileHandle, FopenFlags};
 
 #[derive(Default)]
 pub struct OpenFiles {
+    pub(super) answers: Answers,
     pub(super) caching: Caching,
     pub(super) lost_pages: LostPages,
     pub(super) permits: Permits,
@@ -52,5 +55,6 @@ impl OpenFiles {
     pub(super) fn close(&self, volume: &mut Volume, ino: Ino, handle: FileHandle) {
         volume.close(HandleId(handle.0));
         self.caching.close(ino);
+        self.answers.forget(HandleId(handle.0));
     }
 }

@@ -3,19 +3,19 @@
 
 use super::adapter::{Adapter, caller};
 use super::entries::{self, entry};
-use super::replies::{Answer, errno};
-use crate::clock::{timestamp, wall_time};
-use crate::control::PERMIT_XATTR;
-use crate::error::Error;
-use crate::process::Capability;
-use crate::units::MIB;
-use crate::volume::Caller;
+use crate::api::control::PERMIT_XATTR;
+use crate::base::clock::{timestamp, wall_time};
+use crate::base::error::Error;
+use crate::base::units::MIB;
+use crate::edit::ranges::{Fallocate, byte_range};
+use crate::engine::sync::Sync;
+use crate::handles::{HandleId, OpenMode};
+use crate::host::caller::Caller;
+use crate::host::process::Capability;
+use crate::volume::Volume;
 use crate::volume::attrs::Changes;
-use crate::volume::handles::{HandleId, OpenMode};
 use crate::volume::names::{NewNode, RenameMode};
-use crate::volume::ranges::{Fallocate, byte_range};
-use crate::volume::read::{Data, Read};
-use crate::volume::sync::Sync;
+use crate::volume::read::Data;
 use crate::volume::write::Write;
 use fuser::*;
 use std::ffi::OsStr;
@@ -107,18 +107,17 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        reply.answer(
-            self.service.attempt(|volume| entries::lookup(volume, parent.0, name.as_bytes())),
-        );
-        self.served();
+        let name = name.as_bytes().to_vec();
+        self.serve(reply, move |volume| entries::lookup(volume, parent.0, &name));
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, references: u64) {
         self.files.lost_pages.forget(ino.0);
-        let _ = self.service.attempt(|volume| {
+        let forget = move |volume: &mut Volume| {
             volume.forget(ino.0, references);
             Ok(())
-        });
+        };
+        self.service.submit(forget, drop);
         self.served();
     }
 
@@ -336,8 +335,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let mut read = Read::new(HandleId(handle.0), offset, len.into());
-        self.serve(reply, move |volume| volume.read(&mut read));
+        self.serve_read(HandleId(handle.0), offset, len.into(), reply);
     }
 
     fn write(
@@ -432,13 +430,9 @@ impl Filesystem for Adapter {
         dir: INodeNo,
         _: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
-        match self.service.attempt(|volume| entries::list(volume, dir.0, offset, &mut reply)) {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
-        self.served();
+        self.serve_listing(reply, move |volume, reply| entries::list(volume, dir.0, offset, reply));
     }
 
     fn readdirplus(
@@ -447,16 +441,11 @@ impl Filesystem for Adapter {
         dir: INodeNo,
         _: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let listed = self
-            .service
-            .attempt(|volume| entries::list_with_attributes(volume, dir.0, offset, &mut reply));
-        match listed {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(errno(error)),
-        }
-        self.served();
+        self.serve_listing(reply, move |volume, reply| {
+            entries::list_with_attributes(volume, dir.0, offset, reply)
+        });
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {

@@ -1,9 +1,9 @@
 //! Mount options, as `-o` and fstab give them.
 
+use crate::base::units::{MIB, parse_size, parse_time, show_size};
 use crate::device::mechanics::Mechanics;
 use crate::format::record::MAX_STREAMS;
-use crate::units::{MIB, parse_size, parse_time, show_size};
-use crate::volume::{LEAST_BUFFER_BYTES, Options};
+use crate::volume::{Atime, LEAST_BUFFER_BYTES, Options};
 use nix::mount::MsFlags;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -49,6 +49,14 @@ pub const KNOWN: &str = "ro, rw, allow_other, sync, dirsync, noatime, relatime, 
 
 /// The options that the daemon takes once, at its start: each as it was given, by its name.
 pub type OwnOptions = BTreeMap<String, String>;
+
+pub fn atime_rule(flags: MsFlags) -> Atime {
+    match (flags.contains(MsFlags::MS_NOATIME), flags.contains(MsFlags::MS_STRICTATIME)) {
+        (true, _) => Atime::Never,
+        (false, true) => Atime::Strict,
+        (false, false) => Atime::Relative,
+    }
+}
 
 pub struct MountOptions {
     pub volume: Options,
@@ -128,7 +136,7 @@ impl MountOptions {
             }
         }
         options.volume.read_only = options.flags.contains(MsFlags::MS_RDONLY);
-        options.volume.updates_atime = !options.flags.contains(MsFlags::MS_NOATIME);
+        options.volume.atime = atime_rule(options.flags);
         Ok(options)
     }
 
@@ -162,7 +170,7 @@ impl MountOptions {
         };
         match name {
             "buffer" => {
-                let most = crate::process::memory_limit();
+                let most = crate::host::process::memory_limit();
                 volume.buffer_bytes = parse_size(value)?;
                 if !(LEAST_BUFFER_BYTES..=most).contains(&volume.buffer_bytes) {
                     return Err(format!(

@@ -4,10 +4,10 @@
 //! bind. It does refuse `fsetxattr` there. So before a command that changes something, the tool sets
 //! `control::PERMIT_XATTR` to its handle's token. Nothing is stored in the volume.
 
-use crate::error::{Error, Result, ensure};
+use crate::base::error::{Error, Result, ensure};
 use crate::format::record::Ino;
+use crate::handles::HandleId;
 use crate::volume::Volume;
-use crate::volume::handles::HandleId;
 use parking_lot::Mutex;
 use std::collections::HashMap;
 

@@ -1,10 +1,10 @@
 //! The daemon's half of a remount: makes the volume follow the flags that the kernel now has.
 
-use super::options::{OwnOptions, commits_at_once};
+use super::options::{OwnOptions, atime_rule, commits_at_once};
 use crate::device::file::FileDevice;
-use crate::volume::Caller;
-use crate::volume::remount::Remount;
-use crate::volume::service::Service;
+use crate::host::caller::Caller;
+use crate::service::Service;
+use crate::volume::upkeep::Remount;
 use anyhow::{Result, bail, ensure};
 use nix::mount::MsFlags;
 use parking_lot::Mutex;
@@ -22,26 +22,14 @@ impl Remounter {
         Arc::new(Self { service, file, own, one_at_a_time: Mutex::new(()) })
     }
 
-    /// Checks that `own` changes nothing, and then applies the flags, if there are any. `done` is
-    /// called on another thread, since this waits for the disk.
-    pub fn start(
-        self: &Arc<Self>,
-        own: OwnOptions,
-        flags: Option<u64>,
-        caller: Caller,
-        done: impl FnOnce(Result<()>) + Send + 'static,
-    ) {
-        let this = self.clone();
-        let run = move || {
-            ensure!(caller.is_admin(), "only root may remount");
-            if let Some((_, option)) = own.iter().find(|&(name, it)| this.own.get(name) != Some(it))
-            {
-                bail!("a remount cannot set {option}; unmount the volume, and mount it again");
-            }
-            flags.map_or(Ok(()), |flags| this.apply(MsFlags::from_bits_retain(flags as _)))
-        };
-        // A reply that is dropped unsent tells the kernel EIO.
-        let _ = std::thread::Builder::new().name("cmfs-remount".into()).spawn(move || done(run()));
+    /// Checks that `own` changes nothing, and then applies the flags, if there are any. This waits
+    /// for the disk.
+    pub fn run(&self, own: &OwnOptions, flags: Option<u64>, caller: Caller) -> Result<()> {
+        ensure!(caller.is_admin(), "only root may remount");
+        if let Some((_, option)) = own.iter().find(|&(name, it)| self.own.get(name) != Some(it)) {
+            bail!("a remount cannot set {option}; unmount the volume, and mount it again");
+        }
+        flags.map_or(Ok(()), |flags| self.apply(MsFlags::from_bits_retain(flags as _)))
     }
 
     fn apply(&self, flags: MsFlags) -> Result<()> {
@@ -56,7 +44,13 @@ impl Remounter {
         }
         self.service.set_commits_at_once(commits_at_once(flags));
         Ok(self.service.attempt(|volume| {
-            volume.set_updates_atime(!flags.contains(MsFlags::MS_NOATIME));
+            // The kernel reports `strictatime` as the lack of the other two.
+            let strict = if flags.contains(MsFlags::MS_RELATIME) {
+                MsFlags::empty()
+            } else {
+                MsFlags::MS_STRICTATIME
+            };
+            volume.set_atime_rule(atime_rule(flags | strict));
             Ok(())
         })?)
     }

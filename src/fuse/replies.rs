@@ -1,8 +1,8 @@
 //! Turns the results of operations into FUSE replies.
 
-use crate::clock::system_time;
+use crate::base::clock::system_time;
+use crate::base::error::{Error, Result};
 use crate::device::BLOCK;
-use crate::error::{Error, Result};
 use crate::format::record::{Kind, MAX_NAME_BYTES, ROOT};
 use crate::volume::attrs::Stat;
 use fuser::*;
@@ -77,6 +77,8 @@ macro_rules! answers {
 
 answers! {
     ReplyEmpty, (), |reply, ()| reply.ok();
+    ReplyDirectory, (), |reply, ()| reply.ok();
+    ReplyDirectoryPlus, (), |reply, ()| reply.ok();
     ReplyEntry, Stat, |reply, stat| reply.entry(&TTL, &file_attr(stat), generation(stat));
     ReplyAttr, Stat, |reply, stat| reply.attr(&TTL, &file_attr(stat));
     ReplyStatx, Stat, |reply, stat| {
@@ -95,7 +97,7 @@ answers! {
         len if len > room => reply.error(Errno::ERANGE),
         _ => reply.data(&value),
     };
-    ReplyStatfs, crate::volume::usage::Usage, |reply, usage| {
+    ReplyStatfs, crate::report::status::Usage, |reply, usage| {
         let (total, free, block) = (usage.total_bytes / BLOCK, usage.free_bytes / BLOCK, BLOCK as u32);
         reply.statfs(total, free, free, usage.files + usage.free_files, usage.free_files, block, MAX_NAME_BYTES as u32, block);
     };

@@ -4,8 +4,8 @@
 //! write through it, and kills them all 90 s later. A recorder still has to finish its file, and
 //! perhaps to open it again or rename it. So the mount stays as it is until they are done.
 
-use crate::volume::service::Service;
-use crate::volume::sync::Sync;
+use crate::engine::sync::Sync;
+use crate::service::Service;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::{Handle, Signals};
 use std::time::{Duration, Instant};
@@ -23,7 +23,7 @@ pub struct Stop {
 impl Stop {
     /// A hangup stops only a daemon that belongs to a terminal, and was not started by `nohup`.
     pub fn listen(is_detached: bool) -> std::io::Result<Self> {
-        let heeds_hangup = !is_detached && !crate::sys::is_ignored(SIGHUP);
+        let heeds_hangup = !is_detached && !crate::host::sys::is_ignored(SIGHUP);
         Ok(Self { signals: Signals::new([SIGTERM, SIGINT, SIGHUP])?, heeds_hangup })
     }
 

@@ -6,9 +6,9 @@
 //! just before it queues DESTROY, when the last mount in any namespace has gone.
 
 use crate::device::file::FileDevice;
+use crate::engine::sync::Sync;
 use crate::format::record::ROOT;
-use crate::volume::service::Service;
-use crate::volume::sync::Sync;
+use crate::service::Service;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use std::os::fd::{AsFd, OwnedFd};

@@ -4,11 +4,11 @@
 
 use super::log_reader::Replay;
 use super::{Body, Meta};
-use crate::clock::wall_time;
+use crate::base::clock::wall_time;
+use crate::base::show::show_name;
 use crate::format::log_block::Segment;
 use crate::format::record::{Attrs, Extent, Ino, MAX_FILE_BYTES, MAX_INO, ROOT, Record};
 use crate::format::superblock::{Superblock, fixed_areas};
-use crate::show::show_name;
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
@@ -78,17 +78,17 @@ impl Audit<'_> {
         let meta = &*self.meta;
         let aimless =
             meta.inodes.iter().filter(|(_, i)| matches!(&i.body, Body::Symlink(t) if t.is_empty()));
-        let mut doomed: Vec<(Ino, Fault)> =
+        let mut dropped: Vec<(Ino, Fault)> =
             aimless.map(|(ino, _)| (ino, Fault::NoTarget)).collect();
         let sides = meta
             .xattrs
             .keys()
             .chain(meta.profiles.keys())
             .chain(meta.standing.keys().map(|key| &key.0));
-        doomed.extend(
+        dropped.extend(
             sides.filter(|ino| meta.get(**ino).is_none()).map(|&ino| (ino, Fault::Leftovers)),
         );
-        for (ino, fault) in doomed {
+        for (ino, fault) in dropped {
             self.meta.apply(&Record::Drop { ino });
             self.note(ino, fault);
         }

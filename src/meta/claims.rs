@@ -2,8 +2,8 @@
 //!
 //! The lost part may have taken blocks from a file. A later record that calls them fresh proves it.
 
+use crate::base::ranges::common;
 use crate::format::record::{Ino, Record};
-use crate::ranges::common;
 use rangemap::RangeMap;
 use std::collections::HashMap;
 use std::ops::Range;

@@ -77,12 +77,40 @@ impl ExtentMap {
         Change { old, new }
     }
 
-    /// Moves everything from `from` on to `to`, over whatever lay between.
+    /// Moves everything from `from` on to `to`, over whatever lay between. The change lists only the
+    /// extents that were cut or joined.
     pub fn shift(&mut self, from: u64, to: u64) -> Change {
-        let tail = clipped(self, from..MAX_FILE_BYTES)
-            .map(|extent| extent.at_offset(extent.offset - from + to));
-        let moved: Vec<Extent> =
-            tail.filter_map(|extent| extent.clip(&(0..MAX_FILE_BYTES))).collect();
-        self.replace(from.min(to)..MAX_FILE_BYTES, &moved)
+        let mut change = self.replace(from.min(to)..from, &[]);
+        let mut list = std::mem::take(self).into_vec();
+        let mut first = list.partition_point(|extent| extent.end() <= from);
+        if let Some(&whole) = list.get(first).filter(|extent| extent.offset < from) {
+            let halves: Vec<Extent> =
+                [0..from, from..u64::MAX].iter().flat_map(|half| whole.clip(half)).collect();
+            list.splice(first..=first, halves.iter().copied());
+            change.join(Change { old: vec![whole], new: halves });
+            first += 1;
+        }
+        list[first..].iter_mut().for_each(|extent| extent.offset = extent.offset - from + to);
+        *self = Self::Many(Some(Box::new(list)));
+        change.join(self.replace(MAX_FILE_BYTES..u64::MAX, &[]));
+        change.join(self.replace(to..to, &[]));
+        change
+    }
+
+    pub fn into_vec(self) -> Vec<Extent> {
+        match self {
+            Self::Many(Some(list)) => *list,
+            other => other.to_vec(),
+        }
+    }
+}
+
+impl Change {
+    pub fn join(&mut self, mut other: Self) {
+        if other.old.len() > self.old.len() {
+            std::mem::swap(&mut self.old, &mut other.old);
+        }
+        self.old.append(&mut other.old);
+        self.new.append(&mut other.new);
     }
 }

@@ -15,8 +15,8 @@ pub mod log_writer;
 pub mod snapshot;
 pub mod weight;
 
+use crate::base::show::show_name;
 use crate::format::record::{Attrs, Extent, Ino, Kind, ROOT, RateProfile, Record, Standing};
-use crate::show::show_name;
 use directory::{Cookie, Directory};
 use extents::{Change, ExtentMap};
 use inode_table::InodeTable;
@@ -190,7 +190,8 @@ impl Meta {
         }
         let Some(inode) = self.inodes.remove(ino) else { return Change::default() };
         self.weight -= inode.weight();
-        Change { old: inode.extents().to_vec(), new: Vec::new() }
+        let Body::File(extents) = inode.body else { return Change::default() };
+        Change { old: extents.into_vec(), new: Vec::new() }
     }
 
     fn set_xattr(&mut self, ino: Ino, name: &[u8], value: Option<&[u8]>) {

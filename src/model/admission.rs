@@ -7,9 +7,10 @@
 use super::costs::Costs;
 use super::layout::Layout;
 use super::profile::DiskProfile;
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::error::Shortage;
+use crate::base::units::{KIB, MIB};
 use crate::device::{Access, BLOCK};
-use crate::units::{KIB, MIB};
 
 /// The share of disk time that is never promised to streams.
 pub const FLOOR_SHARE: f64 = 0.05;
@@ -47,7 +48,7 @@ impl Demand {
         let bytes = (self.bytes_s * period) as u64 + ROUNDING_BYTES;
         let pieces = self.layout.pieces(bytes);
         let moved = bytes as f64 + pieces as f64 * ROUNDING_BYTES as f64;
-        let transfer = moved * costs.per_byte(self.access, self.layout.zone_bytes_s);
+        let transfer = moved * costs.per_byte(self.access, self.layout.band_bytes_s);
         Turn { bytes, pieces, time: transfer + pieces as f64 * costs.settling(self.access) }
     }
 
@@ -108,7 +109,7 @@ pub fn terms_with(
     sets: usize,
     least: Seconds,
 ) -> Option<Terms> {
-    let share = |d: &&Demand| d.bytes_s * costs.per_byte(d.access, d.layout.zone_bytes_s);
+    let share = |d: &&Demand| d.bytes_s * costs.per_byte(d.access, d.layout.band_bytes_s);
     let streaming: f64 = demands.iter().map(share).sum();
     let spare = 1.0 - FLOOR_SHARE - streaming;
     let set_size = demands.len().div_ceil(sets).max(1);
@@ -145,20 +146,6 @@ pub fn best_terms(demands: &[&Demand], costs: &Costs, least: Seconds) -> Option<
         .min_by(|a, b| a.safe_workahead().total_cmp(&b.safe_workahead()))
 }
 
-/// What a refused reservation lacked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Shortage {
-    #[error("not enough disk time")]
-    DiskTime,
-    #[error("not enough buffer memory (see the mount option buffer=)")]
-    Memory,
-    #[error("not enough free space")]
-    Space,
-    #[error("over this user's quota (see the mount options user_share= and user_sessions=)")]
-    Quota,
-}
-
 /// What there is to share out.
 #[derive(Clone, Debug)]
 pub struct Supply {
@@ -173,9 +160,9 @@ pub struct Supply {
 
 #[derive(Clone, Debug)]
 pub struct Agreement {
-    pub firm: Terms,
+    pub deterministic: Terms,
     pub predictive: Terms,
-    /// Predictive turns share the disk with firm ones, and so take this much longer.
+    /// Predictive turns share the disk with deterministic ones, and so take this much longer.
     pub stretch: f64,
     /// How far ahead a stream may be buffered.
     pub horizon: Seconds,
@@ -186,11 +173,11 @@ pub struct Agreement {
 impl Agreement {
     /// The terms that count all streams.
     pub fn overall(&self) -> &Terms {
-        if self.predictive.busy > 0.0 { &self.predictive } else { &self.firm }
+        if self.predictive.busy > 0.0 { &self.predictive } else { &self.deterministic }
     }
 
     pub fn safe_workahead(&self) -> Seconds {
-        self.firm.safe_workahead().max(self.predictive.safe_workahead())
+        self.deterministic.safe_workahead().max(self.predictive.safe_workahead())
     }
 }
 
@@ -222,20 +209,25 @@ impl Supply {
     /// Deterministic streams must fit alone at their worst. With predictive ones, all must also
     /// fit together at the measured cost.
     pub fn agree(&self, demands: &[&Demand]) -> Result<Agreement, Shortage> {
-        let firm: Vec<&Demand> =
+        let deterministic: Vec<&Demand> =
             demands.iter().copied().filter(|d| d.tolerance.is_none()).collect();
-        let mixed = if firm.len() < demands.len() { demands } else { &[] };
+        let mixed = if deterministic.len() < demands.len() { demands } else { &[] };
         let predictive = self.terms(mixed, &self.expected, 0.0)?;
-        let firm_terms = self.terms(&firm, &self.worst, predictive.period)?;
+        let deterministic_terms = self.terms(&deterministic, &self.worst, predictive.period)?;
         let time = |list: &[&Demand]| -> Seconds {
             let turns = list.iter().map(|demand| demand.turn(predictive.period, &self.expected));
             let each = self.expected.sweep(predictive.set_size as f64) / predictive.set_size as f64;
             turns.map(|turn| turn.time + turn.pieces as f64 * each).sum()
         };
         let stretch =
-            if mixed.is_empty() { 1.0 } else { time(mixed) / (time(mixed) - time(&firm)) };
-        let mut agreement =
-            Agreement { firm: firm_terms, predictive, stretch, horizon: 0.0, margin: self.margin };
+            if mixed.is_empty() { 1.0 } else { time(mixed) / (time(mixed) - time(&deterministic)) };
+        let mut agreement = Agreement {
+            deterministic: deterministic_terms,
+            predictive,
+            stretch,
+            horizon: 0.0,
+            margin: self.margin,
+        };
 
         let fixed: u64 = demands.iter().map(|demand| demand.memory(0.0)).sum();
         let bytes_s: f64 = demands.iter().map(|demand| demand.bytes_s).sum();
@@ -256,7 +248,7 @@ impl Supply {
         let terms =
             |costs: &Costs| Terms { period: horizon / 3.0, set_size, ..Terms::idle(costs.clone()) };
         Agreement {
-            firm: terms(&self.worst),
+            deterministic: terms(&self.worst),
             predictive: terms(&self.expected),
             stretch: 1.0,
             horizon,
@@ -273,7 +265,7 @@ impl Supply {
             let all: Vec<&Demand> = demands.iter().copied().chain(vec![&trial; count]).collect();
             self.agree(&all).is_ok()
         };
-        let (mut low, mut high) = (1000.0, like.layout.zone_bytes_s);
+        let (mut low, mut high) = (1000.0, like.layout.band_bytes_s);
         if !fits(low) {
             return 0;
         }

@@ -1,15 +1,15 @@
-//! Measures a disk: seeks, rotation, the rate of each zone, writes and flushes.
+//! Measures a disk: seeks, rotation, the rate of each band, writes and flushes.
 //!
 //! Every phase has a time limit, so the whole takes under 20 s on any disk. Medians and quantiles
 //! keep a stall out of the other figures.
 
 use super::profile::{DiskProfile, MECHANICAL_ACCESS};
-use crate::clock::{Clock, Seconds};
+use crate::base::clock::{Clock, Seconds};
+use crate::base::units::{KIB, MIB};
 use crate::device::buffer::Aligned;
 use crate::device::mechanics::SeekCurve;
 use crate::device::{BLOCK, Device, block_floor};
-use crate::format::superblock::ZONES;
-use crate::units::{KIB, MIB};
+use crate::format::superblock::BANDS;
 use std::collections::BTreeMap;
 use std::io::{self, IoSlice, IoSliceMut};
 
@@ -65,8 +65,8 @@ impl Probe<'_> {
         block_floor(self.rng.u64(..limit.max(1)))
     }
 
-    fn zone_start(&self, zone: usize, sample: u64) -> u64 {
-        block_floor((self.bytes - sample) / (ZONES as u64 - 1) * zone as u64)
+    fn band_start(&self, band: usize, sample: u64) -> u64 {
+        block_floor((self.bytes - sample) / (BANDS as u64 - 1) * band as u64)
     }
 
     /// Samples `N` figures in turn, for `rounds` rounds or `limit` seconds but at least once.
@@ -123,27 +123,27 @@ impl Probe<'_> {
         Ok((fit_seek_curve(&seeks), rotation))
     }
 
-    fn zones(&mut self, sample: u64, fixed: bool) -> io::Result<[f64; ZONES]> {
+    fn bands(&mut self, sample: u64, fixed: bool) -> io::Result<[f64; BANDS]> {
         let rounds = if fixed { 9 } else { 3 };
-        let samples: [_; ZONES] = self.sample(rounds, 4.5, 0.55..0.85, |probe, zone| {
+        let samples: [_; BANDS] = self.sample(rounds, 4.5, 0.55..0.85, |probe, band| {
             // Each round reads other bytes, so that the drive's cache cannot answer.
             let room = if fixed { 0 } else { (probe.bytes / 64).min(64 * sample) };
-            let start = probe.zone_start(zone, sample + room) + probe.anywhere_below(room);
+            let start = probe.band_start(band, sample + room) + probe.anywhere_below(room);
             probe.read(start, BLOCK)?;
             probe.read(start + BLOCK, sample - BLOCK)
         })?;
         let rates = samples.map(|times| (sample - BLOCK) as f64 / quantile(&times, 0.49));
-        Ok(std::array::from_fn(|zone| match zone {
+        Ok(std::array::from_fn(|band| match band {
             0 => rates[0].min(rates[1] * 1.1),
-            _ if zone == ZONES - 1 => rates[zone].min(rates[zone - 1]),
-            _ => median(&rates[zone - 1..=zone + 1]),
+            _ if band == BANDS - 1 => rates[band].min(rates[band - 1]),
+            _ => median(&rates[band - 1..=band + 1]),
         }))
     }
 
     /// Writes are flushed, so that the drive's cache hides nothing.
     fn writes(&mut self, disk: &mut DiskProfile, sample: u64) -> io::Result<()> {
         self.rng.fill(&mut self.buffer);
-        let start = self.zone_start(ZONES / 2, sample);
+        let start = self.band_start(BANDS / 2, sample);
         let [small, large] = self.sample(7, 2.0, 0.85..1.0, |probe, index| {
             probe.read(start, BLOCK)?;
             probe.write(start + BLOCK, [BLOCK, sample - BLOCK][index])
@@ -211,19 +211,19 @@ pub fn measure(
         // Flash and sparse images answer at once for places never written, so write some first.
         sample = FLASH_SAMPLE;
         if matches!(mode, Mode::Overwrite) {
-            probe.sample::<ZONES>(1, 3.0, 0.03..0.3, |p, zone| {
-                p.write(p.zone_start(zone, sample), sample)
+            probe.sample::<BANDS>(1, 3.0, 0.03..0.3, |p, band| {
+                p.write(p.band_start(band, sample), sample)
             })?;
         }
         let [times] = probe.sample(400, 2.0, 0.3..0.55, |probe, _| {
-            let zone = probe.rng.usize(..ZONES);
-            let address = probe.zone_start(zone, sample) + probe.anywhere_below(sample);
+            let band = probe.rng.usize(..BANDS);
+            let address = probe.band_start(band, sample) + probe.anywhere_below(sample);
             probe.read(address, BLOCK)
         })?;
         let access = quantile(&times, 0.9);
         (seek, rotation) = (SeekCurve::straight(access, access), 0.0);
     }
-    let zone_bytes_s = probe.zones(sample, !mechanical)?;
+    let band_bytes_s = probe.bands(sample, !mechanical)?;
     let mut disk = DiskProfile {
         bytes,
         seek,
@@ -231,7 +231,7 @@ pub fn measure(
         flush: 0.0,
         stall: probe.longest_stall(),
         write_share: 1.0,
-        zone_bytes_s,
+        band_bytes_s,
     };
     match mode {
         Mode::Overwrite => probe.writes(&mut disk, sample)?,

@@ -2,7 +2,7 @@
 //! ones. Admission, the scheduler and the planner all use these formulas.
 
 use super::profile::DiskProfile;
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use crate::device::Access;
 use std::sync::Arc;
 
@@ -52,10 +52,10 @@ impl Costs {
         pieces * self.positioning(seek)
     }
 
-    /// Time for each byte, in a zone that reads at `zone_bytes_s`.
-    pub fn per_byte(&self, access: Access, zone_bytes_s: f64) -> Seconds {
+    /// Time for each byte, in a band that reads at `band_bytes_s`.
+    pub fn per_byte(&self, access: Access, band_bytes_s: f64) -> Seconds {
         let share = if access == Access::Write { self.disk.write_share } else { 1.0 };
-        self.scale / (zone_bytes_s * share)
+        self.scale / (band_bytes_s * share)
     }
 
     /// Time beyond positioning and transfer. Beside sessions, a hard disk's cache is flushed after

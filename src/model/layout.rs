@@ -6,39 +6,52 @@ use crate::format::record::Extent;
 /// Windows of more pieces than this are bounded by repeating the longest one.
 const TABULATED: usize = 32;
 
+/// A file with more extents is bounded by the shortest of the rest, in the slowest band.
+const EXACT_EXTENTS: usize = 16_384;
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Layout {
-    /// The read rate of the slowest zone that the data lies in.
-    pub zone_bytes_s: f64,
+    /// The read rate of the slowest band that the data lies in.
+    pub band_bytes_s: f64,
     /// A window must be longer than `spans[k]` to touch `k + 2` pieces.
     spans: Vec<u64>,
     pieces: u64,
 }
 
 impl Layout {
-    pub fn contiguous(zone_bytes_s: f64) -> Self {
-        Self { zone_bytes_s, spans: Vec::new(), pieces: 1 }
+    pub fn contiguous(band_bytes_s: f64) -> Self {
+        Self { band_bytes_s, spans: Vec::new(), pieces: 1 }
     }
 
     /// Space that is still to be allocated, from free runs of at least `run_bytes`.
-    pub fn in_runs(zone_bytes_s: f64, run_bytes: u64) -> Self {
-        Self { zone_bytes_s, spans: vec![run_bytes.max(1)], pieces: u64::MAX }
+    pub fn in_runs(band_bytes_s: f64, run_bytes: u64) -> Self {
+        Self { band_bytes_s, spans: vec![run_bytes.max(1)], pieces: u64::MAX }
     }
 
     /// A file that is not known yet, whose pieces have at least `piece_bytes`.
-    pub fn in_pieces(zone_bytes_s: f64, piece_bytes: u64) -> Self {
+    pub fn in_pieces(band_bytes_s: f64, piece_bytes: u64) -> Self {
         let spans = (0..TABULATED as u64).map(|inner| inner * piece_bytes.max(1)).collect();
-        Self { zone_bytes_s, spans, pieces: u64::MAX }
+        Self { band_bytes_s, spans, pieces: u64::MAX }
     }
 
-    pub fn of(extents: &[Extent], disk: &DiskProfile) -> Self {
-        let rates = extents.iter().map(|extent| disk.rate_within(&extent.blocks()));
-        let zone_bytes_s = rates.reduce(f64::min).unwrap_or_else(|| disk.slowest_rate());
-        let spans = (0..extents.len().saturating_sub(1).min(TABULATED)).map(|inner| {
+    pub fn of<'a>(extents: impl IntoIterator<Item = &'a Extent>, disk: &DiskProfile) -> Self {
+        let mut extents = extents.into_iter();
+        let head: Vec<Extent> = extents.by_ref().take(EXACT_EXTENTS).copied().collect();
+        let rates = head.iter().map(|extent| disk.rate_within(&extent.blocks()));
+        let band_bytes_s = rates.reduce(f64::min).unwrap_or_else(|| disk.slowest_rate());
+        let spans = (0..head.len().saturating_sub(1).min(TABULATED)).map(|inner| {
             let between = |run: &[Extent]| run[inner + 1].offset - run[0].end();
-            extents.windows(inner + 2).map(between).min().unwrap_or(0)
+            head.windows(inner + 2).map(between).min().unwrap_or(0)
         });
-        Self { zone_bytes_s, spans: spans.collect(), pieces: extents.len().max(1) as u64 }
+        let exact = Self { band_bytes_s, spans: spans.collect(), pieces: head.len().max(1) as u64 };
+        // The rest of a very long list costs one look at each extent.
+        match extents.map(|extent| extent.len).min() {
+            Some(shortest) => {
+                let seam = head.iter().rev().take(TABULATED).map(|extent| extent.len);
+                exact.or(&Self::in_pieces(disk.slowest_rate(), seam.fold(shortest, u64::min)))
+            }
+            None => exact,
+        }
     }
 
     /// The most pieces that a transfer of `bytes` can touch.
@@ -59,7 +72,7 @@ impl Layout {
         let pieces = self.pieces.max(other.pieces);
         let spans =
             (0..TABULATED.min((pieces - 1).min(TABULATED as u64) as usize)).map(span).collect();
-        Self { zone_bytes_s: self.zone_bytes_s.min(other.zone_bytes_s), spans, pieces }
+        Self { band_bytes_s: self.band_bytes_s.min(other.band_bytes_s), spans, pieces }
     }
 
     /// `spans[inner]`, continued past the table.

@@ -1,6 +1,6 @@
 //! Compares the time that operations take with the time that they were expected to take.
 
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use std::collections::VecDeque;
 
 /// Operations are pooled into rounds of this much time before they are compared.

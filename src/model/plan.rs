@@ -4,7 +4,7 @@ use super::admission::{Demand, Supply, period_time};
 use super::costs::{Costs, Places};
 use super::layout::Layout;
 use super::profile::DiskProfile;
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use crate::device::Access;
 use crate::format::record::MAX_STREAMS;
 use serde::Serialize;
@@ -66,7 +66,7 @@ impl Case {
 pub struct Capacity {
     /// Wherever the files lie.
     pub streams: usize,
-    /// If the files lie evenly over all zones.
+    /// If the files lie evenly over all bands.
     pub streams_if_spread: usize,
     pub cluster_bytes: u64,
     /// The rest is for `streams`, or for the number that was asked about if that fits.
@@ -80,21 +80,21 @@ pub struct Capacity {
 /// Contiguous streams of `bytes_s` with a second of cushion.
 pub fn capacity(supply: &Supply, access: Access, bytes_s: f64, asked: Option<usize>) -> Capacity {
     let disk = &supply.worst.disk;
-    let in_zone = |zone_bytes_s| Demand {
+    let in_band = |band_bytes_s| Demand {
         access,
         bytes_s,
         cushion_bytes: bytes_s as u64,
-        layout: Layout::contiguous(zone_bytes_s),
+        layout: Layout::contiguous(band_bytes_s),
         tolerance: None,
     };
-    let harmonic_mean = disk.zone_bytes_s.len() as f64
-        / disk.zone_bytes_s.iter().map(|rate| 1.0 / rate).sum::<f64>();
-    let (demand, most) = (in_zone(disk.slowest_rate()), MAX_STREAMS as usize);
+    let harmonic_mean = disk.band_bytes_s.len() as f64
+        / disk.band_bytes_s.iter().map(|rate| 1.0 / rate).sum::<f64>();
+    let (demand, most) = (in_band(disk.slowest_rate()), MAX_STREAMS as usize);
     let streams = supply.streams_that_fit(&demand, most);
     let streams_if_spread = if access == Access::Write {
         streams
     } else {
-        supply.streams_that_fit(&in_zone(harmonic_mean), most)
+        supply.streams_that_fit(&in_band(harmonic_mean), most)
     };
     let known = Capacity {
         streams,
@@ -104,9 +104,9 @@ pub fn capacity(supply: &Supply, access: Access, bytes_s: f64, asked: Option<usi
     };
     let count = asked.map_or(streams, |asked| asked.min(streams));
     supply.agree(&vec![&demand; count]).map_or(known, |agreement| Capacity {
-        sets: agreement.firm.sets,
-        period_s: agreement.firm.period,
-        start_latency_s: agreement.firm.start_latency(),
+        sets: agreement.deterministic.sets,
+        period_s: agreement.deterministic.period,
+        start_latency_s: agreement.deterministic.start_latency(),
         memory_bytes: demand.memory(agreement.horizon) * count as u64,
         ..known
     })

@@ -1,9 +1,9 @@
 //! What is known of a disk's timing.
 
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::units::MIB;
 use crate::device::mechanics::{Mechanics, SeekCurve};
-use crate::format::superblock::{CLUSTER_BYTES, Superblock, Timing, ZONES};
-use crate::units::MIB;
+use crate::format::superblock::{BANDS, CLUSTER_BYTES, Superblock, Timing};
 use std::ops::Range;
 
 /// A random read that takes longer than this involves an arm.
@@ -20,7 +20,7 @@ pub struct DiskProfile {
     /// Write rate as a share of the read rate.
     pub write_share: f64,
     /// Read rates at evenly spaced places, from the first byte to the last.
-    pub zone_bytes_s: [f64; ZONES],
+    pub band_bytes_s: [f64; BANDS],
 }
 
 impl DiskProfile {
@@ -33,8 +33,8 @@ impl DiskProfile {
             flush: disk.flush,
             stall: disk.stall,
             write_share: 1.0,
-            zone_bytes_s: std::array::from_fn(|zone| {
-                disk.rate_at(disk.bytes / (ZONES as u64 - 1) * zone as u64)
+            band_bytes_s: std::array::from_fn(|band| {
+                disk.rate_at(disk.bytes / (BANDS as u64 - 1) * band as u64)
             }),
         }
     }
@@ -53,7 +53,7 @@ impl DiskProfile {
             flush: seconds(timing.flush_ns),
             stall: seconds(timing.stall_ns),
             write_share: f64::from(timing.write_permille) / 1000.0,
-            zone_bytes_s: timing.zone_bytes_s.map(|rate| rate as f64),
+            band_bytes_s: timing.band_bytes_s.map(|rate| rate as f64),
         }
     }
 
@@ -67,7 +67,7 @@ impl DiskProfile {
             flush_ns: ns(self.flush),
             stall_ns: ns(self.stall),
             write_permille: ((self.write_share * 1000.0) as u32).clamp(1, 1000),
-            zone_bytes_s: self.zone_bytes_s.map(|rate| (rate as u64).max(1)),
+            band_bytes_s: self.band_bytes_s.map(|rate| (rate as u64).max(1)),
         }
     }
 
@@ -89,24 +89,24 @@ impl DiskProfile {
     /// The slowest read rate within a range of addresses.
     pub fn rate_within(&self, addresses: &Range<u64>) -> f64 {
         let place =
-            |address: u64| (address as f64 / self.bytes as f64).min(1.0) * (ZONES - 1) as f64;
+            |address: u64| (address as f64 / self.bytes as f64).min(1.0) * (BANDS - 1) as f64;
         let rate = |place: f64| {
-            let zone = (place as usize).min(ZONES - 2);
-            let (outer, inner) = (self.zone_bytes_s[zone], self.zone_bytes_s[zone + 1]);
-            outer + (inner - outer) * (place - zone as f64)
+            let band = (place as usize).min(BANDS - 2);
+            let (outer, inner) = (self.band_bytes_s[band], self.band_bytes_s[band + 1]);
+            outer + (inner - outer) * (place - band as f64)
         };
         let (first, last) = (place(addresses.start), place(addresses.end));
         let between =
-            &self.zone_bytes_s[(first as usize + 1).min(last as usize + 1)..last as usize + 1];
+            &self.band_bytes_s[(first as usize + 1).min(last as usize + 1)..last as usize + 1];
         between.iter().copied().fold(rate(first).min(rate(last)), f64::min)
     }
 
     pub fn slowest_rate(&self) -> f64 {
-        self.zone_bytes_s.into_iter().fold(f64::INFINITY, f64::min)
+        self.band_bytes_s.into_iter().fold(f64::INFINITY, f64::min)
     }
 
     pub fn mean_rate(&self) -> f64 {
-        self.zone_bytes_s.iter().sum::<f64>() / ZONES as f64
+        self.band_bytes_s.iter().sum::<f64>() / BANDS as f64
     }
 
     /// A transfer of this size spends six sevenths of its time moving data.

@@ -1,6 +1,6 @@
 //! The bound (R, E) of a variable-rate file: no interval T holds more than R·T + E bytes.
 
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use crate::format::record::RateProfile;
 
 /// The rate is the lowest whose burst takes at most this long at that rate. A longer burst would

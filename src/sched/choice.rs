@@ -1,11 +1,11 @@
 //! Shares the slack among starting streams, interactive I/O and background I/O.
 //!
-//! Nothing but a firm stream's turn is issued unless its worst case fits in the firm slack.
+//! Nothing but a deterministic stream's turn is issued unless its worst case fits in the deterministic slack.
 //! The one exception is a disk that has broken its bounds for so long that ordinary I/O would
 //! otherwise stop for good.
 
-use super::{Class, Decision, FIRM, PREDICTIVE, Request, Scheduler, Work};
-use crate::clock::Seconds;
+use super::{Class, DETERMINISTIC, Decision, PREDICTIVE, Request, Scheduler, Work};
+use crate::base::clock::Seconds;
 use crate::device::Access;
 use crate::model::admission::{FLOOR_SHARE, small_transfer};
 
@@ -92,21 +92,21 @@ impl<Job> Scheduler<Job> {
         let classes = self.shares.queue(waiting, now);
         // Working out the slack visits every stream. A sweep that nothing competes with can do without.
         if classes.is_empty()
-            && let Some((id, request)) = self.rotas[FIRM].sweep.pop_front()
+            && let Some((id, request)) = self.schedules[DETERMINISTIC].sweep.pop_front()
         {
             return self.issue(request, Class::Stream, Some(id), now);
         }
         let (low, high) = self.water_marks();
-        let slacks = [FIRM, PREDICTIVE].map(|index| {
-            let mut slack = self.rota_slack(index, now);
+        let slacks = [DETERMINISTIC, PREDICTIVE].map(|index| {
+            let mut slack = self.schedule_slack(index, now);
             if slack < high {
                 slack = self.reorder(index, slack, now);
             }
-            let rota = &mut self.rotas[index];
-            rota.refilling = slack < if rota.refilling { high } else { low };
+            let schedule = &mut self.schedules[index];
+            schedule.refilling = slack < if schedule.refilling { high } else { low };
             slack
         });
-        let slack = slacks[FIRM].min(slacks[PREDICTIVE]);
+        let slack = slacks[DETERMINISTIC].min(slacks[PREDICTIVE]);
 
         let (decision, overdue) = self.use_slack(&classes, slack, work, now);
         if let Some(decision) = decision {
@@ -128,9 +128,9 @@ impl<Job> Scheduler<Job> {
 
     /// Streams are short of workahead, or must build more before others can join them.
     fn is_pressed(&self, index: usize) -> bool {
-        let rota = &self.rotas[index];
-        rota.refilling
-            || !rota.sweep.is_empty()
+        let schedule = &self.schedules[index];
+        schedule.refilling
+            || !schedule.sweep.is_empty()
             || !self.starting.is_empty()
             || !self.adopted[index]
     }
@@ -143,9 +143,9 @@ impl<Job> Scheduler<Job> {
         work: &mut impl Work<Job = Job>,
         now: Seconds,
     ) -> (Option<Decision<Job>>, bool) {
-        let pressed = self.is_pressed(FIRM) || self.is_pressed(PREDICTIVE);
+        let pressed = self.is_pressed(DETERMINISTIC) || self.is_pressed(PREDICTIVE);
         let joining = !self.starting.is_empty();
-        let small = self.target.firm.costs.detour(small_transfer(&self.disk));
+        let small = self.target.deterministic.costs.detour(small_transfer(&self.disk));
         for &class in classes {
             let waited = self.shares.waited(class, now);
             let starved = match self.overcommitted {
@@ -195,7 +195,8 @@ impl<Job> Scheduler<Job> {
         work: &mut impl Work<Job = Job>,
         now: Seconds,
     ) -> Option<Decision<Job>> {
-        let max_bytes = self.target.firm.costs.detour_bytes(time).min(self.disk.efficient_bytes());
+        let max_bytes =
+            self.target.deterministic.costs.detour_bytes(time).min(self.disk.efficient_bytes());
         if max_bytes < small_transfer(&self.disk) {
             return None;
         }
@@ -213,26 +214,32 @@ impl<Job> Scheduler<Job> {
         work: &mut impl Work<Job = Job>,
         now: Seconds,
     ) -> Option<Decision<Job>> {
-        // A sweep is finished before another begins, unless that would cost a firm stream.
-        let sweeping = [FIRM, PREDICTIVE].map(|index| !self.rotas[index].sweep.is_empty());
+        // A sweep is finished before another begins, unless that would cost a deterministic stream.
+        let sweeping =
+            [DETERMINISTIC, PREDICTIVE].map(|index| !self.schedules[index].sweep.is_empty());
         // With neither short of slack they take turns, so that both build what a change waits for.
-        let predictive_is_due = match self.rotas.iter().any(|rota| rota.refilling) {
-            true => slacks[PREDICTIVE] < slacks[FIRM],
-            false => self.last_served == FIRM,
+        let predictive_is_due = match self.schedules.iter().any(|schedule| schedule.refilling) {
+            true => slacks[PREDICTIVE] < slacks[DETERMINISTIC],
+            false => self.last_served == DETERMINISTIC,
         };
-        let predictive_first = !sweeping[FIRM] && (sweeping[PREDICTIVE] || predictive_is_due);
-        let mut firm_must_yield_slack = false;
-        for index in if predictive_first { [PREDICTIVE, FIRM] } else { [FIRM, PREDICTIVE] } {
-            if !self.is_pressed(index) && !firm_must_yield_slack {
+        let predictive_first =
+            !sweeping[DETERMINISTIC] && (sweeping[PREDICTIVE] || predictive_is_due);
+        let mut deterministic_must_yield_slack = false;
+        for index in
+            if predictive_first { [PREDICTIVE, DETERMINISTIC] } else { [DETERMINISTIC, PREDICTIVE] }
+        {
+            if !self.is_pressed(index) && !deterministic_must_yield_slack {
                 continue;
             }
             self.begin_sweep(index, extra, work, now);
-            let Some((_, request)) = self.rotas[index].sweep.front() else { continue };
-            if index == PREDICTIVE && self.target.firm.costs.detour(request.len) > slacks[FIRM] {
-                firm_must_yield_slack = true;
+            let Some((_, request)) = self.schedules[index].sweep.front() else { continue };
+            if index == PREDICTIVE
+                && self.target.deterministic.costs.detour(request.len) > slacks[DETERMINISTIC]
+            {
+                deterministic_must_yield_slack = true;
                 continue;
             }
-            let (id, request) = self.rotas[index].sweep.pop_front()?;
+            let (id, request) = self.schedules[index].sweep.pop_front()?;
             self.last_served = index;
             return Some(self.issue(request, Class::Stream, Some(id), now));
         }

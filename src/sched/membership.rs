@@ -1,19 +1,13 @@
 //! Admits and releases streams, and changes the terms of the sorting sets once that hurts nobody.
 
 use super::stream::{Phase, Stream, StreamId};
-use super::{BASE_MARGIN, FIRM, PREDICTIVE, Scheduler};
-use crate::clock::Seconds;
-use crate::model::admission::{Agreement, Demand, Shortage, Supply, Terms};
+use super::{BASE_MARGIN, DETERMINISTIC, PREDICTIVE, Scheduler};
+use crate::base::clock::Seconds;
+use crate::base::error::{Refusal, Shortage};
+use crate::model::admission::{Agreement, Demand, Supply, Terms};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Refusal {
-    pub shortage: Shortage,
-    /// The highest rate for each stream that would have been admitted.
-    pub rate_that_fits: u64,
-}
-
-pub(super) fn rota_of(stream: &Stream) -> usize {
-    if stream.demand.tolerance.is_some() { PREDICTIVE } else { FIRM }
+pub(super) fn schedule_of(stream: &Stream) -> usize {
+    if stream.demand.tolerance.is_some() { PREDICTIVE } else { DETERMINISTIC }
 }
 
 impl<Job> Scheduler<Job> {
@@ -90,7 +84,7 @@ impl<Job> Scheduler<Job> {
         for (&id, new) in ids.iter().zip(demands) {
             let stream = &self.streams[id.0];
             let (old, Terms { period, costs, .. }) =
-                (&stream.demand, &self.rotas[rota_of(stream)].terms);
+                (&stream.demand, &self.schedules[schedule_of(stream)].terms);
             let (before, after) = (old.turn(*period, costs), new.turn(*period, costs));
             let same = (old.bytes_s, old.cushion_bytes, old.tolerance)
                 == (new.bytes_s, new.cushion_bytes, new.tolerance);
@@ -107,7 +101,7 @@ impl<Job> Scheduler<Job> {
 
     /// The stream keeps its capacity, which serves ordinary I/O until it starts again.
     pub fn stop(&mut self, id: StreamId) {
-        self.rotas.iter_mut().for_each(|rota| rota.remove(id));
+        self.schedules.iter_mut().for_each(|schedule| schedule.remove(id));
         self.starting.retain(|&other| other != id);
         self.streams[id.0].phase = Phase::Idle;
     }
@@ -116,24 +110,24 @@ impl<Job> Scheduler<Job> {
         self.stop(id);
         self.ended.push(id);
         self.stale = true;
-        self.bury();
+        self.remove_ended();
     }
 
-    pub(super) fn bury(&mut self) {
+    pub(super) fn remove_ended(&mut self) {
         let streams = &mut self.streams;
         self.ended.retain(|id| streams[id.0].outstanding > 0 || streams.try_remove(id.0).is_none());
     }
 
-    pub(super) fn target_terms(&self, rota: usize) -> &Terms {
-        if rota == FIRM { &self.target.firm } else { &self.target.predictive }
+    pub(super) fn target_terms(&self, schedule: usize) -> &Terms {
+        if schedule == DETERMINISTIC { &self.target.deterministic } else { &self.target.predictive }
     }
 
     fn aim_at(&mut self, agreement: Agreement, now: Seconds) {
         self.target = agreement;
         (self.adopted, self.stale, self.overcommitted) = ([false; 2], false, false);
         // Running streams need the old horizon for as long as they run on the old terms.
-        let running = self.rotas.iter().filter(|rota| !rota.sets.is_empty());
-        let needed = running.map(|rota| rota.terms.safe_workahead()).fold(0.0, f64::max);
+        let running = self.schedules.iter().filter(|schedule| !schedule.sets.is_empty());
+        let needed = running.map(|schedule| schedule.terms.safe_workahead()).fold(0.0, f64::max);
         if needed + self.margin() > self.target.horizon {
             self.target.horizon = needed + self.margin();
             self.stale = true;
@@ -156,15 +150,15 @@ impl<Job> Scheduler<Job> {
                 }
             }
         }
-        for rota in [FIRM, PREDICTIVE] {
-            if !self.adopted[rota] {
-                self.try_sets(rota, &[], true, now);
+        for schedule in [DETERMINISTIC, PREDICTIVE] {
+            if !self.adopted[schedule] {
+                self.try_sets(schedule, &[], true, now);
             }
         }
         self.let_streams_join(now);
     }
 
-    /// Puts a rota and `joining` on the target terms, or with `adopt` off on its present ones, if
+    /// Puts a schedule and `joining` on the target terms, or with `adopt` off on its present ones, if
     /// that is safe.
     pub(super) fn try_sets(
         &mut self,
@@ -173,18 +167,19 @@ impl<Job> Scheduler<Job> {
         adopt: bool,
         now: Seconds,
     ) -> bool {
-        let terms = if adopt { self.target_terms(index) } else { &self.rotas[index].terms }.clone();
+        let terms =
+            if adopt { self.target_terms(index) } else { &self.schedules[index].terms }.clone();
         let (outlook, margin) = (self.outlook(now), self.margin());
-        let rota = &mut self.rotas[index];
-        let sets = rota.by_deadline(joining, &terms, &self.streams, now);
-        let stretch = if index == FIRM { 1.0 } else { self.target.stretch };
-        let old_stretch = std::mem::replace(&mut rota.stretch, stretch);
+        let schedule = &mut self.schedules[index];
+        let sets = schedule.by_deadline(joining, &terms, &self.streams, now);
+        let stretch = if index == DETERMINISTIC { 1.0 } else { self.target.stretch };
+        let old_stretch = std::mem::replace(&mut schedule.stretch, stretch);
         let safe = !self.policy.admission
-            || rota.slack_of(&sets, &terms, &self.streams, outlook) >= margin;
+            || schedule.slack_of(&sets, &terms, &self.streams, outlook) >= margin;
         if safe {
-            (rota.sets, rota.terms, self.adopted[index]) = (sets, terms, adopt);
+            (schedule.sets, schedule.terms, self.adopted[index]) = (sets, terms, adopt);
         } else {
-            rota.stretch = old_stretch;
+            schedule.stretch = old_stretch;
         }
         safe
     }

@@ -9,32 +9,30 @@
 mod choice;
 mod membership;
 pub mod policy;
-mod rota;
+mod schedule;
 mod starts;
 pub mod stream;
 mod turns;
 
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::units::MIB;
 use crate::device::Access;
 use crate::model::admission::{Agreement, Supply, Terms};
 use crate::model::costs::Costs;
 use crate::model::monitor::Monitor;
 use crate::model::profile::DiskProfile;
-use crate::units::MIB;
 use policy::Policy;
-use rota::{Outlook, Rota};
+use schedule::{Outlook, Schedule};
 use slab::Slab;
 use std::sync::Arc;
 use stream::{Stream, StreamId};
-
-pub use membership::Refusal;
 
 /// Workahead that is held back for delays of this process, and for a stall not seen before.
 const BASE_MARGIN: Seconds = 0.1;
 /// Beside sessions, flash is flushed after this much, so that no flush takes long.
 const FLASH_FLUSH_BYTES: u64 = 32 * MIB;
 
-const FIRM: usize = 0;
+const DETERMINISTIC: usize = 0;
 const PREDICTIVE: usize = 1;
 
 /// Who gets the disk.
@@ -113,10 +111,10 @@ pub struct Scheduler<Job> {
     /// Streams that are gone but for requests still under way.
     ended: Vec<StreamId>,
     starting: Vec<StreamId>,
-    rotas: [Rota<Job>; 2],
-    /// The rota that had the last sweep.
+    schedules: [Schedule<Job>; 2],
+    /// The schedule that had the last sweep.
     last_served: usize,
-    /// The terms for all admitted streams. A rota adopts them once that is safe.
+    /// The terms for all admitted streams. A schedule adopts them once that is safe.
     target: Agreement,
     adopted: [bool; 2],
     /// The target must be worked out again.
@@ -144,15 +142,15 @@ impl<Job> Scheduler<Job> {
             streams: Slab::new(),
             ended: Vec::new(),
             starting: Vec::new(),
-            rotas: [Rota::new(idle.clone()), Rota::new(idle.clone())],
+            schedules: [Schedule::new(idle.clone()), Schedule::new(idle.clone())],
             target: Agreement {
-                firm: idle.clone(),
+                deterministic: idle.clone(),
                 predictive: idle,
                 stretch: 1.0,
                 horizon: 1.0,
                 margin: BASE_MARGIN,
             },
-            last_served: FIRM,
+            last_served: DETERMINISTIC,
             adopted: [true; 2],
             stale: true,
             news: false,
@@ -165,6 +163,10 @@ impl<Job> Scheduler<Job> {
             shares: choice::Shares::default(),
             time_by_class: [0.0; 4],
         }
+    }
+
+    pub fn disk(&self) -> &DiskProfile {
+        &self.disk
     }
 
     pub fn set_disk(&mut self, disk: DiskProfile) {
@@ -257,11 +259,11 @@ impl<Job> Scheduler<Job> {
 
     /// How long the arm may leave the streams without making one late.
     pub fn slack(&self, now: Seconds) -> Seconds {
-        self.rota_slack(FIRM, now).min(self.rota_slack(PREDICTIVE, now))
+        self.schedule_slack(DETERMINISTIC, now).min(self.schedule_slack(PREDICTIVE, now))
     }
 
-    fn rota_slack(&self, rota: usize, now: Seconds) -> Seconds {
-        self.rotas[rota].slack(&self.streams, self.outlook(now)) - self.margin()
+    fn schedule_slack(&self, schedule: usize, now: Seconds) -> Seconds {
+        self.schedules[schedule].slack(&self.streams, self.outlook(now)) - self.margin()
     }
 
     fn outlook(&self, now: Seconds) -> Outlook {
@@ -274,7 +276,7 @@ impl<Job> Scheduler<Job> {
     }
 
     fn has_streams(&self) -> bool {
-        !self.starting.is_empty() || self.rotas.iter().any(|rota| !rota.sets.is_empty())
+        !self.starting.is_empty() || self.schedules.iter().any(|schedule| !schedule.sets.is_empty())
     }
 
     /// Issues an operation that cannot wait for slack, since nothing else can go on without it.
@@ -300,7 +302,8 @@ impl<Job> Scheduler<Job> {
         let put_off = if settles { self.unflushed_bytes } else { 0 };
         self.unflushed_bytes = if settles { 0 } else { unflushed };
 
-        let (worst, mean) = (&self.target.firm.costs, Costs::expected(self.disk.clone(), 1.0));
+        let (worst, mean) =
+            (&self.target.deterministic.costs, Costs::expected(self.disk.clone(), 1.0));
         let backlog = put_off as f64 * worst.per_byte(Access::Write, self.disk.slowest_rate());
         let bound = worst.operation(self.head, access, address, len) + backlog;
         let measurable = !cached && (access == Access::Read || write_through && put_off == 0);
@@ -336,7 +339,7 @@ impl<Job> Scheduler<Job> {
             stream.outstanding -= 1;
             if stream.outstanding == 0 {
                 stream.promised = 0;
-                self.bury();
+                self.remove_ended();
             }
         }
     }

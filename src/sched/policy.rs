@@ -1,6 +1,6 @@
 //! The choices that the simulator varies. A mount always uses the defaults.
 
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 
 /// One request of a sorting set, as an ordering sees it.
 #[derive(Clone, Copy, Debug)]

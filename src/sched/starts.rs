@@ -1,9 +1,9 @@
 //! Primes the streams that are starting, and lets each join the sorting sets when that is safe.
 
-use super::membership::rota_of;
+use super::membership::schedule_of;
 use super::stream::{Phase, Stream, StreamId};
 use super::{Allowance, Class, Decision, Scheduler, Work};
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use crate::model::admission::{FLOOR_SHARE, small_transfer};
 
 impl<Job> Scheduler<Job> {
@@ -17,8 +17,8 @@ impl<Job> Scheduler<Job> {
     /// The longest that a start or a seek takes while no other stream starts: the floor's share of
     /// the disk must pay for a safe buffer. Spare capacity makes it far shorter.
     pub fn start_bound(&self, id: StreamId) -> Seconds {
-        let (stream, worst) = (&self.streams[id.0], &self.target.firm.costs);
-        let (terms, safe) = (self.target_terms(rota_of(stream)), self.target.safe_workahead());
+        let (stream, worst) = (&self.streams[id.0], &self.target.deterministic.costs);
+        let (terms, safe) = (self.target_terms(schedule_of(stream)), self.target.safe_workahead());
         let turn = stream.demand.turn(terms.period, worst);
         let turns =
             (stream.demand.capacity(safe + self.margin()) as f64 / turn.bytes as f64).ceil();
@@ -76,10 +76,10 @@ impl<Job> Scheduler<Job> {
 
     /// About how long the last of the starting streams must still wait, if no other begins first.
     fn backlog(&self, now: Seconds) -> Seconds {
-        let costs = &self.target.firm.costs;
+        let costs = &self.target.deterministic.costs;
         let (mut priming, mut taken) = (0.0, 0.0);
         for (_, stream) in &self.streams {
-            let per_byte = costs.per_byte(stream.demand.access, stream.demand.layout.zone_bytes_s);
+            let per_byte = costs.per_byte(stream.demand.access, stream.demand.layout.band_bytes_s);
             match stream.phase {
                 Phase::Starting => {
                     priming += self.lacking_bytes(stream, 0.0, now) as f64 * per_byte
@@ -108,7 +108,7 @@ impl<Job> Scheduler<Job> {
         let backlog = if self.starting.len() > 1 { self.backlog(now) } else { 0.0 };
         for id in self.starting.clone() {
             let stream = &self.streams[id.0];
-            let (rota, needs) = (rota_of(stream), stream.memory());
+            let (schedule, needs) = (schedule_of(stream), stream.memory());
             let fits = memory + needs <= self.memory_bytes || !self.policy.admission;
             if !fits || stream.outstanding > 0 || stream.workahead(now) <= self.margin() {
                 continue;
@@ -120,8 +120,8 @@ impl<Job> Scheduler<Job> {
             if may_be_held && now - stream.started_at < backlog {
                 continue;
             }
-            let rejoins = stream.rejoins && !self.adopted[rota];
-            if self.try_sets(rota, &[id], !rejoins, now) {
+            let rejoins = stream.rejoins && !self.adopted[schedule];
+            if self.try_sets(schedule, &[id], !rejoins, now) {
                 (memory, self.news) = (memory + needs, true);
                 self.starting.retain(|&other| other != id);
                 (self.streams[id.0].phase, self.streams[id.0].rejoins) = (Phase::Running, true);

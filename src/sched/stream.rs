@@ -3,7 +3,7 @@
 //! Positions are bytes. For a reader they are file offsets; for a writer they count the bytes
 //! accepted. The clock runs at the stream's rate and stops whenever it reaches the client.
 
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use crate::device::Access;
 use crate::model::admission::Demand;
 
@@ -40,7 +40,7 @@ pub struct Stream {
     /// Where `done` will be when the requests under way are complete.
     pub(super) promised: u64,
     pub(super) outstanding: usize,
-    /// It has run, so the present terms of its rota have room for it.
+    /// It has run, so the present terms of its schedule have room for it.
     pub(super) rejoins: bool,
     /// When it last began to start.
     pub(super) started_at: Seconds,

@@ -1,9 +1,9 @@
-//! Turns the first sorting set of a rota into a sweep.
+//! Turns the first sorting set of a schedule into a sweep.
 
 use super::policy::{SlackUse, Stop};
 use super::stream::{Horizon, Phase, StreamId};
 use super::{Allowance, Scheduler, Work};
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 
 /// A stream is passed over while it has this share of the spare workahead.
 const FULL_ENOUGH: f64 = 0.8;
@@ -22,16 +22,16 @@ impl<Job> Scheduler<Job> {
     /// Deals the streams into sets by deadline, if that loses no slack. Returns the slack.
     pub(super) fn reorder(&mut self, index: usize, slack: Seconds, now: Seconds) -> Seconds {
         let (outlook, margin) = (self.outlook(now), self.margin());
-        let rota = &mut self.rotas[index];
-        if !self.policy.by_deadline || !rota.sweep.is_empty() {
+        let schedule = &mut self.schedules[index];
+        if !self.policy.by_deadline || !schedule.sweep.is_empty() {
             return slack;
         }
-        let sets = rota.by_deadline(&[], &rota.terms, &self.streams, now);
-        let better = rota.slack_of(&sets, &rota.terms, &self.streams, outlook) - margin;
+        let sets = schedule.by_deadline(&[], &schedule.terms, &self.streams, now);
+        let better = schedule.slack_of(&sets, &schedule.terms, &self.streams, outlook) - margin;
         if better < slack {
             return slack;
         }
-        rota.sets = sets;
+        schedule.sets = sets;
         better
     }
 
@@ -43,15 +43,15 @@ impl<Job> Scheduler<Job> {
         work: &mut impl Work<Job = Job>,
         now: Seconds,
     ) {
-        for _ in 0..self.rotas[index].sets.len() {
-            let rota = &mut self.rotas[index];
+        for _ in 0..self.schedules[index].sets.len() {
+            let schedule = &mut self.schedules[index];
             let busy =
                 |set: &Vec<StreamId>| set.iter().any(|id| self.streams[id.0].outstanding > 0);
-            if !rota.sweep.is_empty() || rota.sets.front().is_none_or(busy) {
+            if !schedule.sweep.is_empty() || schedule.sets.front().is_none_or(busy) {
                 return;
             }
-            let set = rota.sets[0].clone();
-            rota.sets.rotate_left(1);
+            let set = schedule.sets[0].clone();
+            schedule.sets.rotate_left(1);
             self.prepare(index, set, extra, work, now);
         }
     }
@@ -64,7 +64,7 @@ impl<Job> Scheduler<Job> {
         work: &mut impl Work<Job = Job>,
         now: Seconds,
     ) {
-        let terms = self.rotas[index].terms.clone();
+        let terms = self.schedules[index].terms.clone();
         set.retain(|id| self.streams[id.0].room() > 0 && !self.streams[id.0].has_enough(now));
         set.sort_by(|a, b| {
             self.streams[a.0].workahead(now).total_cmp(&self.streams[b.0].workahead(now))
@@ -83,7 +83,7 @@ impl<Job> Scheduler<Job> {
                 SlackUse::Greedy if rank == 0 => (extra, u64::MAX),
                 _ => (0.0, 0),
             };
-            let more = more_time / terms.costs.per_byte(demand.access, demand.layout.zone_bytes_s);
+            let more = more_time / terms.costs.per_byte(demand.access, demand.layout.band_bytes_s);
             let bytes = turn.bytes.max((turn.bytes + more as u64).min(longest)).min(stream.room());
             let (turn_requests, reached) =
                 work.turn(id, stream, Allowance { bytes, pieces: turn.pieces });
@@ -105,15 +105,15 @@ impl<Job> Scheduler<Job> {
             }
             // Such a stream cannot be served on these terms, and must not hold up the others.
             if fell_short {
-                self.rotas[index].remove(id);
+                self.schedules[index].remove(id);
                 self.streams[id.0].phase = Phase::Starting;
                 self.streams[id.0].rejoins = true;
                 self.starting.push(id);
             }
         }
         self.policy.ordering.arrange(&mut stops, self.head, now);
-        let rota = &mut self.rotas[index];
-        rota.sweep = stops.iter().filter_map(|stop| requests[stop.index].take()).collect();
-        rota.sweep_deadline = now + least;
+        let schedule = &mut self.schedules[index];
+        schedule.sweep = stops.iter().filter_map(|stop| requests[stop.index].take()).collect();
+        schedule.sweep_deadline = now + least;
     }
 }

@@ -2,7 +2,7 @@
 
 use super::workload::{Behaviour, StreamGroup};
 use super::{Job, Outcome};
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use crate::device::{Access, BLOCK, block_floor};
 use crate::format::record::Extent;
 use crate::meta::extents::overlapping;
@@ -53,13 +53,13 @@ impl Client {
             Extent::new(index as u64 * piece, piece, block_floor(rng.u64(..disk.bytes - piece)))
         };
         let extents: Vec<Extent> = (0..count).map(place).collect();
-        let zone_bytes_s = Layout::of(&extents, disk).zone_bytes_s;
+        let band_bytes_s = Layout::of(&extents, disk).band_bytes_s;
         let demand = Demand {
             access: if group.write { Access::Write } else { Access::Read },
             bytes_s: group.rate as f64,
             cushion_bytes: (group.rate as f64 * group.cushion) as u64,
-            layout: group.piece.map_or(Layout::contiguous(zone_bytes_s), |_| {
-                Layout::in_pieces(zone_bytes_s, piece)
+            layout: group.piece.map_or(Layout::contiguous(band_bytes_s), |_| {
+                Layout::in_pieces(band_bytes_s, piece)
             }),
             tolerance: group.tolerance,
         };

@@ -1,12 +1,9 @@
 //! A simulated disk as a FUSE file. Unlike cmfs, kernel file systems queue many commands, so this
 //! drive also reorders them, as a real one does.
 
-use crate::clock::{Clock, Seconds};
+use crate::base::clock::{Clock, Seconds};
 use crate::device::Access;
 use crate::device::mechanics::{Arm, Mechanics};
-use crate::format::record::{Attrs, ROOT};
-use crate::fuse::replies::{TTL, file_attr};
-use crate::volume::attrs::Stat;
 use fuser::*;
 use parking_lot::{Condvar, Mutex};
 use std::fs::File;
@@ -95,10 +92,26 @@ impl Filesystem for DriveFile {
         Ok(())
     }
 
-    fn getattr(&self, _: &Request, _: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let attrs =
-            Attrs { size: self.0.mechanics.bytes, ..Attrs::new(libc::S_IFREG | 0o600, 0, 0, 0) };
-        reply.attr(&TTL, &file_attr(Stat { ino: ROOT, attrs, allocated_bytes: 0 }));
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let (size, time) = (self.0.mechanics.bytes, std::time::UNIX_EPOCH);
+        let attr = FileAttr {
+            ino,
+            size,
+            blocks: 0,
+            atime: time,
+            mtime: time,
+            ctime: time,
+            crtime: time,
+            kind: FileType::RegularFile,
+            perm: 0o600,
+            nlink: 1,
+            uid: 0,
+            gid: 0,
+            rdev: 0,
+            flags: 0,
+            blksize: 4096,
+        };
+        reply.attr(&std::time::Duration::from_secs(86_400), &attr);
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {

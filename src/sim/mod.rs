@@ -6,10 +6,10 @@ pub mod orderings;
 pub mod plots;
 pub mod workload;
 
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::buffers::pool::Pool;
 use crate::device::mechanics::{Arm, Mechanics};
 use crate::device::{Access, BLOCK, block_floor};
-use crate::engine::pool::Pool;
 use crate::model::profile::DiskProfile;
 use crate::sched::policy::Policy;
 use crate::sched::stream::{Stream, StreamId};

@@ -1,7 +1,7 @@
 //! The orderings that the simulator compares. Each arranges the requests of one sorting set, and
 //! says how many sets there are and whether streams move between them.
 
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
 use crate::device::mechanics::Mechanics;
 use crate::sched::policy::{Ordering, Policy, PreSeekingScan, Stop};
 

@@ -3,14 +3,11 @@
 use super::orderings::Order;
 use super::workload::{Behaviour, StreamGroup};
 use super::*;
+use crate::base::units::{GIB, KIB, MIB};
 use crate::device::mechanics::SeekCurve;
 use crate::sched::policy::SlackUse;
-use crate::units::{GIB, KIB, MIB};
+use crate::volume::tests::random_loads::between;
 use crate::volume::tests::soak;
-
-fn between(rng: &mut fastrand::Rng, low: f64, high: f64) -> f64 {
-    low * (high / low).powf(rng.f64())
-}
 
 /// A random disk, and more streams than it can carry, of every kind.
 fn random_case(seed: u64) -> (Workload, Mechanics) {

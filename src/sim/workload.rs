@@ -1,8 +1,8 @@
 //! What the simulator runs, as flags or a TOML file give it.
 
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::units::{GIB, parse_rate, parse_size, parse_time};
 use crate::format::record::{MAX_RATE, MAX_STREAMS, MAX_TOLERANCE};
-use crate::units::{GIB, parse_rate, parse_size, parse_time};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 

@@ -6,10 +6,10 @@
 //! left in the other, so every free block can be used.
 
 use super::Space;
+use crate::base::ranges::overlap;
 use crate::device::{BLOCK, block_floor};
 use crate::format::log_block::{MAX_SEGMENT_BLOCKS, Segment};
 use crate::format::record::Ino;
-use crate::ranges::overlap;
 use std::collections::BTreeSet;
 use std::ops::Range;
 

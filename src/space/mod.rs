@@ -13,8 +13,8 @@ pub mod refs;
 pub mod releases;
 mod runs;
 
+use crate::base::ranges::{common, common_bytes};
 use crate::format::record::Ino;
-use crate::ranges::{common, common_bytes};
 use rangemap::{RangeMap, RangeSet};
 use releases::Releases;
 use runs::Runs;

@@ -1,8 +1,8 @@
 //! The books of free space.
 
 use super::*;
+use crate::base::units::{GIB, MIB};
 use crate::device::BLOCK;
-use crate::units::{GIB, MIB};
 use std::iter::{empty, once};
 
 fn fresh(bytes: u64) -> Space {

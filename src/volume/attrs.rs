@@ -1,20 +1,22 @@
 //! An inode's attributes, extended attributes and rate profile.
 
 use super::acl::{self, Acl};
-use super::{Caller, Volume};
+use super::{Atime, Volume};
+use crate::base::clock::{Timestamp, wall_time};
+use crate::base::error::{Error, Result, ensure};
 use crate::catalog::Transaction;
-use crate::clock::{Timestamp, wall_time};
-use crate::error::{Error, Result, ensure};
+use crate::edit::contents::drop_privileges;
+use crate::edit::ranges::{follow_truncation, prepare_truncation};
 use crate::format::record::{
     Attrs, Ino, Kind, MAX_NAME_BYTES, MAX_XATTR_BYTES, RateProfile, Record,
 };
+use crate::host::caller::Caller;
 use crate::meta::Body;
 
-const CAPABILITIES: &[u8] = b"security.capability";
 /// The kernel cannot list more than 64 KiB of names.
 const MAX_XATTR_LIST_BYTES: usize = 65536;
 const MAX_XATTR_TOTAL_BYTES: usize = 1 << 20;
-const DAY_NS: Timestamp = 86_400_000_000_000;
+const SECOND_NS: Timestamp = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {
@@ -37,17 +39,11 @@ pub struct Changes {
 
 impl Volume {
     pub fn stat(&self, ino: Ino) -> Result<Stat> {
-        let store = self.store();
-        let mapped = store.catalog.extents(ino).iter().map(|extent| extent.blocks());
-        let promised =
-            store.files.get(&ino).into_iter().flat_map(|file| file.promised.iter().cloned());
-        let allocated_bytes = mapped.chain(promised).map(|blocks| blocks.end - blocks.start).sum();
-        Ok(Stat { ino, attrs: store.attrs(ino)?, allocated_bytes })
-    }
-
-    /// Root counts as every file's owner.
-    pub(super) fn check_owner(&self, ino: Ino, caller: Caller) -> Result<()> {
-        ensure(caller.may_manage(self.store().attrs(ino)?.uid), Error::NotOwner)
+        let mapped = self.catalog().extents(ino).iter().map(|extent| extent.blocks());
+        let unrecorded = self.engine.cache.file(ino).map_or(0, |file| file.unrecorded_bytes());
+        let allocated_bytes =
+            mapped.map(|blocks| blocks.end - blocks.start).sum::<u64>() + unrecorded;
+        Ok(Stat { ino, attrs: self.engine.attrs(ino)?, allocated_bytes })
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<&[u8]> {
@@ -57,67 +53,33 @@ impl Volume {
         }
     }
 
-    /// Takes away file capabilities, and the setuid and setgid bits that `by` may not leave.
-    fn drop_privileges(&self, change: &mut Transaction<'_>, ino: Ino, by: Option<Caller>) {
-        let catalog = self.catalog();
-        let Some(attrs) = catalog.attrs(ino).ok().filter(|attrs| attrs.kind() != Kind::Directory)
-        else {
-            return;
+    /// A handle's `first` read is enough for all but the strict rule.
+    pub(super) fn note_read(&mut self, ino: Ino, first: bool) {
+        let oldest = match self.atime {
+            Atime::Strict => SECOND_NS,
+            Atime::Relative if first => 86_400 * SECOND_NS,
+            _ => return,
         };
-        let mode = u32::from(attrs.mode);
-        let bits = by.filter(|_| mode & (libc::S_ISUID | libc::S_ISGID) != 0).map_or(0, |by| {
-            let keeps_setgid = mode & libc::S_IXGRP == 0 && by.keeps_setgid_of(attrs.gid);
-            (libc::S_ISUID | if keeps_setgid { 0 } else { libc::S_ISGID }) as u16
-        });
-        if attrs.mode & bits != 0 {
-            change.update(ino, move |attrs| attrs.mode &= !bits);
-        }
-        if catalog.meta().xattr(ino, CAPABILITIES).is_some() {
-            change.record(Record::Xattr { ino, name: CAPABILITIES.to_vec(), value: None });
-        }
-    }
-
-    /// Takes away what holds only for the contents that a file has now.
-    pub(super) fn void_with_contents(
-        &self,
-        change: &mut Transaction<'_>,
-        ino: Ino,
-        unprivileged: Option<Caller>,
-    ) {
-        self.drop_privileges(change, ino, unprivileged);
-        if self.catalog().meta().profiles.contains_key(&ino) {
-            change.record(Record::Profile { ino, profile: None });
-        }
-    }
-
-    /// Commits a change to a file's contents, and notes if that has changed its mode.
-    pub(super) fn commit_to(&mut self, ino: Ino, change: Transaction<'_>) -> Result<()> {
-        let mode = self.catalog().attrs(ino)?.mode;
-        self.engine.store.commit(change)?;
-        self.changed_mode |= self.catalog().attrs(ino)?.mode != mode;
-        Ok(())
-    }
-
-    /// Updates the access time as `relatime` does.
-    pub(super) fn note_read(&mut self, ino: Ino) {
-        let (now, catalog) = (wall_time(), &mut self.engine.store.catalog);
+        let (now, catalog) = (wall_time(), &mut self.engine.catalog);
         let is_old = |a: Attrs| {
-            a.atime <= a.mtime.max(a.ctime).min(now) || now.saturating_sub(a.atime) > DAY_NS
+            a.atime <= a.mtime.max(a.ctime).min(now) || now.saturating_sub(a.atime) > oldest
         };
-        if self.options.updates_atime && catalog.attrs(ino).is_ok_and(is_old) {
+        if catalog.attrs(ino).is_ok_and(is_old) {
             catalog.set_atime(ino, now);
         }
     }
 
     pub fn change(&mut self, ino: Ino, changes: Changes) -> Result<()> {
-        let old_size = self.store().attrs(ino)?.size;
+        changes.size.iter().try_for_each(|_| self.check_time_for(ino))?;
+        self.stop_port_writes(Some(ino));
+        let old_size = self.engine.attrs(ino)?.size;
         self.catalog().check_writable()?;
         let mut change = Transaction::default();
         if let Some(size) = changes.size {
-            self.prepare_truncation(&mut change, ino, size)?;
+            prepare_truncation(&mut self.engine, &mut change, ino, size)?;
         }
         if changes.drops_privileges || changes.uid.or(changes.gid).is_some() {
-            self.drop_privileges(&mut change, ino, Some(changes.caller));
+            drop_privileges(self.catalog(), &mut change, ino, Some(changes.caller));
         }
         change.update(ino, |attrs| {
             attrs.mode =
@@ -138,8 +100,11 @@ impl Volume {
                 value: Some(acl.bytes),
             });
         }
-        self.engine.store.commit(change)?;
-        changes.size.into_iter().for_each(|size| self.follow_truncation(ino, old_size, size));
+        self.engine.commit(change)?;
+        changes
+            .size
+            .into_iter()
+            .for_each(|size| follow_truncation(&mut self.engine, ino, old_size, size));
         Ok(())
     }
 
@@ -164,6 +129,7 @@ impl Volume {
         must_exist: Option<bool>,
         caller: Caller,
     ) -> Result<()> {
+        self.stop_port_writes(Some(ino));
         let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
         let spaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
         ensure(is_acl || spaces.iter().any(|space| name.starts_with(space)), Error::Unsupported)?;
@@ -173,15 +139,15 @@ impl Volume {
         )?;
         let len = value.map_or(0, <[u8]>::len);
         ensure(name.len() <= MAX_NAME_BYTES && len <= MAX_XATTR_BYTES, Error::AttributeTooLarge)?;
-        let store = &mut self.engine.store;
+        let engine = &mut self.engine;
         let (attrs, old) =
-            (store.attrs(ino)?, store.catalog.meta().xattr(ino, name).map(<[u8]>::len));
+            (engine.attrs(ino)?, engine.catalog.meta().xattr(ino, name).map(<[u8]>::len));
         match (must_exist, old) {
             (Some(true), None) if !is_acl => return Err(Error::NoAttribute),
             (Some(false), Some(_)) => return Err(Error::Exists),
             _ => {}
         }
-        let others = store
+        let others = engine
             .catalog
             .meta()
             .xattrs
@@ -207,7 +173,7 @@ impl Volume {
         let mut change = Transaction::default();
         change.record(Record::Xattr { ino, name: name.to_vec(), value: value.map(<[u8]>::to_vec) });
         change.update(ino, |attrs| (attrs.mode, attrs.ctime) = (mode as u16, wall_time()));
-        store.commit(change)
+        engine.commit(change)
     }
 
     /// Stores a profile that was computed when the file had `mtime`.
@@ -218,12 +184,13 @@ impl Volume {
         mtime: Timestamp,
         caller: Caller,
     ) -> Result<()> {
-        let attrs = self.store().attrs(ino)?;
+        self.stop_port_writes(Some(ino));
+        let attrs = self.engine.attrs(ino)?;
         ensure(attrs.kind() == Kind::File, Error::IsDirectory)?;
-        self.check_owner(ino, caller)?;
-        let store = &mut self.engine.store;
+        caller.check_manages(attrs.uid)?;
+        let engine = &mut self.engine;
         ensure(profile.is_valid(), Error::Invalid("the profile's rate or burst is out of range"))?;
         ensure(attrs.mtime == mtime, Error::InUse("the file changed while it was probed"))?;
-        store.commit(Record::Profile { ino, profile: Some(profile) }.into())
+        engine.commit(Record::Profile { ino, profile: Some(profile) }.into())
     }
 }

@@ -1,4 +1,5 @@
-//! POSIX operations, sessions and edits on a volume, with no FUSE. Only `service` has threads.
+//! A volume as its clients see it, with no FUSE and no threads. It holds the owners, and each call
+//! goes to them in turn.
 //!
 //! An operation that needs the disk returns [`Error::Blocked`] and is called again later. One that
 //! has several steps keeps its place in a value that the caller holds. Every other operation
@@ -6,112 +7,58 @@
 
 mod acl;
 pub mod attrs;
-mod caller;
-mod compact;
-pub mod edit;
-mod fill_rule;
-pub mod grow;
-pub mod handles;
-mod layouts;
+mod files;
 pub mod names;
-mod pace;
-mod places;
-pub mod ranges;
+mod options;
 pub mod read;
-mod reap;
-pub mod remount;
-mod report;
-pub mod reserve;
-pub mod service;
-pub mod sessions;
-mod slots;
-pub mod standing;
-pub mod sync;
-pub mod usage;
+pub mod upkeep;
 pub mod write;
 
-use crate::catalog::{Catalog, Limits};
-use crate::clock::Seconds;
+use crate::arm::Next;
+use crate::arm::io::{Io, Outcome};
+use crate::base::clock::Seconds;
+use crate::base::error::{Error, Result, ensure};
+use crate::catalog::Catalog;
 use crate::device::Device;
-use crate::engine::io::{Io, Outcome};
-use crate::engine::store::Store;
-use crate::engine::{Engine, Next, TICK};
-use crate::error::{Error, Result};
+use crate::edit::fill_rule::FillRule;
+use crate::engine::{Engine, TICK};
 use crate::format::record::Ino;
-use crate::sched::stream::StreamId;
-use crate::units::{GIB, MIB};
-use slab::Slab;
-use std::collections::{BTreeMap, HashMap};
+use crate::handles::ports::{Note, Ports};
+use crate::handles::unlinked::Unlinked;
+use crate::handles::{Handle, Handles};
+use crate::maintenance::compact::Compactor;
+use crate::streams::Streams;
+use crate::streams::sessions::Quota;
+pub use options::{Atime, LEAST_BUFFER_BYTES, Options};
+use std::sync::Arc;
 
-pub use caller::Caller;
+/// A session's call that is begun this long after its arrival has missed its deadline.
+const HELD_UP: Seconds = 0.05;
+/// A call that walks more extents than this would hold up the requests behind it.
+const QUICK_EXTENTS: usize = 4096;
+/// The pause between two steps of work that needs no I/O, in which others get the lock.
+const BREATH: Seconds = 0.001;
 
-pub const LEAST_BUFFER_BYTES: u64 = 16 * MIB;
-/// Above what is measured, for the default file limit.
-const MEMORY_PER_FILE: u64 = 320;
-/// What the default budget for metadata allows on top of its files, and for each, if RAM does.
-const LEAST_METADATA_BYTES: u64 = 16 * MIB;
-const AMPLE_MEMORY_PER_FILE: u64 = 1024;
-
-#[derive(Clone, Debug)]
-pub struct Options {
-    pub read_only: bool,
-    pub updates_atime: bool,
-    pub buffer_bytes: u64,
-    pub max_files: u64,
-    /// Memory for all metadata. `None` follows `max_files`.
-    pub max_metadata_bytes: Option<u64>,
-    pub io_timeout: Seconds,
-    /// After an edit, every piece but the last fills this share of a cluster.
-    pub fill: f64,
-    pub compacts_by_itself: bool,
-    /// The share of the disk's rate, and the sessions, that a user other than root may reserve.
-    pub user_share: f64,
-    pub user_sessions: usize,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        let ram = crate::process::memory_limit();
-        Self {
-            read_only: false,
-            updates_atime: true,
-            buffer_bytes: (ram / 4).clamp(LEAST_BUFFER_BYTES, GIB),
-            max_files: ram / 2 / MEMORY_PER_FILE,
-            max_metadata_bytes: None,
-            io_timeout: 60.0,
-            fill: 0.5,
-            compacts_by_itself: true,
-            user_share: f64::INFINITY,
-            user_sessions: usize::MAX,
-        }
-    }
-}
-
-impl Options {
-    fn limits(&self) -> Limits {
-        let ample = self.max_files * AMPLE_MEMORY_PER_FILE + LEAST_METADATA_BYTES;
-        let fitting = ample.min(crate::process::memory_limit() / 2);
-        let default = fitting.max(self.max_files * MEMORY_PER_FILE);
-        Limits { files: self.max_files, memory_bytes: self.max_metadata_bytes.unwrap_or(default) }
-    }
+/// The circumstances of the operation that is being tried.
+#[derive(Clone, Copy, Default)]
+pub struct Request {
+    pub arrived: Seconds,
+    /// It runs on the thread that all requests come through.
+    pub must_be_quick: bool,
 }
 
 pub struct Volume {
-    pub engine: Engine,
-    options: Options,
-    handles: Slab<handles::Handle>,
-    sessions: BTreeMap<StreamId, sessions::Session>,
-    totals: sessions::Totals,
-    reservations: standing::Reservations,
-    /// Files with no name and no handle that the kernel still refers to, and the space they hold.
-    doomed: HashMap<Ino, u64>,
-    compactor: compact::Compactor,
-    /// Ordinary readers that share the read-ahead memory.
-    streaming_readers: u64,
+    engine: Engine,
+    handles: Handles,
+    ports: Arc<Ports>,
+    unlinked: Unlinked,
+    streams: Streams,
+    compactor: Compactor,
+    fill_rule: FillRule,
+    atime: Atime,
+    request: Request,
     next_tick: Seconds,
     is_shutting_down: bool,
-    /// An operation has taken a setuid or setgid bit away, which the kernel must be told.
-    pub changed_mode: bool,
 }
 
 impl Volume {
@@ -120,76 +67,90 @@ impl Volume {
         if !options.read_only {
             catalog.open_for_writing(device)?;
         }
-        let engine = Engine::new(catalog, options.buffer_bytes, options.io_timeout);
-        let mut volume = Self {
+        let fill_rule =
+            FillRule { fill: options.fill, cluster_bytes: catalog.space().cluster_bytes };
+        let mut engine = Engine::new(catalog, options.buffer_bytes, options.io_timeout);
+        let mut unlinked = Unlinked::default();
+        unlinked.reap_all(&mut engine, 0);
+        let quota = Quota { share: options.user_share, sessions: options.user_sessions };
+        Ok(Self {
+            handles: Handles::default(),
+            ports: Arc::new(Ports::new(engine.cache.pool().clone())),
+            unlinked,
+            streams: Streams::load(&mut engine, quota),
+            compactor: Compactor::new(fill_rule, options.compacts_by_itself),
             engine,
-            options,
-            handles: Slab::new(),
-            sessions: BTreeMap::new(),
-            totals: sessions::Totals::default(),
-            reservations: standing::Reservations::default(),
-            doomed: HashMap::new(),
-            compactor: compact::Compactor::default(),
-            streaming_readers: 0,
+            fill_rule,
+            atime: options.atime,
+            request: Request::default(),
             next_tick: 0.0,
             is_shutting_down: false,
-            changed_mode: false,
-        };
-        volume.orphans().into_iter().for_each(|ino| volume.reap(ino));
-        volume.load_reservations();
-        Ok(volume)
+        })
     }
 
-    pub fn store(&self) -> &Store {
-        &self.engine.store
+    pub fn engine(&self) -> &Engine {
+        &self.engine
+    }
+
+    /// For the driver, which asks what there is to schedule.
+    pub fn engine_mut(&mut self) -> &mut Engine {
+        &mut self.engine
     }
 
     pub fn catalog(&self) -> &Catalog {
-        &self.engine.store.catalog
+        &self.engine.catalog
     }
 
-    fn now(&self) -> Seconds {
-        self.engine.store.now
-    }
-
-    fn is_writable(&self) -> bool {
-        self.catalog().check_writable().is_ok()
+    pub fn ports(&self) -> &Arc<Ports> {
+        &self.ports
     }
 
     pub fn set_time(&mut self, now: Seconds) {
-        self.engine.store.now = now;
-        self.engine.store.catalog.set_time(now);
+        self.engine.set_time(now);
+    }
+
+    /// Tries an operation that has arrived just now, on a thread that has time.
+    #[cfg(test)]
+    pub fn attempt<T>(&mut self, operation: &mut impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        self.attempt_as(Request { arrived: self.engine.now(), must_be_quick: false }, operation)
     }
 
     /// Tries an operation once. Every operation goes through here.
-    pub fn attempt<T>(&mut self, operation: &mut impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+    pub fn attempt_as<T>(
+        &mut self,
+        request: Request,
+        operation: &mut impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        self.catch_up();
+        self.request = request;
         let mut result = operation(self);
-        if matches!(result, Err(Error::NoSpace)) && self.drop_doomed() {
+        if matches!(result, Err(Error::NoSpace)) && self.unlinked.give_way(&mut self.engine) {
             result = operation(self);
             // A removed file goes only when its last transfer has ended.
-            if matches!(result, Err(Error::NoSpace)) && self.doomed.values().any(|&bytes| bytes > 0)
-            {
+            if matches!(result, Err(Error::NoSpace)) && self.unlinked.bytes() > 0 {
                 result = Err(Error::Blocked);
             }
         }
-        self.reap_idle();
-        self.engine.store.stirred |= self.catalog().journal().is_due();
+        self.settle();
         result
     }
 
     /// The next device operation, or when to ask again.
     pub fn next_io(&mut self) -> Next {
-        let now = self.now();
+        self.catch_up();
+        let now = self.engine.now();
         if now >= self.next_tick {
             self.next_tick = now + TICK;
             self.engine.tick();
-            self.count_streaming_readers();
-            self.tend_reservations();
-            self.compact_if_short();
+            self.handles.count_streaming_readers(now);
+            self.streams.tick(&mut self.engine);
+            self.compactor.start_if_short(&self.engine);
         }
-        let computing = self.advance_compaction();
-        match self.engine.next() {
-            Next::Sleep(_) if computing => Next::Sleep(now + 0.001),
+        let computing = self.engine.catalog.book_some() | self.compactor.step(&mut self.engine);
+        let next = self.engine.next();
+        self.settle();
+        match next {
+            Next::Sleep(_) if computing => Next::Sleep(now + BREATH),
             Next::Sleep(until) => Next::Sleep(until.min(self.next_tick)),
             run => run,
         }
@@ -197,7 +158,68 @@ impl Volume {
 
     pub fn complete(&mut self, io: Io, outcome: Outcome) {
         self.engine.complete(io, outcome);
-        self.reap_idle();
+        self.settle();
+    }
+
+    /// Follows what one owner has ended in the others.
+    fn settle(&mut self) {
+        self.unlinked.reap_idle(&mut self.engine);
+        self.streams.take_unbound().into_iter().for_each(|handle| self.ports.close(handle));
+        let lossy = self.engine.cache.take_news_of_loss();
+        if lossy || self.catalog().check_healthy().is_err() {
+            self.ports.stop_writes(None);
+        }
+    }
+
+    /// Takes in the calls that were answered through ports.
+    fn catch_up(&mut self) {
+        for note in self.ports.take_notes() {
+            let _ = match note {
+                Note::Read(handle, range) => self.note_answered_read(handle, range),
+                Note::Wrote(handle, offset, bytes) => {
+                    self.note_answered_write(handle, offset, bytes)
+                }
+            };
+        }
+    }
+
+    /// After this, no write to `only`, or to any file, is answered or unknown to the volume.
+    fn stop_port_writes(&mut self, only: Option<Ino>) {
+        if only.is_none_or(|ino| {
+            self.engine.cache.file(ino).is_some_and(|file| file.writer().is_some())
+        }) {
+            self.ports.stop_writes(only);
+            self.catch_up();
+        }
+    }
+
+    /// Lets the handle's session reach its buffer without the lock, as far as that is safe now.
+    fn open_port(&mut self, handle: Handle) {
+        let (sessions, engine) = (self.streams.sessions(), &self.engine);
+        let (Some(id), Some(file)) = (sessions.of(handle.id), engine.cache.file(handle.ino)) else {
+            return;
+        };
+        if !engine.stream(id).writes() {
+            return self.ports.open_for_reading(handle.id, file.clean());
+        }
+        let has_written = self.handles.run(handle.id).is_ok_and(|run| run.bytes > 0);
+        if has_written && engine.attrs(handle.ino).is_ok_and(|attrs| !attrs.has_setid()) {
+            let held = sessions.get(id).map_or(0, |session| session.held_bytes);
+            let room = engine.stream(id).buffered().min(held - held / 8);
+            let next = self.handles.run(handle.id).map_or(0, |run| run.next);
+            self.ports.open_for_writing(handle.id, handle.ino, next..next + room);
+        }
+    }
+
+    /// Whether the present call has waited for the lock so long that it is late.
+    fn was_held_up(&self) -> bool {
+        self.engine.now() - self.request.arrived > HELD_UP
+    }
+
+    /// Sends a call that would take long on this file to a thread that has the time.
+    fn check_time_for(&self, ino: Ino) -> Result<()> {
+        let is_quick = self.catalog().extents(ino).len() <= QUICK_EXTENTS;
+        ensure(is_quick || !self.request.must_be_quick, Error::Unfinished)
     }
 }
 

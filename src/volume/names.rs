@@ -1,12 +1,13 @@
 //! Directories: looking up, making, linking, renaming, removing and listing names.
 
-use super::{Caller, Volume, acl};
+use super::{Volume, acl};
+use crate::base::clock::wall_time;
+use crate::base::error::{Error, Result, ensure};
 use crate::catalog::Transaction;
-use crate::clock::wall_time;
-use crate::error::{Error, Result, ensure};
 use crate::format::record::{
     Attrs, Ino, Kind, MAX_NAME_BYTES, MAX_TARGET_BYTES, Record, is_valid_name,
 };
+use crate::host::caller::Caller;
 use crate::meta::directory::{Cookie, Directory};
 
 const MAX_FILE_LINKS: u32 = 65_000;
@@ -54,14 +55,28 @@ impl Volume {
     fn destination(&self, dir: Ino, name: &[u8]) -> Result<Option<Ino>> {
         let existing = self.child(dir, name)?;
         ensure(is_valid_name(name), Error::Invalid("not a file name"))?;
-        ensure(self.store().attrs(dir)?.nlink > 0, Error::NotFound)?;
+        ensure(self.engine.attrs(dir)?.nlink > 0, Error::NotFound)?;
         Ok(existing)
+    }
+
+    /// From the volume's root, as text that is safe to show.
+    pub fn path_of(&self, ino: Ino) -> String {
+        self.catalog().meta().path(ino)
+    }
+
+    /// The kernel has taken a reference to the inode.
+    pub fn remember(&mut self, ino: Ino) {
+        self.engine.catalog.count_lookups(ino, 1, 0);
+    }
+
+    pub fn forget(&mut self, ino: Ino, references: u64) {
+        self.unlinked.forget(&mut self.engine, ino, references);
     }
 
     pub fn lookup(&mut self, dir: Ino, name: &[u8]) -> Result<Ino> {
         ensure(name.len() <= MAX_NAME_BYTES, Error::NameTooLong)?;
         let (cookie, ino) = self.directory(dir)?.find(name).ok_or(Error::NotFound)?;
-        self.engine.store.catalog.note_name(ino, dir, cookie);
+        self.engine.catalog.note_name(ino, dir, cookie);
         Ok(ino)
     }
 
@@ -79,10 +94,10 @@ impl Volume {
         }
         ensure(node.target.len() <= MAX_TARGET_BYTES, Error::NameTooLong)?;
         ensure((kind == Kind::Symlink) != node.target.is_empty(), Error::NotFound)?;
-        let store = &mut self.engine.store;
-        let (parent, ino) = (store.attrs(dir)?, store.catalog.meta().highest_ino + 1);
+        let engine = &mut self.engine;
+        let (parent, ino) = (engine.attrs(dir)?, engine.catalog.meta().highest_ino + 1);
         let default_acl =
-            store.catalog.meta().xattr(dir, acl::DEFAULT).filter(|_| kind != Kind::Symlink);
+            engine.catalog.meta().xattr(dir, acl::DEFAULT).filter(|_| kind != Kind::Symlink);
         let (mut mode, acls) = acl::inherit(default_acl, node.mode, node.umask);
         let inherits_group = u32::from(parent.mode) & libc::S_ISGID != 0;
         if inherits_group && kind == Kind::Directory {
@@ -107,9 +122,9 @@ impl Volume {
             change.record(Record::Link { dir, ino, name: name.to_vec() });
             touch_directory(&mut change, dir, i32::from(kind == Kind::Directory));
         }
-        store.commit(change)?;
+        engine.commit(change)?;
         if name.is_none() {
-            store.catalog.note_name(ino, dir, 0);
+            engine.catalog.note_name(ino, dir, 0);
         }
         Ok(ino)
     }
@@ -117,19 +132,19 @@ impl Volume {
     pub fn link(&mut self, ino: Ino, dir: Ino, name: &[u8]) -> Result<()> {
         ensure(self.destination(dir, name)?.is_none(), Error::Exists)?;
         ensure(!self.is_directory(ino), Error::NotOwner)?;
-        let store = &mut self.engine.store;
-        ensure(store.attrs(ino)?.nlink < MAX_FILE_LINKS, Error::TooManyLinks)?;
-        store.catalog.check_writable()?;
+        let engine = &mut self.engine;
+        ensure(engine.attrs(ino)?.nlink < MAX_FILE_LINKS, Error::TooManyLinks)?;
+        engine.catalog.check_writable()?;
         // A nameless file is linked to publish it whole.
-        if store.attrs(ino)?.nlink == 0 {
-            store.await_publishable(&[ino])?;
+        if engine.attrs(ino)?.nlink == 0 {
+            engine.cache.await_publishable(&engine.catalog, &[ino])?;
         }
         let mut change = Transaction::default();
         change.update(ino, |attrs| (attrs.nlink, attrs.ctime) = (attrs.nlink + 1, wall_time()));
         change.record(Record::Link { dir, ino, name: name.to_vec() });
         touch_directory(&mut change, dir, 0);
-        store.commit(change)?;
-        self.doomed.remove(&ino);
+        engine.commit(change)?;
+        self.unlinked.spare(ino);
         Ok(())
     }
 
@@ -148,8 +163,8 @@ impl Volume {
         let nlink = if attrs.kind() == Kind::Directory { 0 } else { attrs.nlink.saturating_sub(1) };
         change.update(ino, move |attrs| (attrs.nlink, attrs.ctime) = (nlink, wall_time()));
         let ended: &[bool] = if nlink == 0 { &[false, true] } else { &[] };
-        self.commit_without_reservations(change, ino, ended)?;
-        self.reap(ino);
+        self.streams.remove_reservations(&mut self.engine, change, ino, ended)?;
+        self.unlinked.reap(&mut self.engine, ino);
         Ok(())
     }
 
@@ -181,7 +196,9 @@ impl Volume {
         self.catalog().check_writable()?;
         // Neither a crash nor a failed write may leave a damaged file in place of a good one.
         if other.is_some() {
-            self.engine.store.await_publishable(&[ino, exchanged.unwrap_or(ino)])?;
+            self.engine
+                .cache
+                .await_publishable(&self.engine.catalog, &[ino, exchanged.unwrap_or(ino)])?;
         }
 
         let [moved, displaced] =
@@ -198,7 +215,7 @@ impl Volume {
         touch_directory(&mut change, from.0, exchanged.map_or(0, |_| displaced) - moved);
         match (other, exchanged) {
             (Some(replaced), None) => self.drop_link(change, replaced),
-            _ => self.engine.store.commit(change),
+            _ => self.engine.commit(change),
         }
     }
 

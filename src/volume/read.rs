@@ -1,15 +1,16 @@
 //! Reads, with read-ahead for those that have no session.
 
 use super::Volume;
-use super::handles::HandleId;
-use crate::clock::Seconds;
-use crate::engine::file::Piece;
-use crate::engine::pool::{Account, Slice};
-use crate::error::{Error, Result, ensure};
+use crate::base::clock::Seconds;
+use crate::base::error::{Error, Result, ensure};
+use crate::base::units::{KIB, MIB};
+use crate::buffers::pool::{Account, Slice};
+use crate::cache::file::Piece;
+use crate::engine::Engine;
 use crate::format::record::Ino;
+use crate::handles::{Handle, HandleId};
 use crate::sched::Class;
-use crate::sched::stream::{Phase, StreamId};
-use crate::units::{KIB, MIB};
+use crate::sched::stream::Phase;
 use std::ops::{Deref, Range};
 
 /// A read this near to the end of the last one continues it.
@@ -22,10 +23,11 @@ pub struct Read {
     range: Range<u64>,
     /// What is already copied, so that a wait pins no buffer.
     gathered: Vec<u8>,
-    begun: bool,
+    /// When its request arrived, once it has begun.
+    arrived: Option<Seconds>,
     /// After a seek, the read is held until the guarantee is back, or until then.
     hold_until: Seconds,
-    late_since: Option<Seconds>,
+    is_late: bool,
 }
 
 pub enum Data {
@@ -47,161 +49,142 @@ impl Deref for Data {
 impl Read {
     pub fn new(handle: HandleId, offset: u64, len: u64) -> Self {
         let range = offset..offset.saturating_add(len);
-        Self {
-            handle,
-            range,
-            gathered: Vec::new(),
-            begun: false,
-            hold_until: 0.0,
-            late_since: None,
+        Self { handle, range, gathered: Vec::new(), arrived: None, hold_until: 0.0, is_late: false }
+    }
+
+    /// The data, or the offset of the first byte that must come from the disk.
+    fn gather(&mut self, engine: &Engine, ino: Ino) -> Result<std::result::Result<Data, u64>> {
+        let (file, whole) = (engine.cache.file(ino).ok_or(Error::Stale)?, self.range.clone());
+        let (len, gathered) = ((whole.end - whole.start) as usize, &mut self.gathered);
+        gathered.truncate(len);
+        let rest = whole.start + gathered.len() as u64..whole.end;
+        for (part, piece) in file.pieces(engine.catalog.extents(ino), rest) {
+            match piece {
+                Piece::Bytes(slice) if part == whole => return Ok(Ok(Data::Shared(slice))),
+                Piece::Bytes(slice) => {
+                    gathered.reserve_exact(len - gathered.len());
+                    gathered.extend_from_slice(&slice);
+                }
+                Piece::Zeros => gathered.resize((part.end - whole.start) as usize, 0),
+                Piece::Missing(_) => return Ok(Err(part.start)),
+                Piece::Bad => return Err(Error::Io),
+            }
         }
+        Ok(Ok(Data::Copied(std::mem::take(gathered))))
     }
 }
 
 impl Volume {
     pub fn read(&mut self, read: &mut Read) -> Result<Data> {
-        let ino = self.handle(read.handle)?.ino;
-        let now = self.now();
-        let file = self.engine.store.activate(ino);
-        file.last_used = now;
-        read.range.end = read.range.end.min(file.size);
+        let (handle, now) = (self.handle(read.handle)?, self.engine.now());
+        let ino = handle.ino;
+        self.engine.cache.touch(ino);
+        read.range.end = read.range.end.min(self.engine.attrs(ino)?.size);
         if read.range.is_empty() {
             return Ok(Data::Copied(Vec::new()));
         }
-        if !std::mem::replace(&mut read.begun, true) {
-            self.begin_read(ino, read)?;
+        let was_held_up = read.arrived.is_none() && self.was_held_up();
+        if read.arrived.is_none() {
+            read.arrived = Some(self.request.arrived);
+            read.hold_until = self.begin_read(handle, read.range.clone())?;
         }
-        let session = self.session_of(read.handle, false);
-        let starting =
-            session.is_some_and(|id| self.engine.sched.stream(id).phase == Phase::Starting);
-        let is_out = self.store().health.fails_reads(now);
+        let engine = &mut self.engine;
+        let session = self.streams.session_of(engine, handle.id, false);
+        let starting = session.is_some_and(|id| engine.stream(id).phase == Phase::Starting);
+        let is_out = engine.arm.health().fails_reads(now);
         ensure(!starting || is_out || now >= read.hold_until, Error::Blocked)?;
 
-        let data = match self.gather(ino, read)? {
-            Ok(data) => data,
-            Err(_) if is_out => return Err(Error::Io),
-            Err(missing) => {
-                self.miss(ino, read, missing, session)?;
-                return Err(Error::Blocked);
+        let (found, sessions) = (read.gather(engine, ino)?, self.streams.sessions_mut());
+        let has_waited = found.is_err() || was_held_up;
+        read.is_late |=
+            has_waited && session.is_some_and(|id| sessions.is_owed(engine, id, read.range.end));
+        let is_bulk = self.handles.run(handle.id)?.bytes >= BULK_BYTES;
+        match (found, session) {
+            (Err(_), _) if is_out => Err(Error::Io),
+            (Err(missing), _) => {
+                session.into_iter().for_each(|id| engine.refresh_from(id, missing));
+                let class =
+                    if is_bulk && !read.is_late { Class::Background } else { Class::Interactive };
+                engine.cache.want(&engine.catalog, ino, missing..read.range.end, class);
+                Err(Error::Blocked)
             }
-        };
-        if let Some(id) = session {
-            self.note_transfer(id, read.range.end, read.late_since, data.len() as u64);
-        } else if self.handle(read.handle)?.run.bytes >= BULK_BYTES {
-            let end = read.range.end;
-            let passed = |span: &Range<u64>, slice: &Slice| {
-                span.end <= end && slice.buffer.is_charged_to(Account::Cache)
-            };
-            self.engine.store.activate(ino).clean.discard(read.range.clone(), passed);
-        }
-        Ok(data)
-    }
-
-    /// The data, or the offset of the first byte that must come from the disk.
-    fn gather(&self, ino: Ino, read: &mut Read) -> Result<std::result::Result<Data, u64>> {
-        let (store, whole) = (self.store(), read.range.clone());
-        let file = store.files.get(&ino).ok_or(Error::Stale)?;
-        let len = (whole.end - whole.start) as usize;
-        read.gathered.truncate(len);
-        for (part, piece) in file
-            .pieces(store.catalog.extents(ino), whole.start + read.gathered.len() as u64..whole.end)
-        {
-            match piece {
-                Piece::Bytes(slice) if part == whole => return Ok(Ok(Data::Shared(slice))),
-                Piece::Bytes(slice) => {
-                    read.gathered.reserve_exact(len - read.gathered.len());
-                    read.gathered.extend_from_slice(&slice);
+            (Ok(data), Some(id)) => {
+                let late_since = read.arrived.filter(|_| read.is_late);
+                sessions.note_transfer(engine, id, read.range.end, late_since, data.len() as u64);
+                Ok(data)
+            }
+            (Ok(data), None) => {
+                if is_bulk {
+                    engine.cache.drop_behind(ino, read.range.clone());
                 }
-                Piece::Zeros => read.gathered.resize((part.end - whole.start) as usize, 0),
-                Piece::Missing(_) => return Ok(Err(part.start)),
-                Piece::Bad => return Err(Error::Io),
+                Ok(data)
             }
         }
-        Ok(Ok(Data::Copied(std::mem::take(&mut read.gathered))))
     }
 
-    fn begin_read(&mut self, ino: Ino, read: &mut Read) -> Result<()> {
-        let (now, range) = (self.now(), read.range.clone());
-        let handle = self.handle(read.handle)?;
-        let (first, run) = (!std::mem::replace(&mut handle.has_read, true), &mut handle.run);
-        let asked = run.next;
+    /// Takes in a read that was answered through the handle's port.
+    pub(super) fn note_answered_read(&mut self, handle: HandleId, range: Range<u64>) -> Result<()> {
+        ensure(!range.is_empty(), Error::PastEnd)?;
+        self.begin_read(self.handle(handle)?, range.clone())?;
+        if let Some(id) = self.streams.session_of(&self.engine, handle, false) {
+            let bytes = range.end - range.start;
+            self.streams.sessions_mut().note_transfer(&mut self.engine, id, range.end, None, bytes);
+        }
+        Ok(())
+    }
+
+    /// Returns until when the read may be held for its stream to start.
+    fn begin_read(&mut self, handle: Handle, range: Range<u64>) -> Result<Seconds> {
+        let (now, ino, run) = (self.engine.now(), handle.ino, self.handles.run(handle.id)?);
+        let (first, asked) = (!std::mem::replace(&mut run.has_read, true), run.next);
         if range.start.abs_diff(run.next) > SEQUENTIAL_BYTES {
             (run.bytes, run.ahead) = (0, 0);
         }
         (run.next, run.bytes, run.last) = (range.end, run.bytes + (range.end - range.start), now);
-        if first {
-            self.note_read(ino);
+        self.note_read(ino, first);
+        let attached = self.streams.follow(&mut self.engine, handle, range.clone(), false);
+        if attached {
+            self.settle();
+            self.open_port(handle);
         }
-        let attached = self.apply_reservation(read.handle, range.clone(), false)?;
-        let Some(id) = self.session_of(read.handle, false) else {
-            return self.read_ahead(ino, read);
+        let engine = &mut self.engine;
+        let Some(id) = self.streams.session_of(engine, handle.id, false) else {
+            return self.read_ahead(handle, range).map(|()| 0.0);
         };
 
-        let stream = self.engine.sched.stream(id);
+        let (stream, sessions) = (engine.stream(id), self.streams.sessions_mut());
         let leeway = stream.demand.leeway();
         let jumped = range.start + leeway < stream.client
             || range.start > stream.client + leeway && range.start.abs_diff(asked) > leeway;
-        let is_own = self.is_own_session(id);
         if jumped {
-            self.restart_reader(id, ino, range.start);
+            sessions.restart_reader(engine, id, ino, range.start);
         }
-        if jumped && is_own || attached && first {
-            read.hold_until = now + self.engine.sched.start_bound(id);
-        }
+        let (scheduler, holds) =
+            (engine.arm.scheduler(), jumped && sessions.is_own(id) || attached && first);
+        let hold_until = if holds { now + scheduler.start_bound(id) } else { 0.0 };
         // A client that is far ahead of its clock gets spare capacity, as any other reader does.
-        let stream = self.engine.sched.stream(id);
-        let allowed = (stream.demand.bytes_s * self.engine.sched.agreement().horizon / 4.0) as u64;
-        if stream.is_on_pace(range.end.saturating_sub(allowed), now) {
-            Ok(())
-        } else {
-            self.read_ahead(ino, read)
+        let allowed =
+            (engine.stream(id).demand.bytes_s * scheduler.agreement().horizon / 4.0) as u64;
+        if !engine.stream(id).is_on_pace(range.end.saturating_sub(allowed), now) {
+            self.read_ahead(handle, range)?;
         }
+        Ok(hold_until)
     }
 
-    fn read_ahead(&mut self, ino: Ino, read: &Read) -> Result<()> {
-        let store = self.store();
-        let share = store.pool.limit(Account::Cache) * 2 / 5 / self.streaming_readers.max(1);
-        let most = share.min(store.disk.efficient_bytes() * store.disk.queue_depth() as u64);
-        let damaged = store.files.get(&ino).is_some_and(|file| !file.suspect.is_empty());
-        let run = &mut self.handle(read.handle)?.run;
+    fn read_ahead(&mut self, Handle { id, ino, .. }: Handle, read: Range<u64>) -> Result<()> {
+        let Engine { cache, catalog, arm, .. } = &mut self.engine;
+        let share =
+            cache.pool().limit(Account::Cache) * 2 / 5 / self.handles.streaming_readers().max(1);
+        let most = share.min(arm.disk().efficient_bytes() * arm.disk().queue_depth() as u64);
+        let damaged = cache.file(ino).is_some_and(|file| file.has_failed_reads());
+        let run = self.handles.run(id)?;
         let window = (2 * run.bytes).min(most);
-        if run.bytes > read.range.end - read.range.start
-            && run.ahead < read.range.end + window
-            && !damaged
-        {
-            let from = run.ahead.max(read.range.start);
-            run.ahead = from.max(read.range.end) + window;
-            let range = from..run.ahead;
+        if run.bytes > read.end - read.start && run.ahead < read.end + window && !damaged {
+            let from = run.ahead.max(read.start);
+            run.ahead = from.max(read.end) + window;
             let class = if run.bytes < BULK_BYTES { Class::Interactive } else { Class::Background };
-            self.engine.store.want(ino, range, class);
+            cache.want(catalog, ino, from..run.ahead, class);
         }
         Ok(())
-    }
-
-    fn miss(
-        &mut self,
-        ino: Ino,
-        read: &mut Read,
-        missing: u64,
-        session: Option<StreamId>,
-    ) -> Result<()> {
-        let bulk = self.handle(read.handle)?.run.bytes >= BULK_BYTES;
-        if let Some(id) = session {
-            if read.late_since.is_none() && self.is_owed(id, read.range.end) {
-                read.late_since = Some(self.now());
-            }
-            self.engine.refresh_from(id, missing);
-        }
-        let class =
-            if bulk && read.late_since.is_none() { Class::Background } else { Class::Interactive };
-        self.engine.store.want(ino, missing..read.range.end, class);
-        Ok(())
-    }
-
-    pub(super) fn count_streaming_readers(&mut self) {
-        let now = self.now();
-        let ordinary = self.handles.iter().filter(|(_, handle)| handle.run.ahead > 0);
-        self.streaming_readers =
-            ordinary.filter(|(_, handle)| now - handle.run.last < 5.0).count() as u64;
     }
 }

@@ -1,151 +1,186 @@
 //! Writes.
 
-use super::handles::HandleId;
-use super::sync::Sync;
-use super::{Caller, Volume};
-use crate::catalog::Transaction;
-use crate::clock::Seconds;
+use super::Volume;
+use crate::base::clock::Seconds;
+use crate::base::error::{Error, Result, ensure};
+use crate::buffers::pool::Slice;
+use crate::catalog::{Catalog, Transaction};
 use crate::device::{BLOCK, whole_blocks};
-use crate::error::{Error, Result, ensure};
-use crate::format::record::{Ino, MAX_FILE_BYTES};
+use crate::edit::contents::void_with_contents;
+use crate::edit::ranges::byte_range;
+use crate::engine::sync::Sync;
+use crate::handles::{Handle, HandleId};
+use crate::host::caller::Caller;
 use crate::model::admission::frame_bytes;
-use crate::ranges::overlap;
+use crate::sched::stream::StreamId;
 use std::ops::Range;
 
 const SMALL_FRAMES: u64 = 32;
 
 pub struct Write {
-    handle: HandleId,
-    offset: u64,
+    pub handle: HandleId,
+    pub offset: u64,
     /// The write returns only when it is durable.
     pub sync: Option<Sync>,
     pub appends: bool,
     /// The writer, if the write takes away the setuid and setgid bits.
     pub unprivileged: Option<Caller>,
-    begun: bool,
+    /// When its request arrived, once it has begun.
+    arrived: Option<Seconds>,
     taken: usize,
-    late_since: Option<Seconds>,
+    is_late: bool,
 }
 
 impl Write {
     pub fn new(handle: HandleId, offset: u64) -> Self {
-        Self {
-            handle,
-            offset,
-            sync: None,
-            appends: false,
-            unprivileged: None,
-            begun: false,
-            taken: 0,
-            late_since: None,
-        }
+        let (sync, appends, unprivileged, arrived, taken, is_late) = Default::default();
+        Self { handle, offset, sync, appends, unprivileged, arrived, taken, is_late }
     }
 }
 
 impl Volume {
     /// Space for all of `data` is promised before any of it is taken.
     pub fn write(&mut self, write: &mut Write, data: &[u8]) -> Result<()> {
-        let ino = self.file_of(write.handle, true)?;
+        let handle = self.handle(write.handle)?;
+        let ino = handle.file(self.catalog(), true)?;
         if write.taken < data.len() {
-            self.take(ino, write, data)?;
+            self.take(handle, write, data)?;
         }
         write.sync.as_mut().map_or(Ok(()), |sync| self.sync(sync, Some(ino)))
     }
 
-    fn take(&mut self, ino: Ino, write: &mut Write, data: &[u8]) -> Result<()> {
-        let store = &mut self.engine.store;
-        store.catalog.check_writable()?;
-        let file = store.activate(ino);
-        ensure(file.lost.is_empty(), Error::Io)?;
+    fn take(&mut self, handle: Handle, write: &mut Write, data: &[u8]) -> Result<()> {
+        let was_held_up = write.arrived.is_none() && self.was_held_up();
+        let (ino, engine) = (handle.ino, &mut self.engine);
+        engine.catalog.check_writable()?;
+        let file = engine.cache.file(ino).filter(|file| !file.has_lost_data()).ok_or(Error::Io)?;
         // The kernel appends at the size that it last knew, which an edit has changed.
-        if write.appends && file.edited && write.taken == 0 {
-            write.offset = file.size;
+        if write.appends && file.was_edited() && write.taken == 0 {
+            write.offset = file.size();
         }
-        let offset = write.offset;
-        let end = offset
-            .checked_add(data.len() as u64)
-            .filter(|&end| end <= MAX_FILE_BYTES)
-            .ok_or(Error::TooLarge)?;
-        let range = offset + write.taken as u64..end;
-        let held_back = file.barrier.as_ref().is_some_and(|barrier| overlap(barrier, &range));
-        ensure(!held_back || file.round.is_none(), Error::Blocked)?;
-        if !write.begun {
+        let range =
+            write.offset + write.taken as u64..byte_range(write.offset, data.len() as u64)?.end;
+        let is_barred = file.is_barred(&range);
+        if write.arrived.is_none() {
             let mut change = Transaction::default();
-            self.void_with_contents(&mut change, ino, write.unprivileged);
+            void_with_contents(&engine.catalog, &mut change, ino, write.unprivileged);
             if !change.is_empty() {
-                self.commit_to(ino, change)?;
+                engine.commit(change)?;
             }
-            write.begun = true;
-            self.apply_reservation(write.handle, range.clone(), true)?;
+            write.arrived = Some(self.request.arrived);
+            self.streams.follow(engine, handle, range.clone(), true);
         }
-        self.await_demotion(ino)?;
+        ensure(!is_barred, Error::Blocked)?;
+        self.streams.await_demotion(engine, ino)?;
 
-        let session = self.engine.store.activate(ino).writer;
-        let result = self.take_promised(ino, write, &data[write.taken..], range.clone());
-        if let (Some(id), Err(Error::Blocked), None) = (session, result, write.late_since) {
-            let position = self.engine.sched.stream(id).client + (data.len() - write.taken) as u64;
-            write.late_since = self.is_owed(id, position).then_some(self.now());
-        }
+        let session = engine.cache.file(ino).and_then(|file| file.writer());
+        let is_owed = session.is_some_and(|id| {
+            let position = engine.stream(id).client + (range.end - range.start);
+            self.streams.sessions_mut().is_owed(engine, id, position)
+        });
+        write.is_late |= is_owed && was_held_up;
+        let result = self.take_promised(handle, session, write, &data[write.taken..], range);
+        write.is_late |= is_owed && result == Err(Error::Blocked);
         result
     }
 
     fn take_promised(
         &mut self,
-        ino: Ino,
+        handle: Handle,
+        session: Option<StreamId>,
         write: &mut Write,
         data: &[u8],
         range: Range<u64>,
     ) -> Result<()> {
-        let session = self.engine.store.activate(ino).writer;
-        let held = session
-            .and_then(|id| self.sessions.get_mut(&id))
-            .map(|session| &mut session.held_bytes);
-        self.engine.store.promise(ino, whole_blocks(&range), held.unwrap_or(&mut 0))?;
+        let (ino, engine) = (handle.ino, &mut self.engine);
+        let held = session.and_then(|id| self.streams.sessions_mut().held_bytes(id));
+        engine.cache.promise(
+            &mut engine.catalog,
+            ino,
+            whole_blocks(&range),
+            held.unwrap_or(&mut 0),
+        )?;
 
-        let (now, threshold) = (self.now(), self.media_threshold());
-        let run = &mut self.handle(write.handle)?.run;
+        let run = self.handles.run(handle.id)?;
         let in_sequence = if run.next == range.start { run.bytes } else { 0 };
-        let stream = session.map(|id| self.engine.sched.stream(id));
+        let stream = session.map(|id| engine.stream(id));
         let room = stream.map_or(u64::MAX, |stream| stream.buffered()).min(data.len() as u64);
         // A frame is no larger than the sequence so far, and the number of small ones is limited,
         // so that scattered writes cannot pin the other sessions' memory.
-        let spans = self.store().files.get(&ino).map_or(0, |file| file.dirty.count() as u64);
+        let spans = engine.cache.file(ino).map_or(0, |file| file.dirty_spans() as u64);
         let frame = stream.and_then(|stream| {
             let full = frame_bytes(stream.demand.bytes_s);
             let earned = 1 << (in_sequence + room).max(BLOCK).ilog2();
             (earned >= full || spans < stream.capacity() / full + SMALL_FRAMES)
                 .then_some(full.min(earned))
         });
-        let client = stream.map_or(0, |stream| stream.client);
-        if range.end >= threshold {
-            self.engine.store.catalog.mark_as_media(ino);
+        if range.end >= engine.catalog.media_threshold() {
+            engine.catalog.mark_as_media(ino);
         }
-        let taken = self.engine.store.accept(ino, range.start, &data[..room as usize], frame);
+        let taken = engine.cache.accept(ino, range.start, &data[..room as usize], frame);
         write.taken += taken;
-        let run = &mut self.handle(write.handle)?.run;
-        (run.next, run.bytes, run.last) =
-            (range.start + taken as u64, in_sequence + taken as u64, now);
-        if taken > 0 {
-            self.engine.store.catalog.note_written(ino);
-        }
         let finished = taken == data.len();
-        if let Some(id) = session {
-            self.note_transfer(
-                id,
-                client + taken as u64,
-                write.late_since.filter(|_| finished),
-                data.len() as u64,
-            );
-            self.hold_space(id);
+        let late_since = write.arrived.filter(|_| write.is_late && finished);
+        self.note_taken(handle, range.start..range.start + taken as u64, late_since)?;
+        if !finished && session.is_some() {
+            self.engine.cache.keep_flushing(ino);
+        }
+        ensure(finished, Error::Blocked)?;
+        self.open_port(handle);
+        Ok(())
+    }
+
+    /// Takes in a write that was answered through the handle's port.
+    pub(super) fn note_answered_write(
+        &mut self,
+        handle: HandleId,
+        offset: u64,
+        bytes: Slice,
+    ) -> Result<()> {
+        let (handle, len, engine) = (self.handle(handle)?, bytes.bytes(), &mut self.engine);
+        let file = engine.cache.file(handle.ino).ok_or(Error::Stale)?;
+        let offset = if handle.mode.appends && file.was_edited() { file.size() } else { offset };
+        if let Some(held) = file.writer().and_then(|id| self.streams.sessions_mut().held_bytes(id))
+        {
+            let spent = Catalog::with_metadata(len).min(*held);
+            *held -= spent;
+            engine.catalog.unhold(spent);
+        }
+        self.streams.follow(engine, handle, offset..offset + len, true);
+        if offset + len >= engine.catalog.media_threshold() {
+            engine.catalog.mark_as_media(handle.ino);
+        }
+        engine.cache.accept_answered(&mut engine.catalog, handle.ino, offset, bytes);
+        self.note_taken(handle, offset..offset + len, None)
+    }
+
+    /// The cache has taken `range`, for a call that was late since then.
+    fn note_taken(
+        &mut self,
+        handle: Handle,
+        range: Range<u64>,
+        late_since: Option<Seconds>,
+    ) -> Result<()> {
+        let (ino, engine, bytes) = (handle.ino, &mut self.engine, range.end - range.start);
+        let run = self.handles.run(handle.id)?;
+        let in_sequence = if run.next == range.start { run.bytes } else { 0 };
+        (run.next, run.bytes, run.last) = (range.end, in_sequence + bytes, engine.now());
+        if bytes > 0 {
+            engine.catalog.note_written(ino);
+        }
+        if let Some(id) = engine.cache.file(ino).and_then(|file| file.writer()) {
+            let (sessions, position) =
+                (self.streams.sessions_mut(), engine.stream(id).client + bytes);
+            sessions.note_transfer(engine, id, position, late_since, bytes);
+            sessions.hold_space(engine, id);
             // A client that is ahead of its clock gets spare capacity.
-            let stream = self.engine.sched.stream(id);
-            if !finished
-                || !stream.is_on_pace(stream.client.saturating_sub(stream.capacity() / 4), now)
+            let stream = engine.stream(id);
+            if !stream.is_on_pace(stream.client.saturating_sub(stream.capacity() / 4), engine.now())
             {
-                self.engine.store.keep_flushing(ino);
+                engine.cache.keep_flushing(ino);
             }
         }
-        self.engine.refresh_file(ino, u64::MAX);
-        ensure(finished, Error::Blocked)
+        engine.refresh_file(ino, u64::MAX);
+        Ok(())
     }
 }

@@ -106,3 +106,14 @@ fn max_metadata_bounds_what_attributes_may_take() {
     scratch.fails(&fill, 1, "No space left");
     scratch.sh("getfattr -n user.a mnt/5 > /dev/null && rm mnt/*");
 }
+
+#[test]
+fn strictatime_follows_every_read_and_relatime_does_not() {
+    let moves = ["strictatime", "relatime"].map(|option| {
+        let scratch = Scratch::mounted("64M", option);
+        scratch.sh("head -c 3M /dev/urandom > mnt/film; sleep 1.1");
+        let read = "cat mnt/film > /dev/null; sleep 1.1; stat --cached=never -c %X mnt/film";
+        scratch.sh(read) != scratch.sh(read)
+    });
+    assert_eq!(moves, [true, false]);
+}

@@ -10,7 +10,7 @@ mod xfs;
 
 use super::buffer::Aligned;
 use super::{BLOCK, Device, block_floor};
-use crate::units::{GIB, KIB, MIB};
+use crate::base::units::{GIB, KIB, MIB};
 use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;

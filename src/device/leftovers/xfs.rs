@@ -4,8 +4,8 @@
 //! of the copies, and one that is found here names all of them.
 
 use super::MOST_COPIES;
+use crate::base::units::{GIB, KIB, MIB};
 use crate::device::{BLOCK, block_floor};
-use crate::units::{GIB, KIB, MIB};
 use std::ops::{Range, RangeInclusive};
 
 const GROUP_BYTES: RangeInclusive<u64> = 16 * MIB..=1024 * GIB;

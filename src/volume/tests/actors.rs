@@ -1,16 +1,18 @@
 //! Programs that run side by side on the virtual clock.
 
 use super::harness::*;
-use crate::clock::Seconds;
+use crate::base::clock::Seconds;
+use crate::base::error::{Error, Result};
+use crate::base::units::{GIB, MIB};
 use crate::device::mechanics::Mechanics;
-use crate::error::{Error, Result};
 use crate::format::record::{Ino, ROOT};
-use crate::units::{GIB, MIB};
-use crate::volume::handles::{HandleId, OpenMode};
+use crate::handles::{HandleId, OpenMode};
+use crate::host::caller::Caller;
+use crate::streams::reserve::{Ask, Reserve};
+use crate::volume::Volume;
 use crate::volume::names::NewNode;
 use crate::volume::read::Read;
 use crate::volume::write::Write;
-use crate::volume::{Caller, Volume};
 use std::cell::Cell;
 use std::rc::Rc;
 
@@ -68,6 +70,17 @@ impl Stage {
         ]
         .map(|step| self.add(step))
         .into()
+    }
+
+    /// Makes a reserve call while the others go on.
+    pub fn reserve(&mut self, harness: &mut Harness, handle: HandleId, ask: Ask) -> Result<()> {
+        let mut reserve = Reserve::new(vec![(harness.volume.token(handle)?, ask)], ROOT_USER);
+        loop {
+            match harness.volume.attempt(&mut |volume| volume.reserve(&mut reserve)) {
+                Err(Error::Blocked) => self.run(harness, 0.01),
+                verdict => return verdict.map(drop),
+            }
+        }
     }
 
     /// Forgets the waits so far.

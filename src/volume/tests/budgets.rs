@@ -1,13 +1,13 @@
 //! No sequence of calls takes more space or memory for metadata than the volume has.
 
 use super::harness::*;
+use crate::base::error::{Error, Result};
+use crate::base::units::{KIB, MIB};
 use crate::device::BLOCK;
-use crate::error::{Error, Result};
+use crate::edit::ranges::Fallocate;
 use crate::format::record::ROOT;
-use crate::units::{KIB, MIB};
+use crate::handles::HandleId;
 use crate::volume::Options;
-use crate::volume::handles::HandleId;
-use crate::volume::ranges::Fallocate;
 
 const CLUSTER: u64 = 64 * KIB;
 
@@ -70,7 +70,7 @@ fn a_volume_whose_log_has_no_room_left_is_rescued_by_deleting() {
         let device = formatted(&disk("ssd", 64 * MIB));
         let mut harness = Harness::mount(device.clone(), options(64));
         let clones = full_of_clones(&mut harness);
-        harness.volume.engine.store.catalog.ignores_costs = true;
+        harness.volume.engine.catalog.ignores_costs = true;
         let has_room = |harness: &Harness| harness.volume.catalog().space().free_bytes() > left;
         let mut clones = clones.into_iter();
         while has_room(&harness)

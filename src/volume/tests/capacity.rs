@@ -1,13 +1,13 @@
 //! Filling, emptying, compacting and growing a volume.
 
 use super::harness::*;
-use crate::error::Error;
+use crate::base::error::Error;
+use crate::base::units::{GIB, MIB};
+use crate::edit::ranges::Fallocate;
 use crate::format::record::ROOT;
-use crate::units::{GIB, MIB};
+use crate::maintenance::grow::Grow;
 use crate::volume::Options;
-use crate::volume::grow::Grow;
 use crate::volume::names::RenameMode;
-use crate::volume::ranges::Fallocate;
 
 /// Returns how many whole files fit.
 fn fill(harness: &mut Harness, size: usize) -> u64 {
@@ -192,9 +192,9 @@ fn compaction_straightens_a_scattered_file() {
             .unwrap();
     }
     harness.close(handle);
-    let before = harness.volume.info(ino).unwrap();
+    let before = harness.info(ino).unwrap();
     harness.compact();
-    let after = harness.volume.info(ino).unwrap();
+    let after = harness.info(ino).unwrap();
     assert!(before.extent_count > 100 && after.extent_count <= 2, "{} extents", after.extent_count);
     assert!(after.highest_rate_bytes_s > 2 * before.highest_rate_bytes_s);
     assert!(harness.contents(ino).unwrap() == data);

@@ -3,6 +3,7 @@
 use super::harness::*;
 use super::model::{Model, observe};
 use super::soak;
+use crate::base::units::{KIB, MIB};
 use crate::device::faulty::FaultyDevice;
 use crate::device::memory::MemoryDevice;
 use crate::device::{Access, BLOCK, Device};
@@ -12,7 +13,6 @@ use crate::format::superblock::{self, Superblock, SuperblockError};
 use crate::fsck::extract::Extraction;
 use crate::fsck::{self, Problem};
 use crate::meta::audit::{Fault, LOST_AND_FOUND};
-use crate::units::{KIB, MIB};
 use crate::volume::Volume;
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -153,7 +153,7 @@ fn worse_damage_is_repaired_also_across_a_power_cut() {
             let replay = check(&*damaged).replay;
             let is_lost = |blocks: &Range<u64>| {
                 blocks.end > replay.tail.sequence
-                    || replay.lost.iter().any(|lost| crate::ranges::overlap(lost, blocks))
+                    || replay.lost.iter().any(|lost| crate::base::ranges::overlap(lost, blocks))
             };
             let harmed: BTreeSet<&Ino> = commits
                 .iter()

@@ -4,13 +4,14 @@ use super::harness::*;
 use super::model::{Contents, Model, Promise, Tree, observe};
 use super::random::fill_up;
 use super::soak;
+use crate::base::units::{KIB, MIB};
+use crate::cache::WRITE_BACK_AGE;
 use crate::catalog::journal::COMMIT_AGE;
 use crate::device::faulty::FaultyDevice;
 use crate::device::memory::MemoryDevice;
-use crate::engine::{TICK, dirty::WRITE_BACK_AGE};
+use crate::engine::TICK;
 use crate::format::record::{Ino, Kind, ROOT};
 use crate::fsck;
-use crate::units::{KIB, MIB};
 use crate::volume::Options;
 use crate::volume::names::RenameMode;
 use std::sync::Arc;
@@ -131,7 +132,7 @@ fn run(seed: u64, scenario: Scenario) -> (usize, Vec<String>, u64) {
         FaultyDevice::over(&formatted(&disk(["7200rpm", "ssd"][seed as usize % 2], 32 * MIB)));
     let mut harness = Harness::mount(device.clone(), options(16));
     scenario.free_bytes.iter().for_each(|&left| fill_up(&mut harness, left));
-    harness.volume.engine.store.skips_data_flush = scenario.skips_data_flush;
+    harness.volume.engine.arm.skips_data_flush = scenario.skips_data_flush;
     let mut model = Model::new(&harness, seed, 120 * KIB);
     let mut history = Vec::new();
     let (mut began, mut promise) = (0, Promise::None);
@@ -218,7 +219,7 @@ fn a_recording_that_never_syncs_loses_only_its_last_seconds() {
         let mut bound = WRITE_BACK_AGE + COMMIT_AGE + 4.0 * TICK;
         if reserves {
             harness.reserve(handle, 10 * chunk, true).unwrap();
-            bound += harness.volume.engine.sched.agreement().horizon - WRITE_BACK_AGE;
+            bound += harness.volume.engine.arm.scheduler().agreement().horizon - WRITE_BACK_AGE;
         }
         for (step, bytes) in (0..).zip(data.chunks(chunk as usize)) {
             harness.write(handle, step * chunk, bytes).unwrap();

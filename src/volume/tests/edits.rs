@@ -2,12 +2,12 @@
 
 use super::actors::*;
 use super::harness::*;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::units::{GIB, MIB};
+use crate::edit::splice::{Replacement, Splice};
 use crate::format::record::{Ino, ROOT};
-use crate::units::{GIB, MIB};
+use crate::handles::HandleId;
 use crate::volume::Options;
-use crate::volume::edit::{Replacement, Splice};
-use crate::volume::handles::HandleId;
 
 pub fn splice(harness: &mut Harness, target: HandleId, replacement: Replacement) -> Result<()> {
     let mut splice = Splice::new(target, vec![replacement], ROOT_USER);
@@ -41,11 +41,11 @@ fn an_edit_that_would_move_bytes_under_another_writer_is_refused() {
     let editor = harness.open(ino, true);
     assert!(matches!(
         harness.cut(editor, [(0, 1000)].into_iter()),
-        Err(crate::error::Error::InUse(_))
+        Err(crate::base::error::Error::InUse(_))
     ));
     assert!(harness.contents(ino).unwrap() == data);
     harness.close(recorder);
-    let appending = crate::volume::handles::OpenMode { reads: false, writes: true, appends: true };
+    let appending = crate::handles::OpenMode { reads: false, writes: true, appends: true };
     harness.volume.open_file(ino, appending, ROOT_USER).unwrap();
     harness.cut(editor, [(0, 1000)].into_iter()).unwrap();
     assert!(harness.contents(ino).unwrap() == data[1000..]);
@@ -64,10 +64,11 @@ fn an_edit_moves_no_more_than_the_thesis_allows_and_leaves_no_short_piece() {
         let (handle, cluster) =
             (harness.open(ino, true), harness.volume.catalog().space().cluster_bytes);
         for _ in 0..200 {
-            let before = harness.volume.store().relocated_bytes;
+            let before = harness.volume.engine.cache.relocated_bytes();
             let cuts = random_edit(&mut harness, ino, handle, 30 * MIB, &mut rng);
             assert!(
-                harness.volume.store().relocated_bytes - before <= cuts * most_clusters * cluster
+                harness.volume.engine.cache.relocated_bytes() - before
+                    <= cuts * most_clusters * cluster
             );
             let (_, inner) = harness.volume.catalog().extents(ino).split_last().unwrap();
             assert!(
@@ -75,7 +76,7 @@ fn an_edit_moves_no_more_than_the_thesis_allows_and_leaves_no_short_piece() {
                 "{fill}: {inner:?}"
             );
         }
-        assert!(harness.volume.store().relocated_bytes > 0);
+        assert!(harness.volume.engine.cache.relocated_bytes() > 0);
     }
 }
 

@@ -2,15 +2,16 @@
 
 use super::crashes::after_cut;
 use super::harness::*;
+use crate::arm::Next;
+use crate::base::error::Error;
+use crate::base::units::MIB;
 use crate::device::faulty::FaultyDevice;
 use crate::device::{Access, BLOCK};
-use crate::engine::Next;
-use crate::error::Error;
+use crate::engine::Engine;
+use crate::engine::sync::Sync;
 use crate::format::record::{Ino, ROOT};
-use crate::units::MIB;
 use crate::volume::Options;
-use crate::volume::remount::Remount;
-use crate::volume::sync::Sync;
+use crate::volume::upkeep::Remount;
 use crate::volume::write::Write;
 use std::sync::Arc;
 
@@ -211,7 +212,7 @@ fn a_device_that_comes_back_gets_the_data_that_was_accepted() {
         let old = harness.put(ROOT, "old", b"old").unwrap();
         let (ino, handle) = harness.create("recording");
         harness.sync_all().and(harness.write(handle, 0, &data[..1_000_000])).unwrap();
-        harness.volume.engine.store.relieve(true);
+        harness.volume.engine.cache.relieve(true);
         harness.pass(0.1);
         harness.write(handle, 1_000_000, &data[1_000_000..]).unwrap();
         fail(&device, &mut harness);
@@ -274,7 +275,7 @@ fn a_device_that_comes_back_without_its_cache_gets_no_commit() {
     harness.pass(5.0);
     let (ino, handle) = harness.create("new");
     harness.fsync(ino).and(harness.write(handle, 0, &noise(2, MIB))).unwrap();
-    harness.volume.engine.store.relieve(true);
+    harness.volume.engine.cache.relieve(true);
     harness.pass(0.1);
     assert_eq!(address_of(&harness, ino), place);
     device.set_outage(Some(libc::EIO));
@@ -370,9 +371,9 @@ fn a_move_that_fails_loses_nothing() {
     harness.sync_all().unwrap();
     let end = harness.volume.catalog().extents(ino)[0].blocks().end;
     device.fail(Access::Write, end..200 * MIB);
-    let mut rewrite =
-        harness.volume.engine.store.begin_rewrite(ino, std::iter::once(0..MIB).collect());
-    harness.run(|volume| volume.engine.store.advance_rewrite(&mut rewrite)).unwrap();
-    assert!(harness.volume.store().health.errors() > 0);
+    let Engine { cache, catalog, .. } = &mut harness.volume.engine;
+    let mut rewrite = cache.begin_rewrite(catalog, ino, std::iter::once(0..MIB).collect()).unwrap();
+    harness.run(|v| v.engine.cache.advance_rewrite(&mut v.engine.catalog, &mut rewrite)).unwrap();
+    assert!(harness.volume.engine.arm.health().errors() > 0);
     assert!(harness.contents(ino).unwrap() == data && harness.fsync(ino).is_ok());
 }

@@ -6,17 +6,17 @@
 use super::edits::splice;
 use super::harness::*;
 use super::standing::{reserve, terms};
+use crate::base::units::MIB;
 use crate::device::memory::MemoryDevice;
 use crate::device::{BLOCK, Device};
+use crate::edit::splice::Replacement;
 use crate::format::log_block;
 use crate::format::record::{Kind, ROOT, RateProfile, Record, Standing};
 use crate::format::superblock::Superblock;
 use crate::fsck::Checked;
+use crate::host::caller::Caller;
 use crate::model::profile::DiskProfile;
-use crate::units::MIB;
-use crate::volume::Caller;
 use crate::volume::attrs::Changes;
-use crate::volume::edit::Replacement;
 use crate::volume::names::NewNode;
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -212,12 +212,15 @@ fn assert_contents(harness: &mut Harness) {
         Ok((Kind::CharDevice, 0x0103))
     );
     assert_eq!(
-        (volume.info(hard).unwrap().profile, volume.catalog().meta().standing[&(dir, false)]),
+        (
+            volume.inspect(&mut Default::default(), hard).unwrap().profile,
+            volume.catalog().meta().standing[&(dir, false)]
+        ),
         (Some(PROFILE), standing())
     );
     assert!(
-        volume.info(edited).unwrap().shared_bytes > 0
-            && !volume.info(sparse).unwrap().extents[0].written
+        volume.inspect(&mut Default::default(), edited).unwrap().shared_bytes > 0
+            && !volume.inspect(&mut Default::default(), sparse).unwrap().extents[0].written
     );
     assert_eq!(
         volume.list(dir, 2).unwrap().next().unwrap().0,

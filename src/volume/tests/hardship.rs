@@ -6,10 +6,10 @@ use super::harness::*;
 use super::model::{Model, Promise};
 use super::random::fill_up;
 use super::soak;
+use crate::base::units::{KIB, MIB};
 use crate::device::faulty::FaultyDevice;
 use crate::device::{Access, BLOCK};
 use crate::format::record::{Ino, Kind, ROOT};
-use crate::units::{KIB, MIB};
 use crate::volume::Options;
 use std::sync::Arc;
 

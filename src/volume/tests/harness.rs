@@ -1,28 +1,29 @@
 //! Drives a volume as the disk threads would.
 
-use crate::clock::{Clock, Seconds};
+use crate::arm::Next;
+use crate::arm::io::{Io, Outcome};
+use crate::base::clock::{Clock, Seconds};
+use crate::base::error::{Error, Result};
+use crate::base::units::MIB;
 use crate::device::Device;
 use crate::device::mechanics::Mechanics;
 use crate::device::memory::MemoryDevice;
 use crate::device::simulated::SimulatedDisk;
-use crate::engine::Next;
-use crate::engine::io::{Io, Outcome};
-use crate::error::{Error, Result};
+use crate::edit::ranges::Fallocate;
+use crate::edit::splice::{Replacement, Splice};
+use crate::engine::sync::Sync;
 use crate::format::record::{Ino, ROOT};
+use crate::handles::{HandleId, OpenMode};
+use crate::host::caller::Caller;
 use crate::mkfs::{self, Layout};
 use crate::model::profile::DiskProfile;
-use crate::units::MIB;
+use crate::streams::reserve::{Ask, Reserve};
 use crate::volume::attrs::Changes;
-use crate::volume::edit::{Replacement, Splice};
-use crate::volume::handles::{HandleId, OpenMode};
 use crate::volume::names::{NewNode, RenameMode};
-use crate::volume::ranges::Fallocate;
 use crate::volume::read::Read;
-use crate::volume::remount::Remount;
-use crate::volume::reserve::{Ask, Reserve};
-use crate::volume::sync::Sync;
+use crate::volume::upkeep::Remount;
 use crate::volume::write::Write;
-use crate::volume::{Caller, Options, Volume};
+use crate::volume::{Options, Volume};
 use std::sync::Arc;
 
 pub const ROOT_USER: Caller = Caller { uid: 0, gid: 0, tid: 1 };
@@ -148,6 +149,7 @@ impl Harness {
         loop {
             match self.volume.attempt(&mut operation) {
                 Err(Error::Blocked) => self.step_until(f64::INFINITY),
+                Err(Error::Unfinished) => {}
                 result => return result,
             }
             assert!(self.now - began < 300.0, "the operation hangs");
@@ -182,15 +184,29 @@ impl Harness {
     }
 
     pub fn close(&mut self, handle: HandleId) {
-        self.volume.close(handle);
+        self.run(|volume| {
+            volume.close(handle);
+            Ok(())
+        })
+        .unwrap();
     }
 
+    /// A session's calls go through its port at random, as if the volume's lock were taken.
     pub fn write(&mut self, handle: HandleId, offset: u64, data: &[u8]) -> Result<()> {
+        if self.rng.bool() && self.volume.ports().write(handle, offset, data).is_some() {
+            return self.run(|_| Ok(()));
+        }
         let mut write = Write::new(handle, offset);
         self.run(|volume| volume.write(&mut write, data))
     }
 
     pub fn read(&mut self, handle: HandleId, offset: u64, len: u64) -> Result<Vec<u8>> {
+        let range = offset..offset.saturating_add(len);
+        if let Some(parts) =
+            self.rng.bool().then(|| self.volume.ports().read(handle, range)).flatten()
+        {
+            return self.run(|_| Ok(parts.iter().flat_map(|part| part.iter().copied()).collect()));
+        }
         let mut read = Read::new(handle, offset, len);
         self.run(|volume| volume.read(&mut read).map(|data| data.to_vec()))
     }
@@ -282,9 +298,14 @@ impl Harness {
     pub fn compact(&mut self) {
         self.run(|volume| volume.start_compaction(ROOT, ROOT_USER)).unwrap();
         self.run(|volume| {
-            crate::error::ensure(!volume.compaction_report().running, Error::Blocked)
+            crate::base::error::ensure(!volume.compaction_report().running, Error::Blocked)
         })
         .unwrap();
+    }
+
+    pub fn info(&mut self, ino: Ino) -> Result<crate::api::control::FileInfo> {
+        let mut inspection = Default::default();
+        self.run(|volume| volume.inspect(&mut inspection, ino))
     }
 
     pub fn free_bytes(&self) -> u64 {

@@ -4,10 +4,10 @@ use super::corruption::{check, metadata, repair_and_use};
 use super::harness::*;
 use super::model::observe;
 use super::soak;
+use crate::base::units::MIB;
 use crate::device::memory::MemoryDevice;
 use crate::format::record::{Ino, Kind, ROOT};
 use crate::fsck::Problem;
-use crate::units::MIB;
 use std::sync::Arc;
 
 /// Every byte of a file says whose it is.

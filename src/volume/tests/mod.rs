@@ -13,7 +13,9 @@ mod hardship;
 pub mod harness;
 mod lost_records;
 mod model;
+mod ports;
 mod random;
+pub mod random_loads;
 mod standing;
 mod streams;
 

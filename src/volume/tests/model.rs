@@ -1,12 +1,12 @@
 //! A reference model of a file system, and random operations applied to it and to a volume.
 
 use super::harness::{Harness, ROOT_USER, noise};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::edit::ranges::Fallocate;
+use crate::edit::splice::{Replacement, Splice};
 use crate::format::record::{Ino, Kind, ROOT};
-use crate::volume::edit::{Replacement, Splice};
-use crate::volume::handles::{HandleId, OpenMode};
+use crate::handles::{HandleId, OpenMode};
 use crate::volume::names::RenameMode;
-use crate::volume::ranges::Fallocate;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -33,6 +33,8 @@ pub enum Promise {
     All,
 }
 
+pub type Cure = Box<dyn FnOnce(&mut Harness)>;
+
 pub struct Model {
     pub tree: Tree,
     pub contents: Contents,
@@ -40,7 +42,7 @@ pub struct Model {
     rng: fastrand::Rng,
     largest: u64,
     /// Ends the passing fault that the device has, if it has one. Calls may fail with EIO until then.
-    pub cure: Option<Box<dyn FnOnce(&mut Harness)>>,
+    pub cure: Option<Cure>,
 }
 
 fn node(kind: Kind) -> Node {
@@ -419,7 +421,7 @@ impl Model {
                     promise = Promise::All;
                 }
             }
-            28..32 => harness.volume.engine.store.relieve(true),
+            28..32 => harness.volume.engine.cache.relieve(true),
             _ => promise = self.change_data(harness).unwrap_or(Promise::None),
         }
         self.collect();

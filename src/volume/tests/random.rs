@@ -3,7 +3,7 @@
 use super::harness::*;
 use super::model::Model;
 use super::soak;
-use crate::units::{KIB, MIB};
+use crate::base::units::{KIB, MIB};
 
 /// Takes all but `left` of the free space, with a file that has no name.
 pub fn fill_up(harness: &mut Harness, left: u64) {
@@ -21,7 +21,7 @@ fn run(seed: u64, largest: u64, steps: u64, left: Option<u64>) {
         left.iter().for_each(|&left| fill_up(&mut harness, left));
         (0..steps).for_each(|_| _ = model.step(&mut harness));
         model.check(&mut harness);
-        let pool = harness.volume.store().pool.clone();
+        let pool = harness.volume.engine.cache.pool().clone();
         harness.unmount().unwrap();
         assert!(pool.totals().1 <= 16 * MIB);
         assert_eq!(pool.totals().0, 0, "buffers leaked");

@@ -2,10 +2,10 @@
 
 use super::actors::*;
 use super::harness::*;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::units::MIB;
 use crate::format::record::{Ino, ROOT, Standing};
-use crate::units::MIB;
-use crate::volume::Caller;
+use crate::host::caller::Caller;
 
 pub fn terms(streams: u32) -> Standing {
     Standing {

@@ -2,17 +2,17 @@
 
 use super::actors::*;
 use super::harness::*;
+use crate::base::error::{Error, Shortage};
+use crate::base::units::{GIB, MIB};
+use crate::buffers::pool::Account;
 use crate::device::mechanics::Mechanics;
-use crate::engine::pool::Account;
-use crate::error::Error;
 use crate::format::record::{ROOT, RateProfile};
-use crate::model::admission::Shortage;
+use crate::host::caller::Caller;
 use crate::sched::Class;
-use crate::units::{GIB, MIB};
-use crate::volume::reserve::Ask;
-use crate::volume::{Caller, Options};
+use crate::streams::reserve::Ask;
+use crate::volume::Options;
 
-fn shortage<T: std::fmt::Debug>(result: crate::error::Result<T>) -> (Shortage, u64) {
+fn shortage<T: std::fmt::Debug>(result: crate::base::error::Result<T>) -> (Shortage, u64) {
     match result {
         Err(Error::Refused(refusal)) => (refusal.shortage, refusal.rate_that_fits),
         other => panic!("not refused: {other:?}"),
@@ -43,7 +43,7 @@ fn a_full_load_of_players_and_recorders_never_waits_beside_copies() {
     assert!(streams.len() >= 24, "only {} streams", streams.len());
     assert_never_waited(&streams, &harness);
     assert!(copies.iter().all(|copy| copy.calls.get() > 10));
-    assert!(harness.volume.store().pool.totals().1 <= 128 * MIB);
+    assert!(harness.volume.engine.cache.pool().totals().1 <= 128 * MIB);
 }
 
 #[test]
@@ -176,7 +176,7 @@ fn readers_close_together_share_their_reads_and_survive_each_other() {
             stage.add(player(handle, offset, RATE))
         });
         stage.run(&mut harness, 20.0);
-        let time = harness.volume.engine.sched.time_spent(Class::Stream);
+        let time = harness.volume.engine.arm.scheduler().time_spent(Class::Stream);
         // The leader seeks away, and the last one stops.
         let mut rest = Stage::default();
         rest.add(player(handles[2].0, 0, RATE));
@@ -261,7 +261,7 @@ fn a_profile_serves_a_reservation_with_no_rate_until_the_file_changes() {
     let session = harness.volume.query(handle, ROOT_USER).unwrap();
     assert_eq!((session.rate_bytes_s, session.cushion_bytes), (RATE, MIB + RATE));
     harness.write(handle, 0, b"changed").unwrap();
-    assert_eq!(harness.volume.info(ino).unwrap().profile, None);
+    assert_eq!(harness.info(ino).unwrap().profile, None);
 }
 
 #[test]
@@ -343,7 +343,7 @@ fn recorders_never_wait_on_a_nearly_full_volume_whose_players_hold_many_buffers(
         harness.reserve(take, RATE, true).unwrap();
         stage.add(recorder(take, RATE))
     });
-    assert!(harness.volume.store().pool.buffers() > 1000);
+    assert!(harness.volume.engine.cache.pool().buffers() > 1000);
     stage.run(&mut harness, 4.0);
     assert_never_waited(&streams, &harness);
 }
@@ -361,8 +361,8 @@ fn a_player_that_reserves_after_reading_ahead_holds_no_more_than_it_was_admitted
     harness.pass(1.0);
     let (engine, began) = (&harness.volume.engine, harness.now);
     assert!(
-        (100_000..=engine.sched.committed_bytes())
-            .contains(&engine.store.pool.used(Account::Session))
+        (100_000..=engine.arm.scheduler().committed_bytes())
+            .contains(&engine.cache.pool().used(Account::Session))
     );
     assert!(harness.read(handle, offset, 99_999).unwrap() == data[offset as usize..][..99_999]);
     assert_eq!(harness.now, began);

@@ -1,0 +1,204 @@
+//! What the command-line tools ask a mounted volume, and its answers, as JSON.
+//!
+//! `Status` and `FileInfo` are printed by `--json`, so their fields may only be added to.
+
+use crate::base::clock::Timestamp;
+use crate::format::record::{RateProfile, Standing};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+/// Setting this attribute to a handle's token permits one command that changes something. In the
+/// `system` namespace the kernel checks that the mount is writable, and not the file's mode.
+pub const PERMIT_XATTR: &str = "system.cmfs.permit";
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Command {
+    Status,
+    Info,
+    SetProfile {
+        profile: RateProfile,
+        mtime: Timestamp,
+    },
+    Reserve {
+        writes: bool,
+        terms: Standing,
+        for_caller: bool,
+    },
+    Release {
+        directions: Vec<bool>,
+    },
+    Compact,
+    CompactionProgress,
+    Grow,
+    /// `own` are cmfs's own options by name, and `flags` those of mount(2). With none it only checks.
+    Remount {
+        own: BTreeMap<String, String>,
+        flags: Option<u64>,
+    },
+}
+
+impl Command {
+    /// Whether a read-only mount refuses it. A command's own reservation for reading is no change.
+    pub fn changes_something(&self) -> bool {
+        match *self {
+            Self::Status | Self::Info | Self::CompactionProgress | Self::Remount { .. } => false,
+            Self::Reserve { writes, for_caller, .. } => writes || !for_caller,
+            Self::SetProfile { .. } | Self::Release { .. } | Self::Compact | Self::Grow => true,
+        }
+    }
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Status {
+    pub label: String,
+    pub uuid: String,
+    /// `writable`, `read-only` or `failed`.
+    pub state: String,
+    pub failure: Option<String>,
+    pub uptime_s: f64,
+    pub files: u64,
+    pub max_files: u64,
+    pub space: SpaceReport,
+    pub disk: DiskReport,
+    pub capacity: CapacityReport,
+    pub buffer: BufferReport,
+    pub missed_deadlines: u64,
+    pub refusals: u64,
+    pub compaction: CompactionReport,
+    pub sessions: Vec<SessionReport>,
+    pub reservations: Vec<ReservationReport>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct SpaceReport {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub cluster_bytes: u64,
+    pub media_used_bytes: u64,
+    pub small_used_bytes: u64,
+    pub small_free_bytes: u64,
+    /// The log, and the room that is held back for it.
+    pub metadata_bytes: u64,
+    pub shared_bytes: u64,
+    /// Free space in runs of at least one cluster.
+    pub free_in_clusters_bytes: u64,
+    /// Moved by edits and compaction since the mount.
+    pub relocated_bytes: u64,
+    pub checkpoints: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct DiskReport {
+    pub mechanical: bool,
+    pub fastest_bytes_s: u64,
+    pub slowest_bytes_s: u64,
+    /// Measured over expected time of recent operations.
+    pub slowdown: f64,
+    pub stalls: u64,
+    pub margin_s: f64,
+    pub errors: u64,
+    pub stream_time_s: f64,
+    pub start_time_s: f64,
+    pub interactive_time_s: f64,
+    pub background_time_s: f64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct CapacityReport {
+    pub reserved_bytes_s: u64,
+    /// The highest rate at which one more stream would be admitted, from the slowest band.
+    pub rate_left_bytes_s: u64,
+    pub period_s: f64,
+    pub sets: usize,
+    pub horizon_s: f64,
+    pub slack_s: Option<f64>,
+    /// The disk is slower or stalls more than it was measured to, so less is admitted.
+    pub tightened: bool,
+    /// The running sessions no longer fit the disk as it behaves now.
+    pub overcommitted: bool,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct BufferReport {
+    pub limit_bytes: u64,
+    pub used_bytes: u64,
+    pub peak_bytes: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct CompactionReport {
+    pub running: bool,
+    pub planned_bytes: u64,
+    pub done_bytes: u64,
+    pub clusters_returned: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct SessionReport {
+    pub id: u64,
+    /// Hidden from all but root, and the session's own user if that can reach the file.
+    pub path: Option<String>,
+    pub pid: Option<u32>,
+    pub process: Option<String>,
+    pub uid: u32,
+    /// `read` or `write`.
+    pub direction: String,
+    pub predictive: bool,
+    pub standing: bool,
+    /// `starting` or `running`.
+    pub state: String,
+    pub rate_bytes_s: u64,
+    pub cushion_bytes: u64,
+    /// Absent once a reader has the rest of its file.
+    pub workahead_s: Option<f64>,
+    pub buffered_bytes: u64,
+    pub capacity_bytes: u64,
+    pub moved_bytes: u64,
+    pub late_bytes: u64,
+    pub missed_deadlines: u64,
+    pub worst_delay_s: f64,
+    pub start_bound_s: f64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct ReservationReport {
+    pub path: Option<String>,
+    pub direction: String,
+    pub rate_bytes_s: u64,
+    pub streams: u32,
+    pub streams_in_use: usize,
+    pub user: Option<u32>,
+    pub predictive: bool,
+    pub probed: bool,
+    /// The `cmfs run` that it ends with.
+    pub pid: Option<u32>,
+    pub active: bool,
+    pub reason: Option<String>,
+    pub excess_bytes: u64,
+    pub missed_deadlines: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct FileInfo {
+    pub size_bytes: u64,
+    /// `media` or `small`.
+    pub zone: String,
+    pub extent_count: usize,
+    /// The first 10,000.
+    pub extents: Vec<ExtentReport>,
+    pub shared_bytes: u64,
+    /// On an otherwise idle volume.
+    pub highest_rate_bytes_s: u64,
+    /// Beside the sessions that run now.
+    pub rate_now_bytes_s: u64,
+    pub profile: Option<RateProfile>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ExtentReport {
+    pub offset: u64,
+    pub length: u64,
+    pub address: u64,
+    pub written: bool,
+    pub shared: bool,
+}

@@ -1,0 +1,128 @@
+//! Whether a device works, and for how long callers wait for one that does not.
+//!
+//! A device that is silent or gives errors may come back, so accepted data stays in memory. Only
+//! one that was removed is given up.
+
+use crate::base::clock::Seconds;
+use crate::device::diagnosis::Fault;
+
+/// Callers wait this long for a device that gives errors, before they get one too.
+const ERROR_PATIENCE: Seconds = 1.0;
+const TEST_INTERVAL: Seconds = 0.25;
+/// A device that fails again this soon has not been back.
+const RELAPSE: Seconds = 2.0;
+
+struct Outage {
+    cause: String,
+    can_read: bool,
+    next_test: Seconds,
+}
+
+pub struct Health {
+    /// An operation that takes longer than this makes the device count as silent.
+    io_timeout: Seconds,
+    is_silent: bool,
+    is_gone: bool,
+    outage: Option<Outage>,
+    /// When the last outage began and ended, its relapses included.
+    out_since: Seconds,
+    back_since: Seconds,
+    errors: u64,
+}
+
+impl Health {
+    pub fn new(io_timeout: Seconds) -> Self {
+        Self {
+            io_timeout,
+            is_silent: false,
+            is_gone: false,
+            outage: None,
+            out_since: 0.0,
+            back_since: f64::NEG_INFINITY,
+            errors: 0,
+        }
+    }
+
+    pub fn errors(&self) -> u64 {
+        self.errors
+    }
+
+    pub(super) fn note_fault(&mut self, fault: &Fault, now: Seconds) {
+        self.errors += 1;
+        match fault {
+            Fault::Unreadable(_) => {}
+            Fault::Unwritable(blocks, cause) => {
+                let first = blocks.first().map_or(0, |first| first.start);
+                tracing::warn!(
+                    "cannot write at byte {first} of the device: {cause}; the place is retired"
+                );
+            }
+            Fault::Out { cause, can_read } => self.note_outage(cause.clone(), *can_read, now),
+            Fault::Gone => self.is_gone = true,
+        }
+    }
+
+    pub fn is_gone(&self) -> bool {
+        self.is_gone
+    }
+
+    pub fn can_write(&self) -> bool {
+        self.outage.is_none() && !self.is_gone
+    }
+
+    pub fn can_read(&self) -> bool {
+        self.outage.as_ref().is_none_or(|outage| outage.can_read) && !self.is_gone
+    }
+
+    /// Why nobody should wait for a write now.
+    pub fn failure(&self, now: Seconds) -> Option<String> {
+        match &self.outage {
+            _ if self.is_gone => Some("the device is gone".into()),
+            _ if self.is_silent => Some("the device has stopped answering".into()),
+            Some(outage) if now - self.out_since >= ERROR_PATIENCE => {
+                let refused = if outage.can_read { "takes no writes" } else { "gives only errors" };
+                Some(format!("the device {refused}: {}", outage.cause))
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether nobody should wait for a read now.
+    pub fn fails_reads(&self, now: Seconds) -> bool {
+        self.is_silent || !self.can_read() && self.failure(now).is_some()
+    }
+
+    /// `busy_since` is when the oldest operation in flight was issued.
+    pub(super) fn watch(&mut self, busy_since: Option<Seconds>, now: Seconds) {
+        let is_silent = busy_since.is_some_and(|since| now - since > self.io_timeout);
+        match (std::mem::replace(&mut self.is_silent, is_silent), is_silent) {
+            (false, true) => tracing::error!(
+                "the device has not answered for {} s; calls that need it fail until it does",
+                self.io_timeout
+            ),
+            (true, false) => tracing::warn!("the device answers again"),
+            _ => {}
+        }
+    }
+
+    fn note_outage(&mut self, cause: String, can_read: bool, now: Seconds) {
+        if self.outage.is_none() && now - self.back_since > RELAPSE {
+            tracing::error!("the device fails: {cause}; accepted data is kept until it is back");
+            self.out_since = now;
+        }
+        self.outage = Some(Outage { cause, can_read, next_test: now + TEST_INTERVAL });
+    }
+
+    pub(super) fn note_back(&mut self, now: Seconds) {
+        if self.outage.take().is_some()
+            && now - std::mem::replace(&mut self.back_since, now) > RELAPSE
+        {
+            tracing::warn!("the device works again");
+        }
+    }
+
+    /// Whether it is time to test a device that is out.
+    pub fn wants_test(&self, now: Seconds) -> bool {
+        !self.is_gone && self.outage.as_ref().is_some_and(|outage| now >= outage.next_test)
+    }
+}

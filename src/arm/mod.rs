@@ -1,0 +1,158 @@
+//! The arm owns all that belongs to one device: its profile, its scheduler, the work that waits for
+//! it, its health, and the writes that it has not flushed.
+//!
+//! Invariants:
+//! - Every operation on the device comes from [`Arm::next`], and ends in [`Arm::judge`] and
+//!   [`Arm::finish`].
+//! - A device that was out gets no new write until a test has found it back.
+
+mod health;
+pub mod io;
+pub mod queues;
+mod unflushed;
+
+use crate::base::clock::Seconds;
+use crate::device::Access;
+use crate::device::diagnosis::Fault;
+use crate::model::profile::DiskProfile;
+use crate::sched::policy::Policy;
+use crate::sched::{Class, Decision, Request, Scheduler, Ticket};
+pub use health::Health;
+use io::{Io, Job, Outcome};
+use queues::{Choices, Queues, Source, Task};
+use rangemap::RangeSet;
+use unflushed::Unflushed;
+
+pub enum Next {
+    Run(Io),
+    Sleep(Seconds),
+}
+
+/// An operation that has ended, and what that means.
+pub struct Verdict {
+    pub job: Job,
+    pub fault: Option<Fault>,
+    /// It ended with a flush.
+    pub flushed: bool,
+    pub ticket: Ticket,
+}
+
+pub struct Arm {
+    scheduler: Scheduler<Job>,
+    queues: Queues,
+    health: Health,
+    unflushed: Unflushed,
+    /// Blocks whose last writes the device has lost.
+    vanished: RangeSet<u64>,
+    last_busy: Seconds,
+    #[cfg(test)]
+    pub skips_data_flush: bool,
+}
+
+impl Arm {
+    /// Its streams may have `memory_bytes` of buffers.
+    pub fn new(disk: DiskProfile, memory_bytes: u64, io_timeout: Seconds) -> Self {
+        Self {
+            scheduler: Scheduler::new(disk, memory_bytes, Policy::default()),
+            queues: Queues::default(),
+            health: Health::new(io_timeout),
+            unflushed: Unflushed::default(),
+            vanished: RangeSet::new(),
+            last_busy: 0.0,
+            #[cfg(test)]
+            skips_data_flush: false,
+        }
+    }
+
+    pub fn disk(&self) -> &DiskProfile {
+        self.scheduler.disk()
+    }
+
+    pub fn scheduler(&self) -> &Scheduler<Job> {
+        &self.scheduler
+    }
+
+    /// For admitting, starting and ending streams.
+    pub fn scheduler_mut(&mut self) -> &mut Scheduler<Job> {
+        &mut self.scheduler
+    }
+
+    pub fn health(&self) -> &Health {
+        &self.health
+    }
+
+    pub fn has_lost_writes(&self) -> bool {
+        !self.vanished.is_empty()
+    }
+
+    /// When it last issued an operation.
+    pub fn last_busy(&self) -> Seconds {
+        self.last_busy
+    }
+
+    pub fn queue_lengths(&self) -> [usize; 2] {
+        self.queues.lengths()
+    }
+
+    pub fn enqueue(&mut self, tasks: Vec<(Class, Task)>) {
+        self.queues.extend(tasks);
+    }
+
+    /// Notices a device that has fallen silent, or that answers again.
+    pub fn watch(&mut self, now: Seconds) {
+        self.health.watch(self.scheduler.busy_since(), now);
+    }
+
+    /// A test of a device that is out writes to it only if `is_written_to`.
+    pub fn next(&mut self, source: &mut impl Source, is_written_to: bool, now: Seconds) -> Next {
+        let data_is_flushed = self.unflushed.is_empty();
+        #[cfg(test)]
+        let data_is_flushed = data_is_flushed || self.skips_data_flush;
+        let decision = if self.health.wants_test(now) && self.scheduler.busy_since().is_none() {
+            let job = Job::Test(is_written_to.then(|| self.unflushed.clone()));
+            self.scheduler
+                .interject(Request { access: Access::Flush, address: 0, len: 0, job }, now)
+        } else if self.health.can_read() {
+            let (queues, takes_writes) = (&mut self.queues, self.health.can_write());
+            self.scheduler.next(&mut Choices { source, queues, takes_writes, data_is_flushed }, now)
+        } else {
+            Decision::Wait(f64::INFINITY)
+        };
+        match decision {
+            Decision::Wait(until) => Next::Sleep(until),
+            Decision::Issue { request, write_through, ticket } => {
+                self.last_busy = now;
+                let (leads, covers) = (self.disk().is_mechanical(), self.unflushed.count());
+                Next::Run(Io { request, write_through, ticket, leads, covers })
+            }
+        }
+    }
+
+    pub fn judge(&mut self, io: Io, outcome: Outcome, now: Seconds) -> Verdict {
+        let Outcome { mut fault, flushed, written, missing } = outcome;
+        let Request { access, address, len, job } = io.request;
+        if access == Access::Read && self.vanished.overlaps(&(address..address + len)) {
+            fault = Some(Fault::Unreadable("the device lost it".into()));
+        }
+        match (&fault, &job) {
+            (Some(fault), _) => self.health.note_fault(fault, now),
+            (None, Job::Test(_)) => {
+                self.health.note_back(now);
+                self.unflushed.forget_first(u64::MAX);
+                self.vanished.extend(missing);
+            }
+            (None, _) => {}
+        }
+        // Only a test can say what a device that was out still has.
+        if flushed && self.health.can_write() {
+            self.unflushed.forget_first(io.covers);
+        }
+        written.into_iter().for_each(|written| self.unflushed.push(written));
+        Verdict { job, fault, flushed, ticket: io.ticket }
+    }
+
+    /// Call this once the streams know what the operation has brought.
+    pub fn finish(&mut self, ticket: Ticket, now: Seconds) {
+        self.scheduler.complete(ticket, now);
+    }
+}

@@ -1,0 +1,124 @@
+//! Why an operation on a volume did not succeed, and the errno for each reason.
+
+use crate::base::units::show_rate;
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// What a refused reservation lacked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Shortage {
+    #[error("not enough disk time")]
+    DiskTime,
+    #[error("not enough buffer memory (see the mount option buffer=)")]
+    Memory,
+    #[error("not enough free space")]
+    Space,
+    #[error("over this user's quota (see the mount options user_share= and user_sessions=)")]
+    Quota,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    pub shortage: Shortage,
+    /// The highest rate for each stream that would have been admitted.
+    pub rate_that_fits: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// Not a failure: the operation has asked for what it needs, and must be tried again when
+    /// the engine has made progress.
+    #[error("waiting for the disk")]
+    Blocked,
+    /// Not a failure: the operation has more to do, and must be tried again at once, on a thread
+    /// that no other request waits behind.
+    #[error("still at work")]
+    Unfinished,
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("the file was removed")]
+    Stale,
+    #[error("the name exists")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("it is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("too many links")]
+    TooManyLinks,
+    #[error("no space left on the volume")]
+    NoSpace,
+    #[error("the file would be too large, or in too many pieces")]
+    TooLarge,
+    #[error("no such attribute")]
+    NoAttribute,
+    #[error("the attribute is too large")]
+    AttributeTooLarge,
+    #[error("past the end of the data")]
+    PastEnd,
+    #[error("the volume is read-only")]
+    ReadOnly,
+    #[error("input/output error; the log names the cause")]
+    Io,
+    #[error("the file is not open in that direction")]
+    WrongDirection,
+    #[error("only root or the owner may do that")]
+    NotOwner,
+    #[error("not supported")]
+    Unsupported,
+    #[error("unknown ioctl")]
+    UnknownIoctl,
+    #[error("{0}")]
+    Invalid(&'static str),
+    #[error("{0}")]
+    InUse(&'static str),
+    #[error("{}", describe(.0))]
+    Refused(Refusal),
+}
+
+fn describe(refusal: &Refusal) -> String {
+    let lacking = refusal.shortage;
+    match refusal.rate_that_fits {
+        0 => format!("{lacking}; no rate would fit"),
+        rate => format!("{lacking}; up to {} would fit", show_rate(rate as f64)),
+    }
+}
+
+impl Error {
+    pub fn errno(self) -> i32 {
+        match self {
+            Self::Blocked | Self::Unfinished => libc::EAGAIN,
+            Self::NotFound => libc::ENOENT,
+            Self::Stale => libc::ESTALE,
+            Self::Exists => libc::EEXIST,
+            Self::NotDirectory => libc::ENOTDIR,
+            Self::IsDirectory => libc::EISDIR,
+            Self::NotEmpty => libc::ENOTEMPTY,
+            Self::NameTooLong => libc::ENAMETOOLONG,
+            Self::TooManyLinks => libc::EMLINK,
+            Self::NoSpace => libc::ENOSPC,
+            Self::TooLarge => libc::EFBIG,
+            Self::NoAttribute => libc::ENODATA,
+            Self::AttributeTooLarge => libc::ERANGE,
+            Self::PastEnd => libc::ENXIO,
+            Self::ReadOnly => libc::EROFS,
+            Self::Io => libc::EIO,
+            Self::WrongDirection => libc::EBADF,
+            Self::NotOwner => libc::EPERM,
+            Self::Unsupported => libc::EOPNOTSUPP,
+            Self::UnknownIoctl => libc::ENOTTY,
+            Self::Invalid(_) => libc::EINVAL,
+            Self::InUse(_) | Self::Refused(_) => libc::EBUSY,
+        }
+    }
+}
+
+/// `Ok` if the condition holds.
+pub fn ensure(condition: bool, otherwise: Error) -> Result<()> {
+    if condition { Ok(()) } else { Err(otherwise) }
+}

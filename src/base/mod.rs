@@ -1,0 +1,7 @@
+//! What every layer uses: time, errors, units, and text that is safe to show.
+
+pub mod clock;
+pub mod error;
+pub mod ranges;
+pub mod show;
+pub mod units;

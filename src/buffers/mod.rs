@@ -1,0 +1,5 @@
+//! Memory for file data: a pool with accounts, and the ranges of a file that are held in it.
+
+pub mod pool;
+pub mod spans;
+pub mod spares;

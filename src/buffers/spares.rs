@@ -1,0 +1,88 @@
+//! Unused buffers, kept for reuse because fresh memory costs a page fault for every block.
+//!
+//! In a transfer those faults hold the disk up, and they come just when it is busiest: while many
+//! streams start. So each time that a size runs out, one more of that size is kept ready.
+
+use crate::base::units::{KIB, MIB};
+use crate::device::buffer::Aligned;
+use std::collections::BTreeMap;
+
+/// All sizes below this are kept, and from here on the powers of two.
+pub const ROUND_FRAME: u64 = 64 * KIB;
+/// The most that is made ready of one size.
+const READY_BYTES: u64 = 64 * MIB;
+
+#[derive(Default)]
+struct Shelf {
+    buffers: Vec<Aligned>,
+    wanted: usize,
+}
+
+#[derive(Default)]
+pub struct Spares {
+    by_len: BTreeMap<u64, Shelf>,
+    bytes: u64,
+}
+
+fn is_kept(len: u64) -> bool {
+    len < ROUND_FRAME || len.is_power_of_two()
+}
+
+impl Spares {
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub fn take(&mut self, len: u64) -> Option<Aligned> {
+        let shelf = is_kept(len).then(|| self.by_len.entry(len).or_default())?;
+        let buffer = shelf.buffers.pop().inspect(|_| self.bytes -= len);
+        shelf.wanted += usize::from(buffer.is_none() && (shelf.wanted as u64) * len < READY_BYTES);
+        buffer
+    }
+
+    pub fn put(&mut self, buffer: Aligned) {
+        let len = buffer.len() as u64;
+        if len > 0 && is_kept(len) {
+            self.by_len.entry(len).or_default().buffers.push(buffer);
+            self.bytes += len;
+        }
+    }
+
+    /// A size of which more should be ready, if `room` allows one more.
+    pub fn lacking(&self, room: u64) -> Option<u64> {
+        let mut shelves = self.by_len.range(1..=room.max(1)).rev();
+        shelves.find(|(_, shelf)| shelf.buffers.len() < shelf.wanted).map(|(&len, _)| len)
+    }
+
+    /// Frees buffers until at most `bytes` are left, of the size that holds the most first. They
+    /// are not made again.
+    pub fn trim(&mut self, bytes: u64) {
+        while self.bytes > bytes
+            && let Some((&len, shelf)) =
+                self.by_len.iter_mut().max_by_key(|(len, shelf)| *len * shelf.buffers.len() as u64)
+        {
+            shelf.buffers.pop();
+            shelf.wanted = shelf.wanted.min(shelf.buffers.len());
+            self.bytes -= len;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn as_many_are_made_ready_as_were_missed_and_a_trim_ends_that() {
+        let mut spares = Spares::default();
+        assert!((0..100).all(|_| spares.take(MIB).is_none()) && spares.take(3 * MIB).is_none());
+        assert_eq!(spares.lacking(MIB - 1), None);
+        while let Some(len) = spares.lacking(u64::MAX) {
+            spares.put(Aligned::zeroed(len as usize));
+        }
+        assert_eq!(spares.bytes(), READY_BYTES);
+        assert!(spares.take(MIB).is_some() && spares.lacking(u64::MAX) == Some(MIB));
+        spares.trim(MIB);
+        assert_eq!((spares.bytes(), spares.lacking(u64::MAX)), (MIB, None));
+    }
+}

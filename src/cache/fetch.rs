@@ -1,0 +1,295 @@
+//! Reads file data from the disk into memory.
+//!
+//! A read is planned from the extent map at the moment it is issued. Whatever changes while it is
+//! under way is voided, and left out when it arrives.
+
+use super::Cache;
+use super::file::{Fetch, TransferId};
+use crate::arm::io::{Job, Purpose};
+use crate::arm::queues::{Opening, Task};
+use crate::buffers::pool::{Account, Buffer, HUGE_FRAME, LARGEST_FRAME, Slice};
+use crate::buffers::spares::ROUND_FRAME;
+use crate::catalog::Catalog;
+use crate::device::diagnosis::Fault;
+use crate::device::{Access, BLOCK, block_floor, whole_blocks};
+use crate::format::record::{Extent, Ino};
+use crate::meta::extents;
+use crate::model::admission::frame_bytes;
+use crate::sched::{Class, Request};
+use rangemap::RangeSet;
+use std::ops::Range;
+
+/// After a failed read, reads of that range are this many times shorter, down to one block.
+const NARROWING: u64 = 16;
+
+const MOST_FRAGMENTS: usize = 8;
+
+impl Cache {
+    /// Asks for `range` to be read into the cache, as far as nobody has asked yet.
+    pub fn want(&mut self, catalog: &Catalog, ino: Ino, range: Range<u64>, class: Class) {
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        let range = range.start..range.end.min(file.size);
+        if range.is_empty() {
+            return;
+        }
+        let mut new: RangeSet<u64> = file.wanted.gaps(&range).collect();
+        file.fetches.iter().for_each(|fetch| new.remove(fetch.range.clone()));
+        for range in new {
+            if file.first_missing(catalog.extents(ino), range.clone()).is_some() {
+                file.wanted.insert(range.clone());
+                self.tasks.push((class, Task::Fetch { ino, range, purpose: Purpose::Cache }));
+            }
+        }
+    }
+
+    /// Asks for what the disk has of `range` to be read and made dirty.
+    pub(super) fn want_dirty(&mut self, ino: Ino, range: Range<u64>, class: Class) {
+        self.files.entry(ino).and_modify(|file| file.dirtying_fetches += 1);
+        self.tasks.push((class, Task::Fetch { ino, range, purpose: Purpose::Dirty }));
+    }
+
+    /// Marks the file as used, so that its cache is the last to go.
+    pub fn touch(&mut self, ino: Ino) {
+        self.files.entry(ino).and_modify(|file| file.last_used = self.now);
+    }
+
+    /// Frees the cache that a bulk reader has passed by reading `range`.
+    pub fn drop_behind(&mut self, ino: Ino, range: Range<u64>) {
+        let passed = |span: &Range<u64>, slice: &Slice| {
+            span.end <= range.end && slice.buffer.is_charged_to(Account::Cache)
+        };
+        self.files
+            .get(&ino)
+            .iter()
+            .for_each(|file| file.clean.spans().discard(range.clone(), passed));
+    }
+
+    /// The cache gives way as the admitted streams come to need `bytes`.
+    pub fn commit_to_sessions(&mut self, bytes: u64) {
+        self.pool.commit_to_sessions(bytes);
+        self.make_cache_room(1);
+    }
+
+    /// Frees cache, starting with the files that were used longest ago.
+    fn make_cache_room(&mut self, bytes: u64) {
+        if self.pool.room(Account::Cache) >= bytes {
+            return;
+        }
+        let mut files: Vec<_> =
+            self.files.iter_mut().filter(|(_, file)| !file.clean.spans().is_empty()).collect();
+        files.sort_by(|a, b| a.1.last_used.total_cmp(&b.1.last_used).then(a.0.cmp(b.0)));
+        for (_, file) in files {
+            if self.pool.room(Account::Cache) < bytes {
+                file.evict(0..u64::MAX, Account::Cache);
+            }
+        }
+    }
+
+    /// The size of the buffers for an ordinary read. A session would have to copy from any that are
+    /// larger than its own.
+    fn cache_frame(&self, ino: Ino, class: Class, max_bytes: u64) -> u64 {
+        let readers = self.files.get(&ino).into_iter().flat_map(|file| &file.windows);
+        let frames =
+            readers.filter_map(|(id, _)| self.feeds.get(id)).map(|feed| frame_bytes(feed.bytes_s));
+        let huge =
+            class == Class::Background && !self.disk.is_mechanical() && max_bytes >= HUGE_FRAME;
+        frames.min().unwrap_or(if huge { HUGE_FRAME } else { LARGEST_FRAME })
+    }
+
+    /// One read for a queued task. What is left of the task goes to the back of its queue.
+    pub fn serve_want(
+        &mut self,
+        catalog: &Catalog,
+        ino: Ino,
+        mut range: Range<u64>,
+        purpose: Purpose,
+        Opening { class, max_bytes, .. }: Opening,
+    ) -> Option<Request<Job>> {
+        let (file, mapped) = (self.files.get(&ino)?, catalog.extents(ino));
+        if purpose == Purpose::Cache {
+            // Bulk reads run on into what later tasks want, so that no short rest costs a seek.
+            let wanted = file.wanted.overlapping(&range).next()?;
+            range.start = range.start.max(wanted.start);
+            range.end =
+                if class == Class::Background { range.end.max(wanted.end) } else { range.end };
+        }
+        let first = match purpose {
+            Purpose::Dirty => file
+                .unreadable
+                .gaps(&range)
+                .find_map(|readable| extents::clipped(mapped, readable).find(Extent::is_written)),
+            _ if file.handles == 0 => None,
+            _ => file.first_missing(mapped, range.clone()),
+        };
+        let max_bytes = max_bytes.min(self.pool.limit(Account::Cache) / 4);
+        let frame = match purpose {
+            Purpose::Dirty => LARGEST_FRAME,
+            _ => self.cache_frame(ino, class, max_bytes),
+        };
+        let planned = first.and_then(|extent| {
+            // Ending at a round offset lets the next read fill a huge frame.
+            let over = (block_floor(extent.offset) + max_bytes) % HUGE_FRAME;
+            let max_bytes = if frame == HUGE_FRAME { max_bytes - over } else { max_bytes };
+            self.make_cache_room(extent.len.min(max_bytes) + 2 * BLOCK);
+            self.plan_fetch(ino, extent, max_bytes, purpose, frame)
+        });
+        let reached =
+            planned.as_ref().map_or(first.map_or(range.end, |extent| extent.offset), |plan| plan.1);
+        let file = self.files.get_mut(&ino)?;
+        if purpose == Purpose::Dirty {
+            file.dirtying_fetches += u32::from(planned.is_some());
+            file.dirtying_fetches -= u32::from(reached == range.end);
+        } else if reached > range.start {
+            file.wanted.remove(range.start..reached);
+        }
+        if reached < range.end {
+            self.tasks.push((class, Task::Fetch { ino, range: reached..range.end, purpose }));
+        } else if planned.is_none() {
+            self.resume_round(ino);
+        }
+        planned.map(|plan| plan.0)
+    }
+
+    /// A read of the start of `extent`, and the file offset that it reaches. `None` without memory.
+    pub(super) fn plan_fetch(
+        &mut self,
+        ino: Ino,
+        extent: Extent,
+        max_bytes: u64,
+        purpose: Purpose,
+        frame: u64,
+    ) -> Option<(Request<Job>, u64)> {
+        let file = self.files.get_mut(&ino)?;
+        let suspect = file.suspect.overlapping(&(extent.offset..extent.end())).next();
+        let cautious =
+            suspect.map_or(u64::MAX, |(range, &len)| match range.start <= extent.offset {
+                true => len,
+                false => range.start - extent.offset,
+            });
+        let (address, skip) = (block_floor(extent.address()), extent.address() % BLOCK);
+        let mut wanted =
+            (extent.blocks().end - address).min(block_floor(max_bytes.min(cautious)).max(BLOCK));
+        let account = if purpose == Purpose::Session { Account::Session } else { Account::Cache };
+        let (mut buffers, mut len): (Vec<Buffer>, u64) = (Vec::new(), 0);
+        while len < wanted {
+            // Buffers end at round file offsets, so that a client's read seldom spans two.
+            let size = (frame - (block_floor(extent.offset) + len) % frame).min(wanted - len);
+            let size = if size >= ROUND_FRAME { 1 << size.ilog2() } else { size };
+            match self.pool.take(account, size) {
+                Some(buffer) => buffers.push(buffer),
+                None => wanted = len,
+            }
+            len = (len + size).min(wanted);
+        }
+        if len == 0 {
+            return None;
+        }
+        self.transfers += 1;
+        let (id, end) = (self.transfers, extent.end().min(extent.offset + len - skip));
+        file.fetches.push(Fetch { id, range: extent.offset..end, void: RangeSet::new() });
+        let job = Job::Fetch { ino, id, purpose, skip, buffers };
+        Some((Request { access: Access::Read, address, len, job }, end))
+    }
+
+    /// Keeps bytes that match the disk: for the sessions that will need them, or else as cache.
+    pub(super) fn keep_clean(&mut self, ino: Ino, offset: u64, mut slice: Slice) {
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        let needed = file.in_window(&(offset..offset + slice.bytes()));
+        let account = if needed { Account::Session } else { Account::Cache };
+        // A few bytes must not pin a large buffer.
+        if whole_blocks(&(0..slice.bytes())).end * 2 < slice.buffer.len() as u64 {
+            let Some(copy) = self.pool.copy(account, &slice) else { return };
+            slice = copy;
+        }
+        if slice.buffer.charge_to(account) || slice.buffer.is_charged_to(Account::Cache) {
+            file.clean.spans().insert(offset, slice);
+        }
+    }
+
+    /// A read that met a device that is out leaves no mark: whoever waits for it asks again.
+    pub fn fetched(
+        &mut self,
+        catalog: &Catalog,
+        ino: Ino,
+        id: TransferId,
+        purpose: Purpose,
+        skip: u64,
+        buffers: Result<Vec<Buffer>, &Fault>,
+    ) -> Option<()> {
+        let file = self.files.get_mut(&ino)?;
+        let Fetch { range, mut void, .. } =
+            file.fetches.swap_remove(file.fetches.iter().position(|f| f.id == id)?);
+        file.dirtying_fetches -= u32::from(purpose == Purpose::Dirty);
+        let buffers = match buffers {
+            Ok(buffers) => buffers,
+            Err(Fault::Unreadable(cause)) => {
+                return self.fetch_failed(catalog, ino, range, &void, skip, cause);
+            }
+            Err(_) => return None,
+        };
+        if purpose == Purpose::Dirty {
+            let newer = file
+                .dirty
+                .overlapping(range.clone())
+                .chain(file.writing.overlapping(range.clone()));
+            void.extend(newer.map(|(span, _)| span).chain(file.lost.overlapping(&range).cloned()));
+        }
+        let (mut offset, mut skip) = (range.start, skip);
+        for slice in buffers.into_iter().map(Slice::whole) {
+            let span = offset..range.end.min(offset + slice.bytes() - skip);
+            for part in void.gaps(&span) {
+                let bytes = slice.part(skip + part.start - offset..skip + part.end - offset);
+                match purpose {
+                    Purpose::Dirty => self.files.get_mut(&ino)?.dirty.insert(part.start, bytes),
+                    Purpose::Session if !self.files.get(&ino)?.in_window(&part) => {}
+                    _ => self.keep_clean(ino, part.start, bytes),
+                }
+            }
+            (offset, skip) = (span.end, 0);
+        }
+        if purpose == Purpose::Dirty {
+            self.join_fragments(catalog, ino, block_floor(range.start));
+            self.note_dirty(ino);
+        }
+        Some(())
+    }
+
+    /// Copies the known start of a page into one buffer. A page of many tiny extents would
+    /// otherwise pin a buffer for each, and might use up the cache before it is complete.
+    fn join_fragments(&mut self, catalog: &Catalog, ino: Ino, page: u64) -> Option<()> {
+        let file = self.files.get_mut(&ino)?;
+        file.dirty.overlapping(page..page + BLOCK).nth(MOST_FRAGMENTS)?;
+        let mut joined = self.pool.take(Account::Cache, BLOCK)?;
+        let len = file.copy_known(catalog.extents(ino), page, &mut joined);
+        let len = len.min(file.size.saturating_sub(page));
+        file.dirty.insert(page, Slice::whole(joined).part(0..len));
+        Some(())
+    }
+
+    /// Narrows the damage down, so that only the reads that touch a bad block fail.
+    fn fetch_failed(
+        &mut self,
+        catalog: &Catalog,
+        ino: Ino,
+        range: Range<u64>,
+        void: &RangeSet<u64>,
+        skip: u64,
+        cause: &str,
+    ) -> Option<()> {
+        let file = self.files.get_mut(&ino)?;
+        let len = range.end - range.start;
+        if skip + len > BLOCK {
+            file.suspect.insert(range, len / NARROWING);
+            return Some(());
+        }
+        if file.unreadable.is_empty() {
+            tracing::error!(
+                "cannot read {} at byte {}: {cause}",
+                catalog.meta().path(ino),
+                range.start
+            );
+        }
+        file.unreadable.extend(void.gaps(&range));
+        Some(())
+    }
+}

@@ -1,0 +1,160 @@
+//! The cache owns the file data in memory: the pool, each active file's buffers, and write-back.
+//!
+//! Invariants:
+//! - Every dirty page that needs a new block has the catalog's promise of one.
+//! - A write is recorded in the catalog only once it is on the device.
+//! - Extents change under a range only after [`Cache::quiesce`] has let that pass.
+//! - It does no I/O. It asks for tasks to be queued, and plans their operations when asked to.
+
+pub mod clean;
+mod dirty;
+mod feeds;
+mod fetch;
+pub mod file;
+mod placement;
+mod promises;
+pub mod rewrite;
+mod rounds;
+mod writeback;
+
+use crate::arm::queues::Task;
+use crate::base::clock::Seconds;
+use crate::base::error::Result;
+use crate::buffers::pool::Pool;
+use crate::catalog::Catalog;
+use crate::format::record::{Attrs, Ino};
+use crate::model::profile::DiskProfile;
+use crate::sched::Class;
+use crate::sched::stream::StreamId;
+pub use dirty::WRITE_BACK_AGE;
+use file::{ActiveFile, Feed, TransferId};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+pub struct Cache {
+    pool: Arc<Pool>,
+    files: HashMap<Ino, ActiveFile>,
+    feeds: BTreeMap<StreamId, Feed>,
+    /// Files with dirty data and no round under way.
+    unflushed: BTreeSet<Ino>,
+    /// Files, and the round of each that must end before the next commit.
+    awaited: Vec<(Ino, u64)>,
+    /// Files that may have become idle.
+    settling: Vec<Ino>,
+    /// What is yet to be queued at the arm.
+    tasks: Vec<(Class, Task)>,
+    transfers: TransferId,
+    /// Bytes that edits and compaction have moved.
+    relocated_bytes: u64,
+    /// A file has lost data since this was last asked.
+    news_of_loss: bool,
+    /// Sizes the transfers.
+    disk: DiskProfile,
+    now: Seconds,
+}
+
+impl Cache {
+    pub fn new(disk: DiskProfile, buffer_bytes: u64) -> Self {
+        Self {
+            pool: Pool::new(buffer_bytes),
+            files: HashMap::new(),
+            feeds: BTreeMap::new(),
+            unflushed: BTreeSet::new(),
+            awaited: Vec::new(),
+            settling: Vec::new(),
+            tasks: Vec::new(),
+            transfers: 0,
+            relocated_bytes: 0,
+            news_of_loss: false,
+            disk,
+            now: 0.0,
+        }
+    }
+
+    pub fn set_time(&mut self, now: Seconds) {
+        self.now = now;
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
+    pub fn relocated_bytes(&self) -> u64 {
+        self.relocated_bytes
+    }
+
+    /// The file, if it is open or has data in memory.
+    pub fn file(&self, ino: Ino) -> Option<&ActiveFile> {
+        self.files.get(&ino)
+    }
+
+    /// The files that `chosen` picks, in order.
+    pub fn files_where(&self, chosen: impl Fn(&ActiveFile) -> bool) -> Vec<Ino> {
+        let files = self.files.iter().filter(|(_, file)| chosen(file));
+        files.map(|(&ino, _)| ino).collect::<BTreeSet<Ino>>().into_iter().collect()
+    }
+
+    /// The attributes, with the size that includes data in memory.
+    pub fn attrs(&self, catalog: &Catalog, ino: Ino) -> Result<Attrs> {
+        let attrs = catalog.attrs(ino)?;
+        Ok(Attrs { size: self.files.get(&ino).map_or(attrs.size, |file| file.size), ..attrs })
+    }
+
+    /// Keeps the file active until [`Self::close`].
+    pub fn open(&mut self, catalog: &Catalog, ino: Ino, writes: bool) -> Result<()> {
+        let size = catalog.attrs(ino)?.size;
+        let file = self.files.entry(ino).or_insert_with(|| ActiveFile::of_size(size));
+        file.handles += 1;
+        file.write_handles += u32::from(writes);
+        Ok(())
+    }
+
+    pub fn close(&mut self, catalog: &Catalog, ino: Ino, writes: bool) {
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        file.handles -= 1;
+        file.write_handles -= u32::from(writes);
+        if file.write_handles == 0 {
+            self.write_back_closed(catalog, ino);
+        }
+        self.settling.push(ino);
+    }
+
+    pub fn take_news_of_loss(&mut self) -> bool {
+        std::mem::take(&mut self.news_of_loss)
+    }
+
+    pub fn has_tasks(&self) -> bool {
+        !self.tasks.is_empty()
+    }
+
+    pub fn take_tasks(&mut self) -> Vec<(Class, Task)> {
+        std::mem::take(&mut self.tasks)
+    }
+
+    /// Whether the next commit must wait for some file's data.
+    pub fn holds_commit(&self) -> bool {
+        !self.awaited.is_empty()
+    }
+
+    /// Lets go of the next file that has become idle, and says which. One that lost data is
+    /// remembered, so that no later fsync succeeds.
+    pub fn retire_next(&mut self, catalog: &mut Catalog) -> Option<Ino> {
+        let mut settling = std::iter::from_fn(|| self.settling.pop());
+        let ino = settling.find(|ino| self.files.get(ino).is_some_and(ActiveFile::is_idle))?;
+        self.retire(catalog, ino, false);
+        Some(ino)
+    }
+
+    /// Lets go of an idle file, and if it is `removed` also of its losses.
+    pub fn retire(&mut self, catalog: &mut Catalog, ino: Ino, removed: bool) {
+        self.detach_writer(ino);
+        self.unpromise(catalog, ino, 0..u64::MAX);
+        catalog.close_window(ino);
+        self.unflushed.remove(&ino);
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        file.clean.spans().remove(0..u64::MAX);
+        if removed || file.lost.is_empty() {
+            self.files.remove(&ino);
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! Chooses the blocks for pages that are about to be written: in place where that is safe, and
+//! otherwise new ones that keep the file in long pieces.
+
+use super::Cache;
+use crate::base::error::Error;
+use crate::catalog::Catalog;
+use crate::device::{BLOCK, block_ceil, block_floor};
+use crate::format::record::Ino;
+use crate::meta::extents;
+use std::ops::Range;
+
+/// A recording's window holds this many seconds of it.
+const WINDOW_SECONDS: f64 = 60.0;
+
+/// Other growing files get a window as long as they are, within these numbers of clusters.
+const WINDOW_CLUSTERS: (u64, u64) = (4, 64);
+
+impl Cache {
+    /// Where the first of `pages` can be overwritten, if it can, and for how many bytes that holds.
+    ///
+    /// A page can be overwritten if all of it that is mapped lies in one block, at the same place
+    /// as in the page, and nothing else uses that block.
+    pub(super) fn placement(
+        &self,
+        catalog: &Catalog,
+        ino: Ino,
+        mut pages: Range<u64>,
+    ) -> (Option<u64>, u64) {
+        let start = pages.start;
+        match self.files.get(&ino).and_then(|file| file.relocate.overlapping(&pages).next()) {
+            Some(moving) if moving.start <= start => {
+                return (None, moving.end.min(pages.end) - start);
+            }
+            Some(moving) => pages.end = moving.start,
+            None => {}
+        }
+        let mut mapped = extents::clipped(catalog.extents(ino), pages.clone());
+        let Some(first) = mapped.next() else { return (None, pages.end - start) };
+        if first.offset >= start + BLOCK {
+            return (None, block_floor(first.offset) - start);
+        }
+        let end = block_ceil(first.end())
+            .min(mapped.next().map_or(u64::MAX, |next| block_floor(next.offset)));
+        if end == start || first.address() % BLOCK != first.offset % BLOCK {
+            return (None, (end - start).max(BLOCK));
+        }
+        let address = block_floor(first.address());
+        let (exclusive, len) = catalog.space().exclusive_prefix(&(address..address + end - start));
+        (exclusive.then_some(address), len)
+    }
+
+    /// The address of the block after the one that holds the byte before `offset`.
+    fn address_before(&self, catalog: &Catalog, ino: Ino, offset: u64) -> Option<u64> {
+        let storing = self.files.get(&ino)?.stores.iter().rfind(|store| store.pages.end == offset);
+        let stored =
+            || extents::clipped(catalog.extents(ino), offset.checked_sub(1)?..offset).next();
+        storing.map(|store| store.extent).or_else(stored).map(|extent| extent.blocks().end)
+    }
+
+    /// How much more a media file is likely to need after `end`.
+    fn growth(&self, catalog: &Catalog, ino: Ino, end: u64) -> u64 {
+        let Some(file) = self.files.get(&ino) else { return 0 };
+        if let Some(moving) = file.relocate.get(&(end - 1)) {
+            return moving.end - end;
+        }
+        let known =
+            block_ceil(file.dirty.end()).saturating_sub(end).min(block_ceil(file.dirty.bytes()));
+        let cluster = catalog.space().cluster_bytes;
+        let rate = file.writer.and_then(|id| self.feeds.get(&id)).map_or(0.0, |feed| feed.bytes_s);
+        let guess = file.size.clamp(WINDOW_CLUSTERS.0 * cluster, WINDOW_CLUSTERS.1 * cluster);
+        if file.write_handles > 0 {
+            known + guess.max((rate * WINDOW_SECONDS) as u64)
+        } else {
+            known
+        }
+    }
+
+    /// Chooses blocks for the start of `pages`: their address and length, and those that are new.
+    /// With `at` they must begin there. Small files leave room for a `backlog` of others.
+    pub(super) fn place(
+        &mut self,
+        catalog: &mut Catalog,
+        ino: Ino,
+        pages: Range<u64>,
+        at: Option<u64>,
+        backlog: usize,
+    ) -> Option<(Range<u64>, Option<Range<u64>>)> {
+        let media = catalog.meta().get(ino)?.attrs.media;
+        let (first, mut kept) = self.placement(catalog, ino, pages.clone());
+        let (mut next, mut new) = (None, 0);
+        match first {
+            None => (kept, new) = (0, kept),
+            Some(address) => {
+                while pages.start + kept < pages.end && new == 0 {
+                    match self.placement(catalog, ino, pages.start + kept..pages.end) {
+                        (Some(then), len) if then == address + kept => kept += len,
+                        (Some(_), _) => break,
+                        (None, len) => new = len,
+                    }
+                }
+                next = Some(address + kept);
+            }
+        }
+        match if new > 0 { catalog.check_room_to_allocate(new) } else { Ok(()) } {
+            Err(_) if kept > 0 => new = 0,
+            Err(Error::Blocked) => return None,
+            Err(_) => {
+                self.lose(
+                    catalog,
+                    ino,
+                    pages.start..pages.start + new,
+                    "no sound block is left for it",
+                );
+                return None;
+            }
+            Ok(()) => {}
+        }
+        let fits = |address: u64, len: u64| match media {
+            true => catalog.space().media_room_at(ino, address) >= len,
+            false => catalog.space().small_fits_at(address, len),
+        };
+        match next.filter(|&next| new > 0 && !fits(next, new)) {
+            // Moving a file's last page along with what is appended to it saves a seek.
+            Some(_) if kept == BLOCK && catalog.available() > 0 => {
+                (kept, new, next) = (0, new + BLOCK, None)
+            }
+            Some(_) => new = 0,
+            None => {}
+        }
+        let start = first.filter(|_| kept > 0);
+        if at.is_some_and(|at| start.map_or(!fits(at, new), |start| start != at)) {
+            return None;
+        }
+        // A range that is being moved must stay in one piece, however many writes it takes.
+        let moving =
+            self.files.get(&ino)?.relocate.get(&pages.start).map(|moving| moving.end - pages.start);
+        let before = || {
+            self.address_before(catalog, ino, pages.start)
+                .filter(|&at| moving.is_none_or(|len| fits(at, len)))
+        };
+        let after = next.or(at).or_else(before);
+        let allocated = match new {
+            0 => None,
+            _ if media => catalog.allocate_media(
+                ino,
+                new,
+                self.growth(catalog, ino, pages.start + kept + new),
+                after,
+            ),
+            _ => {
+                let backlog = new + backlog as u64 * BLOCK;
+                let after = after
+                    .filter(|&after| fits(after, new))
+                    .or_else(|| catalog.space().small_run_for(backlog));
+                catalog.allocate_small(new, after)
+            }
+        };
+        if new > 0 && allocated.is_none() {
+            self.lose(catalog, ino, pages, "no space is left");
+            return None;
+        }
+        let mut allocated = allocated;
+        if let Some(elsewhere) = allocated
+            .take_if(|run| after.filter(|_| kept > 0).or(at).is_some_and(|due| due != run.start))
+        {
+            catalog.give_back(elsewhere);
+        }
+        let start = start.or(allocated.as_ref().map(|run| run.start))?;
+        Some((start..allocated.as_ref().map_or(start + kept, |run| run.end), allocated))
+    }
+}

@@ -1,0 +1,83 @@
+//! Moves ranges of a file to new blocks, each range in one piece if there is room.
+//!
+//! The bytes are read and made dirty, and ordinary write-back does the rest. The contents never
+//! change, so a crash or a concurrent write at any point is harmless.
+
+use super::Cache;
+use crate::base::error::{Error, Result, ensure};
+use crate::buffers::pool::Account;
+use crate::catalog::Catalog;
+use crate::device::block_floor;
+use crate::format::record::Ino;
+use crate::sched::Class;
+use std::collections::VecDeque;
+use std::ops::Range;
+
+enum Stage {
+    Promise,
+    Read,
+    Reading(u64),
+    Writing(u64, u64),
+}
+
+pub struct Rewrite {
+    pub ino: Ino,
+    /// Whole pages.
+    ranges: VecDeque<Range<u64>>,
+    stage: Stage,
+}
+
+impl Cache {
+    /// Keeps the file active until [`Self::end_rewrite`].
+    pub fn begin_rewrite(
+        &mut self,
+        catalog: &Catalog,
+        ino: Ino,
+        ranges: Vec<Range<u64>>,
+    ) -> Result<Rewrite> {
+        self.open(catalog, ino, false)?;
+        self.files.entry(ino).and_modify(|file| file.has_new_data &= file.pending_bytes() > 0);
+        Ok(Rewrite { ino, ranges: ranges.into(), stage: Stage::Promise })
+    }
+
+    pub fn end_rewrite(&mut self, catalog: &Catalog, rewrite: Rewrite) {
+        self.files.entry(rewrite.ino).and_modify(|file| file.relocate.clear());
+        self.close(catalog, rewrite.ino, false);
+    }
+
+    /// Blocks until all ranges have moved.
+    pub fn advance_rewrite(&mut self, catalog: &mut Catalog, rewrite: &mut Rewrite) -> Result<()> {
+        let ino = rewrite.ino;
+        while let Some(range) = rewrite.ranges.front_mut() {
+            catalog.check_writable()?;
+            rewrite.stage = match rewrite.stage {
+                Stage::Promise => {
+                    self.require(catalog, range.end - range.start)?;
+                    self.files.entry(ino).and_modify(|file| file.relocate.insert(range.clone()));
+                    self.promise(catalog, ino, range.clone(), &mut 0)?;
+                    Stage::Read
+                }
+                Stage::Read => {
+                    let step = self.disk.efficient_bytes().min(self.pool.limit(Account::Cache) / 4);
+                    let end = range.end.min(range.start + block_floor(step));
+                    self.want_dirty(ino, range.start..end, Class::Background);
+                    Stage::Reading(end)
+                }
+                Stage::Reading(end) => {
+                    ensure(self.files[&ino].dirtying_fetches == 0, Error::Blocked)?;
+                    Stage::Writing(end, self.flush(ino, Class::Background))
+                }
+                Stage::Writing(end, round) => {
+                    self.await_round(catalog, ino, round)?;
+                    range.start = end;
+                    if rewrite.ranges.pop_front_if(|range| range.is_empty()).is_some() {
+                        Stage::Promise
+                    } else {
+                        Stage::Read
+                    }
+                }
+            };
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,176 @@
+//! Rounds of write-back: when a file's dirty data goes to the disk, and waiting until it has.
+
+use super::Cache;
+use super::dirty::WRITE_BACK_AGE;
+use super::file::Round;
+use crate::arm::queues::{Task, queue_of};
+use crate::base::clock::Seconds;
+use crate::base::error::{Error, Result, ensure};
+use crate::base::units::MIB;
+use crate::catalog::Catalog;
+use crate::device::{block_ceil, whole_blocks};
+use crate::format::record::Ino;
+use crate::sched::Class;
+use std::ops::Range;
+
+impl Cache {
+    /// Starts writing back every dirty file, or all but those of sessions.
+    pub fn relieve(&mut self, sessions_too: bool) {
+        let chosen = |ino: &Ino| {
+            sessions_too || self.files.get(ino).is_some_and(|file| file.writer.is_none())
+        };
+        for ino in self.unflushed.iter().copied().filter(chosen).collect::<Vec<_>>() {
+            self.flush(ino, Class::Background);
+        }
+    }
+
+    /// Starts writing back the files whose data is old. A session's turns normally come first.
+    pub fn flush_aged(&mut self, session_age: Seconds) {
+        let is_old = |ino: &Ino| {
+            self.files.get(ino).is_some_and(|file| {
+                let limit = if file.writer.is_some() && file.handles > 0 {
+                    session_age
+                } else {
+                    WRITE_BACK_AGE
+                };
+                file.dirty_since.is_none_or(|since| self.now - since >= limit)
+            })
+        };
+        for ino in self.unflushed.iter().copied().filter(is_old).collect::<Vec<_>>() {
+            self.flush(ino, Class::Background);
+        }
+    }
+
+    /// Starts a background round unless one is under way.
+    pub fn keep_flushing(&mut self, ino: Ino) {
+        if self.files.get(&ino).is_some_and(|file| file.round.is_none() && !file.dirty.is_empty()) {
+            self.flush(ino, Class::Background);
+        }
+    }
+
+    fn is_quick_to_write(&self, ino: Ino) -> bool {
+        self.files.get(&ino).map_or(0, |file| file.dirty.bytes()) <= self.disk.efficient_bytes() / 4
+    }
+
+    pub fn flush_for_waiter(&mut self, ino: Ino) -> u64 {
+        let small = self.is_quick_to_write(ino);
+        self.flush(ino, if small { Class::Interactive } else { Class::Background })
+    }
+
+    /// Has all that is dirty now written. Returns the round to pass to [`Self::await_round`].
+    pub fn flush(&mut self, ino: Ino, class: Class) -> u64 {
+        self.unflushed.remove(&ino);
+        let Some(file) = self.files.get_mut(&ino) else { return 0 };
+        let more_urgent = |other: Class| if other == Class::Interactive { other } else { class };
+        let mut round_number = file.rounds_done + 1;
+        if let Some(round) = &mut file.round {
+            round.class = more_urgent(round.class);
+            file.next_round = Some(file.next_round.map_or(class, more_urgent));
+            round_number += 1;
+        } else {
+            file.round =
+                Some(Round { cursor: 0, end: block_ceil(file.dirty.end()), class, last: None });
+            file.dirty_since = None;
+        }
+        self.resume_round(ino);
+        round_number
+    }
+
+    /// The file must stay open meanwhile, or else this may wait for a later round than it need.
+    pub fn await_round(&self, catalog: &Catalog, ino: Ino, round: u64) -> Result<()> {
+        catalog.check_healthy()?;
+        let Some(file) = self.files.get(&ino) else { return Ok(()) };
+        ensure(file.rounds_done >= round || file.round.is_none(), Error::Blocked)?;
+        ensure(file.lost.is_empty(), Error::Io)
+    }
+
+    /// Blocks until what the files held when this was first called is written, and fails if any of
+    /// it is lost. A file must pass this before it takes the place of another.
+    pub fn await_publishable(&mut self, catalog: &Catalog, inos: &[Ino]) -> Result<()> {
+        let mut verdict = Ok(());
+        for &ino in inos {
+            let Some(file) = self.files.get(&ino) else { continue };
+            let round = match file.publishing {
+                None if file.pending_bytes() > 0 => self.flush_for_waiter(ino),
+                round => round.unwrap_or(0),
+            };
+            self.files.entry(ino).and_modify(|file| file.publishing = Some(round));
+            verdict = verdict.and(self.await_round(catalog, ino, round));
+        }
+        for ino in inos.iter().filter(|_| verdict != Err(Error::Blocked)) {
+            self.files.entry(*ino).and_modify(|file| file.publishing = None);
+        }
+        verdict
+    }
+
+    /// The last writer has closed the file. If it was emptied and filled again, and is small, it is
+    /// written before the next commit: a crash then leaves its old contents or its new ones.
+    pub(super) fn write_back_closed(&mut self, catalog: &Catalog, ino: Ino) {
+        // A steady flow of such files must not hold a commit for ever.
+        let may_hold = self.awaited.is_empty() || !catalog.journal().is_due();
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        if std::mem::take(&mut file.emptied) && file.pending_bytes() > 0 {
+            let holds = self.is_quick_to_write(ino) && may_hold;
+            let round = self.flush_for_waiter(ino);
+            self.awaited.extend(holds.then_some((ino, round)));
+        } else if file.dirty.bytes() >= MIB {
+            self.keep_flushing(ino);
+        }
+    }
+
+    /// Carries a file's round on after anything that it may have waited for.
+    pub fn resume_round(&mut self, ino: Ino) {
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        file.pausing &= !file.stores.is_empty();
+        let Some(round) = &mut file.round else { return self.settling.push(ino) };
+        if file.dirty.overlaps(round.cursor..round.end) {
+            let class = round.class;
+            if !std::mem::replace(&mut file.queued[queue_of(class)], true) {
+                self.tasks.push((class, Task::WriteBack(ino)));
+            }
+            return;
+        }
+        round.cursor = round.end;
+        let last = *round.last.get_or_insert(self.transfers);
+        if file.stores.front().is_some_and(|store| store.id <= last) {
+            return;
+        }
+        file.round = None;
+        file.rounds_done += 1;
+        let (done, next) = (file.rounds_done, file.next_round.take());
+        if next.is_none() {
+            file.barrier = None;
+        }
+        let plenty = file.is_worth_writing(&self.disk);
+        self.awaited.retain(|&(other, round)| other != ino || round > done);
+        match next.or(plenty.then_some(Class::Background)) {
+            Some(class) => _ = self.flush(ino, class),
+            None => {
+                self.note_dirty(ino);
+                self.settling.push(ino);
+            }
+        }
+    }
+
+    /// Blocks until no page of `range` is dirty or being written.
+    pub fn quiesce(&mut self, catalog: &Catalog, ino: Ino, range: Range<u64>) -> Result<()> {
+        let pages = whole_blocks(&range);
+        let Some(file) = self.files.get_mut(&ino) else { return Ok(()) };
+        ensure(pages.is_empty() || !file.lost.overlaps(&pages), Error::Io)?;
+        if !file.dirty.overlaps(pages.clone()) && !file.is_storing(&pages) {
+            return Ok(());
+        }
+        let other = file.barrier.take().unwrap_or(pages.clone());
+        file.barrier = Some(other.start.min(pages.start)..other.end.max(pages.end));
+        catalog.check_healthy()?;
+        self.flush_for_waiter(ino);
+        Err(Error::Blocked)
+    }
+
+    /// Blocks until no write to `range` is in flight, and lets no new one start meanwhile.
+    pub fn await_stores(&mut self, ino: Ino, range: &Range<u64>) -> Result<()> {
+        let Some(file) = self.files.get_mut(&ino) else { return Ok(()) };
+        file.pausing |= file.is_storing(&whole_blocks(range));
+        ensure(!file.is_storing(&whole_blocks(range)), Error::Blocked)
+    }
+}

@@ -1,0 +1,354 @@
+//! Writes dirty pages, and records them once they are written.
+//!
+//! Blocks are chosen only now, when the most is known. A write is a run of whole pages: bytes of
+//! them that are not dirty come from the cache, or are read first. The record that exposes a write
+//! is made when it completes, so no commit can refer to data that is not on the device. The pages
+//! of a write that fails are dirty again.
+
+use super::Cache;
+use super::file::{Piece, Storing, TransferId};
+use crate::arm::io::Job;
+use crate::arm::queues::{Opening, Task, queue_of};
+use crate::buffers::pool::{Account, LARGEST_FRAME, Slice};
+use crate::catalog::Catalog;
+use crate::device::{Access, BLOCK, block_ceil, block_floor};
+use crate::format::record::{Extent, Ino};
+use crate::sched::{Class, Request};
+use rangemap::RangeSet;
+use std::collections::VecDeque;
+use std::ops::Range;
+
+/// A device write in the making.
+#[derive(Default)]
+pub(super) struct Gather {
+    address: u64,
+    pub len: u64,
+    /// How many tasks wait, which may join it.
+    backlog: usize,
+    parts: Vec<(Ino, TransferId)>,
+    slices: Vec<Slice>,
+}
+
+impl Gather {
+    pub fn into_request(self) -> Option<Request<Job>> {
+        let job = Job::Store { parts: self.parts, slices: self.slices };
+        (self.len > 0).then_some(Request {
+            access: Access::Write,
+            address: self.address,
+            len: self.len,
+            job,
+        })
+    }
+}
+
+/// How far a file got.
+pub(super) enum Progress {
+    /// Pages up to here were added.
+    Added(u64),
+    /// This page waits for a read, or for an earlier write to it.
+    Stuck(u64),
+    /// Nothing is dirty, or nothing more can join this write.
+    None,
+}
+
+impl Cache {
+    /// One write for the round of `ino`, joined by the small files that follow it in the queue.
+    pub fn write_back(
+        &mut self,
+        catalog: &mut Catalog,
+        mut ino: Ino,
+        Opening { class, max_bytes, takes_writes, backlog }: Opening,
+        queue: &mut VecDeque<Task>,
+    ) -> Option<Request<Job>> {
+        let mut gather = Gather { backlog, ..Gather::default() };
+        loop {
+            let round = self.files.get_mut(&ino).and_then(|file| {
+                file.queued[queue_of(class)] = false;
+                file.round
+                    .as_ref()
+                    .filter(|round| takes_writes && round.class == class && !file.pausing)
+            });
+            if let Some(mut range) = round.map(|round| round.cursor..round.end) {
+                // A bulk write runs on into newer data, so that no short rest costs a seek.
+                let file = self.files.get(&ino)?;
+                if class == Class::Background && file.dirty.overlaps(range.clone()) {
+                    range.end = range.end.max(block_floor(file.size));
+                }
+                match self.add_pages(
+                    catalog,
+                    ino,
+                    range,
+                    max_bytes - gather.len,
+                    class,
+                    &mut gather,
+                ) {
+                    Progress::Added(end) => self.files.get_mut(&ino)?.round.as_mut()?.cursor = end,
+                    Progress::Stuck(_) => return gather.into_request(),
+                    Progress::None => {
+                        self.resume_round(ino);
+                        return gather.into_request();
+                    }
+                }
+                self.resume_round(ino);
+            }
+            let is_small =
+                |ino: Ino| catalog.meta().get(ino).is_none_or(|inode| !inode.attrs.media);
+            match queue.front() {
+                Some(&Task::WriteBack(next))
+                    if gather.len > 0
+                        && gather.len + BLOCK <= max_bytes
+                        && is_small(ino)
+                        && is_small(next) =>
+                {
+                    ino = next
+                }
+                _ => return gather.into_request(),
+            }
+            queue.pop_front();
+        }
+    }
+
+    /// The first run of pages within `range` that can be written now. `Err` is a page that cannot.
+    fn dirty_run(
+        &mut self,
+        catalog: &mut Catalog,
+        ino: Ino,
+        range: Range<u64>,
+        max_bytes: u64,
+        class: Class,
+    ) -> Option<Result<Range<u64>, u64>> {
+        let (file, mapped) = (self.files.get(&ino)?, catalog.extents(ino));
+        let start = block_floor(file.dirty.first_within(range.clone())?.0);
+        let mut limit = block_ceil(range.end).min(start + block_floor(max_bytes).max(BLOCK));
+        for store in file.stores.iter().filter(|store| store.pages.end > start) {
+            limit = limit.min(store.pages.start.max(start));
+        }
+        let mut end = start;
+        for (span, _) in file.dirty.overlapping(start..limit) {
+            if block_floor(span.start) > end {
+                break;
+            }
+            end = block_ceil(span.end).min(limit);
+        }
+        let incomplete = file
+            .pieces(mapped, start..end)
+            .find(|(_, piece)| matches!(piece, Piece::Missing(_) | Piece::Bad));
+        let Some((part, _)) = incomplete else {
+            return Some(if start < end { Ok(start..end) } else { Err(start) });
+        };
+        if part.start >= start + BLOCK {
+            return Some(Ok(start..block_floor(part.start)));
+        }
+        let page = start..start + BLOCK;
+        if file.first_missing(mapped, page.clone()).is_none() {
+            // The rest of the page cannot be read, and stays where it is. Its new bytes go elsewhere.
+            self.files.get_mut(&ino)?.relocate.insert(page.clone());
+            let needy = self.unpromised(catalog, ino, page.clone());
+            self.note_promise(catalog, ino, needy);
+            return Some(Ok(page));
+        }
+        if file.dirtying_fetches == 0 {
+            self.want_dirty(ino, page, class);
+        }
+        Some(Err(start))
+    }
+
+    /// The bytes of the first of `pages`, in aligned memory. It may stop early for lack of it.
+    fn assemble(
+        &self,
+        catalog: &Catalog,
+        ino: Ino,
+        mut pages: Range<u64>,
+        class: Class,
+    ) -> Option<Vec<Slice>> {
+        let (file, mut slices) = (self.files.get(&ino)?, Vec::new());
+        while let Some((start, dirty)) = file.dirty.first_within(pages.clone()) {
+            let whole = if start == pages.start { block_floor(dirty.bytes()) } else { 0 };
+            if whole > 0 && (dirty.range.start as u64).is_multiple_of(BLOCK) {
+                slices.push(dirty.part(0..whole));
+                pages.start += whole;
+                continue;
+            }
+            // Half of the scratch memory is kept for sessions.
+            let kept =
+                if class == Class::Stream { 0 } else { self.pool.limit(Account::Scratch) / 2 };
+            let room = block_floor(self.pool.room(Account::Scratch).saturating_sub(kept));
+            let len = whole.clamp(BLOCK, LARGEST_FRAME).min(room);
+            let Some(mut buffer) = self.pool.take(Account::Scratch, len).filter(|_| len > 0) else {
+                break;
+            };
+            for (part, piece) in file.pieces(catalog.extents(ino), pages.start..pages.start + len) {
+                let into = &mut buffer
+                    [(part.start - pages.start) as usize..(part.end - pages.start) as usize];
+                match piece {
+                    Piece::Bytes(bytes) => into.copy_from_slice(&bytes),
+                    _ => into.fill(0),
+                }
+            }
+            slices.push(Slice::whole(buffer));
+            pages.start += len;
+        }
+        Some(slices).filter(|slices| !slices.is_empty())
+    }
+
+    /// Adds the first dirty pages of `range` to a write.
+    pub(super) fn add_pages(
+        &mut self,
+        catalog: &mut Catalog,
+        ino: Ino,
+        range: Range<u64>,
+        max_bytes: u64,
+        class: Class,
+        gather: &mut Gather,
+    ) -> Progress {
+        let pages = match self.dirty_run(catalog, ino, range, max_bytes, class) {
+            Some(Ok(pages)) => pages,
+            Some(Err(page)) => return Progress::Stuck(page),
+            None => return Progress::None,
+        };
+        self.add_run(catalog, ino, pages, class, gather).map_or(Progress::None, Progress::Added)
+    }
+
+    fn add_run(
+        &mut self,
+        catalog: &mut Catalog,
+        ino: Ino,
+        pages: Range<u64>,
+        class: Class,
+        gather: &mut Gather,
+    ) -> Option<u64> {
+        let slices = self.assemble(catalog, ino, pages.clone(), class)?;
+        let pages = pages.start..pages.start + slices.iter().map(Slice::bytes).sum::<u64>();
+        let at = (gather.len > 0).then_some(gather.address + gather.len);
+        let (blocks, allocated) = self.place(catalog, ino, pages.clone(), at, gather.backlog)?;
+        let pages = pages.start..pages.start + (blocks.end - blocks.start);
+        let moved = super::file::covered(&self.files.get(&ino)?.relocate, &pages);
+        self.relocated_bytes += moved;
+        self.unpromise(catalog, ino, pages.clone());
+
+        self.transfers += 1;
+        let (id, file) = (self.transfers, self.files.get_mut(&ino)?);
+        let extent = Extent::new(pages.start, pages.end.min(file.size) - pages.start, blocks.start);
+        let first_page = file.pieces(catalog.extents(ino), pages.start..pages.start + BLOCK);
+        let skipped: RangeSet<u64> =
+            first_page.filter(|(_, piece)| matches!(piece, Piece::Bad)).map(|bad| bad.0).collect();
+        file.dirty.remove(pages.clone());
+        file.stores.push_back(Storing {
+            id,
+            pages: pages.clone(),
+            skipped: skipped.clone(),
+            extent,
+            allocated,
+            succeeded: None,
+        });
+        let mut offset = pages.start;
+        for slice in slices {
+            let len = slice.bytes().min(pages.end - offset);
+            if len > 0 {
+                file.writing.insert(offset, slice.part(0..len.min(extent.end() - offset)));
+                gather.slices.push(slice.part(0..len));
+            }
+            offset += len;
+        }
+        skipped.into_iter().for_each(|part| drop(file.writing.remove(part)));
+        gather.address = blocks.start - gather.len;
+        gather.len += blocks.end - blocks.start;
+        gather.parts.push((ino, id));
+        Some(pages.end)
+    }
+
+    /// Gives up on dirty pages. Reads of them and every later fsync fail.
+    pub(super) fn lose(&mut self, catalog: &mut Catalog, ino: Ino, pages: Range<u64>, cause: &str) {
+        self.unpromise(catalog, ino, pages.clone());
+        let Some(file) = self.files.get_mut(&ino) else { return };
+        if file.lost.is_empty() && file.has_new_data {
+            tracing::error!(
+                "cannot write {} at byte {}: {cause}",
+                catalog.meta().path(ino),
+                pages.start
+            );
+        }
+        file.dirty.remove(pages.clone());
+        if file.has_new_data {
+            file.invalidate(pages.clone());
+            file.lost.insert(pages);
+            self.news_of_loss = true;
+        }
+    }
+
+    pub fn stored(
+        &mut self,
+        catalog: &mut Catalog,
+        ino: Ino,
+        id: TransferId,
+        succeeded: bool,
+    ) -> Option<()> {
+        let stores = &mut self.files.get_mut(&ino)?.stores;
+        stores.iter_mut().find(|store| store.id == id)?.succeeded = Some(succeeded);
+        while let Some(store) =
+            self.files.get_mut(&ino)?.stores.pop_front_if(|store| store.succeeded.is_some())
+        {
+            let written = self.files.get_mut(&ino)?.writing.remove(store.pages.clone());
+            match store.succeeded {
+                Some(true) => self.record_store(catalog, ino, store, written),
+                _ => self.take_back(catalog, ino, store, written),
+            };
+        }
+        self.files.get(&ino)?.publish_bounds();
+        Some(())
+    }
+
+    /// Makes the pages of a failed write dirty again, under what was written to them since.
+    fn take_back(
+        &mut self,
+        catalog: &mut Catalog,
+        ino: Ino,
+        store: Storing,
+        written: Vec<(u64, Slice)>,
+    ) -> Option<()> {
+        let Storing { pages, allocated, .. } = store;
+        allocated.into_iter().for_each(|blocks| catalog.give_back(blocks));
+        let file = self.files.get_mut(&ino)?;
+        let newer = file.dirty.remove(pages.clone());
+        for (offset, bytes) in written {
+            // The next write needs the scratch memory.
+            if bytes.buffer.is_charged_to(Account::Scratch) {
+                bytes.buffer.overdraw(Account::Dirty);
+            }
+            file.dirty.insert(offset, bytes);
+        }
+        newer.into_iter().for_each(|(offset, bytes)| file.dirty.insert(offset, bytes));
+        if let Some(round) = &mut file.round {
+            (round.cursor, round.end) = (round.cursor.min(pages.start), round.end.max(pages.end));
+            round.last = None;
+        }
+        let needy = self.unpromised(catalog, ino, pages);
+        self.note_promise(catalog, ino, needy);
+        self.note_dirty(ino);
+        Some(())
+    }
+
+    fn record_store(
+        &mut self,
+        catalog: &mut Catalog,
+        ino: Ino,
+        store: Storing,
+        written: Vec<(u64, Slice)>,
+    ) -> Option<()> {
+        let Storing { pages, skipped, extent, allocated, .. } = store;
+        catalog.record_write(ino, skipped.gaps(&pages), extent, allocated);
+        self.files.get_mut(&ino)?.invalidate(pages.clone());
+        for (offset, bytes) in written {
+            let (file, span) = (self.files.get(&ino)?, offset..offset + bytes.bytes());
+            // Sessions behind a recorder are served from memory, and an appender needs its last page.
+            let is_tail = file.write_handles > 0 && span.end % BLOCK != 0;
+            if file.in_window(&span)
+                || is_tail
+                || file.dirty.overlaps(span.clone()) && bytes.bytes() <= BLOCK
+            {
+                self.keep_clean(ino, offset, bytes);
+            }
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,63 @@
+//! Plans the operations that the arm asks for, from the cache and the journal.
+
+use crate::arm::io::Job;
+use crate::arm::queues::{Opening, Source, Task};
+use crate::cache::Cache;
+use crate::catalog::journal::Operation;
+use crate::catalog::{Catalog, Mode};
+use crate::sched::stream::{Stream, StreamId};
+use crate::sched::{Allowance, Class, Request};
+use std::collections::VecDeque;
+
+pub struct Planner<'a> {
+    pub cache: &'a mut Cache,
+    pub catalog: &'a mut Catalog,
+}
+
+impl Source for Planner<'_> {
+    fn turn(
+        &mut self,
+        id: StreamId,
+        stream: &Stream,
+        limit: Allowance,
+    ) -> (Vec<Request<Job>>, u64) {
+        if !stream.writes() {
+            return self.cache.read_turn(self.catalog, id, stream, limit);
+        }
+        let pieces = if *self.catalog.mode() == Mode::Writable { limit.pieces } else { 0 };
+        self.cache.write_turn(self.catalog, id, stream, Allowance { pieces, ..limit })
+    }
+
+    fn serve(
+        &mut self,
+        task: Task,
+        mut opening: Opening,
+        queue: &mut VecDeque<Task>,
+    ) -> Option<Request<Job>> {
+        opening.takes_writes &= *self.catalog.mode() == Mode::Writable;
+        match task {
+            Task::Fetch { ino, range, purpose } => {
+                self.cache.serve_want(self.catalog, ino, range, purpose, opening)
+            }
+            Task::WriteBack(ino) => self.cache.write_back(self.catalog, ino, opening, queue),
+        }
+    }
+
+    fn journal_class(&self) -> Option<Class> {
+        let urgency = self.catalog.journal_urgency(self.cache.holds_commit());
+        urgency.map(|urgent| if urgent { Class::Interactive } else { Class::Background })
+    }
+
+    fn journal_operation(
+        &mut self,
+        max_bytes: u64,
+        head: u64,
+        data_is_flushed: bool,
+    ) -> Option<Operation> {
+        self.catalog.next_journal_operation(max_bytes, head, data_is_flushed)
+    }
+
+    fn take_tasks(&mut self) -> Vec<(Class, Task)> {
+        self.cache.take_tasks()
+    }
+}

@@ -1,0 +1,8 @@
+//! What Linux says of processes and mounts, and the system calls that need `unsafe`.
+
+pub mod caller;
+pub mod holders;
+pub mod mounts;
+pub mod namespace;
+pub mod process;
+pub mod sys;

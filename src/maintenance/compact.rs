@@ -1,0 +1,295 @@
+//! Compaction: empties part-used clusters and straightens fragmented files, as background I/O.
+//!
+//! A pass surveys the inodes a slice at a time, and then rewrites what it found. Blocks that are
+//! shared stay where they are, and so do files that are being written or streamed.
+
+use crate::api::control::CompactionReport;
+use crate::base::clock::Seconds;
+use crate::base::error::{Error, Result};
+use crate::base::ranges::common_bytes;
+use crate::cache::rewrite::Rewrite;
+use crate::device::whole_blocks;
+use crate::edit::fill_rule::FillRule;
+use crate::engine::Engine;
+use crate::format::record::{Extent, Ino, ROOT};
+use crate::meta::extents;
+use crate::space::{CommitNumber, Space};
+use crate::streams::layouts::has_readers;
+use rangemap::RangeSet;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+
+const EXTENTS_PER_SLICE: usize = 20_000;
+const MOST_VICTIMS: usize = 256;
+const MOST_FILES_PER_PASS: usize = 200_000;
+const MOST_PASSES: u32 = 64;
+/// Small files move together, so that their writes can share a seek.
+const MOST_REWRITES: usize = 64;
+/// Moving a longer piece to empty one of its end clusters is not worth it.
+const LONGEST_MOVED_CLUSTERS: u64 = 2;
+const REST_AFTER_RUN: Seconds = 60.0;
+
+/// A cluster that the pass hopes to empty.
+struct Victim {
+    was_borrowed: bool,
+    /// Bytes that are in use, and not known to be movable.
+    fixed_bytes: u64,
+    pieces: Vec<(Ino, Range<u64>)>,
+}
+
+enum Stage {
+    Survey(Ino),
+    Move(VecDeque<(Ino, RangeSet<u64>)>, Vec<(Rewrite, u64)>),
+    Commit(CommitNumber),
+}
+
+struct Pass {
+    top: Ino,
+    number: u32,
+    victims: BTreeMap<u64, Victim>,
+    moves: BTreeMap<Ino, RangeSet<u64>>,
+    stage: Stage,
+    long_runs_before: u64,
+}
+
+pub struct Compactor {
+    pass: Option<Pass>,
+    report: CompactionReport,
+    rests_until: Seconds,
+    rule: FillRule,
+    by_itself: bool,
+}
+
+fn bytes_of(ranges: &RangeSet<u64>) -> u64 {
+    ranges.iter().map(|range| range.end - range.start).sum()
+}
+
+fn is_in_use(engine: &Engine, ino: Ino) -> bool {
+    let file = engine.cache.file(ino);
+    has_readers(engine, ino)
+        || file.is_some_and(|file| file.is_open_for_writing() || file.writer().is_some())
+}
+
+fn is_movable(space: &Space, extent: &Extent) -> bool {
+    extent.is_written() && space.shared_within(&extent.blocks()) == 0
+}
+
+impl Compactor {
+    pub fn new(rule: FillRule, by_itself: bool) -> Self {
+        Self { pass: None, report: CompactionReport::default(), rests_until: 0.0, rule, by_itself }
+    }
+
+    pub fn report(&self) -> &CompactionReport {
+        &self.report
+    }
+
+    /// Blocks until a compaction that is under way has ended. With `hurries`, that stops after its pass.
+    pub fn start(&mut self, engine: &Engine, top: Ino, hurries: bool) -> Result<()> {
+        engine.catalog.check_writable()?;
+        if let Some(pass) = &mut self.pass {
+            pass.number = if hurries { MOST_PASSES } else { pass.number };
+            return Err(Error::Blocked);
+        }
+        self.report = CompactionReport { running: true, ..CompactionReport::default() };
+        self.begin_pass(engine, top, 1);
+        Ok(())
+    }
+
+    /// Clusters run short when most free space is in runs shorter than one.
+    pub fn start_if_short(&mut self, engine: &Engine) {
+        if !self.by_itself || self.pass.is_some() || engine.now() < self.rests_until {
+            return;
+        }
+        let (catalog, space) = (&engine.catalog, engine.catalog.space());
+        let is_short = catalog.available() > 4 * space.cluster_bytes as i64
+            && space.free_in_runs_of(space.cluster_bytes) < space.free_bytes() / 2;
+        self.rests_until = engine.now() + REST_AFTER_RUN / 12.0;
+        if is_short {
+            let _ = self.start(engine, ROOT, false);
+        }
+    }
+
+    fn begin_pass(&mut self, engine: &Engine, top: Ino, number: u32) {
+        let space = &engine.catalog.space();
+        let partial = if top == ROOT { space.part_used_clusters() } else { Vec::new() };
+        // What leaves the emptiest clusters must fit in the gaps of the others.
+        let (mut gaps, mut victims) =
+            (partial.iter().map(|(_, free)| free).sum::<u64>(), BTreeMap::new());
+        for (cluster, free) in partial.into_iter().take(MOST_VICTIMS) {
+            let Some(left) = gaps.checked_sub(space.cluster_bytes) else { break };
+            gaps = left;
+            let was_borrowed = space.is_borrowed(cluster.start);
+            victims.insert(
+                cluster.start,
+                Victim {
+                    was_borrowed,
+                    fixed_bytes: space.cluster_bytes - free,
+                    pieces: Vec::new(),
+                },
+            );
+        }
+        let long_runs_before = space.free_in_runs_of(space.cluster_bytes);
+        self.pass = Some(Pass {
+            top,
+            number,
+            victims,
+            moves: BTreeMap::new(),
+            stage: Stage::Survey(0),
+            long_runs_before,
+        });
+    }
+
+    fn survey_file(&self, engine: &Engine, ino: Ino, mapped: &[Extent], pass: &mut Pass) {
+        let space = &engine.catalog.space();
+        for extent in mapped
+            .iter()
+            .filter(|extent| extent.len <= LONGEST_MOVED_CLUSTERS * space.cluster_bytes)
+        {
+            let blocks = extent.blocks();
+            for (&start, victim) in
+                pass.victims.range_mut(space.cluster_of(blocks.start).start..blocks.end)
+            {
+                if is_movable(space, extent) {
+                    let within = common_bytes(&blocks, &space.cluster_of(start));
+                    victim.fixed_bytes = victim.fixed_bytes.saturating_sub(within);
+                    victim.pieces.push((ino, whole_blocks(&(extent.offset..extent.end()))));
+                }
+            }
+        }
+        if mapped.len() > 1 && engine.catalog.meta().ancestry(ino).any(|above| above == pass.top) {
+            let merges = self.rule.merges(mapped, mapped.iter().map(Extent::end));
+            let worthwhile = |range: &Range<u64>| {
+                space.typical_run() >= (range.end - range.start).min(space.cluster_bytes)
+                    && extents::clipped(mapped, range.clone())
+                        .all(|extent| is_movable(space, &extent))
+            };
+            merges
+                .into_iter()
+                .filter(worthwhile)
+                .for_each(|range| pass.moves.entry(ino).or_default().insert(range));
+        }
+    }
+
+    fn survey(&mut self, engine: &mut Engine, pass: &mut Pass, from: Ino) -> Stage {
+        let mut work = 0;
+        for (ino, inode) in engine.catalog.meta().inodes.iter_from(from) {
+            if work > EXTENTS_PER_SLICE {
+                return Stage::Survey(ino);
+            }
+            work += 1 + inode.extents().len();
+            if inode.attrs.nlink > 0
+                && !is_in_use(engine, ino)
+                && pass.moves.len() < MOST_FILES_PER_PASS
+            {
+                self.survey_file(engine, ino, inode.extents(), pass);
+            }
+        }
+        pass.victims.retain(|_, victim| victim.fixed_bytes == 0);
+        for (&start, victim) in &mut pass.victims {
+            engine.catalog.drain(start);
+            victim
+                .pieces
+                .drain(..)
+                .for_each(|(ino, pages)| pass.moves.entry(ino).or_default().insert(pages));
+        }
+        self.report.planned_bytes += pass.moves.values().map(bytes_of).sum::<u64>();
+        Stage::Move(std::mem::take(&mut pass.moves).into_iter().collect(), Vec::new())
+    }
+
+    /// Returns true when all has moved.
+    fn advance_moves(
+        &mut self,
+        engine: &mut Engine,
+        waiting: &mut VecDeque<(Ino, RangeSet<u64>)>,
+        moving: &mut Vec<(Rewrite, u64)>,
+    ) -> bool {
+        loop {
+            for (mut rewrite, bytes) in std::mem::take(moving) {
+                let wanted = !is_in_use(engine, rewrite.ino);
+                let result = if wanted {
+                    engine.cache.advance_rewrite(&mut engine.catalog, &mut rewrite)
+                } else {
+                    Ok(())
+                };
+                if result == Err(Error::Blocked) {
+                    moving.push((rewrite, bytes));
+                } else {
+                    self.report.done_bytes += bytes;
+                    engine.cache.end_rewrite(&engine.catalog, rewrite);
+                }
+            }
+            if !moving.is_empty() || waiting.is_empty() {
+                return moving.is_empty();
+            }
+            while moving.len() < MOST_REWRITES
+                && moving.iter().map(|(_, bytes)| bytes).sum::<u64>()
+                    < engine.catalog.space().cluster_bytes
+                && let Some((ino, ranges)) = waiting.pop_front()
+            {
+                let bytes = bytes_of(&ranges);
+                let rewrite =
+                    engine.cache.begin_rewrite(&engine.catalog, ino, Vec::from_iter(ranges));
+                moving.extend(rewrite.map(|rewrite| (rewrite, bytes)));
+            }
+        }
+    }
+
+    /// Returns true if there is more to do that needs no I/O.
+    pub fn step(&mut self, engine: &mut Engine) -> bool {
+        let Some(mut pass) = self.pass.take() else { return false };
+        let before = std::mem::discriminant(&pass.stage);
+        match &mut pass.stage {
+            &mut Stage::Survey(from) => pass.stage = self.survey(engine, &mut pass, from),
+            Stage::Move(waiting, moving) => {
+                if self.advance_moves(engine, waiting, moving) {
+                    pass.stage = Stage::Commit(engine.catalog.journal().latest());
+                }
+            }
+            &mut Stage::Commit(commit) => {
+                if engine.catalog.await_releases(commit) != Err(Error::Blocked) {
+                    self.end_pass(engine, pass, true);
+                    return true;
+                }
+            }
+        }
+        let computing =
+            matches!(pass.stage, Stage::Survey(_)) || std::mem::discriminant(&pass.stage) != before;
+        self.pass = Some(pass);
+        computing
+    }
+
+    fn end_pass(&mut self, engine: &mut Engine, pass: Pass, may_go_on: bool) {
+        if let Stage::Move(_, moving) = pass.stage {
+            moving
+                .into_iter()
+                .for_each(|(rewrite, _)| engine.cache.end_rewrite(&engine.catalog, rewrite));
+        }
+        let catalog = &mut engine.catalog;
+        let emptied = pass.victims.keys().filter(|&&at| !catalog.space().is_borrowed(at)).count();
+        catalog.stop_draining(|start| {
+            pass.victims.get(&start).is_none_or(|victim| victim.was_borrowed)
+        });
+        self.report.clusters_returned += emptied as u64;
+        let space = catalog.space();
+        let gained = space.free_in_runs_of(space.cluster_bytes)
+            >= pass.long_runs_before + space.cluster_bytes;
+        if may_go_on
+            && gained
+            && emptied > 0
+            && pass.number < MOST_PASSES
+            && engine.catalog.check_writable().is_ok()
+        {
+            self.begin_pass(engine, pass.top, pass.number + 1);
+        } else {
+            self.report.running = false;
+            self.rests_until = engine.now() + REST_AFTER_RUN;
+        }
+    }
+
+    pub fn stop(&mut self, engine: &mut Engine) {
+        self.rests_until = engine.now() + REST_AFTER_RUN;
+        if let Some(pass) = self.pass.take() {
+            self.end_pass(engine, pass, false);
+        }
+    }
+}

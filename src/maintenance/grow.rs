@@ -1,0 +1,43 @@
+//! Takes in the space by which the device has grown.
+
+use crate::base::error::Result;
+use crate::device::{BLOCK, block_floor};
+use crate::engine::Engine;
+use crate::format::superblock::{BANDS, VOLUME_BYTES};
+use crate::model::profile::DiskProfile;
+
+/// The sizes before and after, and the superblock generation that has the new one.
+#[derive(Default)]
+pub struct Grow(Option<(u64, u64, u64)>);
+
+impl Grow {
+    /// Takes in the space up to `device_bytes`, and returns how much that added. Only the first
+    /// call's `device_bytes` counts.
+    pub fn advance(&mut self, engine: &mut Engine, device_bytes: u64) -> Result<u64> {
+        engine.catalog.check_writable()?;
+        let new = block_floor(device_bytes).min(*VOLUME_BYTES.end());
+        let (old, new, generation) = match self.0 {
+            Some(begun) => begun,
+            None if new <= engine.catalog.superblock().volume_bytes => return Ok(0),
+            None => {
+                // The new space was not measured, and counts as the slowest.
+                let known = engine.arm.disk();
+                let band_bytes_s =
+                    std::array::from_fn(|band| match new / (BANDS as u64 - 1) * band as u64 {
+                        address if address < known.bytes => {
+                            known.rate_within(&(address..address + BLOCK))
+                        }
+                        _ => known.slowest_rate(),
+                    });
+                let (old, disk) = (
+                    engine.catalog.superblock().volume_bytes,
+                    DiskProfile { bytes: new, band_bytes_s, ..known.clone() },
+                );
+                let generation = engine.catalog.begin_growth(new, disk.to_timing());
+                engine.arm.scheduler_mut().set_disk(disk);
+                *self.0.insert((old, new, generation))
+            }
+        };
+        engine.catalog.await_growth(generation, old..new).map(|()| new - old)
+    }
+}

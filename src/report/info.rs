@@ -1,0 +1,59 @@
+//! A file's extents and the rate that they allow, gathered a slice at a time.
+
+use crate::api::control::{ExtentReport, FileInfo};
+use crate::base::error::{Error, Result, ensure};
+use crate::device::Access;
+use crate::engine::Engine;
+use crate::format::record::{Extent, Ino, Kind};
+use crate::meta::extents::overlapping;
+use crate::model::admission::Demand;
+use crate::model::layout::Layout;
+use crate::streams::layouts::read_layout;
+
+const LISTED_EXTENTS: usize = 10_000;
+const EXTENTS_PER_STEP: usize = 10_000;
+
+/// A reader with the default cushion, whose rate is to be found.
+pub(super) fn any_reader(layout: Layout) -> Demand {
+    Demand { access: Access::Read, bytes_s: 1.0, cushion_bytes: 1, layout, tolerance: None }
+}
+
+#[derive(Default)]
+pub struct Inspection {
+    /// The file is counted up to here.
+    offset: u64,
+    shared_bytes: u64,
+}
+
+impl Inspection {
+    pub fn advance(&mut self, engine: &Engine, ino: Ino) -> Result<FileInfo> {
+        let (catalog, scheduler) = (&engine.catalog, engine.arm.scheduler());
+        let (attrs, extents) = (engine.attrs(ino)?, catalog.extents(ino));
+        ensure(attrs.kind() == Kind::File, Error::IsDirectory)?;
+        let shared = |extent: &Extent| catalog.space().shared_within(&extent.blocks());
+        let rest = overlapping(extents, &(self.offset..u64::MAX));
+        for extent in rest.iter().take(EXTENTS_PER_STEP) {
+            self.shared_bytes += shared(extent).min(extent.len);
+            self.offset = extent.end();
+        }
+        ensure(rest.len() <= EXTENTS_PER_STEP, Error::Unfinished)?;
+        let reader = any_reader(read_layout(engine, ino, extents));
+        let listed = extents.iter().take(LISTED_EXTENTS).map(|extent| ExtentReport {
+            offset: extent.offset,
+            length: extent.len,
+            address: extent.address(),
+            written: extent.is_written(),
+            shared: shared(extent) > 0,
+        });
+        Ok(FileInfo {
+            size_bytes: attrs.size,
+            zone: if attrs.media { "media" } else { "small" }.into(),
+            extent_count: extents.len(),
+            extents: listed.collect(),
+            shared_bytes: self.shared_bytes,
+            highest_rate_bytes_s: scheduler.supply(1.0).rate_that_fits(&[], &reader, 1),
+            rate_now_bytes_s: scheduler.rate_that_fits(&reader, 1, &[]),
+            profile: catalog.meta().profiles.get(&ino).copied(),
+        })
+    }
+}

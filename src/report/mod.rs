@@ -1,0 +1,4 @@
+//! The figures behind `statfs`, `cmfs status`, `cmfs top` and `cmfs info`. It only reads the owners.
+
+pub mod info;
+pub mod status;

@@ -1,0 +1,195 @@
+//! The state of a whole volume: its space, its disk, its sessions and its reservations.
+
+use super::info::any_reader;
+use crate::api::control::*;
+use crate::base::show::show_name;
+use crate::catalog::Mode;
+use crate::engine::Engine;
+use crate::format::record::Ino;
+use crate::host::caller::Caller;
+use crate::model::layout::Layout;
+use crate::sched::Class;
+use crate::sched::stream::{Phase, StreamId};
+use crate::streams::Streams;
+use crate::streams::standing::Reservation;
+
+/// Free space and free files, as `statfs` reports them.
+pub struct Usage {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub files: u64,
+    pub free_files: u64,
+}
+
+pub struct Reporter<'a> {
+    pub engine: &'a Engine,
+    pub streams: &'a Streams,
+    /// The space of removed files that are about to go.
+    pub unlinked_bytes: u64,
+}
+
+fn direction(writes: bool) -> String {
+    if writes { "write" } else { "read" }.into()
+}
+
+impl Reporter<'_> {
+    /// Space that is being freed counts as free at once.
+    pub fn usage(&self) -> Usage {
+        let catalog = &self.engine.catalog;
+        let free_bytes = catalog.free_bytes(self.unlinked_bytes);
+        let (files, free_files) =
+            (catalog.meta().inodes.len() as u64, catalog.free_files(free_bytes));
+        Usage { total_bytes: catalog.superblock().volume_bytes, free_bytes, files, free_files }
+    }
+
+    pub fn status(&self, caller: Caller, compaction: CompactionReport) -> Status {
+        let (Engine { catalog, cache, arm, .. }, now) = (self.engine, self.engine.now());
+        let (sched, disk, sessions) = (arm.scheduler(), arm.disk(), self.streams.sessions());
+        let (superblock, (used_bytes, peak_bytes)) = (catalog.superblock(), cache.pool().totals());
+        let (state, failure) = match (catalog.mode(), arm.health().failure(now)) {
+            (Mode::Failed(cause), _) if !arm.health().is_gone() => ("failed", Some(cause.clone())),
+            (_, Some(cause)) => ("failed", Some(cause)),
+            (Mode::Writable, None) => ("writable", None),
+            (_, None) => ("read-only", None),
+        };
+        Status {
+            label: show_name(&superblock.label),
+            uuid: uuid::Uuid::from_bytes(superblock.uuid).to_string(),
+            state: state.into(),
+            failure,
+            uptime_s: now,
+            files: self.usage().files,
+            max_files: catalog.limits().files,
+            space: self.space_report(),
+            disk: DiskReport {
+                mechanical: disk.is_mechanical(),
+                fastest_bytes_s: disk.band_bytes_s.into_iter().fold(0.0, f64::max) as u64,
+                slowest_bytes_s: disk.slowest_rate() as u64,
+                slowdown: sched.monitor().mean(),
+                stalls: sched.monitor().stall_count,
+                margin_s: sched.margin(),
+                errors: arm.health().errors(),
+                stream_time_s: sched.time_spent(Class::Stream),
+                start_time_s: sched.time_spent(Class::Start),
+                interactive_time_s: sched.time_spent(Class::Interactive),
+                background_time_s: sched.time_spent(Class::Background),
+            },
+            capacity: self.capacity_report(),
+            buffer: BufferReport { limit_bytes: cache.pool().bytes, used_bytes, peak_bytes },
+            missed_deadlines: sessions.totals().missed_deadlines,
+            refusals: sessions.totals().refusals,
+            compaction,
+            sessions: self
+                .streams
+                .sessions()
+                .ids()
+                .filter_map(|id| self.session(id, caller))
+                .collect(),
+            reservations: self
+                .streams
+                .reservations()
+                .iter()
+                .map(|(_, r)| self.reservation_report(r, caller))
+                .collect(),
+        }
+    }
+
+    fn space_report(&self) -> SpaceReport {
+        let (catalog, usage) = (&self.engine.catalog, self.usage());
+        let (space, data_bytes) = (&catalog.space(), catalog.data_bytes());
+        let small_used_bytes =
+            space.small_zone_bytes().saturating_sub(space.small_free_bytes()).min(data_bytes);
+        SpaceReport {
+            total_bytes: usage.total_bytes,
+            free_bytes: usage.free_bytes,
+            cluster_bytes: space.cluster_bytes,
+            media_used_bytes: data_bytes - small_used_bytes,
+            small_used_bytes,
+            small_free_bytes: space.small_free_bytes(),
+            metadata_bytes: catalog.journal().footprint() + catalog.log_reserve(),
+            shared_bytes: space.shared_bytes(),
+            free_in_clusters_bytes: space.free_in_runs_of(space.cluster_bytes),
+            relocated_bytes: self.engine.cache.relocated_bytes(),
+            checkpoints: catalog.journal().checkpoints(),
+        }
+    }
+
+    fn capacity_report(&self) -> CapacityReport {
+        let (sched, disk, now) =
+            (self.engine.arm.scheduler(), self.engine.arm.disk(), self.engine.now());
+        let agreement = sched.agreement();
+        let terms = agreement.overall();
+        CapacityReport {
+            reserved_bytes_s: self
+                .streams
+                .sessions()
+                .ids()
+                .map(|id| sched.stream(id).demand.bytes_s as u64)
+                .sum(),
+            rate_left_bytes_s: sched.rate_that_fits(
+                &any_reader(Layout::contiguous(disk.slowest_rate())),
+                1,
+                &[],
+            ),
+            period_s: terms.period,
+            sets: terms.sets,
+            horizon_s: agreement.horizon,
+            slack_s: Some(sched.slack(now)).filter(|slack| slack.is_finite()),
+            tightened: sched.is_tightened(),
+            overcommitted: sched.is_overcommitted(),
+        }
+    }
+
+    fn visible_path(&self, ino: Ino, owner: u32, caller: Caller) -> Option<String> {
+        caller.may_manage(owner).then(|| self.engine.catalog.meta().path(ino))
+    }
+
+    /// `None` for a reservation's stream that nobody is using.
+    pub fn session(&self, id: StreamId, caller: Caller) -> Option<SessionReport> {
+        let (session, stream) = (self.streams.sessions().get(id)?, self.engine.stream(id));
+        let handle = session.handle?;
+        let path = self.visible_path(handle.ino, handle.opener.uid, caller);
+        Some(SessionReport {
+            id: session.id,
+            pid: path.as_ref().map(|_| handle.opener.tid),
+            path,
+            process: None,
+            uid: handle.opener.uid,
+            direction: direction(stream.writes()),
+            predictive: stream.demand.tolerance.is_some(),
+            standing: session.reservation.is_some(),
+            state: if stream.phase == Phase::Running { "running" } else { "starting" }.into(),
+            rate_bytes_s: stream.demand.bytes_s as u64,
+            cushion_bytes: stream.demand.cushion_bytes,
+            workahead_s: Some(stream.workahead(self.engine.now())).filter(|time| time.is_finite()),
+            buffered_bytes: stream.buffered(),
+            capacity_bytes: stream.capacity(),
+            moved_bytes: stream.moved_bytes,
+            late_bytes: stream.late_bytes,
+            missed_deadlines: session.missed_deadlines,
+            worst_delay_s: session.worst_delay,
+            start_bound_s: self.engine.arm.scheduler().start_bound(id),
+        })
+    }
+
+    fn reservation_report(&self, reservation: &Reservation, caller: Caller) -> ReservationReport {
+        let (terms, slots) = (reservation.terms, || {
+            reservation.slots.iter().filter_map(|&id| self.streams.sessions().get(id))
+        });
+        ReservationReport {
+            path: self.visible_path(reservation.ino, terms.owner, caller),
+            direction: direction(reservation.writes),
+            rate_bytes_s: terms.rate,
+            streams: terms.streams,
+            streams_in_use: slots().filter(|slot| slot.handle.is_some()).count(),
+            user: terms.user,
+            predictive: terms.tolerance_ppm > 0,
+            probed: terms.probed,
+            pid: reservation.run.map(|run| run.1),
+            active: reservation.inactive.is_none(),
+            reason: reservation.inactive.map(|error| error.to_string()),
+            excess_bytes: reservation.excess_bytes,
+            missed_deadlines: slots().map(|slot| slot.missed_deadlines).sum(),
+        }
+    }
+}

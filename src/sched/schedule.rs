@@ -1,0 +1,101 @@
+//! The sorting sets of one class of streams, in the order in which they will be served.
+//!
+//! Invariant: if the sets are served in order, each at its worst-case time, every set ends before
+//! any of its members runs dry. Serving the first set and moving it to the back keeps this true,
+//! because a turn moves a period's worth of data and all sets together take less than a period.
+//! Any other change is made only after it has been checked.
+
+use super::Request;
+use super::stream::{Stream, StreamId};
+use crate::base::clock::Seconds;
+use crate::model::admission::Terms;
+use slab::Slab;
+use std::collections::VecDeque;
+
+pub type Sets = VecDeque<Vec<StreamId>>;
+
+pub struct Schedule<Job> {
+    pub terms: Terms,
+    /// See `Agreement::stretch`.
+    pub stretch: f64,
+    pub sets: Sets,
+    /// What is left of the set that is being served.
+    pub sweep: VecDeque<(StreamId, Request<Job>)>,
+    /// When the first of that set's members would run dry.
+    pub sweep_deadline: Seconds,
+    /// Slack is low, and is being built up again.
+    pub refilling: bool,
+}
+
+/// Where and when the disk will be free.
+#[derive(Clone, Copy)]
+pub struct Outlook {
+    pub now: Seconds,
+    pub head: u64,
+    pub busy: Seconds,
+}
+
+impl<Job> Schedule<Job> {
+    pub fn new(terms: Terms) -> Self {
+        let (sets, sweep) = (VecDeque::new(), VecDeque::new());
+        Self { terms, stretch: 1.0, sets, sweep, sweep_deadline: 0.0, refilling: false }
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = StreamId> {
+        self.sets.iter().flatten().copied()
+    }
+
+    pub fn remove(&mut self, id: StreamId) {
+        self.sets.iter_mut().for_each(|set| set.retain(|&member| member != id));
+        self.sets.retain(|set| !set.is_empty());
+    }
+
+    /// How long the arm may leave these streams without making one late.
+    pub fn slack(&self, streams: &Slab<Stream>, outlook: Outlook) -> Seconds {
+        self.slack_of(&self.sets, &self.terms, streams, outlook)
+    }
+
+    /// The slack that other sets or other terms would have.
+    pub fn slack_of(
+        &self,
+        sets: &Sets,
+        terms: &Terms,
+        streams: &Slab<Stream>,
+        outlook: Outlook,
+    ) -> Seconds {
+        let (mut elapsed, mut head, mut slack) = (outlook.busy, outlook.head, f64::INFINITY);
+        for (_, request) in &self.sweep {
+            elapsed += terms.costs.operation(head, request.access, request.address, request.len);
+            head = request.address + request.len;
+            slack = self.sweep_deadline - outlook.now - elapsed;
+        }
+        for set in sets {
+            let (mut pieces, mut time, mut least) = (0.0, 0.0, f64::INFINITY);
+            for stream in set.iter().map(|id| &streams[id.0]) {
+                let turn = stream.demand.turn(terms.period, &terms.costs);
+                (pieces, time) = (pieces + turn.pieces as f64, time + turn.time);
+                least = least.min(stream.planned_workahead(outlook.now));
+            }
+            elapsed += (terms.costs.sweep(pieces) + time) * self.stretch;
+            slack = slack.min(least - elapsed);
+        }
+        slack
+    }
+
+    /// The members and `joining`, dealt into sets by deadline.
+    pub fn by_deadline(
+        &self,
+        joining: &[StreamId],
+        terms: &Terms,
+        streams: &Slab<Stream>,
+        now: Seconds,
+    ) -> Sets {
+        let all = self.members().chain(joining.iter().copied());
+        let mut ranked: Vec<(Seconds, StreamId)> =
+            all.map(|id| (streams[id.0].planned_workahead(now), id)).collect();
+        ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
+        // The first set is the short one, since it must end soonest.
+        let sets = ranked.rchunks(terms.set_size).rev();
+        sets.map(|set| set.iter().map(|member| member.1).collect()).collect()
+    }
+}

@@ -1,0 +1,321 @@
+//! Runs a volume in real time: one lock, the disk threads, and the operations that wait.
+//!
+//! The lock is never held during device I/O or while a reply is sent. The thread that submits
+//! requests never waits long: an operation that finds the lock taken, or that would take long, goes
+//! to the queue thread. One that blocks is parked, and the disk threads try it again after each step.
+
+use crate::arm::Next;
+use crate::base::clock::{Clock, Seconds};
+use crate::base::error::{Error, Result};
+use crate::device::Device;
+use crate::engine::sync::Sync;
+use crate::format::record::ROOT;
+use crate::handles::ports::Ports;
+use crate::volume::upkeep::Remount;
+use crate::volume::{Request, Volume};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, mpsc};
+use std::time::Duration;
+
+/// How long a request waits for the lock before it makes way for the next.
+const PATIENCE: Duration = Duration::from_millis(1);
+
+type Reply = Box<dyn FnOnce() + Send>;
+/// Tries an operation again. An error says why it has not ended.
+type Pending = Box<dyn FnMut(&mut Volume) -> Result<Reply> + Send>;
+
+struct State {
+    volume: Volume,
+    parked: Vec<Pending>,
+    requests: u64,
+    closing: bool,
+    stopped: bool,
+}
+
+/// Two equal readings with no open file mean that nobody used the volume between them.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Activity {
+    requests: u64,
+    pub has_open_files: bool,
+}
+
+pub struct Service {
+    state: Mutex<State>,
+    work: Condvar,
+    queue: mpsc::Sender<Pending>,
+    queued: AtomicUsize,
+    clock: Clock,
+    outcome: OnceLock<Result<()>>,
+    commits_at_once: AtomicBool,
+    pub ports: Arc<Ports>,
+    pub device: Arc<dyn Device>,
+}
+
+impl State {
+    fn retry_parked(&mut self, replies: &mut Vec<Reply>) {
+        let volume = &mut self.volume;
+        self.parked
+            .retain_mut(|operation| operation(volume).map(|reply| replies.push(reply)).is_err());
+    }
+}
+
+/// If the operation changes metadata, holds its result back until that is durable.
+fn then_commit<T>(
+    mut operation: impl FnMut(&mut Volume) -> Result<T>,
+) -> impl FnMut(&mut Volume) -> Result<T> {
+    let (mut sync, mut waiting) = (Sync::default(), None);
+    move |volume| {
+        if waiting.is_none() {
+            let before = volume.catalog().transactions();
+            let value = operation(volume)?;
+            if volume.catalog().transactions() == before {
+                return Ok(value);
+            }
+            waiting = Some(value);
+        }
+        volume.sync(&mut sync, Some(ROOT))?;
+        waiting.take().ok_or(Error::Io)
+    }
+}
+
+fn pending<T: Send + 'static>(
+    arrived: Seconds,
+    mut operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
+    done: impl FnOnce(Result<T>) + Send + 'static,
+) -> Pending {
+    let (request, mut done) = (Request { arrived, must_be_quick: false }, Some(done));
+    Box::new(move |volume| match volume.attempt_as(request, &mut operation) {
+        Err(error @ (Error::Blocked | Error::Unfinished)) => Err(error),
+        result => done.take().map(|done| Box::new(move || done(result)) as Reply).ok_or(Error::Io),
+    })
+}
+
+impl Service {
+    pub fn start(volume: Volume, device: Arc<dyn Device>) -> std::io::Result<Arc<Self>> {
+        // The spare thread issues the next operation while another replies, and notices a hang.
+        let threads = volume.engine().arm.disk().queue_depth() + 1;
+        let (pool, (queue, queued)) = (volume.engine().cache.pool().clone(), mpsc::channel());
+        let thread = |name: &str| std::thread::Builder::new().name(name.into());
+        thread("cmfs-memory").spawn(move || pool.make_spares())?;
+        let service = Arc::new(Self {
+            ports: volume.ports().clone(),
+            state: Mutex::new(State {
+                volume,
+                parked: Vec::new(),
+                requests: 0,
+                closing: false,
+                stopped: false,
+            }),
+            work: Condvar::new(),
+            queue,
+            queued: AtomicUsize::new(0),
+            clock: Clock::real(),
+            outcome: OnceLock::new(),
+            commits_at_once: false.into(),
+            device,
+        });
+        for _ in 0..threads {
+            let service = service.clone();
+            thread("cmfs-disk").spawn(move || service.drive())?;
+        }
+        let weak = Arc::downgrade(&service);
+        thread("cmfs-queue").spawn(move || {
+            for (operation, service) in
+                queued.iter().map_while(|next| Some((next, weak.upgrade()?)))
+            {
+                service.run(operation);
+                service.queued.fetch_sub(1, Relaxed);
+            }
+        })?;
+        Ok(service)
+    }
+
+    fn drive(&self) {
+        let (mut state, mut replies) = (self.state.lock(), Vec::new());
+        while !state.stopped {
+            state.volume.set_time(self.clock.now());
+            let next = state.volume.next_io();
+            match next {
+                Next::Run(mut io) => {
+                    let scheduler = state.volume.engine_mut().arm.scheduler_mut();
+                    if scheduler.has_room_in_queue() {
+                        self.work.notify_one();
+                    }
+                    // Choosing may have let a stream start, which its caller waits to hear.
+                    if scheduler.take_news() {
+                        state.retry_parked(&mut replies);
+                    }
+                    let outcome = MutexGuard::unlocked(&mut state, || {
+                        replies.drain(..).for_each(|reply| reply());
+                        io.run(&*self.device)
+                    });
+                    state.volume.set_time(self.clock.now());
+                    state.volume.complete(io, outcome);
+                    state.retry_parked(&mut replies);
+                }
+                Next::Sleep(until) => {
+                    let backlog = state.volume.engine_mut().backlog();
+                    state.retry_parked(&mut replies);
+                    if replies.is_empty() && state.volume.engine_mut().backlog() == backlog {
+                        let span = (until - self.clock.now()).max(0.0);
+                        self.work.wait_for(&mut state, Duration::from_secs_f64(span));
+                    } else if replies.is_empty() {
+                        MutexGuard::bump(&mut state);
+                    }
+                }
+            }
+            if !replies.is_empty() {
+                self.work.notify_one();
+                MutexGuard::unlocked(&mut state, || replies.drain(..).for_each(|reply| reply()));
+            }
+        }
+    }
+
+    /// Parks what is `blocked`, and wakes a disk thread if there may be something for it to do.
+    fn unlock(&self, mut state: MutexGuard<'_, State>, blocked: Option<Pending>) {
+        let engine = state.volume.engine_mut();
+        let has_news = engine.take_need_of_scheduling() || blocked.is_some();
+        let wakes = has_news && engine.arm.scheduler().has_room_in_queue();
+        state.requests += 1;
+        state.parked.extend(blocked);
+        drop(state);
+        if wakes {
+            self.work.notify_one();
+        }
+    }
+
+    /// Takes an operation as far as it goes without the disk, however long that takes. A reply that
+    /// is dropped unsent tells the kernel EIO.
+    fn run(&self, mut operation: Pending) {
+        let mut state = self.state.lock();
+        while !state.closing {
+            state.volume.set_time(self.clock.now());
+            match operation(&mut state.volume) {
+                Err(Error::Unfinished) => MutexGuard::bump(&mut state),
+                Err(_) => return self.unlock(state, Some(operation)),
+                Ok(reply) => {
+                    self.unlock(state, None);
+                    return reply();
+                }
+            }
+        }
+    }
+
+    /// Tries an operation once, with the lock.
+    fn attempt_in<T>(
+        &self,
+        state: &mut State,
+        must_be_quick: bool,
+        operation: &mut impl FnMut(&mut Volume) -> Result<T>,
+    ) -> Result<T> {
+        let arrived = self.clock.now();
+        state.volume.set_time(arrived);
+        if state.closing {
+            Err(Error::Io)
+        } else {
+            state.volume.attempt_as(Request { arrived, must_be_quick }, operation)
+        }
+    }
+
+    pub fn activity(&self) -> Activity {
+        let state = self.state.lock();
+        Activity { requests: state.requests, has_open_files: state.volume.has_open_files() }
+    }
+
+    /// Tries an operation once. It waits for the lock, so the thread that takes requests may not.
+    pub fn attempt<T>(&self, mut operation: impl FnMut(&mut Volume) -> Result<T>) -> Result<T> {
+        let mut state = self.state.lock();
+        let result = self.attempt_in(&mut state, false, &mut operation);
+        self.unlock(state, None);
+        result
+    }
+
+    fn patience(&self) -> Duration {
+        if self.queued.load(Relaxed) == 0 { PATIENCE } else { Duration::ZERO }
+    }
+
+    /// Tries an operation once. If the lock is taken, tries the `bypass` before waiting a moment.
+    pub fn attempt_unless_busy<T>(
+        &self,
+        mut operation: impl FnMut(&mut Volume) -> Result<T>,
+        bypass: impl FnOnce() -> Option<Result<T>>,
+    ) -> Option<Result<T>> {
+        let mut state = match self.state.try_lock().ok_or_else(bypass) {
+            Ok(state) => state,
+            Err(None) => self.state.try_lock_for(self.patience())?,
+            Err(served) => return served,
+        };
+        let result = self.attempt_in(&mut state, true, &mut operation);
+        self.unlock(state, None);
+        Some(result)
+    }
+
+    /// For the mount options `sync` and `dirsync`: no change of metadata ends before its commit.
+    pub fn set_commits_at_once(&self, at_once: bool) {
+        self.commits_at_once.store(at_once, Relaxed);
+    }
+
+    /// Runs an operation to its end, and then `done`: at once if it can, or on another thread.
+    pub fn submit<T: Send + 'static>(
+        &self,
+        operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
+        done: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
+        match self.commits_at_once.load(Relaxed) {
+            true => self.begin(then_commit(operation), done),
+            false => self.begin(operation, done),
+        }
+    }
+
+    fn begin<T: Send + 'static>(
+        &self,
+        mut operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
+        done: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
+        let arrived = self.clock.now();
+        if let Some(mut state) = self.state.try_lock_for(self.patience()) {
+            match self.attempt_in(&mut state, true, &mut operation) {
+                Err(Error::Unfinished) => self.unlock(state, None),
+                Err(Error::Blocked) => {
+                    return self.unlock(state, Some(pending(arrived, operation, done)));
+                }
+                result => {
+                    self.unlock(state, None);
+                    return done(result);
+                }
+            }
+        }
+        self.queued.fetch_add(1, Relaxed);
+        let _ = self.queue.send(pending(arrived, operation, done));
+    }
+
+    /// Runs an operation, and waits for it.
+    pub fn call<T: Send + 'static>(
+        &self,
+        operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (sender, receiver) = mpsc::channel();
+        self.run(pending(self.clock.now(), operation, move |result| drop(sender.send(result))));
+        receiver.recv().unwrap_or(Err(Error::Io))
+    }
+
+    /// Writes everything out and stops the disk threads. All other operations fail from now on.
+    /// A second call waits for the first, and gives the same result.
+    pub fn shut_down(&self) -> Result<()> {
+        *self.outcome.get_or_init(|| {
+            let ((sender, receiver), mut remount) = (mpsc::channel(), Remount::default());
+            let close = move |volume: &mut Volume| volume.shut_down(&mut remount);
+            let mut state = self.state.lock();
+            state.closing = true;
+            state.volume.engine().cache.pool().close();
+            state.parked = vec![pending(0.0, close, move |result| _ = sender.send(result))];
+            drop(state);
+            self.work.notify_all();
+            let outcome = receiver.recv().unwrap_or(Err(Error::Io));
+            self.state.lock().stopped = true;
+            self.work.notify_all();
+            outcome
+        })
+    }
+}

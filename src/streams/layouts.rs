@@ -1,0 +1,96 @@
+//! The layouts that admission sees, and keeping sessions in step when a file's extents change.
+
+use super::sessions::Sessions;
+use crate::base::error::{Error, Result, ensure};
+use crate::device::block_ceil;
+use crate::engine::Engine;
+use crate::format::record::{Extent, Ino, MAX_FILE_BYTES};
+use crate::meta::extents;
+use crate::model::admission::Demand;
+use crate::model::layout::Layout;
+use crate::sched::stream::StreamId;
+
+/// New data may land in any band, and in any free run.
+fn growing(engine: &Engine) -> Layout {
+    Layout::in_pieces(engine.arm.disk().slowest_rate(), engine.catalog.space().typical_run())
+}
+
+pub fn read_layout(engine: &Engine, ino: Ino, extents: &[Extent]) -> Layout {
+    let layout = Layout::of(extents.iter().filter(|extent| extent.is_written()), engine.arm.disk());
+    let file = engine.cache.file(ino);
+    match file.is_some_and(|file| file.writer().is_some() || file.pending_bytes() > 0) {
+        true => layout.or(&growing(engine)),
+        false => layout,
+    }
+}
+
+pub(super) fn write_layout(engine: &Engine, ino: Ino, offset: u64) -> Layout {
+    let (catalog, disk) = (&engine.catalog, engine.arm.disk());
+    match extents::overlapping(catalog.extents(ino), &(block_ceil(offset)..MAX_FILE_BYTES)) {
+        [] => Layout::in_runs(disk.slowest_rate(), catalog.space().typical_run()),
+        ahead => Layout::of(ahead, disk).or(&growing(engine)),
+    }
+}
+
+pub fn has_readers(engine: &Engine, ino: Ino) -> bool {
+    engine.cache.file(ino).is_some_and(|file| file.readers_past(0).next().is_some())
+}
+
+/// The file's readers and their demands, if it had these extents.
+fn demands_with(
+    engine: &Engine,
+    sessions: &Sessions,
+    ino: Ino,
+    extents: &[Extent],
+) -> (Vec<StreamId>, Vec<Demand>) {
+    let layout = read_layout(engine, ino, extents);
+    let demand = |id: StreamId| {
+        let old = &engine.stream(id).demand;
+        let layout = if sessions.is_own(id) { layout.clone() } else { layout.or(&old.layout) };
+        (id, Demand { layout, ..old.clone() })
+    };
+    engine.cache.file(ino).into_iter().flat_map(|file| file.readers_past(0)).map(demand).unzip()
+}
+
+/// Refuses an edit from `offset` on that would pull data from under a session.
+pub fn check_undisturbed(
+    engine: &Engine,
+    sessions: &Sessions,
+    ino: Ino,
+    offset: u64,
+) -> Result<()> {
+    let Some(file) = engine.cache.file(ino) else { return Ok(()) };
+    ensure(
+        !file.writer().is_some_and(|id| sessions.is_own(id)),
+        Error::InUse("the file is being recorded"),
+    )?;
+    let played = file.readers_past(offset).next().is_some();
+    ensure(!played, Error::InUse("a session is playing at or after that place"))
+}
+
+/// Refuses a layout on which the file's readers would not fit.
+pub fn check_layout(
+    engine: &Engine,
+    sessions: &Sessions,
+    ino: Ino,
+    extents: &[Extent],
+) -> Result<()> {
+    let (ids, demands) = demands_with(engine, sessions, ino, extents);
+    let verdict = engine.arm.scheduler().check(&demands, &ids);
+    ensure(verdict.is_ok(), Error::InUse("a session of this file could not keep its rate"))
+}
+
+/// Brings the file's sessions up to date with new extents from `offset` on.
+pub fn follow_layout(engine: &mut Engine, sessions: &Sessions, ino: Ino, offset: u64) {
+    if has_readers(engine, ino) {
+        let ((ids, demands), now) =
+            (demands_with(engine, sessions, ino, engine.catalog.extents(ino)), engine.now());
+        if engine.arm.scheduler_mut().amend(&ids, &demands, now).is_err() {
+            tracing::warn!(
+                "{} is now too scattered for its sessions",
+                engine.catalog.meta().path(ino)
+            );
+        }
+    }
+    engine.restart_readers(ino, offset);
+}

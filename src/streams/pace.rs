@@ -1,0 +1,40 @@
+//! Tells a stream from a copy: a token bucket.
+
+use crate::base::clock::Seconds;
+
+/// Clocks drift and files vary, so a stream may run this much faster than its rate.
+const HEADROOM: f64 = 1.25;
+/// A greedy client is trusted again once this share of its burst has built up.
+const RECOVERY: f64 = 0.1;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Pace {
+    bytes_s: f64,
+    burst_bytes: f64,
+    level: f64,
+    last: Seconds,
+    /// Since when it has kept its pace.
+    steady_since: Option<Seconds>,
+}
+
+impl Pace {
+    pub fn new(bytes_s: f64, burst_bytes: f64, now: Seconds) -> Self {
+        Self { bytes_s, burst_bytes, level: burst_bytes, last: now, steady_since: Some(now) }
+    }
+
+    /// Counts a transfer, and says for how long the client has kept its pace, if it has.
+    pub fn spend(&mut self, bytes: u64, now: Seconds) -> Option<Seconds> {
+        let refilled = self.level + (now - self.last) * self.bytes_s * HEADROOM;
+        (self.level, self.last) = (refilled.min(self.burst_bytes) - bytes as f64, now);
+        if self.level < 0.0 {
+            (self.level, self.steady_since) = (0.0, None);
+        } else if self.level >= RECOVERY * self.burst_bytes {
+            self.steady_since.get_or_insert(now);
+        }
+        self.steady_since.map(|since| now - since)
+    }
+
+    pub fn is_rested(&self, now: Seconds) -> bool {
+        (now - self.last) * self.bytes_s >= self.burst_bytes
+    }
+}

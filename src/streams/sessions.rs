@@ -1,0 +1,266 @@
+//! Sessions: admitted streams, the handles that have them, and the account of their service.
+
+use crate::base::clock::Seconds;
+use crate::base::error::{Error, Refusal, Result, Shortage, ensure};
+use crate::buffers::pool::Pool;
+use crate::device::block_ceil;
+use crate::engine::Engine;
+use crate::format::record::{Ino, MAX_STREAMS};
+use crate::handles::{Handle, HandleId};
+use crate::model::admission::{Agreement, Demand};
+use crate::sched::stream::{Phase, StreamId};
+use std::collections::{BTreeMap, HashMap};
+
+/// A write session holds space for this much of its stream.
+pub(super) const SPACE_AHEAD: Seconds = 5.0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ReservationId(pub(super) u64);
+
+pub struct Session {
+    pub id: u64,
+    /// `None` for an unused stream of a standing reservation.
+    pub handle: Option<Handle>,
+    pub owner: u32,
+    pub reservation: Option<ReservationId>,
+    pub missed_deadlines: u64,
+    pub worst_delay: Seconds,
+    /// When its handle last read or wrote.
+    pub last_used: Seconds,
+    /// Free space that is set aside ahead of a writer.
+    pub held_bytes: u64,
+    /// From when a wait is a missed deadline: once the stream runs, or a seek's bound has passed.
+    guaranteed_from: Seconds,
+}
+
+/// Since the mount, ended sessions included.
+#[derive(Clone, Copy, Default)]
+pub struct Totals {
+    pub sessions: u64,
+    pub refusals: u64,
+    pub missed_deadlines: u64,
+}
+
+/// What one user other than root may reserve.
+#[derive(Clone, Copy, Debug)]
+pub struct Quota {
+    /// Of the disk's rate, and of the sessions' memory.
+    pub share: f64,
+    pub sessions: usize,
+}
+
+pub struct Sessions {
+    all: BTreeMap<StreamId, Session>,
+    by_handle: HashMap<HandleId, StreamId>,
+    /// Handles that have lost their stream since [`Self::take_unbound`].
+    unbound: Vec<HandleId>,
+    totals: Totals,
+    quota: Quota,
+}
+
+pub(super) fn refusal(shortage: Shortage, rate_that_fits: u64) -> Error {
+    Error::Refused(Refusal { shortage, rate_that_fits })
+}
+
+impl Sessions {
+    pub(super) fn new(quota: Quota) -> Self {
+        let (all, by_handle, unbound, totals) = Default::default();
+        Self { all, by_handle, unbound, totals, quota }
+    }
+
+    pub fn get(&self, id: StreamId) -> Option<&Session> {
+        self.all.get(&id)
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = StreamId> {
+        self.all.keys().copied()
+    }
+
+    pub fn totals(&self) -> Totals {
+        self.totals
+    }
+
+    pub fn of(&self, handle: HandleId) -> Option<StreamId> {
+        self.by_handle.get(&handle).copied()
+    }
+
+    /// Whether a reserve call made the stream. If not, a standing reservation lends it.
+    pub fn is_own(&self, id: StreamId) -> bool {
+        self.all.get(&id).is_some_and(|session| session.reservation.is_none())
+    }
+
+    pub(super) fn take_unbound(&mut self) -> Vec<HandleId> {
+        std::mem::take(&mut self.unbound)
+    }
+
+    pub(super) fn check_quota(
+        &self,
+        engine: &Engine,
+        demands: &[Demand],
+        replaced: &[StreamId],
+        owner: u32,
+    ) -> Result<()> {
+        let others = self
+            .all
+            .iter()
+            .filter(|(id, session)| session.owner == owner && !replaced.contains(id));
+        let held: Vec<&Demand> = others.map(|(&id, _)| &engine.stream(id).demand).collect();
+        let Quota { share, sessions } = self.quota;
+        let rate_left =
+            share * engine.arm.disk().slowest_rate() - held.iter().map(|d| d.bytes_s).sum::<f64>();
+        let cushions: u64 =
+            held.iter().copied().chain(demands).map(|demand| demand.cushion_bytes).sum();
+        let too_many = held.len() + demands.len() > sessions;
+        let too_much = demands.iter().map(|d| d.bytes_s).sum::<f64>() > rate_left
+            || cushions as f64 > share * Pool::admission_bytes(engine.cache.pool().bytes) as f64;
+        let fits = if too_many { 0 } else { (rate_left / demands.len() as f64) as u64 };
+        ensure(owner == 0 || !too_many && !too_much, refusal(Shortage::Quota, fits))
+    }
+
+    /// Whether `demands` fit for `owner` in place of `replaced`, within the owner's quota.
+    pub(super) fn check(
+        &self,
+        engine: &Engine,
+        demands: &[Demand],
+        replaced: &[StreamId],
+        owner: u32,
+    ) -> Result<Agreement> {
+        self.check_quota(engine, demands, replaced, owner)?;
+        ensure(
+            self.all.len() + demands.len() <= MAX_STREAMS as usize + replaced.len(),
+            Error::InUse("a volume carries at most 4096 sessions"),
+        )?;
+        engine.arm.scheduler().check_or_refuse(demands, replaced).map_err(Error::Refused)
+    }
+
+    /// Like `check`, for a request that someone has just made.
+    pub(super) fn check_request(
+        &mut self,
+        engine: &Engine,
+        demands: &[Demand],
+        replaced: &[StreamId],
+        owner: u32,
+    ) -> Result<Agreement> {
+        self.check(engine, demands, replaced, owner).inspect_err(|_| self.totals.refusals += 1)
+    }
+
+    /// Admits `demands` in place of `replaced`, on the agreement that a check has just given.
+    pub(super) fn admit(
+        &mut self,
+        engine: &mut Engine,
+        (demands, agreement): (&[Demand], Agreement),
+        replaced: &[StreamId],
+        owner: u32,
+        reservation: Option<ReservationId>,
+    ) -> Vec<StreamId> {
+        for &id in replaced {
+            self.vacate(engine, id);
+            self.all.remove(&id);
+        }
+        let now = engine.now();
+        let ids = engine.arm.scheduler_mut().admit(agreement, demands, replaced, now);
+        engine.refresh_all();
+        for &id in &ids {
+            self.totals.sessions += 1;
+            let session = Session {
+                id: self.totals.sessions,
+                handle: None,
+                owner,
+                reservation,
+                missed_deadlines: 0,
+                worst_delay: 0.0,
+                last_used: now,
+                held_bytes: 0,
+                guaranteed_from: f64::INFINITY,
+            };
+            self.all.insert(id, session);
+        }
+        ids
+    }
+
+    /// Takes a stream from its handle and its files.
+    pub(super) fn vacate(&mut self, engine: &mut Engine, id: StreamId) {
+        engine.detach(id);
+        self.unbind(engine, id);
+    }
+
+    pub(super) fn bind(&mut self, id: StreamId, handle: Handle, now: Seconds) {
+        self.all
+            .entry(id)
+            .and_modify(|session| (session.handle, session.last_used) = (Some(handle), now));
+        self.by_handle.insert(handle.id, id);
+    }
+
+    pub(super) fn unbind(&mut self, engine: &mut Engine, id: StreamId) {
+        let Some(session) = self.all.get_mut(&id) else { return };
+        engine.catalog.unhold(std::mem::take(&mut session.held_bytes));
+        if let Some(handle) = session.handle.take() {
+            self.by_handle.remove(&handle.id);
+            self.unbound.push(handle.id);
+        }
+    }
+
+    /// Gives a stream's capacity back.
+    pub(super) fn end(&mut self, engine: &mut Engine, id: StreamId) {
+        self.unbind(engine, id);
+        self.all.remove(&id);
+        engine.release(id);
+    }
+
+    pub fn restart_reader(&mut self, engine: &mut Engine, id: StreamId, ino: Ino, offset: u64) {
+        let due = engine.now() + engine.arm.scheduler().start_bound(id);
+        self.all.entry(id).and_modify(|session| session.guaranteed_from = due);
+        engine.start_reader(id, ino, offset);
+    }
+
+    pub(super) fn is_guaranteed(&mut self, engine: &Engine, id: StreamId) -> bool {
+        let running = engine.stream(id).phase == Phase::Running;
+        self.all.get_mut(&id).is_some_and(|session| {
+            session.guaranteed_from = if running { 0.0 } else { session.guaranteed_from };
+            session.guaranteed_from <= engine.now()
+        })
+    }
+
+    /// Whether the client was promised that it could go to `position` now without waiting.
+    pub fn is_owed(&mut self, engine: &Engine, id: StreamId, position: u64) -> bool {
+        self.is_guaranteed(engine, id) && engine.stream(id).is_on_pace(position, engine.now())
+    }
+
+    /// The client has reached `position`, with a call for `bytes` that was late since then.
+    pub fn note_transfer(
+        &mut self,
+        engine: &mut Engine,
+        id: StreamId,
+        position: u64,
+        late_since: Option<Seconds>,
+        bytes: u64,
+    ) {
+        self.is_guaranteed(engine, id);
+        let Some(session) = self.all.get_mut(&id) else { return };
+        session.last_used = engine.now();
+        if let Some(delay) = late_since.map(|since| engine.now() - since) {
+            session.missed_deadlines += 1;
+            session.worst_delay = session.worst_delay.max(delay);
+            self.totals.missed_deadlines += 1;
+            engine.arm.scheduler_mut().note_late(id, bytes);
+            if session.missed_deadlines.is_power_of_two() {
+                let (id, count, delay) = (session.id, session.missed_deadlines, delay * 1e3);
+                tracing::warn!("session {id} missed a deadline by {delay:.0} ms ({count} so far)");
+            }
+        }
+        engine.move_client(id, position);
+    }
+
+    /// The space that is set aside ahead of a writer, to draw on.
+    pub fn held_bytes(&mut self, id: StreamId) -> Option<&mut u64> {
+        Some(&mut self.all.get_mut(&id)?.held_bytes)
+    }
+
+    /// Tops up the space ahead of a writer, as far as there is any.
+    pub fn hold_space(&mut self, engine: &mut Engine, id: StreamId) {
+        let wanted = block_ceil((engine.stream(id).demand.bytes_s * SPACE_AHEAD) as u64);
+        if let Some(session) = self.all.get_mut(&id).filter(|session| session.handle.is_some()) {
+            session.held_bytes += engine.catalog.hold(wanted.saturating_sub(session.held_bytes));
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! Opens and closes files, and passes the calls on an open file to whoever serves them.
+
+use super::Volume;
+use crate::base::error::{Error, Result, ensure};
+use crate::catalog::Transaction;
+use crate::edit::ranges::{self, Fallocate};
+use crate::edit::splice::Splice;
+use crate::engine::sync::Sync;
+use crate::format::record::{Ino, Standing};
+use crate::handles::{Handle, HandleId, OpenMode};
+use crate::host::caller::Caller;
+use crate::streams::layouts::follow_layout;
+use crate::streams::reserve::Reserve;
+use std::ops::Range;
+
+impl Volume {
+    pub fn has_open_files(&self) -> bool {
+        self.handles.iter().next().is_some()
+    }
+
+    pub fn handle(&self, id: HandleId) -> Result<Handle> {
+        self.handles.get(id)
+    }
+
+    pub fn token(&mut self, id: HandleId) -> Result<u64> {
+        self.handles.token(id)
+    }
+
+    pub fn handle_with(&self, token: u64) -> Result<HandleId> {
+        Ok(self.handles.with_token(token)?.id)
+    }
+
+    /// The regular file behind a handle that is open in the given direction, for a call whose time
+    /// grows with its extents.
+    fn file_to_walk(&self, id: HandleId, writes: bool) -> Result<Ino> {
+        let ino = self.handle(id)?.file(self.catalog(), writes)?;
+        self.check_time_for(ino).map(|()| ino)
+    }
+
+    pub fn open_file(&mut self, ino: Ino, mode: OpenMode, opener: Caller) -> Result<HandleId> {
+        let engine = &mut self.engine;
+        if mode.writes {
+            engine.catalog.attrs(ino).and(engine.catalog.check_writable())?;
+        }
+        engine.cache.open(&engine.catalog, ino, mode.writes)?;
+        engine.refresh_file(ino, u64::MAX);
+        self.unlinked.spare(ino);
+        let handle = self.handles.open(ino, mode, opener);
+        self.streams.open(engine, handle);
+        Ok(handle.id)
+    }
+
+    /// Whether the kernel's page cache should be bypassed. It would hide a client's position, and
+    /// let a bulk reader lock pages that a player needs. An empty file may be a new recording.
+    pub fn wants_direct(&self, ino: Ino) -> bool {
+        let (engine, threshold) = (&self.engine, self.catalog().media_threshold());
+        engine.cache.file(ino).is_some_and(|file| file.is_open_for_writing())
+            || engine.attrs(ino).is_ok_and(|attrs| attrs.media || attrs.size >= threshold)
+    }
+
+    /// Fails if data that was written to the handle's file is lost.
+    pub fn check_intact(&self, id: HandleId) -> Result<()> {
+        let file = self.engine.cache.file(self.handle(id)?.ino);
+        ensure(file.is_none_or(|file| !file.has_lost_data()), Error::Io)
+    }
+
+    pub fn close(&mut self, id: HandleId) {
+        let Some(Handle { ino, mode, .. }) = self.handles.close(id) else { return };
+        let engine = &mut self.engine;
+        self.streams.close(engine, id);
+        engine.cache.close(&engine.catalog, ino, mode.writes);
+        engine.refresh_file(ino, u64::MAX);
+        self.settle();
+        self.unlinked.reap(&mut self.engine, ino);
+    }
+
+    /// Makes durable all metadata, and all data that was written to `only`, or to any file.
+    pub fn sync(&mut self, sync: &mut Sync, only: Option<Ino>) -> Result<()> {
+        sync.advance(&mut self.engine, only)
+    }
+
+    pub fn fallocate(
+        &mut self,
+        handle: HandleId,
+        range: Range<u64>,
+        how: Fallocate,
+        caller: Caller,
+    ) -> Result<()> {
+        let ino = self.file_to_walk(handle, true)?;
+        ranges::fallocate(&mut self.engine, ino, range, how, caller)
+    }
+
+    /// The first offset from `offset` on that is data, or that is a hole.
+    pub fn seek(&mut self, handle: HandleId, offset: u64, to_data: bool) -> Result<u64> {
+        let ino = self.handle(handle)?.ino;
+        self.check_time_for(ino)?;
+        ranges::seek(&self.engine, ino, offset, to_data)
+    }
+
+    /// Makes the target share the source's bytes, and returns how many of them it did.
+    pub fn clone_range(
+        &mut self,
+        from: (HandleId, u64),
+        to: (HandleId, u64),
+        len: u64,
+        caller: Caller,
+    ) -> Result<u64> {
+        let (source, target) = (self.file_to_walk(from.0, false)?, self.file_to_walk(to.0, true)?);
+        let len = ranges::clone(&mut self.engine, (source, from.1), (target, to.1), len, caller)?;
+        if len > 0 {
+            follow_layout(&mut self.engine, self.streams.sessions(), target, to.1);
+        }
+        Ok(len)
+    }
+
+    /// Returns when the edit is durable and the fill rule holds.
+    pub fn splice(&mut self, splice: &mut Splice) -> Result<()> {
+        splice.advance(&mut self.engine, &self.handles, self.streams.sessions(), self.fill_rule)
+    }
+
+    /// Admits all members or none, and returns their sessions' ids once the guarantee holds.
+    pub fn reserve(&mut self, reserve: &mut Reserve) -> Result<Vec<u64>> {
+        let members: Vec<Handle> =
+            reserve.tokens().filter_map(|token| self.handles.with_token(token).ok()).collect();
+        members.iter().try_for_each(|member| self.check_time_for(member.ino))?;
+        let result = self.streams.reserve(&mut self.engine, &self.handles, reserve);
+        if reserve.lacks_space() && self.unlinked.give_way(&mut self.engine) {
+            return Err(Error::Blocked);
+        }
+        self.settle();
+        members.into_iter().for_each(|member| self.open_port(member));
+        result
+    }
+
+    pub fn end_session(&mut self, handle: HandleId) {
+        self.streams.end_session(&mut self.engine, handle);
+    }
+
+    /// Sets a reservation on the handle's file or tree, in place of any in that direction. With
+    /// `for_caller` it is not stored, serves the caller's children only, and ends with the handle.
+    pub fn add_reservation(
+        &mut self,
+        handle: HandleId,
+        writes: bool,
+        terms: Standing,
+        for_caller: bool,
+        caller: Caller,
+    ) -> Result<()> {
+        let handle = self.handle(handle)?;
+        self.streams.add_reservation(&mut self.engine, handle, (writes, terms, for_caller), caller)
+    }
+
+    /// Removes the stored reservations of the handle's file in these directions, and counts them.
+    pub fn remove_reservations(
+        &mut self,
+        handle: HandleId,
+        directions: &[bool],
+        caller: Caller,
+    ) -> Result<usize> {
+        let ino = self.handle(handle)?.ino;
+        caller.check_manages(self.catalog().attrs(ino)?.uid)?;
+        self.streams.remove_reservations(&mut self.engine, Transaction::default(), ino, directions)
+    }
+
+    /// Whether a reservation for reading is set on the file or above it, whomever it serves.
+    pub fn is_reserved_for_reading(&self, ino: Ino) -> bool {
+        let ancestry: Vec<Ino> = self.catalog().meta().ancestry(ino).collect();
+        self.streams.reservations().iter().any(|(_, r)| !r.writes && ancestry.contains(&r.ino))
+    }
+}

@@ -1,0 +1,66 @@
+//! What a mount may choose.
+
+use crate::base::clock::Seconds;
+use crate::base::units::{GIB, MIB};
+use crate::catalog::Limits;
+
+pub const LEAST_BUFFER_BYTES: u64 = 16 * MIB;
+/// Above what is measured, for the default file limit.
+const MEMORY_PER_FILE: u64 = 320;
+/// What the default budget for metadata allows on top of its files, and for each, if RAM does.
+const LEAST_METADATA_BYTES: u64 = 16 * MIB;
+const AMPLE_MEMORY_PER_FILE: u64 = 1024;
+
+/// When a read sets the access time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Atime {
+    Never,
+    /// If it is a day old, or older than the last change.
+    Relative,
+    /// Also if it is a second old.
+    Strict,
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub read_only: bool,
+    pub atime: Atime,
+    pub buffer_bytes: u64,
+    pub max_files: u64,
+    /// Memory for all metadata. `None` follows `max_files`.
+    pub max_metadata_bytes: Option<u64>,
+    pub io_timeout: Seconds,
+    /// After an edit, every piece but the last fills this share of a cluster.
+    pub fill: f64,
+    pub compacts_by_itself: bool,
+    /// The share of the disk's rate, and the sessions, that a user other than root may reserve.
+    pub user_share: f64,
+    pub user_sessions: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        let ram = crate::host::process::memory_limit();
+        Self {
+            read_only: false,
+            atime: Atime::Relative,
+            buffer_bytes: (ram / 4).clamp(LEAST_BUFFER_BYTES, GIB),
+            max_files: ram / 2 / MEMORY_PER_FILE,
+            max_metadata_bytes: None,
+            io_timeout: 60.0,
+            fill: 0.5,
+            compacts_by_itself: true,
+            user_share: f64::INFINITY,
+            user_sessions: usize::MAX,
+        }
+    }
+}
+
+impl Options {
+    pub(super) fn limits(&self) -> Limits {
+        let ample = self.max_files * AMPLE_MEMORY_PER_FILE + LEAST_METADATA_BYTES;
+        let fitting = ample.min(crate::host::process::memory_limit() / 2);
+        let default = fitting.max(self.max_files * MEMORY_PER_FILE);
+        Limits { files: self.max_files, memory_bytes: self.max_metadata_bytes.unwrap_or(default) }
+    }
+}

@@ -1,0 +1,128 @@
+//! The calls about the volume as a whole: reports, compaction, growth, remounting and closing.
+
+use super::{Atime, Volume};
+use crate::api::control::{CompactionReport, FileInfo, SessionReport, Status};
+use crate::base::error::{Error, Result, ensure};
+use crate::catalog::Mode;
+use crate::device::Device;
+use crate::engine::sync::Sync;
+use crate::format::record::Ino;
+use crate::handles::HandleId;
+use crate::host::caller::Caller;
+use crate::maintenance::grow::Grow;
+use crate::report::info::Inspection;
+use crate::report::status::{Reporter, Usage};
+
+/// The state of a change to read-only.
+#[derive(Default)]
+pub struct Remount {
+    sync: Sync,
+    synced: Option<Result<()>>,
+    generation: Option<u64>,
+}
+
+impl Volume {
+    fn reporter(&self) -> Reporter<'_> {
+        Reporter {
+            engine: &self.engine,
+            streams: &self.streams,
+            unlinked_bytes: self.unlinked.bytes(),
+        }
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.reporter().usage()
+    }
+
+    /// Each `pid` is still a thread's id, and `process` is empty: /proc is read without the lock.
+    pub fn status(&self, caller: Caller) -> Status {
+        self.reporter().status(caller, self.compaction_report())
+    }
+
+    pub fn query(&self, handle: HandleId, caller: Caller) -> Result<SessionReport> {
+        let id = self.streams.sessions().of(self.handle(handle)?.id);
+        id.and_then(|id| self.reporter().session(id, caller)).ok_or(Error::NoAttribute)
+    }
+
+    pub fn inspect(&self, inspection: &mut Inspection, ino: Ino) -> Result<FileInfo> {
+        inspection.advance(&self.engine, ino)
+    }
+
+    /// Compacts the file or tree at `top`. Clusters are emptied only if that is the root.
+    pub fn start_compaction(&mut self, top: Ino, caller: Caller) -> Result<()> {
+        caller.check_manages(self.catalog().attrs(top)?.uid)?;
+        self.compactor.start(&self.engine, top, caller.is_admin())
+    }
+
+    pub fn compaction_report(&self) -> CompactionReport {
+        self.compactor.report().clone()
+    }
+
+    /// Takes in the space up to `device_bytes`, and returns how much that added.
+    pub fn grow(&mut self, grow: &mut Grow, device_bytes: u64) -> Result<u64> {
+        grow.advance(&mut self.engine, device_bytes)
+    }
+
+    /// Writes everything out and marks the volume as clean. That holds even if it reports lost data.
+    pub fn remount_read_only(&mut self, remount: &mut Remount) -> Result<()> {
+        if remount.generation.is_none() && *self.catalog().mode() == Mode::ReadOnly {
+            return Ok(());
+        }
+        self.compactor.stop(&mut self.engine);
+        self.stop_port_writes(None);
+        let synced = match remount.synced.unwrap_or_else(|| self.sync(&mut remount.sync, None)) {
+            Err(Error::Blocked) => return Err(Error::Blocked),
+            result => *remount.synced.insert(result),
+        };
+        let (cache, catalog) = (&mut self.engine.cache, &mut self.engine.catalog);
+        let generation = match remount.generation {
+            Some(generation) => generation,
+            None => {
+                catalog.check_healthy()?;
+                cache.relieve(true);
+                ensure(
+                    cache.files_where(|file| file.pending_bytes() > 0).is_empty(),
+                    Error::Blocked,
+                )?;
+                *remount.generation.insert(catalog.close()?)
+            }
+        };
+        catalog.await_superblock(generation).and(synced)
+    }
+
+    /// Does its few writes itself.
+    pub fn remount_writable(&mut self, device: &dyn Device) -> anyhow::Result<()> {
+        self.engine.catalog.open_for_writing(device)?;
+        self.unlinked.reap_all(&mut self.engine, 0);
+        self.streams.retry_reservations(&mut self.engine);
+        Ok(())
+    }
+
+    pub fn set_atime_rule(&mut self, atime: Atime) {
+        self.atime = atime;
+    }
+
+    /// Closes every file, and then makes the volume read-only.
+    pub fn shut_down(&mut self, remount: &mut Remount) -> Result<()> {
+        if !std::mem::replace(&mut self.is_shutting_down, true) {
+            self.compactor.stop(&mut self.engine);
+            self.stop_port_writes(None);
+            self.handles
+                .iter()
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|open| self.close(open.id));
+            self.unlinked.reap_all(&mut self.engine, u64::MAX);
+        }
+        let result = self.remount_read_only(remount);
+        if result.is_err_and(|error| error != Error::Blocked) {
+            for ino in self.engine.cache.files_where(|file| file.pending_bytes() > 0) {
+                tracing::error!(
+                    "the last data of {} could not be written, and is lost",
+                    self.path_of(ino)
+                );
+            }
+        }
+        result
+    }
+}
