@@ -52,7 +52,7 @@ impl Health {
         match fault {
             Fault::Unreadable(_) => {}
             Fault::Unwritable(blocks, cause) => {
-                let first = blocks.first().map_or(0, |first| first.start);
+                let first = blocks.first().map_or(0, |first| first.start.0);
                 tracing::warn!(
                     "cannot write at byte {first} of the device: {cause}; the place is retired"
                 );

@@ -1,6 +1,7 @@
 //! One device operation: planned under the volume's lock, and carried out without it.
 
 use super::unflushed::{Unflushed, Written};
+use crate::base::DiskAddress;
 use crate::buffers::pool::{Buffer, Slice};
 use crate::catalog::journal::Operation;
 use crate::device::Device;
@@ -65,15 +66,15 @@ pub struct Outcome {
     /// File data that was sent to the device, and not flushed.
     pub(super) written: Option<Written>,
     /// Blocks that a test found the device to have lost.
-    pub(super) missing: RangeSet<u64>,
+    pub(super) missing: RangeSet<DiskAddress>,
 }
 
 /// Moves `parts` in one call, or with `leads` in two; see [`LEAD_BYTES`].
 fn transfer<Part: Deref<Target = [u8]>>(
-    address: u64,
+    address: DiskAddress,
     parts: &mut [Part],
     leads: bool,
-    call: impl Fn(u64, &mut [Part]) -> io::Result<()>,
+    call: impl Fn(DiskAddress, &mut [Part]) -> io::Result<()>,
 ) -> io::Result<()> {
     let (mut count, mut bytes) = (0, 0);
     while leads && bytes < LEAD_BYTES && count < parts.len() {
@@ -86,13 +87,21 @@ fn transfer<Part: Deref<Target = [u8]>>(
         .try_for_each(|(address, parts)| call(address, parts))
 }
 
-fn write(device: &dyn Device, address: u64, bytes: &[&[u8]], leads: bool) -> Result<(), Fault> {
+fn write(
+    device: &dyn Device,
+    address: DiskAddress,
+    bytes: &[&[u8]],
+    leads: bool,
+) -> Result<(), Fault> {
     let mut parts: Vec<_> = bytes.iter().map(|part| IoSlice::new(part)).collect();
     transfer(address, &mut parts, leads, |address, parts| device.write(address, parts))
         .or_else(|error| diagnosis::failed_write(device, address, bytes, &error))
 }
 
-fn test(device: &dyn Device, unflushed: Option<&Unflushed>) -> Result<RangeSet<u64>, Fault> {
+fn test(
+    device: &dyn Device,
+    unflushed: Option<&Unflushed>,
+) -> Result<RangeSet<DiskAddress>, Fault> {
     diagnosis::test(device, unflushed.is_some())?;
     let missing = unflushed.map(|writes| writes.find_missing(device)).transpose();
     missing

@@ -11,6 +11,7 @@ pub mod io;
 pub mod queues;
 mod unflushed;
 
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::device::Access;
 use crate::device::diagnosis::Fault;
@@ -43,7 +44,7 @@ pub struct Arm {
     health: Health,
     unflushed: Unflushed,
     /// Blocks whose last writes the device has lost.
-    vanished: RangeSet<u64>,
+    vanished: RangeSet<DiskAddress>,
     last_busy: Seconds,
     #[cfg(test)]
     pub skips_data_flush: bool,
@@ -110,8 +111,10 @@ impl Arm {
         let data_is_flushed = data_is_flushed || self.skips_data_flush;
         let decision = if self.health.wants_test(now) && self.scheduler.busy_since().is_none() {
             let job = Job::Test(is_written_to.then(|| self.unflushed.clone()));
-            self.scheduler
-                .interject(Request { access: Access::Flush, address: 0, len: 0, job }, now)
+            self.scheduler.interject(
+                Request { access: Access::Flush, address: DiskAddress::START, len: 0, job },
+                now,
+            )
         } else if self.health.can_read() {
             let (queues, takes_writes) = (&mut self.queues, self.health.can_write());
             self.scheduler.next(&mut Choices { source, queues, takes_writes, data_is_flushed }, now)
@@ -131,7 +134,7 @@ impl Arm {
     pub fn judge(&mut self, io: Io, outcome: Outcome, now: Seconds) -> Verdict {
         let Outcome { mut fault, flushed, written, missing } = outcome;
         let Request { access, address, len, job } = io.request;
-        if access == Access::Read && self.vanished.overlaps(&(address..address + len)) {
+        if access == Access::Read && self.vanished.overlaps(&address.span(len)) {
             fault = Some(Fault::Unreadable("the device lost it".into()));
         }
         match (&fault, &job) {

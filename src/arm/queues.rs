@@ -1,6 +1,7 @@
 //! The ordinary work that waits for a device, and where its operations come from.
 
 use super::io::{Job, Purpose};
+use crate::base::DiskAddress;
 use crate::catalog::journal::Operation;
 use crate::device::Access;
 use crate::format::record::Ino;
@@ -41,7 +42,7 @@ pub trait Source {
     fn journal_operation(
         &mut self,
         max_bytes: u64,
-        head: u64,
+        head: DiskAddress,
         data_is_flushed: bool,
     ) -> Option<Operation>;
     /// Tasks that have come up since the last call.
@@ -83,12 +84,12 @@ impl<S: Source> Choices<'_, S> {
         self.takes_writes && self.source.journal_class() == Some(class)
     }
 
-    fn journal(&mut self, class: Class, max_bytes: u64, head: u64) -> Option<Request<Job>> {
+    fn journal(&mut self, class: Class, max_bytes: u64, head: DiskAddress) -> Option<Request<Job>> {
         self.journal_is_waiting(class).then_some(())?;
         let operation = self.source.journal_operation(max_bytes, head, self.data_is_flushed)?;
         let (access, address, len) = match &operation {
             Operation::Write(write) => (Access::Write, write.address, write.bytes().len() as u64),
-            Operation::Flush => (Access::Flush, 0, 0),
+            Operation::Flush => (Access::Flush, DiskAddress::START, 0),
         };
         self.queues.journal_went_last = true;
         Some(Request { access, address, len, job: Job::Journal(operation) })
@@ -112,7 +113,12 @@ impl<S: Source> Work for Choices<'_, S> {
         !self.queues.tasks[queue_of(class)].is_empty() || self.journal_is_waiting(class)
     }
 
-    fn ordinary(&mut self, class: Class, max_bytes: u64, head: u64) -> Option<Request<Job>> {
+    fn ordinary(
+        &mut self,
+        class: Class,
+        max_bytes: u64,
+        head: DiskAddress,
+    ) -> Option<Request<Job>> {
         // A checkpoint takes turns with the other background work.
         let queue = queue_of(class);
         let yields = class == Class::Background

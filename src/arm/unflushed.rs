@@ -3,13 +3,14 @@
 //! A device that was out may have lost its power meanwhile. Their checksums tell whether it did,
 //! before any commit exposes them.
 
+use crate::base::DiskAddress;
 use crate::device::{BLOCK, Device};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, VecDeque};
 
 #[derive(Clone)]
 pub struct Written {
-    address: u64,
+    address: DiskAddress,
     /// One for each block.
     sums: Vec<u32>,
     /// If not, each block may hold these bytes or the earlier ones.
@@ -17,7 +18,7 @@ pub struct Written {
 }
 
 impl Written {
-    pub fn of(address: u64, bytes: &[&[u8]], succeeded: bool) -> Self {
+    pub fn of(address: DiskAddress, bytes: &[&[u8]], succeeded: bool) -> Self {
         let blocks = bytes.iter().flat_map(|part| part.chunks(BLOCK as usize));
         Self { address, sums: blocks.map(crc32c::crc32c).collect(), succeeded }
     }
@@ -50,10 +51,10 @@ impl Unflushed {
     }
 
     /// Reads the writes back, and returns the blocks that the device does not have.
-    pub fn find_missing(&self, device: &dyn Device) -> std::io::Result<RangeSet<u64>> {
-        let mut expected: BTreeMap<u64, Vec<u32>> = BTreeMap::new();
+    pub fn find_missing(&self, device: &dyn Device) -> std::io::Result<RangeSet<DiskAddress>> {
+        let mut expected: BTreeMap<DiskAddress, Vec<u32>> = BTreeMap::new();
         for write in &self.writes {
-            for (address, &sum) in (write.address..).step_by(BLOCK as usize).zip(&write.sums) {
+            for (address, &sum) in write.address.every(BLOCK).zip(&write.sums) {
                 match write.succeeded {
                     true => drop(expected.insert(address, vec![sum])),
                     false => drop(expected.entry(address).and_modify(|sums| sums.push(sum))),
@@ -64,7 +65,7 @@ impl Unflushed {
         for write in self.writes.iter().filter(|write| write.succeeded) {
             let bytes = device.read_at(write.address, write.sums.len() as u64 * BLOCK)?;
             let blocks = bytes.chunks(BLOCK as usize);
-            for (address, block) in (write.address..).step_by(BLOCK as usize).zip(blocks) {
+            for (address, block) in write.address.every(BLOCK).zip(blocks) {
                 if !expected[&address].contains(&crc32c::crc32c(block)) {
                     missing.insert(address..address + BLOCK);
                 }

@@ -2,6 +2,9 @@
 
 pub mod clock;
 pub mod error;
+mod places;
 pub mod ranges;
 pub mod show;
 pub mod units;
+
+pub use places::DiskAddress;

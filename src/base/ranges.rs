@@ -1,16 +1,17 @@
 //! What two ranges of bytes have in common.
 
-use std::ops::Range;
+use std::ops::{Range, Sub};
 
-pub fn overlap(a: &Range<u64>, b: &Range<u64>) -> bool {
+pub fn overlap<T: Ord>(a: &Range<T>, b: &Range<T>) -> bool {
     a.start < b.end && b.start < a.end
 }
 
 /// Empty if they do not overlap.
-pub fn common(a: &Range<u64>, b: &Range<u64>) -> Range<u64> {
+pub fn common<T: Ord + Copy>(a: &Range<T>, b: &Range<T>) -> Range<T> {
     a.start.max(b.start)..a.end.min(b.end)
 }
 
-pub fn common_bytes(a: &Range<u64>, b: &Range<u64>) -> u64 {
-    a.end.min(b.end).saturating_sub(a.start.max(b.start))
+pub fn common_bytes<T: Ord + Copy + Sub<Output = u64>>(a: &Range<T>, b: &Range<T>) -> u64 {
+    let Range { start, end } = common(a, b);
+    end.max(start) - start
 }

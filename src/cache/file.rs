@@ -6,6 +6,7 @@
 
 use super::clean::Clean;
 pub use crate::arm::io::TransferId;
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::base::ranges::{common_bytes, overlap};
 use crate::buffers::pool::{Account, Slice};
@@ -41,7 +42,7 @@ pub struct Storing {
     pub skipped: RangeSet<u64>,
     pub extent: Extent,
     /// The blocks that were allocated for it; the others are overwritten in place.
-    pub allocated: Option<Range<u64>>,
+    pub allocated: Option<Range<DiskAddress>>,
     pub succeeded: Option<bool>,
 }
 
@@ -178,7 +179,8 @@ impl ActiveFile {
     /// Space that it has been promised or given, and that no extent shows yet.
     pub fn unrecorded_bytes(&self) -> u64 {
         let allocated = self.stores.iter().filter_map(|store| store.allocated.as_ref());
-        self.promised.iter().chain(allocated).map(|run| run.end - run.start).sum()
+        let promised = self.promised.iter().map(|run| run.end - run.start);
+        promised.chain(allocated.map(|run| run.end - run.start)).sum()
     }
 
     /// Whether a write to `range` must wait for an edit.

@@ -2,6 +2,7 @@
 //! otherwise new ones that keep the file in long pieces.
 
 use super::Cache;
+use crate::base::DiskAddress;
 use crate::base::error::Error;
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_ceil, block_floor};
@@ -25,7 +26,7 @@ impl Cache {
         catalog: &Catalog,
         ino: Ino,
         mut pages: Range<u64>,
-    ) -> (Option<u64>, u64) {
+    ) -> (Option<DiskAddress>, u64) {
         let start = pages.start;
         match self.files.get(&ino).and_then(|file| file.relocate.overlapping(&pages).next()) {
             Some(moving) if moving.start <= start => {
@@ -45,12 +46,12 @@ impl Cache {
             return (None, (end - start).max(BLOCK));
         }
         let address = block_floor(first.address());
-        let (exclusive, len) = catalog.space().exclusive_prefix(&(address..address + end - start));
+        let (exclusive, len) = catalog.space().exclusive_prefix(&address.span(end - start));
         (exclusive.then_some(address), len)
     }
 
     /// The address of the block after the one that holds the byte before `offset`.
-    fn address_before(&self, catalog: &Catalog, ino: Ino, offset: u64) -> Option<u64> {
+    fn address_before(&self, catalog: &Catalog, ino: Ino, offset: u64) -> Option<DiskAddress> {
         let storing = self.files.get(&ino)?.stores.iter().rfind(|store| store.pages.end == offset);
         let stored =
             || extents::clipped(catalog.extents(ino), offset.checked_sub(1)?..offset).next();
@@ -82,9 +83,9 @@ impl Cache {
         catalog: &mut Catalog,
         ino: Ino,
         pages: Range<u64>,
-        at: Option<u64>,
+        at: Option<DiskAddress>,
         backlog: usize,
-    ) -> Option<(Range<u64>, Option<Range<u64>>)> {
+    ) -> Option<(Range<DiskAddress>, Option<Range<DiskAddress>>)> {
         let media = catalog.meta().get(ino)?.attrs.media;
         let (first, mut kept) = self.placement(catalog, ino, pages.clone());
         let (mut next, mut new) = (None, 0);
@@ -115,7 +116,7 @@ impl Cache {
             }
             Ok(()) => {}
         }
-        let fits = |address: u64, len: u64| match media {
+        let fits = |address: DiskAddress, len: u64| match media {
             true => catalog.space().media_room_at(ino, address) >= len,
             false => catalog.space().small_fits_at(address, len),
         };

@@ -9,6 +9,7 @@ use super::Cache;
 use super::file::{Piece, Storing, TransferId};
 use crate::arm::io::Job;
 use crate::arm::queues::{Opening, Task, queue_of};
+use crate::base::DiskAddress;
 use crate::buffers::pool::{Account, LARGEST_FRAME, Slice};
 use crate::catalog::Catalog;
 use crate::device::{Access, BLOCK, block_ceil, block_floor};
@@ -21,7 +22,7 @@ use std::ops::Range;
 /// A device write in the making.
 #[derive(Default)]
 pub(super) struct Gather {
-    address: u64,
+    address: DiskAddress,
     pub len: u64,
     /// How many tasks wait, which may join it.
     backlog: usize,

@@ -4,6 +4,7 @@
 //! to grow, for deletes and for the next checkpoint is held back from everything else.
 
 use super::Catalog;
+use crate::base::DiskAddress;
 use crate::base::error::{Error, Result, ensure};
 use crate::device::block_floor;
 use crate::format::record::{Ino, Kind, MAX_INO};
@@ -188,17 +189,21 @@ impl Catalog {
         owner: Ino,
         len: u64,
         ahead: u64,
-        after: Option<u64>,
-    ) -> Option<Range<u64>> {
+        after: Option<DiskAddress>,
+    ) -> Option<Range<DiskAddress>> {
         self.space.allocate_media(owner, len, ahead, after)
     }
 
-    pub fn allocate_small(&mut self, len: u64, after: Option<u64>) -> Option<Range<u64>> {
+    pub fn allocate_small(
+        &mut self,
+        len: u64,
+        after: Option<DiskAddress>,
+    ) -> Option<Range<DiskAddress>> {
         self.space.allocate_small(len, after)
     }
 
     /// Takes back blocks that were allocated and never recorded.
-    pub fn give_back(&mut self, blocks: Range<u64>) {
+    pub fn give_back(&mut self, blocks: Range<DiskAddress>) {
         self.space.free(blocks);
     }
 
@@ -207,16 +212,16 @@ impl Catalog {
     }
 
     /// Keeps blocks that cannot be written from being chosen again.
-    pub fn retire(&mut self, blocks: Range<u64>) {
+    pub fn retire(&mut self, blocks: Range<DiskAddress>) {
         self.space.retire(blocks);
     }
 
     /// Keeps new data out of the cluster at `address`, which compaction is emptying.
-    pub fn drain(&mut self, address: u64) {
+    pub fn drain(&mut self, address: DiskAddress) {
         self.space.drain(&self.space.cluster_of(address));
     }
 
-    pub fn stop_draining(&mut self, was_borrowed: impl Fn(u64) -> bool) {
+    pub fn stop_draining(&mut self, was_borrowed: impl Fn(DiskAddress) -> bool) {
         self.space.stop_draining(was_borrowed);
     }
 }

@@ -2,6 +2,7 @@
 
 use super::journal::Operation;
 use super::{Catalog, Mode};
+use crate::base::DiskAddress;
 use crate::base::error::{Error, Result, ensure};
 use crate::format::superblock::{Timing, fixed_areas};
 use crate::space::CommitNumber;
@@ -56,7 +57,7 @@ impl Catalog {
     pub fn next_journal_operation(
         &mut self,
         max_bytes: u64,
-        head: u64,
+        head: DiskAddress,
         data_is_flushed: bool,
     ) -> Option<Operation> {
         self.journal.prepare(&mut self.meta, &mut self.space, head, self.now);
@@ -64,7 +65,7 @@ impl Catalog {
     }
 
     /// The operation wrote all but the `unwritable` blocks, and ended with a flush if `flushed`.
-    pub fn complete_journal_operation(&mut self, flushed: bool, unwritable: &[Range<u64>]) {
+    pub fn complete_journal_operation(&mut self, flushed: bool, unwritable: &[Range<DiskAddress>]) {
         if matches!(self.mode, Mode::Failed(_)) {
             return self.journal.abandon();
         }
@@ -88,9 +89,9 @@ impl Catalog {
     }
 
     /// No record may refer to the `added` space before the superblocks include it.
-    pub fn await_growth(&mut self, generation: u64, added: Range<u64>) -> Result<()> {
+    pub fn await_growth(&mut self, generation: u64, added: Range<DiskAddress>) -> Result<()> {
         self.await_superblock(generation)?;
-        let fixed: RangeSet<u64> = fixed_areas(added.end).collect();
+        let fixed: RangeSet<_> = fixed_areas(added.end.0).collect();
         fixed.gaps(&added).for_each(|range| self.space.free(range));
         self.journal.note_more_room();
         Ok(())

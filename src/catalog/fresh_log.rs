@@ -1,5 +1,6 @@
 //! Writes metadata as a whole new log, with no mount: for mkfs, and for a repair.
 
+use crate::base::DiskAddress;
 use crate::base::units::MIB;
 use crate::device::Device;
 use crate::format::log_block::Position;
@@ -16,7 +17,11 @@ use rangemap::RangeSet;
 const SEQUENCE_GAP: u64 = 1 << 32;
 
 /// The books of a volume whose superblocks and log hold `reserved`.
-pub fn derive_space(superblock: &Superblock, meta: &Meta, reserved: &RangeSet<u64>) -> Space {
+pub fn derive_space(
+    superblock: &Superblock,
+    meta: &Meta,
+    reserved: &RangeSet<DiskAddress>,
+) -> Space {
     let blocks = |media: bool| {
         let inodes = meta.inodes.iter().filter(move |(_, inode)| inode.attrs.media == media);
         inodes.flat_map(|(_, inode)| inode.extents()).map(Extent::blocks)
@@ -36,7 +41,7 @@ pub fn write_fresh_log(
     device: &dyn Device,
     superblock: &mut Superblock,
     meta: &Meta,
-    reserved: &RangeSet<u64>,
+    reserved: &RangeSet<DiskAddress>,
 ) -> Result<LogWriter> {
     const NO_ROOM: &str =
         "there is no room for a new journal; copy the files out with `cmfs extract`";

@@ -7,6 +7,7 @@
 //! A lack of space never fails the volume. The checkpoint pauses first, and then the commits, until
 //! a delete has made room.
 
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::base::units::{KIB, MIB};
 use crate::device::buffer::Aligned;
@@ -32,15 +33,15 @@ const LAST_ROOM: u64 = 32 * KIB;
 /// Blocks of the log, or a superblock.
 #[derive(Clone)]
 pub struct Write {
-    pub address: u64,
+    pub address: DiskAddress,
     /// Where the log's other copy of these blocks is.
-    twin: Option<u64>,
+    twin: Option<DiskAddress>,
     blocks: Arc<Aligned>,
     part: Range<usize>,
 }
 
 impl Write {
-    fn new(address: u64, twin: Option<u64>, blocks: &Arc<Aligned>) -> Self {
+    fn new(address: DiskAddress, twin: Option<DiskAddress>, blocks: &Arc<Aligned>) -> Self {
         Self { address, twin, blocks: blocks.clone(), part: 0..blocks.len() }
     }
 
@@ -299,7 +300,7 @@ impl Journal {
     fn restate_releases(&mut self, meta: &mut Meta, space: &mut Space) {
         let most = (self.batch_limit() / 4) as usize / Weight::EXTENT.log_bytes as usize;
         let mut offset = 0;
-        let extent = |run: Range<u64>| {
+        let extent = |run: Range<DiskAddress>| {
             offset += run.end - run.start;
             Extent::new(offset - (run.end - run.start), run.end - run.start, run.start).unwritten()
         };
@@ -347,7 +348,7 @@ impl Journal {
     }
 
     /// Turns the open commit into steps. The copy that is nearer to `head` is written first.
-    fn seal(&mut self, meta: &mut Meta, space: &mut Space, head: u64, now: Seconds) {
+    fn seal(&mut self, meta: &mut Meta, space: &mut Space, head: DiskAddress, now: Seconds) {
         let was_starved = self.is_starved();
         (self.steps_are_urgent, self.room) = (self.due, Room::Enough);
         let own_bytes = self.batch.len();
@@ -386,7 +387,13 @@ impl Journal {
     }
 
     /// Prepares the next commit or superblock update, unless one is under way.
-    pub(super) fn prepare(&mut self, meta: &mut Meta, space: &mut Space, head: u64, now: Seconds) {
+    pub(super) fn prepare(
+        &mut self,
+        meta: &mut Meta,
+        space: &mut Space,
+        head: DiskAddress,
+        now: Seconds,
+    ) {
         if self.steps.is_empty() && self.superblock_due {
             self.steps_are_urgent = true;
             self.queue_superblocks(self.superblock.log_start);
@@ -426,15 +433,15 @@ impl Journal {
         &mut self,
         space: &mut Space,
         flushed: bool,
-        unwritable: &[Range<u64>],
+        unwritable: &[Range<DiskAddress>],
     ) -> Result<(), &'static str> {
         self.in_flight = false;
         match self.unflushed.last() {
             Some(&Step::Write(Write { address, twin: Some(twin), .. })) => {
                 for blocks in unwritable {
-                    if space
-                        .is_retired(&(blocks.start - address + twin..blocks.end - address + twin))
-                    {
+                    if space.is_retired(
+                        &(twin + (blocks.start - address)..twin + (blocks.end - address)),
+                    ) {
                         return Err("neither copy of the journal can be written");
                     }
                     space.retire(blocks.clone());

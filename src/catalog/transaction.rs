@@ -4,8 +4,9 @@
 use super::Catalog;
 use super::books::{Cost, MAX_FILE_EXTENTS};
 use super::journal::COMMIT_AGE;
+use crate::base::DiskAddress;
 use crate::base::error::{Error, Result, ensure};
-use crate::device::{block_ceil, block_floor};
+use crate::device::{BLOCK, block_floor};
 use crate::format::record::{Attrs, Extent, Ino, MAX_FILE_BYTES, Record};
 use crate::meta::extents::{self, Change};
 use crate::meta::weight::Weight;
@@ -26,7 +27,7 @@ enum Step<'a> {
 pub struct Transaction<'a> {
     steps: Vec<Step<'a>>,
     /// Blocks that were allocated for it. They go back if it is refused.
-    allocated: Vec<Range<u64>>,
+    allocated: Vec<Range<DiskAddress>>,
 }
 
 impl From<Record> for Transaction<'_> {
@@ -62,7 +63,7 @@ impl<'a> Transaction<'a> {
         ino: Ino,
         pages: Range<u64>,
         extent: Extent,
-        allocated: Option<Range<u64>>,
+        allocated: Option<Range<DiskAddress>>,
     ) {
         let (start, end) = (pages.start, pages.end);
         self.record(Record::Map { ino, start, end, fresh: true, extents: vec![extent] });
@@ -172,7 +173,8 @@ impl Catalog {
     /// For each extent of the range, the bytes in whole blocks that no other extent has.
     fn freed_by_clearing(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = u64> {
         extents::clipped(self.extents(ino), range).map(|part| {
-            let inner = block_ceil(part.address())..block_floor(part.address() + part.len);
+            let inner =
+                block_floor(part.address() + (BLOCK - 1))..block_floor(part.address() + part.len);
             if inner.is_empty() {
                 0
             } else {
@@ -205,7 +207,7 @@ impl Catalog {
         ino: Ino,
         parts: impl Iterator<Item = Range<u64>>,
         extent: Extent,
-        allocated: Option<Range<u64>>,
+        allocated: Option<Range<DiskAddress>>,
     ) {
         let mut change = Transaction { steps: Vec::new(), allocated: Vec::from_iter(allocated) };
         for (part, written) in parts.filter_map(|part| Some((part.clone(), extent.clip(&part)?))) {

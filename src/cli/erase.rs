@@ -2,6 +2,7 @@
 
 use super::confirm::confirm;
 use super::identify::resolve;
+use crate::base::DiskAddress;
 use crate::base::show::{show_name, show_path};
 use crate::device::buffer::Aligned;
 use crate::device::file::FileDevice;
@@ -30,10 +31,10 @@ pub fn run(args: &Args) -> Result<()> {
         }
         Err(_) => "a cmfs volume".into(),
     };
-    let is_copy = |&address: &u64| {
+    let is_copy = |&address: &DiskAddress| {
         device.read_at(address, BLOCK).map_or(true, |block| block.starts_with(MARK))
     };
-    let copies: Vec<u64> = superblock::copies(device.size()?).filter(is_copy).collect();
+    let copies: Vec<_> = superblock::copies(device.size()?).filter(is_copy).collect();
     ensure!(
         args.force || confirm(&format!("Erase {volume} on {name}, for good?")),
         "{name} holds {volume}; give --force to erase it"

@@ -1,5 +1,6 @@
 //! `cmfs identify`, and finding a device by label or UUID, since blkid does not know cmfs.
 
+use crate::base::DiskAddress;
 use crate::base::show::{show_name, show_path};
 use crate::device::file::FileDevice;
 use crate::device::signature::known_to_blkid;
@@ -27,7 +28,7 @@ pub fn superblock_of(path: &Path) -> Result<Superblock> {
 /// Only the first block counts: distant copies may belong to a volume that is long gone.
 fn first_superblock(path: &Path) -> Option<Superblock> {
     use crate::device::{BLOCK, Device};
-    Superblock::decode(&FileDevice::peek(path).ok()?.read_at(0, BLOCK).ok()?).ok()
+    Superblock::decode(&FileDevice::peek(path).ok()?.read_at(DiskAddress::START, BLOCK).ok()?).ok()
 }
 
 /// The encoding of libblkid, by which the links under /dev/disk/by-label are named.

@@ -1,6 +1,7 @@
 //! `cmfs mkfs`.
 
 use super::output::progress;
+use crate::base::DiskAddress;
 use crate::base::clock::Clock;
 use crate::base::show::{show_name, show_path};
 use crate::base::units::{MIB, parse_size, show_size};
@@ -57,7 +58,7 @@ fn contents(device: &FileDevice, path: &Path) -> Result<Option<String>> {
             // An image file that is not blank may be anything: a mistyped name for a recording.
             let head = device
                 .read_around_errors(
-                    0,
+                    DiskAddress::START,
                     signature::HEAD_BYTES
                         .min(device.size().ok()?.next_multiple_of(crate::device::BLOCK)),
                 )

@@ -4,6 +4,7 @@
 use super::buffer::Aligned;
 use super::signature::HEAD_BYTES;
 use super::{BLOCK, Device, block_ceil};
+use crate::base::DiskAddress;
 use std::io::{self, IoSlice};
 use std::ops::Range;
 
@@ -19,7 +20,7 @@ pub enum Fault {
     /// Some of the blocks cannot be read. The device works.
     Unreadable(String),
     /// These blocks cannot be written. The others were, and the device works.
-    Unwritable(Vec<Range<u64>>, String),
+    Unwritable(Vec<Range<DiskAddress>>, String),
     /// The device takes no writes now, and may have lost those since the last flush.
     Out {
         cause: String,
@@ -29,12 +30,12 @@ pub enum Fault {
 }
 
 fn can_read(device: &dyn Device) -> bool {
-    TEST_BLOCKS.iter().any(|&address| device.read_at(address, BLOCK).is_ok())
+    TEST_BLOCKS.iter().any(|&address| device.read_at(DiskAddress(address), BLOCK).is_ok())
 }
 
 fn try_write(device: &dyn Device) -> io::Result<()> {
     let zeros = Aligned::zeroed(BLOCK as usize);
-    let write = |address| device.write_at(address, &zeros);
+    let write = |address| device.write_at(DiskAddress(address), &zeros);
     TEST_BLOCKS[1..].iter().fold(write(TEST_BLOCKS[0]), |last, &next| last.or_else(|_| write(next)))
 }
 
@@ -63,7 +64,7 @@ pub fn failed_read(device: &dyn Device, error: &io::Error) -> Fault {
 /// Tries the write again in ever smaller parts. `Ok` if all of them succeed.
 pub fn failed_write(
     device: &dyn Device,
-    address: u64,
+    address: DiskAddress,
     bytes: &[&[u8]],
     error: &io::Error,
 ) -> Result<(), Fault> {
@@ -97,7 +98,7 @@ pub fn failed_write(
 }
 
 /// From the last part to the first.
-fn split(blocks: Range<u64>) -> Vec<Range<u64>> {
+fn split(blocks: Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
     let len = block_ceil((blocks.end - blocks.start).div_ceil(PARTS));
     let starts = (0..(blocks.end - blocks.start).div_ceil(len)).map(|n| blocks.start + n * len);
     starts.rev().map(|start| start..blocks.end.min(start + len)).collect()

@@ -2,6 +2,7 @@
 
 use super::memory::MemoryDevice;
 use super::{Access, Device};
+use crate::base::DiskAddress;
 use parking_lot::Mutex;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
@@ -10,7 +11,7 @@ use std::sync::Arc;
 const SECTOR: usize = 512;
 
 enum Event {
-    Write(u64, Vec<u8>),
+    Write(DiskAddress, Vec<u8>),
     Flush,
 }
 
@@ -18,7 +19,7 @@ pub struct FaultyDevice {
     start: Arc<MemoryDevice>,
     pub live: Arc<MemoryDevice>,
     history: Mutex<Vec<Event>>,
-    faults: Mutex<Vec<(Access, Range<u64>)>>,
+    faults: Mutex<Vec<(Access, Range<DiskAddress>)>>,
     /// The error of every operation.
     outage: Mutex<Option<i32>>,
 }
@@ -35,7 +36,7 @@ impl FaultyDevice {
         })
     }
 
-    pub fn fail(&self, access: Access, addresses: Range<u64>) {
+    pub fn fail(&self, access: Access, addresses: Range<DiskAddress>) {
         self.faults.lock().push((access, addresses));
     }
 
@@ -96,8 +97,8 @@ impl FaultyDevice {
         }
     }
 
-    fn check(&self, access: Access, address: u64, len: usize) -> io::Result<()> {
-        let hit = |(kind, range): &(Access, Range<u64>)| {
+    fn check(&self, access: Access, address: DiskAddress, len: usize) -> io::Result<()> {
+        let hit = |(kind, range): &(Access, Range<DiskAddress>)| {
             *kind == access && range.start < address + len as u64 && address < range.end
         };
         let errno = self.outage.lock().or(self.faults.lock().iter().any(hit).then_some(libc::EIO));
@@ -108,7 +109,7 @@ impl FaultyDevice {
 fn land(image: &MemoryDevice, event: &Event, survival: f64, rng: &mut fastrand::Rng) {
     let Event::Write(address, bytes) = event else { return };
     let step = if survival < 1.0 && bytes.len() < 128 * SECTOR { SECTOR } else { 8 * SECTOR };
-    for (at, sector) in (*address..).step_by(step).zip(bytes.chunks(step)) {
+    for (at, sector) in address.every(step as u64).zip(bytes.chunks(step)) {
         if rng.f64() < survival {
             image.patch(at, sector);
         }
@@ -120,12 +121,12 @@ impl Device for FaultyDevice {
         self.live.size()
     }
 
-    fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+    fn read(&self, address: DiskAddress, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
         self.check(Access::Read, address, into.iter().map(|part| part.len()).sum())?;
         self.live.read(address, into)
     }
 
-    fn write(&self, address: u64, from: &[IoSlice<'_>]) -> io::Result<()> {
+    fn write(&self, address: DiskAddress, from: &[IoSlice<'_>]) -> io::Result<()> {
         let bytes = from.iter().map(|part| &**part).collect::<Vec<_>>().concat();
         self.check(Access::Write, address, bytes.len())?;
         self.history.lock().push(Event::Write(address, bytes));
@@ -133,7 +134,7 @@ impl Device for FaultyDevice {
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.check(Access::Flush, 0, 1)?;
+        self.check(Access::Flush, DiskAddress::START, 1)?;
         self.history.lock().push(Event::Flush);
         Ok(())
     }

@@ -2,6 +2,7 @@
 
 use super::buffer::Aligned;
 use super::{BLOCK, Device, block_ceil, block_floor};
+use crate::base::DiskAddress;
 use crate::base::show::show_path;
 use crate::host::holders;
 use anyhow::{Context, Result, bail};
@@ -210,21 +211,21 @@ impl Device for FileDevice {
         (&self.file).seek(SeekFrom::End(0))
     }
 
-    fn read(&self, mut address: u64, mut into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+    fn read(&self, mut address: DiskAddress, mut into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
         while !into.is_empty() {
             let count = into.len().min(MAX_IOVECS);
-            let done = moved(preadv(&self.file, &mut into[..count], address as i64))?;
+            let done = moved(preadv(&self.file, &mut into[..count], address.0 as i64))?;
             IoSliceMut::advance_slices(&mut into, done);
             address += done as u64;
         }
         Ok(())
     }
 
-    fn write(&self, mut address: u64, from: &[IoSlice<'_>]) -> io::Result<()> {
+    fn write(&self, mut address: DiskAddress, from: &[IoSlice<'_>]) -> io::Result<()> {
         let mut from = &mut from.to_vec()[..];
         while !from.is_empty() {
             let count = from.len().min(MAX_IOVECS);
-            let done = moved(pwritev(&self.file, &from[..count], address as i64))?;
+            let done = moved(pwritev(&self.file, &from[..count], address.0 as i64))?;
             IoSlice::advance_slices(&mut from, done);
             address += done as u64;
         }

@@ -1,6 +1,7 @@
 //! The timing of a simulated disk: seek curve, rotation, bands, write cache and stalls. Pure.
 
 use super::Access;
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::base::units::MIB;
 
@@ -80,26 +81,26 @@ impl Mechanics {
     }
 
     /// The rate falls in a straight line from the first byte to the last.
-    pub fn rate_at(&self, address: u64) -> f64 {
-        let depth = (address as f64 / self.bytes as f64).min(1.0);
+    pub fn rate_at(&self, address: DiskAddress) -> f64 {
+        let depth = (address.0 as f64 / self.bytes as f64).min(1.0);
         self.outer_bytes_s + (self.inner_bytes_s - self.outer_bytes_s) * depth
     }
 
     /// Time to read from byte 0 to `address`, which also fixes that byte's angle.
-    fn spiral(&self, address: u64) -> Seconds {
+    fn spiral(&self, address: DiskAddress) -> Seconds {
         let fall = (self.outer_bytes_s - self.inner_bytes_s) / self.bytes as f64;
         if fall <= 0.0 {
-            return address as f64 / self.outer_bytes_s;
+            return address.0 as f64 / self.outer_bytes_s;
         }
         (self.outer_bytes_s / self.rate_at(address)).ln() / fall
     }
 
-    pub fn transfer(&self, address: u64, len: u64) -> Seconds {
+    pub fn transfer(&self, address: DiskAddress, len: u64) -> Seconds {
         self.spiral(address + len) - self.spiral(address)
     }
 
     /// Time from `now` until `to` passes under a head that starts at `from`.
-    pub fn reach(&self, from: u64, to: u64, now: Seconds) -> Seconds {
+    pub fn reach(&self, from: DiskAddress, to: DiskAddress, now: Seconds) -> Seconds {
         let seek = self.seek.time(from.abs_diff(to) as f64 / self.bytes as f64);
         if self.rotation == 0.0 {
             return seek;
@@ -111,23 +112,29 @@ impl Mechanics {
 /// A drive that serves commands in the order given.
 pub struct Arm {
     pub mechanics: Mechanics,
-    head: u64,
+    head: DiskAddress,
     free_at: Seconds,
     next_stall: Seconds,
 }
 
 impl Arm {
     pub fn new(mechanics: Mechanics) -> Self {
-        Self { mechanics, head: 0, free_at: 0.0, next_stall: STALL_INTERVAL }
+        Self { mechanics, head: DiskAddress::START, free_at: 0.0, next_stall: STALL_INTERVAL }
     }
 
-    pub fn head(&self) -> u64 {
+    pub fn head(&self) -> DiskAddress {
         self.head
     }
 
     /// When the drive answers a command given at `now`. A cached write is answered early, and
     /// its time is paid by whatever comes next.
-    pub fn serve(&mut self, now: Seconds, access: Access, address: u64, len: u64) -> Seconds {
+    pub fn serve(
+        &mut self,
+        now: Seconds,
+        access: Access,
+        address: DiskAddress,
+        len: u64,
+    ) -> Seconds {
         let disk = &self.mechanics;
         let mut start = now.max(self.free_at);
         if access == Access::Flush {

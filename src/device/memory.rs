@@ -1,6 +1,7 @@
 //! A sparse device in memory whose copies are cheap, for tests.
 
 use super::{BLOCK, Device};
+use crate::base::DiskAddress;
 use parking_lot::Mutex;
 use std::collections::HashMap;
 use std::io::{self, IoSlice, IoSliceMut};
@@ -30,27 +31,32 @@ impl MemoryDevice {
     }
 
     /// Overwrites bytes within one block.
-    pub fn patch(&self, address: u64, bytes: &[u8]) {
+    pub fn patch(&self, address: DiskAddress, bytes: &[u8]) {
         let mut blocks = self.blocks.lock();
-        let mut block = blocks.get(&(address / BLOCK)).map_or(ZEROS.to_vec(), |old| old.to_vec());
+        let mut block = blocks.get(&(address.0 / BLOCK)).map_or(ZEROS.to_vec(), |old| old.to_vec());
         block[(address % BLOCK) as usize..][..bytes.len()].copy_from_slice(bytes);
-        blocks.insert(address / BLOCK, block.into());
+        blocks.insert(address.0 / BLOCK, block.into());
     }
 
     /// The addresses of the blocks that start with `magic`, in order.
-    pub fn find(&self, magic: &[u8]) -> Vec<u64> {
+    pub fn find(&self, magic: &[u8]) -> Vec<DiskAddress> {
         let blocks = self.blocks.lock();
         let found = blocks.iter().filter(|(_, block)| block.starts_with(magic));
-        let mut addresses: Vec<u64> = found.map(|(index, _)| index * BLOCK).collect();
+        let mut addresses: Vec<DiskAddress> =
+            found.map(|(index, _)| DiskAddress(index * BLOCK)).collect();
         addresses.sort_unstable();
         addresses
     }
 
     /// Refuses what direct I/O would refuse.
-    fn check<'a>(&self, address: u64, parts: impl Iterator<Item = &'a [u8]>) -> io::Result<()> {
-        let mut end = address;
+    fn check<'a>(
+        &self,
+        address: DiskAddress,
+        parts: impl Iterator<Item = &'a [u8]>,
+    ) -> io::Result<()> {
+        let mut end = address.0;
         for part in parts {
-            assert_eq!((address as usize | part.len() | part.as_ptr() as usize) % PAGE, 0);
+            assert_eq!((address.0 as usize | part.len() | part.as_ptr() as usize) % PAGE, 0);
             end += part.len() as u64;
         }
         if end <= self.size.load(Relaxed) {
@@ -66,20 +72,20 @@ impl Device for MemoryDevice {
         Ok(self.size.load(Relaxed))
     }
 
-    fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+    fn read(&self, address: DiskAddress, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
         self.check(address, into.iter().map(|part| &**part))?;
         let blocks = self.blocks.lock();
         let pages = into.iter_mut().flat_map(|part| part.chunks_mut(PAGE));
-        for (index, page) in (address / BLOCK..).zip(pages) {
+        for (index, page) in (address.0 / BLOCK..).zip(pages) {
             page.copy_from_slice(blocks.get(&index).map_or(&ZEROS, |block| block));
         }
         Ok(())
     }
 
-    fn write(&self, address: u64, from: &[IoSlice<'_>]) -> io::Result<()> {
+    fn write(&self, address: DiskAddress, from: &[IoSlice<'_>]) -> io::Result<()> {
         self.check(address, from.iter().map(|part| &**part))?;
         let mut blocks = self.blocks.lock();
-        for (index, page) in (address / BLOCK..).zip(from.iter().flat_map(|p| p.chunks(PAGE))) {
+        for (index, page) in (address.0 / BLOCK..).zip(from.iter().flat_map(|p| p.chunks(PAGE))) {
             if page == ZEROS {
                 blocks.remove(&index);
             } else {

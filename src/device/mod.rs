@@ -17,9 +17,10 @@ pub mod memory;
 pub mod signature;
 pub mod simulated;
 
+use crate::base::DiskAddress;
 use buffer::Aligned;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::ops::Range;
+use std::ops::{Range, Rem, Sub};
 
 /// The unit of device I/O and of allocation, in bytes.
 pub const BLOCK: u64 = 4096;
@@ -27,8 +28,8 @@ pub const BLOCK: u64 = 4096;
 /// Addresses, lengths and memory are all multiples of [`BLOCK`].
 pub trait Device: Send + Sync {
     fn size(&self) -> io::Result<u64>;
-    fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<()>;
-    fn write(&self, address: u64, from: &[IoSlice<'_>]) -> io::Result<()>;
+    fn read(&self, address: DiskAddress, into: &mut [IoSliceMut<'_>]) -> io::Result<()>;
+    fn write(&self, address: DiskAddress, from: &[IoSlice<'_>]) -> io::Result<()>;
     fn flush(&self) -> io::Result<()>;
 
     /// Whether the device was removed, so that this open one will never work again.
@@ -36,18 +37,18 @@ pub trait Device: Send + Sync {
         false
     }
 
-    fn read_at(&self, address: u64, len: u64) -> io::Result<Aligned> {
+    fn read_at(&self, address: DiskAddress, len: u64) -> io::Result<Aligned> {
         let mut bytes = Aligned::zeroed(len as usize);
         self.read(address, &mut [IoSliceMut::new(&mut bytes)])?;
         Ok(bytes)
     }
 
-    fn write_at(&self, address: u64, bytes: &Aligned) -> io::Result<()> {
+    fn write_at(&self, address: DiskAddress, bytes: &Aligned) -> io::Result<()> {
         self.write(address, &[IoSlice::new(bytes)])
     }
 
     /// Reads what can be read. Blocks that cannot are zeros, and their indices are returned.
-    fn read_around_errors(&self, address: u64, len: u64) -> (Aligned, Vec<u64>) {
+    fn read_around_errors(&self, address: DiskAddress, len: u64) -> (Aligned, Vec<u64>) {
         if let Ok(bytes) = self.read_at(address, len) {
             return (bytes, Vec::new());
         }
@@ -70,8 +71,8 @@ pub enum Access {
     Flush,
 }
 
-pub fn block_floor(bytes: u64) -> u64 {
-    bytes / BLOCK * BLOCK
+pub fn block_floor<T: Copy + Rem<u64, Output = u64> + Sub<u64, Output = T>>(bytes: T) -> T {
+    bytes - bytes % BLOCK
 }
 
 pub fn block_ceil(bytes: u64) -> u64 {

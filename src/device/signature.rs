@@ -1,6 +1,7 @@
 //! Recognises what else a device may hold, so that it is not overwritten by mistake.
 
 use super::Device;
+use crate::base::DiskAddress;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::path::Path;
 use std::process::Command;
@@ -32,7 +33,7 @@ const SIGNATURES: &[(usize, &[u8], &str)] = &[
 
 /// What the start of the device says that it holds, if that is not cmfs.
 pub fn foreign(device: &dyn Device) -> Option<&'static str> {
-    let head = device.read_at(0, HEAD_BYTES).ok()?;
+    let head = device.read_at(DiskAddress::START, HEAD_BYTES).ok()?;
     SIGNATURES.iter().find(|(at, mark, _)| head[*at..].starts_with(mark)).map(|found| found.2)
 }
 
@@ -54,14 +55,14 @@ impl Device for Unmarked<'_> {
         self.0.size()
     }
 
-    fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+    fn read(&self, address: DiskAddress, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
         self.0.read(address, into)?;
         let bytes = into.iter_mut().flat_map(|slice| slice.iter_mut());
-        bytes.take(HEAD_BYTES.saturating_sub(address) as usize).for_each(|byte| *byte = 0);
+        bytes.take(HEAD_BYTES.saturating_sub(address.0) as usize).for_each(|byte| *byte = 0);
         Ok(())
     }
 
-    fn write(&self, _: u64, _: &[IoSlice<'_>]) -> io::Result<()> {
+    fn write(&self, _: DiskAddress, _: &[IoSlice<'_>]) -> io::Result<()> {
         Err(io::ErrorKind::ReadOnlyFilesystem.into())
     }
 

@@ -2,6 +2,7 @@
 
 use super::mechanics::{Arm, Mechanics};
 use super::{Access, Device};
+use crate::base::DiskAddress;
 use crate::base::clock::Clock;
 use parking_lot::Mutex;
 use std::io::{self, IoSlice, IoSliceMut};
@@ -23,7 +24,7 @@ impl SimulatedDisk {
     fn timed(
         &self,
         access: Access,
-        address: u64,
+        address: DiskAddress,
         len: usize,
         transfer: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<()> {
@@ -39,18 +40,18 @@ impl Device for SimulatedDisk {
         self.store.size()
     }
 
-    fn read(&self, address: u64, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+    fn read(&self, address: DiskAddress, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
         let len = into.iter().map(|part| part.len()).sum();
         self.timed(Access::Read, address, len, || self.store.read(address, into))
     }
 
-    fn write(&self, address: u64, from: &[IoSlice<'_>]) -> io::Result<()> {
+    fn write(&self, address: DiskAddress, from: &[IoSlice<'_>]) -> io::Result<()> {
         let len = from.iter().map(|part| part.len()).sum();
         self.timed(Access::Write, address, len, || self.store.write(address, from))
     }
 
     fn flush(&self) -> io::Result<()> {
-        self.timed(Access::Flush, 0, 0, || self.store.flush())
+        self.timed(Access::Flush, DiskAddress::START, 0, || self.store.flush())
     }
 
     fn is_gone(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use crate::arm::io::Job;
 use crate::arm::queues::{Opening, Source, Task};
+use crate::base::DiskAddress;
 use crate::cache::Cache;
 use crate::catalog::journal::Operation;
 use crate::catalog::{Catalog, Mode};
@@ -51,7 +52,7 @@ impl Source for Planner<'_> {
     fn journal_operation(
         &mut self,
         max_bytes: u64,
-        head: u64,
+        head: DiskAddress,
         data_is_flushed: bool,
     ) -> Option<Operation> {
         self.catalog.next_journal_operation(max_bytes, head, data_is_flushed)

@@ -1,6 +1,7 @@
 //! The blocks of the log. Each says where it belongs and checks itself, and is stored twice.
 
 use super::codec;
+use crate::base::DiskAddress;
 use crate::device::BLOCK;
 use crate::device::signature::HEAD_BYTES;
 use bincode::{Decode, Encode};
@@ -16,7 +17,7 @@ pub const NO_RECORD: u16 = u16::MAX;
 /// Two runs of blocks, far apart, that hold the same stretch of the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Segment {
-    pub copies: [u64; 2],
+    pub copies: [DiskAddress; 2],
     pub blocks: u32,
 }
 
@@ -25,12 +26,12 @@ impl Segment {
         u64::from(self.blocks) * BLOCK
     }
 
-    pub fn ranges(&self) -> [Range<u64>; 2] {
+    pub fn ranges(&self) -> [Range<DiskAddress>; 2] {
         self.copies.map(|start| start..start + self.bytes())
     }
 
     pub fn is_valid(&self, volume_bytes: u64) -> bool {
-        let fits = |start: &u64| {
+        let fits = |DiskAddress(start): &DiskAddress| {
             start.is_multiple_of(BLOCK)
                 && (HEAD_BYTES..=volume_bytes.saturating_sub(self.bytes())).contains(start)
         };
@@ -52,7 +53,7 @@ pub struct Position {
 }
 
 impl Position {
-    pub fn address(&self, copy: usize) -> u64 {
+    pub fn address(&self, copy: usize) -> DiskAddress {
         self.segment.copies[copy] + u64::from(self.index) * BLOCK
     }
 

@@ -5,8 +5,9 @@
 
 use super::codec;
 use super::log_block::Position;
+use crate::base::DiskAddress;
 use crate::base::clock::Timestamp;
-use crate::device::whole_blocks;
+use crate::device::{BLOCK, block_floor};
 use bincode::{Decode, Encode};
 use std::ops::Range;
 
@@ -96,8 +97,8 @@ pub struct Extent {
 }
 
 impl Extent {
-    pub fn new(offset: u64, len: u64, address: u64) -> Self {
-        Self { offset, len, place: address }
+    pub fn new(offset: u64, len: u64, address: DiskAddress) -> Self {
+        Self { offset, len, place: address.0 }
     }
 
     /// The same space, held for the file but reading as zeros.
@@ -109,8 +110,8 @@ impl Extent {
         self.place & UNWRITTEN == 0
     }
 
-    pub fn address(&self) -> u64 {
-        self.place & !UNWRITTEN
+    pub fn address(&self) -> DiskAddress {
+        DiskAddress(self.place & !UNWRITTEN)
     }
 
     pub fn end(&self) -> u64 {
@@ -118,8 +119,8 @@ impl Extent {
     }
 
     /// The device blocks that it touches, as a range of byte addresses.
-    pub fn blocks(&self) -> Range<u64> {
-        whole_blocks(&(self.address()..self.address() + self.len))
+    pub fn blocks(&self) -> Range<DiskAddress> {
+        block_floor(self.address())..block_floor(self.address() + self.len + (BLOCK - 1))
     }
 
     /// The part within a range of the file, if any.
@@ -318,7 +319,7 @@ impl Record {
                 Self::Unlink { name, .. } => is_valid_name(name),
                 Self::Map { start, end, extents, .. } => {
                     let last = extents.iter().try_fold(*start, |floor, extent| {
-                        let on_device = extent.address().checked_add(extent.len)? <= volume_bytes;
+                        let on_device = extent.address().0.checked_add(extent.len)? <= volume_bytes;
                         let end = extent.offset.checked_add(extent.len)?;
                         (on_device && extent.len > 0 && extent.offset >= floor).then_some(end)
                     });

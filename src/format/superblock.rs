@@ -2,6 +2,7 @@
 
 use super::log_block::Position;
 use super::{VERSION, codec};
+use crate::base::DiskAddress;
 use crate::base::units::{GIB, KIB, MIB, show_size};
 use crate::device::buffer::Aligned;
 use crate::device::signature::{self, HEAD_BYTES};
@@ -81,16 +82,17 @@ pub enum SuperblockError {
 /// The newest superblock, and the addresses of copies that are damaged.
 pub struct Found {
     pub superblock: Superblock,
-    pub damaged: Vec<u64>,
+    pub damaged: Vec<DiskAddress>,
 }
 
-pub fn copies(volume_bytes: u64) -> impl Iterator<Item = u64> {
-    COPIES.into_iter().filter(move |address| address + BLOCK <= volume_bytes)
+pub fn copies(volume_bytes: u64) -> impl Iterator<Item = DiskAddress> {
+    COPIES.into_iter().filter(move |address| address + BLOCK <= volume_bytes).map(DiskAddress)
 }
 
 /// The parts of a volume that never hold files or the log.
-pub fn fixed_areas(volume_bytes: u64) -> impl Iterator<Item = Range<u64>> {
-    copies(volume_bytes).map(|at| at..at + if at == 0 { HEAD_BYTES } else { BLOCK })
+pub fn fixed_areas(volume_bytes: u64) -> impl Iterator<Item = Range<DiskAddress>> {
+    copies(volume_bytes)
+        .map(|at| at.span(if at == DiskAddress::START { HEAD_BYTES } else { BLOCK }))
 }
 
 impl Superblock {
@@ -150,7 +152,7 @@ impl Superblock {
         let (mut newest, mut damaged, mut failure) = (None::<Self>, Vec::new(), None);
         for (address, result) in results {
             match (result, &newest) {
-                (_, Some(best)) if address + BLOCK > best.volume_bytes => {}
+                (_, Some(best)) if address.0 + BLOCK > best.volume_bytes => {}
                 (Ok(copy), Some(best)) if copy.uuid != best.uuid => damaged.push(address),
                 (Ok(copy), Some(best)) if copy.generation <= best.generation => {}
                 (Ok(copy), _) => newest = Some(copy),
@@ -191,7 +193,7 @@ impl Superblock {
         outcome
     }
 
-    pub fn write_order(&self) -> impl Iterator<Item = u64> + use<> {
+    pub fn write_order(&self) -> impl Iterator<Item = DiskAddress> + use<> {
         copies(self.volume_bytes).collect::<Vec<_>>().into_iter().rev()
     }
 }

@@ -4,6 +4,7 @@ use super::codec;
 use super::log_block::{Header, Position, Segment};
 use super::record::{Attrs, Cursor, Extent, RateProfile, Record, Standing};
 use super::superblock::{Superblock, Timing};
+use crate::base::DiskAddress;
 
 /// `8:5` is the number 5 in eight bytes, and `3*8:5` is 5, 6 and 7 in eight bytes each.
 fn bytes(fields: &str) -> Vec<u8> {
@@ -24,7 +25,7 @@ fn encoded(value: &impl bincode::Encode) -> Vec<u8> {
 }
 
 const POSITION: Position = Position {
-    segment: Segment { copies: [101, 102], blocks: 103 },
+    segment: Segment { copies: [DiskAddress(101), DiskAddress(102)], blocks: 103 },
     index: 104,
     sequence: 105,
     chain: 106,
@@ -72,7 +73,7 @@ fn the_superblock_has_the_specified_bytes() {
 fn a_log_header_has_the_specified_bytes() {
     let header = Header {
         position: POSITION,
-        next: Segment { copies: [2, 3], blocks: 4 },
+        next: Segment { copies: [DiskAddress(2), DiskAddress(3)], blocks: 4 },
         epoch: 5,
         commit_start: 6,
         ends_commit: true,
@@ -98,7 +99,8 @@ fn every_record_has_the_specified_bytes() {
         ctime: 10,
         btime: 11,
     };
-    let extents = vec![Extent::new(2, 3, 4), Extent::new(5, 6, 7).unwritten()];
+    let extents =
+        vec![Extent::new(2, 3, DiskAddress(4)), Extent::new(5, 6, DiskAddress(7)).unwritten()];
     let profile =
         RateProfile { rate: 2, burst_bytes: 3, mean_rate: 4, rate_deviation: 5, peak_rate: 6 };
     let standing = Standing {

@@ -3,9 +3,10 @@
 //! Every name is one valid path component, and is made with a call that fails if the name exists.
 //! So nothing is written through a symbolic link, or outside the directory.
 
+use crate::base::DiskAddress;
 use crate::base::clock::Timestamp;
 use crate::base::units::MIB;
-use crate::device::{BLOCK, Device, whole_blocks};
+use crate::device::{BLOCK, Device};
 use crate::format::record::{Attrs, Extent, Ino, Kind, ROOT};
 use crate::meta::{Body, Inode, Meta};
 use anyhow::{Result, bail};
@@ -40,14 +41,14 @@ fn time(stamp: Timestamp) -> TimeSpec {
 impl Extraction<'_> {
     /// Returns the bytes that could not be read, and are left as zeros.
     fn copy_extent(&mut self, extent: &Extent, file: &File) -> Result<u64> {
-        let device_end = self.device.size()?;
+        let device_end = DiskAddress(self.device.size()?);
         let mut unreadable = 0;
         for offset in (extent.offset..extent.end()).step_by(CHUNK_BYTES as usize) {
             let Some(part) = extent.clip(&(offset..offset + CHUNK_BYTES)) else { break };
             if part.address() >= device_end {
                 return Ok(unreadable + extent.end() - offset);
             }
-            let blocks = whole_blocks(&(part.address()..part.address() + part.len));
+            let blocks = part.blocks();
             let (bytes, bad) =
                 self.device.read_around_errors(blocks.start, blocks.end - blocks.start);
             file.write_all_at(

@@ -6,6 +6,7 @@
 
 pub mod extract;
 
+use crate::base::DiskAddress;
 use crate::base::units::show_size;
 use crate::catalog::fresh_log::{data_bytes, derive_space, write_fresh_log};
 use crate::device::Device;
@@ -20,9 +21,9 @@ use rangemap::RangeSet;
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Problem {
     #[error("the superblock copy at byte {0} is damaged; another copy is whole")]
-    SuperblockCopy(u64),
+    SuperblockCopy(DiskAddress),
     #[error("the journal block at byte {0} is damaged; its second copy is whole")]
-    LogCopy(u64),
+    LogCopy(DiskAddress),
     #[error("{0} journal blocks are damaged in both copies; the changes that they held are lost")]
     LogLost(u64),
     #[error("{0} journal records make no sense, and are skipped")]
@@ -61,7 +62,7 @@ pub struct Checked {
     pub replay: Replay,
     pub problems: Vec<Problem>,
     pub data_bytes: u64,
-    reserved: RangeSet<u64>,
+    reserved: RangeSet<DiskAddress>,
 }
 
 fn files_with_holes(replay: &Replay) -> impl Iterator<Item = Ino> {
@@ -82,12 +83,8 @@ pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Check
     let mut replay = replay(device, &superblock, Care::Salvage, progress);
 
     // A crash may leave one copy of the last commit unwritten, which is no damage.
-    let torn: RangeSet<u64> = replay
-        .last_commit
-        .iter()
-        .filter(|_| !superblock.clean)
-        .map(|(at, _)| *at..at + 1)
-        .collect();
+    let torn: RangeSet<DiskAddress> =
+        replay.last_commit.iter().filter(|_| !superblock.clean).map(|(at, _)| at.span(1)).collect();
     problems.extend(
         replay
             .mends

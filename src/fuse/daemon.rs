@@ -7,6 +7,7 @@ use super::options::{MountOptions, commits_at_once};
 use super::remount::Remounter;
 use super::spin::Spinner;
 use super::stop::Stop;
+use crate::base::DiskAddress;
 use crate::base::clock::Clock;
 use crate::base::show::show_path;
 use crate::device::file::FileDevice;
@@ -33,7 +34,7 @@ pub struct Request<'a> {
 /// The first release's mkfs left a former ext4's backup superblocks, from which e2fsck would rebuild
 /// that over the volume.
 fn erase_ext_backups(device: &dyn Device, volume: &Volume) -> Result<()> {
-    let is_free = |block: u64| {
+    let is_free = |block: DiskAddress| {
         let mut extents =
             volume.catalog().meta().inodes.iter().flat_map(|(_, inode)| inode.extents());
         !extents.any(|extent| extent.is_written() && extent.blocks().contains(&block))

@@ -4,6 +4,7 @@
 //! shared stay where they are, and so do files that are being written or streamed.
 
 use crate::api::control::CompactionReport;
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result};
 use crate::base::ranges::common_bytes;
@@ -46,7 +47,7 @@ enum Stage {
 struct Pass {
     top: Ino,
     number: u32,
-    victims: BTreeMap<u64, Victim>,
+    victims: BTreeMap<DiskAddress, Victim>,
     moves: BTreeMap<Ino, RangeSet<u64>>,
     stage: Stage,
     long_runs_before: u64,

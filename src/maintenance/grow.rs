@@ -1,5 +1,6 @@
 //! Takes in the space by which the device has grown.
 
+use crate::base::DiskAddress;
 use crate::base::error::Result;
 use crate::device::{BLOCK, block_floor};
 use crate::engine::Engine;
@@ -25,7 +26,7 @@ impl Grow {
                 let band_bytes_s =
                     std::array::from_fn(|band| match new / (BANDS as u64 - 1) * band as u64 {
                         address if address < known.bytes => {
-                            known.rate_within(&(address..address + BLOCK))
+                            known.rate_within(&DiskAddress(address).span(BLOCK))
                         }
                         _ => known.slowest_rate(),
                     });
@@ -38,6 +39,9 @@ impl Grow {
                 *self.0.insert((old, new, generation))
             }
         };
-        engine.catalog.await_growth(generation, old..new).map(|()| new - old)
+        engine
+            .catalog
+            .await_growth(generation, DiskAddress(old)..DiskAddress(new))
+            .map(|()| new - old)
     }
 }

@@ -4,6 +4,7 @@
 
 use super::log_reader::Replay;
 use super::{Body, Meta};
+use crate::base::DiskAddress;
 use crate::base::clock::wall_time;
 use crate::base::show::show_name;
 use crate::format::log_block::Segment;
@@ -95,12 +96,13 @@ impl Audit<'_> {
     }
 
     /// `foreign` gives the parts of a file's blocks that cannot be the file's own.
-    fn extents(&mut self, foreign: impl Fn(Ino, &Range<u64>) -> Vec<Range<u64>>) {
+    fn extents(&mut self, foreign: impl Fn(Ino, &Range<DiskAddress>) -> Vec<Range<DiskAddress>>) {
         let (mut cuts, mut sizes) = (Vec::new(), Vec::new());
         for (ino, inode) in self.meta.inodes.iter() {
             for extent in inode.extents() {
-                let offset = |address: u64| {
-                    extent.offset + address.saturating_sub(extent.address()).min(extent.len)
+                let offset = |address: DiskAddress| {
+                    extent.offset
+                        + (address.max(extent.address()) - extent.address()).min(extent.len)
                 };
                 let parts = foreign(ino, &extent.blocks()).into_iter();
                 cuts.extend(parts.map(|part| (ino, offset(part.start)..offset(part.end))));
@@ -232,7 +234,10 @@ impl Audit<'_> {
 }
 
 /// The blocks that the superblocks and the log hold, or `None` if they overlap.
-pub fn metadata_blocks(log: &VecDeque<Segment>, superblock: &Superblock) -> Option<RangeSet<u64>> {
+pub fn metadata_blocks(
+    log: &VecDeque<Segment>,
+    superblock: &Superblock,
+) -> Option<RangeSet<DiskAddress>> {
     let mut blocks = RangeSet::new();
     let segments = log.iter().flat_map(|segment| segment.ranges());
     for range in fixed_areas(superblock.volume_bytes).chain(segments) {
@@ -245,7 +250,7 @@ pub fn metadata_blocks(log: &VecDeque<Segment>, superblock: &Superblock) -> Opti
 }
 
 /// `reserved` holds the blocks that no file may have.
-pub fn audit(replay: &mut Replay, reserved: &RangeSet<u64>) -> Vec<Finding> {
+pub fn audit(replay: &mut Replay, reserved: &RangeSet<DiskAddress>) -> Vec<Finding> {
     let Replay { meta, claims, .. } = replay;
     let mut audit = Audit { meta, findings: Vec::new() };
     audit.inodes();

@@ -2,6 +2,7 @@
 //!
 //! The lost part may have taken blocks from a file. A later record that calls them fresh proves it.
 
+use crate::base::DiskAddress;
 use crate::base::ranges::common;
 use crate::format::record::{Ino, Record};
 use rangemap::RangeMap;
@@ -13,9 +14,9 @@ pub struct Claims {
     /// Counts the records that were noted.
     age: u64,
     /// Who was last said to be the only owner, and when.
-    fresh: RangeMap<u64, (Ino, u64)>,
+    fresh: RangeMap<DiskAddress, (Ino, u64)>,
     /// When each file was last said to have each block, perhaps shared.
-    shared: HashMap<Ino, RangeMap<u64, u64>>,
+    shared: HashMap<Ino, RangeMap<DiskAddress, u64>>,
 }
 
 impl Claims {
@@ -31,7 +32,7 @@ impl Claims {
     }
 
     /// The parts of `blocks` that are known to have been taken from the file.
-    pub fn taken_from(&self, ino: Ino, blocks: &Range<u64>) -> Vec<Range<u64>> {
+    pub fn taken_from(&self, ino: Ino, blocks: &Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
         let (mut taken, none) = (Vec::new(), RangeMap::new());
         let own = self.shared.get(&ino).unwrap_or(&none);
         for (given, &(_, age)) in self.fresh.overlapping(blocks).filter(|claim| claim.1.0 != ino) {

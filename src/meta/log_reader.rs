@@ -5,6 +5,7 @@
 
 use super::Meta;
 use super::claims::Claims;
+use crate::base::DiskAddress;
 use crate::device::buffer::Aligned;
 use crate::device::{BLOCK, Device};
 use crate::format::log_block::{self, Header, LogBlock, NO_RECORD, Position, Segment};
@@ -19,7 +20,7 @@ const MAX_COMMIT_BYTES: usize = 256 << 20;
 
 /// A block's address and contents. They are not `Aligned`, because aligned allocations among those
 /// of the metadata leave holes in the heap that add 40% to it.
-pub type BlockCopy = (u64, Vec<u8>);
+pub type BlockCopy = (DiskAddress, Vec<u8>);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Care {
@@ -55,13 +56,13 @@ pub struct Replay {
 pub struct Settlement {
     blocks: Vec<BlockCopy>,
     /// The two copies of the place after the log's end.
-    tail: [u64; 2],
+    tail: [DiskAddress; 2],
 }
 
 /// What a settlement could not do.
 #[derive(Default)]
 pub struct Unsettled {
-    pub unwritable: Vec<Range<u64>>,
+    pub unwritable: Vec<Range<DiskAddress>>,
     /// The log cannot go on where it ends.
     pub blocks_the_tail: bool,
 }
@@ -83,10 +84,11 @@ impl Settlement {
         device.flush()?;
         let fails =
             |(at, block): &&BlockCopy| device.write_at(*at, &Aligned::padded(block)).is_err();
-        let failed: Vec<u64> = self.blocks.iter().filter(fails).map(|(at, _)| *at).collect();
+        let failed: Vec<_> = self.blocks.iter().filter(fails).map(|(at, _)| *at).collect();
         device.flush()?;
-        let may_revive =
-            |at: u64| device.read_at(at, BLOCK).ok().is_none_or(|b| b.starts_with(log_block::MARK));
+        let may_revive = |at: DiskAddress| {
+            device.read_at(at, BLOCK).ok().is_none_or(|b| b.starts_with(log_block::MARK))
+        };
         let stuck = self.tail.map(|at| failed.contains(&at).then(|| may_revive(at)));
         Ok(Unsettled {
             unwritable: failed.iter().map(|&at| at..at + BLOCK).collect(),
@@ -109,7 +111,7 @@ struct Reader<'a> {
     superblock: &'a Superblock,
     care: Care,
     /// Addresses of blocks that gave a read error.
-    unreadable: BTreeSet<u64>,
+    unreadable: BTreeSet<DiskAddress>,
     /// The copies of the segment that was read last.
     cache: Option<(Segment, [Option<Aligned>; 2])>,
     /// The first blocks of all segments on the device by sequence number, once searched for.
@@ -166,7 +168,7 @@ impl Reader<'_> {
         let search = || {
             let end = superblock.volume_bytes.min(device.size().unwrap_or(0));
             let starts = (0..end).step_by(segment_bytes(superblock.cluster_bytes) as usize);
-            let headers = starts.filter_map(|address| {
+            let headers = starts.map(DiskAddress).filter_map(|address| {
                 let bytes = device.read_at(address, BLOCK).ok()?;
                 let header =
                     log_block::decode(&bytes, superblock.salt(), superblock.volume_bytes)?.header;

@@ -1,5 +1,6 @@
 //! Lays records out as log blocks. It says what to write, and writes nothing itself.
 
+use crate::base::DiskAddress;
 use crate::device::BLOCK;
 use crate::device::buffer::Aligned;
 use crate::format::log_block::{self, Header, NO_RECORD, PAYLOAD_BYTES, Position, Segment};
@@ -45,7 +46,7 @@ impl Batch {
 
 /// Blocks that belong at both of two addresses.
 pub struct Stretch {
-    pub addresses: [u64; 2],
+    pub addresses: [DiskAddress; 2],
     pub blocks: Aligned,
 }
 

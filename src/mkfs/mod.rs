@@ -1,5 +1,6 @@
 //! Lays a volume down: a log that holds one checkpoint, and the superblocks that point to it.
 
+use crate::base::DiskAddress;
 use crate::base::clock::wall_time;
 use crate::base::units::MIB;
 use crate::catalog::fresh_log::write_fresh_log;
@@ -28,8 +29,8 @@ pub struct Layout {
 /// leave marks in between, which `device::leftovers` finds.
 pub fn wipe(device: &dyn Device) -> Result<()> {
     let bytes = block_floor(device.size()?);
-    let erased =
-        fixed_areas(bytes).chain(Some(bytes.saturating_sub(TAIL_BYTES).max(HEAD_BYTES)..bytes));
+    let tail = DiskAddress(bytes.saturating_sub(TAIL_BYTES).max(HEAD_BYTES))..DiskAddress(bytes);
+    let erased = fixed_areas(bytes).chain(Some(tail));
     for area in erased {
         device.write_at(area.start, &Aligned::zeroed((area.end - area.start) as usize))?;
     }
@@ -41,7 +42,7 @@ pub fn format(device: &dyn Device, disk: &DiskProfile, layout: Layout) -> Result
     let mut meta = Meta::default();
     let attrs = Attrs::new(libc::S_IFDIR | 0o755, layout.owner.0, layout.owner.1, wall_time());
     meta.apply(&Record::Inode { ino: ROOT, attrs });
-    let nowhere = Segment { copies: [0; 2], blocks: 0 };
+    let nowhere = Segment { copies: [DiskAddress::START; 2], blocks: 0 };
     let mut superblock = Superblock {
         version: VERSION,
         compatible: 0,

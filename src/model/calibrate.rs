@@ -4,6 +4,7 @@
 //! keep a stall out of the other figures.
 
 use super::profile::{DiskProfile, MECHANICAL_ACCESS};
+use crate::base::DiskAddress;
 use crate::base::clock::{Clock, Seconds};
 use crate::base::units::{KIB, MIB};
 use crate::device::buffer::Aligned;
@@ -46,7 +47,7 @@ struct Probe<'a> {
 }
 
 impl Probe<'_> {
-    fn read(&mut self, address: u64, len: u64) -> io::Result<Seconds> {
+    fn read(&mut self, address: DiskAddress, len: u64) -> io::Result<Seconds> {
         let started = self.clock.now();
         self.device.read(address, &mut [IoSliceMut::new(&mut self.buffer[..len as usize])])?;
         let time = (self.clock.now() - started).max(1e-7);
@@ -54,7 +55,7 @@ impl Probe<'_> {
         Ok(time)
     }
 
-    fn write(&mut self, address: u64, len: u64) -> io::Result<Seconds> {
+    fn write(&mut self, address: DiskAddress, len: u64) -> io::Result<Seconds> {
         let started = self.clock.now();
         self.device.write(address, &[IoSlice::new(&self.buffer[..len as usize])])?;
         self.device.flush()?;
@@ -65,8 +66,8 @@ impl Probe<'_> {
         block_floor(self.rng.u64(..limit.max(1)))
     }
 
-    fn band_start(&self, band: usize, sample: u64) -> u64 {
-        block_floor((self.bytes - sample) / (BANDS as u64 - 1) * band as u64)
+    fn band_start(&self, band: usize, sample: u64) -> DiskAddress {
+        DiskAddress(block_floor((self.bytes - sample) / (BANDS as u64 - 1) * band as u64))
     }
 
     /// Samples `N` figures in turn, for `rounds` rounds or `limit` seconds but at least once.
@@ -105,7 +106,7 @@ impl Probe<'_> {
             // A few tracks more keep the platter's angle independent of the distance.
             let tracks = probe.anywhere_below((probe.bytes / 256).min(8 * MIB));
             let distance = block_floor((STROKES[index] * probe.bytes as f64) as u64) + tracks;
-            let near = probe.anywhere_below(probe.bytes - distance - BLOCK);
+            let near = DiskAddress(probe.anywhere_below(probe.bytes - distance - BLOCK));
             probe.read(near, BLOCK)?;
             probe.read(near + distance, BLOCK)
         })?;
@@ -189,7 +190,7 @@ pub fn measure(
     let mut probe = Probe { device, clock, bytes, buffer, rng, reads: BTreeMap::new(), progress };
     let [scattered] = probe.sample(15, 1.0, 0.0..0.03, |probe, _| {
         let address = probe.anywhere_below(bytes);
-        probe.read(address, BLOCK)
+        probe.read(DiskAddress(address), BLOCK)
     })?;
 
     let mechanical = median(&scattered) > MECHANICAL_ACCESS;
@@ -198,7 +199,7 @@ pub fn measure(
         (seek, rotation) = probe.arm()?;
         let mut size = 64 * KIB;
         while size < LARGEST_SAMPLE.min(bytes / 32) {
-            let start = probe.anywhere_below(bytes / 2);
+            let start = DiskAddress(probe.anywhere_below(bytes / 2));
             probe.read(start, BLOCK)?;
             if probe.read(start + BLOCK, size)?.min(probe.read(start + BLOCK + size, size)?) > 0.045
             {

@@ -2,6 +2,7 @@
 //! ones. Admission, the scheduler and the planner all use these formulas.
 
 use super::profile::DiskProfile;
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::device::Access;
 use std::sync::Arc;
@@ -67,12 +68,18 @@ impl Costs {
     }
 
     /// One operation, with the head at `head`.
-    pub fn operation(&self, head: u64, access: Access, address: u64, len: u64) -> Seconds {
+    pub fn operation(
+        &self,
+        head: DiskAddress,
+        access: Access,
+        address: DiskAddress,
+        len: u64,
+    ) -> Seconds {
         if access == Access::Flush {
             return self.settling(access);
         }
         let stroke = head.abs_diff(address) as f64 / self.disk.bytes as f64;
-        let per_byte = self.per_byte(access, self.disk.rate_within(&(address..address + len)));
+        let per_byte = self.per_byte(access, self.disk.rate_within(&address.span(len)));
         self.positioning(self.disk.seek.time(stroke))
             + len as f64 * per_byte
             + self.settling(access)

@@ -1,6 +1,7 @@
 //! What a file's place on the disk means for the time to read it.
 
 use super::profile::DiskProfile;
+use crate::base::DiskAddress;
 use crate::format::record::Extent;
 
 /// Windows of more pieces than this are bounded by repeating the longest one.
@@ -100,7 +101,8 @@ mod tests {
             let mut offset = 0;
             let extents: Vec<Extent> = (0..rng.usize(1..80))
                 .map(|_| {
-                    let extent = Extent::new(offset, rng.u64(1..50), rng.u64(..1 << 30));
+                    let extent =
+                        Extent::new(offset, rng.u64(1..50), DiskAddress(rng.u64(..1 << 30)));
                     offset = extent.end() + rng.u64(..3);
                     extent
                 })

@@ -1,5 +1,6 @@
 //! What is known of a disk's timing.
 
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::base::units::MIB;
 use crate::device::mechanics::{Mechanics, SeekCurve};
@@ -34,7 +35,7 @@ impl DiskProfile {
             stall: disk.stall,
             write_share: 1.0,
             band_bytes_s: std::array::from_fn(|band| {
-                disk.rate_at(disk.bytes / (BANDS as u64 - 1) * band as u64)
+                disk.rate_at(DiskAddress(disk.bytes / (BANDS as u64 - 1) * band as u64))
             }),
         }
     }
@@ -87,9 +88,10 @@ impl DiskProfile {
     }
 
     /// The slowest read rate within a range of addresses.
-    pub fn rate_within(&self, addresses: &Range<u64>) -> f64 {
-        let place =
-            |address: u64| (address as f64 / self.bytes as f64).min(1.0) * (BANDS - 1) as f64;
+    pub fn rate_within(&self, addresses: &Range<DiskAddress>) -> f64 {
+        let place = |address: DiskAddress| {
+            (address.0 as f64 / self.bytes as f64).min(1.0) * (BANDS - 1) as f64
+        };
         let rate = |place: f64| {
             let band = (place as usize).min(BANDS - 2);
             let (outer, inner) = (self.band_bytes_s[band], self.band_bytes_s[band + 1]);

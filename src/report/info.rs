@@ -41,7 +41,7 @@ impl Inspection {
         let listed = extents.iter().take(LISTED_EXTENTS).map(|extent| ExtentReport {
             offset: extent.offset,
             length: extent.len,
-            address: extent.address(),
+            address: extent.address().0,
             written: extent.is_written(),
             shared: shared(extent) > 0,
         });

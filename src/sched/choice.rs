@@ -5,6 +5,7 @@
 //! otherwise stop for good.
 
 use super::{Class, DETERMINISTIC, Decision, PREDICTIVE, Request, Scheduler, Work};
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::device::Access;
 use crate::model::admission::{FLOOR_SHARE, small_transfer};
@@ -81,7 +82,12 @@ impl<Job> Scheduler<Job> {
             return Decision::Wait(f64::INFINITY);
         }
         if self.has_streams() && self.has_cached_writes() {
-            let request = Request { access: Access::Flush, address: 0, len: 0, job: work.flush() };
+            let request = Request {
+                access: Access::Flush,
+                address: DiskAddress::START,
+                len: 0,
+                job: work.flush(),
+            };
             return self.issue(request, Class::Start, None, now);
         }
         let waiting = [

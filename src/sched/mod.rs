@@ -14,6 +14,7 @@ mod starts;
 pub mod stream;
 mod turns;
 
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::base::units::MIB;
 use crate::device::Access;
@@ -50,7 +51,7 @@ pub enum Class {
 /// One contiguous transfer, or a flush.
 pub struct Request<Job> {
     pub access: Access,
-    pub address: u64,
+    pub address: DiskAddress,
     pub len: u64,
     pub job: Job,
 }
@@ -75,7 +76,12 @@ pub trait Work {
     ) -> (Vec<Request<Self::Job>>, u64);
     fn is_waiting(&self, class: Class) -> bool;
     /// `head` is where the last transfer ended.
-    fn ordinary(&mut self, class: Class, max_bytes: u64, head: u64) -> Option<Request<Self::Job>>;
+    fn ordinary(
+        &mut self,
+        class: Class,
+        max_bytes: u64,
+        head: DiskAddress,
+    ) -> Option<Request<Self::Job>>;
     fn flush(&mut self) -> Self::Job;
 }
 
@@ -124,7 +130,7 @@ pub struct Scheduler<Job> {
     overcommitted: bool,
     monitor: Monitor,
     flights: Slab<Flight>,
-    head: u64,
+    head: DiskAddress,
     last_completion: Seconds,
     unflushed_bytes: u64,
     shares: choice::Shares,
@@ -157,7 +163,7 @@ impl<Job> Scheduler<Job> {
             overcommitted: false,
             monitor: Monitor::default(),
             flights: Slab::new(),
-            head: 0,
+            head: DiskAddress::START,
             last_completion: 0.0,
             unflushed_bytes: 0,
             shares: choice::Shares::default(),

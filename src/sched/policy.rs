@@ -1,12 +1,13 @@
 //! The choices that the simulator varies. A mount always uses the defaults.
 
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 
 /// One request of a sorting set, as an ordering sees it.
 #[derive(Clone, Copy, Debug)]
 pub struct Stop {
     pub index: usize,
-    pub address: u64,
+    pub address: DiskAddress,
     pub len: u64,
     pub workahead: Seconds,
     /// The order in which the streams were admitted.
@@ -15,14 +16,14 @@ pub struct Stop {
 
 /// Arranges the requests of one sorting set.
 pub trait Ordering: Send {
-    fn arrange(&mut self, stops: &mut [Stop], head: u64, now: Seconds);
+    fn arrange(&mut self, stops: &mut [Stop], head: DiskAddress, now: Seconds);
 }
 
 /// One sweep, entered at the end that is nearer to the head.
 pub struct PreSeekingScan;
 
 impl Ordering for PreSeekingScan {
-    fn arrange(&mut self, stops: &mut [Stop], head: u64, _: Seconds) {
+    fn arrange(&mut self, stops: &mut [Stop], head: DiskAddress, _: Seconds) {
         stops.sort_by_key(|stop| stop.address);
         if let [first, .., last] = stops
             && head.abs_diff(last.address) < head.abs_diff(first.address)

@@ -7,6 +7,7 @@
 
 use super::Request;
 use super::stream::{Stream, StreamId};
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::model::admission::Terms;
 use slab::Slab;
@@ -31,7 +32,7 @@ pub struct Schedule<Job> {
 #[derive(Clone, Copy)]
 pub struct Outlook {
     pub now: Seconds,
-    pub head: u64,
+    pub head: DiskAddress,
     pub busy: Seconds,
 }
 

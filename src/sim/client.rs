@@ -2,6 +2,7 @@
 
 use super::workload::{Behaviour, StreamGroup};
 use super::{Job, Outcome};
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::device::{Access, BLOCK, block_floor};
 use crate::format::record::Extent;
@@ -50,7 +51,11 @@ impl Client {
             .piece
             .map_or((disk.bytes / 16, 1), |piece| (piece.clamp(BLOCK, disk.bytes / 2), PIECES));
         let place = |index: usize| {
-            Extent::new(index as u64 * piece, piece, block_floor(rng.u64(..disk.bytes - piece)))
+            Extent::new(
+                index as u64 * piece,
+                piece,
+                block_floor(DiskAddress(rng.u64(..disk.bytes - piece))),
+            )
         };
         let extents: Vec<Extent> = (0..count).map(place).collect();
         let band_bytes_s = Layout::of(&extents, disk).band_bytes_s;
@@ -87,7 +92,7 @@ impl Client {
     }
 
     /// The address of `position`, and how many of `bytes` lie together there.
-    pub fn piece_at(&self, position: u64, bytes: u64) -> (u64, u64) {
+    pub fn piece_at(&self, position: u64, bytes: u64) -> (DiskAddress, u64) {
         let file_bytes = self.extents[self.extents.len() - 1].end();
         if let [only] = self.extents[..] {
             return (

@@ -1,6 +1,7 @@
 //! A simulated disk as a FUSE file. Unlike cmfs, kernel file systems queue many commands, so this
 //! drive also reorders them, as a real one does.
 
+use crate::base::DiskAddress;
 use crate::base::clock::{Clock, Seconds};
 use crate::device::Access;
 use crate::device::mechanics::{Arm, Mechanics};
@@ -16,7 +17,7 @@ const PATIENCE: Seconds = 1.0;
 
 struct Command {
     access: Access,
-    address: u64,
+    address: DiskAddress,
     len: u64,
     queued: Seconds,
     /// `None` for a write that the cache has answered.
@@ -32,7 +33,13 @@ struct Drive {
 }
 
 impl Drive {
-    fn push(&self, access: Access, address: u64, len: u64, answer: impl FnOnce() + Send + 'static) {
+    fn push(
+        &self,
+        access: Access,
+        address: DiskAddress,
+        len: u64,
+        answer: impl FnOnce() + Send + 'static,
+    ) {
         let mut queue = self.queue.lock();
         let cached: u64 = queue
             .iter()
@@ -63,7 +70,7 @@ impl Drive {
             self.arrived.wait_while(&mut queue, |queue| queue.is_empty());
             let now = free_at.max(queue[0].queued);
             let depth = if now - queue[0].queued > PATIENCE { 1 } else { QUEUE_DEPTH };
-            let reach = |to: u64| {
+            let reach = |to: DiskAddress| {
                 if to == arm.head() { 0.0 } else { self.mechanics.reach(arm.head(), to, now) }
             };
             // Nothing passes a flush.
@@ -134,7 +141,7 @@ impl Filesystem for DriveFile {
     ) {
         let (drive, address) = (self.0.clone(), offset.min(self.0.mechanics.bytes));
         let mut bytes = vec![0; (drive.mechanics.bytes - address).min(len.into()) as usize];
-        self.0.push(Access::Read, address, bytes.len() as u64, move || {
+        self.0.push(Access::Read, DiskAddress(address), bytes.len() as u64, move || {
             match drive.image.read_exact_at(&mut bytes, address) {
                 Ok(()) => reply.data(&bytes),
                 Err(_) => reply.error(Errno::EIO),
@@ -159,11 +166,11 @@ impl Filesystem for DriveFile {
         {
             return reply.error(Errno::EIO);
         }
-        self.0.push(Access::Write, offset, len, move || reply.written(len as u32));
+        self.0.push(Access::Write, DiskAddress(offset), len, move || reply.written(len as u32));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.0.push(Access::Flush, 0, 0, || reply.ok());
+        self.0.push(Access::Flush, DiskAddress::START, 0, || reply.ok());
     }
 }
 

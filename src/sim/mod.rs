@@ -6,6 +6,7 @@ pub mod orderings;
 pub mod plots;
 pub mod workload;
 
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::buffers::pool::Pool;
 use crate::device::mechanics::{Arm, Mechanics};
@@ -71,7 +72,12 @@ struct World {
 
 impl World {
     fn anywhere(&mut self, access: Access, len: u64, job: Job) -> Request<Job> {
-        Request { access, address: block_floor(self.rng.u64(..self.disk_bytes - len)), len, job }
+        Request {
+            access,
+            address: block_floor(DiskAddress(self.rng.u64(..self.disk_bytes - len))),
+            len,
+            job,
+        }
     }
 }
 
@@ -100,7 +106,7 @@ impl Work for World {
         if class == Class::Interactive { !self.small_reads.is_empty() } else { self.has_bulk }
     }
 
-    fn ordinary(&mut self, class: Class, max_bytes: u64, _: u64) -> Option<Request<Job>> {
+    fn ordinary(&mut self, class: Class, max_bytes: u64, _: DiskAddress) -> Option<Request<Job>> {
         if class == Class::Interactive {
             return self
                 .small_reads
@@ -156,11 +162,11 @@ impl Run {
             };
             let mut ends = self.arm.serve(now, request.access, request.address, request.len);
             if write_through {
-                ends = self.arm.serve(ends, Access::Flush, 0, 0);
+                ends = self.arm.serve(ends, Access::Flush, DiskAddress::START, 0);
             }
             self.outcome
                 .arm_trace
-                .push((ends, self.arm.head() as f64 / self.world.disk_bytes as f64));
+                .push((ends, self.arm.head().0 as f64 / self.world.disk_bytes as f64));
             self.flights.push_back(Flight { ends, issued: now, slack, request, ticket });
         }
     }

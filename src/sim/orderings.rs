@@ -1,6 +1,7 @@
 //! The orderings that the simulator compares. Each arranges the requests of one sorting set, and
 //! says how many sets there are and whether streams move between them.
 
+use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::device::mechanics::Mechanics;
 use crate::sched::policy::{Ordering, Policy, PreSeekingScan, Stop};
@@ -28,7 +29,7 @@ impl Order {
     pub fn policy(self, disk: &Mechanics) -> Policy {
         let (one, each) = (Some(1), Some(usize::MAX));
         let (ordering, sets): (Box<dyn Ordering>, Option<usize>) = match self {
-            Self::Fcfs => (Box::new(Sorted(|stop| (stop.arrival as i64, 0))), one),
+            Self::Fcfs => (Box::new(Sorted(|stop| (stop.arrival as i64, DiskAddress::START))), one),
             Self::Sstf => (Box::new(Nearest(None)), one),
             Self::Scan => (Box::new(PreSeekingScan), one),
             Self::CScan => (Box::new(Sorted(|stop| (0, stop.address))), one),
@@ -45,10 +46,10 @@ impl Order {
     }
 }
 
-struct Sorted(fn(&Stop) -> (i64, u64));
+struct Sorted(fn(&Stop) -> (i64, DiskAddress));
 
 impl Ordering for Sorted {
-    fn arrange(&mut self, stops: &mut [Stop], _: u64, _: Seconds) {
+    fn arrange(&mut self, stops: &mut [Stop], _: DiskAddress, _: Seconds) {
         stops.sort_by_key(self.0);
     }
 }
@@ -57,7 +58,7 @@ impl Ordering for Sorted {
 struct Nearest(Option<Mechanics>);
 
 impl Ordering for Nearest {
-    fn arrange(&mut self, stops: &mut [Stop], mut head: u64, mut now: Seconds) {
+    fn arrange(&mut self, stops: &mut [Stop], mut head: DiskAddress, mut now: Seconds) {
         for next in 0..stops.len() {
             let cost = |stop: &Stop| {
                 self.0.as_ref().map_or(head.abs_diff(stop.address) as f64, |disk| {
@@ -79,12 +80,12 @@ struct GreedyPath(Mechanics);
 impl Ordering for GreedyPath {
     /// Takes edges from the cheapest on, unless one would fork a path or close a loop. The last
     /// node is the head's present place.
-    fn arrange(&mut self, stops: &mut [Stop], head: u64, now: Seconds) {
+    fn arrange(&mut self, stops: &mut [Stop], head: DiskAddress, now: Seconds) {
         let (disk, start) = (&self.0, stops.len());
         // When a request ends, the platter's angle is that of its last byte.
-        let ends = stops
-            .iter()
-            .map(|stop| (stop.address + stop.len, disk.transfer(0, stop.address + stop.len)));
+        let ends = stops.iter().map(|stop| {
+            (stop.address + stop.len, disk.transfer(DiskAddress::START, stop.address.0 + stop.len))
+        });
         let mut edges: Vec<(Seconds, usize, usize)> = Vec::new();
         for (from, (place, time)) in ends.chain([(head, now)]).enumerate() {
             edges.extend(

@@ -6,6 +6,7 @@
 //! left in the other, so every free block can be used.
 
 use super::Space;
+use crate::base::DiskAddress;
 use crate::base::ranges::overlap;
 use crate::device::{BLOCK, block_floor};
 use crate::format::log_block::{MAX_SEGMENT_BLOCKS, Segment};
@@ -15,12 +16,12 @@ use std::ops::Range;
 
 const CANDIDATE_RUNS: usize = 256;
 
-fn head(run: Range<u64>, len: u64) -> Range<u64> {
+fn head(run: Range<DiskAddress>, len: u64) -> Range<DiskAddress> {
     run.start..run.end.min(run.start + len)
 }
 
 impl Space {
-    fn claim(&mut self, range: Range<u64>) -> Range<u64> {
+    fn claim(&mut self, range: Range<DiskAddress>) -> Range<DiskAddress> {
         for runs in [&mut self.media, &mut self.small, &mut self.draining] {
             runs.remove(&range);
         }
@@ -28,7 +29,7 @@ impl Space {
     }
 
     /// Up to `len` from the longest run of either zone, windows included.
-    fn take_anything(&mut self, len: u64) -> Option<Range<u64>> {
+    fn take_anything(&mut self, len: u64) -> Option<Range<DiskAddress>> {
         let longest = |space: &Self| {
             let runs = [space.media.longest(), space.small.longest(), space.draining.longest()];
             runs.into_iter().flatten().max_by_key(|run| run.end - run.start)
@@ -48,7 +49,11 @@ impl Space {
     }
 
     /// Up to `len` for a small file, starting at `after` if that is free.
-    pub fn allocate_small(&mut self, len: u64, after: Option<u64>) -> Option<Range<u64>> {
+    pub fn allocate_small(
+        &mut self,
+        len: u64,
+        after: Option<DiskAddress>,
+    ) -> Option<Range<DiskAddress>> {
         let adjoining = after.and_then(|at| Some(at..self.small.containing(at)?.end));
         let fitting = |space: &Self| space.small.at_least(len.min(space.cluster_bytes)).next();
         let mut run = adjoining.filter(|run| run.end - run.start >= len).or_else(|| fitting(self));
@@ -68,22 +73,22 @@ impl Space {
     }
 
     /// A place in the small zone where a batch of `len` could go out in one piece.
-    pub fn small_run_for(&self, len: u64) -> Option<u64> {
+    pub fn small_run_for(&self, len: u64) -> Option<DiskAddress> {
         self.small.at_least(len.min(self.cluster_bytes / 4)).next().map(|run| run.start)
     }
 
     /// Whether `len` for a small file can start at `address`.
-    pub fn small_fits_at(&self, address: u64, len: u64) -> bool {
+    pub fn small_fits_at(&self, address: DiskAddress, len: u64) -> bool {
         self.small.containing(address).is_some_and(|run| run.end - address >= len)
     }
 
-    fn take_window(&mut self, owner: Ino) -> Option<Range<u64>> {
+    fn take_window(&mut self, owner: Ino) -> Option<Range<DiskAddress>> {
         let window = self.windows.remove(&owner)?;
         self.window_bytes -= window.end - window.start;
         Some(window)
     }
 
-    fn keep_window(&mut self, owner: Ino, window: Range<u64>) {
+    fn keep_window(&mut self, owner: Ino, window: Range<DiskAddress>) {
         if !window.is_empty() {
             self.window_bytes += window.end - window.start;
             self.windows.insert(owner, window);
@@ -96,14 +101,14 @@ impl Space {
         }
     }
 
-    pub(super) fn close_windows_over(&mut self, range: &Range<u64>) {
+    pub(super) fn close_windows_over(&mut self, range: &Range<DiskAddress>) {
         let inside = self.windows.iter().filter(|(_, window)| overlap(window, range));
         let owners: Vec<Ino> = inside.map(|(&owner, _)| owner).collect();
         owners.into_iter().for_each(|owner| self.close_window(owner));
     }
 
     /// Bytes that a media file could take from `address` on.
-    pub fn media_room_at(&self, owner: Ino, address: u64) -> u64 {
+    pub fn media_room_at(&self, owner: Ino, address: DiskAddress) -> u64 {
         let own = self.windows.get(&owner).filter(|window| window.start == address);
         let from = own.map_or(address, |window| window.end);
         self.media.containing(from).map_or(from, |run| run.end) - address
@@ -116,8 +121,8 @@ impl Space {
         owner: Ino,
         len: u64,
         ahead: u64,
-        after: Option<u64>,
-    ) -> Option<Range<u64>> {
+        after: Option<DiskAddress>,
+    ) -> Option<Range<DiskAddress>> {
         let own = self.windows.get(&owner).map(|window| window.start);
         let fair_share = self.free_bytes() / (2 * self.windows.len() as u64 + 4);
         let wanted = len + block_floor(ahead.min(fair_share));
@@ -185,12 +190,12 @@ impl Space {
     }
 
     /// The clusters that are partly free, with their free bytes, the emptiest first.
-    pub fn part_used_clusters(&self) -> Vec<(Range<u64>, u64)> {
+    pub fn part_used_clusters(&self) -> Vec<(Range<DiskAddress>, u64)> {
         let runs = self.media.at_least(0).chain(self.small.at_least(0));
         let ends =
             runs.flat_map(|run| [run.start, run.end - 1]).map(|at| self.cluster_of(at).start);
         let clusters =
-            ends.collect::<BTreeSet<u64>>().into_iter().map(|start| self.cluster_of(start));
+            ends.collect::<BTreeSet<DiskAddress>>().into_iter().map(|start| self.cluster_of(start));
         let mut partial: Vec<_> =
             clusters.map(|cluster| (cluster.clone(), self.free_within(&cluster))).collect();
         partial.retain(|&(_, free)| free < self.cluster_bytes);
@@ -199,7 +204,7 @@ impl Space {
     }
 
     /// Keeps new data out of a cluster that compaction is emptying.
-    pub fn drain(&mut self, cluster: &Range<u64>) {
+    pub fn drain(&mut self, cluster: &Range<DiskAddress>) {
         self.close_windows_over(cluster);
         for run in [self.media.remove(cluster), self.small.remove(cluster)].concat() {
             self.borrowed.insert(cluster.start);
@@ -208,11 +213,11 @@ impl Space {
     }
 
     /// Returns the clusters that compaction could not empty to the zone given by `was_borrowed`.
-    pub fn stop_draining(&mut self, was_borrowed: impl Fn(u64) -> bool) {
-        for run in self.draining.remove(&(0..u64::MAX)) {
-            let clusters =
-                (self.cluster_of(run.start).start..run.end).step_by(self.cluster_bytes as usize);
+    pub fn stop_draining(&mut self, was_borrowed: impl Fn(DiskAddress) -> bool) {
+        for run in self.draining.remove(&DiskAddress::START.span(u64::MAX)) {
+            let clusters = self.cluster_of(run.start).start.every(self.cluster_bytes);
             clusters
+                .take_while(|&start| start < run.end)
                 .filter(|&start| !was_borrowed(start))
                 .for_each(|start| _ = self.borrowed.remove(&start));
             self.free(run);

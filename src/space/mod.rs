@@ -13,6 +13,7 @@ pub mod refs;
 pub mod releases;
 mod runs;
 
+use crate::base::DiskAddress;
 use crate::base::ranges::{common, common_bytes};
 use crate::format::record::Ino;
 use rangemap::{RangeMap, RangeSet};
@@ -29,18 +30,18 @@ pub struct Space {
     media: Runs,
     small: Runs,
     /// The addresses of the small zone's clusters.
-    borrowed: BTreeSet<u64>,
+    borrowed: BTreeSet<DiskAddress>,
     /// Clusters that compaction is emptying. Their free blocks are used last.
     draining: Runs,
     /// Free runs that are set aside for files that are growing.
-    windows: HashMap<Ino, Range<u64>>,
+    windows: HashMap<Ino, Range<DiskAddress>>,
     window_bytes: u64,
     /// For each block that several extents touch, how many beyond the first.
-    sharers: RangeMap<u64, u64>,
+    sharers: RangeMap<DiskAddress, u64>,
     /// Blocks that may not be overwritten until that commit is durable.
-    frozen: VecDeque<(CommitNumber, RangeSet<u64>)>,
+    frozen: VecDeque<(CommitNumber, RangeSet<DiskAddress>)>,
     releases: Releases,
-    retired: RangeSet<u64>,
+    retired: RangeSet<DiskAddress>,
     /// Retired blocks that nothing uses any more.
     withdrawn_bytes: u64,
 }
@@ -50,8 +51,8 @@ impl Space {
     pub fn derive(
         volume_bytes: u64,
         cluster_bytes: u64,
-        used: impl Iterator<Item = Range<u64>>,
-        small: impl Iterator<Item = Range<u64>>,
+        used: impl Iterator<Item = Range<DiskAddress>>,
+        small: impl Iterator<Item = Range<DiskAddress>>,
     ) -> Self {
         let mut space = Self {
             cluster_bytes,
@@ -68,8 +69,8 @@ impl Space {
             withdrawn_bytes: 0,
         };
         let ends = small.flat_map(|range| [range.start, range.end - 1]);
-        ends.for_each(|address| _ = space.borrowed.insert(address / cluster_bytes * cluster_bytes));
-        let mut free_from = 0;
+        ends.for_each(|address| _ = space.borrowed.insert(address - address % cluster_bytes));
+        let mut free_from = DiskAddress::START;
         for (range, count) in refs::net_change(used, std::iter::empty()) {
             space.free(free_from..range.start);
             free_from = range.end;
@@ -77,7 +78,7 @@ impl Space {
                 space.sharers.insert(range, count as u64 - 1);
             }
         }
-        space.free(free_from..volume_bytes);
+        space.free(free_from..DiskAddress(volume_bytes));
         space
     }
 
@@ -99,13 +100,13 @@ impl Space {
         self.withdrawn_bytes
     }
 
-    pub fn is_retired(&self, blocks: &Range<u64>) -> bool {
+    pub fn is_retired(&self, blocks: &Range<DiskAddress>) -> bool {
         self.retired.overlaps(blocks)
     }
 
     /// If the blocks continue a bad area, as much free space again goes with them. So a scratch of
     /// any length costs only a few failed writes.
-    pub fn retire(&mut self, blocks: Range<u64>) {
+    pub fn retire(&mut self, blocks: Range<DiskAddress>) {
         let before = blocks.start.checked_sub(1).and_then(|last| self.retired.get(&last));
         let wider = blocks.start..blocks.end + before.map_or(0, |area| blocks.start - area.start);
         self.close_windows_over(&wider);
@@ -147,23 +148,22 @@ impl Space {
         enough.next().or(windows.max()).unwrap_or(0).max(crate::device::BLOCK)
     }
 
-    pub fn is_borrowed(&self, address: u64) -> bool {
+    pub fn is_borrowed(&self, address: DiskAddress) -> bool {
         self.borrowed.contains(&self.cluster_of(address).start)
     }
 
-    pub fn cluster_of(&self, address: u64) -> Range<u64> {
-        let start = address / self.cluster_bytes * self.cluster_bytes;
-        start..start + self.cluster_bytes
+    pub fn cluster_of(&self, address: DiskAddress) -> Range<DiskAddress> {
+        (address - address % self.cluster_bytes).span(self.cluster_bytes)
     }
 
-    pub fn free_within(&self, range: &Range<u64>) -> u64 {
+    pub fn free_within(&self, range: &Range<DiskAddress>) -> u64 {
         self.media.bytes_within(range)
             + self.small.bytes_within(range)
             + self.draining.bytes_within(range)
     }
 
     /// Makes blocks available at once. Only for blocks that nothing durable refers to.
-    pub fn free(&mut self, range: Range<u64>) {
+    pub fn free(&mut self, range: Range<DiskAddress>) {
         if range.is_empty() || !self.is_retired(&range) {
             return self.free_sound(range);
         }
@@ -174,7 +174,7 @@ impl Space {
         }
     }
 
-    fn free_sound(&mut self, mut range: Range<u64>) {
+    fn free_sound(&mut self, mut range: Range<DiskAddress>) {
         while !range.is_empty() {
             let first = self.cluster_of(range.start).start;
             let next = self.borrowed.range(first..range.end).next().copied();
@@ -202,8 +202,8 @@ impl Space {
     /// list them in `removed` as well.
     pub fn rebook(
         &mut self,
-        added: impl Iterator<Item = Range<u64>>,
-        removed: impl Iterator<Item = Range<u64>>,
+        added: impl Iterator<Item = Range<DiskAddress>>,
+        removed: impl Iterator<Item = Range<DiskAddress>>,
         commit: CommitNumber,
     ) {
         for (range, change) in refs::net_change(added, removed) {
@@ -230,19 +230,23 @@ impl Space {
     }
 
     /// Keeps blocks from being overwritten until the commit is durable.
-    pub fn freeze(&mut self, range: Range<u64>, commit: CommitNumber) {
+    pub fn freeze(&mut self, range: Range<DiskAddress>, commit: CommitNumber) {
         match self.frozen.back_mut() {
             Some((last, blocks)) if *last == commit => blocks.insert(range),
             _ => self.frozen.push_back((commit, RangeSet::from([range]))),
         }
     }
 
-    pub fn is_frozen(&self, range: &Range<u64>) -> bool {
+    pub fn is_frozen(&self, range: &Range<DiskAddress>) -> bool {
         self.frozen.iter().any(|(_, blocks)| blocks.overlaps(range))
     }
 
     /// See [`Releases::restate`].
-    pub fn restate_releases(&mut self, commit: CommitNumber, most: usize) -> Vec<Range<u64>> {
+    pub fn restate_releases(
+        &mut self,
+        commit: CommitNumber,
+        most: usize,
+    ) -> Vec<Range<DiskAddress>> {
         self.releases.restate(commit, most)
     }
 
@@ -254,7 +258,7 @@ impl Space {
     }
 
     /// Whether the first of these blocks may be overwritten, and for how many bytes that holds.
-    pub fn exclusive_prefix(&self, range: &Range<u64>) -> (bool, u64) {
+    pub fn exclusive_prefix(&self, range: &Range<DiskAddress>) -> (bool, u64) {
         let shared = self.sharers.overlapping(range).next().map(|(part, _)| part);
         let barred = self.frozen.iter().map(|(_, blocks)| blocks).chain([&self.retired]);
         let frozen = barred.filter_map(|blocks| blocks.overlapping(range).next());
@@ -265,7 +269,7 @@ impl Space {
         }
     }
 
-    pub fn shared_within(&self, range: &Range<u64>) -> u64 {
+    pub fn shared_within(&self, range: &Range<DiskAddress>) -> u64 {
         let parts = self.sharers.overlapping(range);
         parts.map(|(part, _)| common_bytes(part, range)).sum()
     }

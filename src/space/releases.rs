@@ -5,6 +5,7 @@
 //! nobody's, and only then are they used again.
 
 use super::CommitNumber;
+use crate::base::DiskAddress;
 use std::collections::VecDeque;
 use std::ops::Range;
 
@@ -12,7 +13,7 @@ use std::ops::Range;
 pub const STATEMENTS: usize = 3;
 
 struct Release {
-    blocks: Range<u64>,
+    blocks: Range<DiskAddress>,
     first_stated: CommitNumber,
     last_stated: CommitNumber,
 }
@@ -39,7 +40,7 @@ impl Releases {
         self.stages.iter().filter_map(VecDeque::front).any(|first| first.first_stated <= commit)
     }
 
-    pub fn push(&mut self, blocks: Range<u64>, commit: CommitNumber) {
+    pub fn push(&mut self, blocks: Range<DiskAddress>, commit: CommitNumber) {
         self.bytes += blocks.end - blocks.start;
         match self.stages[0].back_mut() {
             Some(last) if last.first_stated == commit && last.blocks.end == blocks.start => {
@@ -54,7 +55,7 @@ impl Releases {
     }
 
     /// Up to `most` runs that `commit` is to state again.
-    pub fn restate(&mut self, commit: CommitNumber, most: usize) -> Vec<Range<u64>> {
+    pub fn restate(&mut self, commit: CommitNumber, most: usize) -> Vec<Range<DiskAddress>> {
         let mut runs = Vec::new();
         for stage in (0..STATEMENTS - 1).rev() {
             while runs.len() < most
@@ -68,18 +69,18 @@ impl Releases {
     }
 
     /// A run whose last statement is durable.
-    pub fn pop_settled(&mut self, durable: CommitNumber) -> Option<Range<u64>> {
+    pub fn pop_settled(&mut self, durable: CommitNumber) -> Option<Range<DiskAddress>> {
         let release = self.stages[STATEMENTS - 1].pop_front_if(|r| r.last_stated <= durable)?;
         Some(self.forget(release))
     }
 
     /// The oldest run, however often it was stated.
-    pub fn pop_any(&mut self) -> Option<Range<u64>> {
+    pub fn pop_any(&mut self) -> Option<Range<DiskAddress>> {
         let release = self.stages.iter_mut().rev().find_map(VecDeque::pop_front)?;
         Some(self.forget(release))
     }
 
-    fn forget(&mut self, release: Release) -> Range<u64> {
+    fn forget(&mut self, release: Release) -> Range<DiskAddress> {
         self.bytes -= release.blocks.end - release.blocks.start;
         release.blocks
     }

@@ -1,13 +1,14 @@
 //! A set of free runs, searchable by place and by length. All numbers are bytes.
 
+use crate::base::DiskAddress;
 use crate::base::ranges::{common, common_bytes};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 #[derive(Default)]
 pub struct Runs {
-    ends: BTreeMap<u64, u64>,
-    by_len: BTreeSet<(u64, u64)>,
+    ends: BTreeMap<DiskAddress, DiskAddress>,
+    by_len: BTreeSet<(u64, DiskAddress)>,
     total: u64,
 }
 
@@ -16,7 +17,7 @@ impl Runs {
         self.total
     }
 
-    fn put(&mut self, run: Range<u64>) {
+    fn put(&mut self, run: Range<DiskAddress>) {
         if !run.is_empty() {
             self.ends.insert(run.start, run.end);
             self.by_len.insert((run.end - run.start, run.start));
@@ -24,19 +25,19 @@ impl Runs {
         }
     }
 
-    fn take(&mut self, run: &Range<u64>) {
+    fn take(&mut self, run: &Range<DiskAddress>) {
         self.ends.remove(&run.start);
         self.by_len.remove(&(run.end - run.start, run.start));
         self.total -= run.end - run.start;
     }
 
-    pub fn containing(&self, address: u64) -> Option<Range<u64>> {
+    pub fn containing(&self, address: DiskAddress) -> Option<Range<DiskAddress>> {
         let (&start, &end) = self.ends.range(..=address).next_back()?;
         (address < end).then_some(start..end)
     }
 
     /// `run` must not be in the set.
-    pub fn insert(&mut self, mut run: Range<u64>) {
+    pub fn insert(&mut self, mut run: Range<DiskAddress>) {
         debug_assert!(self.within(&run).next().is_none(), "{run:?} was freed twice");
         let before = run.start.checked_sub(1).and_then(|last| self.containing(last));
         for neighbour in [before, self.containing(run.end)].into_iter().flatten() {
@@ -47,18 +48,18 @@ impl Runs {
     }
 
     /// The runs that overlap `range`, whole, from the last to the first.
-    fn within(&self, range: &Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    fn within(&self, range: &Range<DiskAddress>) -> impl Iterator<Item = Range<DiskAddress>> {
         let runs = self.ends.range(..range.end).rev().map(|(&start, &end)| start..end);
         runs.take_while(|run| run.end > range.start)
     }
 
-    pub fn bytes_within(&self, range: &Range<u64>) -> u64 {
+    pub fn bytes_within(&self, range: &Range<DiskAddress>) -> u64 {
         self.within(range).map(|run| common_bytes(&run, range)).sum()
     }
 
     /// Removes and returns whatever of `range` is in the set.
-    pub fn remove(&mut self, range: &Range<u64>) -> Vec<Range<u64>> {
-        let mut removed: Vec<Range<u64>> = self.within(range).collect();
+    pub fn remove(&mut self, range: &Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
+        let mut removed: Vec<Range<DiskAddress>> = self.within(range).collect();
         for run in &mut removed {
             self.take(run);
             self.put(run.start..range.start);
@@ -69,18 +70,19 @@ impl Runs {
     }
 
     /// The runs of at least `len`, from the shortest to the longest.
-    pub fn at_least(&self, len: u64) -> impl DoubleEndedIterator<Item = Range<u64>> {
-        self.by_len.range((len, 0)..).map(|&(len, start)| start..start + len)
+    pub fn at_least(&self, len: u64) -> impl DoubleEndedIterator<Item = Range<DiskAddress>> {
+        self.by_len.range((len, DiskAddress::START)..).map(|&(len, start)| start..start + len)
     }
 
-    pub fn longest(&self) -> Option<Range<u64>> {
+    pub fn longest(&self) -> Option<Range<DiskAddress>> {
         self.at_least(0).next_back()
     }
 
     /// Each run's first and last aligned piece of `len`.
-    pub fn aligned(&self, len: u64) -> impl Iterator<Item = (u64, u64)> {
-        let pieces =
-            move |run: Range<u64>| (run.start.next_multiple_of(len), (run.end - len) / len * len);
+    pub fn aligned(&self, len: u64) -> impl Iterator<Item = (DiskAddress, DiskAddress)> {
+        let pieces = move |run: Range<DiskAddress>| {
+            (DiskAddress(run.start.0.next_multiple_of(len)), run.end - run.end % len - len)
+        };
         self.at_least(len).map(pieces).filter(|(first, last)| first <= last)
     }
 }

@@ -10,6 +10,7 @@ mod xfs;
 
 use super::buffer::Aligned;
 use super::{BLOCK, Device, block_floor};
+use crate::base::DiskAddress;
 use crate::base::units::{GIB, KIB, MIB};
 use std::collections::BTreeSet;
 use std::io;
@@ -74,7 +75,8 @@ impl<'a> Search<'a> {
     fn read(&mut self, range: Range<u64>, any_data: bool) {
         let end = range.end.min(self.device_bytes);
         for start in (range.start..end).step_by(CHUNK_BYTES as usize) {
-            let (bytes, _) = self.device.read_around_errors(start, CHUNK_BYTES.min(end - start));
+            let (bytes, _) =
+                self.device.read_around_errors(DiskAddress(start), CHUNK_BYTES.min(end - start));
             for (address, sector) in (start..).step_by(SECTOR_BYTES).zip(bytes.chunks(SECTOR_BYTES))
             {
                 if sector == [0; SECTOR_BYTES] {
@@ -99,7 +101,10 @@ impl<'a> Search<'a> {
     fn erase(self) -> io::Result<()> {
         let runs: rangemap::RangeSet<u64> = self.found.iter().map(|&at| at..at + BLOCK).collect();
         for run in runs.iter().rev() {
-            self.device.write_at(run.start, &Aligned::zeroed((run.end - run.start) as usize))?;
+            self.device.write_at(
+                DiskAddress(run.start),
+                &Aligned::zeroed((run.end - run.start) as usize),
+            )?;
         }
         if runs.is_empty() { Ok(()) } else { self.device.flush() }
     }
@@ -117,7 +122,7 @@ pub fn erase_all(
     search.list(FIXED_PLACES.into_iter().chain(ext::usual_places(bytes)));
     search.list(xfs::usual_places(bytes));
     // wipefs takes only the magic number away, and the rest still says where the copies are.
-    let (first, _) = device.read_around_errors(0, BLOCK);
+    let (first, _) = device.read_around_errors(DiskAddress::START, BLOCK);
     search.list(ext::copies_by_geometry(&first[ext::FIRST as usize..], bytes).unwrap_or_default());
     search.list(xfs::copies_by_geometry(&first, bytes).unwrap_or_default());
     search.read(0..HEAD_BYTES, true);
@@ -139,7 +144,7 @@ pub fn erase_all(
 pub fn erase_ext_backups(
     device: &dyn Device,
     volume_bytes: u64,
-    is_free: impl Fn(u64) -> bool,
+    is_free: impl Fn(DiskAddress) -> bool,
 ) -> io::Result<usize> {
     let mut search = Search::new(device, volume_bytes);
     for address in ext::usual_places(search.device_bytes) {
@@ -147,7 +152,9 @@ pub fn erase_ext_backups(
         let is_backup = |bytes: Aligned| {
             !bytes.starts_with(b"CMF") && ext::copies(&bytes[within..], volume_bytes).is_some()
         };
-        if device.read_at(block, BLOCK).is_ok_and(is_backup) && is_free(block) {
+        if device.read_at(DiskAddress(block), BLOCK).is_ok_and(is_backup)
+            && is_free(DiskAddress(block))
+        {
             search.found.insert(block);
         }
     }

@@ -1,6 +1,7 @@
 //! Filling, emptying, compacting and growing a volume.
 
 use super::harness::*;
+use crate::base::DiskAddress;
 use crate::base::error::Error;
 use crate::base::units::{GIB, MIB};
 use crate::edit::ranges::Fallocate;
@@ -211,7 +212,10 @@ fn a_volume_grows_past_a_new_superblock() {
     harness.preallocate(handle, 5 * GIB - 64 * MIB).unwrap();
     harness.unmount().unwrap();
     assert_clean(&*device);
-    assert_eq!(device.find(crate::format::superblock::MARK), [0, 16 * MIB, 4 * GIB]);
+    assert_eq!(
+        device.find(crate::format::superblock::MARK),
+        [0, 16 * MIB, 4 * GIB].map(DiskAddress)
+    );
     assert_eq!(Harness::mount(device, options(32)).contents(ino).unwrap(), b"kept");
 }
 

@@ -3,6 +3,7 @@
 use super::harness::*;
 use super::model::{Model, observe};
 use super::soak;
+use crate::base::DiskAddress;
 use crate::base::units::{KIB, MIB};
 use crate::device::faulty::FaultyDevice;
 use crate::device::memory::MemoryDevice;
@@ -30,9 +31,9 @@ fn used(seed: u64) -> (Arc<MemoryDevice>, Model) {
 }
 
 /// The superblocks, and both copies of each block of the live log.
-pub fn metadata(device: &MemoryDevice) -> (Vec<u64>, Vec<[u64; 2]>) {
+pub fn metadata(device: &MemoryDevice) -> (Vec<DiskAddress>, Vec<[DiskAddress; 2]>) {
     let superblock = Superblock::find(device).unwrap().superblock;
-    let mut pairs: Vec<(u64, [u64; 2])> = device
+    let mut pairs: Vec<(u64, [DiskAddress; 2])> = device
         .find(log_block::MARK)
         .into_iter()
         .filter_map(|address| {
@@ -55,11 +56,12 @@ pub fn metadata(device: &MemoryDevice) -> (Vec<u64>, Vec<[u64; 2]>) {
 fn spoil(device: &MemoryDevice, address: u64, rng: &mut fastrand::Rng) {
     let at = address + rng.u64(..BLOCK);
     match rng.u8(..3) {
-        0 => device.patch(address, &[0; BLOCK as usize]),
-        1 => device.patch(address, &noise(rng.u64(..), BLOCK)),
+        0 => device.patch(DiskAddress(address), &[0; BLOCK as usize]),
+        1 => device.patch(DiskAddress(address), &noise(rng.u64(..), BLOCK)),
         _ => device.patch(
-            at,
-            &[device.read_at(address, BLOCK).unwrap()[(at - address) as usize] ^ 1 << rng.u8(..8)],
+            DiskAddress(at),
+            &[device.read_at(DiskAddress(address), BLOCK).unwrap()[(at - address) as usize]
+                ^ 1 << rng.u8(..8)],
         ),
     }
 }
@@ -93,11 +95,11 @@ fn one_damaged_or_unreadable_block_costs_nothing() {
             .collect::<Vec<_>>()
         {
             let unreadable = FaultyDevice::over(&image);
-            unreadable.fail(Access::Read, address..address + 1);
+            unreadable.fail(Access::Read, DiskAddress(address.0)..DiskAddress((address + 1).0));
             model.check(&mut Harness::mount(unreadable, options(16)));
 
             let damaged = image.fork();
-            spoil(&damaged, address, &mut rng);
+            spoil(&damaged, address.0, &mut rng);
             let problems = check(&*damaged).problems;
             assert!(
                 problems.iter().all(Problem::is_harmless) && (problems.len() == 1 || seed % 2 == 1),
@@ -114,7 +116,7 @@ fn commits(image: &MemoryDevice) -> Vec<(Range<u64>, BTreeSet<Ino>)> {
     let superblock = Superblock::find(image).unwrap().superblock;
     let (mut commits, mut payload) = (Vec::new(), Vec::new());
     for [address, _] in metadata(image).1 {
-        let bytes = image.read_at(address, BLOCK).unwrap();
+        let bytes = image.read_at(DiskAddress(address.0), BLOCK).unwrap();
         let block = log_block::decode(&bytes, superblock.salt(), superblock.volume_bytes).unwrap();
         payload.extend(block.payload);
         if block.header.ends_commit {
@@ -140,9 +142,9 @@ fn worse_damage_is_repaired_also_across_a_power_cut() {
             for _ in 0..rng.u8(1..5) {
                 let run =
                     pairs.iter().skip(rng.usize(..pairs.len())).take([1, 1, 3, 20][rng.usize(..4)]);
-                run.flatten().for_each(|&address| spoil(&damaged, address, &mut rng));
+                run.flatten().for_each(|&address| spoil(&damaged, address.0, &mut rng));
             }
-            spoil(&damaged, superblocks[rng.usize(..2)], &mut rng);
+            spoil(&damaged, superblocks[rng.usize(..2)].0, &mut rng);
             if round % 10 == 0 {
                 let interrupted = FaultyDevice::over(&damaged);
                 fsck::repair(&*interrupted, check(&*interrupted)).unwrap();
@@ -188,10 +190,10 @@ fn damage_inside_the_journal_is_not_taken_for_its_end() {
     let pairs = metadata(&device).1;
 
     let torn = device.fork();
-    pairs[pairs.len() - 1].iter().for_each(|&address| torn.patch(address, b"torn"));
+    pairs[pairs.len() - 1].iter().for_each(|&address| torn.patch(DiskAddress(address.0), b"torn"));
     assert_clean(&*torn);
 
-    pairs[1].iter().for_each(|&address| device.patch(address, b"lost"));
+    pairs[1].iter().for_each(|&address| device.patch(DiskAddress(address.0), b"lost"));
     let refusal = Volume::open(&*device, options(16)).err().unwrap().to_string();
     assert!(refusal.contains("run `cmfs fsck -f`"), "{refusal}");
     let problems = check(&*device).problems;
@@ -214,7 +216,7 @@ fn a_file_whose_deletion_was_lost_does_not_show_its_successor() {
     let deletion = *metadata(&device).1.last().unwrap();
     let new = harness.put(ROOT, "new", &noise(2, 9000)).unwrap();
     harness.unmount().unwrap();
-    deletion.iter().for_each(|&address| device.patch(address, b"lost"));
+    deletion.iter().for_each(|&address| device.patch(DiskAddress(address.0), b"lost"));
     let is_cut = |p: &Problem| matches!(p, Problem::File { finding, .. } if finding.fault == Fault::ForeignBlocks(0..9000));
     assert!(check(&*device).problems.iter().any(is_cut));
     let mut harness = repair_and_use(&device);
@@ -235,16 +237,18 @@ fn mutate(bytes: &mut [u8], rng: &mut fastrand::Rng) {
 /// Changes the log or the superblocks, and makes every checksum right again.
 fn forge(image: &MemoryDevice, rng: &mut fastrand::Rng) {
     let (mut chain, (superblocks, pairs)) = (None, metadata(image));
-    let (salt, mut block) =
-        (Superblock::find(image).unwrap().superblock.salt(), image.read_at(0, BLOCK).unwrap());
+    let (salt, mut block) = (
+        Superblock::find(image).unwrap().superblock.salt(),
+        image.read_at(DiskAddress::START, BLOCK).unwrap(),
+    );
     if rng.u8(..4) == 0 {
         mutate(&mut block[8..320], rng);
         let checksum = crc32c::crc32c(&block[8..]);
         block[4..8].copy_from_slice(&checksum.to_le_bytes());
-        return superblocks.iter().for_each(|&address| image.patch(address, &block));
+        return superblocks.iter().for_each(|&address| image.patch(DiskAddress(address.0), &block));
     }
     for pair in &pairs {
-        let mut block = image.read_at(pair[0], BLOCK).unwrap();
+        let mut block = image.read_at(DiskAddress(pair[0].0), BLOCK).unwrap();
         let used = 81 + usize::from(u16::from_le_bytes([block[77], block[78]]));
         chain.iter().for_each(|chain: &[u8; 4]| block[40..44].copy_from_slice(chain));
         if rng.usize(..pairs.len()) < 3 && used > 81 {
@@ -252,7 +256,7 @@ fn forge(image: &MemoryDevice, rng: &mut fastrand::Rng) {
         }
         let checksum = *chain.insert(crc32c::crc32c_append(salt, &block[8..]).to_le_bytes());
         block[4..8].copy_from_slice(&checksum);
-        pair.iter().for_each(|&address| image.patch(address, &block));
+        pair.iter().for_each(|&address| image.patch(DiskAddress(address.0), &block));
     }
 }
 
@@ -327,7 +331,7 @@ fn devices_that_are_not_ours_to_open_say_why() {
     ));
 
     let reformatted = image.fork();
-    reformatted.patch(0, b"XFSB");
+    reformatted.patch(DiskAddress::START, b"XFSB");
     assert!(matches!(Superblock::find(&*reformatted), Err(SuperblockError::Foreign(_))));
     image.resize(40 * MIB);
     assert!(Volume::open(&*image, options(16)).err().unwrap().to_string().starts_with("truncated"));

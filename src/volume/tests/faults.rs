@@ -3,6 +3,7 @@
 use super::crashes::after_cut;
 use super::harness::*;
 use crate::arm::Next;
+use crate::base::DiskAddress;
 use crate::base::error::Error;
 use crate::base::units::MIB;
 use crate::device::faulty::FaultyDevice;
@@ -15,7 +16,7 @@ use crate::volume::upkeep::Remount;
 use crate::volume::write::Write;
 use std::sync::Arc;
 
-const EVERYWHERE: std::ops::Range<u64> = 0..u64::MAX;
+const EVERYWHERE: std::ops::Range<DiskAddress> = DiskAddress::START..DiskAddress(u64::MAX);
 
 fn faulty() -> (Arc<FaultyDevice>, Harness) {
     let device = FaultyDevice::over(&formatted(&disk("7200rpm", 256 * MIB)));
@@ -44,7 +45,7 @@ fn a_bad_sector_fails_only_the_reads_that_touch_it() {
 }
 
 fn address_of(harness: &Harness, ino: Ino) -> u64 {
-    harness.volume.catalog().extents(ino)[0].address()
+    harness.volume.catalog().extents(ino)[0].address().0
 }
 
 fn state(harness: &Harness) -> (String, String) {
@@ -66,7 +67,7 @@ fn data_that_meets_unwritable_sectors_goes_elsewhere() {
         let first = harness.put(ROOT, "first", &noise(99, size)).unwrap();
         harness.sync_all().unwrap();
         let (worn, free) = (address_of(&harness, first) + size + 2 * BLOCK, harness.free_bytes());
-        device.fail(Access::Write, worn..worn + scratch);
+        device.fail(Access::Write, DiskAddress(worn)..DiskAddress(worn + scratch));
         let record = |n: u64| {
             let ino = harness.put(ROOT, &format!("{n}"), &noise(n, size)).unwrap();
             harness.fsync(ino).map(|()| ino).unwrap()
@@ -88,7 +89,7 @@ fn an_overwrite_of_a_worn_sector_moves_only_that_page() {
     let (ino, handle) = harness.create("database");
     harness.write(handle, 0, &data).and(harness.fsync(ino)).unwrap();
     let worn = address_of(&harness, ino) + 8 * BLOCK;
-    device.fail(Access::Write, worn..worn + 1);
+    device.fail(Access::Write, DiskAddress(worn)..DiskAddress(worn + 1));
     data[100..90_100].copy_from_slice(&noise(2, 90_000));
     harness.write(handle, 100, &data[100..90_100]).and(harness.fsync(ino)).unwrap();
     assert_eq!(harness.volume.catalog().extents(ino).len(), 3);
@@ -101,7 +102,7 @@ fn new_bytes_in_a_block_that_cannot_be_read_are_kept_and_the_rest_stays_an_error
     let ino = harness.put(ROOT, "index", &data).unwrap();
     harness.sync_all().unwrap();
     let (bad, handle) = (address_of(&harness, ino) + BLOCK, harness.open(ino, true));
-    device.fail(Access::Read, bad..bad + 1);
+    device.fail(Access::Read, DiskAddress(bad)..DiskAddress(bad + 1));
     harness.write(handle, BLOCK + 100, b"new").and(harness.fsync(ino)).unwrap();
     let mut harness = remount(&device, harness);
     let handle = harness.open(ino, false);
@@ -119,7 +120,7 @@ fn the_log_and_the_superblocks_outlive_worn_sectors() {
         let (device, mut harness) = faulty();
         let worn = harness.volume.catalog().journal().writer().tail.address(copy);
         device.fail(Access::Write, worn..worn + 1);
-        device.fail(Access::Write, superblock..superblock + 1);
+        device.fail(Access::Write, DiskAddress(superblock)..DiskAddress(superblock + 1));
         for round in 0..3 {
             let ino = harness.put(ROOT, &format!("{round}"), b"kept").unwrap();
             harness.fsync(ino).unwrap();
@@ -161,7 +162,7 @@ fn with_lost_draft() -> (Arc<FaultyDevice>, Harness, Ino, Ino) {
     super::random::fill_up(&mut harness, 0x10000);
     harness.sync_all().unwrap();
     let worn = address_of(&harness, draft);
-    device.fail(Access::Write, worn..worn + 8 * MIB);
+    device.fail(Access::Write, DiskAddress(worn)..DiskAddress(worn + 8 * MIB));
     harness.write(handle, 0, &noise(1, 2 * MIB)).unwrap();
     harness.close(handle);
     (device, harness, good, draft)
@@ -370,7 +371,7 @@ fn a_move_that_fails_loses_nothing() {
     let ino = harness.put(ROOT, "film", &data).unwrap();
     harness.sync_all().unwrap();
     let end = harness.volume.catalog().extents(ino)[0].blocks().end;
-    device.fail(Access::Write, end..200 * MIB);
+    device.fail(Access::Write, end..DiskAddress(200 * MIB));
     let Engine { cache, catalog, .. } = &mut harness.volume.engine;
     let mut rewrite = cache.begin_rewrite(catalog, ino, std::iter::once(0..MIB).collect()).unwrap();
     harness.run(|v| v.engine.cache.advance_rewrite(&mut v.engine.catalog, &mut rewrite)).unwrap();

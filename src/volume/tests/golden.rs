@@ -6,6 +6,7 @@
 use super::edits::splice;
 use super::harness::*;
 use super::standing::{reserve, terms};
+use crate::base::DiskAddress;
 use crate::base::units::MIB;
 use crate::device::memory::MemoryDevice;
 use crate::device::{BLOCK, Device};
@@ -245,7 +246,7 @@ fn the_golden_image_of_format_1_opens_whole() {
     for (address, block) in
         FORMAT_1.chunks(8 + BLOCK as usize).map(|entry| entry.split_first_chunk().unwrap())
     {
-        device.patch(u64::from_le_bytes(*address), block);
+        device.patch(DiskAddress(u64::from_le_bytes(*address)), block);
     }
     assert_whole(device);
 }
@@ -254,8 +255,9 @@ fn the_golden_image_of_format_1_opens_whole() {
 fn a_volume_written_today_holds_the_same() {
     let device = write_volume();
     if let Some(path) = std::env::var_os("CMFS_WRITE_GOLDEN") {
-        let entry = |address: u64| {
-            [&address.to_le_bytes()[..], &device.read_at(address, BLOCK).unwrap()].concat()
+        let entry = |DiskAddress(address)| {
+            [&address.to_le_bytes()[..], &device.read_at(DiskAddress(address), BLOCK).unwrap()]
+                .concat()
         };
         std::fs::write(path, device.find(b"").into_iter().flat_map(entry).collect::<Vec<u8>>())
             .unwrap();

@@ -6,6 +6,7 @@ use super::harness::*;
 use super::model::{Model, Promise};
 use super::random::fill_up;
 use super::soak;
+use crate::base::DiskAddress;
 use crate::base::units::{KIB, MIB};
 use crate::device::faulty::FaultyDevice;
 use crate::device::{Access, BLOCK};
@@ -17,7 +18,7 @@ use std::sync::Arc;
 fn block_near_data(harness: &Harness, model: &Model, rng: &mut fastrand::Rng) -> Option<u64> {
     let extents = harness.volume.catalog().extents(*rng.choice(model.contents.keys())?);
     let blocks = rng.choice(extents)?.blocks();
-    Some(rng.u64(blocks.start / BLOCK..blocks.end / BLOCK + 6) * BLOCK)
+    Some(rng.u64(blocks.start.0 / BLOCK..blocks.end.0 / BLOCK + 6) * BLOCK)
 }
 
 /// Worn sectors stay. Any other fault passes, and the model is told how to end it.
@@ -34,18 +35,18 @@ fn add_fault(
     match choice {
         0..3 => {
             let at = block_near_data(harness, model, rng).filter(|&at| !is_second_copy(at))?;
-            device.fail(Access::Write, at..at + rng.u64(1..3 * BLOCK));
+            device.fail(Access::Write, DiskAddress(at)..DiskAddress(at + rng.u64(1..3 * BLOCK)));
             return None;
         }
         3 => {
-            let at = [tail.address(0), tail.address(0) + BLOCK, 0][rng.usize(..3)];
-            device.fail(Access::Write, Some(at).filter(|&at| !is_second_copy(at))?..at + 1);
+            let at = [tail.address(0), tail.address(0) + BLOCK, DiskAddress::START][rng.usize(..3)];
+            device.fail(Access::Write, Some(at).filter(|&at| !is_second_copy(at.0))?..at + 1);
             return None;
         }
         _ if model.cure.is_some() => return None,
         4 | 5 => {
             let at = block_near_data(harness, model, rng)?;
-            device.fail(Access::Read, at..at + 1);
+            device.fail(Access::Read, DiskAddress(at)..DiskAddress(at + 1));
         }
         6 => harness.silent_until = harness.now + span,
         _ => {

@@ -4,6 +4,7 @@ use super::corruption::{check, metadata, repair_and_use};
 use super::harness::*;
 use super::model::observe;
 use super::soak;
+use crate::base::DiskAddress;
 use crate::base::units::MIB;
 use crate::device::memory::MemoryDevice;
 use crate::format::record::{Ino, Kind, ROOT};
@@ -57,7 +58,7 @@ fn any_two_lost_blocks_leave_every_file_with_only_its_own_bytes() {
             [pairs[first], pairs[second]]
                 .concat()
                 .iter()
-                .for_each(|&at| damaged.patch(at, b"lost"));
+                .for_each(|&at| damaged.patch(DiskAddress(at.0), b"lost"));
             assert!(!shows_foreign_bytes(&damaged), "seed {seed}, blocks {first} and {second}");
         }
     }
@@ -68,7 +69,7 @@ fn a_longer_loss_is_not_vouched_for() {
     let image = churned(0);
     for run in metadata(&image).1.windows(4) {
         let damaged = image.fork();
-        run.concat().iter().for_each(|&at| damaged.patch(at, b"lost"));
+        run.concat().iter().for_each(|&at| damaged.patch(DiskAddress(at.0), b"lost"));
         assert!(check(&*damaged).problems.contains(&Problem::Unverified));
     }
 }
