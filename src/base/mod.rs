@@ -4,7 +4,9 @@ pub mod clock;
 pub mod error;
 mod places;
 pub mod ranges;
+mod rate;
 pub mod show;
 pub mod units;
 
 pub use places::DiskAddress;
+pub use rate::ByteRate;

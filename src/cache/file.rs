@@ -6,6 +6,7 @@
 
 use super::clean::Clean;
 pub use crate::arm::io::TransferId;
+use crate::base::ByteRate;
 use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::base::ranges::{common_bytes, overlap};
@@ -24,7 +25,7 @@ use std::ops::Range;
 pub struct Feed {
     /// A reader's file, or the files that a writer still holds data of, oldest first.
     pub files: Vec<Ino>,
-    pub bytes_s: f64,
+    pub bytes_s: ByteRate,
 }
 
 pub struct Fetch {

@@ -1,6 +1,7 @@
 //! A disk and what it carries, in words: for mkfs, calibrate and plan.
 
 use super::output::table;
+use crate::base::ByteRate;
 use crate::base::units::{show_rate, show_size};
 use crate::buffers::pool::Pool;
 use crate::device::Access;
@@ -18,8 +19,7 @@ pub fn supply(disk: &DiskProfile, buffer_bytes: u64) -> Supply {
 }
 
 pub fn describe_disk(disk: &DiskProfile) {
-    let (fastest, slowest) =
-        (disk.band_bytes_s.into_iter().fold(0.0, f64::max) / 1e6, disk.slowest_rate() / 1e6);
+    let (fastest, slowest) = (disk.fastest_rate().0 / 1e6, disk.slowest_rate().0 / 1e6);
     let [least, most, rotation, flush] =
         [disk.seek.least, disk.seek.time(1.0), disk.rotation, disk.flush].map(|time| time * 1e3);
     match disk.is_mechanical() {
@@ -43,7 +43,7 @@ pub fn describe(disk: &DiskProfile) {
     let supply = supply(disk, buffer_bytes);
     let rows = [1.5e6, 8e6, 25e6, 100e6].map(|bits_s| {
         let [reading, writing] = [Access::Read, Access::Write]
-            .map(|access| capacity(&supply, access, bits_s / 8.0, None));
+            .map(|access| capacity(&supply, access, ByteRate(bits_s / 8.0), None));
         [
             show_rate(bits_s / 8.0),
             format!("{} to {}", reading.streams, reading.streams_if_spread),

@@ -2,6 +2,7 @@
 
 use super::describe::{describe_disk, supply};
 use super::output::json;
+use crate::base::ByteRate;
 use crate::base::show::show_path;
 use crate::base::units::{parse_rate, parse_size, parse_time, show_rate, show_size};
 use crate::device::Access;
@@ -126,7 +127,7 @@ fn disk_of(args: &Args) -> Result<DiskProfile> {
     Ok(DiskProfile::stored_in(&superblock))
 }
 
-fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: f64) -> Result<()> {
+fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: ByteRate) -> Result<()> {
     ensure!(case.sets <= case.streams, "there cannot be more sets than streams");
     ensure!(args.read_size != Some(0), "--read-size must be above 0");
     let figures = match args.read_size {
@@ -153,7 +154,7 @@ fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: f64) -> Result
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (disk, bytes_s) = (disk_of(args)?, args.rate.unwrap_or(3_125_000) as f64);
+    let (disk, bytes_s) = (disk_of(args)?, ByteRate::from_whole(args.rate.unwrap_or(3_125_000)));
     if let (Some(streams), Some(sets)) = (args.streams, args.sets) {
         let is_wren = args.volume.is_none() && args.disk.to_ascii_lowercase().starts_with("wren");
         let extra_seek =
@@ -178,7 +179,7 @@ pub fn run(args: &Args) -> Result<()> {
         "With buffer={}, {} streams of {} fit wherever their files lie.",
         show_size(args.memory),
         plan.streams,
-        show_rate(bytes_s)
+        show_rate(bytes_s.0)
     );
     if plan.streams_if_spread > plan.streams {
         say!("{} fit if the files are spread over all zones.", plan.streams_if_spread);

@@ -1,6 +1,7 @@
 //! `cmfs sim`.
 
 use super::output::{json, table};
+use crate::base::ByteRate;
 use crate::base::show::show_path;
 use crate::base::units::{MIB, parse_rate, parse_size, parse_time};
 use crate::device::Access;
@@ -177,7 +178,7 @@ fn plot(dir: &Path, workload: &Workload, disk: &Mechanics, outcome: &Outcome) ->
                     };
                     (
                         bytes as f64 / MIB as f64,
-                        capacity(&supply, access, group.rate as f64, None).streams as f64,
+                        capacity(&supply, access, ByteRate(group.rate as f64), None).streams as f64,
                     )
                 };
                 (label.to_owned(), (0..=40).map(point).collect())

@@ -7,6 +7,7 @@
 use super::costs::Costs;
 use super::layout::Layout;
 use super::profile::DiskProfile;
+use crate::base::ByteRate;
 use crate::base::clock::Seconds;
 use crate::base::error::Shortage;
 use crate::base::units::{KIB, MIB};
@@ -23,7 +24,7 @@ const ROUNDING_BYTES: u64 = 2 * BLOCK;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Demand {
     pub access: Access,
-    pub bytes_s: f64,
+    pub bytes_s: ByteRate,
     pub cushion_bytes: u64,
     pub layout: Layout,
     /// The tolerated share of late data, for a predictive stream.
@@ -39,8 +40,8 @@ pub struct Turn {
 }
 
 /// The size of the buffers that a stream of this rate is held in.
-pub fn frame_bytes(bytes_s: f64) -> u64 {
-    ((bytes_s / 8.0) as u64).clamp(16 * KIB, MIB).next_power_of_two()
+pub fn frame_bytes(bytes_s: ByteRate) -> u64 {
+    ((bytes_s * 0.125) as u64).clamp(16 * KIB, MIB).next_power_of_two()
 }
 
 impl Demand {
@@ -59,7 +60,7 @@ impl Demand {
 
     /// A jump of up to this size is not a seek: mmap and sendfile ask in pieces, out of order.
     pub fn leeway(&self) -> u64 {
-        (self.bytes_s as u64).clamp(16 * KIB, 256 * KIB)
+        self.bytes_s.whole().clamp(16 * KIB, 256 * KIB)
     }
 
     /// The capacity, the leeway behind the client, and the part-used frames at both ends.
@@ -230,8 +231,8 @@ impl Supply {
         };
 
         let fixed: u64 = demands.iter().map(|demand| demand.memory(0.0)).sum();
-        let bytes_s: f64 = demands.iter().map(|demand| demand.bytes_s).sum();
-        let affordable = (self.memory_bytes as f64 - fixed as f64) / bytes_s.max(1.0);
+        let bytes_s: ByteRate = demands.iter().map(|demand| demand.bytes_s).sum();
+        let affordable = (self.memory_bytes as f64 - fixed as f64) / bytes_s.max(ByteRate(1.0));
         let safe = agreement.safe_workahead() + self.margin;
         if affordable < safe + self.least_spare() {
             return Err(Shortage::Memory);
@@ -242,8 +243,9 @@ impl Supply {
 
     /// Terms for streams that do not fit: the longest period that memory allows.
     pub fn overcommit(&self, demands: &[&Demand]) -> Agreement {
-        let bytes_s: f64 = demands.iter().map(|demand| demand.bytes_s).sum();
-        let horizon = (self.memory_bytes as f64 / bytes_s.max(1.0) / 2.0).min(LONGEST_PERIOD);
+        let bytes_s: ByteRate = demands.iter().map(|demand| demand.bytes_s).sum();
+        let horizon =
+            (self.memory_bytes as f64 / bytes_s.max(ByteRate(1.0)) / 2.0).min(LONGEST_PERIOD);
         let set_size = demands.len().div_ceil(self.sets.unwrap_or(4)).max(1);
         let terms =
             |costs: &Costs| Terms { period: horizon / 3.0, set_size, ..Terms::idle(costs.clone()) };
@@ -260,12 +262,13 @@ impl Supply {
     pub fn rate_that_fits(&self, demands: &[&Demand], like: &Demand, count: usize) -> u64 {
         let cushion: Seconds = like.cushion_bytes as f64 / like.bytes_s;
         let fits = |bytes_s: f64| {
+            let bytes_s = ByteRate(bytes_s);
             let trial =
-                Demand { bytes_s, cushion_bytes: (cushion * bytes_s) as u64, ..like.clone() };
+                Demand { bytes_s, cushion_bytes: (bytes_s * cushion) as u64, ..like.clone() };
             let all: Vec<&Demand> = demands.iter().copied().chain(vec![&trial; count]).collect();
             self.agree(&all).is_ok()
         };
-        let (mut low, mut high) = (1000.0, like.layout.band_bytes_s);
+        let (mut low, mut high) = (1000.0, like.layout.band_bytes_s.0);
         if !fits(low) {
             return 0;
         }

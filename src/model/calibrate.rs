@@ -4,6 +4,7 @@
 //! keep a stall out of the other figures.
 
 use super::profile::{DiskProfile, MECHANICAL_ACCESS};
+use crate::base::ByteRate;
 use crate::base::DiskAddress;
 use crate::base::clock::{Clock, Seconds};
 use crate::base::units::{KIB, MIB};
@@ -224,7 +225,7 @@ pub fn measure(
         let access = quantile(&times, 0.9);
         (seek, rotation) = (SeekCurve::straight(access, access), 0.0);
     }
-    let band_bytes_s = probe.bands(sample, !mechanical)?;
+    let band_bytes_s = probe.bands(sample, !mechanical)?.map(ByteRate);
     let mut disk = DiskProfile {
         bytes,
         seek,
@@ -262,8 +263,8 @@ mod tests {
             assert_eq!(found.is_mechanical(), name != "ssd");
             close(found.rotation, truth.rotation, 0.15);
             close(found.mean_access(), truth.mean_access(), 0.1);
-            close(found.slowest_rate(), truth.slowest_rate(), 0.06);
-            close(found.mean_rate(), truth.mean_rate(), 0.06);
+            close(found.slowest_rate().0, truth.slowest_rate().0, 0.06);
+            close(found.mean_rate().0, truth.mean_rate().0, 0.06);
             close(found.write_share, 1.0, 0.1);
             close(found.stall, stall, 0.1);
         }

@@ -2,6 +2,7 @@
 //! ones. Admission, the scheduler and the planner all use these formulas.
 
 use super::profile::DiskProfile;
+use crate::base::ByteRate;
 use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::device::Access;
@@ -54,9 +55,9 @@ impl Costs {
     }
 
     /// Time for each byte, in a band that reads at `band_bytes_s`.
-    pub fn per_byte(&self, access: Access, band_bytes_s: f64) -> Seconds {
+    pub fn per_byte(&self, access: Access, band_bytes_s: ByteRate) -> Seconds {
         let share = if access == Access::Write { self.disk.write_share } else { 1.0 };
-        self.scale / (band_bytes_s * share)
+        self.scale / band_bytes_s.scaled(share)
     }
 
     /// Time beyond positioning and transfer. Beside sessions, a hard disk's cache is flushed after

@@ -1,6 +1,7 @@
 //! What a file's place on the disk means for the time to read it.
 
 use super::profile::DiskProfile;
+use crate::base::ByteRate;
 use crate::base::DiskAddress;
 use crate::format::record::Extent;
 
@@ -13,24 +14,24 @@ const EXACT_EXTENTS: usize = 16_384;
 #[derive(Clone, Debug, PartialEq)]
 pub struct Layout {
     /// The read rate of the slowest band that the data lies in.
-    pub band_bytes_s: f64,
+    pub band_bytes_s: ByteRate,
     /// A window must be longer than `spans[k]` to touch `k + 2` pieces.
     spans: Vec<u64>,
     pieces: u64,
 }
 
 impl Layout {
-    pub fn contiguous(band_bytes_s: f64) -> Self {
+    pub fn contiguous(band_bytes_s: ByteRate) -> Self {
         Self { band_bytes_s, spans: Vec::new(), pieces: 1 }
     }
 
     /// Space that is still to be allocated, from free runs of at least `run_bytes`.
-    pub fn in_runs(band_bytes_s: f64, run_bytes: u64) -> Self {
+    pub fn in_runs(band_bytes_s: ByteRate, run_bytes: u64) -> Self {
         Self { band_bytes_s, spans: vec![run_bytes.max(1)], pieces: u64::MAX }
     }
 
     /// A file that is not known yet, whose pieces have at least `piece_bytes`.
-    pub fn in_pieces(band_bytes_s: f64, piece_bytes: u64) -> Self {
+    pub fn in_pieces(band_bytes_s: ByteRate, piece_bytes: u64) -> Self {
         let spans = (0..TABULATED as u64).map(|inner| inner * piece_bytes.max(1)).collect();
         Self { band_bytes_s, spans, pieces: u64::MAX }
     }
@@ -39,7 +40,7 @@ impl Layout {
         let mut extents = extents.into_iter();
         let head: Vec<Extent> = extents.by_ref().take(EXACT_EXTENTS).copied().collect();
         let rates = head.iter().map(|extent| disk.rate_within(&extent.blocks()));
-        let band_bytes_s = rates.reduce(f64::min).unwrap_or_else(|| disk.slowest_rate());
+        let band_bytes_s = rates.reduce(ByteRate::min).unwrap_or_else(|| disk.slowest_rate());
         let spans = (0..head.len().saturating_sub(1).min(TABULATED)).map(|inner| {
             let between = |run: &[Extent]| run[inner + 1].offset - run[0].end();
             head.windows(inner + 2).map(between).min().unwrap_or(0)
@@ -112,7 +113,7 @@ mod tests {
             let most = (0..offset).map(touched).max().unwrap() as u64;
             assert!(layout.pieces(bytes) >= most);
             assert!(
-                layout.or(&Layout::in_runs(1.0, 500)).pieces(bytes)
+                layout.or(&Layout::in_runs(ByteRate(1.0), 500)).pieces(bytes)
                     >= most.max(bytes.div_ceil(500))
             );
             assert!(most > 30 || layout.pieces(bytes) <= most + 1);

@@ -4,6 +4,7 @@ use super::admission::{Demand, Supply, period_time};
 use super::costs::{Costs, Places};
 use super::layout::Layout;
 use super::profile::DiskProfile;
+use crate::base::ByteRate;
 use crate::base::clock::Seconds;
 use crate::device::Access;
 use crate::format::record::MAX_STREAMS;
@@ -54,7 +55,7 @@ impl Case {
     }
 
     /// The least read size that carries `bytes_s`, if any does.
-    pub fn with_rate(&self, disk: &DiskProfile, bytes_s: f64) -> Option<CaseFigures> {
+    pub fn with_rate(&self, disk: &DiskProfile, bytes_s: ByteRate) -> Option<CaseFigures> {
         let spare = 1.0 / bytes_s - f64::from(self.streams) / disk.slowest_rate();
         (spare > 0.0).then(|| {
             self.with_read_size(disk, self.time(disk, self.sets, self.streams, 0.0) / spare)
@@ -78,23 +79,28 @@ pub struct Capacity {
 }
 
 /// Contiguous streams of `bytes_s` with a second of cushion.
-pub fn capacity(supply: &Supply, access: Access, bytes_s: f64, asked: Option<usize>) -> Capacity {
+pub fn capacity(
+    supply: &Supply,
+    access: Access,
+    bytes_s: ByteRate,
+    asked: Option<usize>,
+) -> Capacity {
     let disk = &supply.worst.disk;
     let in_band = |band_bytes_s| Demand {
         access,
         bytes_s,
-        cushion_bytes: bytes_s as u64,
+        cushion_bytes: bytes_s.whole(),
         layout: Layout::contiguous(band_bytes_s),
         tolerance: None,
     };
     let harmonic_mean = disk.band_bytes_s.len() as f64
-        / disk.band_bytes_s.iter().map(|rate| 1.0 / rate).sum::<f64>();
+        / disk.band_bytes_s.iter().map(|&rate| 1.0 / rate).sum::<f64>();
     let (demand, most) = (in_band(disk.slowest_rate()), MAX_STREAMS as usize);
     let streams = supply.streams_that_fit(&demand, most);
     let streams_if_spread = if access == Access::Write {
         streams
     } else {
-        supply.streams_that_fit(&in_band(harmonic_mean), most)
+        supply.streams_that_fit(&in_band(ByteRate(harmonic_mean)), most)
     };
     let known = Capacity {
         streams,

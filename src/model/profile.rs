@@ -1,5 +1,6 @@
 //! What is known of a disk's timing.
 
+use crate::base::ByteRate;
 use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::base::units::MIB;
@@ -21,7 +22,7 @@ pub struct DiskProfile {
     /// Write rate as a share of the read rate.
     pub write_share: f64,
     /// Read rates at evenly spaced places, from the first byte to the last.
-    pub band_bytes_s: [f64; BANDS],
+    pub band_bytes_s: [ByteRate; BANDS],
 }
 
 impl DiskProfile {
@@ -35,7 +36,7 @@ impl DiskProfile {
             stall: disk.stall,
             write_share: 1.0,
             band_bytes_s: std::array::from_fn(|band| {
-                disk.rate_at(DiskAddress(disk.bytes / (BANDS as u64 - 1) * band as u64))
+                ByteRate(disk.rate_at(DiskAddress(disk.bytes / (BANDS as u64 - 1) * band as u64)))
             }),
         }
     }
@@ -54,7 +55,7 @@ impl DiskProfile {
             flush: seconds(timing.flush_ns),
             stall: seconds(timing.stall_ns),
             write_share: f64::from(timing.write_permille) / 1000.0,
-            band_bytes_s: timing.band_bytes_s.map(|rate| rate as f64),
+            band_bytes_s: timing.band_bytes_s.map(ByteRate::from_whole),
         }
     }
 
@@ -68,7 +69,7 @@ impl DiskProfile {
             flush_ns: ns(self.flush),
             stall_ns: ns(self.stall),
             write_permille: ((self.write_share * 1000.0) as u32).clamp(1, 1000),
-            band_bytes_s: self.band_bytes_s.map(|rate| (rate as u64).max(1)),
+            band_bytes_s: self.band_bytes_s.map(|rate| rate.whole().max(1)),
         }
     }
 
@@ -88,32 +89,36 @@ impl DiskProfile {
     }
 
     /// The slowest read rate within a range of addresses.
-    pub fn rate_within(&self, addresses: &Range<DiskAddress>) -> f64 {
+    pub fn rate_within(&self, addresses: &Range<DiskAddress>) -> ByteRate {
         let place = |address: DiskAddress| {
             (address.0 as f64 / self.bytes as f64).min(1.0) * (BANDS - 1) as f64
         };
         let rate = |place: f64| {
             let band = (place as usize).min(BANDS - 2);
-            let (outer, inner) = (self.band_bytes_s[band], self.band_bytes_s[band + 1]);
-            outer + (inner - outer) * (place - band as f64)
+            let (outer, inner) = (self.band_bytes_s[band].0, self.band_bytes_s[band + 1].0);
+            ByteRate(outer + (inner - outer) * (place - band as f64))
         };
         let (first, last) = (place(addresses.start), place(addresses.end));
         let between =
             &self.band_bytes_s[(first as usize + 1).min(last as usize + 1)..last as usize + 1];
-        between.iter().copied().fold(rate(first).min(rate(last)), f64::min)
+        between.iter().copied().fold(rate(first).min(rate(last)), ByteRate::min)
     }
 
-    pub fn slowest_rate(&self) -> f64 {
-        self.band_bytes_s.into_iter().fold(f64::INFINITY, f64::min)
+    pub fn slowest_rate(&self) -> ByteRate {
+        self.band_bytes_s.into_iter().fold(ByteRate(f64::INFINITY), ByteRate::min)
     }
 
-    pub fn mean_rate(&self) -> f64 {
-        self.band_bytes_s.iter().sum::<f64>() / BANDS as f64
+    pub fn fastest_rate(&self) -> ByteRate {
+        self.band_bytes_s.into_iter().fold(ByteRate(0.0), ByteRate::max)
+    }
+
+    pub fn mean_rate(&self) -> ByteRate {
+        ByteRate(self.band_bytes_s.into_iter().sum::<ByteRate>().0 / BANDS as f64)
     }
 
     /// A transfer of this size spends six sevenths of its time moving data.
     pub fn efficient_bytes(&self) -> u64 {
-        let bytes = (6.0 * self.mean_access() * self.mean_rate()) as u64;
+        let bytes = (self.mean_rate() * (6.0 * self.mean_access())) as u64;
         let least = if self.is_mechanical() { *CLUSTER_BYTES.start() } else { 2 * MIB };
         bytes.clamp(least, 16 * MIB).next_multiple_of(if bytes > MIB { MIB } else { least })
     }
@@ -121,7 +126,7 @@ impl DiskProfile {
     /// A cluster takes at least as long to read as to reach, unless that would leave the volume
     /// with too few clusters to share out.
     pub fn cluster_bytes(&self) -> u64 {
-        let worth_a_seek = ((self.mean_access() * self.mean_rate()) as u64).next_power_of_two();
+        let worth_a_seek = ((self.mean_rate() * self.mean_access()) as u64).next_power_of_two();
         let least = if self.is_mechanical() { 0 } else { MIB };
         let most = 1 << (self.bytes / 512).max(1).ilog2();
         worth_a_seek.max(least).min(most).clamp(*CLUSTER_BYTES.start(), 16 * MIB)

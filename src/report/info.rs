@@ -1,6 +1,7 @@
 //! A file's extents and the rate that they allow, gathered a slice at a time.
 
 use crate::api::control::{ExtentReport, FileInfo};
+use crate::base::ByteRate;
 use crate::base::error::{Error, Result, ensure};
 use crate::device::Access;
 use crate::engine::Engine;
@@ -15,7 +16,13 @@ const EXTENTS_PER_STEP: usize = 10_000;
 
 /// A reader with the default cushion, whose rate is to be found.
 pub(super) fn any_reader(layout: Layout) -> Demand {
-    Demand { access: Access::Read, bytes_s: 1.0, cushion_bytes: 1, layout, tolerance: None }
+    Demand {
+        access: Access::Read,
+        bytes_s: ByteRate(1.0),
+        cushion_bytes: 1,
+        layout,
+        tolerance: None,
+    }
 }
 
 #[derive(Default)]

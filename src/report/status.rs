@@ -63,8 +63,8 @@ impl Reporter<'_> {
             space: self.space_report(),
             disk: DiskReport {
                 mechanical: disk.is_mechanical(),
-                fastest_bytes_s: disk.band_bytes_s.into_iter().fold(0.0, f64::max) as u64,
-                slowest_bytes_s: disk.slowest_rate() as u64,
+                fastest_bytes_s: disk.fastest_rate().whole(),
+                slowest_bytes_s: disk.slowest_rate().whole(),
                 slowdown: sched.monitor().mean(),
                 stalls: sched.monitor().stall_count,
                 margin_s: sched.margin(),
@@ -124,7 +124,7 @@ impl Reporter<'_> {
                 .streams
                 .sessions()
                 .ids()
-                .map(|id| sched.stream(id).demand.bytes_s as u64)
+                .map(|id| sched.stream(id).demand.bytes_s.whole())
                 .sum(),
             rate_left_bytes_s: sched.rate_that_fits(
                 &any_reader(Layout::contiguous(disk.slowest_rate())),
@@ -159,7 +159,7 @@ impl Reporter<'_> {
             predictive: stream.demand.tolerance.is_some(),
             standing: session.reservation.is_some(),
             state: if stream.phase == Phase::Running { "running" } else { "starting" }.into(),
-            rate_bytes_s: stream.demand.bytes_s as u64,
+            rate_bytes_s: stream.demand.bytes_s.whole(),
             cushion_bytes: stream.demand.cushion_bytes,
             workahead_s: Some(stream.workahead(self.engine.now())).filter(|time| time.is_finite()),
             buffered_bytes: stream.buffered(),

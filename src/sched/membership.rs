@@ -48,7 +48,7 @@ impl<Job> Scheduler<Job> {
         replaced: &[StreamId],
     ) -> Result<Agreement, Refusal> {
         self.check(new, replaced).map_err(|shortage| {
-            let fastest = new.iter().max_by(|a, b| a.bytes_s.total_cmp(&b.bytes_s));
+            let fastest = new.iter().max_by(|a, b| a.bytes_s.0.total_cmp(&b.bytes_s.0));
             let fits = fastest.map_or(0, |like| self.rate_that_fits(like, new.len(), replaced));
             Refusal { shortage, rate_that_fits: fits }
         })

@@ -31,7 +31,7 @@ impl<Job> Scheduler<Job> {
     /// Bytes that a stream lacks to be safe in any place of the sets, with `reserve` to spare.
     fn lacking_bytes(&self, stream: &Stream, reserve: Seconds, now: Seconds) -> u64 {
         let wanted = self.target.safe_workahead() + self.margin() + reserve;
-        let lacking = (wanted - stream.workahead(now)) * stream.demand.bytes_s;
+        let lacking = stream.demand.bytes_s * (wanted - stream.workahead(now));
         if lacking <= 0.0 {
             return 0;
         }

@@ -86,7 +86,7 @@ impl Stream {
     }
 
     fn clock(&self, now: Seconds) -> f64 {
-        (self.clock + (now - self.clock_at) * self.demand.bytes_s).min(self.client as f64)
+        (self.clock + self.demand.bytes_s * (now - self.clock_at)).min(self.client as f64)
     }
 
     /// How far the client can go without waiting, once the disk has reached `done`.

@@ -2,6 +2,7 @@
 
 use super::workload::{Behaviour, StreamGroup};
 use super::{Job, Outcome};
+use crate::base::ByteRate;
 use crate::base::DiskAddress;
 use crate::base::clock::Seconds;
 use crate::device::{Access, BLOCK, block_floor};
@@ -61,7 +62,7 @@ impl Client {
         let band_bytes_s = Layout::of(&extents, disk).band_bytes_s;
         let demand = Demand {
             access: if group.write { Access::Write } else { Access::Read },
-            bytes_s: group.rate as f64,
+            bytes_s: ByteRate::from_whole(group.rate),
             cushion_bytes: (group.rate as f64 * group.cushion) as u64,
             layout: group.piece.map_or(Layout::contiguous(band_bytes_s), |_| {
                 Layout::in_pieces(band_bytes_s, piece)
@@ -156,7 +157,7 @@ impl Client {
             (self.starting, self.clock, self.clock_at) = (None, self.position as f64, now);
         }
         self.clock =
-            (self.clock + (now - self.clock_at) * self.demand.bytes_s).min(self.position as f64);
+            (self.clock + self.demand.bytes_s * (now - self.clock_at)).min(self.position as f64);
         self.clock_at = now;
         if self.behaviour == Behaviour::Erratic && self.waiting_for.is_none() {
             match self.rng.u32(..1000) {

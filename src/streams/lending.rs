@@ -7,6 +7,7 @@ use super::layouts::read_layout;
 use super::pace::Pace;
 use super::sessions::{ReservationId, Sessions};
 use super::standing::{Reservation, Reservations};
+use crate::base::ByteRate;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result};
 use crate::base::units::MIB;
@@ -55,7 +56,7 @@ fn file_demand(engine: &Engine, reservation: &Reservation, ino: Ino) -> Demand {
     if let Some(profile) =
         engine.catalog.meta().profiles.get(&ino).filter(|_| reservation.terms.probed)
     {
-        demand.bytes_s = demand.bytes_s.max(profile.rate as f64);
+        demand.bytes_s = demand.bytes_s.max(ByteRate::from_whole(profile.rate));
         demand.cushion_bytes += profile.burst_bytes;
     }
     demand
@@ -141,7 +142,11 @@ impl Lender<'_> {
             let Standing { rate, streams, .. } = reservation.terms;
             let burst = (3.0 * rate as f64 * reservation.cushion()).max(2.0 * MIB as f64);
             let thread = self.loans.threads.entry((id, handle.opener.tid));
-            let pace = thread.or_insert(Pace::new(rate as f64 * f64::from(streams), burst, now));
+            let pace = thread.or_insert(Pace::new(
+                ByteRate::from_whole(rate).scaled(streams.into()),
+                burst,
+                now,
+            ));
             steady = pace.spend(bytes, now).and(steady);
         }
         let attached = match (held, steady) {

@@ -1,5 +1,6 @@
 //! Tells a stream from a copy: a token bucket.
 
+use crate::base::ByteRate;
 use crate::base::clock::Seconds;
 
 /// Clocks drift and files vary, so a stream may run this much faster than its rate.
@@ -9,7 +10,7 @@ const RECOVERY: f64 = 0.1;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Pace {
-    bytes_s: f64,
+    bytes_s: ByteRate,
     burst_bytes: f64,
     level: f64,
     last: Seconds,
@@ -18,13 +19,13 @@ pub struct Pace {
 }
 
 impl Pace {
-    pub fn new(bytes_s: f64, burst_bytes: f64, now: Seconds) -> Self {
+    pub fn new(bytes_s: ByteRate, burst_bytes: f64, now: Seconds) -> Self {
         Self { bytes_s, burst_bytes, level: burst_bytes, last: now, steady_since: Some(now) }
     }
 
     /// Counts a transfer, and says for how long the client has kept its pace, if it has.
     pub fn spend(&mut self, bytes: u64, now: Seconds) -> Option<Seconds> {
-        let refilled = self.level + (now - self.last) * self.bytes_s * HEADROOM;
+        let refilled = self.level + self.bytes_s * (now - self.last) * HEADROOM;
         (self.level, self.last) = (refilled.min(self.burst_bytes) - bytes as f64, now);
         if self.level < 0.0 {
             (self.level, self.steady_since) = (0.0, None);
@@ -35,6 +36,6 @@ impl Pace {
     }
 
     pub fn is_rested(&self, now: Seconds) -> bool {
-        (now - self.last) * self.bytes_s >= self.burst_bytes
+        self.bytes_s * (now - self.last) >= self.burst_bytes
     }
 }

@@ -3,6 +3,7 @@
 use super::layouts::{read_layout, write_layout};
 use super::lending::Lender;
 use super::sessions::{SPACE_AHEAD, Sessions, refusal};
+use crate::base::ByteRate;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result, Shortage, ensure};
 use crate::base::units::KIB;
@@ -60,7 +61,7 @@ impl Ask {
             self.tolerance.is_none_or(|share| share <= MAX_TOLERANCE),
             Error::Invalid("the tolerance must be at most 50%"),
         )?;
-        let bytes_s = rate as f64;
+        let bytes_s = ByteRate::from_whole(rate);
         let cushion_bytes = burst_bytes
             + match self.cushion_ms {
                 0 => ((bytes_s * DEFAULT_CUSHION) as u64).max(LEAST_DEFAULT_CUSHION_BYTES),

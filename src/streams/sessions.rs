@@ -1,5 +1,6 @@
 //! Sessions: admitted streams, the handles that have them, and the account of their service.
 
+use crate::base::ByteRate;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Refusal, Result, Shortage, ensure};
 use crate::buffers::pool::Pool;
@@ -106,12 +107,12 @@ impl Sessions {
             .filter(|(id, session)| session.owner == owner && !replaced.contains(id));
         let held: Vec<&Demand> = others.map(|(&id, _)| &engine.stream(id).demand).collect();
         let Quota { share, sessions } = self.quota;
-        let rate_left =
-            share * engine.arm.disk().slowest_rate() - held.iter().map(|d| d.bytes_s).sum::<f64>();
+        let rate_left = share * engine.arm.disk().slowest_rate().0
+            - held.iter().map(|d| d.bytes_s).sum::<ByteRate>().0;
         let cushions: u64 =
             held.iter().copied().chain(demands).map(|demand| demand.cushion_bytes).sum();
         let too_many = held.len() + demands.len() > sessions;
-        let too_much = demands.iter().map(|d| d.bytes_s).sum::<f64>() > rate_left
+        let too_much = demands.iter().map(|d| d.bytes_s).sum::<ByteRate>().0 > rate_left
             || cushions as f64 > share * Pool::admission_bytes(engine.cache.pool().bytes) as f64;
         let fits = if too_many { 0 } else { (rate_left / demands.len() as f64) as u64 };
         ensure(owner == 0 || !too_many && !too_much, refusal(Shortage::Quota, fits))

@@ -2,6 +2,7 @@
 //! directory. Each such stream is a slot.
 
 use super::sessions::{ReservationId, Sessions};
+use crate::base::ByteRate;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result, ensure};
 use crate::base::units::KIB;
@@ -66,7 +67,7 @@ impl Reservation {
         };
         Demand {
             access,
-            bytes_s: rate as f64,
+            bytes_s: ByteRate::from_whole(rate),
             cushion_bytes: ((rate as f64 * self.cushion()) as u64).max(LEAST_CUSHION_BYTES),
             layout: Layout::in_pieces(engine.arm.disk().slowest_rate(), piece_bytes),
             tolerance: (tolerance_ppm > 0).then(|| f64::from(tolerance_ppm) / 1e6),
