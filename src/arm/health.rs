@@ -3,6 +3,7 @@
 //! A device that is silent or gives errors may come back, so accepted data stays in memory. Only
 //! one that was removed is given up.
 
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::device::diagnosis::Fault;
 
@@ -15,7 +16,7 @@ const RELAPSE: Seconds = 2.0;
 struct Outage {
     cause: String,
     can_read: bool,
-    next_test: Seconds,
+    next_test: Moment,
 }
 
 pub struct Health {
@@ -25,8 +26,8 @@ pub struct Health {
     is_gone: bool,
     outage: Option<Outage>,
     /// When the last outage began and ended, its relapses included.
-    out_since: Seconds,
-    back_since: Seconds,
+    out_since: Moment,
+    back_since: Moment,
     errors: u64,
 }
 
@@ -37,8 +38,8 @@ impl Health {
             is_silent: false,
             is_gone: false,
             outage: None,
-            out_since: 0.0,
-            back_since: f64::NEG_INFINITY,
+            out_since: Moment::START,
+            back_since: Moment::LONG_AGO,
             errors: 0,
         }
     }
@@ -47,7 +48,7 @@ impl Health {
         self.errors
     }
 
-    pub(super) fn note_fault(&mut self, fault: &Fault, now: Seconds) {
+    pub(super) fn note_fault(&mut self, fault: &Fault, now: Moment) {
         self.errors += 1;
         match fault {
             Fault::Unreadable(_) => {}
@@ -75,7 +76,7 @@ impl Health {
     }
 
     /// Why nobody should wait for a write now.
-    pub fn failure(&self, now: Seconds) -> Option<String> {
+    pub fn failure(&self, now: Moment) -> Option<String> {
         match &self.outage {
             _ if self.is_gone => Some("the device is gone".into()),
             _ if self.is_silent => Some("the device has stopped answering".into()),
@@ -88,12 +89,12 @@ impl Health {
     }
 
     /// Whether nobody should wait for a read now.
-    pub fn fails_reads(&self, now: Seconds) -> bool {
+    pub fn fails_reads(&self, now: Moment) -> bool {
         self.is_silent || !self.can_read() && self.failure(now).is_some()
     }
 
     /// `busy_since` is when the oldest operation in flight was issued.
-    pub(super) fn watch(&mut self, busy_since: Option<Seconds>, now: Seconds) {
+    pub(super) fn watch(&mut self, busy_since: Option<Moment>, now: Moment) {
         let is_silent = busy_since.is_some_and(|since| now - since > self.io_timeout);
         match (std::mem::replace(&mut self.is_silent, is_silent), is_silent) {
             (false, true) => tracing::error!(
@@ -105,7 +106,7 @@ impl Health {
         }
     }
 
-    fn note_outage(&mut self, cause: String, can_read: bool, now: Seconds) {
+    fn note_outage(&mut self, cause: String, can_read: bool, now: Moment) {
         if self.outage.is_none() && now - self.back_since > RELAPSE {
             tracing::error!("the device fails: {cause}; accepted data is kept until it is back");
             self.out_since = now;
@@ -113,7 +114,7 @@ impl Health {
         self.outage = Some(Outage { cause, can_read, next_test: now + TEST_INTERVAL });
     }
 
-    pub(super) fn note_back(&mut self, now: Seconds) {
+    pub(super) fn note_back(&mut self, now: Moment) {
         if self.outage.take().is_some()
             && now - std::mem::replace(&mut self.back_since, now) > RELAPSE
         {
@@ -122,7 +123,7 @@ impl Health {
     }
 
     /// Whether it is time to test a device that is out.
-    pub fn wants_test(&self, now: Seconds) -> bool {
+    pub fn wants_test(&self, now: Moment) -> bool {
         !self.is_gone && self.outage.as_ref().is_some_and(|outage| now >= outage.next_test)
     }
 }

@@ -12,6 +12,7 @@ pub mod queues;
 mod unflushed;
 
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::device::Access;
 use crate::device::diagnosis::Fault;
@@ -26,7 +27,7 @@ use unflushed::Unflushed;
 
 pub enum Next {
     Run(Io),
-    Sleep(Seconds),
+    Sleep(Moment),
 }
 
 /// An operation that has ended, and what that means.
@@ -45,7 +46,7 @@ pub struct Arm {
     unflushed: Unflushed,
     /// Blocks whose last writes the device has lost.
     vanished: RangeSet<DiskAddress>,
-    last_busy: Seconds,
+    last_busy: Moment,
     #[cfg(test)]
     pub skips_data_flush: bool,
 }
@@ -59,7 +60,7 @@ impl Arm {
             health: Health::new(io_timeout),
             unflushed: Unflushed::default(),
             vanished: RangeSet::new(),
-            last_busy: 0.0,
+            last_busy: Moment::START,
             #[cfg(test)]
             skips_data_flush: false,
         }
@@ -87,7 +88,7 @@ impl Arm {
     }
 
     /// When it last issued an operation.
-    pub fn last_busy(&self) -> Seconds {
+    pub fn last_busy(&self) -> Moment {
         self.last_busy
     }
 
@@ -100,12 +101,12 @@ impl Arm {
     }
 
     /// Notices a device that has fallen silent, or that answers again.
-    pub fn watch(&mut self, now: Seconds) {
+    pub fn watch(&mut self, now: Moment) {
         self.health.watch(self.scheduler.busy_since(), now);
     }
 
     /// A test of a device that is out writes to it only if `is_written_to`.
-    pub fn next(&mut self, source: &mut impl Source, is_written_to: bool, now: Seconds) -> Next {
+    pub fn next(&mut self, source: &mut impl Source, is_written_to: bool, now: Moment) -> Next {
         let data_is_flushed = self.unflushed.is_empty();
         #[cfg(test)]
         let data_is_flushed = data_is_flushed || self.skips_data_flush;
@@ -119,7 +120,7 @@ impl Arm {
             let (queues, takes_writes) = (&mut self.queues, self.health.can_write());
             self.scheduler.next(&mut Choices { source, queues, takes_writes, data_is_flushed }, now)
         } else {
-            Decision::Wait(f64::INFINITY)
+            Decision::Wait(Moment::NEVER)
         };
         match decision {
             Decision::Wait(until) => Next::Sleep(until),
@@ -131,7 +132,7 @@ impl Arm {
         }
     }
 
-    pub fn judge(&mut self, io: Io, outcome: Outcome, now: Seconds) -> Verdict {
+    pub fn judge(&mut self, io: Io, outcome: Outcome, now: Moment) -> Verdict {
         let Outcome { mut fault, flushed, written, missing } = outcome;
         let Request { access, address, len, job } = io.request;
         if access == Access::Read && self.vanished.overlaps(&address.span(len)) {
@@ -155,7 +156,7 @@ impl Arm {
     }
 
     /// Call this once the streams know what the operation has brought.
-    pub fn finish(&mut self, ticket: Ticket, now: Seconds) {
+    pub fn finish(&mut self, ticket: Ticket, now: Moment) {
         self.scheduler.complete(ticket, now);
     }
 }

@@ -4,9 +4,40 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-/// A span of time, or a moment counted from a clock's start. A float, because slack can be
-/// negative and a deadline can be infinite.
+/// A span of time. A float, because slack can be negative and workahead can be infinite.
 pub type Seconds = f64;
+
+/// A point on a [`Clock`], in seconds from its start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
+pub struct Moment(pub f64);
+
+impl Moment {
+    pub const LONG_AGO: Self = Self(f64::NEG_INFINITY);
+    pub const START: Self = Self(0.0);
+    pub const NEVER: Self = Self(f64::INFINITY);
+
+    pub fn min(self, other: Self) -> Self {
+        Self(self.0.min(other.0))
+    }
+
+    pub fn max(self, other: Self) -> Self {
+        Self(self.0.max(other.0))
+    }
+}
+
+impl std::ops::Add<Seconds> for Moment {
+    type Output = Self;
+    fn add(self, span: Seconds) -> Self {
+        Self(self.0 + span)
+    }
+}
+
+impl std::ops::Sub for Moment {
+    type Output = Seconds;
+    fn sub(self, earlier: Self) -> Seconds {
+        self.0 - earlier.0
+    }
+}
 
 /// Nanoseconds since 1970, as stored in an inode.
 pub type Timestamp = i64;
@@ -29,21 +60,21 @@ impl Clock {
         Self::Virtual(Default::default())
     }
 
-    pub fn now(&self) -> Seconds {
+    pub fn now(&self) -> Moment {
         match self {
-            Self::Real(start) => start.elapsed().as_secs_f64(),
+            Self::Real(start) => Moment(start.elapsed().as_secs_f64()),
             #[cfg(test)]
-            Self::Virtual(bits) => f64::from_bits(bits.load(Relaxed)),
+            Self::Virtual(bits) => Moment(f64::from_bits(bits.load(Relaxed))),
         }
     }
 
-    pub fn sleep_until(&self, moment: Seconds) {
+    pub fn sleep_until(&self, moment: Moment) {
         let now = self.now();
         match self {
             _ if moment <= now => {}
             Self::Real(_) => std::thread::sleep(Duration::from_secs_f64(moment - now)),
             #[cfg(test)]
-            Self::Virtual(bits) => bits.store(moment.to_bits(), Relaxed),
+            Self::Virtual(bits) => bits.store(moment.0.to_bits(), Relaxed),
         }
     }
 }

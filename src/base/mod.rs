@@ -8,5 +8,6 @@ mod rate;
 pub mod show;
 pub mod units;
 
+pub use clock::Moment;
 pub use places::DiskAddress;
 pub use rate::ByteRate;

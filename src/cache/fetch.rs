@@ -77,7 +77,7 @@ impl Cache {
         }
         let mut files: Vec<_> =
             self.files.iter_mut().filter(|(_, file)| !file.clean.spans().is_empty()).collect();
-        files.sort_by(|a, b| a.1.last_used.total_cmp(&b.1.last_used).then(a.0.cmp(b.0)));
+        files.sort_by(|a, b| a.1.last_used.0.total_cmp(&b.1.last_used.0).then(a.0.cmp(b.0)));
         for (_, file) in files {
             if self.pool.room(Account::Cache) < bytes {
                 file.evict(0..u64::MAX, Account::Cache);

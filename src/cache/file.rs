@@ -8,7 +8,7 @@ use super::clean::Clean;
 pub use crate::arm::io::TransferId;
 use crate::base::ByteRate;
 use crate::base::DiskAddress;
-use crate::base::clock::Seconds;
+use crate::base::Moment;
 use crate::base::ranges::{common_bytes, overlap};
 use crate::buffers::pool::{Account, Slice};
 use crate::buffers::spans::Spans;
@@ -63,7 +63,7 @@ pub struct ActiveFile {
     pub(super) size: u64,
     pub(super) handles: u32,
     pub(super) write_handles: u32,
-    pub(super) last_used: Seconds,
+    pub(super) last_used: Moment,
     /// It was spliced while it was open.
     pub(super) edited: bool,
     /// It was truncated to nothing while it was open.
@@ -76,7 +76,7 @@ pub struct ActiveFile {
     pub(super) clean: Clean,
     /// Without it, what is dirty is only being moved, and the disk still has it.
     pub(super) has_new_data: bool,
-    pub(super) dirty_since: Option<Seconds>,
+    pub(super) dirty_since: Option<Moment>,
     /// Pages for which a free block is held.
     pub(super) promised: RangeSet<u64>,
     /// Pages that must move to new blocks.

@@ -18,7 +18,7 @@ mod rounds;
 mod writeback;
 
 use crate::arm::queues::Task;
-use crate::base::clock::Seconds;
+use crate::base::Moment;
 use crate::base::error::Result;
 use crate::buffers::pool::Pool;
 use crate::catalog::Catalog;
@@ -50,7 +50,7 @@ pub struct Cache {
     news_of_loss: bool,
     /// Sizes the transfers.
     disk: DiskProfile,
-    now: Seconds,
+    now: Moment,
 }
 
 impl Cache {
@@ -67,11 +67,11 @@ impl Cache {
             relocated_bytes: 0,
             news_of_loss: false,
             disk,
-            now: 0.0,
+            now: Moment::START,
         }
     }
 
-    pub fn set_time(&mut self, now: Seconds) {
+    pub fn set_time(&mut self, now: Moment) {
         self.now = now;
     }
 

@@ -3,6 +3,7 @@
 use super::journal::Operation;
 use super::{Catalog, Mode};
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::error::{Error, Result, ensure};
 use crate::format::superblock::{Timing, fixed_areas};
 use crate::space::CommitNumber;
@@ -16,7 +17,7 @@ impl Catalog {
     }
 
     pub fn commit_soon(&mut self) {
-        self.journal.commit_if_needed_by(f64::INFINITY, &self.space);
+        self.journal.commit_if_needed_by(Moment::NEVER, &self.space);
     }
 
     /// Hurries the commits that released blocks wait for, and says whether there are any.

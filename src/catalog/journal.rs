@@ -8,6 +8,7 @@
 //! a delete has made room.
 
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::units::{KIB, MIB};
 use crate::device::buffer::Aligned;
@@ -106,7 +107,7 @@ pub struct Journal {
     durable_generation: u64,
     checkpoints: u64,
     batch: Batch,
-    commit_by: Seconds,
+    commit_by: Moment,
     due: bool,
     superblock_due: bool,
     /// A block of the log has only one good copy, and must be left behind.
@@ -138,7 +139,7 @@ impl Journal {
             durable: 0,
             checkpoints: 0,
             batch: Batch::default(),
-            commit_by: f64::INFINITY,
+            commit_by: Moment::NEVER,
             due: false,
             superblock_due: false,
             checkpoint_due: false,
@@ -240,18 +241,18 @@ impl Journal {
         self.checkpoint.iter_mut().for_each(|checkpoint| checkpoint.shed_bytes += bytes);
     }
 
-    pub(super) fn need_commit_by(&mut self, when: Seconds) {
+    pub(super) fn need_commit_by(&mut self, when: Moment) {
         self.commit_by = self.commit_by.min(when);
     }
 
-    pub(super) fn append(&mut self, record: &Record, commit_by: Seconds) {
+    pub(super) fn append(&mut self, record: &Record, commit_by: Moment) {
         self.need_commit_by(commit_by);
         self.batch.push(record);
         self.due |= self.batch.len() >= self.batch_limit() / 2 || self.is_starved();
     }
 
     /// Makes a commit due if one is needed by `when`.
-    pub(super) fn commit_if_needed_by(&mut self, when: Seconds, space: &Space) {
+    pub(super) fn commit_if_needed_by(&mut self, when: Moment, space: &Space) {
         let has_news = !self.batch.is_empty() || space.releases().unstated() > 0;
         self.due |= has_news && when >= self.commit_by && !self.is_starved();
     }
@@ -348,7 +349,7 @@ impl Journal {
     }
 
     /// Turns the open commit into steps. The copy that is nearer to `head` is written first.
-    fn seal(&mut self, meta: &mut Meta, space: &mut Space, head: DiskAddress, now: Seconds) {
+    fn seal(&mut self, meta: &mut Meta, space: &mut Space, head: DiskAddress, now: Moment) {
         let was_starved = self.is_starved();
         (self.steps_are_urgent, self.room) = (self.due, Room::Enough);
         let own_bytes = self.batch.len();
@@ -367,7 +368,7 @@ impl Journal {
         };
         self.batch = Batch::default();
         let restates = space.releases().unstated() > 0;
-        self.commit_by = if restates { now + COMMIT_AGE } else { f64::INFINITY };
+        self.commit_by = if restates { now + COMMIT_AGE } else { Moment::NEVER };
         let stretches: Vec<_> =
             stretches.into_iter().map(|part| (part.addresses, Arc::new(part.blocks))).collect();
         let distance = |copy: usize| stretches.first().map(|(at, _)| at[copy].abs_diff(head));
@@ -392,7 +393,7 @@ impl Journal {
         meta: &mut Meta,
         space: &mut Space,
         head: DiskAddress,
-        now: Seconds,
+        now: Moment,
     ) {
         if self.steps.is_empty() && self.superblock_due {
             self.steps_are_urgent = true;

@@ -3,6 +3,7 @@
 use super::fresh_log::{derive_space, write_fresh_log};
 use super::journal::Journal;
 use super::{Catalog, Limits, Mode};
+use crate::base::Moment;
 use crate::device::Device;
 use crate::format::superblock::{MAX_EPOCH, Superblock};
 use crate::meta::audit::{audit, metadata_blocks};
@@ -58,7 +59,7 @@ impl Catalog {
             wants_write_back: false,
             unbooked: Vec::new(),
             transactions: 0,
-            now: 0.0,
+            now: Moment::START,
             #[cfg(test)]
             ignores_costs: false,
         })

@@ -14,6 +14,7 @@ pub mod journal;
 pub mod load;
 mod transaction;
 
+use crate::base::Moment;
 use crate::base::clock::{Seconds, Timestamp, wall_time};
 use crate::base::error::{Error, Result, ensure};
 use crate::format::record::{Attrs, Extent, Ino, Record};
@@ -55,7 +56,7 @@ pub struct Catalog {
     /// Extents that are gone, whose blocks the books still count, and the commit that removed them.
     unbooked: Vec<(CommitNumber, Vec<Extent>)>,
     transactions: u64,
-    now: Seconds,
+    now: Moment,
     /// Lets a test use up the log's reserve, as older versions could.
     #[cfg(test)]
     pub ignores_costs: bool,
@@ -101,7 +102,7 @@ impl Catalog {
         &self.mode
     }
 
-    pub fn set_time(&mut self, now: Seconds) {
+    pub fn set_time(&mut self, now: Moment) {
         self.now = now;
     }
 

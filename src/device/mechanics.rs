@@ -2,6 +2,7 @@
 
 use super::Access;
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::units::MIB;
 
@@ -100,12 +101,12 @@ impl Mechanics {
     }
 
     /// Time from `now` until `to` passes under a head that starts at `from`.
-    pub fn reach(&self, from: DiskAddress, to: DiskAddress, now: Seconds) -> Seconds {
+    pub fn reach(&self, from: DiskAddress, to: DiskAddress, now: Moment) -> Seconds {
         let seek = self.seek.time(from.abs_diff(to) as f64 / self.bytes as f64);
         if self.rotation == 0.0 {
             return seek;
         }
-        seek + (self.spiral(to) - now - seek).rem_euclid(self.rotation)
+        seek + (self.spiral(to) - now.0 - seek).rem_euclid(self.rotation)
     }
 }
 
@@ -113,13 +114,18 @@ impl Mechanics {
 pub struct Arm {
     pub mechanics: Mechanics,
     head: DiskAddress,
-    free_at: Seconds,
-    next_stall: Seconds,
+    free_at: Moment,
+    next_stall: Moment,
 }
 
 impl Arm {
     pub fn new(mechanics: Mechanics) -> Self {
-        Self { mechanics, head: DiskAddress::START, free_at: 0.0, next_stall: STALL_INTERVAL }
+        Self {
+            mechanics,
+            head: DiskAddress::START,
+            free_at: Moment::START,
+            next_stall: Moment::START + STALL_INTERVAL,
+        }
     }
 
     pub fn head(&self) -> DiskAddress {
@@ -128,13 +134,7 @@ impl Arm {
 
     /// When the drive answers a command given at `now`. A cached write is answered early, and
     /// its time is paid by whatever comes next.
-    pub fn serve(
-        &mut self,
-        now: Seconds,
-        access: Access,
-        address: DiskAddress,
-        len: u64,
-    ) -> Seconds {
+    pub fn serve(&mut self, now: Moment, access: Access, address: DiskAddress, len: u64) -> Moment {
         let disk = &self.mechanics;
         let mut start = now.max(self.free_at);
         if access == Access::Flush {
@@ -142,17 +142,17 @@ impl Arm {
             return self.free_at;
         }
         if start >= self.next_stall {
-            start += disk.stall;
+            start = start + disk.stall;
             self.next_stall = start + STALL_INTERVAL;
         }
         // The drive's read-ahead or its cache carries a sequential transfer over a short gap.
         let streaming = address == self.head && now - self.free_at < disk.rotation;
         if !streaming {
-            start += disk.reach(self.head, address, start);
+            start = start + disk.reach(self.head, address, start);
         }
         self.free_at = start + disk.transfer(address, len);
         self.head = address + len;
         let cached = if access == Access::Write { disk.cache_bytes } else { 0 };
-        now.max(self.free_at - cached as f64 / disk.outer_bytes_s)
+        now.max(Moment(self.free_at.0 - cached as f64 / disk.outer_bytes_s))
     }
 }

@@ -11,6 +11,7 @@ pub mod sync;
 use crate::arm::io::{Io, Job, Outcome};
 use crate::arm::queues::Source;
 use crate::arm::{Arm, Next, Verdict};
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::Result;
 use crate::buffers::pool::Pool;
@@ -32,7 +33,7 @@ pub struct Engine {
     pub catalog: Catalog,
     pub cache: Cache,
     pub arm: Arm,
-    now: Seconds,
+    now: Moment,
     /// A stream has started or stopped.
     needs_scheduling: bool,
 }
@@ -46,14 +47,14 @@ impl Engine {
         let disk = DiskProfile::stored_in(catalog.superblock());
         let cache = Cache::new(disk.clone(), buffer_bytes);
         let arm = Arm::new(disk, Pool::admission_bytes(buffer_bytes), io_timeout);
-        Self { catalog, cache, arm, now: 0.0, needs_scheduling: false }
+        Self { catalog, cache, arm, now: Moment::START, needs_scheduling: false }
     }
 
-    pub fn now(&self) -> Seconds {
+    pub fn now(&self) -> Moment {
         self.now
     }
 
-    pub fn set_time(&mut self, now: Seconds) {
+    pub fn set_time(&mut self, now: Moment) {
         self.now = now;
         self.catalog.set_time(now);
         self.cache.set_time(now);

@@ -3,6 +3,7 @@
 pub mod ports;
 pub mod unlinked;
 
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result, ensure};
 use crate::format::record::Ino;
@@ -40,7 +41,7 @@ pub struct Run {
     pub bytes: u64,
     /// Read-ahead has been asked for up to here.
     pub ahead: u64,
-    pub last: Seconds,
+    pub last: Moment,
     pub has_read: bool,
 }
 
@@ -100,7 +101,7 @@ impl Handles {
         self.streaming_readers
     }
 
-    pub fn count_streaming_readers(&mut self, now: Seconds) {
+    pub fn count_streaming_readers(&mut self, now: Moment) {
         let runs = self.open.iter().map(|(_, entry)| &entry.run);
         let streaming = runs.filter(|run| run.ahead > 0 && now - run.last < READER_REST);
         self.streaming_readers = streaming.count() as u64;

@@ -5,6 +5,7 @@
 
 use crate::api::control::CompactionReport;
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result};
 use crate::base::ranges::common_bytes;
@@ -56,7 +57,7 @@ struct Pass {
 pub struct Compactor {
     pass: Option<Pass>,
     report: CompactionReport,
-    rests_until: Seconds,
+    rests_until: Moment,
     rule: FillRule,
     by_itself: bool,
 }
@@ -77,7 +78,13 @@ fn is_movable(space: &Space, extent: &Extent) -> bool {
 
 impl Compactor {
     pub fn new(rule: FillRule, by_itself: bool) -> Self {
-        Self { pass: None, report: CompactionReport::default(), rests_until: 0.0, rule, by_itself }
+        Self {
+            pass: None,
+            report: CompactionReport::default(),
+            rests_until: Moment::START,
+            rule,
+            by_itself,
+        }
     }
 
     pub fn report(&self) -> &CompactionReport {

@@ -6,6 +6,7 @@
 use super::profile::{DiskProfile, MECHANICAL_ACCESS};
 use crate::base::ByteRate;
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::{Clock, Seconds};
 use crate::base::units::{KIB, MIB};
 use crate::device::buffer::Aligned;
@@ -259,7 +260,7 @@ mod tests {
             let close = |a: f64, b: f64, error: f64| {
                 assert!((a - b).abs() <= error * b + 2e-5, "{name}: {found:?}")
             };
-            assert!(clock.now() < 20.0, "{name} took {} s", clock.now());
+            assert!(clock.now() < Moment(20.0), "{name} took {} s", clock.now().0);
             assert_eq!(found.is_mechanical(), name != "ssd");
             close(found.rotation, truth.rotation, 0.15);
             close(found.mean_access(), truth.mean_access(), 0.1);

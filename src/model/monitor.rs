@@ -1,5 +1,6 @@
 //! Compares the time that operations take with the time that they were expected to take.
 
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use std::collections::VecDeque;
 
@@ -21,7 +22,7 @@ pub struct Monitor {
     /// Expected and actual time of each round.
     rounds: VecDeque<(Seconds, Seconds)>,
     /// When each stall was and how long, without those that a later, longer one hides.
-    stalls: VecDeque<(Seconds, Seconds)>,
+    stalls: VecDeque<(Moment, Seconds)>,
     pub stall_count: u64,
 }
 
@@ -29,7 +30,7 @@ impl Monitor {
     /// Returns true if the figures changed.
     pub fn record(
         &mut self,
-        now: Seconds,
+        now: Moment,
         expected: Seconds,
         bound: Seconds,
         actual: Seconds,
@@ -55,7 +56,7 @@ impl Monitor {
     }
 
     /// Returns true if there was one.
-    pub fn forget_old_stalls(&mut self, now: Seconds) -> bool {
+    pub fn forget_old_stalls(&mut self, now: Moment) -> bool {
         self.stalls.pop_front_if(|&mut (when, _)| now - when > STALL_MEMORY).is_some()
     }
 

@@ -2,6 +2,7 @@
 
 use super::info::any_reader;
 use crate::api::control::*;
+use crate::base::Moment;
 use crate::base::show::show_name;
 use crate::catalog::Mode;
 use crate::engine::Engine;
@@ -57,7 +58,7 @@ impl Reporter<'_> {
             uuid: uuid::Uuid::from_bytes(superblock.uuid).to_string(),
             state: state.into(),
             failure,
-            uptime_s: now,
+            uptime_s: now - Moment::START,
             files: self.usage().files,
             max_files: catalog.limits().files,
             space: self.space_report(),

@@ -6,6 +6,7 @@
 
 use super::{Class, DETERMINISTIC, Decision, PREDICTIVE, Request, Scheduler, Work};
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::device::Access;
 use crate::model::admission::{FLOOR_SHARE, small_transfer};
@@ -25,14 +26,14 @@ const SHORTEST_WAIT: Seconds = 0.01;
 #[derive(Default)]
 pub struct Shares {
     used: [Seconds; 3],
-    waiting_since: [Option<Seconds>; 3],
+    waiting_since: [Option<Moment>; 3],
     /// When the floor's share of the time will have paid for the ordinary I/O that went ahead of
     /// streams that were pressed.
-    floor_spent_until: Seconds,
+    floor_spent_until: Moment,
 }
 
 impl Shares {
-    pub fn charge(&mut self, class: Class, time: Seconds, now: Seconds) {
+    pub fn charge(&mut self, class: Class, time: Seconds, now: Moment) {
         let Some(weight) = WEIGHTS.get(class as usize) else { return };
         self.used[class as usize] += time / weight;
         self.waiting_since[class as usize] = Some(now);
@@ -40,21 +41,21 @@ impl Shares {
         self.used = self.used.map(|used| used.max(most - CREDIT));
     }
 
-    pub fn spend_floor(&mut self, time: Seconds, now: Seconds) {
+    pub fn spend_floor(&mut self, time: Seconds, now: Moment) {
         self.floor_spent_until = self.floor_spent_until.max(now) + time / FLOOR_SHARE;
     }
 
     /// The share of the floor's savings that is left.
-    fn floor_left(&self, now: Seconds) -> f64 {
+    fn floor_left(&self, now: Moment) -> f64 {
         1.0 - (self.floor_spent_until - now).clamp(0.0, FLOOR_SAVINGS) / FLOOR_SAVINGS
     }
 
-    fn waited(&self, class: Class, now: Seconds) -> Seconds {
+    fn waited(&self, class: Class, now: Moment) -> Seconds {
         self.waiting_since[class as usize].map_or(0.0, |since| now - since)
     }
 
     /// The classes that wait, the most deserving first.
-    fn queue(&mut self, waiting: [bool; 3], now: Seconds) -> Vec<Class> {
+    fn queue(&mut self, waiting: [bool; 3], now: Moment) -> Vec<Class> {
         for (since, waits) in self.waiting_since.iter_mut().zip(waiting) {
             *since = waits.then(|| since.unwrap_or(now));
         }
@@ -76,10 +77,10 @@ impl<Job> Scheduler<Job> {
         (low, (0.75 * self.spare()).min(low + 0.5))
     }
 
-    pub fn next(&mut self, work: &mut impl Work<Job = Job>, now: Seconds) -> Decision<Job> {
+    pub fn next(&mut self, work: &mut impl Work<Job = Job>, now: Moment) -> Decision<Job> {
         self.review(now);
         if !self.has_room_in_queue() {
-            return Decision::Wait(f64::INFINITY);
+            return Decision::Wait(Moment::NEVER);
         }
         if self.has_streams() && self.has_cached_writes() {
             let request = Request {
@@ -147,7 +148,7 @@ impl<Job> Scheduler<Job> {
         classes: &[Class],
         slack: Seconds,
         work: &mut impl Work<Job = Job>,
-        now: Seconds,
+        now: Moment,
     ) -> (Option<Decision<Job>>, bool) {
         let pressed = self.is_pressed(DETERMINISTIC) || self.is_pressed(PREDICTIVE);
         let joining = !self.starting.is_empty();
@@ -199,7 +200,7 @@ impl<Job> Scheduler<Job> {
         class: Class,
         time: Seconds,
         work: &mut impl Work<Job = Job>,
-        now: Seconds,
+        now: Moment,
     ) -> Option<Decision<Job>> {
         let max_bytes =
             self.target.deterministic.costs.detour_bytes(time).min(self.disk.efficient_bytes());
@@ -218,7 +219,7 @@ impl<Job> Scheduler<Job> {
         slacks: [Seconds; 2],
         extra: Seconds,
         work: &mut impl Work<Job = Job>,
-        now: Seconds,
+        now: Moment,
     ) -> Option<Decision<Job>> {
         // A sweep is finished before another begins, unless that would cost a deterministic stream.
         let sweeping =

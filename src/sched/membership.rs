@@ -2,7 +2,7 @@
 
 use super::stream::{Phase, Stream, StreamId};
 use super::{BASE_MARGIN, DETERMINISTIC, PREDICTIVE, Scheduler};
-use crate::base::clock::Seconds;
+use crate::base::Moment;
 use crate::base::error::{Refusal, Shortage};
 use crate::model::admission::{Agreement, Demand, Supply, Terms};
 
@@ -61,7 +61,7 @@ impl<Job> Scheduler<Job> {
         agreement: Agreement,
         new: &[Demand],
         replaced: &[StreamId],
-        now: Seconds,
+        now: Moment,
     ) -> Vec<StreamId> {
         replaced.iter().for_each(|&id| self.release(id));
         let horizon = self.horizon();
@@ -78,7 +78,7 @@ impl<Job> Scheduler<Job> {
         &mut self,
         ids: &[StreamId],
         demands: &[Demand],
-        now: Seconds,
+        now: Moment,
     ) -> Result<(), Refusal> {
         let agreement = self.check_or_refuse(demands, ids)?;
         for (&id, new) in ids.iter().zip(demands) {
@@ -122,7 +122,7 @@ impl<Job> Scheduler<Job> {
         if schedule == DETERMINISTIC { &self.target.deterministic } else { &self.target.predictive }
     }
 
-    fn aim_at(&mut self, agreement: Agreement, now: Seconds) {
+    fn aim_at(&mut self, agreement: Agreement, now: Moment) {
         self.target = agreement;
         (self.adopted, self.stale, self.overcommitted) = ([false; 2], false, false);
         // Running streams need the old horizon for as long as they run on the old terms.
@@ -138,7 +138,7 @@ impl<Job> Scheduler<Job> {
 
     /// Follows departures and the disk's measured behaviour. If the admitted streams no longer
     /// fit, they keep their terms.
-    pub(super) fn review(&mut self, now: Seconds) {
+    pub(super) fn review(&mut self, now: Moment) {
         if self.monitor.forget_old_stalls(now) | std::mem::take(&mut self.stale) {
             match self.check(&[], &[]) {
                 Ok(agreement) => self.aim_at(agreement, now),
@@ -165,7 +165,7 @@ impl<Job> Scheduler<Job> {
         index: usize,
         joining: &[StreamId],
         adopt: bool,
-        now: Seconds,
+        now: Moment,
     ) -> bool {
         let terms =
             if adopt { self.target_terms(index) } else { &self.schedules[index].terms }.clone();

@@ -15,6 +15,7 @@ pub mod stream;
 mod turns;
 
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::units::MIB;
 use crate::device::Access;
@@ -97,13 +98,13 @@ pub enum Decision<Job> {
         ticket: Ticket,
     },
     /// Nothing to do until then, or until something changes.
-    Wait(Seconds),
+    Wait(Moment),
 }
 
 struct Flight {
     class: Class,
     stream: Option<StreamId>,
-    issued: Seconds,
+    issued: Moment,
     bound: Seconds,
     /// `None` if cached writes would distort the measurement.
     expected: Option<Seconds>,
@@ -131,7 +132,7 @@ pub struct Scheduler<Job> {
     monitor: Monitor,
     flights: Slab<Flight>,
     head: DiskAddress,
-    last_completion: Seconds,
+    last_completion: Moment,
     unflushed_bytes: u64,
     shares: choice::Shares,
     time_by_class: [Seconds; 4],
@@ -164,7 +165,7 @@ impl<Job> Scheduler<Job> {
             monitor: Monitor::default(),
             flights: Slab::new(),
             head: DiskAddress::START,
-            last_completion: 0.0,
+            last_completion: Moment::START,
             unflushed_bytes: 0,
             shares: choice::Shares::default(),
             time_by_class: [0.0; 4],
@@ -225,8 +226,8 @@ impl<Job> Scheduler<Job> {
     }
 
     /// When the oldest operation in flight was issued.
-    pub fn busy_since(&self) -> Option<Seconds> {
-        self.flights.iter().map(|(_, flight)| flight.issued).reduce(f64::min)
+    pub fn busy_since(&self) -> Option<Moment> {
+        self.flights.iter().map(|(_, flight)| flight.issued).reduce(Moment::min)
     }
 
     pub fn margin(&self) -> Seconds {
@@ -251,11 +252,11 @@ impl<Job> Scheduler<Job> {
     }
 
     /// The client has read or written up to `position`.
-    pub fn move_client(&mut self, id: StreamId, position: u64, now: Seconds) {
+    pub fn move_client(&mut self, id: StreamId, position: u64, now: Moment) {
         self.streams[id.0].move_client(position, now);
     }
 
-    pub fn set_done(&mut self, id: StreamId, done: u64, at_end: bool, now: Seconds) {
+    pub fn set_done(&mut self, id: StreamId, done: u64, at_end: bool, now: Moment) {
         self.streams[id.0].set_done(done, at_end, now);
     }
 
@@ -264,15 +265,15 @@ impl<Job> Scheduler<Job> {
     }
 
     /// How long the arm may leave the streams without making one late.
-    pub fn slack(&self, now: Seconds) -> Seconds {
+    pub fn slack(&self, now: Moment) -> Seconds {
         self.schedule_slack(DETERMINISTIC, now).min(self.schedule_slack(PREDICTIVE, now))
     }
 
-    fn schedule_slack(&self, schedule: usize, now: Seconds) -> Seconds {
+    fn schedule_slack(&self, schedule: usize, now: Moment) -> Seconds {
         self.schedules[schedule].slack(&self.streams, self.outlook(now)) - self.margin()
     }
 
-    fn outlook(&self, now: Seconds) -> Outlook {
+    fn outlook(&self, now: Moment) -> Outlook {
         Outlook { now, head: self.head, busy: self.flights.iter().map(|(_, f)| f.bound).sum() }
     }
 
@@ -286,7 +287,7 @@ impl<Job> Scheduler<Job> {
     }
 
     /// Issues an operation that cannot wait for slack, since nothing else can go on without it.
-    pub fn interject(&mut self, request: Request<Job>, now: Seconds) -> Decision<Job> {
+    pub fn interject(&mut self, request: Request<Job>, now: Moment) -> Decision<Job> {
         self.issue(request, Class::Interactive, None, now)
     }
 
@@ -295,7 +296,7 @@ impl<Job> Scheduler<Job> {
         request: Request<Job>,
         class: Class,
         stream: Option<StreamId>,
-        now: Seconds,
+        now: Moment,
     ) -> Decision<Job> {
         let Request { access, address, len, .. } = request;
         let cached = self.has_cached_writes();
@@ -324,7 +325,7 @@ impl<Job> Scheduler<Job> {
     }
 
     /// Call this after the stream's `done` has been brought up to date.
-    pub fn complete(&mut self, ticket: Ticket, now: Seconds) {
+    pub fn complete(&mut self, ticket: Ticket, now: Moment) {
         let flight = self.flights.remove(ticket.0);
         // With several in flight, an operation's own time begins when the one before it ends.
         let actual = now - flight.issued.max(self.last_completion);

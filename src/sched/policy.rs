@@ -1,6 +1,7 @@
 //! The choices that the simulator varies. A mount always uses the defaults.
 
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 
 /// One request of a sorting set, as an ordering sees it.
@@ -16,14 +17,14 @@ pub struct Stop {
 
 /// Arranges the requests of one sorting set.
 pub trait Ordering: Send {
-    fn arrange(&mut self, stops: &mut [Stop], head: DiskAddress, now: Seconds);
+    fn arrange(&mut self, stops: &mut [Stop], head: DiskAddress, now: Moment);
 }
 
 /// One sweep, entered at the end that is nearer to the head.
 pub struct PreSeekingScan;
 
 impl Ordering for PreSeekingScan {
-    fn arrange(&mut self, stops: &mut [Stop], head: DiskAddress, _: Seconds) {
+    fn arrange(&mut self, stops: &mut [Stop], head: DiskAddress, _: Moment) {
         stops.sort_by_key(|stop| stop.address);
         if let [first, .., last] = stops
             && head.abs_diff(last.address) < head.abs_diff(first.address)

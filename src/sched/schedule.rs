@@ -8,6 +8,7 @@
 use super::Request;
 use super::stream::{Stream, StreamId};
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::model::admission::Terms;
 use slab::Slab;
@@ -23,7 +24,7 @@ pub struct Schedule<Job> {
     /// What is left of the set that is being served.
     pub sweep: VecDeque<(StreamId, Request<Job>)>,
     /// When the first of that set's members would run dry.
-    pub sweep_deadline: Seconds,
+    pub sweep_deadline: Moment,
     /// Slack is low, and is being built up again.
     pub refilling: bool,
 }
@@ -31,7 +32,7 @@ pub struct Schedule<Job> {
 /// Where and when the disk will be free.
 #[derive(Clone, Copy)]
 pub struct Outlook {
-    pub now: Seconds,
+    pub now: Moment,
     pub head: DiskAddress,
     pub busy: Seconds,
 }
@@ -39,7 +40,7 @@ pub struct Outlook {
 impl<Job> Schedule<Job> {
     pub fn new(terms: Terms) -> Self {
         let (sets, sweep) = (VecDeque::new(), VecDeque::new());
-        Self { terms, stretch: 1.0, sets, sweep, sweep_deadline: 0.0, refilling: false }
+        Self { terms, stretch: 1.0, sets, sweep, sweep_deadline: Moment::START, refilling: false }
     }
 
     pub fn members(&self) -> impl Iterator<Item = StreamId> {
@@ -89,7 +90,7 @@ impl<Job> Schedule<Job> {
         joining: &[StreamId],
         terms: &Terms,
         streams: &Slab<Stream>,
-        now: Seconds,
+        now: Moment,
     ) -> Sets {
         let all = self.members().chain(joining.iter().copied());
         let mut ranked: Vec<(Seconds, StreamId)> =

@@ -3,12 +3,13 @@
 use super::membership::schedule_of;
 use super::stream::{Phase, Stream, StreamId};
 use super::{Allowance, Class, Decision, Scheduler, Work};
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::model::admission::{FLOOR_SHARE, small_transfer};
 
 impl<Job> Scheduler<Job> {
     /// Starts a stream, or starts it again after a seek. A writer's position is its own.
-    pub fn start(&mut self, id: StreamId, position: u64, now: Seconds) {
+    pub fn start(&mut self, id: StreamId, position: u64, now: Moment) {
         self.stop(id);
         self.streams[id.0].restart(position, now);
         self.starting.push(id);
@@ -29,7 +30,7 @@ impl<Job> Scheduler<Job> {
     }
 
     /// Bytes that a stream lacks to be safe in any place of the sets, with `reserve` to spare.
-    fn lacking_bytes(&self, stream: &Stream, reserve: Seconds, now: Seconds) -> u64 {
+    fn lacking_bytes(&self, stream: &Stream, reserve: Seconds, now: Moment) -> u64 {
         let wanted = self.target.safe_workahead() + self.margin() + reserve;
         let lacking = stream.demand.bytes_s * (wanted - stream.workahead(now));
         if lacking <= 0.0 {
@@ -40,7 +41,7 @@ impl<Job> Scheduler<Job> {
 
     /// The starting streams that a transfer would help, the most deserving first, and by how many
     /// bytes. Seeks go ahead of new streams, and all get what makes them safe before any gets more.
-    fn needy(&self, now: Seconds) -> impl Iterator<Item = (StreamId, u64)> {
+    fn needy(&self, now: Moment) -> impl Iterator<Item = (StreamId, u64)> {
         let more = self.spare() / 2.0;
         let those = move |(rejoins, reserve): (bool, Seconds)| {
             let ids = self.starting.iter().filter(move |id| self.streams[id.0].rejoins == rejoins);
@@ -54,7 +55,7 @@ impl<Job> Scheduler<Job> {
             .filter(|&(_, bytes)| bytes > 0)
     }
 
-    pub(super) fn wants_priming(&self, now: Seconds) -> bool {
+    pub(super) fn wants_priming(&self, now: Moment) -> bool {
         self.needy(now).next().is_some()
     }
 
@@ -63,7 +64,7 @@ impl<Job> Scheduler<Job> {
         &mut self,
         max_bytes: u64,
         work: &mut impl Work<Job = Job>,
-        now: Seconds,
+        now: Moment,
     ) -> Option<Decision<Job>> {
         let (id, request, reached) = self.needy(now).find_map(|(id, bytes)| {
             let limit = Allowance { bytes: bytes.min(max_bytes), pieces: 1 };
@@ -75,7 +76,7 @@ impl<Job> Scheduler<Job> {
     }
 
     /// About how long the last of the starting streams must still wait, if no other begins first.
-    fn backlog(&self, now: Seconds) -> Seconds {
+    fn backlog(&self, now: Moment) -> Seconds {
         let costs = &self.target.deterministic.costs;
         let (mut priming, mut taken) = (0.0, 0.0);
         for (_, stream) in &self.streams {
@@ -96,15 +97,18 @@ impl<Job> Scheduler<Job> {
     /// A stream that begins takes disk time from those that are still being primed. So in a crowd,
     /// a new reader is held until it has waited as long as the last one still must. That evens the
     /// waits out, and shortens the longest.
-    pub(super) fn let_streams_join(&mut self, now: Seconds) {
+    pub(super) fn let_streams_join(&mut self, now: Moment) {
         // Writes that a hard disk still holds in its cache would delay the first turns.
         if self.starting.is_empty() || self.has_cached_writes() {
             return;
         }
         let running = self.streams.iter().filter(|(_, stream)| stream.phase == Phase::Running);
         let mut memory: u64 = running.map(|(_, stream)| stream.memory()).sum();
-        let newest =
-            self.starting.iter().map(|id| self.streams[id.0].started_at).fold(0.0, f64::max);
+        let newest = self
+            .starting
+            .iter()
+            .map(|id| self.streams[id.0].started_at)
+            .fold(Moment::START, Moment::max);
         let backlog = if self.starting.len() > 1 { self.backlog(now) } else { 0.0 };
         for id in self.starting.clone() {
             let stream = &self.streams[id.0];

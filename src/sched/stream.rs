@@ -3,6 +3,7 @@
 //! Positions are bytes. For a reader they are file offsets; for a writer they count the bytes
 //! accepted. The clock runs at the stream's rate and stops whenever it reaches the client.
 
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::device::Access;
 use crate::model::admission::Demand;
@@ -43,11 +44,11 @@ pub struct Stream {
     /// It has run, so the present terms of its schedule have room for it.
     pub(super) rejoins: bool,
     /// When it last began to start.
-    pub(super) started_at: Seconds,
+    pub(super) started_at: Moment,
     /// A writer may write up to here.
     granted: u64,
     clock: f64,
-    clock_at: Seconds,
+    clock_at: Moment,
     horizon: Horizon,
 }
 
@@ -64,10 +65,10 @@ impl Stream {
             promised: 0,
             outstanding: 0,
             rejoins: false,
-            started_at: 0.0,
+            started_at: Moment::START,
             granted: 0,
             clock: 0.0,
-            clock_at: 0.0,
+            clock_at: Moment::START,
             horizon,
         }
     }
@@ -85,7 +86,7 @@ impl Stream {
         self.demand.memory(self.horizon.most) + self.excess()
     }
 
-    fn clock(&self, now: Seconds) -> f64 {
+    fn clock(&self, now: Moment) -> f64 {
         (self.clock + self.demand.bytes_s * (now - self.clock_at)).min(self.client as f64)
     }
 
@@ -102,7 +103,7 @@ impl Stream {
     }
 
     /// Whether it needs no turn now, and holds no memory that others wait for.
-    pub(super) fn has_enough(&self, now: Seconds) -> bool {
+    pub(super) fn has_enough(&self, now: Moment) -> bool {
         self.workahead(now) >= self.horizon.enough && self.excess() == 0
     }
 
@@ -116,7 +117,7 @@ impl Stream {
     }
 
     /// How long the buffer lasts at worst, once the disk has reached `done`.
-    pub(super) fn workahead_at(&self, done: u64, now: Seconds) -> Seconds {
+    pub(super) fn workahead_at(&self, done: u64, now: Moment) -> Seconds {
         if self.at_end {
             return f64::INFINITY;
         }
@@ -126,13 +127,13 @@ impl Stream {
         ahead / self.demand.bytes_s
     }
 
-    pub fn workahead(&self, now: Seconds) -> Seconds {
+    pub fn workahead(&self, now: Moment) -> Seconds {
         self.workahead_at(self.done, now)
     }
 
     /// Workahead once the requests under way are complete, plus what a predictive stream can
     /// still afford to be late, so that an overflow falls on those who can bear it.
-    pub(super) fn planned_workahead(&self, now: Seconds) -> Seconds {
+    pub(super) fn planned_workahead(&self, now: Moment) -> Seconds {
         let workahead = self.workahead_at(self.done.max(self.promised), now);
         workahead + self.demand.tolerance.map_or(0.0, |share| self.allowance(share, workahead))
     }
@@ -154,18 +155,18 @@ impl Stream {
     }
 
     /// Whether a client that moves to `position` is within its cushion of the clock.
-    pub fn is_on_pace(&self, position: u64, now: Seconds) -> bool {
+    pub fn is_on_pace(&self, position: u64, now: Moment) -> bool {
         position as f64 <= self.clock(now) + self.demand.cushion_bytes as f64
     }
 
-    pub(super) fn move_client(&mut self, position: u64, now: Seconds) {
+    pub(super) fn move_client(&mut self, position: u64, now: Moment) {
         (self.clock, self.clock_at) = (self.clock(now), now);
         self.moved_bytes += position.saturating_sub(self.client);
         self.client = self.client.max(position);
     }
 
     /// A client that ran ahead of its clock is forgiven as soon as the buffer has caught up.
-    pub(super) fn set_done(&mut self, done: u64, at_end: bool, now: Seconds) {
+    pub(super) fn set_done(&mut self, done: u64, at_end: bool, now: Moment) {
         (self.clock, self.clock_at) = (self.clock(now), now);
         let reached = if self.writes() { done } else { done.min(self.client + self.capacity()) };
         let reach = self.reach(reached, self.clock);
@@ -174,13 +175,13 @@ impl Stream {
         self.clock = self.clock.max(reach as f64 - self.capacity() as f64);
     }
 
-    pub(super) fn set_horizon(&mut self, horizon: Horizon, now: Seconds) {
+    pub(super) fn set_horizon(&mut self, horizon: Horizon, now: Moment) {
         self.horizon = horizon;
         self.promised = self.promised.min(self.client + self.capacity());
         self.set_done(self.done, self.at_end, now);
     }
 
-    pub(super) fn restart(&mut self, position: u64, now: Seconds) {
+    pub(super) fn restart(&mut self, position: u64, now: Moment) {
         if !self.writes() {
             (self.client, self.done, self.promised, self.at_end) = (position, position, 0, false);
         }

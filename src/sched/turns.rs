@@ -3,6 +3,7 @@
 use super::policy::{SlackUse, Stop};
 use super::stream::{Horizon, Phase, StreamId};
 use super::{Allowance, Scheduler, Work};
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 
 /// A stream is passed over while it has this share of the spare workahead.
@@ -20,7 +21,7 @@ impl<Job> Scheduler<Job> {
     }
 
     /// Deals the streams into sets by deadline, if that loses no slack. Returns the slack.
-    pub(super) fn reorder(&mut self, index: usize, slack: Seconds, now: Seconds) -> Seconds {
+    pub(super) fn reorder(&mut self, index: usize, slack: Seconds, now: Moment) -> Seconds {
         let (outlook, margin) = (self.outlook(now), self.margin());
         let schedule = &mut self.schedules[index];
         if !self.policy.by_deadline || !schedule.sweep.is_empty() {
@@ -41,7 +42,7 @@ impl<Job> Scheduler<Job> {
         index: usize,
         extra: Seconds,
         work: &mut impl Work<Job = Job>,
-        now: Seconds,
+        now: Moment,
     ) {
         for _ in 0..self.schedules[index].sets.len() {
             let schedule = &mut self.schedules[index];
@@ -62,7 +63,7 @@ impl<Job> Scheduler<Job> {
         mut set: Vec<StreamId>,
         extra: Seconds,
         work: &mut impl Work<Job = Job>,
-        now: Seconds,
+        now: Moment,
     ) {
         let terms = self.schedules[index].terms.clone();
         set.retain(|id| self.streams[id.0].room() > 0 && !self.streams[id.0].has_enough(now));

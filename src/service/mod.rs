@@ -5,7 +5,8 @@
 //! to the queue thread. One that blocks is parked, and the disk threads try it again after each step.
 
 use crate::arm::Next;
-use crate::base::clock::{Clock, Seconds};
+use crate::base::Moment;
+use crate::base::clock::Clock;
 use crate::base::error::{Error, Result};
 use crate::device::Device;
 use crate::engine::sync::Sync;
@@ -80,7 +81,7 @@ fn then_commit<T>(
 }
 
 fn pending<T: Send + 'static>(
-    arrived: Seconds,
+    arrived: Moment,
     mut operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
     done: impl FnOnce(Result<T>) + Send + 'static,
 ) -> Pending {
@@ -309,7 +310,8 @@ impl Service {
             let mut state = self.state.lock();
             state.closing = true;
             state.volume.engine().cache.pool().close();
-            state.parked = vec![pending(0.0, close, move |result| _ = sender.send(result))];
+            state.parked =
+                vec![pending(Moment::START, close, move |result| _ = sender.send(result))];
             drop(state);
             self.work.notify_all();
             let outcome = receiver.recv().unwrap_or(Err(Error::Io));

@@ -4,6 +4,7 @@ use super::workload::{Behaviour, StreamGroup};
 use super::{Job, Outcome};
 use crate::base::ByteRate;
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::device::{Access, BLOCK, block_floor};
 use crate::format::record::Extent;
@@ -23,7 +24,7 @@ const POLL: Seconds = 0.01;
 const PIECES: usize = 64;
 
 pub struct Client {
-    pub arrival: Seconds,
+    pub arrival: Moment,
     pub id: Option<StreamId>,
     pub seeks: u64,
     pub starts: Vec<Seconds>,
@@ -33,12 +34,12 @@ pub struct Client {
     rng: fastrand::Rng,
     refused: bool,
     /// Since when it waits to start, and the longest bound that was stated meanwhile.
-    starting: Option<(Seconds, Seconds)>,
+    starting: Option<(Moment, Seconds)>,
     worst_start_share: f64,
     delivered: RangeSet<u64>,
     position: u64,
     clock: f64,
-    clock_at: Seconds,
+    clock_at: Moment,
     /// Where a call that had to wait wants to get.
     waiting_for: Option<u64>,
     late_calls: u64,
@@ -70,7 +71,7 @@ impl Client {
             tolerance: group.tolerance,
         };
         Self {
-            arrival: group.start + group.stagger * f64::from(rank),
+            arrival: Moment::START + group.start + group.stagger * f64::from(rank),
             id: None,
             seeks: 0,
             starts: Vec::new(),
@@ -84,7 +85,7 @@ impl Client {
             delivered: RangeSet::new(),
             position: 0,
             clock: 0.0,
-            clock_at: 0.0,
+            clock_at: Moment::START,
             waiting_for: None,
             late_calls: 0,
             late_bytes: 0,
@@ -111,7 +112,7 @@ impl Client {
         seek: u64,
         range: Range<u64>,
         sched: &mut Scheduler<Job>,
-        now: Seconds,
+        now: Moment,
     ) {
         let Some(id) = self.id.filter(|_| seek == self.seeks) else { return };
         self.delivered.insert(range);
@@ -127,15 +128,15 @@ impl Client {
         &mut self,
         id: StreamId,
         sched: &mut Scheduler<Job>,
-        now: Seconds,
-    ) -> (Option<Seconds>, bool) {
+        now: Moment,
+    ) -> (Option<Moment>, bool) {
         sched.start(id, self.position, now);
         (self.id, self.starting) = (Some(id), Some((now, 0.0)));
         (Some(now + POLL), true)
     }
 
     /// Returns when to act again, and whether the scheduler has news.
-    pub fn act(&mut self, sched: &mut Scheduler<Job>, now: Seconds) -> (Option<Seconds>, bool) {
+    pub fn act(&mut self, sched: &mut Scheduler<Job>, now: Moment) -> (Option<Moment>, bool) {
         let Some(id) = self.id else {
             let demands = std::slice::from_ref(&self.demand);
             let admitted =
@@ -179,7 +180,7 @@ impl Client {
     }
 
     /// Moves as far as the promise allows, and returns the time until the next call.
-    fn transfer(&mut self, id: StreamId, sched: &mut Scheduler<Job>, now: Seconds) -> Seconds {
+    fn transfer(&mut self, id: StreamId, sched: &mut Scheduler<Job>, now: Moment) -> Seconds {
         let reachable = self.position + sched.stream(id).buffered();
         let wanted = match self.behaviour {
             Behaviour::Greedy => reachable,

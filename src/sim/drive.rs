@@ -2,6 +2,7 @@
 //! drive also reorders them, as a real one does.
 
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::{Clock, Seconds};
 use crate::device::Access;
 use crate::device::mechanics::{Arm, Mechanics};
@@ -19,7 +20,7 @@ struct Command {
     access: Access,
     address: DiskAddress,
     len: u64,
-    queued: Seconds,
+    queued: Moment,
     /// `None` for a write that the cache has answered.
     answer: Option<Box<dyn FnOnce() + Send>>,
 }
@@ -64,7 +65,7 @@ impl Drive {
 
     fn run(&self) {
         let (mut arm, mut free_at) =
-            (Arm::new(Mechanics { cache_bytes: 0, ..self.mechanics.clone() }), 0.0_f64);
+            (Arm::new(Mechanics { cache_bytes: 0, ..self.mechanics.clone() }), Moment::START);
         loop {
             let mut queue = self.queue.lock();
             self.arrived.wait_while(&mut queue, |queue| queue.is_empty());

@@ -7,6 +7,7 @@ pub mod plots;
 pub mod workload;
 
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::buffers::pool::Pool;
 use crate::device::mechanics::{Arm, Mechanics};
@@ -56,7 +57,7 @@ pub struct Outcome {
 enum Job {
     /// A client's index, the seek that the data is for, and the bytes that it covers.
     Stream(usize, u64, std::ops::Range<u64>),
-    Small(Seconds),
+    Small(Moment),
     Bulk,
     Flush,
 }
@@ -66,7 +67,7 @@ struct World {
     rng: fastrand::Rng,
     clients: Vec<Client>,
     by_stream: HashMap<StreamId, usize>,
-    small_reads: VecDeque<Seconds>,
+    small_reads: VecDeque<Moment>,
     has_bulk: bool,
 }
 
@@ -123,8 +124,8 @@ impl Work for World {
 }
 
 struct Flight {
-    ends: Seconds,
-    issued: Seconds,
+    ends: Moment,
+    issued: Moment,
     slack: Seconds,
     request: Request<Job>,
     ticket: Ticket,
@@ -137,7 +138,7 @@ struct Sums {
     request_time: Seconds,
     slack_gain: Seconds,
     slack_time: Seconds,
-    last_bulk: Seconds,
+    last_bulk: Moment,
 }
 
 struct Run {
@@ -151,7 +152,7 @@ struct Run {
 
 impl Run {
     /// Issues all that the scheduler allows, and returns when it wants to be asked again.
-    fn issue(&mut self, now: Seconds) -> Seconds {
+    fn issue(&mut self, now: Moment) -> Moment {
         loop {
             let slack = self.sched.slack(now);
             let (request, write_through, ticket) = match self.sched.next(&mut self.world, now) {
@@ -166,19 +167,19 @@ impl Run {
             }
             self.outcome
                 .arm_trace
-                .push((ends, self.arm.head().0 as f64 / self.world.disk_bytes as f64));
+                .push((ends.0, self.arm.head().0 as f64 / self.world.disk_bytes as f64));
             self.flights.push_back(Flight { ends, issued: now, slack, request, ticket });
         }
     }
 
-    fn complete(&mut self, Flight { issued, slack, request, ticket, .. }: Flight, now: Seconds) {
+    fn complete(&mut self, Flight { issued, slack, request, ticket, .. }: Flight, now: Moment) {
         let (outcome, sums) = (&mut self.outcome, &mut self.sums);
         let is_stream = matches!(request.job, Job::Stream(..));
         let waited_since = match request.job {
             Job::Stream(index, seek, range) => {
                 self.world.clients[index].deliver(seek, range, &mut self.sched, now);
                 (sums.requests, sums.request_time) =
-                    (sums.requests + 1.0, sums.request_time + now - issued);
+                    (sums.requests + 1.0, sums.request_time + now.0 - issued.0);
                 now
             }
             Job::Small(since) => since,
@@ -193,11 +194,11 @@ impl Run {
         let gain = self.sched.slack(now) - slack;
         if is_stream && gain.is_finite() && self.sched.starts() == 0 {
             (sums.slack_gain, sums.slack_time) =
-                (sums.slack_gain + gain, sums.slack_time + now - issued);
+                (sums.slack_gain + gain, sums.slack_time + now.0 - issued.0);
         }
     }
 
-    fn sample(&mut self, now: Seconds) {
+    fn sample(&mut self, now: Moment) {
         let streams = self
             .world
             .clients
@@ -209,7 +210,7 @@ impl Run {
             self.outcome.buffer_peak_bytes.max(streams.clone().map(held).sum());
         self.outcome.buffer_trace.resize(TRACED_STREAMS, Vec::new());
         for (trace, stream) in self.outcome.buffer_trace.iter_mut().zip(streams) {
-            trace.push((now, stream.buffered() as f64 / stream.demand.bytes_s));
+            trace.push((now.0, stream.buffered() as f64 / stream.demand.bytes_s));
         }
         let agreement = self.sched.agreement();
         let terms = agreement.overall();
@@ -234,8 +235,9 @@ impl Run {
             .copied()
             .into_iter()
             .chain(has_bulk.then_some(sums.last_bulk));
-        outcome.ordinary_wait_max_s =
-            unserved.map(|since| seconds - since).fold(outcome.ordinary_wait_max_s, f64::max);
+        outcome.ordinary_wait_max_s = unserved
+            .map(|since| Moment(seconds) - since)
+            .fold(outcome.ordinary_wait_max_s, f64::max);
         self.outcome
     }
 }
@@ -250,7 +252,7 @@ pub fn run(workload: &Workload, disk: &Mechanics, policy: Policy) -> Outcome {
     let mut events: BinaryHeap<_> = clients
         .iter()
         .enumerate()
-        .map(|(index, c)| Reverse((c.arrival.to_bits(), index)))
+        .map(|(index, c)| Reverse((c.arrival.0.to_bits(), index)))
         .collect();
     let world = World {
         disk_bytes: disk.bytes,
@@ -270,8 +272,9 @@ pub fn run(workload: &Workload, disk: &Mechanics, policy: Policy) -> Outcome {
         outcome: Outcome::default(),
     };
     let (mut now, mut ask_at, mut sample_at, mut small_at) =
-        (0.0, 0.0, 0.0, 1.0 / workload.small_reads);
-    while now < workload.seconds {
+        (Moment::START, Moment::START, Moment::START, Moment(1.0 / workload.small_reads));
+    let moment = |bits| Moment(f64::from_bits(bits));
+    while now < Moment(workload.seconds) {
         if let Some(flight) = run.flights.pop_front_if(|flight| flight.ends <= now) {
             run.complete(flight, now);
             ask_at = now;
@@ -281,15 +284,16 @@ pub fn run(workload: &Workload, disk: &Mechanics, policy: Policy) -> Outcome {
             if run.world.small_reads.len() < 4 {
                 run.world.small_reads.push_back(now);
             }
-            (small_at, ask_at) = (now - (1.0 - rng.f64()).ln() / workload.small_reads, now);
+            let gap = -(1.0 - rng.f64()).ln() / workload.small_reads;
+            (small_at, ask_at) = (now + gap, now);
         }
         while let Some(&Reverse((bits, index))) =
-            events.peek().filter(|event| f64::from_bits(event.0.0) <= now)
+            events.peek().filter(|event| moment(event.0.0) <= now)
         {
             events.pop();
             let client = &mut run.world.clients[index];
-            let (next, stirred) = client.act(&mut run.sched, f64::from_bits(bits));
-            events.extend(next.map(|next| Reverse((next.to_bits(), index))));
+            let (next, stirred) = client.act(&mut run.sched, moment(bits));
+            events.extend(next.map(|next| Reverse((next.0.to_bits(), index))));
             run.world.by_stream.extend(client.id.map(|id| (id, index)));
             ask_at = if stirred { now } else { ask_at };
         }
@@ -300,11 +304,11 @@ pub fn run(workload: &Workload, disk: &Mechanics, policy: Policy) -> Outcome {
             run.sample(now);
             sample_at = now + workload.seconds / TRACE_POINTS;
         }
-        let client_at = events.peek().map_or(f64::INFINITY, |event| f64::from_bits(event.0.0));
-        let flight_at = run.flights.front().map_or(f64::INFINITY, |flight| flight.ends);
+        let client_at = events.peek().map_or(Moment::NEVER, |event| moment(event.0.0));
+        let flight_at = run.flights.front().map_or(Moment::NEVER, |flight| flight.ends);
         now = [ask_at, sample_at, small_at, client_at, flight_at]
             .into_iter()
-            .fold(f64::INFINITY, f64::min)
+            .fold(Moment::NEVER, Moment::min)
             .max(now);
     }
     run.finish(workload.seconds, workload.bulk)

@@ -2,6 +2,7 @@
 //! says how many sets there are and whether streams move between them.
 
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::device::mechanics::Mechanics;
 use crate::sched::policy::{Ordering, Policy, PreSeekingScan, Stop};
@@ -49,7 +50,7 @@ impl Order {
 struct Sorted(fn(&Stop) -> (i64, DiskAddress));
 
 impl Ordering for Sorted {
-    fn arrange(&mut self, stops: &mut [Stop], _: DiskAddress, _: Seconds) {
+    fn arrange(&mut self, stops: &mut [Stop], _: DiskAddress, _: Moment) {
         stops.sort_by_key(self.0);
     }
 }
@@ -58,7 +59,7 @@ impl Ordering for Sorted {
 struct Nearest(Option<Mechanics>);
 
 impl Ordering for Nearest {
-    fn arrange(&mut self, stops: &mut [Stop], mut head: DiskAddress, mut now: Seconds) {
+    fn arrange(&mut self, stops: &mut [Stop], mut head: DiskAddress, mut now: Moment) {
         for next in 0..stops.len() {
             let cost = |stop: &Stop| {
                 self.0.as_ref().map_or(head.abs_diff(stop.address) as f64, |disk| {
@@ -69,7 +70,7 @@ impl Ordering for Nearest {
             let Some((nearest, time)) = costs.min_by(|a, b| a.1.total_cmp(&b.1)) else { return };
             stops.swap(next, nearest);
             let Stop { address, len, .. } = stops[next];
-            now += self.0.as_ref().map_or(0.0, |disk| time + disk.transfer(address, len));
+            now = now + self.0.as_ref().map_or(0.0, |disk| time + disk.transfer(address, len));
             head = address + len;
         }
     }
@@ -80,11 +81,14 @@ struct GreedyPath(Mechanics);
 impl Ordering for GreedyPath {
     /// Takes edges from the cheapest on, unless one would fork a path or close a loop. The last
     /// node is the head's present place.
-    fn arrange(&mut self, stops: &mut [Stop], head: DiskAddress, now: Seconds) {
+    fn arrange(&mut self, stops: &mut [Stop], head: DiskAddress, now: Moment) {
         let (disk, start) = (&self.0, stops.len());
         // When a request ends, the platter's angle is that of its last byte.
         let ends = stops.iter().map(|stop| {
-            (stop.address + stop.len, disk.transfer(DiskAddress::START, stop.address.0 + stop.len))
+            (
+                stop.address + stop.len,
+                Moment(disk.transfer(DiskAddress::START, stop.address.0 + stop.len)),
+            )
         });
         let mut edges: Vec<(Seconds, usize, usize)> = Vec::new();
         for (from, (place, time)) in ends.chain([(head, now)]).enumerate() {

@@ -1,6 +1,7 @@
 //! Tells a stream from a copy: a token bucket.
 
 use crate::base::ByteRate;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 
 /// Clocks drift and files vary, so a stream may run this much faster than its rate.
@@ -13,18 +14,18 @@ pub struct Pace {
     bytes_s: ByteRate,
     burst_bytes: f64,
     level: f64,
-    last: Seconds,
+    last: Moment,
     /// Since when it has kept its pace.
-    steady_since: Option<Seconds>,
+    steady_since: Option<Moment>,
 }
 
 impl Pace {
-    pub fn new(bytes_s: ByteRate, burst_bytes: f64, now: Seconds) -> Self {
+    pub fn new(bytes_s: ByteRate, burst_bytes: f64, now: Moment) -> Self {
         Self { bytes_s, burst_bytes, level: burst_bytes, last: now, steady_since: Some(now) }
     }
 
     /// Counts a transfer, and says for how long the client has kept its pace, if it has.
-    pub fn spend(&mut self, bytes: u64, now: Seconds) -> Option<Seconds> {
+    pub fn spend(&mut self, bytes: u64, now: Moment) -> Option<Seconds> {
         let refilled = self.level + self.bytes_s * (now - self.last) * HEADROOM;
         (self.level, self.last) = (refilled.min(self.burst_bytes) - bytes as f64, now);
         if self.level < 0.0 {
@@ -35,7 +36,7 @@ impl Pace {
         self.steady_since.map(|since| now - since)
     }
 
-    pub fn is_rested(&self, now: Seconds) -> bool {
+    pub fn is_rested(&self, now: Moment) -> bool {
         self.bytes_s * (now - self.last) >= self.burst_bytes
     }
 }

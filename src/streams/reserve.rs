@@ -4,6 +4,7 @@ use super::layouts::{read_layout, write_layout};
 use super::lending::Lender;
 use super::sessions::{SPACE_AHEAD, Sessions, refusal};
 use crate::base::ByteRate;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result, Shortage, ensure};
 use crate::base::units::KIB;
@@ -98,7 +99,7 @@ impl Ask {
 pub struct Reserve {
     members: Vec<(u64, Ask)>,
     caller: Caller,
-    admitted: Option<(Vec<u64>, Seconds)>,
+    admitted: Option<(Vec<u64>, Moment)>,
     lacks_space: bool,
 }
 

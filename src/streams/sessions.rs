@@ -1,6 +1,7 @@
 //! Sessions: admitted streams, the handles that have them, and the account of their service.
 
 use crate::base::ByteRate;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Refusal, Result, Shortage, ensure};
 use crate::buffers::pool::Pool;
@@ -27,11 +28,11 @@ pub struct Session {
     pub missed_deadlines: u64,
     pub worst_delay: Seconds,
     /// When its handle last read or wrote.
-    pub last_used: Seconds,
+    pub last_used: Moment,
     /// Free space that is set aside ahead of a writer.
     pub held_bytes: u64,
     /// From when a wait is a missed deadline: once the stream runs, or a seek's bound has passed.
-    guaranteed_from: Seconds,
+    guaranteed_from: Moment,
 }
 
 /// Since the mount, ended sessions included.
@@ -172,7 +173,7 @@ impl Sessions {
                 worst_delay: 0.0,
                 last_used: now,
                 held_bytes: 0,
-                guaranteed_from: f64::INFINITY,
+                guaranteed_from: Moment::NEVER,
             };
             self.all.insert(id, session);
         }
@@ -185,7 +186,7 @@ impl Sessions {
         self.unbind(engine, id);
     }
 
-    pub(super) fn bind(&mut self, id: StreamId, handle: Handle, now: Seconds) {
+    pub(super) fn bind(&mut self, id: StreamId, handle: Handle, now: Moment) {
         self.all
             .entry(id)
             .and_modify(|session| (session.handle, session.last_used) = (Some(handle), now));
@@ -217,7 +218,7 @@ impl Sessions {
     pub(super) fn is_guaranteed(&mut self, engine: &Engine, id: StreamId) -> bool {
         let running = engine.stream(id).phase == Phase::Running;
         self.all.get_mut(&id).is_some_and(|session| {
-            session.guaranteed_from = if running { 0.0 } else { session.guaranteed_from };
+            session.guaranteed_from = if running { Moment::START } else { session.guaranteed_from };
             session.guaranteed_from <= engine.now()
         })
     }
@@ -233,7 +234,7 @@ impl Sessions {
         engine: &mut Engine,
         id: StreamId,
         position: u64,
-        late_since: Option<Seconds>,
+        late_since: Option<Moment>,
         bytes: u64,
     ) {
         self.is_guaranteed(engine, id);

@@ -3,6 +3,7 @@
 
 use super::sessions::{ReservationId, Sessions};
 use crate::base::ByteRate;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result, ensure};
 use crate::base::units::KIB;
@@ -42,7 +43,7 @@ pub struct Reservations {
     all: BTreeMap<ReservationId, Reservation>,
     /// Counts changes, so that handles know when to look again.
     version: u64,
-    next_retry: Seconds,
+    next_retry: Moment,
 }
 
 impl Reservation {
@@ -220,7 +221,7 @@ impl Reservations {
         this
     }
 
-    pub(super) fn is_retry_due(&self, now: Seconds) -> bool {
+    pub(super) fn is_retry_due(&self, now: Moment) -> bool {
         now >= self.next_retry
     }
 

@@ -16,6 +16,7 @@ pub mod write;
 
 use crate::arm::Next;
 use crate::arm::io::{Io, Outcome};
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result, ensure};
 use crate::catalog::Catalog;
@@ -42,7 +43,7 @@ const BREATH: Seconds = 0.001;
 /// The circumstances of the operation that is being tried.
 #[derive(Clone, Copy, Default)]
 pub struct Request {
-    pub arrived: Seconds,
+    pub arrived: Moment,
     /// It runs on the thread that all requests come through.
     pub must_be_quick: bool,
 }
@@ -57,7 +58,7 @@ pub struct Volume {
     fill_rule: FillRule,
     atime: Atime,
     request: Request,
-    next_tick: Seconds,
+    next_tick: Moment,
     is_shutting_down: bool,
 }
 
@@ -83,7 +84,7 @@ impl Volume {
             fill_rule,
             atime: options.atime,
             request: Request::default(),
-            next_tick: 0.0,
+            next_tick: Moment::START,
             is_shutting_down: false,
         })
     }
@@ -105,7 +106,7 @@ impl Volume {
         &self.ports
     }
 
-    pub fn set_time(&mut self, now: Seconds) {
+    pub fn set_time(&mut self, now: Moment) {
         self.engine.set_time(now);
     }
 

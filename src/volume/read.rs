@@ -1,7 +1,7 @@
 //! Reads, with read-ahead for those that have no session.
 
 use super::Volume;
-use crate::base::clock::Seconds;
+use crate::base::Moment;
 use crate::base::error::{Error, Result, ensure};
 use crate::base::units::{KIB, MIB};
 use crate::buffers::pool::{Account, Slice};
@@ -24,9 +24,9 @@ pub struct Read {
     /// What is already copied, so that a wait pins no buffer.
     gathered: Vec<u8>,
     /// When its request arrived, once it has begun.
-    arrived: Option<Seconds>,
+    arrived: Option<Moment>,
     /// After a seek, the read is held until the guarantee is back, or until then.
-    hold_until: Seconds,
+    hold_until: Moment,
     is_late: bool,
 }
 
@@ -49,7 +49,14 @@ impl Deref for Data {
 impl Read {
     pub fn new(handle: HandleId, offset: u64, len: u64) -> Self {
         let range = offset..offset.saturating_add(len);
-        Self { handle, range, gathered: Vec::new(), arrived: None, hold_until: 0.0, is_late: false }
+        Self {
+            handle,
+            range,
+            gathered: Vec::new(),
+            arrived: None,
+            hold_until: Moment::START,
+            is_late: false,
+        }
     }
 
     /// The data, or the offset of the first byte that must come from the disk.
@@ -134,7 +141,7 @@ impl Volume {
     }
 
     /// Returns until when the read may be held for its stream to start.
-    fn begin_read(&mut self, handle: Handle, range: Range<u64>) -> Result<Seconds> {
+    fn begin_read(&mut self, handle: Handle, range: Range<u64>) -> Result<Moment> {
         let (now, ino, run) = (self.engine.now(), handle.ino, self.handles.run(handle.id)?);
         let (first, asked) = (!std::mem::replace(&mut run.has_read, true), run.next);
         if range.start.abs_diff(run.next) > SEQUENTIAL_BYTES {
@@ -149,7 +156,7 @@ impl Volume {
         }
         let engine = &mut self.engine;
         let Some(id) = self.streams.session_of(engine, handle.id, false) else {
-            return self.read_ahead(handle, range).map(|()| 0.0);
+            return self.read_ahead(handle, range).map(|()| Moment::START);
         };
 
         let (stream, sessions) = (engine.stream(id), self.streams.sessions_mut());
@@ -161,7 +168,7 @@ impl Volume {
         }
         let (scheduler, holds) =
             (engine.arm.scheduler(), jumped && sessions.is_own(id) || attached && first);
-        let hold_until = if holds { now + scheduler.start_bound(id) } else { 0.0 };
+        let hold_until = if holds { now + scheduler.start_bound(id) } else { Moment::START };
         // A client that is far ahead of its clock gets spare capacity, as any other reader does.
         let allowed =
             (engine.stream(id).demand.bytes_s * scheduler.agreement().horizon / 4.0) as u64;

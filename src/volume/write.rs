@@ -1,7 +1,7 @@
 //! Writes.
 
 use super::Volume;
-use crate::base::clock::Seconds;
+use crate::base::Moment;
 use crate::base::error::{Error, Result, ensure};
 use crate::buffers::pool::Slice;
 use crate::catalog::{Catalog, Transaction};
@@ -26,7 +26,7 @@ pub struct Write {
     /// The writer, if the write takes away the setuid and setgid bits.
     pub unprivileged: Option<Caller>,
     /// When its request arrived, once it has begun.
-    arrived: Option<Seconds>,
+    arrived: Option<Moment>,
     taken: usize,
     is_late: bool,
 }
@@ -159,7 +159,7 @@ impl Volume {
         &mut self,
         handle: Handle,
         range: Range<u64>,
-        late_since: Option<Seconds>,
+        late_since: Option<Moment>,
     ) -> Result<()> {
         let (ino, engine, bytes) = (handle.ino, &mut self.engine, range.end - range.start);
         let run = self.handles.run(handle.id)?;

@@ -1,6 +1,7 @@
 //! Programs that run side by side on the virtual clock.
 
 use super::harness::*;
+use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result};
 use crate::base::units::{GIB, MIB};
@@ -41,7 +42,7 @@ pub struct Tally {
 
 struct Actor {
     step: Step,
-    wakes: Seconds,
+    wakes: Moment,
     waiting: bool,
     tally: Rc<Tally>,
 }
@@ -52,7 +53,7 @@ pub struct Stage(Vec<Actor>);
 impl Stage {
     pub fn add(&mut self, step: Step) -> Rc<Tally> {
         let tally = Rc::<Tally>::default();
-        self.0.push(Actor { step, wakes: 0.0, waiting: false, tally: tally.clone() });
+        self.0.push(Actor { step, wakes: Moment::START, waiting: false, tally: tally.clone() });
         tally
     }
 
@@ -106,7 +107,7 @@ impl Stage {
                     .iter()
                     .filter(|actor| !actor.waiting)
                     .map(|actor| actor.wakes)
-                    .fold(until, f64::min),
+                    .fold(until, Moment::min),
             );
         }
     }

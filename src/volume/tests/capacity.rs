@@ -2,6 +2,7 @@
 
 use super::harness::*;
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::error::Error;
 use crate::base::units::{GIB, MIB};
 use crate::edit::ranges::Fallocate;
@@ -92,7 +93,7 @@ fn a_removed_file_counts_as_free_and_gives_way_however_far_its_writing_has_come(
             Harness::fresh(&disk("ssd", 64 * MIB), options(1024)).timed(&disk("ssd", 64 * MIB));
         let (before, data) = (harness.free_bytes(), vec![1; 40 * MIB as usize]);
         let (ino, new) = (harness.put(ROOT, "old", &data).unwrap(), harness.create("new").1);
-        (0..steps).for_each(|_| harness.step_until(f64::INFINITY));
+        (0..steps).for_each(|_| harness.step_until(Moment(f64::INFINITY)));
         if known {
             harness.volume.remember(ino);
         }

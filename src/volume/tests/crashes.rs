@@ -17,7 +17,7 @@ use crate::volume::names::RenameMode;
 use std::sync::Arc;
 
 /// The model after one operation, and the device's events when that began and returned.
-pub struct Moment {
+pub struct Milestone {
     began: usize,
     returned: usize,
     promise: Promise,
@@ -25,14 +25,14 @@ pub struct Moment {
     contents: Contents,
 }
 
-impl Moment {
+impl Milestone {
     pub fn of(model: &Model, began: usize, device: &FaultyDevice, promise: Promise) -> Self {
         let (tree, contents) = (model.tree.clone(), model.contents.clone());
         Self { began, returned: device.events(), promise, tree, contents }
     }
 }
 
-fn check_file(ino: Ino, found: &[u8], history: &[Moment], cut: usize) -> Result<(), String> {
+fn check_file(ino: Ino, found: &[u8], history: &[Milestone], cut: usize) -> Result<(), String> {
     let covers = |promise| {
         promise == Promise::All || promise == Promise::File(ino) || promise == Promise::Edit(ino)
     };
@@ -41,7 +41,7 @@ fn check_file(ino: Ino, found: &[u8], history: &[Moment], cut: usize) -> Result<
         .rposition(|moment| moment.returned <= cut && covers(moment.promise))
         .unwrap_or(0);
     let empty = Arc::default();
-    let known = |moment: &&Moment| {
+    let known = |moment: &&Milestone| {
         ino > *moment.tree.last_key_value().unwrap().0 || moment.contents.contains_key(&ino)
     };
     let mut versions: Vec<&Arc<Vec<u8>>> = history[synced..]
@@ -72,7 +72,7 @@ fn check_file(ino: Ino, found: &[u8], history: &[Moment], cut: usize) -> Result<
 /// its file has held there since then.
 pub fn check_files(
     image: &Arc<MemoryDevice>,
-    history: &[Moment],
+    history: &[Milestone],
     cut: usize,
 ) -> Result<(), String> {
     let history = &history[..history.partition_point(|moment| moment.began <= cut)];
@@ -94,7 +94,7 @@ pub fn check_files(
     files.try_for_each(|(&ino, _)| check_file(ino, &harness.contents(ino).unwrap(), history, cut))
 }
 
-fn check_state(image: &Arc<MemoryDevice>, history: &[Moment], cut: usize) -> Result<(), String> {
+fn check_state(image: &Arc<MemoryDevice>, history: &[Milestone], cut: usize) -> Result<(), String> {
     assert_clean(&**image);
     check_files(image, history, cut)
 }
@@ -102,7 +102,7 @@ fn check_state(image: &Arc<MemoryDevice>, history: &[Moment], cut: usize) -> Res
 /// Cuts the power again at every write of a recovery, and of an fsck.
 fn check_second_cuts(
     image: &MemoryDevice,
-    history: &[Moment],
+    history: &[Milestone],
     cut: usize,
     rng: &mut fastrand::Rng,
 ) {
@@ -137,7 +137,7 @@ fn run(seed: u64, scenario: Scenario) -> (usize, Vec<String>, u64) {
     let mut history = Vec::new();
     let (mut began, mut promise) = (0, Promise::None);
     for _ in 0..=scenario.steps {
-        history.push(Moment::of(&model, began, &device, promise));
+        history.push(Milestone::of(&model, began, &device, promise));
         began = device.events();
         promise = model.step(&mut harness);
     }

@@ -4,6 +4,7 @@ use super::crashes::after_cut;
 use super::harness::*;
 use crate::arm::Next;
 use crate::base::DiskAddress;
+use crate::base::Moment;
 use crate::base::error::Error;
 use crate::base::units::MIB;
 use crate::device::faulty::FaultyDevice;
@@ -334,7 +335,7 @@ fn a_device_that_stops_answering_gives_errors_within_bounded_memory() {
     let (volume, mut unanswered) = (&mut harness.volume, Vec::new());
     let (mut write, mut sync, mut offset) = (Write::new(handle, 0), Sync::default(), 0);
     for second in 0..100 {
-        volume.set_time(f64::from(second));
+        volume.set_time(Moment(f64::from(second)));
         while volume.attempt(&mut |volume| volume.write(&mut write, &chunk)).is_ok() {
             offset += MIB;
             write = Write::new(handle, offset);

@@ -1,7 +1,7 @@
 //! The reference model on a device that wears out, fails, falls silent and loses its power, with
 //! little space.
 
-use super::crashes::{Moment, check_files};
+use super::crashes::{Milestone, check_files};
 use super::harness::*;
 use super::model::{Model, Promise};
 use super::random::fill_up;
@@ -82,7 +82,7 @@ fn run(seed: u64) -> u64 {
         fill_up(&mut harness, rng.u64(40 * KIB..200 * KIB));
     }
     let mut model = Model::new(&harness, seed, 80 * KIB);
-    let mut history = vec![Moment::of(&model, 0, &device, Promise::None)];
+    let mut history = vec![Milestone::of(&model, 0, &device, Promise::None)];
     for _ in 0..90 {
         let began = device.events();
         match rng.u8(..30) {
@@ -91,11 +91,11 @@ fn run(seed: u64) -> u64 {
             _ => {}
         }
         let promise = model.step(&mut harness);
-        history.push(Moment::of(&model, began, &device, promise));
+        history.push(Milestone::of(&model, began, &device, promise));
     }
     let began = device.events();
     model.recover(&mut harness);
-    history.push(Moment::of(&model, began, &device, Promise::All));
+    history.push(Milestone::of(&model, began, &device, Promise::All));
     model.check(&mut harness);
 
     let mut cuts = [rng.usize(..=began), rng.usize(..=began), device.events()];

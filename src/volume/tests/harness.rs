@@ -2,6 +2,7 @@
 
 use crate::arm::Next;
 use crate::arm::io::{Io, Outcome};
+use crate::base::Moment;
 use crate::base::clock::{Clock, Seconds};
 use crate::base::error::{Error, Result};
 use crate::base::units::MIB;
@@ -55,21 +56,21 @@ pub fn noise(seed: u64, len: u64) -> Vec<u8> {
 struct Flight {
     io: Io,
     result: Option<Outcome>,
-    ends: Seconds,
+    ends: Moment,
 }
 
 pub struct Harness {
     pub volume: Volume,
-    pub now: Seconds,
+    pub now: Moment,
     device: Arc<dyn Device>,
     /// The clock of a simulated disk. Without one, operations take no time, and complete in any order.
     disk_clock: Option<Clock>,
     flights: Vec<Flight>,
     rng: fastrand::Rng,
     /// The device answers nothing until then.
-    pub silent_until: Seconds,
+    pub silent_until: Moment,
     /// What happens to the device at that time.
-    pub alarm: Option<(Seconds, Box<dyn FnOnce()>)>,
+    pub alarm: Option<(Moment, Box<dyn FnOnce()>)>,
 }
 
 impl Harness {
@@ -77,12 +78,12 @@ impl Harness {
         let volume = Volume::open(&*device, options).unwrap();
         Self {
             volume,
-            now: 0.0,
+            now: Moment::START,
             device,
             disk_clock: None,
             flights: Vec::new(),
             rng: fastrand::Rng::with_seed(7),
-            silent_until: 0.0,
+            silent_until: Moment::START,
             alarm: None,
         }
     }
@@ -101,14 +102,14 @@ impl Harness {
         Self { disk_clock: Some(clock), ..self }
     }
 
-    fn set_time(&mut self, now: Seconds) {
+    fn set_time(&mut self, now: Moment) {
         self.now = self.now.max(now);
         self.volume.set_time(self.now);
         self.alarm.take_if(|(when, _)| *when <= self.now).into_iter().for_each(|(_, ring)| ring());
     }
 
     /// Issues or completes one operation, or lets time pass, but not beyond `limit`.
-    pub fn step_until(&mut self, limit: Seconds) {
+    pub fn step_until(&mut self, limit: Moment) {
         let until = match self.volume.next_io() {
             Next::Sleep(until) => until.min(limit),
             Next::Run(mut io) => {
@@ -140,7 +141,7 @@ impl Harness {
 
     pub fn settle(&mut self) {
         while !self.flights.is_empty() {
-            self.step_until(f64::INFINITY);
+            self.step_until(Moment::NEVER);
         }
     }
 
@@ -148,7 +149,7 @@ impl Harness {
         let began = self.now;
         loop {
             match self.volume.attempt(&mut operation) {
-                Err(Error::Blocked) => self.step_until(f64::INFINITY),
+                Err(Error::Blocked) => self.step_until(Moment::NEVER),
                 Err(Error::Unfinished) => {}
                 result => return result,
             }
