@@ -9,5 +9,5 @@ pub mod show;
 pub mod units;
 
 pub use clock::Moment;
-pub use places::DiskAddress;
+pub use places::{DiskAddress, FileOffset};
 pub use rate::ByteRate;

@@ -68,3 +68,14 @@ impl std::fmt::Display for DiskAddress {
         self.0.fmt(f)
     }
 }
+
+/// Bytes from the start of a file. It has no arithmetic: it keeps the arguments of a call apart,
+/// and within one file the work is done on ranges of `u64`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct FileOffset(pub u64);
+
+impl FileOffset {
+    pub const START: Self = Self(0);
+    /// Past the end of any file.
+    pub const BEYOND: Self = Self(u64::MAX);
+}

@@ -1,6 +1,7 @@
 //! Accepts written bytes into memory, and forgets those that a change of the extents has voided.
 
 use super::Cache;
+use crate::base::FileOffset;
 use crate::base::clock::Seconds;
 use crate::buffers::pool::{Account, LARGEST_FRAME, Slice};
 use crate::catalog::Catalog;
@@ -14,12 +15,18 @@ pub const WRITE_BACK_AGE: Seconds = 2.0;
 impl Cache {
     /// Takes as much of `data` as memory allows, and says how much that was. A session that writes
     /// in sequence gives its `frame` size, and uses its own memory.
-    pub fn accept(&mut self, ino: Ino, offset: u64, data: &[u8], frame: Option<u64>) -> usize {
+    pub fn accept(
+        &mut self,
+        ino: Ino,
+        offset: FileOffset,
+        data: &[u8],
+        frame: Option<u64>,
+    ) -> usize {
         let (pool, mut taken) = (self.pool.clone(), 0);
         let Some(file) = self.files.get_mut(&ino) else { return 0 };
         file.has_new_data = true;
         while taken < data.len() {
-            let (at, rest) = (offset + taken as u64, &data[taken..]);
+            let (at, rest) = (offset.0 + taken as u64, &data[taken..]);
             let mut len = file.dirty.write_in_place(at, rest);
             if len == 0 {
                 // A byte has the same place in its buffer's block as in its page.
@@ -59,7 +66,13 @@ impl Cache {
     }
 
     /// Takes a write that was answered without the volume's lock, and so cannot be refused.
-    pub fn accept_answered(&mut self, catalog: &mut Catalog, ino: Ino, offset: u64, bytes: Slice) {
+    pub fn accept_answered(
+        &mut self,
+        catalog: &mut Catalog,
+        ino: Ino,
+        FileOffset(offset): FileOffset,
+        bytes: Slice,
+    ) {
         let end = offset + bytes.bytes();
         let needy = self.unpromised(catalog, ino, whole_blocks(&(offset..end)));
         self.note_promise(catalog, ino, needy);

@@ -5,6 +5,7 @@ use super::Cache;
 use super::file::{Feed, Piece};
 use super::writeback::{Gather, Progress};
 use crate::arm::io::{Job, Purpose};
+use crate::base::FileOffset;
 use crate::base::ranges::common;
 use crate::buffers::pool::Account;
 use crate::catalog::Catalog;
@@ -191,7 +192,7 @@ impl Cache {
         catalog: &Catalog,
         id: StreamId,
         stream: &Stream,
-        doubtful: u64,
+        doubtful: FileOffset,
     ) -> Option<Reach> {
         let inos = &self.feeds.get(&id)?.files;
         if stream.writes() {
@@ -202,7 +203,7 @@ impl Cache {
         let ino = *inos.first()?;
         let file = self.files.get(&ino)?;
         let limit = stream.client + stream.capacity();
-        let from = stream.done.min(doubtful).min(file.size).max(stream.client);
+        let from = stream.done.min(doubtful.0).min(file.size).max(stream.client);
         let missing = file.first_missing(catalog.extents(ino), from..limit.min(file.size));
         let done = missing.map_or(limit, |extent| extent.offset);
         let behind = if from == stream.client { stream.demand.leeway() } else { 0 };

@@ -7,6 +7,7 @@ use super::Cache;
 use super::file::{Fetch, TransferId};
 use crate::arm::io::{Job, Purpose};
 use crate::arm::queues::{Opening, Task};
+use crate::base::FileOffset;
 use crate::buffers::pool::{Account, Buffer, HUGE_FRAME, LARGEST_FRAME, Slice};
 use crate::buffers::spares::ROUND_FRAME;
 use crate::catalog::Catalog;
@@ -192,7 +193,12 @@ impl Cache {
     }
 
     /// Keeps bytes that match the disk: for the sessions that will need them, or else as cache.
-    pub(super) fn keep_clean(&mut self, ino: Ino, offset: u64, mut slice: Slice) {
+    pub(super) fn keep_clean(
+        &mut self,
+        ino: Ino,
+        FileOffset(offset): FileOffset,
+        mut slice: Slice,
+    ) {
         let Some(file) = self.files.get_mut(&ino) else { return };
         let needed = file.in_window(&(offset..offset + slice.bytes()));
         let account = if needed { Account::Session } else { Account::Cache };
@@ -242,7 +248,7 @@ impl Cache {
                 match purpose {
                     Purpose::Dirty => self.files.get_mut(&ino)?.dirty.insert(part.start, bytes),
                     Purpose::Session if !self.files.get(&ino)?.in_window(&part) => {}
-                    _ => self.keep_clean(ino, part.start, bytes),
+                    _ => self.keep_clean(ino, FileOffset(part.start), bytes),
                 }
             }
             (offset, skip) = (span.end, 0);

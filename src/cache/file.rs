@@ -8,6 +8,7 @@ use super::clean::Clean;
 pub use crate::arm::io::TransferId;
 use crate::base::ByteRate;
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::ranges::{common_bytes, overlap};
 use crate::buffers::pool::{Account, Slice};
@@ -169,8 +170,8 @@ impl ActiveFile {
     }
 
     /// The read streams whose buffers reach past `offset`.
-    pub fn readers_past(&self, offset: u64) -> impl Iterator<Item = StreamId> {
-        self.windows.iter().filter(move |(_, window)| window.end > offset).map(|&(id, _)| id)
+    pub fn readers_past(&self, offset: FileOffset) -> impl Iterator<Item = StreamId> {
+        self.windows.iter().filter(move |(_, window)| window.end > offset.0).map(|&(id, _)| id)
     }
 
     pub fn dirty_spans(&self) -> usize {

@@ -4,6 +4,7 @@
 use super::Cache;
 use crate::base::ByteRate;
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 use crate::base::error::Error;
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_ceil, block_floor};
@@ -52,7 +53,12 @@ impl Cache {
     }
 
     /// The address of the block after the one that holds the byte before `offset`.
-    fn address_before(&self, catalog: &Catalog, ino: Ino, offset: u64) -> Option<DiskAddress> {
+    fn address_before(
+        &self,
+        catalog: &Catalog,
+        ino: Ino,
+        FileOffset(offset): FileOffset,
+    ) -> Option<DiskAddress> {
         let storing = self.files.get(&ino)?.stores.iter().rfind(|store| store.pages.end == offset);
         let stored =
             || extents::clipped(catalog.extents(ino), offset.checked_sub(1)?..offset).next();
@@ -140,7 +146,7 @@ impl Cache {
         let moving =
             self.files.get(&ino)?.relocate.get(&pages.start).map(|moving| moving.end - pages.start);
         let before = || {
-            self.address_before(catalog, ino, pages.start)
+            self.address_before(catalog, ino, FileOffset(pages.start))
                 .filter(|&at| moving.is_none_or(|len| fits(at, len)))
         };
         let after = next.or(at).or_else(before);

@@ -10,6 +10,7 @@ use super::file::{Piece, Storing, TransferId};
 use crate::arm::io::Job;
 use crate::arm::queues::{Opening, Task, queue_of};
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 use crate::buffers::pool::{Account, LARGEST_FRAME, Slice};
 use crate::catalog::Catalog;
 use crate::device::{Access, BLOCK, block_ceil, block_floor};
@@ -229,7 +230,11 @@ impl Cache {
 
         self.transfers += 1;
         let (id, file) = (self.transfers, self.files.get_mut(&ino)?);
-        let extent = Extent::new(pages.start, pages.end.min(file.size) - pages.start, blocks.start);
+        let extent = Extent::new(
+            FileOffset(pages.start),
+            pages.end.min(file.size) - pages.start,
+            blocks.start,
+        );
         let first_page = file.pieces(catalog.extents(ino), pages.start..pages.start + BLOCK);
         let skipped: RangeSet<u64> =
             first_page.filter(|(_, piece)| matches!(piece, Piece::Bad)).map(|bad| bad.0).collect();
@@ -347,7 +352,7 @@ impl Cache {
                 || is_tail
                 || file.dirty.overlaps(span.clone()) && bytes.bytes() <= BLOCK
             {
-                self.keep_clean(ino, offset, bytes);
+                self.keep_clean(ino, FileOffset(offset), bytes);
             }
         }
         Some(())

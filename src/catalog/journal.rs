@@ -8,6 +8,7 @@
 //! a delete has made room.
 
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::units::{KIB, MIB};
@@ -303,7 +304,8 @@ impl Journal {
         let mut offset = 0;
         let extent = |run: Range<DiskAddress>| {
             offset += run.end - run.start;
-            Extent::new(offset - (run.end - run.start), run.end - run.start, run.start).unwritten()
+            Extent::new(FileOffset(offset - (run.end - run.start)), run.end - run.start, run.start)
+                .unwritten()
         };
         let extents: Vec<Extent> =
             space.restate_releases(self.open, most).into_iter().map(extent).collect();

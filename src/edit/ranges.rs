@@ -1,6 +1,7 @@
 //! Operations on ranges of a file: truncate, preallocate, punch, find holes, and clone.
 
 use super::contents::finish_change;
+use crate::base::FileOffset;
 use crate::base::error::{Error, Result, ensure};
 use crate::cache::file::Piece;
 use crate::catalog::{Catalog, Transaction};
@@ -24,7 +25,7 @@ pub struct Fallocate {
     pub keeps_size: bool,
 }
 
-pub fn byte_range(offset: u64, len: u64) -> Result<Range<u64>> {
+pub fn byte_range(FileOffset(offset): FileOffset, len: u64) -> Result<Range<u64>> {
     Ok(offset
         ..offset.checked_add(len).filter(|&end| end <= MAX_FILE_BYTES).ok_or(Error::TooLarge)?)
 }
@@ -38,7 +39,7 @@ pub fn prepare_truncation(
     let attrs = engine.attrs(ino)?;
     ensure(attrs.kind() != Kind::Directory, Error::IsDirectory)?;
     ensure(attrs.kind() == Kind::File, Error::Invalid("not a regular file"))?;
-    let beyond = byte_range(size, 0)?.end..MAX_FILE_BYTES;
+    let beyond = byte_range(FileOffset(size), 0)?.end..MAX_FILE_BYTES;
     if size <= attrs.size {
         engine.cache.await_stores(ino, &beyond)?;
         if !extents::overlapping(engine.catalog.extents(ino), &beyond).is_empty() {
@@ -52,7 +53,7 @@ pub fn prepare_truncation(
 pub fn follow_truncation(engine: &mut Engine, ino: Ino, old_size: u64, size: u64) {
     let void = if size <= old_size { size..MAX_FILE_BYTES } else { 0..0 };
     engine.cache.follow_change(&mut engine.catalog, ino, void, Some(size));
-    engine.refresh_file(ino, size.min(old_size));
+    engine.refresh_file(ino, FileOffset(size.min(old_size)));
 }
 
 /// Adds unwritten extents for `holes`.
@@ -73,7 +74,8 @@ fn preallocate(
                 false => catalog.allocate_small(hole.end - hole.start, after),
             };
             let blocks = blocks.ok_or(Error::NoSpace)?;
-            let extent = Extent::new(hole.start, blocks.end - blocks.start, blocks.start);
+            let extent =
+                Extent::new(FileOffset(hole.start), blocks.end - blocks.start, blocks.start);
             (hole.start, after) = (extent.end(), Some(blocks.end));
             change.map_own(ino, extent.offset..extent.end(), extent.unwritten(), Some(blocks));
         }
@@ -127,12 +129,17 @@ pub fn fallocate(
     finish_change(&engine.catalog, &mut change, ino, size, caller.if_unprivileged());
     engine.commit(change)?;
     engine.cache.follow_change(&mut engine.catalog, ino, cleared, size);
-    engine.refresh_file(ino, range.start);
+    engine.refresh_file(ino, FileOffset(range.start));
     Ok(())
 }
 
 /// The first offset from `offset` on that is data, or that is a hole.
-pub fn seek(engine: &Engine, ino: Ino, offset: u64, to_data: bool) -> Result<u64> {
+pub fn seek(
+    engine: &Engine,
+    ino: Ino,
+    FileOffset(offset): FileOffset,
+    to_data: bool,
+) -> Result<u64> {
     let file = engine.cache.file(ino).ok_or(Error::Stale)?;
     ensure(offset < file.size(), Error::PastEnd)?;
     let mut pieces = file.pieces(engine.catalog.extents(ino), offset..file.size());
@@ -147,11 +154,11 @@ pub(super) fn copy_extents(
     engine: &Engine,
     ino: Ino,
     range: Range<u64>,
-    offset: u64,
+    offset: FileOffset,
 ) -> Vec<Extent> {
     let written =
         extents::clipped(engine.catalog.extents(ino), range.clone()).filter(Extent::is_written);
-    written.map(|extent| extent.at_offset(extent.offset - range.start + offset)).collect()
+    written.map(|extent| extent.at_offset(extent.offset - range.start + offset.0)).collect()
 }
 
 /// Sharing the page that a session is appending to would make that session wait.
@@ -164,26 +171,25 @@ pub(super) fn shareable_end(engine: &Engine, ino: Ino) -> u64 {
 /// Makes the target share the source's bytes, and returns how many of them it did.
 pub fn clone(
     engine: &mut Engine,
-    from: (Ino, u64),
-    to: (Ino, u64),
+    (source, FileOffset(from)): (Ino, FileOffset),
+    (target, to): (Ino, FileOffset),
     len: u64,
     caller: Caller,
 ) -> Result<u64> {
-    let (source, target) = (from.0, to.0);
-    let len = len.min(engine.attrs(source)?.size.saturating_sub(from.1));
+    let len = len.min(engine.attrs(source)?.size.saturating_sub(from));
     if len == 0 {
         return Ok(0);
     }
     // The kernel copies what cannot be shared.
-    let len = len.min(shareable_end(engine, source).saturating_sub(from.1));
+    let len = len.min(shareable_end(engine, source).saturating_sub(from));
     ensure(len > 0, Error::Unsupported)?;
-    let mapped = extents::overlapping(engine.catalog.extents(source), &(from.1..from.1 + len));
-    let len = mapped.get(EXTENTS_PER_CLONE).map_or(len, |next| next.offset - from.1);
-    let (read, written) = (from.1..from.1 + len, byte_range(to.1, len)?);
+    let mapped = extents::overlapping(engine.catalog.extents(source), &(from..from + len));
+    let len = mapped.get(EXTENTS_PER_CLONE).map_or(len, |next| next.offset - from);
+    let (read, written) = (from..from + len, byte_range(to, len)?);
     engine.catalog.check_writable()?;
     let clean = engine.cache.quiesce(&engine.catalog, source, read.clone());
     clean.and(engine.cache.quiesce(&engine.catalog, target, written.clone()))?;
-    let extents = copy_extents(engine, source, read, written.start);
+    let extents = copy_extents(engine, source, read, FileOffset(written.start));
     let size = (written.end > engine.attrs(target)?.size).then_some(written.end);
     let mut change = Transaction::default();
     change.remap(target, written.clone(), &extents);

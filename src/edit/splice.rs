@@ -3,6 +3,7 @@
 use super::contents::finish_change;
 use super::fill_rule::FillRule;
 use super::ranges::{byte_range, copy_extents, shareable_end};
+use crate::base::FileOffset;
 use crate::base::error::{Error, Result, ensure};
 use crate::cache::rewrite::Rewrite;
 use crate::catalog::{MAX_FILE_EXTENTS, Transaction};
@@ -20,11 +21,11 @@ use std::ops::Range;
 /// before the edit.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Replacement {
-    pub offset: u64,
+    pub offset: FileOffset,
     pub remove: u64,
     /// The token of a handle that is open for reading.
     pub source: u64,
-    pub source_offset: u64,
+    pub source_offset: FileOffset,
     pub length: u64,
 }
 
@@ -73,7 +74,7 @@ impl Splice {
                 return Err(Error::Blocked);
             }
             engine.cache.end_rewrite(&engine.catalog, merging);
-            follow_layout(engine, sessions, ino, u64::MAX);
+            follow_layout(engine, sessions, ino, FileOffset::BEYOND);
         }
         self.sync.advance(engine, Some(ino))
     }
@@ -186,7 +187,7 @@ impl Splice {
         }
         finish_change(&engine.catalog, &mut change, ino, size, self.caller.if_unprivileged());
         engine.commit(change)?;
-        engine.cache.follow_change(&mut engine.catalog, ino, first..MAX_FILE_BYTES, size);
+        engine.cache.follow_change(&mut engine.catalog, ino, first.0..MAX_FILE_BYTES, size);
         engine.cache.note_edited(ino);
         follow_layout(engine, sessions, ino, first);
         cuts.dedup();

@@ -1,13 +1,14 @@
 //! Keeps each of the scheduler's streams in step with the buffers of its files.
 
 use super::Engine;
+use crate::base::FileOffset;
 use crate::format::record::Ino;
 use crate::sched::stream::StreamId;
 
 impl Engine {
     /// Starts a read stream at `offset` of `ino`. It leaves any file that it had.
-    pub fn start_reader(&mut self, id: StreamId, ino: Ino, offset: u64) {
-        self.arm.scheduler_mut().start(id, offset, self.now);
+    pub fn start_reader(&mut self, id: StreamId, ino: Ino, offset: FileOffset) {
+        self.arm.scheduler_mut().start(id, offset.0, self.now);
         self.cache.begin_feed(id, self.arm.scheduler().stream(id), Some(ino));
         self.needs_scheduling = true;
         self.refresh(id);
@@ -50,11 +51,11 @@ impl Engine {
 
     /// Tells the scheduler how far a stream's buffer reaches.
     pub fn refresh(&mut self, id: StreamId) {
-        self.refresh_from(id, u64::MAX);
+        self.refresh_from(id, FileOffset::BEYOND);
     }
 
     /// Like `refresh`, for a reader that may have lost bytes from `doubtful` on.
-    pub fn refresh_from(&mut self, id: StreamId, doubtful: u64) {
+    pub fn refresh_from(&mut self, id: StreamId, doubtful: FileOffset) {
         let Some(reach) = self.cache.reach(&self.catalog, id, self.stream(id), doubtful) else {
             return;
         };
@@ -63,9 +64,10 @@ impl Engine {
     }
 
     /// Refreshes every stream of a file.
-    pub fn refresh_file(&mut self, ino: Ino, doubtful: u64) {
+    pub fn refresh_file(&mut self, ino: Ino, doubtful: FileOffset) {
         let Some(file) = self.cache.file(ino) else { return };
-        let ids: Vec<StreamId> = file.readers_past(0).chain(file.writer()).collect();
+        let ids: Vec<StreamId> =
+            file.readers_past(FileOffset::START).chain(file.writer()).collect();
         ids.into_iter().for_each(|id| self.refresh_from(id, doubtful));
     }
 
@@ -76,10 +78,10 @@ impl Engine {
     }
 
     /// Restarts the readers whose buffers reach past `offset`, where the file was rearranged.
-    pub fn restart_readers(&mut self, ino: Ino, offset: u64) {
+    pub fn restart_readers(&mut self, ino: Ino, offset: FileOffset) {
         let Some(file) = self.cache.file(ino) else { return };
         for id in file.readers_past(offset).collect::<Vec<_>>() {
-            self.start_reader(id, ino, self.stream(id).client);
+            self.start_reader(id, ino, FileOffset(self.stream(id).client));
         }
         self.refresh_file(ino, offset);
     }

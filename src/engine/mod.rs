@@ -11,6 +11,7 @@ pub mod sync;
 use crate::arm::io::{Io, Job, Outcome};
 use crate::arm::queues::Source;
 use crate::arm::{Arm, Next, Verdict};
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::Result;
@@ -141,7 +142,7 @@ impl Engine {
             Job::Test(_) | Job::Flush => {}
         }
         for ino in touched {
-            self.refresh_file(ino, u64::MAX);
+            self.refresh_file(ino, FileOffset::BEYOND);
             self.cache.resume_round(ino);
         }
         self.arm.finish(ticket, self.now);

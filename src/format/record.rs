@@ -6,6 +6,7 @@
 use super::codec;
 use super::log_block::Position;
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 use crate::base::clock::Timestamp;
 use crate::device::{BLOCK, block_floor};
 use bincode::{Decode, Encode};
@@ -97,8 +98,8 @@ pub struct Extent {
 }
 
 impl Extent {
-    pub fn new(offset: u64, len: u64, address: DiskAddress) -> Self {
-        Self { offset, len, place: address.0 }
+    pub fn new(offset: FileOffset, len: u64, address: DiskAddress) -> Self {
+        Self { offset: offset.0, len, place: address.0 }
     }
 
     /// The same space, held for the file but reading as zeros.

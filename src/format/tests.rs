@@ -5,6 +5,7 @@ use super::log_block::{Header, Position, Segment};
 use super::record::{Attrs, Cursor, Extent, RateProfile, Record, Standing};
 use super::superblock::{Superblock, Timing};
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 
 /// `8:5` is the number 5 in eight bytes, and `3*8:5` is 5, 6 and 7 in eight bytes each.
 fn bytes(fields: &str) -> Vec<u8> {
@@ -99,8 +100,10 @@ fn every_record_has_the_specified_bytes() {
         ctime: 10,
         btime: 11,
     };
-    let extents =
-        vec![Extent::new(2, 3, DiskAddress(4)), Extent::new(5, 6, DiskAddress(7)).unwritten()];
+    let extents = vec![
+        Extent::new(FileOffset(2), 3, DiskAddress(4)),
+        Extent::new(FileOffset(5), 6, DiskAddress(7)).unwritten(),
+    ];
     let profile =
         RateProfile { rate: 2, burst_bytes: 3, mean_rate: 4, rate_deviation: 5, peak_rate: 6 };
     let standing = Standing {

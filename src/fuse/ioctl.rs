@@ -3,6 +3,7 @@
 use super::adapter::Adapter;
 use super::replies::{Answer, errno};
 use crate::api::abi;
+use crate::base::FileOffset;
 use crate::base::error::{Error, Result, ensure};
 use crate::edit::splice::{Replacement, Splice};
 use crate::format::record::Ino;
@@ -36,7 +37,7 @@ fn ask(raw: &abi::Reserve, lag_ms: u64) -> Result<Ask> {
     )?;
     Ok(Ask {
         rate: (!probed).then_some(raw.rate),
-        offset: raw.offset,
+        offset: FileOffset(raw.offset),
         cushion_ms: raw.cushion_ms,
         writes: has(abi::RESERVE_WRITE),
         tolerance: has(abi::RESERVE_PREDICTIVE).then_some(if ppm == 0 {
@@ -177,6 +178,7 @@ impl Adapter {
             let parts =
                 splice.replacements.get(..splice.count as usize).filter(|_| splice.flags == 0);
             let convert = |&abi::Replacement { offset, remove, source, source_offset, length }| {
+                let (offset, source_offset) = (FileOffset(offset), FileOffset(source_offset));
                 Replacement { offset, remove, source, source_offset, length }
             };
             Ok(parts

@@ -4,6 +4,7 @@
 use super::adapter::{Adapter, caller};
 use super::entries::{self, entry};
 use crate::api::control::PERMIT_XATTR;
+use crate::base::FileOffset;
 use crate::base::clock::{timestamp, wall_time};
 use crate::base::error::Error;
 use crate::base::units::MIB;
@@ -354,7 +355,7 @@ impl Filesystem for Adapter {
         let flags = if is_from_mapping { 0 } else { flags.0 };
         let unprivileged =
             how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| caller(request).confined());
-        let mut write = Write::new(HandleId(handle.0), offset);
+        let mut write = Write::new(HandleId(handle.0), FileOffset(offset));
         (write.appends, write.unprivileged) = (flags & libc::O_APPEND != 0, unprivileged);
         write.sync = (flags & libc::O_DSYNC != 0).then(Sync::default);
         self.serve_write(ino.0, write, data, is_from_mapping, reply);
@@ -528,7 +529,12 @@ impl Filesystem for Adapter {
         };
         self.serve(reply, move |volume| {
             kernel.modify(volume, ino.0, |volume| {
-                volume.fallocate(HandleId(handle.0), byte_range(offset, len)?, how?, caller)
+                volume.fallocate(
+                    HandleId(handle.0),
+                    byte_range(FileOffset(offset), len)?,
+                    how?,
+                    caller,
+                )
             })
         });
     }
@@ -543,7 +549,7 @@ impl Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         self.serve(reply, move |volume| {
-            volume.seek(HandleId(handle.0), offset as u64, whence == libc::SEEK_DATA)
+            volume.seek(HandleId(handle.0), FileOffset(offset as u64), whence == libc::SEEK_DATA)
         });
     }
 
@@ -567,8 +573,8 @@ impl Filesystem for Adapter {
         self.serve(reply, move |volume| {
             kernel.modify(volume, ino.0, |volume| {
                 volume.clone_range(
-                    (HandleId(source.0), from),
-                    (HandleId(target.0), to),
+                    (HandleId(source.0), FileOffset(from)),
+                    (HandleId(target.0), FileOffset(to)),
                     len,
                     caller,
                 )

@@ -5,6 +5,7 @@ use super::adapter::Adapter;
 use super::invalidator::Invalidator;
 use super::open_files::OpenFiles;
 use super::replies::Answer;
+use crate::base::FileOffset;
 use crate::base::error::{Error, Result};
 use crate::format::record::Ino;
 use crate::handles::HandleId;
@@ -75,7 +76,7 @@ impl Adapter {
     }
 
     pub(super) fn serve_read(&self, handle: HandleId, offset: u64, len: u64, reply: ReplyData) {
-        let mut read = Read::new(handle, offset, len);
+        let mut read = Read::new(handle, FileOffset(offset), len);
         let through_port = || {
             let parts = self.service.ports.read(handle, offset..offset.saturating_add(len))?;
             Some(Ok(Data::Copied(parts.iter().map(|part| &**part).collect::<Vec<_>>().concat())))

@@ -4,6 +4,7 @@
 //! volume takes in all notes before it does anything else, so every later call sees their effect.
 
 use super::HandleId;
+use crate::base::FileOffset;
 use crate::buffers::pool::{Account, Pool, Slice};
 use crate::cache::clean::Clean;
 use crate::device::BLOCK;
@@ -22,7 +23,7 @@ enum Port {
 /// A call that has been answered.
 pub enum Note {
     Read(HandleId, Range<u64>),
-    Wrote(HandleId, u64, Slice),
+    Wrote(HandleId, FileOffset, Slice),
 }
 
 pub struct Ports {
@@ -46,7 +47,12 @@ impl Ports {
     }
 
     /// Takes the bytes, if they continue a session's recording and its buffer has room for them.
-    pub fn write(&self, handle: HandleId, offset: u64, data: &[u8]) -> Option<()> {
+    pub fn write(
+        &self,
+        handle: HandleId,
+        FileOffset(offset): FileOffset,
+        data: &[u8],
+    ) -> Option<()> {
         let Port::Writing(_, room) = &mut *self.table.get_mut(&handle)? else { return None };
         let (skip, len) = (offset % BLOCK, data.len() as u64);
         // Each write has a buffer of its own, whose unused ends count too.
@@ -56,7 +62,7 @@ impl Ports {
         buffer[skip as usize..][..data.len()].copy_from_slice(data);
         *room = offset + len..end;
         let bytes = Slice::whole(buffer).part(skip..skip + len);
-        self.notes.lock().push(Note::Wrote(handle, offset, bytes));
+        self.notes.lock().push(Note::Wrote(handle, FileOffset(offset), bytes));
         Some(())
     }
 

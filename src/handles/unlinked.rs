@@ -1,5 +1,6 @@
 //! The end of removed files: an inode goes once it has no name and nothing refers to it.
 
+use crate::base::FileOffset;
 use crate::catalog::Mode;
 use crate::engine::Engine;
 use crate::format::record::{Extent, Ino};
@@ -50,7 +51,7 @@ impl Unlinked {
         }
         if !is_known && file.is_some_and(|file| file.dirty_spans() > 0) {
             engine.cache.discard(&mut engine.catalog, ino, 0..u64::MAX);
-            engine.refresh_file(ino, 0);
+            engine.refresh_file(ino, FileOffset::START);
         }
         if is_known || engine.cache.file(ino).is_some_and(|file| !file.is_idle()) {
             self.0.insert(ino, own_bytes(engine, ino));

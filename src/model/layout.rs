@@ -3,6 +3,7 @@
 use super::profile::DiskProfile;
 use crate::base::ByteRate;
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 use crate::format::record::Extent;
 
 /// Windows of more pieces than this are bounded by repeating the longest one.
@@ -102,8 +103,11 @@ mod tests {
             let mut offset = 0;
             let extents: Vec<Extent> = (0..rng.usize(1..80))
                 .map(|_| {
-                    let extent =
-                        Extent::new(offset, rng.u64(1..50), DiskAddress(rng.u64(..1 << 30)));
+                    let extent = Extent::new(
+                        FileOffset(offset),
+                        rng.u64(1..50),
+                        DiskAddress(rng.u64(..1 << 30)),
+                    );
                     offset = extent.end() + rng.u64(..3);
                     extent
                 })

@@ -4,6 +4,7 @@ use super::workload::{Behaviour, StreamGroup};
 use super::{Job, Outcome};
 use crate::base::ByteRate;
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::device::{Access, BLOCK, block_floor};
@@ -54,7 +55,7 @@ impl Client {
             .map_or((disk.bytes / 16, 1), |piece| (piece.clamp(BLOCK, disk.bytes / 2), PIECES));
         let place = |index: usize| {
             Extent::new(
-                index as u64 * piece,
+                FileOffset(index as u64 * piece),
                 piece,
                 block_floor(DiskAddress(rng.u64(..disk.bytes - piece))),
             )

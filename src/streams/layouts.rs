@@ -1,6 +1,7 @@
 //! The layouts that admission sees, and keeping sessions in step when a file's extents change.
 
 use super::sessions::Sessions;
+use crate::base::FileOffset;
 use crate::base::error::{Error, Result, ensure};
 use crate::device::block_ceil;
 use crate::engine::Engine;
@@ -24,16 +25,16 @@ pub fn read_layout(engine: &Engine, ino: Ino, extents: &[Extent]) -> Layout {
     }
 }
 
-pub(super) fn write_layout(engine: &Engine, ino: Ino, offset: u64) -> Layout {
+pub(super) fn write_layout(engine: &Engine, ino: Ino, offset: FileOffset) -> Layout {
     let (catalog, disk) = (&engine.catalog, engine.arm.disk());
-    match extents::overlapping(catalog.extents(ino), &(block_ceil(offset)..MAX_FILE_BYTES)) {
+    match extents::overlapping(catalog.extents(ino), &(block_ceil(offset.0)..MAX_FILE_BYTES)) {
         [] => Layout::in_runs(disk.slowest_rate(), catalog.space().typical_run()),
         ahead => Layout::of(ahead, disk).or(&growing(engine)),
     }
 }
 
 pub fn has_readers(engine: &Engine, ino: Ino) -> bool {
-    engine.cache.file(ino).is_some_and(|file| file.readers_past(0).next().is_some())
+    engine.cache.file(ino).is_some_and(|file| file.readers_past(FileOffset::START).next().is_some())
 }
 
 /// The file's readers and their demands, if it had these extents.
@@ -49,7 +50,13 @@ fn demands_with(
         let layout = if sessions.is_own(id) { layout.clone() } else { layout.or(&old.layout) };
         (id, Demand { layout, ..old.clone() })
     };
-    engine.cache.file(ino).into_iter().flat_map(|file| file.readers_past(0)).map(demand).unzip()
+    engine
+        .cache
+        .file(ino)
+        .into_iter()
+        .flat_map(|file| file.readers_past(FileOffset::START))
+        .map(demand)
+        .unzip()
 }
 
 /// Refuses an edit from `offset` on that would pull data from under a session.
@@ -57,7 +64,7 @@ pub fn check_undisturbed(
     engine: &Engine,
     sessions: &Sessions,
     ino: Ino,
-    offset: u64,
+    offset: FileOffset,
 ) -> Result<()> {
     let Some(file) = engine.cache.file(ino) else { return Ok(()) };
     ensure(
@@ -81,7 +88,7 @@ pub fn check_layout(
 }
 
 /// Brings the file's sessions up to date with new extents from `offset` on.
-pub fn follow_layout(engine: &mut Engine, sessions: &Sessions, ino: Ino, offset: u64) {
+pub fn follow_layout(engine: &mut Engine, sessions: &Sessions, ino: Ino, offset: FileOffset) {
     if has_readers(engine, ino) {
         let ((ids, demands), now) =
             (demands_with(engine, sessions, ino, engine.catalog.extents(ino)), engine.now());

@@ -8,6 +8,7 @@ use super::pace::Pace;
 use super::sessions::{ReservationId, Sessions};
 use super::standing::{Reservation, Reservations};
 use crate::base::ByteRate;
+use crate::base::FileOffset;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result};
 use crate::base::units::MIB;
@@ -151,7 +152,9 @@ impl Lender<'_> {
         }
         let attached = match (held, steady) {
             (Some(_), Some(_)) => return None,
-            (None, Some(steady)) => self.take_slot(id, handle, range.start, steady >= PROVEN),
+            (None, Some(steady)) => {
+                self.take_slot(id, handle, FileOffset(range.start), steady >= PROVEN)
+            }
             (Some(slot), None) => {
                 self.leave_slot(slot);
                 None
@@ -178,7 +181,7 @@ impl Lender<'_> {
         &mut self,
         id: ReservationId,
         handle: Handle,
-        offset: u64,
+        offset: FileOffset,
         proven: bool,
     ) -> Option<()> {
         let (engine, ino, now) = (&*self.engine, handle.ino, self.engine.now());

@@ -4,6 +4,7 @@ use super::layouts::{read_layout, write_layout};
 use super::lending::Lender;
 use super::sessions::{SPACE_AHEAD, Sessions, refusal};
 use crate::base::ByteRate;
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result, Shortage, ensure};
@@ -33,7 +34,7 @@ const HAS_WRITER: Error = Error::InUse("the file has a write session already");
 pub struct Ask {
     /// `None` takes what the file's profile says.
     pub rate: Option<u64>,
-    pub offset: u64,
+    pub offset: FileOffset,
     pub cushion_ms: u32,
     pub writes: bool,
     pub tolerance: Option<f64>,
@@ -57,7 +58,7 @@ impl Ask {
             self.cushion_ms <= MAX_CUSHION_MS,
             Error::Invalid("the cushion must be at most 10 minutes"),
         )?;
-        ensure(self.offset <= MAX_FILE_BYTES, Error::Invalid("the offset is too large"))?;
+        ensure(self.offset.0 <= MAX_FILE_BYTES, Error::Invalid("the offset is too large"))?;
         ensure(
             self.tolerance.is_none_or(|share| share <= MAX_TOLERANCE),
             Error::Invalid("the tolerance must be at most 50%"),
@@ -88,7 +89,7 @@ impl Ask {
         let rival = engine.cache.file(handle.ino).and_then(|file| file.writer());
         ensure(!rival.is_some_and(|id| Some(id) != own && sessions.is_own(id)), HAS_WRITER)?;
         let ahead =
-            whole_blocks(&(self.offset..self.offset + (demand.bytes_s * SPACE_AHEAD) as u64));
+            whole_blocks(&(self.offset.0..self.offset.0 + (demand.bytes_s * SPACE_AHEAD) as u64));
         let needy = engine.cache.unpromised(&engine.catalog, handle.ino, ahead);
         let held = own.and_then(|id| sessions.get(id)).map_or(0, |session| session.held_bytes);
         Ok(needy.iter().map(|run| run.end - run.start).sum::<u64>().saturating_sub(held))

@@ -1,6 +1,7 @@
 //! Sessions: admitted streams, the handles that have them, and the account of their service.
 
 use crate::base::ByteRate;
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Refusal, Result, Shortage, ensure};
@@ -209,7 +210,13 @@ impl Sessions {
         engine.release(id);
     }
 
-    pub fn restart_reader(&mut self, engine: &mut Engine, id: StreamId, ino: Ino, offset: u64) {
+    pub fn restart_reader(
+        &mut self,
+        engine: &mut Engine,
+        id: StreamId,
+        ino: Ino,
+        offset: FileOffset,
+    ) {
         let due = engine.now() + engine.arm.scheduler().start_bound(id);
         self.all.entry(id).and_modify(|session| session.guaranteed_from = due);
         engine.start_reader(id, ino, offset);

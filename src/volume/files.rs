@@ -1,6 +1,7 @@
 //! Opens and closes files, and passes the calls on an open file to whoever serves them.
 
 use super::Volume;
+use crate::base::FileOffset;
 use crate::base::error::{Error, Result, ensure};
 use crate::catalog::Transaction;
 use crate::edit::ranges::{self, Fallocate};
@@ -43,7 +44,7 @@ impl Volume {
             engine.catalog.attrs(ino).and(engine.catalog.check_writable())?;
         }
         engine.cache.open(&engine.catalog, ino, mode.writes)?;
-        engine.refresh_file(ino, u64::MAX);
+        engine.refresh_file(ino, FileOffset::BEYOND);
         self.unlinked.spare(ino);
         let handle = self.handles.open(ino, mode, opener);
         self.streams.open(engine, handle);
@@ -69,7 +70,7 @@ impl Volume {
         let engine = &mut self.engine;
         self.streams.close(engine, id);
         engine.cache.close(&engine.catalog, ino, mode.writes);
-        engine.refresh_file(ino, u64::MAX);
+        engine.refresh_file(ino, FileOffset::BEYOND);
         self.settle();
         self.unlinked.reap(&mut self.engine, ino);
     }
@@ -91,7 +92,7 @@ impl Volume {
     }
 
     /// The first offset from `offset` on that is data, or that is a hole.
-    pub fn seek(&mut self, handle: HandleId, offset: u64, to_data: bool) -> Result<u64> {
+    pub fn seek(&mut self, handle: HandleId, offset: FileOffset, to_data: bool) -> Result<u64> {
         let ino = self.handle(handle)?.ino;
         self.check_time_for(ino)?;
         ranges::seek(&self.engine, ino, offset, to_data)
@@ -100,8 +101,8 @@ impl Volume {
     /// Makes the target share the source's bytes, and returns how many of them it did.
     pub fn clone_range(
         &mut self,
-        from: (HandleId, u64),
-        to: (HandleId, u64),
+        from: (HandleId, FileOffset),
+        to: (HandleId, FileOffset),
         len: u64,
         caller: Caller,
     ) -> Result<u64> {

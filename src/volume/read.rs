@@ -1,6 +1,7 @@
 //! Reads, with read-ahead for those that have no session.
 
 use super::Volume;
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::error::{Error, Result, ensure};
 use crate::base::units::{KIB, MIB};
@@ -47,7 +48,7 @@ impl Deref for Data {
 }
 
 impl Read {
-    pub fn new(handle: HandleId, offset: u64, len: u64) -> Self {
+    pub fn new(handle: HandleId, FileOffset(offset): FileOffset, len: u64) -> Self {
         let range = offset..offset.saturating_add(len);
         Self {
             handle,
@@ -109,7 +110,7 @@ impl Volume {
         match (found, session) {
             (Err(_), _) if is_out => Err(Error::Io),
             (Err(missing), _) => {
-                session.into_iter().for_each(|id| engine.refresh_from(id, missing));
+                session.into_iter().for_each(|id| engine.refresh_from(id, FileOffset(missing)));
                 let class =
                     if is_bulk && !read.is_late { Class::Background } else { Class::Interactive };
                 engine.cache.want(&engine.catalog, ino, missing..read.range.end, class);
@@ -164,7 +165,7 @@ impl Volume {
         let jumped = range.start + leeway < stream.client
             || range.start > stream.client + leeway && range.start.abs_diff(asked) > leeway;
         if jumped {
-            sessions.restart_reader(engine, id, ino, range.start);
+            sessions.restart_reader(engine, id, ino, FileOffset(range.start));
         }
         let (scheduler, holds) =
             (engine.arm.scheduler(), jumped && sessions.is_own(id) || attached && first);

@@ -1,6 +1,7 @@
 //! Writes.
 
 use super::Volume;
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::error::{Error, Result, ensure};
 use crate::buffers::pool::Slice;
@@ -19,7 +20,7 @@ const SMALL_FRAMES: u64 = 32;
 
 pub struct Write {
     pub handle: HandleId,
-    pub offset: u64,
+    pub offset: FileOffset,
     /// The write returns only when it is durable.
     pub sync: Option<Sync>,
     pub appends: bool,
@@ -32,7 +33,7 @@ pub struct Write {
 }
 
 impl Write {
-    pub fn new(handle: HandleId, offset: u64) -> Self {
+    pub fn new(handle: HandleId, offset: FileOffset) -> Self {
         let (sync, appends, unprivileged, arrived, taken, is_late) = Default::default();
         Self { handle, offset, sync, appends, unprivileged, arrived, taken, is_late }
     }
@@ -56,10 +57,10 @@ impl Volume {
         let file = engine.cache.file(ino).filter(|file| !file.has_lost_data()).ok_or(Error::Io)?;
         // The kernel appends at the size that it last knew, which an edit has changed.
         if write.appends && file.was_edited() && write.taken == 0 {
-            write.offset = file.size();
+            write.offset = FileOffset(file.size());
         }
         let range =
-            write.offset + write.taken as u64..byte_range(write.offset, data.len() as u64)?.end;
+            write.offset.0 + write.taken as u64..byte_range(write.offset, data.len() as u64)?.end;
         let is_barred = file.is_barred(&range);
         if write.arrived.is_none() {
             let mut change = Transaction::default();
@@ -117,7 +118,8 @@ impl Volume {
         if range.end >= engine.catalog.media_threshold() {
             engine.catalog.mark_as_media(ino);
         }
-        let taken = engine.cache.accept(ino, range.start, &data[..room as usize], frame);
+        let taken =
+            engine.cache.accept(ino, FileOffset(range.start), &data[..room as usize], frame);
         write.taken += taken;
         let finished = taken == data.len();
         let late_since = write.arrived.filter(|_| write.is_late && finished);
@@ -134,12 +136,12 @@ impl Volume {
     pub(super) fn note_answered_write(
         &mut self,
         handle: HandleId,
-        offset: u64,
+        offset: FileOffset,
         bytes: Slice,
     ) -> Result<()> {
         let (handle, len, engine) = (self.handle(handle)?, bytes.bytes(), &mut self.engine);
         let file = engine.cache.file(handle.ino).ok_or(Error::Stale)?;
-        let offset = if handle.mode.appends && file.was_edited() { file.size() } else { offset };
+        let offset = if handle.mode.appends && file.was_edited() { file.size() } else { offset.0 };
         if let Some(held) = file.writer().and_then(|id| self.streams.sessions_mut().held_bytes(id))
         {
             let spent = Catalog::with_metadata(len).min(*held);
@@ -150,7 +152,7 @@ impl Volume {
         if offset + len >= engine.catalog.media_threshold() {
             engine.catalog.mark_as_media(handle.ino);
         }
-        engine.cache.accept_answered(&mut engine.catalog, handle.ino, offset, bytes);
+        engine.cache.accept_answered(&mut engine.catalog, handle.ino, FileOffset(offset), bytes);
         self.note_taken(handle, offset..offset + len, None)
     }
 
@@ -180,7 +182,7 @@ impl Volume {
                 engine.cache.keep_flushing(ino);
             }
         }
-        engine.refresh_file(ino, u64::MAX);
+        engine.refresh_file(ino, FileOffset::BEYOND);
         Ok(())
     }
 }

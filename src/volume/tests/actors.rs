@@ -1,6 +1,7 @@
 //! Programs that run side by side on the virtual clock.
 
 use super::harness::*;
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::clock::Seconds;
 use crate::base::error::{Error, Result};
@@ -115,20 +116,21 @@ impl Stage {
 
 /// Reads `chunk` bytes at a time from `offset`, and starts over at `wrap`.
 pub fn reader(handle: HandleId, mut offset: u64, chunk: u64, pause: Seconds, wrap: u64) -> Step {
-    let mut read = Read::new(handle, offset, chunk);
+    let mut read = Read::new(handle, FileOffset(offset), chunk);
     Box::new(move |volume| {
         offset = (offset + volume.read(&mut read)?.len() as u64) % wrap;
-        read = Read::new(handle, offset, chunk);
+        read = Read::new(handle, FileOffset(offset), chunk);
         Ok(pause)
     })
 }
 
 pub fn writer(handle: HandleId, chunk: u64, pause: Seconds, wrap: u64) -> Step {
-    let (mut offset, mut write, data) = (0, Write::new(handle, 0), vec![0; chunk as usize]);
+    let (mut offset, mut write, data) =
+        (0, Write::new(handle, FileOffset::START), vec![0; chunk as usize]);
     Box::new(move |volume| {
         volume.write(&mut write, &data)?;
         offset = (offset + chunk) % wrap;
-        write = Write::new(handle, offset);
+        write = Write::new(handle, FileOffset(offset));
         Ok(pause)
     })
 }
@@ -158,7 +160,7 @@ pub fn segmenter(dir: Ino, camera: u32, bytes: u64, interval: Seconds) -> Step {
                 OpenMode { reads: false, writes: true, appends: false },
                 caller,
             )?;
-            open = Some((handle, Write::new(handle, 0)));
+            open = Some((handle, Write::new(handle, FileOffset::START)));
         }
         let (handle, write) = open.as_mut().unwrap();
         volume.write(write, &data)?;

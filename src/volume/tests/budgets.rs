@@ -1,6 +1,7 @@
 //! No sequence of calls takes more space or memory for metadata than the volume has.
 
 use super::harness::*;
+use crate::base::FileOffset;
 use crate::base::error::{Error, Result};
 use crate::base::units::{KIB, MIB};
 use crate::device::BLOCK;
@@ -127,7 +128,12 @@ fn all_kinds_of_metadata_share_one_budget_of_memory() {
         |harness, n| {
             harness
                 .run(|v| {
-                    v.clone_range((HandleId(0), 0), (HandleId(0), 2 * MIB + 2 * n), 1, ROOT_USER)
+                    v.clone_range(
+                        (HandleId(0), FileOffset::START),
+                        (HandleId(0), FileOffset(2 * MIB + 2 * n)),
+                        1,
+                        ROOT_USER,
+                    )
                 })
                 .map(drop)
         },

@@ -2,6 +2,7 @@
 
 use super::harness::*;
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::error::Error;
 use crate::base::units::{GIB, MIB};
@@ -163,7 +164,16 @@ fn compaction_returns_clusters_and_keeps_contents_and_sharing() {
         harness.sync_all().unwrap();
         empty(&mut harness, (0..inos.len() as u64).filter(|number| number % 3 != 0));
         let (source, (_, copy)) = (harness.open(inos[0], false), harness.create("copy"));
-        harness.run(|volume| volume.clone_range((source, 0), (copy, 0), 9000, ROOT_USER)).unwrap();
+        harness
+            .run(|volume| {
+                volume.clone_range(
+                    (source, FileOffset::START),
+                    (copy, FileOffset::START),
+                    9000,
+                    ROOT_USER,
+                )
+            })
+            .unwrap();
         harness.sync_all().unwrap();
         let space = |harness: &Harness| harness.volume.status(ROOT_USER).space;
         assert!(space(&harness).free_in_clusters_bytes < 8 * MIB);
@@ -294,7 +304,16 @@ fn a_full_volume_overwrites_a_file_whose_clone_was_just_removed() {
     let mut harness = Harness::fresh(&disk("7200rpm", 64 * MIB), options(64));
     let ino = harness.put(ROOT, "first", &noise(1, MIB)).unwrap();
     let (handle, (_, copy)) = (harness.open(ino, true), harness.create("copy"));
-    harness.run(|volume| volume.clone_range((handle, 0), (copy, 0), MIB, ROOT_USER)).unwrap();
+    harness
+        .run(|volume| {
+            volume.clone_range(
+                (handle, FileOffset::START),
+                (copy, FileOffset::START),
+                MIB,
+                ROOT_USER,
+            )
+        })
+        .unwrap();
     harness.close(copy);
     use_up_all_space(&mut harness);
     assert_eq!(harness.write(handle, 0, &noise(2, MIB)), Err(Error::NoSpace));

@@ -2,6 +2,7 @@
 
 use super::actors::*;
 use super::harness::*;
+use crate::base::FileOffset;
 use crate::base::error::{Error, Result};
 use crate::base::units::{GIB, MIB};
 use crate::edit::splice::{Replacement, Splice};
@@ -29,7 +30,18 @@ fn random_edit(
     let (offset, source_offset, source) =
         (rng.u64(..size - len), rng.u64(..size - len), harness.volume.token(handle).unwrap());
     let (remove, length) = if size > usual_size { (len, 0) } else { (0, len) };
-    splice(harness, handle, Replacement { offset, remove, source, source_offset, length }).unwrap();
+    splice(
+        harness,
+        handle,
+        Replacement {
+            offset: FileOffset(offset),
+            remove,
+            source,
+            source_offset: FileOffset(source_offset),
+            length,
+        },
+    )
+    .unwrap();
     1 + u64::from(length > 0)
 }
 
@@ -102,8 +114,8 @@ fn an_edit_that_would_break_a_session_is_refused() {
     let (viewer, editor) = (harness.open(films[0], false), harness.open(films[0], true));
     let cut = |offset| Replacement { offset, remove: 1001, ..Replacement::default() };
     harness.reserve(viewer, RATE, false).unwrap();
-    assert!(matches!(splice(&mut harness, editor, cut(1000)), Err(Error::InUse(_))));
-    assert_eq!(splice(&mut harness, editor, cut(40 * RATE)), Ok(()));
+    assert!(matches!(splice(&mut harness, editor, cut(FileOffset(1000))), Err(Error::InUse(_))));
+    assert_eq!(splice(&mut harness, editor, cut(FileOffset(40 * RATE))), Ok(()));
     let mut stage = Stage::default();
     let playing = stage.add(player(viewer, 0, RATE));
     stage.run(&mut harness, 55.0);
@@ -111,7 +123,7 @@ fn an_edit_that_would_break_a_session_is_refused() {
 
     harness.close(viewer);
     harness.reserve(editor, RATE, true).unwrap();
-    assert!(matches!(splice(&mut harness, editor, cut(1000)), Err(Error::InUse(_))));
+    assert!(matches!(splice(&mut harness, editor, cut(FileOffset(1000))), Err(Error::InUse(_))));
 }
 
 #[test]
@@ -126,9 +138,9 @@ fn an_edit_needs_the_right_handles_and_ranges() {
         Err(Error::WrongDirection)
     );
     for wrong in [
-        Replacement { offset: u64::MAX, ..paste },
+        Replacement { offset: FileOffset::BEYOND, ..paste },
         Replacement { remove: u64::MAX, ..paste },
-        Replacement { length: u64::MAX, source_offset: 5, ..paste },
+        Replacement { length: u64::MAX, source_offset: FileOffset(5), ..paste },
     ] {
         assert!(matches!(splice(&mut harness, writing, wrong), Err(Error::Invalid(_))));
     }
@@ -141,7 +153,16 @@ fn shared_space_returns_when_its_last_user_goes() {
     let empty = harness.free_bytes();
     let ino = harness.put(ROOT, "film", &noise(1, 50 * MIB)).unwrap();
     let (source, (_, copy)) = (harness.open(ino, false), harness.create("copy"));
-    harness.run(|volume| volume.clone_range((source, 0), (copy, 0), u64::MAX, ROOT_USER)).unwrap();
+    harness
+        .run(|volume| {
+            volume.clone_range(
+                (source, FileOffset::START),
+                (copy, FileOffset::START),
+                u64::MAX,
+                ROOT_USER,
+            )
+        })
+        .unwrap();
     [source, copy].into_iter().for_each(|handle| harness.close(handle));
     let used_mib = |harness: &Harness| (empty - harness.free_bytes()) / MIB;
     assert_eq!(used_mib(&harness), 50);
@@ -158,7 +179,11 @@ fn a_page_of_thousands_of_extents_can_be_written_with_the_least_buffer() {
     let ino = harness.put(ROOT, "source", &data).unwrap();
     let (source, (crumbs, target)) = (harness.open(ino, false), harness.create("crumbs"));
     for at in (1..4096).step_by(2) {
-        harness.run(|volume| volume.clone_range((source, at), (target, at), 1, ROOT_USER)).unwrap();
+        harness
+            .run(|volume| {
+                volume.clone_range((source, FileOffset(at)), (target, FileOffset(at)), 1, ROOT_USER)
+            })
+            .unwrap();
     }
     harness.write(target, 0, &[0]).and(harness.fsync(crumbs)).unwrap();
     assert!(

@@ -4,6 +4,7 @@ use super::crashes::after_cut;
 use super::harness::*;
 use crate::arm::Next;
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::error::Error;
 use crate::base::units::MIB;
@@ -333,12 +334,13 @@ fn a_device_that_stops_answering_gives_errors_within_bounded_memory() {
     let (_, mut harness) = faulty();
     let ((ino, handle), chunk) = (harness.create("recording"), noise(1, MIB));
     let (volume, mut unanswered) = (&mut harness.volume, Vec::new());
-    let (mut write, mut sync, mut offset) = (Write::new(handle, 0), Sync::default(), 0);
+    let (mut write, mut sync, mut offset) =
+        (Write::new(handle, FileOffset::START), Sync::default(), 0);
     for second in 0..100 {
         volume.set_time(Moment(f64::from(second)));
         while volume.attempt(&mut |volume| volume.write(&mut write, &chunk)).is_ok() {
             offset += MIB;
-            write = Write::new(handle, offset);
+            write = Write::new(handle, FileOffset(offset));
         }
         if let Next::Run(io) = volume.next_io() {
             unanswered.push(io);

@@ -7,6 +7,7 @@ use super::edits::splice;
 use super::harness::*;
 use super::standing::{reserve, terms};
 use crate::base::DiskAddress;
+use crate::base::FileOffset;
 use crate::base::units::MIB;
 use crate::device::memory::MemoryDevice;
 use crate::device::{BLOCK, Device};
@@ -60,7 +61,7 @@ fn write_again(device: Arc<MemoryDevice>) {
     splice(
         &mut harness,
         handle,
-        Replacement { offset: 1, source, length: 2, ..Replacement::default() },
+        Replacement { offset: FileOffset(1), source, length: 2, ..Replacement::default() },
     )
     .unwrap();
     let mtime = harness.volume.stat(grown).unwrap().attrs.mtime;
@@ -104,12 +105,19 @@ fn write_volume() -> Arc<MemoryDevice> {
     harness.run(|volume| volume.link(film, ROOT, b"hard")).unwrap();
     let (source, (_, edited)) = (harness.open(film, false), harness.create("edited"));
     harness
-        .run(|volume| volume.clone_range((source, 0), (edited, 0), u64::MAX, ROOT_USER))
+        .run(|volume| {
+            volume.clone_range(
+                (source, FileOffset::START),
+                (edited, FileOffset::START),
+                u64::MAX,
+                ROOT_USER,
+            )
+        })
         .unwrap();
     splice(
         &mut harness,
         edited,
-        Replacement { offset: 40_001, remove: 777, ..Replacement::default() },
+        Replacement { offset: FileOffset(40_001), remove: 777, ..Replacement::default() },
     )
     .unwrap();
     let (sparse, handle) = harness.create("sparse");

@@ -2,6 +2,7 @@
 
 use crate::arm::Next;
 use crate::arm::io::{Io, Outcome};
+use crate::base::FileOffset;
 use crate::base::Moment;
 use crate::base::clock::{Clock, Seconds};
 use crate::base::error::{Error, Result};
@@ -194,10 +195,11 @@ impl Harness {
 
     /// A session's calls go through its port at random, as if the volume's lock were taken.
     pub fn write(&mut self, handle: HandleId, offset: u64, data: &[u8]) -> Result<()> {
-        if self.rng.bool() && self.volume.ports().write(handle, offset, data).is_some() {
+        if self.rng.bool() && self.volume.ports().write(handle, FileOffset(offset), data).is_some()
+        {
             return self.run(|_| Ok(()));
         }
-        let mut write = Write::new(handle, offset);
+        let mut write = Write::new(handle, FileOffset(offset));
         self.run(|volume| volume.write(&mut write, data))
     }
 
@@ -208,7 +210,7 @@ impl Harness {
         {
             return self.run(|_| Ok(parts.iter().flat_map(|part| part.iter().copied()).collect()));
         }
-        let mut read = Read::new(handle, offset, len);
+        let mut read = Read::new(handle, FileOffset(offset), len);
         self.run(|volume| volume.read(&mut read).map(|data| data.to_vec()))
     }
 
@@ -251,7 +253,14 @@ impl Harness {
     pub fn clone_file(&mut self, source: HandleId, name: &str) -> Result<HandleId> {
         let ino = self.make(ROOT, name, libc::S_IFREG)?;
         let target = self.open(ino, true);
-        self.run(|v| v.clone_range((source, 0), (target, 0), u64::MAX / 32, ROOT_USER))?;
+        self.run(|v| {
+            v.clone_range(
+                (source, FileOffset::START),
+                (target, FileOffset::START),
+                u64::MAX / 32,
+                ROOT_USER,
+            )
+        })?;
         Ok(target)
     }
 
@@ -261,7 +270,11 @@ impl Harness {
         handle: HandleId,
         ranges: impl Iterator<Item = (u64, u64)>,
     ) -> Result<()> {
-        let removal = |(offset, remove)| Replacement { offset, remove, ..Replacement::default() };
+        let removal = |(offset, remove)| Replacement {
+            offset: FileOffset(offset),
+            remove,
+            ..Replacement::default()
+        };
         let mut splice = Splice::new(handle, ranges.map(removal).collect(), ROOT_USER);
         self.run(|volume| volume.splice(&mut splice))
     }

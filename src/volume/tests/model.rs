@@ -1,6 +1,7 @@
 //! A reference model of a file system, and random operations applied to it and to a volume.
 
 use super::harness::{Harness, ROOT_USER, noise};
+use crate::base::FileOffset;
 use crate::base::error::{Error, Result};
 use crate::edit::ranges::Fallocate;
 use crate::edit::splice::{Replacement, Splice};
@@ -297,10 +298,10 @@ impl Model {
             replacements.insert(
                 0,
                 Replacement {
-                    offset: pair[0],
+                    offset: FileOffset(pair[0]),
                     remove: pair[1] - pair[0],
                     source,
-                    source_offset,
+                    source_offset: FileOffset(source_offset),
                     length,
                 },
             );
@@ -357,7 +358,12 @@ impl Model {
                 let (_, source, bytes) = self.file(harness)?;
                 let from = self.number(bytes.len() as u64);
                 let cloned = harness.run(|volume| {
-                    volume.clone_range((source, from), (handle, offset), len, ROOT_USER)
+                    volume.clone_range(
+                        (source, FileOffset(from)),
+                        (handle, FileOffset(offset)),
+                        len,
+                        ROOT_USER,
+                    )
                 });
                 assert!(cloned != Ok(0) || from == bytes.len() as u64);
                 cloned.map(|count| {

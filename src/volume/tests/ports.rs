@@ -2,6 +2,7 @@
 
 use super::actors::*;
 use super::harness::*;
+use crate::base::FileOffset;
 use crate::format::record::ROOT;
 use crate::volume::Request;
 use crate::volume::read::Read;
@@ -19,16 +20,16 @@ fn a_session_reads_and_writes_while_the_volume_is_not_called() {
         let bytes = &data[start as usize..][..29_900];
         let parts = ports.read(played, start..start + 29_900).unwrap();
         assert!(parts.iter().flat_map(|part| part.iter()).eq(bytes));
-        ports.write(recorded, start, bytes).unwrap();
+        ports.write(recorded, FileOffset(start), bytes).unwrap();
     }
     assert!(ports.read(played, 19 * RATE..20 * RATE).is_none(), "that is not in the buffer");
-    assert!(ports.write(recorded, 5, b"elsewhere").is_none());
+    assert!(ports.write(recorded, FileOffset(5), b"elsewhere").is_none());
 
     harness.fsync(take).unwrap();
     assert!(harness.contents(take).unwrap() == data[..300_000]);
     assert_eq!(harness.volume.query(played, ROOT_USER).unwrap().moved_bytes, 300_000);
     harness.close(recorded);
-    assert!(ports.write(recorded, 300_000, b"closed").is_none());
+    assert!(ports.write(recorded, FileOffset(300_000), b"closed").is_none());
 }
 
 #[test]
@@ -52,8 +53,10 @@ fn a_read_that_waited_for_the_lock_is_late_from_its_arrival() {
     let (mut harness, films) = cinema(&slow_disk(), 1, 128);
     let handle = harness.open(films[0], false);
     harness.reserve(handle, RATE, false).unwrap();
-    let (request, mut read) =
-        (Request { arrived: harness.now, must_be_quick: false }, Read::new(handle, 0, 1000));
+    let (request, mut read) = (
+        Request { arrived: harness.now, must_be_quick: false },
+        Read::new(handle, FileOffset::START, 1000),
+    );
     harness.pass(0.3);
     harness.volume.attempt_as(request, &mut |volume| volume.read(&mut read)).unwrap();
     let session = harness.volume.query(handle, ROOT_USER).unwrap();

@@ -2,6 +2,7 @@
 
 use super::actors::*;
 use super::harness::*;
+use crate::base::FileOffset;
 use crate::base::error::{Error, Shortage};
 use crate::base::units::{GIB, MIB};
 use crate::buffers::pool::Account;
@@ -169,7 +170,10 @@ fn readers_close_together_share_their_reads_and_survive_each_other() {
         let streams = handles.map(|(handle, offset)| {
             harness
                 .reserve_group(
-                    &[(handle, Ask { rate: Some(RATE), offset, ..Ask::default() })],
+                    &[(
+                        handle,
+                        Ask { rate: Some(RATE), offset: FileOffset(offset), ..Ask::default() },
+                    )],
                     ROOT_USER,
                 )
                 .unwrap();
@@ -297,14 +301,19 @@ fn neither_a_clone_nor_scattered_writes_disturb_a_session() {
         .for_each(|(handle, rate, writes)| drop(harness.reserve(handle, rate, writes).unwrap()));
     let streams = [stage.add(recorder(take, RATE)), stage.add(player(played, 0, RATE))];
     let clones = stage.add(Box::new(move |volume| {
-        match volume.clone_range((source, 0), (copy, 0), u64::MAX, ROOT_USER) {
+        match volume.clone_range(
+            (source, FileOffset::START),
+            (copy, FileOffset::START),
+            u64::MAX,
+            ROOT_USER,
+        ) {
             Err(Error::Blocked) => Err(Error::Blocked),
             _ => Ok(0.3),
         }
     }));
     let mut offset = 0;
     stage.add(Box::new(move |volume| {
-        volume.write(&mut crate::volume::write::Write::new(scattered, offset), b"x")?;
+        volume.write(&mut crate::volume::write::Write::new(scattered, FileOffset(offset)), b"x")?;
         offset += 8192;
         Ok(0.002)
     }));
@@ -356,7 +365,7 @@ fn a_player_that_reserves_after_reading_ahead_holds_no_more_than_it_was_admitted
     let handle = harness.open(film, false);
     (0..9).for_each(|step| drop(harness.read(handle, step * MIB, MIB).unwrap()));
     harness.pass(1.0);
-    let ask = Ask { rate: Some(100_000), offset, ..Ask::default() };
+    let ask = Ask { rate: Some(100_000), offset: FileOffset(offset), ..Ask::default() };
     harness.reserve_group(&[(handle, ask)], ROOT_USER).unwrap();
     harness.pass(1.0);
     let (engine, began) = (&harness.volume.engine, harness.now);
