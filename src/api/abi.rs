@@ -1,6 +1,6 @@
 //! The ioctls, byte for byte as include/cmfs.h declares them.
 
-use crate::base::error::Shortage;
+use crate::base::Shortage;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 pub const RESERVE_WRITE: u32 = 1;

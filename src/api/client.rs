@@ -11,9 +11,8 @@
 
 use crate::api::abi;
 use crate::host::sys::ioctl;
-use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::time::Duration;
+use std::{io, time::Duration};
 use zerocopy::FromZeros;
 
 pub use crate::base::error::Shortage;

@@ -2,8 +2,8 @@
 //!
 //! `Status` and `FileInfo` are printed by `--json`, so their fields may only be added to.
 
-use crate::base::clock::Timestamp;
-use crate::format::record::{RateProfile, Standing};
+use crate::base::Timestamp;
+use crate::format::{RateProfile, Standing};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 

@@ -3,8 +3,7 @@
 //! A device that is silent or gives errors may come back, so accepted data stays in memory. Only
 //! one that was removed is given up.
 
-use crate::base::Moment;
-use crate::base::clock::Seconds;
+use crate::base::{Moment, Seconds};
 use crate::device::diagnosis::Fault;
 
 /// Callers wait this long for a device that gives errors, before they get one too.

@@ -2,11 +2,11 @@
 
 use super::unflushed::{Unflushed, Written};
 use crate::base::DiskAddress;
-use crate::buffers::pool::{Buffer, Slice};
+use crate::buffers::{Buffer, Slice};
 use crate::catalog::journal::Operation;
 use crate::device::Device;
 use crate::device::diagnosis::{self, Fault};
-use crate::format::record::Ino;
+use crate::format::Ino;
 use crate::sched::{Request, Ticket};
 use rangemap::RangeSet;
 use std::io::{self, IoSlice, IoSliceMut};

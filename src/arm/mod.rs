@@ -11,17 +11,14 @@ pub mod io;
 pub mod queues;
 mod unflushed;
 
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::device::Access;
-use crate::device::diagnosis::Fault;
-use crate::model::profile::DiskProfile;
-use crate::sched::policy::Policy;
-use crate::sched::{Class, Decision, Request, Scheduler, Ticket};
+use crate::base::{DiskAddress, Moment, Seconds};
+use crate::device::{Access, diagnosis::Fault};
+use crate::model::DiskProfile;
+use crate::sched::{Class, Decision, Policy, Request, Scheduler, Ticket};
 pub use health::Health;
-use io::{Io, Job, Outcome};
-use queues::{Choices, Queues, Source, Task};
+pub use io::{Io, Job, Outcome, Purpose};
+use queues::{Choices, Queues};
+pub use queues::{Opening, Source, Task, queue_of};
 use rangemap::RangeSet;
 use unflushed::Unflushed;
 

@@ -4,11 +4,9 @@ use super::io::{Job, Purpose};
 use crate::base::DiskAddress;
 use crate::catalog::journal::Operation;
 use crate::device::Access;
-use crate::format::record::Ino;
-use crate::sched::stream::{Stream, StreamId};
-use crate::sched::{Allowance, Class, Request, Work};
-use std::collections::VecDeque;
-use std::ops::Range;
+use crate::format::Ino;
+use crate::sched::{Allowance, Class, Request, Stream, StreamId, Work};
+use std::{collections::VecDeque, ops::Range};
 
 pub enum Task {
     Fetch { ino: Ino, range: Range<u64>, purpose: Purpose },

@@ -3,3 +3,5 @@
 pub mod pool;
 pub mod spans;
 pub mod spares;
+
+pub use pool::{Account, Buffer, LARGEST_FRAME, Pool, Slice};

@@ -2,9 +2,8 @@
 //! no kind of I/O can take another's memory, and all together stay within `buffer=`.
 
 use super::spares::Spares;
-use crate::base::units::MIB;
-use crate::device::buffer::Aligned;
-use crate::device::{BLOCK, block_ceil};
+use crate::base::MIB;
+use crate::device::{Aligned, BLOCK, block_ceil};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;

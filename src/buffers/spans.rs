@@ -1,9 +1,7 @@
 //! Disjoint byte ranges of a file, held in memory.
 
 use super::pool::Slice;
-use std::collections::BTreeMap;
-use std::ops::Range;
-use std::sync::Arc;
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 #[derive(Default)]
 pub struct Spans {

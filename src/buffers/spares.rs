@@ -3,8 +3,8 @@
 //! In a transfer those faults hold the disk up, and they come just when it is busiest: while many
 //! streams start. So each time that a size runs out, one more of that size is kept ready.
 
-use crate::base::units::{KIB, MIB};
-use crate::device::buffer::Aligned;
+use crate::base::{KIB, MIB};
+use crate::device::Aligned;
 use std::collections::BTreeMap;
 
 /// All sizes below this are kept, and from here on the powers of two.

@@ -1,11 +1,9 @@
 //! The bytes of a file in memory that match the disk. A session reads them without the volume's
 //! lock, so they have a lock of their own.
 
-use crate::buffers::pool::Slice;
-use crate::buffers::spans::Spans;
+use crate::buffers::{Slice, spans::Spans};
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
-use std::ops::Range;
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 #[derive(Default)]
 struct Shared {

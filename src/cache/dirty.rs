@@ -1,12 +1,11 @@
 //! Accepts written bytes into memory, and forgets those that a change of the extents has voided.
 
 use super::Cache;
-use crate::base::FileOffset;
-use crate::base::clock::Seconds;
-use crate::buffers::pool::{Account, LARGEST_FRAME, Slice};
+use crate::base::{FileOffset, Seconds};
+use crate::buffers::{Account, LARGEST_FRAME, Slice};
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_ceil, block_floor, whole_blocks};
-use crate::format::record::Ino;
+use crate::format::Ino;
 use std::ops::Range;
 
 /// Ordinary data starts for the disk at most this long after it was written.

@@ -4,17 +4,15 @@
 use super::Cache;
 use super::file::{Feed, Piece};
 use super::writeback::{Gather, Progress};
-use crate::arm::io::{Job, Purpose};
-use crate::base::FileOffset;
-use crate::base::ranges::common;
-use crate::buffers::pool::Account;
+use crate::arm::{Job, Purpose};
+use crate::base::{FileOffset, common};
+use crate::buffers::Account;
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_floor};
-use crate::format::record::Ino;
+use crate::format::Ino;
 use crate::meta::extents;
-use crate::model::admission::frame_bytes;
-use crate::sched::stream::{Stream, StreamId};
-use crate::sched::{Allowance, Class, Request};
+use crate::model::frame_bytes;
+use crate::sched::{Allowance, Class, Request, Stream, StreamId};
 use std::ops::Range;
 
 /// How far a stream's buffer reaches.

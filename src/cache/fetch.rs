@@ -5,17 +5,16 @@
 
 use super::Cache;
 use super::file::{Fetch, TransferId};
-use crate::arm::io::{Job, Purpose};
-use crate::arm::queues::{Opening, Task};
+use crate::arm::{Job, Opening, Purpose, Task};
 use crate::base::FileOffset;
-use crate::buffers::pool::{Account, Buffer, HUGE_FRAME, LARGEST_FRAME, Slice};
+use crate::buffers::pool::HUGE_FRAME;
 use crate::buffers::spares::ROUND_FRAME;
+use crate::buffers::{Account, Buffer, LARGEST_FRAME, Slice};
 use crate::catalog::Catalog;
-use crate::device::diagnosis::Fault;
-use crate::device::{Access, BLOCK, block_floor, whole_blocks};
-use crate::format::record::{Extent, Ino};
+use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault, whole_blocks};
+use crate::format::{Extent, Ino};
 use crate::meta::extents;
-use crate::model::admission::frame_bytes;
+use crate::model::frame_bytes;
 use crate::sched::{Class, Request};
 use rangemap::RangeSet;
 use std::ops::Range;

@@ -6,21 +6,14 @@
 
 use super::clean::Clean;
 pub use crate::arm::io::TransferId;
-use crate::base::ByteRate;
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::ranges::{common_bytes, overlap};
-use crate::buffers::pool::{Account, Slice};
-use crate::buffers::spans::Spans;
-use crate::format::record::{Extent, Ino};
+use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, common_bytes, overlap};
+use crate::buffers::{Account, Slice, spans::Spans};
+use crate::format::{Extent, Ino};
 use crate::meta::extents;
-use crate::model::profile::DiskProfile;
-use crate::sched::Class;
-use crate::sched::stream::StreamId;
+use crate::model::DiskProfile;
+use crate::sched::{Class, StreamId};
 use rangemap::{RangeMap, RangeSet};
-use std::collections::VecDeque;
-use std::ops::Range;
+use std::{collections::VecDeque, ops::Range};
 
 /// The files behind a stream.
 pub struct Feed {

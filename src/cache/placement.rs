@@ -2,13 +2,10 @@
 //! otherwise new ones that keep the file in long pieces.
 
 use super::Cache;
-use crate::base::ByteRate;
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
-use crate::base::error::Error;
+use crate::base::{ByteRate, DiskAddress, Error, FileOffset};
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_ceil, block_floor};
-use crate::format::record::Ino;
+use crate::format::Ino;
 use crate::meta::extents;
 use std::ops::Range;
 

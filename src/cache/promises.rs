@@ -2,9 +2,9 @@
 
 use super::Cache;
 use super::file::covered;
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, Result, ensure};
 use crate::catalog::Catalog;
-use crate::format::record::Ino;
+use crate::format::Ino;
 use crate::meta::extents;
 use std::ops::Range;
 

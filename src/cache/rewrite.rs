@@ -4,14 +4,13 @@
 //! change, so a crash or a concurrent write at any point is harmless.
 
 use super::Cache;
-use crate::base::error::{Error, Result, ensure};
-use crate::buffers::pool::Account;
+use crate::base::{Error, Result, ensure};
+use crate::buffers::Account;
 use crate::catalog::Catalog;
 use crate::device::block_floor;
-use crate::format::record::Ino;
+use crate::format::Ino;
 use crate::sched::Class;
-use std::collections::VecDeque;
-use std::ops::Range;
+use std::{collections::VecDeque, ops::Range};
 
 enum Stage {
     Promise,

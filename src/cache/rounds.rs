@@ -3,13 +3,11 @@
 use super::Cache;
 use super::dirty::WRITE_BACK_AGE;
 use super::file::Round;
-use crate::arm::queues::{Task, queue_of};
-use crate::base::clock::Seconds;
-use crate::base::error::{Error, Result, ensure};
-use crate::base::units::MIB;
+use crate::arm::{Task, queue_of};
+use crate::base::{Error, MIB, Result, Seconds, ensure};
 use crate::catalog::Catalog;
 use crate::device::{block_ceil, whole_blocks};
-use crate::format::record::Ino;
+use crate::format::Ino;
 use crate::sched::Class;
 use std::ops::Range;
 

@@ -7,18 +7,15 @@
 
 use super::Cache;
 use super::file::{Piece, Storing, TransferId};
-use crate::arm::io::Job;
-use crate::arm::queues::{Opening, Task, queue_of};
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
-use crate::buffers::pool::{Account, LARGEST_FRAME, Slice};
+use crate::arm::{Job, Opening, Task, queue_of};
+use crate::base::{DiskAddress, FileOffset};
+use crate::buffers::{Account, LARGEST_FRAME, Slice};
 use crate::catalog::Catalog;
 use crate::device::{Access, BLOCK, block_ceil, block_floor};
-use crate::format::record::{Extent, Ino};
+use crate::format::{Extent, Ino};
 use crate::sched::{Class, Request};
 use rangemap::RangeSet;
-use std::collections::VecDeque;
-use std::ops::Range;
+use std::{collections::VecDeque, ops::Range};
 
 /// A device write in the making.
 #[derive(Default)]

@@ -4,11 +4,9 @@
 //! to grow, for deletes and for the next checkpoint is held back from everything else.
 
 use super::Catalog;
-use crate::base::DiskAddress;
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{DiskAddress, Error, Result, ensure};
 use crate::device::block_floor;
-use crate::format::record::{Ino, Kind, MAX_INO};
-use crate::format::superblock::fixed_areas;
+use crate::format::{Ino, Kind, MAX_INO, fixed_areas};
 use crate::meta::weight::Weight;
 use crate::space::allocate::segment_bytes;
 use std::ops::Range;

@@ -2,10 +2,8 @@
 
 use super::journal::Operation;
 use super::{Catalog, Mode};
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::error::{Error, Result, ensure};
-use crate::format::superblock::{Timing, fixed_areas};
+use crate::base::{DiskAddress, Error, Moment, Result, ensure};
+use crate::format::{Timing, fixed_areas};
 use crate::space::CommitNumber;
 use rangemap::RangeSet;
 use std::ops::Range;

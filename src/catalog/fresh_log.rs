@@ -1,14 +1,9 @@
 //! Writes metadata as a whole new log, with no mount: for mkfs, and for a repair.
 
-use crate::base::DiskAddress;
-use crate::base::units::MIB;
+use crate::base::{DiskAddress, MIB};
 use crate::device::Device;
-use crate::format::log_block::Position;
-use crate::format::record::Extent;
-use crate::format::superblock::{MAX_EPOCH, Superblock};
-use crate::meta::Meta;
-use crate::meta::log_writer::{Batch, LogWriter};
-use crate::meta::snapshot::Snapshot;
+use crate::format::{Extent, MAX_EPOCH, Position, Superblock};
+use crate::meta::{Batch, LogWriter, Meta, snapshot::Snapshot};
 use crate::space::Space;
 use anyhow::{Context, Result};
 use rangemap::RangeSet;

@@ -7,25 +7,14 @@
 //! A lack of space never fails the volume. The checkpoint pauses first, and then the commits, until
 //! a delete has made room.
 
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::units::{KIB, MIB};
-use crate::device::buffer::Aligned;
-use crate::device::{BLOCK, block_floor};
-use crate::format::log_block::{PAYLOAD_BYTES, Position};
-use crate::format::record::{Cursor, Extent, Ino, MAX_FILE_BYTES, Record};
-use crate::format::superblock::Superblock;
-use crate::meta::Meta;
-use crate::meta::log_writer::{Batch, LogWriter};
-use crate::meta::snapshot::Snapshot;
-use crate::meta::weight::Weight;
-use crate::space::allocate::segment_bytes;
-use crate::space::{CommitNumber, Space};
-use std::collections::VecDeque;
-use std::ops::Range;
-use std::sync::Arc;
+use crate::base::{DiskAddress, FileOffset, KIB, MIB, Moment, Seconds};
+use crate::device::{Aligned, BLOCK, block_floor};
+use crate::format::{
+    Cursor, Extent, Ino, MAX_FILE_BYTES, PAYLOAD_BYTES, Position, Record, Superblock,
+};
+use crate::meta::{Batch, LogWriter, Meta, snapshot::Snapshot, weight::Weight};
+use crate::space::{CommitNumber, Space, allocate::segment_bytes};
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 /// A record is committed at most this long after it was made.
 pub const COMMIT_AGE: Seconds = 1.0;

@@ -5,10 +5,9 @@ use super::journal::Journal;
 use super::{Catalog, Limits, Mode};
 use crate::base::Moment;
 use crate::device::Device;
-use crate::format::superblock::{MAX_EPOCH, Superblock};
+use crate::format::{MAX_EPOCH, Superblock};
 use crate::meta::audit::{audit, metadata_blocks};
-use crate::meta::log_reader::{Care, replay};
-use crate::meta::log_writer::LogWriter;
+use crate::meta::{Care, LogWriter, log_reader::replay};
 use anyhow::{Context, Result, bail, ensure};
 
 impl Catalog {

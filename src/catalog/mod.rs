@@ -14,14 +14,9 @@ pub mod journal;
 pub mod load;
 mod transaction;
 
-use crate::base::Moment;
-use crate::base::clock::{Seconds, Timestamp, wall_time};
-use crate::base::error::{Error, Result, ensure};
-use crate::format::record::{Attrs, Extent, Ino, Record};
-use crate::format::superblock::Superblock;
-use crate::meta::directory::Cookie;
-use crate::meta::log_reader::Settlement;
-use crate::meta::{Inode, Meta};
+use crate::base::{Error, Moment, Result, Seconds, Timestamp, ensure, wall_time};
+use crate::format::{Attrs, Extent, Ino, Record, Superblock};
+use crate::meta::{Inode, Meta, Settlement, directory::Cookie};
 use crate::space::{CommitNumber, Space};
 pub use books::{Limits, MAX_FILE_EXTENTS};
 use journal::Journal;

@@ -4,15 +4,13 @@
 use super::Catalog;
 use super::books::{Cost, MAX_FILE_EXTENTS};
 use super::journal::COMMIT_AGE;
-use crate::base::DiskAddress;
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{DiskAddress, Error, Result, ensure};
 use crate::device::{BLOCK, block_floor};
-use crate::format::record::{Attrs, Extent, Ino, MAX_FILE_BYTES, Record};
+use crate::format::{Attrs, Extent, Ino, MAX_FILE_BYTES, Record};
 use crate::meta::extents::{self, Change};
 use crate::meta::weight::Weight;
 use rangemap::RangeSet;
-use std::collections::BTreeMap;
-use std::ops::Range;
+use std::{collections::BTreeMap, ops::Range};
 
 const BOOKED_AT_ONCE: usize = 4096;
 

@@ -1,8 +1,6 @@
 //! Tells a media file's container format from its first bytes, and says what an edit does to it.
 
-use std::fmt;
-use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::{fmt, fs::File, os::unix::fs::FileExt};
 
 const TS_SYNC: u8 = 0x47;
 /// Plain, and with Blu-ray's timestamp.

@@ -2,17 +2,16 @@
 
 use super::output::{progress, table};
 use crate::api::client::Reservation;
-use crate::base::units::{GIB, MIB};
-use crate::device::mechanics::Mechanics;
+use crate::base::{GIB, MIB};
+use crate::device::Mechanics;
 use anyhow::{Context, Result, ensure};
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
+use std::{os::unix::process::CommandExt, sync::Arc};
 
 const DISK: &str = "7200rpm";
 const PLAYERS: u64 = 20;

@@ -1,15 +1,11 @@
 //! A disk and what it carries, in words: for mkfs, calibrate and plan.
 
 use super::output::table;
-use crate::base::ByteRate;
-use crate::base::units::{show_rate, show_size};
-use crate::buffers::pool::Pool;
+use crate::base::{ByteRate, show_rate, show_size};
+use crate::buffers::Pool;
 use crate::device::Access;
-use crate::model::admission::Supply;
-use crate::model::plan::capacity;
-use crate::model::profile::DiskProfile;
-use crate::sched::Scheduler;
-use crate::sched::policy::Policy;
+use crate::model::{DiskProfile, Supply, plan::capacity};
+use crate::sched::{Policy, Scheduler};
 use crate::volume::Options;
 
 /// What a fresh mount of the disk would have to share out.

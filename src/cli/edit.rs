@@ -7,14 +7,10 @@ use super::splice::{append, in_order, nameless_beside, publish, removal, splice}
 use super::timed_cut::{self, Caution};
 use super::wav::{Takes, Wav};
 use crate::api::abi::MAX_REPLACEMENTS;
-use crate::base::show::show_path;
-use crate::base::units::{parse_size, parse_time};
+use crate::base::{parse_size, parse_time, show_path};
 use anyhow::{Context, Result, ensure};
-use std::fs::File;
-use std::ops::Range;
-use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::{fs::File, ops::Range, os::fd::AsFd, os::unix::fs::MetadataExt};
 
 #[derive(clap::Args)]
 #[command(

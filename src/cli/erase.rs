@@ -2,12 +2,10 @@
 
 use super::confirm::confirm;
 use super::identify::resolve;
-use crate::base::DiskAddress;
-use crate::base::show::{show_name, show_path};
-use crate::device::buffer::Aligned;
-use crate::device::file::FileDevice;
-use crate::device::{BLOCK, Device};
-use crate::format::superblock::{self, MARK, Superblock, SuperblockError};
+use crate::base::{DiskAddress, show_name, show_path};
+use crate::device::{Aligned, BLOCK, Device, FileDevice};
+use crate::format::superblock::{self, MARK};
+use crate::format::{Superblock, SuperblockError};
 use anyhow::{Context, Result, ensure};
 use std::path::PathBuf;
 

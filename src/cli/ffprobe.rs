@@ -1,14 +1,10 @@
 //! Reads a media file's packets with ffprobe.
 
 use super::output::progress;
-use crate::base::clock::Seconds;
-use crate::base::show::{show_name, show_path};
+use crate::base::{Seconds, show_name, show_path};
 use anyhow::{Context, Result, bail};
-use std::collections::HashMap;
-use std::ffi::OsString;
 use std::io::{BufRead, BufReader, ErrorKind, Read, Seek};
-use std::path::Path;
-use std::process::Stdio;
+use std::{collections::HashMap, ffi::OsString, path::Path, process::Stdio};
 
 /// A step in a stream's timestamps beyond this is a join or a cut, and takes no time to play.
 const DISCONTINUITY: Seconds = 1.0;

@@ -4,20 +4,15 @@ use super::identify::resolve;
 use super::output::progress;
 use super::remote::Remote;
 use crate::api::control::{Command, CompactionReport};
-use crate::base::show::show_path;
-use crate::base::units::show_size;
-use crate::device::Device;
-use crate::device::file::FileDevice;
-use crate::format::superblock::Superblock;
+use crate::base::{show_path, show_size};
+use crate::device::{Device, FileDevice};
+use crate::format::Superblock;
 use crate::maintenance::grow::Grow;
-use crate::model::calibrate::Mode;
-use crate::model::profile::DiskProfile;
+use crate::model::{DiskProfile, calibrate::Mode};
 use crate::service::Service;
 use crate::volume::{Options, Volume};
 use anyhow::{Context, Result};
-use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 #[derive(clap::Args)]
 pub struct CompactArgs {

@@ -1,19 +1,13 @@
 //! `cmfs mkfs`.
 
 use super::output::progress;
-use crate::base::DiskAddress;
-use crate::base::clock::Clock;
-use crate::base::show::{show_name, show_path};
-use crate::base::units::{MIB, parse_size, show_size};
-use crate::device::file::FileDevice;
-use crate::device::mechanics::Mechanics;
-use crate::device::{Device, block_floor, leftovers, signature};
-use crate::format::superblock::{
-    CLUSTER_BYTES, MAX_LABEL_BYTES, Superblock, SuperblockError, VOLUME_BYTES,
-};
+use crate::base::{Clock, DiskAddress, MIB, parse_size, show_name, show_path, show_size};
+use crate::device::{Device, FileDevice, Mechanics, block_floor, leftovers, signature};
+use crate::format::superblock::MAX_LABEL_BYTES;
+use crate::format::{CLUSTER_BYTES, Superblock, SuperblockError, VOLUME_BYTES};
 use crate::mkfs::{self, Layout};
+use crate::model::DiskProfile;
 use crate::model::calibrate::{self, Mode};
-use crate::model::profile::DiskProfile;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::{Path, PathBuf};

@@ -40,9 +40,7 @@ mod top;
 mod wav;
 
 use clap::Parser;
-use std::ffi::OsString;
-use std::path::Path;
-use std::process::ExitCode;
+use std::{ffi::OsString, path::Path, process::ExitCode};
 
 /// A file system that keeps audio and video streams running on a busy disk
 #[derive(Parser)]

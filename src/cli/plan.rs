@@ -2,15 +2,11 @@
 
 use super::describe::{describe_disk, supply};
 use super::output::json;
-use crate::base::ByteRate;
-use crate::base::show::show_path;
-use crate::base::units::{parse_rate, parse_size, parse_time, show_rate, show_size};
-use crate::device::Access;
-use crate::device::mechanics::{Mechanics, SeekCurve};
-use crate::format::record::MAX_STREAMS;
-use crate::format::superblock::VOLUME_BYTES;
+use crate::base::{ByteRate, parse_rate, parse_size, parse_time, show_path, show_rate, show_size};
+use crate::device::{Access, Mechanics, SeekCurve};
+use crate::format::{MAX_STREAMS, VOLUME_BYTES};
+use crate::model::DiskProfile;
 use crate::model::plan::{Case, capacity};
-use crate::model::profile::DiskProfile;
 use anyhow::{Context, Result, ensure};
 use std::path::PathBuf;
 

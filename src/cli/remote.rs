@@ -2,14 +2,12 @@
 
 use crate::api::abi;
 use crate::api::control::{Command, PERMIT_XATTR};
-use crate::base::show::show_path;
+use crate::base::show_path;
 use crate::host::sys::ioctl;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::de::DeserializeOwned;
-use std::fs::File;
-use std::os::fd::AsFd;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::{fs::File, os::fd::AsFd, os::unix::fs::MetadataExt};
 use xattr::FileExt;
 use zerocopy::FromZeros;
 

@@ -3,9 +3,8 @@
 use super::output::complain;
 use super::remote::Remote;
 use crate::api::control::Command;
-use crate::base::show::show_path;
-use crate::base::units::{parse_rate, parse_time, show_rate};
-use crate::format::record::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing};
+use crate::base::{parse_rate, parse_time, show_path, show_rate};
+use crate::format::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing};
 use anyhow::{Result, ensure};
 use nix::unistd::User;
 use std::path::PathBuf;

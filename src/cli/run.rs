@@ -4,14 +4,13 @@ use super::output::complain;
 use super::remote::Remote;
 use super::reserve::{Directions, Terms};
 use crate::api::control::Command;
-use crate::base::show::show_name;
+use crate::base::show_name;
 use anyhow::Result;
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::Pid;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
-use std::ffi::OsString;
-use std::path::PathBuf;
+use std::{ffi::OsString, path::PathBuf};
 
 #[derive(clap::Args)]
 #[command(

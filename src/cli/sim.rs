@@ -1,18 +1,12 @@
 //! `cmfs sim`.
 
 use super::output::{json, table};
-use crate::base::ByteRate;
-use crate::base::show::show_path;
-use crate::base::units::{MIB, parse_rate, parse_size, parse_time};
-use crate::device::Access;
-use crate::device::mechanics::Mechanics;
-use crate::model::plan::capacity;
-use crate::model::profile::DiskProfile;
-use crate::sched::policy::SlackUse;
-use crate::sim::orderings::Order;
-use crate::sim::plots::line_chart;
+use crate::base::{ByteRate, MIB, parse_rate, parse_size, parse_time, show_path};
+use crate::device::{Access, Mechanics};
+use crate::model::{DiskProfile, plan::capacity};
+use crate::sched::SlackUse;
 use crate::sim::workload::{Behaviour, StreamGroup, Workload};
-use crate::sim::{self, Outcome};
+use crate::sim::{self, Outcome, orderings::Order, plots::line_chart};
 use anyhow::{Context, Result, bail};
 use clap::ValueEnum;
 use serde::Serialize;

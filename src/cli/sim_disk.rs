@@ -1,7 +1,7 @@
 //! `cmfs sim-disk`.
 
-use crate::base::show::show_path;
-use crate::device::mechanics::Mechanics;
+use crate::base::show_path;
+use crate::device::Mechanics;
 use anyhow::{Context, Result};
 use std::path::PathBuf;
 

@@ -2,14 +2,11 @@
 
 use super::remote::Remote;
 use crate::api::client::{self, Replacement};
-use crate::base::show::show_path;
+use crate::base::show_path;
 use anyhow::{Context, Result, anyhow, ensure};
 use nix::fcntl::{AT_FDCWD, AtFlags};
-use std::fs::File;
-use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::{fs::File, ops::Range, os::unix::fs::OpenOptionsExt, path::Path};
 
 /// A file with no name yet, in the directory of `path`.
 pub fn nameless_beside(path: &Path) -> Result<File> {

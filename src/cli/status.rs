@@ -3,8 +3,7 @@
 use super::output::{json, table};
 use super::remote::Remote;
 use crate::api::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
-use crate::base::show::show_path;
-use crate::base::units::{show_rate, show_size};
+use crate::base::{show_path, show_rate, show_size};
 use anyhow::Result;
 use std::path::PathBuf;
 

@@ -5,12 +5,9 @@ use super::ffprobe::{self, Packet};
 use super::output::complain;
 use super::splice::{in_order, removal, splice};
 use super::wav::Wav;
-use crate::base::clock::Seconds;
-use crate::base::show::show_path;
+use crate::base::{Seconds, show_path};
 use anyhow::{Result, bail, ensure};
-use std::fs::File;
-use std::ops::Range;
-use std::path::Path;
+use std::{fs::File, ops::Range, path::Path};
 
 /// A cut may take this much that was not asked for. Key frames 2 s apart never make it take more.
 const MOST_UNASKED: Seconds = 2.0;

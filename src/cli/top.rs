@@ -3,16 +3,15 @@
 use super::remote::Remote;
 use super::status::{kind, or_hidden, process, summary, workahead};
 use crate::api::control::{Command, SessionReport, Status};
-use crate::base::units::show_rate;
+use crate::base::show_rate;
 use anyhow::{Result, ensure};
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use ratatui::layout::{Constraint, Layout};
 use ratatui::style::{Style, Stylize};
 use ratatui::widgets::{Paragraph, Row, Table, TableState};
 use ratatui::{DefaultTerminal, Frame};
-use std::io::IsTerminal;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
+use std::{io::IsTerminal, path::PathBuf};
 
 const REFRESH: Duration = Duration::from_secs(1);
 const BAR_CELLS: u64 = 10;

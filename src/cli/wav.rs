@@ -1,15 +1,10 @@
 //! Cuts and joins WAV files at sample frames, and keeps the lengths in their headers right.
 
 use super::splice::{append, nameless_beside, removal, splice};
-use crate::api::abi::MAX_REPLACEMENTS;
-use crate::api::client::Replacement;
-use crate::base::clock::Seconds;
+use crate::api::{abi::MAX_REPLACEMENTS, client::Replacement};
+use crate::base::Seconds;
 use anyhow::{Context, Result, bail, ensure};
-use std::fs::File;
-use std::ops::Range;
-use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::{fs::File, ops::Range, os::fd::AsFd, os::unix::fs::FileExt, path::Path};
 
 const MOST_WAV_CHUNKS: usize = 1000;
 

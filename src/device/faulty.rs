@@ -5,8 +5,7 @@ use super::{Access, Device};
 use crate::base::DiskAddress;
 use parking_lot::Mutex;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::ops::Range;
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 const SECTOR: usize = 512;
 

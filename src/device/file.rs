@@ -2,8 +2,7 @@
 
 use super::buffer::Aligned;
 use super::{BLOCK, Device, block_ceil, block_floor};
-use crate::base::DiskAddress;
-use crate::base::show::show_path;
+use crate::base::{DiskAddress, show_path};
 use crate::host::holders;
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
@@ -11,13 +10,11 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::uio::{preadv, pwritev};
 use nix::unistd::{Whence, lseek};
 use parking_lot::Mutex;
-use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Seek, SeekFrom};
-use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
 use std::time::{Duration, Instant};
+use std::{fs::File, ops::Range, path::Path};
 
 /// How long to wait for a daemon that was unmounted and is still writing its last data.
 const FINISH_PATIENCE: Duration = Duration::from_secs(300);

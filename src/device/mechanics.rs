@@ -1,10 +1,7 @@
 //! The timing of a simulated disk: seek curve, rotation, bands, write cache and stalls. Pure.
 
 use super::Access;
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::units::MIB;
+use crate::base::{DiskAddress, MIB, Moment, Seconds};
 
 /// Seek time over a share `x` of the full stroke: `least + root·√x + linear·x`.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -3,10 +3,9 @@
 use super::{BLOCK, Device};
 use crate::base::DiskAddress;
 use parking_lot::Mutex;
-use std::collections::HashMap;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{collections::HashMap, sync::Arc};
 
 const PAGE: usize = BLOCK as usize;
 static ZEROS: [u8; PAGE] = [0; PAGE];

@@ -18,7 +18,10 @@ pub mod signature;
 pub mod simulated;
 
 use crate::base::DiskAddress;
-use buffer::Aligned;
+pub use buffer::Aligned;
+pub use file::FileDevice;
+pub use mechanics::{Mechanics, SeekCurve};
+pub use signature::{HEAD_BYTES, Unmarked};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::{Range, Rem, Sub};
 

@@ -3,8 +3,7 @@
 use super::Device;
 use crate::base::DiskAddress;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::path::Path;
-use std::process::Command;
+use std::{path::Path, process::Command};
 
 /// The start of a volume, where other formats keep their marks. cmfs stores no file data there.
 pub const HEAD_BYTES: u64 = 256 * 1024;

@@ -2,8 +2,7 @@
 
 use super::mechanics::{Arm, Mechanics};
 use super::{Access, Device};
-use crate::base::DiskAddress;
-use crate::base::clock::Clock;
+use crate::base::{Clock, DiskAddress};
 use parking_lot::Mutex;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::sync::Arc;

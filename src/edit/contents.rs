@@ -1,9 +1,9 @@
 //! What follows from any change to a file's contents.
 
-use crate::base::clock::wall_time;
+use crate::base::wall_time;
 use crate::catalog::{Catalog, Transaction};
-use crate::format::record::{Ino, Kind, Record};
-use crate::host::caller::Caller;
+use crate::format::{Ino, Kind, Record};
+use crate::host::Caller;
 
 const CAPABILITIES: &[u8] = b"security.capability";
 

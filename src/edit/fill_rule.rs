@@ -5,7 +5,7 @@
 //! would leave short goes along whole.
 
 use crate::device::{block_ceil, block_floor, whole_blocks};
-use crate::format::record::Extent;
+use crate::format::Extent;
 use crate::meta::extents::overlapping;
 use std::ops::Range;
 

@@ -1,14 +1,13 @@
 //! Operations on ranges of a file: truncate, preallocate, punch, find holes, and clone.
 
 use super::contents::finish_change;
-use crate::base::FileOffset;
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, FileOffset, Result, ensure};
 use crate::cache::file::Piece;
 use crate::catalog::{Catalog, Transaction};
 use crate::device::{block_floor, whole_blocks};
 use crate::engine::Engine;
-use crate::format::record::{Extent, Ino, Kind, MAX_FILE_BYTES};
-use crate::host::caller::Caller;
+use crate::format::{Extent, Ino, Kind, MAX_FILE_BYTES};
+use crate::host::Caller;
 use crate::meta::extents;
 use rangemap::RangeSet;
 use std::ops::Range;

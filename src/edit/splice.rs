@@ -3,18 +3,16 @@
 use super::contents::finish_change;
 use super::fill_rule::FillRule;
 use super::ranges::{byte_range, copy_extents, shareable_end};
-use crate::base::FileOffset;
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, FileOffset, Result, ensure};
 use crate::cache::rewrite::Rewrite;
 use crate::catalog::{MAX_FILE_EXTENTS, Transaction};
-use crate::engine::Engine;
-use crate::engine::sync::Sync;
-use crate::format::record::{Extent, Ino, MAX_FILE_BYTES, Record};
+use crate::engine::{Engine, sync::Sync};
+use crate::format::{Extent, Ino, MAX_FILE_BYTES, Record};
 use crate::handles::{Handle, HandleId, Handles};
-use crate::host::caller::Caller;
+use crate::host::Caller;
 use crate::meta::extents::ExtentMap;
-use crate::streams::layouts::{check_layout, check_undisturbed, follow_layout, has_readers};
-use crate::streams::sessions::Sessions;
+use crate::streams::layouts::{check_layout, check_undisturbed};
+use crate::streams::{follow_layout, has_readers, sessions::Sessions};
 use std::ops::Range;
 
 /// Replaces `remove` bytes at `offset` with `length` bytes of a source. All offsets are those from

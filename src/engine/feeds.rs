@@ -2,8 +2,8 @@
 
 use super::Engine;
 use crate::base::FileOffset;
-use crate::format::record::Ino;
-use crate::sched::stream::StreamId;
+use crate::format::Ino;
+use crate::sched::StreamId;
 
 impl Engine {
     /// Starts a read stream at `offset` of `ino`. It leaves any file that it had.

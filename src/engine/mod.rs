@@ -8,21 +8,15 @@ mod feeds;
 mod source;
 pub mod sync;
 
-use crate::arm::io::{Io, Job, Outcome};
-use crate::arm::queues::Source;
-use crate::arm::{Arm, Next, Verdict};
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::error::Result;
-use crate::buffers::pool::Pool;
+use crate::arm::{Arm, Io, Job, Next, Outcome, Source, Verdict};
+use crate::base::{FileOffset, Moment, Result, Seconds};
+use crate::buffers::Pool;
 use crate::cache::{Cache, WRITE_BACK_AGE};
 use crate::catalog::{Catalog, Mode, Transaction};
 use crate::device::diagnosis::Fault;
-use crate::format::record::{Attrs, Ino};
-use crate::model::profile::DiskProfile;
-use crate::sched::Class;
-use crate::sched::stream::{Stream, StreamId};
+use crate::format::{Attrs, Ino};
+use crate::model::DiskProfile;
+use crate::sched::{Class, Stream, StreamId};
 use source::Planner;
 
 /// How often ages and time limits are checked.

@@ -1,13 +1,10 @@
 //! Plans the operations that the arm asks for, from the cache and the journal.
 
-use crate::arm::io::Job;
-use crate::arm::queues::{Opening, Source, Task};
+use crate::arm::{Job, Opening, Source, Task};
 use crate::base::DiskAddress;
 use crate::cache::Cache;
-use crate::catalog::journal::Operation;
-use crate::catalog::{Catalog, Mode};
-use crate::sched::stream::{Stream, StreamId};
-use crate::sched::{Allowance, Class, Request};
+use crate::catalog::{Catalog, Mode, journal::Operation};
+use crate::sched::{Allowance, Class, Request, Stream, StreamId};
 use std::collections::VecDeque;
 
 pub struct Planner<'a> {

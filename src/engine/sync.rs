@@ -1,8 +1,8 @@
 //! Makes data and metadata durable.
 
 use super::Engine;
-use crate::base::error::{Error, Result};
-use crate::format::record::Ino;
+use crate::base::{Error, Result};
+use crate::format::Ino;
 use crate::sched::Class;
 use crate::space::CommitNumber;
 

@@ -2,8 +2,7 @@
 
 use super::codec;
 use crate::base::DiskAddress;
-use crate::device::BLOCK;
-use crate::device::signature::HEAD_BYTES;
+use crate::device::{BLOCK, HEAD_BYTES};
 use bincode::{Decode, Encode};
 use std::ops::Range;
 

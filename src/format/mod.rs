@@ -5,6 +5,15 @@ pub mod log_block;
 pub mod record;
 pub mod superblock;
 
+pub use log_block::{LogBlock, NO_RECORD, PAYLOAD_BYTES, Position, Segment};
+pub use record::{
+    Attrs, Cursor, Extent, Ino, Kind, MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_INO, MAX_NAME_BYTES,
+    MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, ROOT, RateProfile, Record, Standing,
+};
+pub use superblock::{
+    BANDS, CLUSTER_BYTES, MAX_EPOCH, Superblock, SuperblockError, Timing, VOLUME_BYTES, fixed_areas,
+};
+
 pub const VERSION: u32 = 1;
 
 #[cfg(test)]

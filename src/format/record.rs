@@ -5,9 +5,7 @@
 
 use super::codec;
 use super::log_block::Position;
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
-use crate::base::clock::Timestamp;
+use crate::base::{DiskAddress, FileOffset, Timestamp};
 use crate::device::{BLOCK, block_floor};
 use bincode::{Decode, Encode};
 use std::ops::Range;

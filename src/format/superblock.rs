@@ -2,11 +2,8 @@
 
 use super::log_block::Position;
 use super::{VERSION, codec};
-use crate::base::DiskAddress;
-use crate::base::units::{GIB, KIB, MIB, show_size};
-use crate::device::buffer::Aligned;
-use crate::device::signature::{self, HEAD_BYTES};
-use crate::device::{BLOCK, Device};
+use crate::base::{DiskAddress, GIB, KIB, MIB, show_size};
+use crate::device::{Aligned, BLOCK, Device, HEAD_BYTES, signature};
 use bincode::{Decode, Encode};
 use std::io;
 use std::ops::{Range, RangeInclusive};

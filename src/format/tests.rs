@@ -4,8 +4,7 @@ use super::codec;
 use super::log_block::{Header, Position, Segment};
 use super::record::{Attrs, Cursor, Extent, RateProfile, Record, Standing};
 use super::superblock::{Superblock, Timing};
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
+use crate::base::{DiskAddress, FileOffset};
 
 /// `8:5` is the number 5 in eight bytes, and `3*8:5` is 5, 6 and 7 in eight bytes each.
 fn bytes(fields: &str) -> Vec<u8> {

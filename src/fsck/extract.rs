@@ -3,11 +3,9 @@
 //! Every name is one valid path component, and is made with a call that fails if the name exists.
 //! So nothing is written through a symbolic link, or outside the directory.
 
-use crate::base::DiskAddress;
-use crate::base::clock::Timestamp;
-use crate::base::units::MIB;
+use crate::base::{DiskAddress, MIB, Timestamp};
 use crate::device::{BLOCK, Device};
-use crate::format::record::{Attrs, Extent, Ino, Kind, ROOT};
+use crate::format::{Attrs, Extent, Ino, Kind, ROOT};
 use crate::meta::{Body, Inode, Meta};
 use anyhow::{Result, bail};
 use nix::fcntl::{AtFlags, OFlag, openat};

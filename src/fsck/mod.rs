@@ -6,14 +6,12 @@
 
 pub mod extract;
 
-use crate::base::DiskAddress;
-use crate::base::units::show_size;
+use crate::base::{DiskAddress, show_size};
 use crate::catalog::fresh_log::{data_bytes, derive_space, write_fresh_log};
 use crate::device::Device;
-use crate::format::record::{Extent, Ino, Kind};
-use crate::format::superblock::{MAX_EPOCH, Superblock, fixed_areas};
+use crate::format::{Extent, Ino, Kind, MAX_EPOCH, Superblock, fixed_areas};
 use crate::meta::audit::{Finding, audit, metadata_blocks};
-use crate::meta::log_reader::{Care, Replay, replay};
+use crate::meta::{Care, Replay, log_reader::replay};
 use crate::space::releases::STATEMENTS;
 use anyhow::Result;
 use rangemap::RangeSet;

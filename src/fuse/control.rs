@@ -6,11 +6,10 @@ use super::remount::Remounter;
 use super::replies::{Answer, errno};
 use crate::api::abi;
 use crate::api::control::{Command, Status};
-use crate::base::error::{Error, Result, ensure};
-use crate::format::record::Ino;
+use crate::base::{Error, Result, ensure};
+use crate::format::Ino;
 use crate::handles::HandleId;
-use crate::host::caller::Caller;
-use crate::host::process;
+use crate::host::{Caller, process};
 use crate::maintenance::grow::Grow;
 use crate::report::info::Inspection;
 use crate::service::Service;
@@ -18,8 +17,7 @@ use crate::volume::Volume;
 use fuser::ReplyIoctl;
 use serde::Serialize;
 use serde_json::{Value, json};
-use std::path::Path;
-use std::sync::Arc;
+use std::{path::Path, sync::Arc};
 
 /// `None` asks for the next part of an answer.
 fn parse(control: &abi::Control) -> Result<Option<Command>> {

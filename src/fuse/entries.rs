@@ -1,13 +1,11 @@
 //! Looks up and lists names for the kernel, and counts the references that it takes by that.
 
 use super::replies::{TTL, file_attr, file_type, generation};
-use crate::base::error::{Error, Result, ensure};
-use crate::format::record::Ino;
-use crate::volume::Volume;
-use crate::volume::attrs::Stat;
+use crate::base::{Error, Result, ensure};
+use crate::format::Ino;
+use crate::volume::{Volume, attrs::Stat};
 use fuser::{INodeNo, ReplyDirectory, ReplyDirectoryPlus};
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
 
 pub fn entry(volume: &mut Volume, ino: Ino) -> Result<Stat> {
     volume.remember(ino);

@@ -1,7 +1,7 @@
 //! Tells the kernel that a file has changed behind its back.
 
-use crate::base::error::Result;
-use crate::format::record::Ino;
+use crate::base::Result;
+use crate::format::Ino;
 use crate::volume::Volume;
 use fuser::{INodeNo, Notifier};
 use std::sync::{Arc, OnceLock};

@@ -3,14 +3,12 @@
 use super::adapter::Adapter;
 use super::replies::{Answer, errno};
 use crate::api::abi;
-use crate::base::FileOffset;
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, FileOffset, Result, ensure};
 use crate::edit::splice::{Replacement, Splice};
-use crate::format::record::Ino;
+use crate::format::Ino;
 use crate::handles::HandleId;
-use crate::host::caller::Caller;
-use crate::host::process::Capability;
-use crate::streams::reserve::{Ask, DEFAULT_TOLERANCE, Reserve};
+use crate::host::{Caller, process::Capability};
+use crate::streams::{Ask, Reserve, reserve::DEFAULT_TOLERANCE};
 use crate::volume::Volume;
 use fuser::ReplyIoctl;
 use zerocopy::{FromBytes, IntoBytes};

@@ -6,8 +6,8 @@
 //! - by the next `fsync` of any handle, if none of those has, as when the mapping outlived them;
 //! - by the next `syncfs`.
 
-use crate::base::error::{Error, Result};
-use crate::format::record::Ino;
+use crate::base::{Error, Result};
+use crate::format::Ino;
 use fuser::FileHandle;
 use parking_lot::Mutex;
 use std::collections::{HashMap, HashSet};

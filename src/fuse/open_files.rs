@@ -4,10 +4,10 @@ use super::answers::Answers;
 use super::caching::{Caching, is_media};
 use super::lost_pages::LostPages;
 use super::permits::Permits;
-use crate::base::error::Result;
-use crate::format::record::Ino;
+use crate::base::Result;
+use crate::format::Ino;
 use crate::handles::{HandleId, OpenMode};
-use crate::host::caller::Caller;
+use crate::host::Caller;
 use crate::volume::Volume;
 use fuser::{FileHandle, FopenFlags};
 

@@ -4,25 +4,15 @@
 use super::adapter::{Adapter, caller};
 use super::entries::{self, entry};
 use crate::api::control::PERMIT_XATTR;
-use crate::base::FileOffset;
-use crate::base::clock::{timestamp, wall_time};
-use crate::base::error::Error;
-use crate::base::units::MIB;
+use crate::base::{Error, FileOffset, MIB, timestamp, wall_time};
 use crate::edit::ranges::{Fallocate, byte_range};
 use crate::engine::sync::Sync;
 use crate::handles::{HandleId, OpenMode};
-use crate::host::caller::Caller;
-use crate::host::process::Capability;
-use crate::volume::Volume;
-use crate::volume::attrs::Changes;
+use crate::host::{Caller, process::Capability};
 use crate::volume::names::{NewNode, RenameMode};
-use crate::volume::read::Data;
-use crate::volume::write::Write;
+use crate::volume::{Volume, attrs::Changes, read::Data, write::Write};
 use fuser::*;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
-use std::time::SystemTime;
+use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, time::SystemTime};
 
 /// mmap and sendfile read through background requests, which must not queue behind bulk readers'.
 const MAX_BACKGROUND: u16 = 512;

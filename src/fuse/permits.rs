@@ -4,8 +4,8 @@
 //! bind. It does refuse `fsetxattr` there. So before a command that changes something, the tool sets
 //! `control::PERMIT_XATTR` to its handle's token. Nothing is stored in the volume.
 
-use crate::base::error::{Error, Result, ensure};
-use crate::format::record::Ino;
+use crate::base::{Error, Result, ensure};
+use crate::format::Ino;
 use crate::handles::HandleId;
 use crate::volume::Volume;
 use parking_lot::Mutex;

@@ -1,9 +1,8 @@
 //! Turns the results of operations into FUSE replies.
 
-use crate::base::clock::system_time;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, Result, system_time};
 use crate::device::BLOCK;
-use crate::format::record::{Kind, MAX_NAME_BYTES, ROOT};
+use crate::format::{Kind, MAX_NAME_BYTES, ROOT};
 use crate::volume::attrs::Stat;
 use fuser::*;
 use std::time::Duration;

@@ -5,13 +5,11 @@ use super::adapter::Adapter;
 use super::invalidator::Invalidator;
 use super::open_files::OpenFiles;
 use super::replies::Answer;
-use crate::base::FileOffset;
-use crate::base::error::{Error, Result};
-use crate::format::record::Ino;
+use crate::base::{Error, FileOffset, Result};
+use crate::format::Ino;
 use crate::handles::HandleId;
-use crate::volume::Volume;
 use crate::volume::read::{Data, Read};
-use crate::volume::write::Write;
+use crate::volume::{Volume, write::Write};
 use fuser::{ReplyData, ReplyWrite};
 use std::sync::Arc;
 

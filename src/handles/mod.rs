@@ -3,11 +3,9 @@
 pub mod ports;
 pub mod unlinked;
 
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::error::{Error, Result, ensure};
-use crate::format::record::Ino;
-use crate::host::caller::Caller;
+use crate::base::{Error, Moment, Result, Seconds, ensure};
+use crate::format::Ino;
+use crate::host::Caller;
 use slab::Slab;
 
 /// A token's low bits are the handle's number, and the rest are secret.

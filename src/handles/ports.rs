@@ -5,14 +5,13 @@
 
 use super::HandleId;
 use crate::base::FileOffset;
-use crate::buffers::pool::{Account, Pool, Slice};
+use crate::buffers::{Account, Pool, Slice};
 use crate::cache::clean::Clean;
 use crate::device::BLOCK;
-use crate::format::record::Ino;
+use crate::format::Ino;
 use dashmap::DashMap;
 use parking_lot::Mutex;
-use std::ops::Range;
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 enum Port {
     Reading(Clean),

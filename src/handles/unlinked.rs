@@ -3,7 +3,7 @@
 use crate::base::FileOffset;
 use crate::catalog::Mode;
 use crate::engine::Engine;
-use crate::format::record::{Extent, Ino};
+use crate::format::{Extent, Ino};
 use std::collections::HashMap;
 
 /// The space of a file with more extents is estimated from a sample of so many.

@@ -3,7 +3,7 @@
 //! Root's powers go with the user id 0. The adapter gives a root that lacks the capability which a
 //! request calls for another id, before it takes the volume's lock.
 
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, Result, ensure};
 use crate::host::process::{self, Capability};
 
 /// Root without its powers, as in a container. It owns what root owns, and has a user's quota. No

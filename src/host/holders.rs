@@ -3,7 +3,7 @@
 //! The kernel keeps a device claimed while a mount of it exists in any namespace, or a file of one
 //! is open, even if the daemon is dead.
 
-use crate::base::show::{show_name, show_path};
+use crate::base::{show_name, show_path};
 use crate::host::mounts::{self, Mount};
 use crate::host::process::name_of;
 use crate::host::sys::device_numbers;

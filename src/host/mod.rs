@@ -6,3 +6,5 @@ pub mod mounts;
 pub mod namespace;
 pub mod process;
 pub mod sys;
+
+pub use caller::Caller;

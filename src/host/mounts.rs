@@ -1,8 +1,7 @@
 //! The kernel's mount table.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
+use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 
 pub struct Mount {
     pub point: PathBuf,

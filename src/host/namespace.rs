@@ -3,12 +3,11 @@
 //! Only a passing thread enters it. A daemon that stayed there would keep the namespace, and so its
 //! own mount, alive after the last real user had gone.
 
-use crate::base::show::show_path;
+use crate::base::show_path;
 use anyhow::{Context, Result, anyhow};
 use nix::sched::{CloneFlags, setns, unshare};
-use std::fs::File;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::{fs::File, os::unix::fs::MetadataExt};
 
 /// The default is this process's own.
 #[derive(Default)]

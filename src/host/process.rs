@@ -1,9 +1,7 @@
 //! What /proc says about this machine and about the processes that make requests.
 
-use crate::base::show::show_name;
-use crate::base::units::GIB;
-use std::path::PathBuf;
-use std::sync::LazyLock;
+use crate::base::{GIB, show_name};
+use std::{path::PathBuf, sync::LazyLock};
 
 /// By their numbers in the kernel.
 #[derive(Clone, Copy)]

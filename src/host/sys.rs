@@ -2,10 +2,8 @@
 
 #![allow(unsafe_code)]
 
-use std::ffi::CString;
-use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use std::path::Path;
+use std::{ffi::CString, io, path::Path};
 use zerocopy::{FromBytes, IntoBytes};
 
 /// One of the ioctls in `abi`.

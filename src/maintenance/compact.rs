@@ -4,19 +4,15 @@
 //! shared stay where they are, and so do files that are being written or streamed.
 
 use crate::api::control::CompactionReport;
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::error::{Error, Result};
-use crate::base::ranges::common_bytes;
+use crate::base::{DiskAddress, Error, Moment, Result, Seconds, common_bytes};
 use crate::cache::rewrite::Rewrite;
 use crate::device::whole_blocks;
 use crate::edit::fill_rule::FillRule;
 use crate::engine::Engine;
-use crate::format::record::{Extent, Ino, ROOT};
+use crate::format::{Extent, Ino, ROOT};
 use crate::meta::extents;
 use crate::space::{CommitNumber, Space};
-use crate::streams::layouts::has_readers;
+use crate::streams::has_readers;
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;

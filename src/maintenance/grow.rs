@@ -1,11 +1,10 @@
 //! Takes in the space by which the device has grown.
 
-use crate::base::DiskAddress;
-use crate::base::error::Result;
+use crate::base::{DiskAddress, Result};
 use crate::device::{BLOCK, block_floor};
 use crate::engine::Engine;
-use crate::format::superblock::{BANDS, VOLUME_BYTES};
-use crate::model::profile::DiskProfile;
+use crate::format::{BANDS, VOLUME_BYTES};
+use crate::model::DiskProfile;
 
 /// The sizes before and after, and the superblock generation that has the new one.
 #[derive(Default)]

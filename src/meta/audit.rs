@@ -4,12 +4,10 @@
 
 use super::log_reader::Replay;
 use super::{Body, Meta};
-use crate::base::DiskAddress;
-use crate::base::clock::wall_time;
-use crate::base::show::show_name;
-use crate::format::log_block::Segment;
-use crate::format::record::{Attrs, Extent, Ino, MAX_FILE_BYTES, MAX_INO, ROOT, Record};
-use crate::format::superblock::{Superblock, fixed_areas};
+use crate::base::{DiskAddress, show_name, wall_time};
+use crate::format::{
+    Attrs, Extent, Ino, MAX_FILE_BYTES, MAX_INO, ROOT, Record, Segment, Superblock, fixed_areas,
+};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;

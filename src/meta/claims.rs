@@ -2,12 +2,10 @@
 //!
 //! The lost part may have taken blocks from a file. A later record that calls them fresh proves it.
 
-use crate::base::DiskAddress;
-use crate::base::ranges::common;
-use crate::format::record::{Ino, Record};
+use crate::base::{DiskAddress, common};
+use crate::format::{Ino, Record};
 use rangemap::RangeMap;
-use std::collections::HashMap;
-use std::ops::Range;
+use std::{collections::HashMap, ops::Range};
 
 #[derive(Default)]
 pub struct Claims {

@@ -3,9 +3,8 @@
 //! An entry's key is its readdir cookie. It does not change while the entry exists, so a listing
 //! that is interrupted by other changes neither repeats nor skips it.
 
-use crate::format::record::Ino;
-use std::collections::BTreeMap;
-use std::ops::Bound;
+use crate::format::Ino;
+use std::{collections::BTreeMap, ops::Bound};
 
 pub type Cookie = u64;
 

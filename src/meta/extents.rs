@@ -1,6 +1,6 @@
 //! A file's extents: sorted, disjoint, and merged where they continue each other.
 
-use crate::format::record::{Extent, MAX_FILE_BYTES};
+use crate::format::{Extent, MAX_FILE_BYTES};
 use std::ops::{Deref, Range};
 
 /// Most files have one extent, which is stored without an allocation.

@@ -4,7 +4,7 @@
 //! Against a tree of boxes, that saves a quarter of the memory and most of a lookup's cache misses.
 
 use super::Inode;
-use crate::format::record::Ino;
+use crate::format::Ino;
 use std::collections::BTreeMap;
 
 const PAGE_INODES: Ino = u64::BITS as Ino;

@@ -6,11 +6,9 @@
 use super::Meta;
 use super::claims::Claims;
 use crate::base::DiskAddress;
-use crate::device::buffer::Aligned;
-use crate::device::{BLOCK, Device};
-use crate::format::log_block::{self, Header, LogBlock, NO_RECORD, Position, Segment};
-use crate::format::record::{Cursor, Record};
-use crate::format::superblock::Superblock;
+use crate::device::{Aligned, BLOCK, Device};
+use crate::format::log_block::{self, Header};
+use crate::format::{Cursor, LogBlock, NO_RECORD, Position, Record, Segment, Superblock};
 use crate::space::allocate::segment_bytes;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;

@@ -1,10 +1,9 @@
 //! Lays records out as log blocks. It says what to write, and writes nothing itself.
 
 use crate::base::DiskAddress;
-use crate::device::BLOCK;
-use crate::device::buffer::Aligned;
-use crate::format::log_block::{self, Header, NO_RECORD, PAYLOAD_BYTES, Position, Segment};
-use crate::format::record::Record;
+use crate::device::{Aligned, BLOCK};
+use crate::format::log_block::{self, Header};
+use crate::format::{NO_RECORD, PAYLOAD_BYTES, Position, Record, Segment};
 use crate::space::Space;
 use std::collections::VecDeque;
 

@@ -15,11 +15,13 @@ pub mod log_writer;
 pub mod snapshot;
 pub mod weight;
 
-use crate::base::show::show_name;
-use crate::format::record::{Attrs, Extent, Ino, Kind, ROOT, RateProfile, Record, Standing};
+use crate::base::show_name;
+use crate::format::{Attrs, Extent, Ino, Kind, ROOT, RateProfile, Record, Standing};
 use directory::{Cookie, Directory};
 use extents::{Change, ExtentMap};
 use inode_table::InodeTable;
+pub use log_reader::{Care, Replay, Settlement};
+pub use log_writer::{Batch, LogWriter};
 use std::collections::{BTreeMap, BTreeSet};
 use weight::Weight;
 

@@ -2,7 +2,7 @@
 
 use super::directory::COLLISIONS;
 use super::{Body, Inode, Meta};
-use crate::format::record::{Cursor, Ino, MAX_FILE_BYTES, Record};
+use crate::format::{Cursor, Ino, MAX_FILE_BYTES, Record};
 
 pub struct Snapshot(pub Cursor);
 

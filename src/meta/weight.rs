@@ -1,7 +1,7 @@
 //! What each piece of metadata costs: in a checkpoint, and in the memory of a mount, an fsck or an
 //! extract. The books and the transactions that ask for room both count with these.
 
-use crate::format::record::Kind;
+use crate::format::Kind;
 use std::ops::{Add, AddAssign, Mul, Sub, SubAssign};
 
 /// Negative for metadata that goes.

@@ -1,18 +1,11 @@
 //! Lays a volume down: a log that holds one checkpoint, and the superblocks that point to it.
 
-use crate::base::DiskAddress;
-use crate::base::clock::wall_time;
-use crate::base::units::MIB;
+use crate::base::{DiskAddress, MIB, wall_time};
 use crate::catalog::fresh_log::write_fresh_log;
-use crate::device::buffer::Aligned;
-use crate::device::signature::HEAD_BYTES;
-use crate::device::{Device, block_floor};
-use crate::format::VERSION;
-use crate::format::log_block::{Position, Segment};
-use crate::format::record::{Attrs, ROOT, Record};
-use crate::format::superblock::{Superblock, fixed_areas};
+use crate::device::{Aligned, Device, HEAD_BYTES, block_floor};
+use crate::format::{Attrs, Position, ROOT, Record, Segment, Superblock, VERSION, fixed_areas};
 use crate::meta::Meta;
-use crate::model::profile::DiskProfile;
+use crate::model::DiskProfile;
 use anyhow::Result;
 
 /// RAID and GPT keep marks this near to the end of a device.

@@ -7,10 +7,7 @@
 use super::costs::Costs;
 use super::layout::Layout;
 use super::profile::DiskProfile;
-use crate::base::ByteRate;
-use crate::base::clock::Seconds;
-use crate::base::error::Shortage;
-use crate::base::units::{KIB, MIB};
+use crate::base::{ByteRate, KIB, MIB, Seconds, Shortage};
 use crate::device::{Access, BLOCK};
 
 /// The share of disk time that is never promised to streams.

@@ -4,15 +4,9 @@
 //! keep a stall out of the other figures.
 
 use super::profile::{DiskProfile, MECHANICAL_ACCESS};
-use crate::base::ByteRate;
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::{Clock, Seconds};
-use crate::base::units::{KIB, MIB};
-use crate::device::buffer::Aligned;
-use crate::device::mechanics::SeekCurve;
-use crate::device::{BLOCK, Device, block_floor};
-use crate::format::superblock::BANDS;
+use crate::base::{ByteRate, Clock, DiskAddress, KIB, MIB, Moment, Seconds};
+use crate::device::{Aligned, BLOCK, Device, SeekCurve, block_floor};
+use crate::format::BANDS;
 use std::collections::BTreeMap;
 use std::io::{self, IoSlice, IoSliceMut};
 

@@ -2,9 +2,7 @@
 //! ones. Admission, the scheduler and the planner all use these formulas.
 
 use super::profile::DiskProfile;
-use crate::base::ByteRate;
-use crate::base::DiskAddress;
-use crate::base::clock::Seconds;
+use crate::base::{ByteRate, DiskAddress, Seconds};
 use crate::device::Access;
 use std::sync::Arc;
 

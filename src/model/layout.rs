@@ -1,10 +1,8 @@
 //! What a file's place on the disk means for the time to read it.
 
 use super::profile::DiskProfile;
-use crate::base::ByteRate;
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
-use crate::format::record::Extent;
+use crate::base::{ByteRate, DiskAddress, FileOffset};
+use crate::format::Extent;
 
 /// Windows of more pieces than this are bounded by repeating the longest one.
 const TABULATED: usize = 32;

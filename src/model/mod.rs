@@ -8,3 +8,7 @@ pub mod monitor;
 pub mod plan;
 pub mod profile;
 pub mod variable_rate;
+
+pub use admission::{Agreement, Demand, FLOOR_SHARE, Supply, Terms, frame_bytes, small_transfer};
+pub use layout::Layout;
+pub use profile::DiskProfile;

@@ -1,7 +1,6 @@
 //! Compares the time that operations take with the time that they were expected to take.
 
-use crate::base::Moment;
-use crate::base::clock::Seconds;
+use crate::base::{Moment, Seconds};
 use std::collections::VecDeque;
 
 /// Operations are pooled into rounds of this much time before they are compared.

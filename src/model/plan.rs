@@ -4,10 +4,9 @@ use super::admission::{Demand, Supply, period_time};
 use super::costs::{Costs, Places};
 use super::layout::Layout;
 use super::profile::DiskProfile;
-use crate::base::ByteRate;
-use crate::base::clock::Seconds;
+use crate::base::{ByteRate, Seconds};
 use crate::device::Access;
-use crate::format::record::MAX_STREAMS;
+use crate::format::MAX_STREAMS;
 use serde::Serialize;
 
 /// The thesis's form: equal streams, a fixed read size, and no margins.

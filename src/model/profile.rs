@@ -1,11 +1,8 @@
 //! What is known of a disk's timing.
 
-use crate::base::ByteRate;
-use crate::base::DiskAddress;
-use crate::base::clock::Seconds;
-use crate::base::units::MIB;
-use crate::device::mechanics::{Mechanics, SeekCurve};
-use crate::format::superblock::{BANDS, CLUSTER_BYTES, Superblock, Timing};
+use crate::base::{ByteRate, DiskAddress, MIB, Seconds};
+use crate::device::{Mechanics, SeekCurve};
+use crate::format::{BANDS, CLUSTER_BYTES, Superblock, Timing};
 use std::ops::Range;
 
 /// A random read that takes longer than this involves an arm.

@@ -1,7 +1,7 @@
 //! The bound (R, E) of a variable-rate file: no interval T holds more than R·T + E bytes.
 
-use crate::base::clock::Seconds;
-use crate::format::record::RateProfile;
+use crate::base::Seconds;
+use crate::format::RateProfile;
 
 /// The rate is the lowest whose burst takes at most this long at that rate. A longer burst would
 /// lower the rate further, but cost memory and start-up time.

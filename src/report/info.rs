@@ -1,14 +1,12 @@
 //! A file's extents and the rate that they allow, gathered a slice at a time.
 
 use crate::api::control::{ExtentReport, FileInfo};
-use crate::base::ByteRate;
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{ByteRate, Error, Result, ensure};
 use crate::device::Access;
 use crate::engine::Engine;
-use crate::format::record::{Extent, Ino, Kind};
+use crate::format::{Extent, Ino, Kind};
 use crate::meta::extents::overlapping;
-use crate::model::admission::Demand;
-use crate::model::layout::Layout;
+use crate::model::{Demand, Layout};
 use crate::streams::layouts::read_layout;
 
 const LISTED_EXTENTS: usize = 10_000;

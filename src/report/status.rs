@@ -2,17 +2,14 @@
 
 use super::info::any_reader;
 use crate::api::control::*;
-use crate::base::Moment;
-use crate::base::show::show_name;
+use crate::base::{Moment, show_name};
 use crate::catalog::Mode;
 use crate::engine::Engine;
-use crate::format::record::Ino;
-use crate::host::caller::Caller;
-use crate::model::layout::Layout;
-use crate::sched::Class;
-use crate::sched::stream::{Phase, StreamId};
-use crate::streams::Streams;
-use crate::streams::standing::Reservation;
+use crate::format::Ino;
+use crate::host::Caller;
+use crate::model::Layout;
+use crate::sched::{Class, Phase, StreamId};
+use crate::streams::{Streams, standing::Reservation};
 
 /// Free space and free files, as `statfs` reports them.
 pub struct Usage {

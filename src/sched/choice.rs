@@ -5,11 +5,9 @@
 //! otherwise stop for good.
 
 use super::{Class, DETERMINISTIC, Decision, PREDICTIVE, Request, Scheduler, Work};
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
+use crate::base::{DiskAddress, Moment, Seconds};
 use crate::device::Access;
-use crate::model::admission::{FLOOR_SHARE, small_transfer};
+use crate::model::{FLOOR_SHARE, small_transfer};
 
 /// Disk time that each of `Start`, `Interactive` and `Background` gets when all three wait.
 const WEIGHTS: [f64; 3] = [8.0, 4.0, 1.0];

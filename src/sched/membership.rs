@@ -2,9 +2,8 @@
 
 use super::stream::{Phase, Stream, StreamId};
 use super::{BASE_MARGIN, DETERMINISTIC, PREDICTIVE, Scheduler};
-use crate::base::Moment;
-use crate::base::error::{Refusal, Shortage};
-use crate::model::admission::{Agreement, Demand, Supply, Terms};
+use crate::base::{Moment, Refusal, Shortage};
+use crate::model::{Agreement, Demand, Supply, Terms};
 
 pub(super) fn schedule_of(stream: &Stream) -> usize {
     if stream.demand.tolerance.is_some() { PREDICTIVE } else { DETERMINISTIC }

@@ -14,20 +14,14 @@ mod starts;
 pub mod stream;
 mod turns;
 
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::units::MIB;
+use crate::base::{DiskAddress, MIB, Moment, Seconds};
 use crate::device::Access;
-use crate::model::admission::{Agreement, Supply, Terms};
-use crate::model::costs::Costs;
-use crate::model::monitor::Monitor;
-use crate::model::profile::DiskProfile;
-use policy::Policy;
+use crate::model::{Agreement, DiskProfile, Supply, Terms, costs::Costs, monitor::Monitor};
+pub use policy::{Ordering, Policy, PreSeekingScan, SlackUse, Stop};
 use schedule::{Outlook, Schedule};
 use slab::Slab;
 use std::sync::Arc;
-use stream::{Stream, StreamId};
+pub use stream::{Phase, Stream, StreamId};
 
 /// Workahead that is held back for delays of this process, and for a stall not seen before.
 const BASE_MARGIN: Seconds = 0.1;

@@ -1,8 +1,6 @@
 //! The choices that the simulator varies. A mount always uses the defaults.
 
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
+use crate::base::{DiskAddress, Moment, Seconds};
 
 /// One request of a sorting set, as an ordering sees it.
 #[derive(Clone, Copy, Debug)]

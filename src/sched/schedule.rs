@@ -7,10 +7,8 @@
 
 use super::Request;
 use super::stream::{Stream, StreamId};
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::model::admission::Terms;
+use crate::base::{DiskAddress, Moment, Seconds};
+use crate::model::Terms;
 use slab::Slab;
 use std::collections::VecDeque;
 

@@ -3,9 +3,8 @@
 use super::membership::schedule_of;
 use super::stream::{Phase, Stream, StreamId};
 use super::{Allowance, Class, Decision, Scheduler, Work};
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::model::admission::{FLOOR_SHARE, small_transfer};
+use crate::base::{Moment, Seconds};
+use crate::model::{FLOOR_SHARE, small_transfer};
 
 impl<Job> Scheduler<Job> {
     /// Starts a stream, or starts it again after a seek. A writer's position is its own.

@@ -3,10 +3,9 @@
 //! Positions are bytes. For a reader they are file offsets; for a writer they count the bytes
 //! accepted. The clock runs at the stream's rate and stops whenever it reaches the client.
 
-use crate::base::Moment;
-use crate::base::clock::Seconds;
+use crate::base::{Moment, Seconds};
 use crate::device::Access;
-use crate::model::admission::Demand;
+use crate::model::Demand;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct StreamId(pub(super) usize);

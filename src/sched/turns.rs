@@ -3,8 +3,7 @@
 use super::policy::{SlackUse, Stop};
 use super::stream::{Horizon, Phase, StreamId};
 use super::{Allowance, Scheduler, Work};
-use crate::base::Moment;
-use crate::base::clock::Seconds;
+use crate::base::{Moment, Seconds};
 
 /// A stream is passed over while it has this share of the spare workahead.
 const FULL_ENOUGH: f64 = 0.8;

@@ -5,15 +5,12 @@
 //! to the queue thread. One that blocks is parked, and the disk threads try it again after each step.
 
 use crate::arm::Next;
-use crate::base::Moment;
-use crate::base::clock::Clock;
-use crate::base::error::{Error, Result};
+use crate::base::{Clock, Error, Moment, Result};
 use crate::device::Device;
 use crate::engine::sync::Sync;
-use crate::format::record::ROOT;
+use crate::format::ROOT;
 use crate::handles::ports::Ports;
-use crate::volume::upkeep::Remount;
-use crate::volume::{Request, Volume};
+use crate::volume::{Request, Volume, upkeep::Remount};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, mpsc};

@@ -2,19 +2,12 @@
 
 use super::workload::{Behaviour, StreamGroup};
 use super::{Job, Outcome};
-use crate::base::ByteRate;
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
+use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, Seconds};
 use crate::device::{Access, BLOCK, block_floor};
-use crate::format::record::Extent;
+use crate::format::Extent;
 use crate::meta::extents::overlapping;
-use crate::model::admission::Demand;
-use crate::model::layout::Layout;
-use crate::model::profile::DiskProfile;
-use crate::sched::Scheduler;
-use crate::sched::stream::{Phase, StreamId};
+use crate::model::{Demand, DiskProfile, Layout};
+use crate::sched::{Phase, Scheduler, StreamId};
 use rangemap::RangeSet;
 use std::ops::Range;
 

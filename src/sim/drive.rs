@@ -1,16 +1,11 @@
 //! A simulated disk as a FUSE file. Unlike cmfs, kernel file systems queue many commands, so this
 //! drive also reorders them, as a real one does.
 
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::{Clock, Seconds};
-use crate::device::Access;
-use crate::device::mechanics::{Arm, Mechanics};
+use crate::base::{Clock, DiskAddress, Moment, Seconds};
+use crate::device::{Access, Mechanics, mechanics::Arm};
 use fuser::*;
 use parking_lot::{Condvar, Mutex};
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-use std::sync::Arc;
+use std::{fs::File, os::unix::fs::FileExt, sync::Arc};
 
 const QUEUE_DEPTH: usize = 32;
 /// A command that has waited this long goes next, wherever it is.

@@ -6,16 +6,13 @@ pub mod orderings;
 pub mod plots;
 pub mod workload;
 
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::buffers::pool::Pool;
-use crate::device::mechanics::{Arm, Mechanics};
-use crate::device::{Access, BLOCK, block_floor};
-use crate::model::profile::DiskProfile;
-use crate::sched::policy::Policy;
-use crate::sched::stream::{Stream, StreamId};
-use crate::sched::{Allowance, Class, Decision, Request, Scheduler, Ticket, Work};
+use crate::base::{DiskAddress, Moment, Seconds};
+use crate::buffers::Pool;
+use crate::device::{Access, BLOCK, Mechanics, block_floor, mechanics::Arm};
+use crate::model::DiskProfile;
+use crate::sched::{
+    Allowance, Class, Decision, Policy, Request, Scheduler, Stream, StreamId, Ticket, Work,
+};
 use client::Client;
 use serde::Serialize;
 use std::cmp::Reverse;

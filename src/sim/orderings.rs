@@ -1,11 +1,9 @@
 //! The orderings that the simulator compares. Each arranges the requests of one sorting set, and
 //! says how many sets there are and whether streams move between them.
 
-use crate::base::DiskAddress;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::device::mechanics::Mechanics;
-use crate::sched::policy::{Ordering, Policy, PreSeekingScan, Stop};
+use crate::base::{DiskAddress, Moment, Seconds};
+use crate::device::Mechanics;
+use crate::sched::{Ordering, Policy, PreSeekingScan, Stop};
 
 /// SCAN-EDF treats deadlines within this much of each other as equal.
 const DEADLINE_GRAIN: Seconds = 0.5;

@@ -3,11 +3,10 @@
 use super::orderings::Order;
 use super::workload::{Behaviour, StreamGroup};
 use super::*;
-use crate::base::units::{GIB, KIB, MIB};
-use crate::device::mechanics::SeekCurve;
-use crate::sched::policy::SlackUse;
-use crate::volume::tests::random_loads::between;
-use crate::volume::tests::soak;
+use crate::base::{GIB, KIB, MIB};
+use crate::device::SeekCurve;
+use crate::sched::SlackUse;
+use crate::volume::{tests::random_loads::between, tests::soak};
 
 /// A random disk, and more streams than it can carry, of every kind.
 fn random_case(seed: u64) -> (Workload, Mechanics) {

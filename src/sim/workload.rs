@@ -1,8 +1,7 @@
 //! What the simulator runs, as flags or a TOML file give it.
 
-use crate::base::clock::Seconds;
-use crate::base::units::{GIB, parse_rate, parse_size, parse_time};
-use crate::format::record::{MAX_RATE, MAX_STREAMS, MAX_TOLERANCE};
+use crate::base::{GIB, Seconds, parse_rate, parse_size, parse_time};
+use crate::format::{MAX_RATE, MAX_STREAMS, MAX_TOLERANCE};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 

@@ -6,13 +6,10 @@
 //! left in the other, so every free block can be used.
 
 use super::Space;
-use crate::base::DiskAddress;
-use crate::base::ranges::overlap;
+use crate::base::{DiskAddress, overlap};
 use crate::device::{BLOCK, block_floor};
-use crate::format::log_block::{MAX_SEGMENT_BLOCKS, Segment};
-use crate::format::record::Ino;
-use std::collections::BTreeSet;
-use std::ops::Range;
+use crate::format::{Ino, Segment, log_block::MAX_SEGMENT_BLOCKS};
+use std::{collections::BTreeSet, ops::Range};
 
 const CANDIDATE_RUNS: usize = 256;
 

@@ -13,9 +13,8 @@ pub mod refs;
 pub mod releases;
 mod runs;
 
-use crate::base::DiskAddress;
-use crate::base::ranges::{common, common_bytes};
-use crate::format::record::Ino;
+use crate::base::{DiskAddress, common, common_bytes};
+use crate::format::Ino;
 use rangemap::{RangeMap, RangeSet};
 use releases::Releases;
 use runs::Runs;

@@ -6,8 +6,7 @@
 
 use super::CommitNumber;
 use crate::base::DiskAddress;
-use std::collections::VecDeque;
-use std::ops::Range;
+use std::{collections::VecDeque, ops::Range};
 
 /// So many commits state each release. A log that has lost fewer blocks still shows them all.
 pub const STATEMENTS: usize = 3;

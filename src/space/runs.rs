@@ -1,7 +1,6 @@
 //! A set of free runs, searchable by place and by length. All numbers are bytes.
 
-use crate::base::DiskAddress;
-use crate::base::ranges::{common, common_bytes};
+use crate::base::{DiskAddress, common, common_bytes};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 

@@ -1,7 +1,7 @@
 //! The books of free space.
 
 use super::*;
-use crate::base::units::{GIB, MIB};
+use crate::base::{GIB, MIB};
 use crate::device::BLOCK;
 use std::iter::{empty, once};
 

@@ -1,15 +1,13 @@
 //! The layouts that admission sees, and keeping sessions in step when a file's extents change.
 
 use super::sessions::Sessions;
-use crate::base::FileOffset;
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, FileOffset, Result, ensure};
 use crate::device::block_ceil;
 use crate::engine::Engine;
-use crate::format::record::{Extent, Ino, MAX_FILE_BYTES};
+use crate::format::{Extent, Ino, MAX_FILE_BYTES};
 use crate::meta::extents;
-use crate::model::admission::Demand;
-use crate::model::layout::Layout;
-use crate::sched::stream::StreamId;
+use crate::model::{Demand, Layout};
+use crate::sched::StreamId;
 
 /// New data may land in any band, and in any free run.
 fn growing(engine: &Engine) -> Layout {

@@ -1,8 +1,6 @@
 //! Tells a stream from a copy: a token bucket.
 
-use crate::base::ByteRate;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
+use crate::base::{ByteRate, Moment, Seconds};
 
 /// Clocks drift and files vary, so a stream may run this much faster than its rate.
 const HEADROOM: f64 = 1.25;

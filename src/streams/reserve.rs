@@ -3,19 +3,14 @@
 use super::layouts::{read_layout, write_layout};
 use super::lending::Lender;
 use super::sessions::{SPACE_AHEAD, Sessions, refusal};
-use crate::base::ByteRate;
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::error::{Error, Result, Shortage, ensure};
-use crate::base::units::KIB;
+use crate::base::{ByteRate, Error, FileOffset, KIB, Moment, Result, Seconds, Shortage, ensure};
 use crate::device::{Access, whole_blocks};
 use crate::engine::Engine;
-use crate::format::record::{MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_RATE, MAX_TOLERANCE};
+use crate::format::{MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_RATE, MAX_TOLERANCE};
 use crate::handles::{Handle, Handles};
-use crate::host::caller::Caller;
-use crate::model::admission::Demand;
-use crate::sched::stream::StreamId;
+use crate::host::Caller;
+use crate::model::Demand;
+use crate::sched::StreamId;
 
 const DEFAULT_CUSHION: Seconds = 1.0;
 

@@ -1,17 +1,15 @@
 //! Sessions: admitted streams, the handles that have them, and the account of their service.
 
-use crate::base::ByteRate;
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::error::{Error, Refusal, Result, Shortage, ensure};
-use crate::buffers::pool::Pool;
+use crate::base::{
+    ByteRate, Error, FileOffset, Moment, Refusal, Result, Seconds, Shortage, ensure,
+};
+use crate::buffers::Pool;
 use crate::device::block_ceil;
 use crate::engine::Engine;
-use crate::format::record::{Ino, MAX_STREAMS};
+use crate::format::{Ino, MAX_STREAMS};
 use crate::handles::{Handle, HandleId};
-use crate::model::admission::{Agreement, Demand};
-use crate::sched::stream::{Phase, StreamId};
+use crate::model::{Agreement, Demand};
+use crate::sched::{Phase, StreamId};
 use std::collections::{BTreeMap, HashMap};
 
 /// A write session holds space for this much of its stream.

@@ -2,20 +2,15 @@
 //! directory. Each such stream is a slot.
 
 use super::sessions::{ReservationId, Sessions};
-use crate::base::ByteRate;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::error::{Error, Result, ensure};
-use crate::base::units::KIB;
+use crate::base::{ByteRate, Error, KIB, Moment, Result, Seconds, ensure};
 use crate::catalog::Transaction;
 use crate::device::Access;
 use crate::engine::Engine;
-use crate::format::record::{Ino, Kind, Record, Standing};
+use crate::format::{Ino, Kind, Record, Standing};
 use crate::handles::{Handle, HandleId};
-use crate::host::caller::Caller;
-use crate::model::admission::{Agreement, Demand};
-use crate::model::layout::Layout;
-use crate::sched::stream::StreamId;
+use crate::host::Caller;
+use crate::model::{Agreement, Demand, Layout};
+use crate::sched::StreamId;
 use std::collections::BTreeMap;
 
 /// A writer's default cushion holds one common segment.

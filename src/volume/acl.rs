@@ -1,7 +1,7 @@
 //! POSIX ACLs. The kernel enforces them; the file system keeps them in step with the mode, and
 //! passes a directory's default ACL on.
 
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, Result, ensure};
 
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT: &[u8] = b"system.posix_acl_default";

@@ -2,15 +2,13 @@
 
 use super::acl::{self, Acl};
 use super::{Atime, Volume};
-use crate::base::clock::{Timestamp, wall_time};
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, Result, Timestamp, ensure, wall_time};
 use crate::catalog::Transaction;
 use crate::edit::contents::drop_privileges;
 use crate::edit::ranges::{follow_truncation, prepare_truncation};
-use crate::format::record::{
-    Attrs, Ino, Kind, MAX_NAME_BYTES, MAX_XATTR_BYTES, RateProfile, Record,
-};
-use crate::host::caller::Caller;
+use crate::format::record::MAX_XATTR_BYTES;
+use crate::format::{Attrs, Ino, Kind, MAX_NAME_BYTES, RateProfile, Record};
+use crate::host::Caller;
 use crate::meta::Body;
 
 /// The kernel cannot list more than 64 KiB of names.

@@ -1,17 +1,15 @@
 //! Opens and closes files, and passes the calls on an open file to whoever serves them.
 
 use super::Volume;
-use crate::base::FileOffset;
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, FileOffset, Result, ensure};
 use crate::catalog::Transaction;
 use crate::edit::ranges::{self, Fallocate};
 use crate::edit::splice::Splice;
 use crate::engine::sync::Sync;
-use crate::format::record::{Ino, Standing};
+use crate::format::{Ino, Standing};
 use crate::handles::{Handle, HandleId, OpenMode};
-use crate::host::caller::Caller;
-use crate::streams::layouts::follow_layout;
-use crate::streams::reserve::Reserve;
+use crate::host::Caller;
+use crate::streams::{Reserve, follow_layout};
 use std::ops::Range;
 
 impl Volume {

@@ -14,22 +14,17 @@ pub mod read;
 pub mod upkeep;
 pub mod write;
 
-use crate::arm::Next;
-use crate::arm::io::{Io, Outcome};
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::error::{Error, Result, ensure};
+use crate::arm::{Io, Next, Outcome};
+use crate::base::{Error, Moment, Result, Seconds, ensure};
 use crate::catalog::Catalog;
 use crate::device::Device;
 use crate::edit::fill_rule::FillRule;
 use crate::engine::{Engine, TICK};
-use crate::format::record::Ino;
+use crate::format::Ino;
 use crate::handles::ports::{Note, Ports};
-use crate::handles::unlinked::Unlinked;
-use crate::handles::{Handle, Handles};
+use crate::handles::{Handle, Handles, unlinked::Unlinked};
 use crate::maintenance::compact::Compactor;
-use crate::streams::Streams;
-use crate::streams::sessions::Quota;
+use crate::streams::{Streams, sessions::Quota};
 pub use options::{Atime, LEAST_BUFFER_BYTES, Options};
 use std::sync::Arc;
 

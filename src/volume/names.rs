@@ -1,13 +1,11 @@
 //! Directories: looking up, making, linking, renaming, removing and listing names.
 
 use super::{Volume, acl};
-use crate::base::clock::wall_time;
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, Result, ensure, wall_time};
 use crate::catalog::Transaction;
-use crate::format::record::{
-    Attrs, Ino, Kind, MAX_NAME_BYTES, MAX_TARGET_BYTES, Record, is_valid_name,
-};
-use crate::host::caller::Caller;
+use crate::format::record::{MAX_TARGET_BYTES, is_valid_name};
+use crate::format::{Attrs, Ino, Kind, MAX_NAME_BYTES, Record};
+use crate::host::Caller;
 use crate::meta::directory::{Cookie, Directory};
 
 const MAX_FILE_LINKS: u32 = 65_000;

@@ -1,7 +1,6 @@
 //! What a mount may choose.
 
-use crate::base::clock::Seconds;
-use crate::base::units::{GIB, MIB};
+use crate::base::{GIB, MIB, Seconds};
 use crate::catalog::Limits;
 
 pub const LEAST_BUFFER_BYTES: u64 = 16 * MIB;

@@ -1,17 +1,13 @@
 //! Reads, with read-ahead for those that have no session.
 
 use super::Volume;
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::error::{Error, Result, ensure};
-use crate::base::units::{KIB, MIB};
-use crate::buffers::pool::{Account, Slice};
+use crate::base::{Error, FileOffset, KIB, MIB, Moment, Result, ensure};
+use crate::buffers::{Account, Slice};
 use crate::cache::file::Piece;
 use crate::engine::Engine;
-use crate::format::record::Ino;
+use crate::format::Ino;
 use crate::handles::{Handle, HandleId};
-use crate::sched::Class;
-use crate::sched::stream::Phase;
+use crate::sched::{Class, Phase};
 use std::ops::{Deref, Range};
 
 /// A read this near to the end of the last one continues it.

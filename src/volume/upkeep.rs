@@ -2,13 +2,13 @@
 
 use super::{Atime, Volume};
 use crate::api::control::{CompactionReport, FileInfo, SessionReport, Status};
-use crate::base::error::{Error, Result, ensure};
+use crate::base::{Error, Result, ensure};
 use crate::catalog::Mode;
 use crate::device::Device;
 use crate::engine::sync::Sync;
-use crate::format::record::Ino;
+use crate::format::Ino;
 use crate::handles::HandleId;
-use crate::host::caller::Caller;
+use crate::host::Caller;
 use crate::maintenance::grow::Grow;
 use crate::report::info::Inspection;
 use crate::report::status::{Reporter, Usage};

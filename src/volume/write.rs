@@ -1,19 +1,16 @@
 //! Writes.
 
 use super::Volume;
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::error::{Error, Result, ensure};
-use crate::buffers::pool::Slice;
+use crate::base::{Error, FileOffset, Moment, Result, ensure};
+use crate::buffers::Slice;
 use crate::catalog::{Catalog, Transaction};
 use crate::device::{BLOCK, whole_blocks};
-use crate::edit::contents::void_with_contents;
-use crate::edit::ranges::byte_range;
+use crate::edit::{contents::void_with_contents, ranges::byte_range};
 use crate::engine::sync::Sync;
 use crate::handles::{Handle, HandleId};
-use crate::host::caller::Caller;
-use crate::model::admission::frame_bytes;
-use crate::sched::stream::StreamId;
+use crate::host::Caller;
+use crate::model::frame_bytes;
+use crate::sched::StreamId;
 use std::ops::Range;
 
 const SMALL_FRAMES: u64 = 32;

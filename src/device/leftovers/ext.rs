@@ -1,7 +1,7 @@
 //! Where ext2, ext3 and ext4 keep copies of their superblock.
 
 use super::MOST_COPIES;
-use crate::base::units::KIB;
+use crate::base::KIB;
 
 /// The address of the first superblock.
 pub const FIRST: u64 = KIB;

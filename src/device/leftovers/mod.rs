@@ -10,11 +10,8 @@ mod xfs;
 
 use super::buffer::Aligned;
 use super::{BLOCK, Device, block_floor};
-use crate::base::DiskAddress;
-use crate::base::units::{GIB, KIB, MIB};
-use std::collections::BTreeSet;
-use std::io;
-use std::ops::Range;
+use crate::base::{DiskAddress, GIB, KIB, MIB};
+use std::{collections::BTreeSet, io, ops::Range};
 
 /// Nearly all formats keep their marks at the two ends. LUKS2's second header may lie at 4 MiB.
 const HEAD_BYTES: u64 = 4 * MIB + 64 * KIB;

@@ -4,7 +4,7 @@
 //! of the copies, and one that is found here names all of them.
 
 use super::MOST_COPIES;
-use crate::base::units::{GIB, KIB, MIB};
+use crate::base::{GIB, KIB, MIB};
 use crate::device::{BLOCK, block_floor};
 use std::ops::{Range, RangeInclusive};
 

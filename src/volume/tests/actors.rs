@@ -1,20 +1,13 @@
 //! Programs that run side by side on the virtual clock.
 
 use super::harness::*;
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::clock::Seconds;
-use crate::base::error::{Error, Result};
-use crate::base::units::{GIB, MIB};
-use crate::device::mechanics::Mechanics;
-use crate::format::record::{Ino, ROOT};
+use crate::base::{Error, FileOffset, GIB, MIB, Moment, Result, Seconds};
+use crate::device::Mechanics;
+use crate::format::{Ino, ROOT};
 use crate::handles::{HandleId, OpenMode};
-use crate::host::caller::Caller;
-use crate::streams::reserve::{Ask, Reserve};
-use crate::volume::Volume;
-use crate::volume::names::NewNode;
-use crate::volume::read::Read;
-use crate::volume::write::Write;
+use crate::host::Caller;
+use crate::streams::{Ask, Reserve};
+use crate::volume::{Volume, names::NewNode, read::Read, write::Write};
 use std::cell::Cell;
 use std::rc::Rc;
 

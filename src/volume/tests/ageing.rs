@@ -2,9 +2,9 @@
 
 use super::actors::{RATE, slow_disk};
 use super::harness::*;
-use crate::base::units::{GIB, MIB};
-use crate::device::mechanics::Mechanics;
-use crate::format::record::{Ino, ROOT};
+use crate::base::{GIB, MIB};
+use crate::device::Mechanics;
+use crate::format::{Ino, ROOT};
 use crate::volume::Options;
 use std::collections::VecDeque;
 use std::ops::Range;

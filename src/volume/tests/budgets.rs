@@ -1,12 +1,10 @@
 //! No sequence of calls takes more space or memory for metadata than the volume has.
 
 use super::harness::*;
-use crate::base::FileOffset;
-use crate::base::error::{Error, Result};
-use crate::base::units::{KIB, MIB};
+use crate::base::{Error, FileOffset, KIB, MIB, Result};
 use crate::device::BLOCK;
 use crate::edit::ranges::Fallocate;
-use crate::format::record::ROOT;
+use crate::format::ROOT;
 use crate::handles::HandleId;
 use crate::volume::Options;
 

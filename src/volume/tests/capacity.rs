@@ -1,16 +1,11 @@
 //! Filling, emptying, compacting and growing a volume.
 
 use super::harness::*;
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::error::Error;
-use crate::base::units::{GIB, MIB};
+use crate::base::{DiskAddress, Error, FileOffset, GIB, MIB, Moment};
 use crate::edit::ranges::Fallocate;
-use crate::format::record::ROOT;
+use crate::format::ROOT;
 use crate::maintenance::grow::Grow;
-use crate::volume::Options;
-use crate::volume::names::RenameMode;
+use crate::volume::{Options, names::RenameMode};
 
 /// Returns how many whole files fit.
 fn fill(harness: &mut Harness, size: usize) -> u64 {

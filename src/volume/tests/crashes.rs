@@ -4,16 +4,14 @@ use super::harness::*;
 use super::model::{Contents, Model, Promise, Tree, observe};
 use super::random::fill_up;
 use super::soak;
-use crate::base::units::{KIB, MIB};
+use crate::base::{KIB, MIB};
 use crate::cache::WRITE_BACK_AGE;
 use crate::catalog::journal::COMMIT_AGE;
-use crate::device::faulty::FaultyDevice;
-use crate::device::memory::MemoryDevice;
+use crate::device::{faulty::FaultyDevice, memory::MemoryDevice};
 use crate::engine::TICK;
-use crate::format::record::{Ino, Kind, ROOT};
+use crate::format::{Ino, Kind, ROOT};
 use crate::fsck;
-use crate::volume::Options;
-use crate::volume::names::RenameMode;
+use crate::volume::{Options, names::RenameMode};
 use std::sync::Arc;
 
 /// The model after one operation, and the device's events when that began and returned.

@@ -2,11 +2,9 @@
 
 use super::actors::*;
 use super::harness::*;
-use crate::base::FileOffset;
-use crate::base::error::{Error, Result};
-use crate::base::units::{GIB, MIB};
+use crate::base::{Error, FileOffset, GIB, MIB, Result};
 use crate::edit::splice::{Replacement, Splice};
-use crate::format::record::{Ino, ROOT};
+use crate::format::{Ino, ROOT};
 use crate::handles::HandleId;
 use crate::volume::Options;
 

@@ -3,19 +3,11 @@
 use super::crashes::after_cut;
 use super::harness::*;
 use crate::arm::Next;
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::error::Error;
-use crate::base::units::MIB;
-use crate::device::faulty::FaultyDevice;
-use crate::device::{Access, BLOCK};
-use crate::engine::Engine;
-use crate::engine::sync::Sync;
-use crate::format::record::{Ino, ROOT};
-use crate::volume::Options;
-use crate::volume::upkeep::Remount;
-use crate::volume::write::Write;
+use crate::base::{DiskAddress, Error, FileOffset, MIB, Moment};
+use crate::device::{Access, BLOCK, faulty::FaultyDevice};
+use crate::engine::{Engine, sync::Sync};
+use crate::format::{Ino, ROOT};
+use crate::volume::{Options, upkeep::Remount, write::Write};
 use std::sync::Arc;
 
 const EVERYWHERE: std::ops::Range<DiskAddress> = DiskAddress::START..DiskAddress(u64::MAX);

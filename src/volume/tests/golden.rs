@@ -6,20 +6,14 @@
 use super::edits::splice;
 use super::harness::*;
 use super::standing::{reserve, terms};
-use crate::base::DiskAddress;
-use crate::base::FileOffset;
-use crate::base::units::MIB;
-use crate::device::memory::MemoryDevice;
-use crate::device::{BLOCK, Device};
+use crate::base::{DiskAddress, FileOffset, MIB};
+use crate::device::{BLOCK, Device, memory::MemoryDevice};
 use crate::edit::splice::Replacement;
-use crate::format::log_block;
-use crate::format::record::{Kind, ROOT, RateProfile, Record, Standing};
-use crate::format::superblock::Superblock;
+use crate::format::{Kind, ROOT, RateProfile, Record, Standing, Superblock, log_block};
 use crate::fsck::Checked;
-use crate::host::caller::Caller;
-use crate::model::profile::DiskProfile;
-use crate::volume::attrs::Changes;
-use crate::volume::names::NewNode;
+use crate::host::Caller;
+use crate::model::DiskProfile;
+use crate::volume::{attrs::Changes, names::NewNode};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 

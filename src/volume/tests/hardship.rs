@@ -6,11 +6,9 @@ use super::harness::*;
 use super::model::{Model, Promise};
 use super::random::fill_up;
 use super::soak;
-use crate::base::DiskAddress;
-use crate::base::units::{KIB, MIB};
-use crate::device::faulty::FaultyDevice;
-use crate::device::{Access, BLOCK};
-use crate::format::record::{Ino, Kind, ROOT};
+use crate::base::{DiskAddress, KIB, MIB};
+use crate::device::{Access, BLOCK, faulty::FaultyDevice};
+use crate::format::{Ino, Kind, ROOT};
 use crate::volume::Options;
 use std::sync::Arc;
 

@@ -1,31 +1,19 @@
 //! Drives a volume as the disk threads would.
 
-use crate::arm::Next;
-use crate::arm::io::{Io, Outcome};
-use crate::base::FileOffset;
-use crate::base::Moment;
-use crate::base::clock::{Clock, Seconds};
-use crate::base::error::{Error, Result};
-use crate::base::units::MIB;
-use crate::device::Device;
-use crate::device::mechanics::Mechanics;
-use crate::device::memory::MemoryDevice;
-use crate::device::simulated::SimulatedDisk;
+use crate::arm::{Io, Next, Outcome};
+use crate::base::{Clock, Error, FileOffset, MIB, Moment, Result, Seconds};
+use crate::device::{Device, Mechanics, memory::MemoryDevice, simulated::SimulatedDisk};
 use crate::edit::ranges::Fallocate;
 use crate::edit::splice::{Replacement, Splice};
 use crate::engine::sync::Sync;
-use crate::format::record::{Ino, ROOT};
+use crate::format::{Ino, ROOT};
 use crate::handles::{HandleId, OpenMode};
-use crate::host::caller::Caller;
+use crate::host::Caller;
 use crate::mkfs::{self, Layout};
-use crate::model::profile::DiskProfile;
-use crate::streams::reserve::{Ask, Reserve};
-use crate::volume::attrs::Changes;
+use crate::model::DiskProfile;
+use crate::streams::{Ask, Reserve};
 use crate::volume::names::{NewNode, RenameMode};
-use crate::volume::read::Read;
-use crate::volume::upkeep::Remount;
-use crate::volume::write::Write;
-use crate::volume::{Options, Volume};
+use crate::volume::{Options, Volume, attrs::Changes, read::Read, upkeep::Remount, write::Write};
 use std::sync::Arc;
 
 pub const ROOT_USER: Caller = Caller { uid: 0, gid: 0, tid: 1 };

@@ -4,10 +4,9 @@ use super::corruption::{check, metadata, repair_and_use};
 use super::harness::*;
 use super::model::observe;
 use super::soak;
-use crate::base::DiskAddress;
-use crate::base::units::MIB;
+use crate::base::{DiskAddress, MIB};
 use crate::device::memory::MemoryDevice;
-use crate::format::record::{Ino, Kind, ROOT};
+use crate::format::{Ino, Kind, ROOT};
 use crate::fsck::Problem;
 use std::sync::Arc;
 

@@ -1,11 +1,10 @@
 //! A reference model of a file system, and random operations applied to it and to a volume.
 
 use super::harness::{Harness, ROOT_USER, noise};
-use crate::base::FileOffset;
-use crate::base::error::{Error, Result};
+use crate::base::{Error, FileOffset, Result};
 use crate::edit::ranges::Fallocate;
 use crate::edit::splice::{Replacement, Splice};
-use crate::format::record::{Ino, Kind, ROOT};
+use crate::format::{Ino, Kind, ROOT};
 use crate::handles::{HandleId, OpenMode};
 use crate::volume::names::RenameMode;
 use std::collections::BTreeMap;

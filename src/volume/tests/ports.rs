@@ -3,9 +3,8 @@
 use super::actors::*;
 use super::harness::*;
 use crate::base::FileOffset;
-use crate::format::record::ROOT;
-use crate::volume::Request;
-use crate::volume::read::Read;
+use crate::format::ROOT;
+use crate::volume::{Request, read::Read};
 
 #[test]
 fn a_session_reads_and_writes_while_the_volume_is_not_called() {

@@ -3,7 +3,7 @@
 use super::harness::*;
 use super::model::Model;
 use super::soak;
-use crate::base::units::{KIB, MIB};
+use crate::base::{KIB, MIB};
 
 /// Takes all but `left` of the free space, with a file that has no name.
 pub fn fill_up(harness: &mut Harness, left: u64) {

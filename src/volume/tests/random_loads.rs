@@ -3,11 +3,10 @@
 use super::actors::*;
 use super::harness::*;
 use super::soak;
-use crate::base::error::Error;
-use crate::base::units::{GIB, MIB};
-use crate::device::mechanics::{Mechanics, SeekCurve};
-use crate::format::record::ROOT;
-use crate::streams::reserve::Ask;
+use crate::base::{Error, GIB, MIB};
+use crate::device::{Mechanics, SeekCurve};
+use crate::format::ROOT;
+use crate::streams::Ask;
 
 pub fn between(rng: &mut fastrand::Rng, low: f64, high: f64) -> f64 {
     low * (high / low).powf(rng.f64())

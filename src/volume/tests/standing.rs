@@ -2,10 +2,9 @@
 
 use super::actors::*;
 use super::harness::*;
-use crate::base::error::{Error, Result};
-use crate::base::units::MIB;
-use crate::format::record::{Ino, ROOT, Standing};
-use crate::host::caller::Caller;
+use crate::base::{Error, MIB, Result};
+use crate::format::{Ino, ROOT, Standing};
+use crate::host::Caller;
 
 pub fn terms(streams: u32) -> Standing {
     Standing {

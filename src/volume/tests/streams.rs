@@ -2,15 +2,13 @@
 
 use super::actors::*;
 use super::harness::*;
-use crate::base::FileOffset;
-use crate::base::error::{Error, Shortage};
-use crate::base::units::{GIB, MIB};
-use crate::buffers::pool::Account;
-use crate::device::mechanics::Mechanics;
-use crate::format::record::{ROOT, RateProfile};
-use crate::host::caller::Caller;
+use crate::base::{Error, FileOffset, GIB, MIB, Shortage};
+use crate::buffers::Account;
+use crate::device::Mechanics;
+use crate::format::{ROOT, RateProfile};
+use crate::host::Caller;
 use crate::sched::Class;
-use crate::streams::reserve::Ask;
+use crate::streams::Ask;
 use crate::volume::Options;
 
 fn shortage<T: std::fmt::Debug>(result: crate::base::error::Result<T>) -> (Shortage, u64) {
