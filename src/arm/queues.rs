@@ -5,7 +5,7 @@ use crate::base::DiskAddress;
 use crate::catalog::journal::Operation;
 use crate::device::Access;
 use crate::format::Ino;
-use crate::sched::{Allowance, Class, Request, Stream, StreamId, Work};
+use crate::sched::{Allowance, Class, Planned, Request, Stream, StreamId, Work};
 use std::{collections::VecDeque, ops::Range};
 
 pub enum Task {
@@ -26,8 +26,7 @@ pub struct Opening {
 /// Turns streams, tasks and commits into device operations.
 pub trait Source {
     /// See [`Work::turn`].
-    fn turn(&mut self, id: StreamId, stream: &Stream, limit: Allowance)
-    -> (Vec<Request<Job>>, u64);
+    fn turn(&mut self, id: StreamId, stream: &Stream, limit: Allowance) -> Planned<Job>;
     /// One operation for a task. It may take more tasks from the `queue`, and put its own rest back.
     fn serve(
         &mut self,
@@ -97,12 +96,7 @@ impl<S: Source> Choices<'_, S> {
 impl<S: Source> Work for Choices<'_, S> {
     type Job = Job;
 
-    fn turn(
-        &mut self,
-        id: StreamId,
-        stream: &Stream,
-        limit: Allowance,
-    ) -> (Vec<Request<Job>>, u64) {
+    fn turn(&mut self, id: StreamId, stream: &Stream, limit: Allowance) -> Planned<Job> {
         let pieces = if stream.writes() && !self.takes_writes { 0 } else { limit.pieces };
         self.source.turn(id, stream, Allowance { pieces, ..limit })
     }

@@ -12,7 +12,7 @@ use crate::device::{BLOCK, block_floor};
 use crate::format::Ino;
 use crate::meta::extents;
 use crate::model::frame_bytes;
-use crate::sched::{Allowance, Class, Request, Stream, StreamId};
+use crate::sched::{Allowance, Class, Planned, Stream, StreamId};
 use std::ops::Range;
 
 /// How far a stream's buffer reaches.
@@ -27,11 +27,8 @@ impl Cache {
     /// Moves a reader's window, and drops what falls out of every window.
     fn set_window(&mut self, ino: Ino, id: StreamId, stream: Option<&Stream>) {
         let Some(file) = self.files.get_mut(&ino) else { return };
-        let old = file
-            .windows
-            .iter()
-            .position(|(other, _)| *other == id)
-            .map(|at| file.windows.swap_remove(at).1);
+        let index = file.windows.iter().position(|(other, _)| *other == id);
+        let old = index.map(|at| file.windows.swap_remove(at).1);
         let new =
             stream.map(|s| s.client.saturating_sub(s.demand.leeway())..s.client + s.capacity());
         file.windows.extend(new.clone().map(|new| (id, new)));
@@ -72,7 +69,7 @@ impl Cache {
         id: StreamId,
         stream: &Stream,
         limit: Allowance,
-    ) -> (Vec<Request<Job>>, u64) {
+    ) -> Planned<Job> {
         let (mut requests, mut reached) = (Vec::new(), stream.done);
         let Some(&ino) = self.feeds.get(&id).and_then(|feed| feed.files.first()) else {
             return (requests, reached);
@@ -109,7 +106,7 @@ impl Cache {
         id: StreamId,
         stream: &Stream,
         limit: Allowance,
-    ) -> (Vec<Request<Job>>, u64) {
+    ) -> Planned<Job> {
         let files = self.feeds.get(&id).map_or(Vec::new(), |feed| feed.files.clone());
         let (mut requests, mut left) = (Vec::new(), limit.bytes + BLOCK);
         for &ino in &files {
@@ -120,14 +117,9 @@ impl Cache {
             let before = left;
             while (requests.len() as u64) < limit.pieces && left >= BLOCK {
                 let mut gather = Gather::default();
-                range.start = match self.add_pages(
-                    catalog,
-                    ino,
-                    range.clone(),
-                    left,
-                    Class::Stream,
-                    &mut gather,
-                ) {
+                let progress =
+                    self.add_pages(catalog, ino, range.clone(), left, Class::Stream, &mut gather);
+                range.start = match progress {
                     Progress::Added(end) => end,
                     Progress::Stuck(page) => page + BLOCK,
                     Progress::None => break,

@@ -288,11 +288,8 @@ impl Cache {
             return Some(());
         }
         if file.unreadable.is_empty() {
-            tracing::error!(
-                "cannot read {} at byte {}: {cause}",
-                catalog.meta().path(ino),
-                range.start
-            );
+            let path = catalog.meta().path(ino);
+            tracing::error!("cannot read {path} at byte {}: {cause}", range.start);
         }
         file.unreadable.extend(void.gaps(&range));
         Some(())

@@ -113,12 +113,8 @@ impl Cache {
             Err(_) if kept > 0 => new = 0,
             Err(Error::Blocked) => return None,
             Err(_) => {
-                self.lose(
-                    catalog,
-                    ino,
-                    pages.start..pages.start + new,
-                    "no sound block is left for it",
-                );
+                let unplaced = pages.start..pages.start + new;
+                self.lose(catalog, ino, unplaced, "no sound block is left for it");
                 return None;
             }
             Ok(()) => {}
@@ -149,12 +145,10 @@ impl Cache {
         let after = next.or(at).or_else(before);
         let allocated = match new {
             0 => None,
-            _ if media => catalog.allocate_media(
-                ino,
-                new,
-                self.growth(catalog, ino, pages.start + kept + new),
-                after,
-            ),
+            _ if media => {
+                let ahead = self.growth(catalog, ino, pages.start + kept + new);
+                catalog.allocate_media(ino, new, ahead, after)
+            }
             _ => {
                 let backlog = new + backlog as u64 * BLOCK;
                 let after = after

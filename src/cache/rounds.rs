@@ -26,11 +26,8 @@ impl Cache {
     pub fn flush_aged(&mut self, session_age: Seconds) {
         let is_old = |ino: &Ino| {
             self.files.get(ino).is_some_and(|file| {
-                let limit = if file.writer.is_some() && file.handles > 0 {
-                    session_age
-                } else {
-                    WRITE_BACK_AGE
-                };
+                let is_recording = file.writer.is_some() && file.handles > 0;
+                let limit = if is_recording { session_age } else { WRITE_BACK_AGE };
                 file.dirty_since.is_none_or(|since| self.now - since >= limit)
             })
         };

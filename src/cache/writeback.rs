@@ -73,14 +73,8 @@ impl Cache {
                 if class == Class::Background && file.dirty.overlaps(range.clone()) {
                     range.end = range.end.max(block_floor(file.size));
                 }
-                match self.add_pages(
-                    catalog,
-                    ino,
-                    range,
-                    max_bytes - gather.len,
-                    class,
-                    &mut gather,
-                ) {
+                let room = max_bytes - gather.len;
+                match self.add_pages(catalog, ino, range, room, class, &mut gather) {
                     Progress::Added(end) => self.files.get_mut(&ino)?.round.as_mut()?.cursor = end,
                     Progress::Stuck(_) => return gather.into_request(),
                     Progress::None => {
@@ -227,11 +221,8 @@ impl Cache {
 
         self.transfers += 1;
         let (id, file) = (self.transfers, self.files.get_mut(&ino)?);
-        let extent = Extent::new(
-            FileOffset(pages.start),
-            pages.end.min(file.size) - pages.start,
-            blocks.start,
-        );
+        let len = pages.end.min(file.size) - pages.start;
+        let extent = Extent::new(FileOffset(pages.start), len, blocks.start);
         let first_page = file.pieces(catalog.extents(ino), pages.start..pages.start + BLOCK);
         let skipped: RangeSet<u64> =
             first_page.filter(|(_, piece)| matches!(piece, Piece::Bad)).map(|bad| bad.0).collect();
@@ -265,11 +256,8 @@ impl Cache {
         self.unpromise(catalog, ino, pages.clone());
         let Some(file) = self.files.get_mut(&ino) else { return };
         if file.lost.is_empty() && file.has_new_data {
-            tracing::error!(
-                "cannot write {} at byte {}: {cause}",
-                catalog.meta().path(ino),
-                pages.start
-            );
+            let path = catalog.meta().path(ino);
+            tracing::error!("cannot write {path} at byte {}: {cause}", pages.start);
         }
         file.dirty.remove(pages.clone());
         if file.has_new_data {

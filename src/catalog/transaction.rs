@@ -171,13 +171,9 @@ impl Catalog {
     /// For each extent of the range, the bytes in whole blocks that no other extent has.
     fn freed_by_clearing(&self, ino: Ino, range: Range<u64>) -> impl Iterator<Item = u64> {
         extents::clipped(self.extents(ino), range).map(|part| {
-            let inner =
-                block_floor(part.address() + (BLOCK - 1))..block_floor(part.address() + part.len);
-            if inner.is_empty() {
-                0
-            } else {
-                inner.end - inner.start - self.space.shared_within(&inner)
-            }
+            let start = block_floor(part.address() + (BLOCK - 1));
+            let end = block_floor(part.address() + part.len);
+            if start < end { end - start - self.space.shared_within(&(start..end)) } else { 0 }
         })
     }
 

@@ -106,11 +106,8 @@ pub fn cut(args: &CutArgs) -> Result<()> {
             args.from.iter().zip(&args.to).map(|(&from, &to)| from..to).collect();
         return timed_cut::cut(&file, &args.file, &stretches, &args.caution);
     }
-    let ranges = args
-        .offset
-        .iter()
-        .zip(&args.length)
-        .map(|(&offset, &length)| within(&file, &args.file, offset, length));
+    let pairs = args.offset.iter().zip(&args.length);
+    let ranges = pairs.map(|(&offset, &length)| within(&file, &args.file, offset, length));
     let ranges = in_order(ranges.collect::<Result<_>>()?)?;
     let container = Container::of(&file)?;
     if args.caution.dry_run {
@@ -135,11 +132,8 @@ pub fn paste(args: &PasteArgs) -> Result<()> {
     let moved = Container::of(&target)?.filter(|target| target.counts_bytes() && moves_bytes);
     let buries_header = args.offset == 0 && args.at > 0;
     let buried = Container::of(&source)?.filter(|source| !source.can_follow() && buries_header);
-    splice(
-        &target,
-        &args.target,
-        &[removal(&replaced).insert(source.as_fd(), args.offset, length)],
-    )?;
+    let replacement = removal(&replaced).insert(source.as_fd(), args.offset, length);
+    splice(&target, &args.target, &[replacement])?;
     warn_of_bytes(if moved.is_some() { &args.target } else { &args.source }, moved.or(buried));
     if is_new { publish(&target, &args.target) } else { Ok(()) }
 }

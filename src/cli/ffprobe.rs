@@ -86,11 +86,8 @@ pub fn packets(path: &Path) -> Result<Vec<Packet>> {
         let mut said = Vec::new();
         errors.rewind()?;
         errors.take(300).read_to_end(&mut said)?;
-        bail!(
-            "ffprobe finds no audio or video in {}: {}",
-            show_path(path),
-            show_name(said.trim_ascii())
-        );
+        let (name, said) = (show_path(path), show_name(said.trim_ascii()));
+        bail!("ffprobe finds no audio or video in {name}: {said}");
     }
     Ok(packets)
 }

@@ -20,15 +20,9 @@ pub fn start(is_daemon: bool) {
         .without_time()
         .with_target(false)
         .with_writer(std::io::stderr);
-    let syslog = is_daemon
-        .then(|| {
-            syslog_tracing::Syslog::new(
-                c"cmfs",
-                syslog_tracing::Options::LOG_PID,
-                syslog_tracing::Facility::Daemon,
-            )
-        })
-        .flatten();
+    let (options, facility) = (syslog_tracing::Options::LOG_PID, syslog_tracing::Facility::Daemon);
+    let syslog =
+        is_daemon.then(|| syslog_tracing::Syslog::new(c"cmfs", options, facility)).flatten();
     let syslog = syslog.map(|writer| {
         let layer = tracing_subscriber::fmt::layer()
             .without_time()

@@ -41,11 +41,8 @@ pub fn compact(args: &CompactArgs) -> Result<()> {
         bar.set_position(report.done_bytes);
         if !report.running {
             drop(bar);
-            say!(
-                "Moved {}, and emptied {} clusters.",
-                show_size(report.done_bytes),
-                report.clusters_returned
-            );
+            let moved = show_size(report.done_bytes);
+            say!("Moved {moved}, and emptied {} clusters.", report.clusters_returned);
             return Ok(());
         }
         std::thread::sleep(Duration::from_millis(100));

@@ -50,13 +50,9 @@ fn contents(device: &FileDevice, path: &Path) -> Result<Option<String>> {
         Err(SuperblockError::Foreign(holds)) => Some(holds.into()),
         Err(SuperblockError::NotCmfs) => signature::known_to_blkid(path).or_else(|| {
             // An image file that is not blank may be anything: a mistyped name for a recording.
-            let head = device
-                .read_around_errors(
-                    DiskAddress::START,
-                    signature::HEAD_BYTES
-                        .min(device.size().ok()?.next_multiple_of(crate::device::BLOCK)),
-                )
-                .0;
+            let size = device.size().ok()?.next_multiple_of(crate::device::BLOCK);
+            let (head, _) =
+                device.read_around_errors(DiskAddress::START, signature::HEAD_BYTES.min(size));
             let is_short =
                 device.size().is_ok_and(|size| (1..*VOLUME_BYTES.start()).contains(&size));
             (!device.is_block && (is_short || head.iter().any(|&byte| byte != 0)))
@@ -72,12 +68,8 @@ fn contents(device: &FileDevice, path: &Path) -> Result<Option<String>> {
 fn check_size(bytes: u64, args: &Args) -> Result<()> {
     let (least, most) = (*VOLUME_BYTES.start(), *VOLUME_BYTES.end());
     let hint = if args.size.is_none() && bytes == 0 { "; give --size" } else { "" };
-    ensure!(
-        bytes >= least,
-        "{} is too small: a volume needs {}{hint}",
-        show_size(bytes),
-        show_size(least)
-    );
+    let (given, needed) = (show_size(bytes), show_size(least));
+    ensure!(bytes >= least, "{given} is too small: a volume needs {needed}{hint}");
     ensure!(bytes <= most, "{} is too large: the limit is {}", show_size(bytes), show_size(most));
     if let Some(cluster) = args.cluster_size {
         ensure!(
@@ -120,11 +112,8 @@ fn make(args: &Args, name: &str) -> Result<()> {
     let device = FileDevice::open(&args.device, true)?;
     let bytes = block_floor(args.size.unwrap_or(device.size()?));
     check_size(bytes, args).with_context(|| name.to_owned())?;
-    ensure!(
-        !device.is_block || bytes <= device.size()?,
-        "{name} has only {}",
-        show_size(device.size()?)
-    );
+    let fits = !device.is_block || bytes <= device.size()?;
+    ensure!(fits, "{name} has only {}", show_size(device.size()?));
     if let (false, Some(holds)) = (args.force, contents(&device, &args.device)?) {
         bail!("{name} holds {holds}; give --force to erase it");
     }
@@ -149,16 +138,10 @@ fn make(args: &Args, name: &str) -> Result<()> {
     let superblock =
         mkfs::format(&device, &disk, layout).with_context(|| format!("cannot write to {name}"))?;
     if !args.quiet {
-        say!(
-            "Made a cmfs volume of {} on {name}, in clusters of {}.",
-            show_size(bytes),
-            show_size(superblock.cluster_bytes)
-        );
-        say!(
-            "UUID={} LABEL=\"{}\"",
-            uuid::Uuid::from_bytes(superblock.uuid),
-            show_name(&superblock.label)
-        );
+        let (size, cluster) = (show_size(bytes), show_size(superblock.cluster_bytes));
+        say!("Made a cmfs volume of {size} on {name}, in clusters of {cluster}.");
+        let uuid = uuid::Uuid::from_bytes(superblock.uuid);
+        say!("UUID={uuid} LABEL=\"{}\"", show_name(&superblock.label));
         super::describe::describe(&disk);
     }
     Ok(())

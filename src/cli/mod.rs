@@ -109,12 +109,8 @@ fn exit_codes(subcommand: Option<&str>) -> (u8, u8) {
 /// Runs the subcommand `helper`, or the one that the program's name or arguments give.
 pub fn main(helper: Option<&str>) -> ExitCode {
     let mut arguments: Vec<OsString> = std::env::args_os().collect();
-    let program = arguments
-        .first()
-        .and_then(|path| Path::new(path).file_name())
-        .unwrap_or_default()
-        .to_string_lossy()
-        .into_owned();
+    let program = arguments.first().and_then(|path| Path::new(path).file_name());
+    let program = program.unwrap_or_default().to_string_lossy().into_owned();
     let named =
         ["mkfs", "fsck", "mount"].into_iter().find(|tool| program.starts_with(&format!("{tool}.")));
     // A daemon is this same program started again, with the subcommand spelled out.

@@ -135,17 +135,11 @@ fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: ByteRate) -> R
     if args.json {
         return json(&figures);
     }
-    say!(
-        "Each stream: {}, in reads of {}.",
-        show_rate(figures.rate_bytes_s),
-        show_size(figures.read_size_bytes as u64)
-    );
-    say!(
-        "Buffer {}, start latency {:.2} s, period {:.2} s.",
-        show_size(figures.buffer_bytes as u64),
-        figures.start_latency_s,
-        figures.period_s
-    );
+    let read_size = show_size(figures.read_size_bytes as u64);
+    say!("Each stream: {}, in reads of {read_size}.", show_rate(figures.rate_bytes_s));
+    let (latency, period) = (figures.start_latency_s, figures.period_s);
+    let buffer = show_size(figures.buffer_bytes as u64);
+    say!("Buffer {buffer}, start latency {latency:.2} s, period {period:.2} s.");
     Ok(())
 }
 
@@ -155,12 +149,8 @@ pub fn run(args: &Args) -> Result<()> {
         let is_wren = args.volume.is_none() && args.disk.to_ascii_lowercase().starts_with("wren");
         let extra_seek =
             args.cylinder_crossing.unwrap_or(0.0) + if is_wren { WREN6_SEEK_ERROR } else { 0.0 };
-        return run_case(
-            args,
-            &disk,
-            Case { streams, sets, seeks: args.seeks.unwrap_or(1), extra_seek },
-            bytes_s,
-        );
+        let case = Case { streams, sets, seeks: args.seeks.unwrap_or(1), extra_seek };
+        return run_case(args, &disk, case, bytes_s);
     }
     let (access, asked) = (
         if args.write { Access::Write } else { Access::Read },
@@ -171,12 +161,8 @@ pub fn run(args: &Args) -> Result<()> {
         return json(&plan);
     }
     describe_disk(&disk);
-    say!(
-        "With buffer={}, {} streams of {} fit wherever their files lie.",
-        show_size(args.memory),
-        plan.streams,
-        show_rate(bytes_s.0)
-    );
+    let (memory, rate) = (show_size(args.memory), show_rate(bytes_s.0));
+    say!("With buffer={memory}, {} streams of {rate} fit wherever their files lie.", plan.streams);
     if plan.streams_if_spread > plan.streams {
         say!("{} fit if the files are spread over all zones.", plan.streams_if_spread);
     }

@@ -34,11 +34,8 @@ impl Page<'_> {
         key: &'static str,
         values: [(&str, f64); N],
     ) {
-        self.family(
-            name,
-            help,
-            values.map(|(label, value)| (vec![(key, label.to_owned())], value)),
-        );
+        let samples = values.map(|(label, value)| (vec![(key, label.to_owned())], value));
+        self.family(name, help, samples);
     }
 }
 
@@ -104,11 +101,8 @@ pub fn render(status: &Status) -> String {
                 ("path", s.path.clone().unwrap_or_default()),
             ]
         };
-        page.family(
-            name,
-            help,
-            status.sessions.iter().filter_map(|session| Some((labels(session), value(session)?))),
-        );
+        let sample = |session| Some((labels(session), value(session)?));
+        page.family(name, help, status.sessions.iter().filter_map(sample));
     };
     sessions("session_bytes_per_second", "A session's rate.", |s| Some(s.rate_bytes_s as f64));
     sessions("session_workahead_seconds", "How long a session's buffer lasts.", |s| s.workahead_s);
@@ -124,11 +118,8 @@ pub fn render(status: &Status) -> String {
                 ("pid", r.pid.map(|pid| pid.to_string()).unwrap_or_default()),
             ])
         };
-        page.family(
-            name,
-            help,
-            status.reservations.iter().filter_map(|r| Some((labels(r)?, value(r)))),
-        );
+        let samples = status.reservations.iter().filter_map(|r| Some((labels(r)?, value(r))));
+        page.family(name, help, samples);
     };
     reservations("reservation_active", "0 if a stored reservation does not fit.", |r| {
         f64::from(r.active)

@@ -29,11 +29,8 @@ impl Remote {
         if !kind.is_file() && !kind.is_dir() {
             bail!("{name} is not a file or directory on a mounted cmfs volume");
         }
-        let file = File::options()
-            .read(true)
-            .write(writable)
-            .open(path)
-            .with_context(|| format!("cannot open {name}"))?;
+        let file = File::options().read(true).write(writable).open(path);
+        let file = file.with_context(|| format!("cannot open {name}"))?;
         let is_fuse = nix::sys::statfs::fstatfs(&file)?.filesystem_type()
             == nix::sys::statfs::FUSE_SUPER_MAGIC;
         let mut token = 0_u64;

@@ -121,12 +121,8 @@ pub fn run(args: &Args) -> Result<()> {
     remote.ask::<()>(&Command::Reserve { writes, terms, for_caller: false })?;
     remote.file.sync_all()?;
     let direction = if writes { "writing" } else { "reading" };
-    say!(
-        "Reserved {} x {} for {direction} {}.",
-        terms.streams,
-        show_rate(terms.rate as f64),
-        show_path(&args.path)
-    );
+    let (rate, name) = (show_rate(terms.rate as f64), show_path(&args.path));
+    say!("Reserved {} x {rate} for {direction} {name}.", terms.streams);
     Ok(())
 }
 

@@ -106,16 +106,9 @@ impl Flags {
             ..
         } = *self;
         let tolerance = self.predictive.then_some(crate::streams::reserve::DEFAULT_TOLERANCE);
-        let streams = vec![StreamGroup {
-            count,
-            rate,
-            write,
-            tolerance,
-            stagger,
-            piece,
-            behaviour,
-            ..StreamGroup::default()
-        }];
+        let usual = StreamGroup::default();
+        let streams =
+            vec![StreamGroup { count, rate, write, tolerance, stagger, piece, behaviour, ..usual }];
         Workload {
             disk: self.disk.clone(),
             memory,
@@ -146,19 +139,11 @@ fn plot(dir: &Path, workload: &Workload, disk: &Mechanics, outcome: &Outcome) ->
     std::fs::create_dir_all(dir)?;
     let buffers: Vec<_> =
         outcome.buffer_trace.iter().map(|trace| (String::new(), trace.clone())).collect();
-    line_chart(
-        &dir.join("buffers.svg"),
-        "Buffer levels of the first streams",
-        ("time (s)", "seconds of data"),
-        &buffers,
-    )?;
+    let axes = ("time (s)", "seconds of data");
+    line_chart(&dir.join("buffers.svg"), "Buffer levels of the first streams", axes, &buffers)?;
     let recent = outcome.arm_trace[outcome.arm_trace.len().saturating_sub(300)..].to_vec();
-    line_chart(
-        &dir.join("arm.svg"),
-        "Arm position in the last operations",
-        ("time (s)", "share of the stroke"),
-        &[(String::new(), recent)],
-    )?;
+    let (axes, arm) = (("time (s)", "share of the stroke"), [(String::new(), recent)]);
+    line_chart(&dir.join("arm.svg"), "Arm position in the last operations", axes, &arm)?;
     let (profile, group) = (DiskProfile::of(disk), &workload.streams[0]);
     let access = if group.write { Access::Write } else { Access::Read };
     let lines =
@@ -178,12 +163,8 @@ fn plot(dir: &Path, workload: &Workload, disk: &Mechanics, outcome: &Outcome) ->
                 (label.to_owned(), (0..=40).map(point).collect())
             },
         );
-    line_chart(
-        &dir.join("memory.svg"),
-        "Streams against memory",
-        ("buffer= (MiB)", "streams"),
-        &lines,
-    )
+    let axes = ("buffer= (MiB)", "streams");
+    line_chart(&dir.join("memory.svg"), "Streams against memory", axes, &lines)
 }
 
 pub fn run(args: &Args) -> Result<()> {

@@ -20,11 +20,8 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let image = std::fs::File::options()
-        .read(true)
-        .write(true)
-        .open(&args.image)
-        .with_context(|| show_path(&args.image))?;
+    let image = std::fs::File::options().read(true).write(true).open(&args.image);
+    let image = image.with_context(|| show_path(&args.image))?;
     anyhow::ensure!(
         args.file.is_file() && image.metadata()?.len() > 0,
         "give an image that is not empty, and a file to mount over"

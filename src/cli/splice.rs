@@ -19,13 +19,8 @@ pub fn nameless_beside(path: &Path) -> Result<File> {
 /// Gives a finished file its name, so that a failure or a crash leaves nothing half made.
 pub fn publish(file: &File, path: &Path) -> Result<()> {
     let by_number = format!("/proc/self/fd/{}", file.as_raw_fd());
-    let linked = nix::unistd::linkat(
-        AT_FDCWD,
-        by_number.as_str(),
-        AT_FDCWD,
-        path,
-        AtFlags::AT_SYMLINK_FOLLOW,
-    );
+    let follow = AtFlags::AT_SYMLINK_FOLLOW;
+    let linked = nix::unistd::linkat(AT_FDCWD, by_number.as_str(), AT_FDCWD, path, follow);
     linked.with_context(|| format!("cannot make {}", show_path(path)))?;
     Ok(file.sync_all()?)
 }

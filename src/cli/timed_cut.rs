@@ -109,11 +109,8 @@ fn cut_transport_stream(
     let main: Vec<&Packet> = packets.iter().filter(|packet| packet.is_video == has_video).collect();
     let (start, last) = (main[0].time, main[main.len() - 1].time);
     let duration = (last - start) * main.len() as f64 / (main.len() - 1).max(1) as f64;
-    let keys: Vec<(u64, Seconds)> = main
-        .iter()
-        .filter(|packet| packet.is_key)
-        .map(|key| (key.position, key.time - start))
-        .collect();
+    let keys = main.iter().filter(|packet| packet.is_key);
+    let keys: Vec<(u64, Seconds)> = keys.map(|key| (key.position, key.time - start)).collect();
     let end = (before.len(), duration);
     let nearest = |time: Seconds| {
         keys.iter().fold(
@@ -123,11 +120,8 @@ fn cut_transport_stream(
     };
     let cuts = plan(stretches, duration, nearest)?;
     carry_out(&cuts, caution, |ranges| {
-        ensure!(
-            file.metadata()?.modified()? == before.modified()?,
-            "{} changed while it was read",
-            show_path(path)
-        );
+        let is_unchanged = file.metadata()?.modified()? == before.modified()?;
+        ensure!(is_unchanged, "{} changed while it was read", show_path(path));
         splice(file, path, &ranges.iter().map(removal).collect::<Vec<_>>())
     })?;
     let is_inside = |cut: &Cut| cut.times.start > 0.0 && cut.bytes.end < before.len();

@@ -24,13 +24,8 @@ pub struct Args {
 
 /// The disk's time by class between two samples.
 fn disk_time(before: &Status, now: &Status) -> String {
-    let times = |s: &Status| {
-        [
-            s.disk.stream_time_s,
-            s.disk.start_time_s,
-            s.disk.interactive_time_s,
-            s.disk.background_time_s,
-        ]
+    let times = |Status { disk, .. }: &Status| {
+        [disk.stream_time_s, disk.start_time_s, disk.interactive_time_s, disk.background_time_s]
     };
     let span = (now.uptime_s - before.uptime_s).max(1e-6);
     let shares: [f64; 4] =

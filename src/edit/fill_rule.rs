@@ -59,17 +59,11 @@ impl FillRule {
             let rest = |part: Range<u64>, at: u64| {
                 overlapping(extents, &(at..at + 1)).first()?.clip(&part)
             };
-            let before = range
-                .start
-                .checked_sub(1)
-                .filter(|_| range.start > done)
-                .and_then(|at| rest(done..range.start, at));
-            let start = before.filter(|piece| {
-                is_short(piece)
-                    && overlapping(extents, &range)
-                        .first()
-                        .is_some_and(|cut_into| cut_into.offset < range.start)
-            });
+            let before =
+                (range.start > done).then(|| rest(done..range.start, range.start - 1)).flatten();
+            let first = overlapping(extents, &range).first();
+            let cuts_into_one = first.is_some_and(|extent| extent.offset < range.start);
+            let start = before.filter(|piece| is_short(piece) && cuts_into_one);
             let after = rest(range.end..u64::MAX, range.end).filter(is_short);
             let grown = start.map_or(range.start, |piece| block_floor(piece.offset))
                 ..after.map_or(range.end, |piece| block_ceil(piece.end()));

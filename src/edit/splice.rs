@@ -121,12 +121,8 @@ impl Splice {
     /// One that appends follows the end, and the edit's own handles know of it.
     fn check_other_writers(&self, handles: &Handles, ino: Ino) -> Result<()> {
         let parts = &self.replacements;
-        let is_own = |id: HandleId| {
-            id == self.target
-                || parts
-                    .iter()
-                    .any(|part| handles.with_token(part.source).is_ok_and(|source| source.id == id))
-        };
+        let sources = || parts.iter().filter_map(|part| handles.with_token(part.source).ok());
+        let is_own = |id: HandleId| id == self.target || sources().any(|source| source.id == id);
         let is_harmed = |Handle { id, ino: other, mode, .. }| {
             other == ino && mode.writes && !mode.appends && !is_own(id)
         };
@@ -160,11 +156,8 @@ impl Splice {
                     .map(|cut| cut.saturating_add_signed(growth)),
             );
             growth += step.inserted.end as i64 - step.removed.end as i64;
-            ensure(
-                size + step.inserted.end <= MAX_FILE_BYTES
-                    && growth < (MAX_FILE_BYTES - size) as i64,
-                Error::TooLarge,
-            )?;
+            let fits = size + step.inserted.end <= MAX_FILE_BYTES;
+            ensure(fits && growth < (MAX_FILE_BYTES - size) as i64, Error::TooLarge)?;
         }
         if has_readers(engine, ino) {
             let mut edited = ExtentMap::default();

@@ -107,14 +107,8 @@ impl Engine {
         let mut touched = Vec::new();
         match job {
             Job::Fetch { ino, id, purpose, skip, buffers } => {
-                cache.fetched(
-                    catalog,
-                    ino,
-                    id,
-                    purpose,
-                    skip,
-                    fault.as_ref().map_or(Ok(buffers), Err),
-                );
+                let buffers = fault.as_ref().map_or(Ok(buffers), Err);
+                cache.fetched(catalog, ino, id, purpose, skip, buffers);
                 touched.push(ino);
             }
             Job::Store { parts, slices } => {

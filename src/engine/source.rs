@@ -4,7 +4,7 @@ use crate::arm::{Job, Opening, Source, Task};
 use crate::base::DiskAddress;
 use crate::cache::Cache;
 use crate::catalog::{Catalog, Mode, journal::Operation};
-use crate::sched::{Allowance, Class, Request, Stream, StreamId};
+use crate::sched::{Allowance, Class, Planned, Request, Stream, StreamId};
 use std::collections::VecDeque;
 
 pub struct Planner<'a> {
@@ -13,12 +13,7 @@ pub struct Planner<'a> {
 }
 
 impl Source for Planner<'_> {
-    fn turn(
-        &mut self,
-        id: StreamId,
-        stream: &Stream,
-        limit: Allowance,
-    ) -> (Vec<Request<Job>>, u64) {
+    fn turn(&mut self, id: StreamId, stream: &Stream, limit: Allowance) -> Planned<Job> {
         if !stream.writes() {
             return self.cache.read_turn(self.catalog, id, stream, limit);
         }

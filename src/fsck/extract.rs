@@ -79,21 +79,11 @@ impl Extraction<'_> {
 
     fn set_owner_and_times(dir: &File, name: &OsStr, attrs: &Attrs) -> Result<()> {
         if geteuid().is_root() {
-            fchownat(
-                dir,
-                name,
-                Some(attrs.uid.into()),
-                Some(attrs.gid.into()),
-                AtFlags::AT_SYMLINK_NOFOLLOW,
-            )?;
+            let (owner, group) = (Some(attrs.uid.into()), Some(attrs.gid.into()));
+            fchownat(dir, name, owner, group, AtFlags::AT_SYMLINK_NOFOLLOW)?;
         }
-        Ok(utimensat(
-            dir,
-            name,
-            &time(attrs.atime),
-            &time(attrs.mtime),
-            UtimensatFlags::NoFollowSymlink,
-        )?)
+        let (atime, mtime) = (time(attrs.atime), time(attrs.mtime));
+        Ok(utimensat(dir, name, &atime, &mtime, UtimensatFlags::NoFollowSymlink)?)
     }
 
     fn copy_leaf(&mut self, dir: &File, name: &OsStr, ino: Ino, inode: &Inode) -> Result<()> {
@@ -111,13 +101,8 @@ impl Extraction<'_> {
             Body::Symlink(target) => symlinkat(OsStr::from_bytes(target), dir, name)?,
             _ if matches!(attrs.kind(), Kind::Fifo | Kind::Socket) => {
                 let mode = u32::from(attrs.mode);
-                mknodat(
-                    dir,
-                    name,
-                    SFlag::from_bits_truncate(mode),
-                    Mode::from_bits_truncate(mode & 0o777),
-                    0,
-                )?;
+                let permissions = Mode::from_bits_truncate(mode & 0o777);
+                mknodat(dir, name, SFlag::from_bits_truncate(mode), permissions, 0)?;
             }
             _ => bail!("device files are not copied"),
         }

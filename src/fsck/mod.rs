@@ -83,13 +83,8 @@ pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Check
     // A crash may leave one copy of the last commit unwritten, which is no damage.
     let torn: RangeSet<DiskAddress> =
         replay.last_commit.iter().filter(|_| !superblock.clean).map(|(at, _)| at.span(1)).collect();
-    problems.extend(
-        replay
-            .mends
-            .iter()
-            .filter(|(at, _)| !torn.contains(at))
-            .map(|(at, _)| Problem::LogCopy(*at)),
-    );
+    let damaged = replay.mends.iter().filter(|(at, _)| !torn.contains(at));
+    problems.extend(damaged.map(|(at, _)| Problem::LogCopy(*at)));
     problems.extend(replay.lost.iter().map(|lost| Problem::LogLost(lost.end - lost.start)));
     problems.extend((replay.bad_records > 0).then_some(Problem::BadRecords(replay.bad_records)));
     problems.extend((replay.end_unreadable && !superblock.clean).then_some(Problem::EndUnreadable));
@@ -99,11 +94,8 @@ pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Check
         fixed_areas(superblock.volume_bytes).chain(segments).collect()
     });
     let findings = audit(&mut replay, &reserved);
-    problems.extend(
-        findings
-            .into_iter()
-            .map(|finding| Problem::File { path: replay.meta.path(finding.ino), finding }),
-    );
+    let named = |finding: Finding| Problem::File { path: replay.meta.path(finding.ino), finding };
+    problems.extend(findings.into_iter().map(named));
     if !replay.lost.is_empty() {
         let path = |ino: Ino| replay.meta.path(ino);
         problems.extend(files_with_holes(&replay).map(path).map(Problem::Holes));

@@ -144,12 +144,8 @@ impl Adapter {
         reply: ReplyIoctl,
         encode: fn(&[abi::Member]) -> Vec<u8>,
     ) {
-        let asks = |members: &[abi::Member]| {
-            members
-                .iter()
-                .map(|m| Ok((m.token, ask(&m.reserve, m.lag_ms)?)))
-                .collect::<Result<Vec<_>>>()
-        };
+        let member = |m: &abi::Member| Ok((m.token, ask(&m.reserve, m.lag_ms)?));
+        let asks = |members: &[abi::Member]| members.iter().map(member).collect::<Result<Vec<_>>>();
         let (mut asks, mut members) =
             match members.and_then(|members| Ok((asks(&members)?, members))) {
                 Ok(both) => both,
@@ -179,11 +175,8 @@ impl Adapter {
                 let (offset, source_offset) = (FileOffset(offset), FileOffset(source_offset));
                 Replacement { offset, remove, source, source_offset, length }
             };
-            Ok(parts
-                .ok_or(Error::Invalid("a wrong count or unknown flags"))?
-                .iter()
-                .map(convert)
-                .collect::<Vec<_>>())
+            let parts = parts.ok_or(Error::Invalid("a wrong count or unknown flags"))?;
+            Ok(parts.iter().map(convert).collect::<Vec<_>>())
         });
         let (service, kernel) = (self.service.clone(), self.invalidator.clone());
         // If no thread can be made, the dropped reply says EIO.
@@ -193,8 +186,8 @@ impl Adapter {
                 let sources = service.attempt(|volume| {
                     let handles =
                         replacements.iter().filter_map(|part| volume.handle_with(part.source).ok());
+                    let handles: Vec<_> = handles.collect();
                     handles
-                        .collect::<Vec<_>>()
                         .into_iter()
                         .map(|id| Ok(volume.handle(id)?.ino))
                         .collect::<Result<Vec<Ino>>>()

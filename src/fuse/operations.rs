@@ -174,14 +174,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            request,
-            owner,
-            parent,
-            name,
-            NewNode { mode, umask, rdev, ..NewNode::default() },
-            reply,
-        );
+        let node = NewNode { mode, umask, rdev, ..NewNode::default() };
+        self.make(request, owner, parent, name, node, reply);
     }
 
     fn mkdir(
@@ -194,14 +188,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(
-            request,
-            owner,
-            parent,
-            name,
-            NewNode { mode: mode | libc::S_IFDIR, umask, ..NewNode::default() },
-            reply,
-        );
+        let node = NewNode { mode: mode | libc::S_IFDIR, umask, ..NewNode::default() };
+        self.make(request, owner, parent, name, node, reply);
     }
 
     fn symlink(
@@ -213,11 +201,8 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let node = NewNode {
-            mode: libc::S_IFLNK | 0o777,
-            target: target.as_os_str().as_bytes().to_vec(),
-            ..NewNode::default()
-        };
+        let target = target.as_os_str().as_bytes().to_vec();
+        let node = NewNode { mode: libc::S_IFLNK | 0o777, target, ..NewNode::default() };
         self.make(request, owner, parent, name, node, reply);
     }
 
@@ -234,14 +219,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let caller = Caller { uid: owner.uid, gid: owner.gid, tid: request.pid() };
-        self.make_and_open(
-            caller,
-            parent,
-            Some(name.as_bytes().to_vec()),
-            NewNode { mode, umask, ..NewNode::default() },
-            flags,
-            reply,
-        );
+        let node = NewNode { mode, umask, ..NewNode::default() };
+        self.make_and_open(caller, parent, Some(name.as_bytes().to_vec()), node, flags, reply);
     }
 
     fn tmpfile(
@@ -256,14 +235,8 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let caller = Caller { uid: owner.uid, gid: owner.gid, tid: request.pid() };
-        self.make_and_open(
-            caller,
-            parent,
-            None,
-            NewNode { mode, umask, ..NewNode::default() },
-            flags,
-            reply,
-        );
+        let node = NewNode { mode, umask, ..NewNode::default() };
+        self.make_and_open(caller, parent, None, node, flags, reply);
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -519,12 +492,8 @@ impl Filesystem for Adapter {
         };
         self.serve(reply, move |volume| {
             kernel.modify(volume, ino.0, |volume| {
-                volume.fallocate(
-                    HandleId(handle.0),
-                    byte_range(FileOffset(offset), len)?,
-                    how?,
-                    caller,
-                )
+                let range = byte_range(FileOffset(offset), len)?;
+                volume.fallocate(HandleId(handle.0), range, how?, caller)
             })
         });
     }
@@ -560,15 +529,10 @@ impl Filesystem for Adapter {
         // Whole blocks keep the next call's pages aligned, within the 32 bits of the reply.
         let (caller, len) =
             (modifier(request), len.min(crate::device::block_floor(u32::MAX.into())));
+        let (from, to) =
+            ((HandleId(source.0), FileOffset(from)), (HandleId(target.0), FileOffset(to)));
         self.serve(reply, move |volume| {
-            kernel.modify(volume, ino.0, |volume| {
-                volume.clone_range(
-                    (HandleId(source.0), FileOffset(from)),
-                    (HandleId(target.0), FileOffset(to)),
-                    len,
-                    caller,
-                )
-            })
+            kernel.modify(volume, ino.0, |volume| volume.clone_range(from, to, len, caller))
         });
     }
 }

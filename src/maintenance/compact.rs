@@ -123,24 +123,12 @@ impl Compactor {
             let Some(left) = gaps.checked_sub(space.cluster_bytes) else { break };
             gaps = left;
             let was_borrowed = space.is_borrowed(cluster.start);
-            victims.insert(
-                cluster.start,
-                Victim {
-                    was_borrowed,
-                    fixed_bytes: space.cluster_bytes - free,
-                    pieces: Vec::new(),
-                },
-            );
+            let fixed_bytes = space.cluster_bytes - free;
+            victims.insert(cluster.start, Victim { was_borrowed, fixed_bytes, pieces: Vec::new() });
         }
         let long_runs_before = space.free_in_runs_of(space.cluster_bytes);
-        self.pass = Some(Pass {
-            top,
-            number,
-            victims,
-            moves: BTreeMap::new(),
-            stage: Stage::Survey(0),
-            long_runs_before,
-        });
+        let (moves, stage) = (BTreeMap::new(), Stage::Survey(0));
+        self.pass = Some(Pass { top, number, victims, moves, stage, long_runs_before });
     }
 
     fn survey_file(&self, engine: &Engine, ino: Ino, mapped: &[Extent], pass: &mut Pass) {

@@ -109,11 +109,8 @@ impl Probe<'_> {
         // The very ends are left out, as they may be a cache hit and a stall.
         let ends = samples.each_ref().map(|times| {
             let (count, share) = (times.len() as f64, 1.0 / times.len() as f64);
-            (
-                quantile(times, share),
-                quantile(times, 1.0 - share),
-                (count + 1.0) / (count - 3.0).max(1.0),
-            )
+            let widening = (count + 1.0) / (count - 3.0).max(1.0);
+            (quantile(times, share), quantile(times, 1.0 - share), widening)
         });
         let rotation = median(&ends.map(|(low, high, widening)| (high - low) * widening));
         let seeks = ends.map(|(low, high, _)| (low + high - rotation) / 2.0);

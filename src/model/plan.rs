@@ -101,12 +101,8 @@ pub fn capacity(
     } else {
         supply.streams_that_fit(&in_band(ByteRate(harmonic_mean)), most)
     };
-    let known = Capacity {
-        streams,
-        streams_if_spread,
-        cluster_bytes: disk.cluster_bytes(),
-        ..Capacity::default()
-    };
+    let cluster_bytes = disk.cluster_bytes();
+    let known = Capacity { streams, streams_if_spread, cluster_bytes, ..Capacity::default() };
     let count = asked.map_or(streams, |asked| asked.min(streams));
     supply.agree(&vec![&demand; count]).map_or(known, |agreement| Capacity {
         sets: agreement.deterministic.sets,

@@ -44,6 +44,7 @@ impl Reporter<'_> {
         let (Engine { catalog, cache, arm, .. }, now) = (self.engine, self.engine.now());
         let (sched, disk, sessions) = (arm.scheduler(), arm.disk(), self.streams.sessions());
         let (superblock, (used_bytes, peak_bytes)) = (catalog.superblock(), cache.pool().totals());
+        let reservations = self.streams.reservations().iter();
         let (state, failure) = match (catalog.mode(), arm.health().failure(now)) {
             (Mode::Failed(cause), _) if !arm.health().is_gone() => ("failed", Some(cause.clone())),
             (_, Some(cause)) => ("failed", Some(cause)),
@@ -77,18 +78,8 @@ impl Reporter<'_> {
             missed_deadlines: sessions.totals().missed_deadlines,
             refusals: sessions.totals().refusals,
             compaction,
-            sessions: self
-                .streams
-                .sessions()
-                .ids()
-                .filter_map(|id| self.session(id, caller))
-                .collect(),
-            reservations: self
-                .streams
-                .reservations()
-                .iter()
-                .map(|(_, r)| self.reservation_report(r, caller))
-                .collect(),
+            sessions: sessions.ids().filter_map(|id| self.session(id, caller)).collect(),
+            reservations: reservations.map(|(_, r)| self.reservation_report(r, caller)).collect(),
         }
     }
 
@@ -115,20 +106,15 @@ impl Reporter<'_> {
     fn capacity_report(&self) -> CapacityReport {
         let (sched, disk, now) =
             (self.engine.arm.scheduler(), self.engine.arm.disk(), self.engine.now());
-        let agreement = sched.agreement();
+        let (agreement, sessions) = (sched.agreement(), self.streams.sessions());
+        let reader = any_reader(Layout::contiguous(disk.slowest_rate()));
         let terms = agreement.overall();
         CapacityReport {
-            reserved_bytes_s: self
-                .streams
-                .sessions()
+            reserved_bytes_s: sessions
                 .ids()
                 .map(|id| sched.stream(id).demand.bytes_s.whole())
                 .sum(),
-            rate_left_bytes_s: sched.rate_that_fits(
-                &any_reader(Layout::contiguous(disk.slowest_rate())),
-                1,
-                &[],
-            ),
+            rate_left_bytes_s: sched.rate_that_fits(&reader, 1, &[]),
             period_s: terms.period,
             sets: terms.sets,
             horizon_s: agreement.horizon,

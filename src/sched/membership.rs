@@ -12,11 +12,8 @@ pub(super) fn schedule_of(stream: &Stream) -> usize {
 impl<Job> Scheduler<Job> {
     fn demands(&self, except: &[StreamId]) -> Vec<&Demand> {
         let counts = |id: &StreamId| !except.contains(id) && !self.ended.contains(id);
-        self.streams
-            .iter()
-            .filter(|(key, _)| counts(&StreamId(*key)))
-            .map(|(_, s)| &s.demand)
-            .collect()
+        let counted = self.streams.iter().filter(|(key, _)| counts(&StreamId(*key)));
+        counted.map(|(_, stream)| &stream.demand).collect()
     }
 
     fn supply_for(&self, demands: &[&Demand]) -> Supply {

@@ -51,6 +51,9 @@ pub struct Request<Job> {
     pub job: Job,
 }
 
+/// The requests of a turn, and the position that the stream reaches with them.
+pub type Planned<Job> = (Vec<Request<Job>>, u64);
+
 /// The limits of one turn.
 #[derive(Clone, Copy, Debug)]
 pub struct Allowance {
@@ -63,12 +66,7 @@ pub trait Work {
     type Job;
 
     /// The requests that carry a stream on from `stream.done`, and how far they carry it.
-    fn turn(
-        &mut self,
-        id: StreamId,
-        stream: &Stream,
-        limit: Allowance,
-    ) -> (Vec<Request<Self::Job>>, u64);
+    fn turn(&mut self, id: StreamId, stream: &Stream, limit: Allowance) -> Planned<Self::Job>;
     fn is_waiting(&self, class: Class) -> bool;
     /// `head` is where the last transfer ended.
     fn ordinary(

@@ -103,11 +103,8 @@ impl<Job> Scheduler<Job> {
         }
         let running = self.streams.iter().filter(|(_, stream)| stream.phase == Phase::Running);
         let mut memory: u64 = running.map(|(_, stream)| stream.memory()).sum();
-        let newest = self
-            .starting
-            .iter()
-            .map(|id| self.streams[id.0].started_at)
-            .fold(Moment::START, Moment::max);
+        let starts = self.starting.iter().map(|id| self.streams[id.0].started_at);
+        let newest = starts.fold(Moment::START, Moment::max);
         let backlog = if self.starting.len() > 1 { self.backlog(now) } else { 0.0 };
         for id in self.starting.clone() {
             let stream = &self.streams[id.0];

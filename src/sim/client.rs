@@ -47,11 +47,8 @@ impl Client {
             .piece
             .map_or((disk.bytes / 16, 1), |piece| (piece.clamp(BLOCK, disk.bytes / 2), PIECES));
         let place = |index: usize| {
-            Extent::new(
-                FileOffset(index as u64 * piece),
-                piece,
-                block_floor(DiskAddress(rng.u64(..disk.bytes - piece))),
-            )
+            let address = block_floor(DiskAddress(rng.u64(..disk.bytes - piece)));
+            Extent::new(FileOffset(index as u64 * piece), piece, address)
         };
         let extents: Vec<Extent> = (0..count).map(place).collect();
         let band_bytes_s = Layout::of(&extents, disk).band_bytes_s;

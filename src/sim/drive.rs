@@ -37,11 +37,8 @@ impl Drive {
         answer: impl FnOnce() + Send + 'static,
     ) {
         let mut queue = self.queue.lock();
-        let cached: u64 = queue
-            .iter()
-            .filter(|command| command.answer.is_none())
-            .map(|command| command.len)
-            .sum();
+        let answered = queue.iter().filter(|command| command.answer.is_none());
+        let cached: u64 = answered.map(|command| command.len).sum();
         let mut command = Command {
             access,
             address,

@@ -11,7 +11,7 @@ use crate::buffers::Pool;
 use crate::device::{Access, BLOCK, Mechanics, block_floor, mechanics::Arm};
 use crate::model::DiskProfile;
 use crate::sched::{
-    Allowance, Class, Decision, Policy, Request, Scheduler, Stream, StreamId, Ticket, Work,
+    Allowance, Class, Decision, Planned, Policy, Request, Scheduler, Stream, StreamId, Ticket, Work,
 };
 use client::Client;
 use serde::Serialize;
@@ -82,12 +82,7 @@ impl World {
 impl Work for World {
     type Job = Job;
 
-    fn turn(
-        &mut self,
-        id: StreamId,
-        stream: &Stream,
-        limit: Allowance,
-    ) -> (Vec<Request<Job>>, u64) {
+    fn turn(&mut self, id: StreamId, stream: &Stream, limit: Allowance) -> Planned<Job> {
         let index = self.by_stream[&id];
         let client = &self.clients[index];
         let (mut requests, mut reached) = (Vec::new(), stream.done);
@@ -196,12 +191,8 @@ impl Run {
     }
 
     fn sample(&mut self, now: Moment) {
-        let streams = self
-            .world
-            .clients
-            .iter()
-            .filter_map(|client| client.id)
-            .map(|id| self.sched.stream(id));
+        let ids = self.world.clients.iter().filter_map(|client| client.id);
+        let streams = ids.map(|id| self.sched.stream(id));
         let held = |stream: &Stream| stream.client.abs_diff(stream.done);
         self.outcome.buffer_peak_bytes =
             self.outcome.buffer_peak_bytes.max(streams.clone().map(held).sum());
@@ -225,13 +216,8 @@ impl Run {
         outcome.request_mean_ms = 1e3 * sums.request_time / sums.requests.max(1.0);
         outcome.slack_growth = sums.slack_gain / sums.slack_time.max(1e-9);
         outcome.bulk_bytes_s /= seconds;
-        let unserved = self
-            .world
-            .small_reads
-            .front()
-            .copied()
-            .into_iter()
-            .chain(has_bulk.then_some(sums.last_bulk));
+        let oldest_read = self.world.small_reads.front().copied();
+        let unserved = oldest_read.into_iter().chain(has_bulk.then_some(sums.last_bulk));
         outcome.ordinary_wait_max_s = unserved
             .map(|since| Moment(seconds) - since)
             .fold(outcome.ordinary_wait_max_s, f64::max);
@@ -246,11 +232,8 @@ pub fn run(workload: &Workload, disk: &Mechanics, policy: Policy) -> Outcome {
     let clients: Vec<Client> =
         groups.map(|(group, rank)| Client::new(group, rank, &profile, rng.fork())).collect();
     // Times are never negative, so their bits sort as they do.
-    let mut events: BinaryHeap<_> = clients
-        .iter()
-        .enumerate()
-        .map(|(index, c)| Reverse((c.arrival.0.to_bits(), index)))
-        .collect();
+    let arrivals = clients.iter().map(|client| client.arrival.0.to_bits());
+    let mut events: BinaryHeap<_> = arrivals.zip(0_usize..).map(Reverse).collect();
     let world = World {
         disk_bytes: disk.bytes,
         rng: rng.fork(),

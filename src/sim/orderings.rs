@@ -82,20 +82,12 @@ impl Ordering for GreedyPath {
     fn arrange(&mut self, stops: &mut [Stop], head: DiskAddress, now: Moment) {
         let (disk, start) = (&self.0, stops.len());
         // When a request ends, the platter's angle is that of its last byte.
-        let ends = stops.iter().map(|stop| {
-            (
-                stop.address + stop.len,
-                Moment(disk.transfer(DiskAddress::START, stop.address.0 + stop.len)),
-            )
-        });
+        let ends = stops.iter().map(|stop| stop.address + stop.len);
+        let ends = ends.map(|end| (end, Moment(disk.transfer(DiskAddress::START, end.0))));
         let mut edges: Vec<(Seconds, usize, usize)> = Vec::new();
         for (from, (place, time)) in ends.chain([(head, now)]).enumerate() {
-            edges.extend(
-                stops
-                    .iter()
-                    .enumerate()
-                    .map(|(to, stop)| (disk.reach(place, stop.address, time), from, to)),
-            );
+            let times = stops.iter().map(|stop| disk.reach(place, stop.address, time));
+            edges.extend(times.enumerate().map(|(to, time)| (time, from, to)));
         }
         edges.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
         let (mut next, mut entered) = (vec![None; start + 1], vec![false; start]);

@@ -48,13 +48,8 @@ fn demands_with(
         let layout = if sessions.is_own(id) { layout.clone() } else { layout.or(&old.layout) };
         (id, Demand { layout, ..old.clone() })
     };
-    engine
-        .cache
-        .file(ino)
-        .into_iter()
-        .flat_map(|file| file.readers_past(FileOffset::START))
-        .map(demand)
-        .unzip()
+    let file = engine.cache.file(ino);
+    file.into_iter().flat_map(|file| file.readers_past(FileOffset::START)).map(demand).unzip()
 }
 
 /// Refuses an edit from `offset` on that would pull data from under a session.

@@ -139,11 +139,8 @@ impl Lender<'_> {
             let Standing { rate, streams, .. } = reservation.terms;
             let burst = (3.0 * rate as f64 * reservation.cushion()).max(2.0 * MIB as f64);
             let thread = self.loans.threads.entry((id, handle.opener.tid));
-            let pace = thread.or_insert(Pace::new(
-                ByteRate::from_whole(rate).scaled(streams.into()),
-                burst,
-                now,
-            ));
+            let total = ByteRate::from_whole(rate).scaled(streams.into());
+            let pace = thread.or_insert(Pace::new(total, burst, now));
             steady = pace.spend(bytes, now).and(steady);
         }
         let attached = match (held, steady) {
@@ -247,12 +244,8 @@ impl Lender<'_> {
         let Some(index) = self.loans.demoted.iter().position(|&other| other == ino) else {
             return Ok(());
         };
-        if self
-            .engine
-            .cache
-            .file(ino)
-            .is_some_and(|file| file.writer().is_some() && file.pending_bytes() > 0)
-        {
+        let file = self.engine.cache.file(ino);
+        if file.is_some_and(|file| file.writer().is_some() && file.pending_bytes() > 0) {
             self.engine.cache.keep_flushing(ino);
             return Err(Error::Blocked);
         }

@@ -142,11 +142,8 @@ impl Reserve {
             let fits =
                 engine.catalog.free_bytes(0) as f64 / SPACE_AHEAD / written.len() as f64 * 0.99;
             self.lacks_space = error == Error::NoSpace;
-            return Err(if self.lacks_space {
-                refusal(Shortage::Space, fits as u64)
-            } else {
-                error
-            });
+            let refused = refusal(Shortage::Space, fits as u64);
+            return Err(if self.lacks_space { refused } else { error });
         }
         let agreement = sessions.check_request(engine, &demands, &replaced, self.caller.uid)?;
         let ids = sessions.admit(engine, (&demands, agreement), &replaced, self.caller.uid, None);

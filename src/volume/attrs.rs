@@ -99,10 +99,9 @@ impl Volume {
             });
         }
         self.engine.commit(change)?;
-        changes
-            .size
-            .into_iter()
-            .for_each(|size| follow_truncation(&mut self.engine, ino, old_size, size));
+        if let Some(size) = changes.size {
+            follow_truncation(&mut self.engine, ino, old_size, size);
+        }
         Ok(())
     }
 
@@ -145,14 +144,8 @@ impl Volume {
             (Some(false), Some(_)) => return Err(Error::Exists),
             _ => {}
         }
-        let others = engine
-            .catalog
-            .meta()
-            .xattrs
-            .get(&ino)
-            .into_iter()
-            .flatten()
-            .filter(|(other, _)| ***other != *name);
+        let all = engine.catalog.meta().xattrs.get(&ino).into_iter().flatten();
+        let others = all.filter(|(other, _)| ***other != *name);
         let (names, values) = others
             .fold((name.len() + 1, len), |sum, (n, v)| (sum.0 + n.len() + 1, sum.1 + v.len()));
         ensure(

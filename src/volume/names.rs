@@ -101,12 +101,8 @@ impl Volume {
         if inherits_group && kind == Kind::Directory {
             mode |= libc::S_ISGID;
         }
-        let mut attrs = Attrs::new(
-            mode,
-            caller.uid,
-            if inherits_group { parent.gid } else { caller.gid },
-            wall_time(),
-        );
+        let gid = if inherits_group { parent.gid } else { caller.gid };
+        let mut attrs = Attrs::new(mode, caller.uid, gid, wall_time());
         (attrs.rdev, attrs.size) = (node.rdev, node.target.len() as u64);
         attrs.nlink *= u32::from(name.is_some());
         let mut change = Transaction::from(Record::Inode { ino, attrs });

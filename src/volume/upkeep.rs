@@ -107,11 +107,8 @@ impl Volume {
         if !std::mem::replace(&mut self.is_shutting_down, true) {
             self.compactor.stop(&mut self.engine);
             self.stop_port_writes(None);
-            self.handles
-                .iter()
-                .collect::<Vec<_>>()
-                .into_iter()
-                .for_each(|open| self.close(open.id));
+            let open: Vec<_> = self.handles.iter().collect();
+            open.into_iter().for_each(|handle| self.close(handle.id));
             self.unlinked.reap_all(&mut self.engine, u64::MAX);
         }
         let result = self.remount_read_only(remount);

@@ -92,12 +92,8 @@ impl Volume {
     ) -> Result<()> {
         let (ino, engine) = (handle.ino, &mut self.engine);
         let held = session.and_then(|id| self.streams.sessions_mut().held_bytes(id));
-        engine.cache.promise(
-            &mut engine.catalog,
-            ino,
-            whole_blocks(&range),
-            held.unwrap_or(&mut 0),
-        )?;
+        let pages = whole_blocks(&range);
+        engine.cache.promise(&mut engine.catalog, ino, pages, held.unwrap_or(&mut 0))?;
 
         let run = self.handles.run(handle.id)?;
         let in_sequence = if run.next == range.start { run.bytes } else { 0 };
