@@ -116,10 +116,8 @@ fn count_within(count: usize, most: usize) -> io::Result<u32> {
 
 /// Admits up to 128 streams of one volume, all or none, and returns their ids once all are ready.
 pub fn reserve_group(members: &[(BorrowedFd<'_>, Reservation)]) -> Result<Vec<u64>, Error> {
-    let mut group = abi::Group {
-        count: count_within(members.len(), abi::MAX_GROUP)?,
-        ..FromZeros::new_zeroed()
-    };
+    let count = count_within(members.len(), abi::MAX_GROUP)?;
+    let mut group = abi::Group { count, ..FromZeros::new_zeroed() };
     for (member, (file, reservation)) in group.members.iter_mut().zip(members) {
         let lag_ms = u64::try_from(reservation.lag.as_millis()).unwrap_or(u64::MAX);
         *member = abi::Member { token: token(*file)?, lag_ms, reserve: reservation.ask };

@@ -109,10 +109,7 @@ impl Arm {
         let data_is_flushed = data_is_flushed || self.skips_data_flush;
         let decision = if self.health.wants_test(now) && self.scheduler.busy_since().is_none() {
             let job = Job::Test(is_written_to.then(|| self.unflushed.clone()));
-            self.scheduler.interject(
-                Request { access: Access::Flush, address: DiskAddress::START, len: 0, job },
-                now,
-            )
+            self.scheduler.interject(Request::flush(job), now)
         } else if self.health.can_read() {
             let (queues, takes_writes) = (&mut self.queues, self.health.can_write());
             self.scheduler.next(&mut Choices { source, queues, takes_writes, data_is_flushed }, now)

@@ -238,10 +238,8 @@ impl Slice {
 
     pub fn part(&self, within: Range<u64>) -> Self {
         let start = self.range.start;
-        Self {
-            buffer: self.buffer.clone(),
-            range: start + within.start as usize..start + within.end as usize,
-        }
+        let range = start + within.start as usize..start + within.end as usize;
+        Self { buffer: self.buffer.clone(), range }
     }
 }
 

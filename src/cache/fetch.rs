@@ -58,10 +58,8 @@ impl Cache {
         let passed = |span: &Range<u64>, slice: &Slice| {
             span.end <= range.end && slice.buffer.is_charged_to(Account::Cache)
         };
-        self.files
-            .get(&ino)
-            .iter()
-            .for_each(|file| file.clean.spans().discard(range.clone(), passed));
+        let Some(file) = self.files.get(&ino) else { return };
+        file.clean.spans().discard(range.clone(), passed);
     }
 
     /// The cache gives way as the admitted streams come to need `bytes`.
@@ -233,10 +231,8 @@ impl Cache {
             Err(_) => return None,
         };
         if purpose == Purpose::Dirty {
-            let newer = file
-                .dirty
-                .overlapping(range.clone())
-                .chain(file.writing.overlapping(range.clone()));
+            let writing = file.writing.overlapping(range.clone());
+            let newer = file.dirty.overlapping(range.clone()).chain(writing);
             void.extend(newer.map(|(span, _)| span).chain(file.lost.overlapping(&range).cloned()));
         }
         let (mut offset, mut skip) = (range.start, skip);

@@ -71,10 +71,8 @@ impl Cache {
         let known =
             block_ceil(file.dirty.end()).saturating_sub(end).min(block_ceil(file.dirty.bytes()));
         let cluster = catalog.space().cluster_bytes;
-        let rate = file
-            .writer
-            .and_then(|id| self.feeds.get(&id))
-            .map_or(ByteRate(0.0), |feed| feed.bytes_s);
+        let feed = file.writer.and_then(|id| self.feeds.get(&id));
+        let rate = feed.map_or(ByteRate(0.0), |feed| feed.bytes_s);
         let guess = file.size.clamp(WINDOW_CLUSTERS.0 * cluster, WINDOW_CLUSTERS.1 * cluster);
         if file.write_handles > 0 {
             known + guess.max((rate * WINDOW_SECONDS) as u64)

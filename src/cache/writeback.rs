@@ -31,12 +31,8 @@ pub(super) struct Gather {
 impl Gather {
     pub fn into_request(self) -> Option<Request<Job>> {
         let job = Job::Store { parts: self.parts, slices: self.slices };
-        (self.len > 0).then_some(Request {
-            access: Access::Write,
-            address: self.address,
-            len: self.len,
-            job,
-        })
+        let Self { address, len, .. } = self;
+        (len > 0).then_some(Request { access: Access::Write, address, len, job })
     }
 }
 

@@ -39,10 +39,8 @@ impl Catalog {
     pub fn await_releases(&mut self, commit: CommitNumber) -> Result<()> {
         self.await_commit(commit)?;
         ensure(!self.has_unbooked(), Error::Blocked)?;
-        ensure(
-            !self.space.releases().holds_any_of(commit) || !self.hasten_releases(),
-            Error::Blocked,
-        )
+        let is_held = self.space.releases().holds_any_of(commit);
+        ensure(!is_held || !self.hasten_releases(), Error::Blocked)
     }
 
     /// Whether the journal has an operation, and if so whether that is urgent. With `held` it

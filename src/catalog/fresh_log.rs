@@ -45,19 +45,11 @@ pub fn write_fresh_log(
     // An attempt that a crash cut short may have left blocks behind, and they must not chain on.
     let sequence =
         superblock.log_reaches.max(superblock.log_start.sequence) % (1 << 61) + SEQUENCE_GAP;
-    let start = Position {
-        segment,
-        index: 0,
-        sequence: sequence + fastrand::u64(..SEQUENCE_GAP),
-        chain: 0,
-    };
+    let sequence = sequence + fastrand::u64(..SEQUENCE_GAP);
+    let start = Position { segment, index: 0, sequence, chain: 0 };
     superblock.epoch = superblock.epoch % MAX_EPOCH + 1;
-    let mut writer = LogWriter {
-        salt: superblock.salt(),
-        epoch: superblock.epoch,
-        tail: start,
-        segments: [segment].into(),
-    };
+    let (salt, epoch) = (superblock.salt(), superblock.epoch);
+    let mut writer = LogWriter { salt, epoch, tail: start, segments: [segment].into() };
     let (mut snapshot, mut ended) = (Snapshot::of(meta), false);
     while !ended {
         let mut batch = Batch::default();
@@ -66,10 +58,7 @@ pub fn write_fresh_log(
             batch.len() < 4 * MIB
         });
         for stretch in writer.frame(&batch, &mut space).context(NO_ROOM)? {
-            stretch
-                .addresses
-                .iter()
-                .try_for_each(|&address| device.write_at(address, &stretch.blocks))?;
+            stretch.addresses.iter().try_for_each(|&at| device.write_at(at, &stretch.blocks))?;
         }
     }
     device.flush()?;

@@ -39,12 +39,8 @@ impl Catalog {
             tracing::warn!("{damaged} metadata blocks are damaged; their second copies were used");
         }
         let settlement = Some(replay.settlement(superblock.clean));
-        let writer = LogWriter {
-            salt: superblock.salt(),
-            epoch: superblock.epoch.max(replay.epoch),
-            tail: replay.tail,
-            segments: replay.segments,
-        };
+        let (salt, epoch) = (superblock.salt(), superblock.epoch.max(replay.epoch));
+        let writer = LogWriter { salt, epoch, tail: replay.tail, segments: replay.segments };
         Ok(Self {
             space: derive_space(&superblock, &replay.meta, &reserved),
             meta: replay.meta,

@@ -39,8 +39,9 @@ impl Mount {
         command.process_group(0).args(["mount", "--foreground", "-o", options]).args([image, dir]);
         let mut mount = Self(command.spawn()?);
         while crate::host::mounts::mount_point_of(image).is_none() {
+            let is_running = mount.0.try_wait()?.is_none();
             ensure!(
-                mount.0.try_wait()?.is_none(),
+                is_running,
                 "the demo needs FUSE: run it as root, or install the package fuse3"
             );
             std::thread::sleep(Duration::from_millis(10));
@@ -52,10 +53,8 @@ impl Mount {
 impl Drop for Mount {
     fn drop(&mut self) {
         if matches!(self.0.try_wait(), Ok(None)) {
-            let _ = nix::sys::signal::kill(
-                nix::unistd::Pid::from_raw(self.0.id() as i32),
-                nix::sys::signal::SIGTERM,
-            );
+            let pid = nix::unistd::Pid::from_raw(self.0.id() as i32);
+            let _ = nix::sys::signal::kill(pid, nix::sys::signal::SIGTERM);
             let _ = self.0.wait();
         }
     }
@@ -83,10 +82,8 @@ fn play(path: &Path, reserves: bool, stop: &AtomicBool) -> Result<(u32, Duration
 fn copy(dir: &Path, number: u64, copied: &AtomicU64, done: &AtomicBool) -> Result<()> {
     let mut chunk = vec![0; MIB as usize];
     while !done.load(Relaxed) {
-        let (mut from, mut to) = (
-            File::open(dir.join(format!("{}", PLAYERS + number)))?,
-            File::create(dir.join(format!("copy{number}")))?,
-        );
+        let mut from = File::open(dir.join(format!("{}", PLAYERS + number)))?;
+        let mut to = File::create(dir.join(format!("copy{number}")))?;
         while let (len @ 1.., false) = (from.read(&mut chunk)?, done.load(Relaxed)) {
             to.write_all(&chunk[..len])?;
             copied.fetch_add(len as u64, Relaxed);
@@ -105,10 +102,8 @@ fn contend(dir: &Path, reserves: bool, stop: &AtomicBool) -> Result<[String; 5]>
         let players: Vec<_> = (0..PLAYERS)
             .map(|n| scope.spawn(move || play(&dir.join(n.to_string()), reserves, stop)))
             .collect();
-        let played: Vec<Result<_>> = players
-            .into_iter()
-            .map(|player| player.join().ok().context("a player failed")?)
-            .collect();
+        let joined = players.into_iter().map(|player| player.join().ok());
+        let played: Vec<Result<_>> = joined.map(|one| one.context("a player failed")?).collect();
         let bytes_s = copied.load(Relaxed) as f64 / began.elapsed().as_secs_f64();
         done.store(true, Relaxed);
         copies.into_iter().try_for_each(|copy| copy.join().ok().context("a copy failed")?)?;

@@ -80,10 +80,8 @@ fn within(file: &File, path: &Path, offset: u64, length: u64) -> Result<Range<u6
     let size = file.metadata()?.len();
     let end = offset.checked_add(length).filter(|&end| end <= size);
     Ok(offset..end.with_context(|| {
-        format!(
-            "{length} bytes at {offset} reach past the end of {}, which has {size}",
-            show_path(path)
-        )
+        let name = show_path(path);
+        format!("{length} bytes at {offset} reach past the end of {name}, which has {size}")
     })?)
 }
 

@@ -38,10 +38,8 @@ pub fn run(args: &Args) -> Result<()> {
         "{name} holds {volume}; give --force to erase it"
     );
     for &address in copies.iter().rev() {
-        device
-            .write_at(address, &Aligned::zeroed(BLOCK as usize))
-            .and_then(|()| device.flush())
-            .with_context(|| format!("cannot write to {name}"))?;
+        let erased = device.write_at(address, &Aligned::zeroed(BLOCK as usize));
+        erased.and_then(|()| device.flush()).with_context(|| format!("cannot write to {name}"))?;
     }
     say!(
         "Erased {volume} on {name}. Its files' bytes stay on the disk until they are overwritten."

@@ -72,14 +72,9 @@ pub fn packets(path: &Path) -> Result<Vec<Packet>> {
         (line.stamp, line.step) = (stamp, number("duration_time").unwrap_or(line.step));
         if let (Some(position), Some(size)) = (number("pos"), number("size")) {
             let is_key = field("flags").is_some_and(|flags| flags.starts_with('K'));
-            packets.push(Packet {
-                time: line.time,
-                position: position as u64,
-                size: size as u64,
-                is_video: kind == "video",
-                is_key,
-            });
-            bar.set_position(position as u64);
+            let (position, size, is_video) = (position as u64, size as u64, kind == "video");
+            packets.push(Packet { time: line.time, position, size, is_video, is_key });
+            bar.set_position(position);
         }
     }
     if !child.wait()?.success() || packets.is_empty() {

@@ -11,10 +11,8 @@ pub fn start(is_daemon: bool) {
     // fuser warns of every request that a file system is free not to know.
     let filter = |level: LevelFilter| {
         let level = chosen.unwrap_or(level);
-        Targets::new().with_default(level).with_target(
-            "fuser",
-            if level >= LevelFilter::DEBUG { level } else { LevelFilter::ERROR },
-        )
+        let of_fuser = if level >= LevelFilter::DEBUG { level } else { LevelFilter::ERROR };
+        Targets::new().with_default(level).with_target("fuser", of_fuser)
     };
     let terminal = tracing_subscriber::fmt::layer()
         .without_time()
@@ -31,8 +29,6 @@ pub fn start(is_daemon: bool) {
             .with_writer(writer);
         layer.with_filter(filter(LevelFilter::INFO))
     });
-    let _ = tracing_subscriber::registry()
-        .with(terminal.with_filter(filter(LevelFilter::WARN)))
-        .with(syslog)
-        .try_init();
+    let terminal = terminal.with_filter(filter(LevelFilter::WARN));
+    let _ = tracing_subscriber::registry().with(terminal).with(syslog).try_init();
 }

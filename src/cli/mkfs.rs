@@ -72,14 +72,10 @@ fn check_size(bytes: u64, args: &Args) -> Result<()> {
     ensure!(bytes >= least, "{given} is too small: a volume needs {needed}{hint}");
     ensure!(bytes <= most, "{} is too large: the limit is {}", show_size(bytes), show_size(most));
     if let Some(cluster) = args.cluster_size {
-        ensure!(
-            cluster.is_power_of_two() && CLUSTER_BYTES.contains(&cluster),
-            "the cluster size must be a power of two from 64K to 64M"
-        );
-        ensure!(
-            bytes / cluster >= LEAST_CLUSTERS,
-            "the cluster size is too large: a volume needs {LEAST_CLUSTERS} clusters"
-        );
+        let is_valid = cluster.is_power_of_two() && CLUSTER_BYTES.contains(&cluster);
+        ensure!(is_valid, "the cluster size must be a power of two from 64K to 64M");
+        let fits = bytes / cluster >= LEAST_CLUSTERS;
+        ensure!(fits, "the cluster size is too large: a volume needs {LEAST_CLUSTERS} clusters");
     }
     Ok(())
 }
@@ -149,16 +145,12 @@ fn make(args: &Args, name: &str) -> Result<()> {
 
 pub fn run(args: &Args) -> Result<()> {
     let name = show_path(&args.device);
-    ensure!(
-        args.label.as_ref().is_none_or(|label| label.len() <= MAX_LABEL_BYTES),
-        "the label is longer than {MAX_LABEL_BYTES} bytes"
-    );
+    let label_bytes = args.label.as_ref().map_or(0, |label| label.len());
+    ensure!(label_bytes <= MAX_LABEL_BYTES, "the label is longer than {MAX_LABEL_BYTES} bytes");
     let is_new = args.device.symlink_metadata().is_err();
     if is_new {
-        ensure!(
-            !args.device.starts_with("/dev") || args.device.starts_with("/dev/shm"),
-            "there is no device {name}"
-        );
+        let is_device = args.device.starts_with("/dev") && !args.device.starts_with("/dev/shm");
+        ensure!(!is_device, "there is no device {name}");
         let size = args
             .size
             .with_context(|| format!("{name} does not exist; give --size to make an image file"))?;

@@ -81,22 +81,17 @@ impl Datasheet {
             self.inner_rate.map_or(disk.outer_bytes_s * inner_share, |rate| rate as f64);
         disk.rotation = self.rpm.map_or(disk.rotation, |rpm| 60.0 / f64::from(rpm));
         disk.bytes = self.capacity.unwrap_or(disk.bytes);
-        let (least, most) = (
-            self.seek_min.unwrap_or(disk.seek.least),
-            self.seek_max.unwrap_or(disk.seek.time(1.0)),
-        );
-        disk.seek =
-            if disk.seek.linear > 0.0 { SeekCurve::straight } else { SeekCurve::square_root }(
-                least, most,
-            );
+        let least = self.seek_min.unwrap_or(disk.seek.least);
+        let most = self.seek_max.unwrap_or(disk.seek.time(1.0));
+        let curve =
+            if disk.seek.linear > 0.0 { SeekCurve::straight } else { SeekCurve::square_root };
+        disk.seek = curve(least, most);
         ensure!(
             least <= most && most < 1.0,
             "--seek-min must be at most --seek-max, and that under a second; write 16ms, not 16"
         );
-        ensure!(
-            disk.inner_bytes_s <= disk.outer_bytes_s,
-            "--inner-rate must be at most --transfer-rate"
-        );
+        let slows_inward = disk.inner_bytes_s <= disk.outer_bytes_s;
+        ensure!(slows_inward, "--inner-rate must be at most --transfer-rate");
         ensure!(VOLUME_BYTES.contains(&disk.bytes), "--capacity must be from 32 MiB to 64 PiB");
         Ok(disk)
     }
@@ -114,10 +109,8 @@ fn disk_of(args: &Args) -> Result<DiskProfile> {
         let dir = device.canonicalize()?;
         let mounts =
             crate::host::mounts::all().into_iter().filter(|mount| dir.starts_with(&mount.point));
-        device = mounts
-            .max_by_key(|mount| mount.point.as_os_str().len())
-            .with_context(|| show_path(path))?
-            .source;
+        let innermost = mounts.max_by_key(|mount| mount.point.as_os_str().len());
+        device = innermost.with_context(|| show_path(path))?.source;
     }
     let superblock = super::identify::superblock_of(&device)?;
     Ok(DiskProfile::stored_in(&superblock))

@@ -96,15 +96,8 @@ impl Terms {
         ensure!(rate <= MAX_RATE, "the rate must be at most 100 GB/s");
         ensure!(cushion_ms <= MAX_CUSHION_MS, "the burst must be at most 10 minutes");
         let tolerance_ppm = self.predictive.map_or(0, |percent| ((percent * 1e4) as u32).max(1));
-        Ok(Standing {
-            rate,
-            streams: self.streams,
-            cushion_ms,
-            tolerance_ppm,
-            probed: self.probed,
-            owner: 0,
-            user,
-        })
+        let Self { streams, probed, .. } = *self;
+        Ok(Standing { rate, streams, cushion_ms, tolerance_ppm, probed, owner: 0, user })
     }
 }
 

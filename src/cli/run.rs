@@ -49,10 +49,8 @@ pub fn run(args: &Args) -> Result<u8> {
     {
         Ok(child) => Pid::from_raw(child.id() as i32),
         Err(error) => {
-            complain(&format!(
-                "cannot run {}: {error}",
-                show_name(args.command[0].as_encoded_bytes())
-            ));
+            let program = show_name(args.command[0].as_encoded_bytes());
+            complain(&format!("cannot run {program}: {error}"));
             return Ok(if error.kind() == std::io::ErrorKind::NotFound { 127 } else { 126 });
         }
     };

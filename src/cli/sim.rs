@@ -109,15 +109,8 @@ impl Flags {
         let usual = StreamGroup::default();
         let streams =
             vec![StreamGroup { count, rate, write, tolerance, stagger, piece, behaviour, ..usual }];
-        Workload {
-            disk: self.disk.clone(),
-            memory,
-            seconds,
-            seed,
-            bulk: busy,
-            small_reads: if busy { 5.0 } else { 0.0 },
-            streams,
-        }
+        let (disk, small_reads) = (self.disk.clone(), if busy { 5.0 } else { 0.0 });
+        Workload { disk, memory, seconds, seed, bulk: busy, small_reads, streams }
     }
 }
 
@@ -155,10 +148,8 @@ fn plot(dir: &Path, workload: &Workload, disk: &Mechanics, outcome: &Outcome) ->
                         sets,
                         ..super::describe::supply(&profile, bytes)
                     };
-                    (
-                        bytes as f64 / MIB as f64,
-                        capacity(&supply, access, ByteRate(group.rate as f64), None).streams as f64,
-                    )
+                    let fit = capacity(&supply, access, ByteRate::from_whole(group.rate), None);
+                    (bytes as f64 / MIB as f64, fit.streams as f64)
                 };
                 (label.to_owned(), (0..=40).map(point).collect())
             },
@@ -194,11 +185,8 @@ pub fn run(args: &Args) -> Result<()> {
             let mut policy = order.policy(&disk);
             (policy.sets, policy.slack_use, policy.admission) =
                 (sets.or(policy.sets), slack_use, !args.no_admission);
-            rows.push(Row {
-                order: name(order),
-                slack: name(&slack_use),
-                outcome: sim::run(&workload, &disk, policy),
-            });
+            let outcome = sim::run(&workload, &disk, policy);
+            rows.push(Row { order: name(order), slack: name(&slack_use), outcome });
         }
     }
     if let (Some(dir), Some(first)) = (&args.plots, rows.first()) {

@@ -22,10 +22,8 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<()> {
     let image = std::fs::File::options().read(true).write(true).open(&args.image);
     let image = image.with_context(|| show_path(&args.image))?;
-    anyhow::ensure!(
-        args.file.is_file() && image.metadata()?.len() > 0,
-        "give an image that is not empty, and a file to mount over"
-    );
+    let is_usable = args.file.is_file() && image.metadata()?.len() > 0;
+    anyhow::ensure!(is_usable, "give an image that is not empty, and a file to mount over");
     crate::sim::drive::serve(image, args.disk.clone(), &args.file)
         .with_context(|| show_path(&args.file))
 }

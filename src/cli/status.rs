@@ -45,10 +45,8 @@ pub fn kind(session: &SessionReport) -> String {
         (session.standing, ", standing"),
         (session.state != "running", ", starting"),
     ];
-    marks
-        .into_iter()
-        .filter(|mark| mark.0)
-        .fold(session.direction.clone(), |text, mark| text + mark.1)
+    let marks = marks.into_iter().filter(|mark| mark.0);
+    marks.fold(session.direction.clone(), |text, mark| text + mark.1)
 }
 
 pub fn workahead(session: &SessionReport) -> String {
@@ -153,10 +151,8 @@ pub fn run(args: &Args) -> Result<()> {
                 or_hidden(s.path.as_ref()),
             ]
         };
-        table(
-            [" SESSION", "PROCESS", "KIND", " RATE", " WORKAHEAD", " MISSED", "FILE"],
-            status.sessions.iter().map(row),
-        );
+        let heads = [" SESSION", "PROCESS", "KIND", " RATE", " WORKAHEAD", " MISSED", "FILE"];
+        table(heads, status.sessions.iter().map(row));
     }
     Ok(())
 }

@@ -113,10 +113,8 @@ fn cut_transport_stream(
     let keys: Vec<(u64, Seconds)> = keys.map(|key| (key.position, key.time - start)).collect();
     let end = (before.len(), duration);
     let nearest = |time: Seconds| {
-        keys.iter().fold(
-            end,
-            |best, &key| if (key.1 - time).abs() < (best.1 - time).abs() { key } else { best },
-        )
+        let distance = |key: (u64, Seconds)| (key.1 - time).abs();
+        keys.iter().fold(end, |best, &key| if distance(key) < distance(best) { key } else { best })
     };
     let cuts = plan(stretches, duration, nearest)?;
     carry_out(&cuts, caution, |ranges| {

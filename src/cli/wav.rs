@@ -43,28 +43,21 @@ impl Wav {
                         number(format, 2)?
                     };
                     // Integer, floating-point, A-law and mu-law samples.
+                    let is_plain = matches!(tag, 1 | 3 | 6 | 7);
                     ensure!(
-                        matches!(tag, 1 | 3 | 6 | 7),
+                        is_plain,
                         "the WAV file is compressed, so it cannot be cut at sample frames"
                     );
                     let (frame_bytes, frames_s) =
                         (number(format + 12, 2)?, number(format + 4, 4)? as f64);
                     ensure!(frame_bytes > 0 && frames_s > 0.0, "the WAV header is damaged");
-                    ensure!(
-                        size <= u64::from(u32::MAX),
-                        "the file is longer than a WAV header can say"
-                    );
+                    let fits = size <= u64::from(u32::MAX);
+                    ensure!(fits, "the file is longer than a WAV header can say");
                     // A recorder that was interrupted leaves 0 or the largest length.
                     let end = if len == 0 { size } else { (body + len).min(size) };
                     let samples = [tag, number(format + 2, 2)?, number(format + 14, 2)?];
-                    return Ok(Self {
-                        frame_bytes,
-                        frames_s,
-                        samples,
-                        data: body..end,
-                        fact,
-                        size,
-                    });
+                    let data = body..end;
+                    return Ok(Self { frame_bytes, frames_s, samples, data, fact, size });
                 }
                 _ => {}
             }

@@ -65,11 +65,8 @@ impl FileDevice {
     pub fn peek(path: &Path) -> io::Result<Self> {
         let flags = libc::O_NONBLOCK | libc::O_DIRECT;
         let file = File::options().read(true).custom_flags(flags).open(path)?;
-        Ok(Self {
-            is_block: file.metadata()?.file_type().is_block_device(),
-            file,
-            claim: Mutex::new(None),
-        })
+        let is_block = file.metadata()?.file_type().is_block_device();
+        Ok(Self { file, is_block, claim: Mutex::new(None) })
     }
 
     /// Gives up the exclusive claim, so that a `fuseblk` mount can take it. If that fails, the

@@ -117,12 +117,8 @@ pub struct Arm {
 
 impl Arm {
     pub fn new(mechanics: Mechanics) -> Self {
-        Self {
-            mechanics,
-            head: DiskAddress::START,
-            free_at: Moment::START,
-            next_stall: Moment::START + STALL_INTERVAL,
-        }
+        let next_stall = Moment::START + STALL_INTERVAL;
+        Self { mechanics, head: DiskAddress::START, free_at: Moment::START, next_stall }
     }
 
     pub fn head(&self) -> DiskAddress {

@@ -86,10 +86,8 @@ impl Splice {
                 byte_range(part.offset, part.remove).ok().filter(|range| range.end <= size);
             let removed =
                 removed.ok_or(Error::Invalid("the range reaches past the end of the file"))?;
-            ensure(
-                removed.start >= floor,
-                Error::Invalid("the ranges overlap or are out of order"),
-            )?;
+            let is_in_order = removed.start >= floor;
+            ensure(is_in_order, Error::Invalid("the ranges overlap or are out of order"))?;
             floor = removed.end;
             let mut extents = Vec::new();
             if part.length > 0 {
@@ -100,18 +98,14 @@ impl Splice {
                     .filter(|range| range.end <= size);
                 let read =
                     read.ok_or(Error::Invalid("the range reaches past the end of the source"))?;
-                ensure(
-                    read.end <= shareable_end(engine, source),
-                    Error::InUse("the source's end is being recorded"),
-                )?;
+                let is_shareable = read.end <= shareable_end(engine, source);
+                ensure(is_shareable, Error::InUse("the source's end is being recorded"))?;
                 clean = clean.and(engine.cache.quiesce(&engine.catalog, source, read.clone()));
                 extents = copy_extents(engine, source, read, part.offset);
             }
             steps.push(Step { removed, inserted: byte_range(part.offset, part.length)?, extents });
-            ensure(
-                steps.iter().map(|step| step.extents.len()).sum::<usize>() <= MAX_FILE_EXTENTS,
-                Error::TooLarge,
-            )?;
+            let count: usize = steps.iter().map(|step| step.extents.len()).sum();
+            ensure(count <= MAX_FILE_EXTENTS, Error::TooLarge)?;
         }
         clean.and(engine.cache.quiesce(&engine.catalog, ino, 0..MAX_FILE_BYTES))?;
         Ok(steps)
@@ -127,10 +121,8 @@ impl Splice {
             other == ino && mode.writes && !mode.appends && !is_own(id)
         };
         let moves = parts.iter().any(|part| part.remove != part.length);
-        ensure(
-            !moves || !handles.iter().any(is_harmed),
-            Error::InUse("another program has the file open for writing"),
-        )
+        let harms = moves && handles.iter().any(is_harmed);
+        ensure(!harms, Error::InUse("another program has the file open for writing"))
     }
 
     /// Returns the cut points, in the offsets from after the edit.
@@ -151,10 +143,8 @@ impl Splice {
         let (mut cuts, mut growth) = (Vec::new(), 0_i64);
         let size = engine.attrs(ino)?.size;
         for step in &steps {
-            cuts.extend(
-                [step.inserted.start, step.inserted.end]
-                    .map(|cut| cut.saturating_add_signed(growth)),
-            );
+            let ends = [step.inserted.start, step.inserted.end];
+            cuts.extend(ends.map(|cut| cut.saturating_add_signed(growth)));
             growth += step.inserted.end as i64 - step.removed.end as i64;
             let fits = size + step.inserted.end <= MAX_FILE_BYTES;
             ensure(fits && growth < (MAX_FILE_BYTES - size) as i64, Error::TooLarge)?;

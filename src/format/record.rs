@@ -125,11 +125,8 @@ impl Extent {
     /// The part within a range of the file, if any.
     pub fn clip(&self, range: &Range<u64>) -> Option<Self> {
         let (offset, end) = (self.offset.max(range.start), self.end().min(range.end));
-        (offset < end).then(|| Self {
-            offset,
-            len: end - offset,
-            place: self.place + (offset - self.offset),
-        })
+        let place = || self.place + (offset - self.offset);
+        (offset < end).then(|| Self { offset, len: end - offset, place: place() })
     }
 
     pub fn at_offset(self, offset: u64) -> Self {

@@ -49,10 +49,8 @@ impl Extraction<'_> {
             let blocks = part.blocks();
             let (bytes, bad) =
                 self.device.read_around_errors(blocks.start, blocks.end - blocks.start);
-            file.write_all_at(
-                &bytes[(part.address() - blocks.start) as usize..][..part.len as usize],
-                offset,
-            )?;
+            let skip = (part.address() - blocks.start) as usize;
+            file.write_all_at(&bytes[skip..][..part.len as usize], offset)?;
             unreadable += bad.len() as u64 * BLOCK;
             (self.progress)(part.len);
         }
@@ -67,10 +65,8 @@ impl Extraction<'_> {
             .filter(|(name, _)| !name.starts_with(b"security.") && !name.starts_with(b"trusted."))
         {
             if let Err(error) = file.set_xattr(OsStr::from_bytes(name), value) {
-                (self.trouble)(
-                    self.meta.path(ino),
-                    format!("an extended attribute was not copied: {error}"),
-                );
+                let cause = format!("an extended attribute was not copied: {error}");
+                (self.trouble)(self.meta.path(ino), cause);
             }
         }
         let kept = if attrs.kind() == Kind::Directory { 0o3777 } else { 0o777 };

@@ -27,11 +27,8 @@ pub struct Adapter {
 }
 
 pub fn caller(request: &Request) -> Caller {
-    Caller {
-        uid: request.uid().unwrap_or(OVERFLOW_ID),
-        gid: request.gid().unwrap_or(OVERFLOW_ID),
-        tid: request.pid(),
-    }
+    let [uid, gid] = [request.uid(), request.gid()].map(|id| id.unwrap_or(OVERFLOW_ID));
+    Caller { uid, gid, tid: request.pid() }
 }
 
 impl Adapter {

@@ -20,19 +20,13 @@ fn decode<T: FromBytes>(input: &[u8]) -> Result<T> {
 fn ask(raw: &abi::Reserve, lag_ms: u64) -> Result<Ask> {
     let known = abi::RESERVE_WRITE | abi::RESERVE_PREDICTIVE | abi::RESERVE_PROBED;
     let (has, ppm) = (|flag: u32| raw.flags & flag != 0, raw.reserved[abi::TOLERANCE_PPM]);
-    ensure(
-        raw.flags & !known == 0 && raw.reserved[3] == 0,
-        Error::Invalid("unknown flags or fields"),
-    )?;
-    ensure(
-        has(abi::RESERVE_PREDICTIVE) || ppm == 0,
-        Error::Invalid("only a predictive stream has a tolerance"),
-    )?;
+    let is_known = raw.flags & !known == 0 && raw.reserved[3] == 0;
+    ensure(is_known, Error::Invalid("unknown flags or fields"))?;
+    let is_predictive = has(abi::RESERVE_PREDICTIVE);
+    ensure(is_predictive || ppm == 0, Error::Invalid("only a predictive stream has a tolerance"))?;
     let probed = has(abi::RESERVE_PROBED);
-    ensure(
-        !probed || raw.rate == 0 && !has(abi::RESERVE_WRITE),
-        Error::Invalid("a probed stream reads, and gives no rate"),
-    )?;
+    let may_probe = raw.rate == 0 && !has(abi::RESERVE_WRITE);
+    ensure(!probed || may_probe, Error::Invalid("a probed stream reads, and gives no rate"))?;
     Ok(Ask {
         rate: (!probed).then_some(raw.rate),
         offset: FileOffset(raw.offset),
@@ -187,10 +181,8 @@ impl Adapter {
                     let handles =
                         replacements.iter().filter_map(|part| volume.handle_with(part.source).ok());
                     let handles: Vec<_> = handles.collect();
-                    handles
-                        .into_iter()
-                        .map(|id| Ok(volume.handle(id)?.ino))
-                        .collect::<Result<Vec<Ino>>>()
+                    let inos = handles.into_iter().map(|id| Ok(volume.handle(id)?.ino));
+                    inos.collect::<Result<Vec<Ino>>>()
                 })?;
                 sources.into_iter().chain([ino]).for_each(|ino| kernel.drop_pages(ino));
                 let mut splice = Splice::new(handle, replacements, caller);

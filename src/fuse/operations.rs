@@ -35,10 +35,8 @@ impl Adapter {
         node: NewNode,
         reply: ReplyEntry,
     ) {
-        let (caller, name) = (
-            Caller { uid: owner.uid, gid: owner.gid, tid: request.pid() },
-            name.as_bytes().to_vec(),
-        );
+        let caller = Caller { uid: owner.uid, gid: owner.gid, tid: request.pid() };
+        let name = name.as_bytes().to_vec();
         self.serve(reply, move |volume| {
             volume.make(parent.0, Some(&name), &node, caller).and_then(|ino| entry(volume, ino))
         });

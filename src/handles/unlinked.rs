@@ -72,10 +72,8 @@ impl Unlinked {
     pub fn reap_all(&mut self, engine: &mut Engine, references: u64) {
         let inodes = engine.catalog.meta().inodes.iter();
         let orphans = inodes.filter(|(_, inode)| inode.attrs.nlink == 0).map(|(ino, _)| ino);
-        orphans
-            .collect::<Vec<Ino>>()
-            .into_iter()
-            .for_each(|ino| self.forget(engine, ino, references));
+        let orphans: Vec<Ino> = orphans.collect();
+        orphans.into_iter().for_each(|ino| self.forget(engine, ino, references));
     }
 
     /// On a full volume, removed files go without waiting for the kernel. Says whether any did.

@@ -64,10 +64,8 @@ fn users(number: u64) -> Vec<String> {
         let mut links = entries(dir.join("fd")).chain(["cwd", "root", "exe"].map(|n| dir.join(n)));
         links.any(|link| device_numbers(&link).is_ok_and(|numbers| numbers.contains(&number)))
     };
-    processes()
-        .filter(|&pid| pid != std::process::id() && uses(pid))
-        .map(|pid| format!("{} still uses it; end that process", process(pid)))
-        .collect()
+    let users = processes().filter(|&pid| pid != std::process::id() && uses(pid));
+    users.map(|pid| format!("{} still uses it; end that process", process(pid))).collect()
 }
 
 fn holders_of_block_device(number: u64) -> Vec<String> {

@@ -74,13 +74,8 @@ fn is_movable(space: &Space, extent: &Extent) -> bool {
 
 impl Compactor {
     pub fn new(rule: FillRule, by_itself: bool) -> Self {
-        Self {
-            pass: None,
-            report: CompactionReport::default(),
-            rests_until: Moment::START,
-            rule,
-            by_itself,
-        }
+        let report = CompactionReport::default();
+        Self { pass: None, report, rests_until: Moment::START, rule, by_itself }
     }
 
     pub fn report(&self) -> &CompactionReport {
@@ -155,10 +150,9 @@ impl Compactor {
                     && extents::clipped(mapped, range.clone())
                         .all(|extent| is_movable(space, &extent))
             };
-            merges
-                .into_iter()
-                .filter(worthwhile)
-                .for_each(|range| pass.moves.entry(ino).or_default().insert(range));
+            for range in merges.into_iter().filter(worthwhile) {
+                pass.moves.entry(ino).or_default().insert(range);
+            }
         }
     }
 
@@ -179,10 +173,9 @@ impl Compactor {
         pass.victims.retain(|_, victim| victim.fixed_bytes == 0);
         for (&start, victim) in &mut pass.victims {
             engine.catalog.drain(start);
-            victim
-                .pieces
-                .drain(..)
-                .for_each(|(ino, pages)| pass.moves.entry(ino).or_default().insert(pages));
+            for (ino, pages) in victim.pieces.drain(..) {
+                pass.moves.entry(ino).or_default().insert(pages);
+            }
         }
         self.report.planned_bytes += pass.moves.values().map(bytes_of).sum::<u64>();
         Stage::Move(std::mem::take(&mut pass.moves).into_iter().collect(), Vec::new())

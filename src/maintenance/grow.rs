@@ -29,18 +29,14 @@ impl Grow {
                         }
                         _ => known.slowest_rate(),
                     });
-                let (old, disk) = (
-                    engine.catalog.superblock().volume_bytes,
-                    DiskProfile { bytes: new, band_bytes_s, ..known.clone() },
-                );
+                let old = engine.catalog.superblock().volume_bytes;
+                let disk = DiskProfile { bytes: new, band_bytes_s, ..known.clone() };
                 let generation = engine.catalog.begin_growth(new, disk.to_timing());
                 engine.arm.scheduler_mut().set_disk(disk);
                 *self.0.insert((old, new, generation))
             }
         };
-        engine
-            .catalog
-            .await_growth(generation, DiskAddress(old)..DiskAddress(new))
-            .map(|()| new - old)
+        engine.catalog.await_growth(generation, DiskAddress(old)..DiskAddress(new))?;
+        Ok(new - old)
     }
 }

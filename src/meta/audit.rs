@@ -128,10 +128,8 @@ impl Audit<'_> {
             let mut cursor = 0;
             loop {
                 let listing = self.meta.get(dir).and_then(|inode| inode.directory());
-                let page = listing
-                    .into_iter()
-                    .flat_map(|listing| listing.after(cursor))
-                    .take(WALK_ENTRIES);
+                let rest = listing.into_iter().flat_map(|listing| listing.after(cursor));
+                let page = rest.take(WALK_ENTRIES);
                 let mut page: Vec<(Ino, u64)> =
                     page.map(|(cookie, entry)| (entry.ino, cookie)).collect();
                 let Some(&(_, last)) = page.last() else { break };

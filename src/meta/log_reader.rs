@@ -315,15 +315,8 @@ pub fn replay(
         checkpoint: None,
         claims: Claims::default(),
     };
-    let mut reader = Reader {
-        device,
-        superblock,
-        care,
-        unreadable: BTreeSet::new(),
-        cache: None,
-        strays: None,
-        replay,
-    };
+    let (unreadable, cache, strays) = Default::default();
+    let mut reader = Reader { device, superblock, care, unreadable, cache, strays, replay };
     reader.run(progress);
     let mut replay = reader.replay;
     replay.checkpoint.take_if(|(start, _)| {

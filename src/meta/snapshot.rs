@@ -13,10 +13,8 @@ impl Snapshot {
 
     /// Goes on after a replay, which may have ordered names with the same hash differently.
     pub fn resume(cursor: Cursor) -> Self {
-        Self(Cursor {
-            cookie: (cursor.cookie / COLLISIONS * COLLISIONS).saturating_sub(1),
-            ..cursor
-        })
+        let cookie = (cursor.cookie / COLLISIONS * COLLISIONS).saturating_sub(1);
+        Self(Cursor { cookie, ..cursor })
     }
 
     /// Emits records until `emit` returns false. Returns true once there are no more.

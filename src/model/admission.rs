@@ -207,25 +207,20 @@ impl Supply {
     /// Deterministic streams must fit alone at their worst. With predictive ones, all must also
     /// fit together at the measured cost.
     pub fn agree(&self, demands: &[&Demand]) -> Result<Agreement, Shortage> {
-        let deterministic: Vec<&Demand> =
+        let guaranteed: Vec<&Demand> =
             demands.iter().copied().filter(|d| d.tolerance.is_none()).collect();
-        let mixed = if deterministic.len() < demands.len() { demands } else { &[] };
+        let mixed = if guaranteed.len() < demands.len() { demands } else { &[] };
         let predictive = self.terms(mixed, &self.expected, 0.0)?;
-        let deterministic_terms = self.terms(&deterministic, &self.worst, predictive.period)?;
+        let deterministic = self.terms(&guaranteed, &self.worst, predictive.period)?;
         let time = |list: &[&Demand]| -> Seconds {
             let turns = list.iter().map(|demand| demand.turn(predictive.period, &self.expected));
             let each = self.expected.sweep(predictive.set_size as f64) / predictive.set_size as f64;
             turns.map(|turn| turn.time + turn.pieces as f64 * each).sum()
         };
         let stretch =
-            if mixed.is_empty() { 1.0 } else { time(mixed) / (time(mixed) - time(&deterministic)) };
-        let mut agreement = Agreement {
-            deterministic: deterministic_terms,
-            predictive,
-            stretch,
-            horizon: 0.0,
-            margin: self.margin,
-        };
+            if mixed.is_empty() { 1.0 } else { time(mixed) / (time(mixed) - time(&guaranteed)) };
+        let margin = self.margin;
+        let mut agreement = Agreement { deterministic, predictive, stretch, horizon: 0.0, margin };
 
         let fixed: u64 = demands.iter().map(|demand| demand.memory(0.0)).sum();
         let bytes_s: ByteRate = demands.iter().map(|demand| demand.bytes_s).sum();
@@ -246,13 +241,8 @@ impl Supply {
         let set_size = demands.len().div_ceil(self.sets.unwrap_or(4)).max(1);
         let terms =
             |costs: &Costs| Terms { period: horizon / 3.0, set_size, ..Terms::idle(costs.clone()) };
-        Agreement {
-            deterministic: terms(&self.worst),
-            predictive: terms(&self.expected),
-            stretch: 1.0,
-            horizon,
-            margin: self.margin,
-        }
+        let (deterministic, predictive) = (terms(&self.worst), terms(&self.expected));
+        Agreement { deterministic, predictive, stretch: 1.0, horizon, margin: self.margin }
     }
 
     /// The highest rate at which `count` more streams like `like` would fit, to within 1%.

@@ -4,7 +4,7 @@
 //! keep a stall out of the other figures.
 
 use super::profile::{DiskProfile, MECHANICAL_ACCESS};
-use crate::base::{ByteRate, Clock, DiskAddress, KIB, MIB, Moment, Seconds};
+use crate::base::{ByteRate, Clock, DiskAddress, KIB, MIB, Seconds};
 use crate::device::{Aligned, BLOCK, Device, SeekCurve, block_floor};
 use crate::format::BANDS;
 use std::collections::BTreeMap;
@@ -218,15 +218,9 @@ pub fn measure(
         (seek, rotation) = (SeekCurve::straight(access, access), 0.0);
     }
     let band_bytes_s = probe.bands(sample, !mechanical)?.map(ByteRate);
-    let mut disk = DiskProfile {
-        bytes,
-        seek,
-        rotation,
-        flush: 0.0,
-        stall: probe.longest_stall(),
-        write_share: 1.0,
-        band_bytes_s,
-    };
+    let stall = probe.longest_stall();
+    let mut disk =
+        DiskProfile { bytes, seek, rotation, flush: 0.0, stall, write_share: 1.0, band_bytes_s };
     match mode {
         Mode::Overwrite => probe.writes(&mut disk, sample)?,
         Mode::ReadOnly(known) => (disk.flush, disk.write_share) = (known.flush, known.write_share),
@@ -251,7 +245,7 @@ mod tests {
             let close = |a: f64, b: f64, error: f64| {
                 assert!((a - b).abs() <= error * b + 2e-5, "{name}: {found:?}")
             };
-            assert!(clock.now() < Moment(20.0), "{name} took {} s", clock.now().0);
+            assert!(clock.now().0 < 20.0, "{name} took {} s", clock.now().0);
             assert_eq!(found.is_mechanical(), name != "ssd");
             close(found.rotation, truth.rotation, 0.15);
             close(found.mean_access(), truth.mean_access(), 0.1);

@@ -89,10 +89,8 @@ impl Costs {
     pub fn detour(&self, bytes: u64) -> Seconds {
         let way_back = self.disk.seek.time(1.0) * self.scale;
         let transfer = bytes as f64 * self.per_byte(Access::Write, self.disk.slowest_rate());
-        self.positioning(self.disk.seek.time(1.0))
-            + way_back
-            + self.settling(Access::Flush)
-            + transfer
+        let way_there = self.positioning(self.disk.seek.time(1.0));
+        way_there + way_back + self.settling(Access::Flush) + transfer
     }
 
     /// The most bytes that a detour can move within `time`.

@@ -1,7 +1,7 @@
 //! What a file's place on the disk means for the time to read it.
 
 use super::profile::DiskProfile;
-use crate::base::{ByteRate, DiskAddress, FileOffset};
+use crate::base::ByteRate;
 use crate::format::Extent;
 
 /// Windows of more pieces than this are bounded by repeating the longest one.
@@ -91,6 +91,7 @@ impl Layout {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::{DiskAddress, FileOffset};
     use crate::device::mechanics::Mechanics;
 
     #[test]

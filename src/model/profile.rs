@@ -25,17 +25,10 @@ pub struct DiskProfile {
 impl DiskProfile {
     /// The true figures of a simulated disk or a datasheet.
     pub fn of(disk: &Mechanics) -> Self {
-        Self {
-            bytes: disk.bytes,
-            seek: disk.seek,
-            rotation: disk.rotation,
-            flush: disk.flush,
-            stall: disk.stall,
-            write_share: 1.0,
-            band_bytes_s: std::array::from_fn(|band| {
-                ByteRate(disk.rate_at(DiskAddress(disk.bytes / (BANDS as u64 - 1) * band as u64)))
-            }),
-        }
+        let Mechanics { bytes, seek, rotation, flush, stall, .. } = *disk;
+        let start = |band: usize| DiskAddress(bytes / (BANDS as u64 - 1) * band as u64);
+        let band_bytes_s = std::array::from_fn(|band| ByteRate(disk.rate_at(start(band))));
+        Self { bytes, seek, rotation, flush, stall, write_share: 1.0, band_bytes_s }
     }
 
     pub fn stored_in(superblock: &Superblock) -> Self {

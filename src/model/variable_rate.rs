@@ -47,10 +47,8 @@ pub fn profile(packets: &[Packet]) -> Option<RateProfile> {
         return None;
     }
     let mean = total / duration;
-    let per_second: Vec<f64> = arrivals
-        .chunk_by(|a, b| (a.0 - start).floor() == (b.0 - start).floor())
-        .map(|second| second.iter().map(|arrival| arrival.1).sum())
-        .collect();
+    let seconds = arrivals.chunk_by(|a, b| (a.0 - start).floor() == (b.0 - start).floor());
+    let per_second: Vec<f64> = seconds.map(|second| second.iter().map(|a| a.1).sum()).collect();
     let squares = per_second.iter().map(|bytes| bytes * bytes).sum::<f64>() / duration.max(1.0);
 
     let (mut low, mut high) = (mean, mean.max(total / BURST_TIME));

@@ -14,13 +14,8 @@ const EXTENTS_PER_STEP: usize = 10_000;
 
 /// A reader with the default cushion, whose rate is to be found.
 pub(super) fn any_reader(layout: Layout) -> Demand {
-    Demand {
-        access: Access::Read,
-        bytes_s: ByteRate(1.0),
-        cushion_bytes: 1,
-        layout,
-        tolerance: None,
-    }
+    let bytes_s = ByteRate(1.0);
+    Demand { access: Access::Read, bytes_s, cushion_bytes: 1, layout, tolerance: None }
 }
 
 #[derive(Default)]

@@ -109,11 +109,9 @@ impl Reporter<'_> {
         let (agreement, sessions) = (sched.agreement(), self.streams.sessions());
         let reader = any_reader(Layout::contiguous(disk.slowest_rate()));
         let terms = agreement.overall();
+        let rates = sessions.ids().map(|id| sched.stream(id).demand.bytes_s.whole());
         CapacityReport {
-            reserved_bytes_s: sessions
-                .ids()
-                .map(|id| sched.stream(id).demand.bytes_s.whole())
-                .sum(),
+            reserved_bytes_s: rates.sum(),
             rate_left_bytes_s: sched.rate_that_fits(&reader, 1, &[]),
             period_s: terms.period,
             sets: terms.sets,

@@ -5,8 +5,7 @@
 //! otherwise stop for good.
 
 use super::{Class, DETERMINISTIC, Decision, PREDICTIVE, Request, Scheduler, Work};
-use crate::base::{DiskAddress, Moment, Seconds};
-use crate::device::Access;
+use crate::base::{Moment, Seconds};
 use crate::model::{FLOOR_SHARE, small_transfer};
 
 /// Disk time that each of `Start`, `Interactive` and `Background` gets when all three wait.
@@ -81,12 +80,7 @@ impl<Job> Scheduler<Job> {
             return Decision::Wait(Moment::NEVER);
         }
         if self.has_streams() && self.has_cached_writes() {
-            let request = Request {
-                access: Access::Flush,
-                address: DiskAddress::START,
-                len: 0,
-                job: work.flush(),
-            };
+            let request = Request::flush(work.flush());
             return self.issue(request, Class::Start, None, now);
         }
         let waiting = [

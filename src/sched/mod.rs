@@ -51,6 +51,12 @@ pub struct Request<Job> {
     pub job: Job,
 }
 
+impl<Job> Request<Job> {
+    pub fn flush(job: Job) -> Self {
+        Self { access: Access::Flush, address: DiskAddress::START, len: 0, job }
+    }
+}
+
 /// The requests of a turn, and the position that the stream reaches with them.
 pub type Planned<Job> = (Vec<Request<Job>>, u64);
 
@@ -234,13 +240,9 @@ impl<Job> Scheduler<Job> {
     pub fn supply(&self, tolerance: f64) -> Supply {
         let prediction = self.monitor.prediction(tolerance, self.target.horizon);
         let worst = Costs::worst(self.disk.clone(), self.monitor.mean());
-        Supply {
-            expected: Costs::expected(self.disk.clone(), prediction.min(worst.scale)),
-            worst,
-            memory_bytes: self.memory_bytes,
-            margin: self.wanted_margin(),
-            sets: self.policy.sets,
-        }
+        let expected = Costs::expected(self.disk.clone(), prediction.min(worst.scale));
+        let (memory_bytes, margin) = (self.memory_bytes, self.wanted_margin());
+        Supply { expected, worst, memory_bytes, margin, sets: self.policy.sets }
     }
 
     /// The client has read or written up to `position`.

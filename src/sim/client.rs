@@ -88,10 +88,8 @@ impl Client {
     pub fn piece_at(&self, position: u64, bytes: u64) -> (DiskAddress, u64) {
         let file_bytes = self.extents[self.extents.len() - 1].end();
         if let [only] = self.extents[..] {
-            return (
-                only.address() + position % file_bytes.saturating_sub(bytes).max(1),
-                bytes.min(file_bytes),
-            );
+            let offset = position % file_bytes.saturating_sub(bytes).max(1);
+            return (only.address() + offset, bytes.min(file_bytes));
         }
         let offset = position % file_bytes;
         let extent = overlapping(&self.extents, &(offset..offset + 1))[0];

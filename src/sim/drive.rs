@@ -39,13 +39,8 @@ impl Drive {
         let mut queue = self.queue.lock();
         let answered = queue.iter().filter(|command| command.answer.is_none());
         let cached: u64 = answered.map(|command| command.len).sum();
-        let mut command = Command {
-            access,
-            address,
-            len,
-            queued: self.clock.now(),
-            answer: Some(Box::new(answer)),
-        };
+        let queued = self.clock.now();
+        let mut command = Command { access, address, len, queued, answer: Some(Box::new(answer)) };
         let early = command
             .answer
             .take_if(|_| access == Access::Write && cached + len <= self.mechanics.cache_bytes);
@@ -69,10 +64,8 @@ impl Drive {
             // Nothing passes a flush.
             let candidates =
                 queue.iter().take(depth).take_while(|command| command.access != Access::Flush);
-            let nearest = candidates
-                .map(|command| reach(command.address))
-                .enumerate()
-                .min_by(|a, b| a.1.total_cmp(&b.1));
+            let times = candidates.map(|command| reach(command.address));
+            let nearest = times.enumerate().min_by(|a, b| a.1.total_cmp(&b.1));
             let command = queue.remove(nearest.map_or(0, |(index, _)| index));
             drop(queue);
             free_at =
@@ -115,10 +108,8 @@ impl Filesystem for DriveFile {
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        reply.opened(
-            FileHandle(0),
-            FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES,
-        );
+        let flags = FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES;
+        reply.opened(FileHandle(0), flags);
     }
 
     fn read(
@@ -169,13 +160,8 @@ impl Filesystem for DriveFile {
 
 pub fn serve(image: File, mechanics: Mechanics, file: &std::path::Path) -> std::io::Result<()> {
     let mechanics = Mechanics { bytes: image.metadata()?.len(), ..mechanics };
-    let drive = Arc::new(Drive {
-        image,
-        mechanics,
-        clock: Clock::real(),
-        queue: Mutex::default(),
-        arrived: Condvar::new(),
-    });
+    let (queue, arrived) = Default::default();
+    let drive = Arc::new(Drive { image, mechanics, clock: Clock::real(), queue, arrived });
     let spinning = drive.clone();
     std::thread::spawn(move || spinning.run());
     mount(DriveFile(drive), file, &Config::default())

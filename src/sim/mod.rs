@@ -70,12 +70,8 @@ struct World {
 
 impl World {
     fn anywhere(&mut self, access: Access, len: u64, job: Job) -> Request<Job> {
-        Request {
-            access,
-            address: block_floor(DiskAddress(self.rng.u64(..self.disk_bytes - len))),
-            len,
-            job,
-        }
+        let address = block_floor(DiskAddress(self.rng.u64(..self.disk_bytes - len)));
+        Request { access, address, len, job }
     }
 }
 
@@ -101,10 +97,8 @@ impl Work for World {
 
     fn ordinary(&mut self, class: Class, max_bytes: u64, _: DiskAddress) -> Option<Request<Job>> {
         if class == Class::Interactive {
-            return self
-                .small_reads
-                .pop_front()
-                .map(|since| self.anywhere(Access::Read, BLOCK, Job::Small(since)));
+            let since = self.small_reads.pop_front()?;
+            return Some(self.anywhere(Access::Read, BLOCK, Job::Small(since)));
         }
         let access = if self.rng.u8(..4) == 0 { Access::Write } else { Access::Read };
         self.has_bulk.then(|| self.anywhere(access, max_bytes, Job::Bulk))
@@ -243,14 +237,8 @@ pub fn run(workload: &Workload, disk: &Mechanics, policy: Policy) -> Outcome {
         has_bulk: workload.bulk,
     };
     let sched = Scheduler::new(profile, Pool::admission_bytes(workload.memory), policy);
-    let mut run = Run {
-        sched,
-        world,
-        arm: Arm::new(disk.clone()),
-        flights: VecDeque::new(),
-        sums: Sums::default(),
-        outcome: Outcome::default(),
-    };
+    let (flights, sums, outcome) = Default::default();
+    let mut run = Run { sched, world, arm: Arm::new(disk.clone()), flights, sums, outcome };
     let (mut now, mut ask_at, mut sample_at, mut small_at) =
         (Moment::START, Moment::START, Moment::START, Moment(1.0 / workload.small_reads));
     let moment = |bits| Moment(f64::from_bits(bits));
@@ -286,10 +274,7 @@ pub fn run(workload: &Workload, disk: &Mechanics, policy: Policy) -> Outcome {
         }
         let client_at = events.peek().map_or(Moment::NEVER, |event| moment(event.0.0));
         let flight_at = run.flights.front().map_or(Moment::NEVER, |flight| flight.ends);
-        now = [ask_at, sample_at, small_at, client_at, flight_at]
-            .into_iter()
-            .fold(Moment::NEVER, Moment::min)
-            .max(now);
+        now = ask_at.min(sample_at).min(small_at).min(client_at).min(flight_at).max(now);
     }
     run.finish(workload.seconds, workload.bulk)
 }

@@ -206,10 +206,8 @@ impl Space {
         commit: CommitNumber,
     ) {
         for (range, change) in refs::net_change(added, removed) {
-            let shared = self
-                .sharers
-                .overlapping(&range)
-                .map(|(part, &others)| (common(part, &range), others));
+            let shared = self.sharers.overlapping(&range);
+            let shared = shared.map(|(part, &others)| (common(part, &range), others));
             let parts: Vec<_> =
                 shared.chain(self.sharers.gaps(&range).map(|gap| (gap, 0))).collect();
             for (part, others) in parts {

@@ -60,10 +60,8 @@ pub fn check_undisturbed(
     offset: FileOffset,
 ) -> Result<()> {
     let Some(file) = engine.cache.file(ino) else { return Ok(()) };
-    ensure(
-        !file.writer().is_some_and(|id| sessions.is_own(id)),
-        Error::InUse("the file is being recorded"),
-    )?;
+    let recorded = file.writer().is_some_and(|id| sessions.is_own(id));
+    ensure(!recorded, Error::InUse("the file is being recorded"))?;
     let played = file.readers_past(offset).next().is_some();
     ensure(!played, Error::InUse("a session is playing at or after that place"))
 }
@@ -86,10 +84,8 @@ pub fn follow_layout(engine: &mut Engine, sessions: &Sessions, ino: Ino, offset:
         let ((ids, demands), now) =
             (demands_with(engine, sessions, ino, engine.catalog.extents(ino)), engine.now());
         if engine.arm.scheduler_mut().amend(&ids, &demands, now).is_err() {
-            tracing::warn!(
-                "{} is now too scattered for its sessions",
-                engine.catalog.meta().path(ino)
-            );
+            let path = engine.catalog.meta().path(ino);
+            tracing::warn!("{path} is now too scattered for its sessions");
         }
     }
     engine.restart_readers(ino, offset);

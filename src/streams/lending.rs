@@ -131,10 +131,8 @@ impl Lender<'_> {
         let (now, bytes, ino) = (self.engine.now(), range.end - range.start, handle.ino);
         let (id, pace) = self.cover(handle, writes)?;
         let (id, mut steady, held) = (*id, pace.spend(bytes, now), self.sessions.of(handle.id));
-        let reservation = self
-            .reservations
-            .get(id)
-            .filter(|r| held.is_none_or(|held| r.slots.contains(&held)))?;
+        let reservation = self.reservations.get(id)?;
+        held.is_none_or(|held| reservation.slots.contains(&held)).then_some(())?;
         if writes {
             let Standing { rate, streams, .. } = reservation.terms;
             let burst = (3.0 * rate as f64 * reservation.cushion()).max(2.0 * MIB as f64);

@@ -45,19 +45,13 @@ impl Ask {
             Some(rate) => (rate, 0),
             None => profile.map(|p| (p.rate, p.burst_bytes)).ok_or(Error::NoAttribute)?,
         };
-        ensure(
-            (1..=MAX_RATE).contains(&rate),
-            Error::Invalid("the rate must be from 1 B/s to 100 GB/s"),
-        )?;
-        ensure(
-            self.cushion_ms <= MAX_CUSHION_MS,
-            Error::Invalid("the cushion must be at most 10 minutes"),
-        )?;
+        let is_in_range = (1..=MAX_RATE).contains(&rate);
+        ensure(is_in_range, Error::Invalid("the rate must be from 1 B/s to 100 GB/s"))?;
+        let is_too_deep = self.cushion_ms > MAX_CUSHION_MS;
+        ensure(!is_too_deep, Error::Invalid("the cushion must be at most 10 minutes"))?;
         ensure(self.offset.0 <= MAX_FILE_BYTES, Error::Invalid("the offset is too large"))?;
-        ensure(
-            self.tolerance.is_none_or(|share| share <= MAX_TOLERANCE),
-            Error::Invalid("the tolerance must be at most 50%"),
-        )?;
+        let tolerance = self.tolerance.unwrap_or(0.0);
+        ensure(tolerance <= MAX_TOLERANCE, Error::Invalid("the tolerance must be at most 50%"))?;
         let bytes_s = ByteRate::from_whole(rate);
         let cushion_bytes = burst_bytes
             + match self.cushion_ms {
@@ -119,10 +113,8 @@ impl Reserve {
         let (mut space, mut written) = (0, Vec::new());
         for (token, ask) in &self.members {
             let handle = handles.with_token(*token)?;
-            ensure(
-                members.iter().all(|other| other.id != handle.id),
-                Error::Invalid("a descriptor is in the group twice"),
-            )?;
+            let is_new = members.iter().all(|other| other.id != handle.id);
+            ensure(is_new, Error::Invalid("a descriptor is in the group twice"))?;
             let demand = ask.demand(engine, handle)?;
             if ask.writes {
                 ensure(!written.contains(&handle.ino), HAS_WRITER)?;

@@ -101,10 +101,8 @@ impl Sessions {
         replaced: &[StreamId],
         owner: u32,
     ) -> Result<()> {
-        let others = self
-            .all
-            .iter()
-            .filter(|(id, session)| session.owner == owner && !replaced.contains(id));
+        let owned = self.all.iter().filter(|(_, session)| session.owner == owner);
+        let others = owned.filter(|(id, _)| !replaced.contains(id));
         let held: Vec<&Demand> = others.map(|(&id, _)| &engine.stream(id).demand).collect();
         let Quota { share, sessions } = self.quota;
         let rate_left = share * engine.arm.disk().slowest_rate().0
@@ -127,10 +125,8 @@ impl Sessions {
         owner: u32,
     ) -> Result<Agreement> {
         self.check_quota(engine, demands, replaced, owner)?;
-        ensure(
-            self.all.len() + demands.len() <= MAX_STREAMS as usize + replaced.len(),
-            Error::InUse("a volume carries at most 4096 sessions"),
-        )?;
+        let fits = self.all.len() + demands.len() <= MAX_STREAMS as usize + replaced.len();
+        ensure(fits, Error::InUse("a volume carries at most 4096 sessions"))?;
         engine.arm.scheduler().check_or_refuse(demands, replaced).map_err(Error::Refused)
     }
 

@@ -130,10 +130,8 @@ impl Reservations {
         caller: Caller,
     ) -> Result<()> {
         let attrs = engine.attrs(ino)?;
-        ensure(
-            matches!(attrs.kind(), Kind::File | Kind::Directory) && attrs.nlink > 0,
-            Error::NotFound,
-        )?;
+        let is_reservable = matches!(attrs.kind(), Kind::File | Kind::Directory);
+        ensure(is_reservable && attrs.nlink > 0, Error::NotFound)?;
         ensure(
             terms.is_valid(),
             Error::Invalid("the rate, streams, burst or tolerance is out of range"),
@@ -208,10 +206,8 @@ impl Reservations {
         }
         this.retry(engine, sessions);
         for (ino, error) in this.all.values().filter_map(|r| Some((r.ino, r.inactive?))) {
-            tracing::warn!(
-                "the reservation on {} is inactive: {error}",
-                engine.catalog.meta().path(ino)
-            );
+            let path = engine.catalog.meta().path(ino);
+            tracing::warn!("the reservation on {path} is inactive: {error}");
         }
         this
     }

@@ -92,11 +92,8 @@ impl Volume {
             (changes.mode, self.catalog().meta().xattr(ino, acl::ACCESS).map(Acl::parse))
         {
             acl.set_permissions(mode);
-            change.record(Record::Xattr {
-                ino,
-                name: acl::ACCESS.to_vec(),
-                value: Some(acl.bytes),
-            });
+            let name = acl::ACCESS.to_vec();
+            change.record(Record::Xattr { ino, name, value: Some(acl.bytes) });
         }
         self.engine.commit(change)?;
         if let Some(size) = changes.size {
@@ -130,10 +127,8 @@ impl Volume {
         let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
         let spaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
         ensure(is_acl || spaces.iter().any(|space| name.starts_with(space)), Error::Unsupported)?;
-        ensure(
-            !spaces.contains(&name) && !name.contains(&0),
-            Error::Invalid("the attribute has no name"),
-        )?;
+        let is_named = !spaces.contains(&name) && !name.contains(&0);
+        ensure(is_named, Error::Invalid("the attribute has no name"))?;
         let len = value.map_or(0, <[u8]>::len);
         ensure(name.len() <= MAX_NAME_BYTES && len <= MAX_XATTR_BYTES, Error::AttributeTooLarge)?;
         let engine = &mut self.engine;
@@ -148,10 +143,8 @@ impl Volume {
         let others = all.filter(|(other, _)| ***other != *name);
         let (names, values) = others
             .fold((name.len() + 1, len), |sum, (n, v)| (sum.0 + n.len() + 1, sum.1 + v.len()));
-        ensure(
-            value.is_none() || names <= MAX_XATTR_LIST_BYTES && values <= MAX_XATTR_TOTAL_BYTES,
-            Error::NoSpace,
-        )?;
+        let fits = names <= MAX_XATTR_LIST_BYTES && values <= MAX_XATTR_TOTAL_BYTES;
+        ensure(value.is_none() || fits, Error::NoSpace)?;
         let acl = value.filter(|_| is_acl).map(Acl::parse).transpose()?;
         let mut mode = u32::from(attrs.mode);
         if let Some(acl) = acl.filter(|_| name == acl::ACCESS) {

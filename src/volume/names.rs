@@ -219,10 +219,8 @@ impl Volume {
         dir: Ino,
         cookie: Cookie,
     ) -> Result<impl Iterator<Item = (Cookie, Ino, &[u8])>> {
-        let entries = self
-            .directory(dir)?
-            .after(cookie)
-            .map(|(cookie, entry)| (cookie, entry.ino, &*entry.name));
+        let entries = self.directory(dir)?.after(cookie);
+        let entries = entries.map(|(cookie, entry)| (cookie, entry.ino, &*entry.name));
         let parent = self.catalog().meta().ancestry(dir).nth(1).unwrap_or(dir);
         let dots = [(1, dir, &b"."[..]), (2, parent, &b".."[..])];
         Ok(dots.into_iter().filter(move |dot| dot.0 > cookie).chain(entries))

@@ -46,14 +46,8 @@ impl Deref for Data {
 impl Read {
     pub fn new(handle: HandleId, FileOffset(offset): FileOffset, len: u64) -> Self {
         let range = offset..offset.saturating_add(len);
-        Self {
-            handle,
-            range,
-            gathered: Vec::new(),
-            arrived: None,
-            hold_until: Moment::START,
-            is_late: false,
-        }
+        let hold_until = Moment::START;
+        Self { handle, range, gathered: Vec::new(), arrived: None, hold_until, is_late: false }
     }
 
     /// The data, or the offset of the first byte that must come from the disk.

@@ -23,11 +23,8 @@ pub struct Remount {
 
 impl Volume {
     fn reporter(&self) -> Reporter<'_> {
-        Reporter {
-            engine: &self.engine,
-            streams: &self.streams,
-            unlinked_bytes: self.unlinked.bytes(),
-        }
+        let unlinked_bytes = self.unlinked.bytes();
+        Reporter { engine: &self.engine, streams: &self.streams, unlinked_bytes }
     }
 
     pub fn usage(&self) -> Usage {
@@ -80,10 +77,8 @@ impl Volume {
             None => {
                 catalog.check_healthy()?;
                 cache.relieve(true);
-                ensure(
-                    cache.files_where(|file| file.pending_bytes() > 0).is_empty(),
-                    Error::Blocked,
-                )?;
+                let pending = cache.files_where(|file| file.pending_bytes() > 0);
+                ensure(pending.is_empty(), Error::Blocked)?;
                 *remount.generation.insert(catalog.close()?)
             }
         };
@@ -114,10 +109,8 @@ impl Volume {
         let result = self.remount_read_only(remount);
         if result.is_err_and(|error| error != Error::Blocked) {
             for ino in self.engine.cache.files_where(|file| file.pending_bytes() > 0) {
-                tracing::error!(
-                    "the last data of {} could not be written, and is lost",
-                    self.path_of(ino)
-                );
+                let path = self.path_of(ino);
+                tracing::error!("the last data of {path} could not be written, and is lost");
             }
         }
         result

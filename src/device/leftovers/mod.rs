@@ -98,10 +98,8 @@ impl<'a> Search<'a> {
     fn erase(self) -> io::Result<()> {
         let runs: rangemap::RangeSet<u64> = self.found.iter().map(|&at| at..at + BLOCK).collect();
         for run in runs.iter().rev() {
-            self.device.write_at(
-                DiskAddress(run.start),
-                &Aligned::zeroed((run.end - run.start) as usize),
-            )?;
+            let zeros = Aligned::zeroed((run.end - run.start) as usize);
+            self.device.write_at(DiskAddress(run.start), &zeros)?;
         }
         if runs.is_empty() { Ok(()) } else { self.device.flush() }
     }
