@@ -3,12 +3,17 @@
 use super::confirm::confirm;
 use super::identify::resolve;
 use super::output::{complain, progress};
-use crate::base::{show_path, show_size};
-use crate::device::{Device, FileDevice, Unmarked};
-use crate::format::{Superblock, SuperblockError, superblock::Found};
-use crate::fsck::{self, Checked, Problem, extract::Extraction};
+use crate::base::show::show_path;
+use crate::base::units::show_size;
+use crate::device::Device;
+use crate::device::file::FileDevice;
+use crate::device::signature::Unmarked;
+use crate::format::superblock::{Found, Superblock, SuperblockError};
+use crate::fsck::extract::Extraction;
+use crate::fsck::{self, Checked, Problem};
 use anyhow::{Context, Result, bail, ensure};
-use std::{fs::File, path::PathBuf};
+use std::fs::File;
+use std::path::PathBuf;
 
 /// The exit codes of fsck(8).
 const CLEAN: u8 = 0;

@@ -3,7 +3,7 @@
 //! systemd calls `fsck DEVICE` with no type. fsck(8) matches `LABEL=` and `UUID=` lines through
 //! blkid, which does not know cmfs, and then takes the device for ext2.
 
-use crate::base::show_path;
+use crate::base::show::show_path;
 use crate::host::mounts::unescape;
 use std::path::Path;
 

@@ -1,8 +1,10 @@
 //! `cmfs identify`, and finding a device by label or UUID, since blkid does not know cmfs.
 
-use crate::base::{DiskAddress, show_name, show_path};
-use crate::device::{FileDevice, signature::known_to_blkid};
-use crate::format::Superblock;
+use crate::base::DiskAddress;
+use crate::base::show::{show_name, show_path};
+use crate::device::file::FileDevice;
+use crate::device::signature::known_to_blkid;
+use crate::format::superblock::Superblock;
 use anyhow::{Context, Result, bail};
 use std::io;
 use std::path::{Path, PathBuf};

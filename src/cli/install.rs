@@ -1,11 +1,12 @@
 //! `cmfs install`: what Cargo cannot install.
 
-use crate::base::show_path;
+use crate::base::show::show_path;
 use anyhow::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::{fs, os::unix::fs::PermissionsExt};
 
 /// An fstab type of `fuse.cmfs` makes util-linux look for the longer names, and so does a remount,
 /// which may take the type from the kernel.

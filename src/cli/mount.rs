@@ -1,14 +1,18 @@
 //! `cmfs mount` and `mount.cmfs`.
 
 use super::{fstab, identify, output, remount};
-use crate::base::show_path;
+use crate::base::show::show_path;
 use crate::fuse::daemon::{self, Request};
 use crate::fuse::options::{KNOWN, MountOptions};
-use crate::host::{mounts, namespace::Namespace};
+use crate::host::mounts;
+use crate::host::namespace::Namespace;
 use anyhow::{Context, Result};
+use std::ffi::OsString;
+use std::fs::File;
 use std::io::{Read, Write};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::{ffi::OsString, fs::File, os::unix::process::CommandExt, path::PathBuf};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -5,7 +5,7 @@
 
 use super::remote::Remote;
 use crate::api::control::Command;
-use crate::base::show_path;
+use crate::base::show::show_path;
 use crate::fuse::options::MountOptions;
 use crate::host::mounts;
 use anyhow::{Context, Result, anyhow, bail, ensure};

@@ -21,7 +21,7 @@ use crate::base::DiskAddress;
 pub use buffer::Aligned;
 pub use file::FileDevice;
 pub use mechanics::{Mechanics, SeekCurve};
-pub use signature::{HEAD_BYTES, Unmarked};
+pub use signature::HEAD_BYTES;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::{Range, Rem, Sub};
 

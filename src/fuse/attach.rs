@@ -3,16 +3,21 @@
 use super::adapter::Adapter;
 use super::options::{MS_NOSYMFOLLOW, MountOptions};
 use super::unmount_gate::UnmountGate;
-use crate::device::{BLOCK, FileDevice};
-use crate::host::{mounts, namespace::Namespace};
+use crate::device::BLOCK;
+use crate::device::file::FileDevice;
+use crate::host::mounts;
+use crate::host::namespace::Namespace;
 use anyhow::{Context, Result};
 use fuser::{Config, MountOption, Session, SessionACL};
 use nix::errno::Errno;
 use nix::mount::{MntFlags, MsFlags};
 use nix::unistd::getegid;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{fs::File, os::fd::AsRawFd, path::PathBuf, sync::Arc};
 
 /// How long the kernel gets to hand over what programs have written to mappings.
 const MAPPINGS_PATIENCE: Duration = Duration::from_secs(15);

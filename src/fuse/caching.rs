@@ -8,14 +8,15 @@
 //! on it: for a reader of a media file under a reservation. Writers lose nothing by the cache, which
 //! passes each write on at once.
 
-use crate::base::Result;
-use crate::format::Ino;
+use crate::base::error::Result;
+use crate::format::record::Ino;
 use crate::handles::OpenMode;
 use crate::volume::Volume;
 use fuser::FopenFlags;
 use parking_lot::Mutex;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::{collections::HashMap, collections::hash_map::Entry};
 
 struct Openers {
     are_direct: bool,

@@ -1,11 +1,12 @@
 //! Mount options, as `-o` and fstab give them.
 
-use crate::base::{MIB, parse_size, parse_time, show_size};
-use crate::device::Mechanics;
-use crate::format::MAX_STREAMS;
+use crate::base::units::{MIB, parse_size, parse_time, show_size};
+use crate::device::mechanics::Mechanics;
+use crate::format::record::MAX_STREAMS;
 use crate::volume::{Atime, LEAST_BUFFER_BYTES, Options};
 use nix::mount::MsFlags;
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 pub const MS_NOSYMFOLLOW: MsFlags = MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW);
 

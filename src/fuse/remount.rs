@@ -1,8 +1,8 @@
 //! The daemon's half of a remount: makes the volume follow the flags that the kernel now has.
 
 use super::options::{OwnOptions, atime_rule, commits_at_once};
-use crate::device::FileDevice;
-use crate::host::Caller;
+use crate::device::file::FileDevice;
+use crate::host::caller::Caller;
 use crate::service::Service;
 use crate::volume::upkeep::Remount;
 use anyhow::{Result, bail, ensure};

@@ -5,9 +5,9 @@
 //! when one is waiting asks whether the kernel still knows the root directory. It forgets that
 //! just before it queues DESTROY, when the last mount in any namespace has gone.
 
-use crate::device::FileDevice;
+use crate::device::file::FileDevice;
 use crate::engine::sync::Sync;
-use crate::format::ROOT;
+use crate::format::record::ROOT;
 use crate::service::Service;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
