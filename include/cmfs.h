@@ -70,6 +70,8 @@ struct cmfs_replacement {
 
 #define CMFS_MAX_REPLACEMENTS 256
 
+/* EINPROGRESS: the edit was made, and is durable once an fsync succeeds. Do not repeat it.
+ * After any other error the file is unchanged. */
 struct cmfs_splice {
 	__u32 count;
 	__u32 flags; /* 0 */

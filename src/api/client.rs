@@ -186,6 +186,9 @@ impl<'a> Replacement<'a> {
 }
 
 /// Applies up to 256 replacements, in ascending order of offset, as one atomic and durable edit.
+///
+/// `EINPROGRESS` means that the edit was made and is not durable yet: do not repeat it, but call
+/// `sync_all` until that succeeds. After any other error the file is unchanged.
 pub fn splice(target: impl AsFd, replacements: &[Replacement<'_>]) -> io::Result<()> {
     let count = count_within(replacements.len(), abi::MAX_REPLACEMENTS)?;
     let mut splice = abi::Splice { count, ..FromZeros::new_zeroed() };

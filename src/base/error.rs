@@ -65,6 +65,9 @@ pub enum Error {
     ReadOnly,
     #[error("input/output error; the log names the cause")]
     Io,
+    /// Unlike every other failure of an edit, this one has changed the file.
+    #[error("the edit was made, but is not on the disk yet")]
+    NotDurable,
     #[error("the file is not open in that direction")]
     WrongDirection,
     #[error("only root or the owner may do that")]
@@ -108,6 +111,7 @@ impl Error {
             Self::PastEnd => libc::ENXIO,
             Self::ReadOnly => libc::EROFS,
             Self::Io => libc::EIO,
+            Self::NotDurable => libc::EINPROGRESS,
             Self::WrongDirection => libc::EBADF,
             Self::NotOwner => libc::EPERM,
             Self::Unsupported => libc::EOPNOTSUPP,

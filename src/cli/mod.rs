@@ -129,7 +129,7 @@ pub fn main(helper: Option<&str>) -> ExitCode {
     run(cli, &arguments)
         .unwrap_or_else(|error| {
             output::complain(&format!("{error:#}"));
-            failure
+            if error.is::<splice::NotDurable>() { splice::NotDurable::EXIT_CODE } else { failure }
         })
         .into()
 }

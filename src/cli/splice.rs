@@ -6,7 +6,20 @@ use crate::base::show_path;
 use anyhow::{Context, Result, anyhow, ensure};
 use nix::fcntl::{AT_FDCWD, AtFlags};
 use std::os::fd::{AsFd, AsRawFd};
-use std::{fs::File, ops::Range, os::unix::fs::OpenOptionsExt, path::Path};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::{fs::File, ops::Range, path::Path};
+
+/// The one failure after which a command must not be run again.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "{0} WAS changed, so do not repeat the command. The change is not on the disk yet, and is lost if \
+     the volume stops first. `cmfs status` says why, and `sync FILE` succeeds once it is safe"
+)]
+pub struct NotDurable(String);
+
+impl NotDurable {
+    pub const EXIT_CODE: u8 = 3;
+}
 
 /// A file with no name yet, in the directory of `path`.
 pub fn nameless_beside(path: &Path) -> Result<File> {
@@ -22,7 +35,7 @@ pub fn publish(file: &File, path: &Path) -> Result<()> {
     let follow = AtFlags::AT_SYMLINK_FOLLOW;
     let linked = nix::unistd::linkat(AT_FDCWD, by_number.as_str(), AT_FDCWD, path, follow);
     linked.with_context(|| format!("cannot make {}", show_path(path)))?;
-    Ok(file.sync_all()?)
+    file.sync_all().context(NotDurable(show_path(path)))
 }
 
 pub fn splice(file: &File, path: &Path, replacements: &[Replacement<'_>]) -> Result<()> {
@@ -32,6 +45,10 @@ pub fn splice(file: &File, path: &Path, replacements: &[Replacement<'_>]) -> Res
              under a guarantee that the edit would break. Nothing was changed. `fuser -v FILE` names the programs",
             show_path(path)
         ),
+        Some(libc::EINPROGRESS) if file.metadata().is_ok_and(|file| file.nlink() == 0) => {
+            anyhow!("cannot make {}: the volume cannot be written; see `cmfs status`", show_path(path))
+        }
+        Some(libc::EINPROGRESS) => NotDurable(show_path(path)).into(),
         _ => anyhow!("cannot edit {}: {error}", show_path(path)),
     })
 }

@@ -74,7 +74,12 @@ impl Splice {
             engine.cache.end_rewrite(&engine.catalog, merging);
             follow_layout(engine, sessions, ino, FileOffset::BEYOND);
         }
-        self.sync.advance(engine, Some(ino))
+        self.sync.advance(engine, Some(ino)).map_err(|error| self.explain(error))
+    }
+
+    /// What to tell the caller of an error, so that an edit that stands is not made again.
+    pub fn explain(&self, error: Error) -> Error {
+        if self.applied && error != Error::Blocked { Error::NotDurable } else { error }
     }
 
     /// Checks the replacements, and waits until all that they touch is on the disk.

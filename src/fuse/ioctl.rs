@@ -11,6 +11,8 @@ use crate::host::{Caller, process::Capability};
 use crate::streams::{Ask, Reserve, reserve::DEFAULT_TOLERANCE};
 use crate::volume::Volume;
 use fuser::ReplyIoctl;
+use parking_lot::Mutex;
+use std::sync::Arc;
 use zerocopy::{FromBytes, IntoBytes};
 
 fn decode<T: FromBytes>(input: &[u8]) -> Result<T> {
@@ -185,10 +187,12 @@ impl Adapter {
                     inos.collect::<Result<Vec<Ino>>>()
                 })?;
                 sources.into_iter().chain([ino]).for_each(|ino| kernel.drop_pages(ino));
-                let mut splice = Splice::new(handle, replacements, caller);
-                let result = service.call(move |volume| volume.splice(&mut splice));
+                let splice = Arc::new(Mutex::new(Splice::new(handle, replacements, caller)));
+                let running = splice.clone();
+                let result = service.call(move |volume| volume.splice(&mut running.lock()));
                 kernel.drop_pages(ino);
-                result
+                // A daemon that stops fails the call wherever it has got to.
+                result.map_err(|error| splice.lock().explain(error))
             });
             reply.answer(result.map(|()| Vec::new()));
         });

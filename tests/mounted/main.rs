@@ -11,6 +11,7 @@ mod leftovers;
 mod mappings;
 mod media_edits;
 mod options;
+mod outages;
 mod playout;
 mod posix;
 mod programs;

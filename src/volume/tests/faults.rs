@@ -373,3 +373,17 @@ fn a_move_that_fails_loses_nothing() {
     assert!(harness.volume.engine.arm.health().errors() > 0);
     assert!(harness.contents(ino).unwrap() == data && harness.fsync(ino).is_ok());
 }
+
+#[test]
+fn an_edit_that_meets_an_outage_says_whether_it_was_made() {
+    let ((device, mut harness), data) = (faulty(), noise(1, 3 * MIB));
+    let (ino, handle) = harness.create("film");
+    harness.write(handle, 0, &data).and(harness.fsync(ino)).unwrap();
+    device.set_outage(Some(libc::EIO));
+    let cuts = [(); 2].map(|()| harness.cut(handle, [(0, MIB)].into_iter()));
+    assert_eq!(cuts, [Err(Error::NotDurable), Err(Error::Io)]);
+    device.set_outage(None);
+    harness.pass(1.0);
+    harness.fsync(ino).unwrap();
+    assert!(after_cut(&device, 1).contents(ino).unwrap() == data[MIB as usize..]);
+}

@@ -392,17 +392,17 @@ impl Model {
             }
         };
         let refused = matches!(result, Err(Error::InUse(_) | Error::Unsupported));
+        let stands = result == Err(Error::NotDurable);
+        let result = if stands { Err(Error::Io) } else { result };
         let is_done = !refused && self.agrees(harness, &result, None, needs);
         if matches!(result, Err(Error::Io | Error::NoSpace)) && self.cure.is_some() {
-            // An edit may stand without being durable yet, and a write may have got part of the way.
+            // A write may have got part of the way. An edit says whether it stands.
             let old = self.contents[&ino].clone();
             self.recover(harness);
             let found = self.contents.contains_key(&ino).then(|| harness.contents(ino).unwrap())?;
             let is_part = promise == Promise::None && is_between(&old, &found, &data);
-            assert!(
-                found == *old || found == data || is_part,
-                "inode {ino} is neither old nor new"
-            );
+            let expected = if stands { &data } else { &*old };
+            assert!(found == *expected || is_part, "inode {ino} is not as its error says");
             self.contents.insert(ino, Arc::new(found));
         }
         is_done.then(|| {

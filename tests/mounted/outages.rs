@@ -1,0 +1,29 @@
+//! A device that takes no writes for a while.
+
+use crate::support::*;
+
+/// A mounted volume, and the commands that make its device fail and work again.
+fn with_switch(options: &str) -> (Scratch, String, String) {
+    let mut scratch = Scratch::formatted("64M");
+    scratch.mount_with("trap '' XFSZ;", options);
+    let daemon = scratch.daemon.as_ref().unwrap().0.id();
+    // The daemon's log is short enough to stay below the limit.
+    let limit = |bytes: &str| format!("prlimit --pid {daemon} --fsize={bytes}:");
+    (scratch, limit("4096"), limit("unlimited"))
+}
+
+fn wait_for_state(scratch: &Scratch, state: &str) {
+    wait_until(state, || scratch.status()["state"] == state);
+}
+
+#[test]
+fn a_cut_that_meets_an_outage_says_whether_it_was_made() {
+    let (mut scratch, fail, heal) = with_switch("");
+    scratch.sh(&format!("seq 100000 > data; cp data mnt/film; sync mnt/film; {fail}"));
+    scratch.fails("cmfs cut mnt/film --offset 0 --length 8192", 3, "WAS changed");
+    scratch.fails("cmfs cut mnt/film --offset 0 --length 8192", 1, "Input/output error");
+    scratch.sh(&heal);
+    wait_for_state(&scratch, "writable");
+    scratch.remount("");
+    scratch.sh("cmp -i 8192:0 data mnt/film");
+}
