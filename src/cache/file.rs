@@ -62,8 +62,6 @@ pub struct ActiveFile {
     pub(super) edited: bool,
     /// It was truncated to nothing while it was open.
     pub(super) emptied: bool,
-    /// The round that a rename or a link waits for.
-    pub(super) publishing: Option<u64>,
 
     pub(super) dirty: Spans,
     pub(super) writing: Spans,

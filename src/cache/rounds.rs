@@ -79,25 +79,6 @@ impl Cache {
         ensure(file.lost.is_empty(), Error::Io)
     }
 
-    /// Blocks until what the files held when this was first called is written, and fails if any of
-    /// it is lost. A file must pass this before it takes the place of another.
-    pub fn await_publishable(&mut self, catalog: &Catalog, inos: &[Ino]) -> Result<()> {
-        let mut verdict = Ok(());
-        for &ino in inos {
-            let Some(file) = self.files.get(&ino) else { continue };
-            let round = match file.publishing {
-                None if file.pending_bytes() > 0 => self.flush_for_waiter(ino),
-                round => round.unwrap_or(0),
-            };
-            self.files.entry(ino).and_modify(|file| file.publishing = Some(round));
-            verdict = verdict.and(self.await_round(catalog, ino, round));
-        }
-        for ino in inos.iter().filter(|_| verdict != Err(Error::Blocked)) {
-            self.files.entry(*ino).and_modify(|file| file.publishing = None);
-        }
-        verdict
-    }
-
     /// The last writer has closed the file. If it was emptied and filled again, and is small, it is
     /// written before the next commit: a crash then leaves its old contents or its new ones.
     pub(super) fn write_back_closed(&mut self, catalog: &Catalog, ino: Ino) {

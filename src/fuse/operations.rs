@@ -9,7 +9,7 @@ use crate::edit::ranges::{Fallocate, byte_range};
 use crate::engine::sync::Sync;
 use crate::handles::{HandleId, OpenMode};
 use crate::host::{Caller, process::Capability};
-use crate::volume::names::{NewNode, RenameMode};
+use crate::volume::names::{NewNode, Publication, RenameMode};
 use crate::volume::{Volume, attrs::Changes, read::Data, write::Write};
 use fuser::*;
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, time::SystemTime};
@@ -263,13 +263,19 @@ impl Filesystem for Adapter {
             libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
             _ => Err(Error::Invalid("unsupported rename flags")),
         };
-        self.serve(reply, move |volume| volume.rename((from.0, &old), (to.0, &new), mode?));
+        let mut publication = Publication::default();
+        self.serve(reply, move |volume| {
+            volume.rename(&mut publication, (from.0, &old), (to.0, &new), mode?)
+        });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
+        let mut publication = Publication::default();
         self.serve(reply, move |volume| {
-            volume.link(ino.0, parent.0, &name).and_then(|()| entry(volume, ino.0))
+            volume
+                .link(&mut publication, ino.0, parent.0, &name)
+                .and_then(|()| entry(volume, ino.0))
         });
     }
 

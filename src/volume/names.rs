@@ -7,6 +7,7 @@ use crate::format::record::{MAX_TARGET_BYTES, is_valid_name};
 use crate::format::{Attrs, Ino, Kind, MAX_NAME_BYTES, Record};
 use crate::host::Caller;
 use crate::meta::directory::{Cookie, Directory};
+use std::collections::BTreeMap;
 
 const MAX_FILE_LINKS: u32 = 65_000;
 
@@ -25,6 +26,10 @@ pub enum RenameMode {
     NoReplace,
     Exchange,
 }
+
+/// The state of a rename or a link: the round of write-back that it awaits of each file.
+#[derive(Default)]
+pub struct Publication(BTreeMap<Ino, u64>);
 
 /// Stamps a changed directory, which gained `subdirectories`.
 fn touch_directory(change: &mut Transaction<'_>, dir: Ino, subdirectories: i32) {
@@ -123,21 +128,55 @@ impl Volume {
         Ok(ino)
     }
 
-    pub fn link(&mut self, ino: Ino, dir: Ino, name: &[u8]) -> Result<()> {
+    /// Blocks until what the files held when the call began is written, and fails if any of it is
+    /// lost. Neither a crash nor a failed write may leave a damaged file in place of a good one.
+    fn await_whole(&mut self, publication: &mut Publication, inos: &[Ino]) -> Result<()> {
+        let (cache, catalog) = (&mut self.engine.cache, &self.engine.catalog);
+        catalog.check_writable()?;
+        let mut verdict = Ok(());
+        for &ino in inos {
+            let round = *publication.0.entry(ino).or_insert_with(|| cache.flush_for_waiter(ino));
+            verdict = verdict.and(cache.await_round(catalog, ino, round));
+        }
+        verdict
+    }
+
+    /// The files that a link must find whole: a nameless one is linked to publish it.
+    pub fn published_by_link(&self, ino: Ino) -> Vec<Ino> {
+        let is_nameless = self.catalog().attrs(ino).is_ok_and(|attrs| attrs.nlink == 0);
+        Vec::from_iter(is_nameless.then_some(ino))
+    }
+
+    /// The files that a rename must find whole: those that take the place of another.
+    pub fn published_by_rename(
+        &self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+    ) -> Vec<Ino> {
+        match (self.child(from.0, from.1), self.child(to.0, to.1), mode) {
+            (Ok(Some(ino)), Ok(Some(_)), RenameMode::Replace) => vec![ino],
+            (Ok(Some(ino)), Ok(Some(other)), RenameMode::Exchange) => vec![ino, other],
+            _ => Vec::new(),
+        }
+    }
+
+    pub fn link(
+        &mut self,
+        publication: &mut Publication,
+        ino: Ino,
+        dir: Ino,
+        name: &[u8],
+    ) -> Result<()> {
         ensure(self.destination(dir, name)?.is_none(), Error::Exists)?;
         ensure(!self.is_directory(ino), Error::NotOwner)?;
-        let engine = &mut self.engine;
-        ensure(engine.attrs(ino)?.nlink < MAX_FILE_LINKS, Error::TooManyLinks)?;
-        engine.catalog.check_writable()?;
-        // A nameless file is linked to publish it whole.
-        if engine.attrs(ino)?.nlink == 0 {
-            engine.cache.await_publishable(&engine.catalog, &[ino])?;
-        }
+        ensure(self.engine.attrs(ino)?.nlink < MAX_FILE_LINKS, Error::TooManyLinks)?;
+        self.await_whole(publication, &self.published_by_link(ino))?;
         let mut change = Transaction::default();
         change.update(ino, |attrs| (attrs.nlink, attrs.ctime) = (attrs.nlink + 1, wall_time()));
         change.record(Record::Link { dir, ino, name: name.to_vec() });
         touch_directory(&mut change, dir, 0);
-        engine.commit(change)?;
+        self.engine.commit(change)?;
         self.unlinked.spare(ino);
         Ok(())
     }
@@ -170,7 +209,13 @@ impl Volume {
         self.drop_link(change, ino)
     }
 
-    pub fn rename(&mut self, from: (Ino, &[u8]), to: (Ino, &[u8]), mode: RenameMode) -> Result<()> {
+    pub fn rename(
+        &mut self,
+        publication: &mut Publication,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+    ) -> Result<()> {
         let ino = self.child(from.0, from.1)?.ok_or(Error::NotFound)?;
         let other = self.destination(to.0, to.1)?;
         let contains =
@@ -187,13 +232,7 @@ impl Volume {
             }
             _ => {}
         }
-        self.catalog().check_writable()?;
-        // Neither a crash nor a failed write may leave a damaged file in place of a good one.
-        if other.is_some() {
-            self.engine
-                .cache
-                .await_publishable(&self.engine.catalog, &[ino, exchanged.unwrap_or(ino)])?;
-        }
+        self.await_whole(publication, &self.published_by_rename(from, to, mode))?;
 
         let [moved, displaced] =
             [Some(ino), other].map(|ino| i32::from(ino.is_some_and(|ino| self.is_directory(ino))));

@@ -121,7 +121,7 @@ fn all_kinds_of_metadata_share_one_budget_of_memory() {
             harness.run(|v| v.set_xattr(ino, b"user.a", Some(&[0; 65536]), None, ROOT_USER))
         },
         |harness, n| harness.make(ROOT, &format!("{n}"), libc::S_IFDIR).map(drop),
-        |harness, n| harness.run(|v| v.link(2, ROOT, format!("{n:0255}").as_bytes())),
+        |harness, n| harness.link(2, ROOT, format!("{n:0255}").as_bytes()),
         |harness, n| harness.write(HandleId(0), 2 * MIB + n * 2 * BLOCK, b"x"),
         |harness, n| {
             harness

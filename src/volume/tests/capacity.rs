@@ -5,7 +5,7 @@ use crate::base::{DiskAddress, Error, FileOffset, GIB, MIB, Moment};
 use crate::edit::ranges::Fallocate;
 use crate::format::ROOT;
 use crate::maintenance::grow::Grow;
-use crate::volume::{Options, names::RenameMode};
+use crate::volume::Options;
 
 /// Returns how many whole files fit.
 fn fill(harness: &mut Harness, size: usize) -> u64 {
@@ -106,9 +106,7 @@ fn segments_and_playlists_that_rotate_for_ever_leak_nothing() {
     for number in 0..3000 {
         harness.put(ROOT, &format!("{number}.ts"), &[0; 200_000]).unwrap();
         harness.put(ROOT, "draft", format!("{number}").as_bytes()).unwrap();
-        harness
-            .run(|volume| volume.rename((ROOT, b"draft"), (ROOT, b"list"), RenameMode::Replace))
-            .unwrap();
+        harness.rename("draft", "list").unwrap();
         let _ = harness.unlink(ROOT, &format!("{}.ts", number - 6));
         harness.pass(0.5);
         free.push(harness.free_bytes());
@@ -125,7 +123,7 @@ fn a_preallocated_download_that_arrives_out_of_order_is_one_piece() {
     let mut pieces: Vec<(u64, &[u8])> = (0..).step_by(16_001).zip(data.chunks(16_001)).collect();
     fastrand::Rng::with_seed(1).shuffle(&mut pieces);
     pieces.into_iter().for_each(|(offset, piece)| harness.write(handle, offset, piece).unwrap());
-    harness.run(|volume| volume.link(ino, ROOT, b"done")).unwrap();
+    harness.link(ino, ROOT, b"done").unwrap();
     harness.unmount().unwrap();
     let mut harness = Harness::mount(device, options(32));
     assert_eq!(

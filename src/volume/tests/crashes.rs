@@ -246,7 +246,7 @@ fn a_file_renamed_over_another_is_never_empty_after_a_cut() {
         let (draft, list) = ((ROOT, &b"draft"[..]), (ROOT, &b"list"[..]));
         let ways = [(draft, list, RenameMode::Replace), (list, draft, RenameMode::Exchange)];
         let (from, to, mode) = ways[version as usize % 2];
-        harness.run(|volume| volume.rename(from, to, mode)).unwrap();
+        harness.rename_as(from, to, mode).unwrap();
         let _ = harness.unlink(ROOT, "draft");
         harness.fsync(ROOT).unwrap();
     }

@@ -387,3 +387,25 @@ fn an_edit_that_meets_an_outage_says_whether_it_was_made() {
     harness.fsync(ino).unwrap();
     assert!(after_cut(&device, 1).contents(ino).unwrap() == data[MIB as usize..]);
 }
+
+#[test]
+fn a_rename_or_link_that_is_tried_again_waits_for_the_data_written_since() {
+    for is_nameless in [false, true] {
+        let (device, mut harness) = faulty();
+        harness.put(ROOT, "good", b"safe").unwrap();
+        let (ino, handle) = harness.create("draft");
+        assert!(!is_nameless || harness.unlink(ROOT, "draft").is_ok());
+        let publish = |harness: &mut Harness| match is_nameless {
+            true => harness.link(ino, ROOT, b"new"),
+            false => harness.rename("draft", "good"),
+        };
+        harness.sync_all().and(harness.write(handle, 0, b"first")).unwrap();
+        device.set_outage(Some(libc::EIO));
+        assert_eq!(publish(&mut harness), Err(Error::Io));
+        device.set_outage(None);
+        harness.pass(5.0);
+        harness.write(handle, 5, b" and second").unwrap();
+        publish(&mut harness).and(harness.fsync(ROOT)).unwrap();
+        assert_eq!(after_cut(&device, 1).contents(ino).unwrap(), b"first and second");
+    }
+}

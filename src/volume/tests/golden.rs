@@ -96,7 +96,7 @@ fn write_volume() -> Arc<MemoryDevice> {
     harness.make(ROOT, "link", libc::S_IFLNK).unwrap();
     let node = NewNode { mode: libc::S_IFCHR | 0o600, rdev: 0x0103, ..NewNode::default() };
     harness.run(|volume| volume.make(ROOT, Some(b"\xffnull"), &node, ROOT_USER)).unwrap();
-    harness.run(|volume| volume.link(film, ROOT, b"hard")).unwrap();
+    harness.link(film, ROOT, b"hard").unwrap();
     let (source, (_, edited)) = (harness.open(film, false), harness.create("edited"));
     harness
         .run(|volume| {
@@ -136,7 +136,7 @@ fn write_volume() -> Arc<MemoryDevice> {
     reserve(&mut harness, dir, false, standing(), ROOT_USER).unwrap();
     harness.put(ROOT, "gone", b"gone").and_then(|_| harness.unlink(ROOT, "gone")).unwrap();
     let many = harness.make(ROOT, "many", libc::S_IFDIR).unwrap();
-    many_names().for_each(|name| harness.run(|volume| volume.link(sparse, many, &name)).unwrap());
+    many_names().for_each(|name| harness.link(sparse, many, &name).unwrap());
     harness.unmount().unwrap();
     write_again(device.clone());
     device

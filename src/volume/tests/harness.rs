@@ -12,7 +12,7 @@ use crate::host::Caller;
 use crate::mkfs::{self, Layout};
 use crate::model::DiskProfile;
 use crate::streams::{Ask, Reserve};
-use crate::volume::names::{NewNode, RenameMode};
+use crate::volume::names::{NewNode, Publication, RenameMode};
 use crate::volume::{Options, Volume, attrs::Changes, read::Read, upkeep::Remount, write::Write};
 use std::sync::Arc;
 
@@ -234,7 +234,22 @@ impl Harness {
 
     pub fn rename(&mut self, from: &str, to: &str) -> Result<()> {
         let (from, to) = ((ROOT, from.as_bytes()), (ROOT, to.as_bytes()));
-        self.run(|volume| volume.rename(from, to, RenameMode::Replace))
+        self.rename_as(from, to, RenameMode::Replace)
+    }
+
+    pub fn rename_as(
+        &mut self,
+        from: (Ino, &[u8]),
+        to: (Ino, &[u8]),
+        mode: RenameMode,
+    ) -> Result<()> {
+        let mut publication = Publication::default();
+        self.run(|volume| volume.rename(&mut publication, from, to, mode))
+    }
+
+    pub fn link(&mut self, ino: Ino, dir: Ino, name: &[u8]) -> Result<()> {
+        let mut publication = Publication::default();
+        self.run(|volume| volume.link(&mut publication, ino, dir, name))
     }
 
     /// Makes a file that shares all of the source's blocks.

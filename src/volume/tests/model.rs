@@ -202,7 +202,7 @@ impl Model {
             (Some(source), Some(target), _) => self.removal_failure(target, self.is_dir(source)),
             _ => None,
         };
-        let renamed = harness.run(|v| v.rename((from, old.as_bytes()), (to, new.as_bytes()), mode));
+        let renamed = harness.rename_as((from, old.as_bytes()), (to, new.as_bytes()), mode);
         let needs = (target.is_none() && new.len() > old.len()).then_some(0);
         if self.agrees(harness, &renamed, failure, needs) && source != target {
             self.entries(from).remove(&old);
@@ -240,7 +240,7 @@ impl Model {
             }
             8 => {
                 let Some(ino) = self.place().2.filter(|&ino| !self.is_dir(ino)) else { return };
-                let linked = harness.run(|volume| volume.link(ino, dir, name.as_bytes()));
+                let linked = harness.link(ino, dir, name.as_bytes());
                 if self.agrees(harness, &linked, existing.map(|_| Error::Exists), Some(0)) {
                     self.entries(dir).insert(name, ino);
                 }
