@@ -6,7 +6,7 @@ use crate::arm::Next;
 use crate::base::{DiskAddress, Error, FileOffset, MIB, Moment};
 use crate::device::{Access, BLOCK, faulty::FaultyDevice};
 use crate::engine::{Engine, sync::Sync};
-use crate::format::{Ino, ROOT};
+use crate::format::{Ino, ROOT, Superblock};
 use crate::volume::{Options, upkeep::Remount, write::Write};
 use std::sync::Arc;
 
@@ -408,4 +408,34 @@ fn a_rename_or_link_that_is_tried_again_waits_for_the_data_written_since() {
         publish(&mut harness).and(harness.fsync(ROOT)).unwrap();
         assert_eq!(after_cut(&device, 1).contents(ino).unwrap(), b"first and second");
     }
+}
+
+#[test]
+fn a_repair_puts_its_log_where_it_can_be_written() {
+    let (image, mut harness) = faulty();
+    let ino = harness.put(ROOT, "kept", b"old").unwrap();
+    harness.sync_all().unwrap();
+    let lost = harness.volume.catalog().journal().writer().tail;
+    for name in ["lost", "later"] {
+        harness.put(ROOT, name, b"").and(harness.sync_all()).unwrap();
+    }
+    harness.unmount().unwrap();
+    (0..2).for_each(|copy| image.live.patch(lost.address(copy), b"lost"));
+    let repair = |worn: &[std::ops::Range<DiskAddress>]| {
+        let device = FaultyDevice::over(&image.live);
+        worn.iter().for_each(|blocks| device.fail(Access::Write, blocks.clone()));
+        let checked = crate::fsck::check(&*device, &mut |_| {}).unwrap();
+        assert!(!checked.problems.iter().all(crate::fsck::Problem::is_harmless));
+        crate::fsck::repair(&*device, checked).map(|()| device)
+    };
+    let start = Superblock::find(&*repair(&[]).unwrap()).unwrap().superblock.log_start;
+    let (low, high) = (start.address(0), start.address(1));
+    let (sectors, scratches) =
+        ([low.span(1), high.span(1)], [low.span(40 * MIB), high - 40 * MIB..high + 1]);
+    for worn in [&sectors[..1], &sectors[1..], &scratches] {
+        let device = repair(worn).unwrap();
+        assert_whole(&*device);
+        assert_eq!(Harness::mount(device, options(64)).contents(ino).unwrap(), b"old");
+    }
+    assert!(repair(&[EVERYWHERE]).is_err());
 }
