@@ -4,7 +4,7 @@
 //! to grow, for deletes and for the next checkpoint is held back from everything else.
 
 use super::Catalog;
-use crate::base::{DiskAddress, Error, Result, ensure};
+use crate::base::{DiskAddress, Error, Result, Seconds, ensure};
 use crate::device::block_floor;
 use crate::format::{Ino, Kind, MAX_INO, fixed_areas};
 use crate::meta::weight::Weight;
@@ -25,6 +25,8 @@ pub struct Limits {
     pub files: u64,
     /// For all metadata, as [`Weight`] counts it.
     pub memory_bytes: u64,
+    /// How long data that would otherwise be lost waits for a device that has failed.
+    pub outage: Seconds,
 }
 
 /// What a transaction asks for, at most, and what it gives, at least.

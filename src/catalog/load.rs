@@ -47,7 +47,7 @@ impl Catalog {
             journal: Journal::new(superblock, writer, replay.checkpoint),
             limits,
             mode: Mode::ReadOnly,
-            suspended: false,
+            suspended: None,
             settlement,
             promised_bytes: 0,
             held_bytes: 0,
@@ -67,7 +67,7 @@ impl Catalog {
             Mode::Failed(cause) => bail!("{cause}; unmount the volume, and mount it again"),
             Mode::ReadOnly => {}
         }
-        ensure!(!self.suspended, "the device is failing");
+        ensure!(self.suspended.is_none(), "the device is failing");
         ensure!(self.journal.urgency(false).is_none(), "it is still being made read-only");
         ensure!(
             self.journal.writer().epoch < MAX_EPOCH,

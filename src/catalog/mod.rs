@@ -39,8 +39,8 @@ pub struct Catalog {
     journal: Journal,
     limits: Limits,
     mode: Mode,
-    /// The device has been out for too long for anyone to go on waiting.
-    suspended: bool,
+    /// Since when the device has been out for too long for ordinary calls to go on waiting.
+    suspended: Option<Moment>,
     /// What the device lacks of the replayed log, until the volume is first opened for writing.
     settlement: Option<Settlement>,
     /// Free space that is spoken for: by dirty pages, and ahead of write sessions.
@@ -102,17 +102,27 @@ impl Catalog {
     }
 
     pub fn check_writable(&self) -> Result<()> {
-        ensure(!self.suspended || self.mode == Mode::ReadOnly, Error::Io)?;
+        ensure(self.suspended.is_none() || self.mode == Mode::ReadOnly, Error::Io)?;
         ensure(self.mode == Mode::Writable, Error::ReadOnly)
     }
 
     /// For an operation that waits on writes: fails if those are not to be expected.
     pub fn check_healthy(&self) -> Result<()> {
-        ensure(!self.suspended && !matches!(self.mode, Mode::Failed(_)), Error::Io)
+        ensure(self.suspended.is_none() && !matches!(self.mode, Mode::Failed(_)), Error::Io)
+    }
+
+    /// For an operation whose data is lost if it fails: blocks while the device may yet come back.
+    /// The time counts from when the device failed, unless the operation says when it `began`.
+    pub fn await_device(&self, began: Option<Moment>) -> Result<()> {
+        let is_recent = |failed| self.now - began.unwrap_or(failed) < self.limits.outage;
+        ensure(
+            self.mode != Mode::Writable || !self.suspended.is_some_and(is_recent),
+            Error::Blocked,
+        )
     }
 
     pub fn suspend(&mut self, suspended: bool) {
-        self.suspended = suspended;
+        self.suspended = suspended.then(|| self.suspended.unwrap_or(self.now));
     }
 
     pub fn fail(&mut self, cause: String) {

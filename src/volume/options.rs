@@ -60,6 +60,7 @@ impl Options {
         let ample = self.max_files * AMPLE_MEMORY_PER_FILE + LEAST_METADATA_BYTES;
         let fitting = ample.min(crate::host::process::memory_limit() / 2);
         let default = fitting.max(self.max_files * MEMORY_PER_FILE);
-        Limits { files: self.max_files, memory_bytes: self.max_metadata_bytes.unwrap_or(default) }
+        let memory_bytes = self.max_metadata_bytes.unwrap_or(default);
+        Limits { files: self.max_files, memory_bytes, outage: self.io_timeout }
     }
 }

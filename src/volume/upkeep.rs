@@ -2,7 +2,7 @@
 
 use super::{Atime, Volume};
 use crate::api::control::{CompactionReport, FileInfo, SessionReport, Status};
-use crate::base::{Error, Result, ensure};
+use crate::base::{Error, Moment, Result, ensure};
 use crate::catalog::Mode;
 use crate::device::Device;
 use crate::engine::sync::Sync;
@@ -19,6 +19,7 @@ pub struct Remount {
     sync: Sync,
     synced: Option<Result<()>>,
     generation: Option<u64>,
+    began: Option<Moment>,
 }
 
 impl Volume {
@@ -97,7 +98,8 @@ impl Volume {
         self.atime = atime;
     }
 
-    /// Closes every file, and then makes the volume read-only.
+    /// Closes every file, and then makes the volume read-only. What is not written by then is lost,
+    /// so it waits for a device that is out.
     pub fn shut_down(&mut self, remount: &mut Remount) -> Result<()> {
         if !std::mem::replace(&mut self.is_shutting_down, true) {
             self.compactor.stop(&mut self.engine);
@@ -106,11 +108,23 @@ impl Volume {
             open.into_iter().for_each(|handle| self.close(handle.id));
             self.unlinked.reap_all(&mut self.engine, u64::MAX);
         }
+        let began = *remount.began.get_or_insert(self.engine.now());
+        let unwritten = self.engine.cache.files_where(|file| file.pending_bytes() > 0);
+        let journal = self.catalog().journal();
+        let is_committed = journal.durable() == journal.latest();
+        if !unwritten.is_empty() || !is_committed {
+            self.catalog().await_device(Some(began))?;
+        }
         let result = self.remount_read_only(remount);
         if result.is_err_and(|error| error != Error::Blocked) {
-            for ino in self.engine.cache.files_where(|file| file.pending_bytes() > 0) {
+            for ino in unwritten {
                 let path = self.path_of(ino);
                 tracing::error!("the last data of {path} could not be written, and is lost");
+            }
+            if !is_committed {
+                tracing::error!(
+                    "the last changes to the volume could not be committed, and are lost"
+                );
             }
         }
         result

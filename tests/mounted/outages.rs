@@ -27,3 +27,18 @@ fn a_cut_that_meets_an_outage_says_whether_it_was_made() {
     scratch.remount("");
     scratch.sh("cmp -i 8192:0 data mnt/film");
 }
+
+#[test]
+fn an_unmount_waits_for_the_device_or_says_what_is_lost() {
+    let (mut scratch, fail, heal) = with_switch("");
+    scratch.sh(&format!("{fail}; echo kept > mnt/take"));
+    let healer = scratch.spawn(&format!("sleep 3; {heal}"));
+    scratch.remount("");
+    assert!(healer.succeeds());
+    assert_eq!(scratch.sh("cat mnt/take"), "kept\n");
+
+    let (mut scratch, fail, _) = with_switch("io_timeout=2s");
+    scratch.sh(&format!("{fail}; echo lost > mnt/take; until umount mnt; do sleep 0.01; done"));
+    assert!(!scratch.daemon.take().unwrap().succeeds());
+    assert!(scratch.log().contains("/take could not be written"), "{}", scratch.log());
+}
