@@ -1,5 +1,8 @@
 /* Runs steps on one file, and prints the result of each step that has one. The steps are:
  *   r, w, rw    open another descriptor, which the following steps use
+ *   tmp         make a nameless file of 1 MiB in the file's directory, and use that
+ *   link        give that the file's name
+ *   rename=TO   rename the file; exchange=TO swaps it with TO
  *   shared      map the whole file; private does the same with MAP_PRIVATE
  *   put=C       write the character C at the start of the file
  *   fill=C      fill the mapping with C
@@ -11,6 +14,7 @@
 #include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <libgen.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -31,6 +35,17 @@ int main(int argc, char **argv)
 		long result = 0;
 		if (IS("r") || IS("w") || IS("rw")) {
 			result = fd = open(argv[1], IS("r") ? O_RDONLY : IS("w") ? O_WRONLY : O_RDWR);
+		} else if (IS("tmp")) {
+			fd = open(dirname(strdup(argv[1])), O_TMPFILE | O_RDWR, 0644);
+			result = ftruncate(fd, 1 << 20);
+		} else if (IS("link")) {
+			char path[32];
+			snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
+			result = linkat(AT_FDCWD, path, AT_FDCWD, argv[1], AT_SYMLINK_FOLLOW);
+		} else if (STARTS("rename=")) {
+			result = rename(argv[1], step + 7);
+		} else if (STARTS("exchange=")) {
+			result = renameat2(AT_FDCWD, step + 9, AT_FDCWD, argv[1], RENAME_EXCHANGE);
 		} else if (IS("shared") || IS("private")) {
 			int writes = (fcntl(fd, F_GETFL) & O_ACCMODE) == O_RDWR ? PROT_WRITE : 0;
 			size = lseek(fd, 0, SEEK_END);

@@ -4,9 +4,10 @@
 //! So it is told that the write succeeded, and the error is reported from here:
 //! - by `close` and `fsync` of each handle that was open then, until its `fsync` has done so;
 //! - by the next `fsync` of any handle, if none of those has, as when the mapping outlived them;
-//! - by the next `syncfs`.
+//! - by the next `syncfs`;
+//! - by every rename or link that would publish the file, until it is emptied.
 
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, ensure};
 use crate::format::Ino;
 use fuser::FileHandle;
 use parking_lot::Mutex;
@@ -41,7 +42,12 @@ impl LostPages {
         }
     }
 
-    /// The kernel has dropped the inode, so nobody has it open or mapped.
+    pub fn check_whole(&self, inos: &[Ino]) -> Result<()> {
+        let files = self.files.lock();
+        ensure(!inos.iter().any(|ino| files.contains_key(ino)), Error::Io)
+    }
+
+    /// The file has been emptied, or is gone.
     pub fn forget(&self, ino: Ino) {
         self.files.lock().remove(&ino);
     }

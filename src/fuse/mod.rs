@@ -14,6 +14,7 @@ mod open_files;
 mod operations;
 pub mod options;
 mod permits;
+mod publishing;
 mod remount;
 pub mod replies;
 mod spin;

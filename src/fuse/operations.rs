@@ -9,7 +9,7 @@ use crate::edit::ranges::{Fallocate, byte_range};
 use crate::engine::sync::Sync;
 use crate::handles::{HandleId, OpenMode};
 use crate::host::{Caller, process::Capability};
-use crate::volume::names::{NewNode, Publication, RenameMode};
+use crate::volume::names::{NewNode, RenameMode};
 use crate::volume::{Volume, attrs::Changes, read::Data, write::Write};
 use fuser::*;
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt, path::Path, time::SystemTime};
@@ -101,9 +101,12 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, references: u64) {
-        self.files.lost_pages.forget(ino.0);
+        let files = self.files.clone();
         let forget = move |volume: &mut Volume| {
             volume.forget(ino.0, references);
+            if !volume.catalog().attrs(ino.0).is_ok_and(|attrs| attrs.nlink > 0) {
+                files.lost_pages.forget(ino.0);
+            }
             Ok(())
         };
         self.service.submit(forget, drop);
@@ -152,8 +155,13 @@ impl Filesystem for Adapter {
         });
         let caller = modifier(request);
         let changes = Changes { mode, uid, gid, size, atime, mtime, drops_privileges, caller };
+        let files = self.files.clone();
         self.serve(reply, move |volume| {
-            volume.change(ino.0, changes).and_then(|()| volume.stat(ino.0))
+            volume.change(ino.0, changes)?;
+            if size == Some(0) {
+                files.lost_pages.forget(ino.0);
+            }
+            volume.stat(ino.0)
         });
     }
 
@@ -256,26 +264,29 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let (old, new) = (old.as_bytes().to_vec(), new.as_bytes().to_vec());
         let mode = match flags.bits() {
-            0 => Ok(RenameMode::Replace),
-            libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
-            libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
-            _ => Err(Error::Invalid("unsupported rename flags")),
+            0 => RenameMode::Replace,
+            libc::RENAME_NOREPLACE => RenameMode::NoReplace,
+            libc::RENAME_EXCHANGE => RenameMode::Exchange,
+            _ => {
+                return self
+                    .serve(reply, |_| Err::<(), _>(Error::Invalid("unsupported rename flags")));
+            }
         };
-        let mut publication = Publication::default();
-        self.serve(reply, move |volume| {
-            volume.rename(&mut publication, (from.0, &old), (to.0, &new), mode?)
-        });
+        let (old, new) = (old.as_bytes().to_vec(), new.as_bytes().to_vec());
+        let names = (old.clone(), new.clone());
+        self.serve_publishing(
+            reply,
+            move |volume| volume.published_by_rename((from.0, &names.0), (to.0, &names.1), mode),
+            move |volume, state| volume.rename(state, (from.0, &old), (to.0, &new), mode),
+        );
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.as_bytes().to_vec();
-        let mut publication = Publication::default();
-        self.serve(reply, move |volume| {
-            volume
-                .link(&mut publication, ino.0, parent.0, &name)
-                .and_then(|()| entry(volume, ino.0))
+        let published = move |volume: &Volume| volume.published_by_link(ino.0);
+        self.serve_publishing(reply, published, move |volume, state| {
+            volume.link(state, ino.0, parent.0, &name).and_then(|()| entry(volume, ino.0))
         });
     }
 

@@ -53,8 +53,15 @@ impl Adapter {
         let reply = Written { reply, ino, len: data.len() as u64, is_from_mapping, files, kernel };
         let (handle, is_plain) = (write.handle, write.sync.is_none() && !is_from_mapping);
         let offset = write.offset;
+        let mut store = move |volume: &mut Volume, data: &[u8]| {
+            // The kernel sends a mapping's pages only once.
+            if is_from_mapping {
+                volume.catalog().await_device(None)?;
+            }
+            volume.write(&mut write, data)
+        };
         let attempt = |volume: &mut Volume| {
-            self.invalidator.modify(volume, ino, |volume| volume.write(&mut write, data))
+            self.invalidator.modify(volume, ino, |volume| store(volume, data))
         };
         let through_port =
             || is_plain.then(|| self.service.ports.write(handle, offset, data).map(Ok))?;
@@ -63,7 +70,7 @@ impl Adapter {
             None | Some(Err(Error::Blocked)) => {
                 let (data, kernel) = (data.to_vec(), self.invalidator.clone());
                 self.serve(reply, move |volume| {
-                    kernel.modify(volume, ino, |volume| volume.write(&mut write, &data))
+                    kernel.modify(volume, ino, |volume| store(volume, &data))
                 });
             }
             Some(result) => {

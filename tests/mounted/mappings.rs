@@ -80,3 +80,21 @@ fn a_mapping_that_finds_no_space_fails_its_writer_and_no_reader() {
         assert!(scratch.log().contains("through a mapping"), "{}", scratch.log());
     }
 }
+
+#[test]
+fn a_file_that_lost_mapped_pages_is_not_published_until_it_is_emptied() {
+    let scratch = mounted("");
+    scratch
+        .sh("echo safe > mnt/good; truncate -s 8M mnt/draft; head -c 200K /dev/zero > mnt/spare");
+    scratch.fails("cat /dev/zero > mnt/filler", 1, "No space left");
+    scratch.sh("rm mnt/spare");
+    check(&scratch, "mnt/new", "tmp shared fill=x unmap link", "link:EIO");
+    // The mapping outlives its descriptor, and the kernel then forgets the file.
+    check(&scratch, "mnt/draft", "rw shared close fill=x unmap", "");
+    scratch.sh("rm mnt/filler; sleep 0.2; mount -i -o remount mnt");
+    let steps = "rename=mnt/good w fsync fsync rename=mnt/good exchange=mnt/good";
+    let refusals = "rename=mnt/good:EIO fsync:ENOSPC rename=mnt/good:EIO exchange=mnt/good:EIO";
+    check(&scratch, "mnt/draft", steps, refusals);
+    let anew = "cat mnt/good; mv mnt/draft mnt/aside; echo anew > mnt/aside; mv mnt/aside mnt/good; cat mnt/good";
+    assert_eq!(scratch.sh(anew), "safe\nanew\n");
+}

@@ -42,3 +42,20 @@ fn an_unmount_waits_for_the_device_or_says_what_is_lost() {
     assert!(!scratch.daemon.take().unwrap().succeeds());
     assert!(scratch.log().contains("/take could not be written"), "{}", scratch.log());
 }
+
+#[test]
+fn mapped_pages_wait_for_the_device_up_to_the_io_timeout() {
+    for (options, errors, kept) in [("", "a", "x"), ("io_timeout=1s", "a msync:EIO", "a")] {
+        let (mut scratch, fail, heal) = with_switch(options);
+        scratch.compile("mapping");
+        scratch.sh("head -c 4K /dev/zero | tr '\\0' a > mnt/file; sync mnt/file");
+        let outage = format!("{fail}; mkdir mnt/dir; ! sync mnt/dir 2> /dev/null && touch out");
+        let _healer =
+            scratch.spawn(&format!("until [ -e out ]; do sleep 0.1; done; sleep 4; {heal}"));
+        let steps = format!("rw shared peek '!{outage}' fill=x msync");
+        assert_eq!(scratch.sh(&format!("mapping mnt/file {steps}")).trim(), errors);
+        wait_for_state(&scratch, "writable");
+        scratch.remount("");
+        assert_eq!(scratch.sh("tr -s ax < mnt/file"), kept);
+    }
+}
