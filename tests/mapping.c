@@ -7,7 +7,7 @@
  *   put=C       write the character C at the start of the file
  *   fill=C      fill the mapping with C
  *   get, peek   print the first byte, by read or from the mapping
- *   unmap, close, fsync, syncfs, msync
+ *   unmap, close, fsync, syncfs, msync, pause
  *   nobody      become that user, and keep the descriptors
  *   !COMMAND    run a shell command */
 #define _GNU_SOURCE
@@ -68,6 +68,8 @@ int main(int argc, char **argv)
 			result = fsync(fd);
 		} else if (IS("syncfs")) {
 			result = syncfs(fd);
+		} else if (IS("pause")) {
+			pause();
 		} else if (IS("nobody")) {
 			result = setuid(65534);
 		} else if (IS("msync")) {

@@ -98,3 +98,26 @@ fn a_file_that_lost_mapped_pages_is_not_published_until_it_is_emptied() {
     let anew = "cat mnt/good; mv mnt/draft mnt/aside; echo anew > mnt/aside; mv mnt/aside mnt/good; cat mnt/good";
     assert_eq!(scratch.sh(anew), "safe\nanew\n");
 }
+
+#[test]
+fn a_file_that_is_published_while_mapped_has_its_data_after_a_kill() {
+    for variables in ["", AS_BEFORE_LINUX_6_6] {
+        for (file, open, publish) in [
+            ("mnt/draft", "rw", "rename=mnt/good"),
+            ("mnt/draft", "rw", "exchange=mnt/good"),
+            ("mnt/new", "tmp", "link rename=mnt/good"),
+        ] {
+            let mut scratch = mounted(variables);
+            scratch.sh("echo safe > mnt/good; truncate -s 1M mnt/draft");
+            // Any close or unmapping would write the pages.
+            let steps = format!("{open} shared fill=x {publish} peek pause");
+            let mapper = scratch.spawn(&format!("exec mapping {file} {steps} > said"));
+            wait_until("it is published", || scratch.attempt("cat said").1 == "x ");
+            scratch.sh("sync mnt");
+            scratch.kill_daemon();
+            drop(mapper);
+            scratch.mount("");
+            assert_eq!(scratch.sh("tr -s x < mnt/good; stat -c %s mnt/good"), "x1048576\n");
+        }
+    }
+}
