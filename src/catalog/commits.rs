@@ -9,8 +9,9 @@ use rangemap::RangeSet;
 use std::ops::Range;
 
 impl Catalog {
-    /// Lets records that are old enough make a commit due.
+    /// Lets records that are old enough make a commit due, and a journal that had no room try again.
     pub fn tick(&mut self) {
+        self.journal.reconsider_room(&self.space);
         self.journal.commit_if_needed_by(self.now, &self.space);
     }
 
@@ -90,7 +91,7 @@ impl Catalog {
         self.await_superblock(generation)?;
         let fixed: RangeSet<_> = fixed_areas(added.end.0).collect();
         fixed.gaps(&added).for_each(|range| self.space.free(range));
-        self.journal.note_more_room();
+        self.journal.reconsider_room(&self.space);
         Ok(())
     }
 

@@ -104,6 +104,8 @@ pub struct Journal {
     checkpoint_due: bool,
     checkpoint: Option<Checkpoint>,
     room: Room,
+    /// What [`Self::usable_bytes`] was when `room` was last judged.
+    judged_bytes: u64,
     /// The inode that released blocks are said to belong to, for the length of one record.
     nobody: Option<Ino>,
     steps: VecDeque<Step>,
@@ -135,6 +137,7 @@ impl Journal {
             checkpoint_due: false,
             checkpoint: unfinished.map(resume),
             room: Room::Enough,
+            judged_bytes: 0,
             nobody: None,
             steps: VecDeque::new(),
             unflushed: Vec::new(),
@@ -333,7 +336,7 @@ impl Journal {
         batch.push(&Record::Checkpoint { start: *start, cursor: snapshot.0 });
         if batch.len() > room {
             batch.truncate(before);
-            self.room = Room::NoneForCheckpoint;
+            (self.room, self.judged_bytes) = (Room::NoneForCheckpoint, space.free_bytes());
             return None;
         }
         Some((!ended).then_some(snapshot))
@@ -355,6 +358,7 @@ impl Journal {
             }
             self.batch.truncate(own_bytes);
             (self.room, self.due) = (Room::NoneForCommit, false);
+            self.judged_bytes = self.usable_bytes(space);
             return;
         };
         self.batch = Batch::default();
@@ -450,7 +454,6 @@ impl Journal {
         let is_mark =
             |step: &mut Step| matches!(step, Step::Durable(_) | Step::SuperblockDurable(_));
         while let Some(mark) = self.steps.pop_front_if(is_mark) {
-            let free_bytes = space.free_bytes();
             match mark {
                 Step::Durable(commit) => {
                     self.durable = commit;
@@ -459,16 +462,23 @@ impl Journal {
                 Step::SuperblockDurable(start) => self.move_start(space, start)?,
                 _ => {}
             }
-            if space.free_bytes() > free_bytes {
-                self.note_more_room();
-            }
         }
+        self.reconsider_room(space);
         Ok(())
     }
 
-    pub(super) fn note_more_room(&mut self) {
-        self.due |= self.is_starved();
-        self.room = Room::Enough;
+    /// A commit may take released blocks early, but a checkpoint may not.
+    fn usable_bytes(&self, space: &Space) -> u64 {
+        space.free_bytes() + if self.is_starved() { space.releases().bytes() } else { 0 }
+    }
+
+    /// Lets what had no room try again if there is more now, wherever that came from.
+    pub(super) fn reconsider_room(&mut self, space: &Space) {
+        let usable = self.usable_bytes(space);
+        if usable > std::mem::replace(&mut self.judged_bytes, usable) {
+            self.due |= self.is_starved();
+            self.room = Room::Enough;
+        }
     }
 
     fn move_start(&mut self, space: &mut Space, start: Position) -> Result<(), &'static str> {

@@ -10,13 +10,15 @@ use crate::volume::Options;
 
 const CLUSTER: u64 = 64 * KIB;
 
-/// 400 clones of a file of 40 MB, and a file that has all the rest of the volume.
+/// 400 clones of a file of 40 MB, one file that shares nothing, and no free space. That file is in
+/// one piece, so a log with no room takes all of its blocks at once when it is deleted.
 fn full_of_clones(harness: &mut Harness) -> Vec<HandleId> {
     let original = harness.put(ROOT, "original", &vec![0; 40_000_000]).unwrap();
     let source = harness.open(original, false);
     let clones = (0..400).map(|n| harness.clone_file(source, &format!("{n}")).unwrap()).collect();
     harness.close(source);
-    let _ = harness.put(ROOT, "rest", &vec![0; 64 * MIB as usize]);
+    harness.put(ROOT, "rest", &vec![0; 20 * MIB as usize]).and(harness.sync_all()).unwrap();
+    let _ = harness.put(ROOT, "filler", &vec![0; 64 * MIB as usize]);
     (0..).find(|n| harness.put(ROOT, &format!("crumb{n}"), &[1; 4096]).is_err());
     harness.sync_all().unwrap();
     clones
