@@ -48,7 +48,7 @@ fn a_volume_that_was_mounted_ro_can_become_writable_unless_its_device_cannot() {
          cmfs mount other mnt -o ro; ln other alias; cmfs mount alias second -o ro
          mount -o remount,rw $PWD/mnt || echo refused
          umount second; findmnt -no OPTIONS mnt | grep ^ro,
-         until mount -o remount,rw $PWD/mnt; do ((++tries < 100)); sleep 0.1; done
+         tries=0; until mount -o remount,rw $PWD/mnt; do ((++tries < 100)); sleep 0.1; done
          echo more >> mnt/file; cat mnt/file",
     );
     assert!(
