@@ -1,0 +1,130 @@
+"""The options that mount(8), udisks and administrators pass to any file system."""
+
+from machine import Disk, Machine
+from scenario import Scenario
+
+
+def prepare(guest: Machine) -> None:
+    guest.run('round_trip "$(disk media)" media; umount /srv/media')
+
+
+scenario = Scenario([Disk("media")], prepare)
+
+
+def mounted_with(guest: Machine, options: str, script: str) -> None:
+    """Runs the script in a new mount, for which `flags` prints what the kernel knows."""
+    guest.run(f"""
+        attach LABEL=media /srv/media {options}
+        trap 'umount /srv/media' EXIT
+        flags() {{ echo ",$(findmnt --noheadings --output=OPTIONS /srv/media),"; }}
+        intact /srv/media
+        {script}
+    """)
+
+
+@scenario.check
+def sync_and_dirsync(guest: Machine) -> None:
+    script = """
+        matches "$(flags)" ,sync,
+        matches "$(flags)" ,dirsync,
+        # Nothing is left to the daemon's memory, so the disk alone has it all.
+        echo at-once >/srv/media/synced
+        mkdir /srv/media/made
+        daemon=$(pgrep --exact --newest 'cmfs|mount.cmfs')
+        kill -KILL "$daemon"
+        umount /srv/media
+        attach LABEL=media /srv/media
+        same "$(cat /srv/media/synced)" at-once
+        test -d /srv/media/made
+    """
+    mounted_with(guest, "sync,dirsync", script)
+
+
+ACCESS_TIMES = """
+        head -c 2M /dev/zero >/srv/media/read
+        read_and_stat() {
+          sleep 1.1
+          drop_caches
+          cat /srv/media/read >/dev/null
+          stat --cached=never --format=%X /srv/media/read
+        }
+        first=$(read_and_stat)
+        second=$(read_and_stat)
+"""
+
+
+@scenario.check
+def strictatime(guest: Machine) -> None:
+    mounted_with(guest, "strictatime", ACCESS_TIMES + "((second > first))")
+
+
+@scenario.check
+def noatime(guest: Machine) -> None:
+    script = 'same "$first $second" "$(stat --format="%X %X" /srv/media/read)"\n'
+    script += '((first <= $(stat --format=%Y /srv/media/read)))'
+    mounted_with(guest, "noatime", ACCESS_TIMES + script)
+
+
+@scenario.check
+def nosymfollow_and_noexec(guest: Machine) -> None:
+    script = """
+        ln -s small /srv/media/link
+        same "$(readlink /srv/media/link)" small
+        refused 'Too many levels of symbolic links' cat /srv/media/link
+        cp /bin/true /srv/media/program
+        refused 'Permission denied' /srv/media/program
+        matches "$(flags)" ,nosuid,nodev,
+    """
+    mounted_with(guest, "nosymfollow,noexec,nosuid,nodev", script)
+
+
+@scenario.check
+def options_of_ext4(guest: Machine) -> None:
+    script = """
+        install -m 600 /etc/hostname /srv/media/private
+        setfattr --name=user.title --value=News /srv/media/private
+        same "$(getfattr --absolute-names --only-values --name=user.title /srv/media/private)" News
+        refused 'Permission denied' runuser -u nobody -- cat /srv/media/private
+        setfacl --modify=user:nobody:r /srv/media/private
+        runuser -u nobody -- cmp /etc/hostname /srv/media/private
+    """
+    mounted_with(guest, "allow_other,errors=remount-ro,acl,user_xattr,uhelper=udisks2", script)
+
+
+@scenario.check
+def read_only(guest: Machine) -> None:
+    mounted_with(guest, "ro", "refused 'Read-only file system' touch /srv/media/new")
+
+
+@scenario.check
+def remount_read_only_and_back(guest: Machine) -> None:
+    script = """
+        echo before >/srv/media/log
+        mount -o remount,ro /srv/media
+        matches "$(flags)" ^,ro,
+        same "$(status_field /srv/media state)" read-only
+        refused 'Read-only file system' touch /srv/media/log
+        intact /srv/media
+        mount -o remount,rw /srv/media
+        same "$(status_field /srv/media state)" writable
+        echo after >>/srv/media/log
+        umount /srv/media
+        sound "$(disk media)"
+        attach LABEL=media /srv/media
+        same "$(paste -s -d, /srv/media/log)" before,after
+    """
+    mounted_with(guest, "defaults", script)
+
+
+@scenario.check
+def another_mount_namespace(guest: Machine) -> None:
+    guest.run("""
+        unshare --mount sleep 400 &
+        holder=$!
+        trap 'kill $holder' EXIT
+        eventually grep sleep /proc/$holder/comm
+        mount -N $holder -t cmfs "$(disk media)" /srv/media
+        refused 'not a mountpoint' mountpoint /srv/media
+        nsenter --target $holder --mount cmp /srv/media/large /var/expected/srv/media/large
+        umount -N $holder /srv/media
+    """)
