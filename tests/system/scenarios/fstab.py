@@ -6,8 +6,9 @@ from scenario import Scenario
 
 def prepare(guest: Machine) -> None:
     guest.run("""
-        mkfs.ext4 -q "$(disk was-ext4)"
-        mkfs.ext4 -q "$(disk was-ext4-tag)"
+        # Blocks of 4 KiB, as on any real disk, put the backup superblocks far from the start.
+        mkfs.ext4 -q -b 4096 "$(disk was-ext4)"
+        mkfs.ext4 -q -b 4096 "$(disk was-ext4-tag)"
         for name in device label uuid label-tag uuid-tag was-ext4 was-ext4-tag auto; do
           format "$(disk $name)" $name
           attach "$(disk $name)" /srv/$name
@@ -29,7 +30,7 @@ def prepare(guest: Machine) -> None:
 
 
 NAMES = ["device", "label", "uuid", "label-tag", "uuid-tag", "was-ext4", "was-ext4-tag", "auto"]
-scenario = Scenario([Disk(name) for name in NAMES], prepare)
+scenario = Scenario([Disk(name, size_mib=1024) for name in NAMES], prepare)
 
 
 def mounted_at_boot(guest: Machine, name: str) -> None:
