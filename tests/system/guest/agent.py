@@ -9,6 +9,11 @@ import subprocess
 import tempfile
 
 
+def processes_of(session: int) -> str:
+    command = ["ps", "--sid", str(session), "--format", "stat,wchan:24,args:70"]
+    return subprocess.run(command, capture_output=True, text=True, check=False).stdout
+
+
 def run(script: str, timeout_s: float) -> dict[str, object]:
     # A file and not a pipe, since a script may leave a daemon behind that holds it open.
     with tempfile.TemporaryFile(dir="/run") as output:
@@ -22,8 +27,8 @@ def run(script: str, timeout_s: float) -> dict[str, object]:
         try:
             status, note = shell.wait(timeout_s), ""
         except subprocess.TimeoutExpired:
+            status, note = 1, f"\nstill running after {timeout_s:.0f} s:\n{processes_of(shell.pid)}"
             os.killpg(shell.pid, signal.SIGKILL)
-            status, note = 1, f"\nstill running after {timeout_s:.0f} s"
         output.seek(0)
         return {"status": status, "output": output.read().decode(errors="replace") + note}
 

@@ -19,13 +19,15 @@ forget_inodes() {
   drop_caches
 }
 
-remount_export() {
+# In a subshell and elsewhere, since a program that looks at its directory would wait for the server.
+remount_export() (
+  cd /
   systemctl stop nfs-server
   umount /srv/media
   attach LABEL=media /srv/media allow_other
   start_server
   drop_caches
-}
+)
 
 # handles_outlast VERSION COMMAND: an open file and a working directory are usable after COMMAND.
 handles_outlast() {
