@@ -163,7 +163,8 @@ class Machine:
 
     def _command(self, agent_fd: int, monitor_fd: int) -> list[str]:
         options = [
-            ("-accel", "kvm" if has_kvm() else "tcg"),
+            # QEMU takes the first of these that it can start.
+            *(("-accel", name) for name in (["kvm", "tcg"] if has_kvm() else ["tcg"])),
             ("-smp", "1"),
             ("-m", "1024"),
             ("-display", "none"),

@@ -111,7 +111,8 @@ def main() -> int:
     # An exit, unlike the default action, takes QEMU along.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     WORK.mkdir(parents=True, exist_ok=True)
-    root, results = WORK / "installed.img", []
+    root = WORK / "installed.img"
+    results: list[bool] = []
     with (WORK / "lock").open("w") as lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -120,13 +121,15 @@ def main() -> int:
         try:
             package = arguments.deb or image.build_package()
             system = image.with_package(image.cached_base(WORK), package, root)
+            started = time.monotonic()
             for name, scenario in scenarios.items():
                 results += run_scenario(name, scenario, system)
         except (subprocess.CalledProcessError, FileNotFoundError) as error:
             sys.exit(f"Cannot build the guest: {error}")
         finally:
             root.unlink(missing_ok=True)
-    print(f"{results.count(True)} passed, {results.count(False)} failed")
+    elapsed_s = time.monotonic() - started
+    print(f"{results.count(True)} passed, {results.count(False)} failed, in {elapsed_s:.0f} s")
     return 0 if all(results) else 1
 
 

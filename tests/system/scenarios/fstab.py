@@ -104,7 +104,23 @@ def former_ext4_disk(guest: Machine) -> None:
 def former_ext4_disk_by_tag(guest: Machine) -> None:
     """With LABEL=, fsck(8) cannot tell the type and runs e2fsck, which must find nothing."""
     mounted_at_boot(guest, "was-ext4-tag")
+    guest.run("""
+        matches "$(fsck_log /dev/disk/by-label/was-ext4-tag)" 'fsck.ext2: Bad magic number'
+        matches "$(journalctl --boot --output=cat --identifier=cmfs)" 'with LABEL=was-ext4-tag in fstab'
+    """)
     sound_when_stopped(guest, "was-ext4-tag")
+
+
+@scenario.check
+def remount_with_the_options_of_fstab(guest: Machine) -> None:
+    mounted_at_boot(guest, "label")
+    guest.run("""
+        mount -o remount,ro /srv/label
+        refused 'Read-only file system' touch /srv/label/new
+        mount -o remount /srv/label
+        same "$(status_field /srv/label state)" writable
+    """)
+    mounted_at_boot(guest, "label")
 
 
 @scenario.check

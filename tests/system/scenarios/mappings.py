@@ -53,6 +53,15 @@ def sqlite_wal_with_mmap(guest: Machine) -> None:
     sqlite_keeps_20_commits(guest, "wal", mmap_bytes=64 << 20)
 
 
+@scenario.check
+def no_stale_mapping_under_a_read_reservation(guest: Machine) -> None:
+    guest.run("""
+        head -c 3M /dev/urandom >/srv/media/film
+        cmfs reserve /srv/media/film --read --rate 4Mbit
+        reserved_reader.py /srv/media/film
+    """)
+
+
 def fsx(guest: Machine, file_bytes: int, seed: int) -> None:
     guest.run(f"""
         cd /run

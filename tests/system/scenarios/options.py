@@ -128,3 +128,22 @@ def another_mount_namespace(guest: Machine) -> None:
         nsenter --target $holder --mount cmp /srv/media/large /var/expected/srv/media/large
         umount -N $holder /srv/media
     """)
+
+
+@scenario.check
+def without_root(guest: Machine) -> None:
+    guest.run("""
+        install --directory --owner=nobody /var/user
+        cd /var/user
+        runuser -u nobody -- sh -ec '
+          cmfs mkfs --quiet --size 256M media.img
+          mkdir media
+          cmfs mount media.img media
+          cmfs reserve media --write --rate 8Mbit
+          cp /bin/bash media/take
+          fusermount3 -u media
+          cmfs mount media.img media
+          cmp /bin/bash media/take
+          fusermount3 -u media'
+        sound media.img
+    """)
