@@ -111,3 +111,6 @@ drop_caches() {
   sync
   echo 3 >/proc/sys/vm/drop_caches
 }
+
+# daemon_of DIR: the id of the process that serves the mount.
+daemon_of() { pgrep --full "^[^ ]*cmfs .*--daemon .* $1( |\$)"; }

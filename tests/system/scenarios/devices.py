@@ -8,6 +8,7 @@ scenario = Scenario(
         Disk("parted"),
         Disk("native4k", sector_bytes=4096),
         Disk("was-xfs", size_mib=512),
+        Disk("erased"),
         *(Disk(f"mirror{number}", size_mib=128) for number in range(2)),
         *(Disk(f"parity{number}", size_mib=128) for number in range(3)),
         Disk("growing", size_mib=512),
@@ -58,6 +59,16 @@ def former_xfs_disk(guest: Machine) -> None:
         attach LABEL=was-xfs /srv/was-xfs
         intact /srv/was-xfs
         umount /srv/was-xfs
+    """)
+
+
+@scenario.check
+def erase(guest: Machine) -> None:
+    guest.run("""
+        format "$(disk erased)" erased
+        cmfs erase --force "$(disk erased)"
+        eventually test ! -L /dev/disk/by-label/erased
+        refused 'not a cmfs volume' mount -t cmfs "$(disk erased)" /mnt
     """)
 
 
@@ -132,6 +143,7 @@ def suspended_device_is_not_probed(guest: Machine) -> None:
         timeout 60 udevadm trigger --action=change --settle "$device" ||
           fail "udev is stuck: $(pgrep --list-full cmfs)"
         matches "$(udevadm info "$device")" DM_SUSPENDED=1
+        test /dev/disk/by-label/suspended -ef "$device"
         dmsetup resume suspended-media
         udevadm settle
         test /dev/disk/by-label/suspended -ef "$device"

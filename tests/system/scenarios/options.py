@@ -30,8 +30,7 @@ def sync_and_dirsync(guest: Machine) -> None:
         # Nothing is left to the daemon's memory, so the disk alone has it all.
         echo at-once >/srv/media/synced
         mkdir /srv/media/made
-        daemon=$(pgrep --exact --newest 'cmfs|mount.cmfs')
-        kill -KILL "$daemon"
+        kill -KILL "$(daemon_of /srv/media)"
         umount /srv/media
         attach LABEL=media /srv/media
         same "$(cat /srv/media/synced)" at-once
@@ -146,4 +145,44 @@ def without_root(guest: Machine) -> None:
           cmp /bin/bash media/take
           fusermount3 -u media'
         sound media.img
+    """)
+
+
+@scenario.check
+def setuid_and_setgid_go_as_on_ext4(guest: Machine) -> None:
+    script = """
+        modes_after_changes() (
+          cd "$1"
+          for change in 'dd if=/etc/hostname of=setid conv=notrunc status=none' \\
+            'truncate --size=1 setid' 'fallocate --length=9000 setid'; do
+            for mode in 2666 2676 4666; do
+              install --mode=$mode /etc/hostname setid
+              setpriv --reuid=nobody --regid=nogroup --clear-groups $change
+              echo "$mode, $change: $(stat --format=%a setid)"
+            done
+          done
+        )
+        on_ext4=$(modes_after_changes /var)
+        matches "$on_ext4" '2676, truncate[^:]*: 676'
+        same "$(modes_after_changes /srv/media)" "$on_ext4"
+    """
+    mounted_with(guest, "allow_other,suid", script)
+
+
+@scenario.check
+def nothing_is_written_after_umount(guest: Machine) -> None:
+    guest.run("""
+        counters=/sys/block/$(basename "$(realpath "$(disk media)")")/stat
+        writes_and_flushes() { awk '{ print $5, $16 }' "$counters"; }
+        attach LABEL=media /srv/media
+        daemon=$(daemon_of /srv/media)
+        cp /bin/bash /srv/media/unsynced
+        umount /srv/media
+        at_umount=$(writes_and_flushes)
+        eventually test ! -e "/proc/$daemon"
+        same "$(writes_and_flushes)" "$at_umount"
+        matches "$(cmfs fsck -n "$(disk media)")" ': clean;'
+        attach LABEL=media /srv/media
+        cmp /bin/bash /srv/media/unsynced
+        umount /srv/media
     """)
