@@ -1,22 +1,20 @@
 //! Players, and the ordinary load beside them.
 
 use crate::host::{MIB, sh};
+use crate::playback::audience;
 use anyhow::{Result, anyhow};
-use cmfs::client::{Error, Reservation};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use std::fs::File;
 use std::io::{Read, Write};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, ScopedJoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub const BULK_READERS: usize = 4;
 pub const BULK_MIB: usize = 256;
-pub const SMALL_FILES: usize = 500;
-const TICK: Duration = Duration::from_millis(100);
-/// A player's own buffer, in ticks.
-const BUFFERED: u32 = 5;
+const SMALL_FILES: usize = 500;
+const SMALL_READ_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Claim {
@@ -30,29 +28,20 @@ pub fn join<T>(thread: ScopedJoinHandle<'_, Result<T>>) -> Result<T> {
     thread.join().map_err(|_| anyhow!("a thread panicked"))?
 }
 
+/// Puts this thread, and whatever it starts, in the real-time I/O class.
+pub fn raise_priority() -> Result<()> {
+    sh(&format!("ionice -c 1 -p {}", nix::unistd::gettid())).map(drop)
+}
+
 /// Plays for `span`, and says whether the picture ever froze. A refusal counts as freezing.
 pub fn play(path: &Path, rate: u64, claim: Claim, span: Duration) -> Result<bool> {
-    let (mut file, mut chunk) = (File::open(path)?, vec![0; rate as usize / 10]);
+    let file = File::open(path)?;
     match claim {
-        Claim::Nothing => {}
-        Claim::Priority => drop(sh(&format!("ionice -c 1 -p {}", nix::unistd::gettid()))?),
-        Claim::Reservation => {
-            match Reservation::reading(rate).cushion(TICK * (BUFFERED + 1)).apply(&file) {
-                Err(Error::Refused { .. }) => return Ok(true),
-                verdict => _ = verdict?,
-            }
-        }
+        Claim::Priority => raise_priority()?,
+        Claim::Reservation if !audience::reserve(&file, rate)? => return Ok(true),
+        Claim::Reservation | Claim::Nothing => {}
     }
-    (0..BUFFERED).try_for_each(|_| file.read_exact(&mut chunk))?;
-    let (began, mut froze) = (Instant::now(), false);
-    let mut due = began;
-    while due < began + span {
-        thread::sleep(due.saturating_duration_since(Instant::now()));
-        file.read_exact(&mut chunk)?;
-        let late = due.elapsed().saturating_sub(TICK * BUFFERED);
-        (froze, due) = (froze || !late.is_zero(), due + TICK + late);
-    }
-    Ok(froze)
+    audience::play(&file, rate, |elapsed| elapsed < span)
 }
 
 /// A reader forgets what it has read, and the writer counts only what it has synced.
@@ -75,9 +64,14 @@ fn greedy(path: &Path, writes: bool, moved_mib: &AtomicUsize, done: &AtomicBool)
     Ok(())
 }
 
+pub fn make_small_files(dir: &Path) -> Result<()> {
+    let write = |number| std::fs::write(dir.join(format!("small{number}")), [1; 3000]);
+    Ok((0..SMALL_FILES).try_for_each(write)?)
+}
+
 fn small_reads(dir: &Path, done: &AtomicBool) -> Result<Vec<f64>> {
     let read = |number: usize| {
-        thread::sleep(2 * TICK);
+        thread::sleep(SMALL_READ_INTERVAL);
         crate::host::seconds(|| {
             Ok(std::fs::read(dir.join(format!("small{}", number * 131 % SMALL_FILES)))?)
         })

@@ -8,6 +8,8 @@ mod host;
 mod idle_daemon;
 mod load;
 mod many;
+mod playback;
+mod programs;
 mod report;
 mod streams;
 
@@ -21,6 +23,8 @@ enum Part {
     Streams,
     /// How soon one more stream starts, and a seek resumes
     Start,
+    /// mpv, ffmpeg, nginx and Samba on a hard disk with a full schedule: cmfs and ext4
+    Programs,
     /// Throughput and small files on a fast device, beside other FUSE file systems
     Fast,
     /// A thousand streams on a fast device
@@ -41,7 +45,10 @@ pub struct Args {
     /// Each figure is the median of this many runs
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
-    /// A real disk for `streams` and `start`, instead of the simulated one. ALL ITS DATA IS ERASED
+    /// How long each run of `programs` plays
+    #[arg(long, default_value_t = 120, value_parser = clap::value_parser!(u16).range(8..=600))]
+    seconds: u16,
+    /// A real disk for `streams`, `start` and `programs`, instead of the simulated one. ALL ITS DATA IS ERASED
     #[arg(long)]
     device: Option<String>,
     /// Where the tables and plots go
@@ -75,6 +82,7 @@ fn main() -> Result<()> {
         match part {
             Part::Streams => streams::run(&args),
             Part::Start => streams::start_and_seek(&args),
+            Part::Programs => programs::run(&args),
             Part::Fast => fast::run(&args),
             Part::Many => many::run(&args),
             Part::Edit => edit::run(&args),

@@ -2,7 +2,7 @@
 
 use crate::Args;
 use crate::host::{FileSystem, Loop, Mount, image, scratch, seconds, sh, write_file};
-use crate::load::{BULK_MIB, BULK_READERS, Claim, SMALL_FILES, beside_load, join, play_all};
+use crate::load::{BULK_MIB, BULK_READERS, Claim, beside_load, join, make_small_files, play_all};
 use crate::report::{Table, bar_panels, quantile};
 use anyhow::Result;
 use cmfs::client::Reservation;
@@ -11,6 +11,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
+const DISK_SIZE: &str = "8G";
 const RATE: u64 = 3_125_000;
 const COUNTS: [u32; 3] = [16, 28, 40];
 const FILMS: usize = 64;
@@ -19,28 +20,32 @@ const SPAN: Duration = Duration::from_secs(20);
 const STAGGER: Duration = Duration::from_millis(50);
 
 /// The fields are undone in this order.
-struct Disk {
+pub struct Disk {
     device: String,
     /// The same bytes with no delay, for filling.
     quick: String,
+    /// Holds the simulated disk's bytes.
+    image: Option<String>,
     _loops: Vec<Loop>,
     _drive: Option<Mount>,
     scratch: tempfile::TempDir,
 }
 
 impl Disk {
-    fn new(args: &Args) -> Result<Self> {
+    /// `size` is that of the simulated disk.
+    pub fn new(args: &Args, size: &str) -> Result<Self> {
         let scratch = scratch()?;
         if let Some(device) = &args.device {
             return Ok(Self {
                 device: device.clone(),
                 quick: device.clone(),
+                image: None,
                 _loops: Vec::new(),
                 _drive: None,
                 scratch,
             });
         }
-        let (image, file) = (image(scratch.path(), "8G")?, scratch.path().join("drive"));
+        let (image, file) = (image(scratch.path(), size)?, scratch.path().join("drive"));
         File::create(&file)?;
         let drive = Mount::with(file.clone(), &format!("exec $CMFS sim-disk {image} $DIR"))?;
         let loops = vec![Loop::over(&file.display().to_string())?, Loop::over(&image)?];
@@ -49,41 +54,69 @@ impl Disk {
         Ok(Self {
             device: loops[0].0.clone(),
             quick: loops[1].0.clone(),
+            image: Some(image),
             _loops: loops,
             _drive: Some(drive),
             scratch,
         })
     }
 
+    pub fn format(&self, fs: FileSystem) -> Result<()> {
+        if let Some(image) = &self.image {
+            // What the last file system held would stay in memory.
+            sh(&format!("fallocate --punch-hole --length $(stat -c %s {image}) {image}"))?;
+        }
+        fs.make(if fs == FileSystem::CMFS { &self.device } else { &self.quick })
+    }
+
+    /// Mounts it with no delay while `write` runs.
+    pub fn fill(&self, fs: FileSystem, write: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+        write(&fs.mount(&self.quick, self.scratch.path())?.dir)
+    }
+
+    /// Frees the memory of blocks that hold only zeros. Nothing may be mounted.
+    pub fn forget_zeros(&self) -> Result<()> {
+        let dig = |image| sh(&format!("fallocate --dig-holes {image}")).map(drop);
+        self.image.as_ref().map_or(Ok(()), dig)
+    }
+
     /// The films are written in a shuffled order, so that the first few lie all over the disk.
     fn prepare(&self, fs: FileSystem) -> Result<()> {
-        fs.make(if fs == FileSystem::CMFS { &self.device } else { &self.quick })?;
-        let mount = fs.mount(&self.quick, self.scratch.path())?;
+        self.format(fs)?;
         let films = (0..FILMS).map(|number| (format!("film{number}"), FILM_MIB));
         let mut files: Vec<_> = films
             .chain((0..BULK_READERS).map(|number| (format!("bulk{number}"), BULK_MIB)))
             .collect();
         fastrand::Rng::with_seed(2).shuffle(&mut files);
-        files.into_iter().try_for_each(|(name, mib)| write_file(&mount.dir.join(name), mib))?;
-        Ok((0..SMALL_FILES).try_for_each(|number| {
-            std::fs::write(mount.dir.join(format!("small{number}")), [1; 3000])
-        })?)
+        self.fill(fs, |dir| {
+            files.into_iter().try_for_each(|(name, mib)| write_file(&dir.join(name), mib))?;
+            make_small_files(dir)
+        })
     }
 
-    fn mount(&self, fs: FileSystem, claim: Claim) -> Result<Mount> {
+    pub fn mount(&self, fs: FileSystem, claim: Claim) -> Result<Mount> {
         let read_ahead_sectors = if claim == Claim::Priority { 8192 } else { 256 };
         sh(&format!("blockdev --setra {read_ahead_sectors} {}", self.device))?;
-        fs.mount(&self.device, self.scratch.path())
+        if fs != FileSystem::CMFS {
+            return fs.mount(&self.device, self.scratch.path());
+        }
+        // The servers of `programs` run as another user.
+        let device = &self.device;
+        sh(&format!("blockdev --flushbufs {device}"))?;
+        let script = format!("exec $CMFS mount --foreground -o allow_other {device} $DIR");
+        Mount::with(self.scratch.path().join("mnt"), &script)
     }
 }
 
-fn name(fs: FileSystem, claim: Claim) -> String {
+pub fn name(fs: FileSystem, claim: Claim) -> String {
     format!("{}{}", fs.name, if claim == Claim::Priority { " tuned" } else { "" })
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (disk, mut table) =
-        (Disk::new(args)?, Table::new(["Streams that froze", "Bulk MB/s", "Small read p95, ms"]));
+    let (disk, mut table) = (
+        Disk::new(args, DISK_SIZE)?,
+        Table::new(["Streams that froze", "Bulk MB/s", "Small read p95, ms"]),
+    );
     let both = &[Claim::Nothing, Claim::Priority][..];
     let contenders = [
         (FileSystem::CMFS, &[Claim::Reservation][..]),
@@ -141,8 +174,10 @@ fn starts_and_seeks(dir: &Path) -> Result<[Vec<f64>; 2]> {
 }
 
 pub fn start_and_seek(args: &Args) -> Result<()> {
-    let (disk, mut table) =
-        (Disk::new(args)?, Table::new(["Median, ms", "Longest, ms", "Others that froze"]));
+    let (disk, mut table) = (
+        Disk::new(args, DISK_SIZE)?,
+        Table::new(["Median, ms", "Longest, ms", "Others that froze"]),
+    );
     disk.prepare(FileSystem::CMFS)?;
     for _ in 0..args.runs {
         let mount = disk.mount(FileSystem::CMFS, Claim::Reservation)?;

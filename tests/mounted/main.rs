@@ -12,6 +12,9 @@ mod mappings;
 mod media_edits;
 mod options;
 mod outages;
+#[path = "../../benches/compare/playback/mod.rs"]
+mod playback;
+mod players;
 mod playout;
 mod posix;
 mod programs;

@@ -1,5 +1,6 @@
 //! Programs that know nothing of cmfs.
 
+use crate::playback::servers;
 use crate::playout::Playout;
 use crate::support::*;
 use std::io::{BufRead, BufReader};
@@ -26,6 +27,11 @@ fn keep_time(scratch: &Scratch, job: &str, seconds: u32) {
     playout.unwrap().assert_covered_by(FFMPEG_BUFFER, job);
 }
 
+/// Copies `mnt/bulk` over and over.
+pub fn copy_greedily(scratch: &Scratch, number: u32) -> Process {
+    scratch.spawn(&format!("trap 'kill $!; exit' TERM; while true; do dd if=mnt/bulk of=mnt/copy{number} bs=1M status=none & wait; done"))
+}
+
 /// `CMFS_RECORD_SECONDS` makes it longer.
 #[test]
 fn ffmpeg_recorders_and_players_keep_time_beside_greedy_copies() {
@@ -40,10 +46,7 @@ fn ffmpeg_recorders_and_players_keep_time_beside_greedy_copies() {
     scratch.sh(&format!("ffmpeg -v error -stream_loop -1 -i clip.ts -t {seconds} -c copy film.ts && for n in 1 2 3 4; do cp film.ts mnt/films/$n.ts; done
                          cmfs reserve mnt/cameras --write --rate 6Mbit --streams 16 && cmfs reserve mnt/films --read --rate 6Mbit --streams 4"));
     scratch.remount("simulate=7200rpm");
-    let copy = |n| {
-        scratch.spawn(&format!("trap 'kill $!; exit' TERM; while true; do dd if=mnt/bulk of=mnt/copy{n} bs=1M status=none & wait; done"))
-    };
-    let (copies, began) = ([1, 2, 3].map(copy), Instant::now());
+    let (copies, began) = ([1, 2, 3].map(|n| copy_greedily(&scratch, n)), Instant::now());
     let record = |n| {
         format!(
             "-i film.ts -c copy -f segment -segment_time 5 -reset_timestamps 1 -segment_format_options movflags=+faststart mnt/cameras/{n}-%03d.mp4"
@@ -114,27 +117,14 @@ fn serve(name: &str, server: impl Fn(u16) -> String, fetch: impl Fn(u16) -> Stri
 
 #[test]
 fn nginx_serves_a_file_with_sendfile() {
-    let server = |port| {
-        format!(
-        "echo 'daemon off; pid nginx.pid; events {{}} http {{ sendfile on; access_log off; server {{ listen 127.0.0.1:{port}; root mnt; }}
-         client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t; uwsgi_temp_path t; scgi_temp_path t; }}' > nginx.conf
-         exec nginx -p $PWD -e stderr -c nginx.conf"
-    )
-    };
-    serve("nginx", server, |port| format!("curl -sSf --noproxy '*' http://127.0.0.1:{port}/film"));
+    serve("nginx", servers::nginx, |port| {
+        format!("curl -sSf --noproxy '*' http://127.0.0.1:{port}/film")
+    });
 }
 
 #[test]
 fn samba_serves_a_file() {
-    let server = |port| {
-        format!(
-        "mkdir smb; {{ echo '[global]'; for key in 'private dir' 'lock directory' 'state directory' 'cache directory' 'pid directory' 'ncalrpc dir'; do echo \"$key = $PWD/smb\"; done
-         printf '%s\\n' 'interfaces = 127.0.0.1' 'bind interfaces only = yes' 'smb ports = {port}' 'disable netbios = yes' 'map to guest = bad user' 'load printers = no' \
-         'multicast dns register = no' \"log file = $PWD/smb/log\" '[media]' \"path = $PWD/mnt\" 'guest ok = yes'; }} > smb.conf
-         exec smbd --foreground --configfile=smb.conf"
-    )
-    };
-    serve("smbd", server, |port| {
+    serve("smbd", servers::samba, |port| {
         format!(
             "smbclient -s smb.conf -N -E -p {port} //127.0.0.1/media -c 'get film /dev/fd/3' 3>&1 >&2"
         )
