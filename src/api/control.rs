@@ -27,6 +27,15 @@ pub enum Command {
     Release {
         directions: Vec<bool>,
     },
+    /// Ends all that a user has reserved.
+    Revoke {
+        owner: u32,
+    },
+    /// Asks how many streams a reservation could have now.
+    Plan {
+        writes: bool,
+        terms: Standing,
+    },
     Compact,
     CompactionProgress,
     Grow,
@@ -42,8 +51,10 @@ impl Command {
     pub fn changes_something(&self) -> bool {
         match *self {
             Self::Status | Self::Info | Self::CompactionProgress | Self::Remount { .. } => false,
+            Self::Plan { .. } => false,
             Self::Reserve { writes, for_caller, .. } => writes || !for_caller,
             Self::SetProfile { .. } | Self::Release { .. } | Self::Compact | Self::Grow => true,
+            Self::Revoke { .. } => true,
         }
     }
 }
@@ -63,6 +74,9 @@ pub struct Status {
     pub capacity: CapacityReport,
     pub buffer: BufferReport,
     pub missed_deadlines: u64,
+    /// Missed deadlines, and open files that kept the pace of a reservation and had no stream.
+    #[serde(default)]
+    pub unprotected: u64,
     pub refusals: u64,
     pub compaction: CompactionReport,
     pub sessions: Vec<SessionReport>,
@@ -133,11 +147,27 @@ pub struct CompactionReport {
     pub clusters_returned: u64,
 }
 
+/// A path with no escapes: text, or its bytes if it is not UTF-8.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum ExactPath {
+    Text(String),
+    Bytes(Vec<u8>),
+}
+
+impl From<Vec<u8>> for ExactPath {
+    fn from(bytes: Vec<u8>) -> Self {
+        String::from_utf8(bytes).map_or_else(|error| Self::Bytes(error.into_bytes()), Self::Text)
+    }
+}
+
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct SessionReport {
     pub id: u64,
     /// Hidden from all but root, and the session's own user if that can reach the file.
     pub path: Option<String>,
+    pub exact_path: Option<ExactPath>,
     pub pid: Option<u32>,
     pub process: Option<String>,
     pub uid: u32,
@@ -157,15 +187,23 @@ pub struct SessionReport {
     pub late_bytes: u64,
     pub missed_deadlines: u64,
     pub worst_delay_s: f64,
+    /// Of any call that kept its pace: starts, seeks and syncs too.
+    pub longest_wait_s: f64,
     pub start_bound_s: f64,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct ReservationReport {
     pub path: Option<String>,
+    pub exact_path: Option<ExactPath>,
+    /// Who has set it.
+    pub owner: u32,
     pub direction: String,
     pub rate_bytes_s: u64,
     pub streams: u32,
+    /// Fewer than `streams` while it is not `active`.
+    pub streams_admitted: usize,
     pub streams_in_use: usize,
     pub user: Option<u32>,
     pub predictive: bool,
@@ -174,7 +212,14 @@ pub struct ReservationReport {
     pub pid: Option<u32>,
     pub active: bool,
     pub reason: Option<String>,
+    /// Bytes that ran as ordinary I/O: over the pace, or with no stream.
     pub excess_bytes: u64,
+    /// Those of them whose client kept the pace.
+    pub unserved_bytes: u64,
+    /// The open files that these belonged to.
+    pub turned_away: u64,
+    pub restarts: u64,
+    pub longest_wait_s: f64,
     pub missed_deadlines: u64,
 }
 

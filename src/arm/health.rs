@@ -22,6 +22,8 @@ pub struct Health {
     /// An operation that takes longer than this makes the device count as silent.
     io_timeout: Seconds,
     is_silent: bool,
+    /// It was silent, and no test has yet found that it kept the writes in its cache.
+    was_silent: bool,
     is_gone: bool,
     outage: Option<Outage>,
     /// When the last outage began and ended, its relapses included.
@@ -35,6 +37,7 @@ impl Health {
         Self {
             io_timeout,
             is_silent: false,
+            was_silent: false,
             is_gone: false,
             outage: None,
             out_since: Moment::START,
@@ -50,7 +53,7 @@ impl Health {
     pub(super) fn note_fault(&mut self, fault: &Fault, now: Moment) {
         self.errors += 1;
         match fault {
-            Fault::Unreadable(_) => {}
+            Fault::Unreadable(..) => {}
             Fault::Unwritable(blocks, cause) => {
                 let first = blocks.first().map_or(0, |first| first.start.0);
                 tracing::warn!(
@@ -67,7 +70,7 @@ impl Health {
     }
 
     pub fn can_write(&self) -> bool {
-        self.outage.is_none() && !self.is_gone
+        self.outage.is_none() && !self.is_gone && !self.was_silent
     }
 
     pub fn can_read(&self) -> bool {
@@ -95,6 +98,7 @@ impl Health {
     /// `busy_since` is when the oldest operation in flight was issued.
     pub(super) fn watch(&mut self, busy_since: Option<Moment>, now: Moment) {
         let is_silent = busy_since.is_some_and(|since| now - since > self.io_timeout);
+        self.was_silent |= is_silent;
         match (std::mem::replace(&mut self.is_silent, is_silent), is_silent) {
             (false, true) => tracing::error!(
                 "the device has not answered for {} s; calls that need it fail until it does",
@@ -114,6 +118,7 @@ impl Health {
     }
 
     pub(super) fn note_back(&mut self, now: Moment) {
+        self.was_silent = false;
         if self.outage.take().is_some()
             && now - std::mem::replace(&mut self.back_since, now) > RELAPSE
         {
@@ -123,6 +128,7 @@ impl Health {
 
     /// Whether it is time to test a device that is out.
     pub fn wants_test(&self, now: Moment) -> bool {
-        !self.is_gone && self.outage.as_ref().is_some_and(|outage| now >= outage.next_test)
+        !self.is_gone
+            && self.outage.as_ref().map_or(self.was_silent, |outage| now >= outage.next_test)
     }
 }

@@ -4,8 +4,8 @@ use super::unflushed::{Unflushed, Written};
 use crate::base::DiskAddress;
 use crate::buffers::{Buffer, Slice};
 use crate::catalog::journal::Operation;
-use crate::device::Device;
 use crate::device::diagnosis::{self, Fault};
+use crate::device::{BLOCK, Device};
 use crate::format::Ino;
 use crate::sched::{Request, Ticket};
 use rangemap::RangeSet;
@@ -29,21 +29,26 @@ pub enum Purpose {
     Dirty,
 }
 
+/// One file's part of a read. Its bytes begin `skip` bytes into the buffers.
+pub struct FetchPart {
+    pub ino: Ino,
+    pub id: TransferId,
+    pub purpose: Purpose,
+    pub skip: u64,
+    pub buffers: Vec<Buffer>,
+}
+
 pub enum Job {
-    /// The file's bytes begin `skip` bytes into the buffers.
-    Fetch {
-        ino: Ino,
-        id: TransferId,
-        purpose: Purpose,
-        skip: u64,
-        buffers: Vec<Buffer>,
-    },
+    /// The parts lie one after another.
+    Fetch(Vec<FetchPart>),
     Store {
         parts: Vec<(Ino, TransferId)>,
         slices: Vec<Slice>,
     },
     Journal(Operation),
     Flush,
+    /// Reads a block for nobody, so that the disk does not go to sleep.
+    Nudge,
     /// Tests a device that was out. If it is to be written to, it must still have these writes.
     Test(Option<Unflushed>),
 }
@@ -87,6 +92,22 @@ fn transfer<Part: Deref<Target = [u8]>>(
         .try_for_each(|(address, parts)| call(address, parts))
 }
 
+fn read(
+    device: &dyn Device,
+    address: DiskAddress,
+    parts: &mut [FetchPart],
+    leads: bool,
+) -> Result<(), Fault> {
+    let buffers = parts.iter_mut().flat_map(|part| &mut part.buffers);
+    let mut buffers: Vec<_> = buffers.map(|buffer| IoSliceMut::new(buffer)).collect();
+    transfer(address, &mut buffers, leads, |address, buffers| device.read(address, buffers))
+        .or_else(|error| {
+            let buffers = parts.iter_mut().flat_map(|part| &mut part.buffers);
+            let blocks = buffers.flat_map(|buffer| buffer.chunks_mut(BLOCK as usize));
+            diagnosis::failed_read(device, address, blocks.collect(), &error)
+        })
+}
+
 fn write(
     device: &dyn Device,
     address: DiskAddress,
@@ -114,11 +135,7 @@ impl Io {
         let (address, leads) = (self.request.address, self.leads);
         let (mut outcome, mut data, mut flushes) = (Outcome::default(), None, self.write_through);
         outcome.fault = match &mut self.request.job {
-            Job::Fetch { buffers, .. } => {
-                let mut parts: Vec<_> = buffers.iter_mut().map(|b| IoSliceMut::new(b)).collect();
-                transfer(address, &mut parts, leads, |address, parts| device.read(address, parts))
-                    .map_err(|error| diagnosis::failed_read(device, &error))
-            }
+            Job::Fetch(parts) => read(device, address, parts, leads),
             Job::Store { slices, .. } => {
                 let bytes: &Vec<&[u8]> = data.insert(slices.iter().map(|slice| &**slice).collect());
                 write(device, address, bytes, leads)
@@ -128,6 +145,10 @@ impl Io {
             }
             Job::Journal(Operation::Flush) | Job::Flush => {
                 flushes = true;
+                Ok(())
+            }
+            Job::Nudge => {
+                let _ = device.read_at(address, BLOCK);
                 Ok(())
             }
             Job::Test(unflushed) => {

@@ -4,7 +4,7 @@
 //! Invariants:
 //! - Every operation on the device comes from [`Arm::next`], and ends in [`Arm::judge`] and
 //!   [`Arm::finish`].
-//! - A device that was out gets no new write until a test has found it back.
+//! - A device that was out or silent gets no new write until a test has found it back.
 
 mod health;
 pub mod io;
@@ -12,15 +12,18 @@ pub mod queues;
 mod unflushed;
 
 use crate::base::{DiskAddress, Moment, Seconds};
-use crate::device::{Access, diagnosis::Fault};
+use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault};
 use crate::model::DiskProfile;
 use crate::sched::{Class, Decision, Policy, Request, Scheduler, Ticket};
 pub use health::Health;
-pub use io::{Io, Job, Outcome, Purpose};
+pub use io::{FetchPart, Io, Job, Outcome, Purpose};
 use queues::{Choices, Queues};
 pub use queues::{Opening, Source, Task, queue_of};
 use rangemap::RangeSet;
 use unflushed::Unflushed;
+
+/// While a stream is in use, a hard disk never rests longer. The shortest standby timer is 5 s.
+const LONGEST_REST: Seconds = 4.0;
 
 pub enum Next {
     Run(Io),
@@ -30,6 +33,7 @@ pub enum Next {
 /// An operation that has ended, and what that means.
 pub struct Verdict {
     pub job: Job,
+    pub address: DiskAddress,
     pub fault: Option<Fault>,
     /// It ended with a flush.
     pub flushed: bool,
@@ -44,6 +48,7 @@ pub struct Arm {
     /// Blocks whose last writes the device has lost.
     vanished: RangeSet<DiskAddress>,
     last_busy: Moment,
+    is_kept_awake: bool,
     #[cfg(test)]
     pub skips_data_flush: bool,
 }
@@ -58,6 +63,7 @@ impl Arm {
             unflushed: Unflushed::default(),
             vanished: RangeSet::new(),
             last_busy: Moment::START,
+            is_kept_awake: false,
             #[cfg(test)]
             skips_data_flush: false,
         }
@@ -89,7 +95,7 @@ impl Arm {
         self.last_busy
     }
 
-    pub fn queue_lengths(&self) -> [usize; 2] {
+    pub fn queue_lengths(&self) -> [usize; 3] {
         self.queues.lengths()
     }
 
@@ -116,6 +122,10 @@ impl Arm {
         } else {
             Decision::Wait(Moment::NEVER)
         };
+        let decision = match decision {
+            Decision::Wait(_) if self.may_fall_asleep(now) => self.nudge(now),
+            decision => decision,
+        };
         match decision {
             Decision::Wait(until) => Next::Sleep(until),
             Decision::Issue { request, write_through, ticket } => {
@@ -126,11 +136,37 @@ impl Arm {
         }
     }
 
+    fn may_fall_asleep(&self, now: Moment) -> bool {
+        let is_resting =
+            self.scheduler.busy_since().is_none() && now - self.last_busy > LONGEST_REST;
+        self.is_kept_awake && is_resting && self.disk().is_mechanical() && self.health.can_write()
+    }
+
+    /// The place is a new one each time, so that the drive's cache cannot answer.
+    fn nudge(&mut self, now: Moment) -> Decision<Job> {
+        let address = DiskAddress(block_floor(
+            fastrand::Rng::with_seed(now.0.to_bits()).u64(..self.disk().bytes),
+        ));
+        self.scheduler
+            .interject(Request { access: Access::Read, address, len: BLOCK, job: Job::Nudge }, now)
+    }
+
+    /// Whether a viewer or a recorder that has paused could go on at any moment.
+    pub fn keep_awake(&mut self, is_needed: bool) {
+        self.is_kept_awake = is_needed;
+    }
+
     pub fn judge(&mut self, io: Io, outcome: Outcome, now: Moment) -> Verdict {
         let Outcome { mut fault, flushed, written, missing } = outcome;
         let Request { access, address, len, job } = io.request;
-        if access == Access::Read && self.vanished.overlaps(&address.span(len)) {
-            fault = Some(Fault::Unreadable("the device lost it".into()));
+        if let Some(lost) =
+            self.vanished.overlapping(&address.span(len)).next().filter(|_| access == Access::Read)
+        {
+            fault = Some(Fault::Unreadable(lost.start.max(address), "the device lost it".into()));
+        }
+        self.watch(now);
+        if fault.is_some() {
+            self.scheduler.disregard(&io.ticket);
         }
         match (&fault, &job) {
             (Some(fault), _) => self.health.note_fault(fault, now),
@@ -146,7 +182,7 @@ impl Arm {
             self.unflushed.forget_first(io.covers);
         }
         written.into_iter().for_each(|written| self.unflushed.push(written));
-        Verdict { job, fault, flushed, ticket: io.ticket }
+        Verdict { job, address, fault, flushed, ticket: io.ticket }
     }
 
     /// Call this once the streams know what the operation has brought.

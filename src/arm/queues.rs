@@ -46,20 +46,24 @@ pub trait Source {
     fn take_tasks(&mut self) -> Vec<(Class, Task)>;
 }
 
-/// One queue for each class of ordinary I/O. A task gets one operation, and goes to the back.
+/// One queue for each class that lives on slack. A task gets one operation, and goes to the back.
 #[derive(Default)]
 pub struct Queues {
-    tasks: [VecDeque<Task>; 2],
+    tasks: [VecDeque<Task>; 3],
     /// The last background operation was the journal's.
     journal_went_last: bool,
 }
 
 pub fn queue_of(class: Class) -> usize {
-    usize::from(class != Class::Interactive)
+    match class {
+        Class::Interactive => 0,
+        Class::Start => 2,
+        _ => 1,
+    }
 }
 
 impl Queues {
-    pub fn lengths(&self) -> [usize; 2] {
+    pub fn lengths(&self) -> [usize; 3] {
         self.tasks.each_ref().map(VecDeque::len)
     }
 

@@ -88,7 +88,14 @@ fn describe(refusal: &Refusal) -> String {
     let lacking = refusal.shortage;
     match refusal.rate_that_fits {
         0 => format!("{lacking}; no rate would fit"),
-        rate => format!("{lacking}; up to {} would fit", show_rate(rate as f64)),
+        rate => {
+            // Rounded down to two digits, so that the rate as shown does fit.
+            let step = 10_u64.pow((rate * 8).ilog10().saturating_sub(1));
+            format!(
+                "{lacking}; up to {} would fit",
+                show_rate((rate * 8 / step * step) as f64 / 8.0)
+            )
+        }
     }
 }
 

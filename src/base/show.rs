@@ -1,13 +1,16 @@
 //! File names as text that is safe in a terminal, in JSON and in metrics.
 
+pub fn is_unsafe_to_show(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Control characters, direction overrides and
 /// bytes that are not UTF-8 become escapes.
 pub fn show_name(name: &[u8]) -> String {
     let mut text = String::new();
     for chunk in name.utf8_chunks() {
         for c in chunk.valid().chars() {
-            let redirects = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
-            if c.is_control() || c == '\\' || redirects {
+            if is_unsafe_to_show(c) || c == '\\' {
                 text.extend(c.escape_default());
             } else {
                 text.push(c);

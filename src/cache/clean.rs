@@ -11,6 +11,8 @@ struct Shared {
     /// From here on, the file may have newer bytes that are not written yet.
     newer_from: Option<u64>,
     size: u64,
+    /// Writes that were answered without the volume's lock, and that the bounds do not show yet.
+    unseen_writes: i64,
 }
 
 #[derive(Clone, Default)]
@@ -26,11 +28,16 @@ impl Clean {
         (shared.newer_from, shared.size) = (newer_from, size);
     }
 
+    pub fn count_unseen_writes(&self, more: i64) {
+        self.0.lock().unseen_writes += more;
+    }
+
     /// What the file has of `range` now, if all of that is here.
     pub fn read(&self, range: Range<u64>) -> Option<Vec<Slice>> {
         let shared = self.0.lock();
         let (mut rest, mut parts) = (range.start..range.end.min(shared.size), Vec::new());
-        shared.newer_from.is_none_or(|newer| rest.end <= newer).then_some(())?;
+        (shared.unseen_writes == 0 && shared.newer_from.is_none_or(|newer| rest.end <= newer))
+            .then_some(())?;
         while !rest.is_empty() {
             let (_, part) =
                 shared.spans.first_within(rest.clone()).filter(|part| part.0 == rest.start)?;

@@ -12,8 +12,8 @@ use std::ops::Range;
 pub const WRITE_BACK_AGE: Seconds = 2.0;
 
 impl Cache {
-    /// Takes as much of `data` as memory allows, and says how much that was. A session that writes
-    /// in sequence gives its `frame` size, and uses its own memory.
+    /// Takes as much of `data` as memory allows, and says how much that was. A session gives
+    /// its `frame` size, and uses its own memory.
     pub fn accept(
         &mut self,
         ino: Ino,
@@ -34,7 +34,7 @@ impl Cache {
                 let growing = needed.max(file.dirty.bytes()).next_power_of_two();
                 let size = if at == file.size { growing } else { needed }.min(LARGEST_FRAME);
                 // The last quarter is kept from bulk writers, so that small files need not wait.
-                let is_bulk = file.writer.is_none()
+                let is_bulk = (file.writer.is_none() || frame.is_none())
                     && file.pending_bytes() >= LARGEST_FRAME.min(pool.limit(Account::Dirty) / 8);
                 let kept = if is_bulk { pool.limit(Account::Dirty) / 4 } else { 0 };
                 let ordinary = || {
@@ -79,6 +79,7 @@ impl Cache {
         (file.has_new_data, file.size) = (true, file.size.max(end));
         file.dirty.insert(offset, bytes);
         file.publish_bounds();
+        file.clean.count_unseen_writes(-1);
         self.note_dirty(ino);
     }
 

@@ -4,9 +4,9 @@
 //! under way is voided, and left out when it arrives.
 
 use super::Cache;
-use super::file::{Fetch, TransferId};
-use crate::arm::{Job, Opening, Purpose, Task};
-use crate::base::FileOffset;
+use super::file::Fetch;
+use crate::arm::{FetchPart, Job, Opening, Purpose, Task};
+use crate::base::{DiskAddress, FileOffset, common};
 use crate::buffers::pool::HUGE_FRAME;
 use crate::buffers::spares::ROUND_FRAME;
 use crate::buffers::{Account, Buffer, LARGEST_FRAME, Slice};
@@ -14,13 +14,10 @@ use crate::catalog::Catalog;
 use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault, whole_blocks};
 use crate::format::{Extent, Ino};
 use crate::meta::extents;
-use crate::model::frame_bytes;
+
 use crate::sched::{Class, Request};
 use rangemap::RangeSet;
 use std::ops::Range;
-
-/// After a failed read, reads of that range are this many times shorter, down to one block.
-const NARROWING: u64 = 16;
 
 const MOST_FRAGMENTS: usize = 8;
 
@@ -78,7 +75,7 @@ impl Cache {
         files.sort_by(|a, b| a.1.last_used.0.total_cmp(&b.1.last_used.0).then(a.0.cmp(b.0)));
         for (_, file) in files {
             if self.pool.room(Account::Cache) < bytes {
-                file.evict(0..u64::MAX, Account::Cache);
+                file.evict(0..u64::MAX, Account::Cache, false);
             }
         }
     }
@@ -88,7 +85,7 @@ impl Cache {
     fn cache_frame(&self, ino: Ino, class: Class, max_bytes: u64) -> u64 {
         let readers = self.files.get(&ino).into_iter().flat_map(|file| &file.windows);
         let frames =
-            readers.filter_map(|(id, _)| self.feeds.get(id)).map(|feed| frame_bytes(feed.bytes_s));
+            readers.filter_map(|window| self.readers.get(&window.stream)).map(|feed| feed.frame);
         let huge =
             class == Class::Background && !self.disk.is_mechanical() && max_bytes >= HUGE_FRAME;
         frames.min().unwrap_or(if huge { HUGE_FRAME } else { LARGEST_FRAME })
@@ -158,15 +155,11 @@ impl Cache {
         frame: u64,
     ) -> Option<(Request<Job>, u64)> {
         let file = self.files.get_mut(&ino)?;
-        let suspect = file.suspect.overlapping(&(extent.offset..extent.end())).next();
-        let cautious =
-            suspect.map_or(u64::MAX, |(range, &len)| match range.start <= extent.offset {
-                true => len,
-                false => range.start - extent.offset,
-            });
+        // Bad blocks come in runs, and each try of one takes seconds.
+        let follows_damage = file.unreadable.contains(&extent.offset.wrapping_sub(1));
+        let max_bytes = if follows_damage { BLOCK } else { max_bytes };
         let (address, skip) = (block_floor(extent.address()), extent.address() % BLOCK);
-        let mut wanted =
-            (extent.blocks().end - address).min(block_floor(max_bytes.min(cautious)).max(BLOCK));
+        let mut wanted = (extent.blocks().end - address).min(block_floor(max_bytes).max(BLOCK));
         let account = if purpose == Purpose::Session { Account::Session } else { Account::Cache };
         let (mut buffers, mut len): (Vec<Buffer>, u64) = (Vec::new(), 0);
         while len < wanted {
@@ -185,7 +178,7 @@ impl Cache {
         self.transfers += 1;
         let (id, end) = (self.transfers, extent.end().min(extent.offset + len - skip));
         file.fetches.push(Fetch { id, range: extent.offset..end, void: RangeSet::new() });
-        let job = Job::Fetch { ino, id, purpose, skip, buffers };
+        let job = Job::Fetch(vec![FetchPart { ino, id, purpose, skip, buffers }]);
         Some((Request { access: Access::Read, address, len, job }, end))
     }
 
@@ -209,27 +202,37 @@ impl Cache {
         }
     }
 
-    /// A read that met a device that is out leaves no mark: whoever waits for it asks again.
+    /// The part was read from `address`. If that failed, only the bad block is marked: whoever waits
+    /// for other bytes asks again.
     pub fn fetched(
         &mut self,
         catalog: &Catalog,
-        ino: Ino,
-        id: TransferId,
-        purpose: Purpose,
-        skip: u64,
-        buffers: Result<Vec<Buffer>, &Fault>,
+        part: FetchPart,
+        address: DiskAddress,
+        fault: Option<&Fault>,
     ) -> Option<()> {
+        let FetchPart { ino, id, purpose, skip, buffers } = part;
         let file = self.files.get_mut(&ino)?;
         let Fetch { range, mut void, .. } =
             file.fetches.swap_remove(file.fetches.iter().position(|f| f.id == id)?);
         file.dirtying_fetches -= u32::from(purpose == Purpose::Dirty);
-        let buffers = match buffers {
-            Ok(buffers) => buffers,
-            Err(Fault::Unreadable(cause)) => {
-                return self.fetch_failed(catalog, ino, range, &void, skip, cause);
+        if let Some(Fault::Unreadable(block, cause)) = fault
+            && *block >= address
+        {
+            let start = range.start + (*block - address);
+            let bad = common(&range, &(start.saturating_sub(skip)..start + BLOCK - skip));
+            if !bad.is_empty() && file.unreadable.is_empty() {
+                tracing::error!(
+                    "cannot read {} at byte {}: {cause}",
+                    catalog.meta().path(ino),
+                    bad.start
+                );
             }
-            Err(_) => return None,
-        };
+            file.unreadable.extend(
+                Some(bad).filter(|bad| !bad.is_empty()).iter().flat_map(|bad| void.gaps(bad)),
+            );
+        }
+        fault.is_none().then_some(())?;
         if purpose == Purpose::Dirty {
             let writing = file.writing.overlapping(range.clone());
             let newer = file.dirty.overlapping(range.clone()).chain(writing);
@@ -264,30 +267,6 @@ impl Cache {
         let len = file.copy_known(catalog.extents(ino), page, &mut joined);
         let len = len.min(file.size.saturating_sub(page));
         file.dirty.insert(page, Slice::whole(joined).part(0..len));
-        Some(())
-    }
-
-    /// Narrows the damage down, so that only the reads that touch a bad block fail.
-    fn fetch_failed(
-        &mut self,
-        catalog: &Catalog,
-        ino: Ino,
-        range: Range<u64>,
-        void: &RangeSet<u64>,
-        skip: u64,
-        cause: &str,
-    ) -> Option<()> {
-        let file = self.files.get_mut(&ino)?;
-        let len = range.end - range.start;
-        if skip + len > BLOCK {
-            file.suspect.insert(range, len / NARROWING);
-            return Some(());
-        }
-        if file.unreadable.is_empty() {
-            let path = catalog.meta().path(ino);
-            tracing::error!("cannot read {path} at byte {}: {cause}", range.start);
-        }
-        file.unreadable.extend(void.gaps(&range));
         Some(())
     }
 }

@@ -12,14 +12,21 @@ use crate::format::{Extent, Ino};
 use crate::meta::extents;
 use crate::model::DiskProfile;
 use crate::sched::{Class, StreamId};
-use rangemap::{RangeMap, RangeSet};
-use std::{collections::VecDeque, ops::Range};
+use rangemap::RangeSet;
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 
-/// The files behind a stream.
-pub struct Feed {
-    /// A reader's file, or the files that a writer still holds data of, oldest first.
+pub struct WriteFeed {
+    /// The files that the stream still holds data of, oldest first.
     pub files: Vec<Ino>,
     pub bytes_s: ByteRate,
+}
+
+/// What one cursor of a read stream keeps in memory of a file.
+pub struct Window {
+    pub stream: StreamId,
+    pub cursor: u64,
+    pub range: Range<u64>,
 }
 
 pub struct Fetch {
@@ -91,14 +98,11 @@ pub struct ActiveFile {
     pub(super) wanted: RangeSet<u64>,
     /// Reads and queued reads whose bytes will become dirty.
     pub(super) dirtying_fetches: u32,
-    /// Where a read failed, and the longest read to try there next.
-    pub(super) suspect: RangeMap<u64, u64>,
     pub(super) unreadable: RangeSet<u64>,
     /// Bytes that were accepted and could not be written. While there are any, fsync fails.
     pub(super) lost: RangeSet<u64>,
 
-    /// What each read session keeps in memory.
-    pub(super) windows: Vec<(StreamId, Range<u64>)>,
+    pub(super) windows: Vec<Window>,
     pub(super) writer: Option<StreamId>,
 }
 
@@ -152,8 +156,8 @@ impl ActiveFile {
         !self.lost.is_empty()
     }
 
-    pub fn has_failed_reads(&self) -> bool {
-        !self.suspect.is_empty()
+    pub fn is_unreadable_within(&self, range: &Range<u64>) -> bool {
+        self.unreadable.overlaps(range)
     }
 
     pub fn writer(&self) -> Option<StreamId> {
@@ -161,8 +165,9 @@ impl ActiveFile {
     }
 
     /// The read streams whose buffers reach past `offset`.
-    pub fn readers_past(&self, offset: FileOffset) -> impl Iterator<Item = StreamId> {
-        self.windows.iter().filter(move |(_, window)| window.end > offset.0).map(|&(id, _)| id)
+    pub fn readers_past(&self, offset: FileOffset) -> BTreeSet<StreamId> {
+        let windows = self.windows.iter().filter(|window| window.range.end > offset.0);
+        windows.map(|window| window.stream).collect()
     }
 
     pub fn dirty_spans(&self) -> usize {
@@ -261,23 +266,24 @@ impl ActiveFile {
     }
 
     pub fn in_window(&self, range: &Range<u64>) -> bool {
-        self.windows.iter().any(|(_, window)| overlap(window, range))
+        self.windows.iter().any(|window| overlap(&window.range, range))
     }
 
     /// Forgets what was read of `range`, because the disk now says otherwise.
     pub(super) fn invalidate(&mut self, range: Range<u64>) {
         self.clean.spans().remove(range.clone());
         self.unreadable.remove(range.clone());
-        self.suspect.remove(range.clone());
+
         self.fetches.iter_mut().for_each(|fetch| fetch.void.insert(range.clone()));
     }
 
     /// Drops the clean spans near `range` that are charged to `account` and that no session needs.
-    pub(super) fn evict(&mut self, range: Range<u64>, account: Account) {
-        let windows = &self.windows;
+    /// With `as_cache` they stay, as far as the ordinary cache has room.
+    pub(super) fn evict(&self, range: Range<u64>, account: Account, as_cache: bool) {
         self.clean.spans().discard(range, |span, slice| {
             slice.buffer.is_charged_to(account)
-                && !windows.iter().any(|(_, window)| overlap(window, span))
+                && !self.in_window(span)
+                && !(as_cache && slice.buffer.charge_to(Account::Cache))
         });
     }
 

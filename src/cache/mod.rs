@@ -6,15 +6,18 @@
 //! - Extents change under a range only after [`Cache::quiesce`] has let that pass.
 //! - It does no I/O. It asks for tasks to be queued, and plans their operations when asked to.
 
+mod chain;
 pub mod clean;
+mod cursors;
 mod dirty;
-mod feeds;
 mod fetch;
 pub mod file;
 mod placement;
 mod promises;
+mod read_feeds;
 pub mod rewrite;
 mod rounds;
+mod write_feeds;
 mod writeback;
 
 use crate::arm::Task;
@@ -24,15 +27,18 @@ use crate::catalog::Catalog;
 use crate::format::{Attrs, Ino};
 use crate::model::DiskProfile;
 use crate::sched::{Class, StreamId};
+pub use cursors::Step;
 pub use dirty::WRITE_BACK_AGE;
-use file::{ActiveFile, Feed, TransferId};
+use file::{ActiveFile, TransferId, WriteFeed};
+use read_feeds::ReadFeed;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 pub struct Cache {
     pool: Arc<Pool>,
     files: HashMap<Ino, ActiveFile>,
-    feeds: BTreeMap<StreamId, Feed>,
+    readers: BTreeMap<StreamId, ReadFeed>,
+    writers: BTreeMap<StreamId, WriteFeed>,
     /// Files with dirty data and no round under way.
     unflushed: BTreeSet<Ino>,
     /// Files, and the round of each that must end before the next commit.
@@ -56,7 +62,8 @@ impl Cache {
         Self {
             pool: Pool::new(buffer_bytes),
             files: HashMap::new(),
-            feeds: BTreeMap::new(),
+            readers: BTreeMap::new(),
+            writers: BTreeMap::new(),
             unflushed: BTreeSet::new(),
             awaited: Vec::new(),
             settling: Vec::new(),
@@ -117,6 +124,16 @@ impl Cache {
         self.settling.push(ino);
     }
 
+    pub fn fed_streams(&self) -> Vec<StreamId> {
+        self.readers.keys().chain(self.writers.keys()).copied().collect()
+    }
+
+    /// Takes a stream from its files.
+    pub fn end_feed(&mut self, id: StreamId) {
+        self.end_reading(id);
+        self.end_writing(id);
+    }
+
     pub fn take_news_of_loss(&mut self) -> bool {
         std::mem::take(&mut self.news_of_loss)
     }
@@ -135,7 +152,8 @@ impl Cache {
     }
 
     /// Lets go of the next file that has become idle, and says which. One that lost data is
-    /// remembered, so that no later fsync succeeds.
+    /// remembered, so that no later fsync succeeds, and so are its unreadable blocks and what a
+    /// stream has read of it.
     pub fn retire_next(&mut self, catalog: &mut Catalog) -> Option<Ino> {
         let mut settling = std::iter::from_fn(|| self.settling.pop());
         let ino = settling.find(|ino| self.files.get(ino).is_some_and(ActiveFile::is_idle))?;
@@ -150,8 +168,11 @@ impl Cache {
         catalog.close_window(ino);
         self.unflushed.remove(&ino);
         let Some(file) = self.files.get_mut(&ino) else { return };
+        if !removed && !file.windows.is_empty() {
+            return;
+        }
         file.clean.spans().remove(0..u64::MAX);
-        if removed || file.lost.is_empty() {
+        if removed || file.lost.is_empty() && file.unreadable.is_empty() {
             self.files.remove(&ino);
         }
     }

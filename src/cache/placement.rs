@@ -15,6 +15,9 @@ const WINDOW_SECONDS: f64 = 60.0;
 /// Other growing files get a window as long as they are, within these numbers of clusters.
 const WINDOW_CLUSTERS: (u64, u64) = (4, 64);
 
+/// How many inodes back a file's predecessor in its directory is looked for.
+const SIBLING_DISTANCE: Ino = 64;
+
 impl Cache {
     /// Where the first of `pages` can be overwritten, if it can, and for how many bytes that holds.
     ///
@@ -62,6 +65,28 @@ impl Cache {
         storing.map(|store| store.extent).or_else(stored).map(|extent| extent.blocks().end)
     }
 
+    /// Where the file ends that was made before this one in its directory, if this one is complete
+    /// and fits there. Numbered files are then read with no seek between them.
+    fn after_sibling(
+        &self,
+        catalog: &Catalog,
+        ino: Ino,
+        fits: impl Fn(DiskAddress, u64) -> bool,
+    ) -> Option<DiskAddress> {
+        let (meta, file) = (catalog.meta(), self.files.get(&ino)?);
+        let parent = meta
+            .get(ino)
+            .filter(|inode| inode.extents().is_empty() && file.write_handles == 0)?
+            .parent;
+        let mut earlier = (ino.saturating_sub(SIBLING_DISTANCE)..ino).rev();
+        let sibling =
+            earlier.find(|&other| meta.get(other).is_some_and(|inode| inode.parent == parent))?;
+        let storing =
+            self.files.get(&sibling).and_then(|file| file.stores.back()).map(|store| store.extent);
+        let end = storing.or(meta.extents(sibling).last().copied())?.blocks().end;
+        fits(end, block_ceil(file.size)).then_some(end)
+    }
+
     /// How much more a media file is likely to need after `end`.
     fn growth(&self, catalog: &Catalog, ino: Ino, end: u64) -> u64 {
         let Some(file) = self.files.get(&ino) else { return 0 };
@@ -71,14 +96,12 @@ impl Cache {
         let known =
             block_ceil(file.dirty.end()).saturating_sub(end).min(block_ceil(file.dirty.bytes()));
         let cluster = catalog.space().cluster_bytes;
-        let feed = file.writer.and_then(|id| self.feeds.get(&id));
+        let feed = file.writer.and_then(|id| self.writers.get(&id));
         let rate = feed.map_or(ByteRate(0.0), |feed| feed.bytes_s);
         let guess = file.size.clamp(WINDOW_CLUSTERS.0 * cluster, WINDOW_CLUSTERS.1 * cluster);
-        if file.write_handles > 0 {
-            known + guess.max((rate * WINDOW_SECONDS) as u64)
-        } else {
-            known
-        }
+        // A stream's next file continues in what this one leaves.
+        let guess = if file.write_handles > 0 { guess } else { 0 };
+        known + guess.max((rate * WINDOW_SECONDS) as u64)
     }
 
     /// Chooses blocks for the start of `pages`: their address and length, and those that are new.
@@ -140,7 +163,9 @@ impl Cache {
             self.address_before(catalog, ino, FileOffset(pages.start))
                 .filter(|&at| moving.is_none_or(|len| fits(at, len)))
         };
-        let after = next.or(at).or_else(before);
+        let sibling =
+            || (media && pages.start == 0).then(|| self.after_sibling(catalog, ino, fits))?;
+        let after = next.or(at).or_else(before).or_else(sibling);
         let allocated = match new {
             0 => None,
             _ if media => {

@@ -82,10 +82,11 @@ impl Cache {
             }
             let is_small =
                 |ino: Ino| catalog.meta().get(ino).is_none_or(|inode| !inode.attrs.media);
+            let bytes = |ino: Ino| self.files.get(&ino).map_or(0, |file| file.dirty.bytes());
             match queue.front() {
                 Some(&Task::WriteBack(next))
                     if gather.len > 0
-                        && gather.len + BLOCK <= max_bytes
+                        && gather.len + block_ceil(bytes(next)).max(BLOCK) <= max_bytes
                         && is_small(ino)
                         && is_small(next) =>
                 {

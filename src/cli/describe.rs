@@ -1,9 +1,9 @@
 //! A disk and what it carries, in words: for mkfs, calibrate and plan.
 
 use super::output::table;
-use crate::base::{ByteRate, show_rate, show_size};
+use crate::base::{show_rate, show_size};
 use crate::buffers::Pool;
-use crate::device::Access;
+use crate::format::{MAX_STREAMS, Standing};
 use crate::model::{DiskProfile, Supply, plan::capacity};
 use crate::sched::{Policy, Scheduler};
 use crate::volume::Options;
@@ -35,16 +35,13 @@ pub fn describe_disk(disk: &DiskProfile) {
 pub fn describe(disk: &DiskProfile) {
     describe_disk(disk);
     let buffer_bytes = Options::default().buffer_bytes;
-    say!("With buffer={}, it carries this many streams:", show_size(buffer_bytes));
+    say!("With buffer={}, `cmfs reserve` admits this many streams:", show_size(buffer_bytes));
     let supply = supply(disk, buffer_bytes);
     let rows = [1.5e6, 8e6, 25e6, 100e6].map(|bits_s| {
-        let [reading, writing] = [Access::Read, Access::Write]
-            .map(|access| capacity(&supply, access, ByteRate(bits_s / 8.0), None));
-        [
-            show_rate(bits_s / 8.0),
-            format!("{} to {}", reading.streams, reading.streams_if_spread),
-            writing.streams.to_string(),
-        ]
+        let terms = Standing::new((bits_s / 8.0) as u64, MAX_STREAMS);
+        let [reading, writing] =
+            [false, true].map(|writes| capacity(&supply, &terms, writes).streams);
+        [show_rate(bits_s / 8.0), reading.to_string(), writing.to_string()]
     });
     table([" RATE", " PLAYING", " RECORDING"], rows);
 }

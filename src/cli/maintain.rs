@@ -5,7 +5,7 @@ use super::output::progress;
 use super::remote::Remote;
 use crate::api::control::{Command, CompactionReport};
 use crate::base::{show_path, show_size};
-use crate::device::{Device, FileDevice};
+use crate::device::{Device, FileDevice, Mechanics};
 use crate::format::Superblock;
 use crate::maintenance::grow::Grow;
 use crate::model::{DiskProfile, calibrate::Mode};
@@ -30,6 +30,9 @@ pub struct GrowArgs {
 pub struct CalibrateArgs {
     /// A block device, an image file, LABEL=TEXT or UUID=ID
     device: PathBuf,
+    /// Take the timing of a typical disk (7200rpm, 5400rpm, ssd) instead of measuring
+    #[arg(long, value_name = "DISK", value_parser = Mechanics::named)]
+    timing: Option<Mechanics>,
 }
 
 pub fn compact(args: &CompactArgs) -> Result<()> {
@@ -81,7 +84,10 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
     let mut superblock = Superblock::find(&device).with_context(|| show_path(&path))?.superblock;
     superblock.check_fits(&device).with_context(|| show_path(&path))?;
     let known = DiskProfile::stored_in(&superblock);
-    let disk = super::mkfs::measure(&device, superblock.volume_bytes, Mode::ReadOnly(&known))?;
+    let disk = match &args.timing {
+        Some(mechanics) => DiskProfile::of(&Mechanics { bytes: known.bytes, ..mechanics.clone() }),
+        None => super::mkfs::measure(&device, known.bytes, Mode::ReadOnly(&known))?,
+    };
     superblock.timing = disk.to_timing();
     superblock.write(&device).with_context(|| format!("cannot write to {}", show_path(&path)))?;
     super::describe::describe(&disk);

@@ -1,6 +1,6 @@
 //! `cmfs mkfs`.
 
-use super::output::progress;
+use super::output::{complain, progress};
 use crate::base::{Clock, DiskAddress, MIB, parse_size, show_name, show_path, show_size};
 use crate::device::{Device, FileDevice, Mechanics, block_floor, leftovers, signature};
 use crate::format::superblock::MAX_LABEL_BYTES;
@@ -34,8 +34,9 @@ pub struct Args {
     /// A power of two from 64K to 64M [default: from the disk's size and timing]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub cluster_size: Option<u64>,
-    /// Take the timing of a simulated disk instead of measuring, for `mount -o simulate=DISK`
-    #[arg(long, value_name = "DISK", value_parser = Mechanics::named)]
+    /// Take the timing of a typical disk (7200rpm, 5400rpm, ssd) instead of measuring: for one that
+    /// is measured wrongly, or for `mount -o simulate=DISK`
+    #[arg(long, visible_alias = "timing", value_name = "DISK", value_parser = Mechanics::named)]
     pub simulate: Option<Mechanics>,
     /// Print nothing but errors
     #[arg(short, long)]
@@ -80,12 +81,19 @@ fn check_size(bytes: u64, args: &Args) -> Result<()> {
     Ok(())
 }
 
-pub fn measure(device: &dyn Device, bytes: u64, mode: Mode<'_>) -> Result<DiskProfile> {
+pub fn measure(device: &FileDevice, bytes: u64, mode: Mode<'_>) -> Result<DiskProfile> {
     let bar = progress("Measuring the disk", 1000);
     let measured = calibrate::measure(device, bytes, &Clock::real(), mode, &mut |share| {
         bar.set_position((share * 1000.0) as u64)
     });
-    measured.context("cannot measure the disk")
+    let disk = measured.context("cannot measure the disk")?;
+    drop(bar);
+    if !disk.is_mechanical() && device.is_rotational() {
+        complain(
+            "warning: the kernel calls this device rotational, but it answers like flash. A thin volume or a shingled drive can do that while it is empty. If it has an arm, run `cmfs calibrate --timing 7200rpm DEVICE`, and calibrate again once it holds data",
+        );
+    }
+    Ok(disk)
 }
 
 fn erase_leftovers(device: &FileDevice, scans_all: bool) -> Result<()> {

@@ -10,6 +10,7 @@ macro_rules! say {
 
 mod confirm;
 mod container;
+mod datasheet;
 mod demo;
 mod describe;
 mod edit;

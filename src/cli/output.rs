@@ -1,5 +1,6 @@
 //! Errors, tables, JSON and progress bars.
 
+use crate::base::show::is_unsafe_to_show;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use std::io::Write;
 
@@ -7,25 +8,38 @@ pub fn complain(message: &str) {
     let _ = writeln!(std::io::stderr(), "cmfs: {message}");
 }
 
+/// JSON lets some characters through that a terminal would obey, so they are escaped here.
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {
-    say!("{}", serde_json::to_string_pretty(value)?);
+    let escaped = |c: char| match c > '~' && is_unsafe_to_show(c) {
+        true => format!("\\u{:04x}", u32::from(c)),
+        false => c.into(),
+    };
+    say!("{}", serde_json::to_string_pretty(value)?.chars().map(escaped).collect::<String>());
     Ok(())
 }
 
-/// Columns whose header starts with a space are aligned to the right.
 pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
+    table_lines(header, rows).iter().for_each(|line| say!("{line}"));
+}
+
+/// Columns whose header starts with a space are aligned to the right.
+pub fn table_lines<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> Vec<String> {
     let rows: Vec<[String; N]> =
         std::iter::once(header.map(|name| name.trim().to_owned())).chain(rows).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0)
     });
-    for row in rows {
+    let line = |row: &[String; N]| {
         let cells = row.iter().zip(widths).zip(header).map(|((cell, width), name)| {
             let padding = " ".repeat(width - cell.chars().count());
             if name.starts_with(' ') { padding + cell } else { cell.clone() + &padding }
         });
-        say!("{}", cells.collect::<Vec<_>>().join("  ").trim_end());
-    }
+        cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
+    };
+    rows.iter().map(line).collect()
 }
 
 /// Drawn only on a terminal, and cleared when it is dropped.

@@ -1,13 +1,19 @@
 //! `cmfs plan`.
 
+use super::datasheet::Datasheet;
 use super::describe::{describe_disk, supply};
 use super::output::json;
+use super::remote::Remote;
+use super::reserve::burst_ms;
+use crate::api::control::{Command, Status};
 use crate::base::{ByteRate, parse_rate, parse_size, parse_time, show_path, show_rate, show_size};
-use crate::device::{Access, Mechanics, SeekCurve};
-use crate::format::{MAX_STREAMS, VOLUME_BYTES};
-use crate::model::DiskProfile;
-use crate::model::plan::{Case, capacity};
+use crate::device::Mechanics;
+use crate::format::{MAX_RATE, MAX_STREAMS, Standing};
+use crate::model::plan::{Capacity, Case, Service, capacity, planned_demand, service};
+use crate::model::{Demand, DiskProfile, Supply};
+use crate::volume::Options;
 use anyhow::{Context, Result, ensure};
+use serde::Serialize;
 use std::path::PathBuf;
 
 /// What the thesis adds to each seek of its disk, for the error of a straight seek curve.
@@ -17,7 +23,7 @@ const WREN6_SEEK_ERROR: f64 = 0.005;
 #[command(after_help = "The datasheet options change the named disk's figures.\n\
     With --sets, the figures are those of the thesis's formulas, for one stream and with no margins.")]
 pub struct Args {
-    /// A mount point, device or image, whose measured disk is used
+    /// A directory on a mounted volume, a device or an image, whose measured disk is used
     #[arg(conflicts_with_all = ["disk", "Datasheet"])]
     volume: Option<PathBuf>,
     /// 7200rpm, 5400rpm, ssd, wren6 or vin
@@ -26,9 +32,18 @@ pub struct Args {
     /// Of each stream [default: 25Mbit]
     #[arg(long, value_parser = parse_rate, conflicts_with = "read_size")]
     rate: Option<u64>,
-    /// The mount option buffer=
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "1G")]
-    memory: u64,
+    /// The mount option buffer= [default: the mount's, or 1G]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    memory: Option<u64>,
+    /// As for `cmfs reserve`. In a mix, it is the recorders' [default: 10s writing, 2s reading]
+    #[arg(long, value_name = "TIME", value_parser = parse_time, conflicts_with = "sets")]
+    burst: Option<f64>,
+    /// Recorders in a mix, such as 16x8Mbit; may be repeated
+    #[arg(long, value_name = "NxRATE", value_parser = parse_group, conflicts_with_all = ["rate", "write", "streams"])]
+    record: Vec<Standing>,
+    /// Viewers in a mix, such as 4x25Mbit; may be repeated
+    #[arg(long, value_name = "NxRATE", value_parser = parse_group, conflicts_with_all = ["rate", "write", "streams"])]
+    play: Vec<Standing>,
     /// Plan recordings instead of playback
     #[arg(long)]
     write: bool,
@@ -52,49 +67,32 @@ pub struct Args {
     datasheet: Datasheet,
 }
 
-#[derive(clap::Args)]
-#[command(next_help_heading = "Datasheet")]
-struct Datasheet {
-    /// The highest sustained rate
-    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
-    transfer_rate: Option<u64>,
-    /// The rate of the innermost zone [default: the named disk's share of the highest]
-    #[arg(long, value_name = "RATE", value_parser = parse_rate)]
-    inner_rate: Option<u64>,
-    #[arg(long, value_parser = clap::value_parser!(u32).range(100..=100_000))]
-    rpm: Option<u32>,
-    /// Track to track, such as 1ms
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    seek_min: Option<f64>,
-    /// Full stroke
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    seek_max: Option<f64>,
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    capacity: Option<u64>,
+#[derive(Serialize)]
+struct Plan {
+    #[serde(flatten)]
+    capacity: Capacity,
+    /// For a directory on a mounted volume: with its files where they lie, beside what is reserved.
+    streams_here: Option<usize>,
+    /// Whether the number that was asked about fits.
+    fits: Option<bool>,
 }
 
-impl Datasheet {
-    fn apply(&self, mut disk: Mechanics) -> Result<Mechanics> {
-        let inner_share = disk.inner_bytes_s / disk.outer_bytes_s;
-        disk.outer_bytes_s = self.transfer_rate.map_or(disk.outer_bytes_s, |rate| rate as f64);
-        disk.inner_bytes_s =
-            self.inner_rate.map_or(disk.outer_bytes_s * inner_share, |rate| rate as f64);
-        disk.rotation = self.rpm.map_or(disk.rotation, |rpm| 60.0 / f64::from(rpm));
-        disk.bytes = self.capacity.unwrap_or(disk.bytes);
-        let least = self.seek_min.unwrap_or(disk.seek.least);
-        let most = self.seek_max.unwrap_or(disk.seek.time(1.0));
-        let curve =
-            if disk.seek.linear > 0.0 { SeekCurve::straight } else { SeekCurve::square_root };
-        disk.seek = curve(least, most);
-        ensure!(
-            least <= most && most < 1.0,
-            "--seek-min must be at most --seek-max, and that under a second; write 16ms, not 16"
-        );
-        let slows_inward = disk.inner_bytes_s <= disk.outer_bytes_s;
-        ensure!(slows_inward, "--inner-rate must be at most --transfer-rate");
-        ensure!(VOLUME_BYTES.contains(&disk.bytes), "--capacity must be from 32 MiB to 64 PiB");
-        Ok(disk)
-    }
+#[derive(Serialize)]
+struct MixPlan {
+    fits: bool,
+    reason: Option<String>,
+    #[serde(flatten)]
+    service: Option<Service>,
+}
+
+fn parse_group(text: &str) -> Result<Standing, String> {
+    let (count, rate) = text
+        .split_once(['x', 'X', '×', '*', '@'])
+        .ok_or("give a number and a rate, such as 16x8Mbit")?;
+    let count = count.trim().parse().ok().filter(|count| (1..=MAX_STREAMS).contains(count));
+    let terms =
+        Standing::new(parse_rate(rate.trim())?, count.ok_or("the number must be from 1 to 4096")?);
+    terms.is_valid().then_some(terms).ok_or("the rate must be at most 100 GB/s".into())
 }
 
 fn disk_of(args: &Args) -> Result<DiskProfile> {
@@ -136,39 +134,109 @@ fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: ByteRate) -> R
     Ok(())
 }
 
+fn describe_service(Service { sets, period_s, start_latency_s, memory_bytes }: Service) -> String {
+    format!(
+        "{sets} sorting sets, a period of {period_s:.2} s, start latency {start_latency_s:.2} s, up to {} of buffers",
+        show_size(memory_bytes)
+    )
+}
+
+fn run_mix(args: &Args, supply: &Supply, memory: &str) -> Result<()> {
+    let (disk, cushion_ms) = (&supply.worst.disk, burst_ms(args.burst)?);
+    let viewers_cushion_ms = if args.record.is_empty() { cushion_ms } else { 0 };
+    let recorders = args.record.iter().map(|&terms| (Standing { cushion_ms, ..terms }, true));
+    let viewers = args
+        .play
+        .iter()
+        .map(|&terms| (Standing { cushion_ms: viewers_cushion_ms, ..terms }, false));
+    let streams =
+        |(terms, writes)| vec![planned_demand(disk, &terms, writes); terms.streams as usize];
+    let demands: Vec<Demand> = recorders.chain(viewers).flat_map(streams).collect();
+    ensure!(
+        demands.len() <= MAX_STREAMS as usize,
+        "a volume carries at most {MAX_STREAMS} streams"
+    );
+    let verdict = service(supply, &demands.iter().collect::<Vec<_>>());
+    if args.json {
+        let reason = verdict.err().map(|shortage| shortage.to_string());
+        return json(&MixPlan { fits: verdict.is_ok(), reason, service: verdict.ok() });
+    }
+    describe_disk(disk);
+    match verdict {
+        Ok(service) => say!(
+            "With buffer={memory}, these {} streams fit: {}.",
+            demands.len(),
+            describe_service(service)
+        ),
+        Err(shortage) => {
+            say!("With buffer={memory}, these {} streams do not fit: {shortage}.", demands.len())
+        }
+    }
+    Ok(())
+}
+
+fn describe_plan(Plan { capacity, streams_here, fits }: &Plan, terms: &Standing, memory: &str) {
+    let (Capacity { streams, sessions, streams_if_spread, .. }, rate) =
+        (*capacity, show_rate(terms.rate as f64));
+    say!(
+        "With buffer={memory}, `cmfs reserve` admits {streams} streams of {rate} wherever their files lie."
+    );
+    streams_here.iter().for_each(|count| {
+        say!("In this directory, and beside what is reserved now, it admits {count}.")
+    });
+    match streams_if_spread > sessions {
+        true => say!(
+            "Programs that reserve for themselves fit {sessions}, or {streams_if_spread} with files in all bands."
+        ),
+        false => say!("Programs that reserve for themselves fit {sessions}."),
+    }
+    let count = streams.min(terms.streams as usize);
+    if count > 0 {
+        say!(
+            "For {count}: {}, clusters of {}.",
+            describe_service(capacity.service),
+            show_size(capacity.cluster_bytes)
+        );
+    }
+    fits.iter().for_each(|&fits| {
+        say!("{} streams {}.", terms.streams, if fits { "fit" } else { "do not fit" })
+    });
+}
+
 pub fn run(args: &Args) -> Result<()> {
-    let (disk, bytes_s) = (disk_of(args)?, ByteRate::from_whole(args.rate.unwrap_or(3_125_000)));
+    let (disk, rate) = (disk_of(args)?, args.rate.unwrap_or(3_125_000));
     if let (Some(streams), Some(sets)) = (args.streams, args.sets) {
         let is_wren = args.volume.is_none() && args.disk.to_ascii_lowercase().starts_with("wren");
         let extra_seek =
             args.cylinder_crossing.unwrap_or(0.0) + if is_wren { WREN6_SEEK_ERROR } else { 0.0 };
         let case = Case { streams, sets, seeks: args.seeks.unwrap_or(1), extra_seek };
-        return run_case(args, &disk, case, bytes_s);
+        return run_case(args, &disk, case, ByteRate::from_whole(rate));
     }
-    let (access, asked) = (
-        if args.write { Access::Write } else { Access::Read },
-        args.streams.map(|count| count as usize),
-    );
-    let plan = capacity(&supply(&disk, args.memory), access, bytes_s, asked);
+    let mounted = args.volume.as_ref().filter(|path| path.is_dir() && args.memory.is_none());
+    let remote = mounted.map(|dir| Remote::open(dir)).transpose()?;
+    let status: Option<Status> =
+        remote.as_ref().map(|remote| remote.ask(&Command::Status)).transpose()?;
+    let memory = args.memory.or(status.map(|status| status.buffer.limit_bytes));
+    let memory = memory.unwrap_or(Options::default().buffer_bytes);
+    let (supply, memory) = (supply(&disk, memory), show_size(memory));
+    if !args.record.is_empty() || !args.play.is_empty() {
+        return run_mix(args, &supply, &memory);
+    }
+    ensure!(rate <= MAX_RATE, "the rate must be at most 100 GB/s");
+    let terms = Standing {
+        cushion_ms: burst_ms(args.burst)?,
+        ..Standing::new(rate, args.streams.unwrap_or(MAX_STREAMS))
+    };
+    let capacity = capacity(&supply, &terms, args.write);
+    let streams_here = remote
+        .map(|remote| remote.ask(&Command::Plan { writes: args.write, terms }))
+        .transpose()?;
+    let fits = args.streams.map(|asked| asked as usize <= streams_here.unwrap_or(capacity.streams));
+    let plan = Plan { capacity, streams_here, fits };
     if args.json {
         return json(&plan);
     }
     describe_disk(&disk);
-    let (memory, rate) = (show_size(args.memory), show_rate(bytes_s.0));
-    say!("With buffer={memory}, {} streams of {rate} fit wherever their files lie.", plan.streams);
-    if plan.streams_if_spread > plan.streams {
-        say!("{} fit if the files are spread over all zones.", plan.streams_if_spread);
-    }
-    let count = asked.map_or(plan.streams, |asked| asked.min(plan.streams));
-    if count > 0 {
-        say!(
-            "For {count}: {} sorting sets, a period of {:.2} s, start latency {:.2} s, up to {} of buffers, clusters of {}.",
-            plan.sets,
-            plan.period_s,
-            plan.start_latency_s,
-            show_size(plan.memory_bytes),
-            show_size(plan.cluster_bytes),
-        );
-    }
+    describe_plan(&plan, &terms, &memory);
     Ok(())
 }

@@ -77,6 +77,11 @@ pub fn render(status: &Status) -> String {
         "Calls that waited although they kept their pace.",
         status.missed_deadlines as f64,
     );
+    page.single(
+        "unprotected_total",
+        "Times that a stream was late, or ran without its guarantee. Alert when it rises.",
+        status.unprotected as f64,
+    );
     page.single("refusals_total", "Reservations that did not fit.", status.refusals as f64);
     page.single(
         "disk_slowdown_ratio",
@@ -132,5 +137,25 @@ pub fn render(status: &Status) -> String {
     reservations("reservation_excess_bytes_total", "Bytes that ran as ordinary I/O.", |r| {
         r.excess_bytes as f64
     });
+    reservations(
+        "reservation_unserved_bytes_total",
+        "Bytes that kept the pace and had no stream.",
+        |r| r.unserved_bytes as f64,
+    );
+    reservations(
+        "reservation_turned_away_total",
+        "Open files that kept the pace and had no stream.",
+        |r| r.turned_away as f64,
+    );
+    reservations(
+        "reservation_restarts_total",
+        "Times that a viewer went on at a new place.",
+        |r| r.restarts as f64,
+    );
+    reservations(
+        "reservation_longest_wait_seconds",
+        "The longest wait of a call that kept the pace.",
+        |r| r.longest_wait_s,
+    );
     page.text
 }

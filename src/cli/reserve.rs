@@ -2,12 +2,12 @@
 
 use super::output::complain;
 use super::remote::Remote;
-use crate::api::control::Command;
+use crate::api::control::{Command, Status};
 use crate::base::{parse_rate, parse_time, show_path, show_rate};
 use crate::format::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing};
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use nix::unistd::User;
-use std::path::PathBuf;
+use std::{collections::BTreeMap, path::PathBuf};
 
 /// A number with no unit that is lower than this was probably meant as kbit/s or Mbit/s.
 const LEAST_LIKELY_BYTES_S: u64 = 100_000;
@@ -23,7 +23,7 @@ pub struct Terms {
     /// Of each stream, such as 25Mbit or 3MB/s
     #[arg(long, value_parser = parse_typed_rate)]
     rate: Rate,
-    /// How many files are in use at once
+    /// How many viewers or recordings there are at once
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_STREAMS)))]
     streams: u32,
     /// How much of a stream may come at once, such as one segment [default: 10s writing, 2s reading]
@@ -64,6 +64,9 @@ pub struct ReleaseArgs {
     path: PathBuf,
     #[command(flatten)]
     directions: Directions,
+    /// End every reservation and session that this user has made on the volume
+    #[arg(long, value_name = "USER", value_parser = parse_user, conflicts_with_all = ["read", "write"])]
+    owner: Option<u32>,
 }
 
 fn parse_typed_rate(text: &str) -> Result<Rate, String> {
@@ -82,9 +85,16 @@ fn parse_user(text: &str) -> Result<u32, String> {
     named.or(text.parse().ok()).ok_or("no such user".into())
 }
 
+/// 0 stands for the default.
+pub fn burst_ms(burst: Option<f64>) -> Result<u32> {
+    let ms = burst.map_or(0, |burst| ((burst * 1e3) as u32).max(1));
+    ensure!(ms <= MAX_CUSHION_MS, "the burst must be at most 10 minutes");
+    Ok(ms)
+}
+
 impl Terms {
     pub fn standing(&self, user: Option<u32>) -> Result<Standing> {
-        let cushion_ms = self.burst.map_or(0, |burst| ((burst * 1e3) as u32).max(1));
+        let cushion_ms = burst_ms(self.burst)?;
         let Rate { bytes_s: rate, has_unit } = self.rate;
         if !has_unit && rate < LEAST_LIKELY_BYTES_S {
             let (shown, likely) =
@@ -94,7 +104,7 @@ impl Terms {
             ));
         }
         ensure!(rate <= MAX_RATE, "the rate must be at most 100 GB/s");
-        ensure!(cushion_ms <= MAX_CUSHION_MS, "the burst must be at most 10 minutes");
+
         let tolerance_ppm = self.predictive.map_or(0, |percent| ((percent * 1e4) as u32).max(1));
         let Self { streams, probed, .. } = *self;
         Ok(Standing { rate, streams, cushion_ms, tolerance_ppm, probed, owner: 0, user })
@@ -108,10 +118,51 @@ impl Directions {
     }
 }
 
+/// What the users other than root hold, one line for each.
+fn holders(status: &Status) -> Vec<String> {
+    let reserved =
+        status.reservations.iter().map(|r| (r.owner, r.streams_admitted as u64, r.rate_bytes_s));
+    let own = status.sessions.iter().filter(|s| !s.standing).map(|s| (s.uid, 1, s.rate_bytes_s));
+    let mut held: BTreeMap<u32, (u64, u64)> = BTreeMap::new();
+    for (uid, streams, rate) in reserved.chain(own).filter(|held| held.0 != 0) {
+        let sum = held.entry(uid).or_default();
+        *sum = (sum.0 + streams, sum.1 + streams * rate);
+    }
+    let line = |(uid, (streams, rate)): (u32, (u64, u64))| {
+        let name =
+            User::from_uid(uid.into()).ok().flatten().map_or(uid.to_string(), |user| user.name);
+        format!(
+            "User {name} holds {streams} streams, {} in all; `cmfs release PATH --owner {name}` ends them.",
+            show_rate(rate as f64)
+        )
+    };
+    held.into_iter().map(line).collect()
+}
+
+/// A refusal also says how many such streams would fit, and tells root who holds the disk.
+pub fn reserve(remote: &Remote, writes: bool, terms: Standing, for_caller: bool) -> Result<()> {
+    remote.ask(&Command::Reserve { writes, terms, for_caller }).map_err(|error| {
+        let fitting = remote.ask::<u32>(&Command::Plan { writes, terms }).ok();
+        let Some(count) = fitting
+            .filter(|&count| count < terms.streams && error.to_string().contains("would fit"))
+        else {
+            return error;
+        };
+        let mut lines = vec![
+            format!("{error:#}"),
+            format!("Streams of {} that fit now: {count}.", show_rate(terms.rate as f64)),
+        ];
+        let status =
+            nix::unistd::geteuid().is_root().then(|| remote.ask(&Command::Status).ok()).flatten();
+        lines.extend(status.iter().flat_map(holders));
+        anyhow!(lines.join("\n"))
+    })
+}
+
 pub fn run(args: &Args) -> Result<()> {
     let (terms, writes, remote) =
         (args.terms.standing(args.user)?, args.directions.write, Remote::open(&args.path)?);
-    remote.ask::<()>(&Command::Reserve { writes, terms, for_caller: false })?;
+    reserve(&remote, writes, terms, false)?;
     remote.file.sync_all()?;
     let direction = if writes { "writing" } else { "reading" };
     let (rate, name) = (show_rate(terms.rate as f64), show_path(&args.path));
@@ -121,6 +172,11 @@ pub fn run(args: &Args) -> Result<()> {
 
 pub fn release(args: &ReleaseArgs) -> Result<()> {
     let remote = Remote::open(&args.path)?;
+    if let Some(owner) = args.owner {
+        let count: usize = remote.ask(&Command::Revoke { owner })?;
+        say!("Ended {count} reservations and sessions.");
+        return Ok(remote.file.sync_all()?);
+    }
     let count: usize = remote.ask(&Command::Release { directions: args.directions.list() })?;
     ensure!(
         count > 0,

@@ -2,8 +2,7 @@
 
 use super::output::complain;
 use super::remote::Remote;
-use super::reserve::{Directions, Terms};
-use crate::api::control::Command;
+use super::reserve::{Directions, Terms, reserve};
 use crate::base::show_name;
 use anyhow::Result;
 use nix::sys::signal::{Signal, kill};
@@ -39,7 +38,7 @@ pub fn run(args: &Args) -> Result<u8> {
         .into_iter()
         .filter(|&writes| !writes || !is_read_only || args.directions.write)
     {
-        remote.ask::<()>(&Command::Reserve { writes, terms, for_caller: true })?;
+        reserve(&remote, writes, terms, true)?;
     }
     // Grandchildren whose parents end must stay this process's descendants.
     nix::sys::prctl::set_child_subreaper(true)?;

@@ -1,8 +1,9 @@
 //! `cmfs sim`.
 
 use super::output::{json, table};
-use crate::base::{ByteRate, MIB, parse_rate, parse_size, parse_time, show_path};
-use crate::device::{Access, Mechanics};
+use crate::base::{MIB, parse_rate, parse_size, parse_time, show_path};
+use crate::device::Mechanics;
+use crate::format::Standing;
 use crate::model::{DiskProfile, plan::capacity};
 use crate::sched::SlackUse;
 use crate::sim::workload::{Behaviour, StreamGroup, Workload};
@@ -14,6 +15,9 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 const LONGEST_WORKLOAD_BYTES: u64 = MIB;
+/// More would be a tangle.
+const PLOTTED_STREAMS: usize = 2;
+const PLOTTED_OPERATIONS: usize = 80;
 
 #[derive(clap::Args)]
 #[command(
@@ -130,15 +134,17 @@ fn name(value: &impl ValueEnum) -> String {
 
 fn plot(dir: &Path, workload: &Workload, disk: &Mechanics, outcome: &Outcome) -> Result<()> {
     std::fs::create_dir_all(dir)?;
+    let traces = outcome.buffer_trace.iter().take(PLOTTED_STREAMS).zip(1..);
     let buffers: Vec<_> =
-        outcome.buffer_trace.iter().map(|trace| (String::new(), trace.clone())).collect();
+        traces.map(|(trace, number)| (format!("stream {number}"), trace.clone())).collect();
     let axes = ("time (s)", "seconds of data");
     line_chart(&dir.join("buffers.svg"), "Buffer levels of the first streams", axes, &buffers)?;
-    let recent = outcome.arm_trace[outcome.arm_trace.len().saturating_sub(300)..].to_vec();
+    let recent =
+        outcome.arm_trace[outcome.arm_trace.len().saturating_sub(PLOTTED_OPERATIONS)..].to_vec();
     let (axes, arm) = (("time (s)", "share of the stroke"), [(String::new(), recent)]);
     line_chart(&dir.join("arm.svg"), "Arm position in the last operations", axes, &arm)?;
     let (profile, group) = (DiskProfile::of(disk), &workload.streams[0]);
-    let access = if group.write { Access::Write } else { Access::Read };
+
     let lines =
         [("best number of sets", None), ("SCAN", Some(1)), ("round-robin", Some(usize::MAX))].map(
             |(label, sets)| {
@@ -148,8 +154,8 @@ fn plot(dir: &Path, workload: &Workload, disk: &Mechanics, outcome: &Outcome) ->
                         sets,
                         ..super::describe::supply(&profile, bytes)
                     };
-                    let fit = capacity(&supply, access, ByteRate::from_whole(group.rate), None);
-                    (bytes as f64 / MIB as f64, fit.streams as f64)
+                    let fit = capacity(&supply, &Standing::new(group.rate, 1), group.write);
+                    (bytes as f64 / MIB as f64, fit.sessions as f64)
                 };
                 (label.to_owned(), (0..=40).map(point).collect())
             },

@@ -8,6 +8,19 @@ use anyhow::Result;
 use std::path::PathBuf;
 
 const SHOWN_EXTENTS: usize = 40;
+pub const RESERVATION_HEADER: [&str; 11] = [
+    "RESERVATION",
+    "KIND",
+    " RATE",
+    " STREAMS",
+    " EXCESS",
+    " UNSERVED",
+    " AWAY",
+    " RESTARTS",
+    " WAIT",
+    " MISSED",
+    "",
+];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -79,8 +92,10 @@ pub fn summary(status: &Status) -> Vec<String> {
         ),
         format!("Buffers   {} of {}", show_size(buffer.used_bytes), show_size(buffer.limit_bytes)),
         format!(
-            "Deadlines {} missed, {} reservations refused",
-            status.missed_deadlines, status.refusals
+            "Deadlines {} missed, {} streams turned away, {} reservations refused",
+            status.missed_deadlines,
+            status.unprotected.saturating_sub(status.missed_deadlines),
+            status.refusals
         ),
     ];
     let notes = [
@@ -104,9 +119,13 @@ pub fn summary(status: &Status) -> Vec<String> {
     lines
 }
 
-fn reservation_row(reservation: &ReservationReport) -> [String; 7] {
+pub fn reservation_row(reservation: &ReservationReport) -> [String; 11] {
     let notes = [
-        reservation.reason.as_ref().map(|reason| format!("INACTIVE: {reason}")),
+        reservation.reason.as_ref().map(|reason| match reservation.streams_admitted {
+            0 => format!("INACTIVE: {reason}"),
+            count => format!("INACTIVE but for {count}: {reason}"),
+        }),
+        (reservation.owner != 0).then(|| format!("set by user {}", reservation.owner)),
         reservation.pid.map(|pid| format!("for process {pid}")),
         reservation.user.map(|uid| format!("for user {uid}")),
         reservation.predictive.then(|| "predictive".into()),
@@ -118,6 +137,10 @@ fn reservation_row(reservation: &ReservationReport) -> [String; 7] {
         rate(reservation.rate_bytes_s),
         format!("{} of {}", reservation.streams_in_use, reservation.streams),
         show_size(reservation.excess_bytes),
+        show_size(reservation.unserved_bytes),
+        reservation.turned_away.to_string(),
+        reservation.restarts.to_string(),
+        format!("{:.2} s", reservation.longest_wait_s),
         reservation.missed_deadlines.to_string(),
         notes.into_iter().flatten().collect::<Vec<_>>().join(", "),
     ]
@@ -135,8 +158,7 @@ pub fn run(args: &Args) -> Result<()> {
     summary(&status).iter().for_each(|line| say!("{line}"));
     if !status.reservations.is_empty() {
         say!("");
-        let header = ["RESERVATION", "KIND", " RATE", " STREAMS", " EXCESS", " MISSED", ""];
-        table(header, status.reservations.iter().map(reservation_row));
+        table(RESERVATION_HEADER, status.reservations.iter().map(reservation_row));
     }
     if !status.sessions.is_empty() {
         say!("");

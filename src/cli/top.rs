@@ -1,7 +1,10 @@
 //! `cmfs top`.
 
+use super::output::table_lines;
 use super::remote::Remote;
-use super::status::{kind, or_hidden, process, summary, workahead};
+use super::status::{
+    RESERVATION_HEADER, kind, or_hidden, process, reservation_row, summary, workahead,
+};
 use crate::api::control::{Command, SessionReport, Status};
 use crate::base::show_rate;
 use anyhow::{Result, ensure};
@@ -55,6 +58,11 @@ fn row(session: &SessionReport) -> Row<'static> {
 fn draw(frame: &mut Frame<'_>, before: &Status, status: &Status, scroll: usize) {
     let mut lines = summary(status);
     lines.push(disk_time(before, status));
+    if !status.reservations.is_empty() {
+        let rows = status.reservations.iter().take(usize::from(frame.area().height / 4).max(1));
+        lines.push(String::new());
+        lines.extend(table_lines(RESERVATION_HEADER, rows.map(reservation_row)));
+    }
     let heights =
         [Constraint::Length(lines.len() as u16 + 1), Constraint::Fill(1), Constraint::Length(1)];
     let [head, body, foot] = Layout::vertical(heights).areas(frame.area());
@@ -66,8 +74,12 @@ fn draw(frame: &mut Frame<'_>, before: &Status, status: &Status, scroll: usize) 
     let table = Table::new(status.sessions.iter().map(row), widths).header(header);
     frame.render_stateful_widget(table, body, &mut TableState::new().with_offset(scroll));
     frame.render_widget(
-        Paragraph::new(format!("{} sessions. q quits; the arrows scroll.", status.sessions.len()))
-            .dim(),
+        Paragraph::new(format!(
+            "{} reservations, {} sessions. q quits; the arrows scroll.",
+            status.reservations.len(),
+            status.sessions.len()
+        ))
+        .dim(),
         foot,
     );
 }

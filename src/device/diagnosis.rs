@@ -5,7 +5,7 @@ use super::buffer::Aligned;
 use super::signature::HEAD_BYTES;
 use super::{BLOCK, Device, block_ceil};
 use crate::base::DiskAddress;
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 
 /// Blocks of a volume's head that are always zero, so that writing zeros there tests the device.
@@ -17,8 +17,8 @@ const MOST_FAILURES: u32 = 8;
 
 #[derive(Debug)]
 pub enum Fault {
-    /// Some of the blocks cannot be read. The device works.
-    Unreadable(String),
+    /// This block cannot be read. Those after it were not tried, and the device works.
+    Unreadable(DiskAddress, String),
     /// These blocks cannot be written. The others were, and the device works.
     Unwritable(Vec<Range<DiskAddress>>, String),
     /// The device takes no writes now, and may have lost those since the last flush.
@@ -54,10 +54,27 @@ pub fn test(device: &dyn Device, writes: bool) -> Result<(), Fault> {
     result.map_err(|error| outage(device, error.to_string()))
 }
 
-pub fn failed_read(device: &dyn Device, error: &io::Error) -> Fault {
-    match outage(device, error.to_string()) {
-        Fault::Out { cause, can_read: true } => Fault::Unreadable(cause),
+/// Reads the blocks again one by one, up to the first that fails. So a bad block is tried twice in
+/// all, or once if it was read alone. `Ok` if none fails.
+pub fn failed_read(
+    device: &dyn Device,
+    address: DiskAddress,
+    blocks: Vec<&mut [u8]>,
+    error: &io::Error,
+) -> Result<(), Fault> {
+    let blame = |block: DiskAddress, error: &io::Error| match outage(device, error.to_string()) {
+        Fault::Out { cause, can_read: true } => Fault::Unreadable(block, cause),
         fault => fault,
+    };
+    match blame(address, error) {
+        Fault::Unreadable(..) if blocks.len() > 1 => {
+            address.every(BLOCK).zip(blocks).try_for_each(|(address, block)| {
+                device
+                    .read(address, &mut [IoSliceMut::new(block)])
+                    .map_err(|error| blame(address, &error))
+            })
+        }
+        fault => Err(fault),
     }
 }
 

@@ -21,6 +21,7 @@ pub struct FaultyDevice {
     faults: Mutex<Vec<(Access, Range<DiskAddress>)>>,
     /// The error of every operation.
     outage: Mutex<Option<i32>>,
+    refusals: Mutex<u64>,
 }
 
 impl FaultyDevice {
@@ -32,6 +33,7 @@ impl FaultyDevice {
             history: Mutex::default(),
             faults: Mutex::default(),
             outage: Mutex::default(),
+            refusals: Mutex::default(),
         })
     }
 
@@ -63,6 +65,11 @@ impl FaultyDevice {
             let old = durable.read_at(address, bytes.len() as u64).unwrap();
             self.live.write_at(address, &old).unwrap();
         }
+    }
+
+    /// Operations that have failed so far.
+    pub fn refusals(&self) -> u64 {
+        *self.refusals.lock()
     }
 
     /// Writes and flushes so far.
@@ -101,6 +108,7 @@ impl FaultyDevice {
             *kind == access && range.start < address + len as u64 && address < range.end
         };
         let errno = self.outage.lock().or(self.faults.lock().iter().any(hit).then_some(libc::EIO));
+        *self.refusals.lock() += u64::from(errno.is_some());
         errno.map_or(Ok(()), |errno| Err(io::Error::from_raw_os_error(errno)))
     }
 }

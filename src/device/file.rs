@@ -30,6 +30,15 @@ pub struct FileDevice {
 }
 
 impl FileDevice {
+    /// What the kernel says of it, or of the disk that it is a partition of. Virtual disks often claim it.
+    pub fn is_rotational(&self) -> bool {
+        let number = self.file.metadata().map_or(0, |metadata| metadata.rdev());
+        let listing = format!("/sys/dev/block/{}:{}", libc::major(number), libc::minor(number));
+        let flag = |queue: &str| std::fs::read(format!("{listing}/{queue}/rotational")).ok();
+        self.is_block
+            && flag("queue").or_else(|| flag("../queue")).is_some_and(|flag| flag == b"1\n")
+    }
+
     pub fn open(path: &Path, writable: bool) -> Result<Self> {
         let name = show_path(path);
         let kind = path.metadata().with_context(|| format!("cannot open {name}"))?.file_type();

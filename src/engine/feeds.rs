@@ -2,28 +2,36 @@
 
 use super::Engine;
 use crate::base::FileOffset;
+use crate::cache::Step;
 use crate::format::Ino;
-use crate::sched::StreamId;
+use crate::sched::{Phase, Start, StreamId};
+use std::ops::Range;
 
 impl Engine {
-    /// Starts a read stream at `offset` of `ino`. It leaves any file that it had.
-    pub fn start_reader(&mut self, id: StreamId, ino: Ino, offset: FileOffset) {
-        self.arm.scheduler_mut().start(id, offset.0, self.now);
-        self.cache.begin_feed(id, self.arm.scheduler().stream(id), Some(ino));
+    /// Starts a read stream at `offset` of `ino`. It leaves any place that it had. One that starts
+    /// live follows its viewer through several places and files.
+    pub fn start_reader(&mut self, id: StreamId, ino: Ino, offset: FileOffset, start: Start) {
+        self.cache.begin_reading(id, ino, offset, start == Start::Live);
+        self.restart(id, start);
+    }
+
+    /// Starts a stream again where it is.
+    pub fn restart(&mut self, id: StreamId, start: Start) {
+        let position = self.stream(id).client;
+        self.arm.scheduler_mut().start(id, position, start, self.now);
         self.needs_scheduling = true;
         self.refresh(id);
     }
 
     pub fn start_writer(&mut self, id: StreamId) {
-        self.arm.scheduler_mut().start(id, 0, self.now);
-        self.cache.begin_feed(id, self.arm.scheduler().stream(id), None);
-        self.needs_scheduling = true;
+        self.cache.begin_writing(id, self.arm.scheduler().stream(id));
+        self.restart(id, Start::Awaited);
     }
 
     /// Makes a file's dirty data, present and future, the write stream's.
     pub fn attach_writer(&mut self, id: StreamId, ino: Ino) {
-        let position = self.stream(id).client + self.cache.attach_writer(id, ino);
-        self.move_client(id, position);
+        let bytes = self.cache.attach_writer(id, ino);
+        self.move_client(id, bytes);
     }
 
     /// Takes a file from its write stream. What it holds goes out as ordinary I/O.
@@ -31,8 +39,19 @@ impl Engine {
         self.cache.detach_writer(ino).into_iter().for_each(|id| self.refresh(id));
     }
 
-    /// The client has read or written up to `position`.
-    pub fn move_client(&mut self, id: StreamId, position: u64) {
+    /// A read of the stream has arrived.
+    pub fn ask(&mut self, id: StreamId, ino: Ino, range: &Range<u64>) -> Step {
+        self.cache.ask(&self.catalog, id, self.arm.scheduler().stream(id), ino, range)
+    }
+
+    /// The reader has been given `range`. Returns how much of the stream that used up.
+    pub fn pass(&mut self, id: StreamId, ino: Ino, range: &Range<u64>) -> u64 {
+        self.cache.pass(id, self.arm.scheduler().stream(id), ino, range)
+    }
+
+    /// The client has read or written so much more of the stream.
+    pub fn move_client(&mut self, id: StreamId, bytes: u64) {
+        let position = self.stream(id).client + bytes;
         self.arm.scheduler_mut().move_client(id, position, self.now);
         self.refresh(id);
     }
@@ -51,24 +70,23 @@ impl Engine {
 
     /// Tells the scheduler how far a stream's buffer reaches.
     pub fn refresh(&mut self, id: StreamId) {
-        self.refresh_from(id, FileOffset::BEYOND);
+        let stream = self.arm.scheduler().stream(id);
+        if let Some(backlog) = self.cache.backlog(id) {
+            let done = stream.client.saturating_sub(backlog);
+            self.arm.scheduler_mut().set_done(id, done, false, self.now);
+        } else if let Some(level) = self.cache.level(&self.catalog, id, stream) {
+            self.arm.scheduler_mut().set_level(id, level.bytes, level.at_end, self.now);
+            self.needs_scheduling |= self.stream(id).phase == Phase::Starting;
+        }
     }
 
-    /// Like `refresh`, for a reader that may have lost bytes from `doubtful` on.
-    pub fn refresh_from(&mut self, id: StreamId, doubtful: FileOffset) {
-        let Some(reach) = self.cache.reach(&self.catalog, id, self.stream(id), doubtful) else {
-            return;
-        };
-        self.arm.scheduler_mut().set_done(id, reach.checked.end, reach.at_end, self.now);
-        self.cache.keep_for_reader(id, self.arm.scheduler().stream(id), reach.checked);
-    }
-
-    /// Refreshes every stream of a file.
+    /// Refreshes every stream of a file, whose readers may have lost bytes from `doubtful` on.
     pub fn refresh_file(&mut self, ino: Ino, doubtful: FileOffset) {
         let Some(file) = self.cache.file(ino) else { return };
-        let ids: Vec<StreamId> =
-            file.readers_past(FileOffset::START).chain(file.writer()).collect();
-        ids.into_iter().for_each(|id| self.refresh_from(id, doubtful));
+        for id in file.readers_past(FileOffset::START).into_iter().chain(file.writer()) {
+            self.cache.doubt(id, ino, doubtful);
+            self.refresh(id);
+        }
     }
 
     /// Follows a change of the admitted streams, or of their horizon.
@@ -80,8 +98,11 @@ impl Engine {
     /// Restarts the readers whose buffers reach past `offset`, where the file was rearranged.
     pub fn restart_readers(&mut self, ino: Ino, offset: FileOffset) {
         let Some(file) = self.cache.file(ino) else { return };
-        for id in file.readers_past(offset).collect::<Vec<_>>() {
-            self.start_reader(id, ino, FileOffset(self.stream(id).client));
+        for id in file.readers_past(offset) {
+            self.cache.doubt(id, ino, offset);
+            if self.stream(id).phase != Phase::Idle {
+                self.restart(id, self.stream(id).start);
+            }
         }
         self.refresh_file(ino, offset);
     }

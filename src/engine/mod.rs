@@ -35,7 +35,7 @@ pub struct Engine {
 
 /// A summary of the work that waits, to compare with a later one.
 #[derive(PartialEq, Eq)]
-pub struct Backlog([usize; 2], Option<Class>, usize);
+pub struct Backlog([usize; 3], Option<Class>, usize);
 
 impl Engine {
     pub fn new(catalog: Catalog, buffer_bytes: u64, io_timeout: Seconds) -> Self {
@@ -93,7 +93,8 @@ impl Engine {
     }
 
     pub fn complete(&mut self, io: Io, outcome: Outcome) {
-        let Verdict { job, fault, flushed, ticket } = self.arm.judge(io, outcome, self.now);
+        let Verdict { job, mut address, fault, flushed, ticket } =
+            self.arm.judge(io, outcome, self.now);
         let Self { catalog, cache, arm, .. } = self;
         let unwritable = match &fault {
             Some(Fault::Unwritable(blocks, _)) => &blocks[..],
@@ -106,10 +107,13 @@ impl Engine {
         }
         let mut touched = Vec::new();
         match job {
-            Job::Fetch { ino, id, purpose, skip, buffers } => {
-                let buffers = fault.as_ref().map_or(Ok(buffers), Err);
-                cache.fetched(catalog, ino, id, purpose, skip, buffers);
-                touched.push(ino);
+            Job::Fetch(parts) => {
+                for part in parts {
+                    let len: u64 = part.buffers.iter().map(|buffer| buffer.len() as u64).sum();
+                    touched.push(part.ino);
+                    cache.fetched(catalog, part, address, fault.as_ref());
+                    address = address + len;
+                }
             }
             Job::Store { parts, slices } => {
                 drop(slices);
@@ -127,7 +131,7 @@ impl Engine {
                 catalog.resume_journal();
                 touched = cache.files_where(|_| true);
             }
-            Job::Test(_) | Job::Flush => {}
+            Job::Test(_) | Job::Flush | Job::Nudge => {}
         }
         for ino in touched {
             self.refresh_file(ino, FileOffset::BEYOND);

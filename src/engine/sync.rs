@@ -19,6 +19,10 @@ impl Sync {
     pub fn advance(&mut self, engine: &mut Engine, only: Option<Ino>) -> Result<()> {
         let Engine { catalog, cache, .. } = engine;
         let rounds = self.rounds.get_or_insert_with(|| match only {
+            // The kernel holds up the file's recorder for as long as this takes.
+            Some(ino) if cache.file(ino).is_some_and(|file| file.writer().is_some()) => {
+                vec![(ino, cache.flush(ino, Class::Interactive))]
+            }
             Some(ino) => vec![(ino, cache.flush_for_waiter(ino))],
             None => {
                 let needy =

@@ -177,6 +177,11 @@ pub struct Standing {
 }
 
 impl Standing {
+    /// With the default burst, and deterministic.
+    pub fn new(rate: u64, streams: u32) -> Self {
+        Self { rate, streams, cushion_ms: 0, tolerance_ppm: 0, probed: false, owner: 0, user: None }
+    }
+
     pub fn is_valid(&self) -> bool {
         (1..=MAX_RATE).contains(&self.rate)
             && (1..=MAX_STREAMS).contains(&self.streams)

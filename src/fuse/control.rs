@@ -32,11 +32,13 @@ fn hide_outside(status: &mut Status, top: &str) {
     let is_outside = |path: &mut String| !Path::new(path).starts_with(top);
     for session in &mut status.sessions {
         if session.path.take_if(is_outside).is_some() {
-            session.pid = None;
+            (session.pid, session.exact_path) = (None, None);
         }
     }
     for reservation in &mut status.reservations {
-        reservation.path.take_if(is_outside);
+        if reservation.path.take_if(is_outside).is_some() {
+            (reservation.pid, reservation.exact_path) = (None, None);
+        }
         reservation.pid = reservation.pid.filter(|_| reservation.path.is_some());
     }
 }
@@ -94,6 +96,10 @@ impl Errand {
             }),
             Command::Release { directions } => {
                 self.call(move |volume| volume.remove_reservations(handle, &directions, caller))
+            }
+            Command::Revoke { owner } => self.call(move |volume| volume.revoke(owner, caller)),
+            Command::Plan { writes, terms } => {
+                self.call(move |volume| volume.streams_that_fit(ino, writes, terms, caller))
             }
             Command::Compact => self.call(move |volume| volume.start_compaction(ino, caller)),
             Command::CompactionProgress => self.call(|volume| Ok(volume.compaction_report())),

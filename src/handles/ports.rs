@@ -16,7 +16,7 @@ use std::{ops::Range, sync::Arc};
 enum Port {
     Reading(Clean),
     /// It may write this range in sequence: there is memory and space for it.
-    Writing(Ino, Range<u64>),
+    Writing(Ino, Clean, Range<u64>),
 }
 
 /// A call that has been answered.
@@ -52,7 +52,7 @@ impl Ports {
         FileOffset(offset): FileOffset,
         data: &[u8],
     ) -> Option<()> {
-        let Port::Writing(_, room) = &mut *self.table.get_mut(&handle)? else { return None };
+        let Port::Writing(_, clean, room) = &mut *self.table.get_mut(&handle)? else { return None };
         let (skip, len) = (offset % BLOCK, data.len() as u64);
         // Each write has a buffer of its own, whose unused ends count too.
         let end = room.end.checked_sub((skip + len).next_multiple_of(BLOCK) - len)?;
@@ -60,6 +60,7 @@ impl Ports {
         let mut buffer = self.pool.take(Account::Session, skip + len)?;
         buffer[skip as usize..][..data.len()].copy_from_slice(data);
         *room = offset + len..end;
+        clean.count_unseen_writes(1);
         let bytes = Slice::whole(buffer).part(skip..skip + len);
         self.notes.lock().push(Note::Wrote(handle, FileOffset(offset), bytes));
         Some(())
@@ -74,8 +75,8 @@ impl Ports {
     }
 
     /// No write of the handle may be under way.
-    pub fn open_for_writing(&self, handle: HandleId, ino: Ino, room: Range<u64>) {
-        self.table.insert(handle, Port::Writing(ino, room));
+    pub fn open_for_writing(&self, handle: HandleId, ino: Ino, clean: &Clean, room: Range<u64>) {
+        self.table.insert(handle, Port::Writing(ino, clean.clone(), room));
     }
 
     pub fn close(&self, handle: HandleId) {
@@ -85,6 +86,6 @@ impl Ports {
     /// Makes the next writes to `only`, or to any file, go the long way and be checked again.
     pub fn stop_writes(&self, only: Option<Ino>) {
         let is_stopped = |ino: Ino| only.is_none_or(|only| only == ino);
-        self.table.retain(|_, port| !matches!(*port, Port::Writing(ino, _) if is_stopped(ino)));
+        self.table.retain(|_, port| !matches!(*port, Port::Writing(ino, ..) if is_stopped(ino)));
     }
 }

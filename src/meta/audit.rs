@@ -147,6 +147,11 @@ impl Audit<'_> {
         let fault: fn(Vec<u8>) -> Fault = match self.meta.inodes.get_mut(ino) {
             None => Fault::Dangling,
             Some(inode) if inode.directory().is_some() && inode.lookups > 0 => Fault::SecondName,
+            Some(inode) if inode.lookups > 0 => {
+                inode.lookups += 1;
+                self.meta.note_linked(ino, dir, cookie);
+                return None;
+            }
             Some(inode) => {
                 (inode.parent, inode.cookie) = (dir, cookie);
                 inode.lookups += 1;

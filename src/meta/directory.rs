@@ -61,8 +61,8 @@ impl Directory {
         (cookie, true)
     }
 
-    pub fn remove(&mut self, name: &[u8]) -> bool {
-        self.find(name).is_some_and(|(cookie, _)| self.0.remove(&cookie).is_some())
+    pub fn remove(&mut self, name: &[u8]) -> Option<(Cookie, Ino)> {
+        self.find(name).inspect(|(cookie, _)| drop(self.0.remove(cookie)))
     }
 
     pub fn after(&self, cookie: Cookie) -> impl Iterator<Item = (Cookie, &Entry)> {

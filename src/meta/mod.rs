@@ -12,11 +12,12 @@ pub mod extents;
 mod inode_table;
 pub mod log_reader;
 pub mod log_writer;
+mod paths;
+pub mod sequence;
 pub mod snapshot;
 pub mod weight;
 
-use crate::base::show_name;
-use crate::format::{Attrs, Extent, Ino, Kind, ROOT, RateProfile, Record, Standing};
+use crate::format::{Attrs, Extent, Ino, Kind, RateProfile, Record, Standing};
 use directory::{Cookie, Directory};
 use extents::{Change, ExtentMap};
 use inode_table::InodeTable;
@@ -94,6 +95,7 @@ pub struct Meta {
     /// Inodes whose attributes replay has not met yet.
     pub incomplete: BTreeSet<Ino>,
     pub highest_ino: Ino,
+    hard_links: paths::HardLinks,
     /// Of all but the profiles and reservations.
     weight: Weight,
 }
@@ -133,33 +135,6 @@ impl Meta {
     pub fn take_number(&mut self) -> Ino {
         self.highest_ino += 1;
         self.highest_ino
-    }
-
-    /// The inode and the directories above it, as far as they are known.
-    pub fn ancestry(&self, ino: Ino) -> impl Iterator<Item = Ino> {
-        let parent = |&ino: &Ino| {
-            self.get(ino).map(|inode| inode.parent).filter(|&up| up != 0 && ino != ROOT)
-        };
-        std::iter::successors(Some(ino), parent).take(self.inodes.len())
-    }
-
-    /// The path from the root, as text that is safe to show.
-    pub fn path(&self, ino: Ino) -> String {
-        let mut names = Vec::new();
-        for at in self.ancestry(ino).take_while(|&at| at != ROOT) {
-            let entry = self
-                .get(at)
-                .and_then(|inode| self.get(inode.parent)?.directory()?.at(inode.cookie));
-            match entry.filter(|entry| entry.ino == at) {
-                Some(entry) => names.push(show_name(&entry.name)),
-                None => {
-                    names.push(format!("(inode {at})"));
-                    break;
-                }
-            }
-        }
-        names.reverse();
-        format!("/{}", names.join("/"))
     }
 
     /// The inode, made up with the type `mode` if replay has not met it.
@@ -230,19 +205,20 @@ impl Meta {
             Record::Link { ino: child, name, .. } => {
                 self.highest_ino = self.highest_ino.max(*child);
                 if let Body::Directory(directory) = self.body(ino, libc::S_IFDIR) {
+                    let replaced = directory.find(name);
                     let (cookie, new) = directory.insert(name, *child);
                     self.weight += Weight::entry(name) * i64::from(new);
-                    if let Some(child) = self.inodes.get_mut(*child) {
-                        (child.parent, child.cookie) = (ino, cookie);
-                    }
+                    replaced.into_iter().for_each(|(_, old)| self.note_unlinked(old, ino, cookie));
+                    self.note_linked(*child, ino, cookie);
                 }
             }
             Record::Unlink { name, .. } => {
                 if let Some(Body::Directory(directory)) =
                     self.inodes.get_mut(ino).map(|dir| &mut dir.body)
+                    && let Some((cookie, child)) = directory.remove(name)
                 {
-                    let removed = directory.remove(name);
-                    self.weight -= Weight::entry(name) * i64::from(removed);
+                    self.weight -= Weight::entry(name);
+                    self.note_unlinked(child, ino, cookie);
                 }
             }
             Record::Map { start, end, extents, .. } => {

@@ -268,11 +268,16 @@ impl Supply {
 
     /// How many streams like `like` fit, up to `most`.
     pub fn streams_that_fit(&self, like: &Demand, most: usize) -> usize {
-        let (mut low, mut high) = (0, most + 1);
-        while high - low > 1 {
-            let middle = (low + high) / 2;
-            *(if self.agree(&vec![like; middle]).is_ok() { &mut low } else { &mut high }) = middle;
-        }
-        low
+        most_that_fit(most, |count| self.agree(&vec![like; count]).is_ok())
     }
+}
+
+/// The highest number up to `most` that fits.
+pub fn most_that_fit(most: usize, fits: impl Fn(usize) -> bool) -> usize {
+    let (mut low, mut high) = (0, most + 1);
+    while high - low > 1 {
+        let middle = (low + high) / 2;
+        *(if fits(middle) { &mut low } else { &mut high }) = middle;
+    }
+    low
 }

@@ -255,4 +255,50 @@ mod tests {
             close(found.stall, stall, 0.1);
         }
     }
+
+    /// Answers at once for places that were never written.
+    struct Thin {
+        disk: SimulatedDisk,
+        written: parking_lot::Mutex<rangemap::RangeSet<DiskAddress>>,
+    }
+
+    impl Device for Thin {
+        fn size(&self) -> io::Result<u64> {
+            self.disk.size()
+        }
+
+        fn read(&self, address: DiskAddress, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+            if self.written.lock().contains(&address) {
+                self.disk.read(address, into)
+            } else {
+                Ok(())
+            }
+        }
+
+        fn write(&self, address: DiskAddress, from: &[IoSlice<'_>]) -> io::Result<()> {
+            self.written
+                .lock()
+                .insert(address.span(from.iter().map(|part| part.len() as u64).sum()));
+            self.disk.write(address, from)
+        }
+
+        fn flush(&self) -> io::Result<()> {
+            self.disk.flush()
+        }
+    }
+
+    #[test]
+    fn a_hard_disk_that_answers_unwritten_places_at_once_is_not_taken_for_flash() {
+        let (clock, bytes) = (Clock::new_virtual(), 4096 * MIB);
+        let mechanics = Mechanics { bytes, ..Mechanics::named("7200rpm").unwrap() };
+        let truth = DiskProfile::of(&mechanics);
+        let disk = SimulatedDisk::new(MemoryDevice::new(bytes), mechanics, clock.clone()).unwrap();
+        let thin = Thin { disk, written: Default::default() };
+        let found = measure(&thin, bytes, &clock, Mode::Overwrite, &mut |_| {}).unwrap();
+        assert!(found.mean_access() >= truth.mean_access() && found.is_mechanical(), "{found:?}");
+        assert!(
+            (0.8..1.1).contains(&(found.slowest_rate().0 / truth.slowest_rate().0)),
+            "{found:?}"
+        );
+    }
 }

@@ -7,6 +7,7 @@ pub mod layout;
 pub mod monitor;
 pub mod plan;
 pub mod profile;
+pub mod standing;
 pub mod variable_rate;
 
 pub use admission::{Agreement, Demand, FLOOR_SHARE, Supply, Terms, frame_bytes, small_transfer};

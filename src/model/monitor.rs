@@ -13,6 +13,8 @@ const STALL: Seconds = 0.04;
 const STALL_MEMORY: Seconds = 600.0;
 /// No buffer covers a longer stall, such as a disk spinning up, at a reasonable price.
 const LONGEST_COVERED_STALL: Seconds = 2.0;
+/// Such a stall says nothing of the disk's speed, unless the last one ended less long ago than this.
+const RECURRENCE: Seconds = 10.0;
 
 #[derive(Default)]
 pub struct Monitor {
@@ -23,6 +25,7 @@ pub struct Monitor {
     /// When each stall was and how long, without those that a later, longer one hides.
     stalls: VecDeque<(Moment, Seconds)>,
     pub stall_count: u64,
+    last_long_stall: Option<Moment>,
 }
 
 impl Monitor {
@@ -34,6 +37,12 @@ impl Monitor {
         bound: Seconds,
         actual: Seconds,
     ) -> bool {
+        if actual - bound > LONGEST_COVERED_STALL
+            && self.last_long_stall.replace(now).is_none_or(|last| now - last > actual + RECURRENCE)
+        {
+            self.stall_count += 1;
+            return false;
+        }
         let overrun = (actual - bound).min(LONGEST_COVERED_STALL);
         let stalled = overrun > STALL;
         if stalled {

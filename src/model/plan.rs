@@ -4,9 +4,9 @@ use super::admission::{Demand, Supply, period_time};
 use super::costs::{Costs, Places};
 use super::layout::Layout;
 use super::profile::DiskProfile;
-use crate::base::{ByteRate, Seconds};
-use crate::device::Access;
-use crate::format::MAX_STREAMS;
+use super::standing::{standing_demand, unknown_files};
+use crate::base::{ByteRate, Seconds, Shortage};
+use crate::format::{MAX_STREAMS, Standing};
 use serde::Serialize;
 
 /// The thesis's form: equal streams, a fixed read size, and no margins.
@@ -64,12 +64,21 @@ impl Case {
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Capacity {
-    /// Wherever the files lie.
+    /// By a standing reservation, wherever the files lie.
     pub streams: usize,
-    /// If the files lie evenly over all bands.
+    /// By programs that reserve for themselves, wherever their files lie.
+    pub sessions: usize,
+    /// The same, if the files lie evenly over all bands.
     pub streams_if_spread: usize,
     pub cluster_bytes: u64,
-    /// The rest is for `streams`, or for the number that was asked about if that fits.
+    /// For `streams`, or for the number that was asked about if that fits.
+    #[serde(flatten)]
+    pub service: Service,
+}
+
+/// How a set of streams is served.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Service {
     pub sets: usize,
     pub period_s: Seconds,
     pub start_latency_s: Seconds,
@@ -77,38 +86,42 @@ pub struct Capacity {
     pub memory_bytes: u64,
 }
 
-/// Contiguous streams of `bytes_s` with a second of cushion.
-pub fn capacity(
-    supply: &Supply,
-    access: Access,
-    bytes_s: ByteRate,
-    asked: Option<usize>,
-) -> Capacity {
-    let disk = &supply.worst.disk;
-    let in_band = |band_bytes_s| Demand {
-        access,
-        bytes_s,
-        cushion_bytes: bytes_s.whole(),
-        layout: Layout::contiguous(band_bytes_s),
-        tolerance: None,
+pub fn service(supply: &Supply, demands: &[&Demand]) -> Result<Service, Shortage> {
+    supply.agree(demands).map(|agreement| Service {
+        sets: agreement.overall().sets,
+        period_s: agreement.overall().period,
+        start_latency_s: agreement.overall().start_latency(),
+        memory_bytes: demands.iter().map(|demand| demand.memory(agreement.horizon)).sum(),
+    })
+}
+
+/// One stream of a standing reservation on a new volume.
+pub fn planned_demand(disk: &DiskProfile, terms: &Standing, writes: bool) -> Demand {
+    let layout = match writes {
+        true => Layout::contiguous(disk.slowest_rate()),
+        false => unknown_files(disk),
+    };
+    standing_demand(terms, writes, layout)
+}
+
+/// How many streams on these terms fit. `terms.streams` is the number that is asked about.
+pub fn capacity(supply: &Supply, terms: &Standing, writes: bool) -> Capacity {
+    let (disk, most) = (&supply.worst.disk, MAX_STREAMS as usize);
+    let demand = planned_demand(disk, terms, writes);
+    let sessions_in = |band_bytes_s| {
+        let (cushion_bytes, layout) = (terms.rate, Layout::contiguous(band_bytes_s));
+        supply.streams_that_fit(&Demand { cushion_bytes, layout, ..demand.clone() }, most)
     };
     let harmonic_mean = disk.band_bytes_s.len() as f64
         / disk.band_bytes_s.iter().map(|&rate| 1.0 / rate).sum::<f64>();
-    let (demand, most) = (in_band(disk.slowest_rate()), MAX_STREAMS as usize);
-    let streams = supply.streams_that_fit(&demand, most);
-    let streams_if_spread = if access == Access::Write {
-        streams
-    } else {
-        supply.streams_that_fit(&in_band(ByteRate(harmonic_mean)), most)
-    };
-    let cluster_bytes = disk.cluster_bytes();
-    let known = Capacity { streams, streams_if_spread, cluster_bytes, ..Capacity::default() };
-    let count = asked.map_or(streams, |asked| asked.min(streams));
-    supply.agree(&vec![&demand; count]).map_or(known, |agreement| Capacity {
-        sets: agreement.deterministic.sets,
-        period_s: agreement.deterministic.period,
-        start_latency_s: agreement.deterministic.start_latency(),
-        memory_bytes: demand.memory(agreement.horizon) * count as u64,
-        ..known
-    })
+    let (streams, sessions) =
+        (supply.streams_that_fit(&demand, most), sessions_in(disk.slowest_rate()));
+    Capacity {
+        streams,
+        sessions,
+        streams_if_spread: if writes { sessions } else { sessions_in(ByteRate(harmonic_mean)) },
+        cluster_bytes: disk.cluster_bytes(),
+        service: service(supply, &vec![&demand; streams.min(terms.streams as usize)])
+            .unwrap_or_default(),
+    }
 }

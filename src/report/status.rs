@@ -76,6 +76,7 @@ impl Reporter<'_> {
             capacity: self.capacity_report(),
             buffer: BufferReport { limit_bytes: cache.pool().bytes, used_bytes, peak_bytes },
             missed_deadlines: sessions.totals().missed_deadlines,
+            unprotected: sessions.totals().missed_deadlines + sessions.totals().turned_away,
             refusals: sessions.totals().refusals,
             compaction,
             sessions: sessions.ids().filter_map(|id| self.session(id, caller)).collect(),
@@ -122,19 +123,27 @@ impl Reporter<'_> {
         }
     }
 
-    fn visible_path(&self, ino: Ino, owner: u32, caller: Caller) -> Option<String> {
-        caller.may_manage(owner).then(|| self.engine.catalog.meta().path(ino))
+    /// As text that is safe to show, and exactly.
+    fn visible_path(
+        &self,
+        ino: Ino,
+        owner: u32,
+        caller: Caller,
+    ) -> (Option<String>, Option<ExactPath>) {
+        let path = caller.may_manage(owner).then(|| self.engine.catalog.meta().exact_path(ino));
+        path.map(|path| (show_name(&path), path.into())).unzip()
     }
 
     /// `None` for a reservation's stream that nobody is using.
     pub fn session(&self, id: StreamId, caller: Caller) -> Option<SessionReport> {
         let (session, stream) = (self.streams.sessions().get(id)?, self.engine.stream(id));
-        let handle = session.handle?;
-        let path = self.visible_path(handle.ino, handle.opener.uid, caller);
+        let handle = session.handle.or(session.awaited)?;
+        let (path, exact_path) = self.visible_path(handle.ino, handle.opener.uid, caller);
         Some(SessionReport {
             id: session.id,
             pid: path.as_ref().map(|_| handle.opener.tid),
             path,
+            exact_path,
             process: None,
             uid: handle.opener.uid,
             direction: direction(stream.writes()),
@@ -150,6 +159,7 @@ impl Reporter<'_> {
             late_bytes: stream.late_bytes,
             missed_deadlines: session.missed_deadlines,
             worst_delay_s: session.worst_delay,
+            longest_wait_s: session.longest_wait,
             start_bound_s: self.engine.arm.scheduler().start_bound(id),
         })
     }
@@ -158,19 +168,28 @@ impl Reporter<'_> {
         let (terms, slots) = (reservation.terms, || {
             reservation.slots.iter().filter_map(|&id| self.streams.sessions().get(id))
         });
+        let ((path, exact_path), account) =
+            (self.visible_path(reservation.ino, terms.owner, caller), reservation.account);
         ReservationReport {
-            path: self.visible_path(reservation.ino, terms.owner, caller),
+            path,
+            exact_path,
+            owner: terms.owner,
             direction: direction(reservation.writes),
             rate_bytes_s: terms.rate,
             streams: terms.streams,
-            streams_in_use: slots().filter(|slot| slot.handle.is_some()).count(),
+            streams_admitted: reservation.slots.len(),
+            streams_in_use: slots().filter(|slot| slot.handle.or(slot.awaited).is_some()).count(),
             user: terms.user,
             predictive: terms.tolerance_ppm > 0,
             probed: terms.probed,
             pid: reservation.run.map(|run| run.1),
             active: reservation.inactive.is_none(),
             reason: reservation.inactive.map(|error| error.to_string()),
-            excess_bytes: reservation.excess_bytes,
+            excess_bytes: account.excess_bytes,
+            unserved_bytes: account.unserved_bytes,
+            turned_away: account.turned_away,
+            restarts: account.restarts,
+            longest_wait_s: account.longest_wait,
             missed_deadlines: slots().map(|slot| slot.missed_deadlines).sum(),
         }
     }

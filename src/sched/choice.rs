@@ -71,7 +71,8 @@ impl<Job> Scheduler<Job> {
     /// Refilling begins below the first slack and ends above the second.
     fn water_marks(&self) -> (Seconds, Seconds) {
         let low = (0.45 * self.spare()).min(1.0);
-        (low, (0.75 * self.spare()).min(low + 0.5))
+        let held = self.held_slack();
+        (low + held, (0.75 * self.spare()).min(low + 0.5) + held)
     }
 
     pub fn next(&mut self, work: &mut impl Work<Job = Job>, now: Moment) -> Decision<Job> {
@@ -84,7 +85,7 @@ impl<Job> Scheduler<Job> {
             return self.issue(request, Class::Start, None, now);
         }
         let waiting = [
-            self.wants_priming(now),
+            self.wants_priming(now) || work.is_waiting(Class::Start),
             work.is_waiting(Class::Interactive),
             work.is_waiting(Class::Background),
         ];
@@ -199,11 +200,11 @@ impl<Job> Scheduler<Job> {
         if max_bytes < small_transfer(&self.disk) {
             return None;
         }
-        if class == Class::Start {
-            return self.prime(max_bytes, work, now);
+        match work.is_waiting(class).then(|| work.ordinary(class, max_bytes, self.head)).flatten() {
+            Some(request) => Some(self.issue(request, class, None, now)),
+            None if class == Class::Start => self.prime(max_bytes, work, now),
+            None => None,
         }
-        let request = work.ordinary(class, max_bytes, self.head)?;
-        Some(self.issue(request, class, None, now))
     }
 
     fn serve_streams(

@@ -26,6 +26,20 @@ impl<Job> Scheduler<Job> {
         self.supply_for(&[&others[..], &[like]].concat()).rate_that_fits(&others, like, count)
     }
 
+    /// Whether `held` and `new` would fit on that `share` of the disk's time and of the memory. If not,
+    /// the highest rate at which `new` would.
+    pub fn check_share(&self, share: f64, held: &[&Demand], new: &[Demand]) -> Result<(), u64> {
+        let all: Vec<&Demand> = held.iter().copied().chain(new).collect();
+        let mut supply = self.supply_for(&all);
+        supply.worst.scale /= share;
+        supply.expected.scale /= share;
+        supply.memory_bytes = (supply.memory_bytes as f64 * share) as u64;
+        supply
+            .agree(&all)
+            .map(drop)
+            .map_err(|_| new.first().map_or(0, |like| supply.rate_that_fits(held, like, new.len())))
+    }
+
     /// Whether `new` would fit in place of `replaced`.
     pub fn check(&self, new: &[Demand], replaced: &[StreamId]) -> Result<Agreement, Shortage> {
         let mut all = self.demands(replaced);
@@ -86,7 +100,7 @@ impl<Job> Scheduler<Job> {
                 == (new.bytes_s, new.cushion_bytes, new.tolerance);
             let harmless = same && after.time <= before.time && after.pieces <= before.pieces;
             if stream.phase == Phase::Running && !harmless {
-                self.start(id, stream.client, now);
+                self.start(id, stream.client, stream.start, now);
             }
             self.streams[id.0].demand = new.clone();
             self.streams[id.0].rejoins &= harmless;

@@ -21,7 +21,7 @@ pub use policy::{Ordering, Policy, PreSeekingScan, SlackUse, Stop};
 use schedule::{Outlook, Schedule};
 use slab::Slab;
 use std::sync::Arc;
-pub use stream::{Phase, Stream, StreamId};
+pub use stream::{Phase, Start, Stream, StreamId};
 
 /// Workahead that is held back for delays of this process, and for a stall not seen before.
 const BASE_MARGIN: Seconds = 0.1;
@@ -34,7 +34,7 @@ const PREDICTIVE: usize = 1;
 /// Who gets the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
-    /// The first turns of a stream that starts or has sought.
+    /// The first turns of a stream that starts or has sought, and its reads at a new place.
     Start,
     /// Small reads and syncs: somebody is waiting.
     Interactive,
@@ -316,6 +316,11 @@ impl<Job> Scheduler<Job> {
         let ticket =
             Ticket(self.flights.insert(Flight { class, stream, issued: now, bound, expected }));
         Decision::Issue { request, write_through, ticket }
+    }
+
+    /// The operation has failed, so its time says nothing of the disk's speed.
+    pub fn disregard(&mut self, ticket: &Ticket) {
+        self.flights[ticket.0].expected = None;
     }
 
     /// Call this after the stream's `done` has been brought up to date.

@@ -1,24 +1,74 @@
 //! Primes the streams that are starting, and lets each join the sorting sets when that is safe.
 
 use super::membership::schedule_of;
-use super::stream::{Phase, Stream, StreamId};
+use super::stream::{Phase, Start, Stream, StreamId};
 use super::{Allowance, Class, Decision, Scheduler, Work};
 use crate::base::{Moment, Seconds};
-use crate::model::{FLOOR_SHARE, small_transfer};
+use crate::model::{FLOOR_SHARE, Terms, small_transfer};
+
+/// The first read for a live start brings this much of the stream.
+const FIRST_READ: Seconds = 0.5;
 
 impl<Job> Scheduler<Job> {
     /// Starts a stream, or starts it again after a seek. A writer's position is its own.
-    pub fn start(&mut self, id: StreamId, position: u64, now: Moment) {
+    pub fn start(&mut self, id: StreamId, position: u64, start: Start, now: Moment) {
         self.stop(id);
+        self.streams[id.0].start = start;
         self.streams[id.0].restart(position, now);
         self.starting.push(id);
     }
 
+    /// Takes a running stream out of the sets until it has been primed again. Its clock runs on.
+    pub(super) fn set_back(&mut self, id: StreamId) {
+        self.stop(id);
+        (self.streams[id.0].phase, self.streams[id.0].rejoins) = (Phase::Starting, true);
+        self.starting.push(id);
+    }
+
+    /// A reader's buffer lasts for `bytes` of its stream.
+    ///
+    /// A viewer that reads several places in turn makes that swing, which its cushion absorbs. A
+    /// deeper fall sets the stream back, so that it cannot hold up the others.
+    pub fn set_level(&mut self, id: StreamId, bytes: u64, at_end: bool, now: Moment) {
+        let stream = &mut self.streams[id.0];
+        let mut done = stream.client + bytes;
+        if stream.start == Start::Live && stream.phase == Phase::Running {
+            match stream.done > done + stream.demand.cushion_bytes / 2 {
+                true => self.set_back(id),
+                false => done = done.max(stream.done),
+            }
+        }
+        self.set_done(id, done, at_end, now);
+    }
+
+    /// The slack that is kept for the readers that have not started: the time of one turn for each.
+    pub(super) fn held_slack(&self) -> Seconds {
+        let Terms { period, costs, .. } = &self.target.deterministic;
+        let idle = self
+            .streams
+            .iter()
+            .filter(|(_, stream)| stream.phase == Phase::Idle && !stream.writes());
+        let turns = idle.map(|(_, stream)| stream.demand.turn(*period, costs));
+        let (pieces, time) =
+            turns.fold((0, 0.0), |sum, turn| (sum.0 + turn.pieces, sum.1 + turn.time));
+        (costs.sweep(pieces as f64) + time).min(period / 2.0)
+    }
+
+    /// Whether a starting stream is about to be read for.
+    pub fn is_being_primed(&self, id: StreamId, now: Moment) -> bool {
+        let stream = &self.streams[id.0];
+        stream.phase == Phase::Starting && self.lacking_bytes(stream, 0.0, now) > 0
+    }
+
     /// The longest that a start or a seek takes while no other stream starts: the floor's share of
     /// the disk must pay for a safe buffer. Spare capacity makes it far shorter.
+    /// A live start needs only its first read, whose time is held for it in every period.
     pub fn start_bound(&self, id: StreamId) -> Seconds {
         let (stream, worst) = (&self.streams[id.0], &self.target.deterministic.costs);
         let (terms, safe) = (self.target_terms(schedule_of(stream)), self.target.safe_workahead());
+        if stream.start == Start::Live {
+            return terms.start_latency() + self.margin();
+        }
         let turn = stream.demand.turn(terms.period, worst);
         let turns =
             (stream.demand.capacity(safe + self.margin()) as f64 / turn.bytes as f64).ceil();
@@ -40,22 +90,35 @@ impl<Job> Scheduler<Job> {
 
     /// The starting streams that a transfer would help, the most deserving first, and by how many
     /// bytes. Seeks go ahead of new streams, and all get what makes them safe before any gets more.
-    fn needy(&self, now: Moment) -> impl Iterator<Item = (StreamId, u64)> {
-        let more = self.spare() / 2.0;
-        let those = move |(rejoins, reserve): (bool, Seconds)| {
-            let ids = self.starting.iter().filter(move |id| self.streams[id.0].rejoins == rejoins);
-            ids.map(move |&id| (id, reserve))
+    ///
+    /// Live streams are being read already. So the emptiest goes first, and its reads double in length.
+    fn needy(&self, now: Moment) -> Vec<(StreamId, u64)> {
+        let need = |&id: &StreamId| {
+            let stream = Some(&self.streams[id.0]).filter(|stream| stream.outstanding == 0)?;
+            let wants =
+                [0.0, self.spare() / 2.0].map(|reserve| self.lacking_bytes(stream, reserve, now));
+            let (is_safe, bytes) = (wants[0] == 0, wants.into_iter().find(|&bytes| bytes > 0)?);
+            let group = 2 * u8::from(!stream.rejoins) + u8::from(is_safe);
+            if stream.start == Start::Awaited {
+                return Some((1 + group, 0.0, id, bytes));
+            }
+            let first =
+                ((stream.demand.bytes_s * FIRST_READ) as u64).max(small_transfer(&self.disk));
+            let lead = stream.lead(now);
+            Some((
+                2 * u8::from(is_safe),
+                lead as f64 / stream.demand.bytes_s,
+                id,
+                bytes.min(first.max(2 * lead)),
+            ))
         };
-        [(true, 0.0), (true, more), (false, 0.0), (false, more)]
-            .into_iter()
-            .flat_map(those)
-            .filter(|(id, _)| self.streams[id.0].outstanding == 0)
-            .map(move |(id, reserve)| (id, self.lacking_bytes(&self.streams[id.0], reserve, now)))
-            .filter(|&(_, bytes)| bytes > 0)
+        let mut needy: Vec<_> = self.starting.iter().filter_map(need).collect();
+        needy.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+        needy.into_iter().map(|(_, _, id, bytes)| (id, bytes)).collect()
     }
 
     pub(super) fn wants_priming(&self, now: Moment) -> bool {
-        self.needy(now).next().is_some()
+        !self.needy(now).is_empty()
     }
 
     /// One operation for a starting stream.
@@ -65,7 +128,7 @@ impl<Job> Scheduler<Job> {
         work: &mut impl Work<Job = Job>,
         now: Moment,
     ) -> Option<Decision<Job>> {
-        let (id, request, reached) = self.needy(now).find_map(|(id, bytes)| {
+        let (id, request, reached) = self.needy(now).into_iter().find_map(|(id, bytes)| {
             let limit = Allowance { bytes: bytes.min(max_bytes), pieces: 1 };
             let (mut requests, reached) = work.turn(id, &self.streams[id.0], limit);
             Some((id, requests.pop()?, reached))
@@ -116,6 +179,7 @@ impl<Job> Scheduler<Job> {
             // The members of a group start at one moment, and do not hold each other up.
             let may_be_held = self.policy.admission
                 && stream.started_at < newest
+                && stream.start == Start::Awaited
                 && !(stream.rejoins || stream.writes() || stream.moved_bytes > 0);
             if may_be_held && now - stream.started_at < backlog {
                 continue;

@@ -1,7 +1,7 @@
 //! One stream's logical clock and workahead.
 //!
-//! Positions are bytes. For a reader they are file offsets; for a writer they count the bytes
-//! accepted. The clock runs at the stream's rate and stops whenever it reaches the client.
+//! Positions count the bytes that the client has read or
+//! written, wherever they lie. The clock runs at the stream's rate and stops whenever it reaches the client.
 
 use crate::base::{Moment, Seconds};
 use crate::device::Access;
@@ -19,6 +19,15 @@ pub enum Phase {
     Running,
 }
 
+/// How a stream starts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    /// The client waits until the guarantee holds.
+    Awaited,
+    /// The client knows nothing of it, and reads from the first moment.
+    Live,
+}
+
 /// Workahead that a stream may have, and that makes a turn pointless.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Horizon {
@@ -30,6 +39,7 @@ pub(super) struct Horizon {
 pub struct Stream {
     pub demand: Demand,
     pub phase: Phase,
+    pub start: Start,
     pub client: u64,
     /// A reader has data up to here; a writer's data is on the disk up to here.
     pub done: u64,
@@ -56,6 +66,7 @@ impl Stream {
         Self {
             demand,
             phase: Phase::Idle,
+            start: Start::Awaited,
             client: 0,
             done: 0,
             at_end: false,
@@ -151,6 +162,11 @@ impl Stream {
             _ if self.at_end => 0,
             _ => (self.client + self.capacity()).saturating_sub(self.done),
         }
+    }
+
+    /// How far the disk is ahead of the clock, in bytes.
+    pub(super) fn lead(&self, now: Moment) -> u64 {
+        self.done.saturating_sub(self.clock(now) as u64)
     }
 
     /// Whether a client that moves to `position` is within its cushion of the clock.

@@ -1,7 +1,7 @@
 //! Turns the first sorting set of a schedule into a sweep.
 
 use super::policy::{SlackUse, Stop};
-use super::stream::{Horizon, Phase, StreamId};
+use super::stream::{Horizon, StreamId};
 use super::{Allowance, Scheduler, Work};
 use crate::base::{Moment, Seconds};
 
@@ -105,10 +105,7 @@ impl<Job> Scheduler<Job> {
             }
             // Such a stream cannot be served on these terms, and must not hold up the others.
             if fell_short {
-                self.schedules[index].remove(id);
-                self.streams[id.0].phase = Phase::Starting;
-                self.streams[id.0].rejoins = true;
-                self.starting.push(id);
+                self.set_back(id);
             }
         }
         self.policy.ordering.arrange(&mut stops, self.head, now);

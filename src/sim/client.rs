@@ -119,7 +119,7 @@ impl Client {
         sched: &mut Scheduler<Job>,
         now: Moment,
     ) -> (Option<Moment>, bool) {
-        sched.start(id, self.position, now);
+        sched.start(id, self.position, crate::sched::Start::Awaited, now);
         (self.id, self.starting) = (Some(id), Some((now, 0.0)));
         (Some(now + POLL), true)
     }

@@ -92,7 +92,11 @@ impl Work for World {
     }
 
     fn is_waiting(&self, class: Class) -> bool {
-        if class == Class::Interactive { !self.small_reads.is_empty() } else { self.has_bulk }
+        match class {
+            Class::Interactive => !self.small_reads.is_empty(),
+            Class::Background => self.has_bulk,
+            _ => false,
+        }
     }
 
     fn ordinary(&mut self, class: Class, max_bytes: u64, _: DiskAddress) -> Option<Request<Job>> {

@@ -15,7 +15,10 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(0, 0, 0),
 ];
 
-/// A line with an empty name stays out of the legend.
+const HEIGHT: u32 = 480;
+const LEGEND_HEIGHT: u32 = 30;
+
+/// The legend stands under the chart. A line with an empty name stays out of it.
 pub fn line_chart(
     path: &Path,
     title: &str,
@@ -26,9 +29,10 @@ pub fn line_chart(
     let (left, right) = points()
         .fold((f64::INFINITY, 0.0_f64), |(low, high), point| (low.min(point.0), high.max(point.0)));
     let top = points().map(|point| point.1).fold(1e-9, f64::max) * 1.05;
-    let area = SVGBackend::new(path, (900, 450)).into_drawing_area();
+    let area = SVGBackend::new(path, (900, HEIGHT)).into_drawing_area();
     area.fill(&WHITE)?;
-    let mut chart = ChartBuilder::on(&area)
+    let (plot, legend) = area.split_vertically(HEIGHT - LEGEND_HEIGHT);
+    let mut chart = ChartBuilder::on(&plot)
         .caption(title, ("sans-serif", 20))
         .margin(15)
         .x_label_area_size(45)
@@ -41,22 +45,14 @@ pub fn line_chart(
         .label_style(("sans-serif", 15))
         .max_light_lines(0)
         .draw()?;
-    for ((name, points), colour) in lines.iter().zip(COLOURS.into_iter().cycle()) {
-        let series =
-            chart.draw_series(LineSeries::new(points.iter().copied(), colour.stroke_width(2)))?;
+    for (((name, points), colour), x) in
+        lines.iter().zip(COLOURS.into_iter().cycle()).zip((80..).step_by(220))
+    {
+        chart.draw_series(LineSeries::new(points.iter().copied(), colour.stroke_width(2)))?;
         if !name.is_empty() {
-            series.label(name).legend(move |(x, y)| {
-                PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2))
-            });
+            legend.draw(&PathElement::new([(x, 12), (x + 24, 12)], colour.stroke_width(2)))?;
+            legend.draw(&Text::new(name.as_str(), (x + 30, 5), ("sans-serif", 17)))?;
         }
-    }
-    if lines.iter().any(|(name, _)| !name.is_empty()) {
-        let mut legend = chart.configure_series_labels();
-        legend
-            .position(SeriesLabelPosition::UpperLeft)
-            .label_font(("sans-serif", 15))
-            .background_style(WHITE)
-            .draw()?;
     }
     Ok(area.present()?)
 }

@@ -32,7 +32,7 @@ pub(super) fn write_layout(engine: &Engine, ino: Ino, offset: FileOffset) -> Lay
 }
 
 pub fn has_readers(engine: &Engine, ino: Ino) -> bool {
-    engine.cache.file(ino).is_some_and(|file| file.readers_past(FileOffset::START).next().is_some())
+    engine.cache.file(ino).is_some_and(|file| !file.readers_past(FileOffset::START).is_empty())
 }
 
 /// The file's readers and their demands, if it had these extents.
@@ -62,7 +62,12 @@ pub fn check_undisturbed(
     let Some(file) = engine.cache.file(ino) else { return Ok(()) };
     let recorded = file.writer().is_some_and(|id| sessions.is_own(id));
     ensure(!recorded, Error::InUse("the file is being recorded"))?;
-    let played = file.readers_past(offset).next().is_some();
+    // A reservation also lends streams to the editor, and keeps them for those who have left.
+    let is_playing = |id: StreamId| {
+        let handle = sessions.get(id).and_then(|session| session.handle);
+        sessions.is_own(id) || handle.is_some_and(|handle| handle.ino == ino && !handle.mode.writes)
+    };
+    let played = file.readers_past(offset).into_iter().any(is_playing);
     ensure(!played, Error::InUse("a session is playing at or after that place"))
 }
 

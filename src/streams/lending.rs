@@ -1,42 +1,34 @@
-//! Lends the slots of standing reservations to open files.
+//! Lends the slots of standing reservations, and follows each read and write of those who have them.
 //!
-//! A handle gets a slot while it keeps the reservation's pace, and loses it when it does not. A
-//! write slot keeps running between files, so that a new segment is guaranteed from its first byte.
+//! A read slot outlives `close` for a while, so that the viewer's next open finds its buffer. A write
+//! slot keeps running between files, so that a new segment is guaranteed from its first byte.
 
+use super::claims::{Claim, Claims, file_demand};
 use super::layouts::read_layout;
-use super::pace::Pace;
-use super::sessions::{ReservationId, Sessions};
+use super::loans::{Choice, Chooser, Loan, Loans};
+use super::sessions::Sessions;
 use super::standing::{Reservation, Reservations};
-use crate::base::{ByteRate, Error, FileOffset, MIB, Result, Seconds};
+use crate::base::{FileOffset, Seconds};
+use crate::cache::Step;
 use crate::engine::Engine;
-use crate::format::{Ino, Standing};
+use crate::format::Ino;
 use crate::handles::{Handle, HandleId};
+use crate::meta::sequence;
 use crate::model::Demand;
-use crate::sched::StreamId;
-use std::collections::{BTreeMap, HashMap};
+use crate::sched::{Phase, Start, StreamId};
 use std::ops::Range;
 
-/// A player may fill a buffer of its own this long, at any speed, and still count as a stream.
-const PREBUFFER: Seconds = 10.0;
-/// A handle that has kept its pace this long may take the slot of one that has rested that long.
-const PROVEN: Seconds = 2.0;
-const RESTED: Seconds = 5.0;
+/// How long a read slot waits for its viewer's next open.
+const LINGER: Seconds = 30.0;
+/// A read at a new place counts against the pace as at least this much of the stream.
+const JUMP: Seconds = 0.1;
 
-/// The reservation that covers a handle.
-#[derive(Default)]
-struct Cover {
-    version: u64,
-    found: Option<(ReservationId, Pace)>,
-}
-
-#[derive(Default)]
-pub struct Loans {
-    /// For reading and for writing, once looked for.
-    covers: HashMap<HandleId, [Cover; 2]>,
-    /// A copy of many small files shows only in the pace of its thread.
-    threads: BTreeMap<(ReservationId, u32), Pace>,
-    /// Files that have lost their write slot and are still emptying it.
-    demoted: Vec<Ino>,
+/// How a stream takes a read.
+#[derive(Clone, Copy, Default)]
+pub struct Course {
+    pub step: Step,
+    /// It is at a new place, and its viewer keeps pace: it may use the time that is held for starts.
+    pub is_urgent: bool,
 }
 
 /// All that lending touches.
@@ -44,218 +36,301 @@ pub(super) struct Lender<'a> {
     pub engine: &'a mut Engine,
     pub sessions: &'a mut Sessions,
     pub reservations: &'a mut Reservations,
+    pub claims: &'a mut Claims,
     pub loans: &'a mut Loans,
 }
 
-/// A slot's demand, raised to what the file's profile says if the reservation follows profiles.
-fn file_demand(engine: &Engine, reservation: &Reservation, ino: Ino) -> Demand {
-    let mut demand = reservation.slot_demand(engine);
-    if let Some(profile) =
-        engine.catalog.meta().profiles.get(&ino).filter(|_| reservation.terms.probed)
-    {
-        demand.bytes_s = demand.bytes_s.max(ByteRate::from_whole(profile.rate));
-        demand.cushion_bytes += profile.burst_bytes;
-    }
-    demand
-}
-
 impl Lender<'_> {
-    fn has_runs(&self) -> bool {
-        self.reservations.iter().any(|(_, reservation)| reservation.run.is_some())
+    fn claim(&mut self, handle: Handle, writes: bool) -> Option<&mut Claim> {
+        self.claims.of(self.engine, self.reservations, handle, writes)
     }
 
-    /// A command's own reservation comes first, and then the one nearest to the file.
-    fn find_cover(
-        &self,
-        Handle { ino, opener, .. }: Handle,
-        writes: bool,
-    ) -> Option<(ReservationId, Pace)> {
-        let lineage =
-            if self.has_runs() { crate::host::process::lineage(opener.tid) } else { Vec::new() };
-        let ancestry: Vec<Ino> = self.engine.catalog.meta().ancestry(ino).collect();
-        let applies = |r: &Reservation| {
-            r.writes == writes
-                && r.inactive.is_none()
-                && r.terms.user.is_none_or(|uid| uid == opener.uid)
-                && r.run.is_none_or(|run| lineage.contains(&run.1))
-        };
-        let ranked = self.reservations.iter().filter(|(_, r)| applies(r)).filter_map(|(id, r)| {
-            Some((r.run.is_none(), ancestry.iter().position(|&above| above == r.ino)?, id))
-        });
-        let id = ranked.min()?.2;
-        let demand = file_demand(self.engine, self.reservations.get(id)?, ino);
-        let burst = if writes {
-            2.0 * demand.cushion_bytes as f64
-        } else {
-            demand.cushion_bytes as f64 + demand.bytes_s * PREBUFFER
-        };
-        Some((id, Pace::new(demand.bytes_s, burst.max(2.0 * MIB as f64), self.engine.now())))
-    }
-
-    fn cover(&mut self, handle: Handle, writes: bool) -> Option<&mut (ReservationId, Pace)> {
-        self.reservations.iter().next()?;
-        let (version, side) = (self.reservations.version(), usize::from(writes));
-        if self.loans.covers.entry(handle.id).or_default()[side].version != version {
-            let found = self.find_cover(handle, writes);
-            self.loans.covers.get_mut(&handle.id)?[side] = Cover { version, found };
-        }
-        self.loans.covers.get_mut(&handle.id)?[side].found.as_mut()
+    fn chooser(&self, handle: Handle, claim: Claim) -> Option<Chooser<'_>> {
+        let Self { engine, sessions, claims, loans, reservations } = self;
+        Some(Chooser {
+            engine,
+            sessions,
+            claims,
+            loans,
+            reservation: reservations.get(claim.reservation)?,
+            claim,
+            handle,
+        })
     }
 
     /// The thread that opened a file may be gone by its first use, and its lineage with it.
     pub fn open(&mut self, handle: Handle) {
-        if self.has_runs() {
-            [false, true].into_iter().for_each(|writes| _ = self.cover(handle, writes));
+        if self.reservations.has_runs() {
+            [false, true].into_iter().for_each(|writes| _ = self.claim(handle, writes));
         }
     }
 
     pub fn close(&mut self, handle: HandleId) {
-        self.end_session(handle);
-        self.loans.covers.remove(&handle);
+        match self.sessions.of(handle).and_then(|slot| Some((slot, self.loans.get(&slot)?))) {
+            Some((slot, loan)) if !self.engine.stream(slot).writes() => {
+                self.sessions.unbind(self.engine, slot);
+                // Most files are opened once. Nothing more is read for them.
+                match loan.is_continued {
+                    true => self.sessions.await_viewer(slot, loan.handle),
+                    false => self.engine.arm.scheduler_mut().stop(slot),
+                }
+            }
+            _ => self.end_session(handle),
+        }
+        self.claims.close(self.reservations, self.sessions, handle);
         let is_its = |_, r: &Reservation| r.run.is_some_and(|run| run.0 == handle);
         self.reservations.end_where(self.engine, self.sessions, is_its);
     }
 
-    /// Ends the handle's session, if it has one.
+    /// Ends the handle's session, if it has one. A write slot goes on emptying the file.
     pub fn end_session(&mut self, handle: HandleId) {
         match self.sessions.of(handle) {
             Some(id) if self.sessions.is_own(id) => self.sessions.end(self.engine, id),
-            Some(slot) => self.leave_slot(slot),
+            Some(slot) if self.engine.stream(slot).writes() => {
+                self.sessions.unbind(self.engine, slot)
+            }
+            Some(slot) => self.end_loan(slot),
             None => {}
         }
     }
 
-    /// Gives the handle a slot or takes it away, as it is about to move `range`. `Some` if it got
-    /// one just now.
-    pub fn follow(&mut self, handle: Handle, range: Range<u64>, writes: bool) -> Option<()> {
-        let (now, bytes, ino) = (self.engine.now(), range.end - range.start, handle.ino);
-        let (id, pace) = self.cover(handle, writes)?;
-        let (id, mut steady, held) = (*id, pace.spend(bytes, now), self.sessions.of(handle.id));
-        let reservation = self.reservations.get(id)?;
-        held.is_none_or(|held| reservation.slots.contains(&held)).then_some(())?;
-        if writes {
-            let Standing { rate, streams, .. } = reservation.terms;
-            let burst = (3.0 * rate as f64 * reservation.cushion()).max(2.0 * MIB as f64);
-            let thread = self.loans.threads.entry((id, handle.opener.tid));
-            let total = ByteRate::from_whole(rate).scaled(streams.into());
-            let pace = thread.or_insert(Pace::new(total, burst, now));
-            steady = pace.spend(bytes, now).and(steady);
-        }
-        let attached = match (held, steady) {
-            (Some(_), Some(_)) => return None,
-            (None, Some(steady)) => {
-                self.take_slot(id, handle, FileOffset(range.start), steady >= PROVEN)
-            }
-            (Some(slot), None) => {
-                self.leave_slot(slot);
-                None
-            }
-            (None, None) => None,
-        };
-        // Nobody writes through a slot whose pace is not being checked.
-        let file = self.engine.cache.file(ino)?;
-        let slot = file.writer().and_then(|slot| self.sessions.get(slot));
-        let slot = slot.filter(|slot| writes && slot.reservation.is_some());
-        if slot.is_some_and(|slot| slot.handle.is_none_or(|holder| holder.ino != ino))
-            && !self.loans.demoted.contains(&ino)
-        {
-            self.loans.demoted.push(ino);
-        }
-        if attached.is_none() && file.size().max(range.end) >= self.engine.catalog.media_threshold()
-        {
-            self.reservations.count_excess(id, bytes);
-        }
-        attached
+    fn lend(&mut self, slot: StreamId, handle: Handle, claim: Claim) {
+        let (began, pace) = (self.engine.stream(slot).client, claim.pace);
+        self.loans.insert(
+            slot,
+            Loan { handle, pace, began, is_continued: false, fitted: None, shares: None },
+        );
     }
 
-    fn take_slot(
-        &mut self,
-        id: ReservationId,
-        handle: Handle,
-        offset: FileOffset,
-        proven: bool,
-    ) -> Option<()> {
-        let (engine, ino, now) = (&*self.engine, handle.ino, self.engine.now());
-        let (reservation, file) = (self.reservations.get(id)?, engine.cache.file(ino)?);
-        let (writes, writer) = (reservation.writes, file.writer());
-        let pending = if writer.is_some() { 0 } else { file.pending_bytes() };
-        // A small file is read in one go, and needs no stream.
-        if !writes && file.size() < engine.catalog.media_threshold() && !file.is_open_for_writing()
-            || self.loans.demoted.contains(&ino)
-        {
-            return None;
-        }
-        let used =
-            |slot: StreamId| self.sessions.get(slot).filter(|session| session.handle.is_some());
-        let rest =
-            |slot: StreamId| used(slot).map_or(f64::INFINITY, |session| now - session.last_used);
-        let room = |slot: StreamId| if writes { engine.stream(slot).buffered() } else { 0 };
-        let patience = match (writes, proven) {
-            // A recorder's burst cannot wait to prove itself.
-            (true, _) => RESTED + reservation.cushion(),
-            (false, true) => RESTED,
-            (false, false) => f64::MAX,
-        };
-        let usable = |&slot: &StreamId| {
-            rest(slot) > patience
-                && (!writes || room(slot) > pending && writer.is_none_or(|own| own == slot))
-        };
-        let usable = reservation.slots.iter().copied().filter(usable);
-        let slot = usable.max_by_key(|&slot| (used(slot).is_none(), room(slot)))?;
-        self.leave_slot(slot);
-        if writes && writer.is_none() {
-            self.engine.attach_writer(slot, ino);
-        } else if !writes {
-            self.fit_slot(slot, Some(ino));
-            self.sessions.restart_reader(self.engine, slot, ino, offset);
-        }
-        self.sessions.bind(slot, handle, now);
-        Some(())
+    fn end_loan(&mut self, slot: StreamId) {
+        self.loans.remove(&slot);
+        self.sessions.vacate(self.engine, slot);
+        self.fit_slot(slot, None);
     }
 
     /// Raises a read slot to what `ino` needs if that fits, or returns it to its own terms.
     fn fit_slot(&mut self, slot: StreamId, ino: Option<Ino>) -> Option<()> {
         let (engine, now) = (&*self.engine, self.engine.now());
         let reservation = self.reservations.get(self.sessions.get(slot)?.reservation?)?;
-        let demand = [ino.map_or(reservation.slot_demand(engine), |ino| {
-            let demand = file_demand(engine, reservation, ino);
-            let layout = demand.layout.or(&read_layout(engine, ino, engine.catalog.extents(ino)));
-            Demand { layout, ..demand }
-        })];
-        let allowed = ino.is_none()
-            || self.sessions.check_quota(engine, &demand, &[slot], reservation.terms.owner).is_ok();
-        (allowed && demand[0] != engine.stream(slot).demand).then_some(())?;
+        let present = &engine.stream(slot).demand;
+        let mut demand = [reservation.demand.clone()];
+        if let Some(ino) = ino {
+            let needed = file_demand(engine, reservation, ino);
+            let layout = present.layout.or(&read_layout(engine, ino, engine.catalog.extents(ino)));
+            let turn =
+                (needed.bytes_s * engine.arm.scheduler().agreement().overall().period) as u64;
+            let is_served = layout.band_bytes_s >= present.layout.band_bytes_s
+                && layout.pieces(turn) <= present.layout.pieces(turn);
+            demand = [Demand {
+                layout: if is_served { present.layout.clone() } else { layout },
+                ..needed
+            }];
+        }
+        (demand[0] != *present).then_some(())?;
+        ino.map_or(Ok(()), |_| {
+            self.sessions.check_quota(engine, &demand, &[slot], reservation.terms.owner)
+        })
+        .ok()?;
         self.engine.arm.scheduler_mut().amend(&[slot], &demand, now).ok()
     }
 
-    /// The handle is done with its slot. A write slot goes on emptying the file.
-    fn leave_slot(&mut self, slot: StreamId) {
-        if self.engine.stream(slot).writes() {
-            return self.sessions.unbind(self.engine, slot);
+    /// Finds a slot for a reader. `Err` says whether it wanted one.
+    fn lend_to_reader(
+        &mut self,
+        handle: Handle,
+        claim: Claim,
+        offset: FileOffset,
+    ) -> Result<StreamId, bool> {
+        let (chooser, ino) = (self.chooser(handle, claim).ok_or(false)?, handle.ino);
+        let file = self.engine.cache.file(ino).ok_or(false)?;
+        // A small file is read in one go, and needs a stream only for those that follow it.
+        let is_small =
+            file.size() < self.engine.catalog.media_threshold() && !file.is_open_for_writing();
+        let choice = match chooser.resumed(offset) {
+            Some(choice) => choice,
+            None if is_small
+                && (offset > FileOffset::START
+                    || sequence::following(self.engine.catalog.meta(), ino).is_empty()) =>
+            {
+                return Err(false);
+            }
+            None => {
+                chooser.for_reader(offset, is_small).ok_or(!is_small || chooser.are_all_in_use())?
+            }
+        };
+        let (Choice::Resume(slot) | Choice::Share(slot) | Choice::Take(slot)) = choice;
+        if let Choice::Take(_) = choice {
+            self.end_loan(slot);
+            self.lend(slot, handle, claim);
+            self.engine.start_reader(slot, ino, offset, Start::Live);
+            self.sessions.note_start(self.engine, slot);
+        } else if self.engine.stream(slot).phase == Phase::Idle {
+            self.engine.restart(slot, Start::Live);
+            self.sessions.note_start(self.engine, slot);
         }
-        self.sessions.vacate(self.engine, slot);
-        self.fit_slot(slot, None);
+        let loan = self.loans.get_mut(&slot).ok_or(false)?;
+        loan.is_continued |= !matches!(choice, Choice::Take(_));
+        loan.shares = loan.shares.or(matches!(choice, Choice::Share(_)).then_some(true));
+        loan.handle = handle;
+        if loan.fitted.replace(ino) != Some(ino) {
+            self.fit_slot(slot, Some(ino));
+        }
+        self.sessions.bind(slot, handle, self.engine.now());
+        Ok(slot)
     }
 
-    /// Blocks a writer that has lost its slot until the slot's memory is free again.
-    pub fn await_demotion(&mut self, ino: Ino) -> Result<()> {
-        let Some(index) = self.loans.demoted.iter().position(|&other| other == ino) else {
-            return Ok(());
+    /// Counts bytes that a client moves with no stream.
+    fn go_without(&mut self, handle: Handle, writes: bool, bytes: u64, kept_for: Option<Seconds>) {
+        self.claims.count_unserved(
+            (self.reservations, self.sessions),
+            (handle.id, writes),
+            bytes,
+            kept_for,
+        );
+    }
+
+    /// The handle is about to read `range`. `None` if it has no stream for that.
+    pub fn follow_read(&mut self, handle: Handle, range: &Range<u64>) -> Option<Course> {
+        let (now, bytes, ino) = (self.engine.now(), range.end - range.start, handle.ino);
+        let id = match self.sessions.of(handle.id) {
+            Some(id) => Some(id).filter(|&id| !self.engine.stream(id).writes())?,
+            None => {
+                let claim = *self.claim(handle, false)?;
+                match self.lend_to_reader(handle, claim, FileOffset(range.start)) {
+                    Ok(slot) => slot,
+                    Err(is_wanted) => {
+                        let kept_for = self.claim(handle, false)?.pace.spend(bytes, now);
+                        let reservation =
+                            (claim.reservation, self.reservations.get(claim.reservation)?);
+                        if is_wanted && !self.engine.cache.file(ino)?.in_window(range) {
+                            let is_within = self.claims.spend_for_thread(
+                                reservation,
+                                handle.opener.tid,
+                                bytes,
+                                now,
+                            );
+                            self.go_without(handle, false, bytes, kept_for.filter(|_| is_within));
+                        }
+                        return None;
+                    }
+                }
+            }
         };
-        let file = self.engine.cache.file(ino);
-        if file.is_some_and(|file| file.writer().is_some() && file.pending_bytes() > 0) {
-            self.engine.cache.keep_flushing(ino);
-            return Err(Error::Blocked);
+        let step = self.engine.ask(id, ino, range);
+        if step.restarts {
+            self.engine.restart(id, self.engine.stream(id).start);
+            self.sessions.note_start(self.engine, id);
         }
-        self.loans.demoted.swap_remove(index);
+        let keeps_pace =
+            !step.repeats && self.pace_reader(id, handle, range, step).unwrap_or(false);
+        Some(Course { step, is_urgent: keeps_pace && !step.is_followed })
+    }
+
+    /// Says whether the viewer of a slot keeps its pace.
+    fn pace_reader(
+        &mut self,
+        slot: StreamId,
+        handle: Handle,
+        range: &Range<u64>,
+        step: Step,
+    ) -> Option<bool> {
+        let (now, bytes) = (self.engine.now(), range.end - range.start);
+        let account = self.reservations.account(self.sessions.get(slot)?.reservation?)?;
+        let least = if step.is_followed {
+            0
+        } else {
+            (self.engine.stream(slot).demand.bytes_s * JUMP) as u64
+        };
+        let loan = self.loans.get_mut(&slot)?;
+        let (keeps_pace, pace) = (loan.pace.spend(bytes.max(least), now).is_some(), loan.pace);
+        account.restarts += u64::from(step.restarts);
+        account.excess_bytes += if keeps_pace { 0 } else { bytes };
+        // The second place was another viewer's after all, and the two do not fit in one stream.
+        if !keeps_pace && loan.shares == Some(true) {
+            loan.shares = Some(false);
+            account.turned_away += 1;
+            self.sessions.count_turned_away();
+            self.engine.start_reader(slot, handle.ino, FileOffset(range.start), Start::Live);
+            self.sessions.note_start(self.engine, slot);
+        }
+        self.claim(handle, false)?.pace = pace;
+        Some(keeps_pace)
+    }
+
+    /// The handle is about to write `range`.
+    pub fn follow_write(&mut self, handle: Handle, range: &Range<u64>) -> Option<()> {
+        let ino = handle.ino;
+        let writer = self.engine.cache.file(ino)?.writer();
+        writer.is_none_or(|id| !self.sessions.is_own(id)).then_some(())?;
+        let holds_it = |sessions: &Sessions, slot| {
+            sessions.get(slot).and_then(|s| s.handle).map(|h| h.ino == ino)
+        };
+        if writer.is_some_and(|slot| holds_it(self.sessions, slot) == Some(false)) {
+            self.engine.detach_writer(ino);
+        }
+        let kept_for = self.pace_writer(handle, range.end - range.start);
+        // Nobody writes through a slot whose pace is not being checked.
+        let file = self.engine.cache.file(ino)?;
+        let (writer, is_media) =
+            (file.writer(), file.size().max(range.end) >= self.engine.catalog.media_threshold());
+        if writer.is_some_and(|slot| holds_it(self.sessions, slot) == Some(true)) {
+            return Some(());
+        }
         self.engine.detach_writer(ino);
-        Ok(())
+        is_media.then(|| self.go_without(handle, true, range.end - range.start, kept_for))
+    }
+
+    /// Gives a writer that keeps its pace a slot, and says for how long it has.
+    fn pace_writer(&mut self, handle: Handle, bytes: u64) -> Option<Seconds> {
+        let (now, held) = (self.engine.now(), self.sessions.of(handle.id));
+        let claim = self.claim(handle, true)?;
+        let (kept_for, claim) = (claim.pace.spend(bytes, now), *claim);
+        let reservation = (claim.reservation, self.reservations.get(claim.reservation)?);
+        let is_within = self.claims.spend_for_thread(reservation, handle.opener.tid, bytes, now);
+        let kept_for = kept_for.filter(|_| is_within);
+        match held {
+            // A handle has one stream. If it has only been reading, the recording comes first.
+            Some(id) if self.sessions.is_own(id) => return kept_for,
+            Some(slot) if self.engine.stream(slot).writes() => {
+                self.loans.entry(slot).and_modify(|loan| loan.pace = claim.pace);
+                self.reservations.account(claim.reservation)?.excess_bytes +=
+                    if kept_for.is_some() { 0 } else { bytes };
+                return kept_for;
+            }
+            _ => {}
+        }
+        if let Some((slot, has_copy)) =
+            kept_for.and_then(|_| self.chooser(handle, claim)?.for_writer())
+        {
+            self.end_session(handle.id);
+            self.sessions.unbind(self.engine, slot);
+            for ino in
+                self.engine.cache.written_files(slot).to_vec().into_iter().filter(|_| has_copy)
+            {
+                self.engine.detach_writer(ino);
+            }
+            if self.engine.cache.file(handle.ino)?.writer().is_none() {
+                self.engine.attach_writer(slot, handle.ino);
+            }
+            self.lend(slot, handle, claim);
+            self.sessions.bind(slot, handle, now);
+        }
+        kept_for
     }
 
     pub fn tick(&mut self) {
         let now = self.engine.now();
-        self.loans.demoted.clone().into_iter().for_each(|ino| _ = self.await_demotion(ino));
-        self.loans.threads.retain(|_, pace| !pace.is_rested(now));
+        let is_over = |&slot: &StreamId| {
+            let is_left = self
+                .sessions
+                .get(slot)
+                .is_some_and(|s| s.handle.is_none() && now - s.last_used > LINGER);
+            is_left && !self.engine.stream(slot).writes()
+        };
+        let over: Vec<StreamId> = self.loans.keys().copied().filter(is_over).collect();
+        over.into_iter().for_each(|slot| self.end_loan(slot));
+        self.claims.forget_rested_threads(now);
+        self.engine.arm.keep_awake(self.sessions.any_in_use());
         if self.reservations.is_retry_due(now) {
             self.reservations.retry(self.engine, self.sessions);
         }

@@ -4,22 +4,28 @@
 //! - Each of the scheduler's streams is one session, and at most one handle has it.
 //! - Nothing is admitted without the scheduler's check, and a refusal changes nothing.
 
+mod claims;
 pub mod layouts;
 mod lending;
+mod loans;
 mod pace;
 pub mod reserve;
 pub mod sessions;
 pub mod standing;
+mod survey;
 
-use crate::base::Result;
+use crate::base::{Result, Seconds};
 use crate::catalog::Transaction;
 use crate::engine::Engine;
 use crate::format::{Ino, Standing};
 use crate::handles::{Handle, HandleId, Handles};
 use crate::host::Caller;
 use crate::sched::StreamId;
+use claims::Claims;
 pub use layouts::{follow_layout, has_readers};
-use lending::{Lender, Loans};
+pub use lending::Course;
+use lending::Lender;
+use loans::Loans;
 pub use reserve::{Ask, Reserve};
 use sessions::{Quota, Sessions};
 use standing::Reservations;
@@ -28,6 +34,7 @@ use std::ops::Range;
 pub struct Streams {
     sessions: Sessions,
     reservations: Reservations,
+    claims: Claims,
     loans: Loans,
 }
 
@@ -36,12 +43,13 @@ impl Streams {
     pub fn load(engine: &mut Engine, quota: Quota) -> Self {
         let mut sessions = Sessions::new(quota);
         let reservations = Reservations::load(engine, &mut sessions);
-        Self { sessions, reservations, loans: Loans::default() }
+        Self { sessions, reservations, claims: Claims::default(), loans: Loans::default() }
     }
 
     fn lender<'a>(&'a mut self, engine: &'a mut Engine) -> Lender<'a> {
-        let Self { sessions, reservations, loans } = self;
-        Lender { engine, sessions, reservations, loans }
+        let Self { sessions, reservations, claims, loans } = self;
+        sessions.take_ended().iter().for_each(|slot| drop(loans.remove(slot)));
+        Lender { engine, sessions, reservations, claims, loans }
     }
 
     pub fn sessions(&self) -> &Sessions {
@@ -79,20 +87,42 @@ impl Streams {
         self.lender(engine).end_session(handle);
     }
 
-    /// The handle is about to move `range`. Says whether a reservation has just lent it a stream.
-    pub fn follow(
+    /// The handle is about to read `range`. `None` if it has no stream for that.
+    pub fn follow_read(
         &mut self,
         engine: &mut Engine,
         handle: Handle,
-        range: Range<u64>,
-        writes: bool,
-    ) -> bool {
-        self.lender(engine).follow(handle, range, writes).is_some()
+        range: &Range<u64>,
+    ) -> Option<Course> {
+        self.lender(engine).follow_read(handle, range)
     }
 
-    /// Blocks a writer that has lost its stream until that stream's memory is free again.
-    pub fn await_demotion(&mut self, engine: &mut Engine, ino: Ino) -> Result<()> {
-        self.lender(engine).await_demotion(ino)
+    /// The handle is about to write `range`.
+    pub fn follow_write(&mut self, engine: &mut Engine, handle: Handle, range: &Range<u64>) {
+        self.lender(engine).follow_write(handle, range);
+    }
+
+    /// A call that kept its pace has waited so long. That counts for its stream and its reservation.
+    pub fn note_wait(
+        &mut self,
+        engine: &Engine,
+        stream: Option<StreamId>,
+        handle: Option<(HandleId, bool)>,
+        wait: Seconds,
+    ) {
+        let is_on_pace =
+            |id: &StreamId| engine.stream(*id).is_on_pace(engine.stream(*id).client, engine.now());
+        let reservation = match stream {
+            Some(id) => {
+                Some(id).filter(is_on_pace).and_then(|id| self.sessions.note_wait(id, wait))
+            }
+            None => {
+                handle.and_then(|(handle, writes)| self.claims.that_turned_away(handle, writes))
+            }
+        };
+        if let Some(account) = reservation.and_then(|id| self.reservations.account(id)) {
+            account.longest_wait = account.longest_wait.max(wait);
+        }
     }
 
     /// Admits all members or none, and returns their sessions' ids once the guarantee holds.
@@ -126,6 +156,27 @@ impl Streams {
         directions: &[bool],
     ) -> Result<usize> {
         self.reservations.remove(engine, &mut self.sessions, change, ino, directions)
+    }
+
+    /// How many streams a reservation on these terms could have now, in place of the file's own.
+    pub fn streams_that_fit(
+        &self,
+        engine: &Engine,
+        ino: Ino,
+        writes: bool,
+        terms: Standing,
+    ) -> usize {
+        self.reservations.streams_that_fit(engine, &self.sessions, ino, writes, terms)
+    }
+
+    /// Ends all reservations and sessions of a user, and counts them.
+    pub fn revoke(&mut self, engine: &mut Engine, owner: u32) -> Result<usize> {
+        let reservations = self.reservations.revoke(engine, &mut self.sessions, owner)?;
+        let is_owned =
+            |&id: &StreamId| self.sessions.get(id).is_some_and(|session| session.owner == owner);
+        let owned: Vec<StreamId> = self.sessions.ids().filter(is_owned).collect();
+        owned.iter().for_each(|&id| self.sessions.end(engine, id));
+        Ok(reservations + owned.len())
     }
 
     pub fn retry_reservations(&mut self, engine: &mut Engine) {

@@ -34,6 +34,11 @@ impl Pace {
         self.steady_since.map(|since| now - since)
     }
 
+    /// For how long the client has kept its pace, if it has.
+    pub fn kept_for(mut self, now: Moment) -> Option<Seconds> {
+        self.spend(0, now)
+    }
+
     pub fn is_rested(&self, now: Moment) -> bool {
         self.bytes_s * (now - self.last) >= self.burst_bytes
     }

@@ -10,7 +10,7 @@ use crate::format::{MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_RATE, MAX_TOLERANCE};
 use crate::handles::{Handle, Handles};
 use crate::host::Caller;
 use crate::model::Demand;
-use crate::sched::StreamId;
+use crate::sched::{Start, StreamId};
 
 const DEFAULT_CUSHION: Seconds = 1.0;
 
@@ -150,7 +150,7 @@ impl Reserve {
                 engine.attach_writer(id, handle.ino);
                 sessions.hold_space(engine, id);
             } else {
-                engine.start_reader(id, handle.ino, ask.offset);
+                engine.start_reader(id, handle.ino, ask.offset, Start::Awaited);
             }
         }
         Ok(ids.iter().filter_map(|&id| lender.sessions.get(id)).map(|session| session.id).collect())

@@ -1,12 +1,10 @@
 //! Sessions: admitted streams, the handles that have them, and the account of their service.
 
-use crate::base::{
-    ByteRate, Error, FileOffset, Moment, Refusal, Result, Seconds, Shortage, ensure,
-};
-use crate::buffers::Pool;
+use crate::base::{Error, Moment, Refusal, Result, Seconds, Shortage, ensure};
+
 use crate::device::block_ceil;
 use crate::engine::Engine;
-use crate::format::{Ino, MAX_STREAMS};
+use crate::format::MAX_STREAMS;
 use crate::handles::{Handle, HandleId};
 use crate::model::{Agreement, Demand};
 use crate::sched::{Phase, StreamId};
@@ -22,10 +20,14 @@ pub struct Session {
     pub id: u64,
     /// `None` for an unused stream of a standing reservation.
     pub handle: Option<Handle>,
+    /// The last handle of a viewer that opens and closes files, and has none open now.
+    pub awaited: Option<Handle>,
     pub owner: u32,
     pub reservation: Option<ReservationId>,
     pub missed_deadlines: u64,
     pub worst_delay: Seconds,
+    /// Of any call that kept its pace: starts, seeks and syncs too.
+    pub longest_wait: Seconds,
     /// When its handle last read or wrote.
     pub last_used: Moment,
     /// Free space that is set aside ahead of a writer.
@@ -40,12 +42,14 @@ pub struct Totals {
     pub sessions: u64,
     pub refusals: u64,
     pub missed_deadlines: u64,
+    /// Open files that kept the pace of a reservation, and had no stream.
+    pub turned_away: u64,
 }
 
 /// What one user other than root may reserve.
 #[derive(Clone, Copy, Debug)]
 pub struct Quota {
-    /// Of the disk's rate, and of the sessions' memory.
+    /// Of the disk's time, and of the sessions' memory.
     pub share: f64,
     pub sessions: usize,
 }
@@ -55,6 +59,8 @@ pub struct Sessions {
     by_handle: HashMap<HandleId, StreamId>,
     /// Handles that have lost their stream since [`Self::take_unbound`].
     unbound: Vec<HandleId>,
+    /// Streams that have ended since [`Self::take_ended`].
+    ended: Vec<StreamId>,
     totals: Totals,
     quota: Quota,
 }
@@ -65,8 +71,8 @@ pub(super) fn refusal(shortage: Shortage, rate_that_fits: u64) -> Error {
 
 impl Sessions {
     pub(super) fn new(quota: Quota) -> Self {
-        let (all, by_handle, unbound, totals) = Default::default();
-        Self { all, by_handle, unbound, totals, quota }
+        let (all, by_handle, unbound, ended, totals) = Default::default();
+        Self { all, by_handle, unbound, ended, totals, quota }
     }
 
     pub fn get(&self, id: StreamId) -> Option<&Session> {
@@ -94,6 +100,29 @@ impl Sessions {
         std::mem::take(&mut self.unbound)
     }
 
+    pub(super) fn take_ended(&mut self) -> Vec<StreamId> {
+        std::mem::take(&mut self.ended)
+    }
+
+    pub(super) fn any_in_use(&self) -> bool {
+        self.all.values().any(|session| session.handle.or(session.awaited).is_some())
+    }
+
+    pub(super) fn count_turned_away(&mut self) {
+        self.totals.turned_away += 1;
+    }
+
+    /// Returns the stream's reservation.
+    pub(super) fn note_wait(&mut self, id: StreamId, wait: Seconds) -> Option<ReservationId> {
+        let session = self.all.get_mut(&id)?;
+        session.longest_wait = session.longest_wait.max(wait);
+        session.reservation
+    }
+
+    pub(super) fn await_viewer(&mut self, id: StreamId, last: Handle) {
+        self.all.entry(id).and_modify(|session| session.awaited = Some(last));
+    }
+
     pub(super) fn check_quota(
         &self,
         engine: &Engine,
@@ -105,15 +134,15 @@ impl Sessions {
         let others = owned.filter(|(id, _)| !replaced.contains(id));
         let held: Vec<&Demand> = others.map(|(&id, _)| &engine.stream(id).demand).collect();
         let Quota { share, sessions } = self.quota;
-        let rate_left = share * engine.arm.disk().slowest_rate().0
-            - held.iter().map(|d| d.bytes_s).sum::<ByteRate>().0;
-        let cushions: u64 =
-            held.iter().copied().chain(demands).map(|demand| demand.cushion_bytes).sum();
-        let too_many = held.len() + demands.len() > sessions;
-        let too_much = demands.iter().map(|d| d.bytes_s).sum::<ByteRate>().0 > rate_left
-            || cushions as f64 > share * Pool::admission_bytes(engine.cache.pool().bytes) as f64;
-        let fits = if too_many { 0 } else { (rate_left / demands.len() as f64) as u64 };
-        ensure(owner == 0 || !too_many && !too_much, refusal(Shortage::Quota, fits))
+        ensure(owner == 0 || held.len() + demands.len() <= sessions, refusal(Shortage::Quota, 0))?;
+        match owner == 0 || share >= 1.0 {
+            true => Ok(()),
+            false => engine
+                .arm
+                .scheduler()
+                .check_share(share, &held, demands)
+                .map_err(|fits| refusal(Shortage::Quota, fits)),
+        }
     }
 
     /// Whether `demands` fit for `owner` in place of `replaced`, within the owner's quota.
@@ -153,6 +182,7 @@ impl Sessions {
         for &id in replaced {
             self.vacate(engine, id);
             self.all.remove(&id);
+            self.ended.push(id);
         }
         let now = engine.now();
         let ids = engine.arm.scheduler_mut().admit(agreement, demands, replaced, now);
@@ -166,6 +196,8 @@ impl Sessions {
                 reservation,
                 missed_deadlines: 0,
                 worst_delay: 0.0,
+                longest_wait: 0.0,
+                awaited: None,
                 last_used: now,
                 held_bytes: 0,
                 guaranteed_from: Moment::NEVER,
@@ -191,6 +223,7 @@ impl Sessions {
     pub(super) fn unbind(&mut self, engine: &mut Engine, id: StreamId) {
         let Some(session) = self.all.get_mut(&id) else { return };
         engine.catalog.unhold(std::mem::take(&mut session.held_bytes));
+        session.awaited = None;
         if let Some(handle) = session.handle.take() {
             self.by_handle.remove(&handle.id);
             self.unbound.push(handle.id);
@@ -201,19 +234,14 @@ impl Sessions {
     pub(super) fn end(&mut self, engine: &mut Engine, id: StreamId) {
         self.unbind(engine, id);
         self.all.remove(&id);
+        self.ended.push(id);
         engine.release(id);
     }
 
-    pub fn restart_reader(
-        &mut self,
-        engine: &mut Engine,
-        id: StreamId,
-        ino: Ino,
-        offset: FileOffset,
-    ) {
+    /// The stream has started anew, and owes nothing until its bound has passed.
+    pub(super) fn note_start(&mut self, engine: &Engine, id: StreamId) {
         let due = engine.now() + engine.arm.scheduler().start_bound(id);
         self.all.entry(id).and_modify(|session| session.guaranteed_from = due);
-        engine.start_reader(id, ino, offset);
     }
 
     pub(super) fn is_guaranteed(&mut self, engine: &Engine, id: StreamId) -> bool {
@@ -224,19 +252,19 @@ impl Sessions {
         })
     }
 
-    /// Whether the client was promised that it could go to `position` now without waiting.
-    pub fn is_owed(&mut self, engine: &Engine, id: StreamId, position: u64) -> bool {
-        self.is_guaranteed(engine, id) && engine.stream(id).is_on_pace(position, engine.now())
+    /// Whether the client was promised that it could move so many bytes now without waiting.
+    pub fn is_owed(&mut self, engine: &Engine, id: StreamId, bytes: u64) -> bool {
+        let stream = engine.stream(id);
+        self.is_guaranteed(engine, id) && stream.is_on_pace(stream.client + bytes, engine.now())
     }
 
-    /// The client has reached `position`, with a call for `bytes` that was late since then.
+    /// The client has moved `bytes` more of its stream, with a call that was late since then.
     pub fn note_transfer(
         &mut self,
         engine: &mut Engine,
         id: StreamId,
-        position: u64,
-        late_since: Option<Moment>,
         bytes: u64,
+        late_since: Option<Moment>,
     ) {
         self.is_guaranteed(engine, id);
         let Some(session) = self.all.get_mut(&id) else { return };
@@ -251,7 +279,7 @@ impl Sessions {
                 tracing::warn!("session {id} missed a deadline by {delay:.0} ms ({count} so far)");
             }
         }
-        engine.move_client(id, position);
+        engine.move_client(id, bytes);
     }
 
     /// The space that is set aside ahead of a writer, to draw on.

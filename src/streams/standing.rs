@@ -2,23 +2,39 @@
 //! directory. Each such stream is a slot.
 
 use super::sessions::{ReservationId, Sessions};
-use crate::base::{ByteRate, Error, KIB, Moment, Result, Seconds, ensure};
+use super::survey::layout_of_tree;
+use crate::base::{Error, Moment, Result, Seconds, ensure};
 use crate::catalog::Transaction;
-use crate::device::Access;
 use crate::engine::Engine;
-use crate::format::{Ino, Kind, Record, Standing};
+use crate::format::{Ino, Kind, MAX_STREAMS, Record, Standing};
 use crate::handles::{Handle, HandleId};
 use crate::host::Caller;
-use crate::model::{Agreement, Demand, Layout};
+use crate::model::{
+    Agreement, Demand, Layout, admission::most_that_fit, standing::standing_demand,
+};
 use crate::sched::StreamId;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
-/// A writer's default cushion holds one common segment.
-const DEFAULT_CUSHION: [Seconds; 2] = [2.0, 10.0];
-/// Twice the size that `stat` advises programs to read and write in.
-const LEAST_CUSHION_BYTES: u64 = 256 * KIB;
 /// How often a stored reservation that does not fit is tried again.
 const RETRY: Seconds = 30.0;
+
+/// So many removed directories are remembered to have had a reservation.
+const MOST_LAPSED: usize = 64;
+const REMADE: Error = Error::Invalid("its directory was removed and made again; reserve it anew");
+
+/// What has come of a reservation since it was set, or since the mount.
+#[derive(Clone, Copy, Default)]
+pub struct Account {
+    /// Bytes that ran as ordinary I/O: over the pace, or with no stream.
+    pub excess_bytes: u64,
+    /// Those of them whose client kept the pace.
+    pub unserved_bytes: u64,
+    /// The open files that these belonged to.
+    pub turned_away: u64,
+    /// How often a viewer went on at a place that its stream had not read.
+    pub restarts: u64,
+    pub longest_wait: Seconds,
+}
 
 pub struct Reservation {
     pub ino: Ino,
@@ -26,69 +42,66 @@ pub struct Reservation {
     pub terms: Standing,
     /// For one command: the handle that it ends with, and the process whose children it serves.
     pub run: Option<(HandleId, u32)>,
+    /// What each slot holds.
+    pub demand: Demand,
     pub slots: Vec<StreamId>,
-    /// Why it has no slots.
+    /// Why it has fewer slots than its terms say.
     pub inactive: Option<Error>,
-    /// Bytes that ran as ordinary I/O.
-    pub excess_bytes: u64,
+    pub account: Account,
 }
 
 #[derive(Default)]
 pub struct Reservations {
     all: BTreeMap<ReservationId, Reservation>,
+    /// Those that went with their directories, by path, oldest first.
+    lapsed: VecDeque<(Vec<u8>, Reservation)>,
     /// Counts changes, so that handles know when to look again.
     version: u64,
     next_retry: Moment,
 }
 
 impl Reservation {
-    fn new(ino: Ino, writes: bool, terms: Standing, run: Option<(HandleId, u32)>) -> Self {
-        Self { ino, writes, terms, run, slots: Vec::new(), inactive: None, excess_bytes: 0 }
-    }
-
-    pub(super) fn cushion(&self) -> Seconds {
-        match self.terms.cushion_ms {
-            0 => DEFAULT_CUSHION[usize::from(self.writes)],
-            ms => f64::from(ms) / 1000.0,
-        }
-    }
-
-    /// What a slot holds for files that are not known yet.
-    pub(super) fn slot_demand(&self, engine: &Engine) -> Demand {
-        let (Standing { rate, tolerance_ppm, .. }, space) = (self.terms, engine.catalog.space());
-        let (access, piece_bytes) = match self.writes {
-            // A turn may span the end of one file, a playlist and the start of the next.
-            true => (Access::Write, 2 * space.typical_run().min(rate)),
-            false => (Access::Read, 4 * space.cluster_bytes),
+    fn new(engine: &Engine, ino: Ino, writes: bool, terms: Standing) -> Self {
+        let layout = match writes {
+            true => Layout::in_runs(
+                engine.arm.disk().slowest_rate(),
+                engine.catalog.space().typical_run(),
+            ),
+            false => layout_of_tree(engine, ino),
         };
-        Demand {
-            access,
-            bytes_s: ByteRate::from_whole(rate),
-            cushion_bytes: ((rate as f64 * self.cushion()) as u64).max(LEAST_CUSHION_BYTES),
-            layout: Layout::in_pieces(engine.arm.disk().slowest_rate(), piece_bytes),
-            tolerance: (tolerance_ppm > 0).then(|| f64::from(tolerance_ppm) / 1e6),
-        }
+        let (demand, (run, slots, inactive, account)) =
+            (standing_demand(&terms, writes, layout), Default::default());
+        Self { ino, writes, terms, run, demand, slots, inactive, account }
     }
 
-    fn slot_demands(&self, engine: &Engine) -> Result<Vec<Demand>> {
+    fn check(
+        &self,
+        engine: &Engine,
+        sessions: &Sessions,
+        count: usize,
+        replaced: &[StreamId],
+    ) -> Result<Agreement> {
         if self.writes {
             engine.catalog.check_writable()?;
         }
-        Ok(vec![self.slot_demand(engine); self.terms.streams as usize])
+        sessions.check(engine, &vec![self.demand.clone(); count], replaced, self.terms.owner)
     }
 
-    /// Takes slots in place of `replaced`, on what a check has just agreed.
+    /// Takes `count` more slots in place of `replaced`, on what a check has just agreed.
     fn activate(
         &mut self,
         id: ReservationId,
         engine: &mut Engine,
         sessions: &mut Sessions,
-        agreed: (&[Demand], Agreement),
+        (count, agreement): (usize, Agreement),
         replaced: &[StreamId],
     ) {
-        self.slots = sessions.admit(engine, agreed, replaced, self.terms.owner, Some(id));
-        self.inactive = None;
-        self.slots.iter().filter(|_| self.writes).for_each(|&slot| engine.start_writer(slot));
+        let demands = vec![self.demand.clone(); count];
+        let slots =
+            sessions.admit(engine, (&demands, agreement), replaced, self.terms.owner, Some(id));
+        slots.iter().filter(|_| self.writes).for_each(|&slot| engine.start_writer(slot));
+        self.slots.extend(slots);
+        self.inactive.take_if(|_| self.slots.len() == self.terms.streams as usize);
     }
 }
 
@@ -105,8 +118,16 @@ impl Reservations {
         self.version
     }
 
-    pub(super) fn count_excess(&mut self, id: ReservationId, bytes: u64) {
-        self.all.entry(id).and_modify(|reservation| reservation.excess_bytes += bytes);
+    pub(super) fn account(&mut self, id: ReservationId) -> Option<&mut Account> {
+        Some(&mut self.all.get_mut(&id)?.account)
+    }
+
+    pub(super) fn has_any(&self) -> bool {
+        !self.all.is_empty() || !self.lapsed.is_empty()
+    }
+
+    pub(super) fn has_runs(&self) -> bool {
+        self.all.values().any(|reservation| reservation.run.is_some())
     }
 
     fn next_id(&mut self) -> ReservationId {
@@ -148,17 +169,38 @@ impl Reservations {
             old = self.stored(ino, writes);
         }
         let replaced = old.map_or(Vec::new(), |old| self.all[&old].slots.clone());
-        let mut reservation = Reservation::new(ino, writes, terms, run);
-        let demands = reservation.slot_demands(engine)?;
+        let mut reservation = Reservation { run, ..Reservation::new(engine, ino, writes, terms) };
+        if writes {
+            engine.catalog.check_writable()?;
+        }
+        let demands = vec![reservation.demand.clone(); terms.streams as usize];
         let agreement = sessions.check_request(engine, &demands, &replaced, terms.owner)?;
         if !for_caller {
             engine.commit(Record::Standing { ino, write: writes, standing: Some(terms) }.into())?;
         }
         let id = self.next_id();
-        reservation.activate(id, engine, sessions, (&demands, agreement), &replaced);
+        reservation.activate(id, engine, sessions, (demands.len(), agreement), &replaced);
+        let path = engine.catalog.meta().exact_path(ino);
+        self.lapsed
+            .retain(|(other, lapsed)| for_caller || (other, lapsed.writes) != (&path, writes));
         self.all.retain(|&other, _| Some(other) != old);
         self.all.insert(id, reservation);
         Ok(())
+    }
+
+    pub(super) fn streams_that_fit(
+        &self,
+        engine: &Engine,
+        sessions: &Sessions,
+        ino: Ino,
+        writes: bool,
+        terms: Standing,
+    ) -> usize {
+        let replaced = self.stored(ino, writes).map_or(&[][..], |old| &self.all[&old].slots);
+        let reservation = Reservation::new(engine, ino, writes, terms);
+        most_that_fit(MAX_STREAMS as usize, |count| {
+            reservation.check(engine, sessions, count, replaced).is_ok()
+        })
     }
 
     /// Commits a change, and with it the end of the file's stored reservations in these directions.
@@ -178,9 +220,48 @@ impl Reservations {
                 ended.push(id);
             }
         }
+        let path = (!ended.is_empty()).then(|| engine.catalog.meta().exact_path(ino));
         engine.commit(change)?;
-        self.end_where(engine, sessions, |id, _| ended.contains(&id));
+        let is_removed = engine.attrs(ino).is_ok_and(|attrs| attrs.nlink == 0);
+        for reservation in self.end_where(engine, sessions, |id, _| ended.contains(&id)) {
+            self.lapsed.extend(path.clone().filter(|_| is_removed).map(|path| (path, reservation)));
+        }
+        self.lapsed.drain(..self.lapsed.len().saturating_sub(MOST_LAPSED));
         Ok(ended.len())
+    }
+
+    /// Whoever made a removed directory again may believe that it is still reserved. So its reservation
+    /// comes back with no slots, to show in status and to count what runs unprotected.
+    pub(super) fn notice_remade(&mut self, engine: &Engine, file: Ino) {
+        let meta = engine.catalog.meta();
+        for ino in meta.ancestry(file).take(if self.lapsed.is_empty() { 0 } else { usize::MAX }) {
+            let path = meta.exact_path(ino);
+            while let Some(index) = self.lapsed.iter().position(|lapsed| lapsed.0 == path) {
+                let Some((_, old)) = self.lapsed.remove(index) else { break };
+                if self.stored(ino, old.writes).is_none() {
+                    tracing::warn!("the reservation on {} is gone: {REMADE}", meta.path(ino));
+                    let id = self.next_id();
+                    self.all.insert(id, Reservation { ino, inactive: Some(REMADE), ..old });
+                }
+            }
+        }
+    }
+
+    /// Ends the reservations that a user has set, and counts them.
+    pub(super) fn revoke(
+        &mut self,
+        engine: &mut Engine,
+        sessions: &mut Sessions,
+        owner: u32,
+    ) -> Result<usize> {
+        let mut change = Transaction::default();
+        for r in self.all.values().filter(|r| r.terms.owner == owner && r.run.is_none()) {
+            change.record(Record::Standing { ino: r.ino, write: r.writes, standing: None });
+        }
+        if !change.is_empty() {
+            engine.commit(change)?;
+        }
+        Ok(self.end_where(engine, sessions, |_, r| r.terms.owner == owner).len())
     }
 
     pub(super) fn end_where(
@@ -188,11 +269,15 @@ impl Reservations {
         engine: &mut Engine,
         sessions: &mut Sessions,
         ends: impl Fn(ReservationId, &Reservation) -> bool,
-    ) {
-        for (_, reservation) in self.all.extract_if(.., |&id, reservation| ends(id, reservation)) {
-            self.version += 1;
-            reservation.slots.into_iter().for_each(|slot| sessions.end(engine, slot));
-        }
+    ) -> Vec<Reservation> {
+        let ended = self.all.extract_if(.., |&id, reservation| ends(id, reservation));
+        let mut ended: Vec<Reservation> = ended.map(|(_, reservation)| reservation).collect();
+        self.version += ended.len() as u64;
+        ended
+            .iter_mut()
+            .flat_map(|r| r.slots.drain(..))
+            .for_each(|slot| sessions.end(engine, slot));
+        ended
     }
 
     /// Recordings come first, since what they miss is gone for good.
@@ -202,7 +287,7 @@ impl Reservations {
         stored.sort_by_key(|&(&(_, writes), _)| !writes);
         for (&(ino, writes), &terms) in stored {
             let id = this.next_id();
-            this.all.insert(id, Reservation::new(ino, writes, terms, None));
+            this.all.insert(id, Reservation::new(engine, ino, writes, terms));
         }
         this.retry(engine, sessions);
         for (ino, error) in this.all.values().filter_map(|r| Some((r.ino, r.inactive?))) {
@@ -216,19 +301,27 @@ impl Reservations {
         now >= self.next_retry
     }
 
-    /// Tries to admit those that have no slots.
+    /// Tries to admit those that lack slots: first each whole, and then as far as it fits.
     pub(super) fn retry(&mut self, engine: &mut Engine, sessions: &mut Sessions) {
         self.next_retry = engine.now() + RETRY;
-        for (&id, reservation) in self.all.iter_mut().filter(|(_, r)| r.slots.is_empty()) {
-            let agreed = reservation.slot_demands(engine).and_then(|demands| {
-                Ok((sessions.check(engine, &demands, &[], reservation.terms.owner)?, demands))
-            });
-            match agreed {
-                Ok((agreement, demands)) => {
-                    reservation.activate(id, engine, sessions, (&demands, agreement), &[]);
-                    self.version += 1;
+        for in_part in [false, true] {
+            for (&id, reservation) in
+                self.all.iter_mut().filter(|(_, r)| r.inactive != Some(REMADE))
+            {
+                let mut count = reservation.terms.streams as usize - reservation.slots.len();
+                if in_part {
+                    count = most_that_fit(count, |count| {
+                        reservation.check(engine, sessions, count, &[]).is_ok()
+                    });
                 }
-                Err(error) => reservation.inactive = Some(error),
+                match (count > 0).then(|| reservation.check(engine, sessions, count, &[])) {
+                    Some(Ok(agreement)) => {
+                        reservation.activate(id, engine, sessions, (count, agreement), &[]);
+                        self.version += 1;
+                    }
+                    Some(Err(error)) => reservation.inactive = Some(error),
+                    None => {}
+                }
             }
         }
     }

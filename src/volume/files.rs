@@ -75,7 +75,16 @@ impl Volume {
 
     /// Makes durable all metadata, and all data that was written to `only`, or to any file.
     pub fn sync(&mut self, sync: &mut Sync, only: Option<Ino>) -> Result<()> {
-        sync.advance(&mut self.engine, only)
+        sync.advance(&mut self.engine, only)?;
+        // The kernel has held up the file's recorder meanwhile.
+        let recorder = only.and_then(|ino| self.engine.cache.file(ino)?.writer());
+        self.streams.note_wait(
+            &self.engine,
+            recorder,
+            None,
+            self.engine.now() - self.request.arrived,
+        );
+        Ok(())
     }
 
     pub fn fallocate(
@@ -161,9 +170,32 @@ impl Volume {
         self.streams.remove_reservations(&mut self.engine, Transaction::default(), ino, directions)
     }
 
+    /// Ends all reservations and sessions of a user, and counts them.
+    pub fn revoke(&mut self, owner: u32, caller: Caller) -> Result<usize> {
+        ensure(caller.is_admin() || caller.uid == owner, Error::NotOwner)?;
+        self.streams.revoke(&mut self.engine, owner)
+    }
+
+    /// How many streams the caller could reserve on these terms now, in place of the file's own.
+    pub fn streams_that_fit(
+        &self,
+        ino: Ino,
+        writes: bool,
+        terms: Standing,
+        caller: Caller,
+    ) -> Result<usize> {
+        ensure(terms.is_valid(), Error::Invalid("the rate, burst or tolerance is out of range"))?;
+        Ok(self.streams.streams_that_fit(
+            &self.engine,
+            ino,
+            writes,
+            Standing { owner: caller.uid, ..terms },
+        ))
+    }
+
     /// Whether a reservation for reading is set on the file or above it, whomever it serves.
     pub fn is_reserved_for_reading(&self, ino: Ino) -> bool {
-        let ancestry: Vec<Ino> = self.catalog().meta().ancestry(ino).collect();
-        self.streams.reservations().iter().any(|(_, r)| !r.writes && ancestry.contains(&r.ino))
+        let above = self.catalog().meta().above(ino);
+        self.streams.reservations().iter().any(|(_, r)| !r.writes && above.contains_key(&r.ino))
     }
 }

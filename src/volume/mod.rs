@@ -203,7 +203,7 @@ impl Volume {
             let held = sessions.get(id).map_or(0, |session| session.held_bytes);
             let room = engine.stream(id).buffered().min(held - held / 8);
             let next = self.handles.run(handle.id).map_or(0, |run| run.next);
-            self.ports.open_for_writing(handle.id, handle.ino, next..next + room);
+            self.ports.open_for_writing(handle.id, handle.ino, file.clean(), next..next + room);
         }
     }
 

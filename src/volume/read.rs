@@ -1,19 +1,25 @@
 //! Reads, with read-ahead for those that have no session.
 
 use super::Volume;
-use crate::base::{Error, FileOffset, KIB, MIB, Moment, Result, ensure};
+use crate::base::{Error, FileOffset, KIB, MIB, Moment, Result, Seconds, ensure};
 use crate::buffers::{Account, Slice};
 use crate::cache::file::Piece;
 use crate::engine::Engine;
 use crate::format::Ino;
 use crate::handles::{Handle, HandleId};
-use crate::sched::{Class, Phase};
+use crate::sched::{Class, Phase, Start, StreamId};
+use crate::streams::Course;
 use std::ops::{Deref, Range};
 
 /// A read this near to the end of the last one continues it.
 const SEQUENTIAL_BYTES: u64 = 256 * KIB;
 /// A reader that has gone this far in sequence is doing bulk I/O.
 const BULK_BYTES: u64 = 2 * MIB;
+
+/// A read leaves it this long to its stream's start to bring its bytes, which spares a seek.
+const PRIMING_PATIENCE: Seconds = 0.5;
+/// Nothing is read ahead this near to an unreadable block, since each further one takes seconds.
+const DAMAGE_BYTES: u64 = 16 * MIB;
 
 pub struct Read {
     handle: HandleId,
@@ -24,6 +30,7 @@ pub struct Read {
     arrived: Option<Moment>,
     /// After a seek, the read is held until the guarantee is back, or until then.
     hold_until: Moment,
+    course: Course,
     is_late: bool,
 }
 
@@ -46,8 +53,8 @@ impl Deref for Data {
 impl Read {
     pub fn new(handle: HandleId, FileOffset(offset): FileOffset, len: u64) -> Self {
         let range = offset..offset.saturating_add(len);
-        let hold_until = Moment::START;
-        Self { handle, range, gathered: Vec::new(), arrived: None, hold_until, is_late: false }
+        let (gathered, arrived, hold_until, course, is_late) = Default::default();
+        Self { handle, range, gathered, arrived, hold_until, course, is_late }
     }
 
     /// The data, or the offset of the first byte that must come from the disk.
@@ -84,89 +91,116 @@ impl Volume {
         let was_held_up = read.arrived.is_none() && self.was_held_up();
         if read.arrived.is_none() {
             read.arrived = Some(self.request.arrived);
-            read.hold_until = self.begin_read(handle, read.range.clone())?;
+            (read.course, read.hold_until) = self.begin_read(handle, read.range.clone())?;
         }
-        let engine = &mut self.engine;
+        let (engine, arrived) = (&mut self.engine, read.arrived.unwrap_or(now));
         let session = self.streams.session_of(engine, handle.id, false);
         let starting = session.is_some_and(|id| engine.stream(id).phase == Phase::Starting);
         let is_out = engine.arm.health().fails_reads(now);
         ensure(!starting || is_out || now >= read.hold_until, Error::Blocked)?;
+        let (found, bytes) = (read.gather(engine, ino)?, read.range.end - read.range.start);
+        let is_owed = |id| self.streams.sessions_mut().is_owed(engine, id, bytes);
+        read.is_late |= (found.is_err() || was_held_up)
+            && read.course.step.is_settled
+            && session.is_some_and(is_owed);
+        let data = match found {
+            Ok(data) => data,
+            Err(_) if is_out => return Err(Error::Io),
+            Err(missing) => return self.fetch_for(read, session, missing).and(Err(Error::Blocked)),
+        };
+        if now > arrived {
+            self.streams.note_wait(engine, session, Some((handle.id, false)), now - arrived);
+        }
+        match session {
+            Some(id) => self.note_given(id, ino, &read.range, read.is_late.then_some(arrived)),
+            None if self.handles.run(handle.id)?.bytes >= BULK_BYTES => {
+                engine.cache.drop_behind(ino, read.range.clone())
+            }
+            None => {}
+        }
+        Ok(data)
+    }
 
-        let (found, sessions) = (read.gather(engine, ino)?, self.streams.sessions_mut());
-        let has_waited = found.is_err() || was_held_up;
-        read.is_late |=
-            has_waited && session.is_some_and(|id| sessions.is_owed(engine, id, read.range.end));
-        let is_bulk = self.handles.run(handle.id)?.bytes >= BULK_BYTES;
-        match (found, session) {
-            (Err(_), _) if is_out => Err(Error::Io),
-            (Err(missing), _) => {
-                session.into_iter().for_each(|id| engine.refresh_from(id, FileOffset(missing)));
-                let class =
-                    if is_bulk && !read.is_late { Class::Background } else { Class::Interactive };
-                engine.cache.want(&engine.catalog, ino, missing..read.range.end, class);
-                Err(Error::Blocked)
-            }
-            (Ok(data), Some(id)) => {
-                let late_since = read.arrived.filter(|_| read.is_late);
-                sessions.note_transfer(engine, id, read.range.end, late_since, data.len() as u64);
-                Ok(data)
-            }
-            (Ok(data), None) => {
-                if is_bulk {
-                    engine.cache.drop_behind(ino, read.range.clone());
-                }
-                Ok(data)
+    /// Has the bytes of a read fetched, from the first that is `missing`.
+    fn fetch_for(&mut self, read: &Read, session: Option<StreamId>, missing: u64) -> Result<()> {
+        let (handle, engine) = (self.handle(read.handle)?, &mut self.engine);
+        let Course { step, is_urgent } = read.course;
+        if let Some(id) = session.filter(|_| step.is_followed) {
+            engine.cache.doubt(id, handle.ino, FileOffset(missing));
+            engine.refresh(id);
+            let is_patient =
+                read.arrived.is_some_and(|arrived| engine.now() - arrived < PRIMING_PATIENCE);
+            if is_patient
+                && engine.stream(id).start == Start::Live
+                && engine.arm.scheduler().is_being_primed(id, engine.now())
+            {
+                return Ok(());
             }
         }
+        let class = match self.handles.run(handle.id)?.bytes {
+            _ if is_urgent => Class::Start,
+            BULK_BYTES.. if !read.is_late => Class::Background,
+            _ => Class::Interactive,
+        };
+        engine.cache.want(&engine.catalog, handle.ino, missing..read.range.end, class);
+        // A client that has outrun its stream is no worse off than one that has none.
+        match session.is_some() && !read.is_late {
+            true => self.read_ahead(handle, read.range.clone()),
+            false => Ok(()),
+        }
+    }
+
+    /// The stream's client has been given `range`, by a call that was late since then.
+    fn note_given(
+        &mut self,
+        id: StreamId,
+        ino: Ino,
+        range: &Range<u64>,
+        late_since: Option<Moment>,
+    ) {
+        let bytes = self.engine.pass(id, ino, range);
+        self.streams.sessions_mut().note_transfer(&mut self.engine, id, bytes, late_since);
     }
 
     /// Takes in a read that was answered through the handle's port.
     pub(super) fn note_answered_read(&mut self, handle: HandleId, range: Range<u64>) -> Result<()> {
         ensure(!range.is_empty(), Error::PastEnd)?;
-        self.begin_read(self.handle(handle)?, range.clone())?;
-        if let Some(id) = self.streams.session_of(&self.engine, handle, false) {
-            let bytes = range.end - range.start;
-            self.streams.sessions_mut().note_transfer(&mut self.engine, id, range.end, None, bytes);
+        let handle = self.handle(handle)?;
+        self.begin_read(handle, range.clone())?;
+        if let Some(id) = self.streams.session_of(&self.engine, handle.id, false) {
+            self.note_given(id, handle.ino, &range, None);
         }
         Ok(())
     }
 
-    /// Returns until when the read may be held for its stream to start.
-    fn begin_read(&mut self, handle: Handle, range: Range<u64>) -> Result<Moment> {
-        let (now, ino, run) = (self.engine.now(), handle.ino, self.handles.run(handle.id)?);
-        let (first, asked) = (!std::mem::replace(&mut run.has_read, true), run.next);
+    /// Also returns until when the read may be held for its stream to start.
+    fn begin_read(&mut self, handle: Handle, range: Range<u64>) -> Result<(Course, Moment)> {
+        let (now, run) = (self.engine.now(), self.handles.run(handle.id)?);
+        let first = !std::mem::replace(&mut run.has_read, true);
         if range.start.abs_diff(run.next) > SEQUENTIAL_BYTES {
             (run.bytes, run.ahead) = (0, 0);
         }
         (run.next, run.bytes, run.last) = (range.end, run.bytes + (range.end - range.start), now);
-        self.note_read(ino, first);
-        let attached = self.streams.follow(&mut self.engine, handle, range.clone(), false);
-        if attached {
+        self.note_read(handle.ino, first);
+        let had = self.streams.sessions().of(handle.id);
+        let course = self.streams.follow_read(&mut self.engine, handle, &range);
+        let (Some(course), Some(id)) = (course, self.streams.sessions().of(handle.id)) else {
+            return self.read_ahead(handle, range).map(|()| Default::default());
+        };
+        if had != Some(id) {
             self.settle();
             self.open_port(handle);
         }
-        let engine = &mut self.engine;
-        let Some(id) = self.streams.session_of(engine, handle.id, false) else {
-            return self.read_ahead(handle, range).map(|()| Moment::START);
-        };
-
-        let (stream, sessions) = (engine.stream(id), self.streams.sessions_mut());
-        let leeway = stream.demand.leeway();
-        let jumped = range.start + leeway < stream.client
-            || range.start > stream.client + leeway && range.start.abs_diff(asked) > leeway;
-        if jumped {
-            sessions.restart_reader(engine, id, ino, FileOffset(range.start));
-        }
-        let (scheduler, holds) =
-            (engine.arm.scheduler(), jumped && sessions.is_own(id) || attached && first);
+        let (stream, scheduler) = (self.engine.stream(id), self.engine.arm.scheduler());
+        let holds = course.step.restarts && stream.start == Start::Awaited;
         let hold_until = if holds { now + scheduler.start_bound(id) } else { Moment::START };
         // A client that is far ahead of its clock gets spare capacity, as any other reader does.
-        let allowed =
-            (engine.stream(id).demand.bytes_s * scheduler.agreement().horizon / 4.0) as u64;
-        if !engine.stream(id).is_on_pace(range.end.saturating_sub(allowed), now) {
+        let allowed = (stream.demand.bytes_s * scheduler.agreement().horizon / 4.0) as u64;
+        let position = stream.client + (range.end - range.start);
+        if !course.step.repeats && !stream.is_on_pace(position.saturating_sub(allowed), now) {
             self.read_ahead(handle, range)?;
         }
-        Ok(hold_until)
+        Ok((course, hold_until))
     }
 
     fn read_ahead(&mut self, Handle { id, ino, .. }: Handle, read: Range<u64>) -> Result<()> {
@@ -174,7 +208,8 @@ impl Volume {
         let share =
             cache.pool().limit(Account::Cache) * 2 / 5 / self.handles.streaming_readers().max(1);
         let most = share.min(arm.disk().efficient_bytes() * arm.disk().queue_depth() as u64);
-        let damaged = cache.file(ino).is_some_and(|file| file.has_failed_reads());
+        let near = read.start.saturating_sub(DAMAGE_BYTES)..read.end + DAMAGE_BYTES;
+        let damaged = cache.file(ino).is_some_and(|file| file.is_unreadable_within(&near));
         let run = self.handles.run(id)?;
         let window = (2 * run.bytes).min(most);
         if run.bytes > read.end - read.start && run.ahead < read.end + window && !damaged {

@@ -4,7 +4,7 @@ use super::Volume;
 use crate::base::{Error, FileOffset, Moment, Result, ensure};
 use crate::buffers::Slice;
 use crate::catalog::{Catalog, Transaction};
-use crate::device::{BLOCK, whole_blocks};
+use crate::device::{BLOCK, block_ceil, whole_blocks};
 use crate::edit::{contents::void_with_contents, ranges::byte_range};
 use crate::engine::sync::Sync;
 use crate::handles::{Handle, HandleId};
@@ -14,6 +14,8 @@ use crate::sched::StreamId;
 use std::ops::Range;
 
 const SMALL_FRAMES: u64 = 32;
+/// A write out of sequence that is this long wastes little in a frame of its own size.
+const LEAST_OWN_FRAME: u64 = 8 * BLOCK;
 
 pub struct Write {
     pub handle: HandleId,
@@ -53,11 +55,12 @@ impl Volume {
         engine.catalog.check_writable()?;
         let file = engine.cache.file(ino).filter(|file| !file.has_lost_data()).ok_or(Error::Io)?;
         // The kernel appends at the size that it last knew, which an edit has changed.
-        if write.appends && file.was_edited() && write.taken == 0 {
-            write.offset = FileOffset(file.size());
+        let mut start = write.offset.0 + write.taken as u64;
+        if write.appends && file.was_edited() {
+            start = file.size();
+            write.offset = FileOffset(start.saturating_sub(write.taken as u64));
         }
-        let range =
-            write.offset.0 + write.taken as u64..byte_range(write.offset, data.len() as u64)?.end;
+        let range = byte_range(FileOffset(start), (data.len() - write.taken) as u64)?;
         let is_barred = file.is_barred(&range);
         if write.arrived.is_none() {
             let mut change = Transaction::default();
@@ -66,19 +69,21 @@ impl Volume {
                 engine.commit(change)?;
             }
             write.arrived = Some(self.request.arrived);
-            self.streams.follow(engine, handle, range.clone(), true);
+            self.streams.follow_write(engine, handle, &range);
         }
         ensure(!is_barred, Error::Blocked)?;
-        self.streams.await_demotion(engine, ino)?;
 
         let session = engine.cache.file(ino).and_then(|file| file.writer());
         let is_owed = session.is_some_and(|id| {
-            let position = engine.stream(id).client + (range.end - range.start);
-            self.streams.sessions_mut().is_owed(engine, id, position)
+            self.streams.sessions_mut().is_owed(engine, id, range.end - range.start)
         });
         write.is_late |= is_owed && was_held_up;
         let result = self.take_promised(handle, session, write, &data[write.taken..], range);
         write.is_late |= is_owed && result == Err(Error::Blocked);
+        let wait = write.arrived.map_or(0.0, |arrived| self.engine.now() - arrived);
+        if result.is_ok() && wait > 0.0 {
+            self.streams.note_wait(&self.engine, session, Some((handle.id, true)), wait);
+        }
         result
     }
 
@@ -99,20 +104,32 @@ impl Volume {
         let in_sequence = if run.next == range.start { run.bytes } else { 0 };
         let stream = session.map(|id| engine.stream(id));
         let room = stream.map_or(u64::MAX, |stream| stream.buffered()).min(data.len() as u64);
-        // A frame is no larger than the sequence so far, and the number of small ones is limited,
+        // A frame is no larger than the sequence so far, and the number of tiny ones is limited,
         // so that scattered writes cannot pin the other sessions' memory.
         let spans = engine.cache.file(ino).map_or(0, |file| file.dirty_spans() as u64);
         let frame = stream.and_then(|stream| {
             let full = frame_bytes(stream.demand.bytes_s);
             let earned = 1 << (in_sequence + room).max(BLOCK).ilog2();
-            (earned >= full || spans < stream.capacity() / full + SMALL_FRAMES)
-                .then_some(full.min(earned))
+            let is_one_of_few = earned >= full || spans < stream.capacity() / full + SMALL_FRAMES;
+            let own_size = block_ceil(range.start % BLOCK + room).min(full);
+            (room >= LEAST_OWN_FRAME && earned < full && in_sequence < full)
+                .then_some(own_size)
+                .or(is_one_of_few.then_some(full.min(earned)))
         });
         if range.end >= engine.catalog.media_threshold() {
             engine.catalog.mark_as_media(ino);
         }
-        let taken =
+        let mut taken =
             engine.cache.accept(ino, FileOffset(range.start), &data[..room as usize], frame);
+        // What a reservation's stream has no room for is ordinary I/O.
+        if taken < data.len() && session.is_some_and(|id| !self.streams.sessions().is_own(id)) {
+            taken += engine.cache.accept(
+                ino,
+                FileOffset(range.start + taken as u64),
+                &data[taken..],
+                None,
+            );
+        }
         write.taken += taken;
         let finished = taken == data.len();
         let late_since = write.arrived.filter(|_| write.is_late && finished);
@@ -141,7 +158,7 @@ impl Volume {
             *held -= spent;
             engine.catalog.unhold(spent);
         }
-        self.streams.follow(engine, handle, offset..offset + len, true);
+        self.streams.follow_write(engine, handle, &(offset..offset + len));
         if offset + len >= engine.catalog.media_threshold() {
             engine.catalog.mark_as_media(handle.ino);
         }
@@ -164,9 +181,8 @@ impl Volume {
             engine.catalog.note_written(ino);
         }
         if let Some(id) = engine.cache.file(ino).and_then(|file| file.writer()) {
-            let (sessions, position) =
-                (self.streams.sessions_mut(), engine.stream(id).client + bytes);
-            sessions.note_transfer(engine, id, position, late_since, bytes);
+            let sessions = self.streams.sessions_mut();
+            sessions.note_transfer(engine, id, bytes, late_since);
             sessions.hold_space(engine, id);
             // A client that is ahead of its clock gets spare capacity.
             let stream = engine.stream(id);

@@ -1,5 +1,6 @@
 //! Tests of a whole volume with no mount and no threads, on a virtual clock.
 
+mod accounts;
 mod actors;
 mod ageing;
 mod budgets;
@@ -16,8 +17,11 @@ mod model;
 mod ports;
 mod random;
 pub mod random_loads;
+mod real_disks;
+mod scripts;
 mod standing;
 mod streams;
+mod viewers;
 
 /// Multiplies the number of seeds. Set `CMFS_SOAK` to run longer.
 pub fn soak(count: u64) -> std::ops::Range<u64> {

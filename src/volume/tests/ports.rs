@@ -48,6 +48,20 @@ fn a_port_never_shows_bytes_that_were_overwritten() {
 }
 
 #[test]
+fn a_port_never_shows_less_than_another_has_taken() {
+    let mut harness = Harness::fresh(&slow_disk(), options(128));
+    let (ino, take) = harness.create("take");
+    let follower = harness.open(ino, false);
+    harness.reserve(take, RATE, true).and(harness.reserve(follower, RATE, false)).unwrap();
+    harness.write(take, 0, b"old").and(harness.fsync(ino)).unwrap();
+    let ports = harness.volume.ports().clone();
+    ports.write(take, FileOffset(3), b"new").unwrap();
+    assert!(ports.read(follower, 3..6).is_none());
+    harness.fsync(ino).unwrap();
+    assert!(ports.read(follower, 3..6).is_some_and(|parts| *parts[0] == *b"new"));
+}
+
+#[test]
 fn a_read_that_waited_for_the_lock_is_late_from_its_arrival() {
     let (mut harness, films) = cinema(&slow_disk(), 1, 128);
     let handle = harness.open(films[0], false);

@@ -7,15 +7,7 @@ use crate::format::{Ino, ROOT, Standing};
 use crate::host::Caller;
 
 pub fn terms(streams: u32) -> Standing {
-    Standing {
-        rate: RATE,
-        streams,
-        cushion_ms: 0,
-        tolerance_ppm: 0,
-        probed: false,
-        owner: 0,
-        user: None,
-    }
+    Standing::new(RATE, streams)
 }
 
 pub fn reserve(

@@ -1,0 +1,288 @@
+//! Where a stream's viewer is reading: a few cursors, and how they share the stream's buffer.
+//!
+//! A read that continues no cursor begins one, as a *probe*, for which nothing is read ahead. Its
+//! second read makes it the *leader*. Cursors that are read in turn, such as a film's video and audio,
+//! are all followed. One that was merely left keeps a part of its buffer for a while.
+//!
+//! Each has a share of the buffer that follows its share of the recent reads. Reads that led nowhere
+//! count too, so a client that jumps about gets little read-ahead, and pays little for it.
+
+use super::chain::Chain;
+use crate::base::FileOffset;
+use crate::format::Ino;
+use std::ops::Range;
+
+const MOST_CURSORS: usize = 4;
+/// A read's weight falls to 1/e while this share of the buffer is read.
+const MEMORY: f64 = 0.5;
+/// A slow cursor gets more than its share, since its reads come in coarser steps.
+const FLATTENING: f64 = 0.75;
+/// The weight of a cursor that was left, against one that is followed.
+const LEFT_WEIGHT: f64 = 0.125;
+/// Shares are dealt anew when one is wrong by this factor.
+const DRIFT: f64 = 1.5;
+
+/// What a stream was admitted with, in bytes.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub capacity: u64,
+    /// A read this near to a cursor continues it.
+    pub leeway: u64,
+}
+
+/// What a read means to a stream.
+#[derive(Clone, Copy, Default)]
+pub struct Step {
+    /// The read is at a cursor that the stream reads ahead for.
+    pub is_followed: bool,
+    /// That cursor was not followed before: the viewer has sought.
+    pub restarts: bool,
+    /// It asks again for what has just been read, and is still in memory.
+    pub repeats: bool,
+    /// The cursors have stayed the same for long enough that their shares are known.
+    pub is_settled: bool,
+}
+
+/// All places are along `chain`.
+pub(super) struct Cursor {
+    pub id: u64,
+    pub chain: Chain,
+    origin: u64,
+    /// The viewer has been given all up to here.
+    pub position: u64,
+    /// It has asked for all up to here.
+    asked: u64,
+    /// All from `position` to here was in memory when it was last checked.
+    pub ready: u64,
+    /// What the files keep in memory for it.
+    pub window: Range<u64>,
+    pub share: f64,
+    recent_bytes: f64,
+    /// `Cursors::read_bytes` at its last read.
+    last_read: u64,
+    is_probe: bool,
+    alternates: bool,
+}
+
+pub(super) struct Cursors {
+    pub all: Vec<Cursor>,
+    /// Cursors that have ended, and whose windows are still to be given up.
+    pub ended: Vec<Cursor>,
+    /// Off, there is one cursor in one file, and a jump moves it.
+    pub follows_viewer: bool,
+    /// The viewer has gone back for bytes that were no longer in memory.
+    pub is_restless: bool,
+    leader: u64,
+    made: u64,
+    read_bytes: u64,
+    unsettled_until: u64,
+    /// The recent reads of cursors that were pushed out.
+    scattered_bytes: f64,
+}
+
+impl Cursor {
+    fn continues(&self, ino: Ino, range: &Range<u64>, leeway: u64) -> bool {
+        self.chain.place(ino, FileOffset(range.start)).is_some_and(|start| {
+            start <= self.asked + leeway
+                && start + (range.end - range.start).max(leeway) >= self.position
+        })
+    }
+
+    /// How far behind the cursor that byte lies, if it does.
+    fn has_passed(&self, ino: Ino, offset: FileOffset) -> Option<u64> {
+        self.position.checked_sub(self.chain.place(ino, offset).filter(|&at| at >= self.origin)?)
+    }
+}
+
+impl Cursors {
+    pub fn new(ino: Ino, offset: FileOffset, follows_viewer: bool) -> Self {
+        let mut cursors = Self {
+            all: Vec::new(),
+            ended: Vec::new(),
+            follows_viewer,
+            is_restless: false,
+            leader: 0,
+            made: 0,
+            read_bytes: 0,
+            unsettled_until: 0,
+            scattered_bytes: 0.0,
+        };
+        cursors.replace(ino, offset);
+        cursors
+    }
+
+    fn add(&mut self, ino: Ino, FileOffset(offset): FileOffset, is_probe: bool) {
+        self.made += 1;
+        self.leader = if is_probe { self.leader } else { self.made };
+        self.all.push(Cursor {
+            id: self.made,
+            chain: Chain::of(ino),
+            origin: offset,
+            position: offset,
+            asked: offset,
+            ready: offset,
+            window: 0..0,
+            share: if is_probe { 0.0 } else { 1.0 },
+            recent_bytes: 0.0,
+            last_read: self.read_bytes,
+            is_probe,
+            alternates: false,
+        });
+    }
+
+    /// Leaves one cursor, at that place.
+    pub fn replace(&mut self, ino: Ino, offset: FileOffset) {
+        self.ended.append(&mut self.all);
+        self.add(ino, offset, false);
+    }
+
+    pub fn is_followed(&self, cursor: &Cursor) -> bool {
+        cursor.id == self.leader || cursor.alternates
+    }
+
+    /// How far a read there would be from the nearest cursor, if within the buffer's length.
+    pub fn distance(&self, ino: Ino, offset: FileOffset, capacity: u64) -> Option<u64> {
+        let distance = |c: &Cursor| Some(c.chain.place(ino, offset)?.abs_diff(c.position));
+        self.all.iter().filter_map(distance).min().filter(|&distance| distance <= capacity)
+    }
+
+    fn continued(&self, ino: Ino, range: &Range<u64>, leeway: u64) -> Option<usize> {
+        let matching = (0..self.all.len()).filter(|&at| self.all[at].continues(ino, range, leeway));
+        matching.max_by_key(|&at| (self.is_followed(&self.all[at]), self.all[at].last_read))
+    }
+
+    /// A read of `range` has arrived.
+    pub fn ask(
+        &mut self,
+        ino: Ino,
+        range: &Range<u64>,
+        limits: Limits,
+        is_in_memory: impl FnOnce() -> bool,
+    ) -> Step {
+        let (start, mut step) = (FileOffset(range.start), Step::default());
+        let continued = self.continued(ino, range, limits.leeway);
+        let is_near =
+            |c: &&mut Cursor| c.has_passed(ino, start).is_some_and(|by| by <= limits.capacity);
+        if let Some(index) = continued {
+            step.restarts = self.lead(index);
+        } else if !self.follows_viewer {
+            self.replace(ino, start);
+            step.restarts = true;
+        } else {
+            if let Some(passed) = self.all.iter_mut().find(is_near) {
+                if is_in_memory() {
+                    passed.last_read = self.read_bytes;
+                    return Step { repeats: true, ..step };
+                }
+                self.is_restless = true;
+            }
+            self.make_room();
+            self.add(ino, start, true);
+        }
+        let index = continued.unwrap_or(self.all.len() - 1);
+        let cursor = &mut self.all[index];
+        let end = cursor.chain.place(ino, FileOffset(range.end)).unwrap_or(cursor.asked);
+        let bytes = end.saturating_sub(cursor.asked);
+        self.read_bytes += bytes;
+        (cursor.asked, cursor.last_read) = (cursor.asked + bytes, self.read_bytes);
+        step.is_followed = !cursor.is_probe;
+        if step.restarts && self.follows_viewer {
+            self.unsettled_until = self.read_bytes + limits.capacity;
+        }
+        step.is_settled = step.is_followed && self.read_bytes >= self.unsettled_until;
+        self.weigh(index, bytes, limits.capacity);
+        step
+    }
+
+    /// Makes the cursor the leader. Says whether it was not followed before.
+    fn lead(&mut self, index: usize) -> bool {
+        let (was_followed, last_read) =
+            (self.is_followed(&self.all[index]), self.all[index].last_read);
+        let leader = std::mem::replace(&mut self.leader, self.all[index].id);
+        if let Some(other) = self.all.iter_mut().find(|c| c.id == leader && c.last_read > last_read)
+        {
+            other.alternates = true;
+            self.all[index].alternates = true;
+        }
+        self.all[index].is_probe = false;
+        !was_followed
+    }
+
+    fn make_room(&mut self) {
+        let worth = |&at: &usize| {
+            let cursor = &self.all[at];
+            (cursor.id == self.leader, cursor.alternates, cursor.last_read)
+        };
+        if let Some(least) =
+            (0..self.all.len()).min_by_key(worth).filter(|_| self.all.len() == MOST_CURSORS)
+        {
+            self.scattered_bytes += self.all[least].recent_bytes;
+            self.ended.push(self.all.remove(least));
+        }
+    }
+
+    /// Counts a read at the cursor `index`, ends those that have gone unused, and deals the shares.
+    fn weigh(&mut self, index: usize, bytes: u64, capacity: u64) {
+        let fading = (-(bytes as f64) / (capacity as f64 * MEMORY)).exp();
+        self.all.iter_mut().for_each(|cursor| cursor.recent_bytes *= fading);
+        self.all[index].recent_bytes += bytes as f64;
+        self.scattered_bytes *= fading;
+        let is_unused =
+            |c: &mut Cursor| c.id != self.leader && self.read_bytes - c.last_read > capacity;
+        self.ended.extend(self.all.extract_if(.., is_unused));
+        let weight = |cursor: &Cursor| match (cursor.is_probe, self.is_followed(cursor)) {
+            (true, _) => 0.0,
+            (_, true) => (cursor.recent_bytes + 1.0).powf(FLATTENING),
+            (_, false) => (cursor.recent_bytes * LEFT_WEIGHT).powf(FLATTENING),
+        };
+        let unclaimed = self.scattered_bytes.powf(FLATTENING);
+        let total = self.all.iter().map(weight).sum::<f64>() + unclaimed;
+        let wanted: Vec<f64> = self.all.iter().map(|cursor| weight(cursor) / total).collect();
+        let dealt = self.all.iter().map(|cursor| cursor.share);
+        let rest = (1.0 - dealt.clone().sum::<f64>(), unclaimed / total);
+        let has_drifted =
+            |(dealt, wanted): (f64, f64)| dealt.max(wanted) > dealt.min(wanted) * DRIFT;
+        let is_rest_wrong = has_drifted(rest) && (rest.0 - rest.1).abs() > 0.01;
+        if is_rest_wrong || dealt.zip(wanted.iter().copied()).any(has_drifted) {
+            self.all.iter_mut().zip(wanted).for_each(|(cursor, share)| cursor.share = share);
+        }
+    }
+
+    /// The viewer has been given `range`. Returns how far that moved a cursor.
+    pub fn pass(&mut self, ino: Ino, range: &Range<u64>, leeway: u64) -> Option<u64> {
+        let index = self.continued(ino, range, leeway)?;
+        let cursor = &mut self.all[index];
+        let end = cursor.chain.place(ino, FileOffset(range.end))?;
+        let moved = end.saturating_sub(cursor.position);
+        cursor.position += moved;
+        let id = cursor.id;
+        // Of two cursors that have met, the one that is further on stays.
+        let is_met = |other: &Cursor| {
+            let reached = |at: u64| other.chain.place(ino, FileOffset(at));
+            let (Some(start), Some(end)) = (reached(range.start), reached(range.end)) else {
+                return false;
+            };
+            other.id != id
+                && [other.origin, other.position].iter().any(|&at| start < at && at <= end)
+        };
+        if let Some(other) = self.all.iter().position(is_met) {
+            let is_ahead = self.all[other].has_passed(ino, FileOffset(range.end)).is_some();
+            let (kept, dropped) = if is_ahead { (other, index) } else { (index, other) };
+            self.merge(kept, dropped);
+        }
+        Some(moved)
+    }
+
+    fn merge(&mut self, kept: usize, dropped: usize) {
+        let Cursor { id, share, recent_bytes, last_read, is_probe, alternates, .. } =
+            self.all[dropped];
+        let cursor = &mut self.all[kept];
+        self.leader = if self.leader == id { cursor.id } else { self.leader };
+        cursor.share += share;
+        cursor.recent_bytes += recent_bytes;
+        cursor.last_read = cursor.last_read.max(last_read);
+        cursor.is_probe &= is_probe;
+        cursor.alternates |= alternates;
+        self.ended.push(self.all.remove(dropped));
+    }
+}

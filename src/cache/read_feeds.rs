@@ -1,0 +1,360 @@
+//! The buffer of a read stream: what its cursors keep in memory, how long that lasts, and what its
+//! next turn reads.
+//!
+//! The scheduler knows one number of it, the *level*: how much of the stream the viewer can read
+//! before the first of the cursors that it follows runs dry.
+
+use super::Cache;
+use super::cursors::{Cursor, Cursors, Limits, Step};
+use super::file::{ActiveFile, Piece, Window};
+use crate::arm::{Job, Purpose};
+use crate::base::{FileOffset, common};
+use crate::buffers::Account;
+use crate::catalog::Catalog;
+use crate::device::{BLOCK, block_floor};
+use crate::format::{Extent, Ino};
+use crate::meta::extents;
+use crate::model::frame_bytes;
+use crate::sched::{Allowance, Planned, Request, Stream, StreamId};
+use std::ops::Range;
+
+pub(super) struct ReadFeed {
+    cursors: Cursors,
+    /// The size of its buffers.
+    pub frame: u64,
+}
+
+pub struct Level {
+    pub bytes: u64,
+    /// The reader has all that there is.
+    pub at_end: bool,
+}
+
+/// A turn in the making.
+struct Turn {
+    requests: Vec<Request<Job>>,
+    left: Allowance,
+}
+
+fn limits(stream: &Stream) -> Limits {
+    Limits { capacity: stream.capacity(), leeway: stream.demand.leeway() }
+}
+
+/// What the cursors share. Each beyond the first has its leeway and part-used frames out of it.
+fn shared_bytes(cursors: &Cursors, stream: &Stream) -> u64 {
+    let others = cursors.all.len().saturating_sub(1) as u64;
+    let overhead = stream.demand.memory(0.0) - stream.demand.capacity(0.0);
+    stream.capacity() - (others * overhead).min(stream.capacity() / 2)
+}
+
+/// The level of a stream whose cursor has all up to `ready`.
+fn level_at(cursor: &Cursor, ready: u64, stream: &Stream) -> u64 {
+    match cursor.window.end.saturating_sub(cursor.position) {
+        length if ready >= cursor.position + length => stream.capacity(),
+        length => {
+            (stream.capacity() as f64 * ready.saturating_sub(cursor.position) as f64
+                / length as f64) as u64
+        }
+    }
+}
+
+impl Cache {
+    /// Gives a reader one cursor, at that place. See `Cursors::follows_viewer`.
+    pub fn begin_reading(
+        &mut self,
+        id: StreamId,
+        ino: Ino,
+        offset: FileOffset,
+        follows_viewer: bool,
+    ) {
+        let new = || ReadFeed { cursors: Cursors::new(ino, offset, follows_viewer), frame: BLOCK };
+        self.readers
+            .entry(id)
+            .and_modify(|feed| feed.cursors.replace(ino, offset))
+            .or_insert_with(new);
+    }
+
+    pub(super) fn end_reading(&mut self, id: StreamId) {
+        let Some(ReadFeed { cursors, .. }) = self.readers.remove(&id) else { return };
+        for mut cursor in cursors.all.into_iter().chain(cursors.ended) {
+            self.move_window(None, id, &mut cursor, 0..0, 0);
+        }
+    }
+
+    /// See [`Cursors::distance`].
+    pub fn distance_to(
+        &self,
+        id: StreamId,
+        stream: &Stream,
+        ino: Ino,
+        offset: FileOffset,
+    ) -> Option<u64> {
+        self.readers.get(&id)?.cursors.distance(ino, offset, stream.capacity())
+    }
+
+    /// A read of the stream has arrived.
+    pub fn ask(
+        &mut self,
+        catalog: &Catalog,
+        id: StreamId,
+        stream: &Stream,
+        ino: Ino,
+        range: &Range<u64>,
+    ) -> Step {
+        let file = self.files.get(&ino);
+        let is_in_memory = || {
+            file.is_some_and(|file| {
+                file.first_missing(catalog.extents(ino), range.clone()).is_none()
+            })
+        };
+        let feed = self.readers.get_mut(&id);
+        feed.map_or(Step::default(), |feed| {
+            feed.cursors.ask(ino, range, limits(stream), is_in_memory)
+        })
+    }
+
+    /// The reader has been given `range`. Returns how much of the stream that used up.
+    pub fn pass(&mut self, id: StreamId, stream: &Stream, ino: Ino, range: &Range<u64>) -> u64 {
+        let feed = self.readers.get_mut(&id);
+        feed.and_then(|feed| feed.cursors.pass(ino, range, stream.demand.leeway())).unwrap_or(0)
+    }
+
+    /// The stream may have lost bytes of the file from `offset` on.
+    pub fn doubt(&mut self, id: StreamId, ino: Ino, offset: FileOffset) {
+        for cursor in self.readers.get_mut(&id).into_iter().flat_map(|feed| &mut feed.cursors.all) {
+            cursor.ready = cursor.ready.min(cursor.chain.place(ino, offset).unwrap_or(u64::MAX));
+        }
+    }
+
+    /// Moves a cursor's window, and lets go of what falls out of every window. The last `kept_bytes`
+    /// behind it stay as ordinary cache. Without a catalog, the window takes in no new file.
+    fn move_window(
+        &mut self,
+        catalog: Option<&Catalog>,
+        id: StreamId,
+        cursor: &mut Cursor,
+        new: Range<u64>,
+        kept_bytes: u64,
+    ) {
+        let old = std::mem::replace(&mut cursor.window, new.clone());
+        let behind = old.start..old.end.min(new.start);
+        let beyond = old.start.max(new.end)..old.end;
+        let gained = [new.start..new.end.min(old.start), new.start.max(old.end)..new.end];
+        let changed = gained.into_iter().chain([behind.clone(), beyond.clone()]);
+        for (ino, base, _) in changed.flat_map(|places| cursor.chain.parts(places)) {
+            let range = new.start.saturating_sub(base)..new.end.saturating_sub(base);
+            let is_inside = cursor
+                .chain
+                .parts(new.start.max(base)..new.end)
+                .next()
+                .is_some_and(|part| part.0 == ino);
+            if let Some(attrs) =
+                catalog.filter(|_| is_inside).and_then(|catalog| catalog.attrs(ino).ok())
+            {
+                self.files.entry(ino).or_insert_with(|| ActiveFile::of_size(attrs.size));
+            }
+            let Some(file) = self.files.get_mut(&ino) else { continue };
+            file.windows.retain(|window| (window.stream, window.cursor) != (id, cursor.id));
+            file.windows.extend(is_inside.then_some(Window {
+                stream: id,
+                cursor: cursor.id,
+                range,
+            }));
+            self.settling.extend(file.windows.is_empty().then_some(ino));
+        }
+        let stale = old.start.saturating_sub(kept_bytes)..behind.end.saturating_sub(kept_bytes);
+        let stale = if kept_bytes > 0 { stale } else { 0..0 };
+        for (places, account, is_kept) in [
+            (behind, Account::Session, kept_bytes > 0),
+            (beyond, Account::Session, false),
+            (stale, Account::Cache, false),
+        ] {
+            for (ino, _, range) in cursor.chain.parts(places) {
+                self.files.entry(ino).and_modify(|file| file.evict(range, account, is_kept));
+            }
+        }
+    }
+
+    /// Charges what memory has of `range` to the sessions. A reader was admitted with room for its
+    /// own frames only, so it gets a copy of what it needs from any larger buffer.
+    fn adopt(&mut self, ino: Ino, range: Range<u64>, frame: u64) -> Option<()> {
+        let file = self.files.get_mut(&ino)?;
+        let mut oversized = Vec::new();
+        for (span, slice) in file.clean.spans().overlapping(range) {
+            match slice.buffer.len() as u64 > frame {
+                true => oversized.push((span, slice.clone())),
+                false => _ = slice.buffer.charge_to(Account::Session),
+            }
+        }
+        for (span, slice) in oversized {
+            for start in (span.start / frame * frame..span.end).step_by(frame as usize) {
+                let part = common(&span, &(start..start + frame));
+                if !file.in_window(&part) {
+                    file.clean.spans().remove(part);
+                    continue;
+                }
+                let bytes = slice.part(part.start - span.start..part.end - span.start);
+                file.clean.spans().insert(part.start, self.pool.copy(Account::Session, &bytes)?);
+            }
+        }
+        Some(())
+    }
+
+    /// The first bytes among the cursor's `places` that only the disk has, with their file and
+    /// its first place.
+    fn first_lacking(
+        &self,
+        catalog: &Catalog,
+        cursor: &Cursor,
+        places: Range<u64>,
+    ) -> Option<(Ino, u64, Extent)> {
+        cursor.chain.parts(places).find_map(|(ino, base, range)| {
+            let (file, mapped) = (self.files.get(&ino)?, catalog.extents(ino));
+            Some((ino, base, file.first_missing(mapped, range)?))
+        })
+    }
+
+    /// A file's size, unless it is still being written.
+    fn final_size(&self, catalog: &Catalog, ino: Ino) -> Option<u64> {
+        match self.files.get(&ino) {
+            Some(file) => (file.write_handles == 0).then_some(file.size),
+            None => Some(catalog.attrs(ino).map_or(0, |attrs| attrs.size)),
+        }
+    }
+
+    /// Moves the stream's windows to where its cursors are, and makes what is in them its own.
+    pub fn level(&mut self, catalog: &Catalog, id: StreamId, stream: &Stream) -> Option<Level> {
+        let feed = self.readers.get_mut(&id)?;
+        feed.frame = frame_bytes(stream.demand.bytes_s);
+        let (frame, leeway, shared) =
+            (feed.frame, stream.demand.leeway(), shared_bytes(&feed.cursors, stream));
+        let Cursors { follows_viewer, is_restless, .. } = feed.cursors;
+        let kept_bytes = if is_restless { stream.capacity() } else { 0 };
+        let (mut all, ended) =
+            (std::mem::take(&mut feed.cursors.all), std::mem::take(&mut feed.cursors.ended));
+        for cursor in &mut all {
+            let start = cursor.position.saturating_sub(leeway);
+            let end = cursor.position + ((shared as f64 * cursor.share) as u64).max(1);
+            let last = cursor.chain.last();
+            if follows_viewer && cursor.share > 0.0 {
+                cursor.chain.extend(catalog.meta(), end, |ino| self.final_size(catalog, ino));
+            }
+            let size = self.files.get(&last.0).map_or(0, |file| file.size);
+            if cursor.chain.last() != last {
+                // The places past the end of the last file were nobody's, and are the next one's now.
+                let known = cursor.window.start
+                    ..cursor.window.end.min(last.1 + size).max(cursor.window.start);
+                cursor.window = known;
+            }
+            self.move_window(Some(catalog), id, cursor, start..end, kept_bytes);
+            cursor.chain.drop_before(start.saturating_sub(kept_bytes));
+            let from = cursor.ready.min(last.1 + size).clamp(cursor.position, end);
+            let lacking = self.first_lacking(catalog, cursor, from..end);
+            cursor.ready = lacking.map_or(end, |(_, base, extent)| base + extent.offset);
+            let found = if from == cursor.position { start } else { from }..cursor.ready;
+            cursor.chain.parts(found).for_each(|(ino, _, range)| _ = self.adopt(ino, range, frame));
+        }
+        for mut cursor in ended {
+            let past = cursor.window.end..cursor.window.end;
+            self.move_window(None, id, &mut cursor, past, kept_bytes);
+        }
+        self.readers.get_mut(&id)?.cursors.all = all;
+        let cursors = &self.readers.get(&id)?.cursors;
+        let followed = || cursors.all.iter().filter(|cursor| cursors.is_followed(cursor));
+        let has_all = |cursor: &Cursor| {
+            let (ino, base) = cursor.chain.last();
+            self.final_size(catalog, ino).is_some_and(|size| cursor.ready >= base + size)
+        };
+        let bytes = followed().map(|cursor| level_at(cursor, cursor.ready, stream)).min()?;
+        Some(Level { bytes, at_end: followed().all(has_all) })
+    }
+
+    /// Adds reads of the cursor's `places` to a turn, and returns the place that they reach.
+    fn read_for(
+        &mut self,
+        catalog: &Catalog,
+        (stream, cursor): (&Stream, &Cursor),
+        mut places: Range<u64>,
+        turn: &mut Turn,
+    ) -> u64 {
+        while let Some((ino, base, first)) = self.first_lacking(catalog, cursor, places.clone()) {
+            places.start = base + first.offset;
+            let Some(file) = self.files.get(&ino) else { break };
+            // One seek reads on through whatever memory has, up to the last byte that it lacks.
+            let mapped = catalog.extents(ino);
+            let whole =
+                extents::clipped(mapped, first.offset..places.end - base).next().unwrap_or(first);
+            let readable = file
+                .pieces(mapped, whole.offset..whole.end())
+                .take_while(|(_, piece)| !matches!(piece, Piece::Bad));
+            let lacking = readable.filter(|(_, piece)| matches!(piece, Piece::Missing(_))).last();
+            let extent = lacking.and_then(|(part, _)| whole.clip(&(0..part.end))).unwrap_or(first);
+            // A file in a slower band than was admitted gets as much less.
+            let speed = (self.disk.rate_within(&extent.blocks()).0
+                / stream.demand.layout.band_bytes_s.0)
+                .min(1.0);
+            let max_bytes = (turn.left.bytes as f64 * speed) as u64;
+            let last = turn
+                .requests
+                .last_mut()
+                .filter(|last| last.address + last.len == block_floor(extent.address()));
+            if max_bytes == 0 || last.is_none() && turn.left.pieces == 0 {
+                return places.start;
+            }
+            let frame = frame_bytes(stream.demand.bytes_s);
+            let Some((request, until)) =
+                self.plan_fetch(ino, extent, max_bytes + 2 * BLOCK, Purpose::Session, frame)
+            else {
+                return places.start;
+            };
+            places.start = base + until;
+            let bytes = if last.is_some() { request.len } else { until - extent.offset };
+            turn.left.bytes = turn.left.bytes.saturating_sub((bytes as f64 / speed) as u64);
+            match (last, request) {
+                (
+                    Some(Request { len, job: Job::Fetch(parts), .. }),
+                    Request { len: more, job: Job::Fetch(next), .. },
+                ) => {
+                    *len += more;
+                    parts.extend(next);
+                }
+                (_, request) => {
+                    turn.left.pieces -= 1;
+                    turn.requests.push(request);
+                }
+            }
+        }
+        places.end
+    }
+
+    /// Raises the level by `limit.bytes`, beginning with the cursor that is lowest.
+    pub fn read_turn(
+        &mut self,
+        catalog: &Catalog,
+        id: StreamId,
+        stream: &Stream,
+        limit: Allowance,
+    ) -> Planned<Job> {
+        let level = self.level(catalog, id, stream);
+        let (Some(level), Some(feed)) = (level, self.readers.remove(&id)) else {
+            return (Vec::new(), stream.done);
+        };
+        let mut followed: Vec<&Cursor> =
+            feed.cursors.all.iter().filter(|c| feed.cursors.is_followed(c)).collect();
+        followed.sort_by_key(|cursor| level_at(cursor, cursor.ready, stream));
+        let goal = (level.bytes + limit.bytes) as f64 / stream.capacity() as f64;
+        let (mut turn, mut reached) =
+            (Turn { requests: Vec::new(), left: limit }, stream.capacity());
+        for (rank, &cursor) in followed.iter().enumerate() {
+            let is_last = turn.left.pieces <= 1 || rank + 1 == followed.len();
+            let enough =
+                cursor.position + (goal * (cursor.window.end - cursor.position) as f64) as u64;
+            let end = if is_last { cursor.ready + turn.left.bytes } else { enough };
+            let places = cursor.ready..end.min(cursor.window.end).max(cursor.ready);
+            let ready = self.read_for(catalog, (stream, cursor), places, &mut turn);
+            reached = reached.min(level_at(cursor, ready, stream));
+        }
+        self.readers.insert(id, feed);
+        (turn.requests, stream.client + reached)
+    }
+}

@@ -1,0 +1,288 @@
+//! The ways in which real programs read and write, under a standing reservation on a full schedule.
+
+use super::actors::*;
+use super::harness::*;
+use super::scripts::{Call, Tempo, Verdict, client};
+use super::standing::reserve;
+use crate::api::control::ReservationReport;
+use crate::base::{KIB, MIB, Seconds};
+use crate::format::{Ino, ROOT, Standing};
+use crate::streams::Ask;
+use std::rc::Rc;
+
+const VIEWER_RATE: u64 = 250_000;
+const CHUNK: u64 = VIEWER_RATE / 10;
+const FILM_BYTES: u64 = 10_000_000;
+const SPAN: Seconds = 20.0;
+const STEADY: Tempo = Tempo { period: 0.1, buffer: 0.5, greedy_steps: 0, steps: u64::MAX };
+
+type Script = Box<dyn FnMut(u64) -> Vec<Call>>;
+
+fn file(harness: &mut Harness, dir: Ino, name: &str, bytes: u64) -> Ino {
+    harness.put(dir, name, &vec![0; bytes as usize]).unwrap()
+}
+
+/// Each client has a directory, which `prepare` fills. Players and copies take the rest of the disk.
+fn check(
+    (writes, terms): (bool, Standing),
+    clients: u32,
+    tempo: Tempo,
+    prepare: impl Fn(&mut Harness, Ino) -> Script,
+) -> (usize, ReservationReport) {
+    let (mut harness, mut stage) = (Harness::fresh(&slow_disk(), options(128)), Stage::default());
+    let films: Vec<_> =
+        (0..44).map(|n| file(&mut harness, ROOT, &format!("film{n}"), 15_000_000)).collect();
+    let work = harness.make(ROOT, "work", libc::S_IFDIR).unwrap();
+    let mut scripts = Vec::new();
+    for number in 0..clients {
+        let dir = harness.make(work, &number.to_string(), libc::S_IFDIR).unwrap();
+        scripts.push(prepare(&mut harness, dir));
+    }
+    stage.add_copies(&mut harness, ROOT);
+    let mut harness = harness.timed(&slow_disk());
+    reserve(&mut harness, work, writes, terms, ROOT_USER).unwrap();
+    let ask = Ask { rate: Some(RATE), cushion_ms: 500, ..Ask::default() };
+    let handles: Vec<_> = films.iter().map(|&film| (harness.open(film, false), ask)).collect();
+    let fitting = (0..=handles.len())
+        .rev()
+        .find(|&count| harness.reserve_group(&handles[..count], ROOT_USER).is_ok());
+    assert!(fitting < Some(films.len()), "the schedule is not full");
+    let players: Vec<_> = handles[..fitting.unwrap()]
+        .iter()
+        .map(|member| stage.add(player(member.0, 0, RATE)))
+        .collect();
+    stage.run(&mut harness, 8.0);
+    let (steps, verdicts): (Vec<_>, Vec<Rc<Verdict>>) =
+        (100..).zip(scripts).map(|(tid, script)| client(tid, tempo, script)).unzip();
+    steps.into_iter().for_each(|step| drop(stage.add(step)));
+    stage.run(&mut harness, SPAN);
+    let report = harness.volume.status(ROOT_USER).reservations.remove(0);
+    let figures: Vec<_> =
+        verdicts.iter().map(|v| (v.start.get(), v.glitches.get(), v.steps.get())).collect();
+    println!("beside {} players: {figures:.2?}\n{report:?}", players.len());
+    for (start, glitches, steps) in figures {
+        assert!(start.is_some_and(|start| start <= 1.0) && glitches == 0);
+        assert!(steps as f64 >= (SPAN - 1.0) / tempo.period);
+    }
+    assert_never_waited(&players, &harness);
+    assert_eq!((report.unserved_bytes, report.turned_away), (0, 0));
+    (players.len(), report)
+}
+
+/// Eight viewers of a film each. `script` gets the film and the step.
+fn check_films(tempo: Tempo, script: fn(Ino, u64) -> Vec<Call>) -> ReservationReport {
+    let prepare = |harness: &mut Harness, dir| -> Script {
+        let film = file(harness, dir, "film", FILM_BYTES);
+        Box::new(move |step| script(film, step))
+    };
+    check((false, Standing::new(VIEWER_RATE, 8)), 8, tempo, prepare).1
+}
+
+#[test]
+fn a_player_that_reads_in_order() {
+    let report = check_films(STEADY, |film, step| vec![Call::Read(film, step * CHUNK, CHUNK)]);
+    assert_eq!((report.streams_in_use, report.excess_bytes, report.restarts), (8, 0, 0));
+}
+
+#[test]
+fn a_player_that_fetches_far_ahead_keeps_its_stream() {
+    let tempo = Tempo { greedy_steps: u64::MAX, steps: FILM_BYTES / CHUNK, ..STEADY };
+    let report = check_films(tempo, |film, step| vec![Call::Read(film, step * CHUNK, CHUNK)]);
+    assert_eq!(report.streams_in_use, 8);
+}
+
+#[test]
+fn a_demuxer_whose_audio_lies_far_from_its_video() {
+    const AUDIO: u64 = FILM_BYTES * 9 / 10;
+    check_films(STEADY, |film, step| {
+        vec![Call::Read(film, step * 23_750, 23_750), Call::Read(film, AUDIO + step * 1250, 1250)]
+    });
+    check_films(Tempo { period: 1.0, buffer: 1.0, ..STEADY }, |film, step| {
+        let run = |start: u64, len: u64| {
+            (0..4).map(move |n| Call::Read(film, start + (4 * step + n) * len, len))
+        };
+        run(0, 40_000).chain(run(FILM_BYTES / 2, 20_000)).collect()
+    });
+}
+
+#[test]
+fn a_server_that_opens_the_file_for_each_range() {
+    let report = check_films(STEADY, |film, step| {
+        vec![Call::Read(film, step * CHUNK, CHUNK), Call::Close(film)]
+    });
+    assert_eq!((report.streams_in_use, report.excess_bytes), (8, 0));
+}
+
+#[test]
+fn a_server_that_reads_past_what_its_client_takes() {
+    let report = check_films(Tempo { period: 0.5, buffer: 1.0, ..STEADY }, |film, step| {
+        let reads = (0..8).map(|n| Call::Read(film, step * 5 * CHUNK + n * 64 * KIB, 64 * KIB));
+        reads.chain([Call::Close(film)]).collect()
+    });
+    assert_eq!(report.excess_bytes, 0);
+}
+
+#[test]
+fn a_viewer_that_seeks() {
+    let report = check_films(Tempo { buffer: 0.8, ..STEADY }, |film, step| {
+        vec![Call::Read(film, step * CHUNK + if step > 80 { FILM_BYTES * 2 / 5 } else { 0 }, CHUNK)]
+    });
+    assert_eq!(report.restarts, 8);
+}
+
+#[test]
+fn a_file_with_a_second_name_outside_the_tree() {
+    let prepare = |harness: &mut Harness, dir: Ino| -> Script {
+        let film = file(harness, dir, "film", FILM_BYTES);
+        harness.run(|volume| volume.link(film, ROOT, format!("backup{dir}").as_bytes())).unwrap();
+        Box::new(move |step| vec![Call::Read(film, step * CHUNK, CHUNK)])
+    };
+    assert_eq!(
+        check((false, Standing::new(VIEWER_RATE, 8)), 8, STEADY, prepare).1.streams_in_use,
+        8
+    );
+}
+
+fn one_by_one(
+    harness: &mut Harness,
+    dir: Ino,
+    bytes: u64,
+    names: impl Iterator<Item = String>,
+) -> Script {
+    let files: Vec<_> = names.map(|name| file(harness, dir, &name, bytes)).collect();
+    Box::new(move |step| {
+        vec![Call::Read(files[step as usize], 0, bytes), Call::Close(files[step as usize])]
+    })
+}
+
+#[test]
+fn small_segments_however_they_are_numbered() {
+    let names: [fn(u64) -> String; 2] =
+        [|n| format!("s{n}.ts"), |n| format!("cam1-{}.m4s", 90_090 * n)];
+    for name in names {
+        let prepare = |harness: &mut Harness, dir| {
+            one_by_one(harness, dir, VIEWER_RATE / 4, (0..90).map(name))
+        };
+        let (_, report) = check(
+            (false, Standing::new(VIEWER_RATE, 8)),
+            8,
+            Tempo { period: 0.25, ..STEADY },
+            prepare,
+        );
+        assert_eq!((report.streams_in_use, report.restarts), (8, 0));
+    }
+}
+
+#[test]
+fn an_image_sequence() {
+    let prepare = |harness: &mut Harness, dir| {
+        one_by_one(harness, dir, 150_000, (0..500).map(|n| format!("shot.{n:04}.dpx")))
+    };
+    check((false, Standing::new(3_750_000, 1)), 1, Tempo { period: 1.0 / 24.0, ..STEADY }, prepare);
+}
+
+#[test]
+fn one_thread_that_records_many_tracks() {
+    let prepare = |harness: &mut Harness, dir| -> Script {
+        let tracks: Vec<_> = (0..48).map(|n| file(harness, dir, &format!("{n}.wav"), 0)).collect();
+        Box::new(move |step| {
+            tracks.iter().map(|&track| Call::Write(track, step * 12_000, 12_000)).collect()
+        })
+    };
+    let (players, report) =
+        check((true, Standing::new(25_000, 48)), 1, Tempo { period: 0.5, ..STEADY }, prepare);
+    assert_eq!((report.streams_in_use, report.excess_bytes), (48, 0));
+    assert!(players >= 24);
+}
+
+#[test]
+fn one_thread_that_moves_all_cameras_segments_at_once() {
+    let prepare = |harness: &mut Harness, dir| -> Script {
+        let files: Vec<_> = (0..64).map(|n| file(harness, dir, &format!("{n}.mp4"), 0)).collect();
+        let segment = |&ino: &Ino| [Call::Write(ino, 0, 1_000_000), Call::Close(ino)];
+        Box::new(move |step| files[step as usize * 16..][..16].iter().flat_map(segment).collect())
+    };
+    let (_, report) = check(
+        (true, Standing::new(100_000, 16)),
+        1,
+        Tempo { period: 10.0, buffer: 10.0, greedy_steps: 0, steps: 4 },
+        prepare,
+    );
+    assert_eq!((report.excess_bytes, report.longest_wait_s), (0, 0.0));
+}
+
+#[test]
+fn a_file_server_whose_writes_pass_each_other() {
+    let prepare = |harness: &mut Harness, dir| -> Script {
+        let (upload, mut rng) = (file(harness, dir, "upload", 0), fastrand::Rng::with_seed(dir));
+        Box::new(move |step| {
+            let mut calls: Vec<_> =
+                (0..4).map(|n| Call::Write(upload, (4 * step + n) * 62_500, 62_500)).collect();
+            rng.shuffle(&mut calls);
+            calls
+        })
+    };
+    let terms = Standing { cushion_ms: 2000, ..Standing::new(VIEWER_RATE, 8) };
+    let (_, report) =
+        check((true, terms), 8, Tempo { period: 1.0, buffer: 1.0, ..STEADY }, prepare);
+    assert_eq!(report.longest_wait_s, 0.0);
+}
+
+/// How long a client takes for a seeded mix of runs, jumps, reopens and writes, with no pause.
+fn time_of_random_client(seed: u64, is_reserved: bool, is_busy: bool) -> Seconds {
+    let (mut harness, mut stage) = (Harness::fresh(&slow_disk(), options(128)), Stage::default());
+    let (work, mut rng) =
+        (harness.make(ROOT, "work", libc::S_IFDIR).unwrap(), fastrand::Rng::with_seed(seed));
+    let size = [100 * KIB, MIB, 8 * MIB, 32 * MIB][rng.usize(..4)];
+    let files: Vec<_> = (0..(64 * MIB / size).min(200))
+        .map(|n| file(&mut harness, work, &format!("{n}.bin"), size))
+        .collect();
+    let written = file(&mut harness, work, "written", 0);
+    if is_busy {
+        stage.add_copies(&mut harness, ROOT);
+    }
+    let mut harness = harness.timed(&slow_disk());
+    for writes in [false, true].into_iter().filter(|_| is_reserved) {
+        reserve(&mut harness, work, writes, Standing::new(RATE, 2), ROOT_USER).unwrap();
+    }
+    stage.run(&mut harness, 2.0);
+    let (len, jumps, reopens) =
+        ((4 * KIB) << rng.u32(..6), [0.003, 0.03, 0.3, 1.0][rng.usize(..4)], rng.f64().powi(4));
+    let (mut places, writes) = (vec![(0, 0); rng.usize(1..4)], rng.f64().powi(4));
+    places.iter_mut().for_each(|place| *place = (rng.usize(..files.len()), rng.u64(..size)));
+    let script = move |step: u64| {
+        let count = places.len();
+        let (index, offset) = &mut places[rng.usize(..count)];
+        if rng.f64() < jumps {
+            (*index, *offset) = (rng.usize(..files.len()), rng.u64(..size));
+        } else if *offset >= size {
+            (*index, *offset) = ((*index + 1) % files.len(), 0);
+        }
+        let mut calls = vec![Call::Read(files[*index], *offset, len)];
+        *offset += len;
+        calls
+            .extend((rng.f64() < reopens || *offset >= size).then_some(Call::Close(files[*index])));
+        calls.extend((rng.f64() < writes).then_some(Call::Write(written, step * len, len)));
+        calls
+    };
+    let (step, verdict) =
+        client(100, Tempo { period: 1.0, buffer: 400.0, greedy_steps: 0, steps: 400 }, script);
+    stage.add(step);
+    while verdict.start.get().is_none() {
+        stage.run(&mut harness, 1.0);
+    }
+    verdict.start.get().unwrap()
+}
+
+#[test]
+fn a_reserved_client_is_never_slower_than_an_unreserved_one() {
+    let mut slower = Vec::new();
+    for (seed, is_busy) in super::soak(24).flat_map(|seed| [(seed, false), (seed, true)]) {
+        let [plain, reserved] =
+            [false, true].map(|is_reserved| time_of_random_client(seed, is_reserved, is_busy));
+        println!("seed {seed}, busy {is_busy}: {plain:.2} s, and {reserved:.2} s reserved");
+        // The platter's angle alone moves a run by a few percent.
+        slower.extend((reserved > plain * 1.05 + 0.05).then_some((seed, is_busy)));
+    }
+    assert_eq!(slower, []);
+}
