@@ -6,9 +6,12 @@
 //!
 //! Each has a share of the buffer that follows its share of the recent reads. Reads that led nowhere
 //! count too, so a client that jumps about gets little read-ahead, and pays little for it.
+//!
+//! A server reads on past what its client takes, and then opens the file again further back. Its
+//! cursor stays where each such *visit* begins.
 
 use super::chain::Chain;
-use crate::base::FileOffset;
+use crate::base::{FileOffset, MIB, Moment, Seconds};
 use crate::format::Ino;
 use std::ops::Range;
 
@@ -21,6 +24,11 @@ const FLATTENING: f64 = 0.75;
 const LEFT_WEIGHT: f64 = 0.125;
 /// Shares are dealt anew when one is wrong by this factor.
 const DRIFT: f64 = 1.5;
+
+/// The most that a server is taken to have read past its client: the buffers of a socket.
+const OVERSHOOT_BYTES: u64 = 16 * MIB;
+/// A visit that lasts longer is read by its client.
+const LONGEST_VISIT: Seconds = 3.0;
 
 /// What a stream was admitted with, in bytes.
 #[derive(Clone, Copy)]
@@ -37,8 +45,10 @@ pub struct Step {
     pub is_followed: bool,
     /// That cursor was not followed before: the viewer has sought.
     pub restarts: bool,
-    /// It asks again for what has just been read, and is still in memory.
-    pub repeats: bool,
+    /// How much of the stream it uses up. Less than nothing, if it goes back for what was not used.
+    pub bytes: i64,
+    /// How far its cursor has come.
+    pub run_bytes: u64,
     /// The cursors have stayed the same for long enough that their shares are known.
     pub is_settled: bool,
 }
@@ -62,6 +72,8 @@ pub(super) struct Cursor {
     last_read: u64,
     is_probe: bool,
     alternates: bool,
+    /// Where and when the present visit began, while `position` stays there.
+    visit: Option<(u64, Moment)>,
 }
 
 pub(super) struct Cursors {
@@ -70,8 +82,6 @@ pub(super) struct Cursors {
     pub ended: Vec<Cursor>,
     /// Off, there is one cursor in one file, and a jump moves it.
     pub follows_viewer: bool,
-    /// The viewer has gone back for bytes that were no longer in memory.
-    pub is_restless: bool,
     leader: u64,
     made: u64,
     read_bytes: u64,
@@ -88,9 +98,25 @@ impl Cursor {
         })
     }
 
-    /// How far behind the cursor that byte lies, if it does.
+    /// How far behind the cursor that byte lies, if the cursor has passed it.
     fn has_passed(&self, ino: Ino, offset: FileOffset) -> Option<u64> {
         self.position.checked_sub(self.chain.place(ino, offset).filter(|&at| at >= self.origin)?)
+    }
+
+    /// Takes in a read of these `places`, and returns how much of the stream it uses up.
+    fn ask(&mut self, places: Range<u64>, is_reopened: bool, leeway: u64, now: Moment) -> i64 {
+        let used = |cursor: &Self| cursor.visit.map_or(cursor.asked, |visit| visit.0) as i64;
+        let before = used(self);
+        if is_reopened && (self.visit.is_some() || places.start + leeway < self.asked) {
+            self.visit = Some((places.start, now));
+            self.asked = places.start;
+            if places.start < self.position {
+                (self.position, self.ready) = (places.start, places.start);
+            }
+        }
+        self.visit.take_if(|visit| now - visit.1 > LONGEST_VISIT);
+        self.asked = self.asked.max(places.end);
+        used(self) - before
     }
 }
 
@@ -100,7 +126,7 @@ impl Cursors {
             all: Vec::new(),
             ended: Vec::new(),
             follows_viewer,
-            is_restless: false,
+
             leader: 0,
             made: 0,
             read_bytes: 0,
@@ -127,6 +153,7 @@ impl Cursors {
             last_read: self.read_bytes,
             is_probe,
             alternates: false,
+            visit: None,
         });
     }
 
@@ -140,10 +167,14 @@ impl Cursors {
         cursor.id == self.leader || cursor.alternates
     }
 
-    /// How far a read there would be from the nearest cursor, if within the buffer's length.
+    /// How far a read there would be from the nearest cursor that it could belong to.
     pub fn distance(&self, ino: Ino, offset: FileOffset, capacity: u64) -> Option<u64> {
-        let distance = |c: &Cursor| Some(c.chain.place(ino, offset)?.abs_diff(c.position));
-        self.all.iter().filter_map(distance).min().filter(|&distance| distance <= capacity)
+        let distance = |cursor: &Cursor| {
+            let ahead = cursor.chain.place(ino, offset)?.abs_diff(cursor.position);
+            let behind = cursor.has_passed(ino, offset).filter(|&by| by <= OVERSHOOT_BYTES);
+            behind.or((ahead <= capacity).then_some(ahead))
+        };
+        self.all.iter().filter_map(distance).min()
     }
 
     fn continued(&self, ino: Ino, range: &Range<u64>, leeway: u64) -> Option<usize> {
@@ -151,47 +182,55 @@ impl Cursors {
         matching.max_by_key(|&at| (self.is_followed(&self.all[at]), self.all[at].last_read))
     }
 
-    /// A read of `range` has arrived.
+    /// The cursor that has gone past that byte by no more than a server may overshoot.
+    fn overshot(&self, ino: Ino, offset: FileOffset) -> Option<usize> {
+        let passed =
+            (0..self.all.len()).filter_map(|at| Some((self.all[at].has_passed(ino, offset)?, at)));
+        passed.min().filter(|&(by, _)| by <= OVERSHOOT_BYTES).map(|(_, at)| at)
+    }
+
+    /// A read of `range` has arrived. It `is_reopened` if it is the first of a handle that carries on
+    /// after another.
     pub fn ask(
         &mut self,
         ino: Ino,
         range: &Range<u64>,
+        is_reopened: bool,
         limits: Limits,
-        is_in_memory: impl FnOnce() -> bool,
+        now: Moment,
     ) -> Step {
-        let (start, mut step) = (FileOffset(range.start), Step::default());
+        let start = FileOffset(range.start);
         let continued = self.continued(ino, range, limits.leeway);
-        let is_near =
-            |c: &&mut Cursor| c.has_passed(ino, start).is_some_and(|by| by <= limits.capacity);
-        if let Some(index) = continued {
-            step.restarts = self.lead(index);
-        } else if !self.follows_viewer {
-            self.replace(ino, start);
-            step.restarts = true;
-        } else {
-            if let Some(passed) = self.all.iter_mut().find(is_near) {
-                if is_in_memory() {
-                    passed.last_read = self.read_bytes;
-                    return Step { repeats: true, ..step };
-                }
-                self.is_restless = true;
+        let found = continued.or_else(|| self.overshot(ino, start).filter(|_| is_reopened));
+        let restarts = match found {
+            Some(index) => self.lead(index) || continued.is_none(),
+            None if self.follows_viewer => {
+                self.make_room();
+                self.add(ino, start, true);
+                false
             }
-            self.make_room();
-            self.add(ino, start, true);
-        }
-        let index = continued.unwrap_or(self.all.len() - 1);
+            None => {
+                self.replace(ino, start);
+                true
+            }
+        };
+        let index = found.unwrap_or(self.all.len() - 1);
         let cursor = &mut self.all[index];
-        let end = cursor.chain.place(ino, FileOffset(range.end)).unwrap_or(cursor.asked);
-        let bytes = end.saturating_sub(cursor.asked);
-        self.read_bytes += bytes;
-        (cursor.asked, cursor.last_read) = (cursor.asked + bytes, self.read_bytes);
-        step.is_followed = !cursor.is_probe;
-        if step.restarts && self.follows_viewer {
+        let place = cursor.chain.place(ino, start).unwrap_or(cursor.asked);
+        let places = place..place + (range.end - range.start);
+        let bytes = cursor.ask(places.clone(), is_reopened, limits.leeway, now);
+        self.read_bytes += bytes.max(0) as u64;
+        cursor.last_read = self.read_bytes;
+        if restarts && self.follows_viewer {
             self.unsettled_until = self.read_bytes + limits.capacity;
         }
-        step.is_settled = step.is_followed && self.read_bytes >= self.unsettled_until;
-        self.weigh(index, bytes, limits.capacity);
-        step
+        let is_followed =
+            !cursor.is_probe && (cursor.visit.is_none() || places.start < cursor.window.end);
+        let is_settled =
+            is_followed && self.read_bytes >= self.unsettled_until && cursor.visit.is_none();
+        let run_bytes = cursor.asked.saturating_sub(cursor.origin);
+        self.weigh(index, bytes.max(0) as u64, limits.capacity);
+        Step { is_followed, restarts, bytes, run_bytes, is_settled }
     }
 
     /// Makes the cursor the leader. Says whether it was not followed before.
@@ -227,8 +266,9 @@ impl Cursors {
         self.all.iter_mut().for_each(|cursor| cursor.recent_bytes *= fading);
         self.all[index].recent_bytes += bytes as f64;
         self.scattered_bytes *= fading;
-        let is_unused =
-            |c: &mut Cursor| c.id != self.leader && self.read_bytes - c.last_read > capacity;
+        let is_unused = |c: &mut Cursor| {
+            c.id != self.leader && self.read_bytes - c.last_read > capacity.max(OVERSHOOT_BYTES)
+        };
         self.ended.extend(self.all.extract_if(.., is_unused));
         let weight = |cursor: &Cursor| match (cursor.is_probe, self.is_followed(cursor)) {
             (true, _) => 0.0,
@@ -253,9 +293,9 @@ impl Cursors {
         let index = self.continued(ino, range, leeway)?;
         let cursor = &mut self.all[index];
         let end = cursor.chain.place(ino, FileOffset(range.end))?;
-        let moved = end.saturating_sub(cursor.position);
+        let moved = cursor.visit.map_or(end, |visit| visit.0).saturating_sub(cursor.position);
         cursor.position += moved;
-        let id = cursor.id;
+        let (id, is_visiting) = (cursor.id, cursor.visit.is_some());
         // Of two cursors that have met, the one that is further on stays.
         let is_met = |other: &Cursor| {
             let reached = |at: u64| other.chain.place(ino, FileOffset(at));
@@ -265,7 +305,7 @@ impl Cursors {
             other.id != id
                 && [other.origin, other.position].iter().any(|&at| start < at && at <= end)
         };
-        if let Some(other) = self.all.iter().position(is_met) {
+        if let Some(other) = self.all.iter().position(is_met).filter(|_| !is_visiting) {
             let is_ahead = self.all[other].has_passed(ino, FileOffset(range.end)).is_some();
             let (kept, dropped) = if is_ahead { (other, index) } else { (index, other) };
             self.merge(kept, dropped);

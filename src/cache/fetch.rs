@@ -75,7 +75,7 @@ impl Cache {
         files.sort_by(|a, b| a.1.last_used.0.total_cmp(&b.1.last_used.0).then(a.0.cmp(b.0)));
         for (_, file) in files {
             if self.pool.room(Account::Cache) < bytes {
-                file.evict(0..u64::MAX, Account::Cache, false);
+                file.evict(0..u64::MAX, Account::Cache);
             }
         }
     }

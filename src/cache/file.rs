@@ -278,12 +278,9 @@ impl ActiveFile {
     }
 
     /// Drops the clean spans near `range` that are charged to `account` and that no session needs.
-    /// With `as_cache` they stay, as far as the ordinary cache has room.
-    pub(super) fn evict(&self, range: Range<u64>, account: Account, as_cache: bool) {
+    pub(super) fn evict(&self, range: Range<u64>, account: Account) {
         self.clean.spans().discard(range, |span, slice| {
-            slice.buffer.is_charged_to(account)
-                && !self.in_window(span)
-                && !(as_cache && slice.buffer.charge_to(Account::Cache))
+            slice.buffer.is_charged_to(account) && !self.in_window(span)
         });
     }
 

@@ -36,10 +36,6 @@ struct Turn {
     left: Allowance,
 }
 
-fn limits(stream: &Stream) -> Limits {
-    Limits { capacity: stream.capacity(), leeway: stream.demand.leeway() }
-}
-
 /// What the cursors share. Each beyond the first has its leeway and part-used frames out of it.
 fn shared_bytes(cursors: &Cursors, stream: &Stream) -> u64 {
     let others = cursors.all.len().saturating_sub(1) as u64;
@@ -77,7 +73,7 @@ impl Cache {
     pub(super) fn end_reading(&mut self, id: StreamId) {
         let Some(ReadFeed { cursors, .. }) = self.readers.remove(&id) else { return };
         for mut cursor in cursors.all.into_iter().chain(cursors.ended) {
-            self.move_window(None, id, &mut cursor, 0..0, 0);
+            self.move_window(None, id, &mut cursor, 0..0);
         }
     }
 
@@ -92,24 +88,19 @@ impl Cache {
         self.readers.get(&id)?.cursors.distance(ino, offset, stream.capacity())
     }
 
-    /// A read of the stream has arrived.
+    /// See [`Cursors::ask`].
     pub fn ask(
         &mut self,
-        catalog: &Catalog,
         id: StreamId,
         stream: &Stream,
         ino: Ino,
         range: &Range<u64>,
+        is_reopened: bool,
     ) -> Step {
-        let file = self.files.get(&ino);
-        let is_in_memory = || {
-            file.is_some_and(|file| {
-                file.first_missing(catalog.extents(ino), range.clone()).is_none()
-            })
-        };
+        let limits = Limits { capacity: stream.capacity(), leeway: stream.demand.leeway() };
         let feed = self.readers.get_mut(&id);
         feed.map_or(Step::default(), |feed| {
-            feed.cursors.ask(ino, range, limits(stream), is_in_memory)
+            feed.cursors.ask(ino, range, is_reopened, limits, self.now)
         })
     }
 
@@ -126,15 +117,14 @@ impl Cache {
         }
     }
 
-    /// Moves a cursor's window, and lets go of what falls out of every window. The last `kept_bytes`
-    /// behind it stay as ordinary cache. Without a catalog, the window takes in no new file.
+    /// Moves a cursor's window, and lets go of what falls out of every window. Without a catalog, the
+    /// window takes in no new file.
     fn move_window(
         &mut self,
         catalog: Option<&Catalog>,
         id: StreamId,
         cursor: &mut Cursor,
         new: Range<u64>,
-        kept_bytes: u64,
     ) {
         let old = std::mem::replace(&mut cursor.window, new.clone());
         let behind = old.start..old.end.min(new.start);
@@ -162,16 +152,13 @@ impl Cache {
             }));
             self.settling.extend(file.windows.is_empty().then_some(ino));
         }
-        let stale = old.start.saturating_sub(kept_bytes)..behind.end.saturating_sub(kept_bytes);
-        let stale = if kept_bytes > 0 { stale } else { 0..0 };
-        for (places, account, is_kept) in [
-            (behind, Account::Session, kept_bytes > 0),
-            (beyond, Account::Session, false),
-            (stale, Account::Cache, false),
-        ] {
-            for (ino, _, range) in cursor.chain.parts(places) {
-                self.files.entry(ino).and_modify(|file| file.evict(range, account, is_kept));
-            }
+        for (ino, _, range) in
+            [behind, beyond].into_iter().flat_map(|places| cursor.chain.parts(places))
+        {
+            self.files
+                .get(&ino)
+                .into_iter()
+                .for_each(|file| file.evict(range.clone(), Account::Session));
         }
     }
 
@@ -228,8 +215,7 @@ impl Cache {
         feed.frame = frame_bytes(stream.demand.bytes_s);
         let (frame, leeway, shared) =
             (feed.frame, stream.demand.leeway(), shared_bytes(&feed.cursors, stream));
-        let Cursors { follows_viewer, is_restless, .. } = feed.cursors;
-        let kept_bytes = if is_restless { stream.capacity() } else { 0 };
+        let follows_viewer = feed.cursors.follows_viewer;
         let (mut all, ended) =
             (std::mem::take(&mut feed.cursors.all), std::mem::take(&mut feed.cursors.ended));
         for cursor in &mut all {
@@ -246,8 +232,8 @@ impl Cache {
                     ..cursor.window.end.min(last.1 + size).max(cursor.window.start);
                 cursor.window = known;
             }
-            self.move_window(Some(catalog), id, cursor, start..end, kept_bytes);
-            cursor.chain.drop_before(start.saturating_sub(kept_bytes));
+            self.move_window(Some(catalog), id, cursor, start..end);
+            cursor.chain.drop_before(start);
             let from = cursor.ready.min(last.1 + size).clamp(cursor.position, end);
             let lacking = self.first_lacking(catalog, cursor, from..end);
             cursor.ready = lacking.map_or(end, |(_, base, extent)| base + extent.offset);
@@ -255,8 +241,7 @@ impl Cache {
             cursor.chain.parts(found).for_each(|(ino, _, range)| _ = self.adopt(ino, range, frame));
         }
         for mut cursor in ended {
-            let past = cursor.window.end..cursor.window.end;
-            self.move_window(None, id, &mut cursor, past, kept_bytes);
+            self.move_window(None, id, &mut cursor, 0..0);
         }
         self.readers.get_mut(&id)?.cursors.all = all;
         let cursors = &self.readers.get(&id)?.cursors;

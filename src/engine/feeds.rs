@@ -8,15 +8,8 @@ use crate::sched::{Phase, Start, StreamId};
 use std::ops::Range;
 
 impl Engine {
-    /// Starts a read stream at `offset` of `ino`. It leaves any place that it had. One that starts
-    /// live follows its viewer through several places and files.
-    pub fn start_reader(&mut self, id: StreamId, ino: Ino, offset: FileOffset, start: Start) {
-        self.cache.begin_reading(id, ino, offset, start == Start::Live);
-        self.restart(id, start);
-    }
-
-    /// Starts a stream again where it is.
-    pub fn restart(&mut self, id: StreamId, start: Start) {
+    /// Starts a stream where it is, or starts it again.
+    pub fn start(&mut self, id: StreamId, start: Start) {
         let position = self.stream(id).client;
         self.arm.scheduler_mut().start(id, position, start, self.now);
         self.needs_scheduling = true;
@@ -25,7 +18,7 @@ impl Engine {
 
     pub fn start_writer(&mut self, id: StreamId) {
         self.cache.begin_writing(id, self.arm.scheduler().stream(id));
-        self.restart(id, Start::Awaited);
+        self.start(id, Start::Awaited);
     }
 
     /// Makes a file's dirty data, present and future, the write stream's.
@@ -40,8 +33,8 @@ impl Engine {
     }
 
     /// A read of the stream has arrived.
-    pub fn ask(&mut self, id: StreamId, ino: Ino, range: &Range<u64>) -> Step {
-        self.cache.ask(&self.catalog, id, self.arm.scheduler().stream(id), ino, range)
+    pub fn ask(&mut self, id: StreamId, ino: Ino, range: &Range<u64>, is_reopened: bool) -> Step {
+        self.cache.ask(id, self.arm.scheduler().stream(id), ino, range, is_reopened)
     }
 
     /// The reader has been given `range`. Returns how much of the stream that used up.
@@ -101,7 +94,7 @@ impl Engine {
         for id in file.readers_past(offset) {
             self.cache.doubt(id, ino, offset);
             if self.stream(id).phase != Phase::Idle {
-                self.restart(id, self.stream(id).start);
+                self.start(id, self.stream(id).start);
             }
         }
         self.refresh_file(ino, offset);

@@ -69,9 +69,8 @@ impl Shares {
 
 impl<Job> Scheduler<Job> {
     /// Refilling begins below the first slack and ends above the second.
-    fn water_marks(&self) -> (Seconds, Seconds) {
+    fn water_marks(&self, held: Seconds) -> (Seconds, Seconds) {
         let low = (0.45 * self.spare()).min(1.0);
-        let held = self.held_slack();
         (low + held, (0.75 * self.spare()).min(low + 0.5) + held)
     }
 
@@ -96,7 +95,8 @@ impl<Job> Scheduler<Job> {
         {
             return self.issue(request, Class::Stream, Some(id), now);
         }
-        let (low, high) = self.water_marks();
+        let held = self.held_slack();
+        let (low, high) = self.water_marks(held);
         let slacks = [DETERMINISTIC, PREDICTIVE].map(|index| {
             let mut slack = self.schedule_slack(index, now);
             if slack < high {
@@ -108,17 +108,17 @@ impl<Job> Scheduler<Job> {
         });
         let slack = slacks[DETERMINISTIC].min(slacks[PREDICTIVE]);
 
-        let (decision, overdue) = self.use_slack(&classes, slack, work, now);
+        let (decision, overdue) = self.use_slack(&classes, (slack, held), work, now);
         if let Some(decision) = decision {
             return decision;
         }
-        let extra = if overdue { 0.0 } else { slack.max(0.0) / 2.0 };
+        let extra = if overdue { 0.0 } else { (slack - held).max(0.0) / 2.0 };
         if let Some(decision) = self.serve_streams(slacks, extra, work, now) {
             return decision;
         }
         // The streams have nothing to do, so the reasons to hold ordinary I/O back are gone.
         for class in [Class::Interactive, Class::Background] {
-            if let Some(decision) = self.ordinary(class, slack, work, now) {
+            if let Some(decision) = self.ordinary(class, (slack, 0.0), work, now) {
                 return decision;
             }
         }
@@ -139,7 +139,7 @@ impl<Job> Scheduler<Job> {
     fn use_slack(
         &mut self,
         classes: &[Class],
-        slack: Seconds,
+        (all_slack, held): (Seconds, Seconds),
         work: &mut impl Work<Job = Job>,
         now: Moment,
     ) -> (Option<Decision<Job>>, bool) {
@@ -148,6 +148,8 @@ impl<Job> Scheduler<Job> {
         let small = self.target.deterministic.costs.detour(small_transfer(&self.disk));
         for &class in classes {
             let waited = self.shares.waited(class, now);
+            let held = if waited > PATIENCE { 0.0 } else { held };
+            let slack = all_slack - held;
             let starved = match self.overcommitted {
                 true => waited > small / FLOOR_SHARE && slack < small,
                 false => {
@@ -180,29 +182,36 @@ impl<Job> Scheduler<Job> {
             if time < small && waited > PATIENCE {
                 return (None, true);
             }
-            if let Some(decision) = self.ordinary(class, time, work, now) {
+            if let Some(decision) = self.ordinary(class, (time, held), work, now) {
                 return (Some(decision), false);
             }
         }
         (None, false)
     }
 
-    /// An operation of `class` that takes at most `time`.
+    /// An operation of `class` that takes at most `time`. For a live start it may take `held` more.
     fn ordinary(
         &mut self,
         class: Class,
-        time: Seconds,
+        (time, held): (Seconds, Seconds),
         work: &mut impl Work<Job = Job>,
         now: Moment,
     ) -> Option<Decision<Job>> {
-        let max_bytes =
-            self.target.deterministic.costs.detour_bytes(time).min(self.disk.efficient_bytes());
-        if max_bytes < small_transfer(&self.disk) {
-            return None;
-        }
-        match work.is_waiting(class).then(|| work.ordinary(class, max_bytes, self.head)).flatten() {
+        let bytes_in = |time: Seconds| {
+            let bytes =
+                self.target.deterministic.costs.detour_bytes(time).min(self.disk.efficient_bytes());
+            if bytes < small_transfer(&self.disk) { 0 } else { bytes }
+        };
+        let (max_bytes, urgent_bytes) = (bytes_in(time), bytes_in(time + held));
+        let most = if class == Class::Start { urgent_bytes } else { max_bytes };
+        match (most > 0 && work.is_waiting(class))
+            .then(|| work.ordinary(class, most, self.head))
+            .flatten()
+        {
             Some(request) => Some(self.issue(request, class, None, now)),
-            None if class == Class::Start => self.prime(max_bytes, work, now),
+            None if class == Class::Start && most > 0 => {
+                self.prime((max_bytes, urgent_bytes), work, now)
+            }
             None => None,
         }
     }

@@ -9,6 +9,9 @@ use crate::model::{FLOOR_SHARE, Terms, small_transfer};
 /// The first read for a live start brings this much of the stream.
 const FIRST_READ: Seconds = 0.5;
 
+/// A live start with less than this in hand may use the slack that is held for it.
+const URGENT_LEAD: Seconds = 1.5;
+
 impl<Job> Scheduler<Job> {
     /// Starts a stream, or starts it again after a seek. A writer's position is its own.
     pub fn start(&mut self, id: StreamId, position: u64, start: Start, now: Moment) {
@@ -41,13 +44,15 @@ impl<Job> Scheduler<Job> {
         self.set_done(id, done, at_end, now);
     }
 
-    /// The slack that is kept for the readers that have not started: the time of one turn for each.
+    /// The slack that is kept for live starts: the time of one turn for each reader that is not in the
+    /// sets, and that may begin with no notice or has done so.
     pub(super) fn held_slack(&self) -> Seconds {
         let Terms { period, costs, .. } = &self.target.deterministic;
-        let idle = self
-            .streams
-            .iter()
-            .filter(|(_, stream)| stream.phase == Phase::Idle && !stream.writes());
+        let is_due = |stream: &Stream| {
+            stream.phase == Phase::Idle && !stream.writes()
+                || stream.phase == Phase::Starting && stream.start == Start::Live
+        };
+        let idle = self.streams.iter().filter(|(_, stream)| is_due(stream));
         let turns = idle.map(|(_, stream)| stream.demand.turn(*period, costs));
         let (pieces, time) =
             turns.fold((0, 0.0), |sum, turn| (sum.0 + turn.pieces, sum.1 + turn.time));
@@ -121,16 +126,21 @@ impl<Job> Scheduler<Job> {
         !self.needy(now).is_empty()
     }
 
-    /// One operation for a starting stream.
+    /// One operation for a starting stream: of up to `max_bytes`, or `urgent_bytes` if it is urgent.
     pub(super) fn prime(
         &mut self,
-        max_bytes: u64,
+        (max_bytes, urgent_bytes): (u64, u64),
         work: &mut impl Work<Job = Job>,
         now: Moment,
     ) -> Option<Decision<Job>> {
         let (id, request, reached) = self.needy(now).into_iter().find_map(|(id, bytes)| {
-            let limit = Allowance { bytes: bytes.min(max_bytes), pieces: 1 };
-            let (mut requests, reached) = work.turn(id, &self.streams[id.0], limit);
+            let stream = &self.streams[id.0];
+            let is_urgent = stream.start == Start::Live
+                && (stream.lead(now) as f64) < stream.demand.bytes_s * URGENT_LEAD;
+            let most =
+                Some(if is_urgent { urgent_bytes } else { max_bytes }).filter(|&most| most > 0)?;
+            let limit = Allowance { bytes: bytes.min(most), pieces: 1 };
+            let (mut requests, reached) = work.turn(id, stream, limit);
             Some((id, requests.pop()?, reached))
         })?;
         (self.streams[id.0].promised, self.streams[id.0].outstanding) = (reached, 1);
@@ -182,6 +192,10 @@ impl<Job> Scheduler<Job> {
                 && stream.start == Start::Awaited
                 && !(stream.rejoins || stream.writes() || stream.moved_bytes > 0);
             if may_be_held && now - stream.started_at < backlog {
+                continue;
+            }
+            // To join with less would use up the slack that other live starts depend on.
+            if stream.start == Start::Live && self.lacking_bytes(stream, 0.0, now) > 0 {
                 continue;
             }
             let rejoins = stream.rejoins && !self.adopted[schedule];

@@ -18,6 +18,9 @@ pub const PROVEN: Seconds = 2.0;
 /// One thread may move so many bursts for each stream of the reservation at once.
 const THREAD_BURSTS: f64 = 1.5;
 
+/// So many starts are made for one thread at its first read, and so many more each second.
+const QUICK_STARTS: (f64, f64) = (6.0, 0.25);
+
 /// A handle's claim on a reservation.
 #[derive(Clone, Copy)]
 pub struct Claim {
@@ -34,6 +37,8 @@ pub struct Claims {
     all: HashMap<HandleId, [(u64, Option<Claim>); 2]>,
     /// A copy of many small files shows only in the pace of its thread.
     threads: BTreeMap<(ReservationId, u32), Pace>,
+    /// How often each thread has had a stream started for it.
+    starts: BTreeMap<u32, Pace>,
 }
 
 /// A slot's demand, raised to what the file's profile says if the reservation follows profiles.
@@ -139,6 +144,12 @@ impl Claims {
         self.threads.entry((id, tid)).or_insert(pace).spend(bytes, now).is_some()
     }
 
+    /// Counts a start, and says whether the thread has had few. Read-ahead is wasted on one that jumps about.
+    pub fn spend_start(&mut self, tid: u32, now: Moment) -> bool {
+        let pace = Pace::new(ByteRate(QUICK_STARTS.1), QUICK_STARTS.0, now);
+        self.starts.entry(tid).or_insert(pace).spend(1, now).is_some()
+    }
+
     pub fn is_thread_greedy(&self, id: ReservationId, tid: u32, now: Moment) -> bool {
         self.threads.get(&(id, tid)).is_some_and(|pace| pace.kept_for(now).is_none())
     }
@@ -169,5 +180,6 @@ impl Claims {
 
     pub fn forget_rested_threads(&mut self, now: Moment) {
         self.threads.retain(|_, pace| !pace.is_rested(now));
+        self.starts.retain(|_, pace| !pace.is_rested(now));
     }
 }

@@ -3,9 +3,9 @@
 //! A read slot outlives `close` for a while, so that the viewer's next open finds its buffer. A write
 //! slot keeps running between files, so that a new segment is guaranteed from its first byte.
 
-use super::claims::{Claim, Claims, file_demand};
+use super::claims::{Claim, Claims, PROVEN, file_demand};
 use super::layouts::read_layout;
-use super::loans::{Choice, Chooser, Loan, Loans};
+use super::loans::{Choice, Chooser, Company, Loan, Loans};
 use super::sessions::Sessions;
 use super::standing::{Reservation, Reservations};
 use crate::base::{FileOffset, Seconds};
@@ -23,11 +23,14 @@ const LINGER: Seconds = 30.0;
 /// A read at a new place counts against the pace as at least this much of the stream.
 const JUMP: Seconds = 0.1;
 
+/// A client that jumps about has its stream started only once it has read this much of it in a row.
+const PROVEN_RUN: Seconds = 1.0;
+
 /// How a stream takes a read.
 #[derive(Clone, Copy, Default)]
 pub struct Course {
     pub step: Step,
-    /// It is at a new place, and its viewer keeps pace: it may use the time that is held for starts.
+    /// Its viewer keeps pace, and nothing is read ahead for that place. It may use the time that is held for starts.
     pub is_urgent: bool,
 }
 
@@ -98,7 +101,7 @@ impl Lender<'_> {
         let (began, pace) = (self.engine.stream(slot).client, claim.pace);
         self.loans.insert(
             slot,
-            Loan { handle, pace, began, is_continued: false, fitted: None, shares: None },
+            Loan { handle, pace, began, is_continued: false, fitted: None, company: Company::None },
         );
     }
 
@@ -162,15 +165,13 @@ impl Lender<'_> {
         if let Choice::Take(_) = choice {
             self.end_loan(slot);
             self.lend(slot, handle, claim);
-            self.engine.start_reader(slot, ino, offset, Start::Live);
-            self.sessions.note_start(self.engine, slot);
-        } else if self.engine.stream(slot).phase == Phase::Idle {
-            self.engine.restart(slot, Start::Live);
-            self.sessions.note_start(self.engine, slot);
+            self.engine.cache.begin_reading(slot, ino, offset, true);
         }
         let loan = self.loans.get_mut(&slot).ok_or(false)?;
         loan.is_continued |= !matches!(choice, Choice::Take(_));
-        loan.shares = loan.shares.or(matches!(choice, Choice::Share(_)).then_some(true));
+        if let (Choice::Share(_), Company::None) = (&choice, loan.company) {
+            loan.company = Company::Guest(self.engine.now());
+        }
         loan.handle = handle;
         if loan.fitted.replace(ino) != Some(ino) {
             self.fit_slot(slot, Some(ino));
@@ -192,7 +193,8 @@ impl Lender<'_> {
     /// The handle is about to read `range`. `None` if it has no stream for that.
     pub fn follow_read(&mut self, handle: Handle, range: &Range<u64>) -> Option<Course> {
         let (now, bytes, ino) = (self.engine.now(), range.end - range.start, handle.ino);
-        let id = match self.sessions.of(handle.id) {
+        let held = self.sessions.of(handle.id);
+        let id = match held {
             Some(id) => Some(id).filter(|&id| !self.engine.stream(id).writes())?,
             None => {
                 let claim = *self.claim(handle, false)?;
@@ -216,14 +218,36 @@ impl Lender<'_> {
                 }
             }
         };
-        let step = self.engine.ask(id, ino, range);
-        if step.restarts {
-            self.engine.restart(id, self.engine.stream(id).start);
-            self.sessions.note_start(self.engine, id);
+        let step = self.engine.ask(id, ino, range, held.is_none());
+        if self.sessions.is_own(id) {
+            step.restarts.then(|| self.start(id, Start::Awaited));
+            return Some(Course { step, is_urgent: false });
         }
-        let keeps_pace =
-            !step.repeats && self.pace_reader(id, handle, range, step).unwrap_or(false);
-        Some(Course { step, is_urgent: keeps_pace && !step.is_followed })
+        let stream = self.engine.stream(id);
+        if step.restarts || step.is_followed && stream.phase == Phase::Idle {
+            let is_proven = step.run_bytes as f64 >= stream.demand.bytes_s * PROVEN_RUN;
+            match is_proven
+                || (step.restarts || held.is_none())
+                    && self.claims.spend_start(handle.opener.tid, now)
+            {
+                true => self.start(id, Start::Live),
+                false => self.engine.arm.scheduler_mut().stop(id),
+            }
+        } else if !step.is_followed
+            && step.bytes > 0
+            && stream.phase == Phase::Starting
+            && !self.claims.spend_start(handle.opener.tid, now)
+        {
+            self.engine.arm.scheduler_mut().stop(id);
+        }
+        let keeps_pace = self.pace_reader(id, handle, range, step).unwrap_or(false);
+        let is_served = step.is_followed && self.engine.stream(id).phase != Phase::Idle;
+        Some(Course { step, is_urgent: keeps_pace && !is_served })
+    }
+
+    fn start(&mut self, id: StreamId, start: Start) {
+        self.engine.start(id, start);
+        self.sessions.note_start(self.engine, id);
     }
 
     /// Says whether the viewer of a slot keeps its pace.
@@ -234,24 +258,25 @@ impl Lender<'_> {
         range: &Range<u64>,
         step: Step,
     ) -> Option<bool> {
-        let (now, bytes) = (self.engine.now(), range.end - range.start);
+        let (now, bytes) = (self.engine.now(), step.bytes.max(0) as u64);
         let account = self.reservations.account(self.sessions.get(slot)?.reservation?)?;
-        let least = if step.is_followed {
-            0
-        } else {
-            (self.engine.stream(slot).demand.bytes_s * JUMP) as u64
-        };
+        let is_jump = !step.is_followed && bytes > 0;
+        let least =
+            if is_jump { (self.engine.stream(slot).demand.bytes_s * JUMP) as u64 } else { 0 };
         let loan = self.loans.get_mut(&slot)?;
+        loan.pace.refund(step.bytes.min(0).unsigned_abs());
         let (keeps_pace, pace) = (loan.pace.spend(bytes.max(least), now).is_some(), loan.pace);
         account.restarts += u64::from(step.restarts);
         account.excess_bytes += if keeps_pace { 0 } else { bytes };
-        // The second place was another viewer's after all, and the two do not fit in one stream.
-        if !keeps_pace && loan.shares == Some(true) {
-            loan.shares = Some(false);
-            account.turned_away += 1;
-            self.sessions.count_turned_away();
-            self.engine.start_reader(slot, handle.ino, FileOffset(range.start), Start::Live);
-            self.sessions.note_start(self.engine, slot);
+        match loan.company {
+            Company::Guest(_) if keeps_pace => loan.company = Company::Guest(now),
+            // The guest was another viewer after all, and must find a slot of its own.
+            Company::Guest(kept_until) if now - kept_until > 2.0 * PROVEN => {
+                loan.company = Company::Barred;
+                self.engine.cache.begin_reading(slot, handle.ino, FileOffset(range.start), true);
+                self.start(slot, Start::Live);
+            }
+            _ => {}
         }
         self.claim(handle, false)?.pace = pace;
         Some(keeps_pace)

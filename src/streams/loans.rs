@@ -33,8 +33,17 @@ pub struct Loan {
     pub is_continued: bool,
     /// The file that the slot's terms were last fitted to.
     pub fitted: Option<Ino>,
-    /// `Some` once it has taken in a second place for lack of slots: whether it may do so again.
-    pub shares: Option<bool>,
+    pub company: Company,
+}
+
+/// Whether a read slot may be serving two viewers.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Company {
+    None,
+    /// It has taken in an open at another place, and has kept its pace until then.
+    Guest(Moment),
+    /// A guest made it too fast, so it takes in no more.
+    Barred,
 }
 
 pub type Loans = BTreeMap<StreamId, Loan>;
@@ -42,7 +51,7 @@ pub type Loans = BTreeMap<StreamId, Loan>;
 pub enum Choice {
     /// The viewer's own stream, which goes on.
     Resume(StreamId),
-    /// A stream in the same file, which gets a further cursor.
+    /// A stream in the same file, whose viewer this probably is.
     Share(StreamId),
     /// A slot that starts anew, whoever had it.
     Take(StreamId),
@@ -117,7 +126,12 @@ impl Chooser<'_> {
             ))
         };
         let (distance, slot) = self.closed_in_file().into_iter().filter_map(distance).min()?;
-        (offset > FileOffset::START || distance < BLOCK).then_some(Choice::Resume(slot))
+        let is_later = offset > FileOffset::START;
+        match distance < if is_later { self.engine.stream(slot).demand.leeway() } else { BLOCK } {
+            true => Some(Choice::Resume(slot)),
+            false => (is_later && self.loans.get(&slot)?.company != Company::Barred)
+                .then_some(Choice::Share(slot)),
+        }
     }
 
     fn is_minor_track(&self, slot: StreamId, loan: &Loan) -> bool {
@@ -169,7 +183,7 @@ impl Chooser<'_> {
             least.map(|(_, slot)| Choice::Take(slot))
         };
         let shared = || {
-            let has_room = |loan: &Loan| loan.shares != Some(false) && !self.is_copy(loan);
+            let has_room = |loan: &Loan| loan.company != Company::Barred && !self.is_copy(loan);
             let (slot, _) = self.closed_in_file().into_iter().find(|(_, loan)| has_room(loan))?;
             (offset > FileOffset::START).then_some(Choice::Share(slot))
         };

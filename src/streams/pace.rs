@@ -39,6 +39,11 @@ impl Pace {
         self.spend(0, now)
     }
 
+    /// Takes back bytes that were counted and not used.
+    pub fn refund(&mut self, bytes: u64) {
+        self.level += bytes as f64;
+    }
+
     pub fn is_rested(&self, now: Moment) -> bool {
         self.bytes_s * (now - self.last) >= self.burst_bytes
     }

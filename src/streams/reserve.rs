@@ -150,7 +150,8 @@ impl Reserve {
                 engine.attach_writer(id, handle.ino);
                 sessions.hold_space(engine, id);
             } else {
-                engine.start_reader(id, handle.ino, ask.offset, Start::Awaited);
+                engine.cache.begin_reading(id, handle.ino, ask.offset, false);
+                engine.start(id, Start::Awaited);
             }
         }
         Ok(ids.iter().filter_map(|&id| lender.sessions.get(id)).map(|session| session.id).collect())

@@ -145,7 +145,7 @@ impl Volume {
         engine.cache.want(&engine.catalog, handle.ino, missing..read.range.end, class);
         // A client that has outrun its stream is no worse off than one that has none.
         match session.is_some() && !read.is_late {
-            true => self.read_ahead(handle, read.range.clone()),
+            true => self.read_ahead(handle, read.range.clone(), is_urgent),
             false => Ok(()),
         }
     }
@@ -185,7 +185,7 @@ impl Volume {
         let had = self.streams.sessions().of(handle.id);
         let course = self.streams.follow_read(&mut self.engine, handle, &range);
         let (Some(course), Some(id)) = (course, self.streams.sessions().of(handle.id)) else {
-            return self.read_ahead(handle, range).map(|()| Default::default());
+            return self.read_ahead(handle, range, false).map(|()| Default::default());
         };
         if had != Some(id) {
             self.settle();
@@ -197,13 +197,19 @@ impl Volume {
         // A client that is far ahead of its clock gets spare capacity, as any other reader does.
         let allowed = (stream.demand.bytes_s * scheduler.agreement().horizon / 4.0) as u64;
         let position = stream.client + (range.end - range.start);
-        if !course.step.repeats && !stream.is_on_pace(position.saturating_sub(allowed), now) {
-            self.read_ahead(handle, range)?;
+        let is_ahead = !stream.is_on_pace(position.saturating_sub(allowed), now);
+        if course.step.bytes > 0 && (is_ahead || stream.phase == Phase::Idle) {
+            self.read_ahead(handle, range, course.is_urgent)?;
         }
         Ok((course, hold_until))
     }
 
-    fn read_ahead(&mut self, Handle { id, ino, .. }: Handle, read: Range<u64>) -> Result<()> {
+    fn read_ahead(
+        &mut self,
+        Handle { id, ino, .. }: Handle,
+        read: Range<u64>,
+        is_urgent: bool,
+    ) -> Result<()> {
         let Engine { cache, catalog, arm, .. } = &mut self.engine;
         let share =
             cache.pool().limit(Account::Cache) * 2 / 5 / self.handles.streaming_readers().max(1);
@@ -215,7 +221,11 @@ impl Volume {
         if run.bytes > read.end - read.start && run.ahead < read.end + window && !damaged {
             let from = run.ahead.max(read.start);
             run.ahead = from.max(read.end) + window;
-            let class = if run.bytes < BULK_BYTES { Class::Interactive } else { Class::Background };
+            let class = match run.bytes {
+                _ if is_urgent => Class::Start,
+                BULK_BYTES.. => Class::Background,
+                _ => Class::Interactive,
+            };
             cache.want(catalog, ino, from..run.ahead, class);
         }
         Ok(())

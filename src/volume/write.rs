@@ -184,9 +184,13 @@ impl Volume {
             let sessions = self.streams.sessions_mut();
             sessions.note_transfer(engine, id, bytes, late_since);
             sessions.hold_space(engine, id);
-            // A client that is ahead of its clock gets spare capacity.
+            // A client that is ahead of its clock gets spare capacity, in writes that are worth a seek.
             let stream = engine.stream(id);
-            if !stream.is_on_pace(stream.client.saturating_sub(stream.capacity() / 4), engine.now())
+            let is_plenty = stream.client - stream.done
+                >= engine.arm.disk().efficient_bytes().min(stream.capacity() * 3 / 4);
+            if is_plenty
+                && !stream
+                    .is_on_pace(stream.client.saturating_sub(stream.capacity() / 4), engine.now())
             {
                 engine.cache.keep_flushing(ino);
             }

@@ -134,9 +134,10 @@ fn a_user_is_held_to_the_quota() {
         let handle = harness.open(ino, false);
         harness.reserve_group(&[(handle, Ask { rate: Some(rate), ..Ask::default() })], caller)
     };
-    assert!(reserve(1_000_000, user).is_ok());
-    assert_eq!(shortage(reserve(1_000_000, user)), (Shortage::Quota, 500_000));
-    assert!(reserve(1000, user).is_ok());
+    assert!(reserve(400_000, user).is_ok());
+    let (lacking, fits) = shortage(reserve(1_000_000, user));
+    assert!(lacking == Shortage::Quota && reserve(fits * 11 / 10, user).is_err());
+    assert!(reserve(fits, user).is_ok());
     assert_eq!(shortage(reserve(1000, user)), (Shortage::Quota, 0));
     assert!(reserve(5_000_000, ROOT_USER).is_ok());
 }

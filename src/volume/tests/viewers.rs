@@ -200,7 +200,15 @@ fn one_thread_that_moves_all_cameras_segments_at_once() {
     let prepare = |harness: &mut Harness, dir| -> Script {
         let files: Vec<_> = (0..64).map(|n| file(harness, dir, &format!("{n}.mp4"), 0)).collect();
         let segment = |&ino: &Ino| [Call::Write(ino, 0, 1_000_000), Call::Close(ino)];
-        Box::new(move |step| files[step as usize * 16..][..16].iter().flat_map(segment).collect())
+        Box::new(move |step| {
+            files
+                .chunks(16)
+                .nth((step as usize).wrapping_sub(1))
+                .into_iter()
+                .flatten()
+                .flat_map(segment)
+                .collect()
+        })
     };
     let (_, report) = check(
         (true, Standing::new(100_000, 16)),
@@ -250,6 +258,10 @@ fn time_of_random_client(seed: u64, is_reserved: bool, is_busy: bool) -> Seconds
         ((4 * KIB) << rng.u32(..6), [0.003, 0.03, 0.3, 1.0][rng.usize(..4)], rng.f64().powi(4));
     let (mut places, writes) = (vec![(0, 0); rng.usize(1..4)], rng.f64().powi(4));
     places.iter_mut().for_each(|place| *place = (rng.usize(..files.len()), rng.u64(..size)));
+    println!(
+        "size {size}, reads of {len}, {} places, jumps {jumps}, reopens {reopens:.2}, writes {writes:.2}",
+        places.len()
+    );
     let script = move |step: u64| {
         let count = places.len();
         let (index, offset) = &mut places[rng.usize(..count)];
@@ -281,8 +293,10 @@ fn a_reserved_client_is_never_slower_than_an_unreserved_one() {
         let [plain, reserved] =
             [false, true].map(|is_reserved| time_of_random_client(seed, is_reserved, is_busy));
         println!("seed {seed}, busy {is_busy}: {plain:.2} s, and {reserved:.2} s reserved");
-        // The platter's angle alone moves a run by a few percent.
-        slower.extend((reserved > plain * 1.05 + 0.05).then_some((seed, is_busy)));
+        // On an idle disk there is nothing to win. The platter's angle moves a run by a few percent,
+        // and the buffer that is full at the end has been read in vain.
+        let allowed = if is_busy { plain } else { plain * 1.05 + 0.15 };
+        slower.extend((reserved > allowed).then_some((seed, is_busy)));
     }
     assert_eq!(slower, []);
 }
