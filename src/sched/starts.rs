@@ -12,6 +12,10 @@ const FIRST_READ: Seconds = 0.5;
 /// A live start with less than this in hand may use the slack that is held for it.
 const URGENT_LEAD: Seconds = 1.5;
 
+fn is_urgent(stream: &Stream, now: Moment) -> bool {
+ stream.start == Start::Live && (stream.lead(now) as f64) < stream.demand.bytes_s * URGENT_LEAD
+}
+
 impl<Job> Scheduler<Job> {
     /// Starts a stream, or starts it again after a seek. A writer's position is its own.
     pub fn start(&mut self, id: StreamId, position: u64, start: Start, now: Moment) {
@@ -59,10 +63,10 @@ impl<Job> Scheduler<Job> {
         (costs.sweep(pieces as f64) + time).min(period / 2.0)
     }
 
-    /// Whether a starting stream is about to be read for.
+    /// Whether a live start is about to be read for.
     pub fn is_being_primed(&self, id: StreamId, now: Moment) -> bool {
         let stream = &self.streams[id.0];
-        stream.phase == Phase::Starting && self.lacking_bytes(stream, 0.0, now) > 0
+        stream.phase == Phase::Starting && is_urgent(stream, now) && self.lacking_bytes(stream, 0.0, now) > 0
     }
 
     /// The longest that a start or a seek takes while no other stream starts: the floor's share of
@@ -135,10 +139,8 @@ impl<Job> Scheduler<Job> {
     ) -> Option<Decision<Job>> {
         let (id, request, reached) = self.needy(now).into_iter().find_map(|(id, bytes)| {
             let stream = &self.streams[id.0];
-            let is_urgent = stream.start == Start::Live
-                && (stream.lead(now) as f64) < stream.demand.bytes_s * URGENT_LEAD;
             let most =
-                Some(if is_urgent { urgent_bytes } else { max_bytes }).filter(|&most| most > 0)?;
+                Some(if is_urgent(stream, now) { urgent_bytes } else { max_bytes }).filter(|&most| most > 0)?;
             let limit = Allowance { bytes: bytes.min(most), pieces: 1 };
             let (mut requests, reached) = work.turn(id, stream, limit);
             Some((id, requests.pop()?, reached))

@@ -23,7 +23,8 @@ const LINGER: Seconds = 30.0;
 /// A read at a new place counts against the pace as at least this much of the stream.
 const JUMP: Seconds = 0.1;
 
-/// A client that jumps about has its stream started only once it has read this much of it in a row.
+/// A client that jumps about has its stream started only once it has read this much of it in a row,
+/// or a whole buffer if it is also too fast.
 const PROVEN_RUN: Seconds = 1.0;
 
 /// How a stream takes a read.
@@ -223,9 +224,10 @@ impl Lender<'_> {
             step.restarts.then(|| self.start(id, Start::Awaited));
             return Some(Course { step, is_urgent: false });
         }
-        let stream = self.engine.stream(id);
-        if step.restarts || step.is_followed && stream.phase == Phase::Idle {
-            let is_proven = step.run_bytes as f64 >= stream.demand.bytes_s * PROVEN_RUN;
+        let keeps_pace = self.pace_reader(id, handle, range, step).unwrap_or(false);
+ let stream = self.engine.stream(id); if step.restarts || step.is_followed && stream.phase == Phase::Idle {
+            let proof = if keeps_pace { (stream.demand.bytes_s * PROVEN_RUN) as u64 } else { stream.capacity() };
+ let is_proven = step.run_bytes >= proof;
             match is_proven
                 || (step.restarts || held.is_none())
                     && self.claims.spend_start(handle.opener.tid, now)
@@ -240,7 +242,6 @@ impl Lender<'_> {
         {
             self.engine.arm.scheduler_mut().stop(id);
         }
-        let keeps_pace = self.pace_reader(id, handle, range, step).unwrap_or(false);
         let is_served = step.is_followed && self.engine.stream(id).phase != Phase::Idle;
         Some(Course { step, is_urgent: keeps_pace && !is_served })
     }

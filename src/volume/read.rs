@@ -124,18 +124,15 @@ impl Volume {
     /// Has the bytes of a read fetched, from the first that is `missing`.
     fn fetch_for(&mut self, read: &Read, session: Option<StreamId>, missing: u64) -> Result<()> {
         let (handle, engine) = (self.handle(read.handle)?, &mut self.engine);
-        let Course { step, is_urgent } = read.course;
+        let Course { step, mut is_urgent } = read.course;
         if let Some(id) = session.filter(|_| step.is_followed) {
             engine.cache.doubt(id, handle.ino, FileOffset(missing));
             engine.refresh(id);
             let is_patient =
                 read.arrived.is_some_and(|arrived| engine.now() - arrived < PRIMING_PATIENCE);
-            if is_patient
-                && engine.stream(id).start == Start::Live
-                && engine.arm.scheduler().is_being_primed(id, engine.now())
-            {
-                return Ok(());
-            }
+            if is_patient && engine.arm.scheduler().is_being_primed(id, engine.now()) { return Ok(()); }
+ let stream = engine.stream(id);
+ is_urgent |= stream.start == Start::Live && stream.is_on_pace(stream.client + step.bytes.max(0) as u64, engine.now());
         }
         let class = match self.handles.run(handle.id)?.bytes {
             _ if is_urgent => Class::Start,
@@ -144,8 +141,8 @@ impl Volume {
         };
         engine.cache.want(&engine.catalog, handle.ino, missing..read.range.end, class);
         // A client that has outrun its stream is no worse off than one that has none.
-        match session.is_some() && !read.is_late {
-            true => self.read_ahead(handle, read.range.clone(), is_urgent),
+        match step.bytes > 0 && !read.is_late {
+            true => self.read_ahead(handle, read.range.clone(), read.course.is_urgent),
             false => Ok(()),
         }
     }
