@@ -91,6 +91,10 @@ pub(super) struct Cursors {
 }
 
 impl Cursor {
+    pub fn run_bytes(&self) -> u64 {
+        self.asked.saturating_sub(self.origin)
+    }
+
     fn continues(&self, ino: Ino, range: &Range<u64>, leeway: u64) -> bool {
         self.chain.place(ino, FileOffset(range.start)).is_some_and(|start| {
             start <= self.asked + leeway
@@ -228,7 +232,7 @@ impl Cursors {
             !cursor.is_probe && (cursor.visit.is_none() || places.start < cursor.window.end);
         let is_settled =
             is_followed && self.read_bytes >= self.unsettled_until && cursor.visit.is_none();
-        let run_bytes = cursor.asked.saturating_sub(cursor.origin);
+        let run_bytes = cursor.run_bytes();
         self.weigh(index, bytes.max(0) as u64, limits.capacity);
         Step { is_followed, restarts, bytes, run_bytes, is_settled }
     }

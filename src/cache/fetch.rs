@@ -6,7 +6,7 @@
 use super::Cache;
 use super::file::Fetch;
 use crate::arm::{FetchPart, Job, Opening, Purpose, Task};
-use crate::base::{DiskAddress, FileOffset, common};
+use crate::base::{DiskAddress, FileOffset, Seconds, common};
 use crate::buffers::pool::HUGE_FRAME;
 use crate::buffers::spares::ROUND_FRAME;
 use crate::buffers::{Account, Buffer, LARGEST_FRAME, Slice};
@@ -19,6 +19,8 @@ use crate::sched::{Class, Request};
 use rangemap::RangeSet;
 use std::ops::Range;
 
+/// An unreadable block is not tried again for so long. A weak one may then give its data.
+const DAMAGE_MEMORY: Seconds = 3600.0;
 const MOST_FRAGMENTS: usize = 8;
 
 impl Cache {
@@ -75,7 +77,7 @@ impl Cache {
         files.sort_by(|a, b| a.1.last_used.0.total_cmp(&b.1.last_used.0).then(a.0.cmp(b.0)));
         for (_, file) in files {
             if self.pool.room(Account::Cache) < bytes {
-                file.evict(0..u64::MAX, Account::Cache);
+                file.evict(0..u64::MAX, Account::Cache, false);
             }
         }
     }
@@ -222,6 +224,7 @@ impl Cache {
             let start = range.start + (*block - address);
             let bad = common(&range, &(start.saturating_sub(skip)..start + BLOCK - skip));
             if !bad.is_empty() && file.unreadable.is_empty() {
+                self.damaged.push_back((ino, self.now));
                 tracing::error!(
                     "cannot read {} at byte {}: {cause}",
                     catalog.meta().path(ino),
@@ -256,6 +259,15 @@ impl Cache {
             self.note_dirty(ino);
         }
         Some(())
+    }
+
+    pub fn forget_old_damage(&mut self) {
+        while let Some((ino, _)) =
+            self.damaged.pop_front_if(|(_, found)| self.now - *found > DAMAGE_MEMORY)
+        {
+            self.files.entry(ino).and_modify(|file| file.unreadable.clear());
+            self.settling.push(ino);
+        }
     }
 
     /// Copies the known start of a page into one buffer. A page of many tiny extents would

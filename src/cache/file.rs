@@ -278,9 +278,11 @@ impl ActiveFile {
     }
 
     /// Drops the clean spans near `range` that are charged to `account` and that no session needs.
-    pub(super) fn evict(&self, range: Range<u64>, account: Account) {
+    /// With `as_cache` they stay, as far as the ordinary cache has room.
+    pub(super) fn evict(&self, range: Range<u64>, account: Account, as_cache: bool) {
         self.clean.spans().discard(range, |span, slice| {
-            slice.buffer.is_charged_to(account) && !self.in_window(span)
+            let is_unneeded = slice.buffer.is_charged_to(account) && !self.in_window(span);
+            is_unneeded && !(as_cache && slice.buffer.charge_to(Account::Cache))
         });
     }
 

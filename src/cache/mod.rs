@@ -21,7 +21,7 @@ mod write_feeds;
 mod writeback;
 
 use crate::arm::Task;
-use crate::base::{Moment, Result};
+use crate::base::{MIB, Moment, Result};
 use crate::buffers::Pool;
 use crate::catalog::Catalog;
 use crate::format::{Attrs, Ino};
@@ -31,8 +31,11 @@ pub use cursors::Step;
 pub use dirty::WRITE_BACK_AGE;
 use file::{ActiveFile, TransferId, WriteFeed};
 use read_feeds::ReadFeed;
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
+
+/// A reader that has gone this far in sequence is doing bulk I/O.
+pub const BULK_BYTES: u64 = 2 * MIB;
 
 pub struct Cache {
     pool: Arc<Pool>,
@@ -45,6 +48,8 @@ pub struct Cache {
     awaited: Vec<(Ino, u64)>,
     /// Files that may have become idle.
     settling: Vec<Ino>,
+    /// Files with unreadable blocks, and when the first of those was found, oldest first.
+    damaged: VecDeque<(Ino, Moment)>,
     /// What is yet to be queued at the arm.
     tasks: Vec<(Class, Task)>,
     transfers: TransferId,
@@ -67,6 +72,7 @@ impl Cache {
             unflushed: BTreeSet::new(),
             awaited: Vec::new(),
             settling: Vec::new(),
+            damaged: VecDeque::new(),
             tasks: Vec::new(),
             transfers: 0,
             relocated_bytes: 0,

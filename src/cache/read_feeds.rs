@@ -4,9 +4,9 @@
 //! The scheduler knows one number of it, the *level*: how much of the stream the viewer can read
 //! before the first of the cursors that it follows runs dry.
 
-use super::Cache;
 use super::cursors::{Cursor, Cursors, Limits, Step};
 use super::file::{ActiveFile, Piece, Window};
+use super::{BULK_BYTES, Cache};
 use crate::arm::{Job, Purpose};
 use crate::base::{FileOffset, common};
 use crate::buffers::Account;
@@ -152,13 +152,15 @@ impl Cache {
             }));
             self.settling.extend(file.windows.is_empty().then_some(ino));
         }
+        // As for any reader, what a short run has read may be wanted again.
+        let is_short = cursor.run_bytes() < BULK_BYTES;
         for (ino, _, range) in
             [behind, beyond].into_iter().flat_map(|places| cursor.chain.parts(places))
         {
             self.files
                 .get(&ino)
                 .into_iter()
-                .for_each(|file| file.evict(range.clone(), Account::Session));
+                .for_each(|file| file.evict(range.clone(), Account::Session, is_short));
         }
     }
 

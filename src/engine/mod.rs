@@ -149,6 +149,7 @@ impl Engine {
     pub fn tick(&mut self) {
         self.watch_health();
         self.cache.flush_aged(self.arm.scheduler().agreement().horizon.max(WRITE_BACK_AGE));
+        self.cache.forget_old_damage();
         self.catalog.tick();
         if matches!(self.catalog.mode(), Mode::Failed(_)) {
             // Writers that can never be served would keep ordinary reads on the floor's share.

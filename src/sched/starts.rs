@@ -13,7 +13,8 @@ const FIRST_READ: Seconds = 0.5;
 const URGENT_LEAD: Seconds = 1.5;
 
 fn is_urgent(stream: &Stream, now: Moment) -> bool {
- stream.start == Start::Live && (stream.lead(now) as f64) < stream.demand.bytes_s * URGENT_LEAD
+    let is_low = (stream.lead(now) as f64) < stream.demand.bytes_s * URGENT_LEAD;
+    stream.start == Start::Live && (is_low || stream.is_waited_for)
 }
 
 impl<Job> Scheduler<Job> {
@@ -63,10 +64,12 @@ impl<Job> Scheduler<Job> {
         (costs.sweep(pieces as f64) + time).min(period / 2.0)
     }
 
-    /// Whether a live start is about to be read for.
-    pub fn is_being_primed(&self, id: StreamId, now: Moment) -> bool {
+    /// The client of a live start waits. Says whether the stream's next read is coming.
+    pub fn hasten(&mut self, id: StreamId, now: Moment) -> bool {
         let stream = &self.streams[id.0];
-        stream.phase == Phase::Starting && is_urgent(stream, now) && self.lacking_bytes(stream, 0.0, now) > 0
+        let is_coming = stream.phase == Phase::Starting && self.lacking_bytes(stream, 0.0, now) > 0;
+        self.streams[id.0].is_waited_for = is_coming && stream.outstanding == 0;
+        is_coming
     }
 
     /// The longest that a start or a seek takes while no other stream starts: the floor's share of
@@ -139,13 +142,14 @@ impl<Job> Scheduler<Job> {
     ) -> Option<Decision<Job>> {
         let (id, request, reached) = self.needy(now).into_iter().find_map(|(id, bytes)| {
             let stream = &self.streams[id.0];
-            let most =
-                Some(if is_urgent(stream, now) { urgent_bytes } else { max_bytes }).filter(|&most| most > 0)?;
+            let most = Some(if is_urgent(stream, now) { urgent_bytes } else { max_bytes })
+                .filter(|&most| most > 0)?;
             let limit = Allowance { bytes: bytes.min(most), pieces: 1 };
             let (mut requests, reached) = work.turn(id, stream, limit);
             Some((id, requests.pop()?, reached))
         })?;
         (self.streams[id.0].promised, self.streams[id.0].outstanding) = (reached, 1);
+        self.streams[id.0].is_waited_for = false;
         Some(self.issue(request, Class::Start, Some(id), now))
     }
 

@@ -52,6 +52,8 @@ pub struct Stream {
     pub(super) outstanding: usize,
     /// It has run, so the present terms of its schedule have room for it.
     pub(super) rejoins: bool,
+    /// Its client waits for the next read of its start.
+    pub(super) is_waited_for: bool,
     /// When it last began to start.
     pub(super) started_at: Moment,
     /// A writer may write up to here.
@@ -75,6 +77,7 @@ impl Stream {
             promised: 0,
             outstanding: 0,
             rejoins: false,
+            is_waited_for: false,
             started_at: Moment::START,
             granted: 0,
             clock: 0.0,

@@ -225,9 +225,14 @@ impl Lender<'_> {
             return Some(Course { step, is_urgent: false });
         }
         let keeps_pace = self.pace_reader(id, handle, range, step).unwrap_or(false);
- let stream = self.engine.stream(id); if step.restarts || step.is_followed && stream.phase == Phase::Idle {
-            let proof = if keeps_pace { (stream.demand.bytes_s * PROVEN_RUN) as u64 } else { stream.capacity() };
- let is_proven = step.run_bytes >= proof;
+        let stream = self.engine.stream(id);
+        if step.restarts || step.is_followed && stream.phase == Phase::Idle {
+            let proof = if keeps_pace {
+                (stream.demand.bytes_s * PROVEN_RUN) as u64
+            } else {
+                stream.capacity()
+            };
+            let is_proven = step.run_bytes >= proof;
             match is_proven
                 || (step.restarts || held.is_none())
                     && self.claims.spend_start(handle.opener.tid, now)

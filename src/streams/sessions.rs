@@ -256,9 +256,10 @@ impl Sessions {
     pub fn is_owed(&mut self, engine: &Engine, id: StreamId, bytes: u64) -> bool {
         let stream = engine.stream(id);
         // A live start has its rate from the first read on, but builds its cushion up over time.
- let is_building = stream.start == Start::Live && stream.phase != Phase::Running;
- let withheld = if is_building { stream.demand.cushion_bytes / 2 } else { 0 };
- self.is_guaranteed(engine, id) && stream.is_on_pace(stream.client + bytes + withheld, engine.now())
+        let is_building = stream.start == Start::Live && stream.phase != Phase::Running;
+        let withheld = if is_building { stream.demand.cushion_bytes / 2 } else { 0 };
+        self.is_guaranteed(engine, id)
+            && stream.is_on_pace(stream.client + bytes + withheld, engine.now())
     }
 
     /// The client has moved `bytes` more of its stream, with a call that was late since then.

@@ -3,7 +3,7 @@
 use super::Volume;
 use crate::base::{Error, FileOffset, KIB, MIB, Moment, Result, Seconds, ensure};
 use crate::buffers::{Account, Slice};
-use crate::cache::file::Piece;
+use crate::cache::{BULK_BYTES, file::Piece};
 use crate::engine::Engine;
 use crate::format::Ino;
 use crate::handles::{Handle, HandleId};
@@ -13,8 +13,6 @@ use std::ops::{Deref, Range};
 
 /// A read this near to the end of the last one continues it.
 const SEQUENTIAL_BYTES: u64 = 256 * KIB;
-/// A reader that has gone this far in sequence is doing bulk I/O.
-const BULK_BYTES: u64 = 2 * MIB;
 
 /// A read leaves it this long to its stream's start to bring its bytes, which spares a seek.
 const PRIMING_PATIENCE: Seconds = 0.5;
@@ -124,15 +122,18 @@ impl Volume {
     /// Has the bytes of a read fetched, from the first that is `missing`.
     fn fetch_for(&mut self, read: &Read, session: Option<StreamId>, missing: u64) -> Result<()> {
         let (handle, engine) = (self.handle(read.handle)?, &mut self.engine);
-        let Course { step, mut is_urgent } = read.course;
+        let (Course { step, mut is_urgent }, now) = (read.course, engine.now());
         if let Some(id) = session.filter(|_| step.is_followed) {
             engine.cache.doubt(id, handle.ino, FileOffset(missing));
             engine.refresh(id);
-            let is_patient =
-                read.arrived.is_some_and(|arrived| engine.now() - arrived < PRIMING_PATIENCE);
-            if is_patient && engine.arm.scheduler().is_being_primed(id, engine.now()) { return Ok(()); }
- let stream = engine.stream(id);
- is_urgent |= stream.start == Start::Live && stream.is_on_pace(stream.client + step.bytes.max(0) as u64, engine.now());
+            let is_patient = read.arrived.is_some_and(|arrived| now - arrived < PRIMING_PATIENCE);
+            let stream = engine.stream(id);
+            let is_due = stream.start == Start::Live
+                && stream.is_on_pace(stream.client + step.bytes.max(0) as u64, now);
+            if is_due && is_patient && engine.arm.scheduler_mut().hasten(id, now) {
+                return Ok(());
+            }
+            is_urgent |= is_due;
         }
         let class = match self.handles.run(handle.id)?.bytes {
             _ if is_urgent => Class::Start,

@@ -126,7 +126,7 @@ fn every_name_of_a_file_counts_also_after_a_remount() {
     let [films, backup] =
         ["films", "backup"].map(|name| harness.make(ROOT, name, libc::S_IFDIR).unwrap());
     let film = harness.put(films, "a\\b", &noise(1, MIB)).unwrap();
-    harness.run(|volume| volume.link(film, backup, b"copy")).unwrap();
+    harness.link(film, backup, b"copy").unwrap();
     reserve(&mut harness, films, false, terms(1), ROOT_USER).unwrap();
     harness.unmount().unwrap();
     let mut harness = Harness::mount(device, options(128));

@@ -104,7 +104,7 @@ fn new_bytes_in_a_block_that_cannot_be_read_are_kept_and_the_rest_stays_an_error
     assert_eq!(harness.read(handle, BLOCK, 100), Err(Error::Io));
     harness.close(handle);
     device.heal();
-    let mut harness = remount(&device, harness);
+    harness.pass(3601.0);
     data[BLOCK as usize + 100..][..3].copy_from_slice(b"new");
     assert!(harness.contents(ino).unwrap() == data);
 }

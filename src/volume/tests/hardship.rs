@@ -57,6 +57,9 @@ fn add_fault(
     model.cure = Some(Box::new(move |harness| {
         device.heal_reads();
         harness.pass(span + 3.0);
+        // A block that could not be read is tried again after an hour.
+        harness.now = harness.now + if choice < 6 { 3600.0 } else { 0.0 };
+        harness.pass(1.0);
     }));
     Some(())
 }

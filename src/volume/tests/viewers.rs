@@ -134,7 +134,7 @@ fn a_viewer_that_seeks() {
 fn a_file_with_a_second_name_outside_the_tree() {
     let prepare = |harness: &mut Harness, dir: Ino| -> Script {
         let film = file(harness, dir, "film", FILM_BYTES);
-        harness.run(|volume| volume.link(film, ROOT, format!("backup{dir}").as_bytes())).unwrap();
+        harness.link(film, ROOT, format!("backup{dir}").as_bytes()).unwrap();
         Box::new(move |step| vec![Call::Read(film, step * CHUNK, CHUNK)])
     };
     assert_eq!(
