@@ -19,6 +19,7 @@ mod playout;
 mod posix;
 mod programs;
 mod remounting;
+mod reservations;
 mod sessions;
 mod setid;
 mod stopping;
