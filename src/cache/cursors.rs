@@ -47,7 +47,9 @@ pub struct Step {
     pub restarts: bool,
     /// How much of the stream it uses up. Less than nothing, if it goes back for what was not used.
     pub bytes: i64,
-    /// How far its cursor has come.
+    /// Its cursor is read in turn with another.
+ pub alternates: bool,
+ /// How far its cursor has come.
     pub run_bytes: u64,
     /// The cursors have stayed the same for long enough that their shares are known.
     pub is_settled: bool,
@@ -232,9 +234,9 @@ impl Cursors {
             !cursor.is_probe && (cursor.visit.is_none() || places.start < cursor.window.end);
         let is_settled =
             is_followed && self.read_bytes >= self.unsettled_until && cursor.visit.is_none();
-        let run_bytes = cursor.run_bytes();
+        let (run_bytes, alternates) = (cursor.run_bytes(), cursor.alternates);
         self.weigh(index, bytes.max(0) as u64, limits.capacity);
-        Step { is_followed, restarts, bytes, run_bytes, is_settled }
+        Step { is_followed, restarts, bytes, alternates, run_bytes, is_settled }
     }
 
     /// Makes the cursor the leader. Says whether it was not followed before.

@@ -60,9 +60,9 @@ impl Demand {
         self.bytes_s.whole().clamp(16 * KIB, 256 * KIB)
     }
 
-    /// The capacity, the leeway behind the client, and the part-used frames at both ends.
-    pub fn memory(&self, horizon: Seconds) -> u64 {
-        self.capacity(horizon) + self.leeway() + 2 * frame_bytes(self.bytes_s)
+    /// The capacity, the leeway behind a reader, and the part-used frames at both ends.
+ pub fn memory(&self, horizon: Seconds) -> u64 { let behind = if self.access == Access::Read { self.leeway() } else { 0 };
+ self.capacity(horizon) + behind + 2 * frame_bytes(self.bytes_s)
     }
 }
 

@@ -20,9 +20,8 @@ pub fn burst(terms: &Standing, writes: bool) -> Seconds {
     }
 }
 
-/// A turn has two seeks at least: for a second cursor, or for the next file.
 pub fn unknown_files(disk: &DiskProfile) -> Layout {
-    Layout::in_pieces(disk.slowest_rate(), UNKNOWN_PIECE_CLUSTERS * disk.cluster_bytes())
+    Layout::in_runs(disk.slowest_rate(), UNKNOWN_PIECE_CLUSTERS * disk.cluster_bytes())
 }
 
 pub fn standing_demand(terms: &Standing, writes: bool, layout: Layout) -> Demand {

@@ -14,7 +14,7 @@ use crate::engine::Engine;
 use crate::format::Ino;
 use crate::handles::{Handle, HandleId};
 use crate::meta::sequence;
-use crate::model::Demand;
+use crate::model::{Demand, Layout};
 use crate::sched::{Phase, Start, StreamId};
 use std::ops::Range;
 
@@ -112,17 +112,19 @@ impl Lender<'_> {
         self.fit_slot(slot, None);
     }
 
-    /// Raises a read slot to what `ino` needs if that fits, or returns it to its own terms.
-    fn fit_slot(&mut self, slot: StreamId, ino: Option<Ino>) -> Option<()> {
+    /// Raises a read slot to what a file needs, in one place or in two, if that fits. With none, returns
+ /// it to its own terms.
+ fn fit_slot(&mut self, slot: StreamId, file: Option<(Ino, bool)>) -> Option<()> {
         let (engine, now) = (&*self.engine, self.engine.now());
         let reservation = self.reservations.get(self.sessions.get(slot)?.reservation?)?;
         let present = &engine.stream(slot).demand;
         let mut demand = [reservation.demand.clone()];
-        if let Some(ino) = ino {
+        if let Some((ino, alternates)) = file {
             let needed = file_demand(engine, reservation, ino);
             let layout = present.layout.or(&read_layout(engine, ino, engine.catalog.extents(ino)));
-            let turn =
-                (needed.bytes_s * engine.arm.scheduler().agreement().overall().period) as u64;
+            let two_places = Layout::in_pieces(layout.band_bytes_s, engine.arm.disk().bytes);
+ let layout = if alternates { layout.or(&two_places) } else { layout };
+ let turn = (needed.bytes_s * engine.arm.scheduler().agreement().overall().period) as u64;
             let is_served = layout.band_bytes_s >= present.layout.band_bytes_s
                 && layout.pieces(turn) <= present.layout.pieces(turn);
             demand = [Demand {
@@ -131,7 +133,7 @@ impl Lender<'_> {
             }];
         }
         (demand[0] != *present).then_some(())?;
-        ino.map_or(Ok(()), |_| {
+        file.map_or(Ok(()), |_| {
             self.sessions.check_quota(engine, &demand, &[slot], reservation.terms.owner)
         })
         .ok()?;
@@ -159,7 +161,7 @@ impl Lender<'_> {
                 return Err(false);
             }
             None => {
-                chooser.for_reader(offset, is_small).ok_or(!is_small || chooser.are_all_in_use())?
+                chooser.for_reader(is_small).ok_or(!is_small || chooser.are_all_in_use())?
             }
         };
         let (Choice::Resume(slot) | Choice::Share(slot) | Choice::Take(slot)) = choice;
@@ -174,11 +176,9 @@ impl Lender<'_> {
             loan.company = Company::Guest(self.engine.now());
         }
         loan.handle = handle;
-        if loan.fitted.replace(ino) != Some(ino) {
-            self.fit_slot(slot, Some(ino));
-        }
-        self.sessions.bind(slot, handle, self.engine.now());
-        Ok(slot)
+        
+        self.sessions.unbind(self.engine, slot);
+ self.sessions.bind(slot, handle, self.engine.now()); Ok(slot)
     }
 
     /// Counts bytes that a client moves with no stream.
@@ -198,8 +198,10 @@ impl Lender<'_> {
         let id = match held {
             Some(id) => Some(id).filter(|&id| !self.engine.stream(id).writes())?,
             None => {
-                let claim = *self.claim(handle, false)?;
-                match self.lend_to_reader(handle, claim, FileOffset(range.start)) {
+                let claim = self.claim(handle, false)?;
+ claim.may_share |= !std::mem::replace(&mut claim.has_read, true) && range.start > 0;
+ let claim = *claim;
+ match self.lend_to_reader(handle, claim, FileOffset(range.start)) {
                     Ok(slot) => slot,
                     Err(is_wanted) => {
                         let kept_for = self.claim(handle, false)?.pace.spend(bytes, now);
@@ -224,7 +226,12 @@ impl Lender<'_> {
             step.restarts.then(|| self.start(id, Start::Awaited));
             return Some(Course { step, is_urgent: false });
         }
-        let keeps_pace = self.pace_reader(id, handle, range, step).unwrap_or(false);
+        let fitted = &mut self.loans.get_mut(&id)?.fitted;
+ if fitted.is_none_or(|(other, alternated)| other != ino || step.alternates && !alternated) {
+ *fitted = Some((ino, step.alternates));
+ self.fit_slot(id, Some((ino, step.alternates)));
+ }
+ let keeps_pace = self.pace_reader(id, handle, range, step).unwrap_or(false);
         let stream = self.engine.stream(id);
         if step.restarts || step.is_followed && stream.phase == Phase::Idle {
             let proof = if keeps_pace {
@@ -284,7 +291,8 @@ impl Lender<'_> {
             }
             _ => {}
         }
-        self.claim(handle, false)?.pace = pace;
+        let claim = self.claim(handle, false)?;
+ (claim.pace, claim.may_share) = (pace, true);
         Some(keeps_pace)
     }
 

@@ -31,8 +31,8 @@ pub struct Loan {
     pub began: u64,
     /// A later open has carried it on.
     pub is_continued: bool,
-    /// The file that the slot's terms were last fitted to.
-    pub fitted: Option<Ino>,
+    /// The file that the slot's terms were last fitted to, and whether for two places in it.
+ pub fitted: Option<(Ino, bool)>,
     pub company: Company,
 }
 
@@ -98,17 +98,13 @@ impl Chooser<'_> {
         used.count() == self.reservation.slots.len()
     }
 
-    /// The closed streams of this user that have a cursor in the file.
-    fn closed_in_file(&self) -> Vec<(StreamId, &Loan)> {
+/// The streams of this user that have a cursor in the file.
+    fn in_file(&self) -> impl Iterator<Item = (StreamId, &Loan)> {
         let file = self.engine.cache.file(self.handle.ino);
         let readers = file.into_iter().flat_map(|file| file.readers_past(FileOffset::START));
-        let closed = readers.filter(|&slot| {
-            self.sessions.get(slot).is_some_and(|s| {
-                s.handle.is_none() && s.reservation == Some(self.claim.reservation)
-            })
-        });
-        let loans = closed.filter_map(|slot| Some((slot, self.loans.get(&slot)?)));
-        loans.filter(|(_, loan)| loan.handle.opener.uid == self.handle.opener.uid).collect()
+        let slots = readers.filter(|&slot| self.sessions.get(slot).is_some_and(|s| s.reservation == Some(self.claim.reservation)));
+        let loans = slots.filter_map(|slot| Some((slot, self.loans.get(&slot)?)));
+        loans.filter(|(_, loan)| loan.handle.opener.uid == self.handle.opener.uid)
     }
 
     /// The stream that a read at `offset` carries on. A file's first byte is a new viewer's, unless
@@ -125,7 +121,8 @@ impl Chooser<'_> {
                 slot,
             ))
         };
-        let (distance, slot) = self.closed_in_file().into_iter().filter_map(distance).min()?;
+        let is_available = |&(slot, loan): &(StreamId, &Loan)| !self.is_open(slot) || self.claim.may_share && matches!(loan.company, Company::Guest(_));
+ let (distance, slot) = self.in_file().filter(is_available).filter_map(distance).min()?;
         let is_later = offset > FileOffset::START;
         match distance < if is_later { self.engine.stream(slot).demand.leeway() } else { BLOCK } {
             true => Some(Choice::Resume(slot)),
@@ -165,7 +162,7 @@ impl Chooser<'_> {
         reasons.iter().rposition(|&holds| holds).map(|rank| rank as u8)
     }
 
-    pub fn for_reader(&self, offset: FileOffset, is_small: bool) -> Option<Choice> {
+    pub fn for_reader(&self, is_small: bool) -> Option<Choice> {
         if let Some(&free) =
             self.reservation.slots.iter().find(|slot| !self.loans.contains_key(slot))
         {
@@ -183,11 +180,10 @@ impl Chooser<'_> {
             least.map(|(_, slot)| Choice::Take(slot))
         };
         let shared = || {
-            let has_room = |loan: &Loan| loan.company != Company::Barred && !self.is_copy(loan);
-            let (slot, _) = self.closed_in_file().into_iter().find(|(_, loan)| has_room(loan))?;
-            (offset > FileOffset::START).then_some(Choice::Share(slot))
-        };
-        victim(false).or_else(shared).or_else(|| victim(true))
+ let has_room = |(_, loan): &(StreamId, &Loan)| loan.company != Company::Barred && !self.is_copy(loan);
+ self.in_file().find(has_room).filter(|_| self.claim.may_share).map(|(slot, _)| Choice::Share(slot))
+ };
+ victim(false).or_else(shared).or_else(|| victim(true))
     }
 
     /// The slot with the most room, and whether a copy must be put out of it. A recorder's burst cannot

@@ -93,5 +93,5 @@ pub fn layout_of_tree(engine: &Engine, top: Ino) -> Layout {
     let band = addresses
         .filter(|_| budget > 0)
         .map_or(disk.slowest_rate(), |span| disk.rate_within(&span));
-    typical.map_or(unknown_files(disk), |title| Layout::in_pieces(band, piece_bytes(title)))
+    typical.map_or(unknown_files(disk), |title| Layout::in_runs(band, piece_bytes(title)))
 }

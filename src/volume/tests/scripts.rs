@@ -17,7 +17,8 @@ pub enum Call {
     Read(Ino, u64, u64),
     Write(Ino, u64, u64),
     Close(Ino),
-}
+ /// Opens the file once more, reads, and closes that handle.
+ Glance(Ino, u64, u64), }
 
 #[derive(Default)]
 pub struct Verdict {
@@ -37,6 +38,9 @@ pub struct Tempo {
     /// It rests for good after so many.
     pub steps: u64,
 }
+
+/// Stands for the file of a glance among the open ones.
+const GLANCE: Ino = 0;
 
 enum Pending {
     Read(Read),
@@ -65,16 +69,18 @@ pub fn client(
                 Some(Pending::Write(write, data)) => volume.write(write, data)?,
                 None => {}
             }
-            let mut handle = |ino, writes| {
+            open.remove(&GLANCE).into_iter().for_each(|handle| volume.close(handle));
+ let mut handle = |key, ino, writes| {
                 let mode = OpenMode { reads: true, writes, appends: false };
-                *open.entry(ino).or_insert_with(|| volume.open_file(ino, mode, caller).unwrap())
+                *open.entry(key).or_insert_with(|| volume.open_file(ino, mode, caller).unwrap())
             };
             pending = match calls.pop_front() {
                 Some(Call::Read(ino, at, len)) => {
-                    Some(Pending::Read(Read::new(handle(ino, false), FileOffset(at), len)))
+                    Some(Pending::Read(Read::new(handle(ino, ino, false), FileOffset(at), len)))
                 }
-                Some(Call::Write(ino, at, len)) => Some(Pending::Write(
-                    Write::new(handle(ino, true), FileOffset(at)),
+                Some(Call::Glance(ino, at, len)) => Some(Pending::Read(Read::new(handle(GLANCE, ino, false), FileOffset(at), len))),
+ Some(Call::Write(ino, at, len)) => Some(Pending::Write(
+                    Write::new(handle(ino, ino, true), FileOffset(at)),
                     vec![0; len as usize],
                 )),
                 Some(Call::Close(ino)) => open.remove(&ino).and_then(|handle| {
