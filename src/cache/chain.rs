@@ -40,6 +40,17 @@ impl Chain {
         (first..).map_while(part).filter(|part| !part.2.is_empty())
     }
 
+    /// If a file that `position` has not passed has changed its length, forgets the files after it,
+    /// and says where they began.
+    pub fn follow_size(&mut self, ino: Ino, size: u64, position: u64) -> Option<u64> {
+        let index = self.files.iter().position(|file| file.0 == ino)?;
+        let end = self.files.get(index + 1)?.1;
+        (end >= position && end != self.files[index].1 + block_ceil(size)).then_some(())?;
+        self.files.truncate(index + 1);
+        self.searched = None;
+        Some(end)
+    }
+
     /// Forgets the files that end before `place`.
     pub fn drop_before(&mut self, place: u64) {
         while self.files.get(1).is_some_and(|next| next.1 <= place) {

@@ -48,8 +48,8 @@ pub struct Step {
     /// How much of the stream it uses up. Less than nothing, if it goes back for what was not used.
     pub bytes: i64,
     /// Its cursor is read in turn with another.
- pub alternates: bool,
- /// How far its cursor has come.
+    pub alternates: bool,
+    /// How far its cursor has come.
     pub run_bytes: u64,
     /// The cursors have stayed the same for long enough that their shares are known.
     pub is_settled: bool,
@@ -68,6 +68,8 @@ pub(super) struct Cursor {
     pub ready: u64,
     /// What the files keep in memory for it.
     pub window: Range<u64>,
+    /// The files that have been told so, each with its part, in the order of the chain.
+    pub held: Vec<(Ino, Range<u64>)>,
     pub share: f64,
     recent_bytes: f64,
     /// `Cursors::read_bytes` at its last read.
@@ -154,6 +156,7 @@ impl Cursors {
             asked: offset,
             ready: offset,
             window: 0..0,
+            held: Vec::new(),
             share: if is_probe { 0.0 } else { 1.0 },
             recent_bytes: 0.0,
             last_read: self.read_bytes,
@@ -314,6 +317,10 @@ impl Cursors {
         if let Some(other) = self.all.iter().position(is_met).filter(|_| !is_visiting) {
             let is_ahead = self.all[other].has_passed(ino, FileOffset(range.end)).is_some();
             let (kept, dropped) = if is_ahead { (other, index) } else { (index, other) };
+            let end = |at: usize| self.all[at].chain.place(ino, FileOffset(range.end));
+            let origin =
+                end(kept)?.saturating_sub(end(dropped)?.saturating_sub(self.all[dropped].origin));
+            self.all[kept].origin = self.all[kept].origin.min(origin);
             self.merge(kept, dropped);
         }
         Some(moved)

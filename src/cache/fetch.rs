@@ -157,9 +157,6 @@ impl Cache {
         frame: u64,
     ) -> Option<(Request<Job>, u64)> {
         let file = self.files.get_mut(&ino)?;
-        // Bad blocks come in runs, and each try of one takes seconds.
-        let follows_damage = file.unreadable.contains(&extent.offset.wrapping_sub(1));
-        let max_bytes = if follows_damage { BLOCK } else { max_bytes };
         let (address, skip) = (block_floor(extent.address()), extent.address() % BLOCK);
         let mut wanted = (extent.blocks().end - address).min(block_floor(max_bytes).max(BLOCK));
         let account = if purpose == Purpose::Session { Account::Session } else { Account::Cache };

@@ -124,6 +124,7 @@ impl Cache {
         let Some(file) = self.files.get_mut(&ino) else { return };
         file.handles -= 1;
         file.write_handles -= u32::from(writes);
+        file.edited &= file.handles > 0;
         if file.write_handles == 0 {
             self.write_back_closed(catalog, ino);
         }

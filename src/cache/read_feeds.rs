@@ -110,58 +110,67 @@ impl Cache {
         feed.and_then(|feed| feed.cursors.pass(ino, range, stream.demand.leeway())).unwrap_or(0)
     }
 
-    /// The stream may have lost bytes of the file from `offset` on.
+    /// The stream may have lost bytes of the file from `offset` on, and its size may have changed.
     pub fn doubt(&mut self, id: StreamId, ino: Ino, offset: FileOffset) {
+        let size = self.files.get(&ino).map_or(0, |file| file.size);
         for cursor in self.readers.get_mut(&id).into_iter().flat_map(|feed| &mut feed.cursors.all) {
             cursor.ready = cursor.ready.min(cursor.chain.place(ino, offset).unwrap_or(u64::MAX));
+            if let Some(end) = cursor.chain.follow_size(ino, size, cursor.position) {
+                cursor.ready = cursor.ready.min(end);
+            }
         }
     }
 
-    /// Moves a cursor's window, and lets go of what falls out of every window. Without a catalog, the
-    /// window takes in no new file.
+    /// Moves a cursor's window, and lets go of what falls out of every window. One that is empty needs
+    /// no catalog.
     fn move_window(
         &mut self,
         catalog: Option<&Catalog>,
         id: StreamId,
         cursor: &mut Cursor,
-        new: Range<u64>,
+        window: Range<u64>,
     ) {
-        let old = std::mem::replace(&mut cursor.window, new.clone());
-        let behind = old.start..old.end.min(new.start);
-        let beyond = old.start.max(new.end)..old.end;
-        let gained = [new.start..new.end.min(old.start), new.start.max(old.end)..new.end];
-        let changed = gained.into_iter().chain([behind.clone(), beyond.clone()]);
-        for (ino, base, _) in changed.flat_map(|places| cursor.chain.parts(places)) {
-            let range = new.start.saturating_sub(base)..new.end.saturating_sub(base);
-            let is_inside = cursor
-                .chain
-                .parts(new.start.max(base)..new.end)
-                .next()
-                .is_some_and(|part| part.0 == ino);
-            if let Some(attrs) =
-                catalog.filter(|_| is_inside).and_then(|catalog| catalog.attrs(ino).ok())
-            {
-                self.files.entry(ino).or_insert_with(|| ActiveFile::of_size(attrs.size));
+        let new: Vec<_> =
+            cursor.chain.parts(window.clone()).map(|(ino, _, range)| (ino, range)).collect();
+        let old = std::mem::take(&mut cursor.held);
+        // Both are runs of one chain, so most files stay as they are.
+        let shift = old
+            .iter()
+            .position(|held| Some(held.0) == new.first().map(|first| first.0))
+            .unwrap_or(old.len());
+        let changed = || {
+            old.iter()
+                .enumerate()
+                .map(|(at, held)| (held, at.checked_sub(shift).and_then(|at| new.get(at))))
+        };
+        let changed = || changed().filter(|&(held, next)| Some(held) != next);
+        for ((ino, _), _) in changed() {
+            self.files.entry(*ino).and_modify(|file| {
+                file.windows.retain(|window| (window.stream, window.cursor) != (id, cursor.id))
+            });
+        }
+        for (_, (ino, range)) in
+            new.iter().enumerate().filter(|&(at, part)| old.get(at + shift) != Some(part))
+        {
+            if let Some(attrs) = catalog.and_then(|catalog| catalog.attrs(*ino).ok()) {
+                let file =
+                    self.files.entry(*ino).or_insert_with(|| ActiveFile::of_size(attrs.size));
+                file.windows.push(Window { stream: id, cursor: cursor.id, range: range.clone() });
             }
-            let Some(file) = self.files.get_mut(&ino) else { continue };
-            file.windows.retain(|window| (window.stream, window.cursor) != (id, cursor.id));
-            file.windows.extend(is_inside.then_some(Window {
-                stream: id,
-                cursor: cursor.id,
-                range,
-            }));
-            self.settling.extend(file.windows.is_empty().then_some(ino));
         }
         // As for any reader, what a short run has read may be wanted again.
         let is_short = cursor.run_bytes() < BULK_BYTES;
-        for (ino, _, range) in
-            [behind, beyond].into_iter().flat_map(|places| cursor.chain.parts(places))
-        {
-            self.files
-                .get(&ino)
-                .into_iter()
-                .for_each(|file| file.evict(range.clone(), Account::Session, is_short));
+        for ((ino, range), next) in changed() {
+            let Some(file) = self.files.get(ino) else { continue };
+            let kept = next.filter(|next| next.0 == *ino).map_or(0..0, |next| next.1.clone());
+            for left in
+                [range.start..range.end.min(kept.start), range.start.max(kept.end)..range.end]
+            {
+                file.evict(left, Account::Session, is_short);
+            }
+            self.settling.extend(file.windows.is_empty().then_some(*ino));
         }
+        (cursor.window, cursor.held) = (window, new);
     }
 
     /// Charges what memory has of `range` to the sessions. A reader was admitted with room for its
@@ -228,12 +237,6 @@ impl Cache {
                 cursor.chain.extend(catalog.meta(), end, |ino| self.final_size(catalog, ino));
             }
             let size = self.files.get(&last.0).map_or(0, |file| file.size);
-            if cursor.chain.last() != last {
-                // The places past the end of the last file were nobody's, and are the next one's now.
-                let known = cursor.window.start
-                    ..cursor.window.end.min(last.1 + size).max(cursor.window.start);
-                cursor.window = known;
-            }
             self.move_window(Some(catalog), id, cursor, start..end);
             cursor.chain.drop_before(start);
             let from = cursor.ready.min(last.1 + size).clamp(cursor.position, end);

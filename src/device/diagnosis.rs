@@ -55,7 +55,7 @@ pub fn test(device: &dyn Device, writes: bool) -> Result<(), Fault> {
 }
 
 /// Reads the blocks again one by one, up to the first that fails. So a bad block is tried twice in
-/// all, or once if it was read alone. `Ok` if none fails.
+/// all. `Ok` if none fails.
 pub fn failed_read(
     device: &dyn Device,
     address: DiskAddress,
@@ -67,7 +67,7 @@ pub fn failed_read(
         fault => fault,
     };
     match blame(address, error) {
-        Fault::Unreadable(..) if blocks.len() > 1 => {
+        Fault::Unreadable(..) => {
             address.every(BLOCK).zip(blocks).try_for_each(|(address, block)| {
                 device
                     .read(address, &mut [IoSliceMut::new(block)])

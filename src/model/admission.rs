@@ -61,8 +61,9 @@ impl Demand {
     }
 
     /// The capacity, the leeway behind a reader, and the part-used frames at both ends.
- pub fn memory(&self, horizon: Seconds) -> u64 { let behind = if self.access == Access::Read { self.leeway() } else { 0 };
- self.capacity(horizon) + behind + 2 * frame_bytes(self.bytes_s)
+    pub fn memory(&self, horizon: Seconds) -> u64 {
+        let behind = if self.access == Access::Read { self.leeway() } else { 0 };
+        self.capacity(horizon) + behind + 2 * frame_bytes(self.bytes_s)
     }
 }
 
@@ -73,25 +74,45 @@ pub struct Terms {
     pub period: Seconds,
     pub sets: usize,
     pub set_size: usize,
+    /// Unlike streams are dealt into sets by their time instead of their number.
+    pub by_time: Option<SetWeight>,
     /// The longest that one sorting set can take.
     pub set_time: Seconds,
     /// The longest that all sets can take.
     pub busy: Seconds,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct SetWeight {
+    /// A set is complete once its turns weigh this much.
+    pub full: Seconds,
+    /// What one more piece adds to a sweep of average length. To no sweep do its pieces add more.
+    pub piece: Seconds,
+}
+
+impl SetWeight {
+    pub fn of(&self, turn: &Turn) -> Seconds {
+        turn.time + turn.pieces as f64 * self.piece
+    }
+}
+
 impl Terms {
     pub fn idle(costs: Costs) -> Self {
-        Self { costs, period: SHORTEST_PERIOD, sets: 1, set_size: 1, set_time: 0.0, busy: 0.0 }
+        Self {
+            costs,
+            period: SHORTEST_PERIOD,
+            sets: 1,
+            set_size: 1,
+            by_time: None,
+            set_time: 0.0,
+            busy: 0.0,
+        }
     }
 
-    /// The longest time between two turns of a stream: first in its sweep, then last.
+    /// The longest time between two turns of a stream: first in its sweep, then last. So much workahead
+    /// is safe in any place of any order of the sets.
     pub fn start_latency(&self) -> Seconds {
         self.period + self.set_time
-    }
-
-    /// Workahead that is safe in any place of any order of the sets.
-    pub fn safe_workahead(&self) -> Seconds {
-        self.start_latency() + self.set_time
     }
 }
 
@@ -125,7 +146,14 @@ pub fn terms_with(
             let others = (demands.len() - set_size.min(demands.len())) as f64;
             let set_pieces = (most_pieces * set_size as f64).min(pieces - others);
             let set_time = period_time(costs, 1, set_pieces, time.min(most_time * set_size as f64));
-            return Some(Terms { costs: costs.clone(), period, sets, set_size, set_time, busy });
+            let average = pieces / sets as f64;
+            let piece = (costs.sweep(average + 0.01) - costs.sweep(average)) / 0.01;
+            // The seek curve is concave, so no such set takes longer than the average and one turn.
+            let timed = busy / sets as f64 + most_time + most_pieces * piece;
+            let by_time = (timed < set_time)
+                .then_some(SetWeight { full: (time + pieces * piece) / sets as f64, piece });
+            let (costs, set_time) = (costs.clone(), set_time.min(timed));
+            return Some(Terms { costs, period, sets, set_size, by_time, set_time, busy });
         }
         // A longer turn may cross more breaks in a file, so try again at the new length.
         period = (1.005 * (busy - streaming * period) / spare).max(period * 1.005);
@@ -141,7 +169,7 @@ pub fn best_terms(demands: &[&Demand], costs: &Costs, least: Seconds) -> Option<
     std::iter::successors(Some(1), more)
         .take_while(|&sets| sets <= 64 || costs.disk.is_mechanical())
         .map_while(|sets| terms_with(demands, costs, sets, least))
-        .min_by(|a, b| a.safe_workahead().total_cmp(&b.safe_workahead()))
+        .min_by(|a, b| a.start_latency().total_cmp(&b.start_latency()))
 }
 
 /// What there is to share out.
@@ -175,7 +203,7 @@ impl Agreement {
     }
 
     pub fn safe_workahead(&self) -> Seconds {
-        self.deterministic.safe_workahead().max(self.predictive.safe_workahead())
+        self.deterministic.start_latency().max(self.predictive.start_latency())
     }
 }
 
@@ -229,7 +257,8 @@ impl Supply {
         if affordable < safe + self.least_spare() {
             return Err(Shortage::Memory);
         }
-        agreement.horizon = affordable.min(safe + self.wanted_spare());
+        agreement.horizon =
+            affordable.min(safe + agreement.overall().set_time + self.wanted_spare());
         Ok(agreement)
     }
 

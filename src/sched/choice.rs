@@ -240,7 +240,12 @@ impl<Job> Scheduler<Job> {
             if !self.is_pressed(index) && !deterministic_must_yield_slack {
                 continue;
             }
-            self.begin_sweep(index, (slacks[DETERMINISTIC].min(slacks[PREDICTIVE]), extra), work, now);
+            self.begin_sweep(
+                index,
+                (slacks[DETERMINISTIC].min(slacks[PREDICTIVE]), extra),
+                work,
+                now,
+            );
             let Some((_, request)) = self.schedules[index].sweep.front() else { continue };
             if index == PREDICTIVE
                 && self.target.deterministic.costs.detour(request.len) > slacks[DETERMINISTIC]

@@ -137,7 +137,7 @@ impl<Job> Scheduler<Job> {
         (self.adopted, self.stale, self.overcommitted) = ([false; 2], false, false);
         // Running streams need the old horizon for as long as they run on the old terms.
         let running = self.schedules.iter().filter(|schedule| !schedule.sets.is_empty());
-        let needed = running.map(|schedule| schedule.terms.safe_workahead()).fold(0.0, f64::max);
+        let needed = running.map(|schedule| schedule.terms.start_latency()).fold(0.0, f64::max);
         if needed + self.margin() > self.target.horizon {
             self.target.horizon = needed + self.margin();
             self.stale = true;

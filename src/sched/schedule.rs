@@ -95,7 +95,18 @@ impl<Job> Schedule<Job> {
             all.map(|id| (streams[id.0].planned_workahead(now), id)).collect();
         ranked.sort_by(|a, b| a.0.total_cmp(&b.0));
         // The first set is the short one, since it must end soonest.
-        let sets = ranked.rchunks(terms.set_size).rev();
-        sets.map(|set| set.iter().map(|member| member.1).collect()).collect()
+        let (mut sets, mut set, mut weight) = (Sets::new(), Vec::new(), 0.0);
+        for (rank, &(_, id)) in ranked.iter().enumerate().rev() {
+            set.push(id);
+            let is_complete = terms.by_time.map_or(set.len() == terms.set_size, |limit| {
+                weight += limit.of(&streams[id.0].demand.turn(terms.period, &terms.costs));
+                weight >= limit.full
+            });
+            if is_complete || rank == 0 {
+                sets.push_front(set.drain(..).rev().collect());
+                weight = 0.0;
+            }
+        }
+        sets
     }
 }

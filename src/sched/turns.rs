@@ -39,10 +39,12 @@ impl<Job> Scheduler<Job> {
     }
 
     /// Prepares the next set that has anything to do. `times` are the slack, and how much of it
-/// may go to longer turns.
+    /// may go to longer turns.
     pub(super) fn begin_sweep(
         &mut self,
-        index: usize, times: (Seconds, Seconds), work: &mut impl Work<Job = Job>,
+        index: usize,
+        times: (Seconds, Seconds),
+        work: &mut impl Work<Job = Job>,
         now: Moment,
     ) {
         for _ in 0..self.schedules[index].sets.len() {
@@ -61,7 +63,8 @@ impl<Job> Scheduler<Job> {
     fn prepare(
         &mut self,
         index: usize,
-        mut set: Vec<StreamId>, (slack, extra): (Seconds, Seconds),
+        mut set: Vec<StreamId>,
+        (slack, extra): (Seconds, Seconds),
         work: &mut impl Work<Job = Job>,
         now: Moment,
     ) {
@@ -72,11 +75,12 @@ impl<Job> Scheduler<Job> {
         });
 
         // A viewer's second place, or its next file, may take a seek that was not charged. Those come
- // first out of the slack, of which longer turns use half at most.
- let seek = terms.costs.sweep(set.len() as f64) / set.len() as f64 + terms.costs.settling(Access::Write);
- let is_live = |id: &StreamId| self.streams[id.0].start == Start::Live;
- let mut spare_seeks = if set.iter().any(is_live) { (slack / 2.0 / seek) as u64 } else { 0 };
- let (mut requests, mut stops, mut least) = (Vec::new(), Vec::new(), f64::INFINITY);
+        // first out of the slack, of which longer turns use half at most.
+        let seek = terms.costs.sweep(set.len() as f64) / set.len() as f64
+            + terms.costs.settling(Access::Write);
+        let is_live = |id: &StreamId| self.streams[id.0].start == Start::Live;
+        let mut spare_seeks = if set.iter().any(is_live) { (slack / 2.0 / seek) as u64 } else { 0 };
+        let (mut requests, mut stops, mut least) = (Vec::new(), Vec::new(), f64::INFINITY);
         for (rank, &id) in set.iter().enumerate() {
             let stream = &self.streams[id.0];
             let (demand, turn) = (&stream.demand, stream.demand.turn(terms.period, &terms.costs));
@@ -91,9 +95,10 @@ impl<Job> Scheduler<Job> {
             };
             let more = more_time / terms.costs.per_byte(demand.access, demand.layout.band_bytes_s);
             let bytes = turn.bytes.max((turn.bytes + more as u64).min(longest)).min(stream.room());
-            let pieces = turn.pieces + if stream.start == Start::Live { spare_seeks.min(MOST_SPARE_SEEKS) } else { 0 };
- let (turn_requests, reached) = work.turn(id, stream, Allowance { bytes, pieces });
- spare_seeks -= (turn_requests.len() as u64).saturating_sub(turn.pieces);
+            let pieces = turn.pieces
+                + if stream.start == Start::Live { spare_seeks.min(MOST_SPARE_SEEKS) } else { 0 };
+            let (turn_requests, reached) = work.turn(id, stream, Allowance { bytes, pieces });
+            spare_seeks -= (turn_requests.len() as u64).saturating_sub(turn.pieces);
 
             let workahead = stream.planned_workahead(now);
             let gained = reached.saturating_sub(stream.done) as f64;

@@ -27,9 +27,9 @@ pub struct Claim {
     pub reservation: ReservationId,
     pub pace: Pace,
     /// It may be one of a viewer's several connections: its first read was in mid-file, or it has had a stream.
- pub may_share: bool,
- pub has_read: bool,
- /// Bytes that had no stream, of a client that may yet prove a copy.
+    pub may_share: bool,
+    pub has_read: bool,
+    /// Bytes that had no stream, of a client that may yet prove a copy.
     doubtful_bytes: u64,
     was_turned_away: bool,
 }
@@ -84,7 +84,14 @@ fn find(
     let burst =
         cushion_bytes as f64 + if writes { cushion_bytes as f64 } else { bytes_s * PREBUFFER };
     let pace = Pace::new(bytes_s, burst.max(2.0 * MIB as f64), engine.now());
-    Some(Claim { reservation, pace, may_share: false, has_read: false, doubtful_bytes: 0, was_turned_away: false })
+    Some(Claim {
+        reservation,
+        pace,
+        may_share: false,
+        has_read: false,
+        doubtful_bytes: 0,
+        was_turned_away: false,
+    })
 }
 
 impl Claim {

@@ -113,8 +113,8 @@ impl Lender<'_> {
     }
 
     /// Raises a read slot to what a file needs, in one place or in two, if that fits. With none, returns
- /// it to its own terms.
- fn fit_slot(&mut self, slot: StreamId, file: Option<(Ino, bool)>) -> Option<()> {
+    /// it to its own terms.
+    fn fit_slot(&mut self, slot: StreamId, file: Option<(Ino, bool)>) -> Option<()> {
         let (engine, now) = (&*self.engine, self.engine.now());
         let reservation = self.reservations.get(self.sessions.get(slot)?.reservation?)?;
         let present = &engine.stream(slot).demand;
@@ -123,8 +123,9 @@ impl Lender<'_> {
             let needed = file_demand(engine, reservation, ino);
             let layout = present.layout.or(&read_layout(engine, ino, engine.catalog.extents(ino)));
             let two_places = Layout::in_pieces(layout.band_bytes_s, engine.arm.disk().bytes);
- let layout = if alternates { layout.or(&two_places) } else { layout };
- let turn = (needed.bytes_s * engine.arm.scheduler().agreement().overall().period) as u64;
+            let layout = if alternates { layout.or(&two_places) } else { layout };
+            let turn =
+                (needed.bytes_s * engine.arm.scheduler().agreement().overall().period) as u64;
             let is_served = layout.band_bytes_s >= present.layout.band_bytes_s
                 && layout.pieces(turn) <= present.layout.pieces(turn);
             demand = [Demand {
@@ -161,7 +162,7 @@ impl Lender<'_> {
                 return Err(false);
             }
             None => {
-                chooser.for_reader(is_small).ok_or(!is_small || chooser.are_all_in_use())?
+                chooser.for_reader(offset, is_small).ok_or(!is_small || chooser.are_all_in_use())?
             }
         };
         let (Choice::Resume(slot) | Choice::Share(slot) | Choice::Take(slot)) = choice;
@@ -176,9 +177,10 @@ impl Lender<'_> {
             loan.company = Company::Guest(self.engine.now());
         }
         loan.handle = handle;
-        
+
         self.sessions.unbind(self.engine, slot);
- self.sessions.bind(slot, handle, self.engine.now()); Ok(slot)
+        self.sessions.bind(slot, handle, self.engine.now());
+        Ok(slot)
     }
 
     /// Counts bytes that a client moves with no stream.
@@ -199,9 +201,9 @@ impl Lender<'_> {
             Some(id) => Some(id).filter(|&id| !self.engine.stream(id).writes())?,
             None => {
                 let claim = self.claim(handle, false)?;
- claim.may_share |= !std::mem::replace(&mut claim.has_read, true) && range.start > 0;
- let claim = *claim;
- match self.lend_to_reader(handle, claim, FileOffset(range.start)) {
+                claim.may_share |= !std::mem::replace(&mut claim.has_read, true) && range.start > 0;
+                let claim = *claim;
+                match self.lend_to_reader(handle, claim, FileOffset(range.start)) {
                     Ok(slot) => slot,
                     Err(is_wanted) => {
                         let kept_for = self.claim(handle, false)?.pace.spend(bytes, now);
@@ -227,11 +229,11 @@ impl Lender<'_> {
             return Some(Course { step, is_urgent: false });
         }
         let fitted = &mut self.loans.get_mut(&id)?.fitted;
- if fitted.is_none_or(|(other, alternated)| other != ino || step.alternates && !alternated) {
- *fitted = Some((ino, step.alternates));
- self.fit_slot(id, Some((ino, step.alternates)));
- }
- let keeps_pace = self.pace_reader(id, handle, range, step).unwrap_or(false);
+        if fitted.is_none_or(|(other, alternated)| other != ino || step.alternates && !alternated) {
+            *fitted = Some((ino, step.alternates));
+            self.fit_slot(id, Some((ino, step.alternates)));
+        }
+        let keeps_pace = self.pace_reader(id, handle, range, step).unwrap_or(false);
         let stream = self.engine.stream(id);
         if step.restarts || step.is_followed && stream.phase == Phase::Idle {
             let proof = if keeps_pace {
@@ -292,7 +294,7 @@ impl Lender<'_> {
             _ => {}
         }
         let claim = self.claim(handle, false)?;
- (claim.pace, claim.may_share) = (pace, true);
+        (claim.pace, claim.may_share) = (pace, true);
         Some(keeps_pace)
     }
 

@@ -32,7 +32,7 @@ pub struct Loan {
     /// A later open has carried it on.
     pub is_continued: bool,
     /// The file that the slot's terms were last fitted to, and whether for two places in it.
- pub fitted: Option<(Ino, bool)>,
+    pub fitted: Option<(Ino, bool)>,
     pub company: Company,
 }
 
@@ -98,31 +98,29 @@ impl Chooser<'_> {
         used.count() == self.reservation.slots.len()
     }
 
-/// The streams of this user that have a cursor in the file.
+    /// The streams of this user that have a cursor in the file.
     fn in_file(&self) -> impl Iterator<Item = (StreamId, &Loan)> {
         let file = self.engine.cache.file(self.handle.ino);
         let readers = file.into_iter().flat_map(|file| file.readers_past(FileOffset::START));
-        let slots = readers.filter(|&slot| self.sessions.get(slot).is_some_and(|s| s.reservation == Some(self.claim.reservation)));
+        let slots = readers.filter(|&slot| {
+            self.sessions.get(slot).is_some_and(|s| s.reservation == Some(self.claim.reservation))
+        });
         let loans = slots.filter_map(|slot| Some((slot, self.loans.get(&slot)?)));
         loans.filter(|(_, loan)| loan.handle.opener.uid == self.handle.opener.uid)
+    }
+
+    fn distance(&self, slot: StreamId, offset: FileOffset) -> Option<u64> {
+        self.engine.cache.distance_to(slot, self.engine.stream(slot), self.handle.ino, offset)
     }
 
     /// The stream that a read at `offset` carries on. A file's first byte is a new viewer's, unless
     /// a cursor has just arrived there from the file before.
     pub fn resumed(&self, offset: FileOffset) -> Option<Choice> {
-        let distance = |(slot, _): (StreamId, &Loan)| {
-            Some((
-                self.engine.cache.distance_to(
-                    slot,
-                    self.engine.stream(slot),
-                    self.handle.ino,
-                    offset,
-                )?,
-                slot,
-            ))
+        let distance = |(slot, _): (StreamId, &Loan)| Some((self.distance(slot, offset)?, slot));
+        let is_available = |&(slot, loan): &(StreamId, &Loan)| {
+            !self.is_open(slot) || self.claim.may_share && matches!(loan.company, Company::Guest(_))
         };
-        let is_available = |&(slot, loan): &(StreamId, &Loan)| !self.is_open(slot) || self.claim.may_share && matches!(loan.company, Company::Guest(_));
- let (distance, slot) = self.in_file().filter(is_available).filter_map(distance).min()?;
+        let (distance, slot) = self.in_file().filter(is_available).filter_map(distance).min()?;
         let is_later = offset > FileOffset::START;
         match distance < if is_later { self.engine.stream(slot).demand.leeway() } else { BLOCK } {
             true => Some(Choice::Resume(slot)),
@@ -162,7 +160,7 @@ impl Chooser<'_> {
         reasons.iter().rposition(|&holds| holds).map(|rank| rank as u8)
     }
 
-    pub fn for_reader(&self, is_small: bool) -> Option<Choice> {
+    pub fn for_reader(&self, offset: FileOffset, is_small: bool) -> Option<Choice> {
         if let Some(&free) =
             self.reservation.slots.iter().find(|slot| !self.loans.contains_key(slot))
         {
@@ -180,10 +178,14 @@ impl Chooser<'_> {
             least.map(|(_, slot)| Choice::Take(slot))
         };
         let shared = || {
- let has_room = |(_, loan): &(StreamId, &Loan)| loan.company != Company::Barred && !self.is_copy(loan);
- self.in_file().find(has_room).filter(|_| self.claim.may_share).map(|(slot, _)| Choice::Share(slot))
- };
- victim(false).or_else(shared).or_else(|| victim(true))
+            let has_room = |(_, loan): &(StreamId, &Loan)| {
+                loan.company != Company::Barred && !self.is_copy(loan)
+            };
+            let is_back = |slot| !self.is_open(slot) && self.distance(slot, offset).is_some();
+            let mut slots = self.in_file().filter(has_room).map(|(slot, _)| slot);
+            slots.find(|&slot| self.claim.may_share || is_back(slot)).map(Choice::Share)
+        };
+        victim(false).or_else(shared).or_else(|| victim(true))
     }
 
     /// The slot with the most room, and whether a copy must be put out of it. A recorder's burst cannot

@@ -14,6 +14,7 @@ mod hardship;
 pub mod harness;
 mod lost_records;
 mod model;
+mod numbered;
 mod ports;
 mod random;
 pub mod random_loads;

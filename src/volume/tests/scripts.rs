@@ -17,8 +17,9 @@ pub enum Call {
     Read(Ino, u64, u64),
     Write(Ino, u64, u64),
     Close(Ino),
- /// Opens the file once more, reads, and closes that handle.
- Glance(Ino, u64, u64), }
+    /// Opens the file once more, reads, and closes that handle.
+    Glance(Ino, u64, u64),
+}
 
 #[derive(Default)]
 pub struct Verdict {
@@ -70,7 +71,7 @@ pub fn client(
                 None => {}
             }
             open.remove(&GLANCE).into_iter().for_each(|handle| volume.close(handle));
- let mut handle = |key, ino, writes| {
+            let mut handle = |key, ino, writes| {
                 let mode = OpenMode { reads: true, writes, appends: false };
                 *open.entry(key).or_insert_with(|| volume.open_file(ino, mode, caller).unwrap())
             };
@@ -78,8 +79,10 @@ pub fn client(
                 Some(Call::Read(ino, at, len)) => {
                     Some(Pending::Read(Read::new(handle(ino, ino, false), FileOffset(at), len)))
                 }
-                Some(Call::Glance(ino, at, len)) => Some(Pending::Read(Read::new(handle(GLANCE, ino, false), FileOffset(at), len))),
- Some(Call::Write(ino, at, len)) => Some(Pending::Write(
+                Some(Call::Glance(ino, at, len)) => {
+                    Some(Pending::Read(Read::new(handle(GLANCE, ino, false), FileOffset(at), len)))
+                }
+                Some(Call::Write(ino, at, len)) => Some(Pending::Write(
                     Write::new(handle(ino, ino, true), FileOffset(at)),
                     vec![0; len as usize],
                 )),

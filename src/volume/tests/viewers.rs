@@ -116,8 +116,14 @@ fn a_server_that_opens_the_file_for_each_range() {
 #[test]
 fn a_server_that_reads_past_what_its_client_takes_and_sends_the_audio_meanwhile() {
     let report = check_films(Tempo { period: 0.5, buffer: 1.0, ..STEADY }, |film, step| {
-        let reads = (0..8).map(|n| Call::Read(film, step * 5 * CHUNK + n * 64 * KIB, 64 * KIB));
-        reads.chain([Call::Glance(film, FILM_BYTES * 9 / 10 + step * 1000, 128 * KIB), Call::Close(film)]).collect()
+        // As nginx does for ffmpeg: a second of video too much, and all that is left of the audio.
+        let reads = (0..5).map(|n| Call::Read(film, step * 5 * CHUNK + n * 64 * KIB, 64 * KIB));
+        reads
+            .chain([
+                Call::Glance(film, FILM_BYTES - 128 * KIB + step * 1000, 128 * KIB),
+                Call::Close(film),
+            ])
+            .collect()
     });
     assert_eq!(report.excess_bytes, 0);
 }
