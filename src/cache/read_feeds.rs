@@ -274,10 +274,10 @@ impl Cache {
             let mapped = catalog.extents(ino);
             let whole =
                 extents::clipped(mapped, first.offset..places.end - base).next().unwrap_or(first);
-            let readable = file
-                .pieces(mapped, whole.offset..whole.end())
-                .take_while(|(_, piece)| !matches!(piece, Piece::Bad));
-            let lacking = readable.filter(|(_, piece)| matches!(piece, Piece::Missing(_))).last();
+            let damage = file.unreadable.overlapping(&(whole.offset..whole.end())).next();
+            let pieces =
+                file.pieces(mapped, whole.offset..damage.map_or(whole.end(), |bad| bad.start));
+            let lacking = pieces.filter(|(_, piece)| matches!(piece, Piece::Missing(_))).last();
             let extent = lacking.and_then(|(part, _)| whole.clip(&(0..part.end))).unwrap_or(first);
             // A file in a slower band than was admitted gets as much less.
             let speed = (self.disk.rate_within(&extent.blocks()).0

@@ -38,7 +38,7 @@ pub struct Turn {
 
 /// The size of the buffers that a stream of this rate is held in.
 pub fn frame_bytes(bytes_s: ByteRate) -> u64 {
-    ((bytes_s * 0.125) as u64).clamp(16 * KIB, MIB).next_power_of_two()
+    ((bytes_s * 0.0625) as u64).clamp(16 * KIB, MIB).next_power_of_two()
 }
 
 impl Demand {
@@ -164,7 +164,7 @@ pub fn terms_with(
 /// The terms with the least start latency, and so the least memory, over the numbers of sets.
 pub fn best_terms(demands: &[&Demand], costs: &Costs, least: Seconds) -> Option<Terms> {
     let more = |&sets: &usize| {
-        (sets < demands.len()).then(|| (sets + sets.div_ceil(2)).min(demands.len()))
+        (sets < demands.len()).then(|| (sets + sets.div_ceil(4)).min(demands.len()))
     };
     std::iter::successors(Some(1), more)
         .take_while(|&sets| sets <= 64 || costs.disk.is_mechanical())

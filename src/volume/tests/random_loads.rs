@@ -38,7 +38,7 @@ fn no_admitted_session_waits_and_nothing_starves() {
         let mut harness = Harness::fresh(&disk, options(buffer_mib));
         let films: Vec<_> = (0..24)
             .map(|number| {
-                let rate = (disk.inner_bytes_s * between(rng, 0.01, 0.15)) as u64;
+                let rate = (disk.inner_bytes_s * between(rng, 0.01, 0.17)) as u64;
                 let film = vec![0; if rng.u8(..3) == 0 { 0 } else { 15 * rate as usize }];
                 (harness.put(ROOT, &format!("film{number}"), &film).unwrap(), rate, film.is_empty())
             })

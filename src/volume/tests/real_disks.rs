@@ -96,7 +96,10 @@ fn an_append_that_waits_while_the_file_is_cut_leaves_no_hole() {
 
 #[test]
 fn one_read_error_that_passes_is_not_held_against_a_block() {
-    let (device, data) = (crate::device::memory::MemoryDevice::new(MIB), &mut [0; BLOCK as usize]);
+    let (device, data) = (
+        crate::device::memory::MemoryDevice::new(MIB),
+        &mut crate::device::Aligned::zeroed(BLOCK as usize)[..],
+    );
     let error = std::io::Error::from_raw_os_error(libc::EIO);
     assert!(
         crate::device::diagnosis::failed_read(&*device, Default::default(), vec![data], &error)
