@@ -203,7 +203,10 @@ impl Agreement {
     }
 
     pub fn safe_workahead(&self) -> Seconds {
-        self.deterministic.start_latency().max(self.predictive.start_latency())
+        // Predictive times are no bounds, so those streams get one set more.
+        self.deterministic
+            .start_latency()
+            .max(self.predictive.start_latency() + self.predictive.set_time)
     }
 }
 
@@ -258,7 +261,7 @@ impl Supply {
             return Err(Shortage::Memory);
         }
         agreement.horizon =
-            affordable.min(safe + agreement.overall().set_time + self.wanted_spare());
+            affordable.min(safe + agreement.deterministic.set_time + self.wanted_spare());
         Ok(agreement)
     }
 

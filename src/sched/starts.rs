@@ -9,6 +9,8 @@ use crate::model::{FLOOR_SHARE, Terms, small_transfer};
 /// The first read for a live start brings this much of the stream.
 const FIRST_READ: Seconds = 0.5;
 
+/// A live start reads in short steps, and in several places. It takes about so many more seeks than a turn.
+const START_SEEKS: u64 = 6;
 /// A live start with less than this in hand may use the slack that is held for it.
 const URGENT_LEAD: Seconds = 1.5;
 
@@ -49,7 +51,7 @@ impl<Job> Scheduler<Job> {
         self.set_done(id, done, at_end, now);
     }
 
-    /// The slack that is kept for live starts: the time of one turn for each reader that is not in the
+    /// The slack that is kept for live starts: a turn and some seeks for each reader that is not in the
     /// sets, and that may begin with no notice or has done so.
     pub(super) fn held_slack(&self) -> Seconds {
         let Terms { period, costs, .. } = &self.target.deterministic;
@@ -59,8 +61,8 @@ impl<Job> Scheduler<Job> {
         };
         let idle = self.streams.iter().filter(|(_, stream)| is_due(stream));
         let turns = idle.map(|(_, stream)| stream.demand.turn(*period, costs));
-        let (pieces, time) =
-            turns.fold((0, 0.0), |sum, turn| (sum.0 + turn.pieces, sum.1 + turn.time));
+        let (pieces, time) = turns
+            .fold((0, 0.0), |sum, turn| (sum.0 + turn.pieces + START_SEEKS, sum.1 + turn.time));
         (costs.sweep(pieces as f64) + time).min(period / 2.0)
     }
 
