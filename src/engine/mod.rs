@@ -112,7 +112,7 @@ impl Engine {
                     let len: u64 = part.buffers.iter().map(|buffer| buffer.len() as u64).sum();
                     touched.push(part.ino);
                     cache.fetched(catalog, part, address, fault.as_ref());
-                    address = address + len;
+                    address += len;
                 }
             }
             Job::Store { parts, slices } => {

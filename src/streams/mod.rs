@@ -48,7 +48,7 @@ impl Streams {
 
     fn lender<'a>(&'a mut self, engine: &'a mut Engine) -> Lender<'a> {
         let Self { sessions, reservations, claims, loans } = self;
-        sessions.take_ended().iter().for_each(|slot| drop(loans.remove(slot)));
+        sessions.take_ended().iter().for_each(|slot| _ = loans.remove(slot));
         Lender { engine, sessions, reservations, claims, loans }
     }
 
