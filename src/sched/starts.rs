@@ -4,10 +4,10 @@ use super::membership::schedule_of;
 use super::stream::{Phase, Start, Stream, StreamId};
 use super::{Allowance, Class, Decision, Scheduler, Work};
 use crate::base::{Moment, Seconds};
-use crate::model::{FLOOR_SHARE, Terms, small_transfer};
+use crate::model::{Demand, FLOOR_SHARE, Terms, costs::Costs, small_transfer};
 
-/// The first read for a live start brings this much of the stream.
-const FIRST_READ: Seconds = 0.5;
+/// A read for a live start brings at least this much of the stream.
+const SHORTEST_READ: Seconds = 0.5;
 
 /// A live start reads in short steps, and in several places. It takes about so many more seeks than a turn.
 const START_SEEKS: u64 = 6;
@@ -17,6 +17,12 @@ const URGENT_LEAD: Seconds = 1.5;
 fn is_urgent(stream: &Stream, now: Moment) -> bool {
     let is_low = (stream.lead(now) as f64) < stream.demand.bytes_s * URGENT_LEAD;
     stream.start == Start::Live && (is_low || stream.is_waited_for)
+}
+
+/// Whether it is a reader that is not in the sets, and that may begin with no notice or has done so.
+fn may_start_live(stream: &Stream) -> bool {
+    stream.phase == Phase::Idle && !stream.writes()
+        || stream.phase == Phase::Starting && stream.start == Start::Live
 }
 
 impl<Job> Scheduler<Job> {
@@ -51,19 +57,29 @@ impl<Job> Scheduler<Job> {
         self.set_done(id, done, at_end, now);
     }
 
-    /// The slack that is kept for live starts: a turn and some seeks for each reader that is not in the
-    /// sets, and that may begin with no notice or has done so.
+    /// The slack that is kept for live starts: a turn and some seeks for each.
     pub(super) fn held_slack(&self) -> Seconds {
         let Terms { period, costs, .. } = &self.target.deterministic;
-        let is_due = |stream: &Stream| {
-            stream.phase == Phase::Idle && !stream.writes()
-                || stream.phase == Phase::Starting && stream.start == Start::Live
-        };
-        let idle = self.streams.iter().filter(|(_, stream)| is_due(stream));
+        let idle = self.streams.iter().filter(|(_, stream)| may_start_live(stream));
         let turns = idle.map(|(_, stream)| stream.demand.turn(*period, costs));
         let (pieces, time) = turns
             .fold((0, 0.0), |sum, turn| (sum.0 + turn.pieces + START_SEEKS, sum.1 + turn.time));
         (costs.sweep(pieces as f64) + time).min(period / 2.0)
+    }
+
+    /// How much of its stream a read for a live start brings at least. If all that may start did so
+    /// at once, shorter reads would lose more to seeks than the disk has to spare, and none of them
+    /// would ever gain a buffer.
+    pub fn live_read(&self) -> Seconds {
+        let (costs, streams) = (Costs::expected(self.disk.clone(), 1.0), || self.streams.iter());
+        let share = |Demand { access, bytes_s, layout, .. }: &Demand| {
+            *bytes_s * costs.per_byte(*access, layout.band_bytes_s)
+        };
+        let taken: f64 = streams().map(|(_, stream)| share(&stream.demand)).sum();
+        let crowd = streams().filter(|(_, stream)| may_start_live(stream)).count();
+        let round =
+            crowd as f64 * self.disk.mean_access() / (1.0 - FLOOR_SHARE - taken).max(FLOOR_SHARE);
+        round.min(self.target.deterministic.period).max(SHORTEST_READ)
     }
 
     /// The client of a live start waits. Says whether the stream's next read is coming.
@@ -107,6 +123,7 @@ impl<Job> Scheduler<Job> {
     ///
     /// Live streams are being read already. So the emptiest goes first, and its reads double in length.
     fn needy(&self, now: Moment) -> Vec<(StreamId, u64)> {
+        let live_read = std::cell::LazyCell::new(|| self.live_read());
         let need = |&id: &StreamId| {
             let stream = Some(&self.streams[id.0]).filter(|stream| stream.outstanding == 0)?;
             let wants =
@@ -117,7 +134,7 @@ impl<Job> Scheduler<Job> {
                 return Some((1 + group, 0.0, id, bytes));
             }
             let first =
-                ((stream.demand.bytes_s * FIRST_READ) as u64).max(small_transfer(&self.disk));
+                ((stream.demand.bytes_s * *live_read) as u64).max(small_transfer(&self.disk));
             let lead = stream.lead(now);
             Some((
                 2 * u8::from(is_safe),

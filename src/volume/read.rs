@@ -1,7 +1,7 @@
 //! Reads, with read-ahead for those that have no session.
 
 use super::Volume;
-use crate::base::{Error, FileOffset, KIB, MIB, Moment, Result, Seconds, ensure};
+use crate::base::{Error, FileOffset, KIB, MIB, Moment, Result, ensure};
 use crate::buffers::{Account, Slice};
 use crate::cache::{BULK_BYTES, file::Piece};
 use crate::engine::Engine;
@@ -14,8 +14,6 @@ use std::ops::{Deref, Range};
 /// A read this near to the end of the last one continues it.
 const SEQUENTIAL_BYTES: u64 = 256 * KIB;
 
-/// A read leaves it this long to its stream's start to bring its bytes, which spares a seek.
-const PRIMING_PATIENCE: Seconds = 0.5;
 /// Nothing is read ahead this near to an unreadable block, since each further one takes seconds.
 const DAMAGE_BYTES: u64 = 16 * MIB;
 
@@ -126,7 +124,9 @@ impl Volume {
         if let Some(id) = session.filter(|_| step.is_followed) {
             engine.cache.doubt(id, handle.ino, FileOffset(missing));
             engine.refresh(id);
-            let is_patient = read.arrived.is_some_and(|arrived| now - arrived < PRIMING_PATIENCE);
+            // It leaves it to its stream's start to bring its bytes, for one round of those reads.
+            let patience = engine.arm.scheduler().live_read();
+            let is_patient = read.arrived.is_some_and(|arrived| now - arrived < patience);
             let stream = engine.stream(id);
             let is_due = stream.start == Start::Live
                 && stream.is_on_pace(stream.client + step.bytes.max(0) as u64, now);

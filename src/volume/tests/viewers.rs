@@ -85,6 +85,42 @@ fn a_player_that_reads_in_order() {
 }
 
 #[test]
+fn a_crowd_that_fills_a_reservation_as_large_as_the_disk_allows() {
+    for interval in [0.0, 0.05, 0.3] {
+        let (mut harness, mut stage) =
+            (Harness::fresh(&slow_disk(), options(128)), Stage::default());
+        let work = harness.make(ROOT, "work", libc::S_IFDIR).unwrap();
+        let films: Vec<_> =
+            (0..44).map(|n| file(&mut harness, work, &"f".repeat(n + 1), 18_000_000)).collect();
+        stage.add_copies(&mut harness, ROOT);
+        let mut harness = harness.timed(&slow_disk());
+        let fits = |&count: &u32| {
+            reserve(&mut harness, work, false, Standing::new(RATE, count), ROOT_USER).is_ok()
+        };
+        let count = (30..44).rev().find(fits).unwrap();
+        stage.run(&mut harness, 1.0);
+        let mut verdicts = Vec::new();
+        for (tid, &film) in (100..).zip(&films[..count as usize]) {
+            let (step, verdict) = client(tid, STEADY, move |step| {
+                vec![Call::Read(film, step * RATE / 10, RATE / 10)]
+            });
+            stage.add(step);
+            verdicts.push(verdict);
+            stage.run(&mut harness, interval);
+        }
+        stage.run(&mut harness, 30.0);
+        let figures: Vec<_> = verdicts.iter().map(|v| (v.start.get(), v.glitches.get())).collect();
+        println!("every {interval} s: {figures:.2?}");
+        let bound = if interval > 0.1 { 1.0 } else { 4.0 };
+        assert!(
+            figures.iter().all(
+                |&(start, glitches)| start.is_some_and(|start| start <= bound) && glitches == 0
+            )
+        );
+    }
+}
+
+#[test]
 fn a_player_that_fetches_far_ahead_keeps_its_stream() {
     let tempo = Tempo { greedy_steps: u64::MAX, steps: FILM_BYTES / CHUNK, ..STEADY };
     let report = check_films(tempo, |film, step| vec![Call::Read(film, step * CHUNK, CHUNK)]);
