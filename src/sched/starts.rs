@@ -4,10 +4,14 @@ use super::membership::schedule_of;
 use super::stream::{Phase, Start, Stream, StreamId};
 use super::{Allowance, Class, Decision, Scheduler, Work};
 use crate::base::{Moment, Seconds};
+use crate::format::RUN_BYTES;
 use crate::model::{Demand, FLOOR_SHARE, Terms, costs::Costs, small_transfer};
 
 /// A read for a live start brings at least this much of the stream.
 const SHORTEST_READ: Seconds = 0.5;
+
+/// Reads for a crowd of live starts are this much longer than would just keep it going.
+const GAIN: f64 = 1.4;
 
 /// A live start reads in short steps, and in several places. It takes about so many more seeks than a turn.
 const START_SEEKS: u64 = 6;
@@ -57,14 +61,20 @@ impl<Job> Scheduler<Job> {
         self.set_done(id, done, at_end, now);
     }
 
-    /// The slack that is kept for live starts: a turn and some seeks for each.
+    /// The slack that is kept for live starts: a turn and some seeks for each. A viewer that runs
+    /// may seek, so a first read is kept for each of those too, as far as full buffers allow.
     pub(super) fn held_slack(&self) -> Seconds {
         let Terms { period, costs, .. } = &self.target.deterministic;
         let idle = self.streams.iter().filter(|(_, stream)| may_start_live(stream));
         let turns = idle.map(|(_, stream)| stream.demand.turn(*period, costs));
         let (pieces, time) = turns
             .fold((0, 0.0), |sum, turn| (sum.0 + turn.pieces + START_SEEKS, sum.1 + turn.time));
-        (costs.sweep(pieces as f64) + time).min(period / 2.0)
+        let is_viewing = |stream: &Stream| {
+            stream.phase == Phase::Running && stream.start == Start::Live && !stream.writes()
+        };
+        let viewers = self.streams.iter().filter(|(_, stream)| is_viewing(stream)).count();
+        let seeks = (viewers as f64 * costs.detour(RUN_BYTES)).min(self.spare() / 2.0);
+        (costs.sweep(pieces as f64) + time + seeks).min(period / 2.0)
     }
 
     /// How much of its stream a read for a live start brings at least. If all that may start did so
@@ -79,7 +89,7 @@ impl<Job> Scheduler<Job> {
         let crowd = streams().filter(|(_, stream)| may_start_live(stream)).count();
         let round =
             crowd as f64 * self.disk.mean_access() / (1.0 - FLOOR_SHARE - taken).max(FLOOR_SHARE);
-        round.min(self.target.deterministic.period).max(SHORTEST_READ)
+        (GAIN * round).min(self.target.deterministic.period).max(SHORTEST_READ)
     }
 
     /// The client of a live start waits. Says whether the stream's next read is coming.
@@ -136,12 +146,10 @@ impl<Job> Scheduler<Job> {
             let first =
                 ((stream.demand.bytes_s * *live_read) as u64).max(small_transfer(&self.disk));
             let lead = stream.lead(now);
-            Some((
-                2 * u8::from(is_safe),
-                lead as f64 / stream.demand.bytes_s,
-                id,
-                bytes.min(first.max(2 * lead)),
-            ))
+            // A later start harms less than a stop, so a viewer that is running out goes first.
+            let patience = if stream.has_moved { 0.0 } else { *live_read / 3.0 };
+            let time_left = (lead as f64 / stream.demand.bytes_s).max(patience);
+            Some((2 * u8::from(is_safe), time_left, id, bytes.min(first.max(2 * lead))))
         };
         let mut needy: Vec<_> = self.starting.iter().filter_map(need).collect();
         needy.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));

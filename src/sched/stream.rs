@@ -54,6 +54,8 @@ pub struct Stream {
     pub(super) rejoins: bool,
     /// Its client waits for the next read of its start.
     pub(super) is_waited_for: bool,
+    /// Its client has moved since it last began to start.
+    pub(super) has_moved: bool,
     /// When it last began to start.
     pub(super) started_at: Moment,
     /// A writer may write up to here.
@@ -78,6 +80,7 @@ impl Stream {
             outstanding: 0,
             rejoins: false,
             is_waited_for: false,
+            has_moved: false,
             started_at: Moment::START,
             granted: 0,
             clock: 0.0,
@@ -180,6 +183,7 @@ impl Stream {
     pub(super) fn move_client(&mut self, position: u64, now: Moment) {
         (self.clock, self.clock_at) = (self.clock(now), now);
         self.moved_bytes += position.saturating_sub(self.client);
+        self.has_moved |= position > self.client;
         self.client = self.client.max(position);
     }
 
@@ -204,6 +208,6 @@ impl Stream {
             (self.client, self.done, self.promised, self.at_end) = (position, position, 0, false);
         }
         (self.clock, self.clock_at, self.phase) = (self.client as f64, now, Phase::Starting);
-        self.started_at = now;
+        (self.started_at, self.has_moved) = (now, false);
     }
 }
