@@ -38,6 +38,14 @@ pub enum Command {
     },
     Compact,
     CompactionProgress,
+    Scrub {
+        order: ScrubOrder,
+    },
+    ScrubProgress,
+    /// The damaged files from this inode on, as many as one answer takes.
+    DamagedFiles {
+        from: u64,
+    },
     Grow,
     /// `own` are cmfs's own options by name, and `flags` those of mount(2). With none it only checks.
     Remount {
@@ -46,12 +54,23 @@ pub enum Command {
     },
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ScrubOrder {
+    /// Begins one, or lets the present one go on.
+    Start,
+    Pause,
+    Cancel,
+}
+
 impl Command {
     /// Whether a read-only mount refuses it. A command's own reservation for reading is no change.
     pub fn changes_something(&self) -> bool {
         match *self {
             Self::Status | Self::Info | Self::CompactionProgress | Self::Remount { .. } => false,
-            Self::Plan { .. } => false,
+            Self::Plan { .. }
+            | Self::Scrub { .. }
+            | Self::ScrubProgress
+            | Self::DamagedFiles { .. } => false,
             Self::Reserve { writes, for_caller, .. } => writes || !for_caller,
             Self::SetProfile { .. } | Self::Release { .. } | Self::Compact | Self::Grow => true,
             Self::Revoke { .. } => true,
@@ -79,6 +98,8 @@ pub struct Status {
     pub unprotected: u64,
     pub refusals: u64,
     pub compaction: CompactionReport,
+    #[serde(default)]
+    pub scrub: ScrubReport,
     pub sessions: Vec<SessionReport>,
     pub reservations: Vec<ReservationReport>,
 }
@@ -99,6 +120,9 @@ pub struct SpaceReport {
     /// Moved by edits and compaction since the mount.
     pub relocated_bytes: u64,
     pub checkpoints: u64,
+    /// Blocks that could not be written, and are not used again.
+    #[serde(default)]
+    pub retired_bytes: u64,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -145,6 +169,44 @@ pub struct CompactionReport {
     pub planned_bytes: u64,
     pub done_bytes: u64,
     pub clusters_returned: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ScrubReport {
+    /// `idle`, `running` or `paused`.
+    pub state: String,
+    /// The latest one of this mount was cancelled.
+    pub cancelled: bool,
+    /// By the present scrub.
+    pub checked_bytes: u64,
+    /// Data that has checksums.
+    pub covered_bytes: u64,
+    /// Data that has none yet.
+    pub uncovered_bytes: u64,
+    pub remaining_s: Option<f64>,
+    pub last: Option<LastScrub>,
+    /// Those that are known to be damaged now, whoever found that.
+    pub damaged_files: u64,
+    /// The first 100 in `status`, and all in `scrub`.
+    pub damaged: Vec<DamagedFile>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LastScrub {
+    /// Since 1970.
+    pub ended_s: i64,
+    pub checked_bytes: u64,
+    pub damaged_files: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DamagedFile {
+    pub inode: u64,
+    /// Hidden from all but root, and the file's owner if that can reach it.
+    pub path: Option<String>,
+    pub exact_path: Option<ExactPath>,
+    pub damaged_bytes: u64,
 }
 
 /// A path with no escapes: text, or its bytes if it is not UTF-8.
@@ -237,6 +299,9 @@ pub struct FileInfo {
     /// Beside the sessions that run now.
     pub rate_now_bytes_s: u64,
     pub profile: Option<RateProfile>,
+    /// The first 10,000 ranges that are known to be damaged, unreadable or lost: offset and length.
+    #[serde(default)]
+    pub damaged: Vec<(u64, u64)>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -2,13 +2,15 @@
 
 use super::unflushed::{Unflushed, Written};
 use crate::base::DiskAddress;
-use crate::buffers::{Buffer, Slice};
-use crate::catalog::journal::Operation;
+use crate::buffers::{Buffer, Slice, pool::HUGE_FRAME};
+use crate::catalog::{Sealing, journal::Operation};
 use crate::device::diagnosis::{self, Fault};
-use crate::device::{BLOCK, Device};
-use crate::format::Ino;
+use crate::device::{Aligned, BLOCK, Device};
+use crate::format::{BlockSum, Ino, RUN_BYTES, block_sums};
+use crate::meta::check::Check;
 use crate::sched::{Request, Ticket};
 use rangemap::RangeSet;
+use std::cell::Cell;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Deref;
 
@@ -38,9 +40,18 @@ pub struct FetchPart {
     pub buffers: Vec<Buffer>,
 }
 
+/// Why blocks are read whose bytes nobody wants.
+pub enum Aim {
+    /// For the details of one run, a part of which is to be overwritten or freed.
+    Examine,
+    Scrub,
+    Seal(Sealing),
+}
+
 pub enum Job {
     /// The parts lie one after another.
-    Fetch(Vec<FetchPart>),
+    Fetch(Vec<FetchPart>, Check),
+    Verify(Aim, Vec<Buffer>, Check),
     Store {
         parts: Vec<(Ino, TransferId)>,
         slices: Vec<Slice>,
@@ -68,6 +79,10 @@ pub struct Io {
 pub struct Outcome {
     pub(super) fault: Option<Fault>,
     pub(super) flushed: bool,
+    /// See [`parts_for`].
+    margins: Option<Aligned>,
+    /// Of the blocks of file data that were written, or read and to be checked.
+    pub(super) sums: Vec<BlockSum>,
     /// File data that was sent to the device, and not flushed.
     pub(super) written: Option<Written>,
     /// Blocks that a test found the device to have lost.
@@ -92,20 +107,44 @@ fn transfer<Part: Deref<Target = [u8]>>(
         .try_for_each(|(address, parts)| call(address, parts))
 }
 
+thread_local! {
+    /// The margins of this thread's last read, for its next one.
+    static MARGINS: Cell<Option<Aligned>> = const { Cell::new(None) };
+}
+
+/// The memory for all blocks of `check`, in order: the wanted ones in `buffers`, and those before and
+/// after them, which are only read to be summed, in `margins`.
+fn parts_for<'a>(
+    check: &Check,
+    buffers: impl Iterator<Item = &'a mut Buffer>,
+    margins: &'a mut Option<Aligned>,
+) -> Vec<&'a mut [u8]> {
+    let mut parts: Vec<&mut [u8]> = buffers.map(|buffer| &mut buffer[..]).collect();
+    if check.blocks != check.wanted {
+        let fresh = || Aligned::huge(HUGE_FRAME.max(2 * RUN_BYTES) as usize);
+        let margins = margins.get_or_insert_with(|| MARGINS.take().unwrap_or_else(fresh));
+        let (before, rest) =
+            margins.split_at_mut((check.wanted.start - check.blocks.start) as usize);
+        parts.insert(0, before);
+        parts.push(&mut rest[..(check.blocks.end - check.wanted.end) as usize]);
+        parts.retain(|part| !part.is_empty());
+    }
+    parts
+}
+
 fn read(
     device: &dyn Device,
     address: DiskAddress,
-    parts: &mut [FetchPart],
+    mut parts: Vec<&mut [u8]>,
     leads: bool,
 ) -> Result<(), Fault> {
-    let buffers = parts.iter_mut().flat_map(|part| &mut part.buffers);
-    let mut buffers: Vec<_> = buffers.map(|buffer| IoSliceMut::new(buffer)).collect();
-    transfer(address, &mut buffers, leads, |address, buffers| device.read(address, buffers))
-        .or_else(|error| {
-            let buffers = parts.iter_mut().flat_map(|part| &mut part.buffers);
-            let blocks = buffers.flat_map(|buffer| buffer.chunks_mut(BLOCK as usize));
+    let mut slices: Vec<_> = parts.iter_mut().map(|part| IoSliceMut::new(part)).collect();
+    transfer(address, &mut slices, leads, |address, slices| device.read(address, slices)).or_else(
+        |error| {
+            let blocks = parts.iter_mut().flat_map(|part| part.chunks_mut(BLOCK as usize));
             diagnosis::failed_read(device, address, blocks.collect(), &error)
-        })
+        },
+    )
 }
 
 fn write(
@@ -130,15 +169,43 @@ fn test(
         .map_err(|error| diagnosis::outage(device, error.to_string()))
 }
 
+impl Job {
+    /// The memory that it reads into.
+    fn destination<'a>(&'a mut self, margins: &'a mut Option<Aligned>) -> Vec<&'a mut [u8]> {
+        match self {
+            Self::Fetch(parts, check) => {
+                parts_for(check, parts.iter_mut().flat_map(|part| &mut part.buffers), margins)
+            }
+            Self::Verify(_, buffers, check) => parts_for(check, buffers.iter_mut(), margins),
+            _ => Vec::new(),
+        }
+    }
+}
+
 impl Io {
+    /// Both parts of the operation.
+    #[cfg(test)]
     pub fn run(&mut self, device: &dyn Device) -> Outcome {
+        let outcome = self.use_device(device);
+        self.sum(outcome)
+    }
+
+    /// Whether a hard disk would stand still for long while the data is summed.
+    pub fn is_long_to_sum(&self) -> bool {
+        self.leads && self.request.len > RUN_BYTES && !matches!(self.request.job, Job::Journal(_))
+    }
+
+    /// The first part.
+    pub fn use_device(&mut self, device: &dyn Device) -> Outcome {
         let (address, leads) = (self.request.address, self.leads);
-        let (mut outcome, mut data, mut flushes) = (Outcome::default(), None, self.write_through);
+        let (mut outcome, mut flushes) = (Outcome::default(), self.write_through);
         outcome.fault = match &mut self.request.job {
-            Job::Fetch(parts) => read(device, address, parts, leads),
+            job @ (Job::Fetch(..) | Job::Verify(..)) => {
+                read(device, address, job.destination(&mut outcome.margins), leads)
+            }
             Job::Store { slices, .. } => {
-                let bytes: &Vec<&[u8]> = data.insert(slices.iter().map(|slice| &**slice).collect());
-                write(device, address, bytes, leads)
+                let bytes: Vec<&[u8]> = slices.iter().map(|slice| &**slice).collect();
+                write(device, address, &bytes, leads)
             }
             Job::Journal(Operation::Write(blocks)) => {
                 write(device, address, &[blocks.bytes()], leads)
@@ -165,9 +232,35 @@ impl Io {
                 }
             }
         }
-        let unflushed = data.filter(|_| !outcome.flushed);
-        outcome.written =
-            unflushed.map(|bytes| Written::of(address, &bytes, outcome.fault.is_none()));
         outcome
+    }
+
+    /// The second part: sums what was written, or what was read before any unreadable block.
+    pub fn sum(&mut self, mut outcome: Outcome) -> Outcome {
+        let (address, mut margins) = (self.request.address, outcome.margins.take());
+        match (&mut self.request.job, &outcome.fault) {
+            (Job::Store { slices, .. }, fault) => {
+                outcome.sums = block_sums(slices.iter().map(|slice| &**slice));
+                let written = || Written::of(address, outcome.sums.clone(), fault.is_none());
+                outcome.written = (!outcome.flushed).then(written);
+            }
+            (Job::Fetch(_, check), _) if !check.expects_sums() => {}
+            (job, None) => {
+                outcome.sums = block_sums(job.destination(&mut margins).iter().map(|part| &**part))
+            }
+            (job, Some(Fault::Unreadable(block, _))) => {
+                outcome.sums = block_sums(job.destination(&mut margins).iter().map(|part| &**part));
+                outcome.sums.truncate(((*block - address) / BLOCK) as usize);
+            }
+            (_, Some(_)) => {}
+        }
+        margins.into_iter().for_each(|margins| MARGINS.set(Some(margins)));
+        outcome
+    }
+}
+
+impl Outcome {
+    pub fn has_failed(&self) -> bool {
+        self.fault.is_some()
     }
 }

@@ -13,10 +13,11 @@ mod unflushed;
 
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault};
+use crate::format::BlockSum;
 use crate::model::DiskProfile;
 use crate::sched::{Class, Decision, Policy, Request, Scheduler, Ticket};
 pub use health::Health;
-pub use io::{FetchPart, Io, Job, Outcome, Purpose};
+pub use io::{Aim, FetchPart, Io, Job, Outcome, Purpose};
 use queues::{Choices, Queues};
 pub use queues::{Opening, Source, Task, queue_of};
 use rangemap::RangeSet;
@@ -37,6 +38,8 @@ pub struct Verdict {
     pub fault: Option<Fault>,
     /// It ended with a flush.
     pub flushed: bool,
+    /// Of the blocks from `address` on, as far as they were written or read, and needed.
+    pub sums: Vec<BlockSum>,
     pub ticket: Ticket,
 }
 
@@ -47,6 +50,8 @@ pub struct Arm {
     unflushed: Unflushed,
     /// Blocks whose last writes the device has lost.
     vanished: RangeSet<DiskAddress>,
+    /// Operations that have left the device, and are not judged yet.
+    landed: usize,
     last_busy: Moment,
     is_kept_awake: bool,
     #[cfg(test)]
@@ -62,6 +67,7 @@ impl Arm {
             health: Health::new(io_timeout),
             unflushed: Unflushed::default(),
             vanished: RangeSet::new(),
+            landed: 0,
             last_busy: Moment::START,
             is_kept_awake: false,
             #[cfg(test)]
@@ -113,7 +119,8 @@ impl Arm {
         let data_is_flushed = self.unflushed.is_empty();
         #[cfg(test)]
         let data_is_flushed = data_is_flushed || self.skips_data_flush;
-        let decision = if self.health.wants_test(now) && self.scheduler.busy_since().is_none() {
+        let is_still = self.scheduler.busy_since().is_none() && self.landed == 0;
+        let decision = if self.health.wants_test(now) && is_still {
             let job = Job::Test(is_written_to.then(|| self.unflushed.clone()));
             self.scheduler.interject(Request::flush(job), now)
         } else if self.health.can_read() {
@@ -156,13 +163,21 @@ impl Arm {
         self.is_kept_awake = is_needed;
     }
 
+    /// Lets the device go on with other work, while the operation's data is being summed.
+    pub fn land(&mut self, io: &mut Io, now: Moment) {
+        self.scheduler.land(&mut io.ticket, now);
+        self.landed += 1;
+    }
+
     pub fn judge(&mut self, io: Io, outcome: Outcome, now: Moment) -> Verdict {
-        let Outcome { mut fault, flushed, written, missing } = outcome;
+        let Outcome { mut fault, flushed, mut sums, written, missing, .. } = outcome;
+        self.landed -= usize::from(io.ticket.has_landed());
         let Request { access, address, len, job } = io.request;
         if let Some(lost) =
             self.vanished.overlapping(&address.span(len)).next().filter(|_| access == Access::Read)
         {
             fault = Some(Fault::Unreadable(lost.start.max(address), "the device lost it".into()));
+            sums.clear();
         }
         self.watch(now);
         if fault.is_some() {
@@ -182,7 +197,7 @@ impl Arm {
             self.unflushed.forget_first(io.covers);
         }
         written.into_iter().for_each(|written| self.unflushed.push(written));
-        Verdict { job, address, fault, flushed, ticket: io.ticket }
+        Verdict { job, address, fault, flushed, sums, ticket: io.ticket }
     }
 
     /// Call this once the streams know what the operation has brought.

@@ -1,6 +1,6 @@
 //! The ordinary work that waits for a device, and where its operations come from.
 
-use super::io::{Job, Purpose};
+use super::io::{Aim, Job, Purpose};
 use crate::base::DiskAddress;
 use crate::catalog::journal::Operation;
 use crate::device::Access;
@@ -9,8 +9,18 @@ use crate::sched::{Allowance, Class, Planned, Request, Stream, StreamId, Work};
 use std::{collections::VecDeque, ops::Range};
 
 pub enum Task {
-    Fetch { ino: Ino, range: Range<u64>, purpose: Purpose },
+    Fetch {
+        ino: Ino,
+        range: Range<u64>,
+        purpose: Purpose,
+    },
     WriteBack(Ino),
+    /// One read of the start of the blocks. It lets other tasks go first `yields` more times.
+    Verify {
+        blocks: Range<DiskAddress>,
+        aim: Aim,
+        yields: u32,
+    },
 }
 
 /// What a device may do next.

@@ -5,22 +5,21 @@
 
 use crate::base::DiskAddress;
 use crate::device::{BLOCK, Device};
+use crate::format::{BlockSum, block_sums};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, VecDeque};
 
 #[derive(Clone)]
 pub struct Written {
     address: DiskAddress,
-    /// One for each block.
-    sums: Vec<u32>,
+    sums: Vec<BlockSum>,
     /// If not, each block may hold these bytes or the earlier ones.
     succeeded: bool,
 }
 
 impl Written {
-    pub fn of(address: DiskAddress, bytes: &[&[u8]], succeeded: bool) -> Self {
-        let blocks = bytes.iter().flat_map(|part| part.chunks(BLOCK as usize));
-        Self { address, sums: blocks.map(crc32c::crc32c).collect(), succeeded }
+    pub fn of(address: DiskAddress, sums: Vec<BlockSum>, succeeded: bool) -> Self {
+        Self { address, sums, succeeded }
     }
 }
 
@@ -52,7 +51,7 @@ impl Unflushed {
 
     /// Reads the writes back, and returns the blocks that the device does not have.
     pub fn find_missing(&self, device: &dyn Device) -> std::io::Result<RangeSet<DiskAddress>> {
-        let mut expected: BTreeMap<DiskAddress, Vec<u32>> = BTreeMap::new();
+        let mut expected: BTreeMap<DiskAddress, Vec<BlockSum>> = BTreeMap::new();
         for write in &self.writes {
             for (address, &sum) in write.address.every(BLOCK).zip(&write.sums) {
                 match write.succeeded {
@@ -64,9 +63,8 @@ impl Unflushed {
         let mut missing = RangeSet::new();
         for write in self.writes.iter().filter(|write| write.succeeded) {
             let bytes = device.read_at(write.address, write.sums.len() as u64 * BLOCK)?;
-            let blocks = bytes.chunks(BLOCK as usize);
-            for (address, block) in write.address.every(BLOCK).zip(blocks) {
-                if !expected[&address].contains(&crc32c::crc32c(block)) {
+            for (address, sum) in write.address.every(BLOCK).zip(block_sums([&bytes[..]])) {
+                if !expected[&address].contains(&sum) {
                     missing.insert(address..address + BLOCK);
                 }
             }

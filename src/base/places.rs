@@ -4,11 +4,13 @@ use bincode::{Decode, Encode};
 use std::ops::{Add, AddAssign, Range, Rem, Sub};
 
 /// Bytes from the start of the device.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub struct DiskAddress(pub u64);
 
 impl DiskAddress {
     pub const START: Self = Self(0);
+    /// Past the end of any volume.
+    pub const BEYOND: Self = Self(1 << 62);
 
     pub fn abs_diff(self, other: Self) -> u64 {
         self.0.abs_diff(other.0)

@@ -115,7 +115,11 @@ impl Cache {
 
     /// Forgets all that memory holds of `range`, which has no write in flight.
     pub fn discard(&mut self, catalog: &mut Catalog, ino: Ino, range: Range<u64>) {
-        let Some(file) = self.files.get_mut(&ino).filter(|_| !range.is_empty()) else { return };
+        if range.is_empty() {
+            return;
+        }
+        catalog.forget_loss(ino, &range);
+        let Some(file) = self.files.get_mut(&ino) else { return };
         file.dirty.remove(range.clone());
         file.lost.remove(range.clone());
         file.invalidate(range.clone());

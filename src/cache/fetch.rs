@@ -6,15 +6,14 @@
 use super::Cache;
 use super::file::Fetch;
 use crate::arm::{FetchPart, Job, Opening, Purpose, Task};
-use crate::base::{DiskAddress, FileOffset, Seconds, common};
+use crate::base::{DiskAddress, FileOffset, KIB, Seconds};
 use crate::buffers::pool::HUGE_FRAME;
 use crate::buffers::spares::ROUND_FRAME;
 use crate::buffers::{Account, Buffer, LARGEST_FRAME, Slice};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Findings};
 use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault, whole_blocks};
-use crate::format::{Extent, Ino};
+use crate::format::{Extent, Ino, RUN_BYTES};
 use crate::meta::extents;
-
 use crate::sched::{Class, Request};
 use rangemap::RangeSet;
 use std::ops::Range;
@@ -22,6 +21,15 @@ use std::ops::Range;
 /// An unreadable block is not tried again for so long. A weak one may then give its data.
 const DAMAGE_MEMORY: Seconds = 3600.0;
 const MOST_FRAGMENTS: usize = 8;
+/// A read of this length is likely to go on, so the rest of its last run is worth keeping.
+const SEQUENTIAL_BYTES: u64 = 128 * KIB;
+
+/// The first `len` bytes of `most`, and the rest of their last run if that has to be read anyway.
+pub(super) fn with_rest_of_run(catalog: &Catalog, most: Extent, len: u64) -> Extent {
+    let plain = most.clip(&(0..most.offset + len)).unwrap_or(most);
+    let rest = catalog.unexamined(plain.blocks().end).and_then(|run| most.bytes_in(&run.blocks()));
+    rest.and_then(|rest| most.clip(&(0..rest.end))).unwrap_or(plain)
+}
 
 impl Cache {
     /// Asks for `range` to be read into the cache, as far as nobody has asked yet.
@@ -68,7 +76,7 @@ impl Cache {
     }
 
     /// Frees cache, starting with the files that were used longest ago.
-    fn make_cache_room(&mut self, bytes: u64) {
+    pub(super) fn make_cache_room(&mut self, bytes: u64) {
         if self.pool.room(Account::Cache) >= bytes {
             return;
         }
@@ -123,10 +131,22 @@ impl Cache {
             Purpose::Dirty => LARGEST_FRAME,
             _ => self.cache_frame(ino, class, max_bytes),
         };
+        let spares_seek =
+            self.disk.is_mechanical() && self.pool.limit(Account::Cache) >= 8 * RUN_BYTES;
         let planned = first.and_then(|extent| {
             // Ending at a round offset lets the next read fill a huge frame.
             let over = (block_floor(extent.offset) + max_bytes) % HUGE_FRAME;
             let max_bytes = if frame == HUGE_FRAME { max_bytes - over } else { max_bytes };
+            let len = extent.len.min(block_floor(max_bytes).max(BLOCK) - extent.address() % BLOCK);
+            let (extent, max_bytes) = match extents::clipped(mapped, extent.offset..u64::MAX).next()
+            {
+                Some(most)
+                    if purpose == Purpose::Cache && (spares_seek || len >= SEQUENTIAL_BYTES) =>
+                {
+                    (with_rest_of_run(catalog, most, len), max_bytes + RUN_BYTES)
+                }
+                _ => (extent, max_bytes),
+            };
             self.make_cache_room(extent.len.min(max_bytes) + 2 * BLOCK);
             self.plan_fetch(ino, extent, max_bytes, purpose, frame)
         });
@@ -159,13 +179,15 @@ impl Cache {
         let file = self.files.get_mut(&ino)?;
         let (address, skip) = (block_floor(extent.address()), extent.address() % BLOCK);
         let mut wanted = (extent.blocks().end - address).min(block_floor(max_bytes).max(BLOCK));
-        let account = if purpose == Purpose::Session { Account::Session } else { Account::Cache };
         let (mut buffers, mut len): (Vec<Buffer>, u64) = (Vec::new(), 0);
         while len < wanted {
             // Buffers end at round file offsets, so that a client's read seldom spans two.
             let size = (frame - (block_floor(extent.offset) + len) % frame).min(wanted - len);
             let size = if size >= ROUND_FRAME { 1 << size.ilog2() } else { size };
-            match self.pool.take(account, size) {
+            // What lies beyond a stream's buffer is cache until the stream gets there.
+            let offset = extent.offset + len.saturating_sub(skip);
+            let is_own = purpose == Purpose::Session && file.in_window(&(offset..offset + 1));
+            match self.pool.take(if is_own { Account::Session } else { Account::Cache }, size) {
                 Some(buffer) => buffers.push(buffer),
                 None => wanted = len,
             }
@@ -177,7 +199,8 @@ impl Cache {
         self.transfers += 1;
         let (id, end) = (self.transfers, extent.end().min(extent.offset + len - skip));
         file.fetches.push(Fetch { id, range: extent.offset..end, void: RangeSet::new() });
-        let job = Job::Fetch(vec![FetchPart { ino, id, purpose, skip, buffers }]);
+        let job =
+            Job::Fetch(vec![FetchPart { ino, id, purpose, skip, buffers }], Default::default());
         Some((Request { access: Access::Read, address, len, job }, end))
     }
 
@@ -202,36 +225,43 @@ impl Cache {
     }
 
     /// The part was read from `address`. If that failed, only the bad block is marked: whoever waits
-    /// for other bytes asks again.
+    /// for other bytes asks again. So does whoever waits for bytes that have changed meanwhile.
     pub fn fetched(
         &mut self,
         catalog: &Catalog,
         part: FetchPart,
         address: DiskAddress,
-        fault: Option<&Fault>,
+        (fault, findings): (Option<&Fault>, &Findings),
     ) -> Option<()> {
         let FetchPart { ino, id, purpose, skip, buffers } = part;
         let file = self.files.get_mut(&ino)?;
         let Fetch { range, mut void, .. } =
             file.fetches.swap_remove(file.fetches.iter().position(|f| f.id == id)?);
         file.dirtying_fetches -= u32::from(purpose == Purpose::Dirty);
-        if let Some(Fault::Unreadable(block, cause)) = fault
-            && *block >= address
-        {
-            let start = range.start + (*block - address);
-            let bad = common(&range, &(start.saturating_sub(skip)..start + BLOCK - skip));
+        let extent = Extent::new(FileOffset(range.start), range.end - range.start, address + skip);
+        let unreadable = match fault {
+            Some(Fault::Unreadable(block, cause)) => Some((block.span(BLOCK), &cause[..])),
+            _ => None,
+        };
+        let damaged = findings
+            .damaged
+            .iter()
+            .map(|blocks| (blocks.clone(), "it does not match its checksum"));
+        for (blocks, cause) in damaged.chain(unreadable) {
+            let Some(bytes) = extent.bytes_in(&blocks) else { continue };
+            let bad: Vec<Range<u64>> = void.gaps(&bytes).collect();
             if !bad.is_empty() && file.unreadable.is_empty() {
                 self.damaged.push_back((ino, self.now));
                 tracing::error!(
                     "cannot read {} at byte {}: {cause}",
                     catalog.meta().path(ino),
-                    bad.start
+                    bytes.start
                 );
             }
-            file.unreadable.extend(
-                Some(bad).filter(|bad| !bad.is_empty()).iter().flat_map(|bad| void.gaps(bad)),
-            );
+            file.unreadable.extend(bad);
+            void.insert(bytes);
         }
+        void.extend(findings.changed.iter().filter_map(|blocks| extent.bytes_in(blocks)));
         fault.is_none().then_some(())?;
         if purpose == Purpose::Dirty {
             let writing = file.writing.overlapping(range.clone());
@@ -245,7 +275,9 @@ impl Cache {
                 let bytes = slice.part(skip + part.start - offset..skip + part.end - offset);
                 match purpose {
                     Purpose::Dirty => self.files.get_mut(&ino)?.dirty.insert(part.start, bytes),
-                    Purpose::Session if !self.files.get(&ino)?.in_window(&part) => {}
+                    Purpose::Session
+                        if bytes.buffer.is_charged_to(Account::Session)
+                            && !self.files.get(&ino)?.in_window(&part) => {}
                     _ => self.keep_clean(ino, FileOffset(part.start), bytes),
                 }
             }

@@ -8,8 +8,8 @@ use super::clean::Clean;
 pub use crate::arm::io::TransferId;
 use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, common_bytes, overlap};
 use crate::buffers::{Account, Slice, spans::Spans};
-use crate::format::{Extent, Ino};
-use crate::meta::extents;
+use crate::format::{BlockSum, Extent, Ino};
+use crate::meta::{Meta, extents};
 use crate::model::DiskProfile;
 use crate::sched::{Class, StreamId};
 use rangemap::RangeSet;
@@ -46,6 +46,14 @@ pub struct Storing {
     /// The blocks that were allocated for it; the others are overwritten in place.
     pub allocated: Option<Range<DiskAddress>>,
     pub succeeded: Option<bool>,
+    /// Of its blocks, once it has ended.
+    pub sums: Vec<BlockSum>,
+}
+
+impl Storing {
+    pub fn blocks(&self) -> Range<DiskAddress> {
+        self.extent.address().span(self.pages.end - self.pages.start)
+    }
 }
 
 /// One pass from the start of the file to where its dirty data ended when the pass began. It ends
@@ -99,8 +107,12 @@ pub struct ActiveFile {
     /// Reads and queued reads whose bytes will become dirty.
     pub(super) dirtying_fetches: u32,
     pub(super) unreadable: RangeSet<u64>,
-    /// Bytes that were accepted and could not be written. While there are any, fsync fails.
+    /// Bytes that were accepted and could not be written.
     pub(super) lost: RangeSet<u64>,
+    /// Some were lost during this mount. While there are any, fsync fails.
+    pub(super) has_new_loss: bool,
+    /// How much of the file around an overwrite was last announced with it.
+    pub(super) announced_reach: u64,
 
     pub(super) windows: Vec<Window>,
     pub(super) writer: Option<StreamId>,
@@ -120,8 +132,12 @@ pub fn covered(set: &RangeSet<u64>, range: &Range<u64>) -> u64 {
 }
 
 impl ActiveFile {
-    pub(super) fn of_size(size: u64) -> Self {
-        let file = Self { size, ..Self::default() };
+    pub(super) fn stored(meta: &Meta, ino: Ino, size: u64) -> Self {
+        let file = Self {
+            size,
+            lost: meta.lost.get(&ino).cloned().unwrap_or_default(),
+            ..Self::default()
+        };
         file.publish_bounds();
         file
     }
@@ -153,7 +169,7 @@ impl ActiveFile {
     }
 
     pub fn has_lost_data(&self) -> bool {
-        !self.lost.is_empty()
+        self.has_new_loss && !self.lost.is_empty()
     }
 
     pub fn is_unreadable_within(&self, range: &Range<u64>) -> bool {

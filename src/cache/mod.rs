@@ -12,16 +12,18 @@ mod cursors;
 mod dirty;
 mod fetch;
 pub mod file;
+mod overwrite;
 mod placement;
 mod promises;
 mod read_feeds;
 pub mod rewrite;
 mod rounds;
+mod verify;
 mod write_feeds;
 mod writeback;
 
 use crate::arm::Task;
-use crate::base::{MIB, Moment, Result};
+use crate::base::{DiskAddress, MIB, Moment, Result};
 use crate::buffers::Pool;
 use crate::catalog::Catalog;
 use crate::format::{Attrs, Ino};
@@ -50,6 +52,11 @@ pub struct Cache {
     settling: Vec<Ino>,
     /// Files with unreadable blocks, and when the first of those was found, oldest first.
     damaged: VecDeque<(Ino, Moment)>,
+    /// Files whose write-back waits until it may overwrite.
+    overwriting: BTreeSet<Ino>,
+    /// The starts of the runs that are queued or being read for their details.
+    examining: BTreeSet<DiskAddress>,
+    scrubbed: Option<DiskAddress>,
     /// What is yet to be queued at the arm.
     tasks: Vec<(Class, Task)>,
     transfers: TransferId,
@@ -73,6 +80,9 @@ impl Cache {
             awaited: Vec::new(),
             settling: Vec::new(),
             damaged: VecDeque::new(),
+            overwriting: BTreeSet::new(),
+            examining: BTreeSet::new(),
+            scrubbed: None,
             tasks: Vec::new(),
             transfers: 0,
             relocated_bytes: 0,
@@ -114,7 +124,8 @@ impl Cache {
     /// Keeps the file active until [`Self::close`].
     pub fn open(&mut self, catalog: &Catalog, ino: Ino, writes: bool) -> Result<()> {
         let size = catalog.attrs(ino)?.size;
-        let file = self.files.entry(ino).or_insert_with(|| ActiveFile::of_size(size));
+        let file =
+            self.files.entry(ino).or_insert_with(|| ActiveFile::stored(catalog.meta(), ino, size));
         file.handles += 1;
         file.write_handles += u32::from(writes);
         Ok(())
@@ -153,9 +164,10 @@ impl Cache {
         std::mem::take(&mut self.tasks)
     }
 
-    /// Whether the next commit must wait for some file's data.
+    /// Whether the next commit must wait for some file's data. It cannot for one that waits for it.
     pub fn holds_commit(&self) -> bool {
         !self.awaited.is_empty()
+            && self.awaited.iter().all(|(ino, _)| !self.overwriting.contains(ino))
     }
 
     /// Lets go of the next file that has become idle, and says which. One that lost data is
@@ -179,7 +191,7 @@ impl Cache {
             return;
         }
         file.clean.spans().remove(0..u64::MAX);
-        if removed || file.lost.is_empty() && file.unreadable.is_empty() {
+        if removed || !file.has_lost_data() && file.unreadable.is_empty() {
             self.files.remove(&ino);
         }
     }

@@ -52,6 +52,25 @@ impl Cache {
         (exclusive.then_some(address), len)
     }
 
+    /// The blocks that the first of `pages` would overwrite.
+    pub(super) fn blocks_in_place(
+        &self,
+        catalog: &Catalog,
+        ino: Ino,
+        pages: Range<u64>,
+    ) -> Option<Range<DiskAddress>> {
+        let (address, len) = self.placement(catalog, ino, pages.clone());
+        let mut blocks = address?.span(len);
+        while blocks.end - blocks.start < pages.end - pages.start
+            && let (Some(next), len) =
+                self.placement(catalog, ino, pages.start + (blocks.end - blocks.start)..pages.end)
+            && next == blocks.end
+        {
+            blocks.end += len;
+        }
+        Some(blocks)
+    }
+
     /// The address of the block after the one that holds the byte before `offset`.
     fn address_before(
         &self,
@@ -115,21 +134,14 @@ impl Cache {
         backlog: usize,
     ) -> Option<(Range<DiskAddress>, Option<Range<DiskAddress>>)> {
         let media = catalog.meta().get(ino)?.attrs.media;
-        let (first, mut kept) = self.placement(catalog, ino, pages.clone());
-        let (mut next, mut new) = (None, 0);
-        match first {
-            None => (kept, new) = (0, kept),
-            Some(address) => {
-                while pages.start + kept < pages.end && new == 0 {
-                    match self.placement(catalog, ino, pages.start + kept..pages.end) {
-                        (Some(then), len) if then == address + kept => kept += len,
-                        (Some(_), _) => break,
-                        (None, len) => new = len,
-                    }
-                }
-                next = Some(address + kept);
-            }
-        }
+        let in_place = self.blocks_in_place(catalog, ino, pages.clone());
+        let (first, mut next) = in_place.as_ref().map(|blocks| (blocks.start, blocks.end)).unzip();
+        let mut kept = in_place.map_or(0, |blocks| blocks.end - blocks.start);
+        let rest = Some(pages.start + kept..pages.end).filter(|rest| !rest.is_empty());
+        let mut new = match rest.map(|rest| self.placement(catalog, ino, rest)) {
+            Some((None, len)) => len,
+            _ => 0,
+        };
         match if new > 0 { catalog.check_room_to_allocate(new) } else { Ok(()) } {
             Err(_) if kept > 0 => new = 0,
             Err(Error::Blocked) => return None,

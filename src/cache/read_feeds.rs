@@ -5,6 +5,7 @@
 //! before the first of the cursors that it follows runs dry.
 
 use super::cursors::{Cursor, Cursors, Limits, Step};
+use super::fetch::with_rest_of_run;
 use super::file::{ActiveFile, Piece, Window};
 use super::{BULK_BYTES, Cache};
 use crate::arm::{Job, Purpose};
@@ -152,9 +153,13 @@ impl Cache {
         for (_, (ino, range)) in
             new.iter().enumerate().filter(|&(at, part)| old.get(at + shift) != Some(part))
         {
-            if let Some(attrs) = catalog.and_then(|catalog| catalog.attrs(*ino).ok()) {
-                let file =
-                    self.files.entry(*ino).or_insert_with(|| ActiveFile::of_size(attrs.size));
+            if let Some(catalog) = catalog
+                && let Ok(attrs) = catalog.attrs(*ino)
+            {
+                let file = self
+                    .files
+                    .entry(*ino)
+                    .or_insert_with(|| ActiveFile::stored(catalog.meta(), *ino, attrs.size));
                 file.windows.push(Window { stream: id, cursor: cursor.id, range: range.clone() });
             }
         }
@@ -291,19 +296,27 @@ impl Cache {
             if max_bytes == 0 || last.is_none() && turn.left.pieces == 0 {
                 return places.start;
             }
+            let len = extent.len.min(block_floor(max_bytes + 2 * BLOCK) - extent.address() % BLOCK);
+            let readable = extent.offset..damage.map_or(u64::MAX, |bad| bad.start);
+            let extent = with_rest_of_run(
+                catalog,
+                extents::clipped(mapped, readable).next().unwrap_or(extent),
+                len,
+            );
             let frame = frame_bytes(stream.demand.bytes_s);
             let Some((request, until)) =
-                self.plan_fetch(ino, extent, max_bytes + 2 * BLOCK, Purpose::Session, frame)
+                self.plan_fetch(ino, extent, u64::MAX, Purpose::Session, frame)
             else {
                 return places.start;
             };
             places.start = base + until;
+            places.end = places.end.max(places.start);
             let bytes = if last.is_some() { request.len } else { until - extent.offset };
             turn.left.bytes = turn.left.bytes.saturating_sub((bytes as f64 / speed) as u64);
             match (last, request) {
                 (
-                    Some(Request { len, job: Job::Fetch(parts), .. }),
-                    Request { len: more, job: Job::Fetch(next), .. },
+                    Some(Request { len, job: Job::Fetch(parts, _), .. }),
+                    Request { len: more, job: Job::Fetch(next, _), .. },
                 ) => {
                     *len += more;
                     parts.extend(next);

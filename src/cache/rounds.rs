@@ -75,8 +75,16 @@ impl Cache {
     pub fn await_round(&self, catalog: &Catalog, ino: Ino, round: u64) -> Result<()> {
         catalog.check_healthy()?;
         let Some(file) = self.files.get(&ino) else { return Ok(()) };
-        ensure(file.rounds_done >= round || file.round.is_none(), Error::Blocked)?;
-        ensure(file.lost.is_empty(), Error::Io)
+        if file.rounds_done < round && file.round.is_some() {
+            return Err(self.wait_for_round(catalog, ino));
+        }
+        ensure(!file.has_lost_data(), Error::Io)
+    }
+
+    /// No round that waits for a commit can end while the journal has no room.
+    fn wait_for_round(&self, catalog: &Catalog, ino: Ino) -> Error {
+        let is_starved = catalog.journal().is_starved() && !catalog.journal().is_due();
+        if is_starved && self.overwriting.contains(&ino) { Error::NoSpace } else { Error::Blocked }
     }
 
     /// The last writer has closed the file. If it was emptied and filled again, and is small, it is
@@ -140,7 +148,7 @@ impl Cache {
         file.barrier = Some(other.start.min(pages.start)..other.end.max(pages.end));
         catalog.check_healthy()?;
         self.flush_for_waiter(ino);
-        Err(Error::Blocked)
+        Err(self.wait_for_round(catalog, ino))
     }
 
     /// Blocks until no write to `range` is in flight, and lets no new one start meanwhile.

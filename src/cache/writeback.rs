@@ -10,9 +10,10 @@ use super::file::{Piece, Storing, TransferId};
 use crate::arm::{Job, Opening, Task, queue_of};
 use crate::base::{DiskAddress, FileOffset};
 use crate::buffers::{Account, LARGEST_FRAME, Slice};
-use crate::catalog::Catalog;
+use crate::catalog::{Alignment, Catalog};
 use crate::device::{Access, BLOCK, block_ceil, block_floor};
-use crate::format::{Extent, Ino};
+use crate::format::{BlockSum, Extent, Ino};
+use crate::meta::{check::sums_of, extents};
 use crate::sched::{Class, Request};
 use rangemap::RangeSet;
 use std::{collections::VecDeque, ops::Range};
@@ -40,7 +41,7 @@ impl Gather {
 pub(super) enum Progress {
     /// Pages up to here were added.
     Added(u64),
-    /// This page waits for a read, or for an earlier write to it.
+    /// The pages up to this one wait for a read, a commit, or an earlier write to them.
     Stuck(u64),
     /// Nothing is dirty, or nothing more can join this write.
     None,
@@ -196,6 +197,9 @@ impl Cache {
             Some(Err(page)) => return Progress::Stuck(page),
             None => return Progress::None,
         };
+        let Some(pages) = self.clear_to_write(catalog, ino, pages.clone(), class) else {
+            return Progress::Stuck(pages.end - BLOCK);
+        };
         self.add_run(catalog, ino, pages, class, gather).map_or(Progress::None, Progress::Added)
     }
 
@@ -231,7 +235,9 @@ impl Cache {
             extent,
             allocated,
             succeeded: None,
+            sums: Vec::new(),
         });
+        catalog.begin_write(blocks.clone());
         let mut offset = pages.start;
         for slice in slices {
             let len = slice.bytes().min(pages.end - offset);
@@ -252,31 +258,36 @@ impl Cache {
     pub(super) fn lose(&mut self, catalog: &mut Catalog, ino: Ino, pages: Range<u64>, cause: &str) {
         self.unpromise(catalog, ino, pages.clone());
         let Some(file) = self.files.get_mut(&ino) else { return };
-        if file.lost.is_empty() && file.has_new_data {
+        if !file.has_lost_data() && file.has_new_data {
             let path = catalog.meta().path(ino);
             tracing::error!("cannot write {path} at byte {}: {cause}", pages.start);
         }
         file.dirty.remove(pages.clone());
         if file.has_new_data {
             file.invalidate(pages.clone());
+            catalog.record_loss(ino, pages.start..pages.end.min(file.size));
             file.lost.insert(pages);
-            self.news_of_loss = true;
+            (file.has_new_loss, self.news_of_loss) = (true, true);
         }
     }
 
+    /// `sums` are those of the write's blocks from the address on, if it has succeeded.
     pub fn stored(
         &mut self,
         catalog: &mut Catalog,
         ino: Ino,
         id: TransferId,
-        succeeded: bool,
+        sums: Option<(DiskAddress, &[BlockSum])>,
     ) -> Option<()> {
-        let stores = &mut self.files.get_mut(&ino)?.stores;
-        stores.iter_mut().find(|store| store.id == id)?.succeeded = Some(succeeded);
+        let store = self.files.get_mut(&ino)?.stores.iter_mut().find(|store| store.id == id)?;
+        store.succeeded = Some(sums.is_some());
+        store.sums =
+            sums.map_or(Vec::new(), |(start, sums)| sums_of(sums, start, &store.blocks()).to_vec());
         while let Some(store) =
             self.files.get_mut(&ino)?.stores.pop_front_if(|store| store.succeeded.is_some())
         {
             let written = self.files.get_mut(&ino)?.writing.remove(store.pages.clone());
+            catalog.end_write(&store.blocks());
             match store.succeeded {
                 Some(true) => self.record_store(catalog, ino, store, written),
                 _ => self.take_back(catalog, ino, store, written),
@@ -294,6 +305,7 @@ impl Cache {
         store: Storing,
         written: Vec<(u64, Slice)>,
     ) -> Option<()> {
+        catalog.forget_sums(&store.blocks());
         let Storing { pages, allocated, .. } = store;
         allocated.into_iter().for_each(|blocks| catalog.give_back(blocks));
         let file = self.files.get_mut(&ino)?;
@@ -316,6 +328,22 @@ impl Cache {
         Some(())
     }
 
+    fn record_sums(&self, catalog: &mut Catalog, ino: Ino, store: &Storing) -> Option<()> {
+        let (file, blocks, offset) = (self.files.get(&ino)?, store.blocks(), store.pages.start);
+        let before =
+            extents::clipped(catalog.extents(ino), offset.saturating_sub(1)..offset).next();
+        let continues = before.is_some_and(|before| before.is_continued_by(&store.extent));
+        let (media, is_open) = (catalog.attrs(ino).ok()?.media, file.write_handles > 0);
+        catalog.record_sums(&blocks, &store.sums, Alignment { offset, media, continues }, is_open);
+        // A database goes back to what it has written, and an appender to its last page.
+        if is_open && (!media || file.announced_reach > 0 && file.writer.is_none()) {
+            catalog.expect_overwrite(&blocks);
+        } else if is_open && store.extent.end() < store.pages.end {
+            catalog.expect_overwrite(&(blocks.end - BLOCK..blocks.end));
+        }
+        Some(())
+    }
+
     fn record_store(
         &mut self,
         catalog: &mut Catalog,
@@ -323,9 +351,15 @@ impl Cache {
         store: Storing,
         written: Vec<(u64, Slice)>,
     ) -> Option<()> {
+        self.record_sums(catalog, ino, &store);
         let Storing { pages, skipped, extent, allocated, .. } = store;
         catalog.record_write(ino, skipped.gaps(&pages), extent, allocated);
-        self.files.get_mut(&ino)?.invalidate(pages.clone());
+        let file = self.files.get_mut(&ino)?;
+        for part in skipped.gaps(&pages) {
+            catalog.forget_loss(ino, &part);
+            file.lost.remove(part);
+        }
+        file.invalidate(pages.clone());
         for (offset, bytes) in written {
             let (file, span) = (self.files.get(&ino)?, offset..offset + bytes.bytes());
             // Sessions behind a recorder are served from memory, and an appender needs its last page.

@@ -6,7 +6,7 @@
 use super::Catalog;
 use crate::base::{DiskAddress, Error, Result, Seconds, ensure};
 use crate::device::block_floor;
-use crate::format::{Ino, Kind, MAX_INO, fixed_areas};
+use crate::format::{Flag, Ino, Kind, MAX_INO, RUN_BYTES, fixed_areas};
 use crate::meta::weight::Weight;
 use crate::space::allocate::segment_bytes;
 use std::ops::Range;
@@ -25,6 +25,8 @@ pub struct Limits {
     pub files: u64,
     /// For all metadata, as [`Weight`] counts it.
     pub memory_bytes: u64,
+    /// For the sums of single blocks, of the runs that were lately read or written in parts.
+    pub details_bytes: u64,
     /// How long data that would otherwise be lost waits for a device that has failed.
     pub outage: Seconds,
 }
@@ -52,10 +54,24 @@ impl Catalog {
         (2 * budget).saturating_sub(self.journal.footprint())
     }
 
+    /// Free space for the sums that a volume full of media would still get. Preallocated files and
+    /// those of format 1 get theirs when nothing else fits any more.
+    pub fn sums_reserve(&self) -> u64 {
+        let ample = Weight::RUN * (self.superblock().volume_bytes / RUN_BYTES) as i64;
+        (ample - self.meta.blocks.sums_weight()).log_bytes.max(0) as u64 * METADATA_COST
+    }
+
     /// Free space that is neither promised nor held back. Negative if the reserve is dented.
     pub fn available(&self) -> i64 {
-        self.space.free_bytes() as i64
-            - (self.promised_bytes + self.held_bytes + self.log_reserve()) as i64
+        let held_back = self.log_reserve() + self.sums_reserve();
+        self.space.free_bytes() as i64 - (self.promised_bytes + self.held_bytes + held_back) as i64
+    }
+
+    /// Sums may take half of the spare room in the log's reserve. Data goes without them after that.
+    pub fn has_room_for_sums(&self) -> bool {
+        self.available() + (self.sums_reserve() + self.journal.batch_limit()) as i64 >= 0
+            && self.meta.memory_bytes() < self.limits.memory_bytes
+            && !self.journal.is_cramped()
     }
 
     /// What is available even if all dirty pages need new extents.
@@ -67,15 +83,13 @@ impl Catalog {
     pub fn data_bytes(&self) -> u64 {
         let (volume_bytes, space) = (self.superblock().volume_bytes, &self.space);
         let fixed: u64 = fixed_areas(volume_bytes).map(|area| area.end - area.start).sum();
-        let unused = space.free_bytes() + space.releases().bytes() + space.withdrawn_bytes();
+        let unused = space.free_bytes() + space.coming_bytes() + space.withdrawn_bytes();
         volume_bytes - fixed - self.journal.footprint() - unused
     }
 
     /// Space that is being released counts as free, and so does what is `coming`.
     pub fn free_bytes(&self, coming: u64) -> u64 {
-        block_floor(
-            (self.space.releases().bytes() + coming).saturating_add_signed(self.available()),
-        )
+        block_floor((self.space.coming_bytes() + coming).saturating_add_signed(self.available()))
     }
 
     /// How many more files fit, if there is that much space.
@@ -134,7 +148,8 @@ impl Catalog {
     /// log's reserve. It has some room to spare, so that preallocated space can be used when the
     /// volume is full.
     pub fn has_room_to_split(&self, runs: u64) -> bool {
-        let spare = self.available() + 2 * self.journal.batch_limit() as i64;
+        let spare =
+            self.available() + (self.sums_reserve() + 2 * self.journal.batch_limit()) as i64;
         spare >= (runs * 2 * METADATA_COST) as i64 * Weight::EXTENT.log_bytes
     }
 
@@ -214,6 +229,13 @@ impl Catalog {
     /// Keeps blocks that cannot be written from being chosen again.
     pub fn retire(&mut self, blocks: Range<DiskAddress>) {
         self.space.retire(blocks);
+        self.record_retirements();
+    }
+
+    pub(super) fn record_retirements(&mut self) {
+        for blocks in self.space.take_newly_retired() {
+            self.set_flag(&blocks, Flag::Retired, true);
+        }
     }
 
     /// Keeps new data out of the cluster at `address`, which compaction is emptying.

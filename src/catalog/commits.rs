@@ -1,9 +1,10 @@
 //! What others may ask of the journal: to wait for it, and to carry out its device operations.
 
+use super::changing::REST;
 use super::journal::Operation;
 use super::{Catalog, Mode};
 use crate::base::{DiskAddress, Error, Moment, Result, ensure};
-use crate::format::{Timing, fixed_areas};
+use crate::format::{Flag, Timing, fixed_areas};
 use crate::space::CommitNumber;
 use rangemap::RangeSet;
 use std::ops::Range;
@@ -11,6 +12,9 @@ use std::ops::Range;
 impl Catalog {
     /// Lets records that are old enough make a commit due, and a journal that had no room try again.
     pub fn tick(&mut self) {
+        if self.mode == Mode::Writable && !self.journal.is_full() && !self.journal.is_cramped() {
+            self.end_announcements(self.now + -REST);
+        }
         self.journal.reconsider_room(&self.space);
         self.journal.commit_if_needed_by(self.now, &self.space);
     }
@@ -22,7 +26,7 @@ impl Catalog {
     /// Hurries the commits that released blocks wait for, and says whether there are any.
     pub(super) fn hasten_releases(&mut self) -> bool {
         let hopeful =
-            self.has_unbooked() || self.space.releases().bytes() > 0 && !self.journal.is_starved();
+            self.has_unbooked() || self.space.coming_bytes() > 0 && !self.journal.is_starved();
         if hopeful {
             self.commit_soon();
         }
@@ -70,6 +74,7 @@ impl Catalog {
         if let Err(cause) = self.journal.complete(&mut self.space, flushed, unwritable) {
             self.fail(cause.into());
         }
+        self.record_retirements();
     }
 
     /// The operation met a device that is out. None may follow until [`Self::resume_journal`].
@@ -98,6 +103,12 @@ impl Catalog {
     /// Blocks until all is committed, and then marks the volume as clean and takes no more changes.
     /// Returns the generation for [`Self::await_superblock`]. No write may be under way.
     pub fn close(&mut self) -> Result<u64> {
+        while !self.meta.blocks.flagged(Flag::Changing).is_empty()
+            && self.writing.is_empty()
+            && self.mode == Mode::Writable
+        {
+            self.end_announcements(Moment::NEVER);
+        }
         self.await_releases(self.journal.latest())?;
         ensure(self.journal.is_quiet(), Error::Blocked)?;
         let data_bytes = self.data_bytes();

@@ -3,8 +3,8 @@
 use crate::base::{DiskAddress, MIB};
 use crate::device::diagnosis::{Fault, failed_write};
 use crate::device::{Aligned, Device};
-use crate::format::{Extent, MAX_EPOCH, Position, Superblock};
-use crate::meta::{Batch, LogWriter, Meta, snapshot::Snapshot};
+use crate::format::{Extent, Flag, MAX_EPOCH, Position, Superblock};
+use crate::meta::{Batch, LogWriter, Meta, blocks::joined, snapshot::Snapshot};
 use crate::space::Space;
 use anyhow::{Context, Result};
 use rangemap::RangeSet;
@@ -29,12 +29,19 @@ pub fn derive_space(
         inodes.flat_map(|(_, inode)| inode.extents()).map(Extent::blocks)
     };
     let used = blocks(true).chain(blocks(false)).chain(reserved.iter().cloned());
-    Space::derive(superblock.volume_bytes, superblock.cluster_bytes, used, blocks(false))
+    let mut space =
+        Space::derive(superblock.volume_bytes, superblock.cluster_bytes, used, blocks(false));
+    for covered in joined(meta.blocks.runs.from(DiskAddress::START).map(|run| run.blocks())) {
+        space.keep_free_as_leftovers(&covered);
+    }
+    meta.blocks.flagged(Flag::Retired).iter().for_each(|blocks| space.retire(blocks.clone()));
+    space
 }
 
 /// Bytes in the blocks that files hold.
 pub fn data_bytes(superblock: &Superblock, meta: &Meta) -> u64 {
-    superblock.volume_bytes - derive_space(superblock, meta, &RangeSet::new()).free_bytes()
+    let space = derive_space(superblock, meta, &RangeSet::new());
+    superblock.volume_bytes - space.free_bytes() - space.coming_bytes() - space.withdrawn_bytes()
 }
 
 /// Writes `meta` as a new log, outside `reserved` and the files, and then points the superblocks
@@ -46,6 +53,8 @@ pub fn write_fresh_log(
     reserved: &RangeSet<DiskAddress>,
 ) -> Result<LogWriter> {
     superblock.epoch = superblock.epoch % MAX_EPOCH + 1;
+    superblock.upgrade(0);
+    superblock.extension.upgraded_at = 0;
     let (mut avoided, mut margin) = (reserved.clone(), 0);
     let (start, writer) = loop {
         let error = match write_log(device, superblock, meta, &avoided) {
@@ -81,7 +90,7 @@ fn write_log(
         superblock.log_reaches.max(superblock.log_start.sequence) % (1 << 61) + SEQUENCE_GAP;
     let sequence = sequence + fastrand::u64(..SEQUENCE_GAP);
     let start = Position { segment, index: 0, sequence, chain: 0 };
-    let (salt, epoch) = (superblock.salt(), superblock.epoch);
+    let (salt, epoch) = (superblock.salt(superblock.version), superblock.epoch);
     let mut writer = LogWriter { salt, epoch, tail: start, segments: [segment].into() };
     let (mut snapshot, mut ended) = (Snapshot::of(meta), false);
     while !ended {

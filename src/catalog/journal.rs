@@ -267,6 +267,7 @@ impl Journal {
     /// Goes on in a new epoch, which `superblock` has on the device already.
     pub(super) fn begin_epoch(&mut self, superblock: Superblock, needs_checkpoint: bool) {
         (self.writer.epoch, self.durable_generation) = (superblock.epoch, superblock.generation);
+        self.writer.salt = superblock.salt(superblock.version);
         self.superblock = superblock;
         self.checkpoint_due |= needs_checkpoint;
     }

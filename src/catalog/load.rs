@@ -1,5 +1,6 @@
 //! Brings the metadata from the device into a catalog, and opens it for writing.
 
+use super::coverage::Coverage;
 use super::fresh_log::{derive_space, write_fresh_log};
 use super::journal::Journal;
 use super::{Catalog, Limits, Mode};
@@ -39,10 +40,15 @@ impl Catalog {
             tracing::warn!("{damaged} metadata blocks are damaged; their second copies were used");
         }
         let settlement = Some(replay.settlement(superblock.clean));
-        let (salt, epoch) = (superblock.salt(), superblock.epoch.max(replay.epoch));
+        let (salt, epoch) =
+            (superblock.salt(superblock.version), superblock.epoch.max(replay.epoch));
         let writer = LogWriter { salt, epoch, tail: replay.tail, segments: replay.segments };
         Ok(Self {
             space: derive_space(&superblock, &replay.meta, &reserved),
+            coverage: Coverage::of(&replay.meta, limits.details_bytes),
+            announcements: Default::default(),
+            writing: Vec::new(),
+            damage_reports: 0,
             meta: replay.meta,
             journal: Journal::new(superblock, writer, replay.checkpoint),
             limits,
@@ -60,13 +66,14 @@ impl Catalog {
         })
     }
 
-    /// Mends single damaged copies, and marks the volume as in use.
+    /// Mends single damaged copies, marks the volume as in use, and upgrades one of format 1.
     pub fn open_for_writing(&mut self, device: &dyn Device) -> Result<()> {
         match &self.mode {
             Mode::Writable => return Ok(()),
             Mode::Failed(cause) => bail!("{cause}; unmount the volume, and mount it again"),
             Mode::ReadOnly => {}
         }
+        self.superblock().check_writable()?;
         ensure!(self.suspended.is_none(), "the device is failing");
         ensure!(self.journal.urgency(false).is_none(), "it is still being made read-only");
         ensure!(
@@ -76,6 +83,8 @@ impl Catalog {
         self.begin_epoch(device)
             .context("cannot write to the device; a read-only mount (-o ro) may still work")?;
         (self.mode, self.settlement) = (Mode::Writable, None);
+        self.settle_interrupted_overwrites();
+        self.record_retirements();
         Ok(())
     }
 
@@ -94,6 +103,7 @@ impl Catalog {
             self.journal = Journal::new(superblock.clone(), writer, None);
         }
         (superblock.epoch, superblock.clean) = (superblock.epoch + 1, false);
+        superblock.upgrade(self.journal.writer().tail.sequence);
         superblock.write(device)?;
         let has_single_copies = !unsettled.unwritable.is_empty() && !unsettled.blocks_the_tail;
         self.journal.begin_epoch(superblock, has_single_copies);

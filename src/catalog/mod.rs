@@ -5,21 +5,31 @@
 //!   has the space and the memory for it. Only what cannot add to the metadata, or was paid for by
 //!   a promise, is recorded without asking.
 //! - Room for the next checkpoint and for deletes is held back from everything else.
+//! - A run matches its blocks in every state that a crash can leave, unless those are flagged as
+//!   changing. No block of a run is free.
 //! - It does no I/O once it is loaded. The journal says which device operation it wants next.
 
 mod books;
+mod changing;
 mod commits;
+mod coverage;
+mod findings;
 pub mod fresh_log;
 pub mod journal;
 pub mod load;
 mod transaction;
 
-use crate::base::{Error, Moment, Result, Seconds, Timestamp, ensure, wall_time};
+use crate::base::{DiskAddress, Error, Moment, Result, Seconds, Timestamp, ensure, wall_time};
 use crate::format::{Attrs, Extent, Ino, Record, Superblock};
 use crate::meta::{Inode, Meta, Settlement, directory::Cookie};
 use crate::space::{CommitNumber, Space};
 pub use books::{Limits, MAX_FILE_EXTENTS};
-use journal::Journal;
+use changing::Announcements;
+pub use coverage::Alignment;
+use coverage::Coverage;
+pub use findings::{Findings, Sealing};
+use journal::{COMMIT_AGE, Journal};
+use std::ops::Range;
 pub use transaction::Transaction;
 
 /// An access time is not worth the seeks of a commit of its own.
@@ -37,6 +47,11 @@ pub struct Catalog {
     meta: Meta,
     space: Space,
     journal: Journal,
+    coverage: Coverage,
+    announcements: Announcements,
+    /// The blocks of the data writes that are issued and not recorded yet.
+    writing: Vec<Range<DiskAddress>>,
+    damage_reports: u64,
     limits: Limits,
     mode: Mode,
     /// Since when the device has been out for too long for ordinary calls to go on waiting.
@@ -129,6 +144,15 @@ impl Catalog {
         if !matches!(self.mode, Mode::Failed(_)) {
             tracing::error!("{cause}; nothing more is written until the volume is mounted again");
             self.mode = Mode::Failed(cause);
+        }
+    }
+
+    /// Records what has happened to blocks, which cannot be refused. On a volume that cannot be
+    /// written, it lasts until the unmount.
+    fn note(&mut self, record: Record) {
+        self.meta.apply(&record);
+        if self.mode == Mode::Writable {
+            self.journal.append(&record, self.now + COMMIT_AGE);
         }
     }
 

@@ -1,9 +1,9 @@
 //! The one way to change metadata: a list of records that takes effect whole or not at all, and
 //! that works out its own cost.
 
-use super::Catalog;
 use super::books::{Cost, MAX_FILE_EXTENTS};
 use super::journal::COMMIT_AGE;
+use super::{Catalog, Mode};
 use crate::base::{DiskAddress, Error, Result, ensure};
 use crate::device::{BLOCK, block_floor};
 use crate::format::{Attrs, Extent, Ino, MAX_FILE_BYTES, Record};
@@ -128,7 +128,10 @@ impl Catalog {
             | Record::Drop { .. }
             | Record::Map { .. }
             | Record::Shift { .. }
-            | Record::Checkpoint { .. } => Weight::default(),
+            | Record::Checkpoint { .. }
+            | Record::Scrub { .. } => Weight::default(),
+            Record::Sums { runs, .. } => Weight::SECTION + Weight::RUN * (2 * runs.len() as i64),
+            Record::Flag { .. } | Record::Lost { .. } => Weight::RANGE,
         }
     }
 
@@ -213,6 +216,25 @@ impl Catalog {
         self.apply(change);
     }
 
+    /// Records that these bytes were accepted and could not be written.
+    pub fn record_loss(&mut self, ino: Ino, Range { start, end }: Range<u64>) {
+        if self.mode == Mode::Writable && start < end {
+            let mut change = Transaction::from(Record::Lost { ino, start, end, lost: true });
+            change.update(ino, move |attrs| attrs.size = attrs.size.max(end));
+            self.apply(change);
+            self.damage_reports += 1;
+        }
+    }
+
+    /// These bytes have been written again, or are gone.
+    pub fn forget_loss(&mut self, ino: Ino, bytes: &Range<u64>) {
+        if self.meta.lost.get(&ino).is_some_and(|lost| lost.overlaps(bytes)) {
+            let (start, end) = (bytes.start, bytes.end.min(MAX_FILE_BYTES));
+            self.note(Record::Lost { ino, start, end, lost: false });
+            self.damage_reports += 1;
+        }
+    }
+
     /// Removes an inode that has no name, which costs nothing.
     pub fn drop_inode(&mut self, ino: Ino) {
         self.apply(Record::Drop { ino }.into());
@@ -226,9 +248,13 @@ impl Catalog {
     /// there were any.
     pub fn book_some(&mut self) -> bool {
         let Some((commit, extents)) = self.unbooked.last_mut() else { return false };
+        let (commit, live_bytes) = (*commit, self.meta.live_bytes());
         let some = extents.drain(extents.len().saturating_sub(BOOKED_AT_ONCE)..);
-        self.space.rebook(std::iter::empty(), some.map(|extent| extent.blocks()), *commit);
+        let unused =
+            self.space.rebook(std::iter::empty(), some.map(|extent| extent.blocks()), commit);
         self.unbooked.pop_if(|(_, extents)| extents.is_empty());
+        unused.into_iter().for_each(|blocks| self.let_go(blocks, commit));
+        self.journal.note_shed(live_bytes.saturating_sub(self.meta.live_bytes()));
         self.space.settle(self.journal.durable());
         self.journal.need_commit_by(self.now + COMMIT_AGE);
         true
@@ -260,12 +286,22 @@ impl Catalog {
             remapped.join(self.meta.apply(&record));
             self.journal.append(&record, self.now + COMMIT_AGE);
         }
-        self.journal.note_shed(live_bytes.saturating_sub(self.meta.live_bytes()));
         // Blocks that are counted for too long are only safer.
         if remapped.old.len() > BOOKED_AT_ONCE {
             self.unbooked.push((commit, std::mem::take(&mut remapped.old)));
         }
         let old = remapped.old.iter().map(Extent::blocks).chain(change.allocated);
-        self.space.rebook(remapped.new.iter().map(Extent::blocks), old, commit);
+        for blocks in self.space.rebook(remapped.new.iter().map(Extent::blocks), old, commit) {
+            self.let_go(blocks, commit);
+        }
+        // A range that was zeroed keeps its blocks, but they hold no data any more.
+        for extent in remapped.new.iter().filter(|extent| !extent.is_written()) {
+            if self.coverage.lacks_sums(&extent.blocks())
+                && self.space.shared_within(&extent.blocks()) == 0
+            {
+                self.coverage.remove_unsummed(&extent.blocks());
+            }
+        }
+        self.journal.note_shed(live_bytes.saturating_sub(self.meta.live_bytes()));
     }
 }

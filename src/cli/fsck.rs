@@ -9,6 +9,7 @@ use crate::device::Device;
 use crate::device::file::FileDevice;
 use crate::device::signature::Unmarked;
 use crate::format::superblock::{Found, Superblock, SuperblockError};
+use crate::fsck::data::{check_data, show_ranges};
 use crate::fsck::extract::Extraction;
 use crate::fsck::{self, Checked, Problem};
 use anyhow::{Context, Result, bail, ensure};
@@ -34,6 +35,9 @@ pub struct Args {
     /// Check even if the volume is marked as clean
     #[arg(short)]
     force: bool,
+    /// Also read all file data, and check it against its checksums
+    #[arg(long)]
+    data: bool,
     /// Ignored; progress is shown on a terminal
     #[arg(short = 'C', value_name = "FD", num_args = 0..=1, require_equals = true, hide = true)]
     progress: Option<Option<String>>,
@@ -86,11 +90,36 @@ pub fn run(args: &Args) -> Result<u8> {
         .superblock
         .check_fits(&device)
         .with_context(|| format!("{name} (`cmfs extract` can save what is left)"))?;
-    if found.superblock.clean && found.damaged.is_empty() && !args.force {
+    if found.superblock.clean && found.damaged.is_empty() && !args.force && !args.data {
         say!("{name}: clean; -f checks it anyway");
         return Ok(CLEAN);
     }
     let checked = check(&device, &found.superblock)?;
+    let damaged = if args.data { check_files(&device, &checked) } else { 0 };
+    let code = settle(args, &device, &name, checked)?;
+    if damaged > 0 {
+        say!(
+            "{name}: {damaged} files have damaged data, which fsck cannot repair; restore them, or save what is left with `cmfs extract`"
+        );
+    } else if args.data {
+        say!("{name}: all data that has checksums matches them");
+    }
+    Ok(if damaged > 0 { code | UNCORRECTED } else { code })
+}
+
+/// Names the files whose data is damaged, and counts them.
+fn check_files(device: &dyn Device, checked: &Checked) -> usize {
+    let (meta, bar) = (&checked.replay.meta, progress("Reading the data", checked.data_bytes));
+    let files = check_data(device, meta, &mut |bytes| bar.inc(bytes));
+    drop(bar);
+    files
+        .iter()
+        .for_each(|(&ino, bad)| say!("{}: {} are damaged", meta.path(ino), show_ranges(bad)));
+    files.len()
+}
+
+/// Repairs the metadata as far as the flags allow, and returns the exit code.
+fn settle(args: &Args, device: &FileDevice, name: &str, checked: Checked) -> Result<u8> {
     let summary = format!(
         "{} files, {} of {}",
         checked.replay.meta.inodes.len(),
@@ -101,9 +130,9 @@ pub fn run(args: &Args) -> Result<u8> {
         (checked.problems.len(), checked.problems.iter().all(Problem::is_harmless));
     if count == 0 {
         if !args.no {
-            fsck::repair(&device, checked).with_context(|| name.clone())?;
+            fsck::repair(device, checked).with_context(|| name.to_owned())?;
         }
-        say!("{name}: no problems; {summary}");
+        say!("{name}: no problems{}; {summary}", if args.data { " in the metadata" } else { "" });
         return Ok(CLEAN);
     }
     if args.no || !(args.yes || harmless || !args.preen && confirm("Repair?")) {
@@ -111,7 +140,7 @@ pub fn run(args: &Args) -> Result<u8> {
         say!("{name}: {count} problems are left. Repair them with `cmfs fsck -y -f`{advice}");
         return Ok(UNCORRECTED);
     }
-    fsck::repair(&device, checked).with_context(|| format!("cannot repair {name}"))?;
+    fsck::repair(device, checked).with_context(|| format!("cannot repair {name}"))?;
     say!("{name}: {count} problems repaired; {summary}");
     Ok(CORRECTED)
 }

@@ -42,14 +42,34 @@ fn contents(prefix: &Path) -> Result<Vec<(PathBuf, Content)>> {
     let (program, mut command) =
         (prefix.join("bin/cmfs"), super::Cli::command().disable_help_subcommand(true));
     let text = |bytes: Vec<u8>| Content::File(bytes, 0o644);
-    let rule =
-        include_str!("../../packaging/61-cmfs.rules").replace("@CMFS@", &program.to_string_lossy());
+    let with_program =
+        |source: &str| text(source.replace("@CMFS@", &program.to_string_lossy()).into());
+    let units = Path::new(if prefix == Path::new("/usr") {
+        "/usr/lib/systemd/system"
+    } else {
+        "/usr/local/lib/systemd/system"
+    });
     let rules_dir =
         if prefix == Path::new("/usr") { "/usr/lib/udev/rules.d" } else { "/etc/udev/rules.d" };
     let mut all = vec![
         (program.clone(), Content::File(fs::read("/proc/self/exe")?, 0o755)),
         (prefix.join("include/cmfs.h"), text(include_bytes!("../../include/cmfs.h").into())),
-        (Path::new(rules_dir).join("61-cmfs.rules"), text(rule.into())),
+        (
+            Path::new(rules_dir).join("61-cmfs.rules"),
+            with_program(include_str!("../../packaging/61-cmfs.rules")),
+        ),
+        (
+            units.join("cmfs-scrub.service"),
+            with_program(include_str!("../../packaging/cmfs-scrub.service")),
+        ),
+        (
+            units.join("cmfs-scrub.timer"),
+            text(include_bytes!("../../packaging/cmfs-scrub.timer").into()),
+        ),
+        (
+            units.join("timers.target.wants/cmfs-scrub.timer"),
+            Content::Link("../cmfs-scrub.timer".into()),
+        ),
     ];
     for (shell, path) in [
         (Shell::Bash, "share/bash-completion/completions/cmfs"),

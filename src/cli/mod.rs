@@ -32,6 +32,7 @@ mod remote;
 mod remount;
 mod reserve;
 mod run;
+mod scrub;
 mod sim;
 mod sim_disk;
 mod splice;
@@ -79,6 +80,8 @@ enum Cli {
     Paste(edit::PasteArgs),
     /// Join files into a new one, without copying them
     Concat(edit::ConcatArgs),
+    /// Check all data against its checksums, in the streams' slack
+    Scrub(scrub::Args),
     /// Pack part-used clusters and straighten fragmented files
     Compact(maintain::CompactArgs),
     /// Take in new space after the device or image was enlarged
@@ -93,7 +96,7 @@ enum Cli {
     SimDisk(sim_disk::Args),
     /// Print a volume's label and UUID
     Identify(identify::Args),
-    /// Install the helpers for mkfs, fsck and mount, man pages, completions and a udev rule
+    /// Install the helpers for mkfs, fsck and mount, man pages, completions, a udev rule and the scrub timer
     Install(install::Args),
 }
 
@@ -141,6 +144,7 @@ fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
         Cli::Fsck(args) => return fsck::run(&args),
         Cli::Extract(args) => return fsck::extract(&args),
         Cli::Run(args) => return run::run(&args),
+        Cli::Scrub(args) => return scrub::run(&args),
         Cli::Demo(args) => demo::run(&args),
         Cli::Mkfs(args) => mkfs::run(&args),
         Cli::Erase(args) => erase::run(&args),

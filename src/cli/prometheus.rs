@@ -90,6 +90,17 @@ pub fn render(status: &Status) -> String {
     );
     page.single("disk_stalls_total", "Operations that overran their bound.", disk.stalls as f64);
     page.single("disk_errors_total", "Operations that failed.", disk.errors as f64);
+    let scrub = &status.scrub;
+    page.single(
+        "damaged_files",
+        "Files with data that cannot be read. Alert above 0.",
+        scrub.damaged_files as f64,
+    );
+    page.single("uncovered_bytes", "Data that has no checksums yet.", scrub.uncovered_bytes as f64);
+    page.single("retired_bytes", "Blocks that could not be written.", space.retired_bytes as f64);
+    page.single("scrub_running", "1 while a scrub runs.", f64::from(scrub.state == "running"));
+    let ended = scrub.last.iter().map(|last| (Vec::new(), last.ended_s as f64));
+    page.family("scrub_ended_timestamp_seconds", "When the last scrub ended.", ended);
     let times = [
         ("stream", disk.stream_time_s),
         ("start", disk.start_time_s),

@@ -98,7 +98,18 @@ pub fn summary(status: &Status) -> Vec<String> {
             status.refusals
         ),
     ];
+    // The daemon of an earlier version has no such report.
+    if !status.scrub.state.is_empty() {
+        lines.extend(super::scrub::summary(&status.scrub));
+    }
     let notes = [
+        (
+            space.retired_bytes > 0,
+            format!(
+                "Disk      {} could not be written, and is retired",
+                show_size(space.retired_bytes)
+            ),
+        ),
         (
             capacity.tightened,
             format!(
@@ -156,6 +167,10 @@ pub fn run(args: &Args) -> Result<()> {
         return Ok(());
     }
     summary(&status).iter().for_each(|line| say!("{line}"));
+    status.scrub.damaged.iter().for_each(|file| say!("{}", super::scrub::damage_line(file)));
+    if status.scrub.damaged_files > status.scrub.damaged.len() as u64 {
+        say!("`cmfs scrub --status` names all damaged files.");
+    }
     if !status.reservations.is_empty() {
         say!("");
         table(RESERVATION_HEADER, status.reservations.iter().map(reservation_row));
@@ -202,6 +217,9 @@ pub fn info(args: &InfoArgs) -> Result<()> {
     );
     if let Some(profile) = &info.profile {
         say!("{}", super::probe::describe(profile));
+    }
+    for (offset, length) in info.damaged.iter().take(SHOWN_EXTENTS) {
+        say!("DAMAGED: {length} bytes at offset {offset} cannot be read");
     }
     let rows = info.extents.iter().take(SHOWN_EXTENTS).map(|extent| {
         let note = if !extent.written {

@@ -12,7 +12,7 @@ use crate::arm::{Arm, Io, Job, Next, Outcome, Source, Verdict};
 use crate::base::{FileOffset, Moment, Result, Seconds};
 use crate::buffers::Pool;
 use crate::cache::{Cache, WRITE_BACK_AGE};
-use crate::catalog::{Catalog, Mode, Transaction};
+use crate::catalog::{Catalog, Findings, Mode, Transaction};
 use crate::device::diagnosis::Fault;
 use crate::format::{Attrs, Ino};
 use crate::model::DiskProfile;
@@ -76,6 +76,7 @@ impl Engine {
             || self.cache.has_tasks()
             || self.catalog.journal().is_due()
             || self.catalog.has_unbooked()
+            || !self.catalog.space().leftovers().is_empty()
     }
 
     pub fn backlog(&mut self) -> Backlog {
@@ -93,7 +94,7 @@ impl Engine {
     }
 
     pub fn complete(&mut self, io: Io, outcome: Outcome) {
-        let Verdict { job, mut address, fault, flushed, ticket } =
+        let Verdict { job, address, fault, flushed, sums, ticket } =
             self.arm.judge(io, outcome, self.now);
         let Self { catalog, cache, arm, .. } = self;
         let unwritable = match &fault {
@@ -105,13 +106,24 @@ impl Engine {
         } else if arm.has_lost_writes() {
             catalog.fail("the device lost writes that it had accepted, as at a power cut".into());
         }
+        let mut findings = Findings::default();
+        if let Job::Fetch(_, check) | Job::Verify(_, _, check) = &job {
+            findings = catalog.judge(check, &sums);
+            if let Some(Fault::Unreadable(block, _)) = fault {
+                catalog.note_unreadable(block);
+            }
+        }
         let mut touched = Vec::new();
         match job {
-            Job::Fetch(parts) => {
+            Job::Verify(aim, _, check) => {
+                cache.verified(catalog, aim, &check, &sums, fault.as_ref())
+            }
+            Job::Fetch(parts, check) => {
+                let mut address = check.wanted.start;
                 for part in parts {
                     let len: u64 = part.buffers.iter().map(|buffer| buffer.len() as u64).sum();
                     touched.push(part.ino);
-                    cache.fetched(catalog, part, address, fault.as_ref());
+                    cache.fetched(catalog, part, address, (fault.as_ref(), &findings));
                     address += len;
                 }
             }
@@ -119,12 +131,15 @@ impl Engine {
                 drop(slices);
                 unwritable.iter().for_each(|blocks| catalog.retire(blocks.clone()));
                 for (ino, id) in parts {
-                    cache.stored(catalog, ino, id, fault.is_none());
+                    cache.stored(catalog, ino, id, fault.is_none().then_some((address, &sums)));
                     touched.push(ino);
                 }
             }
             Job::Journal(_) if arm.health().can_write() => {
-                catalog.complete_journal_operation(flushed, unwritable)
+                catalog.complete_journal_operation(flushed, unwritable);
+                if flushed {
+                    cache.resume_overwrites();
+                }
             }
             Job::Journal(_) => catalog.abandon_journal_operation(),
             Job::Test(_) if fault.is_none() => {

@@ -12,10 +12,23 @@ pub struct Planner<'a> {
     pub catalog: &'a mut Catalog,
 }
 
+impl Planner<'_> {
+    /// Widens a read of file data to what its check needs. Every such read passes through here.
+    fn add_check(&mut self, request: &mut Request<Job>) {
+        if let Job::Fetch(_, check) = &mut request.job {
+            *check = self.catalog.plan_check(request.address.span(request.len));
+            (request.address, request.len) =
+                (check.blocks.start, check.blocks.end - check.blocks.start);
+        }
+    }
+}
+
 impl Source for Planner<'_> {
     fn turn(&mut self, id: StreamId, stream: &Stream, limit: Allowance) -> Planned<Job> {
         if !stream.writes() {
-            return self.cache.read_turn(self.catalog, id, stream, limit);
+            let (mut requests, reached) = self.cache.read_turn(self.catalog, id, stream, limit);
+            requests.iter_mut().for_each(|request| self.add_check(request));
+            return (requests, reached);
         }
         let pieces = if *self.catalog.mode() == Mode::Writable { limit.pieces } else { 0 };
         self.cache.write_turn(self.catalog, id, stream, Allowance { pieces, ..limit })
@@ -30,8 +43,17 @@ impl Source for Planner<'_> {
         opening.takes_writes &= *self.catalog.mode() == Mode::Writable;
         match task {
             Task::Fetch { ino, range, purpose } => {
-                self.cache.serve_want(self.catalog, ino, range, purpose, opening)
+                let mut request =
+                    self.cache.serve_want(self.catalog, ino, range, purpose, opening)?;
+                self.add_check(&mut request);
+                Some(request)
             }
+            Task::Verify { blocks, aim, yields } => self.cache.serve_verify(
+                self.catalog,
+                (blocks, aim, yields),
+                opening,
+                !queue.is_empty(),
+            ),
             Task::WriteBack(ino) => self.cache.write_back(self.catalog, ino, opening, queue),
         }
     }

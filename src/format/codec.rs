@@ -22,6 +22,11 @@ pub fn decode<T: Decode<()>>(bytes: &[u8]) -> Option<(T, usize)> {
     bincode::decode_from_slice(bytes, config()).ok()
 }
 
+/// The value at the start of `head` and `rest` joined.
+pub fn decode_joined<T: Decode<()>>(head: &[u8], rest: &[u8]) -> Option<T> {
+    bincode::decode_from_std_read(&mut std::io::Read::chain(head, rest), config()).ok()
+}
+
 /// Fills `block` with the mark, a checksum and `body`, and returns the checksum.
 pub fn seal(block: &mut [u8], mark: &[u8; 4], salt: u32, body: &[u8]) -> u32 {
     debug_assert_eq!(block.len() as u64, BLOCK);

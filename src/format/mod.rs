@@ -1,8 +1,10 @@
 //! On-disk records, checksums and versions. docs/format.md gives the bytes.
 
 mod codec;
+pub mod framing;
 pub mod log_block;
 pub mod record;
+pub mod sums;
 pub mod superblock;
 
 pub use log_block::{LogBlock, NO_RECORD, PAYLOAD_BYTES, Position, Segment};
@@ -10,11 +12,12 @@ pub use record::{
     Attrs, Cursor, Extent, Ino, Kind, MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_INO, MAX_NAME_BYTES,
     MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, ROOT, RateProfile, Record, Standing,
 };
+pub use sums::{BlockSum, Flag, RUN_BYTES, Run, ScrubState, block_sums};
 pub use superblock::{
     BANDS, CLUSTER_BYTES, MAX_EPOCH, Superblock, SuperblockError, Timing, VOLUME_BYTES, fixed_areas,
 };
 
-pub const VERSION: u32 = 1;
+pub const VERSION: u32 = 2;
 
 #[cfg(test)]
 mod tests;

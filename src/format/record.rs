@@ -1,10 +1,11 @@
-//! The records of the log. Each states a fact about one inode, so a checkpoint is only the
-//! same records written again.
+//! The records of the log. Each states a fact about one inode or some blocks, so a checkpoint is
+//! only the same records written again.
 //!
-//! The order of fields and of variants is the on-disk format.
+//! The order of fields and of variants is the on-disk format. The variants up to `Checkpoint` are
+//! those of format 1, and never change.
 
-use super::codec;
 use super::log_block::Position;
+use super::sums::{self, Flag, Run, ScrubState, StoredRun, section_of};
 use crate::base::{DiskAddress, FileOffset, Timestamp};
 use crate::device::{BLOCK, block_floor};
 use bincode::{Decode, Encode};
@@ -20,6 +21,7 @@ pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_TARGET_BYTES: usize = 4095;
 pub const MAX_XATTR_BYTES: usize = 65536;
 pub const MAX_RECORD_EXTENTS: usize = 1024;
+const MAX_RECORD_RUNS: usize = 4096;
 /// 100 GB/s.
 pub const MAX_RATE: u64 = 100_000_000_000;
 pub const MAX_STREAMS: u32 = 4096;
@@ -129,6 +131,13 @@ impl Extent {
         (offset < end).then(|| Self { offset, len: end - offset, place: place() })
     }
 
+    /// The bytes of the file that it has within these blocks, if any.
+    pub fn bytes_in(&self, blocks: &Range<DiskAddress>) -> Option<Range<u64>> {
+        let offset =
+            |at: DiskAddress| self.offset + (at.max(self.address()) - self.address()).min(self.len);
+        Some(offset(blocks.start)..offset(blocks.end)).filter(|bytes| !bytes.is_empty())
+    }
+
     pub fn at_offset(self, offset: u64) -> Self {
         Self { offset, ..self }
     }
@@ -195,7 +204,8 @@ impl Standing {
 pub struct Cursor {
     /// The next inode to restate, or the directory that is partly done.
     pub ino: Ino,
-    /// The last entry of that directory that was restated, or 0.
+    /// The last entry of that directory that was restated, or 0. After the last inode, the address
+    /// up to which the blocks were restated.
     pub cookie: u64,
     /// Later inodes are newer than the checkpoint, so the log has their whole history.
     pub last: Ino,
@@ -258,6 +268,28 @@ pub enum Record {
         start: Position,
         cursor: Cursor,
     },
+    /// These are the only runs that touch the blocks from `start` to `end`.
+    Sums {
+        start: DiskAddress,
+        end: DiskAddress,
+        runs: Vec<StoredRun>,
+    },
+    Flag {
+        start: DiskAddress,
+        end: DiskAddress,
+        flag: Flag,
+        set: bool,
+    },
+    /// Whether these bytes of the file were accepted and could not be written.
+    Lost {
+        ino: Ino,
+        start: u64,
+        end: u64,
+        lost: bool,
+    },
+    Scrub {
+        state: ScrubState,
+    },
 }
 
 pub fn is_valid_name(name: &[u8]) -> bool {
@@ -268,12 +300,29 @@ pub fn is_valid_name(name: &[u8]) -> bool {
 }
 
 impl Record {
-    pub fn encode(&self, into: &mut Vec<u8>) {
-        codec::encode(self, into);
+    /// `Sums` records that together make `runs` the only ones that touch `blocks`.
+    pub fn sums(blocks: Range<DiskAddress>, runs: &[Run]) -> Vec<Self> {
+        let sections = runs.chunk_by(|a, b| section_of(a.start) == section_of(b.start));
+        let mut parts: Vec<(DiskAddress, &[Run])> = vec![(blocks.start, &[])];
+        for chunk in sections.flat_map(|section| section.chunks(MAX_RECORD_RUNS)) {
+            match parts.last_mut() {
+                Some((start, held @ [])) if section_of(*start) == section_of(chunk[0].start) => {
+                    *held = chunk
+                }
+                _ => parts.push((chunk[0].start, chunk)),
+            }
+        }
+        let ends = parts.iter().skip(1).map(|next| next.0).chain([blocks.end]);
+        let record = |(&(start, runs), end): (&(DiskAddress, &[Run]), DiskAddress)| Self::Sums {
+            start,
+            end,
+            runs: runs.iter().map(|run| StoredRun::of(run, start)).collect(),
+        };
+        parts.iter().zip(ends).map(record).collect()
     }
 
-    pub fn decode(bytes: &[u8]) -> Option<(Self, usize)> {
-        codec::decode(bytes)
+    pub fn flag(Range { start, end }: Range<DiskAddress>, flag: Flag, set: bool) -> Self {
+        Self::Flag { start, end, flag, set }
     }
 
     /// `Map` records that together make `range` hold `extents`.
@@ -302,14 +351,21 @@ impl Record {
             | Self::Target { ino, .. }
             | Self::Xattr { ino, .. }
             | Self::Profile { ino, .. }
-            | Self::Standing { ino, .. } => ino,
-            Self::Checkpoint { .. } => ROOT,
+            | Self::Standing { ino, .. }
+            | Self::Lost { ino, .. } => ino,
+            Self::Checkpoint { .. }
+            | Self::Sums { .. }
+            | Self::Flag { .. }
+            | Self::Scrub { .. } => ROOT,
         }
     }
 
     /// Whether every field is within the format's limits, on a volume of `volume_bytes`.
     pub fn is_valid(&self, volume_bytes: u64) -> bool {
         let is_ino = |ino: Ino| (ROOT..MAX_INO).contains(&ino);
+        let are_blocks = |start: &DiskAddress, end: &DiskAddress| {
+            start < end && end.0 <= volume_bytes && (start.0 | end.0).is_multiple_of(BLOCK)
+        };
         is_ino(self.subject())
             && match self {
                 Self::Inode { attrs, .. } => {
@@ -338,6 +394,15 @@ impl Record {
                 Self::Checkpoint { start, .. } => start.is_valid(volume_bytes),
                 Self::Profile { profile, .. } => profile.is_none_or(|p| p.is_valid()),
                 Self::Standing { standing, .. } => standing.is_none_or(|s| s.is_valid()),
+                Self::Sums { start, end, runs } => {
+                    are_blocks(start, end) && sums::are_valid(runs, &(*start..*end))
+                }
+                Self::Flag { start, end, .. } => are_blocks(start, end),
+                Self::Lost { start, end, .. } => start < end && *end <= MAX_FILE_BYTES,
+                Self::Scrub { state } => state.current.is_none_or(|scrub| {
+                    scrub.reached.0.max(scrub.checked_bytes) <= volume_bytes
+                        && scrub.reached % BLOCK == 0
+                }),
             }
     }
 }

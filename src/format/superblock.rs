@@ -1,6 +1,6 @@
 //! The superblock: the volume's identity and geometry, the measured disk, and where the log starts.
 
-use super::log_block::Position;
+use super::log_block::{self, LogBlock, Position};
 use super::{VERSION, codec};
 use crate::base::{DiskAddress, GIB, KIB, MIB, show_size};
 use crate::device::{Aligned, BLOCK, Device, HEAD_BYTES, signature};
@@ -17,6 +17,8 @@ pub const MAX_LABEL_BYTES: usize = 64;
 /// At this epoch fsck starts a new log, and counts from 1 again.
 pub const MAX_EPOCH: u32 = u32::MAX - 1;
 pub const BANDS: usize = 16;
+/// Where the fields of format 2 begin in the body: after the longest label.
+const EXTENSION_OFFSET: usize = 377 - codec::SEAL_BYTES;
 
 /// What mkfs measured.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
@@ -56,6 +58,18 @@ pub struct Superblock {
     pub data_bytes: u64,
     pub timing: Timing,
     pub label: Vec<u8>,
+    pub extension: Extension,
+}
+
+/// What format 2 has added. All zeros in format 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Extension {
+    /// Features without which the volume can be read, but not written.
+    pub read_only: u64,
+    /// Seeds the log's checksums. No user can learn it, so file data cannot pass for a log block.
+    pub salt: u32,
+    /// The log's blocks before this sequence number are of format 1.
+    pub upgraded_at: u64,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -70,6 +84,10 @@ pub enum SuperblockError {
     Newer(u32),
     #[error("the volume uses features that this cmfs lacks ({0:#x}); use a newer cmfs")]
     Features(u64),
+    #[error(
+        "the volume uses features that this cmfs can only read ({0:#x}); use a newer cmfs, or mount it with -o ro"
+    )]
+    ReadOnlyFeatures(u64),
     #[error("truncated: the volume has {} but the device only {}", show_size(*.0), show_size(*.1))]
     Truncated(u64, u64),
     #[error("cannot read the superblock: {0}")]
@@ -93,14 +111,48 @@ pub fn fixed_areas(volume_bytes: u64) -> impl Iterator<Item = Range<DiskAddress>
 }
 
 impl Superblock {
-    /// Seeds the log's checksums, so that no other volume's blocks pass.
-    pub fn salt(&self) -> u32 {
-        crc32c::crc32c(&self.uuid)
+    /// The format of the log's block with this sequence number.
+    pub fn format_at(&self, sequence: u64) -> u32 {
+        if sequence < self.extension.upgraded_at { 1 } else { self.version }
+    }
+
+    pub fn salt(&self, format: u32) -> u32 {
+        if format == 1 { crc32c::crc32c(&self.uuid) } else { self.extension.salt }
+    }
+
+    /// The block, if it is an intact one of this volume's log.
+    pub fn log_block<'a>(&self, bytes: &'a [u8]) -> Option<LogBlock<'a>> {
+        (1..=self.version).rev().find_map(|format| {
+            log_block::decode(bytes, self.salt(format), self.volume_bytes)
+                .filter(|block| self.format_at(block.header.position.sequence) == format)
+        })
+    }
+
+    /// Lets the log go on in today's format from the block `sequence` on. Nothing else is converted.
+    pub fn upgrade(&mut self, sequence: u64) {
+        if self.version < VERSION {
+            // A UUID's first bytes come from the kernel's random numbers.
+            let salt = uuid::Uuid::new_v4().as_fields().0;
+            self.version = VERSION;
+            self.extension = Extension { read_only: 0, salt, upgraded_at: sequence };
+        }
+    }
+
+    pub fn check_writable(&self) -> Result<(), SuperblockError> {
+        match self.extension.read_only {
+            0 => Ok(()),
+            features => Err(SuperblockError::ReadOnlyFeatures(features)),
+        }
     }
 
     pub fn encode(&self) -> Aligned {
         let (mut body, mut block) = (Vec::new(), Aligned::zeroed(BLOCK as usize));
-        codec::encode(&Self { compatible: 0, ..self.clone() }, &mut body);
+        codec::encode(
+            &Self { compatible: 0, extension: Extension::default(), ..self.clone() },
+            &mut body,
+        );
+        body.resize(EXTENSION_OFFSET, 0);
+        codec::encode(&self.extension, &mut body);
         codec::seal(&mut block, MARK, 0, &body);
         block
     }
@@ -114,7 +166,11 @@ impl Superblock {
             Some(((version, ..), _)) if version > VERSION => Err(SuperblockError::Newer(version)),
             Some(((.., flags), _)) if flags != 0 => Err(SuperblockError::Features(flags)),
             _ => codec::decode(body)
-                .map(|(superblock, _)| superblock)
+                .zip(codec::decode(&body[EXTENSION_OFFSET..]))
+                .map(|((fields, _), (extension, _)): ((Self, _), _)| match fields.version {
+                    1 => Self { extension: Extension::default(), ..fields },
+                    _ => Self { extension, ..fields },
+                })
                 .filter(Self::is_valid)
                 .ok_or(SuperblockError::Damaged),
         }
@@ -123,7 +179,8 @@ impl Superblock {
     fn is_valid(&self) -> bool {
         let t = &self.timing;
         let times = [t.seek_least_ns, t.seek_root_ns, t.seek_linear_ns, t.rotation_ns, t.flush_ns];
-        self.version == VERSION
+        (1..=VERSION).contains(&self.version)
+            && self.extension.upgraded_at < 1 << 62
             && VOLUME_BYTES.contains(&self.volume_bytes)
             && self.volume_bytes.is_multiple_of(BLOCK)
             && CLUSTER_BYTES.contains(&self.cluster_bytes)
@@ -179,6 +236,7 @@ impl Superblock {
     /// The distant ones go first: a volume that has grown then has its new copies in place.
     /// One copy is enough, since the highest generation counts.
     pub fn write(&mut self, device: &dyn Device) -> io::Result<()> {
+        self.check_writable().map_err(io::Error::other)?;
         self.generation += 1;
         let block = self.encode();
         let mut outcome = Ok(());

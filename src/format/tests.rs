@@ -1,9 +1,11 @@
 //! The bytes that docs/format.md specifies, with another value in every field.
 
 use super::codec;
+use super::framing::{self, Framed};
 use super::log_block::{Header, Position, Segment};
 use super::record::{Attrs, Cursor, Extent, RateProfile, Record, Standing};
-use super::superblock::{Superblock, Timing};
+use super::sums::{Flag, Run, ScrubProgress, ScrubResult, ScrubState, StoredRun, block_sums};
+use super::superblock::{Extension, Superblock, Timing};
 use crate::base::{DiskAddress, FileOffset};
 
 /// `8:5` is the number 5 in eight bytes, and `3*8:5` is 5, 6 and 7 in eight bytes each.
@@ -59,14 +61,19 @@ fn the_superblock_has_the_specified_bytes() {
         data_bytes: 40,
         timing,
         label: b"ab".to_vec(),
+        extension: Extension { read_only: 70, salt: 71, upgraded_at: 72 },
     };
     let fields = |compatible| {
         bytes(&format!(
             "4:2 8:{compatible} 8:4 16*1:10 3*8:30 4:33 1:1 {POSITION_FIELDS} 8*8:39 4:47 16*8:50 8:2 2*1:97"
         ))
     };
-    assert_eq!(encoded(&superblock), fields(3));
-    assert!(superblock.encode()[8..].starts_with(&fields(0)), "unknown features are dropped");
+    assert!(encoded(&superblock).starts_with(&fields(3)));
+    let mut expected = fields(0);
+    expected.resize(377 - 8, 0);
+    expected.extend(bytes("8:70 4:71 8:72"));
+    expected.resize(4096 - 8, 0);
+    assert_eq!(superblock.encode()[8..], expected, "unknown features are dropped");
 }
 
 #[test]
@@ -142,7 +149,56 @@ fn every_record_has_the_specified_bytes() {
         (Record::Checkpoint { start: POSITION, cursor }, &checkpoint),
     ];
     for (record, fields) in records {
-        assert_eq!(encoded(&record), bytes(fields), "{record:?}");
-        assert_eq!(Record::decode(&bytes(fields)), Some((record, bytes(fields).len())));
+        assert_eq!(
+            framing::decode(&bytes(fields), 1),
+            Some((Framed::Known(record.clone()), bytes(fields).len()))
+        );
+        assert_framed(record, fields);
     }
+}
+
+/// `fields` have the kind in four bytes, of which format 2 uses three for the length.
+fn assert_framed(record: Record, fields: &str) {
+    let (mut expected, mut found) = (bytes(fields), Vec::new());
+    expected[1] = expected.len() as u8 - 4;
+    framing::encode(&record, &mut found);
+    assert_eq!(found, expected, "{record:?}");
+    assert_eq!(framing::decode(&found, 2), Some((Framed::Known(record), found.len())));
+}
+
+#[test]
+fn the_records_of_format_2_have_the_specified_bytes() {
+    let (start, end) = (DiskAddress(20), DiskAddress(21));
+    let current = Some(ScrubProgress { reached: start, checked_bytes: 21, paused: true });
+    let last = Some(ScrubResult { ended: 22, checked_bytes: 23, damaged_files: 24 });
+    let runs = vec![StoredRun { first: 2, blocks: 3, sum: 4 }];
+    let records = [
+        (Record::Sums { start, end, runs }, "4:11 2*8:20 8:1 2:2 1:3 4:4"),
+        (Record::flag(start..end, Flag::Changing, true), "4:12 2*8:20 4:0 1:1"),
+        (Record::flag(start..end, Flag::Damaged, false), "4:12 2*8:20 4:1 1:0"),
+        (Record::flag(start..end, Flag::Unreadable, true), "4:12 2*8:20 4:2 1:1"),
+        (Record::flag(start..end, Flag::Retired, true), "4:12 2*8:20 4:3 1:1"),
+        (Record::Lost { ino: 19, start: 20, end: 21, lost: true }, "4:13 3*8:19 1:1"),
+        (Record::Scrub { state: ScrubState { current, last } }, "4:14 1:1 2*8:20 1:1 1:1 3*8:22"),
+    ];
+    for (record, fields) in records {
+        assert_eq!(framing::decode(&bytes(fields), 1), None);
+        assert_framed(record, fields);
+    }
+}
+
+#[test]
+fn unknown_kinds_and_further_fields_are_skipped() {
+    assert_eq!(framing::decode(&bytes("1:200 3:2 2:7 8:9"), 2), Some((Framed::Unknown, 6)));
+    let longer = framing::decode(&bytes("1:1 3:10 8:20 2:7 8:9"), 2);
+    assert_eq!(longer, Some((Framed::Known(Record::Drop { ino: 20 }), 14)));
+    assert_eq!(framing::decode(&bytes("1:1 3:7 8:20"), 2), None);
+}
+
+#[test]
+fn a_sum_can_be_continued() {
+    let data: Vec<u8> = (0..3 * 4096).map(|at| (at % 251) as u8).collect();
+    let (sums, start) = (block_sums([&data[..]]), DiskAddress::START);
+    assert_eq!(Run::of(start, &sums[..1]).followed_by(&sums[1..]), Run::of(start, &sums));
+    assert_ne!(Run::of(start, &[sums[1], sums[0], sums[2]]), Run::of(start, &sums));
 }

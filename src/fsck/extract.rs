@@ -3,15 +3,17 @@
 //! Every name is one valid path component, and is made with a call that fails if the name exists.
 //! So nothing is written through a symbolic link, or outside the directory.
 
-use crate::base::{DiskAddress, MIB, Timestamp};
-use crate::device::{BLOCK, Device};
+use super::data::{CHUNK_BYTES, CheckedRead, bytes_among, show_ranges};
+use crate::base::{DiskAddress, Timestamp};
+use crate::device::Device;
 use crate::format::{Attrs, Extent, Ino, Kind, ROOT};
 use crate::meta::{Body, Inode, Meta};
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use nix::fcntl::{AtFlags, OFlag, openat};
 use nix::sys::stat::{Mode, SFlag, UtimensatFlags, fchmod, mkdirat, mknodat, utimensat};
 use nix::sys::time::TimeSpec;
 use nix::unistd::{fchownat, geteuid, linkat, symlinkat};
+use rangemap::RangeSet;
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::fs::File;
@@ -20,7 +22,6 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use xattr::FileExt as _;
 
-const CHUNK_BYTES: u64 = 8 * MIB;
 const DIRECTORY: OFlag = OFlag::O_DIRECTORY.union(OFlag::O_NOFOLLOW).union(OFlag::O_CLOEXEC);
 
 pub struct Extraction<'a> {
@@ -32,29 +33,33 @@ pub struct Extraction<'a> {
     pub trouble: &'a mut dyn FnMut(String, String),
 }
 
+/// The bytes of one file that are not copied as they were written.
+#[derive(Default)]
+struct Harm {
+    unreadable: RangeSet<u64>,
+    damaged: RangeSet<u64>,
+}
+
 fn time(stamp: Timestamp) -> TimeSpec {
     TimeSpec::new(stamp.div_euclid(1_000_000_000), stamp.rem_euclid(1_000_000_000))
 }
 
 impl Extraction<'_> {
-    /// Returns the bytes that could not be read, and are left as zeros.
-    fn copy_extent(&mut self, extent: &Extent, file: &File) -> Result<u64> {
+    fn copy_extent(&mut self, extent: &Extent, file: &File, harm: &mut Harm) -> Result<()> {
         let device_end = DiskAddress(self.device.size()?);
-        let mut unreadable = 0;
         for offset in (extent.offset..extent.end()).step_by(CHUNK_BYTES as usize) {
             let Some(part) = extent.clip(&(offset..offset + CHUNK_BYTES)) else { break };
             if part.address() >= device_end {
-                return Ok(unreadable + extent.end() - offset);
+                harm.unreadable.insert(offset..extent.end());
+                break;
             }
-            let blocks = part.blocks();
-            let (bytes, bad) =
-                self.device.read_around_errors(blocks.start, blocks.end - blocks.start);
-            let skip = (part.address() - blocks.start) as usize;
-            file.write_all_at(&bytes[skip..][..part.len as usize], offset)?;
-            unreadable += bad.len() as u64 * BLOCK;
+            let read = CheckedRead::of(self.device, self.meta, part.blocks());
+            file.write_all_at(read.bytes_of(&part), offset)?;
+            harm.unreadable.extend(bytes_among(&part, &read.unreadable));
+            harm.damaged.extend(bytes_among(&part, &read.damaged));
             (self.progress)(part.len);
         }
-        Ok(unreadable)
+        Ok(())
     }
 
     /// Sets what can only be set through an open file. The mode goes last, as it may forbid writes.
@@ -83,13 +88,13 @@ impl Extraction<'_> {
     }
 
     fn copy_leaf(&mut self, dir: &File, name: &OsStr, ino: Ino, inode: &Inode) -> Result<()> {
-        let (attrs, mut unreadable) = (&inode.attrs, 0);
+        let (attrs, mut harm) = (&inode.attrs, Harm::default());
         match &inode.body {
             Body::File(extents) => {
                 let flags = OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_WRONLY | OFlag::O_CLOEXEC;
                 let file = File::from(openat(dir, name, flags, Mode::S_IRUSR | Mode::S_IWUSR)?);
                 for extent in extents.iter().filter(|extent| extent.is_written()) {
-                    unreadable += self.copy_extent(extent, &file)?;
+                    self.copy_extent(extent, &file, &mut harm)?;
                 }
                 file.set_len(attrs.size)?;
                 self.finish(ino, attrs, &file)?;
@@ -103,9 +108,19 @@ impl Extraction<'_> {
             _ => bail!("device files are not copied"),
         }
         Self::set_owner_and_times(dir, name, attrs)?;
-        if unreadable > 0 {
-            bail!("{unreadable} bytes could not be read, and are zeros in the copy");
-        }
+        let kinds = [
+            (Some(&harm.unreadable), "could not be read, and are zeros in the copy"),
+            (Some(&harm.damaged), "do not match their checksum, and are copied as they are"),
+            (
+                self.meta.lost.get(&ino),
+                "could never be written, and are zeros or older data in the copy",
+            ),
+        ];
+        let said = kinds.into_iter().filter_map(|(ranges, fate)| {
+            Some(format!("{} {fate}", show_ranges(ranges.filter(|ranges| !ranges.is_empty())?)))
+        });
+        let said: Vec<String> = said.collect();
+        ensure!(said.is_empty(), said.join("; "));
         Ok(())
     }
 

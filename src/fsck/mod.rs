@@ -4,6 +4,7 @@
 //! repair mends damaged copies in place if nothing else is wrong. Otherwise it writes the audited
 //! state as a new log beside the old one.
 
+pub mod data;
 pub mod extract;
 
 use crate::base::{DiskAddress, show_size};
@@ -22,7 +23,9 @@ pub enum Problem {
     SuperblockCopy(DiskAddress),
     #[error("the journal block at byte {0} is damaged; its second copy is whole")]
     LogCopy(DiskAddress),
-    #[error("{0} journal blocks are damaged in both copies; the changes that they held are lost")]
+    #[error(
+        "{0} journal blocks are damaged in both copies; the changes that they held are lost, and all data gets new checksums"
+    )]
     LogLost(u64),
     #[error("{0} journal records make no sense, and are skipped")]
     BadRecords(u64),
@@ -119,7 +122,7 @@ pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Check
 /// Repairs what the check found, and leaves the volume marked as clean.
 pub fn repair(device: &dyn Device, checked: Checked) -> Result<()> {
     let Checked { mut superblock, replay, problems, data_bytes, reserved } = checked;
-    superblock.check_fits(device)?;
+    superblock.check_fits(device).and(superblock.check_writable())?;
     device.flush()?;
     superblock.log_reaches = superblock.log_reaches.max(replay.tail.sequence);
     if !problems.iter().all(Problem::is_harmless) || superblock.epoch.max(replay.epoch) >= MAX_EPOCH

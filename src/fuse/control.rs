@@ -5,7 +5,7 @@ use super::open_files::OpenFiles;
 use super::remount::Remounter;
 use super::replies::{Answer, errno};
 use crate::api::abi;
-use crate::api::control::{Command, Status};
+use crate::api::control::{Command, DamagedFile, Status};
 use crate::base::{Error, Result, ensure};
 use crate::format::Ino;
 use crate::handles::HandleId;
@@ -41,6 +41,15 @@ fn hide_outside(status: &mut Status, top: &str) {
         }
         reservation.pid = reservation.pid.filter(|_| reservation.path.is_some());
     }
+    hide_damage_outside(&mut status.scrub.damaged, top);
+}
+
+fn hide_damage_outside(files: &mut [DamagedFile], top: &str) {
+    for file in files {
+        if file.path.take_if(|path| !Path::new(path).starts_with(top)).is_some() {
+            file.exact_path = None;
+        }
+    }
 }
 
 fn name_processes(status: &mut Status) {
@@ -66,6 +75,11 @@ impl Errand {
         operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
     ) -> anyhow::Result<Value> {
         Ok(json!(self.service.call(operation)?))
+    }
+
+    fn check_owns_volume(&self) -> Result<()> {
+        let is_mounter = self.caller.uid == nix::unistd::geteuid().as_raw();
+        ensure(self.caller.is_admin() || is_mounter, Error::NotOwner)
     }
 
     fn run(&self, command: Command) -> anyhow::Result<Value> {
@@ -103,9 +117,20 @@ impl Errand {
             }
             Command::Compact => self.call(move |volume| volume.start_compaction(ino, caller)),
             Command::CompactionProgress => self.call(|volume| Ok(volume.compaction_report())),
+            Command::Scrub { order } => {
+                self.check_owns_volume()?;
+                self.call(move |volume| volume.scrub(order))
+            }
+            Command::ScrubProgress => {
+                self.check_owns_volume()?;
+                self.call(move |volume| Ok(volume.scrub_report(caller)))
+            }
+            Command::DamagedFiles { from } => {
+                self.check_owns_volume()?;
+                self.call(move |volume| Ok(volume.damaged_files(from, caller)))
+            }
             Command::Grow => {
-                let is_mounter = caller.uid == nix::unistd::geteuid().as_raw();
-                ensure(caller.is_admin() || is_mounter, Error::NotOwner)?;
+                self.check_owns_volume()?;
                 let (bytes, mut grow) = (self.service.device.size()?, Grow::default());
                 self.call(move |volume| volume.grow(&mut grow, bytes))
             }

@@ -37,7 +37,8 @@ fn erase_ext_backups(device: &dyn Device, volume: &Volume) -> Result<()> {
     let is_free = |block: DiskAddress| {
         let mut extents =
             volume.catalog().meta().inodes.iter().flat_map(|(_, inode)| inode.extents());
-        !extents.any(|extent| extent.is_written() && extent.blocks().contains(&block))
+        volume.catalog().meta().blocks.runs.at(block).is_none()
+            && !extents.any(|extent| extent.is_written() && extent.blocks().contains(&block))
     };
     let volume_bytes = Superblock::find(device)?.superblock.volume_bytes;
     let count = leftovers::erase_ext_backups(device, volume_bytes, is_free)?;

@@ -71,3 +71,18 @@ pub fn of_device(device: &Path) -> Option<Mount> {
 pub fn mount_point_of(device: &Path) -> Option<PathBuf> {
     of_device(device).map(|mount| mount.point)
 }
+
+/// For each mounted cmfs volume, one place where it can be reached.
+pub fn cmfs_mount_points() -> Vec<PathBuf> {
+    let (all, mut seen) = (all(), std::collections::BTreeSet::new());
+    let is_covered =
+        |index: usize| all[index + 1..].iter().any(|later| later.point == all[index].point);
+    let mounts = all
+        .iter()
+        .enumerate()
+        .filter(|(index, mount)| mount.kind.ends_with(".cmfs") && !is_covered(*index));
+    mounts
+        .filter(|(_, mount)| seen.insert(mount.number))
+        .map(|(_, mount)| mount.point.clone())
+        .collect()
+}

@@ -1,4 +1,8 @@
 //! Work on the volume itself, done in small steps beside the clients' I/O.
 
 pub mod compact;
+mod damage;
 pub mod grow;
+pub mod scrub;
+mod seal;
+mod survey;

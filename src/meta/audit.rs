@@ -80,7 +80,8 @@ impl Audit<'_> {
         let mut dropped: Vec<(Ino, Fault)> =
             aimless.map(|(ino, _)| (ino, Fault::NoTarget)).collect();
         let reserved = meta.standing.keys().map(|key| &key.0);
-        let sides = meta.xattrs.keys().chain(meta.profiles.keys()).chain(reserved);
+        let sides =
+            meta.xattrs.keys().chain(meta.profiles.keys()).chain(meta.lost.keys()).chain(reserved);
         dropped.extend(
             sides.filter(|ino| meta.get(**ino).is_none()).map(|&ino| (ino, Fault::Leftovers)),
         );
@@ -95,12 +96,8 @@ impl Audit<'_> {
         let (mut cuts, mut sizes) = (Vec::new(), Vec::new());
         for (ino, inode) in self.meta.inodes.iter() {
             for extent in inode.extents() {
-                let offset = |address: DiskAddress| {
-                    extent.offset
-                        + (address.max(extent.address()) - extent.address()).min(extent.len)
-                };
                 let parts = foreign(ino, &extent.blocks()).into_iter();
-                cuts.extend(parts.map(|part| (ino, offset(part.start)..offset(part.end))));
+                cuts.extend(parts.filter_map(|part| Some((ino, extent.bytes_in(&part)?))));
             }
             let end =
                 inode.extents().iter().rfind(|extent| extent.is_written()).map_or(0, Extent::end);
@@ -108,7 +105,7 @@ impl Audit<'_> {
                 sizes.push((ino, end.min(MAX_FILE_BYTES)));
             }
         }
-        for (ino, range) in cuts.into_iter().filter(|(_, range)| !range.is_empty()) {
+        for (ino, range) in cuts {
             Record::maps(ino, range.clone(), false, &[])
                 .iter()
                 .for_each(|cut| drop(self.meta.apply(cut)));

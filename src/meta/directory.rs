@@ -4,17 +4,47 @@
 //! that is interrupted by other changes neither repeats nor skips it.
 
 use crate::format::Ino;
-use std::{collections::BTreeMap, ops::Bound};
+use std::collections::BTreeMap;
+use std::ops::{Bound, Deref};
 
 pub type Cookie = u64;
 
 /// Names with the same hash take neighbouring cookies.
 pub const COLLISIONS: u64 = 256;
 
+const SHORT_BYTES: usize = 30;
+
+/// Most names are short, and an allocation for each would double their memory.
+#[derive(Clone, Debug)]
+pub enum Name {
+    Short(u8, [u8; SHORT_BYTES]),
+    Long(Box<[u8]>),
+}
+
+impl From<&[u8]> for Name {
+    fn from(name: &[u8]) -> Self {
+        let mut bytes = [0; SHORT_BYTES];
+        let Some(short) = bytes.get_mut(..name.len()) else { return Self::Long(name.into()) };
+        short.copy_from_slice(name);
+        Self::Short(name.len() as u8, bytes)
+    }
+}
+
+impl Deref for Name {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Short(len, bytes) => &bytes[..usize::from(*len)],
+            Self::Long(bytes) => bytes,
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub ino: Ino,
-    pub name: Box<[u8]>,
+    pub name: Name,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -7,6 +7,7 @@ use super::Meta;
 use super::claims::Claims;
 use crate::base::DiskAddress;
 use crate::device::{Aligned, BLOCK, Device};
+use crate::format::framing::{self, Framed};
 use crate::format::log_block::{self, Header};
 use crate::format::{Cursor, LogBlock, NO_RECORD, Position, Record, Segment, Superblock};
 use crate::space::allocate::segment_bytes;
@@ -135,8 +136,7 @@ impl Reader<'_> {
     /// The block in one copy, if it belongs there. With `chained` it must follow the one before.
     fn block(&mut self, at: &Position, copy: usize, chained: bool) -> Option<LogBlock<'_>> {
         let (superblock, epoch) = (self.superblock, self.replay.epoch);
-        let block =
-            log_block::decode(self.raw(at, copy), superblock.salt(), superblock.volume_bytes)?;
+        let block = superblock.log_block(self.raw(at, copy))?;
         let found = block.header.position;
         let expected = Position { chain: if chained { at.chain } else { found.chain }, ..*at };
         (found == expected && block.header.epoch >= epoch).then_some(block)
@@ -168,8 +168,7 @@ impl Reader<'_> {
             let starts = (0..end).step_by(segment_bytes(superblock.cluster_bytes) as usize);
             let headers = starts.map(DiskAddress).filter_map(|address| {
                 let bytes = device.read_at(address, BLOCK).ok()?;
-                let header =
-                    log_block::decode(&bytes, superblock.salt(), superblock.volume_bytes)?.header;
+                let header = superblock.log_block(&bytes)?.header;
                 (0..2).any(|copy| header.position.address(copy) == address).then_some(header)
             });
             let mut headers: Vec<Header> = headers.collect();
@@ -181,14 +180,15 @@ impl Reader<'_> {
     }
 
     /// Applies the records in `bytes`. Unless `whole`, the last one may be cut short.
-    fn apply(&mut self, mut bytes: &[u8], whole: bool) {
+    fn apply(&mut self, mut bytes: &[u8], format: u32, whole: bool) {
         let replay = &mut self.replay;
         while !bytes.is_empty() {
-            let Some((record, len)) = Record::decode(bytes) else {
+            let Some((framed, len)) = framing::decode(bytes, format) else {
                 replay.bad_records += u64::from(whole);
                 return;
             };
             bytes = &bytes[len..];
+            let Framed::Known(record) = framed else { continue };
             if !record.is_valid(self.superblock.volume_bytes) {
                 replay.bad_records += 1;
                 continue;
@@ -206,7 +206,11 @@ impl Reader<'_> {
     }
 
     fn keep(&mut self, pending: Pending, tail: Position, whole: bool) {
-        self.apply(&pending.bytes, whole);
+        self.apply(
+            &pending.bytes,
+            self.superblock.format_at(tail.sequence.saturating_sub(1)),
+            whole,
+        );
         let replay = &mut self.replay;
         (replay.tail, replay.last_commit) = (tail, pending.blocks);
         replay.mends.extend(pending.mends);
@@ -319,6 +323,9 @@ pub fn replay(
     let mut reader = Reader { device, superblock, care, unreadable, cache, strays, replay };
     reader.run(progress);
     let mut replay = reader.replay;
+    // What was lost may have announced an overwrite, or held the sums after one.
+    let is_whole = replay.lost.is_empty() && replay.bad_records == 0;
+    replay.meta.drop_unsure_sums(is_whole && (superblock.clean || !replay.end_unreadable));
     replay.checkpoint.take_if(|(start, _)| {
         start.sequence >= replay.tail.sequence || !replay.segments.contains(&start.segment)
     });

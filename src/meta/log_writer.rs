@@ -3,7 +3,7 @@
 use crate::base::DiskAddress;
 use crate::device::{Aligned, BLOCK};
 use crate::format::log_block::{self, Header};
-use crate::format::{NO_RECORD, PAYLOAD_BYTES, Position, Record, Segment};
+use crate::format::{NO_RECORD, PAYLOAD_BYTES, Position, Record, Segment, framing};
 use crate::space::Space;
 use std::collections::VecDeque;
 
@@ -22,7 +22,7 @@ impl Batch {
             self.first_records.resize(block, NO_RECORD);
             self.first_records.push(within as u16);
         }
-        record.encode(&mut self.bytes);
+        framing::encode(record, &mut self.bytes);
     }
 
     /// Drops the records from byte `len` on.

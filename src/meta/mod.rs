@@ -6,6 +6,8 @@
 //! So at every point the replayed state is a subset of the true one, and in the end equal to it.
 
 pub mod audit;
+pub mod blocks;
+pub mod check;
 mod claims;
 pub mod directory;
 pub mod extents;
@@ -13,17 +15,22 @@ mod inode_table;
 pub mod log_reader;
 pub mod log_writer;
 mod paths;
+mod runs;
 pub mod sequence;
 pub mod snapshot;
 pub mod weight;
 
-use crate::format::{Attrs, Extent, Ino, Kind, RateProfile, Record, Standing};
+use crate::base::DiskAddress;
+use crate::format::{Attrs, Extent, Ino, Kind, RateProfile, Record, Run, ScrubState, Standing};
+use blocks::Blocks;
 use directory::{Cookie, Directory};
 use extents::{Change, ExtentMap};
 use inode_table::InodeTable;
 pub use log_reader::{Care, Replay, Settlement};
 pub use log_writer::{Batch, LogWriter};
+use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use weight::Weight;
 
 #[derive(Clone, Debug)]
@@ -92,11 +99,15 @@ pub struct Meta {
     pub profiles: BTreeMap<Ino, RateProfile>,
     /// Keyed by inode and by whether it is for writing.
     pub standing: BTreeMap<(Ino, bool), Standing>,
+    /// Bytes that were accepted and could not be written.
+    pub lost: BTreeMap<Ino, RangeSet<u64>>,
+    pub blocks: Blocks,
+    pub scrub: ScrubState,
     /// Inodes whose attributes replay has not met yet.
     pub incomplete: BTreeSet<Ino>,
     pub highest_ino: Ino,
     hard_links: paths::HardLinks,
-    /// Of all but the profiles and reservations.
+    /// Of all but the profiles, the reservations and the blocks.
     weight: Weight,
 }
 
@@ -118,7 +129,9 @@ impl Meta {
     }
 
     fn total_weight(&self) -> Weight {
-        self.weight + Weight::SIDE_RECORD * (self.profiles.len() + self.standing.len()) as i64
+        self.weight
+            + self.blocks.weight()
+            + Weight::SIDE_RECORD * (self.profiles.len() + self.standing.len()) as i64
     }
 
     /// About how many bytes of records a checkpoint takes.
@@ -129,6 +142,33 @@ impl Meta {
     /// About how much memory it all takes.
     pub fn memory_bytes(&self) -> u64 {
         self.total_weight().memory_bytes as u64
+    }
+
+    /// The blocks that hold data, in order, and joined where they touch.
+    pub fn written_blocks(&self) -> Vec<Range<DiskAddress>> {
+        let extents = self.inodes.iter().flat_map(|(_, inode)| inode.extents());
+        let written = extents.filter(|extent| extent.is_written()).map(Extent::blocks);
+        let mut written: Vec<_> = written.collect();
+        written.sort_unstable_by_key(|blocks| blocks.start);
+        blocks::joined(written.into_iter()).collect()
+    }
+
+    /// The last step of a replay. If that was not `whole`, no sum can be trusted.
+    fn drop_unsure_sums(&mut self, whole: bool) {
+        let written = if whole { self.written_blocks() } else { Vec::new() };
+        self.blocks.prune(&written);
+    }
+
+    fn set_lost(&mut self, ino: Ino, bytes: Range<u64>, lost: bool) {
+        let mut ranges = self.lost.remove(&ino).unwrap_or_default();
+        self.weight -= Weight::RANGE * ranges.len() as i64;
+        if lost {
+            ranges.insert(bytes)
+        } else {
+            ranges.remove(bytes)
+        }
+        self.weight += Weight::RANGE * ranges.len() as i64;
+        self.lost.extend((!ranges.is_empty()).then_some((ino, ranges)));
     }
 
     /// An inode number that no file will get.
@@ -159,6 +199,7 @@ impl Meta {
 
     fn remove(&mut self, ino: Ino) -> Change {
         self.incomplete.remove(&ino);
+        self.set_lost(ino, 0..u64::MAX, false);
         self.profiles.remove(&ino);
         self.standing.remove(&(ino, false));
         self.standing.remove(&(ino, true));
@@ -234,6 +275,15 @@ impl Meta {
                 }
             }
             Record::Checkpoint { .. } => {}
+            Record::Sums { start, end, runs } => {
+                let runs: Vec<Run> = runs.iter().map(|run| run.at(*start)).collect();
+                self.blocks.runs.replace(&(*start..*end), &runs);
+            }
+            Record::Flag { start, end, flag, set } => {
+                self.blocks.set_flag(*start..*end, *flag, *set)
+            }
+            Record::Lost { start, end, lost, .. } => self.set_lost(ino, *start..*end, *lost),
+            Record::Scrub { state } => self.scrub = *state,
             Record::Xattr { name, value, .. } => self.set_xattr(ino, name, value.as_deref()),
             Record::Profile { profile: Some(profile), .. } => {
                 _ = self.profiles.insert(ino, *profile)

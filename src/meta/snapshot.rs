@@ -2,6 +2,7 @@
 
 use super::directory::COLLISIONS;
 use super::{Body, Inode, Meta};
+use crate::base::DiskAddress;
 use crate::format::{Cursor, Ino, MAX_FILE_BYTES, Record};
 
 pub struct Snapshot(pub Cursor);
@@ -36,7 +37,20 @@ impl Snapshot {
                 return false;
             }
         }
-        self.0 = Cursor { ino: last.saturating_add(1), cookie: 0, last };
+        let mut address = DiskAddress(if first > last { cookie } else { 0 });
+        let mut wants_more = true;
+        loop {
+            self.0 = Cursor { ino: last.saturating_add(1), cookie: address.0, last };
+            let Some((records, end)) = meta.blocks.restate(address) else { break };
+            if !wants_more {
+                return false;
+            }
+            records.iter().for_each(|record| wants_more = emit(record));
+            address = end;
+        }
+        if meta.scrub != Default::default() {
+            emit(&Record::Scrub { state: meta.scrub });
+        }
         true
     }
 }
@@ -54,6 +68,9 @@ fn restate(meta: &Meta, ino: Ino, inode: &Inode, emit: &mut impl FnMut(&Record))
     }
     for (name, value) in meta.xattrs.get(&ino).into_iter().flatten() {
         emit(&Record::Xattr { ino, name: name.to_vec(), value: Some(value.to_vec()) });
+    }
+    for lost in meta.lost.get(&ino).into_iter().flat_map(|ranges| ranges.iter()) {
+        emit(&Record::Lost { ino, start: lost.start, end: lost.end, lost: true });
     }
     if let Some(&profile) = meta.profiles.get(&ino) {
         emit(&Record::Profile { ino, profile: Some(profile) });

@@ -16,6 +16,12 @@ impl Weight {
     pub const EXTENT: Self = Self { log_bytes: 24, memory_bytes: 80 };
     /// A rate profile or a standing reservation.
     pub const SIDE_RECORD: Self = Self { log_bytes: 64, memory_bytes: 256 };
+    /// A run's sum, or the gap after one.
+    pub const RUN: Self = Self { log_bytes: 7, memory_bytes: 7 };
+    /// A section of the device that has sums.
+    pub const SECTION: Self = Self { log_bytes: 28, memory_bytes: 96 };
+    /// Blocks with a flag, or bytes that a file has lost.
+    pub const RANGE: Self = Self { log_bytes: 29, memory_bytes: 64 };
     /// The first node of a tree, however few entries it holds.
     const TREE_BYTES: i64 = 400;
 
@@ -30,7 +36,7 @@ impl Weight {
     }
 
     pub fn entry(name: &[u8]) -> Self {
-        Self { log_bytes: 28, memory_bytes: 56 } + Self::text(name)
+        Self { log_bytes: 28, memory_bytes: 72 } + Self::text(name)
     }
 
     pub fn xattr(name: &[u8], value: Option<&[u8]>) -> Self {

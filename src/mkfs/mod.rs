@@ -3,7 +3,7 @@
 use crate::base::{DiskAddress, MIB, wall_time};
 use crate::catalog::fresh_log::write_fresh_log;
 use crate::device::{Aligned, Device, HEAD_BYTES, block_floor};
-use crate::format::{Attrs, Position, ROOT, Record, Segment, Superblock, VERSION, fixed_areas};
+use crate::format::{Attrs, Position, ROOT, Record, Segment, Superblock, fixed_areas};
 use crate::meta::Meta;
 use crate::model::DiskProfile;
 use anyhow::Result;
@@ -37,7 +37,8 @@ pub fn format(device: &dyn Device, disk: &DiskProfile, layout: Layout) -> Result
     meta.apply(&Record::Inode { ino: ROOT, attrs });
     let nowhere = Segment { copies: [DiskAddress::START; 2], blocks: 0 };
     let mut superblock = Superblock {
-        version: VERSION,
+        // The new log brings the present format, with its salt.
+        version: 1,
         compatible: 0,
         incompatible: 0,
         uuid: uuid::Uuid::new_v4().into_bytes(),
@@ -51,6 +52,7 @@ pub fn format(device: &dyn Device, disk: &DiskProfile, layout: Layout) -> Result
         data_bytes: 0,
         timing: disk.to_timing(),
         label: layout.label,
+        extension: Default::default(),
     };
     write_fresh_log(device, &mut superblock, &meta, &fixed_areas(disk.bytes).collect())?;
     Ok(superblock)

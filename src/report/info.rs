@@ -8,6 +8,7 @@ use crate::format::{Extent, Ino, Kind};
 use crate::meta::extents::overlapping;
 use crate::model::{Demand, Layout};
 use crate::streams::layouts::read_layout;
+use rangemap::RangeSet;
 
 const LISTED_EXTENTS: usize = 10_000;
 const EXTENTS_PER_STEP: usize = 10_000;
@@ -23,6 +24,7 @@ pub struct Inspection {
     /// The file is counted up to here.
     offset: u64,
     shared_bytes: u64,
+    damaged: RangeSet<u64>,
 }
 
 impl Inspection {
@@ -34,9 +36,13 @@ impl Inspection {
         let rest = overlapping(extents, &(self.offset..u64::MAX));
         for extent in rest.iter().take(EXTENTS_PER_STEP) {
             self.shared_bytes += shared(extent).min(extent.len);
+            if extent.is_written() && self.damaged.len() < LISTED_EXTENTS {
+                self.damaged.extend(catalog.meta().blocks.bad_bytes_of(extent));
+            }
             self.offset = extent.end();
         }
         ensure(rest.len() <= EXTENTS_PER_STEP, Error::Unfinished)?;
+        self.damaged.extend(catalog.meta().lost.get(&ino).cloned().unwrap_or_default());
         let reader = any_reader(read_layout(engine, ino, extents));
         let listed = extents.iter().take(LISTED_EXTENTS).map(|extent| ExtentReport {
             offset: extent.offset,
@@ -54,6 +60,12 @@ impl Inspection {
             highest_rate_bytes_s: scheduler.supply(1.0).rate_that_fits(&[], &reader, 1),
             rate_now_bytes_s: scheduler.rate_that_fits(&reader, 1, &[]),
             profile: catalog.meta().profiles.get(&ino).copied(),
+            damaged: self
+                .damaged
+                .iter()
+                .take(LISTED_EXTENTS)
+                .map(|bad| (bad.start, bad.end - bad.start))
+                .collect(),
         })
     }
 }

@@ -7,9 +7,12 @@ use crate::catalog::Mode;
 use crate::engine::Engine;
 use crate::format::Ino;
 use crate::host::Caller;
+use crate::maintenance::scrub::Scrubber;
 use crate::model::Layout;
 use crate::sched::{Class, Phase, StreamId};
 use crate::streams::{Streams, standing::Reservation};
+
+const DAMAGED_IN_STATUS: usize = 100;
 
 /// Free space and free files, as `statfs` reports them.
 pub struct Usage {
@@ -22,6 +25,7 @@ pub struct Usage {
 pub struct Reporter<'a> {
     pub engine: &'a Engine,
     pub streams: &'a Streams,
+    pub scrubber: &'a Scrubber,
     /// The space of removed files that are about to go.
     pub unlinked_bytes: u64,
 }
@@ -79,9 +83,46 @@ impl Reporter<'_> {
             unprotected: sessions.totals().missed_deadlines + sessions.totals().turned_away,
             refusals: sessions.totals().refusals,
             compaction,
+            scrub: self.scrub(caller),
             sessions: sessions.ids().filter_map(|id| self.session(id, caller)).collect(),
             reservations: reservations.map(|(_, r)| self.reservation_report(r, caller)).collect(),
         }
+    }
+
+    pub fn scrub(&self, caller: Caller) -> ScrubReport {
+        let (catalog, state) = (&self.engine.catalog, self.scrubber.state());
+        let (covered_bytes, checked_bytes) = (
+            catalog.meta().blocks.runs.bytes(),
+            state.current.map_or(0, |scrub| scrub.checked_bytes),
+        );
+        let left = covered_bytes.saturating_sub(checked_bytes) + catalog.unsummed_bytes();
+        ScrubReport {
+            state: state
+                .current
+                .map_or("idle", |scrub| if scrub.paused { "paused" } else { "running" })
+                .into(),
+            cancelled: self.scrubber.was_cancelled(),
+            checked_bytes,
+            covered_bytes,
+            uncovered_bytes: catalog.unsummed_bytes(),
+            remaining_s: self.scrubber.rate(self.engine.now()).map(|rate| left as f64 / rate),
+            last: state.last.map(|last| LastScrub {
+                ended_s: last.ended.div_euclid(1_000_000_000),
+                checked_bytes: last.checked_bytes,
+                damaged_files: last.damaged_files,
+            }),
+            damaged_files: self.scrubber.damaged_files().len() as u64,
+            damaged: self.damaged_files(0, caller).take(DAMAGED_IN_STATUS).collect(),
+        }
+    }
+
+    /// Those from the inode `from` on.
+    pub fn damaged_files(&self, from: Ino, caller: Caller) -> impl Iterator<Item = DamagedFile> {
+        self.scrubber.damaged_files().range(from..).filter_map(move |(&inode, &damaged_bytes)| {
+            let (path, exact_path) =
+                self.visible_path(inode, self.engine.catalog.attrs(inode).ok()?.uid, caller);
+            Some(DamagedFile { inode, path, exact_path, damaged_bytes })
+        })
     }
 
     fn space_report(&self) -> SpaceReport {
@@ -96,11 +137,14 @@ impl Reporter<'_> {
             media_used_bytes: data_bytes - small_used_bytes,
             small_used_bytes,
             small_free_bytes: space.small_free_bytes(),
-            metadata_bytes: catalog.journal().footprint() + catalog.log_reserve(),
+            metadata_bytes: catalog.journal().footprint()
+                + catalog.log_reserve()
+                + catalog.sums_reserve(),
             shared_bytes: space.shared_bytes(),
             free_in_clusters_bytes: space.free_in_runs_of(space.cluster_bytes),
             relocated_bytes: self.engine.cache.relocated_bytes(),
             checkpoints: catalog.journal().checkpoints(),
+            retired_bytes: space.retired_bytes(),
         }
     }
 

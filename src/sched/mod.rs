@@ -84,9 +84,19 @@ pub trait Work {
     fn flush(&mut self) -> Self::Job;
 }
 
-/// Identifies an operation in flight.
+/// Identifies an operation until it is complete.
 #[derive(Debug)]
-pub struct Ticket(usize);
+pub struct Ticket {
+    /// While the device works on it.
+    flight: Option<usize>,
+    stream: Option<StreamId>,
+}
+
+impl Ticket {
+    pub fn has_landed(&self) -> bool {
+        self.flight.is_none()
+    }
+}
 
 pub enum Decision<Job> {
     Issue {
@@ -101,7 +111,6 @@ pub enum Decision<Job> {
 
 struct Flight {
     class: Class,
-    stream: Option<StreamId>,
     issued: Moment,
     bound: Seconds,
     /// `None` if cached writes would distort the measurement.
@@ -313,19 +322,21 @@ impl<Job> Scheduler<Job> {
             self.head = address + len;
         }
         self.shares.charge(class, bound, now);
-        let ticket =
-            Ticket(self.flights.insert(Flight { class, stream, issued: now, bound, expected }));
+        let flight = Some(self.flights.insert(Flight { class, issued: now, bound, expected }));
+        let ticket = Ticket { flight, stream };
         Decision::Issue { request, write_through, ticket }
     }
 
     /// The operation has failed, so its time says nothing of the disk's speed.
     pub fn disregard(&mut self, ticket: &Ticket) {
-        self.flights[ticket.0].expected = None;
+        ticket.flight.into_iter().for_each(|flight| self.flights[flight].expected = None);
     }
 
-    /// Call this after the stream's `done` has been brought up to date.
-    pub fn complete(&mut self, ticket: Ticket, now: Moment) {
-        let flight = self.flights.remove(ticket.0);
+    /// The device has done its part of the operation, and may have the next.
+    pub fn land(&mut self, ticket: &mut Ticket, now: Moment) {
+        let Some(flight) = ticket.flight.take().map(|flight| self.flights.remove(flight)) else {
+            return;
+        };
         // With several in flight, an operation's own time begins when the one before it ends.
         let actual = now - flight.issued.max(self.last_completion);
         self.last_completion = now;
@@ -340,7 +351,12 @@ impl<Job> Scheduler<Job> {
         {
             self.stale = true;
         }
-        if let Some(id) = flight.stream {
+    }
+
+    /// Call this after the stream's `done` has been brought up to date.
+    pub fn complete(&mut self, mut ticket: Ticket, now: Moment) {
+        self.land(&mut ticket, now);
+        if let Some(id) = ticket.stream {
             let stream = &mut self.streams[id.0];
             stream.outstanding -= 1;
             if stream.outstanding == 0 {

@@ -4,7 +4,7 @@
 //! requests never waits long: an operation that finds the lock taken, or that would take long, goes
 //! to the queue thread. One that blocks is parked, and the disk threads try it again after each step.
 
-use crate::arm::Next;
+use crate::arm::{Io, Next, Outcome};
 use crate::base::{Clock, Error, Moment, Result};
 use crate::device::Device;
 use crate::engine::sync::Sync;
@@ -91,8 +91,8 @@ fn pending<T: Send + 'static>(
 
 impl Service {
     pub fn start(volume: Volume, device: Arc<dyn Device>) -> std::io::Result<Arc<Self>> {
-        // The spare thread issues the next operation while another replies, and notices a hang.
-        let threads = volume.engine().arm.disk().queue_depth() + 1;
+        // The spare threads issue the next operation while others sum or reply, and notice a hang.
+        let threads = volume.engine().arm.disk().queue_depth().max(2) + 1;
         let (pool, (queue, queued)) = (volume.engine().cache.pool().clone(), mpsc::channel());
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("cmfs-memory").spawn(move || pool.make_spares())?;
@@ -146,7 +146,7 @@ impl Service {
                     }
                     let outcome = MutexGuard::unlocked(&mut state, || {
                         replies.drain(..).for_each(|reply| reply());
-                        io.run(&*self.device)
+                        self.carry_out(&mut io)
                     });
                     state.volume.set_time(self.clock.now());
                     state.volume.complete(io, outcome);
@@ -168,6 +168,18 @@ impl Service {
                 MutexGuard::unlocked(&mut state, || replies.drain(..).for_each(|reply| reply()));
             }
         }
+    }
+
+    /// Without the lock. A hard disk gets its next operation from another thread, while this one sums.
+    fn carry_out(&self, io: &mut Io) -> Outcome {
+        let outcome = io.use_device(&*self.device);
+        if io.is_long_to_sum() && !outcome.has_failed() {
+            let mut state = self.state.lock();
+            state.volume.engine_mut().arm.land(io, self.clock.now());
+            drop(state);
+            self.work.notify_one();
+        }
+        io.sum(outcome)
     }
 
     /// Parks what is `blocked`, and wakes a disk thread if there may be something for it to do.

@@ -5,8 +5,8 @@
 //! extents, so the books cannot leak.
 //!
 //! A block that loses a sharer is not overwritten until the commit that says so is durable. One
-//! that loses its last user waits longer; see `releases`. A retired block, which cannot be written,
-//! is never handed out.
+//! that loses its last user waits longer; see `releases`. A *leftover* has no user either, but
+//! shares a sum with blocks that have. A retired block, which cannot be written, is never handed out.
 
 pub mod allocate;
 pub mod refs;
@@ -40,7 +40,11 @@ pub struct Space {
     /// Blocks that may not be overwritten until that commit is durable.
     frozen: VecDeque<(CommitNumber, RangeSet<DiskAddress>)>,
     releases: Releases,
+    leftovers: RangeSet<DiskAddress>,
+    leftover_bytes: u64,
     retired: RangeSet<DiskAddress>,
+    /// Retired blocks that the log does not know of yet.
+    newly_retired: Vec<Range<DiskAddress>>,
     /// Retired blocks that nothing uses any more.
     withdrawn_bytes: u64,
 }
@@ -64,7 +68,10 @@ impl Space {
             sharers: RangeMap::new(),
             frozen: VecDeque::new(),
             releases: Releases::default(),
+            leftovers: RangeSet::new(),
+            leftover_bytes: 0,
             retired: RangeSet::new(),
+            newly_retired: Vec::new(),
             withdrawn_bytes: 0,
         };
         let ends = small.flat_map(|range| [range.start, range.end - 1]);
@@ -91,6 +98,46 @@ impl Space {
         &self.releases
     }
 
+    /// Frees the blocks once `commit`, which takes them from their last user, has settled.
+    pub fn release(&mut self, blocks: Range<DiskAddress>, commit: CommitNumber) {
+        self.releases.push(blocks, commit);
+    }
+
+    pub fn leftovers(&self) -> &RangeSet<DiskAddress> {
+        &self.leftovers
+    }
+
+    /// Blocks that have no user, and are not free yet.
+    pub fn coming_bytes(&self) -> u64 {
+        self.releases.bytes() + self.leftover_bytes
+    }
+
+    /// Keeps blocks that have lost their last user until [`Self::take_leftovers`].
+    pub fn keep_leftover(&mut self, blocks: Range<DiskAddress>) {
+        self.leftover_bytes += blocks.end - blocks.start;
+        self.leftovers.insert(blocks);
+    }
+
+    /// Makes leftovers of all that is free within `blocks`.
+    pub fn keep_free_as_leftovers(&mut self, blocks: &Range<DiskAddress>) {
+        for run in [self.media.remove(blocks), self.small.remove(blocks)].concat() {
+            self.keep_leftover(run);
+        }
+    }
+
+    /// The caller releases them.
+    pub fn take_leftovers(&mut self, blocks: &Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
+        let taken: Vec<_> =
+            self.leftovers.overlapping(blocks).map(|part| common(part, blocks)).collect();
+        self.leftover_bytes -= taken.iter().map(|part| part.end - part.start).sum::<u64>();
+        self.leftovers.remove(blocks.clone());
+        taken
+    }
+
+    pub fn take_newly_retired(&mut self) -> Vec<Range<DiskAddress>> {
+        std::mem::take(&mut self.newly_retired)
+    }
+
     pub fn retired_bytes(&self) -> u64 {
         self.retired.iter().map(|run| run.end - run.start).sum()
     }
@@ -112,9 +159,11 @@ impl Space {
         for runs in [&mut self.media, &mut self.small, &mut self.draining] {
             for run in runs.remove(&wider) {
                 self.withdrawn_bytes += run.end - run.start;
-                self.retired.insert(run);
+                self.retired.insert(run.clone());
+                self.newly_retired.push(run);
             }
         }
+        self.newly_retired.push(blocks.clone());
         self.retired.insert(blocks);
     }
 
@@ -198,13 +247,16 @@ impl Space {
     }
 
     /// Books a change of extents. Blocks that were just allocated count as held once already, so
-    /// list them in `removed` as well.
+    /// list them in `removed` as well. Returns the blocks that have lost their last user, for the
+    /// caller to release.
+    #[must_use]
     pub fn rebook(
         &mut self,
         added: impl Iterator<Item = Range<DiskAddress>>,
         removed: impl Iterator<Item = Range<DiskAddress>>,
         commit: CommitNumber,
-    ) {
+    ) -> Vec<Range<DiskAddress>> {
+        let mut unused = Vec::new();
         for (range, change) in refs::net_change(added, removed) {
             let shared = self.sharers.overlapping(&range);
             let shared = shared.map(|(part, &others)| (common(part, &range), others));
@@ -219,11 +271,12 @@ impl Space {
                     }
                     None => {
                         self.sharers.remove(part.clone());
-                        self.releases.push(part, commit);
+                        unused.push(part);
                     }
                 }
             }
         }
+        unused
     }
 
     /// Keeps blocks from being overwritten until the commit is durable.

@@ -51,12 +51,13 @@ fn every_free_block_can_be_used() {
 fn a_block_is_neither_overwritten_nor_reused_before_the_commit() {
     let mut space = fresh(16 * MIB);
     let run = space.allocate_media(1, MIB, 0, None).unwrap();
-    space.rebook(once(run.clone()), empty(), 1);
-    space.rebook(empty(), once(run.clone()), 2);
+    assert_eq!(space.rebook(once(run.clone()), empty(), 1), []);
+    assert_eq!(space.rebook(empty(), once(run.clone()), 2), []);
     assert_eq!(space.exclusive_prefix(&run), (false, MIB));
     space.settle(2);
     assert_eq!(space.exclusive_prefix(&run), (true, MIB));
-    space.rebook(empty(), once(run), 3);
+    assert!(space.rebook(empty(), once(run.clone()), 3).into_iter().eq([run.clone()]));
+    space.release(run, 3);
     assert_eq!((space.free_bytes(), space.releases().bytes()), (15 * MIB, MIB));
     for commit in 3..=5 {
         assert_eq!(space.free_bytes(), 15 * MIB);

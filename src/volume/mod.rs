@@ -23,7 +23,7 @@ use crate::engine::{Engine, TICK};
 use crate::format::Ino;
 use crate::handles::ports::{Note, Ports};
 use crate::handles::{Handle, Handles, unlinked::Unlinked};
-use crate::maintenance::compact::Compactor;
+use crate::maintenance::{compact::Compactor, scrub::Scrubber};
 use crate::streams::{Streams, sessions::Quota};
 pub use options::{Atime, LEAST_BUFFER_BYTES, Options};
 use std::sync::Arc;
@@ -50,6 +50,7 @@ pub struct Volume {
     unlinked: Unlinked,
     streams: Streams,
     compactor: Compactor,
+    scrubber: Scrubber,
     fill_rule: FillRule,
     atime: Atime,
     request: Request,
@@ -75,6 +76,7 @@ impl Volume {
             unlinked,
             streams: Streams::load(&mut engine, quota),
             compactor: Compactor::new(fill_rule, options.compacts_by_itself),
+            scrubber: Scrubber::new(&engine.catalog),
             engine,
             fill_rule,
             atime: options.atime,
@@ -142,7 +144,10 @@ impl Volume {
             self.streams.tick(&mut self.engine);
             self.compactor.start_if_short(&self.engine);
         }
-        let computing = self.engine.catalog.book_some() | self.compactor.step(&mut self.engine);
+        let computing = self.engine.catalog.book_some()
+            | self.engine.cache.trim_leftovers(&mut self.engine.catalog)
+            | self.compactor.step(&mut self.engine)
+            | self.scrubber.step(&mut self.engine);
         let next = self.engine.next();
         self.settle();
         match next {

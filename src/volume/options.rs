@@ -10,6 +10,9 @@ const MEMORY_PER_FILE: u64 = 320;
 const LEAST_METADATA_BYTES: u64 = 16 * MIB;
 const AMPLE_MEMORY_PER_FILE: u64 = 1024;
 
+/// The sums of single blocks take at most one part in so many of `buffer_bytes`, on top of it.
+const DETAILS_SHARE: u64 = 32;
+
 /// When a read sets the access time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Atime {
@@ -61,6 +64,11 @@ impl Options {
         let fitting = ample.min(crate::host::process::memory_limit() / 2);
         let default = fitting.max(self.max_files * MEMORY_PER_FILE);
         let memory_bytes = self.max_metadata_bytes.unwrap_or(default);
-        Limits { files: self.max_files, memory_bytes, outage: self.io_timeout }
+        Limits {
+            files: self.max_files,
+            memory_bytes,
+            details_bytes: self.buffer_bytes / DETAILS_SHARE,
+            outage: self.io_timeout,
+        }
     }
 }

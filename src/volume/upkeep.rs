@@ -1,7 +1,9 @@
-//! The calls about the volume as a whole: reports, compaction, growth, remounting and closing.
+//! The calls about the volume as a whole: reports, compaction, scrubs, growth, remounting and closing.
 
 use super::{Atime, Volume};
-use crate::api::control::{CompactionReport, FileInfo, SessionReport, Status};
+use crate::api::control::{
+    CompactionReport, DamagedFile, FileInfo, ScrubOrder, ScrubReport, SessionReport, Status,
+};
 use crate::base::{Error, Moment, Result, ensure};
 use crate::catalog::Mode;
 use crate::device::Device;
@@ -12,6 +14,8 @@ use crate::host::Caller;
 use crate::maintenance::grow::Grow;
 use crate::report::info::Inspection;
 use crate::report::status::{Reporter, Usage};
+
+const DAMAGED_AT_ONCE: usize = 1000;
 
 /// The state of a change to read-only.
 #[derive(Default)]
@@ -25,7 +29,12 @@ pub struct Remount {
 impl Volume {
     fn reporter(&self) -> Reporter<'_> {
         let unlinked_bytes = self.unlinked.bytes();
-        Reporter { engine: &self.engine, streams: &self.streams, unlinked_bytes }
+        Reporter {
+            engine: &self.engine,
+            streams: &self.streams,
+            scrubber: &self.scrubber,
+            unlinked_bytes,
+        }
     }
 
     pub fn usage(&self) -> Usage {
@@ -56,6 +65,19 @@ impl Volume {
         self.compactor.report().clone()
     }
 
+    pub fn scrub(&mut self, order: ScrubOrder) -> Result<()> {
+        self.scrubber.obey(&mut self.engine, order)
+    }
+
+    pub fn scrub_report(&self, caller: Caller) -> ScrubReport {
+        self.reporter().scrub(caller)
+    }
+
+    /// The next few from the inode `from` on.
+    pub fn damaged_files(&self, from: Ino, caller: Caller) -> Vec<DamagedFile> {
+        self.reporter().damaged_files(from, caller).take(DAMAGED_AT_ONCE).collect()
+    }
+
     /// Takes in the space up to `device_bytes`, and returns how much that added.
     pub fn grow(&mut self, grow: &mut Grow, device_bytes: u64) -> Result<u64> {
         grow.advance(&mut self.engine, device_bytes)
@@ -63,6 +85,15 @@ impl Volume {
 
     /// Writes everything out and marks the volume as clean. That holds even if it reports lost data.
     pub fn remount_read_only(&mut self, remount: &mut Remount) -> Result<()> {
+        self.scrubber.stop(&mut self.engine);
+        let result = self.write_out(remount);
+        if result != Err(Error::Blocked) && !self.is_shutting_down {
+            self.scrubber.go_on();
+        }
+        result
+    }
+
+    fn write_out(&mut self, remount: &mut Remount) -> Result<()> {
         if remount.generation.is_none() && *self.catalog().mode() == Mode::ReadOnly {
             return Ok(());
         }

@@ -184,6 +184,7 @@ impl Volume {
             let sessions = self.streams.sessions_mut();
             sessions.note_transfer(engine, id, bytes, late_since);
             sessions.hold_space(engine, id);
+            engine.cache.foresee_overwrites(&mut engine.catalog, ino, range.end);
             // A client that is ahead of its clock gets spare capacity, in writes that are worth a seek.
             let stream = engine.stream(id);
             let is_plenty = stream.client - stream.done

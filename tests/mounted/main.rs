@@ -20,6 +20,7 @@ mod posix;
 mod programs;
 mod remounting;
 mod reservations;
+mod scrubs;
 mod sessions;
 mod setid;
 mod stopping;

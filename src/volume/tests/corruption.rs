@@ -5,7 +5,11 @@ use super::model::{Model, observe};
 use super::soak;
 use crate::base::{DiskAddress, KIB, MIB};
 use crate::device::{Access, BLOCK, Device, faulty::FaultyDevice, memory::MemoryDevice};
-use crate::format::{Ino, ROOT, Record, Superblock, SuperblockError, log_block, superblock};
+use crate::format::{Ino, ROOT, Superblock, SuperblockError, log_block, superblock};
+use crate::format::{
+    VERSION,
+    framing::{self, Framed},
+};
 use crate::fsck::{self, Problem, extract::Extraction};
 use crate::meta::audit::{Fault, LOST_AND_FOUND};
 use crate::volume::Volume;
@@ -31,13 +35,8 @@ pub fn metadata(device: &MemoryDevice) -> (Vec<DiskAddress>, Vec<[DiskAddress; 2
         .find(log_block::MARK)
         .into_iter()
         .filter_map(|address| {
-            let position = log_block::decode(
-                &device.read_at(address, BLOCK).ok()?,
-                superblock.salt(),
-                superblock.volume_bytes,
-            )?
-            .header
-            .position;
+            let position =
+                superblock.log_block(&device.read_at(address, BLOCK).ok()?)?.header.position;
             let is_live = position.sequence >= superblock.log_start.sequence
                 && position.address(0) == address;
             is_live.then(|| (position.sequence, [address, position.address(1)]))
@@ -111,11 +110,11 @@ fn commits(image: &MemoryDevice) -> Vec<(Range<u64>, BTreeSet<Ino>)> {
     let (mut commits, mut payload) = (Vec::new(), Vec::new());
     for [address, _] in metadata(image).1 {
         let bytes = image.read_at(DiskAddress(address.0), BLOCK).unwrap();
-        let block = log_block::decode(&bytes, superblock.salt(), superblock.volume_bytes).unwrap();
+        let block = superblock.log_block(&bytes).unwrap();
         payload.extend(block.payload);
         if block.header.ends_commit {
             let mut inos = BTreeSet::new();
-            while let Some((record, len)) = Record::decode(&payload) {
+            while let Some((Framed::Known(record), len)) = framing::decode(&payload, VERSION) {
                 inos.insert(record.subject());
                 payload.drain(..len);
             }
@@ -232,11 +231,11 @@ fn mutate(bytes: &mut [u8], rng: &mut fastrand::Rng) {
 fn forge(image: &MemoryDevice, rng: &mut fastrand::Rng) {
     let (mut chain, (superblocks, pairs)) = (None, metadata(image));
     let (salt, mut block) = (
-        Superblock::find(image).unwrap().superblock.salt(),
+        Superblock::find(image).unwrap().superblock.salt(VERSION),
         image.read_at(DiskAddress::START, BLOCK).unwrap(),
     );
     if rng.u8(..4) == 0 {
-        mutate(&mut block[8..320], rng);
+        mutate(&mut block[8..400], rng);
         let checksum = crc32c::crc32c(&block[8..]);
         block[4..8].copy_from_slice(&checksum.to_le_bytes());
         return superblocks.iter().for_each(|&address| image.patch(DiskAddress(address.0), &block));
@@ -278,7 +277,11 @@ fn forged_images_break_neither_mount_nor_fsck_nor_extract() {
                 extraction.run(&std::fs::File::open(outside.path().join("out")).unwrap()).unwrap();
                 assert_eq!(outside.path().read_dir().unwrap().count(), 1);
             }
-            if checked.superblock.check_fits(&*forged).is_ok()
+            if checked
+                .superblock
+                .check_fits(&*forged)
+                .and(checked.superblock.check_writable())
+                .is_ok()
                 && checked.superblock.cluster_bytes == 64 * KIB
             {
                 repaired += u32::from(!checked.problems.is_empty());
@@ -295,10 +298,12 @@ fn random_bytes_do_not_break_the_record_decoder() {
     let mut meta = crate::meta::Meta::default();
     for _ in soak(300_000) {
         let mut bytes = [0; 120];
-        (bytes[0], bytes[4]) = (rng.u8(..12), rng.u8(..4));
+        let format = rng.u32(1..=VERSION);
+        (bytes[0], bytes[1], bytes[4]) =
+            (rng.u8(..16), if format == 1 { 0 } else { 116 }, rng.u8(..4));
         (0..3).for_each(|_| mutate(&mut bytes[12..], &mut rng));
-        if let Some((record, _)) =
-            Record::decode(&bytes).filter(|(record, _)| record.is_valid(32 * MIB))
+        if let Some((Framed::Known(record), _)) = framing::decode(&bytes, format)
+            && record.is_valid(32 * MIB)
         {
             meta.apply(&record);
             valid += 1;
@@ -316,7 +321,7 @@ fn devices_that_are_not_ours_to_open_say_why() {
         superblock.write(&*copy).unwrap();
         Superblock::find(&*copy).map(drop)
     };
-    assert!(matches!(with(|sb| sb.version = 2), Err(SuperblockError::Newer(2))));
+    assert!(matches!(with(|sb| sb.version = 3), Err(SuperblockError::Newer(3))));
     assert!(matches!(with(|sb| sb.incompatible = 4), Err(SuperblockError::Features(4))));
     assert!(with(|sb| sb.compatible = 4).is_ok());
     assert!(matches!(

@@ -10,7 +10,7 @@ use crate::catalog::journal::COMMIT_AGE;
 use crate::device::{faulty::FaultyDevice, memory::MemoryDevice};
 use crate::engine::TICK;
 use crate::format::{Ino, Kind, ROOT};
-use crate::fsck;
+use crate::fsck::{self, data::check_data};
 use crate::volume::{Options, names::RenameMode};
 use std::sync::Arc;
 
@@ -93,7 +93,11 @@ pub fn check_files(
 }
 
 fn check_state(image: &Arc<MemoryDevice>, history: &[Milestone], cut: usize) -> Result<(), String> {
-    assert_clean(&**image);
+    let checked = fsck::check(&**image, &mut |_| {}).unwrap();
+    assert_eq!(checked.problems, []);
+    if let Some(ino) = check_data(&**image, &checked.replay.meta, &mut |_| {}).keys().next() {
+        return Err(format!("inode {ino} looks damaged"));
+    }
     check_files(image, history, cut)
 }
 

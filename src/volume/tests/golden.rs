@@ -1,15 +1,17 @@
-//! A volume of format 1, kept as it was written. Every later version must open it whole.
+//! A volume of each format, kept as it was written. Every later version must open them whole.
 //!
-//! The file holds the image's blocks that are not zero, each after its 8-byte address. To write the
+//! A file holds the image's blocks that are not zero, each after its 8-byte address. To write the
 //! image for a new format, run this test with `CMFS_WRITE_GOLDEN=path`.
 
 use super::edits::splice;
 use super::harness::*;
+use super::rot::address_of;
 use super::standing::{reserve, terms};
+use crate::api::control::ScrubOrder;
 use crate::base::{DiskAddress, FileOffset, MIB};
 use crate::device::{BLOCK, Device, memory::MemoryDevice};
 use crate::edit::splice::Replacement;
-use crate::format::{Kind, ROOT, RateProfile, Record, Standing, Superblock, log_block};
+use crate::format::{Kind, ROOT, RateProfile, Standing, Superblock, framing, log_block};
 use crate::fsck::Checked;
 use crate::host::Caller;
 use crate::model::DiskProfile;
@@ -17,7 +19,8 @@ use crate::volume::{attrs::Changes, names::NewNode};
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-const FORMAT_1: &[u8] = include_bytes!("../../../tests/golden/format1.blocks");
+pub const FORMAT_1: &[u8] = include_bytes!("../../../tests/golden/format1.blocks");
+const FORMAT_2: &[u8] = include_bytes!("../../../tests/golden/format2.blocks");
 const PROFILE: RateProfile =
     RateProfile { rate: 1, burst_bytes: 2, mean_rate: 3, rate_deviation: 4, peak_rate: 5 };
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
@@ -25,7 +28,8 @@ const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 const ACL: &[u8] =
     b"\x02\0\0\0\x01\0\x06\0\xff\xff\xff\xff\x02\0\x04\0\x09\0\0\0\x04\0\0\0\xff\xff\xff\xff\
     \x10\0\x04\0\xff\xff\xff\xff\x20\0\0\0\xff\xff\xff\xff";
-const RECORD_KINDS: u8 = 11;
+/// A block that no file of the image has.
+const WORN: DiskAddress = DiskAddress(20 * MIB);
 
 fn standing() -> Standing {
     Standing { cushion_ms: 1500, tolerance_ppm: 20, user: Some(7), ..terms(2) }
@@ -46,7 +50,8 @@ fn recording() -> Standing {
 
 /// The second mount removes what the first one set, inserts into a file, and begins a checkpoint.
 fn write_again(device: Arc<MemoryDevice>) {
-    let mut harness = Harness::mount(device, options(16));
+    let mut harness = Harness::mount(device.clone(), options(16));
+    write_troubles(&mut harness, &device);
     let (grown, handle) = harness.create("grown");
     harness.write(handle, 0, b"ad").and(harness.fsync(grown)).unwrap();
     let film = harness.volume.lookup(ROOT, b"hard").unwrap();
@@ -151,17 +156,14 @@ fn record_kinds(device: &MemoryDevice) -> BTreeSet<u8> {
         .map(|address| device.read_at(address, BLOCK).unwrap())
         .collect();
     let mut kinds = BTreeSet::new();
-    for block in blocks
-        .iter()
-        .filter_map(|bytes| log_block::decode(bytes, superblock.salt(), superblock.volume_bytes))
-    {
+    for block in blocks.iter().filter_map(|bytes| superblock.log_block(bytes)) {
         let is_live = block.header.position.sequence >= superblock.log_start.sequence;
         let mut rest = block
             .payload
             .get(usize::from(block.header.first_record)..)
             .filter(|_| is_live)
             .unwrap_or_default();
-        while let Some((_, len)) = Record::decode(rest) {
+        while let Some((_, len)) = framing::decode(rest, superblock.version) {
             kinds.insert(rest[0]);
             rest = &rest[len..];
         }
@@ -169,8 +171,33 @@ fn record_kinds(device: &MemoryDevice) -> BTreeSet<u8> {
     kinds
 }
 
-fn assert_whole(device: Arc<MemoryDevice>) {
-    assert_eq!(record_kinds(&device), (0..RECORD_KINDS).collect());
+/// What format 2 has added: sums, a scrub, a damaged file, a lost range and a retired block.
+fn write_troubles(harness: &mut Harness, device: &MemoryDevice) {
+    let ino = harness.put(ROOT, "troubled", &pattern(9000)).unwrap();
+    harness.sync_all().unwrap();
+    flip(device, address_of(harness, ino, 5));
+    assert_eq!(harness.scrub(), [ino].into());
+    let catalog = &mut harness.volume.engine.catalog;
+    catalog.record_loss(ino, 12_288..13_000);
+    catalog.retire(WORN.span(BLOCK));
+    harness
+        .run(|volume| volume.scrub(ScrubOrder::Start).and(volume.scrub(ScrubOrder::Pause)))
+        .unwrap();
+}
+
+fn assert_troubles(harness: &mut Harness) {
+    let ino = harness.volume.lookup(ROOT, b"troubled").unwrap();
+    assert_eq!(harness.info(ino).unwrap().damaged, [(0, 9000), (12_288, 712)]);
+    assert!(harness.volume.catalog().space().is_retired(&WORN.span(BLOCK)));
+    let report = harness.volume.scrub_report(ROOT_USER);
+    assert_eq!((&report.state[..], report.last.unwrap().damaged_files), ("paused", 1));
+    assert!(report.covered_bytes > 70_000);
+    assert_eq!(harness.scrub(), [ino].into());
+}
+
+fn assert_whole(device: Arc<MemoryDevice>, format: u32) {
+    let kinds = if format == 1 { framing::FORMAT_1_KINDS } else { framing::KINDS };
+    assert_eq!(record_kinds(&device), (0..kinds).collect());
     assert_clean(&*device);
     let Checked { superblock, replay, .. } = crate::fsck::check(&*device, &mut |_| {}).unwrap();
     assert!(
@@ -181,6 +208,7 @@ fn assert_whole(device: Arc<MemoryDevice>) {
         (&superblock.label[..], superblock.epoch, superblock.clean),
         (&b"test"[..], 3, false)
     );
+    assert_eq!(superblock.version, format);
     assert_eq!(superblock.timing, DiskProfile::of(&disk("7200rpm", 32 * MIB)).to_timing());
     let mut harness = Harness::mount(device.clone(), options(16));
     assert!(harness.volume.catalog().journal().is_advancing_checkpoint());
@@ -188,10 +216,14 @@ fn assert_whole(device: Arc<MemoryDevice>) {
     harness.unmount().unwrap();
     assert_clean(&*device);
     // The checkpoint has been finished from its stored cursor, and is now all that is left.
-    assert_contents(&mut Harness::mount(device, options(16)));
+    let mut harness = Harness::mount(device, options(16));
+    assert_contents(&mut harness);
+    if format > 1 {
+        assert_troubles(&mut harness);
+    }
 }
 
-fn assert_contents(harness: &mut Harness) {
+pub fn assert_contents(harness: &mut Harness) {
     let [grown, many] =
         [&b"grown"[..], b"many"].map(|name| harness.volume.lookup(ROOT, name).unwrap());
     let [dir, link, null, hard, edited, sparse] =
@@ -200,7 +232,7 @@ fn assert_contents(harness: &mut Harness) {
     let (volume, film) = (&harness.volume, harness.volume.stat(hard).unwrap().attrs);
     assert_eq!(
         (volume.usage().files, volume.catalog().meta().child(dir, b"film")),
-        (9, Some(hard))
+        (9 + volume.catalog().meta().lost.len() as u64, Some(hard))
     );
     assert_eq!(
         (film.mode, film.uid, film.gid, film.nlink, film.mtime, film.media),
@@ -242,15 +274,24 @@ fn assert_contents(harness: &mut Harness) {
     assert!(harness.contents(sparse).unwrap() == [&[0; 200_000][..], b"tail"].concat());
 }
 
-#[test]
-fn the_golden_image_of_format_1_opens_whole() {
+pub fn image(blocks: &[u8]) -> Arc<MemoryDevice> {
     let device = MemoryDevice::new(32 * MIB);
     for (address, block) in
-        FORMAT_1.chunks(8 + BLOCK as usize).map(|entry| entry.split_first_chunk().unwrap())
+        blocks.chunks(8 + BLOCK as usize).map(|entry| entry.split_first_chunk().unwrap())
     {
         device.patch(DiskAddress(u64::from_le_bytes(*address)), block);
     }
-    assert_whole(device);
+    device
+}
+
+#[test]
+fn the_golden_image_of_format_1_opens_whole() {
+    assert_whole(image(FORMAT_1), 1);
+}
+
+#[test]
+fn the_golden_image_of_format_2_opens_whole() {
+    assert_whole(image(FORMAT_2), 2);
 }
 
 #[test]
@@ -264,5 +305,5 @@ fn a_volume_written_today_holds_the_same() {
         std::fs::write(path, device.find(b"").into_iter().flat_map(entry).collect::<Vec<u8>>())
             .unwrap();
     }
-    assert_whole(device);
+    assert_whole(device, crate::format::VERSION);
 }

@@ -1,8 +1,11 @@
 //! Drives a volume as the disk threads would.
 
+use crate::api::control::ScrubOrder;
 use crate::arm::{Io, Next, Outcome};
-use crate::base::{Clock, Error, FileOffset, MIB, Moment, Result, Seconds};
-use crate::device::{Device, Mechanics, memory::MemoryDevice, simulated::SimulatedDisk};
+use crate::base::{Clock, DiskAddress, Error, FileOffset, MIB, Moment, Result, Seconds, ensure};
+use crate::device::{
+    BLOCK, Device, Mechanics, block_floor, memory::MemoryDevice, simulated::SimulatedDisk,
+};
 use crate::edit::ranges::Fallocate;
 use crate::edit::splice::{Replacement, Splice};
 use crate::engine::sync::Sync;
@@ -14,7 +17,7 @@ use crate::model::DiskProfile;
 use crate::streams::{Ask, Reserve};
 use crate::volume::names::{NewNode, Publication, RenameMode};
 use crate::volume::{Options, Volume, attrs::Changes, read::Read, upkeep::Remount, write::Write};
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 pub const ROOT_USER: Caller = Caller { uid: 0, gid: 0, tid: 1 };
 
@@ -314,10 +317,20 @@ impl Harness {
 
     pub fn compact(&mut self) {
         self.run(|volume| volume.start_compaction(ROOT, ROOT_USER)).unwrap();
-        self.run(|volume| {
-            crate::base::error::ensure(!volume.compaction_report().running, Error::Blocked)
-        })
-        .unwrap();
+        self.run(|volume| ensure(!volume.compaction_report().running, Error::Blocked)).unwrap();
+    }
+
+    /// Returns the damaged files once the scrub has ended.
+    pub fn scrub(&mut self) -> BTreeSet<Ino> {
+        self.run(|volume| volume.scrub(ScrubOrder::Start)).unwrap();
+        let is_idle = |volume: &mut Volume| volume.scrub_report(ROOT_USER).state == "idle";
+        self.run(|volume| ensure(is_idle(volume), Error::Blocked)).unwrap();
+        self.volume.damaged_files(0, ROOT_USER).iter().map(|file| file.inode).collect()
+    }
+
+    /// Waits until all data has sums.
+    pub fn await_sums(&mut self) {
+        self.run(|volume| ensure(volume.catalog().unsummed_bytes() == 0, Error::Blocked)).unwrap();
     }
 
     pub fn info(&mut self, ino: Ino) -> Result<crate::api::control::FileInfo> {
@@ -328,6 +341,12 @@ impl Harness {
     pub fn free_bytes(&self) -> u64 {
         self.volume.usage().free_bytes
     }
+}
+
+/// Flips one bit of the device.
+pub fn flip(device: &MemoryDevice, address: DiskAddress) {
+    let block = device.read_at(block_floor(address), BLOCK).unwrap();
+    device.patch(address, &[block[(address % BLOCK) as usize] ^ 4]);
 }
 
 /// Only copies that a worn sector kept from being written may be damaged.

@@ -15,13 +15,17 @@ pub mod harness;
 mod lost_records;
 mod model;
 mod numbered;
+mod overwrites;
 mod ports;
 mod random;
 pub mod random_loads;
 mod real_disks;
+mod rot;
 mod scripts;
+mod scrubs;
 mod standing;
 mod streams;
+mod upgrade;
 mod viewers;
 
 /// Multiplies the number of seeds. Set `CMFS_SOAK` to run longer.

@@ -1,0 +1,85 @@
+//! Reads file data with no mount, and checks it against its sums.
+
+use crate::base::{DiskAddress, MIB, common};
+use crate::device::{Aligned, BLOCK, Device};
+use crate::format::{Extent, Ino, block_sums};
+use crate::meta::Meta;
+use crate::meta::check::{Check, Comparison};
+use rangemap::RangeSet;
+use std::{collections::BTreeMap, ops::Range};
+
+pub const CHUNK_BYTES: u64 = 8 * MIB;
+
+pub struct CheckedRead {
+    /// From the address `start` on. Unreadable blocks are zeros.
+    bytes: Aligned,
+    start: DiskAddress,
+    pub unreadable: RangeSet<DiskAddress>,
+    /// They were read, and do not match their sums.
+    pub damaged: RangeSet<DiskAddress>,
+}
+
+impl CheckedRead {
+    pub fn of(device: &dyn Device, meta: &Meta, wanted: Range<DiskAddress>) -> Self {
+        let check = Check::of(&meta.blocks, wanted, |_| None);
+        let start = check.blocks.start;
+        let (bytes, failed) = device.read_around_errors(start, check.blocks.end - start);
+        let unreadable: RangeSet<_> =
+            failed.iter().map(|index| (start + index * BLOCK).span(BLOCK)).collect();
+        let sums = if check.expects_sums() { block_sums([&bytes[..]]) } else { Vec::new() };
+        let wrong = check.compare(&sums).flat_map(|(run, comparison)| match comparison {
+            Comparison::Wrong(parts) if !unreadable.overlaps(&run.blocks()) => parts,
+            _ => Vec::new(),
+        });
+        let damaged = wrong.chain(check.refused.iter().cloned()).collect();
+        Self { bytes, start, unreadable, damaged }
+    }
+
+    pub fn bytes_of(&self, extent: &Extent) -> &[u8] {
+        &self.bytes[(extent.address() - self.start) as usize..][..extent.len as usize]
+    }
+}
+
+/// The bytes of a file that this extent has among `blocks`.
+pub fn bytes_among(extent: &Extent, blocks: &RangeSet<DiskAddress>) -> Vec<Range<u64>> {
+    blocks.overlapping(&extent.blocks()).filter_map(|part| extent.bytes_in(part)).collect()
+}
+
+/// Reads all file data in the order of the device, and returns the bad bytes of each file that has
+/// any. `progress` gets the bytes that were just read.
+pub fn check_data(
+    device: &dyn Device,
+    meta: &Meta,
+    progress: &mut dyn FnMut(u64),
+) -> BTreeMap<Ino, RangeSet<u64>> {
+    let mut bad = RangeSet::new();
+    for blocks in meta.written_blocks() {
+        for start in blocks.start.every(CHUNK_BYTES).take_while(|&start| start < blocks.end) {
+            let chunk = common(&start.span(CHUNK_BYTES), &blocks);
+            progress(chunk.end - chunk.start);
+            let CheckedRead { unreadable, damaged, .. } = CheckedRead::of(device, meta, chunk);
+            bad.extend(unreadable.into_iter().chain(damaged));
+        }
+    }
+    let mut files = meta.lost.clone();
+    for (ino, inode) in meta.inodes.iter().filter(|(_, inode)| inode.attrs.nlink > 0) {
+        for extent in inode.extents().iter().filter(|extent| extent.is_written()) {
+            for bytes in bytes_among(extent, &bad) {
+                files.entry(ino).or_default().insert(bytes);
+            }
+        }
+    }
+    files
+}
+
+/// Such as `bytes 0 to 4096, 8192 to 9000`.
+pub fn show_ranges(ranges: &RangeSet<u64>) -> String {
+    const SHOWN: usize = 8;
+    let shown: Vec<String> = ranges
+        .iter()
+        .take(SHOWN)
+        .map(|range| format!("{} to {}", range.start, range.end))
+        .collect();
+    let rest = (ranges.len() > SHOWN).then(|| format!(" and {} more ranges", ranges.len() - SHOWN));
+    format!("bytes {}{}", shown.join(", "), rest.unwrap_or_default())
+}
