@@ -17,7 +17,7 @@ const HEADER: [&str; 5] =
     ["Read, MB/s", "Synced write, MB/s", "Create, files/s", "List, files/s", "Delete, files/s"];
 
 /// MB/s of 1 MiB calls. Writes count until they are synced.
-fn transfer(path: &Path, writes: bool, flags: i32) -> Result<f64> {
+pub fn transfer(path: &Path, writes: bool, flags: i32) -> Result<f64> {
     let mut chunk = memmap2::MmapMut::map_anon(MIB)?;
     fastrand::fill(&mut chunk);
     let mut file =
@@ -70,8 +70,10 @@ pub fn run(args: &Args) -> Result<()> {
     let image = image(scratch.path(), "4G")?;
     let (device, idle) = (Loop::over(&image)?, scratch.path().join("idle"));
     File::create(&idle)?;
-    let contenders: Vec<FileSystem> =
-        [FileSystem::CMFS, FileSystem::EXT4].into_iter().chain(FileSystem::FUSE_PEERS).collect();
+    let contenders: Vec<FileSystem> = FileSystem::versions_of_cmfs()
+        .chain([FileSystem::EXT4])
+        .chain(FileSystem::FUSE_PEERS)
+        .collect();
     for _ in 0..args.runs {
         // The first touch of a page of memory is slow, and must not fall on one contender.
         sh(&format!("dd if=/dev/zero of={image} bs=1M count=4096 conv=notrunc"))?;

@@ -32,7 +32,7 @@ fn record(mount: &Mount, numbers: Range<usize>, one_directory: bool) -> Result<(
     })
 }
 
-fn resident_bytes(mount: &Mount) -> Result<f64> {
+pub fn resident_bytes(mount: &Mount) -> Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{}/status", mount.pid()))?;
     let kib = status.lines().find_map(|line| {
         line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok()

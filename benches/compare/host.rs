@@ -131,6 +131,14 @@ impl FileSystem {
         Self { name: "exfat-fuse", mkfs: "mkfs.exfat", mount: "mount.exfat-fuse -o noatime" },
     ];
 
+    /// This build, and the program that `CMFS_BASELINE` names, if any.
+    pub fn versions_of_cmfs() -> impl Iterator<Item = Self> {
+        let (mkfs, mount) = ("$CMFS_BASELINE mkfs -q --force", "$CMFS_BASELINE mount --foreground");
+        let baseline =
+            std::env::var_os("CMFS_BASELINE").map(|_| Self { name: "cmfs, baseline", mkfs, mount });
+        [Self::CMFS].into_iter().chain(baseline)
+    }
+
     pub fn make(&self, device: &str) -> Result<()> {
         sh(&format!("wipefs -aq {device}; {} {device}", self.mkfs)).map(drop)
     }

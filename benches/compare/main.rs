@@ -12,6 +12,7 @@ mod playback;
 mod programs;
 mod report;
 mod streams;
+mod sums;
 
 use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
@@ -35,6 +36,12 @@ enum Part {
     Fragments,
     /// Memory, mount and fsck with two million files
     Files,
+    /// What checksums cost on a fast device. CMFS_BASELINE names another cmfs to compare with
+    Sums,
+    /// The memory of 20,000 written files and their checksums
+    SumMemory,
+    /// A scrub of an idle hard disk
+    Scrub,
 }
 
 #[derive(Parser)]
@@ -88,6 +95,9 @@ fn main() -> Result<()> {
             Part::Edit => edit::run(&args),
             Part::Fragments => fragments::run(&args),
             Part::Files => files::run(&args),
+            Part::Sums => sums::run(&args),
+            Part::SumMemory => sums::run_memory(&args),
+            Part::Scrub => sums::run_scrub(&args),
         }?;
     }
     Ok(())

@@ -21,7 +21,7 @@ const STAGGER: Duration = Duration::from_millis(50);
 
 /// The fields are undone in this order.
 pub struct Disk {
-    device: String,
+    pub device: String,
     /// The same bytes with no delay, for filling.
     quick: String,
     /// Holds the simulated disk's bytes.
