@@ -178,6 +178,8 @@ pub struct ScrubReport {
     pub state: String,
     /// The latest one of this mount was cancelled.
     pub cancelled: bool,
+    /// The device cannot be read, so no scrub gets on.
+    pub stalled: bool,
     /// By the present scrub.
     pub checked_bytes: u64,
     /// Data that has checksums.

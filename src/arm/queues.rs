@@ -68,7 +68,7 @@ pub fn queue_of(class: Class) -> usize {
     match class {
         Class::Interactive => 0,
         Class::Start => 2,
-        _ => 1,
+        Class::Background | Class::Stream => 1,
     }
 }
 

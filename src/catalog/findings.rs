@@ -35,7 +35,7 @@ impl Catalog {
         self.coverage.losses
     }
 
-    /// Rises whenever blocks or bytes were found bad, or have ceased to be.
+    /// Rises whenever blocks or bytes were found bad, have ceased to be, or have other owners.
     pub fn damage_reports(&self) -> u64 {
         self.damage_reports
     }

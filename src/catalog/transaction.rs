@@ -262,7 +262,7 @@ impl Catalog {
 
     fn apply(&mut self, change: Transaction<'_>) {
         let (commit, mut remapped) = (self.journal.open(), Change::default());
-        let live_bytes = self.meta.live_bytes();
+        let (live_bytes, lossy_files) = (self.meta.live_bytes(), self.meta.lost.len());
         for step in change.steps {
             let record = match step {
                 Step::Record(record) => record,
@@ -286,6 +286,12 @@ impl Catalog {
             remapped.join(self.meta.apply(&record));
             self.journal.append(&record, self.now + COMMIT_AGE);
         }
+        self.damage_reports += u64::from(self.meta.lost.len() != lossy_files);
+        let known = &self.meta.blocks;
+        let mut changed = remapped.old.iter().chain(&remapped.new);
+        // A file may have taken over bad blocks, or be rid of them.
+        self.damage_reports +=
+            u64::from(known.has_bad() && changed.any(|extent| known.is_bad(&extent.blocks())));
         // Blocks that are counted for too long are only safer.
         if remapped.old.len() > BOOKED_AT_ONCE {
             self.unbooked.push((commit, std::mem::take(&mut remapped.old)));

@@ -96,13 +96,23 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     let checked = check(&device, &found.superblock)?;
     let damaged = if args.data { check_files(&device, &checked) } else { 0 };
+    let (meta, written) =
+        (&checked.replay.meta, args.data.then(|| checked.replay.meta.written_blocks()));
+    let uncovered = written.iter().flatten().flat_map(|blocks| meta.blocks.uncovered(blocks));
+    let uncovered: u64 = uncovered.map(|blocks| blocks.end - blocks.start).sum();
     let code = settle(args, &device, &name, checked)?;
     if damaged > 0 {
         say!(
             "{name}: {damaged} files have damaged data, which fsck cannot repair; restore them, or save what is left with `cmfs extract`"
         );
     } else if args.data {
-        say!("{name}: all data that has checksums matches them");
+        say!("{name}: no damaged data was found");
+    }
+    if uncovered > 0 {
+        say!(
+            "{name}: {} of data has no checksums yet, and could not be checked",
+            show_size(uncovered)
+        );
     }
     Ok(if damaged > 0 { code | UNCORRECTED } else { code })
 }

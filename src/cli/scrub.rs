@@ -4,7 +4,7 @@ use super::output::{complain, json, progress};
 use super::remote::Remote;
 use crate::api::control::{Command, DamagedFile, ScrubOrder, ScrubReport};
 use crate::base::{show_path, show_size, wall_time};
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ const DAMAGED: u8 = 3;
 const INTERRUPTED: u8 = 4;
 
 #[derive(clap::Args)]
-#[command(after_help = "With --wait, the exit code is 0 if all data is good, 3 if files are \
+#[command(after_help = "With --wait, the exit code is 0 if no damage was found, 3 if files are \
     damaged, and 4 if the scrub was paused or cancelled meanwhile.")]
 pub struct Args {
     /// Any directory on the volume
@@ -28,6 +28,9 @@ pub struct Args {
     /// Stop until `cmfs scrub DIR` lets it go on
     #[arg(long, group = "how")]
     pause: bool,
+    /// Let a paused one go on, as plain `cmfs scrub DIR` does
+    #[arg(long, conflicts_with_all = ["pause", "cancel", "status", "all"])]
+    resume: bool,
     /// Stop, and forget how far it has come
     #[arg(long, group = "how")]
     cancel: bool,
@@ -98,6 +101,7 @@ fn await_end(remote: &Remote) -> Result<()> {
         if report.state != "running" {
             return Ok(());
         }
+        ensure!(!report.stalled, "the device cannot be read; the scrub goes on when it is back");
         bar.set_length(
             (report.covered_bytes + report.uncovered_bytes).max(report.checked_bytes).max(1),
         );

@@ -6,7 +6,7 @@ use super::remount::Remounter;
 use super::replies::{Answer, errno};
 use crate::api::abi;
 use crate::api::control::{Command, DamagedFile, Status};
-use crate::base::{Error, Result, ensure};
+use crate::base::{Error, Result};
 use crate::format::Ino;
 use crate::handles::HandleId;
 use crate::host::{Caller, process};
@@ -77,9 +77,13 @@ impl Errand {
         Ok(json!(self.service.call(operation)?))
     }
 
-    fn check_owns_volume(&self) -> Result<()> {
+    fn check_owns_volume(&self) -> anyhow::Result<()> {
         let is_mounter = self.caller.uid == nix::unistd::geteuid().as_raw();
-        ensure(self.caller.is_admin() || is_mounter, Error::NotOwner)
+        anyhow::ensure!(
+            self.caller.is_admin() || is_mounter,
+            "only root or the owner of the mount may do that"
+        );
+        Ok(())
     }
 
     fn run(&self, command: Command) -> anyhow::Result<Value> {

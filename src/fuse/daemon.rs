@@ -17,7 +17,7 @@ use crate::format::superblock::Superblock;
 use crate::host::namespace::Namespace;
 use crate::service::Service;
 use crate::volume::Volume;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::geteuid;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
@@ -54,7 +54,13 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     let (file, source, dir) = namespace.enter(|| {
         let dir =
             dir.canonicalize().with_context(|| format!("cannot mount on {}", show_path(dir)))?;
-        ensure!(dir.is_dir(), "cannot mount on {}: not a directory", show_path(&dir));
+        let name = show_path(&dir);
+        match dir.metadata() {
+            Err(error) if error.raw_os_error() == Some(libc::ENOTCONN) => {
+                bail!("cannot mount on {name}: the daemon of what is mounted there has ended; run `umount {name}`")
+            }
+            found => ensure!(found?.is_dir(), "cannot mount on {name}: not a directory"),
+        }
         let file = FileDevice::open(source, !options.volume.read_only)?;
         Ok((Arc::new(file), source.canonicalize()?, dir))
     })?;

@@ -132,6 +132,12 @@ impl MountOptions {
                 if let Some((_, cause)) = NEVER_TRUE.iter().find(|(never, _)| name == *never) {
                     return Err(format!("mount option {option:?}: {cause}"));
                 }
+                if let Some(usage) = KNOWN
+                    .split(", ")
+                    .find(|known| known.split_once('=').is_some_and(|known| known.0 == option))
+                {
+                    return Err(format!("mount option {name} needs a value: {usage}"));
+                }
                 return Err(format!("unknown mount option {option:?}; the options are {KNOWN}"));
             }
         }

@@ -3,7 +3,7 @@
 use super::survey::Survey;
 use crate::base::{Moment, Seconds};
 use crate::catalog::Catalog;
-use crate::format::{Flag, Ino};
+use crate::format::Ino;
 use std::collections::BTreeMap;
 
 /// After a survey, fresh damage waits so long for the next.
@@ -26,7 +26,7 @@ impl Damage {
         &self.files
     }
 
-    /// Has all files looked at again, since a clone or an edit may have passed bad blocks on.
+    /// Has all files looked at again at once.
     pub fn doubt(&mut self) {
         (self.survey, self.seen, self.rests_until) = (None, None, Moment::START);
     }
@@ -50,7 +50,7 @@ impl Damage {
                 (Some((Survey::default(), lost.collect())), Some(catalog.damage_reports()));
         }
         let Some((survey, files)) = &mut self.survey else { return false };
-        let is_sound = Flag::BAD.iter().all(|&flag| meta.blocks.flagged(flag).is_empty());
+        let is_sound = !meta.blocks.has_bad();
         let ended = is_sound
             || survey.advance(meta, |ino, extent| {
                 for bytes in meta.blocks.bad_bytes_of(&extent) {

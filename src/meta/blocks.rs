@@ -44,6 +44,10 @@ impl Blocks {
         self.flagged(flag).overlapping(blocks).map(|part| common(part, blocks)).collect()
     }
 
+    pub fn has_bad(&self) -> bool {
+        Flag::BAD.iter().any(|&flag| !self.flagged(flag).is_empty())
+    }
+
     pub fn is_bad(&self, blocks: &Range<DiskAddress>) -> bool {
         Flag::BAD.iter().any(|&flag| self.flagged(flag).overlaps(blocks))
     }

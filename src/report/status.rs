@@ -102,6 +102,7 @@ impl Reporter<'_> {
                 .map_or("idle", |scrub| if scrub.paused { "paused" } else { "running" })
                 .into(),
             cancelled: self.scrubber.was_cancelled(),
+            stalled: self.engine.arm.health().fails_reads(self.engine.now()),
             checked_bytes,
             covered_bytes,
             uncovered_bytes: catalog.unsummed_bytes(),

@@ -105,3 +105,16 @@ fn buffers_stay_within_their_limit_however_fast_clients_write() {
     assert!(scratch.status()["buffer"]["peak_bytes"].as_u64().unwrap() <= 32 << 20);
     assert!(anonymous_kib < 48 << 10, "{anonymous_kib} KiB");
 }
+
+#[test]
+fn mounting_over_a_dead_daemon_says_what_to_do() {
+    let mut scratch = Scratch::mounted("64M", "");
+    let daemon = scratch.daemon.take().unwrap();
+    daemon.signal(Signal::SIGKILL);
+    assert!(!daemon.succeeds());
+    // The kernel answers from its cache of attributes at first.
+    wait_until("the mount is dead", || scratch.attempt("stat --cached=never mnt").0 != 0);
+    scratch.fails("cmfs mount img mnt", 32, "run `umount ");
+    scratch.sh("umount mnt");
+    scratch.fails("cmfs mount img mnt -o user_share", 1, "needs a value: user_share=PERCENT");
+}

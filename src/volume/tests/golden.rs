@@ -195,8 +195,7 @@ fn assert_troubles(harness: &mut Harness) {
     assert_eq!(harness.scrub(), [ino].into());
 }
 
-fn assert_whole(device: Arc<MemoryDevice>, format: u32) {
-    let kinds = if format == 1 { framing::FORMAT_1_KINDS } else { framing::KINDS };
+fn assert_whole(device: Arc<MemoryDevice>, format: u32, kinds: u8) {
     assert_eq!(record_kinds(&device), (0..kinds).collect());
     assert_clean(&*device);
     let Checked { superblock, replay, .. } = crate::fsck::check(&*device, &mut |_| {}).unwrap();
@@ -286,12 +285,12 @@ pub fn image(blocks: &[u8]) -> Arc<MemoryDevice> {
 
 #[test]
 fn the_golden_image_of_format_1_opens_whole() {
-    assert_whole(image(FORMAT_1), 1);
+    assert_whole(image(FORMAT_1), 1, 11);
 }
 
 #[test]
 fn the_golden_image_of_format_2_opens_whole() {
-    assert_whole(image(FORMAT_2), 2);
+    assert_whole(image(FORMAT_2), 2, 15);
 }
 
 #[test]
@@ -305,5 +304,5 @@ fn a_volume_written_today_holds_the_same() {
         std::fs::write(path, device.find(b"").into_iter().flat_map(entry).collect::<Vec<u8>>())
             .unwrap();
     }
-    assert_whole(device, crate::format::VERSION);
+    assert_whole(device, crate::format::VERSION, framing::KINDS);
 }

@@ -111,9 +111,14 @@ fn only_the_damaged_run_fails_and_status_names_the_file_after_a_remount_too() {
         harness.unmount().unwrap();
         harness = Harness::mount(device.clone(), options(64));
     }
-    harness.unlink(ROOT, "film").unwrap();
-    harness.pass(2.0);
-    assert_eq!(harness.volume.status(ROOT_USER).scrub.damaged_files, 0);
+    let film = harness.open(ino, false);
+    let copy = harness.clone_file(film, "copy").unwrap();
+    [film, copy].into_iter().for_each(|handle| harness.close(handle));
+    for (count, removed) in [(2, Some("film")), (1, Some("copy")), (0, None)] {
+        harness.pass(2.0);
+        assert_eq!(harness.volume.status(ROOT_USER).scrub.damaged_files, count);
+        removed.into_iter().for_each(|name| harness.unlink(ROOT, name).unwrap());
+    }
 }
 
 #[test]

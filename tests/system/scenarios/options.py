@@ -186,3 +186,17 @@ def nothing_is_written_after_umount(guest: Machine) -> None:
         cmp /bin/bash /srv/media/unsynced
         umount /srv/media
     """)
+
+
+@scenario.check
+def monthly_scrub(guest: Machine) -> None:
+    guest.run("""
+        test -e /usr/lib/systemd/system/timers.target.wants/cmfs-scrub.timer
+        systemctl start cmfs-scrub.timer
+        matches "$(systemctl show --property=TimersCalendar cmfs-scrub.timer)" '-01 00:00:00'
+        attach LABEL=media /srv/media
+        systemctl start cmfs-scrub.service
+        has_ended() { [[ $(cmfs scrub --status /srv/media) == *'found no damage'* ]]; }
+        eventually has_ended
+        umount /srv/media
+    """)
