@@ -13,7 +13,7 @@ use std::ops::Range;
 /// An announcement takes in the part of the file around an overwrite. That part is this long at
 /// first, and grows with each further one.
 const REACH: (u64, u64) = (MIB, GIB);
-const REACH_GROWTH: u64 = 8;
+const REACH_GROWTH: u64 = 4;
 /// A stream announces at least this much beyond its writes, so that no turn waits for a commit.
 const STREAM_AHEAD: u64 = 32 * MIB;
 const ANNOUNCED_AT_ONCE: usize = 256;
@@ -21,7 +21,19 @@ const ANNOUNCED_AT_ONCE: usize = 256;
 fn announce(catalog: &mut Catalog, ino: Ino, ranges: impl Iterator<Item = Range<u64>>) {
     let mapped = ranges.flat_map(|range| extents::clipped(catalog.extents(ino), range));
     let written: Vec<Extent> = mapped.take(ANNOUNCED_AT_ONCE).filter(Extent::is_written).collect();
-    written.iter().for_each(|extent| _ = catalog.announce_overwrite(&extent.blocks()));
+    for mut blocks in written.iter().map(Extent::blocks) {
+        // Shared blocks are never overwritten, and a crash must not cost a clone its sums.
+        for _ in 0..ANNOUNCED_AT_ONCE {
+            let (is_own, len) = catalog.space().exclusive_prefix(&blocks);
+            if is_own {
+                catalog.announce_overwrite(&blocks.start.span(len));
+            }
+            blocks.start += len;
+            if blocks.is_empty() {
+                break;
+            }
+        }
+    }
 }
 
 impl Cache {

@@ -94,7 +94,11 @@ impl Catalog {
         for blocks in
             flagged.into_iter().filter(|_| self.announcements.0.is_empty()).collect::<Vec<_>>()
         {
-            self.note_sums(blocks.clone(), &[]);
+            self.meta
+                .blocks
+                .uncovered(&blocks)
+                .into_iter()
+                .for_each(|gap| self.note_sums(gap, &[]));
             self.note(Record::flag(blocks, Flag::Changing, false));
         }
     }

@@ -93,7 +93,7 @@ pub fn render(status: &Status) -> String {
     let scrub = &status.scrub;
     page.single(
         "damaged_files",
-        "Files with data that cannot be read. Alert above 0.",
+        "Files with damaged, unreadable or lost data. Alert above 0.",
         scrub.damaged_files as f64,
     );
     page.single("uncovered_bytes", "Data that has no checksums yet.", scrub.uncovered_bytes as f64);

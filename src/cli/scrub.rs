@@ -91,7 +91,7 @@ pub fn summary(report: &ScrubReport) -> Vec<String> {
 
 pub fn damage_line(file: &DamagedFile) -> String {
     let name = file.path.clone().unwrap_or_else(|| format!("(inode {})", file.inode));
-    format!("DAMAGED   {name}: {} cannot be read", show_size(file.damaged_bytes))
+    format!("DAMAGED   {name}: {} of it", show_size(file.damaged_bytes))
 }
 
 fn await_end(remote: &Remote) -> Result<()> {

@@ -219,7 +219,7 @@ pub fn info(args: &InfoArgs) -> Result<()> {
         say!("{}", super::probe::describe(profile));
     }
     for (offset, length) in info.damaged.iter().take(SHOWN_EXTENTS) {
-        say!("DAMAGED: {length} bytes at offset {offset} cannot be read");
+        say!("DAMAGED: {length} bytes at offset {offset}");
     }
     let rows = info.extents.iter().take(SHOWN_EXTENTS).map(|extent| {
         let note = if !extent.written {

@@ -62,10 +62,7 @@ impl Damage {
             for (&ino, bytes) in
                 files.iter().filter(|(ino, _)| !self.files.contains_key(ino)).take(1000)
             {
-                tracing::error!(
-                    "{} is damaged: {bytes} bytes of it cannot be read",
-                    meta.path(ino)
-                );
+                tracing::error!("{} is damaged: {bytes} bytes of it", meta.path(ino));
             }
             (self.files, self.rests_until) = (files, now + REST);
         }

@@ -57,9 +57,17 @@ impl Blocks {
         Flag::BAD.iter().flat_map(|&flag| self.flagged_within(flag, blocks)).collect()
     }
 
-    /// The bytes of a file that this extent has in bad blocks.
+    /// The bytes of a file that this extent has in bad blocks, or in runs that those keep from being
+    /// checked.
     pub fn bad_bytes_of(&self, extent: &Extent) -> Vec<Range<u64>> {
-        self.bad_within(&extent.blocks()).iter().filter_map(|part| extent.bytes_in(part)).collect()
+        let Range { start, end } = extent.blocks();
+        let around = self.runs.at(start).map_or(start, |run| run.start)
+            ..self.runs.at(end - 1).map_or(end, |run| run.end);
+        let mut bad = self.bad_within(&around);
+        for part in self.flagged_within(Flag::Unreadable, &around) {
+            bad.extend(self.runs.overlapping(&part).map(|run| run.blocks()));
+        }
+        bad.iter().filter_map(|part| extent.bytes_in(part)).collect()
     }
 
     /// The parts of `blocks` that no run covers.
@@ -91,8 +99,12 @@ impl Blocks {
     /// Drops the runs that a crash may have torn from their data, and those that touch none of the
     /// `written` blocks, which are in order.
     pub(super) fn prune(&mut self, written: &[Range<DiskAddress>]) {
-        for blocks in self.flags[Flag::Changing as usize].iter() {
-            self.runs.replace(blocks, &[]);
+        // The sum of a run that is damaged already can make nothing worse, and may yet clear it.
+        let is_good = |run: &Run| self.flagged(Flag::Damaged).gaps(&run.blocks()).next().is_some();
+        let changing =
+            self.flagged(Flag::Changing).iter().flat_map(|blocks| self.runs.overlapping(blocks));
+        for torn in Vec::from_iter(joined(changing.filter(is_good).map(|run| run.blocks()))) {
+            self.runs.replace(&torn, &[]);
         }
         let starts = [DiskAddress::START].into_iter().chain(written.iter().map(|run| run.end));
         let ends = written.iter().map(|run| run.start).chain([DiskAddress::BEYOND]);

@@ -80,12 +80,37 @@ fn a_database_pays_no_commit_for_each_page_and_stays_in_place() {
         assert_eq!(harness.volume.catalog().unsummed_bytes(), 0);
     }
     let catalog = harness.volume.catalog();
-    assert!(catalog.journal().durable() <= 300 + 4 && catalog.extents(ino) == extents);
+    assert!(catalog.journal().durable() <= 300 + 6 && catalog.extents(ino) == extents);
     harness.pass(8.0);
     assert!(harness.volume.catalog().meta().blocks.flagged(Flag::Changing).is_empty());
     let mut survivor = Harness::mount(device, options(64));
     assert_eq!(survivor.volume.catalog().unsummed_bytes(), 0, "a crash now costs no sum");
     assert!(survivor.contents(ino).unwrap() == data);
+}
+
+#[test]
+fn a_crash_among_overwrites_costs_a_clone_no_sum() {
+    let device = formatted(&disk("ssd", 128 * MIB));
+    let mut harness = Harness::mount(device.clone(), options(64));
+    let ino = harness.put(ROOT, "base", &noise(1, 32 * MIB)).unwrap();
+    let handle = harness.open(ino, true);
+    let snapshot = harness.clone_file(handle, "snapshot").unwrap();
+    let snapshot = harness.volume.handle(snapshot).unwrap().ino;
+    for _ in 0..2 {
+        harness.pass(8.0);
+        for offset in [0, 2 * MIB, 10 * MIB, 20 * MIB] {
+            harness.write(handle, offset, &[1; BLOCK as usize]).and(harness.fsync(ino)).unwrap();
+        }
+    }
+    let survivor = Harness::mount(device, options(64));
+    let catalog = survivor.volume.catalog();
+    assert!(catalog.unsummed_bytes() > 0);
+    assert!(
+        catalog
+            .extents(snapshot)
+            .iter()
+            .all(|extent| catalog.unsummed_within(&extent.blocks()).count() == 0)
+    );
 }
 
 #[test]

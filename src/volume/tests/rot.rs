@@ -195,6 +195,16 @@ fn writing_the_damaged_range_again_heals_it() {
 fn damage_that_was_only_in_the_transfer_is_taken_back() {
     let (device, mut harness, ino, data) = rotten_film();
     assert_eq!(harness.scrub(), [ino].into());
+    // A crash beside overwrites must not take the sum that can clear it.
+    let handle = harness.open(ino, true);
+    for offset in [0, MIB + RUN_BYTES] {
+        harness
+            .write(handle, offset, &data[offset as usize..][..BLOCK as usize])
+            .and(harness.fsync(ino))
+            .unwrap();
+    }
+    Harness::mount(device.clone(), options(64)).unmount().unwrap();
+    let mut harness = Harness::mount(device.clone(), options(64));
     flip(&device, address_of(&harness, ino, MIB + 300_000));
     assert_eq!(harness.scrub(), BTreeSet::new());
     assert!(harness.contents(ino).unwrap() == data);
@@ -223,6 +233,7 @@ fn a_scrub_goes_on_past_unreadable_sectors_and_notices_when_they_are_back() {
     flip(&device.live, address_of(&harness, rotten, 5));
     assert_eq!(harness.scrub(), [weak, rotten].into());
     assert_eq!(failing_pages(&mut harness, weak, &data), [8 * KIB..12 * KIB, 40 * KIB..44 * KIB]);
+    assert_eq!(harness.info(weak).unwrap().damaged, [(0, RUN_BYTES)], "none of it can be checked");
     device.heal();
     assert_eq!(harness.scrub(), [rotten].into());
 }
