@@ -30,7 +30,7 @@ fn a_read_fails_and_the_log_status_and_scrub_name_the_file() {
         assert!(page == data[offset..][..4096]);
     }
     drop(film);
-    assert!(scratch.log().contains("cannot read /film\\n at byte 5"), "{}", scratch.log());
+    assert!(scratch.log().contains("cannot read /film\\n at byte 600000"), "{}", scratch.log());
     scratch.fails("cmfs scrub --wait mnt", 3, "DAMAGED   /film\\n: 512.00 KiB of it");
     let report = scratch.json("cmfs scrub --status --json mnt");
     assert_eq!(
