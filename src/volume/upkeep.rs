@@ -4,7 +4,7 @@ use super::{Atime, Volume};
 use crate::api::control::{
     CompactionReport, DamagedFile, FileInfo, ScrubOrder, ScrubReport, SessionReport, Status,
 };
-use crate::base::{Error, Moment, Result, ensure};
+use crate::base::{Error, Moment, Result, Seconds, ensure};
 use crate::catalog::Mode;
 use crate::device::Device;
 use crate::engine::sync::Sync;
@@ -15,6 +15,9 @@ use crate::maintenance::grow::Grow;
 use crate::report::info::Inspection;
 use crate::report::status::{Reporter, Usage};
 
+/// Closing waits only this long for a device that refuses even reads. One that is silent may be in its
+/// error recovery, and one that takes no writes may be given more space, so those get the I/O timeout.
+const DEAD_PATIENCE: Seconds = 2.0;
 const DAMAGED_AT_ONCE: usize = 1000;
 
 /// The state of a change to read-only.
@@ -143,7 +146,9 @@ impl Volume {
         let unwritten = self.engine.cache.files_where(|file| file.pending_bytes() > 0);
         let journal = self.catalog().journal();
         let is_committed = journal.durable() == journal.latest();
-        if !unwritten.is_empty() || !is_committed {
+        let is_dead =
+            !self.engine.arm.health().can_read() && self.engine.now() - began > DEAD_PATIENCE;
+        if (!unwritten.is_empty() || !is_committed) && !is_dead {
             self.catalog().await_device(Some(began))?;
         }
         let result = self.remount_read_only(remount);

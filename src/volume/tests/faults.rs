@@ -444,15 +444,32 @@ fn a_repair_puts_its_log_where_it_can_be_written() {
 #[test]
 fn closing_waits_up_to_the_io_timeout_for_a_device_that_is_out() {
     // Seconds of the outage before the closing begins, and after.
-    for (before, after) in [(0.0, 2.0), (100.0, 55.0), (0.0, 65.0)] {
+    let cases = [
+        (0.0, 2.0, false),
+        (100.0, 55.0, false),
+        (0.0, 65.0, false),
+        (0.0, 1.5, true),
+        (0.0, 3.0, true),
+    ];
+    for (before, after, refuses_reads) in cases {
         let ((device, mut harness), data) = (faulty(), noise(1, 100_000));
         let ino = harness.put(ROOT, "take", &data).unwrap();
-        device.set_outage(Some(libc::EIO));
+        device.fail(Access::Write, EVERYWHERE);
+        device.set_outage(refuses_reads.then_some(libc::EIO));
         harness.pass(before);
         let healed = device.clone();
-        harness.alarm = Some((harness.now + after, Box::new(move || healed.set_outage(None))));
+        harness.alarm = Some((
+            harness.now + after,
+            Box::new(move || {
+                healed.set_outage(None);
+                healed.heal();
+            }),
+        ));
         let closed = harness.unmount();
-        assert_eq!(closed, if after < 60.0 { Ok(()) } else { Err(Error::Io) });
+        assert_eq!(
+            closed,
+            if after < if refuses_reads { 2.0 } else { 60.0 } { Ok(()) } else { Err(Error::Io) }
+        );
         assert!(closed.is_err() || after_cut(&device, 1).contents(ino).unwrap() == data);
     }
 }
