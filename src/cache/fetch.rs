@@ -32,18 +32,21 @@ pub(super) fn with_rest_of_run(catalog: &Catalog, most: Extent, len: u64) -> Ext
 }
 
 impl Cache {
-    /// Asks for `range` to be read into the cache, as far as nobody has asked yet.
+    /// Asks for `range` to be read into the cache, as far as nobody has asked yet. A stream that
+    /// waits does not queue behind whoever asked before it, who may be a copy or its own read-ahead.
     pub fn want(&mut self, catalog: &Catalog, ino: Ino, range: Range<u64>, class: Class) {
         let Some(file) = self.files.get_mut(&ino) else { return };
         let range = range.start..range.end.min(file.size);
         if range.is_empty() {
             return;
         }
-        let mut new: RangeSet<u64> = file.wanted.gaps(&range).collect();
+        let asked = if class == Class::Start { &file.wanted_by_streams } else { &file.wanted };
+        let mut new: RangeSet<u64> = asked.gaps(&range).collect();
         file.fetches.iter().for_each(|fetch| new.remove(fetch.range.clone()));
         for range in new {
             if file.first_missing(catalog.extents(ino), range.clone()).is_some() {
                 file.wanted.insert(range.clone());
+                file.wanted_by_streams.extend((class == Class::Start).then(|| range.clone()));
                 self.tasks.push((class, Task::Fetch { ino, range, purpose: Purpose::Cache }));
             }
         }
@@ -158,6 +161,7 @@ impl Cache {
             file.dirtying_fetches -= u32::from(reached == range.end);
         } else if reached > range.start {
             file.wanted.remove(range.start..reached);
+            file.wanted_by_streams.remove(range.start..reached);
         }
         if reached < range.end {
             self.tasks.push((class, Task::Fetch { ino, range: reached..range.end, purpose }));

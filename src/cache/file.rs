@@ -104,6 +104,8 @@ pub struct ActiveFile {
     pub(super) fetches: Vec<Fetch>,
     /// Ranges that are queued for reading.
     pub(super) wanted: RangeSet<u64>,
+    /// Those of them that are queued in the class of starts.
+    pub(super) wanted_by_streams: RangeSet<u64>,
     /// Reads and queued reads whose bytes will become dirty.
     pub(super) dirtying_fetches: u32,
     pub(super) unreadable: RangeSet<u64>,

@@ -6,7 +6,9 @@ use super::scripts::{Call, Tempo, Verdict, client};
 use super::standing::reserve;
 use crate::api::control::ReservationReport;
 use crate::base::{KIB, MIB, Seconds};
+use crate::engine::Engine;
 use crate::format::{Ino, ROOT, Standing};
+use crate::sched::Class;
 use crate::streams::Ask;
 use std::rc::Rc;
 
@@ -162,6 +164,17 @@ fn a_server_that_reads_past_what_its_client_takes_and_sends_the_audio_meanwhile(
             .collect()
     });
     assert_eq!(report.excess_bytes, 0);
+}
+
+#[test]
+fn a_stream_that_waits_does_not_queue_behind_read_ahead_of_the_same_bytes() {
+    let (mut harness, films) = cinema(&slow_disk(), 1, 128);
+    harness.open(films[0], false);
+    let Engine { cache, catalog, .. } = &mut harness.volume.engine;
+    cache.want(catalog, films[0], 0..8 * MIB, Class::Background);
+    (0..3).for_each(|_| cache.want(catalog, films[0], MIB..2 * MIB, Class::Start));
+    let classes: Vec<Class> = cache.take_tasks().into_iter().map(|task| task.0).collect();
+    assert_eq!(classes, [Class::Background, Class::Start]);
 }
 
 #[test]
