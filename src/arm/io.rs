@@ -2,7 +2,7 @@
 
 use super::unflushed::{Unflushed, Written};
 use crate::base::DiskAddress;
-use crate::buffers::{Buffer, Slice, pool::HUGE_FRAME};
+use crate::buffers::{Buffer, Slice};
 use crate::catalog::{Sealing, journal::Operation};
 use crate::device::diagnosis::{self, Fault};
 use crate::device::{Aligned, BLOCK, Device};
@@ -121,7 +121,7 @@ fn parts_for<'a>(
 ) -> Vec<&'a mut [u8]> {
     let mut parts: Vec<&mut [u8]> = buffers.map(|buffer| &mut buffer[..]).collect();
     if check.blocks != check.wanted {
-        let fresh = || Aligned::huge(HUGE_FRAME.max(2 * RUN_BYTES) as usize);
+        let fresh = || Aligned::zeroed(2 * RUN_BYTES as usize);
         let margins = margins.get_or_insert_with(|| MARGINS.take().unwrap_or_else(fresh));
         let (before, rest) =
             margins.split_at_mut((check.wanted.start - check.blocks.start) as usize);
