@@ -28,6 +28,7 @@ fn kept_time(outcome: &Outcome, noise: Duration) -> bool {
 
 #[test]
 fn real_programs_keep_time_on_a_full_schedule_beside_greedy_copies() {
+    let _alone = machine_alone();
     let media = PROGRAMS.each_ref().map(|program| format!("({})\n", program.make_media(SPAN)));
     let prepare = format!(
         "cd mnt; {} head -c 200M /dev/zero > bulk

@@ -2,6 +2,7 @@
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use serde_json::Value;
 use std::fs::{self, File};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
@@ -61,11 +62,13 @@ pub fn errno<T>(result: std::io::Result<T>) -> Option<i32> {
 pub struct Scratch {
     pub daemon: Option<Process>,
     pub loop_device: Option<String>,
+    _company: Option<RwLockReadGuard<'static, ()>>,
     dir: tempfile::TempDir,
 }
 
 impl Scratch {
     pub fn empty() -> Self {
+        let _company = (!IS_ALONE.get()).then(|| MACHINE.read_recursive());
         assert!(
             nix::unistd::geteuid().is_root(),
             "THIS TEST CANNOT RUN: it mounts, and needs root. Use scripts/test."
@@ -82,7 +85,7 @@ impl Scratch {
             fs::hard_link(CMFS, &program).is_ok()
                 || Command::new("cp").arg(CMFS).arg(program).status().unwrap().success()
         );
-        Self { daemon: None, loop_device: None, dir }
+        Self { daemon: None, loop_device: None, _company, dir }
     }
 
     /// Made with the timing of an SSD, so that no test depends on this machine's disk.
@@ -245,4 +248,13 @@ impl Drop for Scratch {
             self.attempt(&format!("losetup -d {device}"));
         }
     }
+}
+
+static MACHINE: RwLock<()> = RwLock::new(());
+thread_local!(static IS_ALONE: std::cell::Cell<bool> = const { std::cell::Cell::new(false) });
+
+/// Keeps the other tests waiting, for one whose programs need the processors to keep real time.
+pub fn machine_alone() -> RwLockWriteGuard<'static, ()> {
+    IS_ALONE.set(true);
+    MACHINE.write()
 }
