@@ -3,9 +3,9 @@
 //! An entry's key is its readdir cookie. It does not change while the entry exists, so a listing
 //! that is interrupted by other changes neither repeats nor skips it.
 
+use super::packed_map::PackedMap;
 use crate::format::Ino;
-use std::collections::BTreeMap;
-use std::ops::{Bound, Deref};
+use std::ops::Deref;
 
 pub type Cookie = u64;
 
@@ -48,7 +48,7 @@ pub struct Entry {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Directory(BTreeMap<Cookie, Entry>);
+pub struct Directory(PackedMap<Entry>);
 
 /// Part of the format, because a checkpoint resumes from a cookie.
 /// Cookies are positive as an `off_t`, and leave the lowest values to `.` and `..`.
@@ -62,42 +62,38 @@ impl Directory {
         self.0.len()
     }
 
+    /// The entries whose names have the same hash as the one whose first cookie this is.
+    fn colliding(&self, first: Cookie) -> impl Iterator<Item = (Cookie, &Entry)> {
+        self.0.iter_from(first).take_while(move |&(cookie, _)| cookie < first + COLLISIONS)
+    }
+
     pub fn find(&self, name: &[u8]) -> Option<(Cookie, Ino)> {
-        let first = first_cookie(name);
-        let mut candidates = self.0.range(first..first + COLLISIONS);
-        candidates
-            .find(|(_, entry)| *entry.name == *name)
-            .map(|(&cookie, entry)| (cookie, entry.ino))
+        let found = self.colliding(first_cookie(name)).find(|(_, entry)| *entry.name == *name);
+        found.map(|(cookie, entry)| (cookie, entry.ino))
     }
 
     pub fn at(&self, cookie: Cookie) -> Option<&Entry> {
-        self.0.get(&cookie)
+        self.0.get(cookie)
     }
 
     /// Returns the entry's cookie, and whether the name is new.
     pub fn insert(&mut self, name: &[u8], ino: Ino) -> (Cookie, bool) {
         let mut cookie = first_cookie(name);
-        let mut free = None;
-        for (&taken, entry) in self.0.range_mut(cookie..cookie + COLLISIONS) {
+        for (taken, entry) in self.colliding(cookie) {
             if *entry.name == *name {
-                entry.ino = ino;
-                return (taken, false);
+                cookie = taken;
+                break;
             }
-            free = free.or((taken != cookie).then_some(cookie));
-            cookie = taken + 1;
+            cookie += u64::from(taken == cookie);
         }
-        let cookie = free.unwrap_or(cookie);
-        self.0.insert(cookie, Entry { ino, name: name.into() });
-        (cookie, true)
+        (cookie, self.0.insert(cookie, Entry { ino, name: name.into() }).is_none())
     }
 
     pub fn remove(&mut self, name: &[u8]) -> Option<(Cookie, Ino)> {
-        self.find(name).inspect(|(cookie, _)| drop(self.0.remove(cookie)))
+        self.find(name).inspect(|&(cookie, _)| drop(self.0.remove(cookie)))
     }
 
     pub fn after(&self, cookie: Cookie) -> impl Iterator<Item = (Cookie, &Entry)> {
-        self.0
-            .range((Bound::Excluded(cookie), Bound::Unbounded))
-            .map(|(&cookie, entry)| (cookie, entry))
+        self.0.iter_from(cookie).skip_while(move |entry| entry.0 == cookie)
     }
 }

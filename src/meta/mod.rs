@@ -14,6 +14,7 @@ pub mod extents;
 mod inode_table;
 pub mod log_reader;
 pub mod log_writer;
+mod packed_map;
 mod paths;
 mod runs;
 pub mod sequence;
