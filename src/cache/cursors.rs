@@ -9,10 +9,14 @@
 //!
 //! A server reads on past what its client takes, and then opens the file again further back. Its
 //! cursor stays where each such *visit* begins.
+//!
+//! Parallel reads pass each other. One that is *early*, by no more than the stream's cushion, belongs
+//! to the cursor behind it, which moves on when the gap has been read or is plainly skipped.
 
 use super::chain::Chain;
 use crate::base::{FileOffset, MIB, Moment, Seconds};
 use crate::format::Ino;
+use rangemap::RangeSet;
 use std::ops::Range;
 
 const MOST_CURSORS: usize = 4;
@@ -36,6 +40,7 @@ pub struct Limits {
     pub capacity: u64,
     /// A read this near to a cursor continues it.
     pub leeway: u64,
+    pub cushion: u64,
 }
 
 /// What a read means to a stream.
@@ -62,6 +67,8 @@ pub(super) struct Cursor {
     origin: u64,
     /// The viewer has been given all up to here.
     pub position: u64,
+    /// What it has been given beyond that.
+    early: RangeSet<u64>,
     /// It has asked for all up to here.
     asked: u64,
     /// All from `position` to here was in memory when it was last checked.
@@ -106,6 +113,33 @@ impl Cursor {
         })
     }
 
+    /// Whether a read that does not continue it lies in its cushion, or follows an early one.
+    fn is_early(&self, ino: Ino, range: &Range<u64>, cushion: u64) -> bool {
+        let start = self.chain.place(ino, FileOffset(range.start));
+        start.filter(|&start| start > self.position && self.visit.is_none()).is_some_and(|start| {
+            start + (range.end - range.start) <= self.window.end.min(self.position + cushion)
+                || self.early.contains(&(start - 1))
+        })
+    }
+
+    /// The viewer has been given these `places`. Returns how far that moves the cursor.
+    fn pass(&mut self, places: Range<u64>, is_early: bool, cushion: u64) -> u64 {
+        let before = self.position;
+        match self.visit {
+            Some((start, _)) => self.position = before.max(start),
+            None if is_early && places.end <= before + cushion => self.early.insert(places),
+            None => self.position = before.max(places.end),
+        }
+        while let Some(next) = self.early.first().cloned()
+            && next.start <= self.position
+        {
+            self.position = self.position.max(next.end);
+            self.early.remove(next);
+        }
+        self.asked = self.asked.max(self.position);
+        self.position - before
+    }
+
     /// How far behind the cursor that byte lies, if the cursor has passed it.
     fn has_passed(&self, ino: Ino, offset: FileOffset) -> Option<u64> {
         self.position.checked_sub(self.chain.place(ino, offset).filter(|&at| at >= self.origin)?)
@@ -118,6 +152,7 @@ impl Cursor {
         if is_reopened && (self.visit.is_some() || places.start + leeway < self.asked) {
             self.visit = Some((places.start, now));
             self.asked = places.start;
+            self.early.clear();
             if places.start < self.position {
                 (self.position, self.ready) = (places.start, places.start);
             }
@@ -134,7 +169,6 @@ impl Cursors {
             all: Vec::new(),
             ended: Vec::new(),
             follows_viewer,
-
             leader: 0,
             made: 0,
             read_bytes: 0,
@@ -153,6 +187,7 @@ impl Cursors {
             chain: Chain::of(ino),
             origin: offset,
             position: offset,
+            early: RangeSet::new(),
             asked: offset,
             ready: offset,
             window: 0..0,
@@ -191,6 +226,12 @@ impl Cursors {
         matching.max_by_key(|&at| (self.is_followed(&self.all[at]), self.all[at].last_read))
     }
 
+    /// The cursor that the read is early for.
+    fn outrun(&self, ino: Ino, range: &Range<u64>, cushion: u64) -> Option<usize> {
+        self.follows_viewer.then_some(())?;
+        self.all.iter().position(|c| self.is_followed(c) && c.is_early(ino, range, cushion))
+    }
+
     /// The cursor that has gone past that byte by no more than a server may overshoot.
     fn overshot(&self, ino: Ino, offset: FileOffset) -> Option<usize> {
         let passed =
@@ -210,6 +251,12 @@ impl Cursors {
     ) -> Step {
         let start = FileOffset(range.start);
         let continued = self.continued(ino, range, limits.leeway);
+        if continued.is_none()
+            && !is_reopened
+            && let Some(index) = self.outrun(ino, range, limits.cushion)
+        {
+            return self.ask_early(index, range.end - range.start, limits.capacity);
+        }
         let found = continued.or_else(|| self.overshot(ino, start).filter(|_| is_reopened));
         let restarts = match found {
             Some(index) => self.lead(index) || continued.is_none(),
@@ -240,6 +287,16 @@ impl Cursors {
         let (run_bytes, alternates) = (cursor.run_bytes(), cursor.alternates);
         self.weigh(index, bytes.max(0) as u64, limits.capacity);
         Step { is_followed, restarts, bytes, alternates, run_bytes, is_settled }
+    }
+
+    /// The stream owes an early read nothing, since the cursor itself may be a cushion ahead of its clock.
+    fn ask_early(&mut self, index: usize, bytes: u64, capacity: u64) -> Step {
+        self.read_bytes += bytes;
+        let cursor = &mut self.all[index];
+        cursor.last_read = self.read_bytes;
+        let (run_bytes, alternates) = (cursor.run_bytes(), cursor.alternates);
+        self.weigh(index, bytes, capacity);
+        Step { is_followed: true, bytes: bytes as i64, alternates, run_bytes, ..Step::default() }
     }
 
     /// Makes the cursor the leader. Says whether it was not followed before.
@@ -298,13 +355,14 @@ impl Cursors {
     }
 
     /// The viewer has been given `range`. Returns how far that moved a cursor.
-    pub fn pass(&mut self, ino: Ino, range: &Range<u64>, leeway: u64) -> Option<u64> {
-        let index = self.continued(ino, range, leeway)?;
+    pub fn pass(&mut self, ino: Ino, range: &Range<u64>, limits: Limits) -> Option<u64> {
+        let continued = self.continued(ino, range, limits.leeway);
+        let index = continued.or_else(|| self.outrun(ino, range, limits.cushion))?;
         let cursor = &mut self.all[index];
         let end = cursor.chain.place(ino, FileOffset(range.end))?;
-        let moved = cursor.visit.map_or(end, |visit| visit.0).saturating_sub(cursor.position);
-        cursor.position += moved;
-        let (id, is_visiting) = (cursor.id, cursor.visit.is_some());
+        let moved =
+            cursor.pass(end - (range.end - range.start)..end, continued.is_none(), limits.cushion);
+        let (id, is_there) = (cursor.id, cursor.visit.is_none() && cursor.position >= end);
         // Of two cursors that have met, the one that is further on stays.
         let is_met = |other: &Cursor| {
             let reached = |at: u64| other.chain.place(ino, FileOffset(at));
@@ -314,7 +372,7 @@ impl Cursors {
             other.id != id
                 && [other.origin, other.position].iter().any(|&at| start < at && at <= end)
         };
-        if let Some(other) = self.all.iter().position(is_met).filter(|_| !is_visiting) {
+        if let Some(other) = self.all.iter().position(is_met).filter(|_| is_there) {
             let is_ahead = self.all[other].has_passed(ino, FileOffset(range.end)).is_some();
             let (kept, dropped) = if is_ahead { (other, index) } else { (index, other) };
             let end = |at: usize| self.all[at].chain.place(ino, FileOffset(range.end));

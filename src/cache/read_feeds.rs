@@ -44,6 +44,11 @@ fn shared_bytes(cursors: &Cursors, stream: &Stream) -> u64 {
     stream.capacity() - (others * overhead).min(stream.capacity() / 2)
 }
 
+fn limits_of(stream: &Stream) -> Limits {
+    let (leeway, cushion) = (stream.demand.leeway(), stream.demand.cushion_bytes);
+    Limits { capacity: stream.capacity(), leeway, cushion }
+}
+
 /// The level of a stream whose cursor has all up to `ready`.
 fn level_at(cursor: &Cursor, ready: u64, stream: &Stream) -> u64 {
     match cursor.window.end.saturating_sub(cursor.position) {
@@ -98,17 +103,16 @@ impl Cache {
         range: &Range<u64>,
         is_reopened: bool,
     ) -> Step {
-        let limits = Limits { capacity: stream.capacity(), leeway: stream.demand.leeway() };
         let feed = self.readers.get_mut(&id);
         feed.map_or(Step::default(), |feed| {
-            feed.cursors.ask(ino, range, is_reopened, limits, self.now)
+            feed.cursors.ask(ino, range, is_reopened, limits_of(stream), self.now)
         })
     }
 
     /// The reader has been given `range`. Returns how much of the stream that used up.
     pub fn pass(&mut self, id: StreamId, stream: &Stream, ino: Ino, range: &Range<u64>) -> u64 {
         let feed = self.readers.get_mut(&id);
-        feed.and_then(|feed| feed.cursors.pass(ino, range, stream.demand.leeway())).unwrap_or(0)
+        feed.and_then(|feed| feed.cursors.pass(ino, range, limits_of(stream))).unwrap_or(0)
     }
 
     /// The stream may have lost bytes of the file from `offset` on, and its size may have changed.

@@ -193,9 +193,32 @@ impl Lender<'_> {
         );
     }
 
-    /// The handle is about to read `range`. `None` if it has no stream for that.
+    /// Follows a read that gets no stream. A small file that needs none may be a playlist, which a
+    /// start waits for. So the first few that a thread lacks are urgent.
+    fn read_without(
+        &mut self,
+        handle: Handle,
+        range: &Range<u64>,
+        wants_stream: bool,
+    ) -> Option<Course> {
+        let (now, bytes, tid) = (self.engine.now(), range.end - range.start, handle.opener.tid);
+        let claim = self.claim(handle, false)?;
+        let (kept_for, id) = (claim.pace.spend(bytes, now), claim.reservation);
+        let (file, reservation) = (self.engine.cache.file(handle.ino)?, self.reservations.get(id)?);
+        let is_urgent = !wants_stream
+            && !reservation.slots.is_empty()
+            && file.first_missing(self.engine.catalog.extents(handle.ino), range.clone()).is_some()
+            && self.claims.spend_start(tid, now);
+        if wants_stream && !file.in_window(range) {
+            let is_within = self.claims.spend_for_thread((id, reservation), tid, bytes, now);
+            self.go_without(handle, false, bytes, kept_for.filter(|_| is_within));
+        }
+        Some(Course { is_urgent, ..Course::default() })
+    }
+
+    /// The handle is about to read `range`. `None` if nothing is reserved for that.
     pub fn follow_read(&mut self, handle: Handle, range: &Range<u64>) -> Option<Course> {
-        let (now, bytes, ino) = (self.engine.now(), range.end - range.start, handle.ino);
+        let (now, ino) = (self.engine.now(), handle.ino);
         let held = self.sessions.of(handle.id);
         let id = match held {
             Some(id) => Some(id).filter(|&id| !self.engine.stream(id).writes())?,
@@ -205,21 +228,7 @@ impl Lender<'_> {
                 let claim = *claim;
                 match self.lend_to_reader(handle, claim, FileOffset(range.start)) {
                     Ok(slot) => slot,
-                    Err(is_wanted) => {
-                        let kept_for = self.claim(handle, false)?.pace.spend(bytes, now);
-                        let reservation =
-                            (claim.reservation, self.reservations.get(claim.reservation)?);
-                        if is_wanted && !self.engine.cache.file(ino)?.in_window(range) {
-                            let is_within = self.claims.spend_for_thread(
-                                reservation,
-                                handle.opener.tid,
-                                bytes,
-                                now,
-                            );
-                            self.go_without(handle, false, bytes, kept_for.filter(|_| is_within));
-                        }
-                        return None;
-                    }
+                    Err(wants_stream) => return self.read_without(handle, range, wants_stream),
                 }
             }
         };

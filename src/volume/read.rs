@@ -183,7 +183,8 @@ impl Volume {
         let had = self.streams.sessions().of(handle.id);
         let course = self.streams.follow_read(&mut self.engine, handle, &range);
         let (Some(course), Some(id)) = (course, self.streams.sessions().of(handle.id)) else {
-            return self.read_ahead(handle, range, false).map(|()| Default::default());
+            self.read_ahead(handle, range, false)?;
+            return Ok((course.unwrap_or_default(), Moment::START));
         };
         if had != Some(id) {
             self.settle();

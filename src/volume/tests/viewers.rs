@@ -144,6 +144,59 @@ fn a_demuxer_whose_audio_lies_far_from_its_video() {
 }
 
 #[test]
+fn a_file_server_whose_reads_pass_each_other() {
+    let restarts = |count: u64, order: fn(&mut [Call], u64)| {
+        let len = 6 * VIEWER_RATE / count;
+        let prepare = |harness: &mut Harness, dir| -> Script {
+            let film = file(harness, dir, "film", FILM_BYTES);
+            Box::new(move |step| {
+                let mut calls: Vec<_> =
+                    (0..count).map(|n| Call::Read(film, (count * step + n) * len, len)).collect();
+                order(&mut calls[usize::from(step == 0)..], dir + step);
+                calls
+            })
+        };
+        let terms = Standing { cushion_ms: 6000, ..Standing::new(VIEWER_RATE, 3) };
+        let tempo = Tempo { period: 6.0, buffer: 6.0, ..STEADY };
+        check((false, terms), 3, tempo, prepare).1.restarts
+    };
+    let shuffle = |calls: &mut [Call], seed| fastrand::Rng::with_seed(seed).shuffle(calls);
+    // Two large reads at once, which the kernel cuts into pieces.
+    let interleave = |calls: &mut [Call], _| {
+        let (first, second) = calls.split_at(calls.len().div_ceil(2));
+        let mixed = (0..calls.len()).map(|n| [first, second][n % 2][n / 2]).collect::<Vec<_>>();
+        calls.copy_from_slice(&mixed);
+    };
+    assert_eq!([restarts(5, shuffle), restarts(5, interleave), restarts(24, interleave)], [0; 3]);
+    // A gap within the leeway counts as skipped, so these take further cursors. They play as well.
+    restarts(24, shuffle);
+}
+
+#[test]
+fn a_viewer_that_skips_less_than_its_burst_keeps_its_buffer() {
+    let report = check_films(STEADY, |film, step| {
+        vec![Call::Read(film, step * CHUNK + step / 80 * 300_000, CHUNK)]
+    });
+    assert_eq!(report.restarts, 0);
+}
+
+#[test]
+fn playlists_are_read_at_once_while_other_viewers_start() {
+    let prepare = |harness: &mut Harness, dir| -> Script {
+        let list = |name| file(harness, dir, name, 1000);
+        let lists = ["master.m3u8", "video.m3u8", "audio.m3u8"].map(list);
+        let mut segments =
+            one_by_one(harness, dir, VIEWER_RATE / 4, (0..90).map(|n| format!("{n}.ts")));
+        Box::new(move |step| {
+            let lists = lists.iter().filter(|_| step == 0);
+            let calls = lists.flat_map(|&list| [Call::Read(list, 0, 1000), Call::Close(list)]);
+            calls.chain(segments(step)).collect()
+        })
+    };
+    check((false, Standing::new(VIEWER_RATE, 8)), 8, Tempo { period: 0.25, ..STEADY }, prepare);
+}
+
+#[test]
 fn a_server_that_opens_the_file_for_each_range() {
     let report = check_films(STEADY, |film, step| {
         vec![Call::Read(film, step * CHUNK, CHUNK), Call::Close(film)]
