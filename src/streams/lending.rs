@@ -219,12 +219,14 @@ impl Lender<'_> {
     /// The handle is about to read `range`. `None` if nothing is reserved for that.
     pub fn follow_read(&mut self, handle: Handle, range: &Range<u64>) -> Option<Course> {
         let (now, ino) = (self.engine.now(), handle.ino);
-        let held = self.sessions.of(handle.id);
+        // A handle that comes back for its stream, after the viewer's other one had it, is no new open.
+        let (held, mut is_new) = (self.sessions.of(handle.id), false);
         let id = match held {
             Some(id) => Some(id).filter(|&id| !self.engine.stream(id).writes())?,
             None => {
                 let claim = self.claim(handle, false)?;
-                claim.may_share |= !std::mem::replace(&mut claim.has_read, true) && range.start > 0;
+                is_new = !std::mem::replace(&mut claim.has_read, true);
+                claim.may_share |= is_new && range.start > 0;
                 let claim = *claim;
                 match self.lend_to_reader(handle, claim, FileOffset(range.start)) {
                     Ok(slot) => slot,
@@ -232,7 +234,7 @@ impl Lender<'_> {
                 }
             }
         };
-        let step = self.engine.ask(id, ino, range, held.is_none());
+        let step = self.engine.ask(id, ino, range, is_new);
         if self.sessions.is_own(id) {
             step.restarts.then(|| self.start(id, Start::Awaited));
             return Some(Course { step, is_urgent: false });

@@ -220,6 +220,21 @@ fn a_server_that_reads_past_what_its_client_takes_and_sends_the_audio_meanwhile(
 }
 
 #[test]
+fn a_server_that_goes_on_overshooting_after_it_has_sent_the_audio() {
+    let prepare = |harness: &mut Harness, dir| -> Script {
+        let film = file(harness, dir, "film", FILM_BYTES);
+        Box::new(move |step| {
+            let video = |n: u64| Call::Read(film, step * 5 * CHUNK + n * 64 * KIB, 64 * KIB);
+            let audio = Call::Glance(film, FILM_BYTES - 128 * KIB + step * 1000, 128 * KIB);
+            (0..6).map(video).chain([audio, video(6), Call::Close(film)]).collect()
+        })
+    };
+    let tempo = Tempo { period: 0.5, buffer: 1.0, ..STEADY };
+    let (_, report) = check((false, Standing::new(VIEWER_RATE, 4)), 4, tempo, prepare);
+    assert!(report.restarts <= 2 * 4);
+}
+
+#[test]
 fn a_stream_that_waits_does_not_queue_behind_read_ahead_of_the_same_bytes() {
     let (mut harness, films) = cinema(&slow_disk(), 1, 128);
     harness.open(films[0], false);
