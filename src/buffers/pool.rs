@@ -110,7 +110,7 @@ impl Pool {
         books.peak = books.peak.max(used);
         let spare = books.spares.take(len);
         books.spares.trim(self.bytes - used);
-        if self.lacking(&books).is_some() {
+        if books.spares.is_short_of(len) && self.lacking(&books).is_some() {
             self.drawn.notify_one();
         }
         drop(books);

@@ -11,6 +11,8 @@ use std::collections::BTreeMap;
 pub const ROUND_FRAME: u64 = 64 * KIB;
 /// The most that is made ready of one size.
 const READY_BYTES: u64 = 64 * MIB;
+/// Less than this is faulted in sooner than a thread is woken to do it.
+const BATCH_BYTES: u64 = 128 * KIB;
 
 #[derive(Default)]
 struct Shelf {
@@ -48,6 +50,12 @@ impl Spares {
         }
     }
 
+    /// Whether enough of that size is lacking to be worth making.
+    pub fn is_short_of(&self, len: u64) -> bool {
+        let lacking = |shelf: &Shelf| shelf.wanted.saturating_sub(shelf.buffers.len()) as u64;
+        self.by_len.get(&len).is_some_and(|shelf| lacking(shelf) * len >= BATCH_BYTES)
+    }
+
     /// A size of which more should be ready, if `room` allows one more.
     pub fn lacking(&self, room: u64) -> Option<u64> {
         let mut shelves = self.by_len.range(1..=room.max(1)).rev();
@@ -77,6 +85,7 @@ mod tests {
         let mut spares = Spares::default();
         assert!((0..100).all(|_| spares.take(MIB).is_none()) && spares.take(3 * MIB).is_none());
         assert_eq!(spares.lacking(MIB - 1), None);
+        assert!(spares.is_short_of(MIB) && !spares.is_short_of(KIB));
         while let Some(len) = spares.lacking(u64::MAX) {
             spares.put(Aligned::zeroed(len as usize));
         }

@@ -86,6 +86,11 @@ impl Engine {
         Backlog(self.arm.queue_lengths(), journal, self.arm.scheduler().starts())
     }
 
+    /// Whether anything waits for the device, or a stream may come to.
+    pub fn may_have_work(&mut self) -> bool {
+        self.backlog() != Backlog([0; 3], None, 0) || self.arm.scheduler().has_streams()
+    }
+
     pub fn next(&mut self) -> Next {
         let Self { catalog, cache, arm, .. } = self;
         arm.enqueue(cache.take_tasks());

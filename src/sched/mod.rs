@@ -285,7 +285,7 @@ impl<Job> Scheduler<Job> {
         self.unflushed_bytes > 0 && self.disk.is_mechanical()
     }
 
-    fn has_streams(&self) -> bool {
+    pub fn has_streams(&self) -> bool {
         !self.starting.is_empty() || self.schedules.iter().any(|schedule| !schedule.sets.is_empty())
     }
 

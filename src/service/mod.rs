@@ -136,12 +136,9 @@ impl Service {
             let next = state.volume.next_io();
             match next {
                 Next::Run(mut io) => {
-                    let scheduler = state.volume.engine_mut().arm.scheduler_mut();
-                    if scheduler.has_room_in_queue() {
-                        self.work.notify_one();
-                    }
+                    self.call_helper(&mut state);
                     // Choosing may have let a stream start, which its caller waits to hear.
-                    if scheduler.take_news() {
+                    if state.volume.engine_mut().arm.scheduler_mut().take_news() {
                         state.retry_parked(&mut replies);
                     }
                     let outcome = MutexGuard::unlocked(&mut state, || {
@@ -164,9 +161,18 @@ impl Service {
                 }
             }
             if !replies.is_empty() {
-                self.work.notify_one();
+                self.call_helper(&mut state);
                 MutexGuard::unlocked(&mut state, || replies.drain(..).for_each(|reply| reply()));
             }
+        }
+    }
+
+    /// Wakes another disk thread, if it may find something to issue. On flash, waking one in vain
+    /// takes about as long as a small read.
+    fn call_helper(&self, state: &mut State) {
+        let engine = state.volume.engine_mut();
+        if engine.arm.scheduler().has_room_in_queue() && engine.may_have_work() {
+            self.work.notify_one();
         }
     }
 
@@ -246,6 +252,7 @@ impl Service {
     }
 
     /// Tries an operation once. If the lock is taken, tries the `bypass` before waiting a moment.
+    /// One that is blocked must be submitted, which wakes a disk thread.
     pub fn attempt_unless_busy<T>(
         &self,
         mut operation: impl FnMut(&mut Volume) -> Result<T>,
@@ -257,7 +264,9 @@ impl Service {
             Err(served) => return served,
         };
         let result = self.attempt_in(&mut state, true, &mut operation);
-        self.unlock(state, None);
+        if !matches!(result, Err(Error::Blocked)) {
+            self.unlock(state, None);
+        }
         Some(result)
     }
 
