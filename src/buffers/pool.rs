@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 pub const LARGEST_FRAME: u64 = MIB;
-/// One huge page. Only bulk reads of flash use it: there the processor is the limit, and no stream
-/// waits behind the read.
+/// One huge page. Only bulk I/O on flash uses it: there the processor is the limit, and no stream
+/// waits behind the transfer.
 pub const HUGE_FRAME: u64 = 2 * MIB;
 /// How much unused memory one call of [`Pool::shrink`] gives back.
 const SHRINK_BYTES: u64 = 16 * MIB;

@@ -2,7 +2,7 @@
 
 use super::Cache;
 use crate::base::{FileOffset, Seconds};
-use crate::buffers::{Account, LARGEST_FRAME, Slice};
+use crate::buffers::{Account, LARGEST_FRAME, Slice, pool::HUGE_FRAME};
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_ceil, block_floor, whole_blocks};
 use crate::format::Ino;
@@ -24,6 +24,9 @@ impl Cache {
         let (pool, mut taken) = (self.pool.clone(), 0);
         let Some(file) = self.files.get_mut(&ino) else { return 0 };
         file.has_new_data = true;
+        let is_huge =
+            !self.disk.is_mechanical() && file.writer.is_none() && file.windows.is_empty();
+        let largest = if is_huge { HUGE_FRAME } else { LARGEST_FRAME };
         while taken < data.len() {
             let (at, rest) = (offset.0 + taken as u64, &data[taken..]);
             let mut len = file.dirty.write_in_place(at, rest);
@@ -32,7 +35,7 @@ impl Cache {
                 let skip = at % BLOCK;
                 let needed = block_ceil(skip + rest.len() as u64);
                 let growing = needed.max(file.dirty.bytes()).next_power_of_two();
-                let size = if at == file.size { growing } else { needed }.min(LARGEST_FRAME);
+                let size = if at == file.size { growing } else { needed }.min(largest);
                 // The last quarter is kept from bulk writers, so that small files need not wait.
                 let is_bulk = (file.writer.is_none() || frame.is_none())
                     && file.pending_bytes() >= LARGEST_FRAME.min(pool.limit(Account::Dirty) / 8);

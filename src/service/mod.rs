@@ -14,10 +14,12 @@ use crate::volume::{Request, Volume, upkeep::Remount};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// How long a request waits for the lock before it makes way for the next.
 const PATIENCE: Duration = Duration::from_millis(1);
+/// A program that reads flash at random asks again within this time after each reply.
+const LINGER: Duration = Duration::from_micros(50);
 
 type Reply = Box<dyn FnOnce() + Send>;
 /// Tries an operation again. An error says why it has not ended.
@@ -43,6 +45,8 @@ pub struct Service {
     work: Condvar,
     queue: mpsc::Sender<Pending>,
     queued: AtomicUsize,
+    /// A disk thread is awake, and will look for work as soon as this is cleared.
+    is_lingering: AtomicBool,
     clock: Clock,
     outcome: OnceLock<Result<()>>,
     commits_at_once: AtomicBool,
@@ -108,6 +112,7 @@ impl Service {
             work: Condvar::new(),
             queue,
             queued: AtomicUsize::new(0),
+            is_lingering: false.into(),
             clock: Clock::real(),
             outcome: OnceLock::new(),
             commits_at_once: false.into(),
@@ -131,6 +136,7 @@ impl Service {
 
     fn drive(&self) {
         let (mut state, mut replies) = (self.state.lock(), Vec::new());
+        let mut may_linger = false;
         while !state.stopped {
             state.volume.set_time(self.clock.now());
             let next = state.volume.next_io();
@@ -149,6 +155,7 @@ impl Service {
                     state.volume.complete(io, outcome);
                     state.retry_parked(&mut replies);
                 }
+                Next::Sleep(_) if std::mem::take(&mut may_linger) => self.linger(&mut state),
                 Next::Sleep(until) => {
                     let backlog = state.volume.engine_mut().backlog();
                     state.retry_parked(&mut replies);
@@ -162,9 +169,24 @@ impl Service {
             }
             if !replies.is_empty() {
                 self.call_helper(&mut state);
+                may_linger = !state.volume.engine().arm.disk().is_mechanical();
                 MutexGuard::unlocked(&mut state, || replies.drain(..).for_each(|reply| reply()));
             }
         }
+    }
+
+    /// Stays awake for the next request of a program that has just had its reply.
+    fn linger(&self, state: &mut MutexGuard<'_, State>) {
+        if self.is_lingering.swap(true, Relaxed) {
+            return;
+        }
+        MutexGuard::unlocked(state, || {
+            let began = Instant::now();
+            while self.is_lingering.load(Relaxed) && began.elapsed() < LINGER {
+                std::thread::yield_now();
+            }
+            self.is_lingering.store(false, Relaxed);
+        });
     }
 
     /// Wakes another disk thread, if it may find something to issue. On flash, waking one in vain
@@ -196,7 +218,7 @@ impl Service {
         state.requests += 1;
         state.parked.extend(blocked);
         drop(state);
-        if wakes {
+        if wakes && !self.is_lingering.swap(false, Relaxed) {
             self.work.notify_one();
         }
     }
