@@ -1,5 +1,6 @@
 //! cmfs beside other file systems. docs/performance.md has the method and the figures.
 
+mod ceph;
 mod edit;
 mod fast;
 mod files;
@@ -42,12 +43,14 @@ enum Part {
     SumMemory,
     /// A scrub of an idle hard disk
     Scrub,
+    /// Streams on a Ceph cluster in which an OSD fails. scripts/ceph installs what it needs
+    Ceph,
 }
 
 #[derive(Parser)]
 #[command(name = "scripts/bench")]
 pub struct Args {
-    /// [default: all]
+    /// [default: all but ceph]
     parts: Vec<Part>,
     /// Each figure is the median of this many runs
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..))]
@@ -85,8 +88,10 @@ fn main() -> Result<()> {
     }
     std::fs::create_dir_all(&args.out)?;
     host::catch_interrupts()?;
-    for part in if args.parts.is_empty() { Part::value_variants() } else { &args.parts } {
+    let usual = Vec::from_iter(Part::value_variants().iter().copied().filter(|&p| p != Part::Ceph));
+    for part in if args.parts.is_empty() { &usual } else { &args.parts } {
         match part {
+            Part::Ceph => ceph::run(&args),
             Part::Streams => streams::run(&args),
             Part::Start => streams::start_and_seek(&args),
             Part::Programs => programs::run(&args),
