@@ -30,6 +30,8 @@ pub struct Handle {
     pub ino: Ino,
     pub mode: OpenMode,
     pub opener: Caller,
+    /// The opener's process, for a file that may get a stream. Its thread may not last.
+    pub process: Option<u32>,
 }
 
 /// How far a handle has gone in sequence.
@@ -57,8 +59,15 @@ pub struct Handles {
 }
 
 impl Handles {
-    pub fn open(&mut self, ino: Ino, mode: OpenMode, opener: Caller) -> Handle {
-        let handle = Handle { id: HandleId(self.open.vacant_key() as u64), ino, mode, opener };
+    pub fn open(
+        &mut self,
+        ino: Ino,
+        mode: OpenMode,
+        opener: Caller,
+        process: Option<u32>,
+    ) -> Handle {
+        let handle =
+            Handle { id: HandleId(self.open.vacant_key() as u64), ino, mode, opener, process };
         self.open.insert(Entry { handle, run: Run::default(), token: None });
         handle
     }

@@ -186,7 +186,7 @@ impl Reporter<'_> {
         let (path, exact_path) = self.visible_path(handle.ino, handle.opener.uid, caller);
         Some(SessionReport {
             id: session.id,
-            pid: path.as_ref().map(|_| handle.opener.tid),
+            pid: path.as_ref().map(|_| handle.process.unwrap_or(handle.opener.tid)),
             path,
             exact_path,
             process: None,

@@ -122,7 +122,7 @@ impl Reservations {
         Some(&mut self.all.get_mut(&id)?.account)
     }
 
-    pub(super) fn has_any(&self) -> bool {
+    pub fn has_any(&self) -> bool {
         !self.all.is_empty() || !self.lapsed.is_empty()
     }
 

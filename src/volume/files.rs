@@ -44,7 +44,10 @@ impl Volume {
         engine.cache.open(&engine.catalog, ino, mode.writes)?;
         engine.refresh_file(ino, FileOffset::BEYOND);
         self.unlinked.spare(ino);
-        let handle = self.handles.open(ino, mode, opener);
+        let may_stream = self.streams.reservations().has_any()
+            || engine.attrs(ino).is_ok_and(|attrs| attrs.media);
+        let process = may_stream.then(|| crate::host::process::process_of(opener.tid)).flatten();
+        let handle = self.handles.open(ino, mode, opener, process);
         self.streams.open(engine, handle);
         Ok(handle.id)
     }

@@ -110,3 +110,14 @@ fn a_rotational_device_that_measures_as_flash_gets_a_warning_and_an_override() {
             .starts_with("A hard disk")
     );
 }
+
+#[test]
+fn status_names_a_process_whose_opening_thread_has_ended() {
+    use std::io::Read;
+    let scratch = Scratch::mounted("256M", "");
+    scratch.sh("head -c 40M /dev/zero > mnt/film && cmfs reserve mnt --read --rate 8Mbit");
+    let path = scratch.path("mnt/film");
+    let mut film = std::thread::spawn(|| std::fs::File::open(path)).join().unwrap().unwrap();
+    film.read_exact(&mut [0; 4096]).unwrap();
+    assert_eq!(scratch.status()["sessions"][0]["pid"], std::process::id());
+}
