@@ -245,12 +245,11 @@ impl Io {
                 outcome.written = (!outcome.flushed).then(written);
             }
             (Job::Fetch(_, check), _) if !check.expects_sums() => {}
-            (job, None) => {
-                outcome.sums = block_sums(job.destination(&mut margins).iter().map(|part| &**part))
-            }
-            (job, Some(Fault::Unreadable(block, _))) => {
+            (job, fault @ (None | Some(Fault::Unreadable(..)))) => {
                 outcome.sums = block_sums(job.destination(&mut margins).iter().map(|part| &**part));
-                outcome.sums.truncate(((*block - address) / BLOCK) as usize);
+                if let Some(Fault::Unreadable(block, _)) = fault {
+                    outcome.sums.truncate(((*block - address) / BLOCK) as usize);
+                }
             }
             (_, Some(_)) => {}
         }

@@ -130,7 +130,7 @@ impl Catalog {
         let known = &self.meta.blocks;
         !self.coverage.details.contains(run)
             && !known.flagged(Flag::Unreadable).overlaps(&run.blocks())
-            && known.flagged(Flag::Damaged).gaps(&run.blocks()).next().is_some()
+            && !known.is_all_damaged(run)
     }
 
     pub(super) fn note_sums(&mut self, blocks: Range<DiskAddress>, runs: &[Run]) {

@@ -96,11 +96,15 @@ impl Blocks {
             + Weight::RANGE * self.flags.iter().map(RangeSet::len).sum::<usize>() as i64
     }
 
+    pub fn is_all_damaged(&self, run: &Run) -> bool {
+        self.flagged(Flag::Damaged).gaps(&run.blocks()).next().is_none()
+    }
+
     /// Drops the runs that a crash may have torn from their data, and those that touch none of the
     /// `written` blocks, which are in order.
     pub(super) fn prune(&mut self, written: &[Range<DiskAddress>]) {
         // The sum of a run that is damaged already can make nothing worse, and may yet clear it.
-        let is_good = |run: &Run| self.flagged(Flag::Damaged).gaps(&run.blocks()).next().is_some();
+        let is_good = |run: &Run| !self.is_all_damaged(run);
         let changing =
             self.flagged(Flag::Changing).iter().flat_map(|blocks| self.runs.overlapping(blocks));
         for torn in Vec::from_iter(joined(changing.filter(is_good).map(|run| run.blocks()))) {

@@ -124,13 +124,15 @@ impl Volume {
         if let Some(id) = session.filter(|_| step.is_followed) {
             engine.cache.doubt(id, handle.ino, FileOffset(missing));
             engine.refresh(id);
-            // It leaves it to its stream's start to bring its bytes, for one round of those reads.
-            let patience = engine.arm.scheduler().live_read();
-            let is_patient = read.arrived.is_some_and(|arrived| now - arrived < patience);
             let stream = engine.stream(id);
             let is_due = stream.start == Start::Live
                 && stream.is_on_pace(stream.client + step.bytes.max(0) as u64, now);
-            if is_due && is_patient && engine.arm.scheduler_mut().hasten(id, now) {
+            // It leaves it to its stream's start to bring its bytes, for one round of those reads.
+            let is_patient = |arrived: Moment| now - arrived < engine.arm.scheduler().live_read();
+            if is_due
+                && read.arrived.is_some_and(is_patient)
+                && engine.arm.scheduler_mut().hasten(id, now)
+            {
                 return Ok(());
             }
             is_urgent |= is_due;
