@@ -15,11 +15,14 @@ const GAIN: f64 = 1.4;
 
 /// A live start reads in short steps, and in several places. It takes about so many more seeks than a turn.
 const START_SEEKS: u64 = 6;
-/// A live start with less than this in hand may use the slack that is held for it.
+/// A live start with less than this in hand may use the slack that is held for it. So may one that
+/// is about to fall below half its cushion, which it is promised while it builds the rest.
 const URGENT_LEAD: Seconds = 1.5;
 
 fn is_urgent(stream: &Stream, now: Moment) -> bool {
-    let is_low = (stream.lead(now) as f64) < stream.demand.bytes_s * URGENT_LEAD;
+    let Demand { bytes_s, cushion_bytes, .. } = stream.demand;
+    let promised = cushion_bytes as f64 / 2.0 + bytes_s * SHORTEST_READ;
+    let is_low = (stream.lead(now) as f64) < promised.max(bytes_s * URGENT_LEAD);
     stream.start == Start::Live && (is_low || stream.is_waited_for)
 }
 

@@ -173,6 +173,20 @@ fn a_file_server_whose_reads_pass_each_other() {
 }
 
 #[test]
+fn a_client_that_takes_half_of_a_long_burst_at_once_while_its_stream_builds_up() {
+    let prepare = |harness: &mut Harness, dir| -> Script {
+        let film = file(harness, dir, "film", FILM_BYTES);
+        Box::new(move |step| {
+            (0..36).map(|n| Call::Read(film, (36 * step + n) * CHUNK, CHUNK)).collect()
+        })
+    };
+    let terms = Standing { cushion_ms: 8000, ..Standing::new(VIEWER_RATE, 6) };
+    let (_, report) =
+        check((false, terms), 6, Tempo { period: 3.6, buffer: 3.6, ..STEADY }, prepare);
+    assert_eq!(report.missed_deadlines, 0);
+}
+
+#[test]
 fn a_viewer_that_skips_less_than_its_burst_keeps_its_buffer() {
     let report = check_films(STEADY, |film, step| {
         vec![Call::Read(film, step * CHUNK + step / 80 * 300_000, CHUNK)]
