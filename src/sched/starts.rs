@@ -16,12 +16,12 @@ const GAIN: f64 = 1.4;
 /// A live start reads in short steps, and in several places. It takes about so many more seeks than a turn.
 const START_SEEKS: u64 = 6;
 /// A live start with less than this in hand may use the slack that is held for it. So may one that
-/// is about to fall below half its cushion, which it is promised while it builds the rest.
+/// is about to fall below the part of its cushion that it is promised already.
 const URGENT_LEAD: Seconds = 1.5;
 
 fn is_urgent(stream: &Stream, now: Moment) -> bool {
     let Demand { bytes_s, cushion_bytes, .. } = stream.demand;
-    let promised = cushion_bytes as f64 / 2.0 + bytes_s * SHORTEST_READ;
+    let promised = (cushion_bytes - stream.withheld_bytes()) as f64 + bytes_s * SHORTEST_READ;
     let is_low = (stream.lead(now) as f64) < promised.max(bytes_s * URGENT_LEAD);
     stream.start == Start::Live && (is_low || stream.is_waited_for)
 }

@@ -175,6 +175,13 @@ impl Stream {
         self.done.saturating_sub(self.clock(now) as u64)
     }
 
+    /// The part of its cushion that is not promised yet. A live start has its rate from the first
+    /// read on, but builds its cushion up over time.
+    pub fn withheld_bytes(&self) -> u64 {
+        let is_building = self.start == Start::Live && self.phase != Phase::Running;
+        if is_building { self.demand.cushion_bytes / 2 } else { 0 }
+    }
+
     /// Whether a client that moves to `position` is within its cushion of the clock.
     pub fn is_on_pace(&self, position: u64, now: Moment) -> bool {
         position as f64 <= self.clock(now) + self.demand.cushion_bytes as f64

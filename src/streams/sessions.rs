@@ -7,7 +7,7 @@ use crate::engine::Engine;
 use crate::format::MAX_STREAMS;
 use crate::handles::{Handle, HandleId};
 use crate::model::{Agreement, Demand};
-use crate::sched::{Phase, Start, StreamId};
+use crate::sched::{Phase, StreamId};
 use std::collections::{BTreeMap, HashMap};
 
 /// A write session holds space for this much of its stream.
@@ -255,11 +255,8 @@ impl Sessions {
     /// Whether the client was promised that it could move so many bytes now without waiting.
     pub fn is_owed(&mut self, engine: &Engine, id: StreamId, bytes: u64) -> bool {
         let stream = engine.stream(id);
-        // A live start has its rate from the first read on, but builds its cushion up over time.
-        let is_building = stream.start == Start::Live && stream.phase != Phase::Running;
-        let withheld = if is_building { stream.demand.cushion_bytes / 2 } else { 0 };
         self.is_guaranteed(engine, id)
-            && stream.is_on_pace(stream.client + bytes + withheld, engine.now())
+            && stream.is_on_pace(stream.client + bytes + stream.withheld_bytes(), engine.now())
     }
 
     /// The client has moved `bytes` more of its stream, with a call that was late since then.
