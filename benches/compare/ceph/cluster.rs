@@ -3,29 +3,22 @@
 //! It has no authentication, and lives in one directory. Its timeouts are Ceph's defaults.
 
 use crate::host::{Mount, sh};
+use crate::playback::Process;
 use anyhow::{Context, Result};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::net::TcpListener;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::process::{Command, Stdio};
 
 const OSDS: usize = 3;
-
-struct Daemon(Child);
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
 
 /// Its daemons end when it is dropped.
 pub struct Cluster {
     dir: PathBuf,
-    osds: Vec<Daemon>,
-    _monitor: Daemon,
+    osds: Vec<Process>,
+    _monitor: Process,
 }
 
 fn configuration(dir: &Path, port: u16) -> String {
@@ -56,11 +49,12 @@ fn configuration(dir: &Path, port: u16) -> String {
     )
 }
 
-fn start(dir: &Path, program: &str, id: &str) -> Result<Daemon> {
+fn start(dir: &Path, program: &str, id: &str) -> Result<Process> {
     let mut command = Command::new(program);
     command.args(["-f", "-i", id]).env("CEPH_CONF", dir.join("ceph.conf")).process_group(0);
     let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
-    child.map(Daemon).with_context(|| format!("cannot start {program}; use scripts/ceph"))
+    let child = child.with_context(|| format!("cannot start {program}; use scripts/ceph"))?;
+    Ok(Process(child, Signal::SIGKILL))
 }
 
 fn run(dir: &Path, script: &str) -> Result<String> {

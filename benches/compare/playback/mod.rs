@@ -35,7 +35,7 @@ fn shell(scratch: &Path, script: &str) -> Command {
 }
 
 /// Gets the signal when it is dropped.
-struct Process(Child, Signal);
+pub struct Process(pub Child, pub Signal);
 
 impl Process {
     fn stop(&self) {
