@@ -11,6 +11,7 @@ pub use api::client;
 
 mod api;
 mod arm;
+mod array;
 mod base;
 mod buffers;
 mod cache;
@@ -28,6 +29,7 @@ mod meta;
 mod mkfs;
 mod model;
 mod report;
+mod roster;
 mod sched;
 mod service;
 mod sim;

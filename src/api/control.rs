@@ -1,9 +1,9 @@
 //! What the command-line tools ask a mounted volume, and its answers, as JSON.
 //!
-//! `Status` and `FileInfo` are printed by `--json`, so their fields may only be added to.
+//! The reports are printed by `--json`, so their fields may only be added to.
 
 use crate::base::Timestamp;
-use crate::format::{RateProfile, Standing};
+use crate::format::{RateProfile, Standing, Striping, Timing};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -47,6 +47,24 @@ pub enum Command {
         from: u64,
     },
     Grow,
+    Devices,
+    /// Asks whether a device of that size could be added.
+    CheckDevice {
+        bytes: u64,
+        replaces: Option<u8>,
+    },
+    AddDevice {
+        new: NewDevice,
+    },
+    RemoveDevice {
+        number: u8,
+    },
+    Policy,
+    /// With neither, the file inherits its policy.
+    SetPolicy {
+        copies: Option<u8>,
+        layout: Option<Striping>,
+    },
     /// `own` are cmfs's own options by name, and `flags` those of mount(2). With none it only checks.
     Remount {
         own: BTreeMap<String, String>,
@@ -73,7 +91,9 @@ impl Command {
             | Self::DamagedFiles { .. } => false,
             Self::Reserve { writes, for_caller, .. } => writes || !for_caller,
             Self::SetProfile { .. } | Self::Release { .. } | Self::Compact | Self::Grow => true,
-            Self::Revoke { .. } => true,
+            Self::Devices | Self::Policy => false,
+            Self::Revoke { .. } | Self::SetPolicy { .. } | Self::CheckDevice { .. } => true,
+            Self::AddDevice { .. } | Self::RemoveDevice { .. } => true,
         }
     }
 }
@@ -89,7 +109,12 @@ pub struct Status {
     pub files: u64,
     pub max_files: u64,
     pub space: SpaceReport,
+    /// Of several disks: the extremes of their rates, the sums of their counts, and their mean times.
     pub disk: DiskReport,
+    #[serde(default)]
+    pub devices: Vec<DeviceReport>,
+    #[serde(default)]
+    pub redundancy: RedundancyReport,
     pub capacity: CapacityReport,
     pub buffer: BufferReport,
     pub missed_deadlines: u64,
@@ -139,6 +164,75 @@ pub struct DiskReport {
     pub start_time_s: f64,
     pub interactive_time_s: f64,
     pub background_time_s: f64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct NewDevice {
+    pub path: String,
+    /// Its size and timing. `None` for a member that comes back.
+    pub measured: Option<(u64, Timing)>,
+    pub replaces: Option<u8>,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DeviceReport {
+    pub number: u8,
+    /// Where it was last seen.
+    pub path: Option<String>,
+    /// `working`, `rebuilding`, `slow`, `failed`, `missing`, or for a moment `left`.
+    pub state: String,
+    pub leaving: bool,
+    pub replaced_by: Option<u8>,
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    /// At most so much must be copied to it.
+    pub stale_bytes: u64,
+    /// Since the mount: what was copied to it because it was stale, and because it was bad.
+    pub copied_bytes: u64,
+    pub repaired_bytes: u64,
+    /// Reads that did not match their checksums, and that another copy has put right.
+    pub wrong_reads: u64,
+    /// The share of its time that the admitted streams take at worst.
+    pub reserved_share: f64,
+    #[serde(flatten)]
+    pub disk: DiskReport,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RedundancyReport {
+    /// The fewest that any policy asks for.
+    pub copies: u8,
+    /// So many more disks may fail, whichever they are, with nothing lost.
+    pub failures_tolerated: u8,
+    /// A disk is missing, or data has fewer copies than it should.
+    pub degraded: bool,
+    pub short_bytes: u64,
+    /// At most so much is still to be copied, which beside a full schedule takes at most so long.
+    pub rebuild_bytes: u64,
+    pub rebuild_bound_s: Option<f64>,
+    /// No disk has room for a copy that is lacking.
+    pub stuck: bool,
+    /// Files are being moved to follow their policies.
+    pub moving: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DeviceList {
+    pub devices: Vec<DeviceReport>,
+    pub redundancy: RedundancyReport,
+    pub damaged_files: u64,
+    pub writable: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PolicyReport {
+    pub copies: u8,
+    pub layout: Striping,
+    pub inherited: bool,
+    /// Files of the volume are being moved to follow their policies.
+    pub moving: bool,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

@@ -19,6 +19,8 @@ struct Outage {
 }
 
 pub struct Health {
+    /// What the log calls the device.
+    name: String,
     /// An operation that takes longer than this makes the device count as silent.
     io_timeout: Seconds,
     is_silent: bool,
@@ -33,8 +35,9 @@ pub struct Health {
 }
 
 impl Health {
-    pub fn new(io_timeout: Seconds) -> Self {
+    pub fn new(name: String, io_timeout: Seconds) -> Self {
         Self {
+            name,
             io_timeout,
             is_silent: false,
             was_silent: false,
@@ -50,14 +53,15 @@ impl Health {
         self.errors
     }
 
-    pub(super) fn note_fault(&mut self, fault: &Fault, now: Moment) {
+    pub fn note_fault(&mut self, fault: &Fault, now: Moment) {
         self.errors += 1;
         match fault {
-            Fault::Unreadable(..) => {}
+            Fault::Unreadable(..) | Fault::Absent => {}
             Fault::Unwritable(blocks, cause) => {
                 let first = blocks.first().map_or(0, |first| first.start.0);
                 tracing::warn!(
-                    "cannot write at byte {first} of the device: {cause}; the place is retired"
+                    "cannot write at byte {first} of {}: {cause}; the place is retired",
+                    self.name
                 );
             }
             Fault::Out { cause, can_read } => self.note_outage(cause.clone(), *can_read, now),
@@ -96,33 +100,34 @@ impl Health {
     }
 
     /// `busy_since` is when the oldest operation in flight was issued.
-    pub(super) fn watch(&mut self, busy_since: Option<Moment>, now: Moment) {
+    pub fn watch(&mut self, busy_since: Option<Moment>, now: Moment) {
         let is_silent = busy_since.is_some_and(|since| now - since > self.io_timeout);
         self.was_silent |= is_silent;
         match (std::mem::replace(&mut self.is_silent, is_silent), is_silent) {
             (false, true) => tracing::error!(
-                "the device has not answered for {} s; calls that need it fail until it does",
+                "{} has not answered for {} s; calls that need it fail until it does",
+                self.name,
                 self.io_timeout
             ),
-            (true, false) => tracing::warn!("the device answers again"),
+            (true, false) => tracing::warn!("{} answers again", self.name),
             _ => {}
         }
     }
 
     fn note_outage(&mut self, cause: String, can_read: bool, now: Moment) {
         if self.outage.is_none() && now - self.back_since > RELAPSE {
-            tracing::error!("the device fails: {cause}; accepted data is kept until it is back");
+            tracing::error!("{} fails: {cause}; accepted data is kept until it is back", self.name);
             self.out_since = now;
         }
         self.outage = Some(Outage { cause, can_read, next_test: now + TEST_INTERVAL });
     }
 
-    pub(super) fn note_back(&mut self, now: Moment) {
+    pub fn note_back(&mut self, now: Moment) {
         self.was_silent = false;
         if self.outage.take().is_some()
             && now - std::mem::replace(&mut self.back_since, now) > RELAPSE
         {
-            tracing::warn!("the device works again");
+            tracing::warn!("{} works again", self.name);
         }
     }
 

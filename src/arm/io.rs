@@ -132,7 +132,7 @@ fn parts_for<'a>(
     parts
 }
 
-fn read(
+pub fn read(
     device: &dyn Device,
     address: DiskAddress,
     mut parts: Vec<&mut [u8]>,
@@ -147,7 +147,7 @@ fn read(
     )
 }
 
-fn write(
+pub fn write(
     device: &dyn Device,
     address: DiskAddress,
     bytes: &[&[u8]],
@@ -183,13 +183,6 @@ impl Job {
 }
 
 impl Io {
-    /// Both parts of the operation.
-    #[cfg(test)]
-    pub fn run(&mut self, device: &dyn Device) -> Outcome {
-        let outcome = self.use_device(device);
-        self.sum(outcome)
-    }
-
     /// Whether a hard disk would stand still for long while the data is summed.
     pub fn is_long_to_sum(&self) -> bool {
         self.leads && self.request.len > RUN_BYTES && !matches!(self.request.job, Job::Journal(_))

@@ -15,7 +15,7 @@ use crate::base::{DiskAddress, Moment, Seconds};
 use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault};
 use crate::format::BlockSum;
 use crate::model::DiskProfile;
-use crate::sched::{Class, Decision, Policy, Request, Scheduler, Ticket};
+use crate::sched::{Decision, Policy, Request, Scheduler, Ticket};
 pub use health::Health;
 pub use io::{Aim, FetchPart, Io, Job, Outcome, Purpose};
 use queues::{Choices, Queues};
@@ -24,7 +24,7 @@ use rangemap::RangeSet;
 use unflushed::Unflushed;
 
 /// While a stream is in use, a hard disk never rests longer. The shortest standby timer is 5 s.
-const LONGEST_REST: Seconds = 4.0;
+pub const LONGEST_REST: Seconds = 4.0;
 
 pub enum Next {
     Run(Io),
@@ -40,7 +40,6 @@ pub struct Verdict {
     pub flushed: bool,
     /// Of the blocks from `address` on, as far as they were written or read, and needed.
     pub sums: Vec<BlockSum>,
-    pub ticket: Ticket,
 }
 
 pub struct Arm {
@@ -53,7 +52,11 @@ pub struct Arm {
     /// Operations that have left the device, and are not judged yet.
     landed: usize,
     last_busy: Moment,
+    /// A write of the journal has not been flushed.
+    has_cached_log: bool,
     is_kept_awake: bool,
+    /// It issues nothing but a last flush.
+    is_draining: bool,
     #[cfg(test)]
     pub skips_data_flush: bool,
 }
@@ -64,12 +67,14 @@ impl Arm {
         Self {
             scheduler: Scheduler::new(disk, memory_bytes, Policy::default()),
             queues: Queues::default(),
-            health: Health::new(io_timeout),
+            health: Health::new("the device".into(), io_timeout),
             unflushed: Unflushed::default(),
             vanished: RangeSet::new(),
             landed: 0,
             last_busy: Moment::START,
+            has_cached_log: false,
             is_kept_awake: false,
+            is_draining: false,
             #[cfg(test)]
             skips_data_flush: false,
         }
@@ -101,12 +106,21 @@ impl Arm {
         self.last_busy
     }
 
-    pub fn queue_lengths(&self) -> [usize; 3] {
-        self.queues.lengths()
+    pub fn queues(&mut self) -> &mut Queues {
+        &mut self.queues
     }
 
-    pub fn enqueue(&mut self, tasks: Vec<(Class, Task)>) {
-        self.queues.extend(tasks);
+    /// Lets the device come to rest with all its writes flushed, or go on again.
+    pub fn drain(&mut self, is_draining: bool) {
+        self.is_draining = is_draining;
+    }
+
+    fn is_still(&self) -> bool {
+        self.scheduler.busy_since().is_none() && self.landed == 0
+    }
+
+    pub fn is_drained(&self) -> bool {
+        self.is_still() && self.unflushed.is_empty() && !self.has_cached_log
     }
 
     /// Notices a device that has fallen silent, or that answers again.
@@ -119,10 +133,15 @@ impl Arm {
         let data_is_flushed = self.unflushed.is_empty();
         #[cfg(test)]
         let data_is_flushed = data_is_flushed || self.skips_data_flush;
-        let is_still = self.scheduler.busy_since().is_none() && self.landed == 0;
+        let is_still = self.is_still();
         let decision = if self.health.wants_test(now) && is_still {
             let job = Job::Test(is_written_to.then(|| self.unflushed.clone()));
             self.scheduler.interject(Request::flush(job), now)
+        } else if self.is_draining && self.health.can_write() {
+            match is_still && !self.is_drained() {
+                true => self.scheduler.interject(Request::flush(Job::Flush), now),
+                false => return Next::Sleep(Moment::NEVER),
+            }
         } else if self.health.can_read() {
             let (queues, takes_writes) = (&mut self.queues, self.health.can_write());
             self.scheduler.next(&mut Choices { source, queues, takes_writes, data_is_flushed }, now)
@@ -169,7 +188,7 @@ impl Arm {
         self.landed += 1;
     }
 
-    pub fn judge(&mut self, io: Io, outcome: Outcome, now: Moment) -> Verdict {
+    pub fn judge(&mut self, io: Io, outcome: Outcome, now: Moment) -> (Verdict, Ticket) {
         let Outcome { mut fault, flushed, mut sums, written, missing, .. } = outcome;
         self.landed -= usize::from(io.ticket.has_landed());
         let Request { access, address, len, job } = io.request;
@@ -197,7 +216,8 @@ impl Arm {
             self.unflushed.forget_first(io.covers);
         }
         written.into_iter().for_each(|written| self.unflushed.push(written));
-        Verdict { job, address, fault, flushed, sums, ticket: io.ticket }
+        self.has_cached_log = !flushed && (self.has_cached_log || matches!(job, Job::Journal(_)));
+        (Verdict { job, address, fault, flushed, sums }, io.ticket)
     }
 
     /// Call this once the streams know what the operation has brought.

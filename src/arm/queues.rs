@@ -83,7 +83,7 @@ impl Queues {
 }
 
 /// All that the scheduler can choose from.
-pub(super) struct Choices<'a, S> {
+pub struct Choices<'a, S> {
     pub source: &'a mut S,
     pub queues: &'a mut Queues,
     pub takes_writes: bool,
@@ -95,7 +95,12 @@ impl<S: Source> Choices<'_, S> {
         self.takes_writes && self.source.journal_class() == Some(class)
     }
 
-    fn journal(&mut self, class: Class, max_bytes: u64, head: DiskAddress) -> Option<Request<Job>> {
+    pub fn journal(
+        &mut self,
+        class: Class,
+        max_bytes: u64,
+        head: DiskAddress,
+    ) -> Option<Request<Job>> {
         self.journal_is_waiting(class).then_some(())?;
         let operation = self.source.journal_operation(max_bytes, head, self.data_is_flushed)?;
         let (access, address, len) = match &operation {

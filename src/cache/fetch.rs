@@ -6,7 +6,7 @@
 use super::Cache;
 use super::file::Fetch;
 use crate::arm::{FetchPart, Job, Opening, Purpose, Task};
-use crate::base::{DiskAddress, FileOffset, KIB, Seconds};
+use crate::base::{DiskAddress, FileOffset, KIB, Moment, Seconds};
 use crate::buffers::pool::HUGE_FRAME;
 use crate::buffers::spares::ROUND_FRAME;
 use crate::buffers::{Account, Buffer, LARGEST_FRAME, Slice};
@@ -202,7 +202,7 @@ impl Cache {
         }
         self.transfers += 1;
         let (id, end) = (self.transfers, extent.end().min(extent.offset + len - skip));
-        file.fetches.push(Fetch { id, range: extent.offset..end, void: RangeSet::new() });
+        file.fetches.push(Fetch { id, purpose, range: extent.offset..end, void: RangeSet::new() });
         let job =
             Job::Fetch(vec![FetchPart { ino, id, purpose, skip, buffers }], Default::default());
         Some((Request { access: Access::Read, address, len, job }, end))
@@ -251,7 +251,9 @@ impl Cache {
             .damaged
             .iter()
             .map(|blocks| (blocks.clone(), "it does not match its checksum"));
-        for (blocks, cause) in damaged.chain(unreadable) {
+        let absent =
+            findings.absent.iter().map(|blocks| (blocks.clone(), "no disk that works has a copy"));
+        for (blocks, cause) in damaged.chain(unreadable).chain(absent) {
             let Some(bytes) = extent.bytes_in(&blocks) else { continue };
             let bad: Vec<Range<u64>> = void.gaps(&bytes).collect();
             if !bad.is_empty() && file.unreadable.is_empty() {
@@ -292,6 +294,12 @@ impl Cache {
             self.note_dirty(ino);
         }
         Some(())
+    }
+
+    /// A disk is back, which may have what could not be read.
+    pub fn forget_damage(&mut self) {
+        self.damaged.iter_mut().for_each(|(_, found)| *found = Moment::LONG_AGO);
+        self.forget_old_damage();
     }
 
     pub fn forget_old_damage(&mut self) {

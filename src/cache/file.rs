@@ -5,12 +5,14 @@
 //! the file.
 
 use super::clean::Clean;
+use crate::arm::Purpose;
 pub use crate::arm::io::TransferId;
 use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, common_bytes, overlap};
 use crate::buffers::{Account, Slice, spans::Spans};
 use crate::format::{BlockSum, Extent, Ino};
 use crate::meta::{Meta, extents};
 use crate::model::DiskProfile;
+use crate::roster::Shelf;
 use crate::sched::{Class, StreamId};
 use rangemap::RangeSet;
 use std::collections::{BTreeSet, VecDeque};
@@ -20,6 +22,8 @@ pub struct WriteFeed {
     /// The files that the stream still holds data of, oldest first.
     pub files: Vec<Ino>,
     pub bytes_s: ByteRate,
+    /// Where among several disks it was admitted.
+    pub shelf: Option<Shelf>,
 }
 
 /// What one cursor of a read stream keeps in memory of a file.
@@ -31,6 +35,7 @@ pub struct Window {
 
 pub struct Fetch {
     pub id: TransferId,
+    pub purpose: Purpose,
     pub range: Range<u64>,
     /// Bytes that changed while the read was under way.
     pub void: RangeSet<u64>,

@@ -96,6 +96,10 @@ impl Cache {
         self.now = now;
     }
 
+    pub fn set_disk(&mut self, disk: DiskProfile) {
+        self.disk = disk;
+    }
+
     pub fn pool(&self) -> &Arc<Pool> {
         &self.pool
     }

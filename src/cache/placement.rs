@@ -2,11 +2,12 @@
 //! otherwise new ones that keep the file in long pieces.
 
 use super::Cache;
-use crate::base::{ByteRate, DiskAddress, Error, FileOffset};
+use crate::base::{ByteRate, DiskAddress, Error, FileOffset, MIB};
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_ceil, block_floor};
 use crate::format::Ino;
 use crate::meta::extents;
+use crate::space::Need;
 use std::ops::Range;
 
 /// A recording's window holds this many seconds of it.
@@ -17,6 +18,8 @@ const WINDOW_CLUSTERS: (u64, u64) = (4, 64);
 
 /// How many inodes back a file's predecessor in its directory is looked for.
 const SIBLING_DISTANCE: Ino = 64;
+/// Among several disks, a longer file does not follow its predecessor, but goes where there is room.
+const LONGEST_SEGMENT_BYTES: u64 = 16 * MIB;
 
 impl Cache {
     /// Where the first of `pages` can be overwritten, if it can, and for how many bytes that holds.
@@ -103,7 +106,8 @@ impl Cache {
         let storing =
             self.files.get(&sibling).and_then(|file| file.stores.back()).map(|store| store.extent);
         let end = storing.or(meta.extents(sibling).last().copied())?.blocks().end;
-        fits(end, block_ceil(file.size)).then_some(end)
+        let is_segment = catalog.roster().is_none() || file.size <= LONGEST_SEGMENT_BYTES;
+        (is_segment && fits(end, block_ceil(file.size))).then_some(end)
     }
 
     /// How much more a media file is likely to need after `end`.
@@ -152,9 +156,15 @@ impl Cache {
             }
             Ok(()) => {}
         }
-        let fits = |address: DiskAddress, len: u64| match media {
-            true => catalog.space().media_room_at(ino, address) >= len,
-            false => catalog.space().small_fits_at(address, len),
+        let (want, feed) =
+            (catalog.want(ino), self.files.get(&ino)?.writer.and_then(|id| self.writers.get(&id)));
+        let admitted = feed.and_then(|feed| feed.shelf.clone());
+        let fits = |address: DiskAddress, len: u64| {
+            let has_room = match media {
+                true => catalog.space().media_room_at(ino, address) >= len,
+                false => catalog.space().small_fits_at(address, len),
+            };
+            has_room && catalog.space().welcomes(address, want, admitted.as_ref())
         };
         match next.filter(|&next| new > 0 && !fits(next, new)) {
             // Moving a file's last page along with what is appended to it saves a seek.
@@ -178,18 +188,20 @@ impl Cache {
         let sibling =
             || (media && pages.start == 0).then(|| self.after_sibling(catalog, ino, fits))?;
         let after = next.or(at).or_else(before).or_else(sibling);
+        let need =
+            Need { want, owner: None, len: new, ahead: 0, after, admitted: admitted.as_ref() };
         let allocated = match new {
             0 => None,
             _ if media => {
                 let ahead = self.growth(catalog, ino, pages.start + kept + new);
-                catalog.allocate_media(ino, new, ahead, after)
+                catalog.allocate(Need { owner: Some(ino), ahead, ..need })
             }
             _ => {
                 let backlog = new + backlog as u64 * BLOCK;
                 let after = after
                     .filter(|&after| fits(after, new))
-                    .or_else(|| catalog.space().small_run_for(backlog));
-                catalog.allocate_small(new, after)
+                    .or_else(|| catalog.space().small_run_for(backlog, want));
+                catalog.allocate(Need { after, ..need })
             }
         };
         if new > 0 && allocated.is_none() {

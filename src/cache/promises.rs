@@ -101,7 +101,8 @@ impl Cache {
         let cost = Catalog::with_metadata(bytes);
         let prepaid = cost.min(*held);
         if bytes > prepaid {
-            self.require_for(catalog, ino, &pages, bytes - prepaid)?;
+            let unsuitable = catalog.space().free_in_fewer(catalog.want(ino).copies);
+            self.require_for(catalog, ino, &pages, bytes - prepaid + unsuitable)?;
         } else if splits && (bytes == 0 || prepaid < cost) {
             self.require_room_to_split(catalog)?;
         }

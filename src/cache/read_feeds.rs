@@ -6,7 +6,7 @@
 
 use super::cursors::{Cursor, Cursors, Limits, Step};
 use super::fetch::with_rest_of_run;
-use super::file::{ActiveFile, Piece, Window};
+use super::file::{ActiveFile, Fetch, Piece, Window};
 use super::{BULK_BYTES, Cache};
 use crate::arm::{Job, Purpose};
 use crate::base::{FileOffset, common};
@@ -279,6 +279,18 @@ impl Cache {
         while let Some((ino, base, first)) = self.first_lacking(catalog, cursor, places.clone()) {
             places.start = base + first.offset;
             let Some(file) = self.files.get(&ino) else { break };
+            let is_coming = |fetch: &&Fetch| {
+                fetch.purpose == Purpose::Session
+                    && fetch.range.contains(&first.offset)
+                    && !fetch.void.contains(&first.offset)
+            };
+            if let Some(fetch) =
+                turn.left.under_way.and_then(|_| file.fetches.iter().find(is_coming))
+            {
+                places.start = base + fetch.range.end;
+                places.end = places.end.max(places.start);
+                continue;
+            }
             // One seek reads on through whatever memory has, up to the last byte that it lacks.
             let mapped = catalog.extents(ino);
             let whole =
@@ -301,6 +313,12 @@ impl Cache {
                 return places.start;
             }
             let len = extent.len.min(block_floor(max_bytes + 2 * BLOCK) - extent.address() % BLOCK);
+            // A turn ends where its file goes on on another disk, so that the next one needs one seek there.
+            let border = catalog
+                .roster()
+                .and_then(|roster| roster.regions().border_before(extent.address() + len));
+            let border = border.filter(|&border| len < extent.len && border > extent.address());
+            let len = border.map_or(len, |border| border - extent.address());
             let readable = extent.offset..damage.map_or(u64::MAX, |bad| bad.start);
             let extent = with_rest_of_run(
                 catalog,
@@ -317,6 +335,7 @@ impl Cache {
             places.end = places.end.max(places.start);
             let bytes = if last.is_some() { request.len } else { until - extent.offset };
             turn.left.bytes = turn.left.bytes.saturating_sub((bytes as f64 / speed) as u64);
+            turn.left.bytes = if border.is_some() { 0 } else { turn.left.bytes };
             match (last, request) {
                 (
                     Some(Request { len, job: Job::Fetch(parts, _), .. }),
@@ -349,14 +368,19 @@ impl Cache {
         let mut followed: Vec<&Cursor> =
             feed.cursors.all.iter().filter(|c| feed.cursors.is_followed(c)).collect();
         followed.sort_by_key(|cursor| level_at(cursor, cursor.ready, stream));
-        let goal = (level.bytes + limit.bytes) as f64 / stream.capacity() as f64;
+        let goal = (level.bytes + limit.under_way.unwrap_or(0) + limit.bytes) as f64
+            / stream.capacity() as f64;
         let (mut turn, mut reached) =
             (Turn { requests: Vec::new(), left: limit }, stream.capacity());
         for (rank, &cursor) in followed.iter().enumerate() {
             let is_last = turn.left.pieces <= 1 || rank + 1 == followed.len();
             let enough =
                 cursor.position + (goal * (cursor.window.end - cursor.position) as f64) as u64;
-            let end = if is_last { cursor.ready + turn.left.bytes } else { enough };
+            let end = match limit.under_way {
+                _ if !is_last => enough,
+                Some(_) => cursor.window.end,
+                None => cursor.ready + turn.left.bytes,
+            };
             let places = cursor.ready..end.min(cursor.window.end).max(cursor.ready);
             let ready = self.read_for(catalog, (stream, cursor), places, &mut turn);
             reached = reached.min(level_at(cursor, ready, stream));

@@ -95,7 +95,7 @@ impl Cache {
         fault: Option<&Fault>,
     ) {
         let reached = match fault {
-            None => check.blocks.end,
+            None | Some(Fault::Absent) => check.blocks.end,
             Some(Fault::Unreadable(block, _)) => (*block + BLOCK).max(check.wanted.start),
             Some(_) => check.wanted.start,
         };

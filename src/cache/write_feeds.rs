@@ -8,6 +8,7 @@ use crate::buffers::Account;
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_floor};
 use crate::format::Ino;
+use crate::roster::Shelf;
 use crate::sched::{Allowance, Class, Planned, Stream, StreamId};
 
 impl Cache {
@@ -61,13 +62,20 @@ impl Cache {
     /// A writer begins with no files.
     pub fn begin_writing(&mut self, id: StreamId, stream: &Stream) {
         self.end_writing(id);
-        self.writers.insert(id, WriteFeed { files: Vec::new(), bytes_s: stream.demand.bytes_s });
+        self.writers.insert(
+            id,
+            WriteFeed { files: Vec::new(), bytes_s: stream.demand.bytes_s, shelf: None },
+        );
     }
 
     pub(super) fn end_writing(&mut self, id: StreamId) {
         for ino in self.writers.remove(&id).map_or(Vec::new(), |feed| feed.files) {
             self.detach_writer(ino);
         }
+    }
+
+    pub fn set_shelf(&mut self, id: StreamId, shelf: Option<Shelf>) {
+        self.writers.entry(id).and_modify(|feed| feed.shelf = shelf);
     }
 
     /// The files that a write stream holds data of, oldest first.

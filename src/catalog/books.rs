@@ -6,9 +6,9 @@
 use super::Catalog;
 use crate::base::{DiskAddress, Error, Result, Seconds, ensure};
 use crate::device::block_floor;
-use crate::format::{Flag, Ino, Kind, MAX_INO, RUN_BYTES, fixed_areas};
+use crate::format::{Flag, Ino, Kind, MAX_INO, RUN_BYTES};
 use crate::meta::weight::Weight;
-use crate::space::allocate::segment_bytes;
+use crate::space::{Need, allocate::segment_bytes};
 use std::ops::Range;
 
 /// Device bytes that one byte of live metadata holds: two copies, of a log of one and a half
@@ -57,7 +57,7 @@ impl Catalog {
     /// Free space for the sums that a volume full of media would still get. Preallocated files and
     /// those of format 1 get theirs when nothing else fits any more.
     pub fn sums_reserve(&self) -> u64 {
-        let ample = Weight::RUN * (self.superblock().volume_bytes / RUN_BYTES) as i64;
+        let ample = Weight::RUN * (self.space.total_bytes() / RUN_BYTES) as i64;
         (ample - self.meta.blocks.sums_weight()).log_bytes.max(0) as u64 * METADATA_COST
     }
 
@@ -81,10 +81,7 @@ impl Catalog {
 
     /// Bytes in blocks that files hold, if no write is in flight.
     pub fn data_bytes(&self) -> u64 {
-        let (volume_bytes, space) = (self.superblock().volume_bytes, &self.space);
-        let fixed: u64 = fixed_areas(volume_bytes).map(|area| area.end - area.start).sum();
-        let unused = space.free_bytes() + space.coming_bytes() + space.withdrawn_bytes();
-        volume_bytes - fixed - self.journal.footprint() - unused
+        self.space.used_bytes() - self.space.fixed_bytes() - self.journal.footprint()
     }
 
     /// Space that is being released counts as free, and so does what is `coming`.
@@ -198,23 +195,12 @@ impl Catalog {
         Err(if self.hasten_releases() { Error::Blocked } else { Error::NoSpace })
     }
 
-    /// See [`crate::space::Space::allocate_media`].
-    pub fn allocate_media(
-        &mut self,
-        owner: Ino,
-        len: u64,
-        ahead: u64,
-        after: Option<DiskAddress>,
-    ) -> Option<Range<DiskAddress>> {
-        self.space.allocate_media(owner, len, ahead, after)
-    }
-
-    pub fn allocate_small(
-        &mut self,
-        len: u64,
-        after: Option<DiskAddress>,
-    ) -> Option<Range<DiskAddress>> {
-        self.space.allocate_small(len, after)
+    /// Up to `need.len`, in the media zone if it has an owner.
+    pub fn allocate(&mut self, need: Need<'_>) -> Option<Range<DiskAddress>> {
+        match need.owner {
+            Some(owner) => self.space.allocate_media(owner, need),
+            None => self.space.allocate_small(need),
+        }
     }
 
     /// Takes back blocks that were allocated and never recorded.

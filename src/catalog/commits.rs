@@ -15,6 +15,11 @@ impl Catalog {
         if self.mode == Mode::Writable && !self.journal.is_full() && !self.journal.is_cramped() {
             self.end_announcements(self.now + -REST);
         }
+        if self.mode == Mode::Writable
+            && self.journal.durable_generation() == self.superblock().generation
+        {
+            self.provide_for_log();
+        }
         self.journal.reconsider_room(&self.space);
         self.journal.commit_if_needed_by(self.now, &self.space);
     }
@@ -94,6 +99,8 @@ impl Catalog {
     /// No record may refer to the `added` space before the superblocks include it.
     pub fn await_growth(&mut self, generation: u64, added: Range<DiskAddress>) -> Result<()> {
         self.await_superblock(generation)?;
+        self.space.extend(added.clone());
+        self.journal.set_volume_bytes(added.end.0);
         let fixed: RangeSet<_> = fixed_areas(added.end.0).collect();
         fixed.gaps(&added).for_each(|range| self.space.free(range));
         self.journal.reconsider_room(&self.space);

@@ -131,6 +131,7 @@ impl Catalog {
         !self.coverage.details.contains(run)
             && !known.flagged(Flag::Unreadable).overlaps(&run.blocks())
             && !known.is_all_damaged(run)
+            && self.space.absent_within(run.blocks()).is_empty()
     }
 
     pub(super) fn note_sums(&mut self, blocks: Range<DiskAddress>, runs: &[Run]) {
@@ -232,6 +233,16 @@ impl Catalog {
                 offset % place.run_bytes() == 0 || offset == place.offset && !place.continues;
             slot.begins |= begins && !slot.was_covered;
             slot.sum = (has_room || slot.was_covered).then_some(sum);
+        }
+        // A run lies on one disk, so that one read can check it.
+        for span in
+            self.roster().into_iter().flat_map(|roster| roster.regions().spans(blocks.clone()))
+        {
+            let (slot, chunk) = (
+                &mut slots[((span.blocks.start - start) / BLOCK) as usize],
+                span.region.chunk_bytes,
+            );
+            slot.begins |= chunk > 0 && span.offset % chunk == 0 && !slot.was_covered;
         }
         let before = start.checked_sub(1).and_then(|last| self.meta.blocks.runs.at(last));
         let before = before.filter(|run| !self.meta.blocks.is_bad(&run.blocks()));

@@ -15,6 +15,8 @@ pub struct Findings {
     pub damaged: Vec<Range<DiskAddress>>,
     /// They were being overwritten meanwhile, which explains a wrong sum.
     pub changed: Vec<Range<DiskAddress>>,
+    /// Only disks that are missing have them.
+    pub absent: Vec<Range<DiskAddress>>,
 }
 
 /// Data that is read to get its first sums.
@@ -65,7 +67,7 @@ impl Catalog {
     /// `sums` are those of the blocks that could be read. A run that was read for only a part of it
     /// will be wanted again, so its details are kept.
     pub fn judge(&mut self, check: &Check, sums: &[BlockSum]) -> Findings {
-        let mut findings = Findings { damaged: check.refused.clone(), changed: Vec::new() };
+        let mut findings = Findings { damaged: check.refused.clone(), ..Findings::default() };
         for (run, comparison) in check.compare(sums) {
             match comparison {
                 Comparison::Right(details) => {

@@ -5,6 +5,7 @@ use crate::device::diagnosis::{Fault, failed_write};
 use crate::device::{Aligned, Device};
 use crate::format::{Extent, Flag, MAX_EPOCH, Position, Superblock};
 use crate::meta::{Batch, LogWriter, Meta, blocks::joined, snapshot::Snapshot};
+use crate::roster::{Region, Roster, label::Label};
 use crate::space::Space;
 use anyhow::{Context, Result};
 use rangemap::RangeSet;
@@ -21,6 +22,7 @@ struct Unwritable(Range<DiskAddress>);
 /// The books of a volume whose superblocks and log hold `reserved`.
 pub fn derive_space(
     superblock: &Superblock,
+    roster: Option<&Roster>,
     meta: &Meta,
     reserved: &RangeSet<DiskAddress>,
 ) -> Space {
@@ -29,8 +31,12 @@ pub fn derive_space(
         inodes.flat_map(|(_, inode)| inode.extents()).map(Extent::blocks)
     };
     let used = blocks(true).chain(blocks(false)).chain(reserved.iter().cloned());
-    let mut space =
-        Space::derive(superblock.volume_bytes, superblock.cluster_bytes, used, blocks(false));
+    let mapped = match roster {
+        Some(roster) => roster.regions().iter().map(Region::blocks).collect(),
+        None => [DiskAddress::START.span(superblock.volume_bytes)].into(),
+    };
+    let mut space = Space::derive(mapped, superblock.cluster_bytes, used, blocks(false));
+    roster.into_iter().for_each(|roster| space.adopt(roster.clone(), meta.copies().1));
     for covered in joined(meta.blocks.runs.from(DiskAddress::START).map(|run| run.blocks())) {
         space.keep_free_as_leftovers(&covered);
     }
@@ -39,9 +45,15 @@ pub fn derive_space(
 }
 
 /// Bytes in the blocks that files hold.
-pub fn data_bytes(superblock: &Superblock, meta: &Meta) -> u64 {
-    let space = derive_space(superblock, meta, &RangeSet::new());
-    superblock.volume_bytes - space.free_bytes() - space.coming_bytes() - space.withdrawn_bytes()
+pub fn data_bytes(superblock: &Superblock, roster: Option<&Roster>, meta: &Meta) -> u64 {
+    derive_space(superblock, roster, meta, &RangeSet::new()).used_bytes()
+}
+
+/// `None` for a volume of one device.
+pub fn roster_of(device: &dyn Device, superblock: &Superblock) -> Result<Option<Roster>> {
+    let read =
+        || Ok(Label::read(device).context("the labels of the volume cannot be read")?.roster);
+    superblock.has_members().then(read).transpose()
 }
 
 /// Writes `meta` as a new log, outside `reserved` and the files, and then points the superblocks
@@ -69,7 +81,8 @@ pub fn write_fresh_log(
     };
     device.flush()?;
     (superblock.log_start, superblock.log_reaches) = (start, writer.tail.sequence);
-    (superblock.clean, superblock.data_bytes) = (true, data_bytes(superblock, meta));
+    (superblock.clean, superblock.data_bytes) =
+        (true, data_bytes(superblock, roster_of(device, superblock)?.as_ref(), meta));
     superblock.write(device)?;
     Ok(writer)
 }
@@ -83,7 +96,8 @@ fn write_log(
 ) -> Result<(Position, LogWriter)> {
     const NO_ROOM: &str =
         "there is no room for a new journal; copy the files out with `cmfs extract`";
-    let mut space = derive_space(superblock, meta, avoided);
+    let mut space =
+        derive_space(superblock, roster_of(device, superblock)?.as_ref(), meta, avoided);
     let segment = space.allocate_segment().context(NO_ROOM)?;
     // An attempt that was cut short may have left blocks behind, and they must not chain on.
     let sequence =

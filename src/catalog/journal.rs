@@ -89,6 +89,8 @@ enum Room {
 
 pub struct Journal {
     superblock: Superblock,
+    /// The most that the volume can hold, which sizes a commit.
+    volume_bytes: u64,
     writer: LogWriter,
     /// The commit that new records join.
     open: CommitNumber,
@@ -121,11 +123,13 @@ impl Journal {
         superblock: Superblock,
         writer: LogWriter,
         unfinished: Option<(Position, Cursor)>,
+        volume_bytes: u64,
     ) -> Self {
         let resume = |(start, cursor)| Checkpoint::new(Snapshot::resume(cursor), start);
         Self {
             durable_generation: superblock.generation,
             superblock,
+            volume_bytes,
             writer,
             open: 1,
             durable: 0,
@@ -149,6 +153,10 @@ impl Journal {
 
     pub fn superblock(&self) -> &Superblock {
         &self.superblock
+    }
+
+    pub(super) fn set_volume_bytes(&mut self, bytes: u64) {
+        self.volume_bytes = bytes;
     }
 
     pub fn writer(&self) -> &LogWriter {
@@ -184,7 +192,7 @@ impl Journal {
 
     /// Transactions wait once the open commit is this long.
     pub fn batch_limit(&self) -> u64 {
-        (self.superblock.volume_bytes / 2048).clamp(32 * KIB, 2 * MIB)
+        (self.volume_bytes / 2048).clamp(32 * KIB, 2 * MIB)
     }
 
     /// A commit that has no room takes deletes without limit, since one of them must make it.

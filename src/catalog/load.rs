@@ -1,14 +1,15 @@
 //! Brings the metadata from the device into a catalog, and opens it for writing.
 
 use super::coverage::Coverage;
-use super::fresh_log::{derive_space, write_fresh_log};
+use super::fresh_log::{derive_space, roster_of, write_fresh_log};
 use super::journal::Journal;
 use super::{Catalog, Limits, Mode};
 use crate::base::Moment;
 use crate::device::Device;
-use crate::format::{MAX_EPOCH, Superblock};
-use crate::meta::audit::{audit, metadata_blocks};
+use crate::format::{Flag, MAX_EPOCH, Superblock};
+use crate::meta::audit::{audit, barred_blocks, metadata_blocks};
 use crate::meta::{Care, LogWriter, log_reader::replay};
+use crate::roster::Roster;
 use anyhow::{Context, Result, bail, ensure};
 
 impl Catalog {
@@ -17,7 +18,16 @@ impl Catalog {
         let found = Superblock::find(device)?;
         let superblock = found.superblock;
         superblock.check_fits(device)?;
+        let roster = roster_of(device, &superblock)?;
         let mut replay = replay(device, &superblock, Care::Mount, &mut |_| {});
+        let first = superblock.log_start.segment.ranges();
+        let lacks = |roster: &Roster| {
+            first.iter().all(|copy| !roster.absent_within(copy.clone()).is_empty())
+        };
+        ensure!(
+            !roster.as_ref().is_some_and(lacks),
+            "too many disks are missing: they hold every copy of the journal"
+        );
         if !replay.lost.is_empty() || replay.bad_records > 0 {
             bail!(
                 "the journal is damaged; run `cmfs fsck -f`, or copy the files out with `cmfs extract`"
@@ -29,7 +39,9 @@ impl Catalog {
         );
         let reserved = metadata_blocks(&replay.segments, &superblock)
             .context("the journal overlaps itself; run `cmfs fsck -f`")?;
-        if let Some(finding) = audit(&mut replay, &reserved).first() {
+        if let Some(finding) =
+            audit(&mut replay, &barred_blocks(&reserved, roster.as_ref())).first()
+        {
             bail!(
                 "the metadata of {} is inconsistent; run `cmfs fsck -f`",
                 replay.meta.path(finding.ino)
@@ -43,14 +55,15 @@ impl Catalog {
         let (salt, epoch) =
             (superblock.salt(superblock.version), superblock.epoch.max(replay.epoch));
         let writer = LogWriter { salt, epoch, tail: replay.tail, segments: replay.segments };
+        let space = derive_space(&superblock, roster.as_ref(), &replay.meta, &reserved);
         Ok(Self {
-            space: derive_space(&superblock, &replay.meta, &reserved),
             coverage: Coverage::of(&replay.meta, limits.details_bytes),
             announcements: Default::default(),
             writing: Vec::new(),
             damage_reports: 0,
             meta: replay.meta,
-            journal: Journal::new(superblock, writer, replay.checkpoint),
+            journal: Journal::new(superblock, writer, replay.checkpoint, space.most_bytes()),
+            space,
             limits,
             mode: Mode::ReadOnly,
             suspended: None,
@@ -89,6 +102,9 @@ impl Catalog {
     }
 
     fn begin_epoch(&mut self, device: &dyn Device) -> Result<()> {
+        for blocks in self.meta.blocks.flagged(Flag::Changing).iter() {
+            device.reconcile(blocks.clone())?;
+        }
         let unsettled = self.settlement.as_ref().map(|todo| todo.write(device)).transpose()?;
         let unsettled = unsettled.unwrap_or_default();
         let mut superblock = self.superblock().clone();
@@ -99,8 +115,8 @@ impl Catalog {
             let reserved = reserved.context("the journal overlaps itself")?;
             let writer = write_fresh_log(device, &mut superblock, &self.meta, &reserved)?;
             let reserved = metadata_blocks(&writer.segments, &superblock).unwrap_or(reserved);
-            self.space = derive_space(&superblock, &self.meta, &reserved);
-            self.journal = Journal::new(superblock.clone(), writer, None);
+            self.space = derive_space(&superblock, self.roster(), &self.meta, &reserved);
+            self.journal = Journal::new(superblock.clone(), writer, None, self.space.most_bytes());
         }
         (superblock.epoch, superblock.clean) = (superblock.epoch + 1, false);
         superblock.upgrade(self.journal.writer().tail.sequence);

@@ -17,6 +17,7 @@ mod findings;
 pub mod fresh_log;
 pub mod journal;
 pub mod load;
+mod members;
 mod transaction;
 
 use crate::base::{DiskAddress, Error, Moment, Result, Seconds, Timestamp, ensure, wall_time};

@@ -9,6 +9,7 @@ use crate::device::{BLOCK, block_floor};
 use crate::format::{Attrs, Extent, Ino, MAX_FILE_BYTES, Record};
 use crate::meta::extents::{self, Change};
 use crate::meta::weight::Weight;
+use crate::roster::Roster;
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
 
@@ -119,6 +120,9 @@ impl Catalog {
             }
             Record::Profile { profile, .. } => {
                 side(profile.is_some(), meta.profiles.contains_key(&ino))
+            }
+            Record::Policy { policy, .. } => {
+                side(policy.is_some(), meta.policies.contains_key(&ino))
             }
             Record::Standing { write, standing, .. } => {
                 side(standing.is_some(), meta.standing.contains_key(&(ino, *write)))
@@ -287,11 +291,16 @@ impl Catalog {
             self.journal.append(&record, self.now + COMMIT_AGE);
         }
         self.damage_reports += u64::from(self.meta.lost.len() != lossy_files);
+        if self.roster().is_some() {
+            self.space.set_most_copies(self.meta.copies().1);
+        }
         let known = &self.meta.blocks;
         let mut changed = remapped.old.iter().chain(&remapped.new);
         // A file may have taken over bad blocks, or be rid of them.
         self.damage_reports +=
             u64::from(known.has_bad() && changed.any(|extent| known.is_bad(&extent.blocks())));
+        self.damage_reports +=
+            u64::from(!remapped.old.is_empty() && self.roster().is_some_and(Roster::is_degraded));
         // Blocks that are counted for too long are only safer.
         if remapped.old.len() > BOOKED_AT_ONCE {
             self.unbooked.push((commit, std::mem::take(&mut remapped.old)));

@@ -136,14 +136,17 @@ pub fn run(args: &Args) -> Result<()> {
     );
     let simulate = Mechanics::named(DISK).ok();
     super::mkfs::run(&super::mkfs::Args {
-        scan: false,
-        force: false,
-        size: Some(4 * GIB),
+        preparation: super::mkfs::Preparation {
+            scan: false,
+            force: false,
+            size: Some(4 * GIB),
+            simulate,
+        },
+        policy: super::policy::Choice { copies: None, layout: None },
         label: None,
         cluster_size: None,
-        simulate,
         quiet: true,
-        device: image.clone(),
+        devices: vec![image.clone()],
     })?;
 
     let (filling, bar) =

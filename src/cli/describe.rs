@@ -3,9 +3,9 @@
 use super::output::table;
 use crate::base::{show_rate, show_size};
 use crate::buffers::Pool;
-use crate::format::{MAX_STREAMS, Standing};
+use crate::format::{self, MAX_STREAMS, Standing};
 use crate::model::{DiskProfile, Supply, plan::capacity};
-use crate::sched::{Policy, Scheduler};
+use crate::sched::{Policy, Scheduler, forecast::Forecast};
 use crate::volume::Options;
 
 /// What a fresh mount of the disk would have to share out.
@@ -14,18 +14,22 @@ pub fn supply(disk: &DiskProfile, buffer_bytes: u64) -> Supply {
         .supply(1.0)
 }
 
-pub fn describe_disk(disk: &DiskProfile) {
+pub fn disk_line(disk: &DiskProfile) -> String {
     let (fastest, slowest) = (disk.fastest_rate().0 / 1e6, disk.slowest_rate().0 / 1e6);
     let [least, most, rotation, flush] =
         [disk.seek.least, disk.seek.time(1.0), disk.rotation, disk.flush].map(|time| time * 1e3);
     match disk.is_mechanical() {
-        true => say!(
+        true => format!(
             "A hard disk: {fastest:.0} to {slowest:.0} MB/s, seeks of {least:.1} to {most:.1} ms, {rotation:.1} ms a turn, {flush:.1} ms a flush."
         ),
         false => {
-            say!("A fast device: {slowest:.0} MB/s, {most:.2} ms a read, {flush:.2} ms a flush.")
+            format!("A fast device: {slowest:.0} MB/s, {most:.2} ms a read, {flush:.2} ms a flush.")
         }
     }
+}
+
+pub fn describe_disk(disk: &DiskProfile) {
+    say!("{}", disk_line(disk));
     if disk.stall > 0.0 {
         say!("It stalled for {:.0} ms; buffers will cover that.", disk.stall * 1e3);
     }
@@ -44,4 +48,30 @@ pub fn describe(disk: &DiskProfile) {
         [show_rate(bits_s / 8.0), reading.to_string(), writing.to_string()]
     });
     table([" RATE", " PLAYING", " RECORDING"], rows);
+}
+
+/// What a fresh mount of the disks would carry.
+pub fn forecast(disks: &[DiskProfile], policy: format::Policy, buffer_bytes: u64) -> Forecast {
+    Forecast::new(disks, policy, Pool::admission_bytes(buffer_bytes))
+}
+
+/// The disks, and what they carry together at a few common rates.
+pub fn describe_several(disks: &[DiskProfile], policy: format::Policy) {
+    for (number, disk) in disks.iter().enumerate() {
+        say!("Disk {number}: {}", disk_line(disk));
+    }
+    let buffer_bytes = Options::default().buffer_bytes;
+    say!(
+        "With {policy} and buffer={}, `cmfs reserve` admits this many streams:",
+        show_size(buffer_bytes)
+    );
+    let forecast = forecast(disks, policy, buffer_bytes);
+    let rows = [1.5e6, 8e6, 25e6, 100e6].map(|bits_s| {
+        let terms = Standing::new((bits_s / 8.0) as u64, 1);
+        let [reading, writing] =
+            [false, true].map(|writes| forecast.carried(&terms, writes).streams);
+        [show_rate(bits_s / 8.0), reading.to_string(), writing.to_string()]
+    });
+    table([" RATE", " PLAYING", " RECORDING"], rows);
+    say!("`cmfs plan` compares the layouts.");
 }

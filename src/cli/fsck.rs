@@ -12,9 +12,11 @@ use crate::format::superblock::{Found, Superblock, SuperblockError};
 use crate::fsck::data::{check_data, show_ranges};
 use crate::fsck::extract::Extraction;
 use crate::fsck::{self, Checked, Problem};
+use crate::roster::search::{Search, check_distinct};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::PathBuf;
+use std::{sync::Arc, time::Duration};
 
 /// The exit codes of fsck(8).
 const CLEAN: u8 = 0;
@@ -43,8 +45,12 @@ pub struct Args {
     progress: Option<Option<String>>,
     #[arg(short, hide = true)]
     verbose: bool,
-    /// A block device, an image file, LABEL=TEXT or UUID=ID
-    device: PathBuf,
+    /// Repair even if disks of the volume are missing
+    #[arg(long)]
+    degraded: bool,
+    /// A block device, an image file, LABEL=TEXT or UUID=ID; then any disks of it that a scan would miss
+    #[arg(required = true, value_name = "DEVICE")]
+    devices: Vec<PathBuf>,
 }
 
 #[derive(clap::Args)]
@@ -54,6 +60,9 @@ pub struct ExtractArgs {
     force: bool,
     /// A block device, an image file, LABEL=TEXT or UUID=ID; it is only read
     device: PathBuf,
+    /// A disk of the volume that a scan would miss; may be repeated
+    #[arg(long = "device", value_name = "PATH")]
+    others: Vec<PathBuf>,
     /// A new or empty directory
     outdir: PathBuf,
 }
@@ -70,7 +79,7 @@ fn check(device: &dyn Device, superblock: &Superblock) -> Result<Checked> {
 }
 
 /// Also says what to do if another file system's mark hides a volume.
-fn find(device: &FileDevice, name: &str) -> Result<Found> {
+fn find(device: &dyn Device, name: &str) -> Result<Found> {
     match Superblock::find(device) {
         Err(error @ SuperblockError::Foreign(_)) if Superblock::find(&Unmarked(device)).is_ok() => {
             bail!(
@@ -83,24 +92,41 @@ fn find(device: &FileDevice, name: &str) -> Result<Found> {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    let path = resolve(&args.device)?;
-    let (name, device) = (show_path(&path), FileDevice::open(&path, !args.no)?);
-    let found = find(&device, &name)?;
+    check_distinct(&args.devices)?;
+    let path = resolve(&args.devices[0])?;
+    let (name, file) = (show_path(&path), Arc::new(FileDevice::open(&path, !args.no)?));
+    let search = Search {
+        named: &args.devices[1..],
+        writable: !args.no,
+        patience: Duration::ZERO,
+        advice: None,
+    };
+    let members = search.open((&path, file.clone()), |file| Ok(file))?;
+    let is_incomplete =
+        members.as_ref().is_some_and(|members| members.roster().missing().next().is_some());
+    if is_incomplete && !args.no && !args.degraded {
+        // At boot the disks may still be coming. The mount waits for them, and needs no check first.
+        ensure!(args.preen, "{name}: name the missing disks too, or give -n or --degraded");
+        say!("{name}: not checked, since disks are missing");
+        return Ok(CLEAN);
+    }
+    let device: &dyn Device = members.as_ref().map_or(&*file, |members| members);
+    let found = find(device, &name)?;
     found
         .superblock
-        .check_fits(&device)
+        .check_fits(device)
         .with_context(|| format!("{name} (`cmfs extract` can save what is left)"))?;
     if found.superblock.clean && found.damaged.is_empty() && !args.force && !args.data {
         say!("{name}: clean; -f checks it anyway");
         return Ok(CLEAN);
     }
-    let checked = check(&device, &found.superblock)?;
-    let damaged = if args.data { check_files(&device, &checked) } else { 0 };
+    let checked = check(device, &found.superblock)?;
+    let damaged = if args.data { check_files(device, &checked) } else { 0 };
     let (meta, written) =
         (&checked.replay.meta, args.data.then(|| checked.replay.meta.written_blocks()));
     let uncovered = written.iter().flatten().flat_map(|blocks| meta.blocks.uncovered(blocks));
     let uncovered: u64 = uncovered.map(|blocks| blocks.end - blocks.start).sum();
-    let code = settle(args, &device, &name, checked)?;
+    let code = settle(args, device, &name, checked)?;
     if damaged > 0 {
         say!(
             "{name}: {damaged} files have damaged data, which fsck cannot repair; restore them, or save what is left with `cmfs extract`"
@@ -129,12 +155,12 @@ fn check_files(device: &dyn Device, checked: &Checked) -> usize {
 }
 
 /// Repairs the metadata as far as the flags allow, and returns the exit code.
-fn settle(args: &Args, device: &FileDevice, name: &str, checked: Checked) -> Result<u8> {
+fn settle(args: &Args, device: &dyn Device, name: &str, checked: Checked) -> Result<u8> {
     let summary = format!(
         "{} files, {} of {}",
         checked.replay.meta.inodes.len(),
         show_size(checked.data_bytes),
-        show_size(checked.superblock.volume_bytes)
+        show_size(checked.total_bytes)
     );
     let (count, harmless) =
         (checked.problems.len(), checked.problems.iter().all(Problem::is_harmless));
@@ -157,13 +183,17 @@ fn settle(args: &Args, device: &FileDevice, name: &str, checked: Checked) -> Res
 
 pub fn extract(args: &ExtractArgs) -> Result<u8> {
     let (path, out) = (resolve(&args.device)?, show_path(&args.outdir));
-    let file = FileDevice::open(&path, false)?;
+    let file = Arc::new(FileDevice::open(&path, false)?);
+    let search =
+        Search { named: &args.others, writable: false, patience: Duration::ZERO, advice: None };
+    let members = search.open((&path, file.clone()), |file| Ok(file))?;
+    let file: &dyn Device = members.as_ref().map_or(&*file, |members| members);
     let is_hidden =
-        args.force && matches!(Superblock::find(&file), Err(SuperblockError::Foreign(_)));
-    let unmarked = Unmarked(&file);
+        args.force && matches!(Superblock::find(file), Err(SuperblockError::Foreign(_)));
+    let unmarked = Unmarked(file);
     let (device, found): (&dyn Device, _) = match is_hidden {
         true => (&unmarked, Superblock::find(&unmarked).with_context(|| show_path(&path))?),
-        false => (&file, find(&file, &show_path(&path))?),
+        false => (file, find(file, &show_path(&path))?),
     };
     std::fs::create_dir_all(&args.outdir).with_context(|| format!("cannot make {out}"))?;
     ensure!(args.outdir.read_dir()?.next().is_none(), "{out} is not empty");

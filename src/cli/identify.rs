@@ -1,10 +1,10 @@
 //! `cmfs identify`, and finding a device by label or UUID, since blkid does not know cmfs.
 
-use crate::base::DiskAddress;
 use crate::base::show::{show_name, show_path};
 use crate::device::file::FileDevice;
-use crate::device::signature::known_to_blkid;
 use crate::format::superblock::Superblock;
+use crate::roster::label::Label;
+use crate::roster::search::{first_superblock, scan};
 use anyhow::{Context, Result, bail};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -23,12 +23,6 @@ pub fn superblock_of(path: &Path) -> Result<Superblock> {
     let device =
         FileDevice::peek(path).with_context(|| format!("cannot open {}", show_path(path)))?;
     Ok(Superblock::find(&device).with_context(|| show_path(path))?.superblock)
-}
-
-/// Only the first block counts: distant copies may belong to a volume that is long gone.
-fn first_superblock(path: &Path) -> Option<Superblock> {
-    use crate::device::{BLOCK, Device};
-    Superblock::decode(&FileDevice::peek(path).ok()?.read_at(DiskAddress::START, BLOCK).ok()?).ok()
 }
 
 /// The encoding of libblkid, by which the links under /dev/disk/by-label are named.
@@ -76,23 +70,27 @@ pub fn find(spec: &Path) -> Result<Option<PathBuf>> {
         };
         return Ok((!spec.metadata().is_err_and(is_missing)).then(|| spec.into()));
     };
-    // A member of an array shows the same bytes as the array, and a suspended device never answers.
-    let is_free = |entry: &std::fs::DirEntry| {
-        !entry.path().join("holders").read_dir().is_ok_and(|mut h| h.next().is_some())
-            && !std::fs::read(entry.path().join("dm/suspended")).is_ok_and(|is| is == b"1\n")
-    };
-    let is_member = |path: &Path| known_to_blkid(path).is_some_and(|is| is.ends_with("_member"));
-    let devices = std::fs::read_dir("/sys/class/block")?
-        .flatten()
-        .filter(is_free)
-        .map(|entry| Path::new("/dev").join(entry.file_name().to_string_lossy().replace('!', "/")))
-        .filter(|path| first_superblock(path).is_some_and(|superblock| tag.matches(&superblock)));
-    match &devices.filter(|path| !is_member(path)).collect::<Vec<_>>()[..] {
-        [first, second, ..] => {
+    let found = scan(|superblock| tag.matches(superblock))?;
+    // Any member stands for its volume, unless it has left.
+    let mut holders: Vec<(Option<Label>, PathBuf)> =
+        found.into_iter().map(|path| (member_label(&path), path)).collect();
+    holders.sort_by_key(|(label, _)| {
+        std::cmp::Reverse(label.as_ref().map(|label| label.roster.generation()))
+    });
+    let volume = |label: &Option<Label>| label.as_ref().map(|label| label.roster.volume);
+    let Some((label, first)) = holders.first() else { return Ok(None) };
+    match holders[1..].iter().find(|(other, _)| label.is_none() || volume(other) != volume(label)) {
+        Some((_, second)) => {
             bail!("{} and {} both have {}", show_path(first), show_path(second), show_path(spec))
         }
-        found => Ok(found.first().cloned()),
+        None => Ok(Some(first.clone())),
     }
+}
+
+fn member_label(path: &Path) -> Option<Label> {
+    first_superblock(path)
+        .filter(Superblock::has_members)
+        .and_then(|_| Label::read(&FileDevice::peek(path).ok()?))
 }
 
 /// Like [`find`], but a missing volume is an error, and a missing path is returned as it is.
@@ -110,16 +108,27 @@ pub fn run(args: &Args) -> Result<()> {
         superblock_of(&path)?
     };
     let uuid = Uuid::from_bytes(superblock.uuid);
+    let member = member_label(&path).map(|label| {
+        (label.holder, label.roster.members().len(), Uuid::from_bytes(label.member().uuid))
+    });
     if !args.udev {
         say!(
-            "{}: TYPE=\"cmfs\" UUID=\"{uuid}\" LABEL=\"{}\"",
+            "{}: TYPE=\"cmfs\" UUID=\"{uuid}\" LABEL=\"{}\"{}",
             show_path(&path),
-            show_name(&superblock.label)
+            show_name(&superblock.label),
+            member.map_or(String::new(), |(number, count, _)| format!(
+                " DISK=\"{number}\" DISKS=\"{count}\""
+            ))
         );
         return Ok(());
     }
     let label = encode_label(&superblock.label);
     say!("ID_FS_TYPE=cmfs\nID_FS_USAGE=filesystem\nID_FS_UUID={uuid}\nID_FS_UUID_ENC={uuid}");
+    if let Some((number, count, uuid)) = member {
+        say!(
+            "ID_FS_UUID_SUB={uuid}\nID_FS_UUID_SUB_ENC={uuid}\nCMFS_DISK={number}\nCMFS_DISKS={count}"
+        );
+    }
     if !label.is_empty() {
         say!("ID_FS_LABEL={label}\nID_FS_LABEL_ENC={label}");
     }

@@ -7,12 +7,20 @@ use crate::api::control::{Command, CompactionReport};
 use crate::base::{show_path, show_size};
 use crate::device::{Device, FileDevice, Mechanics};
 use crate::format::Superblock;
-use crate::maintenance::grow::Grow;
 use crate::model::{DiskProfile, calibrate::Mode};
+use crate::roster::label::Label;
+use crate::roster::{joined::Joined, search::Search};
 use crate::service::Service;
 use crate::volume::{Options, Volume};
 use anyhow::{Context, Result};
 use std::{path::PathBuf, sync::Arc, time::Duration};
+
+const ALL: Search<'_> = Search {
+    named: &[],
+    writable: true,
+    patience: Duration::ZERO,
+    advice: Some("Attach it first"),
+};
 
 #[derive(clap::Args)]
 pub struct CompactArgs {
@@ -59,12 +67,14 @@ pub fn grow(args: &GrowArgs) -> Result<()> {
             Some(dir) => Remote::open(&dir)?.ask(&Command::Grow)?,
             None => {
                 let device = Arc::new(FileDevice::open(&path, true)?);
-                let (bytes, mut grow) = (device.size()?, Grow::default());
-                let volume =
-                    Volume::open(&*device, Options::default()).with_context(|| show_path(&path))?;
-                let service = Service::start(volume, device)?;
-                let added = service.call(move |volume| volume.grow(&mut grow, bytes));
-                service.shut_down().and(added)?
+                let volume = match ALL.open((&path, device.clone()), |file| Ok(file))? {
+                    Some(members) => Volume::open_members(&members, Options::default()),
+                    None => Volume::open(&*device, Options::default()),
+                };
+                let service = Service::start(volume.with_context(|| show_path(&path))?, device)?;
+                let added = crate::fuse::devices::grow(&service);
+                service.shut_down()?;
+                added?
             }
         };
     match added {
@@ -80,16 +90,31 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
         !path.is_dir(),
         "give the device, and unmount it first: other I/O would distort the measurement"
     );
-    let device = FileDevice::open(&path, true)?;
-    let mut superblock = Superblock::find(&device).with_context(|| show_path(&path))?.superblock;
-    superblock.check_fits(&device).with_context(|| show_path(&path))?;
-    let known = DiskProfile::stored_in(&superblock);
-    let disk = match &args.timing {
-        Some(mechanics) => DiskProfile::of(&Mechanics { bytes: known.bytes, ..mechanics.clone() }),
-        None => super::mkfs::measure(&device, known.bytes, Mode::ReadOnly(&known))?,
+    let device = Arc::new(FileDevice::open(&path, true)?);
+    let measure = |device: &FileDevice, known: DiskProfile| match &args.timing {
+        Some(mechanics) => {
+            Ok(DiskProfile::of(&Mechanics { bytes: known.bytes, ..mechanics.clone() }))
+        }
+        None => super::mkfs::measure(device, known.bytes, Mode::ReadOnly(&known)),
     };
+    if let Some(members) = ALL.open((&path, device.clone()), |file| Ok(file))? {
+        let (mut roster, id) =
+            (members.roster(), Label::read(&*device).context("its label cannot be read")?.holder);
+        let disk = measure(
+            &device,
+            DiskProfile::timed(&roster.members()[&id].timing, roster.members()[&id].bytes),
+        )?;
+        roster.set_measure(id, disk.bytes, disk.to_timing());
+        say!("Measured {}. Each disk of the volume is measured by itself.", roster.name(id));
+        Joined::new(roster, members.devices().clone()).flush()?;
+        super::describe::describe_disk(&disk);
+        return Ok(());
+    }
+    let mut superblock = Superblock::find(&*device).with_context(|| show_path(&path))?.superblock;
+    superblock.check_fits(&*device).with_context(|| show_path(&path))?;
+    let disk = measure(&device, DiskProfile::stored_in(&superblock))?;
     superblock.timing = disk.to_timing();
-    superblock.write(&device).with_context(|| format!("cannot write to {}", show_path(&path)))?;
+    superblock.write(&*device).with_context(|| format!("cannot write to {}", show_path(&path)))?;
     super::describe::describe(&disk);
     Ok(())
 }

@@ -13,6 +13,7 @@ mod container;
 mod datasheet;
 mod demo;
 mod describe;
+mod device;
 mod edit;
 mod erase;
 mod ffprobe;
@@ -22,10 +23,12 @@ mod identify;
 mod install;
 mod logging;
 mod maintain;
+mod members;
 mod mkfs;
 mod mount;
 mod output;
 mod plan;
+mod policy;
 mod probe;
 mod prometheus;
 mod remote;
@@ -50,7 +53,7 @@ use std::{ffi::OsString, path::Path, process::ExitCode};
 enum Cli {
     /// Show the guarantee on a simulated hard disk, in about 30 seconds
     Demo(demo::Args),
-    /// Measure a disk and make a volume on it
+    /// Measure one or more disks, and make a volume on them
     Mkfs(mkfs::Args),
     /// Mount a volume; undo with umount
     Mount(mount::Args),
@@ -74,6 +77,11 @@ enum Cli {
     Run(run::Args),
     /// Work out what a variable-rate file needs, and store that with it
     Probe(probe::Args),
+    /// List, add, remove and replace the disks of a mounted volume
+    #[command(subcommand)]
+    Device(device::Args),
+    /// Show or set how many copies the files under a directory have, and how they lie
+    Policy(policy::Args),
     /// Remove bytes or a stretch of time from a file, without copying it
     Cut(edit::CutArgs),
     /// Insert one file's bytes into another, without copying them
@@ -153,6 +161,8 @@ fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
         Cli::Info(args) => status::info(&args),
         Cli::Reserve(args) => reserve::run(&args),
         Cli::Release(args) => reserve::release(&args),
+        Cli::Device(args) => device::run(&args),
+        Cli::Policy(args) => policy::run(&args),
         Cli::Probe(args) => probe::run(&args),
         Cli::Cut(args) => edit::cut(&args),
         Cli::Paste(args) => edit::paste(&args),

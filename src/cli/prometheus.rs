@@ -1,6 +1,6 @@
 //! A volume's status in Prometheus's text format.
 
-use crate::api::control::{ReservationReport, SessionReport, Status};
+use crate::api::control::{DeviceReport, ReservationReport, SessionReport, Status};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -37,6 +37,55 @@ impl Page<'_> {
         let samples = values.map(|(label, value)| (vec![(key, label.to_owned())], value));
         self.family(name, help, samples);
     }
+}
+
+fn add_devices(page: &mut Page<'_>, Status { devices, redundancy, .. }: &Status) {
+    page.single(
+        "degraded",
+        "1 if a disk is missing, or data lacks a copy. Alert on it.",
+        f64::from(redundancy.degraded),
+    );
+    page.single(
+        "failures_tolerated",
+        "How many more disks may fail with nothing lost.",
+        f64::from(redundancy.failures_tolerated),
+    );
+    page.single(
+        "rebuild_bytes",
+        "What is still to be copied, at most.",
+        redundancy.rebuild_bytes as f64,
+    );
+    let mut each = |name, help, value: fn(&DeviceReport) -> f64| {
+        let labels = |d: &DeviceReport| {
+            vec![("disk", d.number.to_string()), ("path", d.path.clone().unwrap_or_default())]
+        };
+        page.family(name, help, devices.iter().map(|device| (labels(device), value(device))));
+    };
+    each("device_up", "0 if a disk has failed or is missing.", |d| {
+        f64::from(!["failed", "missing"].contains(&&d.state[..]))
+    });
+    each("device_size_bytes", "A disk's size.", |d| d.size_bytes as f64);
+    each("device_used_bytes", "What data and the journal take of a disk.", |d| d.used_bytes as f64);
+    each("device_stale_bytes", "What a disk lacks, at most.", |d| d.stale_bytes as f64);
+    each("device_reserved_ratio", "The share of a disk's time that streams have.", |d| {
+        d.reserved_share
+    });
+    each("device_errors_total", "Operations of a disk that failed or brought wrong bytes.", |d| {
+        (d.disk.errors + d.wrong_reads) as f64
+    });
+    each("device_repaired_bytes_total", "What was written again from a good copy.", |d| {
+        d.repaired_bytes as f64
+    });
+    each(
+        "device_busy_seconds_total",
+        "The time that a disk has worked.",
+        |DeviceReport { disk, .. }| {
+            disk.stream_time_s
+                + disk.start_time_s
+                + disk.interactive_time_s
+                + disk.background_time_s
+        },
+    );
 }
 
 pub fn render(status: &Status) -> String {
@@ -108,6 +157,7 @@ pub fn render(status: &Status) -> String {
         ("background", disk.background_time_s),
     ];
     page.by("disk_seconds_total", "Disk time by class.", "class", times);
+    add_devices(&mut page, status);
 
     let mut sessions = |name, help, value: fn(&SessionReport) -> Option<f64>| {
         let labels = |s: &SessionReport| {

@@ -41,7 +41,7 @@ pub struct Args {
     json: bool,
 }
 
-fn show_span(seconds: f64) -> String {
+pub fn show_span(seconds: f64) -> String {
     match seconds {
         ..120.0 => format!("{seconds:.0} s"),
         ..7200.0 => format!("{:.0} min", seconds / 60.0),

@@ -1,5 +1,6 @@
 //! `cmfs status` and `cmfs info`.
 
+use super::members::{DEVICE_HEADER, device_row, redundancy_lines};
 use super::output::{json, table};
 use super::remote::Remote;
 use crate::api::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
@@ -98,6 +99,9 @@ pub fn summary(status: &Status) -> Vec<String> {
             status.refusals
         ),
     ];
+    if status.devices.len() > 1 {
+        lines.extend(redundancy_lines(&status.redundancy));
+    }
     // The daemon of an earlier version has no such report.
     if !status.scrub.state.is_empty() {
         lines.extend(super::scrub::summary(&status.scrub));
@@ -170,6 +174,10 @@ pub fn run(args: &Args) -> Result<()> {
     status.scrub.damaged.iter().for_each(|file| say!("{}", super::scrub::damage_line(file)));
     if status.scrub.damaged_files > status.scrub.damaged.len() as u64 {
         say!("`cmfs scrub --status` names all damaged files.");
+    }
+    if status.devices.len() > 1 {
+        say!("");
+        table(DEVICE_HEADER, status.devices.iter().map(device_row));
     }
     if !status.reservations.is_empty() {
         say!("");

@@ -1,11 +1,12 @@
 //! `cmfs top`.
 
+use super::members::{DEVICE_HEADER, device_row};
 use super::output::table_lines;
 use super::remote::Remote;
 use super::status::{
     RESERVATION_HEADER, kind, or_hidden, process, reservation_row, summary, workahead,
 };
-use crate::api::control::{Command, SessionReport, Status};
+use crate::api::control::{Command, DeviceReport, SessionReport, Status};
 use crate::base::show_rate;
 use anyhow::{Result, ensure};
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
@@ -40,6 +41,35 @@ fn disk_time(before: &Status, now: &Status) -> String {
     )
 }
 
+/// Each disk's line, with the share of the time between two samples in which it was busy.
+fn device_lines(before: &Status, now: &Status) -> Vec<String> {
+    let time = |DeviceReport { disk, .. }: &DeviceReport| {
+        disk.stream_time_s + disk.start_time_s + disk.interactive_time_s + disk.background_time_s
+    };
+    let row = |device: &DeviceReport| {
+        let earlier =
+            before.devices.iter().find(|other| other.number == device.number).map_or(0.0, time);
+        let busy = 100.0 * (time(device) - earlier) / (now.uptime_s - before.uptime_s).max(1e-6);
+        let [number, state, size, used, reserved, errors, path, notes] = device_row(device);
+        [
+            number,
+            state,
+            size,
+            used,
+            reserved,
+            format!("{:.0}%", busy.clamp(0.0, 100.0)),
+            errors,
+            path,
+            notes,
+        ]
+    };
+    let [number, state, size, used, reserved, errors, path, notes] = DEVICE_HEADER;
+    table_lines(
+        [number, state, size, used, reserved, " BUSY", errors, path, notes],
+        now.devices.iter().map(row),
+    )
+}
+
 fn row(session: &SessionReport) -> Row<'static> {
     let filled =
         (session.buffered_bytes * BAR_CELLS).div_ceil(session.capacity_bytes.max(1)).min(BAR_CELLS);
@@ -58,6 +88,14 @@ fn row(session: &SessionReport) -> Row<'static> {
 fn draw(frame: &mut Frame<'_>, before: &Status, status: &Status, scroll: usize) {
     let mut lines = summary(status);
     lines.push(disk_time(before, status));
+    if status.devices.len() > 1 {
+        lines.push(String::new());
+        lines.extend(
+            device_lines(before, status)
+                .into_iter()
+                .take(usize::from(frame.area().height / 3).max(2)),
+        );
+    }
     if !status.reservations.is_empty() {
         let rows = status.reservations.iter().take(usize::from(frame.area().height / 4).max(1));
         lines.push(String::new());

@@ -27,6 +27,8 @@ pub enum Fault {
         can_read: bool,
     },
     Gone,
+    /// Only disks that are missing have some of these blocks. The others work.
+    Absent,
 }
 
 fn can_read(device: &dyn Device) -> bool {

@@ -22,6 +22,8 @@ pub struct FaultyDevice {
     /// The error of every operation.
     outage: Mutex<Option<i32>>,
     refusals: Mutex<u64>,
+    /// Blocks that cannot be read until they are written.
+    spoiled: Mutex<Vec<DiskAddress>>,
 }
 
 impl FaultyDevice {
@@ -34,11 +36,21 @@ impl FaultyDevice {
             faults: Mutex::default(),
             outage: Mutex::default(),
             refusals: Mutex::default(),
+            spoiled: Mutex::default(),
         })
     }
 
     pub fn fail(&self, access: Access, addresses: Range<DiskAddress>) {
         self.faults.lock().push((access, addresses));
+    }
+
+    /// The block cannot be read until it is written.
+    pub fn spoil(&self, block: DiskAddress) {
+        self.spoiled.lock().push(block);
+    }
+
+    pub fn is_out(&self) -> bool {
+        self.outage.lock().is_some()
     }
 
     pub fn heal(&self) {
@@ -107,7 +119,12 @@ impl FaultyDevice {
         let hit = |(kind, range): &(Access, Range<DiskAddress>)| {
             *kind == access && range.start < address + len as u64 && address < range.end
         };
-        let errno = self.outage.lock().or(self.faults.lock().iter().any(hit).then_some(libc::EIO));
+        let is_spoiled = access == Access::Read
+            && self.spoiled.lock().iter().any(|block| address.span(len as u64).contains(block));
+        let errno = self
+            .outage
+            .lock()
+            .or((is_spoiled || self.faults.lock().iter().any(hit)).then_some(libc::EIO));
         *self.refusals.lock() += u64::from(errno.is_some());
         errno.map_or(Ok(()), |errno| Err(io::Error::from_raw_os_error(errno)))
     }
@@ -136,6 +153,7 @@ impl Device for FaultyDevice {
     fn write(&self, address: DiskAddress, from: &[IoSlice<'_>]) -> io::Result<()> {
         let bytes = from.iter().map(|part| &**part).collect::<Vec<_>>().concat();
         self.check(Access::Write, address, bytes.len())?;
+        self.spoiled.lock().retain(|block| !address.span(bytes.len() as u64).contains(block));
         self.history.lock().push(Event::Write(address, bytes));
         self.live.write(address, from)
     }

@@ -40,6 +40,26 @@ pub trait Device: Send + Sync {
         false
     }
 
+    /// The addresses that can hold anything.
+    fn areas(&self) -> Vec<Range<DiskAddress>> {
+        Vec::from_iter(self.size().map(|size| DiskAddress::START.span(size)))
+    }
+
+    /// How many copies of a block it may have.
+    fn copies(&self) -> usize {
+        1
+    }
+
+    /// Reads that copy, or another if it cannot.
+    fn read_copy(&self, _copy: usize, address: DiskAddress, len: u64) -> io::Result<Aligned> {
+        self.read_at(address, len)
+    }
+
+    /// Makes the copies of these blocks agree, where a crash may have left them different.
+    fn reconcile(&self, _blocks: Range<DiskAddress>) -> io::Result<()> {
+        Ok(())
+    }
+
     fn read_at(&self, address: DiskAddress, len: u64) -> io::Result<Aligned> {
         let mut bytes = Aligned::zeroed(len as usize);
         self.read(address, &mut [IoSliceMut::new(&mut bytes)])?;
@@ -51,16 +71,21 @@ pub trait Device: Send + Sync {
     }
 
     /// Reads what can be read. Blocks that cannot are zeros, and their indices are returned.
-    fn read_around_errors(&self, address: DiskAddress, len: u64) -> (Aligned, Vec<u64>) {
-        if let Ok(bytes) = self.read_at(address, len) {
+    fn read_around_errors(
+        &self,
+        copy: usize,
+        address: DiskAddress,
+        len: u64,
+    ) -> (Aligned, Vec<u64>) {
+        if let Ok(bytes) = self.read_copy(copy, address, len) {
             return (bytes, Vec::new());
         }
         let mut bytes = Aligned::zeroed(len as usize);
         let mut unreadable = Vec::new();
         for (index, block) in (0..).zip(bytes.chunks_mut(BLOCK as usize)) {
-            if self.read(address + index * BLOCK, &mut [IoSliceMut::new(block)]).is_err() {
-                block.fill(0);
-                unreadable.push(index);
+            match self.read_copy(copy, address + index * BLOCK, BLOCK) {
+                Ok(read) => block.copy_from_slice(&read),
+                Err(_) => unreadable.push(index),
             }
         }
         (bytes, unreadable)

@@ -9,6 +9,7 @@ use crate::engine::Engine;
 use crate::format::{Extent, Ino, Kind, MAX_FILE_BYTES};
 use crate::host::Caller;
 use crate::meta::extents;
+use crate::space::Need;
 use rangemap::RangeSet;
 use std::ops::Range;
 
@@ -63,16 +64,15 @@ fn preallocate(
     holes: Vec<Range<u64>>,
     media: bool,
 ) -> Result<()> {
+    let want = catalog.want_as(ino, media);
     for mut hole in holes {
         let before =
             extents::clipped(catalog.extents(ino), hole.start.saturating_sub(1)..hole.start);
         let mut after = before.last().map(|extent| extent.blocks().end);
         while !hole.is_empty() {
-            let blocks = match media {
-                true => catalog.allocate_media(ino, hole.end - hole.start, 0, after),
-                false => catalog.allocate_small(hole.end - hole.start, after),
-            };
-            let blocks = blocks.ok_or(Error::NoSpace)?;
+            let (owner, len) = (media.then_some(ino), hole.end - hole.start);
+            let need = Need { want, owner, len, ahead: 0, after, admitted: None };
+            let blocks = catalog.allocate(need).ok_or(Error::NoSpace)?;
             let extent =
                 Extent::new(FileOffset(hole.start), blocks.end - blocks.start, blocks.start);
             (hole.start, after) = (extent.end(), Some(blocks.end));

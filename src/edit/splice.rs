@@ -6,6 +6,7 @@ use super::ranges::{byte_range, copy_extents, shareable_end};
 use crate::base::{Error, FileOffset, Result, ensure};
 use crate::cache::rewrite::Rewrite;
 use crate::catalog::{MAX_FILE_EXTENTS, Transaction};
+use crate::device::whole_blocks;
 use crate::engine::{Engine, sync::Sync};
 use crate::format::{Extent, Ino, MAX_FILE_BYTES, Record};
 use crate::handles::{Handle, HandleId, Handles};
@@ -13,6 +14,7 @@ use crate::host::Caller;
 use crate::meta::extents::ExtentMap;
 use crate::streams::layouts::{check_layout, check_undisturbed};
 use crate::streams::{follow_layout, has_readers, sessions::Sessions};
+use rangemap::RangeSet;
 use std::ops::Range;
 
 /// Replaces `remove` bytes at `offset` with `length` bytes of a source. All offsets are those from
@@ -60,7 +62,15 @@ impl Splice {
         if !self.applied {
             let cuts = self.apply(engine, handles, sessions, ino)?;
             self.applied = true;
-            let merges = rule.merges(engine.catalog.extents(ino), cuts);
+            let mut merges: RangeSet<u64> =
+                rule.merges(engine.catalog.extents(ino), cuts).into_iter().collect();
+            // What was pasted from a file with fewer copies is written again.
+            let short =
+                engine.catalog.extents(ino).iter().filter(|extent| {
+                    extent.is_written() && engine.catalog.lacks_copies(ino, extent)
+                });
+            merges.extend(short.map(|extent| whole_blocks(&(extent.offset..extent.end()))));
+            let merges = Vec::from_iter(merges);
             self.merging = Some(engine.cache.begin_rewrite(&engine.catalog, ino, merges)?);
         }
         if let Some(mut merging) = self.merging.take() {
@@ -145,6 +155,13 @@ impl Splice {
         check_undisturbed(engine, sessions, ino, first)?;
         self.check_other_writers(handles, ino)?;
         let steps = self.prepare_steps(engine, handles, ino)?;
+        let short = steps
+            .iter()
+            .flat_map(|step| &step.extents)
+            .filter(|extent| engine.catalog.lacks_copies(ino, extent));
+        if let bytes @ 1.. = short.map(|extent| extent.len).sum() {
+            engine.cache.require(&mut engine.catalog, bytes)?;
+        }
         let (mut cuts, mut growth) = (Vec::new(), 0_i64);
         let size = engine.attrs(ino)?.size;
         for step in &steps {

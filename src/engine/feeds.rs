@@ -11,13 +11,14 @@ impl Engine {
     /// Starts a stream where it is, or starts it again.
     pub fn start(&mut self, id: StreamId, start: Start) {
         let position = self.stream(id).client;
-        self.arm.scheduler_mut().start(id, position, start, self.now);
+        self.disks.scheduler_mut().start(id, position, start, self.now);
         self.needs_scheduling = true;
         self.refresh(id);
     }
 
     pub fn start_writer(&mut self, id: StreamId) {
-        self.cache.begin_writing(id, self.arm.scheduler().stream(id));
+        self.cache.begin_writing(id, self.disks.scheduler().stream(id));
+        self.share_shelf(id);
         self.start(id, Start::Awaited);
     }
 
@@ -34,41 +35,41 @@ impl Engine {
 
     /// A read of the stream has arrived.
     pub fn ask(&mut self, id: StreamId, ino: Ino, range: &Range<u64>, is_reopened: bool) -> Step {
-        self.cache.ask(id, self.arm.scheduler().stream(id), ino, range, is_reopened)
+        self.cache.ask(id, self.disks.scheduler().stream(id), ino, range, is_reopened)
     }
 
     /// The reader has been given `range`. Returns how much of the stream that used up.
     pub fn pass(&mut self, id: StreamId, ino: Ino, range: &Range<u64>) -> u64 {
-        self.cache.pass(id, self.arm.scheduler().stream(id), ino, range)
+        self.cache.pass(id, self.disks.scheduler().stream(id), ino, range)
     }
 
     /// The client has read or written so much more of the stream.
     pub fn move_client(&mut self, id: StreamId, bytes: u64) {
         let position = self.stream(id).client + bytes;
-        self.arm.scheduler_mut().move_client(id, position, self.now);
+        self.disks.scheduler_mut().move_client(id, position, self.now);
         self.refresh(id);
     }
 
     /// Leaves the stream idle and without files. It keeps its capacity.
     pub fn detach(&mut self, id: StreamId) {
-        self.arm.scheduler_mut().stop(id);
+        self.disks.scheduler_mut().stop(id);
         self.cache.end_feed(id);
         self.needs_scheduling = true;
     }
 
     pub fn release(&mut self, id: StreamId) {
         self.detach(id);
-        self.arm.scheduler_mut().release(id);
+        self.disks.scheduler_mut().release(id);
     }
 
     /// Tells the scheduler how far a stream's buffer reaches.
     pub fn refresh(&mut self, id: StreamId) {
-        let stream = self.arm.scheduler().stream(id);
+        let stream = self.disks.scheduler().stream(id);
         if let Some(backlog) = self.cache.backlog(id) {
             let done = stream.client.saturating_sub(backlog);
-            self.arm.scheduler_mut().set_done(id, done, false, self.now);
+            self.disks.scheduler_mut().set_done(id, done, false, self.now);
         } else if let Some(level) = self.cache.level(&self.catalog, id, stream) {
-            self.arm.scheduler_mut().set_level(id, level.bytes, level.at_end, self.now);
+            self.disks.scheduler_mut().set_level(id, level.bytes, level.at_end, self.now);
             self.needs_scheduling |= self.stream(id).phase == Phase::Starting;
         }
     }
@@ -84,7 +85,7 @@ impl Engine {
 
     /// Follows a change of the admitted streams, or of their horizon.
     pub fn refresh_all(&mut self) {
-        self.cache.commit_to_sessions(self.arm.scheduler().committed_bytes());
+        self.cache.commit_to_sessions(self.disks.scheduler().committed_bytes());
         self.cache.fed_streams().into_iter().for_each(|id| self.refresh(id));
     }
 

@@ -1,23 +1,29 @@
-//! Joins the three owners that move data: the catalog, the cache and the arm.
+//! Joins the three owners that move data: the catalog, the cache, and the arm or the array.
 //!
 //! The engine only plans I/O, and never waits. Its driver asks it for the next operation, runs that
 //! with no lock held, and reports back. Disk threads drive it on a mount; tests drive it on a
 //! virtual clock.
 
+pub mod disks;
 mod feeds;
+mod several;
 mod source;
 pub mod sync;
 
-use crate::arm::{Arm, Io, Job, Next, Outcome, Source, Verdict};
-use crate::base::{FileOffset, Moment, Result, Seconds};
+use crate::arm::{self, Arm, Job, Source, Verdict};
+use crate::array::Array;
+use crate::base::{DiskAddress, FileOffset, Moment, Result, Seconds};
 use crate::buffers::Pool;
 use crate::cache::{Cache, WRITE_BACK_AGE};
 use crate::catalog::{Catalog, Findings, Mode, Transaction};
 use crate::device::diagnosis::Fault;
 use crate::format::{Attrs, Ino};
 use crate::model::DiskProfile;
+use crate::roster::assembly::Devices;
 use crate::sched::{Class, Stream, StreamId};
+pub use disks::{Disks, Io, Next, Outcome};
 use source::Planner;
+use std::ops::Range;
 
 /// How often ages and time limits are checked.
 pub const TICK: Seconds = 0.25;
@@ -27,10 +33,14 @@ const REST: Seconds = 10.0;
 pub struct Engine {
     pub catalog: Catalog,
     pub cache: Cache,
-    pub arm: Arm,
+    pub disks: Disks,
     now: Moment,
     /// A stream has started or stopped.
     needs_scheduling: bool,
+    /// Something has ended that no completion has told of.
+    has_news: bool,
+    /// The last request that has ended had no working disk.
+    is_refused: bool,
 }
 
 /// A summary of the work that waits, to compare with a later one.
@@ -38,11 +48,24 @@ pub struct Engine {
 pub struct Backlog([usize; 3], Option<Class>, usize);
 
 impl Engine {
-    pub fn new(catalog: Catalog, buffer_bytes: u64, io_timeout: Seconds) -> Self {
-        let disk = DiskProfile::stored_in(catalog.superblock());
-        let cache = Cache::new(disk.clone(), buffer_bytes);
-        let arm = Arm::new(disk, Pool::admission_bytes(buffer_bytes), io_timeout);
-        Self { catalog, cache, arm, now: Moment::START, needs_scheduling: false }
+    /// `devices` are the members, if the volume has any.
+    pub fn new(catalog: Catalog, devices: Devices, buffer_bytes: u64, io_timeout: Seconds) -> Self {
+        let memory_bytes = Pool::admission_bytes(buffer_bytes);
+        let disks = match catalog.roster() {
+            Some(roster) => {
+                Disks::Several(Array::new(roster, devices, memory_bytes, io_timeout).into())
+            }
+            None => Disks::One(
+                Arm::new(DiskProfile::stored_in(catalog.superblock()), memory_bytes, io_timeout)
+                    .into(),
+            ),
+        };
+        let cache = Cache::new(disks.disk().clone(), buffer_bytes);
+        let (now, needs_scheduling, has_news, is_refused) = Default::default();
+        let mut engine =
+            Self { catalog, cache, disks, now, needs_scheduling, has_news, is_refused };
+        engine.follow_members();
+        engine
     }
 
     pub fn now(&self) -> Moment {
@@ -56,7 +79,7 @@ impl Engine {
     }
 
     pub fn stream(&self, id: StreamId) -> &Stream {
-        self.arm.scheduler().stream(id)
+        self.disks.scheduler().stream(id)
     }
 
     /// See [`Cache::attrs`].
@@ -79,41 +102,83 @@ impl Engine {
             || !self.catalog.space().leftovers().is_empty()
     }
 
-    pub fn backlog(&mut self) -> Backlog {
-        self.arm.enqueue(self.cache.take_tasks());
-        let journal =
-            Planner { cache: &mut self.cache, catalog: &mut self.catalog }.journal_class();
-        Backlog(self.arm.queue_lengths(), journal, self.arm.scheduler().starts())
+    /// Whether a call that waits may get further, although no operation has been completed.
+    pub fn take_news(&mut self) -> bool {
+        self.disks.scheduler_mut().take_news() | std::mem::take(&mut self.has_news)
     }
 
-    /// Whether anything waits for the device, or a stream may come to.
+    pub fn backlog(&mut self) -> Backlog {
+        let lengths = self.disks.enqueue(self.cache.take_tasks());
+        let journal =
+            Planner { cache: &mut self.cache, catalog: &mut self.catalog }.journal_class();
+        Backlog(lengths, journal, self.disks.scheduler().starts())
+    }
+
+    /// Whether anything waits for a device, or a stream may come to.
     pub fn may_have_work(&mut self) -> bool {
-        self.backlog() != Backlog([0; 3], None, 0) || self.arm.scheduler().has_streams()
+        self.backlog() != Backlog([0; 3], None, 0)
+            || self.disks.scheduler().has_streams()
+            || self.disks.array().is_some_and(Array::has_waiting)
     }
 
     pub fn next(&mut self) -> Next {
-        let Self { catalog, cache, arm, .. } = self;
-        arm.enqueue(cache.take_tasks());
+        let Self { catalog, cache, disks, .. } = self;
         let is_written_to = *catalog.mode() == Mode::Writable || !catalog.journal().is_quiet();
-        arm.next(&mut Planner { cache, catalog }, is_written_to, self.now)
+        let Disks::One(arm) = disks else {
+            return self.next_of_several(is_written_to).unwrap_or(Next::Sleep(Moment::NEVER));
+        };
+        arm.queues().extend(cache.take_tasks());
+        match arm.next(&mut Planner { cache, catalog }, is_written_to, self.now) {
+            arm::Next::Run(io) => Next::Run(Io::Arm(io)),
+            arm::Next::Sleep(until) => Next::Sleep(until),
+        }
     }
 
     pub fn complete(&mut self, io: Io, outcome: Outcome) {
-        let Verdict { job, address, fault, flushed, sums, ticket } =
-            self.arm.judge(io, outcome, self.now);
-        let Self { catalog, cache, arm, .. } = self;
+        match (&mut self.disks, io, outcome) {
+            (Disks::One(arm), Io::Arm(io), Outcome::Arm(outcome)) => {
+                let (verdict, ticket) = arm.judge(io, outcome, self.now);
+                if arm.health().is_gone() {
+                    self.catalog.fail("the device is gone".into());
+                } else if arm.has_lost_writes() {
+                    self.catalog.fail(
+                        "the device lost writes that it had accepted, as at a power cut".into(),
+                    );
+                }
+                let can_write = arm.health().can_write();
+                self.apply(verdict, Vec::new(), can_write);
+                self.disks
+                    .arm_mut()
+                    .into_iter()
+                    .zip([ticket])
+                    .for_each(|(arm, ticket)| arm.finish(ticket, self.now));
+            }
+            (Disks::Several(array), Io::Member(io), Outcome::Member(outcome)) => {
+                array.complete(&mut self.catalog, io, outcome, self.now);
+                self.take_in_ended();
+            }
+            _ => unreachable!("the disks change only while no operation is under way"),
+        }
+        self.watch_health();
+    }
+
+    /// Passes what a request has brought to the cache and the catalog. Only missing disks have the
+    /// `absent` blocks.
+    fn apply(&mut self, verdict: Verdict, absent: Vec<Range<DiskAddress>>, can_write: bool) {
+        let (Verdict { job, address, fault, flushed, sums }, Self { catalog, cache, .. }) =
+            (verdict, &mut *self);
         let unwritable = match &fault {
             Some(Fault::Unwritable(blocks, _)) => &blocks[..],
             _ => &[],
         };
-        if arm.health().is_gone() {
-            catalog.fail("the device is gone".into());
-        } else if arm.has_lost_writes() {
-            catalog.fail("the device lost writes that it had accepted, as at a power cut".into());
-        }
+
         let mut findings = Findings::default();
         if let Job::Fetch(_, check) | Job::Verify(_, _, check) = &job {
             findings = catalog.judge(check, &sums);
+            // The rest of their runs cannot be checked without them.
+            let runs =
+                absent.iter().flat_map(|blocks| catalog.meta().blocks.runs.overlapping(blocks));
+            findings.absent = runs.map(|run| run.blocks()).chain(absent.iter().cloned()).collect();
             if let Some(Fault::Unreadable(block, _)) = fault {
                 catalog.note_unreadable(block);
             }
@@ -140,7 +205,7 @@ impl Engine {
                     touched.push(ino);
                 }
             }
-            Job::Journal(_) if arm.health().can_write() => {
+            Job::Journal(_) if can_write => {
                 catalog.complete_journal_operation(flushed, unwritable);
                 if flushed {
                     cache.resume_overwrites();
@@ -157,29 +222,29 @@ impl Engine {
             self.refresh_file(ino, FileOffset::BEYOND);
             self.cache.resume_round(ino);
         }
-        self.arm.finish(ticket, self.now);
-        self.watch_health();
+        self.is_refused |= matches!(fault, Some(Fault::Absent));
     }
 
     fn watch_health(&mut self) {
-        self.arm.watch(self.now);
-        self.catalog.suspend(self.arm.health().failure(self.now).is_some());
+        self.disks.arm_mut().into_iter().for_each(|arm| arm.watch(self.now));
+        self.catalog.suspend(self.disks.failure(&self.catalog, self.now).is_some());
     }
 
     pub fn tick(&mut self) {
         self.watch_health();
-        self.cache.flush_aged(self.arm.scheduler().agreement().horizon.max(WRITE_BACK_AGE));
+        self.cache.flush_aged(self.disks.scheduler().agreement().horizon.max(WRITE_BACK_AGE));
         self.cache.forget_old_damage();
         self.catalog.tick();
+        self.follow_members();
         if matches!(self.catalog.mode(), Mode::Failed(_)) {
             // Writers that can never be served would keep ordinary reads on the floor's share.
             for id in self.cache.fed_streams() {
                 if self.stream(id).writes() {
-                    self.arm.scheduler_mut().stop(id);
+                    self.disks.scheduler_mut().stop(id);
                 }
             }
         }
-        if self.now - self.arm.last_busy() > REST {
+        if self.now - self.disks.last_busy() > REST {
             self.cache.pool().shrink();
         }
         self.refresh_all();

@@ -3,11 +3,13 @@
 mod codec;
 pub mod framing;
 pub mod log_block;
+pub mod policy;
 pub mod record;
 pub mod sums;
 pub mod superblock;
 
 pub use log_block::{LogBlock, NO_RECORD, PAYLOAD_BYTES, Position, Segment};
+pub use policy::{Policy, Striping};
 pub use record::{
     Attrs, Cursor, Extent, Ino, Kind, MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_INO, MAX_NAME_BYTES,
     MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, ROOT, RateProfile, Record, Standing,

@@ -5,6 +5,7 @@
 //! those of format 1, and never change.
 
 use super::log_block::Position;
+use super::policy::Policy;
 use super::sums::{self, Flag, Run, ScrubState, StoredRun, section_of};
 use crate::base::{DiskAddress, FileOffset, Timestamp};
 use crate::device::{BLOCK, block_floor};
@@ -290,6 +291,10 @@ pub enum Record {
     Scrub {
         state: ScrubState,
     },
+    Policy {
+        ino: Ino,
+        policy: Option<Policy>,
+    },
 }
 
 pub fn is_valid_name(name: &[u8]) -> bool {
@@ -352,6 +357,7 @@ impl Record {
             | Self::Xattr { ino, .. }
             | Self::Profile { ino, .. }
             | Self::Standing { ino, .. }
+            | Self::Policy { ino, .. }
             | Self::Lost { ino, .. } => ino,
             Self::Checkpoint { .. }
             | Self::Sums { .. }
@@ -394,6 +400,7 @@ impl Record {
                 Self::Checkpoint { start, .. } => start.is_valid(volume_bytes),
                 Self::Profile { profile, .. } => profile.is_none_or(|p| p.is_valid()),
                 Self::Standing { standing, .. } => standing.is_none_or(|s| s.is_valid()),
+                Self::Policy { policy, .. } => policy.is_none_or(|p| p.is_valid()),
                 Self::Sums { start, end, runs } => {
                     are_blocks(start, end) && sums::are_valid(runs, &(*start..*end))
                 }

@@ -17,11 +17,13 @@ pub const MAX_LABEL_BYTES: usize = 64;
 /// At this epoch fsck starts a new log, and counts from 1 again.
 pub const MAX_EPOCH: u32 = u32::MAX - 1;
 pub const BANDS: usize = 16;
+/// An incompatible feature: the volume is made of the members that its labels list.
+pub const HAS_MEMBERS: u64 = 1;
 /// Where the fields of format 2 begin in the body: after the longest label.
 const EXTENSION_OFFSET: usize = 377 - codec::SEAL_BYTES;
 
 /// What mkfs measured.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode, serde::Serialize, serde::Deserialize)]
 pub struct Timing {
     pub seek_least_ns: u64,
     pub seek_root_ns: u64,
@@ -90,6 +92,8 @@ pub enum SuperblockError {
     ReadOnlyFeatures(u64),
     #[error("truncated: the volume has {} but the device only {}", show_size(*.0), show_size(*.1))]
     Truncated(u64, u64),
+    #[error("it is one of the disks of a volume, and the others are needed too")]
+    Member,
     #[error("cannot read the superblock: {0}")]
     Io(#[from] io::Error),
 }
@@ -110,7 +114,21 @@ pub fn fixed_areas(volume_bytes: u64) -> impl Iterator<Item = Range<DiskAddress>
         .map(|at| at.span(if at == DiskAddress::START { HEAD_BYTES } else { BLOCK }))
 }
 
+impl Timing {
+    pub fn is_valid(&self) -> bool {
+        let seek = [self.seek_least_ns, self.seek_root_ns, self.seek_linear_ns];
+        let times = seek.into_iter().chain([self.rotation_ns, self.flush_ns, self.stall_ns]);
+        times.max() <= Some(60_000_000_000)
+            && (1..=1000).contains(&self.write_permille)
+            && !self.band_bytes_s.contains(&0)
+    }
+}
+
 impl Superblock {
+    pub fn has_members(&self) -> bool {
+        self.incompatible & HAS_MEMBERS != 0
+    }
+
     /// The format of the log's block with this sequence number.
     pub fn format_at(&self, sequence: u64) -> u32 {
         if sequence < self.extension.upgraded_at { 1 } else { self.version }
@@ -164,7 +182,9 @@ impl Superblock {
         let (body, _) = codec::unseal(block, MARK, 0).ok_or(SuperblockError::Damaged)?;
         match codec::decode::<(u32, u64, u64)>(body) {
             Some(((version, ..), _)) if version > VERSION => Err(SuperblockError::Newer(version)),
-            Some(((.., flags), _)) if flags != 0 => Err(SuperblockError::Features(flags)),
+            Some(((.., flags), _)) if flags & !HAS_MEMBERS != 0 => {
+                Err(SuperblockError::Features(flags & !HAS_MEMBERS))
+            }
             _ => codec::decode(body)
                 .zip(codec::decode(&body[EXTENSION_OFFSET..]))
                 .map(|((fields, _), (extension, _)): ((Self, _), _)| match fields.version {
@@ -177,8 +197,6 @@ impl Superblock {
     }
 
     fn is_valid(&self) -> bool {
-        let t = &self.timing;
-        let times = [t.seek_least_ns, t.seek_root_ns, t.seek_linear_ns, t.rotation_ns, t.flush_ns];
         (1..=VERSION).contains(&self.version)
             && self.extension.upgraded_at < 1 << 62
             && VOLUME_BYTES.contains(&self.volume_bytes)
@@ -188,9 +206,8 @@ impl Superblock {
             && self.generation < 1 << 62
             && self.log_start.is_valid(self.volume_bytes)
             && self.label.len() <= MAX_LABEL_BYTES
-            && times.iter().chain([&t.stall_ns]).all(|&ns| ns <= 60_000_000_000)
-            && (1..=1000).contains(&t.write_permille)
-            && !t.band_bytes_s.contains(&0)
+            && self.timing.is_valid()
+            && (!self.has_members() || self.volume_bytes == *VOLUME_BYTES.end())
     }
 
     /// Reads every copy. The device may be shorter than the volume; see [`Self::check_fits`].
@@ -225,6 +242,7 @@ impl Superblock {
 
     pub fn check_fits(&self, device: &dyn Device) -> Result<(), SuperblockError> {
         match device.size()? {
+            size if size < self.volume_bytes && self.has_members() => Err(SuperblockError::Member),
             size if size < self.volume_bytes => {
                 Err(SuperblockError::Truncated(self.volume_bytes, size))
             }

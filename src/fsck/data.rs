@@ -20,10 +20,30 @@ pub struct CheckedRead {
 }
 
 impl CheckedRead {
+    /// Takes each run from a copy that has it right, if one has.
     pub fn of(device: &dyn Device, meta: &Meta, wanted: Range<DiskAddress>) -> Self {
+        let mut best = Self::of_copy(device, 0, meta, wanted.clone());
+        for copy in 1..device.copies() {
+            for wrong in best.damaged.clone() {
+                let other = Self::of_copy(device, copy, meta, wrong.clone());
+                let bad: RangeSet<DiskAddress> = other.damaged.union(&other.unreadable).collect();
+                for right in bad.gaps(&wrong) {
+                    let within = |start: DiskAddress| {
+                        (right.start - start) as usize..(right.end - start) as usize
+                    };
+                    best.bytes[within(best.start)]
+                        .copy_from_slice(&other.bytes[within(other.start)]);
+                    best.damaged.remove(right);
+                }
+            }
+        }
+        best
+    }
+
+    fn of_copy(device: &dyn Device, copy: usize, meta: &Meta, wanted: Range<DiskAddress>) -> Self {
         let check = Check::of(&meta.blocks, wanted, |_| None);
         let start = check.blocks.start;
-        let (bytes, failed) = device.read_around_errors(start, check.blocks.end - start);
+        let (bytes, failed) = device.read_around_errors(copy, start, check.blocks.end - start);
         let unreadable: RangeSet<_> =
             failed.iter().map(|index| (start + index * BLOCK).span(BLOCK)).collect();
         let sums = if check.expects_sums() { block_sums([&bytes[..]]) } else { Vec::new() };

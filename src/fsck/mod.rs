@@ -8,10 +8,10 @@ pub mod data;
 pub mod extract;
 
 use crate::base::{DiskAddress, show_size};
-use crate::catalog::fresh_log::{data_bytes, derive_space, write_fresh_log};
+use crate::catalog::fresh_log::{data_bytes, derive_space, roster_of, write_fresh_log};
 use crate::device::Device;
 use crate::format::{Extent, Ino, Kind, MAX_EPOCH, Superblock, fixed_areas};
-use crate::meta::audit::{Finding, audit, metadata_blocks};
+use crate::meta::audit::{Finding, audit, barred_blocks, metadata_blocks};
 use crate::meta::{Care, Replay, log_reader::replay};
 use crate::space::releases::STATEMENTS;
 use anyhow::Result;
@@ -63,6 +63,7 @@ pub struct Checked {
     pub replay: Replay,
     pub problems: Vec<Problem>,
     pub data_bytes: u64,
+    pub total_bytes: u64,
     reserved: RangeSet<DiskAddress>,
 }
 
@@ -79,6 +80,7 @@ fn files_with_holes(replay: &Replay) -> impl Iterator<Item = Ino> {
 pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Checked> {
     let found = Superblock::find(device)?;
     let superblock = found.superblock;
+    let roster = roster_of(device, &superblock)?;
     let mut problems: Vec<Problem> =
         found.damaged.into_iter().map(Problem::SuperblockCopy).collect();
     let mut replay = replay(device, &superblock, Care::Salvage, progress);
@@ -96,32 +98,34 @@ pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Check
         let segments = replay.segments.iter().flat_map(|segment| segment.ranges());
         fixed_areas(superblock.volume_bytes).chain(segments).collect()
     });
-    let findings = audit(&mut replay, &reserved);
+    let findings = audit(&mut replay, &barred_blocks(&reserved, roster.as_ref()));
     let named = |finding: Finding| Problem::File { path: replay.meta.path(finding.ino), finding };
     problems.extend(findings.into_iter().map(named));
     if !replay.lost.is_empty() {
         let path = |ino: Ino| replay.meta.path(ino);
         problems.extend(files_with_holes(&replay).map(path).map(Problem::Holes));
-        let space = derive_space(&superblock, &replay.meta, &RangeSet::new());
+        let space = derive_space(&superblock, roster.as_ref(), &replay.meta, &RangeSet::new());
         let is_shared = |extent: &Extent| space.shared_within(&extent.blocks()) > 0;
         let sharing = replay.meta.inodes.iter().filter(|(_, i)| i.extents().iter().any(is_shared));
         problems.extend(sharing.map(|(ino, _)| Problem::Shares(path(ino))));
         let lost_blocks: u64 = replay.lost.iter().map(|lost| lost.end - lost.start).sum();
         problems.extend((lost_blocks >= STATEMENTS as u64).then_some(Problem::Unverified));
     }
-    let data_bytes = data_bytes(&superblock, &replay.meta);
+    let data_bytes = data_bytes(&superblock, roster.as_ref(), &replay.meta);
     if superblock.clean
         && superblock.data_bytes != data_bytes
         && problems.iter().all(Problem::is_harmless)
     {
         problems.push(Problem::Books(superblock.data_bytes, data_bytes));
     }
-    Ok(Checked { superblock, replay, problems, data_bytes, reserved })
+    let total_bytes =
+        roster.map_or(superblock.volume_bytes, |roster| roster.capacity(replay.meta.copies().1));
+    Ok(Checked { superblock, replay, problems, data_bytes, total_bytes, reserved })
 }
 
 /// Repairs what the check found, and leaves the volume marked as clean.
 pub fn repair(device: &dyn Device, checked: Checked) -> Result<()> {
-    let Checked { mut superblock, replay, problems, data_bytes, reserved } = checked;
+    let Checked { mut superblock, replay, problems, data_bytes, reserved, .. } = checked;
     superblock.check_fits(device).and(superblock.check_writable())?;
     device.flush()?;
     superblock.log_reaches = superblock.log_reaches.max(replay.tail.sequence);

@@ -1,5 +1,6 @@
 //! What the handlers of all requests share, and how a request is served.
 
+use super::devices::OpenDevices;
 use super::invalidator::Invalidator;
 use super::open_files::OpenFiles;
 use super::remount::Remounter;
@@ -24,6 +25,7 @@ pub struct Adapter {
     pub spinner: Arc<OnceLock<Spinner>>,
     pub files: Arc<OpenFiles>,
     pub remounter: Arc<Remounter>,
+    pub devices: Arc<OpenDevices>,
 }
 
 pub fn caller(request: &Request) -> Caller {

@@ -4,7 +4,7 @@ use super::adapter::Adapter;
 use super::options::{MS_NOSYMFOLLOW, MountOptions};
 use super::unmount_gate::UnmountGate;
 use crate::device::BLOCK;
-use crate::device::file::FileDevice;
+
 use crate::host::mounts;
 use crate::host::namespace::Namespace;
 use anyhow::{Context, Result};
@@ -16,7 +16,7 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
-use std::sync::Arc;
+
 use std::time::{Duration, Instant};
 
 /// How long the kernel gets to hand over what programs have written to mappings.
@@ -34,9 +34,9 @@ impl Place {
     pub fn mount_as_root(
         &self,
         mut adapter: Adapter,
-        device: &Arc<FileDevice>,
         options: &MountOptions,
     ) -> Result<(Session<Adapter>, Option<UnmountGate>)> {
+        let device = adapter.devices.source.clone();
         let fuse = File::options()
             .read(true)
             .write(true)
@@ -54,7 +54,7 @@ impl Place {
                 Ok(nix::mount::mount(source, &self.dir, Some(kind), options.flags, Some(data))?)
             })
         };
-        let gate = UnmountGate::new(fuse.try_clone()?.into(), device.clone());
+        let gate = UnmountGate::new(fuse.try_clone()?.into(), adapter.devices.clone());
         let as_block = device.is_block.then(|| {
             device.without_claim(|| mount("fuseblk.cmfs", &format!("{data},blksize={BLOCK}")))
         });

@@ -1,16 +1,17 @@
 //! Serves the commands of `control`, which cmfs's own tools send through one private ioctl.
 
 use super::adapter::Adapter;
+use super::devices::{self, OpenDevices};
 use super::open_files::OpenFiles;
 use super::remount::Remounter;
 use super::replies::{Answer, errno};
 use crate::api::abi;
 use crate::api::control::{Command, DamagedFile, Status};
 use crate::base::{Error, Result};
+use crate::engine::sync::Sync;
 use crate::format::Ino;
 use crate::handles::HandleId;
 use crate::host::{Caller, process};
-use crate::maintenance::grow::Grow;
 use crate::report::info::Inspection;
 use crate::service::Service;
 use crate::volume::Volume;
@@ -64,6 +65,7 @@ struct Errand {
     service: Arc<Service>,
     files: Arc<OpenFiles>,
     remounter: Arc<Remounter>,
+    devices: Arc<OpenDevices>,
     ino: Ino,
     handle: HandleId,
     caller: Caller,
@@ -100,6 +102,7 @@ impl Errand {
                     hide_outside(&mut status, &top);
                 }
                 name_processes(&mut status);
+                self.devices.name_only(&mut status.devices);
                 Ok(json!(status))
             }
             Command::Info => {
@@ -135,8 +138,30 @@ impl Errand {
             }
             Command::Grow => {
                 self.check_owns_volume()?;
-                let (bytes, mut grow) = (self.service.device.size()?, Grow::default());
-                self.call(move |volume| volume.grow(&mut grow, bytes))
+                Ok(json!(devices::grow(&self.service)?))
+            }
+            Command::Devices => {
+                let mut list = self.service.attempt(|volume| Ok(volume.devices()))?;
+                self.devices.name_only(&mut list.devices);
+                Ok(json!(list))
+            }
+            Command::CheckDevice { bytes, replaces } => {
+                self.check_owns_volume()?;
+                self.call(move |volume| volume.check_addition(bytes, replaces))
+            }
+            Command::AddDevice { new } => {
+                self.check_owns_volume()?;
+                Ok(json!(self.devices.add(&self.service, new)?))
+            }
+            Command::RemoveDevice { number } => {
+                self.check_owns_volume()?;
+                Ok(json!(self.devices.remove(&self.service, number)?))
+            }
+            Command::Policy => self.call(move |volume| volume.policy(ino)),
+            Command::SetPolicy { copies, layout } => {
+                self.call(move |volume| volume.set_policy(ino, (copies, layout), caller))?;
+                let mut sync = Sync::default();
+                self.call(move |volume| volume.sync(&mut sync, Some(crate::format::ROOT)))
             }
             Command::Remount { own, flags } => Ok(json!(self.remounter.run(&own, flags, caller)?)),
         }
@@ -159,7 +184,15 @@ impl Adapter {
         };
         let (service, files, remounter) =
             (self.service.clone(), self.files.clone(), self.remounter.clone());
-        let errand = Errand { service, files, remounter, ino, handle, caller };
+        let errand = Errand {
+            service,
+            files,
+            remounter,
+            devices: self.devices.clone(),
+            ino,
+            handle,
+            caller,
+        };
         // If no thread can be made, the dropped reply says EIO.
         let _ = std::thread::Builder::new().name("cmfs-control".into()).spawn(move || {
             let answer = errand.run(command).map_err(|error| format!("{error:#}"));

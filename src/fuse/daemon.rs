@@ -8,13 +8,14 @@ use super::remount::Remounter;
 use super::spin::Spinner;
 use super::stop::Stop;
 use crate::base::DiskAddress;
-use crate::base::clock::Clock;
+
+use super::devices::OpenDevices;
 use crate::base::show::show_path;
 use crate::device::file::FileDevice;
-use crate::device::simulated::SimulatedDisk;
 use crate::device::{Device, leftovers};
 use crate::format::superblock::Superblock;
 use crate::host::namespace::Namespace;
+use crate::roster::search::Search;
 use crate::service::Service;
 use crate::volume::Volume;
 use anyhow::{Context, Result, bail, ensure};
@@ -65,12 +66,25 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         Ok((Arc::new(file), source.canonicalize()?, dir))
     })?;
     let (name, place) = (show_path(&source), Place { namespace, source, dir });
-    let device: Arc<dyn Device> = match options.simulate.clone() {
-        Some(mechanics) => Arc::new(SimulatedDisk::new(file.clone(), mechanics, Clock::real())?),
-        None => file.clone(),
+    let devices = OpenDevices::new(file.clone(), place.source.clone(), options.simulate.clone());
+    let advice = "Name it with -o device=PATH, or mount without it with -o degraded";
+    let search = Search {
+        named: &options.devices,
+        writable: !options.volume.read_only,
+        patience: options.device_timeout,
+        advice: (!options.degraded).then_some(advice),
     };
-    let volume = Volume::open(&*device, options.volume.clone()).with_context(|| name.clone())?;
+    let members = place
+        .namespace
+        .enter(|| search.open((&place.source, file.clone()), |file| devices.adopt(file)))?;
+    let device = devices.adopt(file.clone())?;
+    let volume = match members {
+        Some(members) => Volume::open_members(&members, options.volume.clone()),
+        None => Volume::open(&*device, options.volume.clone()),
+    };
+    let volume = volume.with_context(|| name.clone())?;
     if !options.volume.read_only
+        && volume.roster().is_none()
         && let Err(cause) = erase_ext_backups(&*file, &volume)
     {
         tracing::warn!("cannot erase the superblocks of a former ext4: {cause}");
@@ -88,10 +102,11 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         invalidator: invalidator.clone(),
         spinner: spinner.clone(),
         files: Arc::default(),
-        remounter: Remounter::new(service.clone(), file.clone(), options.own.clone()),
+        remounter: Remounter::new(service.clone(), devices.clone(), options.own.clone()),
+        devices: devices.clone(),
     };
     let mounted = match geteuid().is_root() {
-        true => place.mount_as_root(adapter, &file, options),
+        true => place.mount_as_root(adapter, options),
         false => place.mount_as_user(adapter, options).map(|session| (session, None)),
     };
     let (session, gate) = mounted
@@ -118,7 +133,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         tracing::warn!("files are still open on {}; their next calls fail", show_path(&place.dir));
         place.collect_mapped_writes();
     }
-    file.announce_finish();
+    devices.all().iter().for_each(|file| file.announce_finish());
     // The mount stays until all is written: nobody takes its absence for leave to cut the power.
     let closed = service.shut_down();
     if !stop.is_unmounted() {

@@ -6,6 +6,7 @@ mod attach;
 mod caching;
 mod control;
 pub mod daemon;
+pub mod devices;
 mod entries;
 mod invalidator;
 mod ioctl;

@@ -6,6 +6,7 @@ use crate::format::record::MAX_STREAMS;
 use crate::volume::{Atime, LEAST_BUFFER_BYTES, Options};
 use nix::mount::MsFlags;
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::time::Duration;
 
 pub const MS_NOSYMFOLLOW: MsFlags = MsFlags::from_bits_retain(libc::MS_NOSYMFOLLOW);
@@ -42,10 +43,14 @@ const ATIME: MsFlags =
 /// Leaves a third of systemd's 90 s to write the rest.
 const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 
+/// For a mount that systemd makes, which may come before all disks have.
+const BOOT_DEVICE_TIMEOUT: Duration = Duration::from_secs(30);
+
 pub const KNOWN: &str = "ro, rw, allow_other, sync, dirsync, noatime, relatime, strictatime, nosuid, \
     nodev, noexec, nosymfollow, nofail, remount, buffer=SIZE, max_files=N, max_metadata=SIZE, \
     io_timeout=TIME, stop_timeout=TIME, fill=PERCENT, nocompact, user_share=PERCENT, \
-    user_sessions=N, simulate=DISK";
+    user_sessions=N, device=PATH, degraded, device_timeout=TIME, rebuild_after=TIME, \
+    simulate=DISK";
 
 /// The options that the daemon takes once, at its start: each as it was given, by its name.
 pub type OwnOptions = BTreeMap<String, String>;
@@ -69,6 +74,12 @@ pub struct MountOptions {
     /// How long open files are served after a signal.
     pub stop_timeout: Duration,
     pub simulate: Option<Mechanics>,
+    /// Members that a scan would miss.
+    pub devices: Vec<PathBuf>,
+    /// Members may be missing.
+    pub degraded: bool,
+    /// How long to wait for them first.
+    pub device_timeout: Duration,
 }
 
 fn is_among(words: &str, word: &str) -> bool {
@@ -106,6 +117,13 @@ impl MountOptions {
             may_be_missing: false,
             stop_timeout: STOP_TIMEOUT,
             simulate: None,
+            devices: Vec::new(),
+            degraded: false,
+            device_timeout: if std::env::var_os("INVOCATION_ID").is_some() {
+                BOOT_DEVICE_TIMEOUT
+            } else {
+                Duration::ZERO
+            },
         };
         for option in lists
             .iter()
@@ -120,6 +138,10 @@ impl MountOptions {
                 || is_among(ALWAYS_TRUE, option)
                 || name.starts_with("x-")
                 || name.starts_with("X-");
+            if option.starts_with('/') && !options.devices.is_empty() {
+                options.devices.push(option.into());
+                continue;
+            }
             if is_ignored || value.is_none() && options.switch(name) {
                 continue;
             }
@@ -169,6 +191,7 @@ impl MountOptions {
         let Some(value) = value else {
             match name {
                 "allow_other" => self.allow_other = true,
+                "degraded" => self.degraded = true,
                 "nocompact" => volume.compacts_by_itself = false,
                 _ => return Ok(false),
             }
@@ -200,6 +223,16 @@ impl MountOptions {
                 self.stop_timeout =
                     Duration::try_from_secs_f64(parse_time(value)?).map_err(|_| "it is too long")?
             }
+            "device" if value.is_empty() => return Err("it needs a path".into()),
+            "device" => self.devices.push(value.into()),
+            "device_timeout" => {
+                self.device_timeout =
+                    Duration::try_from_secs_f64(parse_time(value)?).map_err(|_| "it is too long")?
+            }
+            "rebuild_after" if value.eq_ignore_ascii_case("never") => {
+                volume.rebuild_after = f64::INFINITY
+            }
+            "rebuild_after" => volume.rebuild_after = parse_time(value)?,
             "fill" => volume.fill = number(value, 1..=95)? as f64 / 100.0,
             "user_share" => volume.user_share = number(value, 0..=100)? as f64 / 100.0,
             "user_sessions" => {

@@ -1,7 +1,7 @@
 //! The daemon's half of a remount: makes the volume follow the flags that the kernel now has.
 
+use super::devices::OpenDevices;
 use super::options::{OwnOptions, atime_rule, commits_at_once};
-use crate::device::file::FileDevice;
 use crate::host::caller::Caller;
 use crate::service::Service;
 use crate::volume::upkeep::Remount;
@@ -10,23 +10,28 @@ use nix::mount::MsFlags;
 use parking_lot::Mutex;
 use std::sync::Arc;
 
+/// Options that only matter while the devices are looked for.
+const FOR_THE_SEARCH: [&str; 3] = ["device", "degraded", "device_timeout"];
+
 pub struct Remounter {
     service: Arc<Service>,
-    file: Arc<FileDevice>,
+    devices: Arc<OpenDevices>,
     own: OwnOptions,
     one_at_a_time: Mutex<()>,
 }
 
 impl Remounter {
-    pub fn new(service: Arc<Service>, file: Arc<FileDevice>, own: OwnOptions) -> Arc<Self> {
-        Arc::new(Self { service, file, own, one_at_a_time: Mutex::new(()) })
+    pub fn new(service: Arc<Service>, devices: Arc<OpenDevices>, own: OwnOptions) -> Arc<Self> {
+        Arc::new(Self { service, devices, own, one_at_a_time: Mutex::new(()) })
     }
 
     /// Checks that `own` changes nothing, and then applies the flags, if there are any. This waits
     /// for the disk.
     pub fn run(&self, own: &OwnOptions, flags: Option<u64>, caller: Caller) -> Result<()> {
         ensure!(caller.is_admin(), "only root may remount");
-        if let Some((_, option)) = own.iter().find(|&(name, it)| self.own.get(name) != Some(it)) {
+        if let Some((_, option)) = own.iter().find(|&(name, it)| {
+            self.own.get(name) != Some(it) && !FOR_THE_SEARCH.contains(&&name[..])
+        }) {
             bail!("a remount cannot set {option}; unmount the volume, and mount it again");
         }
         flags.map_or(Ok(()), |flags| self.apply(MsFlags::from_bits_retain(flags as _)))
@@ -38,7 +43,7 @@ impl Remounter {
             let mut remount = Remount::default();
             self.service.call(move |volume| volume.remount_read_only(&mut remount))?;
         } else {
-            self.file.make_writable()?;
+            self.devices.all().iter().try_for_each(|device| device.make_writable())?;
             let device = &*self.service.device;
             self.service.attempt(|volume| Ok(volume.remount_writable(device)))??;
         }

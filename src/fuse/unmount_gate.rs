@@ -5,7 +5,7 @@
 //! when one is waiting asks whether the kernel still knows the root directory. It forgets that
 //! just before it queues DESTROY, when the last mount in any namespace has gone.
 
-use crate::device::file::FileDevice;
+use super::devices::OpenDevices;
 use crate::engine::sync::Sync;
 use crate::format::record::ROOT;
 use crate::service::Service;
@@ -33,12 +33,12 @@ struct StoreNotice {
 #[derive(Clone)]
 pub struct UnmountGate {
     fuse: Arc<OwnedFd>,
-    device: Arc<FileDevice>,
+    devices: Arc<OpenDevices>,
 }
 
 impl UnmountGate {
-    pub fn new(fuse: OwnedFd, device: Arc<FileDevice>) -> Self {
-        Self { fuse: Arc::new(fuse), device }
+    pub fn new(fuse: OwnedFd, devices: Arc<OpenDevices>) -> Self {
+        Self { fuse: Arc::new(fuse), devices }
     }
 
     /// Storing no bytes in the root's cache changes nothing, but has to find the root.
@@ -59,9 +59,9 @@ impl UnmountGate {
             let mut sync = Sync::default();
             let _ = service.call(move |volume| volume.sync(&mut sync, None));
         } else {
-            self.device.announce_finish();
+            self.devices.all().iter().for_each(|device| device.announce_finish());
             let _ = service.shut_down();
-            self.device.let_go();
+            self.devices.all().iter().for_each(|device| device.let_go());
         }
     }
 }

@@ -62,7 +62,7 @@ fn bytes_of(ranges: &RangeSet<u64>) -> u64 {
     ranges.iter().map(|range| range.end - range.start).sum()
 }
 
-fn is_in_use(engine: &Engine, ino: Ino) -> bool {
+pub(super) fn is_in_use(engine: &Engine, ino: Ino) -> bool {
     let file = engine.cache.file(ino);
     has_readers(engine, ino)
         || file.is_some_and(|file| file.is_open_for_writing() || file.writer().is_some())

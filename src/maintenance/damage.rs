@@ -4,6 +4,7 @@ use super::survey::Survey;
 use crate::base::{Moment, Seconds};
 use crate::catalog::Catalog;
 use crate::format::Ino;
+use crate::roster::Roster;
 use std::collections::BTreeMap;
 
 /// After a survey, fresh damage waits so long for the next.
@@ -50,10 +51,10 @@ impl Damage {
                 (Some((Survey::default(), lost.collect())), Some(catalog.damage_reports()));
         }
         let Some((survey, files)) = &mut self.survey else { return false };
-        let is_sound = !meta.blocks.has_bad();
+        let is_sound = !meta.blocks.has_bad() && !catalog.roster().is_some_and(Roster::is_degraded);
         let ended = is_sound
             || survey.advance(meta, |ino, extent| {
-                for bytes in meta.blocks.bad_bytes_of(&extent) {
+                for bytes in catalog.bad_bytes_of(&extent) {
                     *files.entry(ino).or_default() += bytes.end - bytes.start;
                 }
                 true

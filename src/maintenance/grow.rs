@@ -1,10 +1,9 @@
 //! Takes in the space by which the device has grown.
 
 use crate::base::{DiskAddress, Result};
-use crate::device::{BLOCK, block_floor};
+use crate::device::block_floor;
 use crate::engine::Engine;
-use crate::format::{BANDS, VOLUME_BYTES};
-use crate::model::DiskProfile;
+use crate::format::VOLUME_BYTES;
 
 /// The sizes before and after, and the superblock generation that has the new one.
 #[derive(Default)]
@@ -20,19 +19,12 @@ impl Grow {
             Some(begun) => begun,
             None if new <= engine.catalog.superblock().volume_bytes => return Ok(0),
             None => {
-                // The new space was not measured, and counts as the slowest.
-                let known = engine.arm.disk();
-                let band_bytes_s =
-                    std::array::from_fn(|band| match new / (BANDS as u64 - 1) * band as u64 {
-                        address if address < known.bytes => {
-                            known.rate_within(&DiskAddress(address).span(BLOCK))
-                        }
-                        _ => known.slowest_rate(),
-                    });
                 let old = engine.catalog.superblock().volume_bytes;
-                let disk = DiskProfile { bytes: new, band_bytes_s, ..known.clone() };
+                let disk = engine.disks.disk().grown(new);
                 let generation = engine.catalog.begin_growth(new, disk.to_timing());
-                engine.arm.scheduler_mut().set_disk(disk);
+                if let Some(arm) = engine.disks.arm_mut() {
+                    arm.scheduler_mut().set_disk(disk);
+                }
                 *self.0.insert((old, new, generation))
             }
         };

@@ -3,6 +3,8 @@
 pub mod compact;
 mod damage;
 pub mod grow;
+pub mod relayout;
+pub mod repair;
 pub mod scrub;
 mod seal;
 mod survey;

@@ -104,7 +104,7 @@ impl Scrubber {
     }
 
     pub fn obey(&mut self, engine: &mut Engine, order: ScrubOrder) -> Result<()> {
-        ensure(!engine.arm.health().fails_reads(engine.now()), Error::Io)?;
+        ensure(!engine.disks.fails_reads(engine.now()), Error::Io)?;
         let scrub = match order {
             ScrubOrder::Start => Some(self.state.current.unwrap_or_default()),
             _ => Some(self.state.current.ok_or(Error::Invalid("no scrub is under way"))?),
@@ -160,13 +160,13 @@ impl Scrubber {
             self.note_read(engine, reached);
         }
         let is_naming = self.damage.step(&engine.catalog, engine.now());
-        let may_read = self.reading.is_none() && !self.is_stopped && engine.arm.health().can_read();
+        let may_read = self.reading.is_none() && !self.is_stopped && engine.disks.can_read();
         (may_read && self.advance(engine)) | is_naming
     }
 
     fn advance(&mut self, engine: &mut Engine) -> bool {
         let Some(scrub) = self.state.current else { return self.seal(engine) };
-        let most_bytes = engine.arm.disk().efficient_bytes();
+        let most_bytes = engine.disks.disk().efficient_bytes();
         match self.ending {
             _ if scrub.paused => return self.seal(engine),
             None => match next_runs(&engine.catalog, scrub.reached, most_bytes) {
@@ -209,7 +209,8 @@ impl Scrubber {
     }
 
     fn seal(&mut self, engine: &mut Engine) -> bool {
-        match self.sealer.next(&engine.catalog, engine.arm.disk().efficient_bytes(), engine.now()) {
+        match self.sealer.next(&engine.catalog, engine.disks.disk().efficient_bytes(), engine.now())
+        {
             Next::Read(blocks, sealing) => {
                 engine.cache.scrub(blocks, Aim::Seal(sealing));
                 self.reading = Some(Reading::Unsummed);

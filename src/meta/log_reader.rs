@@ -124,7 +124,7 @@ impl Reader<'_> {
         let (_, copies) = self.cache.get_or_insert((at.segment, [None, None]));
         let read = || {
             let (bytes, bad) =
-                self.device.read_around_errors(at.segment.copies[copy], at.segment.bytes());
+                self.device.read_around_errors(copy, at.segment.copies[copy], at.segment.bytes());
             self.unreadable
                 .extend(bad.into_iter().map(|index| at.segment.copies[copy] + index * BLOCK));
             bytes
@@ -164,8 +164,11 @@ impl Reader<'_> {
     fn stray_after(&mut self, sequence: u64) -> Option<Header> {
         let (device, superblock) = (self.device, self.superblock);
         let search = || {
-            let end = superblock.volume_bytes.min(device.size().unwrap_or(0));
-            let starts = (0..end).step_by(segment_bytes(superblock.cluster_bytes) as usize);
+            let step = segment_bytes(superblock.cluster_bytes);
+            let starts = device.areas().into_iter().flat_map(|area| {
+                (area.start.0.next_multiple_of(step)..area.end.0.min(superblock.volume_bytes))
+                    .step_by(step as usize)
+            });
             let headers = starts.map(DiskAddress).filter_map(|address| {
                 let bytes = device.read_at(address, BLOCK).ok()?;
                 let header = superblock.log_block(&bytes)?.header;

@@ -16,13 +16,16 @@ pub mod log_reader;
 pub mod log_writer;
 mod packed_map;
 mod paths;
+mod policies;
 mod runs;
 pub mod sequence;
 pub mod snapshot;
 pub mod weight;
 
 use crate::base::DiskAddress;
-use crate::format::{Attrs, Extent, Ino, Kind, RateProfile, Record, Run, ScrubState, Standing};
+use crate::format::{
+    Attrs, Extent, Ino, Kind, Policy, RateProfile, Record, Run, ScrubState, Standing,
+};
 use blocks::Blocks;
 use directory::{Cookie, Directory};
 use extents::{Change, ExtentMap};
@@ -98,6 +101,7 @@ pub struct Meta {
     pub inodes: InodeTable,
     pub xattrs: BTreeMap<Ino, Xattrs>,
     pub profiles: BTreeMap<Ino, RateProfile>,
+    pub policies: BTreeMap<Ino, Policy>,
     /// Keyed by inode and by whether it is for writing.
     pub standing: BTreeMap<(Ino, bool), Standing>,
     /// Bytes that were accepted and could not be written.
@@ -108,7 +112,7 @@ pub struct Meta {
     pub incomplete: BTreeSet<Ino>,
     pub highest_ino: Ino,
     hard_links: paths::HardLinks,
-    /// Of all but the profiles, the reservations and the blocks.
+    /// Of all but the profiles, the policies, the reservations and the blocks.
     weight: Weight,
 }
 
@@ -132,7 +136,8 @@ impl Meta {
     fn total_weight(&self) -> Weight {
         self.weight
             + self.blocks.weight()
-            + Weight::SIDE_RECORD * (self.profiles.len() + self.standing.len()) as i64
+            + Weight::SIDE_RECORD
+                * (self.profiles.len() + self.standing.len() + self.policies.len()) as i64
     }
 
     /// About how many bytes of records a checkpoint takes.
@@ -202,6 +207,7 @@ impl Meta {
         self.incomplete.remove(&ino);
         self.set_lost(ino, 0..u64::MAX, false);
         self.profiles.remove(&ino);
+        self.policies.remove(&ino);
         self.standing.remove(&(ino, false));
         self.standing.remove(&(ino, true));
         for (name, value) in self.xattrs.remove(&ino).unwrap_or_default() {
@@ -290,6 +296,8 @@ impl Meta {
                 _ = self.profiles.insert(ino, *profile)
             }
             Record::Profile { profile: None, .. } => _ = self.profiles.remove(&ino),
+            Record::Policy { policy: Some(policy), .. } => _ = self.policies.insert(ino, *policy),
+            Record::Policy { policy: None, .. } => _ = self.policies.remove(&ino),
             Record::Standing { write, standing: Some(standing), .. } => {
                 self.standing.insert((ino, *write), *standing);
             }

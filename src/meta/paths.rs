@@ -52,6 +52,11 @@ impl Meta {
         std::iter::successors(Some(ino), parent).take(self.inodes.len())
     }
 
+    /// The directories that hold the names of a file that has had several.
+    pub fn folders_of(&self, ino: Ino) -> impl Iterator<Item = Ino> {
+        self.hard_links.of(ino).map(|link| link.0)
+    }
+
     /// The inode and the directories above any of its names, each with its least distance.
     pub fn above(&self, ino: Ino) -> BTreeMap<Ino, usize> {
         let mut above: BTreeMap<Ino, usize> = self.ancestry(ino).zip(0..).collect();

@@ -72,6 +72,9 @@ fn restate(meta: &Meta, ino: Ino, inode: &Inode, emit: &mut impl FnMut(&Record))
     for lost in meta.lost.get(&ino).into_iter().flat_map(|ranges| ranges.iter()) {
         emit(&Record::Lost { ino, start: lost.start, end: lost.end, lost: true });
     }
+    if let Some(&policy) = meta.policies.get(&ino) {
+        emit(&Record::Policy { ino, policy: Some(policy) });
+    }
     if let Some(&profile) = meta.profiles.get(&ino) {
         emit(&Record::Profile { ino, profile: Some(profile) });
     }

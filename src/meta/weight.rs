@@ -14,7 +14,7 @@ pub struct Weight {
 impl Weight {
     /// The memory includes the free run that it may split, and a count of its sharers.
     pub const EXTENT: Self = Self { log_bytes: 24, memory_bytes: 80 };
-    /// A rate profile or a standing reservation.
+    /// A rate profile, a policy or a standing reservation.
     pub const SIDE_RECORD: Self = Self { log_bytes: 64, memory_bytes: 256 };
     /// A run's sum, or the gap after one.
     pub const RUN: Self = Self { log_bytes: 7, memory_bytes: 7 };

@@ -216,9 +216,12 @@ pub fn small_transfer(disk: &DiskProfile) -> u64 {
 }
 
 impl Supply {
+    /// Full buffers leave time for at least so many ordinary operations.
+    pub const SPARE_DETOURS: f64 = 6.0;
+
     /// Slack that full buffers must give, so that any ordinary operation finds room.
     pub fn least_spare(&self) -> Seconds {
-        6.0 * self.worst.detour(small_transfer(&self.worst.disk))
+        Self::SPARE_DETOURS * self.worst.detour(small_transfer(&self.worst.disk))
     }
 
     /// Spare workahead buys longer turns and fewer seeks, which a slow arm needs more.
@@ -279,23 +282,10 @@ impl Supply {
 
     /// The highest rate at which `count` more streams like `like` would fit, to within 1%.
     pub fn rate_that_fits(&self, demands: &[&Demand], like: &Demand, count: usize) -> u64 {
-        let cushion: Seconds = like.cushion_bytes as f64 / like.bytes_s;
-        let fits = |bytes_s: f64| {
-            let bytes_s = ByteRate(bytes_s);
-            let trial =
-                Demand { bytes_s, cushion_bytes: (bytes_s * cushion) as u64, ..like.clone() };
-            let all: Vec<&Demand> = demands.iter().copied().chain(vec![&trial; count]).collect();
+        highest_rate(like, like.layout.band_bytes_s, |trial| {
+            let all: Vec<&Demand> = demands.iter().copied().chain(vec![trial; count]).collect();
             self.agree(&all).is_ok()
-        };
-        let (mut low, mut high) = (1000.0, like.layout.band_bytes_s.0);
-        if !fits(low) {
-            return 0;
-        }
-        while high > low * 1.01 {
-            let middle = (low * high).sqrt();
-            *(if fits(middle) { &mut low } else { &mut high }) = middle;
-        }
-        low as u64
+        })
     }
 
     /// How many streams like `like` fit, up to `most`.
@@ -312,4 +302,22 @@ pub fn most_that_fit(most: usize, fits: impl Fn(usize) -> bool) -> usize {
         *(if fits(middle) { &mut low } else { &mut high }) = middle;
     }
     low
+}
+
+/// The highest rate up to `most` at which a stream like `like` fits, to within 1%.
+pub fn highest_rate(like: &Demand, most: ByteRate, fits: impl Fn(&Demand) -> bool) -> u64 {
+    let cushion: Seconds = like.cushion_bytes as f64 / like.bytes_s;
+    let fits = |bytes_s: f64| {
+        let bytes_s = ByteRate(bytes_s);
+        fits(&Demand { bytes_s, cushion_bytes: (bytes_s * cushion) as u64, ..like.clone() })
+    };
+    let (mut low, mut high) = (1000.0, most.0);
+    if !fits(low) {
+        return 0;
+    }
+    while high > low * 1.01 {
+        let middle = (low * high).sqrt();
+        *(if fits(middle) { &mut low } else { &mut high }) = middle;
+    }
+    low as u64
 }

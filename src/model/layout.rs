@@ -1,8 +1,10 @@
 //! What a file's place on the disk means for the time to read it.
 
 use super::profile::DiskProfile;
-use crate::base::ByteRate;
+use crate::base::{ByteRate, DiskAddress};
 use crate::format::Extent;
+use crate::roster::Want;
+use std::{collections::BTreeSet, sync::Arc};
 
 /// Windows of more pieces than this are bounded by repeating the longest one.
 const TABULATED: usize = 32;
@@ -10,8 +12,23 @@ const TABULATED: usize = 32;
 /// A file with more extents is bounded by the shortest of the rest, in the slowest band.
 const EXACT_EXTENTS: usize = 16_384;
 
+/// Where among several disks a stream's data lies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Site {
+    /// From the first address to the second.
+    Blocks(DiskAddress, DiskAddress),
+    /// On the same disks as that address.
+    Beside(DiskAddress),
+    /// In a file that is not known yet.
+    Anywhere(Want),
+    /// Where admission places this writer.
+    New(Want),
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Layout {
+    /// None on a volume of one device.
+    pub sites: Arc<BTreeSet<Site>>,
     /// The read rate of the slowest band that the data lies in.
     pub band_bytes_s: ByteRate,
     /// A window must be longer than `spans[k]` to touch `k + 2` pieces.
@@ -21,18 +38,23 @@ pub struct Layout {
 
 impl Layout {
     pub fn contiguous(band_bytes_s: ByteRate) -> Self {
-        Self { band_bytes_s, spans: Vec::new(), pieces: 1 }
+        Self { sites: Arc::default(), band_bytes_s, spans: Vec::new(), pieces: 1 }
     }
 
     /// Space that is still to be allocated, from free runs of at least `run_bytes`.
     pub fn in_runs(band_bytes_s: ByteRate, run_bytes: u64) -> Self {
-        Self { band_bytes_s, spans: vec![run_bytes.max(1)], pieces: u64::MAX }
+        Self {
+            sites: Arc::default(),
+            band_bytes_s,
+            spans: vec![run_bytes.max(1)],
+            pieces: u64::MAX,
+        }
     }
 
     /// A file that is not known yet, whose pieces have at least `piece_bytes`.
     pub fn in_pieces(band_bytes_s: ByteRate, piece_bytes: u64) -> Self {
         let spans = (0..TABULATED as u64).map(|inner| inner * piece_bytes.max(1)).collect();
-        Self { band_bytes_s, spans, pieces: u64::MAX }
+        Self { sites: Arc::default(), band_bytes_s, spans, pieces: u64::MAX }
     }
 
     pub fn of<'a>(extents: impl IntoIterator<Item = &'a Extent>, disk: &DiskProfile) -> Self {
@@ -44,7 +66,12 @@ impl Layout {
             let between = |run: &[Extent]| run[inner + 1].offset - run[0].end();
             head.windows(inner + 2).map(between).min().unwrap_or(0)
         });
-        let exact = Self { band_bytes_s, spans: spans.collect(), pieces: head.len().max(1) as u64 };
+        let exact = Self {
+            sites: Arc::default(),
+            band_bytes_s,
+            spans: spans.collect(),
+            pieces: head.len().max(1) as u64,
+        };
         // The rest of a very long list costs one look at each extent.
         match extents.map(|extent| extent.len).min() {
             Some(shortest) => {
@@ -67,13 +94,29 @@ impl Layout {
         bound.min(self.pieces)
     }
 
+    /// The same, at these sites too.
+    pub fn at(mut self, sites: impl IntoIterator<Item = Site>) -> Self {
+        for site in sites {
+            if !self.sites.contains(&site) {
+                Arc::make_mut(&mut self.sites).insert(site);
+            }
+        }
+        self
+    }
+
     /// A layout that is no better than either.
     pub fn or(&self, other: &Self) -> Self {
         let span = |inner| self.span(inner).min(other.span(inner));
         let pieces = self.pieces.max(other.pieces);
         let spans =
             (0..TABULATED.min((pieces - 1).min(TABULATED as u64) as usize)).map(span).collect();
-        Self { band_bytes_s: self.band_bytes_s.min(other.band_bytes_s), spans, pieces }
+        Self {
+            band_bytes_s: self.band_bytes_s.min(other.band_bytes_s),
+            spans,
+            pieces,
+            sites: self.sites.clone(),
+        }
+        .at(other.sites.iter().copied())
     }
 
     /// `spans[inner]`, continued past the table.
@@ -91,7 +134,7 @@ impl Layout {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::{DiskAddress, FileOffset};
+    use crate::base::FileOffset;
     use crate::device::mechanics::Mechanics;
 
     #[test]

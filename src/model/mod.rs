@@ -5,8 +5,10 @@ pub mod calibrate;
 pub mod costs;
 pub mod layout;
 pub mod monitor;
+pub mod pacing;
 pub mod plan;
 pub mod profile;
+pub mod spread;
 pub mod standing;
 pub mod variable_rate;
 

@@ -1,7 +1,7 @@
 //! What is known of a disk's timing.
 
 use crate::base::{ByteRate, DiskAddress, MIB, Seconds};
-use crate::device::{Mechanics, SeekCurve};
+use crate::device::{BLOCK, Mechanics, SeekCurve};
 use crate::format::{BANDS, CLUSTER_BYTES, Superblock, Timing};
 use std::ops::Range;
 
@@ -32,7 +32,10 @@ impl DiskProfile {
     }
 
     pub fn stored_in(superblock: &Superblock) -> Self {
-        let (timing, bytes) = (&superblock.timing, superblock.volume_bytes);
+        Self::timed(&superblock.timing, superblock.volume_bytes)
+    }
+
+    pub fn timed(timing: &Timing, bytes: u64) -> Self {
         let seconds = |ns: u64| ns as f64 / 1e9;
         Self {
             bytes,
@@ -47,6 +50,18 @@ impl DiskProfile {
             write_share: f64::from(timing.write_permille) / 1000.0,
             band_bytes_s: timing.band_bytes_s.map(ByteRate::from_whole),
         }
+    }
+
+    /// The same disk with more `bytes`. The new space was not measured, and counts as the slowest.
+    pub fn grown(&self, bytes: u64) -> Self {
+        let band_bytes_s =
+            std::array::from_fn(|band| match bytes / (BANDS as u64 - 1) * band as u64 {
+                address if address < self.bytes => {
+                    self.rate_within(&DiskAddress(address).span(BLOCK))
+                }
+                _ => self.slowest_rate(),
+            });
+        Self { bytes, band_bytes_s, ..self.clone() }
     }
 
     pub fn to_timing(&self) -> Timing {

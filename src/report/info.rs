@@ -29,7 +29,7 @@ pub struct Inspection {
 
 impl Inspection {
     pub fn advance(&mut self, engine: &Engine, ino: Ino) -> Result<FileInfo> {
-        let (catalog, scheduler) = (&engine.catalog, engine.arm.scheduler());
+        let (catalog, scheduler) = (&engine.catalog, engine.disks.scheduler());
         let (attrs, extents) = (engine.attrs(ino)?, catalog.extents(ino));
         ensure(attrs.kind() == Kind::File, Error::IsDirectory)?;
         let shared = |extent: &Extent| catalog.space().shared_within(&extent.blocks());
@@ -37,7 +37,7 @@ impl Inspection {
         for extent in rest.iter().take(EXTENTS_PER_STEP) {
             self.shared_bytes += shared(extent).min(extent.len);
             if extent.is_written() && self.damaged.len() < LISTED_EXTENTS {
-                self.damaged.extend(catalog.meta().blocks.bad_bytes_of(extent));
+                self.damaged.extend(catalog.bad_bytes_of(extent));
             }
             self.offset = extent.end();
         }
@@ -57,7 +57,7 @@ impl Inspection {
             extent_count: extents.len(),
             extents: listed.collect(),
             shared_bytes: self.shared_bytes,
-            highest_rate_bytes_s: scheduler.supply(1.0).rate_that_fits(&[], &reader, 1),
+            highest_rate_bytes_s: scheduler.rate_alone(&reader),
             rate_now_bytes_s: scheduler.rate_that_fits(&reader, 1, &[]),
             profile: catalog.meta().profiles.get(&ino).copied(),
             damaged: self

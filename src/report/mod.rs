@@ -1,4 +1,5 @@
 //! The figures behind `statfs`, `cmfs status`, `cmfs top` and `cmfs info`. It only reads the owners.
 
 pub mod info;
+pub mod members;
 pub mod status;

@@ -1,15 +1,18 @@
 //! The state of a whole volume: its space, its disk, its sessions and its reservations.
 
-use super::info::any_reader;
+use super::{info::any_reader, members};
 use crate::api::control::*;
 use crate::base::{Moment, show_name};
 use crate::catalog::Mode;
 use crate::engine::Engine;
 use crate::format::Ino;
+use crate::format::ROOT;
 use crate::host::Caller;
 use crate::maintenance::scrub::Scrubber;
+use crate::maintenance::{relayout::Relayout, repair::Repairer};
 use crate::model::Layout;
-use crate::sched::{Class, Phase, StreamId};
+use crate::model::layout::Site;
+use crate::sched::{Phase, StreamId};
 use crate::streams::{Streams, standing::Reservation};
 
 const DAMAGED_IN_STATUS: usize = 100;
@@ -26,6 +29,8 @@ pub struct Reporter<'a> {
     pub engine: &'a Engine,
     pub streams: &'a Streams,
     pub scrubber: &'a Scrubber,
+    pub repairer: &'a Repairer,
+    pub relayout: &'a Relayout,
     /// The space of removed files that are about to go.
     pub unlinked_bytes: u64,
 }
@@ -41,16 +46,17 @@ impl Reporter<'_> {
         let free_bytes = catalog.free_bytes(self.unlinked_bytes);
         let (files, free_files) =
             (catalog.meta().inodes.len() as u64, catalog.free_files(free_bytes));
-        Usage { total_bytes: catalog.superblock().volume_bytes, free_bytes, files, free_files }
+        Usage { total_bytes: catalog.space().total_bytes(), free_bytes, files, free_files }
     }
 
     pub fn status(&self, caller: Caller, compaction: CompactionReport) -> Status {
-        let (Engine { catalog, cache, arm, .. }, now) = (self.engine, self.engine.now());
-        let (sched, disk, sessions) = (arm.scheduler(), arm.disk(), self.streams.sessions());
+        let (Engine { catalog, cache, disks, .. }, now) = (self.engine, self.engine.now());
+        let sessions = self.streams.sessions();
+        let is_gone = disks.arm().is_some_and(|arm| arm.health().is_gone());
         let (superblock, (used_bytes, peak_bytes)) = (catalog.superblock(), cache.pool().totals());
         let reservations = self.streams.reservations().iter();
-        let (state, failure) = match (catalog.mode(), arm.health().failure(now)) {
-            (Mode::Failed(cause), _) if !arm.health().is_gone() => ("failed", Some(cause.clone())),
+        let (state, failure) = match (catalog.mode(), disks.failure(catalog, now)) {
+            (Mode::Failed(cause), _) if !is_gone => ("failed", Some(cause.clone())),
             (_, Some(cause)) => ("failed", Some(cause)),
             (Mode::Writable, None) => ("writable", None),
             (_, None) => ("read-only", None),
@@ -64,19 +70,9 @@ impl Reporter<'_> {
             files: self.usage().files,
             max_files: catalog.limits().files,
             space: self.space_report(),
-            disk: DiskReport {
-                mechanical: disk.is_mechanical(),
-                fastest_bytes_s: disk.fastest_rate().whole(),
-                slowest_bytes_s: disk.slowest_rate().whole(),
-                slowdown: sched.monitor().mean(),
-                stalls: sched.monitor().stall_count,
-                margin_s: sched.margin(),
-                errors: arm.health().errors(),
-                stream_time_s: sched.time_spent(Class::Stream),
-                start_time_s: sched.time_spent(Class::Start),
-                interactive_time_s: sched.time_spent(Class::Interactive),
-                background_time_s: sched.time_spent(Class::Background),
-            },
+            disk: members::all_disks(self.engine),
+            devices: members::devices(self.engine),
+            redundancy: self.redundancy(),
             capacity: self.capacity_report(),
             buffer: BufferReport { limit_bytes: cache.pool().bytes, used_bytes, peak_bytes },
             missed_deadlines: sessions.totals().missed_deadlines,
@@ -86,6 +82,19 @@ impl Reporter<'_> {
             scrub: self.scrub(caller),
             sessions: sessions.ids().filter_map(|id| self.session(id, caller)).collect(),
             reservations: reservations.map(|(_, r)| self.reservation_report(r, caller)).collect(),
+        }
+    }
+
+    fn redundancy(&self) -> RedundancyReport {
+        members::redundancy(self.engine, self.repairer.is_stuck(), self.relayout.is_running())
+    }
+
+    pub fn devices(&self) -> DeviceList {
+        DeviceList {
+            devices: members::devices(self.engine),
+            redundancy: self.redundancy(),
+            damaged_files: self.scrubber.damaged_files().len() as u64,
+            writable: self.engine.catalog.check_writable().is_ok(),
         }
     }
 
@@ -102,7 +111,7 @@ impl Reporter<'_> {
                 .map_or("idle", |scrub| if scrub.paused { "paused" } else { "running" })
                 .into(),
             cancelled: self.scrubber.was_cancelled(),
-            stalled: self.engine.arm.health().fails_reads(self.engine.now()),
+            stalled: self.engine.disks.fails_reads(self.engine.now()),
             checked_bytes,
             covered_bytes,
             uncovered_bytes: catalog.unsummed_bytes(),
@@ -151,9 +160,12 @@ impl Reporter<'_> {
 
     fn capacity_report(&self) -> CapacityReport {
         let (sched, disk, now) =
-            (self.engine.arm.scheduler(), self.engine.arm.disk(), self.engine.now());
+            (self.engine.disks.scheduler(), self.engine.disks.disk(), self.engine.now());
         let (agreement, sessions) = (sched.agreement(), self.streams.sessions());
-        let reader = any_reader(Layout::contiguous(disk.slowest_rate()));
+        let reader = any_reader(
+            Layout::contiguous(disk.slowest_rate())
+                .at([Site::Anywhere(self.engine.catalog.want_as(ROOT, true))]),
+        );
         let terms = agreement.overall();
         let rates = sessions.ids().map(|id| sched.stream(id).demand.bytes_s.whole());
         CapacityReport {
@@ -205,7 +217,7 @@ impl Reporter<'_> {
             missed_deadlines: session.missed_deadlines,
             worst_delay_s: session.worst_delay,
             longest_wait_s: session.longest_wait,
-            start_bound_s: self.engine.arm.scheduler().start_bound(id),
+            start_bound_s: self.engine.disks.scheduler().start_bound(id),
         })
     }
 

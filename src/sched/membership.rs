@@ -1,7 +1,7 @@
 //! Admits and releases streams, and changes the terms of the sorting sets once that hurts nobody.
 
 use super::stream::{Phase, Stream, StreamId};
-use super::{BASE_MARGIN, DETERMINISTIC, PREDICTIVE, Scheduler};
+use super::{BASE_MARGIN, DETERMINISTIC, PREDICTIVE, Scheduler, Timetable};
 use crate::base::{Moment, Refusal, Shortage};
 use crate::model::{Agreement, Demand, Supply, Terms};
 
@@ -49,19 +49,6 @@ impl<Job> Scheduler<Job> {
             Err(_) if !self.policy.admission => Ok(supply.overcommit(&all)),
             verdict => verdict,
         }
-    }
-
-    /// Like `check`, but a refusal also says what would fit.
-    pub fn check_or_refuse(
-        &self,
-        new: &[Demand],
-        replaced: &[StreamId],
-    ) -> Result<Agreement, Refusal> {
-        self.check(new, replaced).map_err(|shortage| {
-            let fastest = new.iter().max_by(|a, b| a.bytes_s.0.total_cmp(&b.bytes_s.0));
-            let fits = fastest.map_or(0, |like| self.rate_that_fits(like, new.len(), replaced));
-            Refusal { shortage, rate_that_fits: fits }
-        })
     }
 
     /// Admits `new` in place of `replaced`, on the agreement that `check` has just given for them.

@@ -5,13 +5,19 @@
 //! - `starts` primes streams, and lets them join the sorting sets.
 //! - `choice` shares the slack among starting streams, interactive and background I/O.
 //! - `turns` serves a sorting set.
+//!
+//! Several disks have one `pacer` for their streams, and a `lane` each.
 
 mod choice;
+pub mod forecast;
+pub mod lane;
 mod membership;
+pub mod pacer;
 pub mod policy;
 mod schedule;
 mod starts;
 pub mod stream;
+mod timetable;
 mod turns;
 
 use crate::base::{DiskAddress, MIB, Moment, Seconds};
@@ -22,6 +28,7 @@ use schedule::{Outlook, Schedule};
 use slab::Slab;
 use std::sync::Arc;
 pub use stream::{Phase, Start, Stream, StreamId};
+pub use timetable::Timetable;
 
 /// Workahead that is held back for delays of this process, and for a stall not seen before.
 const BASE_MARGIN: Seconds = 0.1;
@@ -65,6 +72,8 @@ pub type Planned<Job> = (Vec<Request<Job>>, u64);
 pub struct Allowance {
     pub bytes: u64,
     pub pieces: u64,
+    /// If a stream may have several turns under way: by how much those will raise its level.
+    pub under_way: Option<u64>,
 }
 
 /// The source of the scheduler's requests.
@@ -287,6 +296,13 @@ impl<Job> Scheduler<Job> {
 
     pub fn has_streams(&self) -> bool {
         !self.starting.is_empty() || self.schedules.iter().any(|schedule| !schedule.sets.is_empty())
+    }
+
+    /// Gives up its streams, those of them that have ended, and the turns that it has planned.
+    pub fn hand_over(&mut self) -> (Slab<Stream>, Vec<StreamId>, Vec<(StreamId, Request<Job>)>) {
+        let planned =
+            self.schedules.iter_mut().flat_map(|schedule| schedule.sweep.drain(..)).collect();
+        (std::mem::take(&mut self.streams), std::mem::take(&mut self.ended), planned)
     }
 
     /// Issues an operation that cannot wait for slack, since nothing else can go on without it.

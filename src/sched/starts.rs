@@ -49,18 +49,12 @@ impl<Job> Scheduler<Job> {
     }
 
     /// A reader's buffer lasts for `bytes` of its stream.
-    ///
-    /// A viewer that reads several places in turn makes that swing, which its cushion absorbs. A
-    /// deeper fall sets the stream back, so that it cannot hold up the others.
+
     pub fn set_level(&mut self, id: StreamId, bytes: u64, at_end: bool, now: Moment) {
-        let stream = &mut self.streams[id.0];
-        let mut done = stream.client + bytes;
-        if stream.start == Start::Live && stream.phase == Phase::Running {
-            match stream.done > done + stream.demand.cushion_bytes / 2 {
-                true => self.set_back(id),
-                false => done = done.max(stream.done),
-            }
-        }
+        let done = self.streams[id.0].done_at_level(bytes).unwrap_or_else(|done| {
+            self.set_back(id);
+            done
+        });
         self.set_done(id, done, at_end, now);
     }
 
@@ -174,7 +168,7 @@ impl<Job> Scheduler<Job> {
             let stream = &self.streams[id.0];
             let most = Some(if is_urgent(stream, now) { urgent_bytes } else { max_bytes })
                 .filter(|&most| most > 0)?;
-            let limit = Allowance { bytes: bytes.min(most), pieces: 1 };
+            let limit = Allowance { bytes: bytes.min(most), pieces: 1, under_way: None };
             let (mut requests, reached) = work.turn(id, stream, limit);
             Some((id, requests.pop()?, reached))
         })?;

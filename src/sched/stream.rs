@@ -150,7 +150,7 @@ impl Stream {
     /// Workahead once the requests under way are complete, plus what a predictive stream can
     /// still afford to be late, so that an overflow falls on those who can bear it.
     pub(super) fn planned_workahead(&self, now: Moment) -> Seconds {
-        let workahead = self.workahead_at(self.done.max(self.promised), now);
+        let workahead = self.promised_workahead(now);
         workahead + self.demand.tolerance.map_or(0.0, |share| self.allowance(share, workahead))
     }
 
@@ -159,6 +159,24 @@ impl Stream {
         // It counts only as the buffer nears its end: a tolerance is no reason to run low.
         let nearness = (1.0 - workahead / self.horizon.most).clamp(0.0, 1.0);
         (bytes / self.demand.bytes_s).clamp(0.0, self.horizon.most / 8.0) * nearness
+    }
+
+    /// Workahead once the requests under way are complete.
+    pub(super) fn promised_workahead(&self, now: Moment) -> Seconds {
+        self.workahead_at(self.done.max(self.promised), now)
+    }
+
+    /// Where a reader has come whose buffer lasts for `bytes` of its stream.
+    ///
+    /// A viewer that reads several places in turn makes that swing, which its cushion absorbs. A
+    /// deeper fall is an `Err`: the stream must be set back, so that it cannot hold up the others.
+    pub(super) fn done_at_level(&self, bytes: u64) -> Result<u64, u64> {
+        let done = self.client + bytes;
+        match self.start == Start::Live && self.phase == Phase::Running {
+            true if self.done > done + self.demand.cushion_bytes / 2 => Err(done),
+            true => Ok(done.max(self.done)),
+            false => Ok(done),
+        }
     }
 
     /// Bytes that a turn could move now.

@@ -97,7 +97,8 @@ impl<Job> Scheduler<Job> {
             let bytes = turn.bytes.max((turn.bytes + more as u64).min(longest)).min(stream.room());
             let pieces = turn.pieces
                 + if stream.start == Start::Live { spare_seeks.min(MOST_SPARE_SEEKS) } else { 0 };
-            let (turn_requests, reached) = work.turn(id, stream, Allowance { bytes, pieces });
+            let (turn_requests, reached) =
+                work.turn(id, stream, Allowance { bytes, pieces, under_way: None });
             spare_seeks -= (turn_requests.len() as u64).saturating_sub(turn.pieces);
 
             let workahead = stream.planned_workahead(now);

@@ -4,10 +4,10 @@
 //! requests never waits long: an operation that finds the lock taken, or that would take long, goes
 //! to the queue thread. One that blocks is parked, and the disk threads try it again after each step.
 
-use crate::arm::{Io, Next, Outcome};
 use crate::base::{Clock, Error, Moment, Result};
 use crate::device::Device;
 use crate::engine::sync::Sync;
+use crate::engine::{Io, Next, Outcome};
 use crate::format::ROOT;
 use crate::handles::ports::Ports;
 use crate::volume::{Request, Volume, upkeep::Remount};
@@ -29,6 +29,7 @@ struct State {
     volume: Volume,
     parked: Vec<Pending>,
     requests: u64,
+    threads: usize,
     closing: bool,
     stopped: bool,
 }
@@ -95,8 +96,6 @@ fn pending<T: Send + 'static>(
 
 impl Service {
     pub fn start(volume: Volume, device: Arc<dyn Device>) -> std::io::Result<Arc<Self>> {
-        // The spare threads issue the next operation while others sum or reply, and notice a hang.
-        let threads = volume.engine().arm.disk().queue_depth().max(2) + 1;
         let (pool, (queue, queued)) = (volume.engine().cache.pool().clone(), mpsc::channel());
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("cmfs-memory").spawn(move || pool.make_spares())?;
@@ -106,6 +105,7 @@ impl Service {
                 volume,
                 parked: Vec::new(),
                 requests: 0,
+                threads: 0,
                 closing: false,
                 stopped: false,
             }),
@@ -118,10 +118,7 @@ impl Service {
             commits_at_once: false.into(),
             device,
         });
-        for _ in 0..threads {
-            let service = service.clone();
-            thread("cmfs-disk").spawn(move || service.drive())?;
-        }
+        service.staff()?;
         let weak = Arc::downgrade(&service);
         thread("cmfs-queue").spawn(move || {
             for (operation, service) in
@@ -134,6 +131,21 @@ impl Service {
         Ok(service)
     }
 
+    /// Starts the disk threads that the devices need by now. The spare ones issue the next operation
+    /// while others sum or reply, and notice a hang.
+    pub fn staff(self: &Arc<Self>) -> std::io::Result<()> {
+        let mut state = self.state.lock();
+        let disks = &state.volume.engine().disks;
+        let needed = disks.depth().max(2) + 1 + usize::from(disks.array().is_some());
+        // A thread may be left with a member that never answers, so each new member brings its own.
+        for _ in state.threads..needed.max(state.threads + 1) {
+            let service = self.clone();
+            std::thread::Builder::new().name("cmfs-disk".into()).spawn(move || service.drive())?;
+            state.threads += 1;
+        }
+        Ok(())
+    }
+
     fn drive(&self) {
         let (mut state, mut replies) = (self.state.lock(), Vec::new());
         let mut may_linger = false;
@@ -144,7 +156,7 @@ impl Service {
                 Next::Run(mut io) => {
                     self.call_helper(&mut state);
                     // Choosing may have let a stream start, which its caller waits to hear.
-                    if state.volume.engine_mut().arm.scheduler_mut().take_news() {
+                    if state.volume.engine_mut().take_news() {
                         state.retry_parked(&mut replies);
                     }
                     let outcome = MutexGuard::unlocked(&mut state, || {
@@ -169,7 +181,7 @@ impl Service {
             }
             if !replies.is_empty() {
                 self.call_helper(&mut state);
-                may_linger = !state.volume.engine().arm.disk().is_mechanical();
+                may_linger = !state.volume.engine().disks.disk().is_mechanical();
                 MutexGuard::unlocked(&mut state, || replies.drain(..).for_each(|reply| reply()));
             }
         }
@@ -193,28 +205,28 @@ impl Service {
     /// takes about as long as a small read.
     fn call_helper(&self, state: &mut State) {
         let engine = state.volume.engine_mut();
-        if engine.arm.scheduler().has_room_in_queue() && engine.may_have_work() {
+        if engine.disks.has_room_in_queue() && engine.may_have_work() {
             self.work.notify_one();
         }
     }
 
     /// Without the lock. A hard disk gets its next operation from another thread, while this one sums.
     fn carry_out(&self, io: &mut Io) -> Outcome {
-        let outcome = io.use_device(&*self.device);
-        if io.is_long_to_sum() && !outcome.has_failed() {
+        io.run(&*self.device, |io| {
             let mut state = self.state.lock();
-            state.volume.engine_mut().arm.land(io, self.clock.now());
+            if let Some(arm) = state.volume.engine_mut().disks.arm_mut() {
+                arm.land(io, self.clock.now());
+            }
             drop(state);
             self.work.notify_one();
-        }
-        io.sum(outcome)
+        })
     }
 
     /// Parks what is `blocked`, and wakes a disk thread if there may be something for it to do.
     fn unlock(&self, mut state: MutexGuard<'_, State>, blocked: Option<Pending>) {
         let engine = state.volume.engine_mut();
         let has_news = engine.take_need_of_scheduling() || blocked.is_some();
-        let wakes = has_news && engine.arm.scheduler().has_room_in_queue();
+        let wakes = has_news && engine.disks.has_room_in_queue();
         state.requests += 1;
         state.parked.extend(blocked);
         drop(state);

@@ -6,9 +6,12 @@
 //! left in the other, so every free block can be used.
 
 use super::Space;
+use super::choice::Need;
+use super::shelved::ShelfId;
 use crate::base::{DiskAddress, overlap};
 use crate::device::{BLOCK, block_floor};
 use crate::format::{Ino, Segment, log_block::MAX_SEGMENT_BLOCKS};
+use crate::roster::Want;
 use std::{collections::BTreeSet, ops::Range};
 
 const CANDIDATE_RUNS: usize = 256;
@@ -18,7 +21,7 @@ fn head(run: Range<DiskAddress>, len: u64) -> Range<DiskAddress> {
 }
 
 impl Space {
-    fn claim(&mut self, range: Range<DiskAddress>) -> Range<DiskAddress> {
+    pub(super) fn claim(&mut self, range: Range<DiskAddress>) -> Range<DiskAddress> {
         for runs in [&mut self.media, &mut self.small, &mut self.draining] {
             runs.remove(&range);
         }
@@ -26,10 +29,21 @@ impl Space {
     }
 
     /// Up to `len` from the longest run of either zone, windows included.
-    fn take_anything(&mut self, len: u64) -> Option<Range<DiskAddress>> {
-        let longest = |space: &Self| {
-            let runs = [space.media.longest(), space.small.longest(), space.draining.longest()];
+    fn take_anything(
+        &mut self,
+        shelf: ShelfId,
+        want: Option<Want>,
+        len: u64,
+    ) -> Option<Range<DiskAddress>> {
+        let longest_on = |space: &Self, shelf: ShelfId| {
+            let runs =
+                [&space.media, &space.small, &space.draining].map(|runs| runs.on(shelf).longest());
             runs.into_iter().flatten().max_by_key(|run| run.end - run.start)
+        };
+        let longest = |space: &Self| {
+            let shelves = space.ranked_shelves(want);
+            let first = shelves.iter().find(|&&other| other == shelf).or(shelves.first());
+            longest_on(space, *first?)
         };
         if longest(self).is_none_or(|run| run.end - run.start < len) {
             let owners: Vec<Ino> = self.windows.keys().copied().collect();
@@ -45,17 +59,16 @@ impl Space {
         Some(self.claim(head(run, len)))
     }
 
-    /// Up to `len` for a small file, starting at `after` if that is free.
-    pub fn allocate_small(
-        &mut self,
-        len: u64,
-        after: Option<DiskAddress>,
-    ) -> Option<Range<DiskAddress>> {
+    /// Up to `need.len` for a small file, starting at `need.after` if that is free.
+    pub fn allocate_small(&mut self, need: Need<'_>) -> Option<Range<DiskAddress>> {
+        let (shelf, len) = (self.shelf_for(&need), need.len);
+        let after = need.after.filter(|&at| self.small.shelf_at(at) == shelf);
         let adjoining = after.and_then(|at| Some(at..self.small.containing(at)?.end));
-        let fitting = |space: &Self| space.small.at_least(len.min(space.cluster_bytes)).next();
+        let fitting =
+            |space: &Self| space.small.on(shelf).at_least(len.min(space.cluster_bytes)).next();
         let mut run = adjoining.filter(|run| run.end - run.start >= len).or_else(|| fitting(self));
         if run.is_none() || run.as_ref().is_some_and(|run| run.end - run.start < len) {
-            let clusters = self.media.aligned(self.cluster_bytes).map(|(first, _)| first);
+            let clusters = self.media.on(shelf).aligned(self.cluster_bytes).map(|(first, _)| first);
             if let Some(start) = clusters.min() {
                 self.claim(self.cluster_of(start));
                 self.borrowed.insert(start);
@@ -63,15 +76,19 @@ impl Space {
                 run = self.small.containing(start);
             }
         }
-        match run.or_else(|| self.media.at_least(len).next()) {
+        match run.or_else(|| self.media.on(shelf).at_least(len).next()) {
             Some(run) => Some(self.claim(head(run, len))),
-            None => self.take_anything(len),
+            None => self.take_anything(shelf, Some(need.want), len),
         }
     }
 
     /// A place in the small zone where a batch of `len` could go out in one piece.
-    pub fn small_run_for(&self, len: u64) -> Option<DiskAddress> {
-        self.small.at_least(len.min(self.cluster_bytes / 4)).next().map(|run| run.start)
+    pub fn small_run_for(&self, len: u64, want: Want) -> Option<DiskAddress> {
+        let fitting = self
+            .small
+            .all()
+            .filter_map(|runs| runs.at_least(len.min(self.cluster_bytes / 4)).next());
+        fitting.map(|run| run.start).find(|&at| self.welcomes(at, want, None))
     }
 
     /// Whether `len` for a small file can start at `address`.
@@ -113,36 +130,30 @@ impl Space {
 
     /// Up to `len` for a media file that may grow by `ahead` more. It continues at `after`, where
     /// the file's data ends, if all of `len` fits there.
-    pub fn allocate_media(
-        &mut self,
-        owner: Ino,
-        len: u64,
-        ahead: u64,
-        after: Option<DiskAddress>,
-    ) -> Option<Range<DiskAddress>> {
-        let own = self.windows.get(&owner).map(|window| window.start);
+    pub fn allocate_media(&mut self, owner: Ino, need: Need<'_>) -> Option<Range<DiskAddress>> {
+        let (shelf, Need { len, ahead, .. }) = (self.shelf_for(&need), need);
+        let is_on_shelf = |at: &DiskAddress| self.media.shelf_at(*at) == shelf;
+        let own = self.windows.get(&owner).map(|window| window.start).filter(is_on_shelf);
+        let after = need.after.filter(is_on_shelf);
         let fair_share = self.free_bytes() / (2 * self.windows.len() as u64 + 4);
         let wanted = len + block_floor(ahead.min(fair_share));
         let continued =
             after.into_iter().chain(own).find(|&at| self.media_room_at(owner, at) >= len);
         self.close_window(owner);
-        let run = match continued {
-            Some(at) => self.media.containing(at).map(|run| at..run.end),
-            None => None,
-        };
-        let run = run.or_else(|| self.media.at_least(len + ahead).next());
+        let media = self.media.on(shelf);
+        let run = continued.and_then(|at| Some(at..media.containing(at)?.end));
+        let run = run.or_else(|| media.at_least(len + ahead).next());
         // Where long runs are scarce, a file stays near its last piece, and so within its zone.
         let run = run.or_else(|| {
-            let (last, longest) = (after.or(own)?, self.media.longest()?);
+            let (last, longest) = (after.or(own)?, media.longest()?);
             let long_enough =
-                self.media.at_least(wanted.min((longest.end - longest.start) / 2).max(len));
+                media.at_least(wanted.min((longest.end - longest.start) / 2).max(len));
             long_enough.rev().take(CANDIDATE_RUNS).min_by_key(|run| run.start.abs_diff(last))
         });
-        let taken =
-            match run.or_else(|| self.media.longest().filter(|run| run.end - run.start >= len)) {
-                Some(run) => self.claim(head(run, wanted)),
-                None => self.take_anything(len)?,
-            };
+        let taken = match run.or_else(|| media.longest().filter(|run| run.end - run.start >= len)) {
+            Some(run) => self.claim(head(run, wanted)),
+            None => self.take_anything(shelf, Some(need.want), len)?,
+        };
         let given = head(taken.clone(), len);
         self.keep_window(owner, given.end..taken.end);
         Some(given)
@@ -163,9 +174,12 @@ impl Space {
     }
 
     fn take_segment(&mut self) -> Option<Segment> {
-        let len = segment_bytes(self.cluster_bytes);
+        let (len, shelf) = (
+            segment_bytes(self.cluster_bytes),
+            self.ranked_shelves(None).first().copied().unwrap_or(0),
+        );
         let mut take = |len: u64, last: bool| {
-            let pieces = self.media.aligned(len);
+            let pieces = self.media.on(shelf).aligned(len);
             let start = if last {
                 pieces.map(|piece| piece.1).max()
             } else {
@@ -173,7 +187,7 @@ impl Space {
             };
             match start {
                 Some(start) => Some(self.claim(start..start + len)),
-                None => self.take_anything(len),
+                None => self.take_anything(shelf, None, len),
             }
         };
         let first = take(len, false)?;
@@ -188,7 +202,7 @@ impl Space {
 
     /// The clusters that are partly free, with their free bytes, the emptiest first.
     pub fn part_used_clusters(&self) -> Vec<(Range<DiskAddress>, u64)> {
-        let runs = self.media.at_least(0).chain(self.small.at_least(0));
+        let runs = self.media.all().chain(self.small.all()).flat_map(|runs| runs.at_least(0));
         let ends =
             runs.flat_map(|run| [run.start, run.end - 1]).map(|at| self.cluster_of(at).start);
         let clusters =

@@ -9,29 +9,40 @@
 //! shares a sum with blocks that have. A retired block, which cannot be written, is never handed out.
 
 pub mod allocate;
+mod choice;
 pub mod refs;
 pub mod releases;
 mod runs;
+mod shelved;
+mod stock;
 
 use crate::base::{DiskAddress, common, common_bytes};
 use crate::format::Ino;
+pub use choice::Need;
+use itertools::Itertools;
 use rangemap::{RangeMap, RangeSet};
 use releases::Releases;
-use runs::Runs;
+use shelved::Shelved;
 use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
+use stock::Stock;
 
 /// The number of a journal commit.
 pub type CommitNumber = u64;
 
 pub struct Space {
     pub cluster_bytes: u64,
-    media: Runs,
-    small: Runs,
+    /// The addresses that the volume has.
+    mapped: RangeSet<DiskAddress>,
+    mapped_bytes: u64,
+    /// `None` on a volume of one device.
+    stock: Option<Stock>,
+    media: Shelved,
+    small: Shelved,
     /// The addresses of the small zone's clusters.
     borrowed: BTreeSet<DiskAddress>,
     /// Clusters that compaction is emptying. Their free blocks are used last.
-    draining: Runs,
+    draining: Shelved,
     /// Free runs that are set aside for files that are growing.
     windows: HashMap<Ino, Range<DiskAddress>>,
     window_bytes: u64,
@@ -52,17 +63,20 @@ pub struct Space {
 impl Space {
     /// `used` holds the blocks of every extent and of everything else, `small` those of small files.
     pub fn derive(
-        volume_bytes: u64,
+        mapped: RangeSet<DiskAddress>,
         cluster_bytes: u64,
         used: impl Iterator<Item = Range<DiskAddress>>,
         small: impl Iterator<Item = Range<DiskAddress>>,
     ) -> Self {
         let mut space = Self {
             cluster_bytes,
-            media: Runs::default(),
-            small: Runs::default(),
+            mapped_bytes: mapped.iter().map(|blocks| blocks.end - blocks.start).sum(),
+            mapped: mapped.clone(),
+            stock: None,
+            media: Shelved::default(),
+            small: Shelved::default(),
             borrowed: BTreeSet::new(),
-            draining: Runs::default(),
+            draining: Shelved::default(),
             windows: HashMap::new(),
             window_bytes: 0,
             sharers: RangeMap::new(),
@@ -77,20 +91,33 @@ impl Space {
         let ends = small.flat_map(|range| [range.start, range.end - 1]);
         ends.for_each(|address| _ = space.borrowed.insert(address - address % cluster_bytes));
         let mut free_from = DiskAddress::START;
+        let free = |space: &mut Self, gap: Range<DiskAddress>| {
+            mapped.overlapping(&gap).for_each(|part| space.free(common(part, &gap)));
+        };
         for (range, count) in refs::net_change(used, std::iter::empty()) {
-            space.free(free_from..range.start);
+            free(&mut space, free_from..range.start);
             free_from = range.end;
             if count > 1 {
                 space.sharers.insert(range, count as u64 - 1);
             }
         }
-        space.free(free_from..DiskAddress(volume_bytes));
+        free(&mut space, free_from..DiskAddress::BEYOND);
         space
     }
 
-    /// What can be allocated now.
-    pub fn free_bytes(&self) -> u64 {
+    fn unused_bytes(&self) -> u64 {
         self.media.total() + self.small_free_bytes() + self.window_bytes
+    }
+
+    /// What the files, the log and the fixed areas hold.
+    pub fn used_bytes(&self) -> u64 {
+        self.mapped_bytes - self.unused_bytes() - self.coming_bytes() - self.withdrawn_bytes
+    }
+
+    /// A volume of one device has grown by these addresses, which are not free yet.
+    pub fn extend(&mut self, added: Range<DiskAddress>) {
+        self.mapped_bytes += added.end - added.start;
+        self.mapped.insert(added);
     }
 
     /// What will be free after the next commits.
@@ -142,10 +169,6 @@ impl Space {
         self.retired.iter().map(|run| run.end - run.start).sum()
     }
 
-    pub fn withdrawn_bytes(&self) -> u64 {
-        self.withdrawn_bytes
-    }
-
     pub fn is_retired(&self, blocks: &Range<DiskAddress>) -> bool {
         self.retired.overlaps(blocks)
     }
@@ -181,14 +204,25 @@ impl Space {
 
     /// Free bytes that lie in media runs of at least `len`.
     pub fn free_in_runs_of(&self, len: u64) -> u64 {
-        self.media.at_least(len).map(|run| run.end - run.start).sum::<u64>() + self.window_bytes
+        let runs = self.media.all().flat_map(|runs| runs.at_least(len));
+        let uncarved = self.stock.as_ref().map_or(0, |stock| stock.uncarved_bytes);
+        runs.map(|run| run.end - run.start).sum::<u64>() + self.window_bytes + uncarved
     }
 
     /// Half of the media zone's free space lies in runs of at least this length.
     pub fn typical_run(&self) -> u64 {
         let windows = self.windows.values().map(|run| run.end - run.start);
+        if let Some(stock) =
+            self.stock.as_ref().filter(|stock| stock.uncarved_bytes > self.media.total())
+        {
+            return stock.roster.leg_bytes();
+        }
         let mut covered = 0;
-        let lens = self.media.at_least(0).rev().map(|run| run.end - run.start);
+        let lens = self
+            .media
+            .all()
+            .map(|runs| runs.at_least(0).rev().map(|run| run.end - run.start))
+            .kmerge_by(|a, b| a > b);
         let mut enough = lens.skip_while(|len| {
             covered += len;
             covered * 2 < self.media.total()
@@ -310,7 +344,12 @@ impl Space {
     /// Whether the first of these blocks may be overwritten, and for how many bytes that holds.
     pub fn exclusive_prefix(&self, range: &Range<DiskAddress>) -> (bool, u64) {
         let shared = self.sharers.overlapping(range).next().map(|(part, _)| part);
-        let barred = self.frozen.iter().map(|(_, blocks)| blocks).chain([&self.retired]);
+        let barred = self
+            .frozen
+            .iter()
+            .map(|(_, blocks)| blocks)
+            .chain([&self.retired])
+            .chain(self.stock.as_ref().map(|stock| &stock.closed));
         let frozen = barred.filter_map(|blocks| blocks.overlapping(range).next());
         match shared.into_iter().chain(frozen).min_by_key(|part| part.start) {
             None => (true, range.end - range.start),

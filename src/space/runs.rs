@@ -47,7 +47,7 @@ impl Runs {
     }
 
     /// The runs that overlap `range`, whole, from the last to the first.
-    fn within(&self, range: &Range<DiskAddress>) -> impl Iterator<Item = Range<DiskAddress>> {
+    pub fn within(&self, range: &Range<DiskAddress>) -> impl Iterator<Item = Range<DiskAddress>> {
         let runs = self.ends.range(..range.end).rev().map(|(&start, &end)| start..end);
         runs.take_while(|run| run.end > range.start)
     }

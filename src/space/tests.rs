@@ -6,13 +6,13 @@ use crate::device::BLOCK;
 use std::iter::{empty, once};
 
 fn fresh(bytes: u64) -> Space {
-    Space::derive(bytes, MIB, empty(), empty())
+    Space::derive([DiskAddress::START.span(bytes)].into(), MIB, empty(), empty())
 }
 
 #[test]
 fn the_small_zone_borrows_a_cluster_and_returns_it() {
     let mut space = fresh(16 * MIB);
-    let blocks = [(); 3].map(|()| space.allocate_small(BLOCK, None).unwrap());
+    let blocks = [(); 3].map(|()| space.allocate_small(need(BLOCK, 0, None)).unwrap());
     assert_eq!(space.small_zone_bytes(), MIB);
     blocks.into_iter().for_each(|block| space.free(block));
     assert_eq!((space.small_zone_bytes(), space.typical_run()), (0, 16 * MIB));
@@ -24,7 +24,7 @@ fn sixty_four_files_that_grow_at_once_stay_in_long_pieces() {
     let (mut ends, mut pieces) = ([None; 64], 0);
     for _ in 0..100 {
         for (owner, end) in ends.iter_mut().enumerate() {
-            let run = space.allocate_media(owner as Ino, MIB, 32 * MIB, *end).unwrap();
+            let run = space.allocate_media(owner as Ino, need(MIB, 32 * MIB, *end)).unwrap();
             pieces += usize::from(Some(run.start) != *end);
             *end = Some(run.end);
         }
@@ -38,8 +38,8 @@ fn every_free_block_can_be_used() {
     loop {
         let len = rng.u64(1..100) * BLOCK;
         let run = match rng.bool() {
-            true => space.allocate_small(len, None),
-            false => space.allocate_media(rng.u64(..8), len, 4 * MIB, None),
+            true => space.allocate_small(need(len, 0, None)),
+            false => space.allocate_media(rng.u64(..8), need(len, 4 * MIB, None)),
         };
         let Some(run) = run else { break };
         taken += run.end - run.start;
@@ -50,7 +50,7 @@ fn every_free_block_can_be_used() {
 #[test]
 fn a_block_is_neither_overwritten_nor_reused_before_the_commit() {
     let mut space = fresh(16 * MIB);
-    let run = space.allocate_media(1, MIB, 0, None).unwrap();
+    let run = space.allocate_media(1, need(MIB, 0, None)).unwrap();
     assert_eq!(space.rebook(once(run.clone()), empty(), 1), []);
     assert_eq!(space.rebook(empty(), once(run.clone()), 2), []);
     assert_eq!(space.exclusive_prefix(&run), (false, MIB));
@@ -65,4 +65,15 @@ fn a_block_is_neither_overwritten_nor_reused_before_the_commit() {
         space.settle(commit);
     }
     assert_eq!(space.free_bytes(), 16 * MIB);
+}
+
+fn need(len: u64, ahead: u64, after: Option<DiskAddress>) -> Need<'static> {
+    Need {
+        want: crate::format::Policy::default().into(),
+        owner: None,
+        len,
+        ahead,
+        after,
+        admitted: None,
+    }
 }

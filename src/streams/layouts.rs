@@ -6,29 +6,53 @@ use crate::device::block_ceil;
 use crate::engine::Engine;
 use crate::format::{Extent, Ino, MAX_FILE_BYTES};
 use crate::meta::extents;
-use crate::model::{Demand, Layout};
+use crate::model::{Demand, Layout, layout::Site};
+use crate::roster::Want;
 use crate::sched::StreamId;
+
+/// Where the extents lie among several disks.
+fn sites<'a>(engine: &'a Engine, extents: &'a [Extent]) -> impl Iterator<Item = Site> + 'a {
+    let regions = engine.catalog.roster().into_iter().flat_map(move |roster| {
+        extents.iter().flat_map(|extent| roster.regions().overlapping(&extent.blocks()))
+    });
+    regions.map(|region| Site::Blocks(region.start, region.blocks().end))
+}
+
+/// The layout, at that site too if the volume has several disks.
+pub(super) fn sited(engine: &Engine, layout: Layout, ino: Ino, site: fn(Want) -> Site) -> Layout {
+    layout.at(engine.catalog.roster().map(|_| site(engine.catalog.want_as(ino, true))))
+}
 
 /// New data may land in any band, and in any free run.
 fn growing(engine: &Engine) -> Layout {
-    Layout::in_pieces(engine.arm.disk().slowest_rate(), engine.catalog.space().typical_run())
+    Layout::in_pieces(engine.disks.disk().slowest_rate(), engine.catalog.space().typical_run())
 }
 
 pub fn read_layout(engine: &Engine, ino: Ino, extents: &[Extent]) -> Layout {
-    let layout = Layout::of(extents.iter().filter(|extent| extent.is_written()), engine.arm.disk());
+    let layout =
+        Layout::of(extents.iter().filter(|extent| extent.is_written()), engine.disks.disk())
+            .at(sites(engine, extents));
     let file = engine.cache.file(ino);
-    match file.is_some_and(|file| file.writer().is_some() || file.pending_bytes() > 0) {
-        true => layout.or(&growing(engine)),
-        false => layout,
+    match (
+        file.is_some_and(|file| file.writer().is_some() || file.pending_bytes() > 0),
+        extents.last(),
+    ) {
+        (true, Some(last)) => layout
+            .or(&growing(engine))
+            .at(engine.catalog.roster().map(|_| Site::Beside(last.blocks().end - 1))),
+        (true, None) => sited(engine, layout.or(&growing(engine)), ino, Site::Anywhere),
+        (false, _) => layout,
     }
 }
 
 pub(super) fn write_layout(engine: &Engine, ino: Ino, offset: FileOffset) -> Layout {
-    let (catalog, disk) = (&engine.catalog, engine.arm.disk());
-    match extents::overlapping(catalog.extents(ino), &(block_ceil(offset.0)..MAX_FILE_BYTES)) {
-        [] => Layout::in_runs(disk.slowest_rate(), catalog.space().typical_run()),
-        ahead => Layout::of(ahead, disk).or(&growing(engine)),
-    }
+    let (catalog, disk) = (&engine.catalog, engine.disks.disk());
+    let layout =
+        match extents::overlapping(catalog.extents(ino), &(block_ceil(offset.0)..MAX_FILE_BYTES)) {
+            [] => Layout::in_runs(disk.slowest_rate(), catalog.space().typical_run()),
+            ahead => Layout::of(ahead, disk).or(&growing(engine)).at(sites(engine, ahead)),
+        };
+    sited(engine, layout, ino, Site::New)
 }
 
 pub fn has_readers(engine: &Engine, ino: Ino) -> bool {
@@ -79,7 +103,7 @@ pub fn check_layout(
     extents: &[Extent],
 ) -> Result<()> {
     let (ids, demands) = demands_with(engine, sessions, ino, extents);
-    let verdict = engine.arm.scheduler().check(&demands, &ids);
+    let verdict = engine.disks.scheduler().check(&demands, &ids);
     ensure(verdict.is_ok(), Error::InUse("a session of this file could not keep its rate"))
 }
 
@@ -88,7 +112,7 @@ pub fn follow_layout(engine: &mut Engine, sessions: &Sessions, ino: Ino, offset:
     if has_readers(engine, ino) {
         let ((ids, demands), now) =
             (demands_with(engine, sessions, ino, engine.catalog.extents(ino)), engine.now());
-        if engine.arm.scheduler_mut().amend(&ids, &demands, now).is_err() {
+        if engine.disks.scheduler_mut().amend(&ids, &demands, now).is_err() {
             let path = engine.catalog.meta().path(ino);
             tracing::warn!("{path} is now too scattered for its sessions");
         }

@@ -76,7 +76,7 @@ impl Lender<'_> {
                 // Most files are opened once. Nothing more is read for them.
                 match loan.is_continued {
                     true => self.sessions.await_viewer(slot, loan.handle),
-                    false => self.engine.arm.scheduler_mut().stop(slot),
+                    false => self.engine.disks.scheduler_mut().stop(slot),
                 }
             }
             _ => self.end_session(handle),
@@ -121,13 +121,17 @@ impl Lender<'_> {
         let mut demand = [reservation.demand.clone()];
         if let Some((ino, alternates)) = file {
             let needed = file_demand(engine, reservation, ino);
-            let layout = present.layout.or(&read_layout(engine, ino, engine.catalog.extents(ino)));
-            let two_places = Layout::in_pieces(layout.band_bytes_s, engine.arm.disk().bytes);
+            let mut layout = present.layout.clone();
+            // The disks of earlier files are not needed any more.
+            layout.sites = reservation.demand.layout.sites.clone();
+            let layout = layout.or(&read_layout(engine, ino, engine.catalog.extents(ino)));
+            let two_places = Layout::in_pieces(layout.band_bytes_s, engine.disks.disk().bytes);
             let layout = if alternates { layout.or(&two_places) } else { layout };
             let turn =
-                (needed.bytes_s * engine.arm.scheduler().agreement().overall().period) as u64;
+                (needed.bytes_s * engine.disks.scheduler().agreement().overall().period) as u64;
             let is_served = layout.band_bytes_s >= present.layout.band_bytes_s
-                && layout.pieces(turn) <= present.layout.pieces(turn);
+                && layout.pieces(turn) <= present.layout.pieces(turn)
+                && layout.sites == present.layout.sites;
             demand = [Demand {
                 layout: if is_served { present.layout.clone() } else { layout },
                 ..needed
@@ -138,7 +142,7 @@ impl Lender<'_> {
             self.sessions.check_quota(engine, &demand, &[slot], reservation.terms.owner)
         })
         .ok()?;
-        self.engine.arm.scheduler_mut().amend(&[slot], &demand, now).ok()
+        self.engine.disks.scheduler_mut().amend(&[slot], &demand, now).ok()
     }
 
     /// Finds a slot for a reader. `Err` says whether it wanted one.
@@ -258,14 +262,14 @@ impl Lender<'_> {
                     && self.claims.spend_start(handle.opener.tid, now)
             {
                 true => self.start(id, Start::Live),
-                false => self.engine.arm.scheduler_mut().stop(id),
+                false => self.engine.disks.scheduler_mut().stop(id),
             }
         } else if !step.is_followed
             && step.bytes > 0
             && stream.phase == Phase::Starting
             && !self.claims.spend_start(handle.opener.tid, now)
         {
-            self.engine.arm.scheduler_mut().stop(id);
+            self.engine.disks.scheduler_mut().stop(id);
         }
         let is_served = step.is_followed && self.engine.stream(id).phase != Phase::Idle;
         Some(Course { step, is_urgent: keeps_pace && !is_served })
@@ -382,7 +386,7 @@ impl Lender<'_> {
         let over: Vec<StreamId> = self.loans.keys().copied().filter(is_over).collect();
         over.into_iter().for_each(|slot| self.end_loan(slot));
         self.claims.forget_rested_threads(now);
-        self.engine.arm.keep_awake(self.sessions.any_in_use());
+        self.engine.disks.keep_awake(self.sessions.any_in_use());
         if self.reservations.is_retry_due(now) {
             self.reservations.retry(self.engine, self.sessions);
         }

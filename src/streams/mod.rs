@@ -14,12 +14,13 @@ pub mod sessions;
 pub mod standing;
 mod survey;
 
-use crate::base::{Result, Seconds};
+use crate::base::{FileOffset, Result, Seconds};
 use crate::catalog::Transaction;
 use crate::engine::Engine;
 use crate::format::{Ino, Standing};
 use crate::handles::{Handle, HandleId, Handles};
 use crate::host::Caller;
+use crate::model::Demand;
 use crate::sched::StreamId;
 use claims::Claims;
 pub use layouts::{follow_layout, has_readers};
@@ -177,6 +178,36 @@ impl Streams {
         let owned: Vec<StreamId> = self.sessions.ids().filter(is_owned).collect();
         owned.iter().for_each(|&id| self.sessions.end(engine, id));
         Ok(reservations + owned.len())
+    }
+
+    /// Tells a scheduler of several disks where each stream lies, now that disks or policies have changed.
+    pub fn restate(&mut self, engine: &mut Engine) {
+        if engine.disks.array().is_none() {
+            return;
+        }
+        self.reservations.restate(engine);
+        for (id, session) in self.sessions.ids().filter_map(|id| Some((id, self.sessions.get(id)?)))
+        {
+            let (stream, ino) = (engine.stream(id), session.handle.map(|handle| handle.ino));
+            let slot = session
+                .reservation
+                .and_then(|id| Some(self.reservations.get(id)?.demand.layout.clone()));
+            let own = ino.filter(|_| !stream.writes() || slot.is_none()).map(|ino| {
+                match stream.writes() {
+                    true => layouts::write_layout(
+                        engine,
+                        ino,
+                        FileOffset(engine.attrs(ino).map_or(0, |attrs| attrs.size)),
+                    ),
+                    false => layouts::read_layout(engine, ino, engine.catalog.extents(ino)),
+                }
+            });
+            if let Some(layout) = slot.into_iter().chain(own).reduce(|slot, own| slot.or(&own)) {
+                engine.restate(id, Demand { layout, ..stream.demand.clone() });
+            }
+        }
+        engine.follow_members();
+        engine.refresh_all();
     }
 
     pub fn retry_reservations(&mut self, engine: &mut Engine) {

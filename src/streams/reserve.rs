@@ -129,7 +129,7 @@ impl Reserve {
         // A lack of disk time is reported before a lack of space.
         if space > 0
             && let Err(error) = engine.cache.require(&mut engine.catalog, space)
-            && engine.arm.scheduler().check(&demands, &replaced).is_ok()
+            && engine.disks.scheduler().check(&demands, &replaced).is_ok()
         {
             let fits =
                 engine.catalog.free_bytes(0) as f64 / SPACE_AHEAD / written.len() as f64 * 0.99;
@@ -179,11 +179,11 @@ impl Reserve {
             let Some(stream) = sessions.of(handle.id).filter(is_it) else { continue };
             // A member that begins late enough gets ready while the others play.
             let has_time = ask.lag > 0.0
-                && ask.lag >= ids.len() as f64 * engine.arm.scheduler().start_bound(stream);
+                && ask.lag >= ids.len() as f64 * engine.disks.scheduler().start_bound(stream);
             waiting |= !has_time && !sessions.is_guaranteed(engine, stream);
             members.push(handle.id);
         }
-        let is_out = engine.arm.health().fails_reads(now);
+        let is_out = engine.disks.fails_reads(now);
         if waiting && (is_out || now - since > LONGEST_START) {
             members.into_iter().for_each(|handle| lender.end_session(handle));
             return Err(if is_out { Error::Io } else { refusal(Shortage::DiskTime, 0) });

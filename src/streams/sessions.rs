@@ -138,7 +138,7 @@ impl Sessions {
         match owner == 0 || share >= 1.0 {
             true => Ok(()),
             false => engine
-                .arm
+                .disks
                 .scheduler()
                 .check_share(share, &held, demands)
                 .map_err(|fits| refusal(Shortage::Quota, fits)),
@@ -156,7 +156,7 @@ impl Sessions {
         self.check_quota(engine, demands, replaced, owner)?;
         let fits = self.all.len() + demands.len() <= MAX_STREAMS as usize + replaced.len();
         ensure(fits, Error::InUse("a volume carries at most 4096 sessions"))?;
-        engine.arm.scheduler().check_or_refuse(demands, replaced).map_err(Error::Refused)
+        engine.disks.scheduler().check_or_refuse(demands, replaced).map_err(Error::Refused)
     }
 
     /// Like `check`, for a request that someone has just made.
@@ -185,7 +185,7 @@ impl Sessions {
             self.ended.push(id);
         }
         let now = engine.now();
-        let ids = engine.arm.scheduler_mut().admit(agreement, demands, replaced, now);
+        let ids = engine.disks.scheduler_mut().admit(agreement, demands, replaced, now);
         engine.refresh_all();
         for &id in &ids {
             self.totals.sessions += 1;
@@ -240,7 +240,7 @@ impl Sessions {
 
     /// The stream has started anew, and owes nothing until its bound has passed.
     pub(super) fn note_start(&mut self, engine: &Engine, id: StreamId) {
-        let due = engine.now() + engine.arm.scheduler().start_bound(id);
+        let due = engine.now() + engine.disks.scheduler().start_bound(id);
         self.all.entry(id).and_modify(|session| session.guaranteed_from = due);
     }
 
@@ -274,7 +274,7 @@ impl Sessions {
             session.missed_deadlines += 1;
             session.worst_delay = session.worst_delay.max(delay);
             self.totals.missed_deadlines += 1;
-            engine.arm.scheduler_mut().note_late(id, bytes);
+            engine.disks.scheduler_mut().note_late(id, bytes);
             if session.missed_deadlines.is_power_of_two() {
                 let (id, count, delay) = (session.id, session.missed_deadlines, delay * 1e3);
                 tracing::warn!("session {id} missed a deadline by {delay:.0} ms ({count} so far)");

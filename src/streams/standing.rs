@@ -1,6 +1,7 @@
 //! Standing reservations: streams that are admitted in advance for whichever files are used under a
 //! directory. Each such stream is a slot.
 
+use super::layouts::{read_layout, sited};
 use super::sessions::{ReservationId, Sessions};
 use super::survey::layout_of_tree;
 use crate::base::{Error, Moment, Result, Seconds, ensure};
@@ -9,6 +10,7 @@ use crate::engine::Engine;
 use crate::format::{Ino, Kind, MAX_STREAMS, Record, Standing};
 use crate::handles::{Handle, HandleId};
 use crate::host::Caller;
+use crate::model::layout::Site;
 use crate::model::{
     Agreement, Demand, Layout, admission::most_that_fit, standing::standing_demand,
 };
@@ -62,12 +64,18 @@ pub struct Reservations {
 
 impl Reservation {
     fn new(engine: &Engine, ino: Ino, writes: bool, terms: Standing) -> Self {
-        let layout = match writes {
-            true => Layout::in_runs(
-                engine.arm.disk().slowest_rate(),
+        let runs = || {
+            Layout::in_runs(
+                engine.disks.disk().slowest_rate(),
                 engine.catalog.space().typical_run(),
-            ),
-            false => layout_of_tree(engine, ino),
+            )
+        };
+        let layout = match (writes, engine.catalog.roster().and(engine.catalog.meta().get(ino))) {
+            (true, _) => sited(engine, runs(), ino, Site::New),
+            (false, Some(file)) if !file.extents().is_empty() => {
+                read_layout(engine, ino, file.extents())
+            }
+            (false, _) => sited(engine, layout_of_tree(engine, ino), ino, Site::Anywhere),
         };
         let (demand, (run, slots, inactive, account)) =
             (standing_demand(&terms, writes, layout), Default::default());
@@ -295,6 +303,13 @@ impl Reservations {
             tracing::warn!("the reservation on {path} is inactive: {error}");
         }
         this
+    }
+
+    /// Works out each one's demand anew, for other disks or policies.
+    pub(super) fn restate(&mut self, engine: &Engine) {
+        self.all
+            .values_mut()
+            .for_each(|r| r.demand = Reservation::new(engine, r.ino, r.writes, r.terms).demand);
     }
 
     pub(super) fn is_retry_due(&self, now: Moment) -> bool {

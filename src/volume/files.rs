@@ -117,9 +117,15 @@ impl Volume {
         caller: Caller,
     ) -> Result<u64> {
         let (source, target) = (self.file_to_walk(from.0, false)?, self.file_to_walk(to.0, true)?);
+        // The kernel copies what would have too few copies if it were shared.
+        ensure(
+            self.catalog().want(source).copies >= self.catalog().want(target).copies,
+            Error::Unsupported,
+        )?;
         let len = ranges::clone(&mut self.engine, (source, from.1), (target, to.1), len, caller)?;
         if len > 0 {
             follow_layout(&mut self.engine, self.streams.sessions(), target, to.1);
+            self.relayout.look_at(target);
         }
         Ok(len)
     }

@@ -8,22 +8,26 @@
 mod acl;
 pub mod attrs;
 mod files;
+mod members;
 pub mod names;
 mod options;
 pub mod read;
 pub mod upkeep;
 pub mod write;
 
-use crate::arm::{Io, Next, Outcome};
 use crate::base::{Error, Moment, Result, Seconds, ensure};
 use crate::catalog::Catalog;
 use crate::device::Device;
 use crate::edit::fill_rule::FillRule;
 use crate::engine::{Engine, TICK};
+use crate::engine::{Io, Next, Outcome};
 use crate::format::Ino;
 use crate::handles::ports::{Note, Ports};
 use crate::handles::{Handle, Handles, unlinked::Unlinked};
-use crate::maintenance::{compact::Compactor, scrub::Scrubber};
+use crate::maintenance::{
+    compact::Compactor, relayout::Relayout, repair::Repairer, scrub::Scrubber,
+};
+use crate::roster::{assembly::Devices, joined::Joined};
 use crate::streams::{Streams, sessions::Quota};
 pub use options::{Atime, LEAST_BUFFER_BYTES, Options};
 use std::sync::Arc;
@@ -51,26 +55,49 @@ pub struct Volume {
     streams: Streams,
     compactor: Compactor,
     scrubber: Scrubber,
+    repairer: Repairer,
+    relayout: Relayout,
     fill_rule: FillRule,
     atime: Atime,
     request: Request,
     next_tick: Moment,
     is_shutting_down: bool,
+    /// It is being made read-only.
+    is_closing: bool,
 }
 
 impl Volume {
-    pub fn open(device: &dyn Device, options: Options) -> anyhow::Result<Self> {
+    fn load(device: &dyn Device, options: &Options) -> anyhow::Result<Catalog> {
         let mut catalog = Catalog::load(device, options.limits())?;
         if !options.read_only {
             catalog.open_for_writing(device)?;
         }
+        Ok(catalog)
+    }
+
+    /// A volume of one device.
+    pub fn open(device: &dyn Device, options: Options) -> anyhow::Result<Self> {
+        Ok(Self::new(Self::load(device, &options)?, Devices::new(), options))
+    }
+
+    pub fn open_members(members: &Joined, options: Options) -> anyhow::Result<Self> {
+        let mut catalog = Self::load(members, &options)?;
+        catalog.change_roster(|roster| roster.take_over(members.roster()));
+        let mut volume = Self::new(catalog, members.devices().clone(), options);
+        volume.relayout.restart();
+        Ok(volume)
+    }
+
+    fn new(catalog: Catalog, devices: Devices, options: Options) -> Self {
         let fill_rule =
             FillRule { fill: options.fill, cluster_bytes: catalog.space().cluster_bytes };
-        let mut engine = Engine::new(catalog, options.buffer_bytes, options.io_timeout);
+        let mut engine = Engine::new(catalog, devices, options.buffer_bytes, options.io_timeout);
         let mut unlinked = Unlinked::default();
         unlinked.reap_all(&mut engine, 0);
         let quota = Quota { share: options.user_share, sessions: options.user_sessions };
-        Ok(Self {
+        Self {
+            repairer: Repairer::new(options.rebuild_after),
+            relayout: Relayout::default(),
             handles: Handles::default(),
             ports: Arc::new(Ports::new(engine.cache.pool().clone())),
             unlinked,
@@ -83,7 +110,8 @@ impl Volume {
             request: Request::default(),
             next_tick: Moment::START,
             is_shutting_down: false,
-        })
+            is_closing: false,
+        }
     }
 
     pub fn engine(&self) -> &Engine {
@@ -147,7 +175,9 @@ impl Volume {
         let computing = self.engine.catalog.book_some()
             | self.engine.cache.trim_leftovers(&mut self.engine.catalog)
             | self.compactor.step(&mut self.engine)
-            | self.scrubber.step(&mut self.engine);
+            | self.scrubber.step(&mut self.engine)
+            | (!self.is_closing
+                && self.repairer.step(&mut self.engine) | self.relayout.step(&mut self.engine));
         let next = self.engine.next();
         self.settle();
         match next {

@@ -172,12 +172,14 @@ impl Volume {
         ensure(!self.is_directory(ino), Error::NotOwner)?;
         ensure(self.engine.attrs(ino)?.nlink < MAX_FILE_LINKS, Error::TooManyLinks)?;
         self.await_whole(publication, &self.published_by_link(ino))?;
+        let policy = self.catalog().meta().policy(ino).1;
         let mut change = Transaction::default();
         change.update(ino, |attrs| (attrs.nlink, attrs.ctime) = (attrs.nlink + 1, wall_time()));
         change.record(Record::Link { dir, ino, name: name.to_vec() });
         touch_directory(&mut change, dir, 0);
         self.engine.commit(change)?;
         self.unlinked.spare(ino);
+        self.follow_name(ino, policy);
         Ok(())
     }
 
@@ -246,10 +248,14 @@ impl Volume {
         }
         touch_directory(&mut change, to.0, moved - displaced);
         touch_directory(&mut change, from.0, exchanged.map_or(0, |_| displaced) - moved);
+        let policies =
+            [Some(ino), exchanged].map(|ino| Some((ino?, self.catalog().meta().policy(ino?).1)));
         match (other, exchanged) {
-            (Some(replaced), None) => self.drop_link(change, replaced),
-            _ => self.engine.commit(change),
+            (Some(replaced), None) => self.drop_link(change, replaced)?,
+            _ => self.engine.commit(change)?,
         }
+        policies.into_iter().flatten().for_each(|(ino, policy)| self.follow_name(ino, policy));
+        Ok(())
     }
 
     /// The entries after `cookie`, beginning with `.` and `..`, each with its own cookie.

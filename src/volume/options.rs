@@ -32,6 +32,8 @@ pub struct Options {
     /// Memory for all metadata. `None` follows `max_files`.
     pub max_metadata_bytes: Option<u64>,
     pub io_timeout: Seconds,
+    /// How long a missing disk is waited for before its copies are made anew on the others.
+    pub rebuild_after: Seconds,
     /// After an edit, every piece but the last fills this share of a cluster.
     pub fill: f64,
     pub compacts_by_itself: bool,
@@ -50,6 +52,7 @@ impl Default for Options {
             max_files: ram / 2 / MEMORY_PER_FILE,
             max_metadata_bytes: None,
             io_timeout: 60.0,
+            rebuild_after: 600.0,
             fill: 0.5,
             compacts_by_itself: true,
             user_share: f64::INFINITY,

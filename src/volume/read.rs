@@ -92,7 +92,7 @@ impl Volume {
         let (engine, arrived) = (&mut self.engine, read.arrived.unwrap_or(now));
         let session = self.streams.session_of(engine, handle.id, false);
         let starting = session.is_some_and(|id| engine.stream(id).phase == Phase::Starting);
-        let is_out = engine.arm.health().fails_reads(now);
+        let is_out = engine.disks.fails_reads(now);
         ensure(!starting || is_out || now >= read.hold_until, Error::Blocked)?;
         let (found, bytes) = (read.gather(engine, ino)?, read.range.end - read.range.start);
         let is_owed = |id| self.streams.sessions_mut().is_owed(engine, id, bytes);
@@ -128,10 +128,10 @@ impl Volume {
             let is_due = stream.start == Start::Live
                 && stream.is_on_pace(stream.client + step.bytes.max(0) as u64, now);
             // It leaves it to its stream's start to bring its bytes, for one round of those reads.
-            let is_patient = |arrived: Moment| now - arrived < engine.arm.scheduler().live_read();
+            let is_patient = |arrived: Moment| now - arrived < engine.disks.scheduler().live_read();
             if is_due
                 && read.arrived.is_some_and(is_patient)
-                && engine.arm.scheduler_mut().hasten(id, now)
+                && engine.disks.scheduler_mut().hasten(id, now)
             {
                 return Ok(());
             }
@@ -192,7 +192,7 @@ impl Volume {
             self.settle();
             self.open_port(handle);
         }
-        let (stream, scheduler) = (self.engine.stream(id), self.engine.arm.scheduler());
+        let (stream, scheduler) = (self.engine.stream(id), self.engine.disks.scheduler());
         let holds = course.step.restarts && stream.start == Start::Awaited;
         let hold_until = if holds { now + scheduler.start_bound(id) } else { Moment::START };
         // A client that is far ahead of its clock gets spare capacity, as any other reader does.
@@ -211,10 +211,10 @@ impl Volume {
         read: Range<u64>,
         is_urgent: bool,
     ) -> Result<()> {
-        let Engine { cache, catalog, arm, .. } = &mut self.engine;
+        let Engine { cache, catalog, disks, .. } = &mut self.engine;
         let share =
             cache.pool().limit(Account::Cache) * 2 / 5 / self.handles.streaming_readers().max(1);
-        let most = share.min(arm.disk().efficient_bytes() * arm.disk().queue_depth() as u64);
+        let most = share.min(disks.disk().efficient_bytes() * disks.depth() as u64);
         let near = read.start.saturating_sub(DAMAGE_BYTES)..read.end + DAMAGE_BYTES;
         let damaged = cache.file(ino).is_some_and(|file| file.is_unreadable_within(&near));
         let run = self.handles.run(id)?;

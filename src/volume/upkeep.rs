@@ -2,11 +2,13 @@
 
 use super::{Atime, Volume};
 use crate::api::control::{
-    CompactionReport, DamagedFile, FileInfo, ScrubOrder, ScrubReport, SessionReport, Status,
+    CompactionReport, DamagedFile, DeviceList, FileInfo, ScrubOrder, ScrubReport, SessionReport,
+    Status,
 };
 use crate::base::{Error, Moment, Result, Seconds, ensure};
 use crate::catalog::Mode;
 use crate::device::Device;
+use crate::engine::Engine;
 use crate::engine::sync::Sync;
 use crate::format::Ino;
 use crate::handles::HandleId;
@@ -14,6 +16,7 @@ use crate::host::Caller;
 use crate::maintenance::grow::Grow;
 use crate::report::info::Inspection;
 use crate::report::status::{Reporter, Usage};
+use crate::roster::{Presence, joined::Joined};
 
 /// Closing waits only this long for a device that refuses even reads. One that is silent may be in its
 /// error recovery, and one that takes no writes may be given more space, so those get the I/O timeout.
@@ -36,6 +39,8 @@ impl Volume {
             engine: &self.engine,
             streams: &self.streams,
             scrubber: &self.scrubber,
+            repairer: &self.repairer,
+            relayout: &self.relayout,
             unlinked_bytes,
         }
     }
@@ -47,6 +52,10 @@ impl Volume {
     /// Each `pid` is still a thread's id, and `process` is empty: /proc is read without the lock.
     pub fn status(&self, caller: Caller) -> Status {
         self.reporter().status(caller, self.compaction_report())
+    }
+
+    pub fn devices(&self) -> DeviceList {
+        self.reporter().devices()
     }
 
     pub fn query(&self, handle: HandleId, caller: Caller) -> Result<SessionReport> {
@@ -89,7 +98,9 @@ impl Volume {
     /// Writes everything out and marks the volume as clean. That holds even if it reports lost data.
     pub fn remount_read_only(&mut self, remount: &mut Remount) -> Result<()> {
         self.scrubber.stop(&mut self.engine);
+        self.relayout.stop(&mut self.engine);
         let result = self.write_out(remount);
+        self.is_closing = result == Err(Error::Blocked) || self.is_shutting_down;
         if result != Err(Error::Blocked) && !self.is_shutting_down {
             self.scrubber.go_on();
         }
@@ -122,7 +133,18 @@ impl Volume {
 
     /// Does its few writes itself.
     pub fn remount_writable(&mut self, device: &dyn Device) -> anyhow::Result<()> {
-        self.engine.catalog.open_for_writing(device)?;
+        let Engine { catalog, disks, .. } = &mut self.engine;
+        match disks.array().zip(catalog.roster()) {
+            Some((array, roster)) => {
+                let mut devices = array.devices();
+                devices.retain(|&id, _| roster.presence(id) == Presence::Working);
+                let members = Joined::new(roster.clone(), devices);
+                let opened = catalog.open_for_writing(&members);
+                catalog.change_roster(|roster| roster.take_over(members.roster()));
+                opened?;
+            }
+            None => catalog.open_for_writing(device)?,
+        }
         self.unlinked.reap_all(&mut self.engine, 0);
         self.streams.retry_reservations(&mut self.engine);
         Ok(())
@@ -146,8 +168,7 @@ impl Volume {
         let unwritten = self.engine.cache.files_where(|file| file.pending_bytes() > 0);
         let journal = self.catalog().journal();
         let is_committed = journal.durable() == journal.latest();
-        let is_dead =
-            !self.engine.arm.health().can_read() && self.engine.now() - began > DEAD_PATIENCE;
+        let is_dead = !self.engine.disks.can_read() && self.engine.now() - began > DEAD_PATIENCE;
         if (!unwritten.is_empty() || !is_committed) && !is_dead {
             self.catalog().await_device(Some(began))?;
         }

@@ -73,7 +73,7 @@ impl<'a> Search<'a> {
         let end = range.end.min(self.device_bytes);
         for start in (range.start..end).step_by(CHUNK_BYTES as usize) {
             let (bytes, _) =
-                self.device.read_around_errors(DiskAddress(start), CHUNK_BYTES.min(end - start));
+                self.device.read_around_errors(0, DiskAddress(start), CHUNK_BYTES.min(end - start));
             for (address, sector) in (start..).step_by(SECTOR_BYTES).zip(bytes.chunks(SECTOR_BYTES))
             {
                 if sector == [0; SECTOR_BYTES] {
@@ -117,7 +117,7 @@ pub fn erase_all(
     search.list(FIXED_PLACES.into_iter().chain(ext::usual_places(bytes)));
     search.list(xfs::usual_places(bytes));
     // wipefs takes only the magic number away, and the rest still says where the copies are.
-    let (first, _) = device.read_around_errors(DiskAddress::START, BLOCK);
+    let (first, _) = device.read_around_errors(0, DiskAddress::START, BLOCK);
     search.list(ext::copies_by_geometry(&first[ext::FIRST as usize..], bytes).unwrap_or_default());
     search.list(xfs::copies_by_geometry(&first, bytes).unwrap_or_default());
     search.read(0..HEAD_BYTES, true);

@@ -134,7 +134,7 @@ fn run(seed: u64, scenario: Scenario) -> (usize, Vec<String>, u64) {
         FaultyDevice::over(&formatted(&disk(["7200rpm", "ssd"][seed as usize % 2], 32 * MIB)));
     let mut harness = Harness::mount(device.clone(), options(16));
     scenario.free_bytes.iter().for_each(|&left| fill_up(&mut harness, left));
-    harness.volume.engine.arm.skips_data_flush = scenario.skips_data_flush;
+    harness.volume.engine.disks.arm_mut().unwrap().skips_data_flush = scenario.skips_data_flush;
     let mut model = Model::new(&harness, seed, 120 * KIB);
     let mut history = Vec::new();
     let (mut began, mut promise) = (0, Promise::None);
@@ -221,7 +221,7 @@ fn a_recording_that_never_syncs_loses_only_its_last_seconds() {
         let mut bound = WRITE_BACK_AGE + COMMIT_AGE + 4.0 * TICK;
         if reserves {
             harness.reserve(handle, 10 * chunk, true).unwrap();
-            bound += harness.volume.engine.arm.scheduler().agreement().horizon - WRITE_BACK_AGE;
+            bound += harness.volume.engine.disks.scheduler().agreement().horizon - WRITE_BACK_AGE;
         }
         for (step, bytes) in (0..).zip(data.chunks(chunk as usize)) {
             harness.write(handle, step * chunk, bytes).unwrap();

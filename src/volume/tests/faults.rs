@@ -2,9 +2,9 @@
 
 use super::crashes::after_cut;
 use super::harness::*;
-use crate::arm::Next;
 use crate::base::{DiskAddress, Error, FileOffset, MIB, Moment};
 use crate::device::{Access, BLOCK, faulty::FaultyDevice};
+use crate::engine::Next;
 use crate::engine::{Engine, sync::Sync};
 use crate::format::{Ino, ROOT, Superblock};
 use crate::volume::{Options, upkeep::Remount, write::Write};
@@ -371,7 +371,7 @@ fn a_move_that_fails_loses_nothing() {
     let Engine { cache, catalog, .. } = &mut harness.volume.engine;
     let mut rewrite = cache.begin_rewrite(catalog, ino, std::iter::once(0..MIB).collect()).unwrap();
     harness.run(|v| v.engine.cache.advance_rewrite(&mut v.engine.catalog, &mut rewrite)).unwrap();
-    assert!(harness.volume.engine.arm.health().errors() > 0);
+    assert!(harness.volume.engine.disks.arm().unwrap().health().errors() > 0);
     assert!(harness.contents(ino).unwrap() == data && harness.fsync(ino).is_ok());
 }
 

@@ -1,7 +1,8 @@
 //! Drives a volume as the disk threads would.
 
+use super::bay::Disk;
 use crate::api::control::ScrubOrder;
-use crate::arm::{Io, Next, Outcome};
+use crate::array::piece;
 use crate::base::{Clock, DiskAddress, Error, FileOffset, MIB, Moment, Result, Seconds, ensure};
 use crate::device::{
     BLOCK, Device, Mechanics, block_floor, memory::MemoryDevice, simulated::SimulatedDisk,
@@ -9,6 +10,7 @@ use crate::device::{
 use crate::edit::ranges::Fallocate;
 use crate::edit::splice::{Replacement, Splice};
 use crate::engine::sync::Sync;
+use crate::engine::{Io, Next, Outcome};
 use crate::format::{Ino, ROOT};
 use crate::handles::{HandleId, OpenMode};
 use crate::host::Caller;
@@ -17,6 +19,8 @@ use crate::model::DiskProfile;
 use crate::streams::{Ask, Reserve};
 use crate::volume::names::{NewNode, Publication, RenameMode};
 use crate::volume::{Options, Volume, attrs::Changes, read::Read, upkeep::Remount, write::Write};
+use itertools::Itertools;
+use std::rc::Rc;
 use std::{collections::BTreeSet, sync::Arc};
 
 pub const ROOT_USER: Caller = Caller { uid: 0, gid: 0, tid: 1 };
@@ -27,8 +31,12 @@ pub fn disk(name: &str, bytes: u64) -> Mechanics {
 
 pub fn formatted(disk: &Mechanics) -> Arc<MemoryDevice> {
     let (device, profile) = (MemoryDevice::new(disk.bytes), DiskProfile::of(disk));
-    let layout =
-        Layout { cluster_bytes: profile.cluster_bytes(), label: b"test".to_vec(), owner: (0, 0) };
+    let layout = Layout {
+        cluster_bytes: profile.cluster_bytes(),
+        label: b"test".to_vec(),
+        owner: (0, 0),
+        policy: Default::default(),
+    };
     mkfs::format(&*device, &profile, layout).unwrap();
     device
 }
@@ -49,6 +57,8 @@ struct Flight {
     io: Io,
     result: Option<Outcome>,
     ends: Moment,
+    /// The member that it is for, and its writes and flushes before this.
+    disk: Option<(Rc<Disk>, usize)>,
 }
 
 pub struct Harness {
@@ -57,6 +67,8 @@ pub struct Harness {
     device: Arc<dyn Device>,
     /// The clock of a simulated disk. Without one, operations take no time, and complete in any order.
     disk_clock: Option<Clock>,
+    /// Those of a volume of several, which have clocks of their own.
+    pub disks: Vec<Rc<Disk>>,
     flights: Vec<Flight>,
     rng: fastrand::Rng,
     /// The device answers nothing until then.
@@ -67,9 +79,13 @@ pub struct Harness {
 
 impl Harness {
     pub fn mount(device: Arc<dyn Device>, options: Options) -> Self {
-        let volume = Volume::open(&*device, options).unwrap();
+        Self::over(Volume::open(&*device, options).unwrap(), device)
+    }
+
+    pub fn over(volume: Volume, device: Arc<dyn Device>) -> Self {
         Self {
             volume,
+            disks: Vec::new(),
             now: Moment::START,
             device,
             disk_clock: None,
@@ -94,33 +110,68 @@ impl Harness {
         Self { disk_clock: Some(clock), ..self }
     }
 
-    fn set_time(&mut self, now: Moment) {
+    pub fn set_time(&mut self, now: Moment) {
         self.now = self.now.max(now);
         self.volume.set_time(self.now);
         self.alarm.take_if(|(when, _)| *when <= self.now).into_iter().for_each(|(_, ring)| ring());
+    }
+
+    /// A silent disk does its work only when it answers.
+    fn issue_to_member(&mut self, io: piece::Io) {
+        let disk =
+            self.disks.iter().find(|disk| Arc::ptr_eq(&disk.timed, io.device())).unwrap().clone();
+        let (mut io, events, refusals) =
+            (Io::Member(io), disk.faulty.events(), disk.faulty.refusals());
+        disk.clock.sleep_until(self.now);
+        let result = (disk.silent_until.get() <= self.now).then(|| io.run(&*self.device, |_| {}));
+        let recovery = (disk.faulty.refusals() - refusals) as f64 * disk.recovery.get();
+        let ends = (disk.clock.now() + recovery).max(disk.silent_until.get());
+        self.flights.push(Flight { io, result, ends, disk: Some((disk, events)) });
+    }
+
+    /// The disks that work, as a power cut leaves them: what is in flight may be torn.
+    pub fn cut_power(&self, rng: &mut fastrand::Rng) -> Vec<Rc<Disk>> {
+        let mut left = Vec::new();
+        for disk in self.disks.iter().filter(|disk| !disk.faulty.is_out()) {
+            let flights = self.flights.iter().filter_map(|flight| flight.disk.as_ref());
+            let first =
+                flights.filter(|(other, _)| Rc::ptr_eq(other, disk)).map(|flight| flight.1).min();
+            let moment = rng.usize(first.unwrap_or(disk.faulty.events())..=disk.faulty.events());
+            disk.faulty.power_cuts([moment], rng, |_, image| {
+                left.push(Disk::over(&image, &disk.mechanics))
+            });
+        }
+        left
     }
 
     /// Issues or completes one operation, or lets time pass, but not beyond `limit`.
     pub fn step_until(&mut self, limit: Moment) {
         let until = match self.volume.next_io() {
             Next::Sleep(until) => until.min(limit),
+            Next::Run(Io::Member(io)) => return self.issue_to_member(io),
             Next::Run(mut io) => {
                 self.disk_clock.iter().for_each(|clock| clock.sleep_until(self.now));
-                let result =
-                    (self.disk_clock.is_some() || self.rng.bool()).then(|| io.run(&*self.device));
+                let result = (self.disk_clock.is_some() || self.rng.bool())
+                    .then(|| io.run(&*self.device, |_| {}));
                 let ends =
                     self.disk_clock.as_ref().map_or(self.now, Clock::now).max(self.silent_until);
-                return self.flights.push(Flight { io, result, ends });
+                return self.flights.push(Flight { io, result, ends, disk: None });
             }
         };
-        let index =
-            if self.disk_clock.is_some() { 0 } else { self.rng.usize(..self.flights.len().max(1)) };
+        let first = self.flights.iter().position_min_by(|a, b| a.ends.0.total_cmp(&b.ends.0));
+        let index = if !self.disks.is_empty() {
+            first.unwrap_or(0)
+        } else if self.disk_clock.is_some() {
+            0
+        } else {
+            self.rng.usize(..self.flights.len().max(1))
+        };
         if self.flights.get(index).is_none_or(|flight| flight.ends > until) {
             return self.set_time(until);
         }
-        let Flight { mut io, result, ends } = self.flights.remove(index);
+        let Flight { mut io, result, ends, .. } = self.flights.remove(index);
         self.set_time(ends);
-        let result = result.unwrap_or_else(|| io.run(&*self.device));
+        let result = result.unwrap_or_else(|| io.run(&*self.device, |_| {}));
         self.volume.complete(io, result);
     }
 

@@ -3,6 +3,7 @@
 mod accounts;
 mod actors;
 mod ageing;
+mod bay;
 mod budgets;
 mod capacity;
 mod corruption;
@@ -13,6 +14,7 @@ mod golden;
 mod hardship;
 pub mod harness;
 mod lost_records;
+mod mishaps;
 mod model;
 mod numbered;
 mod overwrites;

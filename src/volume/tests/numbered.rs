@@ -84,5 +84,5 @@ fn a_file_that_grows_is_read_ahead_in_place_of_the_next() {
     stage.reset();
     stage.run(&mut harness, 20.0);
     assert_never_waited(&[viewer], &harness);
-    assert!(harness.volume.engine.arm.scheduler().time_spent(Class::Stream) > 0.1);
+    assert!(harness.volume.engine.disks.arm().unwrap().scheduler().time_spent(Class::Stream) > 0.1);
 }

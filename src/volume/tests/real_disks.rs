@@ -16,7 +16,7 @@ fn a_paused_player_keeps_the_disk_awake_and_an_idle_volume_does_not() {
     let longest_rest = |harness: &mut Harness| {
         let rests = (0..120).map(|_| {
             harness.pass(0.25);
-            harness.now - harness.volume.engine.arm.last_busy()
+            harness.now - harness.volume.engine.disks.last_busy()
         });
         rests.fold(0.0, f64::max)
     };

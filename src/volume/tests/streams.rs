@@ -179,7 +179,7 @@ fn readers_close_together_share_their_reads_and_survive_each_other() {
             stage.add(player(handle, offset, RATE))
         });
         stage.run(&mut harness, 20.0);
-        let time = harness.volume.engine.arm.scheduler().time_spent(Class::Stream);
+        let time = harness.volume.engine.disks.arm().unwrap().scheduler().time_spent(Class::Stream);
         // The leader seeks away, and the last one stops.
         let mut rest = Stage::default();
         rest.add(player(handles[2].0, 0, RATE));
@@ -369,7 +369,7 @@ fn a_player_that_reserves_after_reading_ahead_holds_no_more_than_it_was_admitted
     harness.pass(1.0);
     let (engine, began) = (&harness.volume.engine, harness.now);
     assert!(
-        (100_000..=engine.arm.scheduler().committed_bytes())
+        (100_000..=engine.disks.scheduler().committed_bytes())
             .contains(&engine.cache.pool().used(Account::Session))
     );
     assert!(harness.read(handle, offset, 99_999).unwrap() == data[offset as usize..][..99_999]);

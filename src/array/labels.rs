@@ -1,0 +1,102 @@
+//! Brings the roster to the members, one round of labels at a time.
+
+use super::members::{Among, Members};
+use super::piece::Piece;
+use crate::base::{Moment, Seconds};
+use crate::catalog::Catalog;
+use crate::device::Access;
+use crate::roster::label::PLACES;
+use crate::roster::{MemberId, Presence, Roster};
+use crate::sched::lane::{Claim, Entry};
+
+/// A change that no commit waits for, such as a rebuild's progress, is written after this long.
+const LEISURE: Seconds = 5.0;
+
+struct Round {
+    change: u64,
+    pending: Among,
+    has_arrived: bool,
+}
+
+#[derive(Default)]
+pub struct Labels {
+    /// The last change of the roster that a member holds.
+    durable: u64,
+    /// The last one that something waits for.
+    awaited: u64,
+    round: Option<Round>,
+    last_round: Moment,
+}
+
+impl Labels {
+    /// Has the change written soon, and says whether it is.
+    pub fn reach(&mut self, change: u64) -> bool {
+        self.awaited = self.awaited.max(change);
+        self.durable >= change
+    }
+
+    pub fn durable(&self) -> u64 {
+        self.durable
+    }
+
+    /// The member has written the label of that change, or will not.
+    pub fn take(&mut self, member: MemberId, change: u64, is_written: bool) {
+        if let Some(round) = self.round.as_mut().filter(|round| round.change == change) {
+            (round.pending, round.has_arrived) =
+                (round.pending.without(member), round.has_arrived || is_written);
+        }
+    }
+
+    pub fn is_current(&self, change: u64) -> bool {
+        self.round.as_ref().is_some_and(|round| round.change == change)
+    }
+
+    /// Ends a round that no working member has left to do, and begins the next if one is due.
+    pub fn advance(
+        &mut self,
+        catalog: &mut Catalog,
+        members: &mut Members,
+        may_write: bool,
+        now: Moment,
+    ) -> Option<()> {
+        let roster = catalog.roster()?;
+        let is_over = |round: &mut Round| {
+            let least = if round.has_arrived { Presence::Doubtful } else { Presence::Missing };
+            round.pending.iter().all(|id| roster.presence(id) >= least)
+        };
+        if let Some(round) = self.round.take_if(is_over).filter(|round| round.has_arrived) {
+            self.durable = round.change;
+        }
+        let is_late = roster.changes() > self.durable
+            && (roster.has_vacated() || now - self.last_round > LEISURE);
+        let working: Vec<MemberId> = members
+            .keys()
+            .copied()
+            .filter(|&id| roster.presence(id) == Presence::Working)
+            .collect();
+        let is_due = self.awaited > self.durable || is_late && may_write;
+        (self.round.is_none() && is_due && !working.is_empty()).then_some(())?;
+
+        catalog.change_roster(Roster::advance_generation);
+        let (change, mut pending) = (catalog.roster()?.changes(), Among::default());
+        for id in working {
+            let Some(label) = catalog.roster()?.label(id) else {
+                catalog.fail("the labels have no room for the volume's layout".into());
+                self.awaited = 0;
+                return None;
+            };
+            let (len, item) = (2 * label.len() as u64, Piece::Label(change, label.into()));
+            let entry = Entry {
+                claim: Claim::Start(now),
+                access: Access::Write,
+                address: PLACES[0],
+                len,
+                item,
+            };
+            members.get_mut(&id)?.lane.push(entry);
+            pending = pending.with(id);
+        }
+        (self.round, self.last_round) = (Some(Round { change, pending, has_arrived: false }), now);
+        Some(())
+    }
+}

@@ -1,0 +1,181 @@
+//! The members as they run: each one's device, queue and health.
+
+use super::piece::Piece;
+use crate::arm::Health;
+use crate::base::{DiskAddress, Moment, Seconds};
+use crate::device::{Access, Device};
+use crate::model::{DiskProfile, pacing::longest_transfer};
+use crate::roster::{MemberId, Presence};
+use crate::sched::lane::{Claim, Entry, Lane};
+use rangemap::RangeSet;
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
+
+/// A set of members.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Among(u64);
+
+pub struct Member {
+    /// `None` if it was missing at the mount.
+    pub device: Option<Arc<dyn Device>>,
+    pub lane: Lane<Piece>,
+    pub health: Health,
+    /// Its bytes that could not be read or were wrong, and that another copy has. They are read
+    /// last, and written again.
+    pub suspect: RangeSet<u64>,
+    /// What its operations in flight touch, and whether they write.
+    pub in_flight: Vec<(Range<u64>, bool)>,
+    pub last_busy: Moment,
+    /// When it last began to be missing.
+    pub missing_since: Moment,
+    /// Reads that brought wrong bytes.
+    pub wrong_reads: u64,
+    /// Bytes that were written again because they were stale, and because they were suspect.
+    pub copied_bytes: u64,
+    pub repaired_bytes: u64,
+}
+
+pub type Members = BTreeMap<MemberId, Member>;
+
+/// Gathers blocks into as few entries as the members allow.
+pub struct Batch<Make> {
+    claim: Claim,
+    access: Access,
+    make: Make,
+    runs: BTreeMap<MemberId, Vec<(Range<u64>, Vec<Range<DiskAddress>>)>>,
+}
+
+impl Among {
+    pub fn has(self, member: MemberId) -> bool {
+        self.0 >> member & 1 == 1
+    }
+
+    pub fn with(self, member: MemberId) -> Self {
+        Self(self.0 | 1 << member)
+    }
+
+    pub fn without(self, member: MemberId) -> Self {
+        Self(self.0 & !(1 << member))
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = MemberId> {
+        (0..u64::BITS - self.0.leading_zeros())
+            .map(|id| id as MemberId)
+            .filter(move |&id| self.has(id))
+    }
+}
+
+impl Member {
+    pub fn new(
+        name: String,
+        device: Option<Arc<dyn Device>>,
+        disk: Arc<DiskProfile>,
+        io_timeout: Seconds,
+    ) -> Self {
+        let (
+            suspect,
+            in_flight,
+            last_busy,
+            missing_since,
+            wrong_reads,
+            copied_bytes,
+            repaired_bytes,
+        ) = Default::default();
+        let (lane, health) = (Lane::new(disk), Health::new(name, io_timeout));
+        Self {
+            device,
+            lane,
+            health,
+            suspect,
+            in_flight,
+            last_busy,
+            missing_since,
+            wrong_reads,
+            copied_bytes,
+            repaired_bytes,
+        }
+    }
+
+    pub fn presence(&self, now: Moment) -> Presence {
+        match () {
+            () if self.device.is_none() || self.health.failure(now).is_some() => Presence::Missing,
+            () if !self.health.can_write() || self.is_overdue(now) => Presence::Doubtful,
+            () => Presence::Working,
+        }
+    }
+
+    pub fn is_overdue(&self, now: Moment) -> bool {
+        self.lane.overdue_at().is_some_and(|due| now >= due)
+    }
+
+    /// Whether a read is worth waiting for. One that takes no writes may still serve it.
+    pub fn is_readable(&self, now: Moment) -> bool {
+        self.device.is_some() && !self.health.fails_reads(now)
+    }
+
+    pub fn uses(&self, bytes: &Range<u64>) -> bool {
+        let queued = self.lane.entries().map(|entry| entry.address.0..entry.address.0 + entry.len);
+        queued
+            .chain(self.in_flight.iter().map(|io| io.0.clone()))
+            .any(|used| crate::base::overlap(&used, bytes))
+    }
+}
+
+impl<Make: Fn(Vec<Range<DiskAddress>>) -> Piece> Batch<Make> {
+    pub fn new(claim: Claim, access: Access, make: Make) -> Self {
+        Self { claim, access, make, runs: BTreeMap::new() }
+    }
+
+    /// The `blocks` begin at the member's byte `at`.
+    pub fn add(
+        &mut self,
+        members: &Members,
+        member: MemberId,
+        mut at: u64,
+        mut blocks: Range<DiskAddress>,
+    ) {
+        let most =
+            members.get(&member).map_or(u64::MAX, |member| longest_transfer(member.lane.costs()));
+        let runs = self.runs.entry(member).or_default();
+        while !blocks.is_empty() {
+            let len = (blocks.end - blocks.start).min(most);
+            let is_continued =
+                |run: &(Range<u64>, _)| run.0.end == at && at + len - run.0.start <= most;
+            let index = runs.iter().rposition(is_continued).unwrap_or_else(|| {
+                runs.push((at..at, Vec::new()));
+                runs.len() - 1
+            });
+            runs[index].0.end += len;
+            runs[index].1.push(blocks.start.span(len));
+            (at, blocks.start) = (at + len, blocks.start + len);
+        }
+    }
+
+    pub fn enqueue(self, members: &mut Members) {
+        let Self { claim, access, make, runs } = self;
+        for (id, runs) in runs {
+            for (bytes, blocks) in runs {
+                let (address, len, item) =
+                    (DiskAddress(bytes.start), bytes.end - bytes.start, make(blocks));
+                members.entry(id).and_modify(|member| {
+                    member.lane.push(Entry { claim, access, address, len, item })
+                });
+            }
+        }
+    }
+}
+
+/// Changes what a map says of some blocks.
+pub fn update<T: Copy + Eq>(
+    map: &mut rangemap::RangeMap<DiskAddress, T>,
+    blocks: &Range<DiskAddress>,
+    change: impl Fn(&mut T),
+) {
+    let parts: Vec<_> = map
+        .overlapping(blocks)
+        .map(|(part, &state)| (crate::base::common(part, blocks), state))
+        .collect();
+    for (part, mut state) in parts.into_iter().filter(|(part, _)| !part.is_empty()) {
+        change(&mut state);
+        map.insert(part, state);
+    }
+}

@@ -1,0 +1,122 @@
+//! Finds what a member lacks, in the order of its own bytes: what is stale there, or suspect. Space
+//! that nothing uses needs no copy.
+
+use super::members::Member;
+use crate::base::{DiskAddress, Moment, Seconds};
+use crate::catalog::Catalog;
+use crate::format::fixed_areas;
+use crate::roster::{MemberId, Presence, Roster, Span};
+use rangemap::RangeSet;
+use std::ops::Range;
+
+/// So many copies to one member are under way, so that reading and writing overlap.
+const DEPTH: usize = 4;
+const STEPS_AT_ONCE: usize = 64;
+/// What a pass over a member has had to leave is tried again after this long.
+const REST: Seconds = 0.5;
+
+#[derive(Default)]
+pub struct Mending {
+    cursor: u64,
+    rests_until: Moment,
+    /// The member's bytes that are being copied.
+    under_way: Vec<Range<u64>>,
+}
+
+pub enum Next {
+    /// These blocks go to these bytes of the member.
+    Copy(Range<DiskAddress>, Range<u64>),
+    Computing,
+    Rest,
+}
+
+/// The first span that the member has among these bytes of it.
+pub fn span_on<'a>(roster: &'a Roster, member: MemberId, bytes: &Range<u64>) -> Option<Span<'a>> {
+    roster.regions().iter().find_map(|region| {
+        region.columns.iter().enumerate().find_map(|(column, legs)| {
+            let leg = legs
+                .iter()
+                .find(|leg| leg.member == member && region.bytes_of(leg).contains(&bytes.start))?;
+            Some(region.column_span(
+                column,
+                &(bytes.start - leg.at..(bytes.end - leg.at).min(region.leg_bytes)),
+            ))
+        })
+    })
+}
+
+impl Mending {
+    pub fn end(&mut self, bytes: &Range<u64>) {
+        self.under_way.retain(|other| other != bytes);
+    }
+
+    fn first_lack(&self, stale: &RangeSet<u64>, member: &Member) -> Option<Range<u64>> {
+        // What has gone bad does not wait for a long rebuild.
+        let is_new =
+            |lack: &&Range<u64>| !self.under_way.iter().any(|other| other.contains(&lack.start));
+        let rest = self.cursor..u64::MAX;
+        let stale =
+            || stale.overlapping(&rest).next().map(|lack| lack.start.max(self.cursor)..lack.end);
+        member.suspect.iter().find(is_new).cloned().or_else(stale)
+    }
+
+    pub fn next(
+        &mut self,
+        id: MemberId,
+        member: &mut Member,
+        catalog: &mut Catalog,
+        now: Moment,
+    ) -> Option<Next> {
+        for _ in 0..STEPS_AT_ONCE {
+            let roster = catalog.roster()?;
+            let stale = roster.members().get(&id)?.stale();
+            let is_idle = stale.is_empty() && member.suspect.is_empty();
+            if is_idle || self.under_way.len() >= DEPTH || now < self.rests_until {
+                return Some(Next::Rest);
+            }
+            let Some(lack) = self.first_lack(stale, member) else {
+                if self.under_way.is_empty() {
+                    (self.cursor, self.rests_until) = (0, now + REST);
+                }
+                return Some(Next::Rest);
+            };
+            let is_suspect = member.suspect.contains(&lack.start);
+            let Some(span) = span_on(roster, id, &lack) else {
+                member.suspect.remove(lack.clone());
+                self.cursor = if is_suspect { self.cursor } else { lack.end };
+                continue;
+            };
+            let idle = catalog.space().idle_within(&span.blocks);
+            let unneeded = idle
+                .get(&span.blocks.start)
+                .map(|idle| span.blocks.start..idle.end.min(span.blocks.end));
+            let blocks = unneeded.clone().unwrap_or_else(|| {
+                let fixed = fixed_areas(u64::MAX)
+                    .map(|area| area.start)
+                    .filter(|&at| at > span.blocks.start);
+                let most = span.blocks.start + member.lane.costs().disk.efficient_bytes();
+                let end = fixed.fold(span.blocks.end.min(most), DiskAddress::min);
+                span.blocks.start..idle.get(&(end - 1)).map_or(end, |idle| idle.start)
+            });
+            let bytes = lack.start..lack.start + (blocks.end - blocks.start);
+            let has_source = |part: &Span<'_>| {
+                roster
+                    .current(part)
+                    .any(|leg| leg.member != id && roster.presence(leg.member) != Presence::Missing)
+            };
+            let is_possible = unneeded.is_none()
+                && !roster.members()[&id].is_worn_within(&bytes)
+                && roster.even_spans(blocks.clone()).iter().any(has_source);
+            self.cursor = if is_suspect { self.cursor } else { bytes.end };
+            if is_possible {
+                self.under_way.push(bytes.clone());
+                return Some(Next::Copy(blocks, bytes));
+            }
+            member.suspect.remove(bytes);
+            if unneeded.is_some() && !is_suspect {
+                catalog.change_roster(|roster| roster.mark_current(id, blocks));
+            }
+        }
+        Some(Next::Computing)
+    }
+}

@@ -1,0 +1,384 @@
+//! One read of the volume's addresses. Each block is asked of its first copy, and of the next one
+//! as soon as that is overdue, fails, or does not match its sum. The first right answer counts.
+
+use super::members::{Among, Batch, Members, update};
+use super::piece::{Piece, Serial};
+use crate::arm::{Aim, Job};
+use crate::base::{DiskAddress, Moment, common};
+use crate::device::{Access, Aligned, BLOCK, diagnosis::Fault};
+use crate::format::BlockSum;
+use crate::meta::check::{Check, Comparison};
+use crate::roster::{Leg, MemberId, Presence, Roster, Span};
+use crate::sched::lane::Claim;
+use rangemap::{RangeMap, RangeSet};
+use std::ops::Range;
+
+/// Who gets the bytes.
+pub enum Sink {
+    Job(Job),
+    /// They go to a member that lacks them.
+    Mend(Check, Aligned),
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct State {
+    pending: Among,
+    /// Those that have had their try.
+    spent: Among,
+    /// Whose bytes the sink has.
+    source: Option<MemberId>,
+    is_settled: bool,
+}
+
+pub struct Reading {
+    pub sink: Sink,
+    claim: Claim,
+    blocks: Range<DiskAddress>,
+    states: RangeMap<DiskAddress, State>,
+    pub sums: Vec<BlockSum>,
+    /// Which copy goes first. A scrub takes each in turn.
+    preference: usize,
+    /// Blocks that did not match their sums, and who had given them.
+    doubts: Vec<(Range<DiskAddress>, MemberId)>,
+    /// Blocks that every copy has failed to read, with the last cause.
+    pub unreadable: RangeSet<DiskAddress>,
+    cause: String,
+    /// Blocks that only missing members may have.
+    pub absent: RangeSet<DiskAddress>,
+    /// Blocks that were written to while this was under way.
+    pub overwritten: RangeSet<DiskAddress>,
+}
+
+impl Sink {
+    pub fn check(&self) -> Option<&Check> {
+        match self {
+            Self::Job(Job::Fetch(_, check) | Job::Verify(_, _, check)) | Self::Mend(check, _) => {
+                Some(check)
+            }
+            Self::Job(_) => None,
+        }
+    }
+
+    /// Takes those of the bytes from `address` on that are wanted.
+    fn fill(&mut self, address: DiskAddress, bytes: &[u8]) {
+        let (mut at, parts): (DiskAddress, Vec<&mut [u8]>) = match self {
+            Self::Job(Job::Fetch(parts, check)) => {
+                let buffers = parts.iter_mut().flat_map(|part| &mut part.buffers);
+                (check.wanted.start, buffers.map(|buffer| &mut buffer[..]).collect())
+            }
+            Self::Mend(check, memory) => (
+                check.wanted.start,
+                vec![&mut memory[..(check.wanted.end - check.wanted.start) as usize]],
+            ),
+            Self::Job(_) => return,
+        };
+        for part in parts {
+            let both = common(&at.span(part.len() as u64), &address.span(bytes.len() as u64));
+            if !both.is_empty() {
+                let within =
+                    |start: DiskAddress| (both.start - start) as usize..(both.end - start) as usize;
+                part[within(at)].copy_from_slice(&bytes[within(address)]);
+            }
+            at += part.len() as u64;
+        }
+    }
+}
+
+/// Marks the member's copy of `blocks` to be written again, where there is another. Says whether there is.
+pub fn suspect(
+    members: &mut Members,
+    roster: &Roster,
+    member: MemberId,
+    blocks: Range<DiskAddress>,
+) -> bool {
+    let mut has_other = false;
+    for span in roster.even_spans(blocks).iter().filter(|span| roster.current(span).count() > 1) {
+        for leg in span.legs.iter().filter(|leg| leg.member == member) {
+            members.entry(member).and_modify(|member| member.suspect.insert(span.on(leg)));
+            has_other = true;
+        }
+    }
+    has_other
+}
+
+impl Reading {
+    pub fn new(
+        sink: Sink,
+        claim: Claim,
+        blocks: Range<DiskAddress>,
+        overwritten: RangeSet<DiskAddress>,
+    ) -> Self {
+        let (preference, doubts, unreadable, cause, absent) = Default::default();
+        let states = RangeMap::from([(blocks.clone(), State::default())]);
+        let sums = vec![BlockSum::default(); ((blocks.end - blocks.start) / BLOCK) as usize];
+        Self {
+            sink,
+            claim,
+            blocks,
+            states,
+            sums,
+            preference,
+            doubts,
+            unreadable,
+            cause,
+            absent,
+            overwritten,
+        }
+    }
+
+    pub fn blocks(&self) -> &Range<DiskAddress> {
+        &self.blocks
+    }
+
+    /// Whether any of these blocks is still lacking.
+    pub fn needs(&self, blocks: &[Range<DiskAddress>]) -> bool {
+        blocks
+            .iter()
+            .flat_map(|blocks| self.states.overlapping(blocks))
+            .any(|(_, state)| !state.is_settled)
+    }
+
+    /// Whether no other member is left to ask for some of these blocks.
+    pub fn is_last_copy(
+        &self,
+        members: &Members,
+        roster: &Roster,
+        member: MemberId,
+        blocks: &[Range<DiskAddress>],
+    ) -> bool {
+        blocks.iter().flat_map(|blocks| roster.even_spans(blocks.clone())).any(|span| {
+            let spent =
+                self.states.get(&span.blocks.start).map_or(Among::default(), |state| state.spent);
+            let is_fresh = |leg: &Leg| {
+                let other = members
+                    .get(&leg.member)
+                    .filter(|_| roster.presence(leg.member) != Presence::Missing);
+                leg.member != member
+                    && !spent.has(leg.member)
+                    && other.is_some_and(|other| !other.suspect.overlaps(&span.on(leg)))
+            };
+            !roster.current(&span).any(is_fresh)
+        })
+    }
+
+    /// The member will not answer for these blocks.
+    pub fn withdraw(&mut self, member: MemberId, blocks: &[Range<DiskAddress>]) {
+        blocks.iter().for_each(|blocks| {
+            update(&mut self.states, blocks, |state| state.pending = state.pending.without(member))
+        });
+    }
+
+    /// The member has given the first `sums.len()` of these blocks.
+    pub fn take(
+        &mut self,
+        member: MemberId,
+        blocks: &[Range<DiskAddress>],
+        bytes: &[u8],
+        sums: &[BlockSum],
+    ) {
+        let mut done = 0;
+        for span in blocks {
+            let given = span.start.span(
+                (span.end - span.start).min((sums.len() as u64 * BLOCK).saturating_sub(done)),
+            );
+            let lacking = self
+                .states
+                .overlapping(&given)
+                .filter(|(_, state)| !state.is_settled && !state.spent.has(member));
+            let lacking: Vec<_> = lacking
+                .map(|(part, _)| common(part, &given))
+                .filter(|part| !part.is_empty())
+                .collect();
+            for part in lacking {
+                let (from, len) =
+                    ((done + (part.start - span.start)) as usize, (part.end - part.start) as usize);
+                self.sink.fill(part.start, &bytes[from..from + len]);
+                let (block, first) = (BLOCK as usize, (part.start - self.blocks.start) as usize);
+                self.sums[first / block..][..len / block]
+                    .copy_from_slice(&sums[from / block..][..len / block]);
+                update(&mut self.states, &part, |state| {
+                    (state.source, state.is_settled) = (Some(member), true)
+                });
+            }
+            done += span.end - span.start;
+        }
+        self.withdraw(member, blocks);
+    }
+
+    /// The member cannot read this block.
+    pub fn refuse(&mut self, member: MemberId, block: DiskAddress, cause: String) {
+        update(&mut self.states, &block.span(BLOCK), |state| {
+            state.spent = state.spent.with(member)
+        });
+        self.cause = cause;
+    }
+
+    fn choose<'a>(
+        &self,
+        span: &'a Span<'a>,
+        state: State,
+        (members, roster): (&Members, &'a Roster),
+        now: Moment,
+    ) -> Option<&'a Leg> {
+        let count = span.legs.len();
+        let rank = |leg: &'a Leg| {
+            let member = members.get(&leg.member).filter(|member| member.is_readable(now))?;
+            let order =
+                span.legs.iter().position(|other| other == leg)? + count - self.preference % count;
+            let is_new = !state.pending.has(leg.member) && !state.spent.has(leg.member);
+            is_new.then_some((
+                (
+                    roster.presence(leg.member),
+                    member.suspect.overlaps(&span.on(leg)),
+                    order % count,
+                ),
+                leg,
+            ))
+        };
+        roster.current(span).filter_map(rank).min_by_key(|ranked| ranked.0).map(|ranked| ranked.1)
+    }
+
+    /// Asks for all that no working member has been asked for.
+    fn ask(&mut self, serial: Serial, members: &mut Members, roster: &Roster, now: Moment) {
+        let mut batch = Batch::new(self.claim, Access::Read, |blocks| Piece::Read(serial, blocks));
+        let is_open = |state: &State| {
+            !state.is_settled
+                && state.pending.iter().all(|id| roster.presence(id) != Presence::Working)
+        };
+        let open: Vec<_> = self
+            .states
+            .iter()
+            .filter(|(_, state)| is_open(state))
+            .map(|(blocks, &state)| (blocks.clone(), state))
+            .collect();
+        for (blocks, state) in open {
+            // What no region has is nobody's data.
+            let mut unasked = RangeSet::from([blocks.clone()]);
+            for span in roster.even_spans(blocks) {
+                if let Some(leg) = self.choose(&span, state, (members, roster), now) {
+                    batch.add(members, leg.member, span.on(leg).start, span.blocks.clone());
+                    update(&mut self.states, &span.blocks, |state| {
+                        state.pending = state.pending.with(leg.member)
+                    });
+                } else if !state
+                    .pending
+                    .iter()
+                    .any(|id| members.get(&id).is_some_and(|member| member.is_readable(now)))
+                {
+                    let all_have_failed = roster.current(&span).next().is_some()
+                        && roster.current(&span).all(|leg| state.spent.has(leg.member));
+                    let lacking =
+                        if all_have_failed { &mut self.unreadable } else { &mut self.absent };
+                    lacking.extend(state.source.is_none().then(|| span.blocks.clone()));
+                    continue;
+                }
+                unasked.remove(span.blocks);
+            }
+            unasked.iter().for_each(|blocks| {
+                update(&mut self.states, blocks, |state| state.is_settled = true)
+            });
+        }
+        batch.enqueue(members);
+    }
+
+    fn wrong(&self) -> RangeSet<DiskAddress> {
+        let compared = self.sink.check().into_iter().flat_map(|check| check.compare(&self.sums));
+        let is_complete = |blocks: &Range<DiskAddress>| {
+            !self.unreadable.overlaps(blocks) && !self.absent.overlaps(blocks)
+        };
+        let wrong = compared.flat_map(|(_, comparison)| {
+            if let Comparison::Wrong(parts) = comparison { parts } else { Vec::new() }
+        });
+        wrong.filter(is_complete).collect()
+    }
+
+    /// Has the wrong blocks read from another copy, and says whether any has not had its try.
+    fn doubt(&mut self, wrong: &RangeSet<DiskAddress>) -> bool {
+        let before = self.doubts.len();
+        for blocks in wrong.iter() {
+            let given = self.states.overlapping(blocks).filter_map(|(part, state)| {
+                Some((
+                    common(part, blocks),
+                    state.source.filter(|&source| !state.spent.has(source))?,
+                ))
+            });
+            self.doubts.extend(given);
+        }
+        for (blocks, source) in &self.doubts[before..] {
+            update(&mut self.states, blocks, |state| {
+                (state.spent, state.is_settled) = (state.spent.with(*source), false)
+            });
+        }
+        self.doubts.len() > before
+    }
+
+    /// Has the copies written again whose bytes another one has put right.
+    fn blame(&mut self, wrong: &RangeSet<DiskAddress>, members: &mut Members, roster: &Roster) {
+        for (blocks, id) in self.doubts.drain(..) {
+            for right in wrong.gaps(&blocks) {
+                let is_known = members.get(&id).is_some_and(|member| !member.suspect.is_empty());
+                if suspect(members, roster, id, right.clone()) && !self.overwritten.overlaps(&right)
+                {
+                    members.entry(id).and_modify(|member| member.wrong_reads += 1);
+                    if !is_known {
+                        tracing::warn!(
+                            "{} has given wrong bytes; another copy has them right",
+                            roster.name(id)
+                        );
+                    }
+                }
+            }
+        }
+    }
+
+    /// Goes as far as it can, and says whether it has ended.
+    pub fn advance(
+        &mut self,
+        serial: Serial,
+        members: &mut Members,
+        roster: &Roster,
+        now: Moment,
+    ) -> bool {
+        loop {
+            self.ask(serial, members, roster, now);
+            // Each further block that cannot be read takes seconds.
+            if matches!(self.sink, Sink::Job(_)) && !self.unreadable.is_empty() {
+                return true;
+            }
+            if self.states.iter().any(|(_, state)| !state.is_settled) {
+                return false;
+            }
+            let wrong = self.wrong();
+            if self.doubt(&wrong) {
+                continue;
+            }
+            self.blame(&wrong, members, roster);
+            let legs =
+                roster.regions().spans(self.blocks.clone()).map(|span| span.legs.len()).max();
+            self.preference += 1;
+            if !matches!(self.sink, Sink::Job(Job::Verify(Aim::Scrub, ..)))
+                || Some(self.preference) >= legs
+                || !self.absent.is_empty()
+            {
+                return true;
+            }
+            self.states.insert(self.blocks.clone(), State::default());
+        }
+    }
+
+    /// What keeps a read that has ended from being whole. Its sums are cut to those that are known.
+    pub fn fault(&mut self) -> Option<Fault> {
+        let lacking =
+            self.states.iter().filter(|(_, state)| !state.is_settled).map(|(blocks, _)| blocks);
+        let first = lacking
+            .chain(self.unreadable.first())
+            .chain(self.absent.first())
+            .map(|blocks| blocks.start)
+            .min()?;
+        self.sums.truncate(((first - self.blocks.start) / BLOCK) as usize);
+        Some(match self.unreadable.first() {
+            Some(blocks) => Fault::Unreadable(blocks.start, std::mem::take(&mut self.cause)),
+            None => Fault::Absent,
+        })
+    }
+}

@@ -1,0 +1,104 @@
+//! The catalog's part in a volume of several disks: policies, and changes of the roster.
+
+use super::{Catalog, Mode};
+use crate::base::DiskAddress;
+use crate::device::BLOCK;
+use crate::format::{Extent, Flag, Ino, Policy, VOLUME_BYTES, superblock::HAS_MEMBERS};
+use crate::roster::{MemberId, Roster, Want};
+use rangemap::RangeSet;
+use std::{collections::BTreeMap, ops::Range};
+
+impl Catalog {
+    pub fn roster(&self) -> Option<&Roster> {
+        self.space.roster()
+    }
+
+    /// What the file's new data asks of its region.
+    pub fn want(&self, ino: Ino) -> Want {
+        self.want_as(
+            ino,
+            self.roster().is_some() && self.meta.get(ino).is_some_and(|inode| inode.attrs.media),
+        )
+    }
+
+    /// Only media files are striped.
+    pub fn want_as(&self, ino: Ino, is_media: bool) -> Want {
+        if self.roster().is_none() {
+            return Policy::default().into();
+        }
+        let want = Want::from(self.meta.policy(ino).1);
+        Want { chunk_bytes: if is_media { want.chunk_bytes } else { 0 }, ..want }
+    }
+
+    /// `None` on a volume of one device. See [`crate::space::Space::change_roster`].
+    pub fn change_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> Option<T> {
+        let before = self.roster()?.layout();
+        let result = self.space.change_roster(change);
+        if self.roster()?.layout() != before {
+            self.damage_reports += 1;
+            self.journal.set_volume_bytes(self.space.most_bytes());
+            self.journal.reconsider_room(&self.space);
+        }
+        result
+    }
+
+    pub fn set_busy(&mut self, busy: BTreeMap<MemberId, f64>) {
+        self.space.set_busy(busy);
+    }
+
+    /// Makes a volume of one device the roster's only member. Returns the generation for
+    /// [`Self::await_superblock`], before which the roster must not change.
+    pub fn take_roster(&mut self, roster: Roster) -> u64 {
+        self.space.adopt(roster, self.meta.copies().1);
+        self.journal.amend_superblock(|superblock| {
+            superblock.incompatible |= HAS_MEMBERS;
+            superblock.volume_bytes = *VOLUME_BYTES.end();
+        })
+    }
+
+    /// Has the superblock written again, for a member that lacks it. Returns its generation.
+    pub fn restate_superblock(&mut self) -> Option<u64> {
+        (self.mode == Mode::Writable).then(|| self.journal.amend_superblock(|_| {}))
+    }
+
+    /// Keeps the log's reserve in regions of its own, which have enough copies.
+    pub(super) fn provide_for_log(&mut self) {
+        let Some(leg_bytes) = self.roster().map(Roster::leg_bytes) else { return };
+        let (copies, most) = (u64::from(self.space.log_copies()), u64::from(self.meta.copies().1));
+        let cost = (leg_bytes * copies / most).saturating_sub(leg_bytes);
+        while self.space.free_for_log() < self.log_reserve()
+            && (cost == 0 || self.unspoken_bytes() >= cost)
+            && self.space.carve_for_log()
+        {}
+    }
+
+    pub fn holds_log(&self, blocks: &Range<DiskAddress>) -> bool {
+        let mut segments =
+            self.journal.writer().segments.iter().flat_map(|segment| segment.ranges());
+        segments.any(|segment| crate::base::overlap(&segment, blocks))
+    }
+
+    /// The bytes of a file that this extent has in bad blocks, or on missing members alone.
+    pub fn bad_bytes_of(&self, extent: &Extent) -> RangeSet<u64> {
+        let absent = self.space.absent_within(extent.blocks());
+        let absent = absent.iter().filter_map(|blocks| extent.bytes_in(blocks));
+        absent.chain(self.meta.blocks.bad_bytes_of(extent)).collect()
+    }
+
+    /// Whether the extent lies where data gets fewer copies than the file's policy asks for.
+    pub fn lacks_copies(&self, ino: Ino, extent: &Extent) -> bool {
+        self.roster().is_some_and(|roster| {
+            let copies = self.want(ino).copies;
+            roster.regions().overlapping(&extent.blocks()).any(|region| region.copies < copies)
+        })
+    }
+
+    /// No copy of the block could be read, and zeros have taken its place. Only a sum would show that.
+    pub fn note_erased(&mut self, block: DiskAddress) {
+        let blocks = block.span(BLOCK);
+        if self.coverage.lacks_sums(&blocks) || self.meta.blocks.is_bad(&blocks) {
+            self.coverage.remove_unsummed(&blocks);
+            self.set_flag(&blocks, Flag::Damaged, true);
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! `cmfs device`.
+
+use super::members::{DEVICE_HEADER, device_row, redundancy_lines};
+use super::mkfs::Preparation;
+use super::output::{json, progress, table};
+use super::remote::Remote;
+use crate::api::control::{Command, DeviceList, DeviceReport, NewDevice, Status};
+use crate::base::{show_name, show_path};
+use crate::device::FileDevice;
+use crate::roster::{MemberId, label::Label, search::first_superblock};
+use anyhow::{Context, Result, bail, ensure};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const POLL: Duration = Duration::from_millis(200);
+/// A change that has nothing left to copy ends within so many polls, unless something holds it up.
+const IDLE_POLLS: u32 = 150;
+
+#[derive(clap::Subcommand)]
+pub enum Args {
+    /// Show the disks of a mounted volume, and the redundancy that is left
+    List {
+        dir: PathBuf,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Measure a disk and add it, or take back one that was missing
+    Add {
+        dir: PathBuf,
+        /// A block device or an image file
+        device: PathBuf,
+        /// Show the progress until every copy is whole
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        preparation: Preparation,
+    },
+    /// Move a disk's data to the others, and let it go
+    Remove {
+        dir: PathBuf,
+        /// Its path, also if it no longer answers, or its number in `cmfs device list`
+        device: PathBuf,
+        /// Show the progress until it has left
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Add a disk, and move or rebuild another's data on it
+    Replace {
+        dir: PathBuf,
+        /// Its path, also if it no longer answers, or its number in `cmfs device list`
+        old: PathBuf,
+        /// A block device or an image file
+        new: PathBuf,
+        /// Show the progress until the old disk has left
+        #[arg(long)]
+        wait: bool,
+        #[command(flatten)]
+        preparation: Preparation,
+    },
+}
+
+fn number_of(remote: &Remote, disk: &Path) -> Result<MemberId> {
+    let list: DeviceList = remote.ask(&Command::Devices)?;
+    let spellings = [Some(disk.into()), disk.canonicalize().ok(), std::path::absolute(disk).ok()];
+    let spellings: Vec<String> = spellings
+        .into_iter()
+        .flatten()
+        .map(|path: PathBuf| show_name(path.as_os_str().as_bytes()))
+        .collect();
+    // A long path is kept by its end.
+    let is_at = |path: &String| {
+        spellings.iter().any(|given| given == path || path.len() >= 100 && given.ends_with(path))
+    };
+    let at_path: Vec<&DeviceReport> =
+        list.devices.iter().filter(|device| device.path.as_ref().is_some_and(is_at)).collect();
+    let numbered = list.devices.iter().find(|device| {
+        disk.to_str().and_then(|text| text.trim().parse().ok()) == Some(device.number)
+    });
+    match (&at_path[..], numbered) {
+        (_, Some(device)) | (&[device], _) => Ok(device.number),
+        ([], _) => {
+            bail!("{} is no disk of this volume; `cmfs device list` shows them", show_path(disk))
+        }
+        _ => bail!(
+            "several disks of this volume were at {}; give the number from `cmfs device list`",
+            show_path(disk)
+        ),
+    }
+}
+
+fn add(
+    remote: &Remote,
+    device: &Path,
+    replaces: Option<MemberId>,
+    preparation: &Preparation,
+) -> Result<MemberId> {
+    let status: Status = remote.ask(&Command::Status)?;
+    let (name, absolute) =
+        (show_path(device), device.canonicalize().or_else(|_| std::path::absolute(device))?);
+    let path =
+        absolute.to_str().with_context(|| format!("the path of {name} is not UTF-8"))?.to_owned();
+    let is_own = first_superblock(device)
+        .is_some_and(|found| uuid::Uuid::from_bytes(found.uuid).to_string() == status.uuid);
+    let is_member = status.devices.iter().any(|member| {
+        member.path.as_ref() == Some(&path) && !["missing", "failed"].contains(&&member.state[..])
+    });
+    ensure!(!is_member || !is_own, "{name} is a disk of this volume already");
+    let label = FileDevice::peek(device).ok().and_then(|device| Label::read(&device));
+    if let Some(label) = label.filter(|_| is_own && !preparation.force) {
+        ensure!(
+            replaces.is_none_or(|old| old == label.holder),
+            "{name} has been disk {} of this volume; `cmfs device add` takes it back, and --force erases it",
+            label.holder
+        );
+        let id: MemberId = remote
+            .ask(&Command::AddDevice { new: NewDevice { path, measured: None, replaces: None } })?;
+        say!("{name} is back as disk {id}, and gets what it has missed.");
+        return Ok(id);
+    }
+    // Whatever the volume would refuse is refused before the device is erased.
+    let bytes = preparation.check(device)?;
+    remote.ask::<()>(&Command::CheckDevice { bytes, replaces })?;
+    let disk = preparation
+        .with_devices(std::slice::from_ref(&device.to_path_buf()), |mut prepared| {
+            Ok(prepared.remove(0).1)
+        })?;
+    let new = NewDevice { path, measured: Some((disk.bytes, disk.to_timing())), replaces };
+    let id: MemberId = remote.ask(&Command::AddDevice { new })?;
+    say!("{name} is disk {id} of the volume.");
+    super::describe::describe_disk(&disk);
+    Ok(id)
+}
+
+/// Until the disk that is `leaving` has left, and nothing is left to copy.
+fn await_end(remote: &Remote, leaving: Option<MemberId>) -> Result<()> {
+    let (bar, mut most, mut idle, mut last) = (progress("Copying", 1), 1, 0, u64::MAX);
+    loop {
+        std::thread::sleep(POLL);
+        let DeviceList { devices, redundancy, damaged_files, writable } =
+            remote.ask(&Command::Devices)?;
+        let (left, old) = (
+            redundancy.rebuild_bytes,
+            devices.iter().find(|device| Some(device.number) == leaving),
+        );
+        idle = if left == std::mem::replace(&mut last, left) { idle + 1 } else { 0 };
+        most = most.max(left);
+        bar.set_length(most);
+        bar.set_position(most - left);
+        if old.is_none() && left == 0 && (leaving.is_some() || idle > 4) {
+            drop(bar);
+            leaving.iter().for_each(|id| say!("Disk {id} has left the volume."));
+            redundancy_lines(&redundancy).iter().for_each(|line| say!("{line}"));
+            return Ok(());
+        }
+        ensure!(writable, "the volume cannot be written to; the work goes on when it can");
+        if idle > IDLE_POLLS / 10
+            && damaged_files > 0
+            && old.is_some_and(|old| ["missing", "failed"].contains(&&old.state[..]))
+        {
+            bail!(
+                "the disk had the only copy of some files, and stays listed until they are deleted; `cmfs scrub --status` names them"
+            );
+        }
+        ensure!(
+            idle <= IDLE_POLLS || !redundancy.stuck,
+            "no disk has room for the rest; the work goes on when one has"
+        );
+    }
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    let (Args::List { dir, .. }
+    | Args::Add { dir, .. }
+    | Args::Remove { dir, .. }
+    | Args::Replace { dir, .. }) = args;
+    let remote = Remote::open(dir)?;
+    let (leaving, waits) = match args {
+        Args::List { json: as_json, .. } => {
+            let list: DeviceList = remote.ask(&Command::Devices)?;
+            if *as_json {
+                return json(&list);
+            }
+            table(DEVICE_HEADER, list.devices.iter().map(device_row));
+            redundancy_lines(&list.redundancy).iter().for_each(|line| say!("{line}"));
+            return Ok(());
+        }
+        Args::Add { device, wait, preparation, .. } => {
+            add(&remote, device, None, preparation).map(|_| (None, *wait))?
+        }
+        Args::Remove { device, wait, .. } => {
+            let number = number_of(&remote, device)?;
+            remote.ask::<()>(&Command::RemoveDevice { number })?;
+            (Some(number), *wait)
+        }
+        Args::Replace { old, new, wait, preparation, .. } => {
+            let old = number_of(&remote, old)?;
+            let new = add(&remote, new, Some(old), preparation)?;
+            ((new != old).then_some(old), *wait)
+        }
+    };
+    if !waits {
+        leaving.iter().for_each(|id| say!("Disk {id} is leaving. Keep it attached until `cmfs device list` no longer shows it."));
+    }
+    if waits { await_end(&remote, leaving) } else { Ok(()) }
+}

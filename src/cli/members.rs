@@ -1,0 +1,60 @@
+//! A volume's disks and its redundancy, in words: for status, top and device.
+
+use super::scrub::show_span;
+use crate::api::control::{DeviceReport, RedundancyReport};
+use crate::base::show_size;
+
+pub const DEVICE_HEADER: [&str; 8] =
+    [" DISK", "STATE", " SIZE", " USED", " RESERVED", " ERRORS", "DEVICE", ""];
+
+pub fn device_row(device: &DeviceReport) -> [String; 8] {
+    let notes = [
+        device
+            .replaced_by
+            .map(|heir| format!("being replaced by disk {heir}"))
+            .or(device.leaving.then(|| "leaving".into())),
+        (device.stale_bytes > 0).then(|| format!("lacks up to {}", show_size(device.stale_bytes))),
+        (device.repaired_bytes > 0).then(|| {
+            format!("{} written again from a good copy", show_size(device.repaired_bytes))
+        }),
+    ];
+    [
+        device.number.to_string(),
+        device.state.clone(),
+        show_size(device.size_bytes),
+        show_size(device.used_bytes),
+        format!("{:.0}%", device.reserved_share * 100.0),
+        (device.disk.errors + device.wrong_reads).to_string(),
+        device.path.clone().unwrap_or("-".into()),
+        notes.into_iter().flatten().collect::<Vec<_>>().join(", "),
+    ]
+}
+
+pub fn redundancy_lines(report: &RedundancyReport) -> Vec<String> {
+    let tolerated = match report.failures_tolerated {
+        0 => "a disk that fails now may cost files".into(),
+        1 => "any one disk may fail".into(),
+        count => format!("any {count} disks may fail"),
+    };
+    let state = match (report.degraded, report.short_bytes) {
+        (false, _) => String::new(),
+        (true, 0) => "DEGRADED: a disk is missing; ".into(),
+        (true, bytes) => format!("DEGRADED: {} lacks a copy; ", show_size(bytes)),
+    };
+    let rebuild = report.rebuild_bound_s.map(|bound| {
+        format!(
+            "Rebuild   up to {} to copy; at most {} beside a full schedule",
+            show_size(report.rebuild_bytes),
+            show_span(bound)
+        )
+    });
+    let stuck = report
+        .stuck
+        .then(|| "Rebuild   no disk has room for a copy that is lacking; add one".into());
+    let moving =
+        report.moving.then(|| "Policy    files are being moved to follow their policy".into());
+    [Some(format!("Copies    {state}{tolerated}")), rebuild, stuck, moving]
+        .into_iter()
+        .flatten()
+        .collect()
+}

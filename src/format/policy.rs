@@ -1,0 +1,109 @@
+//! How the files under a directory lie on a volume's disks.
+
+use crate::base::{KIB, MIB};
+use bincode::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+use std::{fmt, str::FromStr};
+
+pub const MAX_MEMBERS: usize = 64;
+pub const MAX_COPIES: u8 = 3;
+/// An interleaved file has this much on one disk before it goes on on the next.
+const INTERLEAVE_BYTES: u64 = 4 * MIB;
+const LEAST_CHUNK_BYTES: u64 = 64 * KIB;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub enum Striping {
+    #[default]
+    Whole,
+    /// So many disks share each long read. With 1, the file is interleaved.
+    Stripe(u8),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
+pub struct Policy {
+    pub copies: u8,
+    pub layout: Striping,
+}
+
+impl Default for Policy {
+    fn default() -> Self {
+        Self { copies: 1, layout: Striping::Whole }
+    }
+}
+
+impl Striping {
+    /// How much of a file lies together on one disk, or 0 for all of it.
+    pub fn chunk_bytes(self) -> u64 {
+        match self {
+            Self::Whole => 0,
+            Self::Stripe(disks) => {
+                (INTERLEAVE_BYTES / u64::from(disks).next_power_of_two()).max(LEAST_CHUNK_BYTES)
+            }
+        }
+    }
+}
+
+impl Policy {
+    pub fn is_valid(&self) -> bool {
+        (1..=MAX_COPIES).contains(&self.copies)
+            && (1..=MAX_MEMBERS).contains(&self.least_disks())
+            && self.layout != Striping::Stripe(0)
+    }
+
+    pub fn least_disks(&self) -> usize {
+        match self.layout {
+            Striping::Whole => self.copies.into(),
+            Striping::Stripe(disks) => self.copies.max(disks).into(),
+        }
+    }
+}
+
+impl fmt::Display for Striping {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Whole => f.pad("whole"),
+            Self::Stripe(1) => f.pad("interleave"),
+            Self::Stripe(disks) => f.pad(&format!("stripe={disks}")),
+        }
+    }
+}
+
+impl fmt::Display for Policy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let noun = if self.copies == 1 { "copy" } else { "copies" };
+        write!(f, "{} {noun}, {}", self.copies, self.layout)
+    }
+}
+
+impl FromStr for Striping {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let plain: String = text.split_whitespace().collect::<String>().to_ascii_lowercase();
+        let disks = plain.strip_prefix("stripe").map(|rest| rest.trim_start_matches(['=', ':']));
+        match (&plain[..], disks.map(str::parse::<u8>)) {
+            ("whole", _) => Ok(Self::Whole),
+            ("interleave" | "interleaved", _) => Ok(Self::Stripe(1)),
+            (_, Some(Ok(disks))) if (1..=MAX_MEMBERS).contains(&disks.into()) => {
+                Ok(Self::Stripe(disks))
+            }
+            (_, Some(_)) => Err(format!("write stripe=DISKS, with 1 to {MAX_MEMBERS} disks")),
+            _ => Err("the layouts are whole, interleave and stripe=DISKS".into()),
+        }
+    }
+}
+
+impl From<Striping> for String {
+    fn from(layout: Striping) -> Self {
+        layout.to_string()
+    }
+}
+
+impl TryFrom<String> for Striping {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}

@@ -1,0 +1,127 @@
+//! The daemon's open devices, and its half of `cmfs device`.
+
+use crate::api::control::{DeviceReport, NewDevice};
+use crate::base::{Clock, show_path};
+use crate::device::simulated::SimulatedDisk;
+use crate::device::{Device, FileDevice, Mechanics, block_floor};
+use crate::format::{Superblock, SuperblockError, VOLUME_BYTES};
+use crate::maintenance::grow::Grow;
+use crate::roster::{Member, MemberId, label::Label};
+use crate::service::Service;
+use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
+
+pub struct OpenDevices {
+    /// The one that the mount is of. The others are closed when they leave the volume.
+    pub source: Arc<FileDevice>,
+    path: PathBuf,
+    others: Mutex<Vec<Weak<FileDevice>>>,
+    simulated: Option<Mechanics>,
+    one_at_a_time: Mutex<()>,
+}
+
+/// Takes in the space that the devices have grown by, and returns how much that is.
+pub fn grow(service: &Service) -> Result<u64> {
+    let Some(devices) =
+        service.attempt(|volume| Ok(volume.engine().disks.array().map(|array| array.devices())))?
+    else {
+        let (bytes, mut grow) = (service.device.size()?, Grow::default());
+        return Ok(service.call(move |volume| volume.grow(&mut grow, bytes))?);
+    };
+    let size = |(id, device): (MemberId, Arc<dyn Device>)| {
+        Some((id, block_floor(device.size().ok()?).min(*VOLUME_BYTES.end())))
+    };
+    let sizes: Vec<(MemberId, u64)> = devices.into_iter().filter_map(size).collect();
+    let added = service.attempt(|volume| volume.grow_members(&sizes))?;
+    await_roster(service).map(|()| added)
+}
+
+fn await_roster(service: &Service) -> Result<()> {
+    let mut change = None;
+    Ok(service.call(move |volume| volume.await_roster(&mut change))?)
+}
+
+impl OpenDevices {
+    pub fn new(source: Arc<FileDevice>, path: PathBuf, simulated: Option<Mechanics>) -> Arc<Self> {
+        Arc::new(Self {
+            source,
+            path,
+            others: Mutex::default(),
+            simulated,
+            one_at_a_time: Mutex::default(),
+        })
+    }
+
+    /// The device as the volume is to use it.
+    pub fn adopt(&self, file: Arc<FileDevice>) -> Result<Arc<dyn Device>> {
+        self.others
+            .lock()
+            .extend((!Arc::ptr_eq(&file, &self.source)).then(|| Arc::downgrade(&file)));
+        Ok(match self.simulated.clone() {
+            Some(mechanics) => Arc::new(SimulatedDisk::new(file, mechanics, Clock::real())?),
+            None => file,
+        })
+    }
+
+    pub fn all(&self) -> Vec<Arc<FileDevice>> {
+        self.others.lock().iter().filter_map(Weak::upgrade).chain([self.source.clone()]).collect()
+    }
+
+    /// A volume of one device does not know its path.
+    pub fn name_only(&self, reports: &mut [DeviceReport]) {
+        if let [only] = reports {
+            only.path.get_or_insert_with(|| show_path(&self.path));
+        }
+    }
+
+    /// Takes in a device that is blank and measured, or a member that was missing.
+    pub fn add(&self, service: &Arc<Service>, new: NewDevice) -> Result<MemberId> {
+        let _alone = self.one_at_a_time.lock();
+        let (path, name) = (Path::new(&new.path), show_path(Path::new(&new.path)));
+        let file = Arc::new(FileDevice::open(path, true)?);
+        let (device, path) = (self.adopt(file.clone())?, path.as_os_str().as_bytes());
+        let id = match new.measured {
+            None => {
+                let label = Label::read(&*file).with_context(|| format!("{name} has no label"))?;
+                service
+                    .attempt(|volume| volume.take_back(&label, device.clone(), path))
+                    .context(name)?
+            }
+            Some((bytes, timing)) => {
+                let is_blank = matches!(Superblock::find(&*file), Err(SuperblockError::NotCmfs));
+                let fits = VOLUME_BYTES.contains(&bytes)
+                    && bytes <= block_floor(file.size()?)
+                    && bytes == block_floor(bytes);
+                ensure!(
+                    is_blank && fits && timing.is_valid(),
+                    "{name} has changed since it was measured"
+                );
+                let (only, source) =
+                    (service.device.clone(), self.path.as_os_str().as_bytes().to_vec());
+                service.call(move |volume| volume.become_array(&only, &source))?;
+                let member = Member::new(bytes, timing, path);
+                let (roster, id) =
+                    service.attempt(|volume| volume.roster_with(member.clone(), new.replaces))?;
+                let superblock =
+                    service.attempt(|volume| Ok(volume.catalog().superblock().clone()))?;
+                roster
+                    .invite(id, &*file, &superblock)
+                    .with_context(|| format!("cannot write to {name}"))?;
+                service.attempt(|volume| {
+                    volume.add_member(member.clone(), device.clone(), new.replaces)
+                })?
+            }
+        };
+        service.staff()?;
+        await_roster(service).map(|()| id)
+    }
+
+    pub fn remove(&self, service: &Service, id: MemberId) -> Result<()> {
+        let _alone = self.one_at_a_time.lock();
+        service.attempt(|volume| volume.remove_member(id))?;
+        await_roster(service)
+    }
+}

@@ -1,0 +1,182 @@
+//! Moves the files whose data does not lie as their policy says, as background I/O.
+//!
+//! Blocks that are shared or only allocated stay where they are, and their region gets more copies
+//! if they need that. A file that is being written or streamed is tried again later.
+
+use super::compact::is_in_use;
+use super::repair::due_copies;
+use crate::base::{DiskAddress, Error, MIB, Moment, Seconds};
+use crate::cache::rewrite::Rewrite;
+use crate::catalog::Catalog;
+use crate::device::whole_blocks;
+use crate::engine::Engine;
+use crate::format::{Extent, Ino};
+use crate::roster::{Region, Want};
+use rangemap::RangeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+const EXTENTS_PER_STEP: usize = 5_000;
+/// Each piece needs that much free space until it has moved.
+const PIECE_BYTES: u64 = 64 * MIB;
+/// Small files move together, so that their writes can share a seek.
+const MOST_REWRITES: usize = 32;
+const RETRY: Seconds = 10.0;
+
+#[derive(Default)]
+pub struct Relayout {
+    /// The next inode of the present pass over all files.
+    cursor: Option<Ino>,
+    is_due: bool,
+    /// Files to look at by themselves, and from when on.
+    later: BTreeSet<Ino>,
+    retry: Moment,
+    moving: Vec<(Rewrite, u64)>,
+}
+
+fn is_in_place(catalog: &Catalog, region: &Region, want: Want, is_media: bool) -> bool {
+    let (copies, is_alone) =
+        (due_copies(catalog, region), catalog.roster().is_none_or(|roster| roster.staying() == 1));
+    let has_copies = copies == want.copies
+        || copies > want.copies && (region.holds_log || catalog.holds_log(&region.blocks()));
+    has_copies && (region.chunk_bytes == want.chunk_bytes || !is_media || is_alone)
+}
+
+/// The pages of a file that must move, and the copies that the regions of the rest must get.
+fn misplaced(catalog: &Catalog, ino: Ino) -> (RangeSet<u64>, BTreeMap<DiskAddress, u8>) {
+    let (mut pages, mut raised) = (RangeSet::new(), BTreeMap::new());
+    let (Some(roster), Some(inode)) = (catalog.roster(), catalog.meta().get(ino)) else {
+        return (pages, raised);
+    };
+    let want = catalog.want(ino);
+    let is_movable = |extent: &Extent| {
+        extent.is_written() && catalog.space().shared_within(&extent.blocks()) == 0
+    };
+    for extent in inode.extents() {
+        for region in roster.regions().overlapping(&extent.blocks()) {
+            if is_in_place(catalog, region, want, inode.attrs.media) {
+                continue;
+            }
+            match extent.bytes_in(&region.blocks()).filter(|_| is_movable(extent)) {
+                Some(bytes) => pages.insert(whole_blocks(&bytes)),
+                None => raised
+                    .extend((region.copies < want.copies).then_some((region.start, want.copies))),
+            }
+        }
+    }
+    (pages, raised)
+}
+
+fn pieces(pages: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    let end = pages.end;
+    pages.step_by(PIECE_BYTES as usize).map(move |start| start..end.min(start + PIECE_BYTES))
+}
+
+impl Relayout {
+    /// Has every file looked at.
+    pub fn restart(&mut self) {
+        self.is_due = true;
+    }
+
+    pub fn look_at(&mut self, ino: Ino) {
+        self.later.insert(ino);
+        self.retry = Moment::START;
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.is_due || self.cursor.is_some() || !self.moving.is_empty() || !self.later.is_empty()
+    }
+
+    fn begin(&mut self, engine: &mut Engine, ino: Ino) {
+        let (pages, raised) = misplaced(&engine.catalog, ino);
+        for (start, copies) in raised {
+            engine.catalog.change_roster(|roster| {
+                let region =
+                    roster.regions().at(start).map(|region| Region { copies, ..region.clone() });
+                region.into_iter().for_each(|region| roster.put(region));
+            });
+        }
+        let is_busy =
+            is_in_use(engine, ino) || self.moving.iter().any(|(rewrite, _)| rewrite.ino == ino);
+        if is_busy
+            && (!pages.is_empty()
+                || engine.cache.file(ino).is_some_and(|file| file.pending_bytes() > 0))
+        {
+            self.later.insert(ino);
+        } else if !pages.is_empty() {
+            let bytes = pages.iter().map(|pages| pages.end - pages.start).sum();
+            let rewrite = engine.cache.begin_rewrite(
+                &engine.catalog,
+                ino,
+                pages.into_iter().flat_map(pieces).collect(),
+            );
+            self.moving.extend(rewrite.map(|rewrite| (rewrite, bytes)));
+        }
+    }
+
+    fn has_room(&self) -> bool {
+        self.moving.len() < MOST_REWRITES
+            && self.moving.iter().map(|moving| moving.1).sum::<u64>() < 4 * MIB
+    }
+
+    fn advance_moves(&mut self, engine: &mut Engine) {
+        for (mut rewrite, bytes) in std::mem::take(&mut self.moving) {
+            let result = match is_in_use(engine, rewrite.ino) {
+                true => Err(Error::InUse("")),
+                false => engine.cache.advance_rewrite(&mut engine.catalog, &mut rewrite),
+            };
+            if result == Err(Error::Blocked) {
+                self.moving.push((rewrite, bytes));
+                continue;
+            }
+            self.later.extend(
+                matches!(result, Err(Error::InUse(_) | Error::NoSpace)).then_some(rewrite.ino),
+            );
+            engine.cache.end_rewrite(&engine.catalog, rewrite);
+        }
+    }
+
+    /// Returns true if there is more to do that needs no I/O.
+    pub fn step(&mut self, engine: &mut Engine) -> bool {
+        if !self.is_running() {
+            return false;
+        }
+        if engine.catalog.roster().is_none() {
+            *self = Self::default();
+        }
+        self.advance_moves(engine);
+        if engine.catalog.check_writable().is_err() || !self.has_room() {
+            return false;
+        }
+        if self.cursor.is_none() && std::mem::take(&mut self.is_due) {
+            self.cursor = Some(0);
+        }
+        let (mut work, before) = (0, self.moving.len());
+        if engine.now() >= self.retry {
+            self.retry = engine.now() + RETRY;
+            for ino in std::mem::take(&mut self.later) {
+                if self.has_room() { self.begin(engine, ino) } else { self.look_at(ino) }
+            }
+        }
+        while let Some(from) = self.cursor.filter(|_| work < EXTENTS_PER_STEP && self.has_room()) {
+            let next = engine.catalog.meta().inodes.iter_from(from).next();
+            let next = next.map(|(ino, inode)| (ino, inode.extents().len(), inode.attrs.nlink > 0));
+            self.cursor = next.map(|(ino, ..)| ino + 1);
+            work += next.map_or(0, |(_, extents, _)| 1 + extents);
+            if let Some((ino, 1.., true)) = next {
+                self.begin(engine, ino);
+            }
+        }
+        self.moving.len() > before || self.cursor.is_some() && self.has_room()
+    }
+
+    /// The next mount goes on.
+    pub fn stop(&mut self, engine: &mut Engine) {
+        for (rewrite, _) in self.moving.drain(..) {
+            self.later.insert(rewrite.ino);
+            engine.cache.end_rewrite(&engine.catalog, rewrite);
+        }
+        self.retry = engine.now() + RETRY;
+        self.is_due |= self.cursor.take().is_some();
+    }
+}

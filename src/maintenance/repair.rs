@@ -1,0 +1,168 @@
+//! Keeps the regions of a volume of several disks in order: gives each the copies that it should
+//! have, on members that stay, and returns the empty ones. The array copies the data.
+
+use crate::base::{DiskAddress, Moment, Seconds};
+use crate::catalog::{Catalog, Mode};
+use crate::engine::Engine;
+use crate::roster::repair::{Repair, Targets};
+use crate::roster::{MemberId, Presence, Region, Role, Roster};
+use std::collections::BTreeSet;
+
+const REST: Seconds = 0.5;
+/// Each costs a look at all regions.
+const CHANGES_AT_ONCE: usize = 8;
+/// The log is small, and everything depends on it. So it waits only this long for a missing member.
+const LOG_PATIENCE: Seconds = 5.0;
+/// An empty region is kept so long, for the next file.
+const EMPTY_REST: Seconds = 10.0;
+
+pub struct Repairer {
+    /// How long a missing member is waited for before its copies are made anew.
+    patience: Seconds,
+    /// The superblock's generation before which nothing may change.
+    awaited: u64,
+    next_pass: Moment,
+    next_release: Moment,
+    empty: BTreeSet<DiskAddress>,
+    targets: Targets,
+    is_stuck: bool,
+}
+
+/// The copies that a region should have.
+pub fn due_copies(catalog: &Catalog, region: &Region) -> u8 {
+    let (fewest, most) = catalog.meta().copies();
+    match region.holds_log || catalog.holds_log(&region.blocks()) {
+        true => catalog.space().log_copies().max(fewest),
+        false => region.copies.clamp(fewest, most),
+    }
+}
+
+/// Makes a change unless that takes space that is spoken for.
+fn afford(catalog: &mut Catalog, change: impl FnOnce(&mut Roster) -> Option<()>) -> Option<()> {
+    let (mut trial, copies) = (catalog.roster()?.clone(), catalog.meta().copies().1);
+    let before = trial.uncarved_bytes(copies);
+    change(&mut trial)?;
+    let cost = before.saturating_sub(trial.uncarved_bytes(copies));
+    (cost <= catalog.unspoken_bytes()).then(|| catalog.change_roster(|roster| *roster = trial))?
+}
+
+impl Repairer {
+    pub fn new(patience: Seconds) -> Self {
+        let (awaited, next_pass, next_release, empty, targets, is_stuck) = Default::default();
+        Self { patience, awaited, next_pass, next_release, empty, targets, is_stuck }
+    }
+
+    pub fn wait_for(&mut self, generation: u64) {
+        self.awaited = self.awaited.max(generation);
+    }
+
+    pub fn awaited(&self) -> u64 {
+        self.awaited
+    }
+
+    pub fn hurry(&mut self) {
+        (self.next_pass, self.is_stuck) = (Moment::START, false);
+    }
+
+    /// Whether a region lacks a copy that no member has room for.
+    pub fn is_stuck(&self) -> bool {
+        self.is_stuck
+    }
+
+    fn is_needless(&self, catalog: &Catalog, region: &Region, may_release: bool) -> bool {
+        let (space, members) = (catalog.space(), catalog.roster().map(Roster::members));
+        let is_sound =
+            region.legs().all(|leg| members.is_some_and(|members| members[&leg.member].is_open()));
+        let is_spare =
+            !region.holds_log || space.free_for_log() >= 2 * catalog.log_reserve() + region.bytes();
+        let is_due = may_release && self.empty.contains(&region.start)
+            || region.copies != due_copies(catalog, region);
+        (is_due && is_spare || !is_sound && !region.holds_log) && space.is_empty(region)
+    }
+
+    /// Makes the region's next change, and says whether there was one.
+    fn tend(
+        &mut self,
+        catalog: &mut Catalog,
+        start: DiskAddress,
+        given_up: &[BTreeSet<MemberId>; 2],
+        may_release: bool,
+    ) -> Option<()> {
+        let roster = catalog.roster()?;
+        let region = roster.regions().at(start)?;
+        let copies = due_copies(catalog, region);
+        if self.is_needless(catalog, region, may_release) {
+            return catalog.change_roster(|roster| roster.drop_region(start));
+        }
+        if copies != region.copies {
+            let region = Region { copies, ..region.clone() };
+            return catalog.change_roster(|roster| roster.put(region));
+        }
+        let holds_log = region.holds_log || catalog.holds_log(&region.blocks());
+        let repair =
+            roster.next_repair(region, &given_up[usize::from(holds_log)], &self.targets)?;
+        let change = |roster: &mut Roster| roster.repair(start, repair, &mut self.targets);
+        let done = if repair == Repair::Stuck { None } else { afford(catalog, change) };
+        self.is_stuck |= done.is_none();
+        done
+    }
+
+    /// Returns true if there is more to do at once.
+    pub fn step(&mut self, engine: &mut Engine) -> bool {
+        let (now, Engine { catalog, disks, .. }) = (engine.now(), &mut *engine);
+        let may_change =
+            *catalog.mode() == Mode::Writable && catalog.await_superblock(self.awaited).is_ok();
+        let (Some(array), Some(roster), true) =
+            (disks.array(), catalog.roster(), may_change && now >= self.next_pass)
+        else {
+            return false;
+        };
+        let given_up = [self.patience, self.patience.min(LOG_PATIENCE)].map(|patience| {
+            let is_lost = |id: &MemberId| {
+                array.members().get(id).is_some_and(|member| now - member.missing_since >= patience)
+            };
+            roster.missing().filter(is_lost).collect()
+        });
+        let starts: Vec<DiskAddress> = roster.regions().iter().map(|region| region.start).collect();
+        let (may_release, mut changes) = (now >= self.next_release, 0);
+        self.is_stuck = false;
+        for start in starts {
+            while changes < CHANGES_AT_ONCE
+                && self.tend(catalog, start, &given_up, may_release).is_some()
+            {
+                changes += 1;
+            }
+        }
+        if changes < CHANGES_AT_ONCE {
+            self.next_pass = now + REST;
+            if may_release {
+                let regions =
+                    catalog.roster().into_iter().flat_map(|roster| roster.regions().iter());
+                self.empty = regions
+                    .filter(|region| catalog.space().is_empty(region))
+                    .map(|region| region.start)
+                    .collect();
+                self.next_release = now + EMPTY_REST;
+            }
+            dismiss_emptied(catalog);
+            engine.follow_members();
+        }
+        changes == CHANGES_AT_ONCE
+    }
+}
+
+fn dismiss_emptied(catalog: &mut Catalog) -> Option<()> {
+    let roster = catalog.roster()?;
+    let others_work = |id: MemberId| {
+        roster
+            .members()
+            .keys()
+            .any(|&other| other != id && roster.presence(other) == Presence::Working)
+    };
+    let is_done = |&(&id, member): &(&MemberId, &crate::roster::Member)| {
+        member.role != Role::Staying && others_work(id) && roster.carved()[&id] == 0
+    };
+    let (&id, _) = roster.members().iter().find(is_done)?;
+    tracing::info!("{} has left the volume", roster.name(id));
+    catalog.change_roster(|roster| roster.dismiss(id))
+}

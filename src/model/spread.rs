@@ -1,0 +1,194 @@
+//! What a stream asks of each disk of a volume: while all work, and when any one has failed.
+
+use super::admission::Demand;
+use super::layout::Site;
+use super::profile::DiskProfile;
+use crate::base::{ByteRate, DiskAddress, Seconds};
+use crate::device::Access;
+use crate::format::{BANDS, VOLUME_BYTES};
+use crate::roster::{MemberId, Presence, Region, Roster, Shelf, Want};
+use std::{collections::BTreeMap, sync::Arc};
+
+/// A stream that stays in one chunk for longer has that chunk's disk to itself, as far as any
+/// buffer can tell.
+const LONGEST_CHUNK: Seconds = 16.0;
+/// So has one whose file breaks into more pieces than this in each round of the disks.
+const MOST_PIECES_IN_ROW: u64 = 3;
+
+pub type Disks = BTreeMap<MemberId, Arc<DiskProfile>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum When {
+    Always,
+    /// On top of that, while this member has failed.
+    Failed(MemberId),
+    AnyFailed,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Share {
+    pub disk: MemberId,
+    pub when: When,
+    /// How many of the stream's columns it serves.
+    pub columns: f64,
+    pub band_bytes_s: ByteRate,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Spread {
+    pub shares: Vec<Share>,
+    /// The stream takes so many columns in turn, for a chunk each. With 1 it may stay on any.
+    pub width: u64,
+    pub chunk_bytes: u64,
+    /// It must seek at least after so many bytes, where a leg or a chunk ends.
+    pub piece_bytes: u64,
+}
+
+/// One place where a stream may be.
+struct Place {
+    width: u64,
+    chunk_bytes: u64,
+    leg_bytes: u64,
+    /// The columns that each disk serves.
+    columns: BTreeMap<(MemberId, When), f64>,
+    bands: BTreeMap<MemberId, ByteRate>,
+}
+
+/// The disks of a volume, and where its regions lie on them.
+#[derive(Clone)]
+pub struct Geography {
+    pub roster: Roster,
+    pub disks: Disks,
+}
+
+impl Geography {
+    pub fn of(roster: Roster) -> Self {
+        let profile = |(&id, member): (&MemberId, &crate::roster::Member)| {
+            (id, Arc::new(DiskProfile::timed(&member.timing, member.bytes)))
+        };
+        Self { disks: roster.members().iter().map(profile).collect(), roster }
+    }
+
+    /// Sizes the transfers: the slowest disk, with its mean rate at every address.
+    pub fn slowest_disk(&self) -> DiskProfile {
+        let slowness = |disk: &&Arc<DiskProfile>| {
+            (disk.is_mechanical(), std::cmp::Reverse(disk.slowest_rate().whole()))
+        };
+        let slowest = self.disks.values().max_by_key(slowness).expect("a roster has a member");
+        DiskProfile {
+            bytes: *VOLUME_BYTES.end(),
+            band_bytes_s: [slowest.mean_rate(); BANDS],
+            ..(**slowest).clone()
+        }
+    }
+
+    fn slowest_bands(
+        &self,
+        members: impl Iterator<Item = MemberId>,
+    ) -> BTreeMap<MemberId, ByteRate> {
+        members.filter_map(|id| Some((id, self.disks.get(&id)?.slowest_rate()))).collect()
+    }
+
+    fn shelf(&self, shelf: &Shelf, access: Access) -> Place {
+        let mut columns = BTreeMap::new();
+        for legs in &shelf.columns {
+            let there =
+                legs.iter().copied().filter(|&id| self.roster.presence(id) != Presence::Missing);
+            let there: Vec<MemberId> = there.collect();
+            let served: Vec<(MemberId, When)> = match (access, &there[..]) {
+                (Access::Read, &[first, second, ..]) => {
+                    vec![(first, When::Always), (second, When::Failed(first))]
+                }
+                _ => there.iter().map(|&id| (id, When::Always)).collect(),
+            };
+            served.into_iter().for_each(|key| *columns.entry(key).or_default() += 1.0);
+        }
+        let (width, bands) = (shelf.columns.len() as u64, self.slowest_bands(shelf.members()));
+        Place { width, chunk_bytes: shelf.chunk_bytes, leg_bytes: u64::MAX, columns, bands }
+    }
+
+    fn region(&self, region: &Region, access: Access) -> Place {
+        let mut bands = BTreeMap::new();
+        for (leg, disk) in region.legs().filter_map(|leg| Some((leg, self.disks.get(&leg.member)?)))
+        {
+            let rate = disk.rate_within(&DiskAddress(leg.at).span(region.leg_bytes));
+            bands
+                .entry(leg.member)
+                .and_modify(|least: &mut ByteRate| *least = least.min(rate))
+                .or_insert(rate);
+        }
+        Place { leg_bytes: region.leg_bytes, bands, ..self.shelf(&region.shelf(), access) }
+    }
+
+    /// For a file that is not known yet.
+    fn anywhere(&self, want: Want) -> Place {
+        let there =
+            self.disks.keys().copied().filter(|&id| self.roster.presence(id) != Presence::Missing);
+        let bands = self.slowest_bands(there);
+        let is_striped = want.chunk_bytes > 0 && bands.len() > 1;
+        let cases = [When::Always]
+            .into_iter()
+            .chain((is_striped && want.copies > 1).then_some(When::AnyFailed));
+        let columns =
+            cases.flat_map(|when| bands.keys().map(move |&id| ((id, when), 1.0))).collect();
+        let (width, chunk_bytes) =
+            if is_striped { (bands.len() as u64, want.chunk_bytes) } else { (1, 0) };
+        Place { width, chunk_bytes, leg_bytes: u64::MAX, columns, bands }
+    }
+
+    fn places(&self, demand: &Demand, shelf: Option<&Shelf>) -> Vec<Place> {
+        let (regions, access) = (self.roster.regions(), demand.access);
+        let of_site = |site: &Site| match *site {
+            Site::Blocks(start, end) => {
+                regions.overlapping(&(start..end)).map(|r| self.region(r, access)).collect()
+            }
+            Site::Beside(address) => {
+                Vec::from_iter(regions.at(address).map(|r| self.shelf(&r.shelf(), access)))
+            }
+            Site::Anywhere(want) => vec![self.anywhere(want)],
+            Site::New(_) => Vec::from_iter(shelf.map(|shelf| self.shelf(shelf, access))),
+        };
+        demand.layout.sites.iter().flat_map(of_site).collect()
+    }
+
+    /// A stream is in one place at a time, so each disk is charged the most that any place asks of it.
+    /// A writer's new data goes to `shelf`.
+    pub fn spread(&self, demand: &Demand, shelf: Option<&Shelf>) -> Spread {
+        let places = self.places(demand, shelf);
+        let chunk_bytes = places.first().map_or(0, |place| place.chunk_bytes);
+        let width = places.iter().map(|place| place.width).min().unwrap_or(1);
+        let is_striped = places.iter().all(|place| place.chunk_bytes == chunk_bytes)
+            && (1..(demand.bytes_s * LONGEST_CHUNK) as u64).contains(&chunk_bytes)
+            && demand.layout.pieces(chunk_bytes * width) <= MOST_PIECES_IN_ROW;
+        let (mut most, mut bands) = (BTreeMap::<(MemberId, When), f64>::new(), BTreeMap::new());
+        for place in &places {
+            for (&(disk, when), &columns) in &place.columns {
+                let always =
+                    place.columns.get(&(disk, When::Always)).filter(|_| when != When::Always);
+                let all = if is_striped { columns + always.unwrap_or(&0.0) } else { 1.0 };
+                most.entry((disk, when)).and_modify(|most| *most = most.max(all)).or_insert(all);
+            }
+            for (&disk, &rate) in &place.bands {
+                bands
+                    .entry(disk)
+                    .and_modify(|least: &mut ByteRate| *least = least.min(rate))
+                    .or_insert(rate);
+            }
+        }
+        let share = |(&(disk, when), &all): (&(MemberId, When), &f64)| {
+            let always = most.get(&(disk, When::Always)).filter(|_| when != When::Always);
+            let columns = Some(all - always.unwrap_or(&0.0)).filter(|&columns| columns > 0.0)?;
+            Some(Share { disk, when, columns, band_bytes_s: *bands.get(&disk)? })
+        };
+        let piece = |place: &Place| match is_striped || place.chunk_bytes == 0 {
+            true => place.leg_bytes.saturating_mul(place.width),
+            false => place.chunk_bytes,
+        };
+        Spread {
+            shares: most.iter().filter_map(share).collect(),
+            width: if is_striped { width } else { 1 },
+            chunk_bytes: if is_striped { chunk_bytes } else { 0 },
+            piece_bytes: places.iter().map(piece).min().unwrap_or(u64::MAX),
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The state of each disk of a volume, and the redundancy that is left.
+
+use crate::api::control::{DeviceReport, DiskReport, RedundancyReport};
+use crate::array::{Array, members::Member};
+use crate::base::show_name;
+use crate::engine::Engine;
+use crate::model::pacing::REBUILD_SHARE;
+use crate::model::{DiskProfile, monitor::Monitor};
+use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster};
+use crate::sched::{Class, Timetable};
+
+/// Of its time, a rebuild's copies spend at least this share moving data.
+const COPY_EFFICIENCY: f64 = 0.7;
+
+fn disk_report(
+    disk: &DiskProfile,
+    monitor: &Monitor,
+    margin_s: f64,
+    errors: u64,
+    time: impl Fn(Class) -> f64,
+) -> DiskReport {
+    DiskReport {
+        mechanical: disk.is_mechanical(),
+        fastest_bytes_s: disk.fastest_rate().whole(),
+        slowest_bytes_s: disk.slowest_rate().whole(),
+        slowdown: monitor.mean(),
+        stalls: monitor.stall_count,
+        margin_s,
+        errors,
+        stream_time_s: time(Class::Stream),
+        start_time_s: time(Class::Start),
+        interactive_time_s: time(Class::Interactive),
+        background_time_s: time(Class::Background),
+    }
+}
+
+fn of_member(array: &Array, Member { lane, health, .. }: &Member) -> DiskReport {
+    let margin = array.pacer().agreement().margin;
+    disk_report(&lane.costs().disk, lane.monitor(), margin, health.errors(), |class| {
+        lane.time_spent(class)
+    })
+}
+
+/// Of several disks: the extremes of their rates, the sums of their counts, and their mean times.
+pub fn all_disks(engine: &Engine) -> DiskReport {
+    let only = engine.disks.arm().map(|arm| {
+        let sched = arm.scheduler();
+        disk_report(arm.disk(), sched.monitor(), sched.margin(), arm.health().errors(), |class| {
+            sched.time_spent(class)
+        })
+    });
+    let members = engine
+        .disks
+        .array()
+        .into_iter()
+        .flat_map(|array| array.members().values().map(|member| of_member(array, member)));
+    let all: Vec<DiskReport> = only.into_iter().chain(members).collect();
+    let mean = |of: fn(&DiskReport) -> f64| all.iter().map(of).sum::<f64>() / all.len() as f64;
+    DiskReport {
+        mechanical: all.iter().any(|disk| disk.mechanical),
+        fastest_bytes_s: all.iter().map(|disk| disk.fastest_bytes_s).max().unwrap_or(0),
+        slowest_bytes_s: all.iter().map(|disk| disk.slowest_bytes_s).min().unwrap_or(0),
+        slowdown: all.iter().map(|disk| disk.slowdown).fold(0.0, f64::max),
+        stalls: all.iter().map(|disk| disk.stalls).sum(),
+        margin_s: mean(|disk| disk.margin_s),
+        errors: all.iter().map(|disk| disk.errors).sum(),
+        stream_time_s: mean(|disk| disk.stream_time_s),
+        start_time_s: mean(|disk| disk.start_time_s),
+        interactive_time_s: mean(|disk| disk.interactive_time_s),
+        background_time_s: mean(|disk| disk.background_time_s),
+    }
+}
+
+fn stale_bytes(roster: &Roster, id: MemberId) -> u64 {
+    roster.members()[&id].stale().iter().map(|run| run.end - run.start).sum()
+}
+
+/// The one device of a volume has no path here.
+pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
+    let (Some(array), Some(roster)) = (engine.disks.array(), engine.catalog.roster()) else {
+        let (space, terms) =
+            (engine.catalog.space(), engine.disks.scheduler().agreement().overall());
+        let has_failed = engine.disks.failure(&engine.catalog, engine.now()).is_some();
+        return vec![DeviceReport {
+            state: if has_failed { "failed" } else { "working" }.into(),
+            size_bytes: space.total_bytes(),
+            used_bytes: space.used_bytes(),
+            reserved_share: terms.busy / terms.period,
+            disk: all_disks(engine),
+            ..DeviceReport::default()
+        }];
+    };
+    let used = engine.catalog.space().use_of_members().0;
+    let report = |(&id, known): (&MemberId, &crate::roster::Member)| {
+        let (member, stale_bytes) = (array.members().get(&id)?, stale_bytes(roster, id));
+        let state = match known.presence {
+            Presence::Missing if member.device.is_none() => "missing",
+            Presence::Missing => "failed",
+            Presence::Doubtful => "slow",
+            Presence::Working if stale_bytes > 0 => "rebuilding",
+            Presence::Working => "working",
+        };
+        Some(DeviceReport {
+            number: id,
+            path: Some(show_name(&known.path)),
+            state: state.into(),
+            leaving: known.role != Role::Staying,
+            replaced_by: if let Role::ReplacedBy(heir) = known.role { Some(heir) } else { None },
+            size_bytes: known.bytes,
+            used_bytes: used.get(&id).copied().unwrap_or(0),
+            stale_bytes,
+            copied_bytes: member.copied_bytes,
+            repaired_bytes: member.repaired_bytes,
+            wrong_reads: member.wrong_reads,
+            reserved_share: array.pacer().pacing().disks.get(&id).map_or(0.0, |terms| terms.share),
+            disk: of_member(array, member),
+        })
+    };
+    let departing = array.departing().map(|number| DeviceReport {
+        number,
+        state: "left".into(),
+        leaving: true,
+        ..DeviceReport::default()
+    });
+    roster.members().iter().filter_map(report).chain(departing).collect()
+}
+
+pub fn redundancy(engine: &Engine, is_stuck: bool, is_moving: bool) -> RedundancyReport {
+    let (catalog, (copies, _)) = (&engine.catalog, engine.catalog.meta().copies());
+    let mut report = RedundancyReport { copies, ..RedundancyReport::default() };
+    let (Some(array), Some(roster)) = (engine.disks.array(), catalog.roster()) else {
+        return report;
+    };
+    let whole_legs = |region: &Region| {
+        let is_whole = |leg: &&Leg| {
+            roster.presence(leg.member) != Presence::Missing
+                && !roster.is_stale(leg, &region.bytes_of(leg))
+        };
+        region.columns.iter().map(|legs| legs.iter().filter(is_whole).count()).min().unwrap_or(0)
+    };
+    let mut fewest = usize::from(catalog.space().log_copies());
+    for region in roster.regions().iter() {
+        let (used, whole) =
+            (region.bytes() - catalog.space().free_within(&region.blocks()), whole_legs(region));
+        let due = crate::maintenance::repair::due_copies(catalog, region);
+        if !catalog.space().is_empty(region) {
+            fewest = fewest.min(whole);
+            report.short_bytes +=
+                if whole < usize::from(due).min(roster.staying()) { used } else { 0 };
+        }
+    }
+    let working =
+        || roster.members().iter().filter(|(_, member)| member.presence != Presence::Missing);
+    report.rebuild_bytes = working().map(|(&id, _)| stale_bytes(roster, id)).sum();
+    let slowest = working().filter_map(|(id, _)| array.pacer().geography().disks.get(id));
+    let slowest =
+        slowest.map(|disk| disk.slowest_rate().0 * disk.write_share).fold(f64::INFINITY, f64::min);
+    let share =
+        if array.pacer().supplies().has_copies { REBUILD_SHARE } else { REBUILD_SHARE / 2.0 };
+    RedundancyReport {
+        failures_tolerated: fewest.saturating_sub(1) as u8,
+        degraded: report.short_bytes > 0 || roster.missing().next().is_some(),
+        rebuild_bound_s: (report.rebuild_bytes > 0)
+            .then(|| report.rebuild_bytes as f64 / (slowest * share * COPY_EFFICIENCY)),
+        stuck: is_stuck,
+        moving: is_moving,
+        ..report
+    }
+}

@@ -1,0 +1,179 @@
+//! Makes new regions out of the members' unused bytes, and chooses the members for them.
+
+use super::{GRAIN, Leg, MemberId, Region, Roster, Shelf};
+use crate::base::{DiskAddress, GIB};
+use crate::format::{Policy, VOLUME_BYTES};
+use rangemap::RangeSet;
+use std::collections::BTreeMap;
+
+/// The labels have room for so many legs. The last ones are kept for promises and repairs.
+const MOST_LEGS: usize = 3600;
+const SPARE_LEGS: usize = 400;
+/// A full volume has about so many legs, unless it has grown.
+const USUAL_LEGS: u64 = 512;
+/// New regions lie beyond every fixed area.
+const FIRST_ADDRESS: u64 = 1 << 40;
+
+/// What data asks of its region.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Want {
+    pub copies: u8,
+    pub chunk_bytes: u64,
+    pub holds_log: bool,
+}
+
+impl From<Policy> for Want {
+    fn from(policy: Policy) -> Self {
+        Self { copies: policy.copies, chunk_bytes: policy.layout.chunk_bytes(), holds_log: false }
+    }
+}
+
+fn bytes_in(runs: &RangeSet<u64>) -> u64 {
+    runs.iter().map(|run| run.end - run.start).sum()
+}
+
+fn first_fit(runs: &RangeSet<u64>, bytes: u64) -> Option<u64> {
+    runs.iter().find(|run| run.end - run.start >= bytes).map(|run| run.start)
+}
+
+/// How much data fits in `copies` on different disks that have so many bytes each.
+pub fn mirrored_bytes(mut sizes: Vec<u64>, copies: u8) -> u64 {
+    sizes.sort_unstable_by(|a, b| b.cmp(a));
+    let without = |largest: usize| {
+        sizes.iter().skip(largest).sum::<u64>() / (usize::from(copies) - largest) as u64
+    };
+    (0..usize::from(copies)).map(without).min().unwrap_or(0)
+}
+
+impl Roster {
+    fn leg_count(&self) -> usize {
+        self.regions.iter().map(|region| region.legs().count()).sum()
+    }
+
+    pub fn has_room_for_legs(&self, count: usize) -> bool {
+        self.leg_count() + count <= MOST_LEGS
+    }
+
+    /// The length of a new leg. It grows with the volume, and doubles as the labels fill.
+    pub fn leg_bytes(&self) -> u64 {
+        let usual = (self.raw_bytes() / USUAL_LEGS).next_power_of_two().max(4 * GRAIN);
+        usual << (self.leg_count() / (MOST_LEGS / 4))
+    }
+
+    /// The unused bytes of each member that gets new legs.
+    pub fn open_bytes(&self) -> BTreeMap<MemberId, u64> {
+        let open = self.unused().into_iter().filter(|(id, _)| self.members[id].is_open());
+        open.map(|(id, runs)| (id, bytes_in(&runs))).collect()
+    }
+
+    /// How much data new regions could take in `copies`, or in as many as there are members for.
+    pub fn uncarved_bytes(&self, copies: u8) -> u64 {
+        let open: Vec<u64> = self.open_bytes().into_values().collect();
+        let copies = copies.min(open.len() as u8);
+        if self.has_room_for_legs(SPARE_LEGS) { mirrored_bytes(open, copies) } else { 0 }
+    }
+
+    /// How much data the volume holds when it is full, in `copies`.
+    pub fn capacity(&self, copies: u8) -> u64 {
+        let staying = self.members.values().filter(|member| member.role == super::Role::Staying);
+        let sizes: Vec<u64> = staying.map(|member| member.bytes).collect();
+        let copies = copies.min(sizes.len() as u8);
+        mirrored_bytes(sizes, copies)
+    }
+
+    /// The shelf for new data among the `candidates`, if there are enough. `cost` ranks a member
+    /// as the one that is read from, or with `Some` as a copy of that one.
+    pub fn shelf_among(
+        want: Want,
+        candidates: &[MemberId],
+        cost: impl Fn(MemberId, Option<MemberId>) -> f64,
+    ) -> Option<Shelf> {
+        let (count, copies) = (candidates.len(), usize::from(want.copies));
+        (count >= copies).then_some(())?;
+        let least = |costs: &mut dyn Iterator<Item = (usize, f64)>| {
+            costs.min_by(|a, b| a.1.total_cmp(&b.1)).map(|least| least.0)
+        };
+        let is_striped = want.chunk_bytes > 0 && count > 1;
+        let mut firsts: Vec<usize> = (0..count).collect();
+        if !is_striped {
+            firsts = vec![least(&mut firsts.iter().map(|&at| (at, cost(candidates[at], None))))?];
+        }
+        // Each further copy lies so many candidates on from the first.
+        let member = |first: usize, step: usize| candidates[(first + step) % count];
+        let mut steps = vec![0];
+        while steps.len() < copies {
+            let total = |step| {
+                firsts.iter().map(|&at| cost(member(at, step), Some(candidates[at]))).sum::<f64>()
+            };
+            let free = (1..count).filter(|step| !steps.contains(step));
+            steps.push(least(&mut free.map(|step| (step, total(step))))?);
+        }
+        let column = |&first: &usize| steps.iter().map(|&step| member(first, step)).collect();
+        Some(Shelf {
+            copies: want.copies,
+            holds_log: want.holds_log,
+            chunk_bytes: if is_striped { want.chunk_bytes } else { 0 },
+            columns: firsts.iter().map(column).collect(),
+        })
+    }
+
+    /// After the shelf's newest region if that is free, so that files run on. Else far from all.
+    fn address_for(&self, shelf: &Shelf, bytes: u64) -> Option<DiskAddress> {
+        let mut gaps =
+            RangeSet::from([DiskAddress(FIRST_ADDRESS)..DiskAddress(*VOLUME_BYTES.end())]);
+        self.regions.iter().for_each(|region| gaps.remove(region.blocks()));
+        let last = self.regions.iter().rev().find(|region| region.shelf() == *shelf);
+        let is_free = |at: &DiskAddress| gaps.get(at).is_some_and(|gap| gap.end - *at >= bytes);
+        last.map(|last| last.blocks().end).filter(is_free).or_else(|| {
+            let widest = gaps.iter().max_by_key(|gap| gap.end - gap.start)?;
+            let middle = widest.start + (widest.end - widest.start) / 2;
+            Some(middle - middle % GIB).filter(is_free)
+        })
+    }
+
+    /// Adds a region for the shelf, of legs as long as its members have room for, up to `leg_bytes`.
+    pub fn carve(&mut self, shelf: &Shelf, leg_bytes: u64) -> Option<Region> {
+        self.has_room_for_legs(shelf.members().count()).then_some(())?;
+        let (unused, least) = (self.unused(), shelf.chunk_bytes.max(GRAIN));
+        let lay_out = |leg_bytes: u64| {
+            let mut unused = unused.clone();
+            let mut leg = |&member: &MemberId| {
+                let runs = unused.get_mut(&member).filter(|_| self.members[&member].is_open())?;
+                let at = first_fit(runs, leg_bytes)?;
+                runs.remove(at..at + leg_bytes);
+                Some(Leg { member, at })
+            };
+            let columns =
+                shelf.columns.iter().map(|members| members.iter().map(&mut leg).collect());
+            Some((leg_bytes, columns.collect::<Option<Vec<Vec<Leg>>>>()?))
+        };
+        let mut lengths = std::iter::successors(Some(leg_bytes.max(least)), |&bytes| {
+            Some(bytes / 2).filter(|&half| half >= least)
+        });
+        let (leg_bytes, columns) = lengths.find_map(lay_out)?;
+        let start = self.address_for(shelf, leg_bytes * columns.len() as u64)?;
+        let Shelf { copies, holds_log, chunk_bytes, .. } = *shelf;
+        let region = Region { start, leg_bytes, chunk_bytes, copies, holds_log, columns };
+        self.put(region.clone());
+        Some(region)
+    }
+
+    /// Gives a column one more leg, which is stale. If the member has no run that long, the region
+    /// is split, and its first part gets the leg.
+    pub fn add_leg(&mut self, start: DiskAddress, column: usize, member: MemberId) -> Option<()> {
+        let (mut region, unused) =
+            (self.regions.at(start)?.clone(), self.unused().remove(&member)?);
+        self.has_room_for_legs(1).then_some(())?;
+        if first_fit(&unused, region.leg_bytes).is_none() {
+            let unit = region.chunk_bytes.max(GRAIN);
+            let longest = unused.iter().map(|run| run.end - run.start).max()? / unit * unit;
+            (longest > 0 && self.has_room_for_legs(1 + region.legs().count())).then_some(())?;
+            self.regions.insert(region.split_off(longest));
+        }
+        let leg = Leg { member, at: first_fit(&unused, region.leg_bytes)? };
+        self.set_stale(member, region.bytes_of(&leg));
+        region.columns[column].push(leg);
+        self.put(region);
+        Some(())
+    }
+}

@@ -1,0 +1,307 @@
+//! The roster of a volume of several disks: its members, its regions, and which copies are stale.
+//! Every member holds it, as its *label*. A volume of one device has none.
+//!
+//! Invariants:
+//! - Every address of a region has a leg that is not stale there, or else its data is lost.
+//! - A *binding* change is on the members before any commit that follows it is durable.
+//! - Bytes that a leg has given up are not used again until the labels say so.
+
+pub mod assembly;
+mod carving;
+pub mod joined;
+pub mod label;
+pub mod regions;
+pub mod repair;
+pub mod search;
+mod stale;
+
+use crate::base::{DiskAddress, MIB, show_name};
+use crate::format::{Timing, fixed_areas, policy::MAX_MEMBERS};
+pub use carving::{Want, mirrored_bytes};
+use rangemap::RangeSet;
+pub use regions::{Leg, MemberId, Region, Regions, Shelf, Span};
+use std::collections::BTreeMap;
+
+/// The legs of new regions begin and end at multiples of this.
+const GRAIN: u64 = MIB;
+/// A volume of one device becomes about so many regions.
+const FIRST_REGIONS: u64 = 256;
+const PATH_BYTES: usize = 100;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Presence {
+    #[default]
+    Working,
+    /// It is overdue, or has just failed. Only what has no other copy waits for it.
+    Doubtful,
+    /// Nothing waits for it.
+    Missing,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, bincode::Encode, bincode::Decode)]
+pub enum Role {
+    #[default]
+    Staying,
+    /// Its legs move to the others, and then it is dropped.
+    Leaving,
+    /// The same, with the member that should get them.
+    ReplacedBy(MemberId),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Member {
+    pub uuid: [u8; 16],
+    pub bytes: u64,
+    pub timing: Timing,
+    /// Where it was last seen.
+    pub path: Vec<u8>,
+    pub role: Role,
+    pub presence: Presence,
+    /// The mount whose label it is known to have, and the last that may have reached it.
+    mounts: [u64; 2],
+    /// The last label that it has confirmed during this mount.
+    generation: u64,
+    /// Its bytes that lack writes which another copy has.
+    stale: RangeSet<u64>,
+    /// Its bytes that could not be written, and get no new leg.
+    worn: RangeSet<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Roster {
+    pub volume: [u8; 16],
+    generation: u64,
+    /// A random number for each time that the volume is opened for writing.
+    mount: u64,
+    members: BTreeMap<MemberId, Member>,
+    regions: Regions,
+    /// What legs have given up, with the count of changes at that time.
+    vacated: Vec<(u64, Leg, u64)>,
+    /// Counts all changes, and says which was the last binding one.
+    changes: u64,
+    bound: u64,
+    layout: u64,
+}
+
+impl Member {
+    pub fn new(bytes: u64, timing: Timing, path: &[u8]) -> Self {
+        let (role, presence, mounts, generation, stale, worn) = Default::default();
+        let (uuid, path) = (uuid::Uuid::new_v4().into_bytes(), Self::fitted(path));
+        Self { uuid, bytes, timing, path, role, presence, mounts, generation, stale, worn }
+    }
+
+    fn fitted(path: &[u8]) -> Vec<u8> {
+        path[path.len().saturating_sub(PATH_BYTES)..].to_vec()
+    }
+
+    pub fn works(&self) -> bool {
+        self.presence == Presence::Working
+    }
+
+    /// Whether it gets new legs.
+    pub fn is_open(&self) -> bool {
+        self.role == Role::Staying && self.presence != Presence::Missing
+    }
+
+    pub fn is_worn_within(&self, bytes: &std::ops::Range<u64>) -> bool {
+        self.worn.overlaps(bytes)
+    }
+
+    pub fn stale(&self) -> &RangeSet<u64> {
+        &self.stale
+    }
+}
+
+impl Roster {
+    /// With no members and no regions.
+    pub fn new(volume: [u8; 16]) -> Self {
+        let (generation, members, regions, vacated, changes, bound, layout) = Default::default();
+        let mount = fastrand::u64(1..);
+        Self { volume, generation, mount, members, regions, vacated, changes, bound, layout }
+    }
+
+    /// For a volume of one device, whose addresses stay as they are.
+    pub fn of_single(volume: [u8; 16], member: Member) -> Self {
+        let (mut roster, bytes) = (Self::new(volume), member.bytes);
+        let step = (bytes / FIRST_REGIONS).next_power_of_two().max(4 * GRAIN);
+        for at in (0..bytes).step_by(step as usize) {
+            roster.regions.insert(Region {
+                start: DiskAddress(at),
+                leg_bytes: step.min(bytes - at),
+                chunk_bytes: 0,
+                copies: 1,
+                holds_log: false,
+                columns: vec![vec![Leg { member: 0, at }]],
+            });
+        }
+        roster.enrol(member);
+        roster
+    }
+
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    pub fn regions(&self) -> &Regions {
+        &self.regions
+    }
+
+    pub fn members(&self) -> &BTreeMap<MemberId, Member> {
+        &self.members
+    }
+
+    pub fn presence(&self, member: MemberId) -> Presence {
+        self.members.get(&member).map_or(Presence::Missing, |member| member.presence)
+    }
+
+    /// Such as `disk 2 (/dev/sdc)`.
+    pub fn name(&self, member: MemberId) -> String {
+        let path =
+            self.members.get(&member).map_or(String::new(), |member| show_name(&member.path));
+        format!("disk {member} ({path})")
+    }
+
+    /// The members that are not leaving.
+    pub fn staying(&self) -> usize {
+        self.members.values().filter(|member| member.role == Role::Staying).count()
+    }
+
+    pub fn raw_bytes(&self) -> u64 {
+        self.members.values().map(|member| member.bytes).sum()
+    }
+
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    /// The last change that commits must wait for.
+    pub fn bound(&self) -> u64 {
+        self.bound
+    }
+
+    /// Counts the changes of the regions, and of who can serve them.
+    pub fn layout(&self) -> u64 {
+        self.layout
+    }
+
+    fn bind(&mut self) {
+        self.changes += 1;
+        self.bound = self.changes;
+    }
+
+    fn rearrange(&mut self) {
+        self.bind();
+        self.layout += 1;
+    }
+
+    /// `None` if the volume has all the members that it can have.
+    pub fn enrol(&mut self, member: Member) -> Option<MemberId> {
+        let after_last = self.members.keys().next_back().map_or(0, |last| last + 1);
+        let mut numbers = (after_last..MAX_MEMBERS as MemberId).chain(0..after_last);
+        let id = numbers.find(|id| !self.members.contains_key(id))?;
+        self.members.insert(id, member);
+        self.rearrange();
+        Some(id)
+    }
+
+    /// The member has no legs.
+    pub fn dismiss(&mut self, id: MemberId) {
+        self.members.remove(&id);
+        self.vacated.retain(|(_, leg, _)| leg.member != id);
+        let heirless = self.members.values_mut().filter(|other| other.role == Role::ReplacedBy(id));
+        heirless.for_each(|other| other.role = Role::Leaving);
+        self.rearrange();
+    }
+
+    /// Becomes the `newer` one, all of which the labels show. The counts of changes go on.
+    pub fn take_over(&mut self, newer: Self) {
+        *self = Self { changes: self.changes, bound: self.bound, layout: self.layout + 1, ..newer };
+        self.vacated.clear();
+    }
+
+    pub fn set_role(&mut self, id: MemberId, role: Role) {
+        self.members.entry(id).and_modify(|member| member.role = role);
+        self.rearrange();
+    }
+
+    pub fn set_measure(&mut self, id: MemberId, bytes: u64, timing: Timing) {
+        self.members.entry(id).and_modify(|member| (member.bytes, member.timing) = (bytes, timing));
+        self.rearrange();
+    }
+
+    pub fn set_path(&mut self, id: MemberId, path: &[u8]) {
+        self.members.entry(id).and_modify(|member| member.path = Member::fitted(path));
+    }
+
+    pub fn set_presence(&mut self, id: MemberId, presence: Presence) {
+        let Some(member) = self.members.get_mut(&id) else { return };
+        (member.presence, self.layout) = (presence, self.layout + 1);
+        // One that is back must learn what it has missed before it gets any of the log.
+        if member.works() && member.generation < self.generation {
+            self.bind();
+        }
+    }
+
+    /// Puts a region in place of the one with its start, if there is one.
+    pub fn put(&mut self, region: Region) {
+        self.take(region.start, |leg| !region.legs().any(|kept| kept == leg));
+        self.regions.insert(region);
+    }
+
+    pub fn drop_region(&mut self, start: DiskAddress) {
+        self.take(start, |_| true);
+    }
+
+    fn take(&mut self, start: DiskAddress, is_vacated: impl Fn(&Leg) -> bool) {
+        self.rearrange();
+        let Some(old) = self.regions.remove(start) else { return };
+        for leg in old.legs().filter(|leg| is_vacated(leg)) {
+            self.members
+                .entry(leg.member)
+                .and_modify(|member| member.stale.remove(old.bytes_of(leg)));
+            self.vacated.push((self.changes, *leg, old.leg_bytes));
+        }
+    }
+
+    /// Lets new legs have what was vacated up to the change `durable`, unless it `is_in_use`.
+    pub fn reclaim(&mut self, durable: u64, is_in_use: impl Fn(&Leg, u64) -> bool) {
+        let before = self.vacated.len();
+        self.vacated.retain(|(change, leg, bytes)| *change > durable || is_in_use(leg, *bytes));
+        self.layout += u64::from(self.vacated.len() < before);
+    }
+
+    pub fn has_vacated(&self) -> bool {
+        !self.vacated.is_empty()
+    }
+
+    /// What each member has for new legs.
+    pub fn unused(&self) -> BTreeMap<MemberId, RangeSet<u64>> {
+        let whole = |(&id, member): (&MemberId, &Member)| {
+            let mut unused = RangeSet::from([0..member.bytes]);
+            fixed_areas(member.bytes).for_each(|area| unused.remove(area.start.0..area.end.0));
+            member.worn.iter().for_each(|worn| unused.remove(worn.clone()));
+            (id, unused)
+        };
+        let mut all: BTreeMap<MemberId, RangeSet<u64>> = self.members.iter().map(whole).collect();
+        let legs = self.regions.iter().flat_map(|r| r.legs().map(|leg| (leg, r.leg_bytes)));
+        for (leg, bytes) in legs.chain(self.vacated.iter().map(|(_, leg, bytes)| (leg, *bytes))) {
+            all.entry(leg.member).and_modify(|unused| unused.remove(leg.at..leg.at + bytes));
+        }
+        let grains = |run: &std::ops::Range<u64>| {
+            Some(run.start.next_multiple_of(GRAIN)..run.end / GRAIN * GRAIN)
+                .filter(|run| !run.is_empty())
+        };
+        all.into_iter().map(|(id, runs)| (id, runs.iter().filter_map(grains).collect())).collect()
+    }
+
+    /// The bytes in each member's legs.
+    pub fn carved(&self) -> BTreeMap<MemberId, u64> {
+        let mut carved: BTreeMap<MemberId, u64> = self.members.keys().map(|&id| (id, 0)).collect();
+        for region in self.regions.iter() {
+            region
+                .legs()
+                .for_each(|leg| *carved.entry(leg.member).or_default() += region.leg_bytes);
+        }
+        carved
+    }
+}

@@ -1,0 +1,159 @@
+//! Brings each column to the legs that it should have: adds those that it lacks, which are stale
+//! until they have been copied, and drops one only when that costs no copy.
+
+use super::{Leg, MemberId, Presence, Region, Role, Roster, Shelf};
+use crate::base::{DiskAddress, common_bytes};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// Which member has last got a leg for each column of each shelf. Regions that lay together do so again.
+#[derive(Default)]
+pub struct Targets(BTreeMap<(Shelf, usize), MemberId>);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Repair {
+    Add {
+        column: usize,
+        member: MemberId,
+    },
+    Drop {
+        column: usize,
+        member: MemberId,
+    },
+    /// It lacks a leg that no member has room for.
+    Stuck,
+}
+
+impl Roster {
+    pub fn stale_bytes(&self, region: &Region, leg: &Leg) -> u64 {
+        let (bytes, member) = (region.bytes_of(leg), self.members.get(&leg.member));
+        member
+            .into_iter()
+            .flat_map(|m| m.stale.overlapping(&bytes))
+            .map(|part| common_bytes(part, &bytes))
+            .sum()
+    }
+
+    /// Whether the leg is to stay. `given_up` are missing members that are not waited for any longer.
+    pub fn keeps(&self, region: &Region, leg: &Leg, given_up: &BTreeSet<MemberId>) -> bool {
+        self.members.get(&leg.member).is_some_and(|member| member.role == Role::Staying)
+            && !given_up.contains(&leg.member)
+            && !self.is_worn(leg, &region.bytes_of(leg))
+    }
+
+    fn target(&self, region: &Region, column: usize, targets: &Targets) -> Option<MemberId> {
+        let (legs, open) = (&region.columns[column], self.open_bytes());
+        let heir = legs.iter().find_map(|leg| match self.members.get(&leg.member)?.role {
+            Role::ReplacedBy(heir) => Some(heir),
+            _ => None,
+        });
+        let last = targets.0.get(&(region.shelf(), column)).copied();
+        let may_take = |(id, bytes): &(&MemberId, &u64)| {
+            **bytes >= region.chunk_bytes.max(1)
+                && self.members[id].works()
+                && legs.iter().all(|leg| leg.member != **id)
+        };
+        let rank = |&(&id, &bytes): &(&MemberId, &u64)| {
+            let shared = region.legs().filter(|leg| leg.member == id).count();
+            let unused = (bytes as f64 / self.members[&id].bytes as f64 * 1e6) as u64;
+            (Some(id) == heir, Some(id) == last, std::cmp::Reverse(shared), unused)
+        };
+        open.iter().filter(may_take).max_by_key(rank).map(|(&id, _)| id)
+    }
+
+    /// The next thing to do for a region.
+    pub fn next_repair(
+        &self,
+        region: &Region,
+        given_up: &BTreeSet<MemberId>,
+        targets: &Targets,
+    ) -> Option<Repair> {
+        let (wanted, mut is_stuck) = (usize::from(region.copies).min(self.staying()), false);
+        for (column, legs) in region.columns.iter().enumerate() {
+            let is_whole = |leg: &&Leg| {
+                self.presence(leg.member) == Presence::Working && self.stale_bytes(region, leg) == 0
+            };
+            let (kept, going): (Vec<&Leg>, Vec<&Leg>) =
+                legs.iter().partition(|leg| self.keeps(region, leg, given_up));
+            let whole = kept.iter().copied().filter(is_whole).count();
+            // A worn leg may have to make way on its own member.
+            let is_spare = |leg: &&&Leg| {
+                whole >= wanted || whole > 0 && self.is_worn(leg, &region.bytes_of(leg))
+            };
+            let lack = |leg: &&&Leg| (!is_whole(leg), self.stale_bytes(region, leg));
+            let surplus = kept.iter().max_by_key(lack).filter(|_| kept.len() > wanted && whole > 0);
+            if let Some(leg) = going.iter().find(is_spare).or(surplus) {
+                return Some(Repair::Drop { column, member: leg.member });
+            }
+            // What has no copy here waits for its member, unless that is to go.
+            let has_cause = |leg: &Leg| {
+                self.members
+                    .get(&leg.member)
+                    .is_some_and(|m| m.presence != Presence::Missing || m.role != Role::Staying)
+            };
+            let is_only_copy =
+                |leg: &&Leg| legs.len() == 1 && self.members[&leg.member].role == Role::Staying;
+            if kept.len() < wanted
+                && legs.iter().any(has_cause)
+                && !(wanted == 1 && going.iter().any(is_only_copy))
+            {
+                match self.target(region, column, targets) {
+                    Some(member) => return Some(Repair::Add { column, member }),
+                    None => is_stuck = true,
+                }
+            }
+        }
+        is_stuck.then_some(Repair::Stuck)
+    }
+
+    /// `None` if it could not be done.
+    pub fn repair(
+        &mut self,
+        start: DiskAddress,
+        repair: Repair,
+        targets: &mut Targets,
+    ) -> Option<()> {
+        let mut region = self.regions.at(start)?.clone();
+        match repair {
+            Repair::Add { column, member } => {
+                targets.0.insert((region.shelf(), column), member);
+                self.add_leg(start, column, member)
+            }
+            Repair::Drop { column, member } => {
+                let legs = &mut region.columns[column];
+                let place = |member: MemberId| legs.iter().position(|leg| leg.member == member);
+                // An heir takes over the reads too.
+                if let Role::ReplacedBy(heir) = self.members.get(&member)?.role
+                    && let (Some(old), Some(new)) = (place(member), place(heir))
+                {
+                    legs.swap(old, new);
+                }
+                legs.retain(|leg| leg.member != member);
+                self.put(region);
+                Some(())
+            }
+            Repair::Stuck => None,
+        }
+    }
+
+    /// The roster once the member's legs have moved, if there is room for them.
+    pub fn without(mut self, member: MemberId) -> Option<Self> {
+        let (mut targets, nobody) = (Targets::default(), BTreeSet::new());
+        loop {
+            self.members.values_mut().for_each(|member| member.stale.clear());
+            self.vacated.clear();
+            let has_leg = |region: &&Region| region.legs().any(|leg| leg.member == member);
+            let Some(region) = self.regions.iter().find(has_leg) else { break };
+            // Members that are missing may come back, and then the leg can go.
+            let column = region
+                .columns
+                .iter()
+                .position(|legs| legs.iter().any(|leg| leg.member == member))?;
+            let repair = self
+                .next_repair(region, &nobody, &targets)
+                .unwrap_or(Repair::Drop { column, member });
+            self.repair(region.start, repair, &mut targets)?;
+        }
+        self.dismiss(member);
+        Some(self)
+    }
+}

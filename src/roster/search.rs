@@ -1,0 +1,234 @@
+//! Finds the devices of a volume on this machine, and opens them.
+
+use super::assembly::{Candidate, assemble};
+use super::joined::Joined;
+use super::label::Label;
+use super::{MemberId, Roster};
+use crate::base::{DiskAddress, show_path};
+use crate::device::signature::known_to_blkid;
+use crate::device::{BLOCK, Device, FileDevice};
+use crate::format::Superblock;
+use anyhow::{Result, bail, ensure};
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+const POLL: Duration = Duration::from_millis(250);
+
+/// How to come by the members.
+pub struct Search<'a> {
+    /// The devices that were named beside the first.
+    pub named: &'a [PathBuf],
+    pub writable: bool,
+    /// How long to wait for those that are not there.
+    pub patience: Duration,
+    /// What to advise if one is missing. With `None` that is no error.
+    pub advice: Option<&'a str>,
+}
+
+/// Only the first block counts: distant copies may belong to a volume that is long gone.
+pub fn first_superblock(path: &Path) -> Option<Superblock> {
+    Superblock::decode(&FileDevice::peek(path).ok()?.read_at(DiskAddress::START, BLOCK).ok()?).ok()
+}
+
+/// The block devices whose first superblock is `chosen`.
+pub fn scan(chosen: impl Fn(&Superblock) -> bool) -> std::io::Result<Vec<PathBuf>> {
+    // A member of an array shows the same bytes as the array, and a suspended device never answers.
+    let is_free = |entry: &std::fs::DirEntry| {
+        !entry.path().join("holders").read_dir().is_ok_and(|mut h| h.next().is_some())
+            && !std::fs::read(entry.path().join("dm/suspended")).is_ok_and(|is| is == b"1\n")
+    };
+    let is_member = |path: &Path| known_to_blkid(path).is_some_and(|is| is.ends_with("_member"));
+    let entries = std::fs::read_dir("/sys/class/block")?.flatten().filter(is_free);
+    let paths = entries
+        .map(|entry| Path::new("/dev").join(entry.file_name().to_string_lossy().replace('!', "/")));
+    let mut found: Vec<PathBuf> = in_time(paths.collect(), first_superblock)
+        .into_iter()
+        .filter(|(path, superblock)| chosen(superblock) && !is_member(path))
+        .map(|found| found.0)
+        .collect();
+    found.sort();
+    Ok(found)
+}
+
+/// What `look` finds on those of the devices that answer soon. One that hangs must not hang the search.
+fn in_time<T: Send + 'static>(
+    paths: Vec<PathBuf>,
+    look: fn(&Path) -> Option<T>,
+) -> Vec<(PathBuf, T)> {
+    /// Long enough for a disk to spin up.
+    const PATIENCE: Duration = Duration::from_secs(15);
+    let ((sender, receiver), end) = (std::sync::mpsc::channel(), Instant::now() + PATIENCE);
+    for (path, sender) in paths.into_iter().zip(std::iter::repeat(sender)) {
+        let _ = std::thread::Builder::new()
+            .spawn(move || look(&path).map(|found| sender.send((path, found))));
+    }
+    std::iter::from_fn(|| receiver.recv_timeout(end.saturating_duration_since(Instant::now())).ok())
+        .collect()
+}
+
+/// Tells two names of one device from two devices.
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    let metadata = path.metadata().ok()?;
+    Some(if metadata.file_type().is_block_device() {
+        (metadata.rdev(), 0)
+    } else {
+        (metadata.dev(), metadata.ino())
+    })
+}
+
+pub fn check_distinct<'a>(paths: impl IntoIterator<Item = &'a PathBuf>) -> Result<()> {
+    let mut seen: Vec<&PathBuf> = Vec::new();
+    for path in paths {
+        let is_same = |other: &&&PathBuf| {
+            **other == path || identity(path).is_some_and(|own| Some(own) == identity(other))
+        };
+        match seen.iter().find(is_same) {
+            Some(&other) if other == path => bail!("{} is given twice", show_path(path)),
+            Some(other) => {
+                bail!("{} and {} are the same device", show_path(other), show_path(path))
+            }
+            None => seen.push(path),
+        }
+    }
+    Ok(())
+}
+
+fn label_at(path: &Path) -> Option<Label> {
+    first_superblock(path)?;
+    Label::read(&FileDevice::peek(path).ok()?)
+}
+
+/// Devices that hold members which none of `known` holds. Image files are looked for beside the
+/// first, and then where they last were.
+fn others(first: &Path, roster: &Roster, known: &[PathBuf]) -> Vec<PathBuf> {
+    let member =
+        |label: &Label| (label.roster.volume == roster.volume).then_some(label.member().uuid);
+    let mut held: BTreeSet<[u8; 16]> =
+        in_time(known.to_vec(), label_at).iter().filter_map(|found| member(&found.1)).collect();
+    let last =
+        || roster.members().values().map(|member| Path::new(OsStr::from_bytes(&member.path)));
+    let beside = last().filter_map(|path| Some(first.with_file_name(path.file_name()?)));
+    // Copies of images lie where their originals are not, and must not be mixed with those.
+    let has_moved = !last().any(|path| identity(path) == identity(first));
+    let files = beside
+        .chain(last().filter(|_| !has_moved).map(Path::to_path_buf))
+        .filter(|path| path.is_file());
+    let places: Vec<PathBuf> = match first.is_file() {
+        true => files
+            .chain(scan(|found| !has_moved && found.uuid == roster.volume).unwrap_or_default())
+            .collect(),
+        false => scan(|found| found.uuid == roster.volume)
+            .unwrap_or_default()
+            .into_iter()
+            .chain(files)
+            .collect(),
+    };
+    let mut found = in_time(places.clone(), label_at);
+    found.sort_by_key(|found| places.iter().position(|place| *place == found.0));
+    let named = held.clone();
+    // Two block devices with one member are both kept, so that the clone is reported.
+    let is_new = |(path, label): &(PathBuf, Label)| {
+        member(label).is_some_and(|uuid| {
+            held.insert(uuid) || !path.is_file() && !first.is_file() && !named.contains(&uuid)
+        })
+    };
+    found.into_iter().filter(is_new).map(|found| found.0).collect()
+}
+
+impl Search<'_> {
+    /// All members of the volume on `first`, each passed through `adopt`, or `None` for a volume of one device.
+    pub fn open(
+        &self,
+        (path, first): (&Path, Arc<FileDevice>),
+        adopt: impl Fn(Arc<FileDevice>) -> Result<Arc<dyn Device>>,
+    ) -> Result<Option<Joined>> {
+        let named: Vec<PathBuf> = self
+            .named
+            .iter()
+            .filter(|other| identity(other).is_none_or(|own| Some(own) != identity(path)))
+            .cloned()
+            .collect();
+        check_distinct(self.named)?;
+        let has_members = Superblock::find(&*first).map(|found| found.superblock.has_members());
+        let (label, name) = (Label::read(&*first), show_path(path));
+        // A member whose superblocks are all damaged still has its label.
+        let Some(label) = label.filter(|_| {
+            !matches!(
+                has_members,
+                Ok(false)
+                    | Err(crate::format::SuperblockError::Foreign(_)
+                        | crate::format::SuperblockError::NotCmfs)
+            )
+        }) else {
+            ensure!(
+                !matches!(has_members, Ok(true)),
+                "{name} is one disk of a volume, and its labels are damaged; name another disk"
+            );
+            ensure!(
+                named.is_empty() || has_members.is_err(),
+                "{name} holds a volume of one device, which {} is no part of",
+                show_path(&named[0])
+            );
+            return Ok(None);
+        };
+        let candidate = |path: &Path, device, is_named| Candidate {
+            path: path.canonicalize().unwrap_or(path.into()),
+            device,
+            is_named,
+        };
+        let (mut candidates, mut tried) =
+            (vec![candidate(path, adopt(first)?, true)], vec![path.to_path_buf()]);
+        let (began, mut roster, mut causes) = (Instant::now(), label.roster, Vec::new());
+        loop {
+            let present =
+                named.iter().filter(|other| other.exists() && !tried.contains(other)).cloned();
+            let present: Vec<PathBuf> = present.collect();
+            tried.extend(present.iter().cloned());
+            let is_enough = |tried: &[PathBuf], roster: &Roster| {
+                tried.len() >= roster.members().len() && !named.is_empty()
+            };
+            let found =
+                if is_enough(&tried, &roster) { Vec::new() } else { others(path, &roster, &tried) };
+            let found: Vec<PathBuf> =
+                found.into_iter().filter(|other| !tried.contains(other)).collect();
+            tried.extend(found.iter().cloned());
+            let is_progress = !present.is_empty() || !found.is_empty();
+            for (other, is_named) in present
+                .iter()
+                .map(|path| (path, true))
+                .chain(found.iter().map(|path| (path, false)))
+            {
+                let file = Arc::new(FileDevice::open(other, self.writable)?);
+                match file.read_at(DiskAddress::START, BLOCK) {
+                    Err(error) if Label::read(&*file).is_none() => {
+                        causes.push(format!("; {} cannot be read: {error}", show_path(other)))
+                    }
+                    _ => candidates.push(candidate(other, adopt(file)?, is_named)),
+                }
+            }
+            let devices;
+            (roster, devices) = assemble(candidates.clone())?;
+            let missing: Vec<MemberId> = roster.missing().collect();
+            if !missing.is_empty() && (is_progress || began.elapsed() < self.patience) {
+                std::thread::sleep(if is_progress { Duration::ZERO } else { POLL });
+                continue;
+            }
+            let names: Vec<String> = missing.iter().map(|&id| roster.name(id)).collect();
+            let (names, verb, causes) =
+                (names.join(", "), if missing.len() == 1 { "is" } else { "are" }, causes.concat());
+            match self.advice.filter(|_| !missing.is_empty()) {
+                Some(advice) => {
+                    bail!("{name}: {names} of the volume {verb} missing{causes}. {advice}")
+                }
+                None if missing.is_empty() => {}
+                None => tracing::warn!("{names} of the volume {verb} missing{causes}"),
+            }
+            return Ok(Some(Joined::new(roster, devices)));
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Which copies hold the present bytes, and the marks on those that have missed a write.
+
+use super::{Leg, MemberId, Presence, Region, Roster, Span};
+use crate::base::{DiskAddress, MIB, common};
+use rangemap::RangeSet;
+use std::ops::Range;
+
+/// A mark covers one part in so many of its leg, and at most so much, until there are so many marks.
+/// From then on it covers a whole leg, so that the labels have room for all.
+const MARK_SIZES: [(u64, u64, usize); 2] = [(16, 64 * MIB, 256), (16, u64::MAX, 768)];
+const MOST_WORN: usize = 16;
+
+impl Roster {
+    pub fn is_stale(&self, leg: &Leg, bytes: &Range<u64>) -> bool {
+        self.members.get(&leg.member).is_none_or(|member| member.stale.overlaps(bytes))
+    }
+
+    /// The spans of `blocks`, cut so that each is stale on a leg wholly or not at all.
+    pub fn even_spans(&self, blocks: Range<DiskAddress>) -> Vec<Span<'_>> {
+        let mut even = Vec::new();
+        for span in self.regions.spans(blocks) {
+            let mut cuts = vec![span.blocks.start, span.blocks.end];
+            for leg in span.legs {
+                let stale = self.members.get(&leg.member).map(|member| &member.stale);
+                for part in stale.into_iter().flat_map(|stale| stale.overlapping(span.on(leg))) {
+                    let part = span.blocks_at(leg, part);
+                    cuts.extend([part.start, part.end]);
+                }
+            }
+            cuts.sort_unstable();
+            cuts.dedup();
+            even.extend(cuts.windows(2).map(|cut| span.part(cut[0]..cut[1])));
+        }
+        even
+    }
+
+    /// The legs that have the span's present bytes.
+    pub fn current<'a>(&'a self, span: &'a Span<'a>) -> impl Iterator<Item = &'a Leg> {
+        span.legs.iter().filter(|leg| !self.is_stale(leg, &span.on(leg)))
+    }
+
+    /// Whether any copy is missing or stale.
+    pub fn is_degraded(&self) -> bool {
+        self.members.values().any(|m| m.presence == Presence::Missing || !m.stale.is_empty())
+    }
+
+    /// The parts of `blocks` whose present bytes are only on missing members.
+    pub fn absent_within(&self, blocks: Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
+        let is_there = |leg: &Leg| self.presence(leg.member) != Presence::Missing;
+        let is_safe = |region: &Region| {
+            let is_whole = |leg: &Leg| is_there(leg) && !self.is_stale(leg, &region.bytes_of(leg));
+            region.columns.iter().all(|legs| legs.iter().any(is_whole))
+        };
+        let doubtful = self.regions.overlapping(&blocks).filter(|region| !is_safe(region));
+        let spans = doubtful.flat_map(|region| self.even_spans(common(&blocks, &region.blocks())));
+        let absent = spans.filter(|span| !self.current(span).any(is_there));
+        absent.map(|span| span.blocks).collect::<RangeSet<_>>().into_iter().collect()
+    }
+
+    /// The member has missed a write to `blocks`, which another leg has got. The mark takes in the
+    /// bytes around them, if that leaves those a copy on a working member.
+    pub fn mark_stale(&mut self, member: MemberId, blocks: Range<DiskAddress>) {
+        let count: usize = self.members.values().map(|member| member.stale.len()).sum();
+        let mut marks = Vec::new();
+        for span in self.regions.spans(blocks) {
+            let leg_bytes = span.region.leg_bytes;
+            let size = MARK_SIZES.iter().find(|size| count < size.2);
+            let size =
+                size.map_or(leg_bytes, |&(parts, most, _)| (leg_bytes / parts).clamp(MIB, most));
+            let size = size.next_power_of_two();
+            let end = (span.offset + span.bytes()).next_multiple_of(size).min(leg_bytes);
+            let wide = |leg: &Leg| leg.at + span.offset / size * size..leg.at + end;
+            let covers = |other: &Leg| {
+                other.member != member
+                    && self.presence(other.member) == Presence::Working
+                    && !self.is_stale(other, &wide(other))
+            };
+            for leg in span.legs.iter().filter(|leg| leg.member == member) {
+                let is_marked = self.members[&member].stale.gaps(&span.on(leg)).next().is_none();
+                let mark = if span.legs.iter().any(covers) { wide(leg) } else { span.on(leg) };
+                marks.extend((!is_marked).then_some(mark));
+            }
+        }
+        marks.into_iter().for_each(|mark| self.set_stale(member, mark));
+    }
+
+    pub fn set_stale(&mut self, member: MemberId, bytes: Range<u64>) {
+        self.members.entry(member).and_modify(|member| member.stale.insert(bytes));
+        self.bind();
+    }
+
+    /// The member durably has the present bytes of `blocks`, or nobody needs them.
+    pub fn mark_current(&mut self, member: MemberId, blocks: Range<DiskAddress>) {
+        let Some(stale) = self.members.get_mut(&member).map(|member| &mut member.stale) else {
+            return;
+        };
+        for span in self.regions.spans(blocks) {
+            let legs = span.legs.iter().filter(|leg| leg.member == member);
+            legs.for_each(|leg| stale.remove(span.on(leg)));
+        }
+        self.changes += 1;
+    }
+
+    /// Records a write to `blocks` that only the members `reached` have got. `false` if no leg has.
+    pub fn note_write(&mut self, blocks: Range<DiskAddress>, reached: &[MemberId]) -> bool {
+        let (mut promoted, mut missed, mut is_stored) = (Vec::new(), Vec::new(), true);
+        for span in self.even_spans(blocks) {
+            let has_it = |leg: &&Leg| reached.contains(&leg.member);
+            let Some(first) = span.legs.iter().find(has_it) else {
+                is_stored = false;
+                continue;
+            };
+            if !self.current(&span).any(|leg| has_it(&leg)) {
+                promoted.push((first.member, span.blocks.clone()));
+            }
+            let others = span.legs.iter().filter(|leg| !has_it(leg));
+            missed.extend(others.map(|leg| (leg.member, span.blocks.clone())));
+        }
+        for (member, blocks) in promoted {
+            self.mark_current(member, blocks);
+            self.bind();
+        }
+        missed.into_iter().for_each(|(member, blocks)| self.mark_stale(member, blocks));
+        is_stored
+    }
+
+    /// The member cannot write these bytes. A leg that has any is moved.
+    pub fn mark_worn(&mut self, member: MemberId, bytes: Range<u64>) {
+        let Some(worn) = self.members.get_mut(&member).map(|member| &mut member.worn) else {
+            return;
+        };
+        worn.insert(bytes);
+        let between = worn.iter().zip(worn.iter().skip(1)).map(|(a, b)| a.end..b.start);
+        let nearest =
+            between.min_by_key(|gap| gap.end - gap.start).filter(|_| worn.len() > MOST_WORN);
+        worn.extend(nearest);
+        self.rearrange();
+    }
+
+    pub fn is_worn(&self, leg: &Leg, bytes: &Range<u64>) -> bool {
+        self.members.get(&leg.member).is_some_and(|member| member.worn.overlaps(bytes))
+    }
+}

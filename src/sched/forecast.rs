@@ -1,0 +1,116 @@
+//! What several disks will carry, from the same admission that a mount uses.
+
+use super::Timetable;
+use super::pacer::Pacer;
+use crate::base::{DiskAddress, Seconds, Shortage};
+use crate::format::{MAX_STREAMS, Policy, Standing};
+use crate::model::admission::most_that_fit;
+use crate::model::layout::Site;
+use crate::model::standing::standing_demand;
+use crate::model::{Demand, DiskProfile, Layout};
+use crate::roster::{Member, MemberId, Roster, Want};
+use serde::Serialize;
+
+/// The copies of a disk's files are spread over at most so many others.
+const MOST_PARTNERS: usize = 8;
+
+/// A volume that does not exist, with files on all of its disks.
+pub struct Forecast {
+    pub roster: Roster,
+    want: Want,
+    memory_bytes: u64,
+    /// The starts of its regions, in the order in which files would go to them.
+    pub regions: Vec<DiskAddress>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Carried {
+    /// By a standing reservation, whichever files are chosen.
+    pub streams: usize,
+    /// By programs that reserve for themselves, if their files lie evenly on the disks.
+    pub sessions: usize,
+    /// For `sessions`, or for the number that was asked about if that fits.
+    pub period_s: Seconds,
+    pub start_latency_s: Seconds,
+    pub memory_bytes: u64,
+}
+
+impl Forecast {
+    /// Its streams may have `memory_bytes` of buffers.
+    pub fn new(disks: &[DiskProfile], policy: Policy, memory_bytes: u64) -> Self {
+        let (mut roster, want) = (Roster::new([0; 16]), Want::from(policy));
+        let ids: Vec<MemberId> = disks
+            .iter()
+            .filter_map(|disk| roster.enrol(Member::new(disk.bytes, disk.to_timing(), b"")))
+            .collect();
+        let (count, mut shelves) = (ids.len(), Vec::new());
+        let partners = if want.copies > 1 { (count - 1).clamp(1, MOST_PARTNERS) } else { 1 };
+        for step in 1..=partners {
+            for first in 0..if want.chunk_bytes > 0 { 1 } else { count } {
+                let cost = |member: MemberId, of: Option<MemberId>| {
+                    let from = of.map_or(first, |of| usize::from(of) + step);
+                    ((usize::from(member) + 2 * count - from) % count) as f64
+                };
+                shelves.extend(Roster::shelf_among(want, &ids, cost));
+            }
+        }
+        // Together they fill half of each disk, and the room between them the rest.
+        let smallest = disks.iter().map(|disk| disk.bytes).min().unwrap_or(0);
+        let leg_bytes =
+            1 << (smallest / (2 * partners as u64 * u64::from(want.copies))).max(1).ilog2();
+        let regions = shelves
+            .iter()
+            .filter_map(|shelf| Some(roster.carve(shelf, leg_bytes)?.start))
+            .collect();
+        Self { roster, want, memory_bytes, regions }
+    }
+
+    pub fn pacer(&self) -> Pacer {
+        let mut pacer = Pacer::new(self.roster.clone(), self.memory_bytes);
+        pacer.follow(self.roster.clone(), self.want.copies > 1);
+        pacer
+    }
+
+    /// A stream of a standing reservation. With a `file`, of a program that reserves for that one.
+    pub fn demand(&self, terms: &Standing, writes: bool, file: Option<usize>) -> Demand {
+        let region = file.and_then(|file| self.regions.get(file % self.regions.len().max(1)));
+        let site = match (writes, region) {
+            (true, _) => Site::New(self.want),
+            (false, Some(&start)) => Site::Beside(start),
+            (false, None) => Site::Anywhere(self.want),
+        };
+        let demand =
+            standing_demand(terms, writes, Layout::contiguous(Default::default()).at([site]));
+        Demand {
+            cushion_bytes: if file.is_some() { terms.rate } else { demand.cushion_bytes },
+            ..demand
+        }
+    }
+
+    /// How the streams are served, if they fit. The counts are 0.
+    pub fn service(&self, demands: &[Demand]) -> Result<Carried, Shortage> {
+        let mut pacer = self.pacer();
+        let agreement = pacer.check(demands, &[])?;
+        pacer.admit(agreement, demands, &[], Default::default());
+        let (period_s, start_latency_s) = (pacer.pacing().period, pacer.pacing().safe_workahead());
+        Ok(Carried {
+            period_s,
+            start_latency_s,
+            memory_bytes: pacer.committed_bytes(),
+            ..Carried::default()
+        })
+    }
+
+    /// `terms.streams` is the number that is asked about.
+    pub fn carried(&self, terms: &Standing, writes: bool) -> Carried {
+        let (pacer, most) = (self.pacer(), MAX_STREAMS as usize);
+        let demands = |count: usize, are_own: bool| -> Vec<Demand> {
+            (0..count).map(|file| self.demand(terms, writes, are_own.then_some(file))).collect()
+        };
+        let [streams, sessions] = [false, true].map(|are_own| {
+            most_that_fit(most, |count| pacer.check(&demands(count, are_own), &[]).is_ok())
+        });
+        let service = self.service(&demands(sessions.min(terms.streams as usize), true));
+        Carried { streams, sessions, ..service.unwrap_or_default() }
+    }
+}

@@ -1,0 +1,223 @@
+//! The space of a volume of several disks: its regions, and what new ones could still be carved.
+//!
+//! What is not carved counts as free in the most copies that any policy asks for, so that every
+//! promise can be kept. A shelf that has lost a column is *closed*, and its space is not free.
+
+use super::Space;
+use super::shelved::ShelfId;
+use crate::base::{DiskAddress, common_bytes};
+use crate::format::fixed_areas;
+use crate::roster::{MemberId, Presence, Region, Roster, Shelf};
+use rangemap::RangeSet;
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+pub(super) struct Stocked {
+    pub shelf: Shelf,
+    pub bytes: u64,
+    /// The fewest legs that a column has on working members which stay.
+    pub sound_copies: u8,
+    pub is_closed: bool,
+}
+
+pub(super) struct Stock {
+    pub roster: Roster,
+    pub shelves: BTreeMap<ShelfId, Stocked>,
+    /// The regions of the closed shelves.
+    pub closed: RangeSet<DiskAddress>,
+    pub most_copies: u8,
+    pub uncarved_bytes: u64,
+    /// The unused bytes of the members that get new legs.
+    pub open_bytes: BTreeMap<MemberId, u64>,
+    /// The share of each member's time that streams have.
+    pub busy: BTreeMap<MemberId, f64>,
+}
+
+impl Stock {
+    pub fn id_of(&self, shelf: &Shelf) -> Option<ShelfId> {
+        self.shelves.iter().find(|(_, known)| known.shelf == *shelf).map(|(&id, _)| id)
+    }
+
+    pub fn stocked(&self, shelf: Shelf) -> Stocked {
+        let members = self.roster.members();
+        let is_sound = |id: &&MemberId| members.get(id).is_some_and(|m| m.works() && m.is_open());
+        let is_lost = |column: &Vec<MemberId>| {
+            column.iter().all(|&id| self.roster.presence(id) == Presence::Missing)
+        };
+        let sound = shelf.columns.iter().map(|column| column.iter().filter(is_sound).count());
+        let (sound_copies, is_closed) =
+            (sound.min().unwrap_or(0) as u8, shelf.columns.iter().any(is_lost));
+        Stocked { shelf, bytes: 0, sound_copies, is_closed }
+    }
+}
+
+impl Space {
+    pub fn roster(&self) -> Option<&Roster> {
+        self.stock.as_ref().map(|stock| &stock.roster)
+    }
+
+    /// From now on the roster says what space there is. It must cover all that is in use.
+    pub fn adopt(&mut self, roster: Roster, most_copies: u8) {
+        let (shelves, closed, uncarved_bytes, open_bytes, busy) = Default::default();
+        let stock =
+            Stock { roster, shelves, closed, most_copies, uncarved_bytes, open_bytes, busy };
+        self.stock = Some(stock);
+        self.restock();
+    }
+
+    /// A new region's space becomes free. One that is dropped must have been free.
+    pub fn change_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> Option<T> {
+        let roster = &mut self.stock.as_mut()?.roster;
+        let before = roster.layout();
+        let result = change(roster);
+        if before != roster.layout() {
+            self.restock();
+        }
+        Some(result)
+    }
+
+    pub fn set_most_copies(&mut self, copies: u8) {
+        if let Some(stock) = self.stock.as_mut().filter(|stock| stock.most_copies != copies) {
+            stock.most_copies = copies;
+            self.restock();
+        }
+    }
+
+    /// What the member has for new regions.
+    pub fn open_bytes(&self, member: MemberId) -> u64 {
+        self.stock.as_ref().and_then(|stock| stock.open_bytes.get(&member).copied()).unwrap_or(0)
+    }
+
+    pub fn set_busy(&mut self, busy: BTreeMap<MemberId, f64>) {
+        self.stock.iter_mut().for_each(|stock| stock.busy.clone_from(&busy));
+    }
+
+    /// How many copies the log has: enough to outlive what any file outlives, and at least two.
+    pub fn log_copies(&self) -> u8 {
+        self.stock
+            .as_ref()
+            .map_or(1, |stock| stock.most_copies.max(2).min(stock.roster.staying() as u8).max(1))
+    }
+
+    fn restock(&mut self) {
+        let Some(mut stock) = self.stock.take() else { return };
+        let old = std::mem::take(&mut stock.shelves);
+        let mut ids: BTreeMap<Shelf, ShelfId> =
+            old.iter().map(|(&id, old)| (old.shelf.clone(), id)).collect();
+        let mut unused_ids = (0..).filter(|id| !old.contains_key(id));
+        let (mut shelves, mut mapped) = (BTreeMap::<ShelfId, Stocked>::new(), RangeSet::new());
+        stock.closed.clear();
+        for region in stock.roster.regions().iter() {
+            let id = *ids.entry(region.shelf()).or_insert_with(|| unused_ids.next().unwrap_or(0));
+            let stocked = shelves.entry(id).or_insert_with(|| stock.stocked(region.shelf()));
+            stocked.bytes += region.bytes();
+            stock.closed.extend(stocked.is_closed.then(|| region.blocks()));
+            mapped.insert(region.blocks());
+            for runs in [&mut self.media, &mut self.small, &mut self.draining] {
+                runs.assign(region.blocks(), id);
+            }
+        }
+        stock.shelves = shelves;
+        stock.open_bytes = stock.roster.open_bytes();
+        stock.uncarved_bytes = stock.roster.uncarved_bytes(stock.most_copies);
+        let before = std::mem::replace(&mut self.mapped, mapped.clone());
+        self.mapped_bytes = mapped.iter().map(|blocks| blocks.end - blocks.start).sum();
+        stock.closed.iter().for_each(|blocks| self.close_windows_over(blocks));
+        for dropped in before.iter().flat_map(|blocks| mapped.gaps(blocks)) {
+            self.claim(dropped);
+        }
+        mapped.iter().flat_map(|blocks| before.gaps(blocks)).for_each(|added| self.free(added));
+        self.stock = Some(stock);
+    }
+
+    pub(super) fn free_on(&self, shelf: ShelfId) -> u64 {
+        [&self.media, &self.small, &self.draining].iter().map(|runs| runs.on(shelf).total()).sum()
+    }
+
+    fn free_where(&self, chosen: impl Fn(&Stocked) -> bool) -> u64 {
+        let shelves = self.stock.iter().flat_map(|stock| &stock.shelves);
+        shelves.filter(|(_, stocked)| chosen(stocked)).map(|(&id, _)| self.free_on(id)).sum()
+    }
+
+    /// What can be allocated now.
+    pub fn free_bytes(&self) -> u64 {
+        let Some(stock) = &self.stock else { return self.unused_bytes() };
+        let closed =
+            if stock.closed.is_empty() { 0 } else { self.free_where(|shelf| shelf.is_closed) };
+        self.unused_bytes() - closed + stock.uncarved_bytes
+    }
+
+    /// The part of [`Self::free_bytes`] that would give data fewer `copies`.
+    pub fn free_in_fewer(&self, copies: u8) -> u64 {
+        self.free_where(|stocked| stocked.shelf.copies < copies && !stocked.is_closed)
+    }
+
+    pub fn free_for_log(&self) -> u64 {
+        self.free_where(|stocked| stocked.shelf.holds_log && !stocked.is_closed)
+    }
+
+    /// All that is mapped, and all that could be.
+    pub fn total_bytes(&self) -> u64 {
+        let Some(stock) = &self.stock else { return self.mapped_bytes };
+        self.mapped_bytes + stock.uncarved_bytes
+    }
+
+    /// No more than this can ever be mapped.
+    pub fn most_bytes(&self) -> u64 {
+        self.roster().map_or(self.mapped_bytes, Roster::raw_bytes)
+    }
+
+    pub fn fixed_bytes(&self) -> u64 {
+        let within = |area: Range<DiskAddress>| -> u64 {
+            self.mapped.overlapping(&area).map(|blocks| common_bytes(blocks, &area)).sum()
+        };
+        fixed_areas(u64::MAX).map(within).sum()
+    }
+
+    /// The parts of `blocks` that nothing needs: they are free, or a fixed area.
+    pub fn idle_within(&self, blocks: &Range<DiskAddress>) -> RangeSet<DiskAddress> {
+        let free = [&self.media, &self.small, &self.draining]
+            .into_iter()
+            .flat_map(|runs| runs.within(blocks));
+        free.chain(self.windows.values().cloned())
+            .chain(fixed_areas(u64::MAX))
+            .filter(|run| !run.is_empty())
+            .filter(|run| common_bytes(run, blocks) > 0)
+            .collect()
+    }
+
+    pub fn is_empty(&self, region: &Region) -> bool {
+        let fixed: u64 =
+            fixed_areas(u64::MAX).map(|area| common_bytes(&area, &region.blocks())).sum();
+        self.free_within(&region.blocks()) + fixed == region.bytes()
+    }
+
+    /// The parts of `blocks` that only missing members have.
+    pub fn absent_within(&self, blocks: Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
+        self.roster().map_or(Vec::new(), |roster| roster.absent_within(blocks))
+    }
+
+    /// The bytes that data takes on each member, and how many of them it is read from, by the
+    /// member that has the next copy.
+    pub fn use_of_members(&self) -> (BTreeMap<MemberId, u64>, BTreeMap<(MemberId, MemberId), u64>) {
+        let (mut used, mut pairs, mut windows) =
+            (BTreeMap::new(), BTreeMap::new(), BTreeMap::<ShelfId, u64>::new());
+        for window in self.windows.values() {
+            *windows.entry(self.media.shelf_at(window.start)).or_default() +=
+                (window.end - window.start) / 2;
+        }
+        for (id, Stocked { shelf, bytes, .. }) in self.stock.iter().flat_map(|stock| &stock.shelves)
+        {
+            // Half of a window counts as used, so that files which begin together part ways.
+            let free = self.free_on(*id) + windows.get(id).unwrap_or(&0);
+            let each = bytes.saturating_sub(free) / shelf.columns.len() as u64;
+            for column in &shelf.columns {
+                for &member in column {
+                    *used.entry(member).or_default() += each;
+                    *pairs.entry((column[0], member)).or_default() += each;
+                }
+            }
+        }
+        (used, pairs)
+    }
+}

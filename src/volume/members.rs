@@ -1,0 +1,265 @@
+//! The calls that change a volume's disks, and the policies that say how files lie on them.
+
+use super::Volume;
+use crate::api::control::PolicyReport;
+use crate::base::{Error, Result, ensure};
+use crate::catalog::Transaction;
+use crate::device::Device;
+
+use crate::format::{Ino, Kind, Policy, ROOT, Record, Striping, Timing};
+use crate::host::Caller;
+use crate::roster::{Member, MemberId, Presence, Role, Roster, label::Label};
+use std::sync::Arc;
+
+const NO_SUCH_DISK: Error = Error::Invalid("the volume has no such disk");
+
+impl Volume {
+    pub fn roster(&self) -> Option<&Roster> {
+        self.catalog().roster()
+    }
+
+    /// Makes the one `device`, which is at `path`, a member, so that others can join it.
+    pub fn become_array(&mut self, device: &Arc<dyn Device>, path: &[u8]) -> Result<()> {
+        self.catalog().check_writable()?;
+        if self.roster().is_none() {
+            self.repairer.wait_for(self.engine.become_array(device.clone(), path)?);
+            self.streams.restate(&mut self.engine);
+        }
+        self.catalog().await_superblock(self.repairer.awaited())
+    }
+
+    /// Blocks until the members' labels show the roster as it was at `change`, which the first call sets.
+    pub fn await_roster(&mut self, change: &mut Option<u64>) -> Result<()> {
+        self.catalog().check_healthy()?;
+        let change = *change.get_or_insert(self.roster().ok_or(NO_SUCH_DISK)?.changes());
+        ensure(
+            self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.await_labels(change),
+            Error::Blocked,
+        )?;
+        self.catalog().await_superblock(self.repairer.awaited())
+    }
+
+    /// The roster with a new member, which may replace another.
+    pub fn roster_with(
+        &self,
+        member: Member,
+        replaces: Option<MemberId>,
+    ) -> Result<(Roster, MemberId)> {
+        self.catalog().check_writable()?;
+        let mut roster = self.roster().ok_or(NO_SUCH_DISK)?.clone();
+        let id = roster.enrol(member).ok_or(Error::InUse("a volume has at most 64 disks"))?;
+        if let Some(old) = replaces {
+            self.check_leave(&mut roster, old, Role::ReplacedBy(id))?;
+        }
+        Ok((roster, id))
+    }
+
+    /// Whether a disk of that size could be added, if it were as fast as the one that it `replaces`.
+    pub fn check_addition(&self, bytes: u64, replaces: Option<MemberId>) -> Result<()> {
+        self.catalog().check_writable()?;
+        let Some(roster) = self.roster() else {
+            let fits = replaces.is_none() || self.catalog().space().used_bytes() < bytes;
+            return ensure(fits, Error::InUse("its data would not fit on the other disks"));
+        };
+        let like = replaces
+            .and_then(|old| roster.members().get(&old))
+            .or(roster.members().values().next());
+        self.roster_with(
+            Member::new(bytes, like.ok_or(NO_SUCH_DISK)?.timing.clone(), b""),
+            replaces,
+        )
+        .map(drop)
+    }
+
+    fn follow_roster(&mut self, roster: Roster) {
+        self.engine.catalog.change_roster(|own| *own = roster);
+        self.engine.follow_members();
+        self.repairer.hurry();
+    }
+
+    pub fn add_member(
+        &mut self,
+        member: Member,
+        device: Arc<dyn Device>,
+        replaces: Option<MemberId>,
+    ) -> Result<MemberId> {
+        let (roster, id) = self.roster_with(member, replaces)?;
+        let was_alone = roster.members().len() == 2;
+        self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.attach(&roster, id, device);
+        self.follow_roster(roster);
+        self.repairer.wait_for(self.engine.catalog.restate_superblock().unwrap_or(0));
+        if was_alone {
+            self.relayout.restart();
+        }
+        Ok(id)
+    }
+
+    /// Takes a member back that has been missing, and whose label this is.
+    pub fn take_back(
+        &mut self,
+        label: &Label,
+        device: Arc<dyn Device>,
+        path: &[u8],
+    ) -> Result<MemberId> {
+        let (roster, id) = (self.roster().ok_or(NO_SUCH_DISK)?, label.holder);
+        ensure(
+            roster.knows(label),
+            Error::Invalid("it was removed from the volume; give --force to erase and add it"),
+        )?;
+        let is_missing = roster.presence(id) == Presence::Missing;
+        ensure(is_missing, Error::InUse("it is a member already, or a clone of one"))?;
+        let parted = "it was written to without the other disks, and cannot be merged; give --force to erase and add it";
+        ensure(!roster.has_parted_from(label), Error::Invalid(parted))?;
+        let is_whole = device.size().is_ok_and(|size| size >= roster.members()[&id].bytes);
+        ensure(is_whole, Error::Invalid("it is shorter than it was"))?;
+        let mut roster = roster.clone();
+        roster.set_path(id, path);
+        self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.attach(&roster, id, device);
+        self.follow_roster(roster);
+        Ok(id)
+    }
+
+    /// Gives the member that role in `roster`, if the volume can do without it.
+    fn check_leave(&self, roster: &mut Roster, id: MemberId, role: Role) -> Result<()> {
+        ensure(roster.members().contains_key(&id), NO_SUCH_DISK)?;
+        roster.set_role(id, role);
+        let (catalog, copies) = (self.catalog(), self.catalog().meta().copies().1);
+        let needed = catalog.meta().policies.values().map(Policy::least_disks).max().unwrap_or(1);
+        ensure(roster.staying() > 0, Error::InUse("it is the last disk of the volume"))?;
+        ensure(
+            roster.staying() >= needed,
+            Error::InUse(
+                "too few disks would be left for a policy; lower that first, or replace the disk",
+            ),
+        )?;
+
+        const NO_ROOM: Error = Error::InUse("its data would not fit on the other disks");
+        let mut after = roster.clone();
+        let empty = roster
+            .regions()
+            .iter()
+            .filter(|region| !region.holds_log && catalog.space().is_empty(region));
+        let freed: u64 = empty
+            .map(|region| {
+                after.drop_region(region.start);
+                region.bytes()
+            })
+            .sum();
+        let leaving = roster.members().iter().filter(|(_, member)| member.role != Role::Staying);
+        let after = leaving.map(|(&id, _)| id).try_fold(after, Roster::without).ok_or(NO_ROOM)?;
+        let before = catalog.roster().map_or(0, |roster| roster.uncarved_bytes(copies)) + freed;
+        ensure(before <= after.uncarved_bytes(copies) + catalog.unspoken_bytes(), NO_ROOM)?;
+        // A missing disk carries no stream, and its replacement can only help.
+        let pacer = self.engine.disks.array().ok_or(NO_SUCH_DISK)?.pacer();
+        let fits = roster.presence(id) == Presence::Missing || pacer.would_fit(after);
+        ensure(
+            fits,
+            Error::InUse("the reservations would not fit on the other disks; release some first"),
+        )
+    }
+
+    /// Begins to move its data to the others.
+    pub fn remove_member(&mut self, id: MemberId) -> Result<()> {
+        self.catalog().check_writable()?;
+        let mut roster =
+            self.roster().ok_or(Error::InUse("it is the last disk of the volume"))?.clone();
+        self.check_leave(&mut roster, id, Role::Leaving)?;
+        self.follow_roster(roster);
+        Ok(())
+    }
+
+    /// Takes in what each member's device has grown by, and returns how much that is.
+    pub fn grow_members(&mut self, sizes: &[(MemberId, u64)]) -> Result<u64> {
+        self.catalog().check_writable()?;
+        let (mut roster, mut added) = (self.roster().ok_or(NO_SUCH_DISK)?.clone(), 0);
+        for &(id, bytes) in sizes {
+            let Some(member) = roster.members().get(&id).filter(|member| member.bytes < bytes)
+            else {
+                continue;
+            };
+            let timing: Timing = crate::model::DiskProfile::timed(&member.timing, member.bytes)
+                .grown(bytes)
+                .to_timing();
+            added += bytes - member.bytes;
+            roster.set_measure(id, bytes, timing);
+        }
+        self.follow_roster(roster);
+        self.repairer.wait_for(self.engine.catalog.restate_superblock().unwrap_or(0));
+        Ok(added)
+    }
+
+    pub fn policy(&self, ino: Ino) -> Result<PolicyReport> {
+        self.catalog().attrs(ino)?;
+        let (holder, Policy { copies, layout }) = self.catalog().meta().policy(ino);
+        let is_moving = self.relayout.is_running() && self.roster().is_some();
+        Ok(PolicyReport { copies, layout, inherited: holder != ino, moving: is_moving })
+    }
+
+    /// The raw bytes that the files under `top` would take beyond those that they take now.
+    fn cost_of_copies(&self, top: Ino, copies: u8) -> u64 {
+        let (meta, mut bytes, mut open) = (self.catalog().meta(), 0, vec![top]);
+        while let Some(inode) = open.pop().and_then(|ino| meta.get(ino)) {
+            bytes += inode.extents().iter().map(|extent| extent.len).sum::<u64>();
+            open.extend(
+                inode
+                    .entries()
+                    .map(|(_, entry)| entry.ino)
+                    .filter(|ino| !meta.policies.contains_key(ino)),
+            );
+        }
+        bytes.min(self.catalog().data_bytes())
+            * u64::from(copies.saturating_sub(meta.policy(top).1.copies))
+    }
+
+    /// Changes what is given of the file's policy. With nothing given, it inherits its policy again.
+    pub fn set_policy(
+        &mut self,
+        ino: Ino,
+        (copies, layout): (Option<u8>, Option<Striping>),
+        caller: Caller,
+    ) -> Result<()> {
+        let (catalog, attrs) = (self.catalog(), self.catalog().attrs(ino)?);
+        caller.check_manages(attrs.uid)?;
+        ensure(
+            matches!(attrs.kind(), Kind::File | Kind::Directory) && attrs.nlink > 0,
+            Error::NotFound,
+        )?;
+        let old = catalog.meta().policy(ino).1;
+        let new =
+            Policy { copies: copies.unwrap_or(old.copies), layout: layout.unwrap_or(old.layout) };
+        let inherits = copies.is_none() && layout.is_none();
+        ensure(
+            !inherits || ino != ROOT,
+            Error::Invalid("the root directory has nothing to inherit from"),
+        )?;
+        ensure(new.is_valid(), Error::Invalid("a policy has 1 to 3 copies"))?;
+        let disks = self.roster().map_or(1, Roster::staying);
+        ensure(
+            inherits || new.least_disks() <= disks,
+            Error::Invalid("the volume has too few disks for that; see `cmfs device add`"),
+        )?;
+        if let Some(roster) = self.roster().filter(|_| new.copies > old.copies) {
+            let unused: u64 = roster.open_bytes().into_values().sum();
+            let fits = self.cost_of_copies(ino, new.copies) <= unused;
+            ensure(fits, Error::InUse("the disks have no room for so many copies of these files"))?;
+        }
+        self.engine.commit(Transaction::from(Record::Policy {
+            ino,
+            policy: (!inherits).then_some(new),
+        }))?;
+        self.engine.follow_members();
+        self.streams.restate(&mut self.engine);
+        self.relayout.restart();
+        self.repairer.hurry();
+        Ok(())
+    }
+
+    /// The file has a new name, and had the policy `before`.
+    pub(super) fn follow_name(&mut self, ino: Ino, before: Policy) {
+        match self.catalog().meta().get(ino).map(|inode| inode.attrs.kind()) {
+            _ if self.catalog().meta().policy(ino).1 == before => {}
+            Some(Kind::Directory) => self.relayout.restart(),
+            _ => self.relayout.look_at(ino),
+        }
+    }
+}
