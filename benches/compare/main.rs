@@ -1,6 +1,7 @@
 //! cmfs beside other file systems. docs/performance.md has the method and the figures.
 
 mod ceph;
+mod disks;
 mod edit;
 mod fast;
 mod files;
@@ -27,6 +28,8 @@ enum Part {
     Start,
     /// mpv, ffmpeg, nginx and Samba on a hard disk with a full schedule: cmfs and ext4
     Programs,
+    /// Streams on four hard disks, also while one is silent, and a rebuild: cmfs, btrfs and mergerfs
+    Disks,
     /// Throughput and small files on a fast device, beside other FUSE file systems
     Fast,
     /// A thousand streams on a fast device
@@ -95,6 +98,7 @@ fn main() -> Result<()> {
             Part::Streams => streams::run(&args),
             Part::Start => streams::start_and_seek(&args),
             Part::Programs => programs::run(&args),
+            Part::Disks => disks::run(&args),
             Part::Fast => fast::run(&args),
             Part::Many => many::run(&args),
             Part::Edit => edit::run(&args),

@@ -93,7 +93,8 @@ impl Command {
             Self::SetProfile { .. } | Self::Release { .. } | Self::Compact | Self::Grow => true,
             Self::Devices | Self::Policy => false,
             Self::Revoke { .. } | Self::SetPolicy { .. } | Self::CheckDevice { .. } => true,
-            Self::AddDevice { .. } | Self::RemoveDevice { .. } => true,
+            Self::AddDevice { ref new } => new.measured.is_some(),
+            Self::RemoveDevice { .. } => true,
         }
     }
 }
@@ -199,6 +200,12 @@ pub struct DeviceReport {
     pub disk: DiskReport,
 }
 
+impl DeviceReport {
+    pub fn is_lost(&self) -> bool {
+        ["missing", "failed"].contains(&&self.state[..])
+    }
+}
+
 #[derive(Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RedundancyReport {
@@ -218,7 +225,7 @@ pub struct RedundancyReport {
     pub moving: bool,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct DeviceList {
     pub devices: Vec<DeviceReport>,
     pub redundancy: RedundancyReport,

@@ -67,8 +67,8 @@ impl Labels {
         if let Some(round) = self.round.take_if(is_over).filter(|round| round.has_arrived) {
             self.durable = round.change;
         }
-        let is_late = roster.changes() > self.durable
-            && (roster.has_vacated() || now - self.last_round > LEISURE);
+        let is_late = roster.bound() > self.durable
+            || roster.changes() > self.durable && now - self.last_round > LEISURE;
         let working: Vec<MemberId> = members
             .keys()
             .copied()

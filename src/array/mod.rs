@@ -21,7 +21,7 @@ use crate::arm::queues::{Choices, Queues};
 use crate::arm::{Job, Source, Task, Verdict};
 use crate::base::{DiskAddress, Moment, Seconds, common};
 use crate::catalog::Catalog;
-use crate::device::{Access, Aligned, Device};
+use crate::device::{Access, Aligned, Device, diagnosis::Fault};
 use crate::model::DiskProfile;
 use crate::roster::{MemberId, Presence, Roster, assembly::Devices};
 use crate::sched::lane::Claim;
@@ -39,6 +39,7 @@ use writing::Writing;
 
 /// Ordinary work of each class is planned while so few entries wait for each member.
 const QUEUED_PER_MEMBER: usize = 4;
+const CENSUS_INTERVAL: Seconds = 2.0;
 
 /// A request, why it is wanted, and the stream whose turn it is part of.
 pub type Order = (Request<Job>, Claim, Option<StreamId>);
@@ -79,6 +80,7 @@ pub struct Array {
     followed: Option<(u64, bool)>,
     /// A member has come back since this was last asked.
     has_return: bool,
+    last_census: Moment,
     is_kept_awake: bool,
     io_timeout: Seconds,
 }
@@ -114,6 +116,7 @@ impl Array {
             serial: 0,
             followed: None,
             has_return: false,
+            last_census: Moment::START,
             is_kept_awake: false,
             io_timeout,
         }
@@ -162,6 +165,11 @@ impl Array {
     /// Has the labels show the roster's change, and says whether they do.
     pub fn await_labels(&mut self, change: u64) -> bool {
         self.labels.reach(change)
+    }
+
+    /// The last change of the roster that the labels show.
+    pub fn labelled(&self) -> u64 {
+        self.labels.durable()
     }
 
     /// The members that have left, and whose devices are still held.
@@ -396,6 +404,15 @@ impl Array {
                     .is_some_and(|member| member.uses(&(leg.at..leg.at + bytes)))
             };
             catalog.change_roster(|roster| roster.reclaim(durable, is_in_use));
+        }
+        // A disk that is unplugged while it is idle gives no error.
+        if now - self.last_census >= CENSUS_INTERVAL {
+            self.last_census = now;
+            let unplugged = self.members.values_mut().filter(|member| {
+                !member.health.is_gone()
+                    && member.device.as_ref().is_some_and(|device| device.is_gone())
+            });
+            unplugged.for_each(|member| member.health.note_fault(&Fault::Gone, now));
         }
         let roster = catalog.roster()?;
         let is_gone = |id: &MemberId, member: &mut Member| {

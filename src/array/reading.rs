@@ -130,6 +130,10 @@ impl Reading {
         &self.blocks
     }
 
+    fn is_scrub(&self) -> bool {
+        matches!(self.sink, Sink::Job(Job::Verify(Aim::Scrub, ..)))
+    }
+
     /// Whether any of these blocks is still lacking.
     pub fn needs(&self, blocks: &[Range<DiskAddress>]) -> bool {
         blocks
@@ -226,14 +230,10 @@ impl Reading {
             let order =
                 span.legs.iter().position(|other| other == leg)? + count - self.preference % count;
             let is_new = !state.pending.has(leg.member) && !state.spent.has(leg.member);
-            is_new.then_some((
-                (
-                    roster.presence(leg.member),
-                    member.suspect.overlaps(&span.on(leg)),
-                    order % count,
-                ),
-                leg,
-            ))
+            let presence =
+                if self.is_scrub() { Presence::Working } else { roster.presence(leg.member) };
+            is_new
+                .then_some(((presence, member.suspect.overlaps(&span.on(leg)), order % count), leg))
         };
         roster.current(span).filter_map(rank).min_by_key(|ranked| ranked.0).map(|ranked| ranked.1)
     }
@@ -241,9 +241,10 @@ impl Reading {
     /// Asks for all that no working member has been asked for.
     fn ask(&mut self, serial: Serial, members: &mut Members, roster: &Roster, now: Moment) {
         let mut batch = Batch::new(self.claim, Access::Read, |blocks| Piece::Read(serial, blocks));
+        // A scrub is to check that very copy, however long it takes.
+        let given_up = if self.is_scrub() { Presence::Missing } else { Presence::Doubtful };
         let is_open = |state: &State| {
-            !state.is_settled
-                && state.pending.iter().all(|id| roster.presence(id) != Presence::Working)
+            !state.is_settled && state.pending.iter().all(|id| roster.presence(id) >= given_up)
         };
         let open: Vec<_> = self
             .states
@@ -356,10 +357,7 @@ impl Reading {
             let legs =
                 roster.regions().spans(self.blocks.clone()).map(|span| span.legs.len()).max();
             self.preference += 1;
-            if !matches!(self.sink, Sink::Job(Job::Verify(Aim::Scrub, ..)))
-                || Some(self.preference) >= legs
-                || !self.absent.is_empty()
-            {
+            if !self.is_scrub() || Some(self.preference) >= legs || !self.absent.is_empty() {
                 return true;
             }
             self.states.insert(self.blocks.clone(), State::default());

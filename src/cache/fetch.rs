@@ -202,7 +202,12 @@ impl Cache {
         }
         self.transfers += 1;
         let (id, end) = (self.transfers, extent.end().min(extent.offset + len - skip));
-        file.fetches.push(Fetch { id, purpose, range: extent.offset..end, void: RangeSet::new() });
+        file.fetches.push(Fetch {
+            id,
+            stream: None,
+            range: extent.offset..end,
+            void: RangeSet::new(),
+        });
         let job =
             Job::Fetch(vec![FetchPart { ino, id, purpose, skip, buffers }], Default::default());
         Some((Request { access: Access::Read, address, len, job }, end))

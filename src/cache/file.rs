@@ -5,7 +5,7 @@
 //! the file.
 
 use super::clean::Clean;
-use crate::arm::Purpose;
+
 pub use crate::arm::io::TransferId;
 use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, common_bytes, overlap};
 use crate::buffers::{Account, Slice, spans::Spans};
@@ -35,7 +35,8 @@ pub struct Window {
 
 pub struct Fetch {
     pub id: TransferId,
-    pub purpose: Purpose,
+    /// The stream whose turn it is part of.
+    pub stream: Option<StreamId>,
     pub range: Range<u64>,
     /// Bytes that changed while the read was under way.
     pub void: RangeSet<u64>,

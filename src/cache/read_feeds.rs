@@ -33,6 +33,7 @@ pub struct Level {
 
 /// A turn in the making.
 struct Turn {
+    stream: StreamId,
     requests: Vec<Request<Job>>,
     left: Allowance,
 }
@@ -280,7 +281,7 @@ impl Cache {
             places.start = base + first.offset;
             let Some(file) = self.files.get(&ino) else { break };
             let is_coming = |fetch: &&Fetch| {
-                fetch.purpose == Purpose::Session
+                fetch.stream == Some(turn.stream)
                     && fetch.range.contains(&first.offset)
                     && !fetch.void.contains(&first.offset)
             };
@@ -331,6 +332,9 @@ impl Cache {
             else {
                 return places.start;
             };
+            if let Some(fetch) = self.files.get_mut(&ino).and_then(|file| file.fetches.last_mut()) {
+                fetch.stream = Some(turn.stream);
+            }
             places.start = base + until;
             places.end = places.end.max(places.start);
             let bytes = if last.is_some() { request.len } else { until - extent.offset };
@@ -371,7 +375,7 @@ impl Cache {
         let goal = (level.bytes + limit.under_way.unwrap_or(0) + limit.bytes) as f64
             / stream.capacity() as f64;
         let (mut turn, mut reached) =
-            (Turn { requests: Vec::new(), left: limit }, stream.capacity());
+            (Turn { stream: id, requests: Vec::new(), left: limit }, stream.capacity());
         for (rank, &cursor) in followed.iter().enumerate() {
             let is_last = turn.left.pieces <= 1 || rank + 1 == followed.len();
             let enough =

@@ -1,5 +1,6 @@
 //! `cmfs device`.
 
+use super::identify::member_label;
 use super::members::{DEVICE_HEADER, device_row, redundancy_lines};
 use super::mkfs::Preparation;
 use super::output::{json, progress, table};
@@ -36,6 +37,9 @@ pub enum Args {
         #[command(flatten)]
         preparation: Preparation,
     },
+    /// For udev: gives a disk that has appeared to the mounted volume that misses it, if there is one
+    #[command(hide = true)]
+    Return { device: PathBuf },
     /// Move a disk's data to the others, and let it go
     Remove {
         dir: PathBuf,
@@ -102,9 +106,10 @@ fn add(
         absolute.to_str().with_context(|| format!("the path of {name} is not UTF-8"))?.to_owned();
     let is_own = first_superblock(device)
         .is_some_and(|found| uuid::Uuid::from_bytes(found.uuid).to_string() == status.uuid);
-    let is_member = status.devices.iter().any(|member| {
-        member.path.as_ref() == Some(&path) && !["missing", "failed"].contains(&&member.state[..])
-    });
+    let is_member = status
+        .devices
+        .iter()
+        .any(|member| member.path.as_ref() == Some(&path) && !member.is_lost());
     ensure!(!is_member || !is_own, "{name} is a disk of this volume already");
     let label = FileDevice::peek(device).ok().and_then(|device| Label::read(&device));
     if let Some(label) = label.filter(|_| is_own && !preparation.force) {
@@ -132,6 +137,32 @@ fn add(
     Ok(id)
 }
 
+fn give_back(device: &Path) -> Result<()> {
+    let Some(label) = member_label(device) else { return Ok(()) };
+    let uuid = uuid::Uuid::from_bytes(label.roster.volume).to_string();
+    let status = |remote: &Remote| {
+        remote.ask::<Status>(&Command::Status).ok().filter(|status| status.uuid == uuid)
+    };
+    let mut remotes = crate::host::mounts::cmfs_mount_points()
+        .into_iter()
+        .filter_map(|dir| Remote::open(&dir).ok());
+    let Some(remote) = remotes.find(|remote| status(remote).is_some()) else { return Ok(()) };
+    // The volume may not have noticed yet that it was gone.
+    let is_missed = |_| {
+        std::thread::sleep(POLL);
+        status(&remote).is_some_and(|status| {
+            status.devices.iter().any(|member| member.number == label.holder && member.is_lost())
+        })
+    };
+    if (0..IDLE_POLLS / 10).any(is_missed) {
+        let path = device.to_str().context("the path is not UTF-8")?.into();
+        remote.ask::<MemberId>(&Command::AddDevice {
+            new: NewDevice { path, measured: None, replaces: None },
+        })?;
+    }
+    Ok(())
+}
+
 /// Until the disk that is `leaving` has left, and nothing is left to copy.
 fn await_end(remote: &Remote, leaving: Option<MemberId>) -> Result<()> {
     let (bar, mut most, mut idle, mut last) = (progress("Copying", 1), 1, 0, u64::MAX);
@@ -154,10 +185,7 @@ fn await_end(remote: &Remote, leaving: Option<MemberId>) -> Result<()> {
             return Ok(());
         }
         ensure!(writable, "the volume cannot be written to; the work goes on when it can");
-        if idle > IDLE_POLLS / 10
-            && damaged_files > 0
-            && old.is_some_and(|old| ["missing", "failed"].contains(&&old.state[..]))
-        {
+        if idle > IDLE_POLLS / 10 && damaged_files > 0 && old.is_some_and(DeviceReport::is_lost) {
             bail!(
                 "the disk had the only copy of some files, and stays listed until they are deleted; `cmfs scrub --status` names them"
             );
@@ -170,12 +198,15 @@ fn await_end(remote: &Remote, leaving: Option<MemberId>) -> Result<()> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (Args::List { dir, .. }
-    | Args::Add { dir, .. }
-    | Args::Remove { dir, .. }
-    | Args::Replace { dir, .. }) = args;
-    let remote = Remote::open(dir)?;
+    let remote = match args {
+        Args::Return { device } => return give_back(device),
+        Args::List { dir, .. }
+        | Args::Add { dir, .. }
+        | Args::Remove { dir, .. }
+        | Args::Replace { dir, .. } => Remote::open(dir)?,
+    };
     let (leaving, waits) = match args {
+        Args::Return { .. } => (None, false),
         Args::List { json: as_json, .. } => {
             let list: DeviceList = remote.ask(&Command::Devices)?;
             if *as_json {

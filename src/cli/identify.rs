@@ -87,7 +87,7 @@ pub fn find(spec: &Path) -> Result<Option<PathBuf>> {
     }
 }
 
-fn member_label(path: &Path) -> Option<Label> {
+pub fn member_label(path: &Path) -> Option<Label> {
     first_superblock(path)
         .filter(Superblock::has_members)
         .and_then(|_| Label::read(&FileDevice::peek(path).ok()?))

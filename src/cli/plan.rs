@@ -5,16 +5,18 @@ use super::describe::{describe_disk, supply};
 use super::output::json;
 use super::remote::Remote;
 use super::reserve::burst_ms;
-use crate::api::control::{Command, Status};
+use super::{identify::member_label, plan_several::Question, policy::Choice};
+use crate::api::control::{Command, DeviceList, PolicyReport, Status};
 use crate::base::{ByteRate, parse_rate, parse_size, parse_time, show_path, show_rate, show_size};
 use crate::device::Mechanics;
 use crate::format::{MAX_RATE, MAX_STREAMS, Standing};
 use crate::model::plan::{Capacity, Case, Service, capacity, planned_demand, service};
 use crate::model::{Demand, DiskProfile, Supply};
 use crate::volume::Options;
+use crate::{format::policy::MAX_MEMBERS, roster::label::Label};
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 /// What the thesis adds to each seek of its disk, for the error of a straight seek curve.
 const WREN6_SEEK_ERROR: f64 = 0.005;
@@ -29,6 +31,11 @@ pub struct Args {
     /// 7200rpm, 5400rpm, ssd, wren6 or vin
     #[arg(long, value_name = "NAME", default_value = "7200rpm")]
     disk: String,
+    /// How many such disks the volume has
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=MAX_MEMBERS as i64), conflicts_with_all = ["volume", "sets"])]
+    disks: Option<u8>,
+    #[command(flatten)]
+    policy: Choice,
     /// Of each stream [default: 25Mbit]
     #[arg(long, value_parser = parse_rate, conflicts_with = "read_size")]
     rate: Option<u64>,
@@ -95,15 +102,25 @@ fn parse_group(text: &str) -> Result<Standing, String> {
     terms.is_valid().then_some(terms).ok_or("the rate must be at most 100 GB/s".into())
 }
 
-fn disk_of(args: &Args) -> Result<DiskProfile> {
+fn disks_of(args: &Args) -> Result<Vec<DiskProfile>> {
     let Some(path) = &args.volume else {
-        return Ok(DiskProfile::of(
-            &args.datasheet.apply(Mechanics::named(&args.disk).map_err(anyhow::Error::msg)?)?,
-        ));
+        let disk =
+            args.datasheet.apply(Mechanics::named(&args.disk).map_err(anyhow::Error::msg)?)?;
+        return Ok(vec![DiskProfile::of(&disk); args.disks.unwrap_or(1).into()]);
     };
     let mut device = super::identify::resolve(path)?;
     if device.is_dir() {
-        super::remote::Remote::open(&device)?;
+        let list: DeviceList = Remote::open(&device)?.ask(&Command::Devices).unwrap_or_default();
+        let working = list
+            .devices
+            .iter()
+            .filter(|member| list.devices.len() > 1 && member.state == "working");
+        if let Some(label) = working
+            .filter_map(|member| member.path.as_ref())
+            .find_map(|path| member_label(Path::new(path)))
+        {
+            return Ok(profiles(&label));
+        }
         let dir = device.canonicalize()?;
         let mounts =
             crate::host::mounts::all().into_iter().filter(|mount| dir.starts_with(&mount.point));
@@ -111,7 +128,17 @@ fn disk_of(args: &Args) -> Result<DiskProfile> {
         device = innermost.with_context(|| show_path(path))?.source;
     }
     let superblock = super::identify::superblock_of(&device)?;
-    Ok(DiskProfile::stored_in(&superblock))
+    Ok(member_label(&device)
+        .map_or_else(|| vec![DiskProfile::stored_in(&superblock)], |label| profiles(&label)))
+}
+
+fn profiles(label: &Label) -> Vec<DiskProfile> {
+    label
+        .roster
+        .members()
+        .values()
+        .map(|member| DiskProfile::timed(&member.timing, member.bytes))
+        .collect()
 }
 
 fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: ByteRate) -> Result<()> {
@@ -141,21 +168,27 @@ fn describe_service(Service { sets, period_s, start_latency_s, memory_bytes }: S
     )
 }
 
-fn run_mix(args: &Args, supply: &Supply, memory: &str) -> Result<()> {
-    let (disk, cushion_ms) = (&supply.worst.disk, burst_ms(args.burst)?);
+/// The reservations of a mix, each for writing or not.
+fn mix(args: &Args) -> Result<Vec<(Standing, bool)>> {
+    let cushion_ms = burst_ms(args.burst)?;
     let viewers_cushion_ms = if args.record.is_empty() { cushion_ms } else { 0 };
     let recorders = args.record.iter().map(|&terms| (Standing { cushion_ms, ..terms }, true));
     let viewers = args
         .play
         .iter()
         .map(|&terms| (Standing { cushion_ms: viewers_cushion_ms, ..terms }, false));
-    let streams =
-        |(terms, writes)| vec![planned_demand(disk, &terms, writes); terms.streams as usize];
-    let demands: Vec<Demand> = recorders.chain(viewers).flat_map(streams).collect();
-    ensure!(
-        demands.len() <= MAX_STREAMS as usize,
-        "a volume carries at most {MAX_STREAMS} streams"
-    );
+    let groups: Vec<(Standing, bool)> = recorders.chain(viewers).collect();
+    let count: u64 = groups.iter().map(|group| u64::from(group.0.streams)).sum();
+    ensure!(count <= MAX_STREAMS.into(), "a volume carries at most {MAX_STREAMS} streams");
+    Ok(groups)
+}
+
+fn run_mix(args: &Args, supply: &Supply, memory: &str) -> Result<()> {
+    let disk = &supply.worst.disk;
+    let streams = |(terms, writes): (Standing, bool)| {
+        vec![planned_demand(disk, &terms, writes); terms.streams as usize]
+    };
+    let demands: Vec<Demand> = mix(args)?.into_iter().flat_map(streams).collect();
     let verdict = service(supply, &demands.iter().collect::<Vec<_>>());
     if args.json {
         let reason = verdict.err().map(|shortage| shortage.to_string());
@@ -204,7 +237,9 @@ fn describe_plan(Plan { capacity, streams_here, fits }: &Plan, terms: &Standing,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (disk, rate) = (disk_of(args)?, args.rate.unwrap_or(3_125_000));
+    let (disks, rate) = (disks_of(args)?, args.rate.unwrap_or(3_125_000));
+    let disk = disks[0].clone();
+    args.policy.for_disks(disks.len())?;
     if let (Some(streams), Some(sets)) = (args.streams, args.sets) {
         let is_wren = args.volume.is_none() && args.disk.to_ascii_lowercase().starts_with("wren");
         let extra_seek =
@@ -218,9 +253,22 @@ pub fn run(args: &Args) -> Result<()> {
         remote.as_ref().map(|remote| remote.ask(&Command::Status)).transpose()?;
     let memory = args.memory.or(status.map(|status| status.buffer.limit_bytes));
     let memory = memory.unwrap_or(Options::default().buffer_bytes);
+    let own: Option<PolicyReport> =
+        remote.as_ref().and_then(|remote| remote.ask(&Command::Policy).ok());
+    let copies = args.policy.copies.or(own.map(|own| own.copies)).unwrap_or(1);
+    let several = (disks.len() > 1).then_some(Question {
+        disks: &disks,
+        copies,
+        layout: args.policy.layout,
+        buffer_bytes: memory,
+        json: args.json,
+    });
     let (supply, memory) = (supply(&disk, memory), show_size(memory));
     if !args.record.is_empty() || !args.play.is_empty() {
-        return run_mix(args, &supply, &memory);
+        return several.map_or_else(
+            || run_mix(args, &supply, &memory),
+            |several| several.answer_mix(&mix(args)?),
+        );
     }
     ensure!(rate <= MAX_RATE, "the rate must be at most 100 GB/s");
     let terms = Standing {
@@ -231,6 +279,9 @@ pub fn run(args: &Args) -> Result<()> {
     let streams_here = remote
         .map(|remote| remote.ask(&Command::Plan { writes: args.write, terms }))
         .transpose()?;
+    if let Some(several) = several {
+        return several.answer(&terms, args.write, args.streams, streams_here);
+    }
     let fits = args.streams.map(|asked| asked as usize <= streams_here.unwrap_or(capacity.streams));
     let plan = Plan { capacity, streams_here, fits };
     if args.json {

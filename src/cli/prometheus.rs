@@ -61,9 +61,7 @@ fn add_devices(page: &mut Page<'_>, Status { devices, redundancy, .. }: &Status)
         };
         page.family(name, help, devices.iter().map(|device| (labels(device), value(device))));
     };
-    each("device_up", "0 if a disk has failed or is missing.", |d| {
-        f64::from(!["failed", "missing"].contains(&&d.state[..]))
-    });
+    each("device_up", "0 if a disk has failed or is missing.", |d| f64::from(!d.is_lost()));
     each("device_size_bytes", "A disk's size.", |d| d.size_bytes as f64);
     each("device_used_bytes", "What data and the journal take of a disk.", |d| d.used_bytes as f64);
     each("device_stale_bytes", "What a disk lacks, at most.", |d| d.stale_bytes as f64);

@@ -49,6 +49,8 @@ pub struct Args {
     plots: Option<PathBuf>,
     #[command(flatten)]
     flags: Flags,
+    #[command(flatten)]
+    several: super::sim_several::Several,
 }
 
 #[derive(clap::Args)]
@@ -173,6 +175,9 @@ pub fn run(args: &Args) -> Result<()> {
     };
     workload.check().map_err(anyhow::Error::msg)?;
     let disk = Mechanics::named(&workload.disk).map_err(anyhow::Error::msg)?;
+    if !args.several.disks.is_empty() {
+        return args.several.run(&workload, &disk, args.json);
+    }
     let orders = match &args.order[..] {
         _ if args.all_orders => Order::value_variants(),
         [] => &[Order::SortingSets],

@@ -1,15 +1,15 @@
 //! How the files under a directory lie on a volume's disks.
 
-use crate::base::{KIB, MIB};
+use crate::base::MIB;
 use bincode::{Decode, Encode};
 use serde::{Deserialize, Serialize};
 use std::{fmt, str::FromStr};
 
 pub const MAX_MEMBERS: usize = 64;
 pub const MAX_COPIES: u8 = 3;
-/// An interleaved file has this much on one disk before it goes on on the next.
-const INTERLEAVE_BYTES: u64 = 4 * MIB;
-const LEAST_CHUNK_BYTES: u64 = 64 * KIB;
+/// An interleaved file has this much on one disk before it goes on on the next. A hard disk reads
+/// it in three to six times what a seek takes. More would cost each stream a longer buffer.
+pub const INTERLEAVE_BYTES: u64 = 7 * MIB;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
@@ -37,9 +37,7 @@ impl Striping {
     pub fn chunk_bytes(self) -> u64 {
         match self {
             Self::Whole => 0,
-            Self::Stripe(disks) => {
-                (INTERLEAVE_BYTES / u64::from(disks).next_power_of_two()).max(LEAST_CHUNK_BYTES)
-            }
+            Self::Stripe(disks) => INTERLEAVE_BYTES / u64::from(disks).next_power_of_two(),
         }
     }
 }

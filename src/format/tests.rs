@@ -3,6 +3,7 @@
 use super::codec;
 use super::framing::{self, Framed};
 use super::log_block::{Header, Position, Segment};
+use super::policy::{Policy, Striping};
 use super::record::{Attrs, Cursor, Extent, RateProfile, Record, Standing};
 use super::sums::{Flag, Run, ScrubProgress, ScrubResult, ScrubState, StoredRun, block_sums};
 use super::superblock::{Extension, Superblock, Timing};
@@ -180,6 +181,15 @@ fn the_records_of_format_2_have_the_specified_bytes() {
         (Record::flag(start..end, Flag::Retired, true), "4:12 2*8:20 4:3 1:1"),
         (Record::Lost { ino: 19, start: 20, end: 21, lost: true }, "4:13 3*8:19 1:1"),
         (Record::Scrub { state: ScrubState { current, last } }, "4:14 1:1 2*8:20 1:1 1:1 3*8:22"),
+        (Record::Policy { ino: 19, policy: None }, "4:15 8:19 1:0"),
+        (Record::Policy { ino: 19, policy: Some(Policy::default()) }, "4:15 8:19 1:1 1:1 4:0"),
+        (
+            Record::Policy {
+                ino: 19,
+                policy: Some(Policy { copies: 2, layout: Striping::Stripe(3) }),
+            },
+            "4:15 8:19 1:1 1:2 4:1 1:3",
+        ),
     ];
     for (record, fields) in records {
         assert_eq!(framing::decode(&bytes(fields), 1), None);

@@ -25,7 +25,7 @@ const SHORTEST_PERIOD: Seconds = 0.2;
 /// Turns are at least so many accesses long if memory allows, since that leaves others more time.
 const AMPLE_ACCESSES: f64 = 160.0;
 /// A sweep takes in one of so many of a disk's streams, and at most so many.
-const SWEEP: (usize, usize) = (4, 16);
+const SWEEP: (usize, usize) = (5, 12);
 /// The breaks in a file are averaged over so many turns.
 const AVERAGED_TURNS: u64 = 16;
 
@@ -219,12 +219,14 @@ impl Supplies {
             let (share, moved) = (books.always.share, most(|load| load.crowd));
             let (crowd, transfer) =
                 (books.always.crowd + moved, costs.detour(longest_transfer(costs)));
-            // A turn may just miss one sweep, and be last in its own.
-            let sweeps = 2.0 * (books.longest_visit * sweep as f64).min(crowd);
-            pacing.lead = pacing.lead.max(crowd + sweeps + transfer);
+            // A turn may be last in its sweep. One that it just misses delays it no more than the
+            // crowd does, since a stream with a later turn in that sweep has no earlier one to come.
+            let sweep_time = (books.longest_visit * sweep as f64).min(crowd);
+            pacing.lead =
+                pacing.lead.max(crowd + sweep_time + costs.detour(costs.disk.efficient_bytes()));
             if self.has_copies {
                 pacing.reserve =
-                    pacing.reserve.max(self.margin + NOTICE + transfer + moved + sweeps / 2.0);
+                    pacing.reserve.max(self.margin + NOTICE + transfer + moved + sweep_time);
             }
             let share_after_failure = share + most(|load| load.share);
             pacing.disks.insert(id, DiskTerms { sweep, share, share_after_failure });

@@ -11,7 +11,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 /// A stream that stays in one chunk for longer has that chunk's disk to itself, as far as any
 /// buffer can tell.
-const LONGEST_CHUNK: Seconds = 16.0;
+const LONGEST_CHUNK: Seconds = 24.0;
 /// So has one whose file breaks into more pieces than this in each round of the disks.
 const MOST_PIECES_IN_ROW: u64 = 3;
 
@@ -117,7 +117,14 @@ impl Geography {
                 .and_modify(|least: &mut ByteRate| *least = least.min(rate))
                 .or_insert(rate);
         }
-        Place { leg_bytes: region.leg_bytes, bands, ..self.shelf(&region.shelf(), access) }
+        // An extent may run on into the next region, which may lie elsewhere.
+        let next =
+            self.roster.regions().at(region.blocks().end).filter(|next| !region.runs_into(next));
+        Place {
+            leg_bytes: next.map_or(u64::MAX, |_| region.leg_bytes),
+            bands,
+            ..self.shelf(&region.shelf(), access)
+        }
     }
 
     /// For a file that is not known yet.

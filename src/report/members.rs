@@ -97,7 +97,9 @@ pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
             Presence::Missing if member.device.is_none() => "missing",
             Presence::Missing => "failed",
             Presence::Doubtful => "slow",
-            Presence::Working if stale_bytes > 0 => "rebuilding",
+            Presence::Working if stale_bytes > 0 || known.caught_up > array.labelled() => {
+                "rebuilding"
+            }
             Presence::Working => "working",
         };
         Some(DeviceReport {
@@ -135,6 +137,7 @@ pub fn redundancy(engine: &Engine, is_stuck: bool, is_moving: bool) -> Redundanc
         let is_whole = |leg: &&Leg| {
             roster.presence(leg.member) != Presence::Missing
                 && !roster.is_stale(leg, &region.bytes_of(leg))
+                && roster.members()[&leg.member].caught_up <= array.labelled()
         };
         region.columns.iter().map(|legs| legs.iter().filter(is_whole).count()).min().unwrap_or(0)
     };

@@ -2,7 +2,7 @@
 
 use super::{GRAIN, Leg, MemberId, Region, Roster, Shelf};
 use crate::base::{DiskAddress, GIB};
-use crate::format::{Policy, VOLUME_BYTES};
+use crate::format::{Policy, VOLUME_BYTES, policy::INTERLEAVE_BYTES};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 
@@ -26,6 +26,11 @@ impl From<Policy> for Want {
     fn from(policy: Policy) -> Self {
         Self { copies: policy.copies, chunk_bytes: policy.layout.chunk_bytes(), holds_log: false }
     }
+}
+
+/// The legs of a region with such chunks are multiples of this.
+pub fn leg_unit(chunk_bytes: u64) -> u64 {
+    if chunk_bytes == 0 { GRAIN } else { INTERLEAVE_BYTES.next_multiple_of(chunk_bytes) }
 }
 
 fn bytes_in(runs: &RangeSet<u64>) -> u64 {
@@ -134,7 +139,7 @@ impl Roster {
     /// Adds a region for the shelf, of legs as long as its members have room for, up to `leg_bytes`.
     pub fn carve(&mut self, shelf: &Shelf, leg_bytes: u64) -> Option<Region> {
         self.has_room_for_legs(shelf.members().count()).then_some(())?;
-        let (unused, least) = (self.unused(), shelf.chunk_bytes.max(GRAIN));
+        let (unused, least) = (self.unused(), leg_unit(shelf.chunk_bytes));
         let lay_out = |leg_bytes: u64| {
             let mut unused = unused.clone();
             let mut leg = |&member: &MemberId| {
@@ -147,9 +152,10 @@ impl Roster {
                 shelf.columns.iter().map(|members| members.iter().map(&mut leg).collect());
             Some((leg_bytes, columns.collect::<Option<Vec<Vec<Leg>>>>()?))
         };
-        let mut lengths = std::iter::successors(Some(leg_bytes.max(least)), |&bytes| {
-            Some(bytes / 2).filter(|&half| half >= least)
-        });
+        let mut lengths =
+            std::iter::successors(Some(leg_bytes.next_multiple_of(least)), |&bytes| {
+                Some(bytes / 2 / least * least).filter(|&half| half > 0)
+            });
         let (leg_bytes, columns) = lengths.find_map(lay_out)?;
         let start = self.address_for(shelf, leg_bytes * columns.len() as u64)?;
         let Shelf { copies, holds_log, chunk_bytes, .. } = *shelf;
@@ -165,7 +171,7 @@ impl Roster {
             (self.regions.at(start)?.clone(), self.unused().remove(&member)?);
         self.has_room_for_legs(1).then_some(())?;
         if first_fit(&unused, region.leg_bytes).is_none() {
-            let unit = region.chunk_bytes.max(GRAIN);
+            let unit = leg_unit(region.chunk_bytes);
             let longest = unused.iter().map(|run| run.end - run.start).max()? / unit * unit;
             (longest > 0 && self.has_room_for_legs(1 + region.legs().count())).then_some(())?;
             self.regions.insert(region.split_off(longest));

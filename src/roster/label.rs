@@ -107,6 +107,7 @@ impl StoredMember {
                 generation: 0,
                 stale,
                 worn,
+                caught_up: 0,
             },
         ))
     }

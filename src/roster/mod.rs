@@ -17,7 +17,7 @@ mod stale;
 
 use crate::base::{DiskAddress, MIB, show_name};
 use crate::format::{Timing, fixed_areas, policy::MAX_MEMBERS};
-pub use carving::{Want, mirrored_bytes};
+pub use carving::{Want, leg_unit, mirrored_bytes};
 use rangemap::RangeSet;
 pub use regions::{Leg, MemberId, Region, Regions, Shelf, Span};
 use std::collections::BTreeMap;
@@ -65,6 +65,8 @@ pub struct Member {
     stale: RangeSet<u64>,
     /// Its bytes that could not be written, and get no new leg.
     worn: RangeSet<u64>,
+    /// The change at which it last ceased to lack anything. It counts once the labels show that.
+    pub caught_up: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -87,7 +89,19 @@ impl Member {
     pub fn new(bytes: u64, timing: Timing, path: &[u8]) -> Self {
         let (role, presence, mounts, generation, stale, worn) = Default::default();
         let (uuid, path) = (uuid::Uuid::new_v4().into_bytes(), Self::fitted(path));
-        Self { uuid, bytes, timing, path, role, presence, mounts, generation, stale, worn }
+        Self {
+            uuid,
+            bytes,
+            timing,
+            path,
+            role,
+            presence,
+            mounts,
+            generation,
+            stale,
+            worn,
+            caught_up: 0,
+        }
     }
 
     fn fitted(path: &[u8]) -> Vec<u8> {
@@ -164,6 +178,22 @@ impl Roster {
     /// The members that are not leaving.
     pub fn staying(&self) -> usize {
         self.members.values().filter(|member| member.role == Role::Staying).count()
+    }
+
+    /// Whether the two differ only in regions that one of them lacks, and in what is stale or in doubt.
+    pub fn has_same_legs(&self, other: &Self) -> bool {
+        let is_same =
+            |((id, own), (other_id, other)): ((&MemberId, &Member), (&MemberId, &Member))| {
+                let is_missing = |member: &Member| member.presence == Presence::Missing;
+                (id, own.bytes, &own.timing, is_missing(own))
+                    == (other_id, other.bytes, &other.timing, is_missing(other))
+            };
+        self.members.len() == other.members.len()
+            && self.members.iter().zip(&other.members).all(is_same)
+            && self
+                .regions
+                .iter()
+                .all(|own| other.regions.at(own.start).is_none_or(|region| region == own))
     }
 
     pub fn raw_bytes(&self) -> u64 {

@@ -105,6 +105,11 @@ impl Region {
         }
     }
 
+    /// Whether each leg of the next region begins where its own ends.
+    pub fn runs_into(&self, next: &Self) -> bool {
+        self.legs().map(|leg| Leg { at: leg.at + self.leg_bytes, ..*leg }).eq(next.legs().copied())
+    }
+
     fn chunk(&self) -> u64 {
         if self.chunk_bytes == 0 { self.leg_bytes } else { self.chunk_bytes }
     }

@@ -1,7 +1,7 @@
 //! Brings each column to the legs that it should have: adds those that it lacks, which are stale
 //! until they have been copied, and drops one only when that costs no copy.
 
-use super::{Leg, MemberId, Presence, Region, Role, Roster, Shelf};
+use super::{Leg, MemberId, Presence, Region, Role, Roster, Shelf, leg_unit};
 use crate::base::{DiskAddress, common_bytes};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -48,7 +48,7 @@ impl Roster {
         });
         let last = targets.0.get(&(region.shelf(), column)).copied();
         let may_take = |(id, bytes): &(&MemberId, &u64)| {
-            **bytes >= region.chunk_bytes.max(1)
+            **bytes >= leg_unit(region.chunk_bytes)
                 && self.members[id].works()
                 && legs.iter().all(|leg| leg.member != **id)
         };

@@ -94,11 +94,16 @@ impl Roster {
         let Some(stale) = self.members.get_mut(&member).map(|member| &mut member.stale) else {
             return;
         };
+        let was_stale = !stale.is_empty();
         for span in self.regions.spans(blocks) {
             let legs = span.legs.iter().filter(|leg| leg.member == member);
             legs.for_each(|leg| stale.remove(span.on(leg)));
         }
         self.changes += 1;
+        if was_stale && stale.is_empty() {
+            self.bound = self.changes;
+            self.members.entry(member).and_modify(|member| member.caught_up = self.changes);
+        }
     }
 
     /// Records a write to `blocks` that only the members `reached` have got. `false` if no leg has.

@@ -11,8 +11,8 @@ use crate::model::{Demand, DiskProfile, Layout};
 use crate::roster::{Member, MemberId, Roster, Want};
 use serde::Serialize;
 
-/// The copies of a disk's files are spread over at most so many others.
-const MOST_PARTNERS: usize = 8;
+/// Each disk has so many regions to read from, with their copies on as many others.
+const ROUNDS: usize = 8;
 
 /// A volume that does not exist, with files on all of its disks.
 pub struct Forecast {
@@ -44,8 +44,7 @@ impl Forecast {
             .filter_map(|disk| roster.enrol(Member::new(disk.bytes, disk.to_timing(), b"")))
             .collect();
         let (count, mut shelves) = (ids.len(), Vec::new());
-        let partners = if want.copies > 1 { (count - 1).clamp(1, MOST_PARTNERS) } else { 1 };
-        for step in 1..=partners {
+        for step in (1..count.max(2)).cycle().take(ROUNDS) {
             for first in 0..if want.chunk_bytes > 0 { 1 } else { count } {
                 let cost = |member: MemberId, of: Option<MemberId>| {
                     let from = of.map_or(first, |of| usize::from(of) + step);
@@ -54,10 +53,9 @@ impl Forecast {
                 shelves.extend(Roster::shelf_among(want, &ids, cost));
             }
         }
-        // Together they fill half of each disk, and the room between them the rest.
+
         let smallest = disks.iter().map(|disk| disk.bytes).min().unwrap_or(0);
-        let leg_bytes =
-            1 << (smallest / (2 * partners as u64 * u64::from(want.copies))).max(1).ilog2();
+        let leg_bytes = smallest / (ROUNDS as u64 * u64::from(want.copies) + 1);
         let regions = shelves
             .iter()
             .filter_map(|shelf| Some(roster.carve(shelf, leg_bytes)?.start))

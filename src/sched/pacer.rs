@@ -153,6 +153,13 @@ impl Pacer {
 
     /// Follows a change of the regions or the members. The streams stay, even if they fit no longer.
     pub fn follow(&mut self, roster: Roster, has_copies: bool) {
+        let is_same = self.geography.roster.has_same_legs(&roster)
+            && has_copies == self.supplies.has_copies
+            && !self.supplies.worst.is_empty();
+        if is_same {
+            self.geography.roster = roster;
+            return;
+        }
         self.geography = Geography::of(roster);
         let costs = |(id, disk): (&MemberId, &Arc<DiskProfile>)| {
             (
@@ -345,6 +352,9 @@ impl Pacer {
             _ if stream.room() <= ahead => Err(5.0 * SHORTEST_WAIT),
             (Phase::Running, _) => Ok(turn),
             _ if stream.outstanding >= MOST_STARTING_READS => Err(f64::INFINITY),
+            _ if stream.outstanding > 0 && workahead >= pacing.safe_workahead() => {
+                Err(f64::INFINITY)
+            }
             (_, Start::Awaited) => Ok(turn),
             (_, Start::Live) => Ok(turn.min(
                 ((stream.demand.bytes_s * LIVE_READ) as u64).max(2 * (stream.lead(now) + ahead)),
@@ -367,9 +377,10 @@ impl Pacer {
         let (mut wait, mut calm) = (f64::INFINITY, BTreeMap::new());
         for id in Vec::from_iter(self.ids()) {
             let stream = &self.streams[id.0];
-            if stream.phase == Phase::Starting
-                && stream.workahead(now) >= self.pacing.safe_workahead()
-            {
+            // A read of its start has no deadline, so none may be under way.
+            let is_safe =
+                stream.outstanding == 0 && stream.workahead(now) >= self.pacing.safe_workahead();
+            if stream.phase == Phase::Starting && is_safe {
                 let mut shares =
                     self.seats[&id].spread.shares.iter().filter(|share| share.when == When::Always);
                 if shares.all(|share| {

@@ -4,6 +4,7 @@ mod client;
 pub mod drive;
 pub mod orderings;
 pub mod plots;
+pub mod several;
 pub mod workload;
 
 use crate::base::{DiskAddress, Moment, Seconds};

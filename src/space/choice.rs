@@ -9,7 +9,7 @@ use super::shelved::ShelfId;
 use super::stock::Stocked;
 use crate::base::DiskAddress;
 use crate::format::Ino;
-use crate::roster::{MemberId, Roster, Shelf, Want};
+use crate::roster::{MemberId, Roster, Shelf, Want, leg_unit};
 use std::cmp::Reverse;
 
 /// One allocation carves at most so many regions.
@@ -63,19 +63,24 @@ impl Space {
         free + each.unwrap_or(0) * shelf.columns.len() as u64 >= bytes
     }
 
-    /// The share of each open member that is taken, by data and by streams.
+    /// On the members that data and streams take least of.
     fn new_shelf(&self, want: Want, only_working: bool) -> Option<Shelf> {
         let (stock, (used, pairs)) = (self.stock.as_ref()?, self.use_of_members());
         let members = stock.roster.members();
         let has_room = |(id, bytes): &(&MemberId, &u64)| {
-            **bytes >= want.chunk_bytes.max(1) && (members[id].works() || !only_working)
+            **bytes >= leg_unit(want.chunk_bytes) && (members[id].works() || !only_working)
         };
         let candidates: Vec<MemberId> =
             stock.open_bytes.iter().filter(has_room).map(|(&id, _)| id).collect();
+        let all_open: u64 = stock.open_bytes.values().sum();
         let cost = |member: MemberId, first: Option<MemberId>| {
+            // The others could not mirror all that such a member has left, so it must not wait.
+            let is_ahead = want.copies > 1
+                && stock.open_bytes[&member] * u64::from(want.copies) >= all_open - all_open / 8;
             let shared = pairs.get(&(first.unwrap_or(member), member)).unwrap_or(&0);
             let bytes = used.get(&member).unwrap_or(&0) + if want.copies > 1 { *shared } else { 0 };
             bytes as f64 / members[&member].bytes as f64 + stock.busy.get(&member).unwrap_or(&0.0)
+                - f64::from(is_ahead)
         };
         let legs = if only_working { want.copies } else { want.copies.min(candidates.len() as u8) };
         let shelf = Roster::shelf_among(Want { copies: legs.max(1), ..want }, &candidates, cost)?;

@@ -3,6 +3,7 @@
 mod booting;
 mod commands;
 mod containers;
+mod disks;
 mod durability;
 mod editing;
 mod file_handles;

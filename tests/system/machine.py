@@ -87,14 +87,14 @@ class Machine:
             with (directory / f"{disk.name}.img").open("wb") as file:
                 file.truncate(disk.size_mib << 20)
 
-    def boot(self) -> None:
-        """Returns once the guest has reached multi-user.target."""
+    def boot(self, without: Sequence[str] = ()) -> None:
+        """Returns once the guest has reached multi-user.target. Some disks may be left unplugged."""
         assert self._qemu is None
         self._agent, self._monitor = Channel("the guest"), Channel("QEMU")
         with self._agent.far_end as agent, self._monitor.far_end as monitor:
             with (self._directory / "console.log").open("ab") as console:
                 self._qemu = subprocess.Popen(
-                    self._command(agent.fileno(), monitor.fileno()),
+                    self._command(agent.fileno(), monitor.fileno(), without),
                     cwd=self._directory,
                     stdin=subprocess.DEVNULL,
                     stdout=console,
@@ -161,7 +161,7 @@ class Machine:
             if "error" in answer:
                 raise Failure(f"QEMU refused {command}: {answer['error']}")
 
-    def _command(self, agent_fd: int, monitor_fd: int) -> list[str]:
+    def _command(self, agent_fd: int, monitor_fd: int, without: Sequence[str]) -> list[str]:
         options = [
             # QEMU takes the first of these that it can start.
             *(("-accel", name) for name in (["kvm", "tcg"] if has_kvm() else ["tcg"])),
@@ -185,6 +185,8 @@ class Machine:
         for name, disk in self._disks.items():
             # The host outlives every power cut, so it need not pass flushes on to its own disk.
             backing = f"driver=file,node-name={name},filename={name}.img,cache.no-flush=on"
-            options += [("-blockdev", backing), ("-device", json.dumps(disk.device()))]
+            options.append(("-blockdev", backing))
+            if name not in without:
+                options.append(("-device", json.dumps(disk.device())))
         words = [word for option in options for word in option]
         return ["qemu-system-x86_64", "-nodefaults", "-no-reboot", *words]

@@ -11,7 +11,7 @@ use crate::format::{Ino, Policy, Striping};
 use crate::mkfs::{self, Layout};
 use crate::model::DiskProfile;
 use crate::roster::assembly::{Candidate, assemble};
-use crate::roster::{Member, MemberId, joined::Joined, label::Label};
+use crate::roster::{Member, MemberId, joined::Joined};
 use crate::volume::{Options, Volume};
 use std::{cell::Cell, rc::Rc, sync::Arc};
 
@@ -62,10 +62,6 @@ impl Disk {
 
     fn member(&self) -> Member {
         Member::new(self.mechanics.bytes, DiskProfile::of(&self.mechanics).to_timing(), b"disk")
-    }
-
-    pub fn number(&self) -> MemberId {
-        Label::read(&*self.faulty.live).unwrap().holder
     }
 }
 
@@ -144,11 +140,6 @@ impl Harness {
             self.pass(0.5);
             assert!(self.now - began < 600.0, "{:#?}", self.volume.devices());
         }
-    }
-
-    pub fn await_roster(&mut self) {
-        let mut change = None;
-        self.run(|volume| volume.await_roster(&mut change)).unwrap();
     }
 
     /// The volume does not have it for good until its labels say so.

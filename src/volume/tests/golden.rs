@@ -11,7 +11,9 @@ use crate::api::control::ScrubOrder;
 use crate::base::{DiskAddress, FileOffset, MIB};
 use crate::device::{BLOCK, Device, memory::MemoryDevice};
 use crate::edit::splice::Replacement;
-use crate::format::{Kind, ROOT, RateProfile, Standing, Superblock, framing, log_block};
+use crate::format::{
+    Kind, Policy, ROOT, RateProfile, Standing, Striping, Superblock, framing, log_block,
+};
 use crate::fsck::Checked;
 use crate::host::Caller;
 use crate::model::DiskProfile;
@@ -139,6 +141,7 @@ fn write_volume() -> Arc<MemoryDevice> {
         })
         .unwrap();
     reserve(&mut harness, dir, false, standing(), ROOT_USER).unwrap();
+    harness.set_policy(dir, Policy { copies: 1, layout: Striping::Stripe(1) }).unwrap();
     harness.put(ROOT, "gone", b"gone").and_then(|_| harness.unlink(ROOT, "gone")).unwrap();
     let many = harness.make(ROOT, "many", libc::S_IFDIR).unwrap();
     many_names().for_each(|name| harness.link(sparse, many, &name).unwrap());

@@ -110,6 +110,26 @@ impl Harness {
         Self { disk_clock: Some(clock), ..self }
     }
 
+    /// For a device that is timed already.
+    pub fn on_clock(mut self, clock: &Clock) -> Self {
+        self.set_time(clock.now());
+        Self { disk_clock: Some(clock.clone()), ..self }
+    }
+
+    /// Unmounts the volume, and returns what its one device holds.
+    pub fn into_image(self) -> Arc<MemoryDevice> {
+        let device = self.device.clone();
+        self.unmount().unwrap();
+        let image = MemoryDevice::new(device.size().unwrap());
+        image
+            .write_at(
+                DiskAddress::START,
+                &device.read_at(DiskAddress::START, device.size().unwrap()).unwrap(),
+            )
+            .unwrap();
+        image
+    }
+
     pub fn set_time(&mut self, now: Moment) {
         self.now = self.now.max(now);
         self.volume.set_time(self.now);

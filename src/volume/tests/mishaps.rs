@@ -223,7 +223,12 @@ impl Case {
         let (victim, new) = (self.any_member(), any_disk(&mut self.rng));
         let disk = self.harness.disk(victim);
         let new = Mechanics { bytes: new.bytes.max(disk.mechanics.bytes), ..new };
-        match self.rng.u8(..10) {
+        let kind = self.rng.u8(..10);
+        println!(
+            "at {:.1} s, mishap {kind} on disk {victim} of {}",
+            self.harness.now.0, self.policy
+        );
+        match kind {
             0 => disk.silent_until.set(self.harness.now + self.rng.f64() * 90.0),
             1 => self.spoil(victim, true),
             2 => self.spoil(victim, false),
@@ -236,15 +241,13 @@ impl Case {
             4 => {
                 disk.faulty.set_outage(Some(libc::ENODEV));
                 self.pass(8.0);
+                while self.harness.report(victim).unwrap().state != "failed" {
+                    self.pass(0.5);
+                }
                 let back = disk.twin();
                 let label = Label::read(&*back.faulty).unwrap();
-
-                if self.harness.volume.take_back(&label, back.timed.clone(), b"back").is_ok() {
-                    self.harness.disks.retain(|other| !Rc::ptr_eq(other, &disk));
-                    self.harness.disks.push(back);
-                } else {
-                    disk.faulty.set_outage(None);
-                }
+                self.harness.volume.take_back(&label, back.timed.clone(), b"back").unwrap();
+                self.harness.disks.push(back);
             }
             5 => {
                 disk.die();
@@ -269,6 +272,7 @@ impl Case {
 
     /// All disks lose their power. Those that were out stay so.
     fn cut_power(&mut self) {
+        println!("at {:.1} s, a power cut", self.harness.now.0);
         let disks = self.harness.cut_power(&mut self.rng);
         self.harness = Harness::mount_disks(disks, bay_options()).unwrap();
         self.handles.clear();
