@@ -59,6 +59,10 @@ pub enum Command {
     RemoveDevice {
         number: u8,
     },
+    /// Calls its removal off.
+    KeepDevice {
+        number: u8,
+    },
     Policy,
     /// With neither, the file inherits its policy.
     SetPolicy {
@@ -94,7 +98,7 @@ impl Command {
             Self::Devices | Self::Policy => false,
             Self::Revoke { .. } | Self::SetPolicy { .. } | Self::CheckDevice { .. } => true,
             Self::AddDevice { ref new } => new.measured.is_some(),
-            Self::RemoveDevice { .. } => true,
+            Self::RemoveDevice { .. } | Self::KeepDevice { .. } => true,
         }
     }
 }

@@ -114,13 +114,13 @@ impl Array {
         let index = self
             .departed
             .iter()
-            .position(|&(_, change, _)| change < u64::MAX && labels.reach(change))?;
-        let Some(device) = self.departed[index].2.take() else {
+            .position(|departed| departed.change.is_some_and(|change| labels.reach(change)))?;
+        let Some(device) = self.departed[index].device.take() else {
             self.departed.remove(index);
             return None;
         };
-        self.departed[index].1 = u64::MAX;
-        let member = self.departed[index].0;
+        self.departed[index].change = None;
+        let member = self.departed[index].member;
         Some(Io {
             member,
             device,
@@ -173,7 +173,7 @@ impl Array {
     ) -> Option<()> {
         let Io { member: id, device, flight, piece, bytes, transfer, .. } = io;
         let Some(flight) = flight else {
-            self.departed.retain(|departed| departed.0 != id);
+            self.departed.retain(|departed| departed.member != id);
             return None;
         };
         let is_own =
@@ -200,11 +200,8 @@ impl Array {
         self.watch(catalog, now);
         match (piece, transfer) {
             (Piece::Read(serial, blocks), Transfer::Read { memory, is_last_copy }) => {
-                let read = self.reads.get_mut(&serial).map(|(read, _)| read);
-                let read = read.map(|read| {
-                    read.take(id, &blocks, &memory, &sums);
-                    read
-                });
+                let mut read = self.reads.get_mut(&serial).map(|(read, _)| read);
+                read.iter_mut().for_each(|read| read.take(id, &blocks, &memory, &sums));
                 if let Some(Fault::Unreadable(bad, cause)) = fault {
                     let mut all = blocks
                         .iter()

@@ -36,12 +36,15 @@ pub struct Member {
 
 pub type Members = BTreeMap<MemberId, Member>;
 
+/// Bytes of a member, and the blocks that lie there.
+type Run = (Range<u64>, Vec<Range<DiskAddress>>);
+
 /// Gathers blocks into as few entries as the members allow.
 pub struct Batch<Make> {
     claim: Claim,
     access: Access,
     make: Make,
-    runs: BTreeMap<MemberId, Vec<(Range<u64>, Vec<Range<DiskAddress>>)>>,
+    runs: BTreeMap<MemberId, Vec<Run>>,
 }
 
 impl Among {
@@ -138,8 +141,7 @@ impl<Make: Fn(Vec<Range<DiskAddress>>) -> Piece> Batch<Make> {
         let runs = self.runs.entry(member).or_default();
         while !blocks.is_empty() {
             let len = (blocks.end - blocks.start).min(most);
-            let is_continued =
-                |run: &(Range<u64>, _)| run.0.end == at && at + len - run.0.start <= most;
+            let is_continued = |run: &Run| run.0.end == at && at + len - run.0.start <= most;
             let index = runs.iter().rposition(is_continued).unwrap_or_else(|| {
                 runs.push((at..at, Vec::new()));
                 runs.len() - 1

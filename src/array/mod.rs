@@ -58,6 +58,15 @@ enum Gated {
     After(u64, Ended),
 }
 
+/// A member that has left, and whose device is still held.
+struct Departed {
+    member: MemberId,
+    /// The change of the roster that says so. `None` while it is being erased.
+    change: Option<u64>,
+    /// `None` if it has failed.
+    device: Option<Arc<dyn Device>>,
+}
+
 pub struct Array {
     members: Members,
     pacer: Pacer,
@@ -70,8 +79,7 @@ pub struct Array {
     mendings: BTreeMap<MemberId, Mending>,
     gated: Option<Gated>,
     labels: Labels,
-    /// The devices of members that have left, and the change that says so.
-    departed: Vec<(MemberId, u64, Option<Arc<dyn Device>>)>,
+    departed: Vec<Departed>,
     ended: Vec<Ended>,
     /// Memory for reads.
     spares: Vec<Aligned>,
@@ -174,7 +182,7 @@ impl Array {
 
     /// The members that have left, and whose devices are still held.
     pub fn departing(&self) -> impl Iterator<Item = MemberId> {
-        self.departed.iter().map(|departed| departed.0)
+        self.departed.iter().map(|departed| departed.member)
     }
 
     /// Gives a member of the roster its device: a new member, or one that has none or has lost it.
@@ -422,7 +430,7 @@ impl Array {
         for (id, mut member) in Vec::from_iter(self.members.extract_if(.., is_gone)) {
             let device =
                 member.device.clone().filter(|_| member.presence(now) == Presence::Working);
-            self.departed.push((id, roster.changes(), device));
+            self.departed.push(Departed { member: id, change: Some(roster.changes()), device });
             self.mendings.remove(&id);
             member
                 .lane

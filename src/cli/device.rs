@@ -26,7 +26,7 @@ pub enum Args {
         #[arg(long)]
         json: bool,
     },
-    /// Measure a disk and add it, or take back one that was missing
+    /// Measure a disk and add it, or take back one that was missing or is leaving
     Add {
         dir: PathBuf,
         /// A block device or an image file
@@ -106,11 +106,16 @@ fn add(
         absolute.to_str().with_context(|| format!("the path of {name} is not UTF-8"))?.to_owned();
     let is_own = first_superblock(device)
         .is_some_and(|found| uuid::Uuid::from_bytes(found.uuid).to_string() == status.uuid);
-    let is_member = status
+    let member = status
         .devices
         .iter()
-        .any(|member| member.path.as_ref() == Some(&path) && !member.is_lost());
-    ensure!(!is_member || !is_own, "{name} is a disk of this volume already");
+        .find(|member| member.path.as_ref() == Some(&path) && !member.is_lost());
+    if let Some(&DeviceReport { number, leaving, .. }) = member.filter(|_| is_own) {
+        ensure!(leaving && replaces.is_none(), "{name} is a disk of this volume already");
+        remote.ask::<()>(&Command::KeepDevice { number })?;
+        say!("{name} stays, as disk {number}.");
+        return Ok(number);
+    }
     let label = FileDevice::peek(device).ok().and_then(|device| Label::read(&device));
     if let Some(label) = label.filter(|_| is_own && !preparation.force) {
         ensure!(

@@ -113,8 +113,9 @@ impl Engine {
         let busy = array.pacer().pacing().disks.iter().map(|(&id, terms)| (id, terms.share));
         self.catalog.set_busy(busy.collect());
         let (used, roster) = (self.catalog.space().use_of_members().0, self.catalog.roster()?);
+        let open = self.catalog.space().open_bytes()?;
         let fullness = |(&id, member): (&MemberId, &Member)| {
-            let is_full = self.catalog.space().open_bytes(id) < roster.raw_bytes() / 2048;
+            let is_full = open.get(&id).is_none_or(|&bytes| bytes < roster.raw_bytes() / 2048);
             (
                 id,
                 if is_full {

@@ -157,6 +157,10 @@ impl Errand {
                 self.check_owns_volume()?;
                 Ok(json!(self.devices.remove(&self.service, number)?))
             }
+            Command::KeepDevice { number } => {
+                self.check_owns_volume()?;
+                Ok(json!(self.devices.keep(&self.service, number)?))
+            }
             Command::Policy => self.call(move |volume| volume.policy(ino)),
             Command::SetPolicy { copies, layout } => {
                 self.call(move |volume| volume.set_policy(ino, (copies, layout), caller))?;

@@ -119,6 +119,12 @@ impl OpenDevices {
         await_roster(service).map(|()| id)
     }
 
+    pub fn keep(&self, service: &Service, id: MemberId) -> Result<()> {
+        let _alone = self.one_at_a_time.lock();
+        service.attempt(|volume| volume.keep_member(id))?;
+        await_roster(service)
+    }
+
     pub fn remove(&self, service: &Service, id: MemberId) -> Result<()> {
         let _alone = self.one_at_a_time.lock();
         service.attempt(|volume| volume.remove_member(id))?;

@@ -87,7 +87,8 @@ impl Relayout {
         self.is_due || self.cursor.is_some() || !self.moving.is_empty() || !self.later.is_empty()
     }
 
-    fn begin(&mut self, engine: &mut Engine, ino: Ino) {
+    /// On the first look, a write in flight may still be following the policy before.
+    fn begin(&mut self, engine: &mut Engine, ino: Ino, is_first: bool) {
         let (pages, raised) = misplaced(&engine.catalog, ino);
         for (start, copies) in raised {
             engine.catalog.change_roster(|roster| {
@@ -100,7 +101,8 @@ impl Relayout {
             is_in_use(engine, ino) || self.moving.iter().any(|(rewrite, _)| rewrite.ino == ino);
         if is_busy
             && (!pages.is_empty()
-                || engine.cache.file(ino).is_some_and(|file| file.pending_bytes() > 0))
+                || is_first
+                    && engine.cache.file(ino).is_some_and(|file| file.is_storing(&(0..u64::MAX))))
         {
             self.later.insert(ino);
         } else if !pages.is_empty() {
@@ -155,7 +157,7 @@ impl Relayout {
         if engine.now() >= self.retry {
             self.retry = engine.now() + RETRY;
             for ino in std::mem::take(&mut self.later) {
-                if self.has_room() { self.begin(engine, ino) } else { self.look_at(ino) }
+                if self.has_room() { self.begin(engine, ino, false) } else { self.look_at(ino) }
             }
         }
         while let Some(from) = self.cursor.filter(|_| work < EXTENTS_PER_STEP && self.has_room()) {
@@ -164,7 +166,7 @@ impl Relayout {
             self.cursor = next.map(|(ino, ..)| ino + 1);
             work += next.map_or(0, |(_, extents, _)| 1 + extents);
             if let Some((ino, 1.., true)) = next {
-                self.begin(engine, ino);
+                self.begin(engine, ino, true);
             }
         }
         self.moving.len() > before || self.cursor.is_some() && self.has_room()

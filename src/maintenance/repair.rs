@@ -26,6 +26,8 @@ pub struct Repairer {
     empty: BTreeSet<DiskAddress>,
     targets: Targets,
     is_stuck: bool,
+    /// This pass has found no room for a leg that some member could take.
+    is_short: bool,
 }
 
 /// The copies that a region should have.
@@ -48,8 +50,9 @@ fn afford(catalog: &mut Catalog, change: impl FnOnce(&mut Roster) -> Option<()>)
 
 impl Repairer {
     pub fn new(patience: Seconds) -> Self {
-        let (awaited, next_pass, next_release, empty, targets, is_stuck) = Default::default();
-        Self { patience, awaited, next_pass, next_release, empty, targets, is_stuck }
+        let (awaited, next_pass, next_release, empty, targets, is_stuck, is_short) =
+            Default::default();
+        Self { patience, awaited, next_pass, next_release, empty, targets, is_stuck, is_short }
     }
 
     pub fn wait_for(&mut self, generation: u64) {
@@ -99,10 +102,16 @@ impl Repairer {
             return catalog.change_roster(|roster| roster.put(region));
         }
         let holds_log = region.holds_log || catalog.holds_log(&region.blocks());
+        let open = catalog.space().open_bytes()?;
         let repair =
-            roster.next_repair(region, &given_up[usize::from(holds_log)], &self.targets)?;
+            roster.next_repair(region, &given_up[usize::from(holds_log)], open, &self.targets)?;
         let change = |roster: &mut Roster| roster.repair(start, repair, &mut self.targets);
-        let done = if repair == Repair::Stuck { None } else { afford(catalog, change) };
+        let done = match repair {
+            Repair::Stuck => None,
+            Repair::Add { .. } if self.is_short => None,
+            _ => afford(catalog, change),
+        };
+        self.is_short |= done.is_none() && repair != Repair::Stuck;
         self.is_stuck |= done.is_none();
         done
     }
@@ -125,7 +134,7 @@ impl Repairer {
         });
         let starts: Vec<DiskAddress> = roster.regions().iter().map(|region| region.start).collect();
         let (may_release, mut changes) = (now >= self.next_release, 0);
-        self.is_stuck = false;
+        (self.is_stuck, self.is_short) = (false, false);
         for start in starts {
             while changes < CHANGES_AT_ONCE
                 && self.tend(catalog, start, &given_up, may_release).is_some()

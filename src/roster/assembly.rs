@@ -91,6 +91,7 @@ pub fn assemble(candidates: Vec<Candidate>) -> Result<(Roster, Devices)> {
             show_size(bytes)
         );
         roster.set_path(label.holder, path.as_os_str().as_bytes());
+        roster.check_age(label.holder, label.roster.generation);
         devices.insert(label.holder, device.clone());
     }
     for (id, member) in &mut roster.members {

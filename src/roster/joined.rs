@@ -5,19 +5,27 @@
 
 use super::assembly::Devices;
 use super::label::{LABEL_BYTES, Label, PLACES};
-use super::{MemberId, Roster};
+use super::{MemberId, Presence, Roster};
 use crate::base::{DiskAddress, MIB, common};
 use crate::device::{Aligned, BLOCK, Device};
 use crate::format::{Superblock, VOLUME_BYTES, superblock};
 use parking_lot::Mutex;
+use rangemap::RangeSet;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 
 const COMPARED_BYTES: u64 = 8 * MIB;
 
+struct State {
+    roster: Roster,
+    /// The change that the members' labels show, once this mount has written them.
+    durable: Option<u64>,
+    /// What was written since the last flush.
+    unflushed: RangeSet<DiskAddress>,
+}
+
 pub struct Joined {
-    /// With the change that the members' labels show, once this mount has written them.
-    roster: Mutex<(Roster, Option<u64>)>,
+    state: Mutex<State>,
     devices: Devices,
 }
 
@@ -31,11 +39,14 @@ fn absent() -> io::Error {
 
 impl Joined {
     pub fn new(roster: Roster, devices: Devices) -> Self {
-        Self { roster: Mutex::new((roster, None)), devices }
+        Self {
+            state: Mutex::new(State { roster, durable: None, unflushed: RangeSet::new() }),
+            devices,
+        }
     }
 
     pub fn roster(&self) -> Roster {
-        self.roster.lock().0.clone()
+        self.state.lock().roster.clone()
     }
 
     pub fn devices(&self) -> &Devices {
@@ -57,7 +68,7 @@ impl Joined {
 
     /// Reads each part from its `copy`, or from the next one that can be read.
     fn read_from(&self, copy: usize, address: DiskAddress, len: u64) -> io::Result<Aligned> {
-        let roster = &self.roster.lock().0;
+        let roster = &self.state.lock().roster;
         if is_superblock(&address.span(len)) {
             return self.newest_superblock(roster, address);
         }
@@ -84,17 +95,51 @@ impl Joined {
         if left == 0 { Ok(bytes) } else { Err(io::Error::other("no region has that address")) }
     }
 
-    fn write_labels(&self, (roster, durable): &mut (Roster, Option<u64>)) -> io::Result<()> {
-        roster.advance_generation();
+    /// Does that on every working member. One on which it fails is missing from then on, unless all are.
+    fn on_working(
+        &self,
+        roster: &mut Roster,
+        work: impl Fn(&mut Roster, MemberId, &dyn Device) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let (mut failed, mut has_worked) = (Vec::new(), false);
         for (&id, device) in &self.devices {
-            let label =
-                roster.label(id).ok_or_else(|| io::Error::other("the label is too long"))?;
-            let name = roster.name(id);
-            Label::write(&**device, &label)
-                .map_err(|error| io::Error::other(format!("{name}: {error}")))?;
-            roster.note_labelled(id);
+            if roster.presence(id) == Presence::Working {
+                match work(roster, id, &**device) {
+                    Ok(()) => has_worked = true,
+                    Err(error) => {
+                        failed.push((id, io::Error::other(format!("{}: {error}", roster.name(id)))))
+                    }
+                }
+            }
         }
-        *durable = Some(roster.changes);
+        if !has_worked {
+            return Err(failed.pop().map_or_else(absent, |failure| failure.1));
+        }
+        for (id, error) in failed {
+            tracing::error!("{error}; the volume goes on without it");
+            roster.set_presence(id, Presence::Missing);
+        }
+        Ok(())
+    }
+
+    fn write_labels(&self, state: &mut State) -> io::Result<()> {
+        // The first time twice, so that the labels know that each has arrived.
+        for _ in 0..if state.durable.is_none() { 2 } else { 1 } {
+            state.roster.advance_generation();
+            self.on_working(&mut state.roster, |roster, id, device| {
+                let label =
+                    roster.label(id).ok_or_else(|| io::Error::other("its label is too long"))?;
+                Label::write(device, &label)
+            })?;
+            let working = Vec::from_iter(
+                self.devices
+                    .keys()
+                    .copied()
+                    .filter(|&id| state.roster.presence(id) == Presence::Working),
+            );
+            working.into_iter().for_each(|id| state.roster.note_labelled(id));
+        }
+        state.durable = Some(state.roster.changes);
         Ok(())
     }
 }
@@ -111,23 +156,28 @@ impl Device for Joined {
 
     fn write(&self, address: DiskAddress, from: &[IoSlice<'_>]) -> io::Result<()> {
         let bytes = Aligned::padded(&from.iter().map(|part| &**part).collect::<Vec<_>>().concat());
-        let (blocks, state) = (address.span(bytes.len() as u64), &mut *self.roster.lock());
-        if state.1.is_none() {
+        let (blocks, state) = (address.span(bytes.len() as u64), &mut *self.state.lock());
+        if state.durable.is_none() {
             self.write_labels(state)?;
         }
-        let roster = &mut state.0;
+        let roster = &mut state.roster;
+        let working = |roster: &Roster, id: MemberId| {
+            self.devices.get(&id).filter(|_| roster.presence(id) == Presence::Working)
+        };
         if is_superblock(&blocks) {
-            let reached =
-                self.devices.iter().filter(|(id, _)| address.0 < roster.members[id].bytes);
+            let reached = self.devices.iter().filter(|&(&id, _)| {
+                address.0 < roster.members[&id].bytes && working(roster, id).is_some()
+            });
             let results = reached.map(|(_, device)| device.write_at(address, &bytes));
             return results.reduce(Result::or).unwrap_or(Ok(()));
         }
+        state.unflushed.insert(blocks.clone());
         let mut written = Vec::new();
         for span in roster.regions.spans(blocks) {
             let part = &bytes[(span.blocks.start - address) as usize..][..span.bytes() as usize];
             let (mut reached, mut error) = (Vec::new(), absent());
             for (leg, device) in
-                span.legs.iter().filter_map(|leg| Some((leg, self.devices.get(&leg.member)?)))
+                span.legs.iter().filter_map(|leg| Some((leg, working(roster, leg.member)?)))
             {
                 match device.write(DiskAddress(span.on(leg).start), &[IoSlice::new(part)]) {
                     Ok(()) => reached.push(leg.member),
@@ -142,20 +192,30 @@ impl Device for Joined {
     }
 
     fn flush(&self) -> io::Result<()> {
-        let state = &mut *self.roster.lock();
-        self.devices.values().try_for_each(|device| device.flush())?;
-        match state.1 {
-            Some(durable) if durable >= state.0.bound => Ok(()),
+        let state = &mut *self.state.lock();
+        let layout = state.roster.layout();
+        self.on_working(&mut state.roster, |_, _, device| device.flush())?;
+        let (roster, unflushed) = (&mut state.roster, std::mem::take(&mut state.unflushed));
+        let working = Vec::from_iter(
+            self.devices.keys().copied().filter(|&id| roster.presence(id) == Presence::Working),
+        );
+        if roster.layout() != layout
+            && !unflushed.into_iter().all(|blocks| roster.note_write(blocks, &working))
+        {
+            return Err(absent());
+        }
+        match state.durable {
+            Some(durable) if durable >= state.roster.bound => Ok(()),
             _ => self.write_labels(state),
         }
     }
 
     fn areas(&self) -> Vec<Range<DiskAddress>> {
-        self.roster.lock().0.regions.iter().map(|region| region.blocks()).collect()
+        self.state.lock().roster.regions.iter().map(|region| region.blocks()).collect()
     }
 
     fn copies(&self) -> usize {
-        let roster = &self.roster.lock().0;
+        let roster = &self.state.lock().roster;
         roster.regions.iter().flat_map(|region| &region.columns).map(Vec::len).max().unwrap_or(1)
     }
 

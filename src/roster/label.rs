@@ -27,6 +27,7 @@ struct StoredMember {
     role: Role,
     is_away: bool,
     mounts: [u64; 2],
+    generation: u64,
     /// In blocks: the gap before each run, and its length.
     stale: Vec<(u64, u64)>,
     worn: Vec<(u64, u64)>,
@@ -80,14 +81,14 @@ fn rescaled(region: &Region, start: u64, convert: impl Fn(u64) -> Option<u64>) -
 
 impl StoredMember {
     fn of(id: MemberId, member: &Member) -> Self {
-        let Member { uuid, bytes, role, mounts, .. } = *member;
+        let Member { uuid, bytes, role, mounts, generation, .. } = *member;
         let (timing, path, is_away) = (member.timing.clone(), member.path.clone(), !member.works());
         let (stale, worn) = (packed(&member.stale), packed(&member.worn));
-        Self { id, uuid, bytes, timing, path, role, is_away, mounts, stale, worn }
+        Self { id, uuid, bytes, timing, path, role, is_away, mounts, generation, stale, worn }
     }
 
     fn load(self) -> Option<(MemberId, Member)> {
-        let Self { id, uuid, bytes, timing, path, role, mounts, .. } = self;
+        let Self { id, uuid, bytes, timing, path, role, mounts, generation, .. } = self;
         let is_valid = usize::from(id) < MAX_MEMBERS
             && VOLUME_BYTES.contains(&bytes)
             && bytes.is_multiple_of(BLOCK)
@@ -104,7 +105,7 @@ impl StoredMember {
                 role,
                 presence,
                 mounts,
-                generation: 0,
+                generation,
                 stale,
                 worn,
                 caught_up: 0,

@@ -59,7 +59,7 @@ pub struct Member {
     pub presence: Presence,
     /// The mount whose label it is known to have, and the last that may have reached it.
     mounts: [u64; 2],
-    /// The last label that it has confirmed during this mount.
+    /// The last label that it is known to have got.
     generation: u64,
     /// Its bytes that lack writes which another copy has.
     stale: RangeSet<u64>,
@@ -307,7 +307,8 @@ impl Roster {
     /// What each member has for new legs.
     pub fn unused(&self) -> BTreeMap<MemberId, RangeSet<u64>> {
         let whole = |(&id, member): (&MemberId, &Member)| {
-            let mut unused = RangeSet::from([0..member.bytes]);
+            let mut unused = RangeSet::new();
+            unused.insert(0..member.bytes);
             fixed_areas(member.bytes).for_each(|area| unused.remove(area.start.0..area.end.0));
             member.worn.iter().for_each(|worn| unused.remove(worn.clone()));
             (id, unused)

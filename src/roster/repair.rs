@@ -5,6 +5,9 @@ use super::{Leg, MemberId, Presence, Region, Role, Roster, Shelf, leg_unit};
 use crate::base::{DiskAddress, common_bytes};
 use std::collections::{BTreeMap, BTreeSet};
 
+/// See [`Roster::open_bytes`].
+pub type Room = BTreeMap<MemberId, u64>;
+
 /// Which member has last got a leg for each column of each shelf. Regions that lay together do so again.
 #[derive(Default)]
 pub struct Targets(BTreeMap<(Shelf, usize), MemberId>);
@@ -40,8 +43,14 @@ impl Roster {
             && !self.is_worn(leg, &region.bytes_of(leg))
     }
 
-    fn target(&self, region: &Region, column: usize, targets: &Targets) -> Option<MemberId> {
-        let (legs, open) = (&region.columns[column], self.open_bytes());
+    fn target(
+        &self,
+        region: &Region,
+        column: usize,
+        open: &Room,
+        targets: &Targets,
+    ) -> Option<MemberId> {
+        let legs = &region.columns[column];
         let heir = legs.iter().find_map(|leg| match self.members.get(&leg.member)?.role {
             Role::ReplacedBy(heir) => Some(heir),
             _ => None,
@@ -65,6 +74,7 @@ impl Roster {
         &self,
         region: &Region,
         given_up: &BTreeSet<MemberId>,
+        open: &Room,
         targets: &Targets,
     ) -> Option<Repair> {
         let (wanted, mut is_stuck) = (usize::from(region.copies).min(self.staying()), false);
@@ -96,7 +106,7 @@ impl Roster {
                 && legs.iter().any(has_cause)
                 && !(wanted == 1 && going.iter().any(is_only_copy))
             {
-                match self.target(region, column, targets) {
+                match self.target(region, column, open, targets) {
                     Some(member) => return Some(Repair::Add { column, member }),
                     None => is_stuck = true,
                 }
@@ -149,7 +159,7 @@ impl Roster {
                 .iter()
                 .position(|legs| legs.iter().any(|leg| leg.member == member))?;
             let repair = self
-                .next_repair(region, &nobody, &targets)
+                .next_repair(region, &nobody, &self.open_bytes(), &targets)
                 .unwrap_or(Repair::Drop { column, member });
             self.repair(region.start, repair, &mut targets)?;
         }

@@ -7,7 +7,7 @@ use super::{MemberId, Roster};
 use crate::base::{DiskAddress, show_path};
 use crate::device::signature::known_to_blkid;
 use crate::device::{BLOCK, Device, FileDevice};
-use crate::format::Superblock;
+use crate::format::{Superblock, SuperblockError};
 use anyhow::{Result, bail, ensure};
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
@@ -160,9 +160,7 @@ impl Search<'_> {
         let Some(label) = label.filter(|_| {
             !matches!(
                 has_members,
-                Ok(false)
-                    | Err(crate::format::SuperblockError::Foreign(_)
-                        | crate::format::SuperblockError::NotCmfs)
+                Ok(false) | Err(SuperblockError::Foreign(_) | SuperblockError::NotCmfs)
             )
         }) else {
             ensure!(
@@ -208,7 +206,16 @@ impl Search<'_> {
                     Err(error) if Label::read(&*file).is_none() => {
                         causes.push(format!("; {} cannot be read: {error}", show_path(other)))
                     }
-                    _ => candidates.push(candidate(other, adopt(file)?, is_named)),
+                    _ => {
+                        // A label may outlive an erasure, or another file system's mkfs.
+                        if let Err(
+                            error @ (SuperblockError::Foreign(_) | SuperblockError::NotCmfs),
+                        ) = Superblock::find(&*file)
+                        {
+                            bail!("{}: {error}", show_path(other));
+                        }
+                        candidates.push(candidate(other, adopt(file)?, is_named))
+                    }
                 }
             }
             let devices;

@@ -129,6 +129,31 @@ impl Roster {
         is_stored
     }
 
+    /// Takes in a member whose own label has this generation. If that is older than one that it has
+    /// had, it is an old image of itself, and all that another member has is stale on it.
+    pub fn check_age(&mut self, member: MemberId, generation: u64) {
+        if self.members.get(&member).is_none_or(|known| generation >= known.generation) {
+            return;
+        }
+        tracing::warn!("{} is older than it was, and gets all its copies again", self.name(member));
+        let mut marks = Vec::new();
+        for (region, legs) in self
+            .regions
+            .iter()
+            .flat_map(|region| region.columns.iter().map(move |legs| (region, legs)))
+        {
+            let has_other = legs
+                .iter()
+                .any(|leg| leg.member != member && !self.is_stale(leg, &region.bytes_of(leg)));
+            marks.extend(
+                legs.iter()
+                    .filter(|leg| leg.member == member && has_other)
+                    .map(|leg| region.bytes_of(leg)),
+            );
+        }
+        marks.into_iter().for_each(|bytes| self.set_stale(member, bytes));
+    }
+
     /// The member cannot write these bytes. A leg that has any is moved.
     pub fn mark_worn(&mut self, member: MemberId, bytes: Range<u64>) {
         let Some(worn) = self.members.get_mut(&member).map(|member| &mut member.worn) else {

@@ -67,6 +67,9 @@ impl<Job> Request<Job> {
 /// The requests of a turn, and the position that the stream reaches with them.
 pub type Planned<Job> = (Vec<Request<Job>>, u64);
 
+/// Requests, each with its stream.
+pub type Sweep<Job> = Vec<(StreamId, Request<Job>)>;
+
 /// The limits of one turn.
 #[derive(Clone, Copy, Debug)]
 pub struct Allowance {
@@ -299,7 +302,7 @@ impl<Job> Scheduler<Job> {
     }
 
     /// Gives up its streams, those of them that have ended, and the turns that it has planned.
-    pub fn hand_over(&mut self) -> (Slab<Stream>, Vec<StreamId>, Vec<(StreamId, Request<Job>)>) {
+    pub fn hand_over(&mut self) -> (Slab<Stream>, Vec<StreamId>, Sweep<Job>) {
         let planned =
             self.schedules.iter_mut().flat_map(|schedule| schedule.sweep.drain(..)).collect();
         (std::mem::take(&mut self.streams), std::mem::take(&mut self.ended), planned)

@@ -49,7 +49,6 @@ impl<Job> Scheduler<Job> {
     }
 
     /// A reader's buffer lasts for `bytes` of its stream.
-
     pub fn set_level(&mut self, id: StreamId, bytes: u64, at_end: bool, now: Moment) {
         let done = self.streams[id.0].done_at_level(bytes).unwrap_or_else(|done| {
             self.set_back(id);

@@ -83,9 +83,9 @@ impl Space {
         }
     }
 
-    /// What the member has for new regions.
-    pub fn open_bytes(&self, member: MemberId) -> u64 {
-        self.stock.as_ref().and_then(|stock| stock.open_bytes.get(&member).copied()).unwrap_or(0)
+    /// See [`Roster::open_bytes`].
+    pub fn open_bytes(&self) -> Option<&BTreeMap<MemberId, u64>> {
+        self.stock.as_ref().map(|stock| &stock.open_bytes)
     }
 
     pub fn set_busy(&mut self, busy: BTreeMap<MemberId, f64>) {

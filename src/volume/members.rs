@@ -114,6 +114,7 @@ impl Volume {
         ensure(is_whole, Error::Invalid("it is shorter than it was"))?;
         let mut roster = roster.clone();
         roster.set_path(id, path);
+        roster.check_age(id, label.roster.generation());
         self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.attach(&roster, id, device);
         self.follow_roster(roster);
         Ok(id)
@@ -164,6 +165,19 @@ impl Volume {
         let mut roster =
             self.roster().ok_or(Error::InUse("it is the last disk of the volume"))?.clone();
         self.check_leave(&mut roster, id, Role::Leaving)?;
+        self.follow_roster(roster);
+        Ok(())
+    }
+
+    /// Calls a removal off. What has moved stays where it is.
+    pub fn keep_member(&mut self, id: MemberId) -> Result<()> {
+        self.catalog().check_writable()?;
+        let mut roster = self
+            .roster()
+            .filter(|roster| roster.members().contains_key(&id))
+            .ok_or(NO_SUCH_DISK)?
+            .clone();
+        roster.set_role(id, Role::Staying);
         self.follow_roster(roster);
         Ok(())
     }

@@ -363,3 +363,46 @@ fn the_labels_have_room_for_the_largest_volume() {
     let read = Label::read(&*device).unwrap().roster;
     assert!(read.regions() == roster.regions() && read.regions().at(DiskAddress::START).is_none());
 }
+
+#[test]
+fn an_old_image_of_a_disk_is_not_taken_for_the_disk() {
+    let mut harness = volume(2, MIRRORED);
+    let mut films = put_films(&mut harness, ROOT, 1, MIB);
+    let disks = harness.into_disks();
+    let mut harness = Harness::mount_disks(twins(&disks), bay_options()).unwrap();
+    let dir = harness.make(ROOT, "later", libc::S_IFDIR).unwrap();
+    films.extend(put_films(&mut harness, dir, 1, MIB));
+    let newer = harness.into_disks();
+    for old in 0..2 {
+        let mut harness =
+            Harness::mount_disks(vec![disks[old].twin(), newer[1 - old].twin()], bay_options())
+                .unwrap();
+        harness.await_whole();
+        harness.disk(1 - old as MemberId).die();
+        assert_films(&mut harness, &films);
+    }
+}
+
+#[test]
+fn a_disk_that_takes_no_writes_does_not_keep_the_volume_from_mounting() {
+    let disks = volume(2, MIRRORED).into_disks();
+    disks[0].faulty.fail(Access::Write, DiskAddress::START..DiskAddress::BEYOND);
+    let mut harness = Harness::mount_disks(disks.clone(), bay_options()).unwrap();
+    let films = put_films(&mut harness, ROOT, 1, MIB);
+    disks[0].faulty.heal();
+    harness.await_whole();
+    harness.disk(1).die();
+    assert_films(&mut harness, &films);
+}
+
+#[test]
+fn a_removal_can_be_called_off() {
+    let mut harness = volume(3, MIRRORED);
+    let films = put_films(&mut harness, ROOT, 3, 17 * MIB);
+    harness.volume.remove_member(0).unwrap();
+    harness.pass(0.3);
+    harness.volume.keep_member(0).unwrap();
+    harness.await_whole();
+    assert!(harness.report(0).is_some_and(|disk| disk.used_bytes > 0));
+    assert_films(&mut harness, &films);
+}
