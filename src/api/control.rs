@@ -59,6 +59,10 @@ pub enum Command {
     RemoveDevice {
         number: u8,
     },
+    /// Closes the device of a member that has failed.
+    CloseDevice {
+        number: u8,
+    },
     /// Calls its removal off.
     KeepDevice {
         number: u8,
@@ -95,7 +99,7 @@ impl Command {
             | Self::DamagedFiles { .. } => false,
             Self::Reserve { writes, for_caller, .. } => writes || !for_caller,
             Self::SetProfile { .. } | Self::Release { .. } | Self::Compact | Self::Grow => true,
-            Self::Devices | Self::Policy => false,
+            Self::Devices | Self::Policy | Self::CloseDevice { .. } => false,
             Self::Revoke { .. } | Self::SetPolicy { .. } | Self::CheckDevice { .. } => true,
             Self::AddDevice { ref new } => new.measured.is_some(),
             Self::RemoveDevice { .. } | Self::KeepDevice { .. } => true,
@@ -198,7 +202,7 @@ pub struct DeviceReport {
     pub repaired_bytes: u64,
     /// Reads that did not match their checksums, and that another copy has put right.
     pub wrong_reads: u64,
-    /// The share of its time that the admitted streams take at worst.
+    /// The share of its time that the admitted streams take at worst, also if another disk fails.
     pub reserved_share: f64,
     #[serde(flatten)]
     pub disk: DiskReport,
@@ -223,6 +227,8 @@ pub struct RedundancyReport {
     /// At most so much is still to be copied, which beside a full schedule takes at most so long.
     pub rebuild_bytes: u64,
     pub rebuild_bound_s: Option<f64>,
+    /// A missing disk is waited for so much longer.
+    pub rebuild_in_s: Option<f64>,
     /// No disk has room for a copy that is lacking.
     pub stuck: bool,
     /// Files are being moved to follow their policies.
@@ -398,6 +404,11 @@ pub struct FileInfo {
     /// `media` or `small`.
     pub zone: String,
     pub extent_count: usize,
+    /// Among several disks: those that hold any of it, and the fewest copies that a part has.
+    #[serde(default)]
+    pub disks: Vec<u8>,
+    #[serde(default)]
+    pub copies: Option<usize>,
     /// The first 10,000.
     pub extents: Vec<ExtentReport>,
     pub shared_bytes: u64,

@@ -182,6 +182,7 @@ impl Array {
             self.members.get_mut(&id).filter(|member| member.device.as_ref().is_some_and(is_own))
         else {
             self.withdraw(id, piece);
+            self.advance_all(catalog, now);
             return None;
         };
         // A wait that the other copy has covered is no reason to admit less.

@@ -181,15 +181,31 @@ impl Array {
     }
 
     /// The members that have left, and whose devices are still held.
-    pub fn departing(&self) -> impl Iterator<Item = MemberId> {
-        self.departed.iter().map(|departed| departed.member)
+    pub fn departing(&self, roster: &Roster) -> impl Iterator<Item = MemberId> {
+        let dismissed =
+            self.members.keys().copied().filter(|id| !roster.members().contains_key(id));
+        dismissed.chain(self.departed.iter().map(|departed| departed.member))
     }
 
     /// Gives a member of the roster its device: a new member, or one that has none or has lost it.
     pub fn attach(&mut self, roster: &Roster, id: MemberId, device: Arc<dyn Device>) {
         let Some(known) = roster.members().get(&id) else { return };
         let disk = Arc::new(DiskProfile::timed(&known.timing, known.bytes));
-        self.members.insert(id, Member::new(roster.name(id), Some(device), disk, self.io_timeout));
+        let old = self
+            .members
+            .insert(id, Member::new(roster.name(id), Some(device), disk, self.io_timeout));
+        old.into_iter()
+            .flat_map(|mut old| old.lane.withdraw(|_| true))
+            .for_each(|entry| self.withdraw(id, entry.item));
+    }
+
+    pub fn detach(&mut self, id: MemberId) {
+        self.members.entry(id).and_modify(|member| member.device = None);
+    }
+
+    /// The members that are missing now are not waited for any longer.
+    pub fn give_up_missing(&mut self) {
+        self.members.values_mut().for_each(|member| member.missing_since = Moment::LONG_AGO);
     }
 
     /// Why nobody should wait for a commit now.
@@ -322,6 +338,15 @@ impl Array {
         Some(())
     }
 
+    fn advance_all(&mut self, catalog: &mut Catalog, now: Moment) {
+        for serial in Vec::from_iter(self.reads.keys().copied()) {
+            self.advance_read(catalog, serial, now);
+        }
+        for serial in Vec::from_iter(self.writes.keys().copied()) {
+            self.advance_write(catalog, serial);
+        }
+    }
+
     /// Lets the journal's operation go on as far as the labels allow.
     fn pass_gate(&mut self, catalog: &mut Catalog) {
         let labels = &mut self.labels;
@@ -392,12 +417,7 @@ impl Array {
         has_changed |= !dropped.is_empty();
         dropped.into_iter().for_each(|(id, piece)| self.withdraw(id, piece));
         if has_changed {
-            Vec::from_iter(self.reads.keys().copied())
-                .into_iter()
-                .for_each(|serial| _ = self.advance_read(catalog, serial, now));
-            Vec::from_iter(self.writes.keys().copied())
-                .into_iter()
-                .for_each(|serial| _ = self.advance_write(catalog, serial));
+            self.advance_all(catalog, now);
         }
         Some(())
     }
@@ -444,12 +464,7 @@ impl Array {
             for (id, disk) in &self.pacer.geography().disks {
                 self.members.entry(*id).and_modify(|member| member.lane.set_disk(disk.clone()));
             }
-            Vec::from_iter(self.reads.keys().copied())
-                .into_iter()
-                .for_each(|serial| _ = self.advance_read(catalog, serial, now));
-            Vec::from_iter(self.writes.keys().copied())
-                .into_iter()
-                .for_each(|serial| _ = self.advance_write(catalog, serial));
+            self.advance_all(catalog, now);
         }
         // With copies, the reserve covers any stall that outlasts the patience.
         let stall =

@@ -6,7 +6,7 @@ use super::mkfs::Preparation;
 use super::output::{json, progress, table};
 use super::remote::Remote;
 use crate::api::control::{Command, DeviceList, DeviceReport, NewDevice, Status};
-use crate::base::{show_name, show_path};
+use crate::base::{show_name, show_path, show_size};
 use crate::device::FileDevice;
 use crate::roster::{MemberId, label::Label, search::first_superblock};
 use anyhow::{Context, Result, bail, ensure};
@@ -116,6 +116,13 @@ fn add(
         say!("{name} stays, as disk {number}.");
         return Ok(number);
     }
+    for member in status
+        .devices
+        .iter()
+        .filter(|member| member.path.as_ref() == Some(&path) && member.state == "failed")
+    {
+        remote.ask::<()>(&Command::CloseDevice { number: member.number })?;
+    }
     let label = FileDevice::peek(device).ok().and_then(|device| Label::read(&device));
     if let Some(label) = label.filter(|_| is_own && !preparation.force) {
         ensure!(
@@ -130,7 +137,9 @@ fn add(
     }
     // Whatever the volume would refuse is refused before the device is erased.
     let bytes = preparation.check(device)?;
-    remote.ask::<()>(&Command::CheckDevice { bytes, replaces })?;
+    remote
+        .ask::<()>(&Command::CheckDevice { bytes, replaces })
+        .with_context(|| format!("cannot use {name}, of {}", show_size(bytes)))?;
     let disk = preparation
         .with_devices(std::slice::from_ref(&device.to_path_buf()), |mut prepared| {
             Ok(prepared.remove(0).1)

@@ -3,9 +3,10 @@
 use super::confirm::confirm;
 use super::identify::resolve;
 use crate::base::{DiskAddress, show_name, show_path};
-use crate::device::{Aligned, BLOCK, Device, FileDevice};
+use crate::device::{Aligned, BLOCK, Device};
 use crate::format::superblock::{self, MARK};
 use crate::format::{Superblock, SuperblockError};
+use crate::roster::search::open_device;
 use anyhow::{Context, Result, ensure};
 use std::path::PathBuf;
 
@@ -20,7 +21,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let path = resolve(&args.device)?;
-    let (name, device) = (show_path(&path), FileDevice::open(&path, true)?);
+    let (name, device) = (show_path(&path), open_device(&path, true)?);
     let volume = match Superblock::find(&device) {
         Ok(found) => format!("the cmfs volume \"{}\"", show_name(&found.superblock.label)),
         // Where a volume once had its copies, another file system may now have data.

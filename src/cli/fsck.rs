@@ -6,13 +6,14 @@ use super::output::{complain, progress};
 use crate::base::show::show_path;
 use crate::base::units::show_size;
 use crate::device::Device;
-use crate::device::file::FileDevice;
 use crate::device::signature::Unmarked;
 use crate::format::superblock::{Found, Superblock, SuperblockError};
 use crate::fsck::data::{check_data, show_ranges};
 use crate::fsck::extract::Extraction;
 use crate::fsck::{self, Checked, Problem};
+use crate::roster::search::open_device;
 use crate::roster::search::{Search, check_distinct};
+use crate::{format::Extent, roster::Roster};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::PathBuf;
@@ -94,7 +95,7 @@ fn find(device: &dyn Device, name: &str) -> Result<Found> {
 pub fn run(args: &Args) -> Result<u8> {
     check_distinct(&args.devices)?;
     let path = resolve(&args.devices[0])?;
-    let (name, file) = (show_path(&path), Arc::new(FileDevice::open(&path, !args.no)?));
+    let (name, file) = (show_path(&path), Arc::new(open_device(&path, !args.no)?));
     let search = Search {
         named: &args.devices[1..],
         writable: !args.no,
@@ -116,11 +117,21 @@ pub fn run(args: &Args) -> Result<u8> {
         .superblock
         .check_fits(device)
         .with_context(|| format!("{name} (`cmfs extract` can save what is left)"))?;
-    if found.superblock.clean && found.damaged.is_empty() && !args.force && !args.data {
+    if found.superblock.clean
+        && found.damaged.is_empty()
+        && !args.force
+        && !args.data
+        && !is_incomplete
+    {
         say!("{name}: clean; -f checks it anyway");
         return Ok(CLEAN);
     }
     let checked = check(device, &found.superblock)?;
+    let absent = members
+        .iter()
+        .filter(|_| is_incomplete && !args.data)
+        .map(|members| name_absent(&members.roster(), &checked))
+        .sum::<usize>();
     let damaged = if args.data { check_files(device, &checked) } else { 0 };
     let (meta, written) =
         (&checked.replay.meta, args.data.then(|| checked.replay.meta.written_blocks()));
@@ -140,7 +151,18 @@ pub fn run(args: &Args) -> Result<u8> {
             show_size(uncovered)
         );
     }
-    Ok(if damaged > 0 { code | UNCORRECTED } else { code })
+    Ok(if damaged + absent > 0 { code | UNCORRECTED } else { code })
+}
+
+/// Names the files that have data on missing disks alone, and counts them.
+fn name_absent(roster: &Roster, checked: &Checked) -> usize {
+    let meta = &checked.replay.meta;
+    let is_absent =
+        |extent: &Extent| extent.is_written() && !roster.absent_within(extent.blocks()).is_empty();
+    let files = meta.inodes.iter().filter(|(_, inode)| inode.extents().iter().any(is_absent));
+    files
+        .map(|(ino, _)| say!("{}: only a missing disk has some of its data", meta.path(ino)))
+        .count()
 }
 
 /// Names the files whose data is damaged, and counts them.
@@ -183,7 +205,7 @@ fn settle(args: &Args, device: &dyn Device, name: &str, checked: Checked) -> Res
 
 pub fn extract(args: &ExtractArgs) -> Result<u8> {
     let (path, out) = (resolve(&args.device)?, show_path(&args.outdir));
-    let file = Arc::new(FileDevice::open(&path, false)?);
+    let file = Arc::new(open_device(&path, false)?);
     let search =
         Search { named: &args.others, writable: false, patience: Duration::ZERO, advice: None };
     let members = search.open((&path, file.clone()), |file| Ok(file))?;

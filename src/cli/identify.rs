@@ -42,11 +42,14 @@ enum Tag<'a> {
 }
 
 impl<'a> Tag<'a> {
-    /// Without udev there are no links under /dev/disk, so their paths count as tags too.
+    /// Without udev there are no links under /dev/disk, so their paths count as tags too. One that leads to
+    /// a member does as well, since that may have left its volume.
     fn of(spec: &'a Path) -> Option<Self> {
         let text = spec.to_str()?;
         let value = |key: &str| text.strip_prefix(key).map(|value| value.trim_matches('"'));
-        let link = |dir: &str| text.strip_prefix(dir).filter(|_| !spec.exists());
+        let link = |dir: &str| {
+            text.strip_prefix(dir).filter(|_| !spec.exists() || member_label(spec).is_some())
+        };
         (value("LABEL=").map(Self::Label))
             .or_else(|| value("UUID=").map(Self::Uuid))
             .or_else(|| link("/dev/disk/by-label/").map(Self::EncodedLabel))
@@ -85,6 +88,12 @@ pub fn find(spec: &Path) -> Result<Option<PathBuf>> {
         }
         None => Ok(Some(first.clone())),
     }
+}
+
+pub fn is_same_volume(one: &Path, other: &Path) -> bool {
+    let volume = |path| member_label(path).map(|label| label.roster.volume);
+    other.canonicalize().is_ok_and(|other| other == one)
+        || volume(one).is_some_and(|own| Some(own) == volume(other))
 }
 
 pub fn member_label(path: &Path) -> Option<Label> {

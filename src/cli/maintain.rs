@@ -9,6 +9,7 @@ use crate::device::{Device, FileDevice, Mechanics};
 use crate::format::Superblock;
 use crate::model::{DiskProfile, calibrate::Mode};
 use crate::roster::label::Label;
+use crate::roster::search::open_device;
 use crate::roster::{joined::Joined, search::Search};
 use crate::service::Service;
 use crate::volume::{Options, Volume};
@@ -66,7 +67,7 @@ pub fn grow(args: &GrowArgs) -> Result<()> {
         match crate::host::mounts::mount_point_of(&path).or(path.is_dir().then(|| path.clone())) {
             Some(dir) => Remote::open(&dir)?.ask(&Command::Grow)?,
             None => {
-                let device = Arc::new(FileDevice::open(&path, true)?);
+                let device = Arc::new(open_device(&path, true)?);
                 let volume = match ALL.open((&path, device.clone()), |file| Ok(file))? {
                     Some(members) => Volume::open_members(&members, Options::default()),
                     None => Volume::open(&*device, Options::default()),
@@ -90,7 +91,7 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
         !path.is_dir(),
         "give the device, and unmount it first: other I/O would distort the measurement"
     );
-    let device = Arc::new(FileDevice::open(&path, true)?);
+    let device = Arc::new(open_device(&path, true)?);
     let measure = |device: &FileDevice, known: DiskProfile| match &args.timing {
         Some(mechanics) => {
             Ok(DiskProfile::of(&Mechanics { bytes: known.bytes, ..mechanics.clone() }))

@@ -32,6 +32,9 @@ pub fn device_row(device: &DeviceReport) -> [String; 8] {
 
 pub fn redundancy_lines(report: &RedundancyReport) -> Vec<String> {
     let tolerated = match report.failures_tolerated {
+        0 if report.copies == 1 && !report.degraded => {
+            "files whose policy has one copy are lost with their disk".into()
+        }
         0 => "a disk that fails now may cost files".into(),
         1 => "any one disk may fail".into(),
         count => format!("any {count} disks may fail"),
@@ -48,12 +51,13 @@ pub fn redundancy_lines(report: &RedundancyReport) -> Vec<String> {
             show_span(bound)
         )
     });
-    let stuck = report
-        .stuck
-        .then(|| "Rebuild   no disk has room for a copy that is lacking; add one".into());
+    let stuck = report.stuck.then(|| {
+        "Rebuild   no disk has room for a copy that is lacking; see `cmfs device replace`".into()
+    });
+    let waiting = report.rebuild_in_s.map(|time| format!("Rebuild   in {}, unless the disk is back; `cmfs device replace` or `remove` begins it now", show_span(time)));
     let moving =
         report.moving.then(|| "Policy    files are being moved to follow their policy".into());
-    [Some(format!("Copies    {state}{tolerated}")), rebuild, stuck, moving]
+    [Some(format!("Copies    {state}{tolerated}")), waiting, rebuild, stuck, moving]
         .into_iter()
         .flatten()
         .collect()

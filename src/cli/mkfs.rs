@@ -10,6 +10,7 @@ use crate::format::{Policy, policy::MAX_MEMBERS};
 use crate::mkfs::{self, Layout};
 use crate::model::DiskProfile;
 use crate::model::calibrate::{self, Mode};
+use crate::roster::search::open_device;
 use crate::roster::{Member, mirrored_bytes, search::check_distinct};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
@@ -24,7 +25,7 @@ const SCANNED_BYTES: u64 = 256 * MIB;
 /// How a device is made ready for a volume.
 #[derive(clap::Args)]
 pub struct Preparation {
-    /// Overwrite a file system or partition table
+    /// Overwrite a file system, a partition table, or a former disk of a cmfs volume
     #[arg(short, long, short_alias = 'F')]
     pub force: bool,
     /// Read the whole device in search of old file systems' superblocks; takes hours on a large disk
@@ -143,7 +144,7 @@ impl Preparation {
     /// Whether the device could be used, and how much of it. Nothing is changed.
     pub fn check(&self, path: &Path) -> Result<u64> {
         if path.symlink_metadata().is_ok() {
-            return self.check_open(&FileDevice::open(path, true)?, path);
+            return self.check_open(&open_device(path, true)?, path);
         }
         let (name, is_device) =
             (show_path(path), path.starts_with("/dev") && !path.starts_with("/dev/shm"));
@@ -187,7 +188,7 @@ impl Preparation {
                     let folder = path.canonicalize()?.parent().map(File::open).transpose();
                     folder.ok().flatten().iter().try_for_each(File::sync_all)?;
                 }
-                let device = FileDevice::open(path, true)?;
+                let device = open_device(path, true)?;
                 devices.push((self.check_open(&device, path)?, device, show_path(path)));
             }
             let prepared = devices.into_iter().map(|(bytes, device, name)| {

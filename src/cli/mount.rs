@@ -98,7 +98,8 @@ fn device_to_mount(args: &Args, options: &MountOptions) -> Result<Option<PathBuf
     // With no link under /dev/disk, `mount -a` cannot tell that the line is mounted already.
     let is_mounted = args.device.is_absolute()
         && device != args.device
-        && mounts::mount_point_of(&device).is_some_and(|point| point == args.dir)
+        && mounts::at(&args.dir)
+            .is_some_and(|mount| identify::is_same_volume(&mount.source, &device))
         && nix::sys::statfs::statfs(&args.dir).is_ok();
     Ok((!is_mounted).then_some(device))
 }

@@ -54,6 +54,7 @@ pub struct Args {
     /// Plan recordings instead of playback
     #[arg(long)]
     write: bool,
+    /// Ask whether so many fit
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_STREAMS)))]
     streams: Option<u32>,
     /// The number of sorting sets
@@ -68,6 +69,7 @@ pub struct Args {
     /// Added to each seek
     #[arg(long, value_name = "TIME", value_parser = parse_time, requires = "sets")]
     cylinder_crossing: Option<f64>,
+    /// Print JSON
     #[arg(long)]
     json: bool,
     #[command(flatten)]
@@ -102,11 +104,12 @@ fn parse_group(text: &str) -> Result<Standing, String> {
     terms.is_valid().then_some(terms).ok_or("the rate must be at most 100 GB/s".into())
 }
 
-fn disks_of(args: &Args) -> Result<Vec<DiskProfile>> {
+/// With the copies that the volume has.
+fn disks_of(args: &Args) -> Result<(Vec<DiskProfile>, u8)> {
     let Some(path) = &args.volume else {
         let disk =
             args.datasheet.apply(Mechanics::named(&args.disk).map_err(anyhow::Error::msg)?)?;
-        return Ok(vec![DiskProfile::of(&disk); args.disks.unwrap_or(1).into()]);
+        return Ok((vec![DiskProfile::of(&disk); args.disks.unwrap_or(1).into()], 1));
     };
     let mut device = super::identify::resolve(path)?;
     if device.is_dir() {
@@ -129,16 +132,16 @@ fn disks_of(args: &Args) -> Result<Vec<DiskProfile>> {
     }
     let superblock = super::identify::superblock_of(&device)?;
     Ok(member_label(&device)
-        .map_or_else(|| vec![DiskProfile::stored_in(&superblock)], |label| profiles(&label)))
+        .map_or_else(|| (vec![DiskProfile::stored_in(&superblock)], 1), |label| profiles(&label)))
 }
 
-fn profiles(label: &Label) -> Vec<DiskProfile> {
-    label
-        .roster
-        .members()
-        .values()
-        .map(|member| DiskProfile::timed(&member.timing, member.bytes))
-        .collect()
+/// Of the disks that work.
+fn profiles(Label { holder, roster }: &Label) -> (Vec<DiskProfile>, u8) {
+    let working = roster.members().iter().filter(|(id, member)| member.works() || *id == holder);
+    (
+        working.map(|(_, member)| DiskProfile::timed(&member.timing, member.bytes)).collect(),
+        roster.copies,
+    )
 }
 
 fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: ByteRate) -> Result<()> {
@@ -237,7 +240,7 @@ fn describe_plan(Plan { capacity, streams_here, fits }: &Plan, terms: &Standing,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (disks, rate) = (disks_of(args)?, args.rate.unwrap_or(3_125_000));
+    let ((disks, most_copies), rate) = (disks_of(args)?, args.rate.unwrap_or(3_125_000));
     let disk = disks[0].clone();
     args.policy.for_disks(disks.len())?;
     if let (Some(streams), Some(sets)) = (args.streams, args.sets) {
@@ -255,7 +258,12 @@ pub fn run(args: &Args) -> Result<()> {
     let memory = memory.unwrap_or(Options::default().buffer_bytes);
     let own: Option<PolicyReport> =
         remote.as_ref().and_then(|remote| remote.ask(&Command::Policy).ok());
-    let copies = args.policy.copies.or(own.map(|own| own.copies)).unwrap_or(1);
+    let copies = args
+        .policy
+        .copies
+        .or(own.map(|own| own.copies))
+        .unwrap_or(most_copies)
+        .min(disks.len() as u8);
     let several = (disks.len() > 1).then_some(Question {
         disks: &disks,
         copies,

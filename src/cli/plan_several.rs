@@ -118,13 +118,14 @@ impl Question<'_> {
             [
                 layout.to_string(),
                 figures.streams.to_string(),
+                if figures.lacks_memory { "memory" } else { "disk time" }.into(),
                 figures.sessions.to_string(),
                 latency,
                 memory,
             ]
         };
         table(
-            ["LAYOUT", " ANY FILES", " SPREAD EVENLY", " START LATENCY", " BUFFERS"],
+            ["LAYOUT", " ANY FILES", "LIMITED BY", " SPREAD EVENLY", " START LATENCY", " BUFFERS"],
             plan.layouts.iter().map(cells),
         );
         say!(
@@ -140,7 +141,7 @@ impl Question<'_> {
             say!("Recommended: --layout {}: {reason}.", plan.recommended);
         }
         streams_here.iter().for_each(|count| {
-            say!("In this directory, and beside what is reserved now, it admits {count}.")
+            say!("In this directory, beside what is reserved for others, it admits {count}.")
         });
         fits.iter().for_each(|&fits| {
             say!("{} streams {}.", terms.streams, if fits { "fit" } else { "do not fit" })

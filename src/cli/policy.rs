@@ -45,7 +45,7 @@ impl Choice {
         let least = policy.least_disks();
         ensure!(
             least <= disks,
-            "too few disks: {policy} needs {least}, and there {}",
+            "too few disks: the policy \"{policy}\" needs {least}, and there {}",
             if disks == 1 { "is 1".into() } else { format!("are {disks}") }
         );
         Ok(policy)

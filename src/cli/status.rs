@@ -6,6 +6,7 @@ use super::remote::Remote;
 use crate::api::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
 use crate::base::{show_path, show_rate, show_size};
 use anyhow::Result;
+use itertools::Itertools;
 use std::path::PathBuf;
 
 const SHOWN_EXTENTS: usize = 40;
@@ -172,6 +173,9 @@ pub fn run(args: &Args) -> Result<()> {
     }
     summary(&status).iter().for_each(|line| say!("{line}"));
     status.scrub.damaged.iter().for_each(|file| say!("{}", super::scrub::damage_line(file)));
+    if status.scrub.damaged_files > 0 && status.devices.iter().any(|device| device.is_lost()) {
+        say!("What only a missing disk holds is whole again when that is back.");
+    }
     if status.scrub.damaged_files > status.scrub.damaged.len() as u64 {
         say!("`cmfs scrub --status` names all damaged files.");
     }
@@ -223,6 +227,9 @@ pub fn info(args: &InfoArgs) -> Result<()> {
         rate(info.highest_rate_bytes_s),
         rate(info.rate_now_bytes_s)
     );
+    if let Some(copies) = info.copies {
+        say!("Copies: {copies}. Disks: {}.", info.disks.iter().join(", "));
+    }
     if let Some(profile) = &info.profile {
         say!("{}", super::probe::describe(profile));
     }

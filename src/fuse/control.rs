@@ -161,6 +161,10 @@ impl Errand {
                 self.check_owns_volume()?;
                 Ok(json!(self.devices.keep(&self.service, number)?))
             }
+            Command::CloseDevice { number } => {
+                self.check_owns_volume()?;
+                self.call(move |volume| volume.close_member(number))
+            }
             Command::Policy => self.call(move |volume| volume.policy(ino)),
             Command::SetPolicy { copies, layout } => {
                 self.call(move |volume| volume.set_policy(ino, (copies, layout), caller))?;

@@ -8,10 +8,10 @@ use super::remount::Remounter;
 use super::spin::Spinner;
 use super::stop::Stop;
 use crate::base::DiskAddress;
+use crate::roster::search::open_device;
 
 use super::devices::OpenDevices;
 use crate::base::show::show_path;
-use crate::device::file::FileDevice;
 use crate::device::{Device, leftovers};
 use crate::format::superblock::Superblock;
 use crate::host::namespace::Namespace;
@@ -62,7 +62,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
             }
             found => ensure!(found?.is_dir(), "cannot mount on {name}: not a directory"),
         }
-        let file = FileDevice::open(source, !options.volume.read_only)?;
+        let file = open_device(source, !options.volume.read_only)?;
         Ok((Arc::new(file), source.canonicalize()?, dir))
     })?;
     let (name, place) = (show_path(&source), Place { namespace, source, dir });

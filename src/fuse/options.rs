@@ -232,7 +232,10 @@ impl MountOptions {
             "rebuild_after" if value.eq_ignore_ascii_case("never") => {
                 volume.rebuild_after = f64::INFINITY
             }
-            "rebuild_after" => volume.rebuild_after = parse_time(value)?,
+            "rebuild_after" => {
+                volume.rebuild_after =
+                    parse_time(value).map_err(|cause| format!("{cause}; give a time, or never"))?
+            }
             "fill" => volume.fill = number(value, 1..=95)? as f64 / 100.0,
             "user_share" => volume.user_share = number(value, 0..=100)? as f64 / 100.0,
             "user_sessions" => {

@@ -72,6 +72,16 @@ impl Repairer {
         self.is_stuck
     }
 
+    /// How much longer a missing member is waited for.
+    pub fn patience_left(&self, engine: &Engine) -> Option<Seconds> {
+        let (roster, members) = (engine.catalog.roster()?, engine.disks.array()?.members());
+        let awaited = roster.missing().filter(|id| roster.members()[id].role == Role::Staying);
+        let left = awaited.filter_map(|id| {
+            Some(self.patience - (engine.now() - members.get(&id)?.missing_since))
+        });
+        left.filter(|left| left.is_finite() && *left > 0.0).reduce(f64::min)
+    }
+
     fn is_needless(&self, catalog: &Catalog, region: &Region, may_release: bool) -> bool {
         let (space, members) = (catalog.space(), catalog.roster().map(Roster::members));
         let is_sound =

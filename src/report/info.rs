@@ -7,8 +7,10 @@ use crate::engine::Engine;
 use crate::format::{Extent, Ino, Kind};
 use crate::meta::extents::overlapping;
 use crate::model::{Demand, Layout};
+use crate::roster::MemberId;
 use crate::streams::layouts::read_layout;
 use rangemap::RangeSet;
+use std::collections::BTreeSet;
 
 const LISTED_EXTENTS: usize = 10_000;
 const EXTENTS_PER_STEP: usize = 10_000;
@@ -25,6 +27,8 @@ pub struct Inspection {
     offset: u64,
     shared_bytes: u64,
     damaged: RangeSet<u64>,
+    disks: BTreeSet<MemberId>,
+    copies: Option<usize>,
 }
 
 impl Inspection {
@@ -38,6 +42,14 @@ impl Inspection {
             self.shared_bytes += shared(extent).min(extent.len);
             if extent.is_written() && self.damaged.len() < LISTED_EXTENTS {
                 self.damaged.extend(catalog.bad_bytes_of(extent));
+            }
+            for span in catalog
+                .roster()
+                .into_iter()
+                .flat_map(|roster| roster.regions().spans(extent.blocks()))
+            {
+                self.disks.extend(span.legs.iter().map(|leg| leg.member));
+                self.copies = Some(self.copies.unwrap_or(usize::MAX).min(span.legs.len()));
             }
             self.offset = extent.end();
         }
@@ -55,6 +67,8 @@ impl Inspection {
             size_bytes: attrs.size,
             zone: if attrs.media { "media" } else { "small" }.into(),
             extent_count: extents.len(),
+            disks: self.disks.iter().copied().collect(),
+            copies: self.copies,
             extents: listed.collect(),
             shared_bytes: self.shared_bytes,
             highest_rate_bytes_s: scheduler.rate_alone(&reader),

@@ -4,6 +4,7 @@ use crate::api::control::{DeviceReport, DiskReport, RedundancyReport};
 use crate::array::{Array, members::Member};
 use crate::base::show_name;
 use crate::engine::Engine;
+use crate::maintenance::repair::{Repairer, due_copies};
 use crate::model::pacing::REBUILD_SHARE;
 use crate::model::{DiskProfile, monitor::Monitor};
 use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster};
@@ -114,11 +115,16 @@ pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
             copied_bytes: member.copied_bytes,
             repaired_bytes: member.repaired_bytes,
             wrong_reads: member.wrong_reads,
-            reserved_share: array.pacer().pacing().disks.get(&id).map_or(0.0, |terms| terms.share),
+            reserved_share: array
+                .pacer()
+                .pacing()
+                .disks
+                .get(&id)
+                .map_or(0.0, |terms| terms.share_after_failure),
             disk: of_member(array, member),
         })
     };
-    let departing = array.departing().map(|number| DeviceReport {
+    let departing = array.departing(roster).map(|number| DeviceReport {
         number,
         state: "left".into(),
         leaving: true,
@@ -127,7 +133,7 @@ pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
     roster.members().iter().filter_map(report).chain(departing).collect()
 }
 
-pub fn redundancy(engine: &Engine, is_stuck: bool, is_moving: bool) -> RedundancyReport {
+pub fn redundancy(engine: &Engine, repairer: &Repairer, is_moving: bool) -> RedundancyReport {
     let (catalog, (copies, _)) = (&engine.catalog, engine.catalog.meta().copies());
     let mut report = RedundancyReport { copies, ..RedundancyReport::default() };
     let (Some(array), Some(roster)) = (engine.disks.array(), catalog.roster()) else {
@@ -145,7 +151,7 @@ pub fn redundancy(engine: &Engine, is_stuck: bool, is_moving: bool) -> Redundanc
     for region in roster.regions().iter() {
         let (used, whole) =
             (region.bytes() - catalog.space().free_within(&region.blocks()), whole_legs(region));
-        let due = crate::maintenance::repair::due_copies(catalog, region);
+        let due = due_copies(catalog, region);
         if !catalog.space().is_empty(region) {
             fewest = fewest.min(whole);
             report.short_bytes +=
@@ -165,7 +171,8 @@ pub fn redundancy(engine: &Engine, is_stuck: bool, is_moving: bool) -> Redundanc
         degraded: report.short_bytes > 0 || roster.missing().next().is_some(),
         rebuild_bound_s: (report.rebuild_bytes > 0)
             .then(|| report.rebuild_bytes as f64 / (slowest * share * COPY_EFFICIENCY)),
-        stuck: is_stuck,
+        stuck: repairer.is_stuck(),
+        rebuild_in_s: repairer.patience_left(engine).filter(|_| report.short_bytes > 0),
         moving: is_moving,
         ..report
     }

@@ -86,7 +86,7 @@ impl Reporter<'_> {
     }
 
     fn redundancy(&self) -> RedundancyReport {
-        members::redundancy(self.engine, self.repairer.is_stuck(), self.relayout.is_running())
+        members::redundancy(self.engine, self.repairer, self.relayout.is_running())
     }
 
     pub fn devices(&self) -> DeviceList {

@@ -80,7 +80,7 @@ pub fn assemble(candidates: Vec<Candidate>) -> Result<(Roster, Devices)> {
         }
         if newest.roster.has_parted_from(label) {
             bail!(
-                "{first} and {name} were each written to without the other, and cannot be merged. Detach the one whose changes can go, mount with -o degraded, and give it back with `cmfs device replace --force`"
+                "{first} and {name} were each written to without the other, and cannot be merged. Each can be mounted or extracted once the other is detached; then `cmfs device replace --force` gives one the other's contents"
             );
         }
         let (bytes, size) = (roster.members[&label.holder].bytes, device.size()?);

@@ -39,6 +39,7 @@ struct Stored {
     volume: [u8; 16],
     generation: u64,
     mount: u64,
+    copies: u8,
     members: Vec<StoredMember>,
     /// Their bytes are counted in blocks, and each start from the end of the region before.
     regions: Vec<Region>,
@@ -158,6 +159,7 @@ impl Roster {
             volume: self.volume,
             generation: self.generation,
             mount: self.mount,
+            copies: self.copies,
             members: self
                 .members
                 .iter()
@@ -227,7 +229,14 @@ impl Label {
         };
         let regions = stored.regions.iter().map(region).collect::<Option<_>>()?;
         let (generation, mount) = (stored.generation, stored.mount);
-        let roster = Roster { generation, mount, members, regions, ..Roster::new(stored.volume) };
+        let roster = Roster {
+            generation,
+            mount,
+            copies: stored.copies.clamp(1, MAX_COPIES),
+            members,
+            regions,
+            ..Roster::new(stored.volume)
+        };
         let is_valid = generation < 1 << 62 && roster.members.contains_key(&stored.holder);
         is_valid.then_some(Self { holder: stored.holder, roster })
     }

@@ -72,6 +72,8 @@ pub struct Member {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Roster {
     pub volume: [u8; 16],
+    /// The most that any policy has lately asked for, for those who do not read the log.
+    pub copies: u8,
     generation: u64,
     /// A random number for each time that the volume is opened for writing.
     mount: u64,
@@ -131,7 +133,18 @@ impl Roster {
     pub fn new(volume: [u8; 16]) -> Self {
         let (generation, members, regions, vacated, changes, bound, layout) = Default::default();
         let mount = fastrand::u64(1..);
-        Self { volume, generation, mount, members, regions, vacated, changes, bound, layout }
+        Self {
+            volume,
+            copies: 1,
+            generation,
+            mount,
+            members,
+            regions,
+            vacated,
+            changes,
+            bound,
+            layout,
+        }
     }
 
     /// For a volume of one device, whose addresses stay as they are.

@@ -8,7 +8,8 @@ use crate::base::{DiskAddress, show_path};
 use crate::device::signature::known_to_blkid;
 use crate::device::{BLOCK, Device, FileDevice};
 use crate::format::{Superblock, SuperblockError};
-use anyhow::{Result, bail, ensure};
+use crate::host::mounts::{self, Mount};
+use anyhow::{Result, anyhow, bail, ensure};
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -96,6 +97,27 @@ pub fn check_distinct<'a>(paths: impl IntoIterator<Item = &'a PathBuf>) -> Resul
         }
     }
     Ok(())
+}
+
+/// Like [`FileDevice::open`], but it says so if the device is a disk of a mounted volume.
+pub fn open_device(path: &Path, writable: bool) -> Result<FileDevice> {
+    FileDevice::open(path, writable).map_err(|error| {
+        let volume = first_superblock(path).filter(Superblock::has_members).map(|found| found.uuid);
+        let is_its = |mount: &Mount| {
+            mount.kind.ends_with(".cmfs")
+                && identity(&mount.source) != identity(path)
+                && volume.is_some()
+                && first_superblock(&mount.source).map(|found| found.uuid) == volume
+        };
+        match mounts::all().into_iter().find(is_its) {
+            Some(mount) => anyhow!(
+                "{} is in use: it is a disk of the volume on {}",
+                show_path(path),
+                show_path(&mount.point)
+            ),
+            None => error,
+        }
+    })
 }
 
 fn label_at(path: &Path) -> Option<Label> {
@@ -201,7 +223,7 @@ impl Search<'_> {
                 .map(|path| (path, true))
                 .chain(found.iter().map(|path| (path, false)))
             {
-                let file = Arc::new(FileDevice::open(other, self.writable)?);
+                let file = Arc::new(open_device(other, self.writable)?);
                 match file.read_at(DiskAddress::START, BLOCK) {
                     Err(error) if Label::read(&*file).is_none() => {
                         causes.push(format!("; {} cannot be read: {error}", show_path(other)))
@@ -225,6 +247,12 @@ impl Search<'_> {
                 std::thread::sleep(if is_progress { Duration::ZERO } else { POLL });
                 continue;
             }
+            causes.extend(
+                named
+                    .iter()
+                    .filter(|other| !other.exists())
+                    .map(|other| format!("; {} does not exist", show_path(other))),
+            );
             let names: Vec<String> = missing.iter().map(|&id| roster.name(id)).collect();
             let (names, verb, causes) =
                 (names.join(", "), if missing.len() == 1 { "is" } else { "are" }, causes.concat());

@@ -29,6 +29,8 @@ pub struct Carried {
     pub streams: usize,
     /// By programs that reserve for themselves, if their files lie evenly on the disks.
     pub sessions: usize,
+    /// Memory, and not the disks' time, is what limits `streams`.
+    pub lacks_memory: bool,
     /// For `sessions`, or for the number that was asked about if that fits.
     pub period_s: Seconds,
     pub start_latency_s: Seconds,
@@ -109,6 +111,13 @@ impl Forecast {
             most_that_fit(most, |count| pacer.check(&demands(count, are_own), &[]).is_ok())
         });
         let service = self.service(&demands(sessions.min(terms.streams as usize), true));
-        Carried { streams, sessions, ..service.unwrap_or_default() }
+        let lacks_memory =
+            pacer.check(&demands(streams + 1, false), &[]).err() == Some(Shortage::Memory);
+        Carried {
+            streams,
+            sessions: sessions.max(streams),
+            lacks_memory,
+            ..service.unwrap_or_default()
+        }
     }
 }

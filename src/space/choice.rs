@@ -171,6 +171,10 @@ impl Space {
         };
         let packed = best.iter().filter(|_| need.owner.is_none()).find(fitting).copied();
         let whole = Want { chunk_bytes: 0, ..want };
+        let is_only_full = self.open_bytes().is_some_and(|open| {
+            let copies = usize::from(want.copies);
+            open.len() >= copies && open.values().filter(|&&bytes| bytes > 0).count() < copies
+        });
         let fresh = |space: &mut Self, want: Want, only_working: bool| {
             space.new_shelf(want, only_working).and_then(|shelf| space.supply(&shelf, need))
         };
@@ -178,7 +182,9 @@ impl Space {
             .or_else(|| fresh(self, want, true))
             .or_else(|| fresh(self, whole, true))
             .or_else(|| {
-                let is_enough = |id: &ShelfId| has_copies(self, id) && !self.holds_log(*id);
+                // What the log has to spare is taken before a copy is given up for lack of room.
+                let is_enough =
+                    |id: &ShelfId| has_copies(self, id) && (!self.holds_log(*id) || is_only_full);
                 self.ranked_shelves(Some(want)).into_iter().find(is_enough)
             })
             .or_else(|| fresh(self, whole, false))

@@ -118,6 +118,7 @@ impl Space {
             }
         }
         stock.shelves = shelves;
+        stock.roster.copies = stock.most_copies;
         stock.open_bytes = stock.roster.open_bytes();
         stock.uncarved_bytes = stock.roster.uncarved_bytes(stock.most_copies);
         let before = std::mem::replace(&mut self.mapped, mapped.clone());

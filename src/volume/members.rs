@@ -85,7 +85,10 @@ impl Volume {
     ) -> Result<MemberId> {
         let (roster, id) = self.roster_with(member, replaces)?;
         let was_alone = roster.members().len() == 2;
-        self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.attach(&roster, id, device);
+        let array = self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?;
+        array.attach(&roster, id, device);
+        // Whoever adds a disk to a degraded volume wants its copies back.
+        array.give_up_missing();
         self.follow_roster(roster);
         self.repairer.wait_for(self.engine.catalog.restate_superblock().unwrap_or(0));
         if was_alone {
@@ -166,6 +169,15 @@ impl Volume {
             self.roster().ok_or(Error::InUse("it is the last disk of the volume"))?.clone();
         self.check_leave(&mut roster, id, Role::Leaving)?;
         self.follow_roster(roster);
+        Ok(())
+    }
+
+    /// Lets go of the device of a member that has failed, so that it can be opened anew.
+    pub fn close_member(&mut self, id: MemberId) -> Result<()> {
+        let is_missing =
+            self.roster().is_some_and(|roster| roster.presence(id) == Presence::Missing);
+        ensure(is_missing, Error::InUse("the disk works again"))?;
+        self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.detach(id);
         Ok(())
     }
 

@@ -60,7 +60,7 @@ fn any_member_or_the_label_names_the_volume_and_the_others_are_found() {
         "cmfs mount LABEL={label} mnt; head -c 20M /dev/urandom >film; cp film mnt; umount mnt"
     ));
     scratch.sh(&format!("cmfs mount {} mnt; cmp film mnt/film", paths[2]));
-    scratch.fails(&format!("cmfs mkfs --force {}", paths[0]), 1, "is in use");
+    scratch.fails(&format!("cmfs mkfs --force {}", paths[0]), 1, "it is a disk of the volume on");
     scratch.sh(&format!("cmfs device replace --wait --timing ssd mnt {} {}", paths[0], paths[3]));
     scratch.fails(&format!("cmfs identify {}", paths[0]), 1, "not a cmfs volume");
     scratch.sh(&format!("cmp film mnt/film; umount mnt; cmfs fsck -f --data {}", paths[3]));
@@ -81,6 +81,25 @@ fn any_member_or_the_label_names_the_volume_and_the_others_are_found() {
     let disk = &scratch.json("cmfs device list --json mnt")["devices"][0];
     assert_eq!((&disk["mechanical"], &disk["size_bytes"]), (&true.into(), &(200 << 20).into()));
     scratch.sh("cmfs mount -o remount,rw none mnt; rm mnt/film; umount mnt");
+}
+
+#[test]
+fn a_new_disk_may_have_the_name_of_the_one_that_it_replaces() {
+    let Loops { scratch, paths } = &Loops::new(2, 2, "--copies 2");
+    assert_eq!(scratch.json(&format!("cmfs plan --json {}", paths[0]))["copies"], 2);
+    scratch.sh(&format!(
+        "cmfs mount {} mnt; head -c 20M /dev/urandom >film; cp film mnt; sync mnt/film",
+        paths[0]
+    ));
+    scratch.sh(&format!("truncate -s 0 1; losetup -c {}", paths[1]));
+    wait_until("it has failed", || states(scratch) == ["working", "failed"]);
+    assert!(scratch.sh("cmfs device list mnt").contains("unless the disk is back"));
+    scratch.sh(&format!(
+        "truncate -s 128M 1; losetup -c {0}; cmfs device replace --wait --timing ssd mnt {0} {0}",
+        paths[1]
+    ));
+    assert_eq!(scratch.json("cmfs info --json mnt/film")["disks"], serde_json::json!([0, 2]));
+    scratch.sh(&format!("umount mnt; cmfs erase --force {}; cmfs mount {} mnt -o degraded; cmp film mnt/film; umount mnt", paths[0], paths[1]));
 }
 
 #[test]
@@ -165,7 +184,7 @@ fn the_files_of_a_lost_disk_are_named() {
         scratch.sh(&format!("sync {name}"));
     });
     scratch.unmount();
-    scratch.sh("rm c");
+    scratch.fails("rm c; cmfs fsck -n img", 4, "only a missing disk has some of its data");
     scratch.mount("degraded");
     let names = ["/film", "/second", "/third"];
     let lost: Vec<&str> = names
