@@ -146,6 +146,10 @@ impl Array {
             .is_some_and(|span| span.blocks.start == copy.blocks.start);
         match fault {
             None if is_in_place => {
+                // No sums check a copy of the log.
+                if catalog.holds_log(blocks) {
+                    catalog.renew_metadata();
+                }
                 for blocks in copy.overwritten.gaps(blocks) {
                     let bytes = copy.place(&blocks);
                     let count = if member.suspect.overlaps(&bytes) {

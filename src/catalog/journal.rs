@@ -104,6 +104,8 @@ pub struct Journal {
     superblock_due: bool,
     /// A block of the log has only one good copy, and must be left behind.
     checkpoint_due: bool,
+    /// Once so many checkpoints have ended, no block of the log is older than [`Self::renew`].
+    renewed_at: u64,
     checkpoint: Option<Checkpoint>,
     room: Room,
     /// What [`Self::usable_bytes`] was when `room` was last judged.
@@ -139,6 +141,7 @@ impl Journal {
             due: false,
             superblock_due: false,
             checkpoint_due: false,
+            renewed_at: 0,
             checkpoint: unfinished.map(resume),
             room: Room::Enough,
             judged_bytes: 0,
@@ -263,6 +266,16 @@ impl Journal {
         self.due |= commit == self.open && !self.is_starved();
         self.steps_are_urgent |= commit > self.durable;
         commit <= self.durable
+    }
+
+    /// Has all of the log written anew from memory, which leaves any damage in it behind.
+    pub(super) fn renew(&mut self) {
+        self.checkpoint_due = true;
+        self.renewed_at = self.checkpoints + 1 + u64::from(self.checkpoint.is_some());
+    }
+
+    pub fn is_renewing(&self) -> bool {
+        self.checkpoints < self.renewed_at && !self.is_cramped()
     }
 
     /// Changes the superblock, and returns the generation that will make the change durable.

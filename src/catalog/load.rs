@@ -93,9 +93,14 @@ impl Catalog {
             self.journal.writer().epoch < MAX_EPOCH,
             "the mount count has run out; run `cmfs fsck -f`"
         );
+        let was_clean = self.superblock().clean;
         self.begin_epoch(device)
             .context("cannot write to the device; a read-only mount (-o ro) may still work")?;
         (self.mode, self.settlement) = (Mode::Writable, None);
+        if !was_clean && self.roster().is_some() {
+            // The crash may have come between a rebuild's copy of the log and its renewal.
+            self.renew_metadata();
+        }
         self.settle_interrupted_overwrites();
         self.record_retirements();
         Ok(())

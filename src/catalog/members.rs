@@ -61,6 +61,18 @@ impl Catalog {
         (self.mode == Mode::Writable).then(|| self.journal.amend_superblock(|_| {}))
     }
 
+    /// Has every copy of the log, the superblocks and the labels written anew.
+    pub fn renew_metadata(&mut self) {
+        if self.mode == Mode::Writable {
+            self.journal.renew();
+            self.change_roster(Roster::bind);
+        }
+    }
+
+    pub fn is_renewing_metadata(&self) -> bool {
+        self.check_writable().is_ok() && self.journal.is_renewing()
+    }
+
     /// Keeps the log's reserve in regions of its own, which have enough copies.
     pub(super) fn provide_for_log(&mut self) {
         let Some(leg_bytes) = self.roster().map(Roster::leg_bytes) else { return };

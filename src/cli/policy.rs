@@ -66,6 +66,13 @@ pub fn run(args: &Args) -> Result<()> {
             !redundancy.stuck || redundancy.rebuild_bytes > 0,
             "no disk has room for the rest; the data moves when one has"
         );
+        ensure!(
+            !redundancy.degraded
+                || redundancy.moving
+                || redundancy.rebuild_bytes > 0
+                || settled < 4,
+            "a disk is missing, so some data still lacks a copy; `cmfs device list` says which"
+        );
         settled = if redundancy.moving || redundancy.rebuild_bytes > 0 { 0 } else { settled + 1 };
     }
     let report: PolicyReport = remote.ask(&Command::Policy)?;

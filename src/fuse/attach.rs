@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 /// How long the kernel gets to hand over what programs have written to mappings.
 const MAPPINGS_PATIENCE: Duration = Duration::from_secs(15);
 
-/// Both paths are canonical within the namespace.
+/// The paths are canonical within the namespace, but for a source that is one of udev's links.
 pub struct Place {
     pub namespace: Namespace,
     pub source: PathBuf,
@@ -107,7 +107,7 @@ impl Place {
     fn if_mounted(&self, job: impl FnOnce() + Send) {
         let _ = self.namespace.enter(|| {
             let top = mounts::at(&self.dir);
-            Ok(top.is_some_and(|top| top.source == self.source).then(job))
+            Ok(top.is_some_and(|top| top.source == mounts::through_link(&self.source)).then(job))
         });
     }
 

@@ -65,7 +65,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         let file = open_device(source, !options.volume.read_only)?;
         Ok((Arc::new(file), source.canonicalize()?, dir))
     })?;
-    let (name, place) = (show_path(&source), Place { namespace, source, dir });
+    let (name, mut place) = (show_path(&source), Place { namespace, source, dir });
     let devices = OpenDevices::new(file.clone(), place.source.clone(), options.simulate.clone());
     let advice = "Name it with -o device=PATH, or mount without it with -o degraded";
     let search = Search {
@@ -77,6 +77,11 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     let members = place
         .namespace
         .enter(|| search.open((&place.source, file.clone()), |file| devices.adopt(file)))?;
+    if members.is_some() {
+        // systemd unmounts what has lost its source. Such a link lasts while any disk does.
+        let link = place.namespace.enter(|| Ok(crate::host::mounts::volume_link(&place.source)))?;
+        place.source = link.unwrap_or(place.source);
+    }
     let device = devices.adopt(file.clone())?;
     let volume = match members {
         Some(members) => Volume::open_members(&members, options.volume.clone()),

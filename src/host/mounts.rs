@@ -32,6 +32,18 @@ pub fn parse_number(text: &str) -> Option<u64> {
     Some(libc::makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
+/// The device that one of udev's links names now, or else the path itself.
+pub fn through_link(source: &Path) -> PathBuf {
+    let device = source.starts_with("/dev/disk").then(|| source.canonicalize().ok());
+    device.flatten().unwrap_or_else(|| source.into())
+}
+
+/// udev's link to the device by its volume's UUID or label.
+pub fn volume_link(device: &Path) -> Option<PathBuf> {
+    let links = ["/dev/disk/by-uuid", "/dev/disk/by-label"].into_iter().flat_map(std::fs::read_dir);
+    links.flatten().flatten().map(|link| link.path()).find(|link| through_link(link) == device)
+}
+
 fn read(table: &str) -> Vec<Mount> {
     let parse = |line: &[u8]| {
         let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
@@ -39,7 +51,7 @@ fn read(table: &str) -> Vec<Mount> {
         let text = |index: usize| fields.get(index).map(|field| String::from_utf8_lossy(field));
         Some(Mount {
             point: unescape(fields.get(4)?),
-            source: unescape(fields.get(dash + 2)?),
+            source: through_link(&unescape(fields.get(dash + 2)?)),
             number: parse_number(&text(2)?)?,
             kind: text(dash + 1)?.into(),
             options: format!("{},{}", text(5)?, text(dash + 3)?),

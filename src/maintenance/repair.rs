@@ -1,11 +1,13 @@
 //! Keeps the regions of a volume of several disks in order: gives each the copies that it should
 //! have, on members that stay, and returns the empty ones. The array copies the data.
 
+use super::scrub::Scrubber;
+use crate::api::control::ScrubOrder;
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::catalog::{Catalog, Mode};
 use crate::engine::Engine;
 use crate::roster::repair::{Repair, Targets};
-use crate::roster::{MemberId, Presence, Region, Role, Roster};
+use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster};
 use std::collections::BTreeSet;
 
 const REST: Seconds = 0.5;
@@ -28,6 +30,10 @@ pub struct Repairer {
     is_stuck: bool,
     /// This pass has found no room for a leg that some member could take.
     is_short: bool,
+    /// While regions have copies to give up: how many scrubs had ended before that was so.
+    scrubs_before: Option<u64>,
+    /// The copies that stay have been read, and are right.
+    may_thin: bool,
 }
 
 /// The copies that a region should have.
@@ -37,6 +43,17 @@ pub fn due_copies(catalog: &Catalog, region: &Region) -> u8 {
         true => catalog.space().log_copies().max(fewest),
         false => region.copies.clamp(fewest, most),
     }
+}
+
+/// Whether the region is to give up a copy of its data that no new one stands in for.
+fn is_thinning(catalog: &Catalog, region: &Region) -> bool {
+    catalog.roster().is_some_and(|roster| {
+        let due = usize::from(due_copies(catalog, region)).min(roster.staying());
+        let is_here = |leg: &&Leg| roster.presence(leg.member) != Presence::Missing;
+        due < region.copies.into()
+            && region.columns.iter().any(|legs| legs.iter().filter(is_here).count() > due)
+            && !catalog.space().is_empty(region)
+    })
 }
 
 /// Makes a change unless that takes space that is spoken for.
@@ -52,7 +69,19 @@ impl Repairer {
     pub fn new(patience: Seconds) -> Self {
         let (awaited, next_pass, next_release, empty, targets, is_stuck, is_short) =
             Default::default();
-        Self { patience, awaited, next_pass, next_release, empty, targets, is_stuck, is_short }
+        let (scrubs_before, may_thin) = (None, false);
+        Self {
+            patience,
+            awaited,
+            next_pass,
+            next_release,
+            empty,
+            targets,
+            is_stuck,
+            is_short,
+            scrubs_before,
+            may_thin,
+        }
     }
 
     pub fn wait_for(&mut self, generation: u64) {
@@ -70,6 +99,11 @@ impl Repairer {
     /// Whether a region lacks a copy that no member has room for.
     pub fn is_stuck(&self) -> bool {
         self.is_stuck
+    }
+
+    /// Whether copies that are no longer asked for are still to go.
+    pub fn is_thinning(&self) -> bool {
+        self.scrubs_before.is_some()
     }
 
     /// How much longer a missing member is waited for.
@@ -107,6 +141,9 @@ impl Repairer {
         if self.is_needless(catalog, region, may_release) {
             return catalog.change_roster(|roster| roster.drop_region(start));
         }
+        if !self.may_thin && is_thinning(catalog, region) {
+            return None;
+        }
         if copies != region.copies {
             let region = Region { copies, ..region.clone() };
             return catalog.change_roster(|roster| roster.put(region));
@@ -115,6 +152,9 @@ impl Repairer {
         let open = catalog.space().open_bytes()?;
         let repair =
             roster.next_repair(region, &given_up[usize::from(holds_log)], open, &self.targets)?;
+        if holds_log && matches!(repair, Repair::Drop { .. }) && catalog.is_renewing_metadata() {
+            return None;
+        }
         let change = |roster: &mut Roster| roster.repair(start, repair, &mut self.targets);
         let done = match repair {
             Repair::Stuck => None,
@@ -126,14 +166,41 @@ impl Repairer {
         done
     }
 
+    /// The copy that goes may be the only right one, so a scrub comes first.
+    fn check_before_thinning(&mut self, engine: &mut Engine, scrubber: &mut Scrubber) {
+        let mut regions =
+            engine.catalog.roster().into_iter().flat_map(|roster| roster.regions().iter());
+        if !regions.any(|region| is_thinning(&engine.catalog, region)) {
+            (self.scrubs_before, self.may_thin) = (None, false);
+            return;
+        }
+        drop(regions);
+        let is_scrubbed =
+            scrubber.completed() > *self.scrubs_before.get_or_insert(scrubber.completed());
+        let mut members = engine.disks.array().into_iter().flat_map(|array| array.members());
+        let is_missing = |id: MemberId| {
+            engine.catalog.roster().is_some_and(|roster| roster.presence(id) == Presence::Missing)
+        };
+        self.may_thin =
+            is_scrubbed && members.all(|(&id, member)| member.suspect.is_empty() || is_missing(id));
+        drop(members);
+        if !is_scrubbed && scrubber.state().current.is_none() {
+            // What keeps it from starting passes, and the next pass asks again.
+            let _ = scrubber.obey(engine, ScrubOrder::Start);
+        }
+    }
+
     /// Returns true if there is more to do at once.
-    pub fn step(&mut self, engine: &mut Engine) -> bool {
+    pub fn step(&mut self, engine: &mut Engine, scrubber: &mut Scrubber) -> bool {
+        let may_change = *engine.catalog.mode() == Mode::Writable
+            && engine.catalog.roster().is_some()
+            && engine.catalog.await_superblock(self.awaited).is_ok();
+        if !may_change || engine.now() < self.next_pass {
+            return false;
+        }
+        self.check_before_thinning(engine, scrubber);
         let (now, Engine { catalog, disks, .. }) = (engine.now(), &mut *engine);
-        let may_change =
-            *catalog.mode() == Mode::Writable && catalog.await_superblock(self.awaited).is_ok();
-        let (Some(array), Some(roster), true) =
-            (disks.array(), catalog.roster(), may_change && now >= self.next_pass)
-        else {
+        let (Some(array), Some(roster)) = (disks.array(), catalog.roster()) else {
             return false;
         };
         let given_up = [self.patience, self.patience.min(LOG_PATIENCE)].map(|patience| {

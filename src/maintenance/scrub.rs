@@ -1,5 +1,6 @@
 //! The scrub: reads every run in the order of the device, and then names the damaged files. Between
-//! scrubs it gives sums to the data that lacks them.
+//! scrubs it gives sums to the data that lacks them. The metadata is in memory, so its copies on
+//! the device are not read but written anew.
 //!
 //! It has one read under way at most, which is background I/O. Its place is stored in the log.
 
@@ -42,6 +43,7 @@ pub struct Scrubber {
     damage: Damage,
     is_stopped: bool,
     was_cancelled: bool,
+    completed: u64,
 }
 
 /// The next runs from `address` on that one read can take.
@@ -74,11 +76,17 @@ impl Scrubber {
             damage: Damage::default(),
             is_stopped: false,
             was_cancelled: false,
+            completed: 0,
         }
     }
 
     pub fn state(&self) -> ScrubState {
         self.state
+    }
+
+    /// How many scrubs have reached their end since the mount.
+    pub fn completed(&self) -> u64 {
+        self.completed
     }
 
     pub fn was_cancelled(&self) -> bool {
@@ -180,6 +188,7 @@ impl Scrubber {
                     {
                         engine.catalog.retry_unreadable();
                     }
+                    engine.catalog.renew_metadata();
                     self.sealer.restart();
                     self.ending = Some(Ending::Sealing(self.sealer.passes()));
                 }
@@ -194,6 +203,7 @@ impl Scrubber {
                 self.ending = Some(Ending::Naming);
             }
             Some(Ending::Naming) if self.damage.is_surveying() => {}
+            Some(Ending::Naming) if engine.catalog.is_renewing_metadata() => return false,
             Some(Ending::Naming) => {
                 let (checked_bytes, damaged_files) =
                     (scrub.checked_bytes, self.damage.files().len() as u64);
@@ -202,6 +212,7 @@ impl Scrubber {
                 );
                 let last = Some(ScrubResult { ended: wall_time(), checked_bytes, damaged_files });
                 (self.state, self.ending) = (ScrubState { current: None, last }, None);
+                self.completed += 1;
                 self.save(engine);
             }
         }

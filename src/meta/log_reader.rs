@@ -109,10 +109,12 @@ struct Reader<'a> {
     device: &'a dyn Device,
     superblock: &'a Superblock,
     care: Care,
+    /// A third copy is the first one again, as a third disk has it.
+    copies: Range<usize>,
     /// Addresses of blocks that gave a read error.
     unreadable: BTreeSet<DiskAddress>,
     /// The copies of the segment that was read last.
-    cache: Option<(Segment, [Option<Aligned>; 2])>,
+    cache: Option<(Segment, [Option<Aligned>; 3])>,
     /// The first blocks of all segments on the device by sequence number, once searched for.
     strays: Option<BTreeMap<u64, Header>>,
     replay: Replay,
@@ -120,13 +122,12 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn raw(&mut self, at: &Position, copy: usize) -> &[u8] {
+        let start = at.segment.copies[copy % 2];
         self.cache.take_if(|(segment, _)| *segment != at.segment);
-        let (_, copies) = self.cache.get_or_insert((at.segment, [None, None]));
+        let (_, copies) = self.cache.get_or_insert((at.segment, [None, None, None]));
         let read = || {
-            let (bytes, bad) =
-                self.device.read_around_errors(copy, at.segment.copies[copy], at.segment.bytes());
-            self.unreadable
-                .extend(bad.into_iter().map(|index| at.segment.copies[copy] + index * BLOCK));
+            let (bytes, bad) = self.device.read_around_errors(copy, start, at.segment.bytes());
+            self.unreadable.extend(bad.into_iter().map(|index| start + index * BLOCK));
             bytes
         };
         &copies[copy].get_or_insert_with(read)[at.index as usize * BLOCK as usize..]
@@ -152,7 +153,7 @@ impl Reader<'_> {
             }
             probe = probe.after(0, next.unwrap_or(at.segment));
             if let Some(header) =
-                (0..2).find_map(|copy| Some(self.block(&probe, copy, false)?.header))
+                self.copies.clone().find_map(|copy| Some(self.block(&probe, copy, false)?.header))
             {
                 next = next.or(Some(header.next));
                 found.push(header);
@@ -231,15 +232,18 @@ impl Reader<'_> {
         resuming: bool,
         pending: &mut Pending,
     ) -> Option<(Header, u32)> {
-        let (copy, header, checksum) = (0..2).find_map(|copy| {
+        let (copy, header, checksum) = self.copies.clone().find_map(|copy| {
             let block = self.block(at, copy, true)?;
             let skipped = if resuming { usize::from(block.header.first_record) } else { 0 };
             pending.bytes.extend(block.payload.get(skipped..).unwrap_or_default());
             Some((copy, block.header, block.checksum))
         })?;
         let bytes = self.raw(at, copy).to_vec();
-        let other = 1 - copy;
-        if copy == 1 || self.care == Care::Salvage && self.raw(at, other) != &bytes[..] {
+        let other = 1 - copy % 2;
+        if copy == 2 {
+            pending.mends.push((at.address(0), bytes.clone()));
+        }
+        if copy > 0 || self.care == Care::Salvage && self.raw(at, other) != &bytes[..] {
             pending.mends.push((at.address(other), bytes.clone()));
         }
         pending.blocks.push((at.address(other), bytes));
@@ -323,7 +327,8 @@ pub fn replay(
         claims: Claims::default(),
     };
     let (unreadable, cache, strays) = Default::default();
-    let mut reader = Reader { device, superblock, care, unreadable, cache, strays, replay };
+    let copies = 0..device.copies().clamp(2, 3);
+    let mut reader = Reader { device, superblock, care, copies, unreadable, cache, strays, replay };
     reader.run(progress);
     let mut replay = reader.replay;
     // What was lost may have announced an overwrite, or held the sums after one.

@@ -173,7 +173,7 @@ pub fn redundancy(engine: &Engine, repairer: &Repairer, is_moving: bool) -> Redu
             .then(|| report.rebuild_bytes as f64 / (slowest * share * COPY_EFFICIENCY)),
         stuck: repairer.is_stuck(),
         rebuild_in_s: repairer.patience_left(engine).filter(|_| report.short_bytes > 0),
-        moving: is_moving,
+        moving: is_moving || repairer.is_thinning(),
         ..report
     }
 }

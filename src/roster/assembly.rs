@@ -25,7 +25,8 @@ impl Roster {
         let is_earlier = other.mount == self.mount
             || self.members.get(holder).is_some_and(|member| member.mounts.contains(&other.mount));
         let went_without = |(id, member): (&MemberId, &super::Member)| {
-            member.works() && other.members.get(id).is_some_and(|seen| !seen.works())
+            let seen = other.members.get(id).filter(|seen| seen.uuid == member.uuid);
+            member.works() && seen.is_none_or(|seen| !seen.works())
         };
         !is_earlier && self.members.iter().any(went_without)
     }
@@ -86,7 +87,7 @@ pub fn assemble(candidates: Vec<Candidate>) -> Result<(Roster, Devices)> {
         let (bytes, size) = (roster.members[&label.holder].bytes, device.size()?);
         ensure!(
             size >= bytes,
-            "{name} is truncated: it has {} of {}",
+            "{name} is truncated: it has {} of {}. Once it is detached, the volume can do without it",
             show_size(size),
             show_size(bytes)
         );

@@ -227,7 +227,8 @@ impl Roster {
         self.layout
     }
 
-    fn bind(&mut self) {
+    /// Has the labels written before the next commit is durable.
+    pub fn bind(&mut self) {
         self.changes += 1;
         self.bound = self.changes;
     }

@@ -150,7 +150,11 @@ impl Space {
 
     /// The part of [`Self::free_bytes`] that would give data fewer `copies`.
     pub fn free_in_fewer(&self, copies: u8) -> u64 {
-        self.free_where(|stocked| stocked.shelf.copies < copies && !stocked.is_closed)
+        let possible = self.open_bytes().map_or(0, BTreeMap::len).min(copies.into());
+        self.free_where(|Stocked { shelf, is_closed, .. }| {
+            let lacks_legs = shelf.columns.iter().any(|legs| legs.len() < possible);
+            (shelf.copies < copies || lacks_legs) && !is_closed
+        })
     }
 
     pub fn free_for_log(&self) -> u64 {

@@ -177,7 +177,8 @@ impl Volume {
             | self.compactor.step(&mut self.engine)
             | self.scrubber.step(&mut self.engine)
             | (!self.is_closing
-                && self.repairer.step(&mut self.engine) | self.relayout.step(&mut self.engine));
+                && self.repairer.step(&mut self.engine, &mut self.scrubber)
+                    | self.relayout.step(&mut self.engine));
         let next = self.engine.next();
         self.settle();
         match next {

@@ -406,3 +406,88 @@ fn a_removal_can_be_called_off() {
     assert!(harness.report(0).is_some_and(|disk| disk.used_bytes > 0));
     assert_films(&mut harness, &films);
 }
+
+/// Garbage in place of all that the member has in regions.
+fn wreck(harness: &Harness, member: MemberId) {
+    for region in harness.volume.roster().unwrap().regions().iter() {
+        for leg in region.legs().filter(|leg| leg.member == member) {
+            let garbage = crate::device::Aligned::padded(&noise(7, region.leg_bytes));
+            harness.disk(member).faulty.live.write_at(DiskAddress(leg.at), &garbage).unwrap();
+        }
+    }
+}
+
+fn assert_each_has_all(harness: Harness, members: &[MemberId], films: &[Ino]) {
+    let disks: Vec<_> = members.iter().map(|&member| harness.disk(member)).collect();
+    harness.unmount().unwrap();
+    for disk in disks {
+        let options = Options { read_only: true, ..bay_options() };
+        assert_films(&mut Harness::mount_disks(vec![disk], options).unwrap(), films);
+    }
+}
+
+#[test]
+fn a_scrub_mends_every_copy_of_the_log() {
+    for victim in 0..2 {
+        let mut harness = volume(2, MIRRORED);
+        let films = put_films(&mut harness, ROOT, 2, 2 * MIB);
+        wreck(&harness, victim);
+        assert_eq!(harness.scrub(), [].into());
+        harness.pass(5.0);
+        assert_each_has_all(harness, &[0, 1], &films);
+    }
+}
+
+#[test]
+fn a_rebuild_does_not_pass_on_a_damaged_log() {
+    for victim in 0..2 {
+        let mut harness = volume(2, MIRRORED);
+        let films = put_films(&mut harness, ROOT, 2, 2 * MIB);
+        wreck(&harness, victim);
+        for old in 0..2 {
+            harness.plug(&tiny(128, FAST), Some(old)).unwrap();
+            harness.await_that(|volume| !volume.roster().unwrap().members().contains_key(&old));
+        }
+        assert_each_has_all(harness, &[2, 3], &films);
+    }
+}
+
+#[test]
+fn a_log_in_three_copies_outlives_garbage_on_any_two_disks() {
+    for survivor in 0..3 {
+        let mut harness = volume(3, Policy { copies: 3, ..MIRRORED });
+        let films = put_films(&mut harness, ROOT, 2, 2 * MIB);
+        harness.pass(5.0);
+        (0..3).filter(|&member| member != survivor).for_each(|member| wreck(&harness, member));
+        let options = Options { read_only: true, ..bay_options() };
+        assert_films(&mut Harness::mount_disks(twins(&harness.disks), options).unwrap(), &films);
+    }
+}
+
+#[test]
+fn of_two_copies_the_one_that_stays_is_right() {
+    for victim in 0..2 {
+        let mut harness = volume(2, MIRRORED);
+        let films = put_films(&mut harness, ROOT, 1, 8 * MIB);
+        let (member, block) = harness.copies_of(films[0], MIB)[victim];
+        flip(&harness.disk(member).faulty.live, block);
+        harness.set_policy(ROOT, Policy::default()).unwrap();
+        harness.pass(30.0);
+        assert_eq!(harness.copies_of(films[0], MIB).len(), 1);
+        assert_films(&mut harness, &films);
+    }
+}
+
+#[test]
+fn a_replaced_disk_that_went_on_alone_never_overwrites_the_volume() {
+    let disks = volume(2, MIRRORED).into_disks();
+    let mut harness = Harness::mount_disks(vec![disks[0].twin()], bay_options()).unwrap();
+    harness.plug(&tiny(128, FAST), Some(1)).unwrap();
+    harness.await_that(|volume| !volume.roster().unwrap().members().contains_key(&1));
+    let (live, mut old) = (harness.into_disks(), vec![disks[1].twin()]);
+    let generation = |disk: &Disk| Label::read(&*disk.timed).unwrap().roster.generation();
+    while generation(&old[0]) <= generation(&live[0]) {
+        old = Harness::mount_disks(old, bay_options()).unwrap().into_disks();
+    }
+    assert!(refusal(&[live[0].twin(), old[0].twin()]).contains("cannot be merged"));
+}

@@ -110,6 +110,8 @@ fn the_copies_of_a_disks_files_lie_on_all_the_others() {
 fn unlike_disks_fill_up_and_keep_every_promise() {
     for (mibs, policy, least) in [
         (&[256, 128, 128][..], MIRRORED, 215),
+        (&[64, 256], MIRRORED, 45),
+        (&[128, 128, 128], MIRRORED, 160),
         (&[64, 200, 90], Policy::default(), 300),
         (&[64, 200, 90], INTERLEAVED, 300),
     ] {
