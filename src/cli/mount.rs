@@ -95,11 +95,14 @@ fn device_to_mount(args: &Args, options: &MountOptions) -> Result<Option<PathBuf
         }
         return Ok(None);
     };
-    // With no link under /dev/disk, `mount -a` cannot tell that the line is mounted already.
+    // `mount -a` cannot tell that the line is mounted already if there is no link under /dev/disk,
+    // or if that has moved to another disk of the volume.
     let is_mounted = args.device.is_absolute()
-        && device != args.device
-        && mounts::at(&args.dir)
-            .is_some_and(|mount| identify::is_same_volume(&mount.source, &device))
+        && mounts::at(&args.dir).is_some_and(|mount| {
+            let is_hidden =
+                device != args.device || device.canonicalize().is_ok_and(|own| own != mount.source);
+            is_hidden && identify::is_same_volume(&mount.source, &device)
+        })
         && nix::sys::statfs::statfs(&args.dir).is_ok();
     Ok((!is_mounted).then_some(device))
 }

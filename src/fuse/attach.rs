@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 /// How long the kernel gets to hand over what programs have written to mappings.
 const MAPPINGS_PATIENCE: Duration = Duration::from_secs(15);
 
-/// The paths are canonical within the namespace, but for a source that is one of udev's links.
+/// The paths are canonical within the namespace, but for a source from [`mounts::link_to`].
 pub struct Place {
     pub namespace: Namespace,
     pub source: PathBuf,

@@ -77,9 +77,8 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     let members = place
         .namespace
         .enter(|| search.open((&place.source, file.clone()), |file| devices.adopt(file)))?;
-    if members.is_some() {
-        // systemd unmounts what has lost its source. Such a link lasts while any disk does.
-        let link = place.namespace.enter(|| Ok(crate::host::mounts::volume_link(&place.source)))?;
+    if members.is_some() && file.is_block {
+        let link = place.namespace.enter(|| Ok(crate::host::mounts::link_to(&place.source)))?;
         place.source = link.unwrap_or(place.source);
     }
     let device = devices.adopt(file.clone())?;

@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::{ffi::OsString, os::unix::ffi::OsStringExt};
 
+const LINKS: &str = "/run/cmfs";
+
 pub struct Mount {
     pub point: PathBuf,
     pub source: PathBuf,
@@ -32,16 +34,20 @@ pub fn parse_number(text: &str) -> Option<u64> {
     Some(libc::makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
-/// The device that one of udev's links names now, or else the path itself.
+/// The device that one of [`link_to`]'s links names, or else the path itself.
 pub fn through_link(source: &Path) -> PathBuf {
-    let device = source.starts_with("/dev/disk").then(|| source.canonicalize().ok());
-    device.flatten().unwrap_or_else(|| source.into())
+    source.strip_prefix(LINKS).map_or(source.into(), |name| Path::new("/dev").join(name))
 }
 
-/// udev's link to the device by its volume's UUID or label.
-pub fn volume_link(device: &Path) -> Option<PathBuf> {
-    let links = ["/dev/disk/by-uuid", "/dev/disk/by-label"].into_iter().flat_map(std::fs::read_dir);
-    links.flatten().flatten().map(|link| link.path()).find(|link| through_link(link) == device)
+/// A name for the device that systemd does not watch: it unmounts what has lost its source in /dev.
+/// udev's links will not do, since they move among a volume's disks at any time.
+pub fn link_to(device: &Path) -> Option<PathBuf> {
+    Path::new("/run/systemd/system").exists().then_some(())?;
+    let link = Path::new(LINKS).join(device.strip_prefix("/dev").ok()?);
+    std::fs::create_dir_all(link.parent()?).ok()?;
+    // An earlier mount may have made it.
+    let _ = std::os::unix::fs::symlink(device, &link);
+    (link.read_link().ok()? == device).then_some(link)
 }
 
 fn read(table: &str) -> Vec<Mount> {

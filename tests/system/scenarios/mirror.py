@@ -48,6 +48,7 @@ def each_disk_is_unplugged_and_comes_back(guest: Machine) -> None:
             fill /srv/mirror
             intact /srv/mirror
             systemctl is-active srv-mirror.mount
+            mount -a
             matches "$(cmfs status /srv/mirror)" DEGRADED
         """)
         guest.plug(name)
