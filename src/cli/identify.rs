@@ -90,12 +90,6 @@ pub fn find(spec: &Path) -> Result<Option<PathBuf>> {
     }
 }
 
-pub fn is_same_volume(one: &Path, other: &Path) -> bool {
-    let volume = |path| member_label(path).map(|label| label.roster.volume);
-    other.canonicalize().is_ok_and(|other| other == one)
-        || volume(one).is_some_and(|own| Some(own) == volume(other))
-}
-
 pub fn member_label(path: &Path) -> Option<Label> {
     first_superblock(path)
         .filter(Superblock::has_members)

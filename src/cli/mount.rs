@@ -1,6 +1,7 @@
 //! `cmfs mount` and `mount.cmfs`.
 
-use super::{fstab, identify, output, remount};
+use super::{fstab, identify, output, remote::Remote, remount};
+use crate::api::control::{self, Status};
 use crate::base::show::show_path;
 use crate::fuse::daemon::{self, Request};
 use crate::fuse::options::{KNOWN, MountOptions};
@@ -11,7 +12,7 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 #[derive(clap::Args)]
@@ -84,6 +85,16 @@ fn start_daemon(arguments: &[OsString]) -> Result<u8> {
         .with_context(|| format!("the daemon ended early ({status})"))
 }
 
+/// The mount is asked, since the disk that is its source may be gone.
+fn is_member_of(device: &Path, dir: &Path) -> bool {
+    identify::member_label(device).is_some_and(|label| {
+        let uuid = uuid::Uuid::from_bytes(label.roster.volume).to_string();
+        Remote::open(dir)
+            .and_then(|remote| remote.ask::<Status>(&control::Command::Status))
+            .is_ok_and(|status| status.uuid == uuid)
+    })
+}
+
 /// The device, or nothing if there is nothing to do.
 fn device_to_mount(args: &Args, options: &MountOptions) -> Result<Option<PathBuf>> {
     let Some(device) = identify::find(&args.device)? else {
@@ -99,9 +110,10 @@ fn device_to_mount(args: &Args, options: &MountOptions) -> Result<Option<PathBuf
     // or if that has moved to another disk of the volume.
     let is_mounted = args.device.is_absolute()
         && mounts::at(&args.dir).is_some_and(|mount| {
-            let is_hidden =
-                device != args.device || device.canonicalize().is_ok_and(|own| own != mount.source);
-            is_hidden && identify::is_same_volume(&mount.source, &device)
+            match device.canonicalize().is_ok_and(|own| own == mount.source) {
+                true => device != args.device,
+                false => mount.kind.ends_with(".cmfs") && is_member_of(&device, &args.dir),
+            }
         })
         && nix::sys::statfs::statfs(&args.dir).is_ok();
     Ok((!is_mounted).then_some(device))
