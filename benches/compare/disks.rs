@@ -118,8 +118,9 @@ impl Pool {
                 }
                 let paths: Vec<String> =
                     branches.iter().map(|branch| branch.dir.display().to_string()).collect();
+                // A reader's advice to forget a file does not reach the branches.
                 format!(
-                    "exec ionice -c 1 mergerfs -f -o category.create=mfs,minfreespace=64M,cache.files=off,threads=128 {} $DIR",
+                    "exec ionice -c 1 mergerfs -f -o category.create=mfs,minfreespace=64M,cache.files=off,dropcacheonclose=true,threads=128 {} $DIR",
                     paths.join(":")
                 )
             }
