@@ -27,7 +27,8 @@ impl Loops {
 
 impl Drop for Loops {
     fn drop(&mut self) {
-        self.scratch.attempt(&format!("umount -l mnt; losetup -d {}", self.paths.join(" ")));
+        self.scratch
+            .attempt(&format!("umount -l mnt || true; losetup -d {}", self.paths.join(" ")));
     }
 }
 
