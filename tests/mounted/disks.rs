@@ -134,6 +134,7 @@ fn a_missing_disk_needs_degraded_and_catches_up_when_it_is_back() {
 fn one_device_becomes_a_mirror_and_moves_to_other_disks() {
     let (mut scratch, film) = (Scratch::mounted("128M", ""), noise(2, 20_000_000));
     fs::write(scratch.path("mnt/film"), &film).unwrap();
+    scratch.sh("sync mnt/film");
     assert_eq!(states(&scratch), ["working"]);
     scratch.fails("cmfs policy mnt --copies 2", 1, "too few disks");
     scratch.fails("cmfs device remove mnt 0", 1, "last disk");
