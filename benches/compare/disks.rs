@@ -238,7 +238,11 @@ pub fn run(args: &Args) -> Result<()> {
             table.add(&name, pool.measure(&drives, MIRRORED_COUNT, fall_silent)?);
         }
     }
-    table.publish(&args.out.join("disks.md"))?;
+    table.publish(&args.out.join("disks.md"))
+}
+
+pub fn run_rebuild(args: &Args) -> Result<()> {
+    let drives = (0..3).map(|_| Drive::new()).collect::<Result<Vec<Drive>>>()?;
 
     let mut table = Table::new(["Rebuild, MB/s", "dd on the same bytes, MB/s"]);
     (0..args.runs)

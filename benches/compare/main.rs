@@ -28,8 +28,10 @@ enum Part {
     Start,
     /// mpv, ffmpeg, nginx and Samba on a hard disk with a full schedule: cmfs and ext4
     Programs,
-    /// Streams on four hard disks, also while one is silent, and a rebuild: cmfs, btrfs and mergerfs
+    /// Streams on four hard disks, also while one is silent: cmfs, btrfs and mergerfs
     Disks,
+    /// The replacement of one disk of an idle mirror
+    Rebuild,
     /// Throughput and small files on a fast device, beside other FUSE file systems
     Fast,
     /// A thousand streams on a fast device
@@ -99,6 +101,7 @@ fn main() -> Result<()> {
             Part::Start => streams::start_and_seek(&args),
             Part::Programs => programs::run(&args),
             Part::Disks => disks::run(&args),
+            Part::Rebuild => disks::run_rebuild(&args),
             Part::Fast => fast::run(&args),
             Part::Many => many::run(&args),
             Part::Edit => edit::run(&args),

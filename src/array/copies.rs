@@ -48,7 +48,7 @@ impl Array {
     pub(super) fn memory(&mut self, len: u64) -> Aligned {
         let fitting = self.spares.iter().position(|spare| spare.len() as u64 >= len);
         fitting.map_or_else(
-            || Aligned::zeroed(len.max(self.disk.efficient_bytes()) as usize),
+            || Aligned::huge(len.max(self.disk.efficient_bytes()) as usize),
             |at| self.spares.swap_remove(at),
         )
     }

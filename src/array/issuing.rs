@@ -200,9 +200,9 @@ impl Array {
         }
         self.watch(catalog, now);
         match (piece, transfer) {
-            (Piece::Read(serial, blocks), Transfer::Read { memory, is_last_copy }) => {
+            (Piece::Read(serial, blocks), Transfer::Read { mut memory, is_last_copy }) => {
                 let mut read = self.reads.get_mut(&serial).map(|(read, _)| read);
-                read.iter_mut().for_each(|read| read.take(id, &blocks, &memory, &sums));
+                read.iter_mut().for_each(|read| read.take(id, &blocks, &mut memory, &sums));
                 if let Some(Fault::Unreadable(bad, cause)) = fault {
                     let mut all = blocks
                         .iter()

@@ -74,27 +74,18 @@ impl Member {
         disk: Arc<DiskProfile>,
         io_timeout: Seconds,
     ) -> Self {
-        let (
-            suspect,
-            in_flight,
-            last_busy,
-            missing_since,
-            wrong_reads,
-            copied_bytes,
-            repaired_bytes,
-        ) = Default::default();
         let (lane, health) = (Lane::new(disk), Health::new(name, io_timeout));
         Self {
             device,
             lane,
             health,
-            suspect,
-            in_flight,
-            last_busy,
-            missing_since,
-            wrong_reads,
-            copied_bytes,
-            repaired_bytes,
+            suspect: Default::default(),
+            in_flight: Default::default(),
+            last_busy: Default::default(),
+            missing_since: Default::default(),
+            wrong_reads: Default::default(),
+            copied_bytes: Default::default(),
+            repaired_bytes: Default::default(),
         }
     }
 

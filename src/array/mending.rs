@@ -96,6 +96,15 @@ impl Mending {
                     .filter(|&at| at > span.blocks.start);
                 let most = span.blocks.start + member.lane.costs().disk.efficient_bytes();
                 let end = fixed.fold(span.blocks.end.min(most), DiskAddress::min);
+                // The next copy then begins where this read ends, which saves a turn of the platter.
+                let cut = catalog
+                    .meta()
+                    .blocks
+                    .runs
+                    .overlapping(&end.span(1))
+                    .next()
+                    .map(|run| run.blocks().start);
+                let end = cut.filter(|&cut| end == most && cut > span.blocks.start).unwrap_or(end);
                 span.blocks.start..idle.get(&(end - 1)).map_or(end, |idle| idle.start)
             });
             let bytes = lack.start..lack.start + (blocks.end - blocks.start);

@@ -105,22 +105,20 @@ impl Array {
         let member = |(&id, disk): (&MemberId, &Arc<DiskProfile>)| {
             (id, Member::new(roster.name(id), devices.remove(&id), disk.clone(), io_timeout))
         };
-        let (queues, reads, writes, copies, mendings, gated, labels, departed, ended, spares) =
-            Default::default();
         Self {
             members: pacer.geography().disks.iter().map(member).collect(),
             disk: pacer.geography().slowest_disk(),
             pacer,
-            queues,
-            reads,
-            writes,
-            copies,
-            mendings,
-            gated,
-            labels,
-            departed,
-            ended,
-            spares,
+            queues: Default::default(),
+            reads: Default::default(),
+            writes: Default::default(),
+            copies: Default::default(),
+            mendings: Default::default(),
+            gated: Default::default(),
+            labels: Default::default(),
+            departed: Default::default(),
+            ended: Default::default(),
+            spares: Default::default(),
             serial: 0,
             followed: None,
             has_return: false,

@@ -172,12 +172,13 @@ impl Reading {
         });
     }
 
-    /// The member has given the first `sums.len()` of these blocks.
+    /// The member has given the first `sums.len()` of these blocks. Its `bytes` may be exchanged for
+    /// other memory.
     pub fn take(
         &mut self,
         member: MemberId,
         blocks: &[Range<DiskAddress>],
-        bytes: &[u8],
+        bytes: &mut Aligned,
         sums: &[BlockSum],
     ) {
         let mut done = 0;
@@ -196,7 +197,15 @@ impl Reading {
             for part in lacking {
                 let (from, len) =
                     ((done + (part.start - span.start)) as usize, (part.end - part.start) as usize);
-                self.sink.fill(part.start, &bytes[from..from + len]);
+                match &mut self.sink {
+                    // A long copy would hold the lock, and keep the disk waiting.
+                    Sink::Mend(check, memory)
+                        if check.wanted == part && blocks == [part.clone()] =>
+                    {
+                        std::mem::swap(memory, bytes)
+                    }
+                    sink => sink.fill(part.start, &bytes[from..from + len]),
+                }
                 let (block, first) = (BLOCK as usize, (part.start - self.blocks.start) as usize);
                 self.sums[first / block..][..len / block]
                     .copy_from_slice(&sums[from / block..][..len / block]);

@@ -153,10 +153,7 @@ fn add(
 
 fn give_back(device: &Path) -> Result<()> {
     let Some(label) = member_label(device) else { return Ok(()) };
-    let uuid = uuid::Uuid::from_bytes(label.roster.volume).to_string();
-    let status = |remote: &Remote| {
-        remote.ask::<Status>(&Command::Status).ok().filter(|status| status.uuid == uuid)
-    };
+    let status = |remote: &Remote| remote.status_of(label.roster.volume);
     let mut remotes = crate::host::mounts::cmfs_mount_points()
         .into_iter()
         .filter_map(|dir| Remote::open(&dir).ok());

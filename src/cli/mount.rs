@@ -1,7 +1,6 @@
 //! `cmfs mount` and `mount.cmfs`.
 
 use super::{fstab, identify, output, remote::Remote, remount};
-use crate::api::control::{self, Status};
 use crate::base::show::show_path;
 use crate::fuse::daemon::{self, Request};
 use crate::fuse::options::{KNOWN, MountOptions};
@@ -88,10 +87,7 @@ fn start_daemon(arguments: &[OsString]) -> Result<u8> {
 /// The mount is asked, since the disk that is its source may be gone.
 fn is_member_of(device: &Path, dir: &Path) -> bool {
     identify::member_label(device).is_some_and(|label| {
-        let uuid = uuid::Uuid::from_bytes(label.roster.volume).to_string();
-        Remote::open(dir)
-            .and_then(|remote| remote.ask::<Status>(&control::Command::Status))
-            .is_ok_and(|status| status.uuid == uuid)
+        Remote::open(dir).is_ok_and(|remote| remote.status_of(label.roster.volume).is_some())
     })
 }
 

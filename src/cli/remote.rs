@@ -1,7 +1,7 @@
 //! Sends a command to the daemon behind a path.
 
 use crate::api::abi;
-use crate::api::control::{Command, PERMIT_XATTR};
+use crate::api::control::{Command, PERMIT_XATTR, Status};
 use crate::base::show_path;
 use crate::host::sys::ioctl;
 use anyhow::{Context, Result, anyhow, bail};
@@ -55,6 +55,12 @@ impl Remote {
             }
             _ => Ok(()),
         }
+    }
+
+    /// The volume's status, if it is the one with that UUID.
+    pub fn status_of(&self, volume: [u8; 16]) -> Option<Status> {
+        let uuid = uuid::Uuid::from_bytes(volume).to_string();
+        self.ask::<Status>(&Command::Status).ok().filter(|status| status.uuid == uuid)
     }
 
     pub fn ask<T: DeserializeOwned>(&self, command: &Command) -> Result<T> {

@@ -17,7 +17,11 @@ const CHANGES_AT_ONCE: usize = 8;
 const LOG_PATIENCE: Seconds = 5.0;
 /// An empty region is kept so long, for the next file.
 const EMPTY_REST: Seconds = 10.0;
+/// While legs are being filled, old ones are dropped only this often, since each time costs every
+/// disk a write of its labels.
+const DROP_REST: Seconds = 5.0;
 
+#[derive(Default)]
 pub struct Repairer {
     /// How long a missing member is waited for before its copies are made anew.
     patience: Seconds,
@@ -25,6 +29,8 @@ pub struct Repairer {
     awaited: u64,
     next_pass: Moment,
     next_release: Moment,
+    next_drop: Moment,
+    may_drop: bool,
     empty: BTreeSet<DiskAddress>,
     targets: Targets,
     is_stuck: bool,
@@ -56,6 +62,15 @@ fn is_thinning(catalog: &Catalog, region: &Region) -> bool {
     })
 }
 
+/// Whether a member that is here has bad copies that are still to be written again.
+fn has_suspects(engine: &Engine) -> bool {
+    engine.disks.array().zip(engine.catalog.roster()).is_some_and(|(array, roster)| {
+        array.members().iter().any(|(&id, member)| {
+            !member.suspect.is_empty() && roster.presence(id) != Presence::Missing
+        })
+    })
+}
+
 /// Makes a change unless that takes space that is spoken for.
 fn afford(catalog: &mut Catalog, change: impl FnOnce(&mut Roster) -> Option<()>) -> Option<()> {
     let (mut trial, copies) = (catalog.roster()?.clone(), catalog.meta().copies().1);
@@ -67,21 +82,7 @@ fn afford(catalog: &mut Catalog, change: impl FnOnce(&mut Roster) -> Option<()>)
 
 impl Repairer {
     pub fn new(patience: Seconds) -> Self {
-        let (awaited, next_pass, next_release, empty, targets, is_stuck, is_short) =
-            Default::default();
-        let (scrubs_before, may_thin) = (None, false);
-        Self {
-            patience,
-            awaited,
-            next_pass,
-            next_release,
-            empty,
-            targets,
-            is_stuck,
-            is_short,
-            scrubs_before,
-            may_thin,
-        }
+        Self { patience, ..Self::default() }
     }
 
     pub fn wait_for(&mut self, generation: u64) {
@@ -141,7 +142,7 @@ impl Repairer {
         if self.is_needless(catalog, region, may_release) {
             return catalog.change_roster(|roster| roster.drop_region(start));
         }
-        if !self.may_thin && is_thinning(catalog, region) {
+        if self.is_thinning() && !self.may_thin && is_thinning(catalog, region) {
             return None;
         }
         if copies != region.copies {
@@ -152,7 +153,9 @@ impl Repairer {
         let open = catalog.space().open_bytes()?;
         let repair =
             roster.next_repair(region, &given_up[usize::from(holds_log)], open, &self.targets)?;
-        if holds_log && matches!(repair, Repair::Drop { .. }) && catalog.is_renewing_metadata() {
+        if matches!(repair, Repair::Drop { .. })
+            && (!self.may_drop || holds_log && catalog.is_renewing_metadata())
+        {
             return None;
         }
         let change = |roster: &mut Roster| roster.repair(start, repair, &mut self.targets);
@@ -168,22 +171,16 @@ impl Repairer {
 
     /// The copy that goes may be the only right one, so a scrub comes first.
     fn check_before_thinning(&mut self, engine: &mut Engine, scrubber: &mut Scrubber) {
-        let mut regions =
-            engine.catalog.roster().into_iter().flat_map(|roster| roster.regions().iter());
-        if !regions.any(|region| is_thinning(&engine.catalog, region)) {
+        let catalog = &engine.catalog;
+        if !catalog.roster().is_some_and(|roster| {
+            roster.regions().iter().any(|region| is_thinning(catalog, region))
+        }) {
             (self.scrubs_before, self.may_thin) = (None, false);
             return;
         }
-        drop(regions);
         let is_scrubbed =
             scrubber.completed() > *self.scrubs_before.get_or_insert(scrubber.completed());
-        let mut members = engine.disks.array().into_iter().flat_map(|array| array.members());
-        let is_missing = |id: MemberId| {
-            engine.catalog.roster().is_some_and(|roster| roster.presence(id) == Presence::Missing)
-        };
-        self.may_thin =
-            is_scrubbed && members.all(|(&id, member)| member.suspect.is_empty() || is_missing(id));
-        drop(members);
+        self.may_thin = is_scrubbed && !has_suspects(engine);
         if !is_scrubbed && scrubber.state().current.is_none() {
             // What keeps it from starting passes, and the next pass asks again.
             let _ = scrubber.obey(engine, ScrubOrder::Start);
@@ -211,6 +208,9 @@ impl Repairer {
         });
         let starts: Vec<DiskAddress> = roster.regions().iter().map(|region| region.start).collect();
         let (may_release, mut changes) = (now >= self.next_release, 0);
+        let is_filling =
+            roster.members().values().any(|member| member.works() && !member.stale().is_empty());
+        self.may_drop = !is_filling || now >= self.next_drop;
         (self.is_stuck, self.is_short) = (false, false);
         for start in starts {
             while changes < CHANGES_AT_ONCE
@@ -221,6 +221,9 @@ impl Repairer {
         }
         if changes < CHANGES_AT_ONCE {
             self.next_pass = now + REST;
+            if self.may_drop {
+                self.next_drop = now + DROP_REST;
+            }
             if may_release {
                 let regions =
                     catalog.roster().into_iter().flat_map(|roster| roster.regions().iter());

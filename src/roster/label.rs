@@ -100,16 +100,13 @@ impl StoredMember {
             id,
             Member {
                 uuid,
-                bytes,
-                timing,
-                path,
                 role,
                 presence,
                 mounts,
                 generation,
                 stale,
                 worn,
-                caught_up: 0,
+                ..Member::new(bytes, timing, &path)
             },
         ))
     }

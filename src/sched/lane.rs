@@ -89,31 +89,19 @@ impl Claim {
 
 impl<Item> Lane<Item> {
     pub fn new(disk: Arc<DiskProfile>) -> Self {
-        let (
-            turns,
-            sweep,
-            others,
-            used,
-            others_served,
-            flights,
-            head,
-            last_completion,
-            monitor,
-            time_by_class,
-        ) = Default::default();
         let costs = Costs::worst(disk, 1.0);
         Self {
             costs,
-            turns,
-            sweep,
-            others,
-            used,
-            others_served,
-            flights,
-            head,
-            last_completion,
-            monitor,
-            time_by_class,
+            turns: Default::default(),
+            sweep: Default::default(),
+            others: Default::default(),
+            used: Default::default(),
+            others_served: Default::default(),
+            flights: Default::default(),
+            head: Default::default(),
+            last_completion: Default::default(),
+            monitor: Default::default(),
+            time_by_class: Default::default(),
         }
     }
 
