@@ -1,7 +1,8 @@
 //! Streams on four hard disks, and with one of them silent: cmfs, btrfs and mergerfs.
 
 use crate::Args;
-use crate::host::{FileSystem, Loop, Mount, image, scratch, seconds, sh, write_file};
+use crate::drive::{Drive, Silence};
+use crate::host::{FileSystem, Loop, Mount, seconds, sh, write_file};
 use crate::load::{BULK_MIB, BULK_READERS, Claim, beside_load, join, make_small_files, play_all};
 use crate::report::{Table, quantile};
 use anyhow::Result;
@@ -19,16 +20,6 @@ const MIRRORED_COUNT: u32 = 24;
 /// One disk is silent from then on, for so long.
 const SILENCE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(12));
 
-/// The fields are undone in this order.
-struct Drive {
-    timed: Loop,
-    /// The same bytes with no delay, for filling.
-    quick: Loop,
-    daemon: Mount,
-    image: String,
-    scratch: tempfile::TempDir,
-}
-
 #[derive(Clone, Copy, PartialEq)]
 enum Pool {
     Cmfs(&'static str),
@@ -38,41 +29,6 @@ enum Pool {
 
 /// The pool's own mount comes first, and is undone first.
 struct Mounted(Vec<Mount>);
-
-/// A simulated disk that answers nothing until this is dropped.
-struct Silence(u32);
-
-impl Drive {
-    fn new() -> Result<Self> {
-        let scratch = scratch()?;
-        let (image, file) = (image(scratch.path(), DISK_SIZE)?, scratch.path().join("drive"));
-        std::fs::File::create(&file)?;
-        let daemon =
-            Mount::with(file.clone(), &format!("exec $CMFS sim-disk --disk 5400rpm {image} $DIR"))?;
-        let (timed, quick) = (Loop::over(&file.display().to_string())?, Loop::over(&image)?);
-        let queue = format!("/sys/block/{}/queue", timed.0.trim_start_matches("/dev/"));
-        sh(&format!(
-            "echo mq-deadline > {queue}/scheduler; echo 1 > {queue}/rotational; blockdev --setra 8192 {}",
-            timed.0
-        ))?;
-        Ok(Self { timed, quick, daemon, image, scratch })
-    }
-}
-
-impl Silence {
-    fn of(drive: &Drive) -> Result<Self> {
-        sh(&format!("kill -STOP {}", drive.daemon.pid())).map(|_| Self(drive.daemon.pid()))
-    }
-}
-
-impl Drop for Silence {
-    fn drop(&mut self) {
-        let _ = nix::sys::signal::kill(
-            nix::unistd::Pid::from_raw(self.0 as i32),
-            nix::sys::signal::SIGCONT,
-        );
-    }
-}
 
 impl Pool {
     fn name(self) -> String {
@@ -216,7 +172,8 @@ fn rebuild(drives: &[Drive]) -> Result<[f64; 2]> {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let drives = (0..DISKS).map(|_| Drive::new()).collect::<Result<Vec<Drive>>>()?;
+    let drives =
+        (0..DISKS).map(|_| Drive::new("5400rpm", DISK_SIZE)).collect::<Result<Vec<Drive>>>()?;
     let mut table = Table::new(["Streams that froze", "Bulk MB/s", "Small read p95, ms"]);
     for pool in [Pool::Cmfs("--layout whole"), Pool::Btrfs("raid0"), Pool::Mergerfs] {
         pool.prepare(&drives, COUNTS[COUNTS.len() - 1])?;
@@ -242,7 +199,8 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 pub fn run_rebuild(args: &Args) -> Result<()> {
-    let drives = (0..3).map(|_| Drive::new()).collect::<Result<Vec<Drive>>>()?;
+    let drives =
+        (0..3).map(|_| Drive::new("5400rpm", DISK_SIZE)).collect::<Result<Vec<Drive>>>()?;
 
     let mut table = Table::new(["Rebuild, MB/s", "dd on the same bytes, MB/s"]);
     (0..args.runs)

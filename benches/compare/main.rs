@@ -2,9 +2,11 @@
 
 mod ceph;
 mod disks;
+mod drive;
 mod edit;
 mod fast;
 mod files;
+mod flash;
 mod fragments;
 mod host;
 mod idle_daemon;
@@ -32,6 +34,8 @@ enum Part {
     Disks,
     /// The replacement of one disk of an idle mirror
     Rebuild,
+    /// Flash beside a hard disk: starts while that sleeps, and recordings that pass through
+    Flash,
     /// Throughput and small files on a fast device, beside other FUSE file systems
     Fast,
     /// A thousand streams on a fast device
@@ -102,6 +106,7 @@ fn main() -> Result<()> {
             Part::Programs => programs::run(&args),
             Part::Disks => disks::run(&args),
             Part::Rebuild => disks::run_rebuild(&args),
+            Part::Flash => flash::run(&args),
             Part::Fast => fast::run(&args),
             Part::Many => many::run(&args),
             Part::Edit => edit::run(&args),

@@ -3,7 +3,7 @@
 //! The reports are printed by `--json`, so their fields may only be added to.
 
 use crate::base::Timestamp;
-use crate::format::{RateProfile, Standing, Striping, Timing};
+use crate::format::{FlashPolicy, Policy, RateProfile, Standing, Striping, Timing};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -51,6 +51,8 @@ pub enum Command {
     /// Asks whether a device of that size could be added.
     CheckDevice {
         bytes: u64,
+        #[serde(default)]
+        is_flash: bool,
         replaces: Option<u8>,
     },
     AddDevice {
@@ -68,10 +70,9 @@ pub enum Command {
         number: u8,
     },
     Policy,
-    /// With neither, the file inherits its policy.
     SetPolicy {
-        copies: Option<u8>,
-        layout: Option<Striping>,
+        #[serde(flatten)]
+        change: PolicyChange,
     },
     /// `own` are cmfs's own options by name, and `flags` those of mount(2). With none it only checks.
     Remount {
@@ -86,6 +87,44 @@ pub enum ScrubOrder {
     Start,
     Pause,
     Cancel,
+}
+
+/// The parts of a policy that are to change. With none, the file inherits its policy.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PolicyChange {
+    pub copies: Option<u8>,
+    pub layout: Option<Striping>,
+    pub head_ms: Option<Setting>,
+    pub records: Option<bool>,
+    pub age_s: Option<Setting>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Setting {
+    Default,
+    Given(u32),
+}
+
+impl PolicyChange {
+    pub fn applied_to(self, old: Policy) -> Policy {
+        let value = |setting: Option<Setting>, old: Option<u32>| match setting {
+            None => old,
+            Some(Setting::Default) => None,
+            Some(Setting::Given(value)) => Some(value),
+        };
+        let records = self.records.unwrap_or(old.flash.records);
+        let flash = FlashPolicy {
+            head_ms: value(self.head_ms, old.flash.head_ms),
+            records,
+            age_s: value(self.age_s, old.flash.age_s).filter(|_| records),
+        };
+        Policy {
+            copies: self.copies.unwrap_or(old.copies),
+            layout: self.layout.unwrap_or(old.layout),
+            flash,
+        }
+    }
 }
 
 impl Command {
@@ -124,6 +163,9 @@ pub struct Status {
     pub devices: Vec<DeviceReport>,
     #[serde(default)]
     pub redundancy: RedundancyReport,
+    /// Absent if the volume has none.
+    #[serde(default)]
+    pub flash: Option<FlashReport>,
     pub capacity: CapacityReport,
     pub buffer: BufferReport,
     pub missed_deadlines: u64,
@@ -181,6 +223,8 @@ pub struct NewDevice {
     /// Its size and timing. `None` for a member that comes back.
     pub measured: Option<(u64, Timing)>,
     pub replaces: Option<u8>,
+    #[serde(default)]
+    pub is_flash: bool,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -191,6 +235,7 @@ pub struct DeviceReport {
     pub path: Option<String>,
     /// `working`, `rebuilding`, `slow`, `failed`, `missing`, or for a moment `left`.
     pub state: String,
+    pub flash: bool,
     pub leaving: bool,
     pub replaced_by: Option<u8>,
     pub size_bytes: u64,
@@ -236,17 +281,57 @@ pub struct RedundancyReport {
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct FlashReport {
+    pub size_bytes: u64,
+    /// Small files and the log.
+    pub small_bytes: u64,
+    /// Recordings that are on flash alone.
+    pub recorded_bytes: u64,
+    /// Copies of heads and of popular titles.
+    pub cached_bytes: u64,
+    /// The titles that have their head on flash, those that should, and those that are wholly there.
+    pub heads: u64,
+    pub heads_due: u64,
+    pub whole_titles: u64,
+    /// What is still to be copied there, as far as there is room.
+    pub pending_bytes: u64,
+    /// Until the titles that are faster than their disks can play.
+    pub staging_wait_s: Option<f64>,
+    /// Since the mount: what was read from flash and from the disks, and what was written as copies.
+    pub hit_bytes: u64,
+    pub missed_bytes: u64,
+    pub hit_rate: Option<f64>,
+    pub written_bytes: u64,
+    /// What may be written as copies in a day, and now.
+    pub daily_limit_bytes: u64,
+    pub allowance_bytes: u64,
+    /// Of the slowest disk, or an assumption until one has been seen.
+    pub spin_up_s: f64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct DeviceList {
     pub devices: Vec<DeviceReport>,
     pub redundancy: RedundancyReport,
     pub damaged_files: u64,
     pub writable: bool,
+    #[serde(default)]
+    pub flash: Option<FlashReport>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct PolicyReport {
     pub copies: u8,
     pub layout: Striping,
+    /// Absent if it follows the reservation and the spin-up.
+    #[serde(default)]
+    pub head_s: Option<f64>,
+    /// `flash` or `disk`.
+    #[serde(default)]
+    pub tier: String,
+    #[serde(default)]
+    pub age_s: Option<u32>,
     pub inherited: bool,
     /// Files of the volume are being moved to follow their policies.
     pub moving: bool,
@@ -350,7 +435,7 @@ pub struct SessionReport {
     pub direction: String,
     pub predictive: bool,
     pub standing: bool,
-    /// `starting` or `running`.
+    /// `starting` or `running`. While its title is staged, `start_bound_s` includes the wait.
     pub state: String,
     pub rate_bytes_s: u64,
     pub cushion_bytes: u64,
@@ -409,6 +494,12 @@ pub struct FileInfo {
     pub disks: Vec<u8>,
     #[serde(default)]
     pub copies: Option<usize>,
+    /// How much of it can be read from flash.
+    #[serde(default)]
+    pub flash_bytes: u64,
+    /// If it was asked for faster than its disk: until enough is on flash.
+    #[serde(default)]
+    pub staging_wait_s: Option<f64>,
     /// The first 10,000.
     pub extents: Vec<ExtentReport>,
     pub shared_bytes: u64,

@@ -21,6 +21,8 @@ pub struct Copying {
     /// Once they have been read.
     memory: Option<Arc<Aligned>>,
     overwritten: RangeSet<DiskAddress>,
+    /// What the others have, while the member's own bytes are read because some of that is bad.
+    doubted: Option<Reading>,
     /// Its writes that have not ended.
     pieces: usize,
 }
@@ -78,7 +80,15 @@ impl Array {
                 let serial = self.begin_read(Sink::Mend(check, memory), Claim::Rebuild, read, None);
                 self.copies.insert(
                     serial,
-                    Copying { member: id, blocks, bytes, memory: None, overwritten, pieces: 1 },
+                    Copying {
+                        member: id,
+                        blocks,
+                        bytes,
+                        memory: None,
+                        overwritten,
+                        doubted: None,
+                        pieces: 1,
+                    },
                 );
                 self.advance_read(catalog, serial, now);
             }
@@ -91,8 +101,27 @@ impl Array {
         &mut self,
         catalog: &mut Catalog,
         serial: Serial,
-        read: Reading,
+        mut read: Reading,
+        now: Moment,
     ) -> Option<()> {
+        let (copy, bad) = (self.copies.get_mut(&serial)?, |read: &Reading| {
+            RangeSet::from_iter(read.wrong().union(&read.unreadable))
+        });
+        let (id, mut salvaged) = (copy.member, RangeSet::new());
+        let is_stale = catalog
+            .roster()?
+            .members()
+            .get(&id)
+            .is_some_and(|member| member.stale().overlaps(&copy.bytes));
+        if let Some(doubted) = copy.doubted.take() {
+            salvaged = self.end_salvage(catalog, id, &read, &bad(&doubted));
+            read = doubted;
+        } else if is_stale && !bad(&read).is_empty() {
+            self.begin_salvage(catalog, (serial, id), &read);
+            self.copies.get_mut(&serial)?.doubted = Some(read);
+            return self.advance_read(catalog, serial, now);
+        }
+        self.copies.get_mut(&serial)?.overwritten.extend(salvaged);
         let (Sink::Mend(_, mut memory), copy) = (read.sink, self.copies.get_mut(&serial)?) else {
             return None;
         };

@@ -1,9 +1,9 @@
 //! Gives each member its next operation, and takes in what came of it.
 
 use super::Array;
-use super::piece::{Io, Outcome, Piece, Transfer};
+use super::piece::{Bytes, Io, Outcome, Piece, Transfer};
 use super::reading::suspect;
-use crate::arm::LONGEST_REST;
+
 use crate::base::{DiskAddress, Moment, overlap};
 use crate::catalog::{Catalog, Mode};
 use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault};
@@ -34,6 +34,12 @@ impl Array {
             Piece::Label(change, label) => {
                 self.labels.is_current(*change).then(|| Transfer::Label(label.clone()))?
             }
+            Piece::Stage(serial) => {
+                Transfer::Write(vec![self.flash.bytes_of(*serial).filter(|_| writes)?])
+            }
+            Piece::Index(page) => {
+                Transfer::Write(vec![writes.then(|| Bytes::Own(page.clone(), 0..page.len()))?])
+            }
             Piece::Test => Transfer::Test { writes },
             Piece::Nudge => Transfer::Read { memory: self.memory(BLOCK), is_last_copy: false },
         })
@@ -59,16 +65,16 @@ impl Array {
             .then_some(())?;
         let Some(entry) = member.lane.next(self.pacer.pacing(), self.pacer.sweep(id), now) else {
             let disk = &member.lane.costs().disk;
-            let is_resting = member.in_flight.is_empty() && now - member.last_busy > LONGEST_REST;
+
             // The place is a new one each time, so that the drive's cache cannot answer.
             let address = || {
                 DiskAddress(block_floor(
                     fastrand::Rng::with_seed(now.0.to_bits()).u64(..disk.bytes),
                 ))
             };
-            let may_fall_asleep =
-                self.is_kept_awake && is_resting && disk.is_mechanical() && self.pacer.needs(id);
-            return may_fall_asleep.then(|| extra(address(), BLOCK, Piece::Nudge));
+            let is_needed = member.is_called || self.kept_awake.has(id) && member.is_resting(now);
+            return (is_needed && member.lane.has_room())
+                .then(|| extra(address(), BLOCK, Piece::Nudge));
         };
         let bytes = entry.address.0..entry.address.0 + entry.len;
         if entry.access == Access::Write
@@ -92,6 +98,8 @@ impl Array {
                 entry.address.0..entry.address.0 + entry.len,
                 Some(member.lane.issue(&entry, now)),
             );
+            let may_wake = std::mem::take(&mut member.is_called) || member.is_resting(now);
+            member.woken_at = may_wake.then_some(now);
             member.in_flight.push((bytes.clone(), entry.access == Access::Write));
             member.last_busy = now;
             let (device, leads) =
@@ -135,11 +143,13 @@ impl Array {
     /// The next operation of any member, or when to ask again. It changes nothing unless it `writes`.
     pub fn next(&mut self, catalog: &mut Catalog, writes: bool, now: Moment) -> Result<Io, Moment> {
         let may_mend = *catalog.mode() == Mode::Writable;
+        self.follow_flash(catalog);
         let is_computing = may_mend && self.begin_copies(catalog, now);
         self.labels.advance(catalog, &mut self.members, may_mend, now);
         self.pass_gate(catalog);
         self.labels.advance(catalog, &mut self.members, may_mend, now);
         let Some(roster) = catalog.roster() else { return Err(Moment::NEVER) };
+        may_mend.then(|| self.write_index(roster));
         let ids = Vec::from_iter(self.members.keys().copied());
         let io = ids.into_iter().find_map(|id| self.issue(id, roster, writes, now));
         io.or_else(|| self.erase_departed()).ok_or_else(|| {
@@ -191,6 +201,9 @@ impl Array {
             && !is_covered
             && matches!(piece, Piece::Read(..) | Piece::Write(..) | Piece::Mend(..));
         member.lane.land(flight, is_typical, now);
+        if let Some(time) = member.note_answer(now).filter(|_| fault.is_none()) {
+            catalog.change_roster(|roster| roster.set_spin_up(id, (time * 1000.0) as u32));
+        }
         let index = member.in_flight.iter().position(|io| io.0 == bytes);
         index.into_iter().for_each(|index| _ = member.in_flight.swap_remove(index));
         match (&fault, &piece) {
@@ -211,6 +224,9 @@ impl Array {
                         all.nth(((bad.0 - bytes.start) / BLOCK) as usize).filter(|_| is_last_copy);
                     let bad = block.map_or(blocks.clone(), |block| vec![block.span(BLOCK)]);
                     let roster = catalog.roster()?;
+                    read.iter_mut()
+                        .filter(|_| roster.is_flash(id))
+                        .for_each(|read| read.spoilt.extend(bad.clone()));
                     if bad
                         .into_iter()
                         .filter(|bad| suspect(&mut self.members, roster, id, bad.clone()))
@@ -243,6 +259,15 @@ impl Array {
                 drop(transfer);
                 self.note_copied(catalog, serial, &blocks, fault.as_ref());
                 self.end_copy_piece(serial);
+            }
+            (Piece::Stage(serial), transfer) => {
+                drop(transfer);
+                self.end_staging(serial, fault.is_none());
+                if let Some(Fault::Unwritable(parts, _)) = fault {
+                    catalog.change_roster(|roster| {
+                        parts.iter().for_each(|part| roster.mark_worn(id, part.start.0..part.end.0))
+                    });
+                }
             }
             (Piece::Label(change, _), _) => {
                 if fault.is_none() && self.labels.is_current(change) {

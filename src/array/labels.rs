@@ -2,6 +2,7 @@
 
 use super::members::{Among, Members};
 use super::piece::Piece;
+use super::waking::sleepers;
 use crate::base::{Moment, Seconds};
 use crate::catalog::Catalog;
 use crate::device::Access;
@@ -69,13 +70,14 @@ impl Labels {
         }
         let is_late = roster.bound() > self.durable
             || roster.changes() > self.durable && now - self.last_round > LEISURE;
-        let working: Vec<MemberId> = members
-            .keys()
-            .copied()
-            .filter(|&id| roster.presence(id) == Presence::Working)
-            .collect();
+
         let is_due = self.awaited > self.durable || is_late && may_write;
-        (self.round.is_none() && is_due && !working.is_empty()).then_some(())?;
+        (self.round.is_none() && is_due).then_some(())?;
+        let sleepers = sleepers(catalog, members, now);
+        let is_reached =
+            |id: &MemberId| roster.presence(*id) == Presence::Working && !sleepers.has(*id);
+        let working: Vec<MemberId> = members.keys().copied().filter(is_reached).collect();
+        (!working.is_empty()).then_some(())?;
 
         catalog.change_roster(Roster::advance_generation);
         let (change, mut pending) = (catalog.roster()?.changes(), Among::default());

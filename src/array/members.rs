@@ -25,6 +25,10 @@ pub struct Member {
     /// What its operations in flight touch, and whether they write.
     pub in_flight: Vec<(Range<u64>, bool)>,
     pub last_busy: Moment,
+    /// Since when it has had an operation for which it may have to spin up.
+    pub woken_at: Option<Moment>,
+    /// It is to get an operation at once, so that it turns.
+    pub is_called: bool,
     /// When it last began to be missing.
     pub missing_since: Moment,
     /// Reads that brought wrong bytes.
@@ -67,6 +71,12 @@ impl Among {
     }
 }
 
+impl FromIterator<MemberId> for Among {
+    fn from_iter<I: IntoIterator<Item = MemberId>>(members: I) -> Self {
+        members.into_iter().fold(Self::default(), Self::with)
+    }
+}
+
 impl Member {
     pub fn new(
         name: String,
@@ -82,6 +92,8 @@ impl Member {
             suspect: Default::default(),
             in_flight: Default::default(),
             last_busy: Default::default(),
+            woken_at: None,
+            is_called: false,
             missing_since: Default::default(),
             wrong_reads: Default::default(),
             copied_bytes: Default::default(),

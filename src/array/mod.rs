@@ -9,12 +9,16 @@
 //! - A copy never puts old bytes over a write that it has met.
 
 mod copies;
+pub mod flash_index;
 mod issuing;
 mod labels;
 pub mod members;
 mod mending;
 pub mod piece;
 mod reading;
+mod salvage;
+pub mod staging;
+pub mod waking;
 mod writing;
 
 use crate::arm::queues::{Choices, Queues};
@@ -29,11 +33,12 @@ use crate::sched::pacer::Pacer;
 use crate::sched::{Class, Request, StreamId, Work};
 use copies::Copying;
 use labels::Labels;
-use members::{Member, Members};
+use members::{Among, Member, Members};
 use mending::Mending;
 use piece::{Piece, Serial};
 use rangemap::RangeSet;
 use reading::{Reading, Sink};
+use staging::Flash;
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 use writing::Writing;
 
@@ -77,6 +82,7 @@ pub struct Array {
     writes: BTreeMap<Serial, (Writing, Option<StreamId>)>,
     copies: BTreeMap<Serial, Copying>,
     mendings: BTreeMap<MemberId, Mending>,
+    flash: Flash,
     gated: Option<Gated>,
     labels: Labels,
     departed: Vec<Departed>,
@@ -89,7 +95,7 @@ pub struct Array {
     /// A member has come back since this was last asked.
     has_return: bool,
     last_census: Moment,
-    is_kept_awake: bool,
+    kept_awake: Among,
     io_timeout: Seconds,
 }
 
@@ -114,6 +120,7 @@ impl Array {
             writes: Default::default(),
             copies: Default::default(),
             mendings: Default::default(),
+            flash: Flash::default(),
             gated: Default::default(),
             labels: Default::default(),
             departed: Default::default(),
@@ -123,7 +130,7 @@ impl Array {
             followed: None,
             has_return: false,
             last_census: Moment::START,
-            is_kept_awake: false,
+            kept_awake: Among::default(),
             io_timeout,
         }
     }
@@ -154,10 +161,6 @@ impl Array {
 
     pub fn enqueue(&mut self, tasks: Vec<(Class, Task)>) {
         self.queues.extend(tasks);
-    }
-
-    pub fn keep_awake(&mut self, is_needed: bool) {
-        self.is_kept_awake = is_needed;
     }
 
     pub fn take_ended(&mut self) -> Vec<Ended> {
@@ -283,6 +286,7 @@ impl Array {
             overwritten
                 .extend(Some(common(&blocks, write.blocks())).filter(|both| !both.is_empty()));
         }
+        self.flash.index.forget(write.blocks());
         self.serial += 1;
         self.writes.insert(self.serial, (write, stream));
         self.advance_write(catalog, self.serial);
@@ -291,11 +295,21 @@ impl Array {
     pub fn submit(&mut self, catalog: &mut Catalog, (request, claim, stream): Order, now: Moment) {
         let Request { access, address, len, job } = request;
         if access == Access::Read {
-            let serial = self.begin_read(Sink::Job(job), claim, address.span(len), stream);
+            let (sink, blocks) = (Sink::Job(job), address.span(len));
+            let shortcuts = if sink.is_fetch() {
+                self.shortcuts(catalog, &blocks, claim, stream)
+            } else {
+                Vec::new()
+            };
+            let serial = self.begin_read(sink, claim, blocks, stream);
+            self.reads.entry(serial).and_modify(|(read, _)| read.shortcuts = shortcuts);
             self.advance_read(catalog, serial, now);
             return;
         }
-        let write = Writing::new(job, claim, address.span(len));
+        let mut write = Writing::new(job, claim, address.span(len));
+        if write.is_superblock() {
+            write.spared = waking::sleepers(catalog, &self.members, now);
+        }
         match catalog.roster().filter(|_| matches!(write.job, Job::Journal(_))) {
             // The last superblock of a mount leaves no progress unrecorded.
             Some(roster) if write.is_superblock() => {
@@ -311,12 +325,14 @@ impl Array {
         read.advance(serial, &mut self.members, catalog.roster()?, now).then_some(())?;
         let (mut read, stream) = self.reads.remove(&serial)?;
         let (fault, address) = (read.fault(), read.blocks().start);
+        self.judge_shortcuts(catalog.roster()?, &read);
         match read.sink {
             Sink::Job(job) => {
                 let verdict = Verdict { job, address, fault, flushed: false, sums: read.sums };
                 self.ended.push(Ended { verdict, stream, absent: read.absent });
             }
-            Sink::Mend(..) => self.write_copy(catalog, serial, read)?,
+            Sink::Mend(..) if self.is_staging(serial) => self.write_piece(catalog, serial, read)?,
+            Sink::Mend(..) => self.write_copy(catalog, serial, read, now)?,
         }
         Some(())
     }
@@ -376,7 +392,8 @@ impl Array {
                 .for_each(|(write, _)| write.withdraw(id, &blocks)),
             Piece::Mend(serial, _) => self.end_copy_piece(serial),
             Piece::Label(change, _) => self.labels.take(id, change, false),
-            Piece::Test | Piece::Nudge => {}
+            Piece::Stage(serial) => _ = self.end_staging(serial, false),
+            Piece::Index(_) | Piece::Test | Piece::Nudge => {}
         }
     }
 
@@ -385,6 +402,7 @@ impl Array {
         let (mut has_changed, mut dropped) = (false, Vec::new());
         for (&id, member) in &mut self.members {
             member.health.watch(member.lane.busy_since(), now);
+            member.is_called &= member.health.can_read();
             let Some(old) = catalog.roster()?.members().get(&id).map(|known| known.presence) else {
                 continue;
             };
@@ -404,7 +422,7 @@ impl Array {
                     tracing::error!("{name} has failed; the volume goes on without it");
                 }
                 (Presence::Missing, _) => self.has_return = true,
-                (_, Presence::Doubtful) if member.is_overdue(now) => {
+                (_, Presence::Doubtful) if member.is_overdue(now) && member.woken_at.is_none() => {
                     tracing::warn!("{name} is slow to answer; other copies are used meanwhile");
                 }
                 _ => {}
@@ -456,7 +474,7 @@ impl Array {
                 .into_iter()
                 .for_each(|entry| self.withdraw(id, entry.item));
         }
-        let layout = (roster.layout(), catalog.meta().copies().1 > 1);
+        let layout = (roster.layout(), catalog.meta().copies().1 > 1 || roster.has_flash());
         if self.followed.replace(layout) != Some(layout) {
             self.pacer.follow(roster.clone(), layout.1);
             for (id, disk) in &self.pacer.geography().disks {

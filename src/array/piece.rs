@@ -25,6 +25,10 @@ pub enum Piece {
     Write(Serial, Vec<Range<DiskAddress>>),
     /// Writes what the read with that number has brought.
     Mend(Serial, Range<DiskAddress>),
+    /// The same, as a piece on flash.
+    Stage(Serial),
+    /// A page of a flash device's index.
+    Index(Arc<Aligned>),
     /// With the change of the roster that it shows.
     Label(u64, Arc<Aligned>),
     Test,

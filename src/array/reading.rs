@@ -16,7 +16,7 @@ use std::ops::Range;
 /// Who gets the bytes.
 pub enum Sink {
     Job(Job),
-    /// They go to a member that lacks them.
+    /// They go to a member that lacks them, or to flash.
     Mend(Check, Aligned),
 }
 
@@ -28,6 +28,14 @@ struct State {
     /// Whose bytes the sink has.
     source: Option<MemberId>,
     is_settled: bool,
+}
+
+/// A copy of some blocks that only their sums vouch for: a piece on flash, or a stale leg.
+pub struct Shortcut {
+    pub blocks: Range<DiskAddress>,
+    pub member: MemberId,
+    pub at: u64,
+    pub claim: Claim,
 }
 
 pub struct Reading {
@@ -47,9 +55,18 @@ pub struct Reading {
     pub absent: RangeSet<DiskAddress>,
     /// Blocks that were written to while this was under way.
     pub overwritten: RangeSet<DiskAddress>,
+    /// Each is tried once, before any leg.
+    pub shortcuts: Vec<Shortcut>,
+    /// Blocks that a flash device could not read, or had wrong.
+    pub spoilt: Vec<Range<DiskAddress>>,
+    pub asks_no_leg: bool,
 }
 
 impl Sink {
+    pub fn is_fetch(&self) -> bool {
+        matches!(self, Self::Job(Job::Fetch(..)))
+    }
+
     pub fn check(&self) -> Option<&Check> {
         match self {
             Self::Job(Job::Fetch(_, check) | Job::Verify(_, _, check)) | Self::Mend(check, _) => {
@@ -82,6 +99,14 @@ impl Sink {
             at += part.len() as u64;
         }
     }
+}
+
+fn is_leg(roster: &Roster, member: MemberId, block: DiskAddress) -> bool {
+    roster
+        .regions()
+        .spans(block.span(BLOCK))
+        .flat_map(|span| span.legs)
+        .any(|leg| leg.member == member)
 }
 
 /// Marks the member's copy of `blocks` to be written again, where there is another. Says whether there is.
@@ -123,11 +148,19 @@ impl Reading {
             cause,
             absent,
             overwritten,
+            shortcuts: Vec::new(),
+            spoilt: Vec::new(),
+            asks_no_leg: false,
         }
     }
 
     pub fn blocks(&self) -> &Range<DiskAddress> {
         &self.blocks
+    }
+
+    /// Who has given which blocks.
+    pub fn sources(&self) -> impl Iterator<Item = (&Range<DiskAddress>, MemberId)> {
+        self.states.iter().filter_map(|(blocks, state)| Some((blocks, state.source?)))
     }
 
     fn is_scrub(&self) -> bool {
@@ -238,7 +271,8 @@ impl Reading {
             let member = members.get(&leg.member).filter(|member| member.is_readable(now))?;
             let order =
                 span.legs.iter().position(|other| other == leg)? + count - self.preference % count;
-            let is_new = !state.pending.has(leg.member) && !state.spent.has(leg.member);
+            let is_new =
+                !self.asks_no_leg && !state.pending.has(leg.member) && !state.spent.has(leg.member);
             let presence =
                 if self.is_scrub() { Presence::Working } else { roster.presence(leg.member) };
             is_new
@@ -249,6 +283,12 @@ impl Reading {
 
     /// Asks for all that no working member has been asked for.
     fn ask(&mut self, serial: Serial, members: &mut Members, roster: &Roster, now: Moment) {
+        for Shortcut { blocks, member, at, claim } in std::mem::take(&mut self.shortcuts) {
+            let mut batch = Batch::new(claim, Access::Read, |blocks| Piece::Read(serial, blocks));
+            update(&mut self.states, &blocks, |state| state.pending = state.pending.with(member));
+            batch.add(members, member, at, blocks);
+            batch.enqueue(members);
+        }
         let mut batch = Batch::new(self.claim, Access::Read, |blocks| Piece::Read(serial, blocks));
         // A scrub is to check that very copy, however long it takes.
         let given_up = if self.is_scrub() { Presence::Missing } else { Presence::Doubtful };
@@ -291,7 +331,7 @@ impl Reading {
         batch.enqueue(members);
     }
 
-    fn wrong(&self) -> RangeSet<DiskAddress> {
+    pub fn wrong(&self) -> RangeSet<DiskAddress> {
         let compared = self.sink.check().into_iter().flat_map(|check| check.compare(&self.sums));
         let is_complete = |blocks: &Range<DiskAddress>| {
             !self.unreadable.overlaps(blocks) && !self.absent.overlaps(blocks)
@@ -303,7 +343,7 @@ impl Reading {
     }
 
     /// Has the wrong blocks read from another copy, and says whether any has not had its try.
-    fn doubt(&mut self, wrong: &RangeSet<DiskAddress>) -> bool {
+    fn doubt(&mut self, wrong: &RangeSet<DiskAddress>, roster: &Roster) -> bool {
         let before = self.doubts.len();
         for blocks in wrong.iter() {
             let given = self.states.overlapping(blocks).filter_map(|(part, state)| {
@@ -315,8 +355,12 @@ impl Reading {
             self.doubts.extend(given);
         }
         for (blocks, source) in &self.doubts[before..] {
+            // What a shortcut gives says nothing of the data.
+            let is_shortcut = !is_leg(roster, *source, blocks.start);
+            self.spoilt.extend(is_shortcut.then(|| blocks.clone()));
             update(&mut self.states, blocks, |state| {
-                (state.spent, state.is_settled) = (state.spent.with(*source), false)
+                (state.spent, state.is_settled) = (state.spent.with(*source), false);
+                state.source.take_if(|_| is_shortcut);
             });
         }
         self.doubts.len() > before
@@ -359,7 +403,7 @@ impl Reading {
                 return false;
             }
             let wrong = self.wrong();
-            if self.doubt(&wrong) {
+            if self.doubt(&wrong, roster) {
                 continue;
             }
             self.blame(&wrong, members, roster);

@@ -23,6 +23,8 @@ struct State {
 
 pub struct Writing {
     pub job: Job,
+    /// The members that a superblock need not reach.
+    pub spared: Among,
     claim: Claim,
     blocks: Range<DiskAddress>,
     bytes: Vec<Bytes>,
@@ -48,7 +50,17 @@ impl Writing {
         let states =
             (!blocks.is_empty()).then(|| (blocks.clone(), State::default())).into_iter().collect();
         let sums = vec![BlockSum::default(); ((blocks.end - blocks.start) / BLOCK) as usize];
-        Self { job, claim, blocks, bytes, states, sums, worn: Vec::new(), cause: String::new() }
+        Self {
+            job,
+            spared: Among::default(),
+            claim,
+            blocks,
+            bytes,
+            states,
+            sums,
+            worn: Vec::new(),
+            cause: String::new(),
+        }
     }
 
     pub fn blocks(&self) -> &Range<DiskAddress> {
@@ -61,8 +73,10 @@ impl Writing {
 
     fn targets(&self, roster: &Roster, blocks: Range<DiskAddress>) -> Vec<Target> {
         if self.is_superblock() {
-            let reached =
-                roster.members().iter().filter(|(_, member)| blocks.end.0 <= member.bytes);
+            let reached = roster
+                .members()
+                .iter()
+                .filter(|(id, member)| blocks.end.0 <= member.bytes && !self.spared.has(**id));
             return vec![(blocks.clone(), reached.map(|(&id, _)| (id, blocks.start.0)).collect())];
         }
         let spans = roster.regions().spans(blocks);
@@ -151,8 +165,10 @@ impl Writing {
                     .iter()
                     .filter(|leg| is_left(leg.0) && roster.presence(leg.0) != Presence::Missing);
                 for &(id, at) in left {
+                    // A disk that is only spinning up must not leave the bytes to one flash device.
                     has_ended &= roster.presence(id) == Presence::Doubtful
-                        && state.reached != Among::default();
+                        && state.reached != Among::default()
+                        && (roster.is_flash(id) || roster.outlives_flash(state.reached.iter()));
                     if !state.pending.has(id) {
                         batch.add(members, id, at, blocks.clone());
                         update(&mut self.states, &blocks, |state| {

@@ -11,7 +11,7 @@ use crate::buffers::pool::HUGE_FRAME;
 use crate::buffers::spares::ROUND_FRAME;
 use crate::buffers::{Account, Buffer, LARGEST_FRAME, Slice};
 use crate::catalog::{Catalog, Findings};
-use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault, whole_blocks};
+use crate::device::{Access, BLOCK, block_ceil, block_floor, diagnosis::Fault, whole_blocks};
 use crate::format::{Extent, Ino, RUN_BYTES};
 use crate::meta::extents;
 use crate::sched::{Class, Request};
@@ -130,6 +130,8 @@ impl Cache {
             _ => file.first_missing(mapped, range.clone()),
         };
         let max_bytes = max_bytes.min(self.pool.limit(Account::Cache) / 4);
+        let join = first.and_then(|extent| self.joins.distance(ino, extent.offset));
+        let max_bytes = max_bytes.min(join.map_or(u64::MAX, block_ceil));
         let frame = match purpose {
             Purpose::Dirty => LARGEST_FRAME,
             _ => self.cache_frame(ino, class, max_bytes),

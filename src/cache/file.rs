@@ -94,6 +94,8 @@ pub struct ActiveFile {
     pub(super) promised: RangeSet<u64>,
     /// Pages that must move to new blocks.
     pub(super) relocate: RangeSet<u64>,
+    /// Those may go to flash alone, if its policy says so.
+    pub(super) is_promoted: bool,
 
     /// In the order of issue, which is the order in which they are recorded.
     pub(super) stores: VecDeque<Storing>,

@@ -12,6 +12,7 @@ mod cursors;
 mod dirty;
 mod fetch;
 pub mod file;
+pub mod joins;
 mod overwrite;
 mod placement;
 mod promises;
@@ -44,6 +45,7 @@ pub struct Cache {
     files: HashMap<Ino, ActiveFile>,
     readers: BTreeMap<StreamId, ReadFeed>,
     writers: BTreeMap<StreamId, WriteFeed>,
+    pub joins: joins::Joins,
     /// Files with dirty data and no round under way.
     unflushed: BTreeSet<Ino>,
     /// Files, and the round of each that must end before the next commit.
@@ -76,6 +78,7 @@ impl Cache {
             files: HashMap::new(),
             readers: BTreeMap::new(),
             writers: BTreeMap::new(),
+            joins: Default::default(),
             unflushed: BTreeSet::new(),
             awaited: Vec::new(),
             settling: Vec::new(),

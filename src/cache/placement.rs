@@ -156,8 +156,12 @@ impl Cache {
             }
             Ok(()) => {}
         }
-        let (want, feed) =
-            (catalog.want(ino), self.files.get(&ino)?.writer.and_then(|id| self.writers.get(&id)));
+        let (file, want) = (self.files.get(&ino)?, catalog.want(ino));
+        let is_old = media && !file.is_promoted && file.relocate.overlaps(&pages);
+        let (want, feed) = (
+            if is_old { want.on_disks() } else { want },
+            file.writer.and_then(|id| self.writers.get(&id)),
+        );
         let admitted = feed.and_then(|feed| feed.shelf.clone());
         let fits = |address: DiskAddress, len: u64| {
             let has_room = match media {

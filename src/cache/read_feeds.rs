@@ -280,6 +280,9 @@ impl Cache {
         while let Some((ino, base, first)) = self.first_lacking(catalog, cursor, places.clone()) {
             places.start = base + first.offset;
             let Some(file) = self.files.get(&ino) else { break };
+            if self.joins.bars(ino, first.offset) {
+                return places.start;
+            }
             let is_coming = |fetch: &&Fetch| {
                 fetch.stream == Some(turn.stream)
                     && fetch.range.contains(&first.offset)
@@ -319,6 +322,9 @@ impl Cache {
                 .roster()
                 .and_then(|roster| roster.regions().border_before(extent.address() + len));
             let border = border.filter(|&border| len < extent.len && border > extent.address());
+            let join = self.joins.distance(ino, extent.offset).filter(|&distance| distance <= len);
+            let border =
+                border.into_iter().chain(join.map(|distance| extent.address() + distance)).min();
             let len = border.map_or(len, |border| border - extent.address());
             let readable = extent.offset..damage.map_or(u64::MAX, |bad| bad.start);
             let extent = with_rest_of_run(

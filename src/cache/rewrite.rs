@@ -39,8 +39,16 @@ impl Cache {
         Ok(Rewrite { ino, ranges: ranges.into(), stage: Stage::Promise })
     }
 
+    /// Lets the rewrite move the file to flash.
+    pub fn promote(&mut self, rewrite: &Rewrite) {
+        self.files.entry(rewrite.ino).and_modify(|file| file.is_promoted = true);
+    }
+
     pub fn end_rewrite(&mut self, catalog: &Catalog, rewrite: Rewrite) {
-        self.files.entry(rewrite.ino).and_modify(|file| file.relocate.clear());
+        self.files.entry(rewrite.ino).and_modify(|file| {
+            file.relocate.clear();
+            file.is_promoted = false;
+        });
         self.close(catalog, rewrite.ino, false);
     }
 

@@ -52,6 +52,11 @@ impl Catalog {
         index.into_iter().for_each(|index| _ = self.writing.swap_remove(index));
     }
 
+    /// Whether the run's sum is that of the present bytes, with no write on its way.
+    pub fn is_at_rest(&self, run: &Run) -> bool {
+        self.meta.blocks.runs.contains(run) && !self.is_being_written(&run.blocks())
+    }
+
     fn is_being_written(&self, blocks: &Range<DiskAddress>) -> bool {
         self.writing.iter().any(|write| overlap(write, blocks))
     }

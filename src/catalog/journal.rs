@@ -255,6 +255,19 @@ impl Journal {
         self.due |= self.batch.len() >= self.batch_limit() / 2 || self.is_starved();
     }
 
+    /// Commits up to `bytes` of a record that changes nothing.
+    pub(super) fn pad(&mut self, record: &Record, bytes: u64) {
+        while self.batch.len() < bytes.min(self.batch_limit() / 2) {
+            self.batch.push(record);
+        }
+        self.due = true;
+    }
+
+    /// Whether one more record can wait for a commit that something else needs.
+    pub(super) fn has_room_to_linger(&self) -> bool {
+        self.batch.len() < self.batch_limit() / 4
+    }
+
     /// Makes a commit due if one is needed by `when`.
     pub(super) fn commit_if_needed_by(&mut self, when: Moment, space: &Space) {
         let has_news = !self.batch.is_empty() || space.releases().unstated() > 0;

@@ -6,11 +6,24 @@ use super::journal::Journal;
 use super::{Catalog, Limits, Mode};
 use crate::base::Moment;
 use crate::device::Device;
-use crate::format::{Flag, MAX_EPOCH, Superblock};
+use crate::format::{Flag, MAX_EPOCH, Run, Superblock, block_sums};
 use crate::meta::audit::{audit, barred_blocks, metadata_blocks};
 use crate::meta::{Care, LogWriter, log_reader::replay};
 use crate::roster::Roster;
 use anyhow::{Context, Result, bail, ensure};
+
+/// Where the copies of a run that was changing differ, the one that matches its last sum wins. The other
+/// has rotted, or has a write that was never synced.
+fn prefer_right_copy(device: &dyn Device, run: &Run) -> std::io::Result<()> {
+    let read = |copy: usize| device.read_copy(copy, run.start, run.end - run.start).ok();
+    let copies = Vec::from_iter((0..device.copies()).filter_map(read));
+    let differ = copies.iter().any(|copy| **copy != *copies[0]);
+    match copies.iter().find(|copy| differ && Run::of(run.start, &block_sums([&copy[..]])) == *run)
+    {
+        Some(right) => device.write_at(run.start, right),
+        None => Ok(()),
+    }
+}
 
 impl Catalog {
     /// Replays the log, and writes nothing.
@@ -107,6 +120,11 @@ impl Catalog {
     }
 
     fn begin_epoch(&mut self, device: &dyn Device) -> Result<()> {
+        for run in
+            std::mem::take(&mut self.meta.blocks.doubted).iter().filter(|_| device.copies() > 1)
+        {
+            prefer_right_copy(device, run)?;
+        }
         for blocks in self.meta.blocks.flagged(Flag::Changing).iter() {
             device.reconcile(blocks.clone())?;
         }

@@ -3,8 +3,10 @@
 use super::{Catalog, Mode};
 use crate::base::DiskAddress;
 use crate::device::BLOCK;
+use crate::format::Record;
 use crate::format::{Extent, Flag, Ino, Policy, VOLUME_BYTES, superblock::HAS_MEMBERS};
-use crate::roster::{MemberId, Roster, Want};
+use crate::roster::{Leg, Presence, Region};
+use crate::roster::{MemberId, Roster, Tier, Want};
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
 
@@ -13,12 +15,17 @@ impl Catalog {
         self.space.roster()
     }
 
-    /// What the file's new data asks of its region.
+    /// What the file's new data asks of its region, with the room that flash has now.
     pub fn want(&self, ino: Ino) -> Want {
-        self.want_as(
+        let want = self.want_as(
             ino,
             self.roster().is_some() && self.meta.get(ino).is_some_and(|inode| inode.attrs.media),
-        )
+        );
+        if want.tier == Tier::Disk || self.space.flash_room(want) > 0 {
+            want
+        } else {
+            want.on_disks()
+        }
     }
 
     /// Only media files are striped.
@@ -26,8 +33,14 @@ impl Catalog {
         if self.roster().is_none() {
             return Policy::default().into();
         }
-        let want = Want::from(self.meta.policy(ino).1);
-        Want { chunk_bytes: if is_media { want.chunk_bytes } else { 0 }, ..want }
+        let policy = self.meta.policy(ino).1;
+        let tier = match (self.space.has_flash(), is_media, policy.flash.records) {
+            (true, false, _) => Tier::Both,
+            (true, true, true) => Tier::Flash,
+            _ => Tier::Disk,
+        };
+        let want = Want::from(policy);
+        Want { chunk_bytes: if is_media { want.chunk_bytes } else { 0 }, tier, ..want }
     }
 
     /// `None` on a volume of one device. See [`crate::space::Space::change_roster`].
@@ -78,10 +91,61 @@ impl Catalog {
         let Some(leg_bytes) = self.roster().map(Roster::leg_bytes) else { return };
         let (copies, most) = (u64::from(self.space.log_copies()), u64::from(self.meta.copies().1));
         let cost = (leg_bytes * copies / most).saturating_sub(leg_bytes);
-        while self.space.free_for_log() < self.log_reserve()
-            && (cost == 0 || self.unspoken_bytes() >= cost)
-            && self.space.carve_for_log()
+        let may_carve = |catalog: &Self| cost == 0 || catalog.unspoken_bytes() >= cost;
+        while self.space.has_flash()
+            && self.space.free_for_log_on_flash() < self.log_reserve()
+            && may_carve(self)
+            && self.space.carve_for_log(Tier::Both)
         {}
+        while self.space.free_for_log() < self.log_reserve()
+            && may_carve(self)
+            && self.space.carve_for_log(Tier::Disk)
+        {}
+    }
+
+    /// The regions that the log has segments in.
+    fn log_regions(&self) -> impl Iterator<Item = &Region> {
+        let ranges = self.journal.writer().segments.iter().flat_map(|segment| segment.ranges());
+        ranges.flat_map(|blocks| {
+            self.roster().into_iter().flat_map(move |roster| roster.regions().overlapping(&blocks))
+        })
+    }
+
+    /// Whether the log needs no disk, also if a flash device fails.
+    pub fn has_log_on_flash_alone(&self) -> bool {
+        self.roster().is_some_and(|roster| {
+            let is_sound = |leg: &Leg| {
+                roster.is_flash(leg.member) && roster.presence(leg.member) == Presence::Working
+            };
+            self.space.has_flash()
+                && self
+                    .log_regions()
+                    .all(|region| region.legs().count() > 1 && region.legs().all(is_sound))
+        })
+    }
+
+    /// Takes a step towards a log that lies wholly in the regions on flash.
+    pub fn move_log_to_flash(&mut self) {
+        let is_there = |blocks: Range<DiskAddress>| {
+            self.roster()
+                .and_then(|roster| roster.regions().at(blocks.start))
+                .is_some_and(|region| region.tier == Tier::Both)
+        };
+        let has_room =
+            self.space.has_flash() && self.space.free_for_log_on_flash() >= self.log_reserve();
+        if !has_room
+            || self.journal.is_cramped()
+            || self.log_regions().all(|region| region.tier == Tier::Both)
+        {
+            return;
+        }
+        let writer = self.journal.writer();
+        if writer.tail.segment.ranges().into_iter().all(is_there) {
+            (!self.journal.is_renewing()).then(|| self.journal.renew());
+        } else if self.journal.is_quiet() {
+            // The log leaves a segment only when that is full.
+            self.journal.pad(&Record::Scrub { state: self.meta.scrub }, writer.room());
+        }
     }
 
     pub fn holds_log(&self, blocks: &Range<DiskAddress>) -> bool {
@@ -97,11 +161,15 @@ impl Catalog {
         absent.chain(self.meta.blocks.bad_bytes_of(extent)).collect()
     }
 
-    /// Whether the extent lies where data gets fewer copies than the file's policy asks for.
+    /// Whether the extent lies where data gets fewer copies than the file's policy asks for, or on
+    /// flash alone against that.
     pub fn lacks_copies(&self, ino: Ino, extent: &Extent) -> bool {
         self.roster().is_some_and(|roster| {
-            let copies = self.want(ino).copies;
-            roster.regions().overlapping(&extent.blocks()).any(|region| region.copies < copies)
+            let Policy { copies, flash, .. } = self.meta.policy(ino).1;
+            let is_less = |region: &Region| {
+                region.copies < copies || region.tier == Tier::Flash && !flash.records
+            };
+            roster.regions().overlapping(&extent.blocks()).any(is_less)
         })
     }
 

@@ -189,7 +189,14 @@ impl Catalog {
         if let (Ok(attrs), Ok(()), true) = (self.attrs(ino), self.check_writable(), has_room) {
             let record = Record::Inode { ino, attrs: Attrs { atime, ..attrs } };
             self.meta.apply(&record);
-            self.journal.append(&record, self.now + ATIME_AGE);
+            // With flash, reading must wake no disk. What finds no room is stored with the inode's next record.
+            match self.space.has_flash() {
+                false => self.journal.append(&record, self.now + ATIME_AGE),
+                true if self.journal.has_room_to_linger() => {
+                    self.journal.append(&record, Moment::NEVER)
+                }
+                true => {}
+            }
         }
     }
 }

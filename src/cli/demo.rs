@@ -145,6 +145,7 @@ pub fn run(args: &Args) -> Result<()> {
         policy: super::policy::Choice { copies: None, layout: None },
         label: None,
         cluster_size: None,
+        flash: Vec::new(),
         quiet: true,
         devices: vec![image.clone()],
     })?;

@@ -1,8 +1,8 @@
 //! `cmfs device`.
 
 use super::identify::member_label;
-use super::members::{DEVICE_HEADER, device_row, redundancy_lines};
-use super::mkfs::Preparation;
+use super::members::{DEVICE_HEADER, device_row, flash_lines, redundancy_lines};
+use super::mkfs::{Preparation, warn_unless_flash};
 use super::output::{json, progress, table};
 use super::remote::Remote;
 use crate::api::control::{Command, DeviceList, DeviceReport, NewDevice, Status};
@@ -31,6 +31,9 @@ pub enum Args {
         dir: PathBuf,
         /// A block device or an image file
         device: PathBuf,
+        /// It is flash: for the log, small files, heads of titles, and recordings with `policy --tier flash`
+        #[arg(long)]
+        flash: bool,
         /// Show the progress until every copy is whole
         #[arg(long)]
         wait: bool,
@@ -96,10 +99,12 @@ fn number_of(remote: &Remote, disk: &Path) -> Result<MemberId> {
 fn add(
     remote: &Remote,
     device: &Path,
-    replaces: Option<MemberId>,
+    (replaces, is_flash): (Option<MemberId>, bool),
     preparation: &Preparation,
 ) -> Result<MemberId> {
     let status: Status = remote.ask(&Command::Status)?;
+    let is_flash =
+        is_flash || status.devices.iter().any(|old| Some(old.number) == replaces && old.flash);
     let (name, absolute) =
         (show_path(device), device.canonicalize().or_else(|_| std::path::absolute(device))?);
     let path =
@@ -130,23 +135,26 @@ fn add(
             "{name} has been disk {} of this volume; `cmfs device add` takes it back, and --force erases it",
             label.holder
         );
-        let id: MemberId = remote
-            .ask(&Command::AddDevice { new: NewDevice { path, measured: None, replaces: None } })?;
+        let id: MemberId = remote.ask(&Command::AddDevice {
+            new: NewDevice { path, measured: None, replaces: None, is_flash: false },
+        })?;
         say!("{name} is back as disk {id}, and gets what it has missed.");
         return Ok(id);
     }
     // Whatever the volume would refuse is refused before the device is erased.
     let bytes = preparation.check(device)?;
     remote
-        .ask::<()>(&Command::CheckDevice { bytes, replaces })
+        .ask::<()>(&Command::CheckDevice { bytes, is_flash, replaces })
         .with_context(|| format!("cannot use {name}, of {}", show_size(bytes)))?;
     let disk = preparation
         .with_devices(std::slice::from_ref(&device.to_path_buf()), |mut prepared| {
             Ok(prepared.remove(0).1)
         })?;
-    let new = NewDevice { path, measured: Some((disk.bytes, disk.to_timing())), replaces };
+    is_flash.then(|| warn_unless_flash(device, &disk));
+    let new =
+        NewDevice { path, measured: Some((disk.bytes, disk.to_timing())), replaces, is_flash };
     let id: MemberId = remote.ask(&Command::AddDevice { new })?;
-    say!("{name} is disk {id} of the volume.");
+    say!("{name} is {} {id} of the volume.", if is_flash { "flash device" } else { "disk" });
     super::describe::describe_disk(&disk);
     Ok(id)
 }
@@ -168,7 +176,7 @@ fn give_back(device: &Path) -> Result<()> {
     if (0..IDLE_POLLS / 10).any(is_missed) {
         let path = device.to_str().context("the path is not UTF-8")?.into();
         remote.ask::<MemberId>(&Command::AddDevice {
-            new: NewDevice { path, measured: None, replaces: None },
+            new: NewDevice { path, measured: None, replaces: None, is_flash: false },
         })?;
     }
     Ok(())
@@ -179,7 +187,7 @@ fn await_end(remote: &Remote, leaving: Option<MemberId>) -> Result<()> {
     let (bar, mut most, mut idle, mut last) = (progress("Copying", 1), 1, 0, u64::MAX);
     loop {
         std::thread::sleep(POLL);
-        let DeviceList { devices, redundancy, damaged_files, writable } =
+        let DeviceList { devices, redundancy, damaged_files, writable, .. } =
             remote.ask(&Command::Devices)?;
         let (left, old) = (
             redundancy.rebuild_bytes,
@@ -225,10 +233,11 @@ pub fn run(args: &Args) -> Result<()> {
             }
             table(DEVICE_HEADER, list.devices.iter().map(device_row));
             redundancy_lines(&list.redundancy).iter().for_each(|line| say!("{line}"));
+            list.flash.iter().flat_map(flash_lines).for_each(|line| say!("{line}"));
             return Ok(());
         }
-        Args::Add { device, wait, preparation, .. } => {
-            add(&remote, device, None, preparation).map(|_| (None, *wait))?
+        Args::Add { device, flash, wait, preparation, .. } => {
+            add(&remote, device, (None, *flash), preparation).map(|_| (None, *wait))?
         }
         Args::Remove { device, wait, .. } => {
             let number = number_of(&remote, device)?;
@@ -237,7 +246,7 @@ pub fn run(args: &Args) -> Result<()> {
         }
         Args::Replace { old, new, wait, preparation, .. } => {
             let old = number_of(&remote, old)?;
-            let new = add(&remote, new, Some(old), preparation)?;
+            let new = add(&remote, new, (Some(old), false), preparation)?;
             ((new != old).then_some(old), *wait)
         }
     };

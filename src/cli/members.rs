@@ -1,7 +1,7 @@
 //! A volume's disks and its redundancy, in words: for status, top and device.
 
 use super::scrub::show_span;
-use crate::api::control::{DeviceReport, RedundancyReport};
+use crate::api::control::{DeviceReport, FlashReport, RedundancyReport};
 use crate::base::show_size;
 
 pub const DEVICE_HEADER: [&str; 8] =
@@ -9,6 +9,7 @@ pub const DEVICE_HEADER: [&str; 8] =
 
 pub fn device_row(device: &DeviceReport) -> [String; 8] {
     let notes = [
+        device.flash.then(|| "flash".into()),
         device
             .replaced_by
             .map(|heir| format!("being replaced by disk {heir}"))
@@ -61,4 +62,48 @@ pub fn redundancy_lines(report: &RedundancyReport) -> Vec<String> {
         .into_iter()
         .flatten()
         .collect()
+}
+
+pub fn flash_lines(flash: &FlashReport) -> Vec<String> {
+    let [cached, small, recorded, written, limit, pending] = [
+        flash.cached_bytes,
+        flash.small_bytes,
+        flash.recorded_bytes,
+        flash.written_bytes,
+        flash.daily_limit_bytes,
+        flash.pending_bytes,
+    ]
+    .map(show_size);
+    let hits = flash
+        .hit_rate
+        .map_or("nothing read yet".into(), |rate| format!("hit rate {:.0}%", rate * 100.0));
+    let is_capped = flash.allowance_bytes < flash.daily_limit_bytes / 8;
+    let FlashReport { heads, heads_due, whole_titles, .. } = *flash;
+    let lines = [
+        Some(format!(
+            "Flash     {cached} of copies, {small} of small files and journal, {recorded} of recordings"
+        )),
+        Some(format!(
+            "          {heads} of {heads_due} heads, {whole_titles} whole titles, {hits}"
+        )),
+        Some(format!(
+            "          {written} copied since the mount, of at most {limit} a day{}",
+            if is_capped { "; that is nearly used up" } else { "" }
+        )),
+        (flash.pending_bytes > 0).then(|| format!("          up to {pending} still to copy")),
+        flash.staging_wait_s.map(|wait| {
+            format!(
+                "          a title that is faster than its disk can play in {}",
+                show_span(wait)
+            )
+        }),
+    ];
+    lines.into_iter().flatten().collect()
+}
+
+pub fn staging_line(wait: f64) -> String {
+    format!(
+        "It is faster than its disk, and is being copied to flash. It can be reserved in about {}.",
+        show_span(wait)
+    )
 }

@@ -52,6 +52,9 @@ pub struct Args {
     pub cluster_size: Option<u64>,
     #[command(flatten)]
     pub policy: Choice,
+    /// A flash device for the log, small files and heads of titles; may be repeated
+    #[arg(long, value_name = "DEVICE")]
+    pub flash: Vec<PathBuf>,
     /// Print nothing but errors
     #[arg(short, long)]
     pub quiet: bool,
@@ -111,6 +114,15 @@ pub fn measure(device: &FileDevice, bytes: u64, mode: Mode<'_>) -> Result<DiskPr
         );
     }
     Ok(disk)
+}
+
+pub fn warn_unless_flash(path: &Path, disk: &DiskProfile) {
+    if disk.is_mechanical() {
+        complain(&format!(
+            "warning: {} is to serve as flash, but it answers like a hard disk",
+            show_path(path)
+        ));
+    }
 }
 
 fn erase_leftovers(device: &FileDevice, scans_all: bool) -> Result<()> {
@@ -200,8 +212,16 @@ impl Preparation {
     }
 }
 
-fn make(args: &Args, policy: Policy, mut prepared: Vec<(FileDevice, DiskProfile)>) -> Result<()> {
-    let disks: Vec<DiskProfile> = prepared.iter().map(|(_, disk)| disk.clone()).collect();
+/// The flash devices come last among the `paths`.
+fn make(
+    args: &Args,
+    policy: Policy,
+    paths: &[PathBuf],
+    mut prepared: Vec<(FileDevice, DiskProfile)>,
+) -> Result<()> {
+    let mut disks: Vec<DiskProfile> = prepared.iter().map(|(_, disk)| disk.clone()).collect();
+    let flash = disks.split_off(args.devices.len());
+    args.flash.iter().zip(&flash).for_each(|(path, disk)| warn_unless_flash(path, disk));
     let layout = Layout {
         cluster_bytes: args
             .cluster_size
@@ -213,18 +233,16 @@ fn make(args: &Args, policy: Policy, mut prepared: Vec<(FileDevice, DiskProfile)
     };
     let names = args.devices.iter().map(|path| show_path(path)).collect::<Vec<_>>().join(", ");
     let member = |((device, disk), path): ((FileDevice, DiskProfile), &PathBuf)| {
-        let path = path.canonicalize().unwrap_or(path.clone());
+        let absolute = path.canonicalize().unwrap_or(path.clone());
+        let member = Member::new(disk.bytes, disk.to_timing(), absolute.as_os_str().as_bytes());
         (
             Arc::new(device) as Arc<dyn Device>,
-            Member::new(disk.bytes, disk.to_timing(), path.as_os_str().as_bytes()),
+            if args.flash.contains(path) { member.into_flash() } else { member },
         )
     };
-    let superblock = match prepared.pop_if(|_| disks.len() == 1) {
+    let superblock = match prepared.pop_if(|_| paths.len() == 1) {
         Some((device, disk)) => mkfs::format(&device, &disk, layout),
-        None => mkfs::format_members(
-            prepared.into_iter().zip(&args.devices).map(member).collect(),
-            layout,
-        ),
+        None => mkfs::format_members(prepared.into_iter().zip(paths).map(member).collect(), layout),
     };
     let superblock = superblock.with_context(|| format!("cannot write to {names}"))?;
     if args.quiet {
@@ -242,18 +260,24 @@ fn make(args: &Args, policy: Policy, mut prepared: Vec<(FileDevice, DiskProfile)
         [only] => super::describe::describe(only),
         _ => super::describe::describe_several(&disks, policy),
     }
+    for (path, disk) in args.flash.iter().zip(&flash) {
+        say!("Flash: {} on {}.", show_size(disk.bytes), show_path(path));
+    }
     Ok(())
 }
 
 pub fn run(args: &Args) -> Result<()> {
     let label_bytes = args.label.as_ref().map_or(0, |label| label.len());
     ensure!(label_bytes <= MAX_LABEL_BYTES, "the label is longer than {MAX_LABEL_BYTES} bytes");
-    ensure!(args.devices.len() <= MAX_MEMBERS, "a volume has at most {MAX_MEMBERS} disks");
-    check_distinct(&args.devices)?;
+    let paths = [&args.devices[..], &args.flash].concat();
+    ensure!(paths.len() <= MAX_MEMBERS, "a volume has at most {MAX_MEMBERS} disks");
+    check_distinct(&paths)?;
     let policy = args.policy.for_disks(args.devices.len())?;
-    for path in &args.devices {
+    for path in &paths {
         let bytes = args.preparation.check(path)?;
-        args.cluster_size.map_or(Ok(()), |cluster| check_cluster(cluster, bytes))?;
+        args.cluster_size
+            .filter(|_| !args.flash.contains(path))
+            .map_or(Ok(()), |cluster| check_cluster(cluster, bytes))?;
     }
-    args.preparation.with_devices(&args.devices, |prepared| make(args, policy, prepared))
+    args.preparation.with_devices(&paths, |prepared| make(args, policy, &paths, prepared))
 }

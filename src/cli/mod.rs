@@ -39,6 +39,7 @@ mod run;
 mod scrub;
 mod sim;
 mod sim_disk;
+mod sim_flash;
 mod sim_several;
 mod splice;
 mod status;

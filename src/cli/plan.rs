@@ -106,6 +106,11 @@ fn parse_group(text: &str) -> Result<Standing, String> {
 
 /// With the copies that the volume has.
 fn disks_of(args: &Args) -> Result<(Vec<DiskProfile>, u8)> {
+    ensure!(
+        args.disk.trim().parse::<u8>().is_err(),
+        "--disk names a kind of disk, such as 7200rpm; for a number of disks, write --disks {}",
+        args.disk
+    );
     let Some(path) = &args.volume else {
         let disk =
             args.datasheet.apply(Mechanics::named(&args.disk).map_err(anyhow::Error::msg)?)?;

@@ -67,7 +67,7 @@ impl Question<'_> {
             layout,
             figures: figures(&forecast(
                 self.disks,
-                Policy { copies: self.copies, layout },
+                Policy::new(self.copies, layout),
                 self.buffer_bytes,
             )),
         };

@@ -2,16 +2,19 @@
 
 use super::output::json;
 use super::remote::Remote;
-use crate::api::control::{Command, DeviceList, PolicyReport};
-use crate::base::show_path;
+use super::scrub::show_span;
+use crate::api::control::{Command, DeviceList, PolicyChange, PolicyReport, Setting};
+use crate::base::{Seconds, parse_time, show_path};
 use crate::format::{Policy, Striping, policy::MAX_COPIES};
 use anyhow::{Result, ensure};
 use std::{path::PathBuf, time::Duration};
 
 const POLL: Duration = Duration::from_millis(200);
+/// A rebuild that gets no further in so many polls has nothing left that it can copy.
+const STALLED_POLLS: u32 = 25;
 
 /// The parts of a policy, as mkfs and plan take them too.
-#[derive(clap::Args)]
+#[derive(Clone, Copy, clap::Args)]
 pub struct Choice {
     /// How many disks hold each byte: 1 to 3
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_COPIES)))]
@@ -21,14 +24,31 @@ pub struct Choice {
     pub layout: Option<Striping>,
 }
 
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Tier {
+    #[value(alias = "ssd")]
+    Flash,
+    #[value(aliases = ["disks", "hdd"])]
+    Disk,
+}
+
 #[derive(clap::Args)]
 pub struct Args {
     /// A directory or a file
     path: PathBuf,
     #[command(flatten)]
     choice: Choice,
+    /// How much playing time of each title stays on flash; 0 for none, or auto for a spin-up's under a reservation
+    #[arg(long, value_name = "TIME", value_parser = parse_head)]
+    head: Option<Setting>,
+    /// Where new media files go
+    #[arg(long, ignore_case = true)]
+    tier: Option<Tier>,
+    /// When files move from flash to the disks, such as 2d; never for only when flash runs short
+    #[arg(long, value_name = "TIME", value_parser = parse_age)]
+    age: Option<Setting>,
     /// Follow the directory above again
-    #[arg(long, conflicts_with_all = ["copies", "layout"])]
+    #[arg(long, conflicts_with_all = ["copies", "layout", "head", "tier", "age"])]
     inherit: bool,
     /// Return only when the existing data has moved
     #[arg(long)]
@@ -37,11 +57,50 @@ pub struct Args {
     json: bool,
 }
 
+/// A time in such units, up to `most`, unless it is one of the words for the default.
+fn parse_setting(
+    text: &str,
+    word: &str,
+    unit: Seconds,
+    most: (Seconds, &str),
+) -> Result<Setting, String> {
+    if [word, "default"].iter().any(|word| text.trim().eq_ignore_ascii_case(word)) {
+        return Ok(Setting::Default);
+    }
+    match parse_time(text).map_err(|cause| format!("{cause}; give a time, or {word}"))? {
+        time if time <= most.0 => Ok(Setting::Given((time / unit).ceil() as u32)),
+        _ => Err(format!("the limit is {}", most.1)),
+    }
+}
+
+fn parse_head(text: &str) -> Result<Setting, String> {
+    let is_none = ["none", "off"].iter().any(|word| text.trim().eq_ignore_ascii_case(word));
+    parse_setting(if is_none { "0" } else { text }, "auto", 0.001, (86_400.0, "24 hours"))
+}
+
+fn parse_age(text: &str) -> Result<Setting, String> {
+    parse_setting(text, "never", 1.0, (3650.0 * 86_400.0, "3650 days"))
+}
+
+fn describe(report: &PolicyReport) -> String {
+    let head = report.head_s.map(|time| {
+        if time > 0.0 { format!(", heads of {}", show_span(time)) } else { ", no heads".into() }
+    });
+    let tier = (report.tier == "flash").then(|| match report.age_s {
+        Some(age) => format!(", on flash for {}", show_span(age.into())),
+        None => ", on flash while it has room".into(),
+    });
+    let origin = report.inherited.then(|| " (inherited)".into());
+    [Some(Policy::new(report.copies, report.layout).to_string()), head, tier, origin]
+        .into_iter()
+        .flatten()
+        .collect()
+}
+
 impl Choice {
     /// With the defaults for what is not given, if so many disks are enough.
     pub fn for_disks(&self, disks: usize) -> Result<Policy> {
-        let policy =
-            Policy { copies: self.copies.unwrap_or(1), layout: self.layout.unwrap_or_default() };
+        let policy = Policy::new(self.copies.unwrap_or(1), self.layout.unwrap_or_default());
         let least = policy.least_disks();
         ensure!(
             least <= disks,
@@ -53,14 +112,22 @@ impl Choice {
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let (remote, Choice { copies, layout }) = (Remote::open(&args.path)?, &args.choice);
-    if args.inherit || copies.is_some() || layout.is_some() {
-        remote.ask::<()>(&Command::SetPolicy { copies: *copies, layout: *layout })?;
+    let (remote, Choice { copies, layout }) = (Remote::open(&args.path)?, args.choice);
+    let change = PolicyChange {
+        copies,
+        layout,
+        head_ms: args.head,
+        records: args.tier.map(|tier| tier == Tier::Flash),
+        age_s: args.age,
+    };
+    if args.inherit || change != PolicyChange::default() {
+        remote.ask::<()>(&Command::SetPolicy { change })?;
     }
-    let mut settled = 0;
+    let (mut settled, mut unchanged) = (0, (0, 0));
     while args.wait && settled < 5 {
         std::thread::sleep(POLL);
-        let DeviceList { redundancy, writable, .. } = remote.ask(&Command::Devices)?;
+        let DeviceList { redundancy, writable, flash, damaged_files, .. } =
+            remote.ask(&Command::Devices)?;
         ensure!(writable, "the volume cannot be written to; the data moves when it can");
         ensure!(
             !redundancy.stuck || redundancy.rebuild_bytes > 0,
@@ -73,18 +140,29 @@ pub fn run(args: &Args) -> Result<()> {
                 || settled < 4,
             "a disk is missing, so some data still lacks a copy; `cmfs device list` says which"
         );
-        settled = if redundancy.moving || redundancy.rebuild_bytes > 0 { 0 } else { settled + 1 };
+        unchanged = (
+            redundancy.rebuild_bytes,
+            if redundancy.rebuild_bytes == unchanged.0 { unchanged.1 + 1 } else { 0 },
+        );
+        ensure!(
+            !(redundancy.degraded
+                && damaged_files > 0
+                && unchanged.0 > 0
+                && unchanged.1 > STALLED_POLLS),
+            "a missing disk has the only copy of some files, which cannot move; `cmfs scrub --status` names them"
+        );
+        let is_staging = flash.is_some_and(|flash| flash.pending_bytes > 0);
+        settled = if redundancy.moving || redundancy.rebuild_bytes > 0 || is_staging {
+            0
+        } else {
+            settled + 1
+        };
     }
     let report: PolicyReport = remote.ask(&Command::Policy)?;
     if args.json {
         return json(&report);
     }
-    let policy = Policy { copies: report.copies, layout: report.layout };
-    say!(
-        "{}: {policy}{}",
-        show_path(&args.path),
-        if report.inherited { " (inherited)" } else { "" }
-    );
+    say!("{}: {}", show_path(&args.path), describe(&report));
     if report.moving {
         say!("Existing files move in the streams' slack; `cmfs status` shows when they have.");
     }

@@ -1,5 +1,6 @@
 //! A volume's status in Prometheus's text format.
 
+use crate::api::control::FlashReport;
 use crate::api::control::{DeviceReport, ReservationReport, SessionReport, Status};
 
 type Labels = Vec<(&'static str, String)>;
@@ -39,7 +40,30 @@ impl Page<'_> {
     }
 }
 
-fn add_devices(page: &mut Page<'_>, Status { devices, redundancy, .. }: &Status) {
+fn add_flash(page: &mut Page<'_>, flash: &FlashReport) {
+    let figures = [
+        ("flash_cached_bytes", "Copies of heads and popular titles on flash.", flash.cached_bytes),
+        ("flash_recorded_bytes", "Recordings that are on flash alone.", flash.recorded_bytes),
+        ("flash_heads", "Titles that have their head on flash.", flash.heads),
+        ("flash_heads_due", "Titles that should.", flash.heads_due),
+        ("flash_hit_bytes_total", "Bytes that were read from flash.", flash.hit_bytes),
+        ("flash_missed_bytes_total", "Bytes that were read from the disks.", flash.missed_bytes),
+        (
+            "flash_written_bytes_total",
+            "Bytes that were written to flash as copies.",
+            flash.written_bytes,
+        ),
+        (
+            "flash_allowance_bytes",
+            "What the daily limit lets be written as copies now.",
+            flash.allowance_bytes,
+        ),
+    ];
+    figures.into_iter().for_each(|(name, help, value)| page.single(name, help, value as f64));
+}
+
+fn add_devices(page: &mut Page<'_>, Status { devices, redundancy, flash, .. }: &Status) {
+    flash.iter().for_each(|flash| add_flash(page, flash));
     page.single(
         "degraded",
         "1 if a disk is missing, or data lacks a copy. Alert on it.",

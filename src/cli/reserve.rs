@@ -1,7 +1,9 @@
 //! `cmfs reserve` and `cmfs release`.
 
+use super::members::staging_line;
 use super::output::complain;
 use super::remote::Remote;
+use crate::api::control::FileInfo;
 use crate::api::control::{Command, Status};
 use crate::base::{parse_rate, parse_time, show_path, show_rate};
 use crate::format::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing};
@@ -152,6 +154,8 @@ pub fn reserve(remote: &Remote, writes: bool, terms: Standing, for_caller: bool)
             format!("{error:#}"),
             format!("Streams of {} that fit now: {count}.", show_rate(terms.rate as f64)),
         ];
+        let wait = remote.ask::<FileInfo>(&Command::Info).ok().and_then(|info| info.staging_wait_s);
+        lines.extend(wait.map(staging_line));
         let status =
             nix::unistd::geteuid().is_root().then(|| remote.ask(&Command::Status).ok()).flatten();
         lines.extend(status.iter().flat_map(holders));

@@ -51,6 +51,8 @@ pub struct Args {
     flags: Flags,
     #[command(flatten)]
     several: super::sim_several::Several,
+    #[command(flatten)]
+    flash: super::sim_flash::Flash,
 }
 
 #[derive(clap::Args)]
@@ -175,6 +177,9 @@ pub fn run(args: &Args) -> Result<()> {
     };
     workload.check().map_err(anyhow::Error::msg)?;
     let disk = Mechanics::named(&workload.disk).map_err(anyhow::Error::msg)?;
+    if let Some(share) = args.flash.flash {
+        return args.flash.run(share, &workload, disk, args.json);
+    }
     if !args.several.disks.is_empty() {
         return args.several.run(&workload, &disk, args.json);
     }

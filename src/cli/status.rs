@@ -1,6 +1,6 @@
 //! `cmfs status` and `cmfs info`.
 
-use super::members::{DEVICE_HEADER, device_row, redundancy_lines};
+use super::members::{DEVICE_HEADER, device_row, flash_lines, redundancy_lines, staging_line};
 use super::output::{json, table};
 use super::remote::Remote;
 use crate::api::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
@@ -102,6 +102,7 @@ pub fn summary(status: &Status) -> Vec<String> {
     ];
     if status.devices.len() > 1 {
         lines.extend(redundancy_lines(&status.redundancy));
+        lines.extend(status.flash.iter().flat_map(flash_lines));
     }
     // The daemon of an earlier version has no such report.
     if !status.scrub.state.is_empty() {
@@ -230,6 +231,10 @@ pub fn info(args: &InfoArgs) -> Result<()> {
     if let Some(copies) = info.copies {
         say!("Copies: {copies}. Disks: {}.", info.disks.iter().join(", "));
     }
+    if info.flash_bytes > 0 {
+        say!("On flash: {}.", show_size(info.flash_bytes));
+    }
+    info.staging_wait_s.iter().for_each(|&wait| say!("{}", staging_line(wait)));
     if let Some(profile) = &info.profile {
         say!("{}", super::probe::describe(profile));
     }

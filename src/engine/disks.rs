@@ -112,14 +112,6 @@ impl Disks {
         queues.lengths()
     }
 
-    /// Whether a viewer or a recorder that has paused could go on at any moment.
-    pub fn keep_awake(&mut self, is_needed: bool) {
-        match self {
-            Self::One(arm) => arm.keep_awake(is_needed),
-            Self::Several(array) => array.keep_awake(is_needed),
-        }
-    }
-
     /// When an operation was last issued.
     pub fn last_busy(&self) -> Moment {
         match self {

@@ -6,6 +6,7 @@
 
 pub mod disks;
 mod feeds;
+pub mod flash;
 mod several;
 mod source;
 pub mod sync;
@@ -53,7 +54,9 @@ impl Engine {
         let memory_bytes = Pool::admission_bytes(buffer_bytes);
         let disks = match catalog.roster() {
             Some(roster) => {
-                Disks::Several(Array::new(roster, devices, memory_bytes, io_timeout).into())
+                let mut array = Array::new(roster, devices, memory_bytes, io_timeout);
+                array.load_flash(&catalog);
+                Disks::Several(array.into())
             }
             None => Disks::One(
                 Arm::new(DiskProfile::stored_in(catalog.superblock()), memory_bytes, io_timeout)

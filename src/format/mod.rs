@@ -1,6 +1,7 @@
 //! On-disk records, checksums and versions. docs/format.md gives the bytes.
 
 mod codec;
+pub mod flash_index;
 pub mod framing;
 pub mod log_block;
 pub mod policy;
@@ -9,7 +10,7 @@ pub mod sums;
 pub mod superblock;
 
 pub use log_block::{LogBlock, NO_RECORD, PAYLOAD_BYTES, Position, Segment};
-pub use policy::{Policy, Striping};
+pub use policy::{FlashPolicy, Policy, Striping};
 pub use record::{
     Attrs, Cursor, Extent, Ino, Kind, MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_INO, MAX_NAME_BYTES,
     MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, ROOT, RateProfile, Record, Standing,

@@ -24,11 +24,27 @@ pub enum Striping {
 pub struct Policy {
     pub copies: u8,
     pub layout: Striping,
+    pub flash: FlashPolicy,
+}
+
+/// What of the files lies on flash, if the volume has any.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
+pub struct FlashPolicy {
+    /// How much playing time of each title. With `None` a spin-up's, under a reservation for reading.
+    pub head_ms: Option<u32>,
+    /// New media goes to flash alone.
+    pub records: bool,
+    /// When that moves to the disks. With `None` only when flash runs short.
+    pub age_s: Option<u32>,
+}
+
+impl FlashPolicy {
+    pub const DEFAULT: Self = Self { head_ms: None, records: false, age_s: None };
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { copies: 1, layout: Striping::Whole }
+        Self::new(1, Striping::Whole)
     }
 }
 
@@ -43,6 +59,10 @@ impl Striping {
 }
 
 impl Policy {
+    pub const fn new(copies: u8, layout: Striping) -> Self {
+        Self { copies, layout, flash: FlashPolicy::DEFAULT }
+    }
+
     pub fn is_valid(&self) -> bool {
         (1..=MAX_COPIES).contains(&self.copies)
             && (1..=MAX_MEMBERS).contains(&self.least_disks())

@@ -1,5 +1,6 @@
 //! The bytes that docs/format.md specifies, with another value in every field.
 
+use super::FlashPolicy;
 use super::codec;
 use super::framing::{self, Framed};
 use super::log_block::{Header, Position, Segment};
@@ -182,13 +183,20 @@ fn the_records_of_format_2_have_the_specified_bytes() {
         (Record::Lost { ino: 19, start: 20, end: 21, lost: true }, "4:13 3*8:19 1:1"),
         (Record::Scrub { state: ScrubState { current, last } }, "4:14 1:1 2*8:20 1:1 1:1 3*8:22"),
         (Record::Policy { ino: 19, policy: None }, "4:15 8:19 1:0"),
-        (Record::Policy { ino: 19, policy: Some(Policy::default()) }, "4:15 8:19 1:1 1:1 4:0"),
+        (
+            Record::Policy { ino: 19, policy: Some(Policy::default()) },
+            "4:15 8:19 1:1 1:1 4:0 1:0 1:0 1:0",
+        ),
         (
             Record::Policy {
                 ino: 19,
-                policy: Some(Policy { copies: 2, layout: Striping::Stripe(3) }),
+                policy: Some(Policy {
+                    copies: 2,
+                    layout: Striping::Stripe(3),
+                    flash: FlashPolicy { head_ms: Some(4), records: true, age_s: Some(5) },
+                }),
             },
-            "4:15 8:19 1:1 1:2 4:1 1:3",
+            "4:15 8:19 1:1 1:2 4:1 1:3 1:1 4:4 1:1 1:1 4:5",
         ),
     ];
     for (record, fields) in records {

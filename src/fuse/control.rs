@@ -145,9 +145,9 @@ impl Errand {
                 self.devices.name_only(&mut list.devices);
                 Ok(json!(list))
             }
-            Command::CheckDevice { bytes, replaces } => {
+            Command::CheckDevice { bytes, is_flash, replaces } => {
                 self.check_owns_volume()?;
-                self.call(move |volume| volume.check_addition(bytes, replaces))
+                self.call(move |volume| volume.check_addition(bytes, is_flash, replaces))
             }
             Command::AddDevice { new } => {
                 self.check_owns_volume()?;
@@ -166,8 +166,8 @@ impl Errand {
                 self.call(move |volume| volume.close_member(number))
             }
             Command::Policy => self.call(move |volume| volume.policy(ino)),
-            Command::SetPolicy { copies, layout } => {
-                self.call(move |volume| volume.set_policy(ino, (copies, layout), caller))?;
+            Command::SetPolicy { change } => {
+                self.call(move |volume| volume.set_policy(ino, change, caller))?;
                 let mut sync = Sync::default();
                 self.call(move |volume| volume.sync(&mut sync, Some(crate::format::ROOT)))
             }

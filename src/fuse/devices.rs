@@ -1,14 +1,15 @@
 //! The daemon's open devices, and its half of `cmfs device`.
 
 use crate::api::control::{DeviceReport, NewDevice};
-use crate::base::{Clock, show_path};
+use crate::base::{Clock, Error, show_path};
 use crate::device::simulated::SimulatedDisk;
 use crate::device::{Device, FileDevice, Mechanics, block_floor};
 use crate::format::{Superblock, SuperblockError, VOLUME_BYTES};
 use crate::maintenance::grow::Grow;
 use crate::roster::{Member, MemberId, label::Label};
 use crate::service::Service;
-use anyhow::{Context, Result, ensure};
+use crate::volume::members::TOO_FEW_DISKS;
+use anyhow::{Context, Result, bail, ensure};
 use parking_lot::Mutex;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -103,6 +104,7 @@ impl OpenDevices {
                     (service.device.clone(), self.path.as_os_str().as_bytes().to_vec());
                 service.call(move |volume| volume.become_array(&only, &source))?;
                 let member = Member::new(bytes, timing, path);
+                let member = if new.is_flash { member.into_flash() } else { member };
                 let (roster, id) =
                     service.attempt(|volume| volume.roster_with(member.clone(), new.replaces))?;
                 let superblock =
@@ -127,7 +129,15 @@ impl OpenDevices {
 
     pub fn remove(&self, service: &Service, id: MemberId) -> Result<()> {
         let _alone = self.one_at_a_time.lock();
-        service.attempt(|volume| volume.remove_member(id))?;
+        let mut commit = None;
+        service.call(move |volume| volume.await_deletions(&mut commit))?;
+        let result = service.attempt(|volume| volume.remove_member(id));
+        if result == Err(Error::InUse(TOO_FEW_DISKS))
+            && let Some((path, policy)) = service.attempt(|volume| Ok(volume.widest_policy()))?
+        {
+            bail!("{TOO_FEW_DISKS}. It is \"{policy}\", on {path} in the volume");
+        }
+        result?;
         await_roster(service)
     }
 }

@@ -50,7 +50,7 @@ pub const KNOWN: &str = "ro, rw, allow_other, sync, dirsync, noatime, relatime, 
     nodev, noexec, nosymfollow, nofail, remount, buffer=SIZE, max_files=N, max_metadata=SIZE, \
     io_timeout=TIME, stop_timeout=TIME, fill=PERCENT, nocompact, user_share=PERCENT, \
     user_sessions=N, device=PATH, degraded, device_timeout=TIME, rebuild_after=TIME, \
-    simulate=DISK";
+    flash_writes=SIZE, simulate=DISK";
 
 /// The options that the daemon takes once, at its start: each as it was given, by its name.
 pub type OwnOptions = BTreeMap<String, String>;
@@ -236,6 +236,7 @@ impl MountOptions {
                 volume.rebuild_after =
                     parse_time(value).map_err(|cause| format!("{cause}; give a time, or never"))?
             }
+            "flash_writes" => volume.flash_writes = Some(parse_size(value)?),
             "fill" => volume.fill = number(value, 1..=95)? as f64 / 100.0,
             "user_share" => volume.user_share = number(value, 0..=100)? as f64 / 100.0,
             "user_sessions" => {

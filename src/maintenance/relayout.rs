@@ -11,7 +11,7 @@ use crate::catalog::Catalog;
 use crate::device::whole_blocks;
 use crate::engine::Engine;
 use crate::format::{Extent, Ino};
-use crate::roster::{Region, Want};
+use crate::roster::{Region, Tier, Want};
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -32,6 +32,8 @@ pub struct Relayout {
     later: BTreeSet<Ino>,
     retry: Moment,
     moving: Vec<(Rewrite, u64)>,
+    /// The media files that are to change their tier.
+    tiers: BTreeMap<Ino, Tier>,
 }
 
 fn is_in_place(catalog: &Catalog, region: &Region, want: Want, is_media: bool) -> bool {
@@ -39,11 +41,18 @@ fn is_in_place(catalog: &Catalog, region: &Region, want: Want, is_media: bool) -
         (due_copies(catalog, region), catalog.roster().is_none_or(|roster| roster.staying() == 1));
     let has_copies = copies == want.copies
         || copies > want.copies && (region.holds_log || catalog.holds_log(&region.blocks()));
-    has_copies && (region.chunk_bytes == want.chunk_bytes || !is_media || is_alone)
+    let has_layout =
+        region.chunk_bytes == want.chunk_bytes || is_alone || region.tier != Tier::Disk;
+    has_copies
+        && if is_media { has_layout } else { region.tier == want.tier || want.tier == Tier::Disk }
 }
 
 /// The pages of a file that must move, and the copies that the regions of the rest must get.
-fn misplaced(catalog: &Catalog, ino: Ino) -> (RangeSet<u64>, BTreeMap<DiskAddress, u8>) {
+fn misplaced(
+    catalog: &Catalog,
+    ino: Ino,
+    tier: Option<Tier>,
+) -> (RangeSet<u64>, BTreeMap<DiskAddress, u8>) {
     let (mut pages, mut raised) = (RangeSet::new(), BTreeMap::new());
     let (Some(roster), Some(inode)) = (catalog.roster(), catalog.meta().get(ino)) else {
         return (pages, raised);
@@ -54,7 +63,9 @@ fn misplaced(catalog: &Catalog, ino: Ino) -> (RangeSet<u64>, BTreeMap<DiskAddres
     };
     for extent in inode.extents() {
         for region in roster.regions().overlapping(&extent.blocks()) {
-            if is_in_place(catalog, region, want, inode.attrs.media) {
+            if is_in_place(catalog, region, want, inode.attrs.media)
+                && tier.is_none_or(|tier| tier == region.tier)
+            {
                 continue;
             }
             match extent.bytes_in(&region.blocks()).filter(|_| is_movable(extent)) {
@@ -83,13 +94,22 @@ impl Relayout {
         self.retry = Moment::START;
     }
 
+    /// Has a media file written anew in that tier, unless it is in use by then.
+    pub fn move_to(&mut self, ino: Ino, tier: Tier) {
+        if self.moving.iter().all(|(rewrite, _)| rewrite.ino != ino) {
+            self.tiers.insert(ino, tier);
+            self.look_at(ino);
+        }
+    }
+
     pub fn is_running(&self) -> bool {
         self.is_due || self.cursor.is_some() || !self.moving.is_empty() || !self.later.is_empty()
     }
 
     /// On the first look, a write in flight may still be following the policy before.
     fn begin(&mut self, engine: &mut Engine, ino: Ino, is_first: bool) {
-        let (pages, raised) = misplaced(&engine.catalog, ino);
+        let tier = self.tiers.remove(&ino);
+        let (pages, raised) = misplaced(&engine.catalog, ino, tier);
         for (start, copies) in raised {
             engine.catalog.change_roster(|roster| {
                 let region =
@@ -112,6 +132,10 @@ impl Relayout {
                 ino,
                 pages.into_iter().flat_map(pieces).collect(),
             );
+            rewrite
+                .iter()
+                .filter(|_| tier == Some(Tier::Flash))
+                .for_each(|rewrite| engine.cache.promote(rewrite));
             self.moving.extend(rewrite.map(|rewrite| (rewrite, bytes)));
         }
     }

@@ -6,8 +6,8 @@ use crate::api::control::ScrubOrder;
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::catalog::{Catalog, Mode};
 use crate::engine::Engine;
-use crate::roster::repair::{Repair, Targets};
-use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster};
+use crate::roster::repair::{Repair, Room, Targets};
+use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster, Tier};
 use std::collections::BTreeSet;
 
 const REST: Seconds = 0.5;
@@ -33,6 +33,8 @@ pub struct Repairer {
     may_drop: bool,
     empty: BTreeSet<DiskAddress>,
     targets: Targets,
+    /// What the members have for new legs, since the last change.
+    room: Room,
     is_stuck: bool,
     /// This pass has found no room for a leg that some member could take.
     is_short: bool,
@@ -72,7 +74,10 @@ fn has_suspects(engine: &Engine) -> bool {
 }
 
 /// Makes a change unless that takes space that is spoken for.
-fn afford(catalog: &mut Catalog, change: impl FnOnce(&mut Roster) -> Option<()>) -> Option<()> {
+pub(super) fn afford(
+    catalog: &mut Catalog,
+    change: impl FnOnce(&mut Roster) -> Option<()>,
+) -> Option<()> {
     let (mut trial, copies) = (catalog.roster()?.clone(), catalog.meta().copies().1);
     let before = trial.uncarved_bytes(copies);
     change(&mut trial)?;
@@ -121,8 +126,12 @@ impl Repairer {
         let (space, members) = (catalog.space(), catalog.roster().map(Roster::members));
         let is_sound =
             region.legs().all(|leg| members.is_some_and(|members| members[&leg.member].is_open()));
-        let is_spare =
-            !region.holds_log || space.free_for_log() >= 2 * catalog.log_reserve() + region.bytes();
+        let is_outdone = region.tier == Tier::Disk
+            && space.has_flash()
+            && space.free_for_log_on_flash() >= catalog.log_reserve();
+        let is_spare = !region.holds_log
+            || is_outdone
+            || space.free_for_log() >= 2 * catalog.log_reserve() + region.bytes();
         let is_due = may_release && self.empty.contains(&region.start)
             || region.copies != due_copies(catalog, region);
         (is_due && is_spare || !is_sound && !region.holds_log) && space.is_empty(region)
@@ -145,12 +154,18 @@ impl Repairer {
         if self.is_thinning() && !self.may_thin && is_thinning(catalog, region) {
             return None;
         }
-        if copies != region.copies {
-            let region = Region { copies, ..region.clone() };
+        let has_flash_leg = region.legs().any(|leg| roster.is_flash(leg.member));
+        let has_left_flash = !has_flash_leg && (region.tier == Tier::Flash || !roster.has_flash());
+        let tier = if has_left_flash { Tier::Disk } else { region.tier };
+        if (copies, tier) != (region.copies, region.tier) {
+            let region = Region { copies, tier, ..region.clone() };
             return catalog.change_roster(|roster| roster.put(region));
         }
+        if roster.has_flash() && self.may_drop && roster.may_join_next(region) {
+            return catalog.change_roster(|roster| roster.join_next(start))?;
+        }
         let holds_log = region.holds_log || catalog.holds_log(&region.blocks());
-        let open = catalog.space().open_bytes()?;
+        let open = &self.room;
         let repair =
             roster.next_repair(region, &given_up[usize::from(holds_log)], open, &self.targets)?;
         if matches!(repair, Repair::Drop { .. })
@@ -212,11 +227,13 @@ impl Repairer {
             roster.members().values().any(|member| member.works() && !member.stale().is_empty());
         self.may_drop = !is_filling || now >= self.next_drop;
         (self.is_stuck, self.is_short) = (false, false);
+        catalog.move_log_to_flash();
+        self.room = catalog.space().room_for_legs();
         for start in starts {
             while changes < CHANGES_AT_ONCE
                 && self.tend(catalog, start, &given_up, may_release).is_some()
             {
-                changes += 1;
+                (changes, self.room) = (changes + 1, catalog.space().room_for_legs());
             }
         }
         if changes < CHANGES_AT_ONCE {
@@ -243,10 +260,9 @@ impl Repairer {
 fn dismiss_emptied(catalog: &mut Catalog) -> Option<()> {
     let roster = catalog.roster()?;
     let others_work = |id: MemberId| {
-        roster
-            .members()
-            .keys()
-            .any(|&other| other != id && roster.presence(other) == Presence::Working)
+        roster.members().keys().any(|&other| {
+            other != id && !roster.is_flash(other) && roster.presence(other) == Presence::Working
+        })
     };
     let is_done = |&(&id, member): &(&MemberId, &crate::roster::Member)| {
         member.role != Role::Staying && others_work(id) && roster.carved()[&id] == 0

@@ -14,6 +14,8 @@ use std::ops::Range;
 pub struct Blocks {
     pub runs: Runs,
     flags: [RangeSet<DiskAddress>; Flag::ALL.len()],
+    /// The runs that the replay has dropped, since they were changing. A copy that matches one is not torn.
+    pub doubted: Vec<Run>,
 }
 
 /// Joins ranges that come in order of their starts, where they touch.
@@ -107,7 +109,10 @@ impl Blocks {
         let is_good = |run: &Run| !self.is_all_damaged(run);
         let changing =
             self.flagged(Flag::Changing).iter().flat_map(|blocks| self.runs.overlapping(blocks));
-        for torn in Vec::from_iter(joined(changing.filter(is_good).map(|run| run.blocks()))) {
+        let mut doubted = Vec::from_iter(changing.filter(is_good));
+        doubted.dedup();
+        self.doubted = doubted;
+        for torn in Vec::from_iter(joined(self.doubted.iter().map(Run::blocks))) {
             self.runs.replace(&torn, &[]);
         }
         let starts = [DiskAddress::START].into_iter().chain(written.iter().map(|run| run.end));

@@ -5,7 +5,8 @@ use crate::format::{Ino, Policy, ROOT};
 use std::cmp::Reverse;
 
 impl Meta {
-    /// With the inode that it is set on. Of a file's several names, the one with most copies counts.
+    /// With the inode that it is set on. Of a file's several names, the one with most copies counts,
+    /// and then one that keeps it on the disks.
     pub fn policy(&self, ino: Ino) -> (Ino, Policy) {
         let root = (ROOT, self.policies.get(&ROOT).copied().unwrap_or_default());
         if self.policies.keys().all(|&holder| holder == ROOT) {
@@ -13,8 +14,11 @@ impl Meta {
         }
         let own = |ino: Ino| Some((ino, *self.policies.get(&ino)?));
         let nearest = |from: Ino| self.ancestry(from).find_map(own).unwrap_or(root);
-        let inherited =
-            || self.folders_of(ino).map(nearest).min_by_key(|found| Reverse(found.1.copies));
+        let inherited = || {
+            self.folders_of(ino)
+                .map(nearest)
+                .min_by_key(|(_, policy)| (Reverse(policy.copies), policy.flash.records))
+        };
         own(ino).or_else(inherited).unwrap_or_else(|| nearest(ino))
     }
 

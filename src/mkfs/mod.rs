@@ -7,7 +7,7 @@ use crate::format::{Attrs, Position, ROOT, Record, Segment, Superblock, fixed_ar
 use crate::format::{Policy, VOLUME_BYTES, superblock::HAS_MEMBERS};
 use crate::meta::Meta;
 use crate::model::DiskProfile;
-use crate::roster::{Member, Roster, assembly::Devices, joined::Joined};
+use crate::roster::{Member, Roster, Tier, assembly::Devices, joined::Joined};
 use crate::space::Space;
 use anyhow::{Context, Result, ensure};
 use rangemap::RangeSet;
@@ -62,7 +62,10 @@ pub fn format_members(
         Space::derive(RangeSet::new(), superblock.cluster_bytes, iter::empty(), iter::empty());
     space.adopt(roster, policy.copies);
     while space.free_for_log() < FIRST_LOG_CLUSTERS * superblock.cluster_bytes {
-        ensure!(space.carve_for_log(), "the disks have no room for the journal");
+        ensure!(
+            space.carve_for_log(Tier::Both) || space.carve_for_log(Tier::Disk),
+            "the disks have no room for the journal"
+        );
     }
     let joined = Joined::new(space.roster().context("the roster is gone")?.clone(), devices);
     write_fresh_log(&joined, &mut superblock, &meta, &RangeSet::new())?;

@@ -2,8 +2,8 @@
 
 use super::profile::DiskProfile;
 use crate::base::{ByteRate, DiskAddress};
-use crate::format::Extent;
-use crate::roster::Want;
+use crate::format::{Extent, Ino};
+use crate::roster::{MemberId, Want};
 use std::{collections::BTreeSet, sync::Arc};
 
 /// Windows of more pieces than this are bounded by repeating the longest one.
@@ -23,6 +23,11 @@ pub enum Site {
     Anywhere(Want),
     /// Where admission places this writer.
     New(Want),
+    /// All of that file has a copy on flash, some of it on this member. While such members work, its blocks
+    /// cost the disks nothing.
+    Flash(Ino, MemberId),
+    /// That file is played from flash, while its blocks are brought there at so many bytes a second.
+    Fed(Ino, u64),
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -6,6 +6,7 @@ pub mod costs;
 pub mod layout;
 pub mod monitor;
 pub mod pacing;
+pub mod pirate;
 pub mod plan;
 pub mod profile;
 pub mod spread;

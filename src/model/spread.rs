@@ -6,7 +6,7 @@ use super::profile::DiskProfile;
 use crate::base::{ByteRate, DiskAddress, Seconds};
 use crate::device::Access;
 use crate::format::{BANDS, VOLUME_BYTES};
-use crate::roster::{MemberId, Presence, Region, Roster, Shelf, Want};
+use crate::roster::{MemberId, Presence, Region, Roster, Shelf, Tier, Want};
 use std::{collections::BTreeMap, sync::Arc};
 
 /// A stream that stays in one chunk for longer has that chunk's disk to itself, as far as any
@@ -74,7 +74,10 @@ impl Geography {
         let slowness = |disk: &&Arc<DiskProfile>| {
             (disk.is_mechanical(), std::cmp::Reverse(disk.slowest_rate().whole()))
         };
-        let slowest = self.disks.values().max_by_key(slowness).expect("a roster has a member");
+        let rank = |(id, disk): &(&MemberId, &Arc<DiskProfile>)| {
+            (!self.roster.is_flash(**id), slowness(disk))
+        };
+        let (_, slowest) = self.disks.iter().max_by_key(rank).expect("a roster has a member");
         DiskProfile {
             bytes: *VOLUME_BYTES.end(),
             band_bytes_s: [slowest.mean_rate(); BANDS],
@@ -94,7 +97,9 @@ impl Geography {
         for legs in &shelf.columns {
             let there =
                 legs.iter().copied().filter(|&id| self.roster.presence(id) != Presence::Missing);
-            let there: Vec<MemberId> = there.collect();
+            // A leg on flash that is about to go carries nothing.
+            let there: Vec<MemberId> =
+                there.filter(|&id| shelf.tier != Tier::Disk || !self.roster.is_flash(id)).collect();
             let served: Vec<(MemberId, When)> = match (access, &there[..]) {
                 (Access::Read, &[first, second, ..]) => {
                     vec![(first, When::Always), (second, When::Failed(first))]
@@ -131,7 +136,7 @@ impl Geography {
     fn anywhere(&self, want: Want) -> Place {
         let there =
             self.disks.keys().copied().filter(|&id| self.roster.presence(id) != Presence::Missing);
-        let bands = self.slowest_bands(there);
+        let bands = self.slowest_bands(there.filter(|&id| !self.roster.is_flash(id)));
         let is_striped = want.chunk_bytes > 0 && bands.len() > 1;
         let cases = [When::Always]
             .into_iter()
@@ -141,6 +146,50 @@ impl Geography {
         let (width, chunk_bytes) =
             if is_striped { (bands.len() as u64, want.chunk_bytes) } else { (1, 0) };
         Place { width, chunk_bytes, leg_bytes: u64::MAX, columns, bands }
+    }
+
+    fn is_usable_flash(&self, id: MemberId) -> bool {
+        self.roster.members().get(&id).is_some_and(|member| member.is_flash() && member.is_open())
+    }
+
+    /// The share of the stream that the disks must bring.
+    fn left_to_disks(&self, demand: &Demand) -> f64 {
+        let share = |site: &Site| match *site {
+            Site::Flash(_, id) => Some(f64::from(!self.is_usable_flash(id))),
+            Site::Fed(_, bytes_s)
+                if self.roster.flash().any(|(id, _)| self.is_usable_flash(id)) =>
+            {
+                Some(bytes_s as f64 / demand.bytes_s.0)
+            }
+            Site::Anywhere(_) => Some(1.0),
+            _ => None,
+        };
+        demand.layout.sites.iter().filter_map(share).reduce(f64::max).unwrap_or(1.0).min(1.0)
+    }
+
+    /// What the stream asks of flash beside its legs there. A recording is charged on the disks as well,
+    /// since they must keep up with it in the end, and take it at once if flash is full.
+    fn on_flash(&self, demand: &Demand, width: u64) -> impl Iterator<Item = Share> {
+        self.roster.flash().filter(|(id, _)| self.is_usable_flash(*id)).filter_map(
+            move |(disk, _)| {
+                let share = |site: &Site| match *site {
+                    Site::Flash(_, id) => (id == disk).then_some(1.0),
+                    Site::Fed(..) => Some(2.0),
+                    Site::Anywhere(want) | Site::New(want) => {
+                        (want.tier == Tier::Flash).then_some(1.0)
+                    }
+                    _ => None,
+                };
+                let columns =
+                    demand.layout.sites.iter().filter_map(share).reduce(f64::max)? * width as f64;
+                Some(Share {
+                    disk,
+                    when: When::Always,
+                    columns,
+                    band_bytes_s: self.disks.get(&disk)?.slowest_rate(),
+                })
+            },
+        )
     }
 
     fn places(&self, demand: &Demand, shelf: Option<&Shelf>) -> Vec<Place> {
@@ -153,6 +202,7 @@ impl Geography {
                 Vec::from_iter(regions.at(address).map(|r| self.shelf(&r.shelf(), access)))
             }
             Site::Anywhere(want) => vec![self.anywhere(want)],
+            Site::Flash(..) | Site::Fed(..) => Vec::new(),
             Site::New(_) => Vec::from_iter(shelf.map(|shelf| self.shelf(shelf, access))),
         };
         demand.layout.sites.iter().flat_map(of_site).collect()
@@ -161,7 +211,8 @@ impl Geography {
     /// A stream is in one place at a time, so each disk is charged the most that any place asks of it.
     /// A writer's new data goes to `shelf`.
     pub fn spread(&self, demand: &Demand, shelf: Option<&Shelf>) -> Spread {
-        let places = self.places(demand, shelf);
+        let part = self.left_to_disks(demand);
+        let places = if part > 0.0 { self.places(demand, shelf) } else { Vec::new() };
         let chunk_bytes = places.first().map_or(0, |place| place.chunk_bytes);
         let width = places.iter().map(|place| place.width).min().unwrap_or(1);
         let is_striped = places.iter().all(|place| place.chunk_bytes == chunk_bytes)
@@ -185,15 +236,19 @@ impl Geography {
         let share = |(&(disk, when), &all): (&(MemberId, When), &f64)| {
             let always = most.get(&(disk, When::Always)).filter(|_| when != When::Always);
             let columns = Some(all - always.unwrap_or(&0.0)).filter(|&columns| columns > 0.0)?;
-            Some(Share { disk, when, columns, band_bytes_s: *bands.get(&disk)? })
+            Some(Share { disk, when, columns: columns * part, band_bytes_s: *bands.get(&disk)? })
         };
         let piece = |place: &Place| match is_striped || place.chunk_bytes == 0 {
             true => place.leg_bytes.saturating_mul(place.width),
             false => place.chunk_bytes,
         };
+        let width = if is_striped { width } else { 1 };
+        let flash = self
+            .on_flash(demand, width)
+            .filter(|share| !most.contains_key(&(share.disk, When::Always)));
         Spread {
-            shares: most.iter().filter_map(share).collect(),
-            width: if is_striped { width } else { 1 },
+            shares: most.iter().filter_map(share).chain(flash).collect(),
+            width,
             chunk_bytes: if is_striped { chunk_bytes } else { 0 },
             piece_bytes: places.iter().map(piece).min().unwrap_or(u64::MAX),
         }

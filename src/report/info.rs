@@ -25,6 +25,7 @@ pub(super) fn any_reader(layout: Layout) -> Demand {
 pub struct Inspection {
     /// The file is counted up to here.
     offset: u64,
+    flash_bytes: u64,
     shared_bytes: u64,
     damaged: RangeSet<u64>,
     disks: BTreeSet<MemberId>,
@@ -51,6 +52,14 @@ impl Inspection {
                 self.disks.extend(span.legs.iter().map(|leg| leg.member));
                 self.copies = Some(self.copies.unwrap_or(usize::MAX).min(span.legs.len()));
             }
+            if extent.is_written() && catalog.space().has_flash() {
+                let lacking = engine
+                    .lacking_on_flash(extent)
+                    .into_iter()
+                    .filter_map(|blocks| extent.bytes_in(&blocks));
+                self.flash_bytes +=
+                    extent.len - lacking.map(|bytes| bytes.end - bytes.start).sum::<u64>();
+            }
             self.offset = extent.end();
         }
         ensure(rest.len() <= EXTENTS_PER_STEP, Error::Unfinished)?;
@@ -69,6 +78,8 @@ impl Inspection {
             extent_count: extents.len(),
             disks: self.disks.iter().copied().collect(),
             copies: self.copies,
+            flash_bytes: self.flash_bytes,
+            staging_wait_s: engine.staging_wait(ino),
             extents: listed.collect(),
             shared_bytes: self.shared_bytes,
             highest_rate_bytes_s: scheduler.rate_alone(&reader),

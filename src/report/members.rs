@@ -50,11 +50,14 @@ pub fn all_disks(engine: &Engine) -> DiskReport {
             sched.time_spent(class)
         })
     });
-    let members = engine
-        .disks
-        .array()
-        .into_iter()
-        .flat_map(|array| array.members().values().map(|member| of_member(array, member)));
+    let members = engine.disks.array().into_iter().flat_map(|array| {
+        let is_disk = |id: MemberId| !array.pacer().geography().roster.is_flash(id);
+        array
+            .members()
+            .iter()
+            .filter(move |(id, _)| is_disk(**id))
+            .map(|(_, member)| of_member(array, member))
+    });
     let all: Vec<DiskReport> = only.into_iter().chain(members).collect();
     let mean = |of: fn(&DiskReport) -> f64| all.iter().map(of).sum::<f64>() / all.len() as f64;
     DiskReport {
@@ -107,10 +110,11 @@ pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
             number: id,
             path: Some(show_name(&known.path)),
             state: state.into(),
+            flash: known.is_flash(),
             leaving: known.role != Role::Staying,
             replaced_by: if let Role::ReplacedBy(heir) = known.role { Some(heir) } else { None },
             size_bytes: known.bytes,
-            used_bytes: used.get(&id).copied().unwrap_or(0),
+            used_bytes: used.get(&id).copied().unwrap_or(0) + array.flash().index.usage(id).0,
             stale_bytes,
             copied_bytes: member.copied_bytes,
             repaired_bytes: member.repaired_bytes,

@@ -1,6 +1,6 @@
 //! The state of a whole volume: its space, its disk, its sessions and its reservations.
 
-use super::{info::any_reader, members};
+use super::{flash, info::any_reader, members};
 use crate::api::control::*;
 use crate::base::{Moment, show_name};
 use crate::catalog::Mode;
@@ -9,7 +9,7 @@ use crate::format::Ino;
 use crate::format::ROOT;
 use crate::host::Caller;
 use crate::maintenance::scrub::Scrubber;
-use crate::maintenance::{relayout::Relayout, repair::Repairer};
+use crate::maintenance::{relayout::Relayout, repair::Repairer, stage::Stager};
 use crate::model::Layout;
 use crate::model::layout::Site;
 use crate::sched::{Phase, StreamId};
@@ -31,6 +31,7 @@ pub struct Reporter<'a> {
     pub scrubber: &'a Scrubber,
     pub repairer: &'a Repairer,
     pub relayout: &'a Relayout,
+    pub stager: &'a Stager,
     /// The space of removed files that are about to go.
     pub unlinked_bytes: u64,
 }
@@ -73,6 +74,7 @@ impl Reporter<'_> {
             disk: members::all_disks(self.engine),
             devices: members::devices(self.engine),
             redundancy: self.redundancy(),
+            flash: flash::report(self.engine, self.stager),
             capacity: self.capacity_report(),
             buffer: BufferReport { limit_bytes: cache.pool().bytes, used_bytes, peak_bytes },
             missed_deadlines: sessions.totals().missed_deadlines,
@@ -95,6 +97,7 @@ impl Reporter<'_> {
             redundancy: self.redundancy(),
             damaged_files: self.scrubber.damaged_files().len() as u64,
             writable: self.engine.catalog.check_writable().is_ok(),
+            flash: flash::report(self.engine, self.stager),
         }
     }
 
@@ -217,7 +220,8 @@ impl Reporter<'_> {
             missed_deadlines: session.missed_deadlines,
             worst_delay_s: session.worst_delay,
             longest_wait_s: session.longest_wait,
-            start_bound_s: self.engine.disks.scheduler().start_bound(id),
+            start_bound_s: self.engine.disks.scheduler().start_bound(id)
+                + self.engine.staging_wait(handle.ino).unwrap_or(0.0),
         })
     }
 

@@ -2,7 +2,7 @@
 
 use super::label::Label;
 use super::{MemberId, Presence, Roster};
-use crate::base::{show_path, show_size};
+use crate::base::show_path;
 use crate::device::Device;
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::BTreeMap;
@@ -81,16 +81,9 @@ pub fn assemble(candidates: Vec<Candidate>) -> Result<(Roster, Devices)> {
         }
         if newest.roster.has_parted_from(label) {
             bail!(
-                "{first} and {name} were each written to without the other, and cannot be merged. Each can be mounted or extracted once the other is detached; then `cmfs device replace --force` gives one the other's contents"
+                "{first} and {name} were each written to without the other, and cannot be merged. Any mount that is not read-only, and any repair, counts as writing. To see which is to stay, detach one and mount the other with `-o ro,degraded`; then `cmfs device replace --force` gives one the other's contents"
             );
         }
-        let (bytes, size) = (roster.members[&label.holder].bytes, device.size()?);
-        ensure!(
-            size >= bytes,
-            "{name} is truncated: it has {} of {}. Once it is detached, the volume can do without it",
-            show_size(size),
-            show_size(bytes)
-        );
         roster.set_path(label.holder, path.as_os_str().as_bytes());
         roster.check_age(label.holder, label.roster.generation);
         devices.insert(label.holder, device.clone());

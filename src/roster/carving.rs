@@ -1,6 +1,6 @@
 //! Makes new regions out of the members' unused bytes, and chooses the members for them.
 
-use super::{GRAIN, Leg, MemberId, Region, Roster, Shelf};
+use super::{GRAIN, Leg, MemberId, Region, Roster, Shelf, Tier};
 use crate::base::{DiskAddress, GIB};
 use crate::format::{Policy, VOLUME_BYTES, policy::INTERLEAVE_BYTES};
 use rangemap::RangeSet;
@@ -20,11 +20,23 @@ pub struct Want {
     pub copies: u8,
     pub chunk_bytes: u64,
     pub holds_log: bool,
+    pub tier: Tier,
+}
+
+impl Want {
+    pub fn on_disks(self) -> Self {
+        Self { tier: Tier::Disk, ..self }
+    }
 }
 
 impl From<Policy> for Want {
     fn from(policy: Policy) -> Self {
-        Self { copies: policy.copies, chunk_bytes: policy.layout.chunk_bytes(), holds_log: false }
+        Self {
+            copies: policy.copies,
+            chunk_bytes: policy.layout.chunk_bytes(),
+            holds_log: false,
+            tier: Tier::Disk,
+        }
     }
 }
 
@@ -33,7 +45,7 @@ pub fn leg_unit(chunk_bytes: u64) -> u64 {
     if chunk_bytes == 0 { GRAIN } else { INTERLEAVE_BYTES.next_multiple_of(chunk_bytes) }
 }
 
-fn bytes_in(runs: &RangeSet<u64>) -> u64 {
+pub(super) fn bytes_in(runs: &RangeSet<u64>) -> u64 {
     runs.iter().map(|run| run.end - run.start).sum()
 }
 
@@ -65,9 +77,12 @@ impl Roster {
         usual << (self.leg_count() / (MOST_LEGS / 4))
     }
 
-    /// The unused bytes of each member that gets new legs.
+    /// The unused bytes of each disk that gets new legs.
     pub fn open_bytes(&self) -> BTreeMap<MemberId, u64> {
-        let open = self.unused().into_iter().filter(|(id, _)| self.members[id].is_open());
+        let open = self
+            .unused()
+            .into_iter()
+            .filter(|(id, _)| self.members[id].is_open() && !self.is_flash(*id));
         open.map(|(id, runs)| (id, bytes_in(&runs))).collect()
     }
 
@@ -80,7 +95,10 @@ impl Roster {
 
     /// How much data the volume holds when it is full, in `copies`.
     pub fn capacity(&self, copies: u8) -> u64 {
-        let staying = self.members.values().filter(|member| member.role == super::Role::Staying);
+        let staying = self
+            .members
+            .values()
+            .filter(|member| member.role == super::Role::Staying && !member.is_flash());
         let sizes: Vec<u64> = staying.map(|member| member.bytes).collect();
         let copies = copies.min(sizes.len() as u8);
         mirrored_bytes(sizes, copies)
@@ -117,6 +135,7 @@ impl Roster {
         Some(Shelf {
             copies: want.copies,
             holds_log: want.holds_log,
+            tier: Tier::Disk,
             chunk_bytes: if is_striped { want.chunk_bytes } else { 0 },
             columns: firsts.iter().map(column).collect(),
         })
@@ -138,7 +157,9 @@ impl Roster {
 
     /// Adds a region for the shelf, of legs as long as its members have room for, up to `leg_bytes`.
     pub fn carve(&mut self, shelf: &Shelf, leg_bytes: u64) -> Option<Region> {
-        self.has_room_for_legs(shelf.members().count()).then_some(())?;
+        // Legs on flash are short, and must leave the labels room for all of the disks.
+        let spared = if shelf.tier == Tier::Disk { 0 } else { MOST_LEGS / 3 };
+        self.has_room_for_legs(shelf.members().count() + spared).then_some(())?;
         let (unused, least) = (self.unused(), leg_unit(shelf.chunk_bytes));
         let lay_out = |leg_bytes: u64| {
             let mut unused = unused.clone();
@@ -158,8 +179,8 @@ impl Roster {
             });
         let (leg_bytes, columns) = lengths.find_map(lay_out)?;
         let start = self.address_for(shelf, leg_bytes * columns.len() as u64)?;
-        let Shelf { copies, holds_log, chunk_bytes, .. } = *shelf;
-        let region = Region { start, leg_bytes, chunk_bytes, copies, holds_log, columns };
+        let Shelf { copies, holds_log, tier, chunk_bytes, .. } = *shelf;
+        let region = Region { start, leg_bytes, chunk_bytes, copies, holds_log, tier, columns };
         self.put(region.clone());
         Some(region)
     }
@@ -178,8 +199,32 @@ impl Roster {
         }
         let leg = Leg { member, at: first_fit(&unused, region.leg_bytes)? };
         self.set_stale(member, region.bytes_of(&leg));
-        region.columns[column].push(leg);
+        let legs = &mut region.columns[column];
+        legs.insert(if self.is_flash(member) { 0 } else { legs.len() }, leg);
         self.put(region);
+        Some(())
+    }
+
+    /// Whether the region and the next could be one of no more than the usual length. Those that have
+    /// come from flash are short.
+    pub fn may_join_next(&self, region: &Region) -> bool {
+        self.regions.at(region.blocks().end).is_some_and(|next| {
+            region.start.0 >= FIRST_ADDRESS
+                && region.tier == Tier::Disk
+                && region.chunk_bytes == 0
+                && !region.holds_log
+                && region.leg_bytes + next.leg_bytes <= self.leg_bytes()
+                && region.runs_into(next)
+                && region.shelf() == next.shelf()
+                && region.legs().all(|leg| !self.is_flash(leg.member))
+        })
+    }
+
+    pub fn join_next(&mut self, start: DiskAddress) -> Option<()> {
+        let region = self.regions.at(start).filter(|region| self.may_join_next(region))?.clone();
+        let next = self.regions.remove(region.blocks().end)?;
+        self.regions.insert(Region { leg_bytes: region.leg_bytes + next.leg_bytes, ..region });
+        self.rearrange();
         Some(())
     }
 }

@@ -1,8 +1,10 @@
 //! The bytes of a label: the roster, and which member holds this copy of it. See docs/format.md.
 
 use super::{Leg, Member, MemberId, Presence, Region, Role, Roster};
+use crate::base::overlap;
 use crate::base::{DiskAddress, KIB};
 use crate::device::{Aligned, BLOCK, Device};
+use crate::format::flash_index::INDEX_AREA;
 use crate::format::policy::{MAX_COPIES, MAX_MEMBERS};
 use crate::format::{Superblock, Timing, VOLUME_BYTES, fixed_areas};
 use bincode::{Decode, Encode, config};
@@ -31,6 +33,8 @@ struct StoredMember {
     /// In blocks: the gap before each run, and its length.
     stale: Vec<(u64, u64)>,
     worn: Vec<(u64, u64)>,
+    index_bytes: u64,
+    spin_up_ms: u32,
 }
 
 #[derive(Encode, Decode)]
@@ -82,10 +86,24 @@ fn rescaled(region: &Region, start: u64, convert: impl Fn(u64) -> Option<u64>) -
 
 impl StoredMember {
     fn of(id: MemberId, member: &Member) -> Self {
-        let Member { uuid, bytes, role, mounts, generation, .. } = *member;
+        let Member { uuid, bytes, role, mounts, generation, index_bytes, spin_up_ms, .. } = *member;
         let (timing, path, is_away) = (member.timing.clone(), member.path.clone(), !member.works());
         let (stale, worn) = (packed(&member.stale), packed(&member.worn));
-        Self { id, uuid, bytes, timing, path, role, is_away, mounts, generation, stale, worn }
+        Self {
+            id,
+            uuid,
+            bytes,
+            timing,
+            path,
+            role,
+            is_away,
+            mounts,
+            generation,
+            stale,
+            worn,
+            index_bytes,
+            spin_up_ms,
+        }
     }
 
     fn load(self) -> Option<(MemberId, Member)> {
@@ -93,6 +111,8 @@ impl StoredMember {
         let is_valid = usize::from(id) < MAX_MEMBERS
             && VOLUME_BYTES.contains(&bytes)
             && bytes.is_multiple_of(BLOCK)
+            && self.index_bytes.is_multiple_of(BLOCK)
+            && self.index_bytes <= INDEX_AREA.end - INDEX_AREA.start
             && timing.is_valid();
         let (stale, worn) = (unpacked(&self.stale, bytes)?, unpacked(&self.worn, bytes)?);
         let presence = if self.is_away { Presence::Missing } else { Presence::Working };
@@ -106,6 +126,8 @@ impl StoredMember {
                 generation,
                 stale,
                 worn,
+                index_bytes: self.index_bytes,
+                spin_up_ms: self.spin_up_ms,
                 ..Member::new(bytes, timing, &path)
             },
         ))
@@ -123,8 +145,13 @@ fn is_sound(
         let size = members.get(&leg.member).map_or(0, |member| member.bytes);
         let is_fixed =
             fixed_areas(size).any(|area| area.start.0 < bytes.end && bytes.start < area.end.0);
-        let is_own =
-            bytes.end <= size && !used.overlaps(&bytes) && (!is_fixed || leg.at == region.start.0);
+        let is_index = members
+            .get(&leg.member)
+            .is_some_and(|member| member.is_flash() && overlap(&member.index(), &bytes));
+        let is_own = bytes.end <= size
+            && !is_index
+            && !used.overlaps(&bytes)
+            && (!is_fixed || leg.at == region.start.0);
         used.insert(bytes);
         is_own
     };

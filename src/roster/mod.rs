@@ -8,6 +8,7 @@
 
 pub mod assembly;
 mod carving;
+mod flash;
 pub mod joined;
 pub mod label;
 pub mod regions;
@@ -18,8 +19,9 @@ mod stale;
 use crate::base::{DiskAddress, MIB, show_name};
 use crate::format::{Timing, fixed_areas, policy::MAX_MEMBERS};
 pub use carving::{Want, leg_unit, mirrored_bytes};
+pub use flash::Quorum;
 use rangemap::RangeSet;
-pub use regions::{Leg, MemberId, Region, Regions, Shelf, Span};
+pub use regions::{Leg, MemberId, Region, Regions, Shelf, Span, Tier};
 use std::collections::BTreeMap;
 
 /// The legs of new regions begin and end at multiples of this.
@@ -67,6 +69,12 @@ pub struct Member {
     worn: RangeSet<u64>,
     /// The change at which it last ceased to lack anything. It counts once the labels show that.
     pub caught_up: u64,
+    /// 0 unless it is a flash device.
+    index_bytes: u64,
+    /// Its bytes that hold copies which streams depend on.
+    held: RangeSet<u64>,
+    /// How long it last took to wake, or 0.
+    pub spin_up_ms: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -103,6 +111,9 @@ impl Member {
             stale,
             worn,
             caught_up: 0,
+            index_bytes: 0,
+            held: RangeSet::new(),
+            spin_up_ms: 0,
         }
     }
 
@@ -158,6 +169,7 @@ impl Roster {
                 chunk_bytes: 0,
                 copies: 1,
                 holds_log: false,
+                tier: Tier::Disk,
                 columns: vec![vec![Leg { member: 0, at }]],
             });
         }
@@ -185,12 +197,15 @@ impl Roster {
     pub fn name(&self, member: MemberId) -> String {
         let path =
             self.members.get(&member).map_or(String::new(), |member| show_name(&member.path));
-        format!("disk {member} ({path})")
+        format!("{} {member} ({path})", if self.is_flash(member) { "flash device" } else { "disk" })
     }
 
-    /// The members that are not leaving.
+    /// The disks that are not leaving.
     pub fn staying(&self) -> usize {
-        self.members.values().filter(|member| member.role == Role::Staying).count()
+        self.members
+            .values()
+            .filter(|member| member.role == Role::Staying && !member.is_flash())
+            .count()
     }
 
     /// Whether the two differ only in regions that one of them lacks, and in what is stale or in doubt.
@@ -198,8 +213,8 @@ impl Roster {
         let is_same =
             |((id, own), (other_id, other)): ((&MemberId, &Member), (&MemberId, &Member))| {
                 let is_missing = |member: &Member| member.presence == Presence::Missing;
-                (id, own.bytes, &own.timing, is_missing(own))
-                    == (other_id, other.bytes, &other.timing, is_missing(other))
+                (id, own.bytes, &own.timing, is_missing(own), own.role)
+                    == (other_id, other.bytes, &other.timing, is_missing(other), other.role)
             };
         self.members.len() == other.members.len()
             && self.members.iter().zip(&other.members).all(is_same)
@@ -273,6 +288,11 @@ impl Roster {
         self.rearrange();
     }
 
+    pub fn set_spin_up(&mut self, id: MemberId, spin_up_ms: u32) {
+        self.members.entry(id).and_modify(|member| member.spin_up_ms = spin_up_ms);
+        self.changes += 1;
+    }
+
     pub fn set_path(&mut self, id: MemberId, path: &[u8]) {
         self.members.entry(id).and_modify(|member| member.path = Member::fitted(path));
     }
@@ -318,19 +338,31 @@ impl Roster {
         !self.vacated.is_empty()
     }
 
-    /// What each member has for new legs.
-    pub fn unused(&self) -> BTreeMap<MemberId, RangeSet<u64>> {
+    /// The bytes of each member that hold nothing which must be kept.
+    pub fn vacant(&self) -> BTreeMap<MemberId, RangeSet<u64>> {
         let whole = |(&id, member): (&MemberId, &Member)| {
             let mut unused = RangeSet::new();
             unused.insert(0..member.bytes);
             fixed_areas(member.bytes).for_each(|area| unused.remove(area.start.0..area.end.0));
             member.worn.iter().for_each(|worn| unused.remove(worn.clone()));
+            member.is_flash().then(|| unused.remove(member.index()));
             (id, unused)
         };
         let mut all: BTreeMap<MemberId, RangeSet<u64>> = self.members.iter().map(whole).collect();
         let legs = self.regions.iter().flat_map(|r| r.legs().map(|leg| (leg, r.leg_bytes)));
         for (leg, bytes) in legs.chain(self.vacated.iter().map(|(_, leg, bytes)| (leg, *bytes))) {
             all.entry(leg.member).and_modify(|unused| unused.remove(leg.at..leg.at + bytes));
+        }
+        all
+    }
+
+    /// What each member has for new legs.
+    pub fn unused(&self) -> BTreeMap<MemberId, RangeSet<u64>> {
+        let mut all = self.vacant();
+        for (id, member) in self.flash() {
+            for kept in member.held.iter().cloned().chain([member.kept_for_copies()]) {
+                all.entry(id).and_modify(|unused| unused.remove(kept));
+            }
         }
         let grains = |run: &std::ops::Range<u64>| {
             Some(run.start.next_multiple_of(GRAIN)..run.end / GRAIN * GRAIN)

@@ -17,6 +17,16 @@ pub struct Leg {
     pub at: u64,
 }
 
+/// Where a region's legs lie. [`super::Quorum`] has the numbers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub enum Tier {
+    #[default]
+    Disk,
+    /// On flash, and so that it outlives the death of any flash device: the log and small files.
+    Both,
+    Flash,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Region {
     pub start: DiskAddress,
@@ -27,6 +37,7 @@ pub struct Region {
     pub copies: u8,
     /// It is kept for the log.
     pub holds_log: bool,
+    pub tier: Tier,
     /// Readers prefer a column's first leg.
     pub columns: Vec<Vec<Leg>>,
 }
@@ -36,6 +47,7 @@ pub struct Region {
 pub struct Shelf {
     pub copies: u8,
     pub holds_log: bool,
+    pub tier: Tier,
     pub chunk_bytes: u64,
     pub columns: Vec<Vec<MemberId>>,
 }
@@ -96,10 +108,11 @@ impl Region {
 
     pub fn shelf(&self) -> Shelf {
         let members = |legs: &Vec<Leg>| legs.iter().map(|leg| leg.member).collect();
-        let Self { copies, holds_log, chunk_bytes, .. } = *self;
+        let Self { copies, holds_log, tier, chunk_bytes, .. } = *self;
         Shelf {
             copies,
             holds_log,
+            tier,
             chunk_bytes,
             columns: self.columns.iter().map(members).collect(),
         }

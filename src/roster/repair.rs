@@ -1,11 +1,11 @@
 //! Brings each column to the legs that it should have: adds those that it lacks, which are stale
 //! until they have been copied, and drops one only when that costs no copy.
 
-use super::{Leg, MemberId, Presence, Region, Role, Roster, Shelf, leg_unit};
+use super::{Leg, Member, MemberId, Presence, Quorum, Region, Role, Roster, Shelf, leg_unit};
 use crate::base::{DiskAddress, common_bytes};
 use std::collections::{BTreeMap, BTreeSet};
 
-/// See [`Roster::open_bytes`].
+/// The unused bytes of each member that gets new legs.
 pub type Room = BTreeMap<MemberId, u64>;
 
 /// Which member has last got a leg for each column of each shelf. Regions that lay together do so again.
@@ -45,8 +45,8 @@ impl Roster {
 
     fn target(
         &self,
-        region: &Region,
-        column: usize,
+        (region, column): (&Region, usize),
+        is_flash: bool,
         open: &Room,
         targets: &Targets,
     ) -> Option<MemberId> {
@@ -59,6 +59,7 @@ impl Roster {
         let may_take = |(id, bytes): &(&MemberId, &u64)| {
             **bytes >= leg_unit(region.chunk_bytes)
                 && self.members[id].works()
+                && self.is_flash(**id) == is_flash
                 && legs.iter().all(|leg| leg.member != **id)
         };
         let rank = |&(&id, &bytes): &(&MemberId, &u64)| {
@@ -69,6 +70,27 @@ impl Roster {
         open.iter().filter(may_take).max_by_key(rank).map(|(&id, _)| id)
     }
 
+    /// The legs that a column should have, of the flash that it has or could get.
+    fn quorum(
+        &self,
+        region: &Region,
+        legs: &[Leg],
+        given_up: &BTreeSet<MemberId>,
+        open: &Room,
+    ) -> Quorum {
+        let is_to_be_had =
+            |(id, member): &(MemberId, &Member)| match legs.iter().find(|leg| leg.member == *id) {
+                Some(leg) => self.keeps(region, leg, given_up),
+                None => {
+                    member.works()
+                        && open.get(id).is_some_and(|&bytes| bytes >= leg_unit(region.chunk_bytes))
+                }
+            };
+        let quorum =
+            Quorum::of(region.tier, region.copies, self.flash().filter(is_to_be_had).count());
+        Quorum { disks: quorum.disks.min(self.staying()), ..quorum }
+    }
+
     /// The next thing to do for a region.
     pub fn next_repair(
         &self,
@@ -77,21 +99,42 @@ impl Roster {
         open: &Room,
         targets: &Targets,
     ) -> Option<Repair> {
-        let (wanted, mut is_stuck) = (usize::from(region.copies).min(self.staying()), false);
+        let mut is_stuck = false;
         for (column, legs) in region.columns.iter().enumerate() {
             let is_whole = |leg: &&Leg| {
                 self.presence(leg.member) == Presence::Working && self.stale_bytes(region, leg) == 0
             };
             let (kept, going): (Vec<&Leg>, Vec<&Leg>) =
                 legs.iter().partition(|leg| self.keeps(region, leg, given_up));
-            let whole = kept.iter().copied().filter(is_whole).count();
+            // The disks come first, and then the flash.
+            let Quorum { flash, disks } = self.quorum(region, legs, given_up, open);
+            let kept = [false, true].map(|is_flash| {
+                Vec::from_iter(
+                    kept.iter().copied().filter(|leg| self.is_flash(leg.member) == is_flash),
+                )
+            });
+            let (wanted, whole) = (
+                [disks, flash],
+                kept.each_ref().map(|legs| legs.iter().copied().filter(is_whole).count()),
+            );
+            let is_complete = |kind: usize| whole[kind] >= wanted[kind];
+            let has_whole = whole != [0, 0];
+            let is_safe = has_whole
+                && is_complete(0)
+                && (is_complete(1) || whole[0] >= usize::from(region.copies).min(self.staying()));
             // A worn leg may have to make way on its own member.
-            let is_spare = |leg: &&&Leg| {
-                whole >= wanted || whole > 0 && self.is_worn(leg, &region.bytes_of(leg))
-            };
+            let is_spare =
+                |leg: &&&Leg| is_safe || has_whole && self.is_worn(leg, &region.bytes_of(leg));
             let lack = |leg: &&&Leg| (!is_whole(leg), self.stale_bytes(region, leg));
-            let surplus = kept.iter().max_by_key(lack).filter(|_| kept.len() > wanted && whole > 0);
-            if let Some(leg) = going.iter().find(is_spare).or(surplus) {
+            let surplus = |kind: usize| {
+                let is_covered = is_complete(1 - kind)
+                    && if wanted[kind] > 0 { whole[kind] > 0 } else { whole[1 - kind] > 0 };
+                kept[kind]
+                    .iter()
+                    .max_by_key(lack)
+                    .filter(|_| kept[kind].len() > wanted[kind] && is_covered)
+            };
+            if let Some(leg) = going.iter().find(is_spare).or_else(|| (0..2).find_map(surplus)) {
                 return Some(Repair::Drop { column, member: leg.member });
             }
             // What has no copy here waits for its member, unless that is to go.
@@ -102,11 +145,10 @@ impl Roster {
             };
             let is_only_copy =
                 |leg: &&Leg| legs.len() == 1 && self.members[&leg.member].role == Role::Staying;
-            if kept.len() < wanted
-                && legs.iter().any(has_cause)
-                && !(wanted == 1 && going.iter().any(is_only_copy))
-            {
-                match self.target(region, column, open, targets) {
+            let may_add = legs.iter().any(has_cause)
+                && !(disks + flash == 1 && going.iter().any(is_only_copy));
+            for kind in (0..2).filter(|&kind| may_add && kept[kind].len() < wanted[kind]) {
+                match self.target((region, column), kind == 1, open, targets) {
                     Some(member) => return Some(Repair::Add { column, member }),
                     None => is_stuck = true,
                 }
@@ -158,8 +200,9 @@ impl Roster {
                 .columns
                 .iter()
                 .position(|legs| legs.iter().any(|leg| leg.member == member))?;
+            let open = self.open_bytes().into_iter().chain(self.open_flash_bytes()).collect();
             let repair = self
-                .next_repair(region, &nobody, &self.open_bytes(), &targets)
+                .next_repair(region, &nobody, &open, &targets)
                 .unwrap_or(Repair::Drop { column, member });
             self.repair(region.start, repair, &mut targets)?;
         }

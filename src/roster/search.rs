@@ -4,7 +4,7 @@ use super::assembly::{Candidate, assemble};
 use super::joined::Joined;
 use super::label::Label;
 use super::{MemberId, Roster};
-use crate::base::{DiskAddress, show_path};
+use crate::base::{DiskAddress, show_path, show_size};
 use crate::device::signature::known_to_blkid;
 use crate::device::{BLOCK, Device, FileDevice};
 use crate::format::{Superblock, SuperblockError};
@@ -242,6 +242,16 @@ impl Search<'_> {
             }
             let devices;
             (roster, devices) = assemble(candidates.clone())?;
+            for (&id, device) in devices.iter().filter(|_| self.writable) {
+                let (bytes, size) = (roster.members()[&id].bytes, device.size()?);
+                ensure!(
+                    size >= bytes,
+                    "{} is truncated: it has {} of {}. `cmfs extract` copies out what is left. If the other disks have copies, detach it and go on without it",
+                    roster.name(id),
+                    show_size(size),
+                    show_size(bytes)
+                );
+            }
             let missing: Vec<MemberId> = roster.missing().collect();
             if !missing.is_empty() && (is_progress || began.elapsed() < self.patience) {
                 std::thread::sleep(if is_progress { Duration::ZERO } else { POLL });
@@ -256,7 +266,7 @@ impl Search<'_> {
             let names: Vec<String> = missing.iter().map(|&id| roster.name(id)).collect();
             let (names, verb, causes) =
                 (names.join(", "), if missing.len() == 1 { "is" } else { "are" }, causes.concat());
-            match self.advice.filter(|_| !missing.is_empty()) {
+            match self.advice.filter(|_| !missing.is_empty() && !roster.lacks_only_spare_flash()) {
                 Some(advice) => {
                     bail!("{name}: {names} of the volume {verb} missing{causes}. {advice}")
                 }

@@ -67,7 +67,7 @@ impl Forecast {
 
     pub fn pacer(&self) -> Pacer {
         let mut pacer = Pacer::new(self.roster.clone(), self.memory_bytes);
-        pacer.follow(self.roster.clone(), self.want.copies > 1);
+        pacer.follow(self.roster.clone(), self.want.copies > 1 || self.roster.has_flash());
         pacer
     }
 

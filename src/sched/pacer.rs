@@ -6,7 +6,7 @@
 use super::lane::Claim;
 use super::stream::{Horizon, Phase, Start, Stream, StreamId};
 use super::{Allowance, BASE_MARGIN, Planned, Request};
-use crate::base::{Moment, Seconds};
+use crate::base::{DiskAddress, Moment, Seconds, overlap};
 use crate::model::costs::Costs;
 use crate::model::layout::Site;
 use crate::model::pacing::{Pacing, Placed, Supplies, turn_bytes};
@@ -14,7 +14,7 @@ use crate::model::spread::{Geography, Spread, When};
 use crate::model::{Agreement, Demand, DiskProfile, Terms};
 use crate::roster::{MemberId, Roster, Shelf, Want};
 use slab::Slab;
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 /// The streams are looked at at most this often, unless one has changed.
 pub(super) const SHORTEST_WAIT: Seconds = 0.01;
@@ -142,6 +142,19 @@ impl Pacer {
     pub fn needs(&self, disk: MemberId) -> bool {
         let begun = self.seats.iter().filter(|(id, _)| self.streams[id.0].phase != Phase::Idle);
         begun.flat_map(|(_, seat)| &seat.spread.shares).any(|share| share.disk == disk)
+    }
+
+    /// Whether a stream was admitted for any of these blocks.
+    pub fn has_site_in(&self, blocks: &Range<DiskAddress>) -> bool {
+        let mut sites = self.ids().flat_map(|id| self.streams[id.0].demand.layout.sites.iter());
+        sites
+            .any(|site| matches!(*site, Site::Blocks(start, end) if overlap(&(start..end), blocks)))
+    }
+
+    pub fn is_charged_on(&self, id: StreamId, disk: MemberId) -> bool {
+        self.seats
+            .get(&id)
+            .is_some_and(|seat| seat.spread.shares.iter().any(|share| share.disk == disk))
     }
 
     pub fn shelf(&self, id: StreamId) -> Option<&Shelf> {

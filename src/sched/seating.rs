@@ -40,7 +40,9 @@ impl Pacer {
                     let ids: Vec<MemberId> = members
                         .keys()
                         .copied()
-                        .filter(|&id| members[&id].is_open() && chosen(id))
+                        .filter(|&id| {
+                            members[&id].is_open() && !members[&id].is_flash() && chosen(id)
+                        })
                         .collect();
                     let copies = want.copies.min(ids.len() as u8).max(least);
                     Some(Shelf {

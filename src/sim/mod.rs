@@ -2,6 +2,7 @@
 
 mod client;
 pub mod drive;
+pub mod library;
 pub mod orderings;
 pub mod plots;
 pub mod several;

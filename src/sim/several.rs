@@ -343,7 +343,7 @@ mod tests {
             (3, Striping::Stripe(4)),
         ] {
             for write in [false, true] {
-                assert!(filled(4, Policy { copies, layout }, GIB, write).admitted > 20);
+                assert!(filled(4, Policy::new(copies, layout), GIB, write).admitted > 20);
             }
         }
     }
@@ -353,7 +353,7 @@ mod tests {
     fn raid_striping_stops_growing_and_interleaving_starts_later_instead() {
         let carried = |count: usize, stripe: usize| {
             let disks = vec![DiskProfile::of(&Mechanics::named("7200rpm").unwrap()); count];
-            let policy = Policy { copies: 1, layout: Striping::Stripe(stripe as u8) };
+            let policy = Policy::new(1, Striping::Stripe(stripe as u8));
             Forecast::new(&disks, policy, u64::MAX / 2)
                 .carried(&Standing::new(3_125_000, 4096), false)
         };

@@ -60,8 +60,8 @@ impl Space {
     }
 
     /// Up to `need.len` for a small file, starting at `need.after` if that is free.
-    pub fn allocate_small(&mut self, need: Need<'_>) -> Option<Range<DiskAddress>> {
-        let (shelf, len) = (self.shelf_for(&need), need.len);
+    pub fn allocate_small(&mut self, mut need: Need<'_>) -> Option<Range<DiskAddress>> {
+        let (shelf, len) = (self.shelf_for(&mut need), need.len);
         let after = need.after.filter(|&at| self.small.shelf_at(at) == shelf);
         let adjoining = after.and_then(|at| Some(at..self.small.containing(at)?.end));
         let fitting =
@@ -130,8 +130,8 @@ impl Space {
 
     /// Up to `len` for a media file that may grow by `ahead` more. It continues at `after`, where
     /// the file's data ends, if all of `len` fits there.
-    pub fn allocate_media(&mut self, owner: Ino, need: Need<'_>) -> Option<Range<DiskAddress>> {
-        let (shelf, Need { len, ahead, .. }) = (self.shelf_for(&need), need);
+    pub fn allocate_media(&mut self, owner: Ino, mut need: Need<'_>) -> Option<Range<DiskAddress>> {
+        let (shelf, Need { len, ahead, .. }) = (self.shelf_for(&mut need), need);
         let is_on_shelf = |at: &DiskAddress| self.media.shelf_at(*at) == shelf;
         let own = self.windows.get(&owner).map(|window| window.start).filter(is_on_shelf);
         let after = need.after.filter(is_on_shelf);

@@ -9,7 +9,7 @@ use super::shelved::ShelfId;
 use super::stock::Stocked;
 use crate::base::DiskAddress;
 use crate::format::Ino;
-use crate::roster::{MemberId, Roster, Shelf, Want, leg_unit};
+use crate::roster::{MemberId, Roster, Shelf, Tier, Want, leg_unit};
 use std::cmp::Reverse;
 
 /// One allocation carves at most so many regions.
@@ -34,11 +34,11 @@ impl Space {
     /// Whether data that has this want is where it belongs on the shelf.
     pub fn suits(&self, shelf: &Shelf, want: Want) -> bool {
         let is_alone = self.roster().is_none_or(|roster| roster.staying() == 1);
-        (shelf.copies, shelf.holds_log) == (want.copies, want.holds_log)
-            && (shelf.chunk_bytes == want.chunk_bytes || is_alone)
+        (shelf.copies, shelf.holds_log, shelf.tier) == (want.copies, want.holds_log, want.tier)
+            && (shelf.chunk_bytes == want.chunk_bytes || is_alone || want.tier != Tier::Disk)
     }
 
-    fn stocked_at(&self, address: DiskAddress) -> Option<&Stocked> {
+    pub(super) fn stocked_at(&self, address: DiskAddress) -> Option<&Stocked> {
         self.stock.as_ref()?.shelves.get(&self.media.shelf_at(address))
     }
 
@@ -64,7 +64,7 @@ impl Space {
     }
 
     /// On the members that data and streams take least of.
-    fn new_shelf(&self, want: Want, only_working: bool) -> Option<Shelf> {
+    pub(super) fn new_shelf(&self, want: Want, only_working: bool) -> Option<Shelf> {
         let (stock, (used, pairs)) = (self.stock.as_ref()?, self.use_of_members());
         let members = stock.roster.members();
         let has_room = |(id, bytes): &(&MemberId, &u64)| {
@@ -88,7 +88,8 @@ impl Space {
     }
 
     fn carve(&mut self, shelf: &Shelf) -> Option<ShelfId> {
-        self.change_roster(|roster| roster.carve(shelf, roster.leg_bytes()))??;
+        self.stock.as_ref()?.may_carve(shelf).then_some(())?;
+        self.change_roster(|roster| roster.carve(shelf, roster.leg_bytes_in(shelf.tier)))??;
         self.stock.as_ref()?.id_of(shelf)
     }
 
@@ -99,7 +100,7 @@ impl Space {
     }
 
     /// The shelf's number, if it has room for the need once regions have been carved.
-    fn supply(&mut self, shelf: &Shelf, need: &Need<'_>) -> Option<ShelfId> {
+    pub(super) fn supply(&mut self, shelf: &Shelf, need: &Need<'_>) -> Option<ShelfId> {
         let stock = self.stock.as_ref()?;
         (!stock.stocked(shelf.clone()).is_closed).then_some(())?;
         let mut id = stock.id_of(shelf);
@@ -131,23 +132,30 @@ impl Space {
     pub(super) fn ranked_shelves(&self, want: Option<Want>) -> Vec<ShelfId> {
         let Some(stock) = &self.stock else { return vec![0] };
         let want =
-            want.unwrap_or(Want { copies: self.log_copies(), chunk_bytes: 0, holds_log: true });
+            want.unwrap_or(self.log_want(if stock.has_flash { Tier::Both } else { Tier::Disk }));
         let rank = |(&id, stocked): (&ShelfId, &Stocked)| {
             let Stocked { shelf, sound_copies, .. } = stocked;
             let copies = (shelf.copies.min(want.copies), *sound_copies.min(&want.copies));
             let fit =
                 (shelf.holds_log == want.holds_log, self.suits(shelf, want), self.free_on(id));
-            (!stocked.is_closed && self.free_on(id) > 0).then_some((Reverse((copies, fit)), id))
+            let is_open =
+                !stocked.is_closed && (shelf.tier != Tier::Flash || want.tier == Tier::Flash);
+            (is_open && self.free_on(id) > 0).then_some((Reverse((copies, fit)), id))
         };
         let mut ranked: Vec<_> = stock.shelves.iter().filter_map(rank).collect();
         ranked.sort_unstable();
         ranked.into_iter().map(|(_, id)| id).collect()
     }
 
-    pub(super) fn shelf_for(&mut self, need: &Need<'_>) -> ShelfId {
+    /// The need becomes one for the disks if flash cannot meet it.
+    pub(super) fn shelf_for(&mut self, need: &mut Need<'_>) -> ShelfId {
         if self.stock.is_none() {
             return 0;
         }
+        if let Some(id) = self.flash_shelf_for(need) {
+            return id;
+        }
+        let need = &*need;
         let want = need.want;
         let own = need.owner.and_then(|owner| self.windows.get(&owner)).map(|window| window.start);
         let places = need.after.and_then(|at| at.checked_sub(1)).into_iter().chain(own);
@@ -196,13 +204,22 @@ impl Space {
         self.stock.as_ref().is_some_and(|stock| stock.shelves[&id].shelf.holds_log)
     }
 
-    /// Carves one more region for the log, and says whether it could.
-    pub fn carve_for_log(&mut self) -> bool {
-        let want = Want { copies: self.log_copies(), chunk_bytes: 0, holds_log: true };
+    fn log_want(&self, tier: Tier) -> Want {
+        Want { copies: self.log_copies(), chunk_bytes: 0, holds_log: true, tier }
+    }
+
+    /// Carves one more region of that tier for the log, and says whether it could.
+    pub fn carve_for_log(&mut self, tier: Tier) -> bool {
+        let want = self.log_want(tier);
         let shelves = self.stock.iter().flat_map(|stock| stock.shelves.values());
         let known = shelves.filter(|s| self.suits(&s.shelf, want) && s.sound_copies >= want.copies);
-        let known = known.map(|stocked| stocked.shelf.clone());
-        let choices: Vec<Shelf> = known.chain(self.new_shelf(want, true)).collect();
+        let choices: Vec<Shelf> = match tier {
+            Tier::Disk => known
+                .map(|stocked| stocked.shelf.clone())
+                .chain(self.new_shelf(want, true))
+                .collect(),
+            _ => self.flash_shelves(want).into_iter().chain(self.new_flash_shelf(want)).collect(),
+        };
         choices.iter().any(|shelf| self.carve(shelf).is_some())
     }
 }

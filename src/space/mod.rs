@@ -10,9 +10,10 @@
 
 pub mod allocate;
 mod choice;
+mod flash;
 pub mod refs;
 pub mod releases;
-mod runs;
+pub mod runs;
 mod shelved;
 mod stock;
 

@@ -7,7 +7,7 @@ use super::Space;
 use super::shelved::ShelfId;
 use crate::base::{DiskAddress, common_bytes};
 use crate::format::fixed_areas;
-use crate::roster::{MemberId, Presence, Region, Roster, Shelf};
+use crate::roster::{MemberId, Presence, Region, Roster, Shelf, Tier};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -27,8 +27,10 @@ pub(super) struct Stock {
     pub closed: RangeSet<DiskAddress>,
     pub most_copies: u8,
     pub uncarved_bytes: u64,
-    /// The unused bytes of the members that get new legs.
+    /// The unused bytes of the disks that get new legs, and of the flash.
     pub open_bytes: BTreeMap<MemberId, u64>,
+    pub open_flash_bytes: BTreeMap<MemberId, u64>,
+    pub has_flash: bool,
     /// The share of each member's time that streams have.
     pub busy: BTreeMap<MemberId, f64>,
 }
@@ -44,7 +46,12 @@ impl Stock {
         let is_lost = |column: &Vec<MemberId>| {
             column.iter().all(|&id| self.roster.presence(id) == Presence::Missing)
         };
-        let sound = shelf.columns.iter().map(|column| column.iter().filter(is_sound).count());
+        let sound = shelf.columns.iter().map(|column| {
+            let sound = || column.iter().filter(is_sound);
+            let flash = sound().filter(|&&id| self.roster.is_flash(id)).count();
+            // A lone leg on flash is no copy to count on, but for those who have asked for that.
+            sound().count() - usize::from(flash == 1 && shelf.tier != Tier::Flash)
+        });
         let (sound_copies, is_closed) =
             (sound.min().unwrap_or(0) as u8, shelf.columns.iter().any(is_lost));
         Stocked { shelf, bytes: 0, sound_copies, is_closed }
@@ -59,8 +66,17 @@ impl Space {
     /// From now on the roster says what space there is. It must cover all that is in use.
     pub fn adopt(&mut self, roster: Roster, most_copies: u8) {
         let (shelves, closed, uncarved_bytes, open_bytes, busy) = Default::default();
-        let stock =
-            Stock { roster, shelves, closed, most_copies, uncarved_bytes, open_bytes, busy };
+        let stock = Stock {
+            roster,
+            shelves,
+            closed,
+            most_copies,
+            uncarved_bytes,
+            open_bytes,
+            open_flash_bytes: BTreeMap::new(),
+            has_flash: false,
+            busy,
+        };
         self.stock = Some(stock);
         self.restock();
     }
@@ -120,6 +136,8 @@ impl Space {
         stock.shelves = shelves;
         stock.roster.copies = stock.most_copies;
         stock.open_bytes = stock.roster.open_bytes();
+        (stock.open_flash_bytes, stock.has_flash) =
+            (stock.roster.open_flash_bytes(), stock.roster.has_flash());
         stock.uncarved_bytes = stock.roster.uncarved_bytes(stock.most_copies);
         let before = std::mem::replace(&mut self.mapped, mapped.clone());
         self.mapped_bytes = mapped.iter().map(|blocks| blocks.end - blocks.start).sum();
@@ -135,7 +153,7 @@ impl Space {
         [&self.media, &self.small, &self.draining].iter().map(|runs| runs.on(shelf).total()).sum()
     }
 
-    fn free_where(&self, chosen: impl Fn(&Stocked) -> bool) -> u64 {
+    pub(super) fn free_where(&self, chosen: impl Fn(&Stocked) -> bool) -> u64 {
         let shelves = self.stock.iter().flat_map(|stock| &stock.shelves);
         shelves.filter(|(_, stocked)| chosen(stocked)).map(|(&id, _)| self.free_on(id)).sum()
     }
@@ -143,9 +161,12 @@ impl Space {
     /// What can be allocated now.
     pub fn free_bytes(&self) -> u64 {
         let Some(stock) = &self.stock else { return self.unused_bytes() };
-        let closed =
-            if stock.closed.is_empty() { 0 } else { self.free_where(|shelf| shelf.is_closed) };
-        self.unused_bytes() - closed + stock.uncarved_bytes
+        let closed = if stock.closed.is_empty() {
+            0
+        } else {
+            self.free_where(|s| s.is_closed && s.shelf.tier != Tier::Flash)
+        };
+        self.unused_bytes() - closed - self.unused_on_flash_alone() + stock.uncarved_bytes
     }
 
     /// The part of [`Self::free_bytes`] that would give data fewer `copies`.
@@ -153,7 +174,7 @@ impl Space {
         let possible = self.open_bytes().map_or(0, BTreeMap::len).min(copies.into());
         self.free_where(|Stocked { shelf, is_closed, .. }| {
             let lacks_legs = shelf.columns.iter().any(|legs| legs.len() < possible);
-            (shelf.copies < copies || lacks_legs) && !is_closed
+            (shelf.copies < copies || lacks_legs) && !is_closed && shelf.tier != Tier::Flash
         })
     }
 
@@ -164,7 +185,7 @@ impl Space {
     /// All that is mapped, and all that could be.
     pub fn total_bytes(&self) -> u64 {
         let Some(stock) = &self.stock else { return self.mapped_bytes };
-        self.mapped_bytes + stock.uncarved_bytes
+        self.mapped_bytes - self.unused_on_flash_alone() + stock.uncarved_bytes
     }
 
     /// No more than this can ever be mapped.

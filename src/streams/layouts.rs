@@ -1,13 +1,14 @@
 //! The layouts that admission sees, and keeping sessions in step when a file's extents change.
 
 use super::sessions::Sessions;
+use crate::array::members::Among;
 use crate::base::{Error, FileOffset, Result, ensure};
 use crate::device::block_ceil;
 use crate::engine::Engine;
 use crate::format::{Extent, Ino, MAX_FILE_BYTES};
 use crate::meta::extents;
 use crate::model::{Demand, Layout, layout::Site};
-use crate::roster::Want;
+use crate::roster::{Tier, Want};
 use crate::sched::StreamId;
 
 /// Where the extents lie among several disks.
@@ -37,11 +38,19 @@ pub fn read_layout(engine: &Engine, ino: Ino, extents: &[Extent]) -> Layout {
         file.is_some_and(|file| file.writer().is_some() || file.pending_bytes() > 0),
         extents.last(),
     ) {
+        // What is recorded to flash goes to any disk in the end.
+        (true, Some(_)) if engine.catalog.want_as(ino, true).tier == Tier::Flash => {
+            sited(engine, layout.or(&growing(engine)), ino, Site::Anywhere)
+        }
         (true, Some(last)) => layout
             .or(&growing(engine))
             .at(engine.catalog.roster().map(|_| Site::Beside(last.blocks().end - 1))),
         (true, None) => sited(engine, layout.or(&growing(engine)), ino, Site::Anywhere),
-        (false, _) => layout,
+        (false, _) => layout.at(engine
+            .flash_holding(extents)
+            .into_iter()
+            .flat_map(Among::iter)
+            .map(|id| Site::Flash(ino, id))),
     }
 }
 

@@ -386,7 +386,7 @@ impl Lender<'_> {
         let over: Vec<StreamId> = self.loans.keys().copied().filter(is_over).collect();
         over.into_iter().for_each(|slot| self.end_loan(slot));
         self.claims.forget_rested_threads(now);
-        self.engine.disks.keep_awake(self.sessions.any_in_use());
+        self.engine.keep_awake(self.sessions.in_use());
         if self.reservations.is_retry_due(now) {
             self.reservations.retry(self.engine, self.sessions);
         }

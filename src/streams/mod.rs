@@ -9,6 +9,7 @@ pub mod layouts;
 mod lending;
 mod loans;
 mod pace;
+mod pipeline;
 pub mod reserve;
 pub mod sessions;
 pub mod standing;
@@ -189,6 +190,11 @@ impl Streams {
         for (id, session) in self.sessions.ids().filter_map(|id| Some((id, self.sessions.get(id)?)))
         {
             let (stream, ino) = (engine.stream(id), session.handle.map(|handle| handle.ino));
+            if pipeline::is_fed(&stream.demand)
+                && ino.is_some_and(|ino| engine.first_on_disks(ino, 0..u64::MAX).is_some())
+            {
+                continue;
+            }
             let slot = session
                 .reservation
                 .and_then(|id| Some(self.reservations.get(id)?.demand.layout.clone()));

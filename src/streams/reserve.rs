@@ -2,15 +2,18 @@
 
 use super::layouts::{read_layout, write_layout};
 use super::lending::Lender;
+use super::pipeline;
 use super::sessions::{SPACE_AHEAD, Sessions, refusal};
-use crate::base::{ByteRate, Error, FileOffset, KIB, Moment, Result, Seconds, Shortage, ensure};
+use crate::base::{
+    ByteRate, Error, FileOffset, KIB, Moment, Refusal, Result, Seconds, Shortage, ensure,
+};
 use crate::device::{Access, whole_blocks};
 use crate::engine::Engine;
 use crate::format::{MAX_CUSHION_MS, MAX_FILE_BYTES, MAX_RATE, MAX_TOLERANCE};
 use crate::handles::{Handle, Handles};
 use crate::host::Caller;
 use crate::model::Demand;
-use crate::sched::{Start, StreamId};
+use crate::sched::{Phase, Start, StreamId};
 
 const DEFAULT_CUSHION: Seconds = 1.0;
 
@@ -21,6 +24,8 @@ pub const DEFAULT_TOLERANCE: f64 = 0.01;
 
 /// A reserve call that has not got its guarantee by then is refused.
 const LONGEST_START: Seconds = 120.0;
+/// Of that, it waits at most so long for its title to be staged.
+const LONGEST_STAGING: Seconds = 100.0;
 
 const HAS_WRITER: Error = Error::InUse("the file has a write session already");
 
@@ -137,6 +142,14 @@ impl Reserve {
             let refused = refusal(Shortage::Space, fits as u64);
             return Err(if self.lacks_space { refused } else { error });
         }
+        if let ([handle], [(_, ask)]) = (&members[..], &self.members[..]) && !ask.writes && engine.catalog.space().has_flash()
+  && matches!(sessions.check(engine, &demands, &replaced, self.caller.uid), Err(Error::Refused(Refusal { shortage: Shortage::DiskTime | Shortage::Memory, .. })))
+  && let Some(fed) = pipeline::begin(engine, handle.ino, ask.offset, &demands[0], &replaced)
+  // One that would wait too long is refused. Its title is staged all the same, for its next try.
+  && engine.staging_wait(handle.ino).is_none_or(|wait| wait < LONGEST_STAGING)
+        {
+            demands[0] = fed;
+        }
         let agreement = sessions.check_request(engine, &demands, &replaced, self.caller.uid)?;
         let ids = sessions.admit(engine, (&demands, agreement), &replaced, self.caller.uid, None);
         for ((&id, handle), (_, ask)) in ids.iter().zip(members).zip(&self.members) {
@@ -151,7 +164,9 @@ impl Reserve {
                 sessions.hold_space(engine, id);
             } else {
                 engine.cache.begin_reading(id, handle.ino, ask.offset, false);
-                engine.start(id, Start::Awaited);
+                engine.note_played(handle.ino);
+                (!pipeline::is_fed(&engine.stream(id).demand))
+                    .then(|| engine.start(id, Start::Awaited));
             }
         }
         Ok(ids.iter().filter_map(|&id| lender.sessions.get(id)).map(|session| session.id).collect())
@@ -177,6 +192,18 @@ impl Reserve {
             let is_it =
                 |&stream: &StreamId| sessions.get(stream).is_some_and(|session| session.id == *id);
             let Some(stream) = sessions.of(handle.id).filter(is_it) else { continue };
+            if !ask.writes {
+                if engine.stream(stream).phase == Phase::Idle
+                    && engine.staging_wait(handle.ino).is_none()
+                {
+                    engine.start(stream, Start::Awaited);
+                }
+                waiting |= engine.could_outrun_spin_up(
+                    handle.ino,
+                    ask.offset,
+                    engine.stream(stream).demand.bytes_s,
+                );
+            }
             // A member that begins late enough gets ready while the others play.
             let has_time = ask.lag > 0.0
                 && ask.lag >= ids.len() as f64 * engine.disks.scheduler().start_bound(stream);

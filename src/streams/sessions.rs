@@ -4,7 +4,7 @@ use crate::base::{Error, Moment, Refusal, Result, Seconds, Shortage, ensure};
 
 use crate::device::block_ceil;
 use crate::engine::Engine;
-use crate::format::MAX_STREAMS;
+use crate::format::{Ino, MAX_STREAMS};
 use crate::handles::{Handle, HandleId};
 use crate::model::{Agreement, Demand};
 use crate::sched::{Phase, StreamId};
@@ -104,8 +104,12 @@ impl Sessions {
         std::mem::take(&mut self.ended)
     }
 
-    pub(super) fn any_in_use(&self) -> bool {
-        self.all.values().any(|session| session.handle.or(session.awaited).is_some())
+    /// The streams that somebody has, or is awaited back for, each with its file.
+    pub(super) fn in_use(&self) -> Vec<(StreamId, Ino)> {
+        self.all
+            .iter()
+            .filter_map(|(&id, session)| Some((id, session.handle.or(session.awaited)?.ino)))
+            .collect()
     }
 
     pub(super) fn count_turned_away(&mut self) {

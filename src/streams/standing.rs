@@ -2,9 +2,10 @@
 //! directory. Each such stream is a slot.
 
 use super::layouts::{read_layout, sited};
+use super::pipeline;
 use super::sessions::{ReservationId, Sessions};
 use super::survey::layout_of_tree;
-use crate::base::{Error, Moment, Result, Seconds, ensure};
+use crate::base::{Error, FileOffset, Moment, Refusal, Result, Seconds, Shortage, ensure};
 use crate::catalog::Transaction;
 use crate::engine::Engine;
 use crate::format::{Ino, Kind, MAX_STREAMS, Record, Standing};
@@ -182,7 +183,23 @@ impl Reservations {
             engine.catalog.check_writable()?;
         }
         let demands = vec![reservation.demand.clone(); terms.streams as usize];
-        let agreement = sessions.check_request(engine, &demands, &replaced, terms.owner)?;
+        let verdict = sessions.check_request(engine, &demands, &replaced, terms.owner);
+        // A title that is faster than its disk fits once flash has all of it.
+        if matches!(
+            verdict,
+            Err(Error::Refused(Refusal { shortage: Shortage::DiskTime | Shortage::Memory, .. }))
+        ) && !writes
+            && attrs.kind() == Kind::File
+            && pipeline::begin(engine, ino, FileOffset::START, &demands[0], &replaced).is_some()
+        {
+            engine
+                .cache
+                .joins
+                .pipelines
+                .entry(ino)
+                .and_modify(|pipeline| pipeline.enough = attrs.size);
+        }
+        let agreement = verdict?;
         if !for_caller {
             engine.commit(Record::Standing { ino, write: writes, standing: Some(terms) }.into())?;
         }

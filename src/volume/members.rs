@@ -1,17 +1,21 @@
 //! The calls that change a volume's disks, and the policies that say how files lie on them.
 
 use super::Volume;
-use crate::api::control::PolicyReport;
+use crate::api::control::{PolicyChange, PolicyReport, Setting};
 use crate::base::{Error, Result, ensure};
 use crate::catalog::Transaction;
 use crate::device::Device;
+use crate::space::CommitNumber;
 
-use crate::format::{Ino, Kind, Policy, ROOT, Record, Striping, Timing};
+use crate::format::{Ino, Kind, Policy, ROOT, Record, Timing};
 use crate::host::Caller;
 use crate::roster::{Member, MemberId, Presence, Role, Roster, label::Label};
 use std::sync::Arc;
 
 const NO_SUCH_DISK: Error = Error::Invalid("the volume has no such disk");
+
+pub const TOO_FEW_DISKS: &str =
+    "too few disks would be left for a policy; lower that first, or replace the disk";
 
 impl Volume {
     pub fn roster(&self) -> Option<&Roster> {
@@ -55,7 +59,12 @@ impl Volume {
     }
 
     /// Whether a disk of that size could be added, if it were as fast as the one that it `replaces`.
-    pub fn check_addition(&self, bytes: u64, replaces: Option<MemberId>) -> Result<()> {
+    pub fn check_addition(
+        &self,
+        bytes: u64,
+        is_flash: bool,
+        replaces: Option<MemberId>,
+    ) -> Result<()> {
         self.catalog().check_writable()?;
         let Some(roster) = self.roster() else {
             let fits = replaces.is_none() || self.catalog().space().used_bytes() < bytes;
@@ -64,11 +73,8 @@ impl Volume {
         let like = replaces
             .and_then(|old| roster.members().get(&old))
             .or(roster.members().values().next());
-        self.roster_with(
-            Member::new(bytes, like.ok_or(NO_SUCH_DISK)?.timing.clone(), b""),
-            replaces,
-        )
-        .map(drop)
+        let member = Member::new(bytes, like.ok_or(NO_SUCH_DISK)?.timing.clone(), b"");
+        self.roster_with(if is_flash { member.into_flash() } else { member }, replaces).map(drop)
     }
 
     fn follow_roster(&mut self, roster: Roster) {
@@ -84,15 +90,18 @@ impl Volume {
         replaces: Option<MemberId>,
     ) -> Result<MemberId> {
         let (roster, id) = self.roster_with(member, replaces)?;
-        let was_alone = roster.members().len() == 2;
+        let (was_alone, is_flash) = (roster.staying() == 2, roster.is_flash(id));
         let array = self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?;
         array.attach(&roster, id, device);
         // Whoever adds a disk to a degraded volume wants its copies back.
         array.give_up_missing();
         self.follow_roster(roster);
         self.repairer.wait_for(self.engine.catalog.restate_superblock().unwrap_or(0));
-        if was_alone {
+        if was_alone || is_flash {
             self.relayout.restart();
+        }
+        if is_flash {
+            self.streams.restate(&mut self.engine);
         }
         Ok(id)
     }
@@ -130,14 +139,11 @@ impl Volume {
         let (catalog, copies) = (self.catalog(), self.catalog().meta().copies().1);
         let needed = catalog.meta().policies.values().map(Policy::least_disks).max().unwrap_or(1);
         ensure(roster.staying() > 0, Error::InUse("it is the last disk of the volume"))?;
-        ensure(
-            roster.staying() >= needed,
-            Error::InUse(
-                "too few disks would be left for a policy; lower that first, or replace the disk",
-            ),
-        )?;
+        ensure(roster.staying() >= needed, Error::InUse(TOO_FEW_DISKS))?;
 
-        const NO_ROOM: Error = Error::InUse("its data would not fit on the other disks");
+        const NO_ROOM: Error = Error::InUse(
+            "its data would not fit on the other disks. It moves with the gaps between its files, so it needs more than `df` shows",
+        );
         let mut after = roster.clone();
         let empty = roster
             .regions()
@@ -160,6 +166,14 @@ impl Volume {
             fits,
             Error::InUse("the reservations would not fit on the other disks; release some first"),
         )
+    }
+
+    /// Blocks until the space of all that has been deleted is free, so that a removal counts on it.
+    pub fn await_deletions(&mut self, commit: &mut Option<CommitNumber>) -> Result<()> {
+        self.catalog().check_writable()?;
+        self.unlinked.give_way(&mut self.engine);
+        let commit = *commit.get_or_insert(self.catalog().journal().latest());
+        self.engine.catalog.await_releases(commit)
     }
 
     /// Begins to move its data to the others.
@@ -214,11 +228,28 @@ impl Volume {
         Ok(added)
     }
 
+    /// Where the policy is set that needs the most disks, and that policy.
+    pub fn widest_policy(&self) -> Option<(String, Policy)> {
+        let meta = self.catalog().meta();
+        meta.policies
+            .iter()
+            .max_by_key(|(_, policy)| policy.least_disks())
+            .map(|(&ino, &policy)| (meta.path(ino), policy))
+    }
+
     pub fn policy(&self, ino: Ino) -> Result<PolicyReport> {
         self.catalog().attrs(ino)?;
-        let (holder, Policy { copies, layout }) = self.catalog().meta().policy(ino);
+        let (holder, Policy { copies, layout, flash }) = self.catalog().meta().policy(ino);
         let is_moving = self.relayout.is_running() && self.roster().is_some();
-        Ok(PolicyReport { copies, layout, inherited: holder != ino, moving: is_moving })
+        Ok(PolicyReport {
+            copies,
+            layout,
+            head_s: flash.head_ms.map(|ms| f64::from(ms) / 1000.0),
+            tier: if flash.records { "flash" } else { "disk" }.into(),
+            age_s: flash.age_s,
+            inherited: holder != ino,
+            moving: is_moving,
+        })
     }
 
     /// The raw bytes that the files under `top` would take beyond those that they take now.
@@ -237,13 +268,29 @@ impl Volume {
             * u64::from(copies.saturating_sub(meta.policy(top).1.copies))
     }
 
+    fn check_flash_policy(&self, change: PolicyChange, new: Policy) -> Result<()> {
+        let flash = self.roster().map_or(0, Roster::staying_flash);
+        let asks_for_flash =
+            change.records == Some(true) || matches!(change.head_ms, Some(Setting::Given(1..)));
+        ensure(
+            flash > 0 || !asks_for_flash,
+            Error::Invalid("the volume has no flash; see `cmfs device add --flash`"),
+        )?;
+        ensure(
+            new.flash.records || !matches!(change.age_s, Some(Setting::Given(_))),
+            Error::Invalid("an age is for `--tier flash`"),
+        )?;
+        let is_changed = change.records.is_some() || change.copies.is_some();
+        ensure(
+            !new.flash.records || !is_changed || flash == 0 || usize::from(new.copies) <= flash,
+            Error::Invalid(
+                "`--tier flash` needs a flash device for each copy; add one, or lower `--copies`",
+            ),
+        )
+    }
+
     /// Changes what is given of the file's policy. With nothing given, it inherits its policy again.
-    pub fn set_policy(
-        &mut self,
-        ino: Ino,
-        (copies, layout): (Option<u8>, Option<Striping>),
-        caller: Caller,
-    ) -> Result<()> {
+    pub fn set_policy(&mut self, ino: Ino, change: PolicyChange, caller: Caller) -> Result<()> {
         let (catalog, attrs) = (self.catalog(), self.catalog().attrs(ino)?);
         caller.check_manages(attrs.uid)?;
         ensure(
@@ -251,9 +298,8 @@ impl Volume {
             Error::NotFound,
         )?;
         let old = catalog.meta().policy(ino).1;
-        let new =
-            Policy { copies: copies.unwrap_or(old.copies), layout: layout.unwrap_or(old.layout) };
-        let inherits = copies.is_none() && layout.is_none();
+        let (new, inherits) = (change.applied_to(old), change == PolicyChange::default());
+        self.check_flash_policy(change, new)?;
         ensure(
             !inherits || ino != ROOT,
             Error::Invalid("the root directory has nothing to inherit from"),
@@ -275,6 +321,8 @@ impl Volume {
         }))?;
         self.engine.follow_members();
         self.streams.restate(&mut self.engine);
+        self.ageing.follow_policy();
+        self.stager.hurry();
         self.relayout.restart();
         self.repairer.hurry();
         Ok(())

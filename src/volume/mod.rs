@@ -8,7 +8,7 @@
 mod acl;
 pub mod attrs;
 mod files;
-mod members;
+pub mod members;
 pub mod names;
 mod options;
 pub mod read;
@@ -25,7 +25,8 @@ use crate::format::Ino;
 use crate::handles::ports::{Note, Ports};
 use crate::handles::{Handle, Handles, unlinked::Unlinked};
 use crate::maintenance::{
-    compact::Compactor, relayout::Relayout, repair::Repairer, scrub::Scrubber,
+    ageing::Ageing, compact::Compactor, relayout::Relayout, repair::Repairer, scrub::Scrubber,
+    stage::Stager,
 };
 use crate::roster::{assembly::Devices, joined::Joined};
 use crate::streams::{Streams, sessions::Quota};
@@ -57,6 +58,8 @@ pub struct Volume {
     scrubber: Scrubber,
     repairer: Repairer,
     relayout: Relayout,
+    ageing: Ageing,
+    stager: Stager,
     fill_rule: FillRule,
     atime: Atime,
     request: Request,
@@ -98,6 +101,8 @@ impl Volume {
         Self {
             repairer: Repairer::new(options.rebuild_after),
             relayout: Relayout::default(),
+            ageing: Ageing::default(),
+            stager: Stager::new(options.flash_writes),
             handles: Handles::default(),
             ports: Arc::new(Ports::new(engine.cache.pool().clone())),
             unlinked,
@@ -178,7 +183,12 @@ impl Volume {
             | self.scrubber.step(&mut self.engine)
             | (!self.is_closing
                 && self.repairer.step(&mut self.engine, &mut self.scrubber)
-                    | self.relayout.step(&mut self.engine));
+                    | self.ageing.step(&mut self.engine, &mut self.relayout)
+                    | self.relayout.step(&mut self.engine)
+                    | self.stager.step(&mut self.engine));
+        if self.stager.take_need_of_restating() {
+            self.streams.restate(&mut self.engine);
+        }
         let next = self.engine.next();
         self.settle();
         match next {

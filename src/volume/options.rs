@@ -34,6 +34,8 @@ pub struct Options {
     pub io_timeout: Seconds,
     /// How long a missing disk is waited for before its copies are made anew on the others.
     pub rebuild_after: Seconds,
+    /// How much a day may be copied to flash. `None` follows its size.
+    pub flash_writes: Option<u64>,
     /// After an edit, every piece but the last fills this share of a cluster.
     pub fill: f64,
     pub compacts_by_itself: bool,
@@ -53,6 +55,7 @@ impl Default for Options {
             max_metadata_bytes: None,
             io_timeout: 60.0,
             rebuild_after: 600.0,
+            flash_writes: None,
             fill: 0.5,
             compacts_by_itself: true,
             user_share: f64::INFINITY,

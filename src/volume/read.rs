@@ -182,6 +182,7 @@ impl Volume {
         }
         (run.next, run.bytes, run.last) = (range.end, run.bytes + (range.end - range.start), now);
         self.note_read(handle.ino, first);
+        self.stager.note_read(&mut self.engine, handle.ino, &range);
         let had = self.streams.sessions().of(handle.id);
         let course = self.streams.follow_read(&mut self.engine, handle, &range);
         let (Some(course), Some(id)) = (course, self.streams.sessions().of(handle.id)) else {
@@ -221,7 +222,8 @@ impl Volume {
         let window = (2 * run.bytes).min(most);
         if run.bytes > read.end - read.start && run.ahead < read.end + window && !damaged {
             let from = run.ahead.max(read.start);
-            run.ahead = from.max(read.end) + window;
+            run.ahead =
+                (from.max(read.end) + window).min(cache.joins.limit(ino, read.start)).max(from);
             let class = match run.bytes {
                 _ if is_urgent => Class::Start,
                 BULK_BYTES.. => Class::Background,

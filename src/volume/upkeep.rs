@@ -41,6 +41,7 @@ impl Volume {
             scrubber: &self.scrubber,
             repairer: &self.repairer,
             relayout: &self.relayout,
+            stager: &self.stager,
             unlinked_bytes,
         }
     }

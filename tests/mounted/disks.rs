@@ -216,3 +216,21 @@ fn plan_recommends_a_layout_and_sim_compares_them() {
         "{rows}"
     );
 }
+
+#[test]
+fn a_truncated_member_is_not_written_to_and_gives_what_it_has() {
+    let (mut scratch, film) = images("--layout interleave");
+    scratch.unmount();
+    scratch.sh("truncate -s 127M b");
+    scratch.fails("cmfs mount img mnt", 32, "is truncated");
+    scratch.sh("cmfs extract img out");
+    assert!(fs::read(scratch.path("out/film")).unwrap() == film);
+}
+
+#[test]
+fn a_removal_counts_on_the_space_of_what_was_just_deleted() {
+    let (scratch, _) = images("");
+    scratch.sh("for n in $(seq 14); do head -c 20M /dev/zero >mnt/$n; done; sync mnt/*");
+    scratch.fails("cmfs device remove mnt b", 1, "would not fit");
+    scratch.sh("rm mnt/*; cmfs device remove mnt b");
+}

@@ -7,6 +7,7 @@ mod disks;
 mod durability;
 mod editing;
 mod file_handles;
+mod flash;
 mod installed;
 mod leftovers;
 mod mappings;

@@ -1,7 +1,7 @@
 //! A volume of several disks on the virtual clock, each of which can be made to fail.
 
 use super::harness::*;
-use crate::api::control::{DeviceReport, RedundancyReport};
+use crate::api::control::{DeviceReport, PolicyChange, RedundancyReport};
 use crate::base::{Clock, DiskAddress, Error, MIB, Moment, Result, Seconds, ensure};
 use crate::device::simulated::SimulatedDisk;
 use crate::device::{
@@ -15,7 +15,9 @@ use crate::roster::{Member, MemberId, joined::Joined};
 use crate::volume::{Options, Volume};
 use std::{cell::Cell, rc::Rc, sync::Arc};
 
-pub const MIRRORED: Policy = Policy { copies: 2, layout: Striping::Whole };
+pub const MIRRORED: Policy = Policy::new(2, Striping::Whole);
+
+pub const SPIN_UP: Seconds = 8.0;
 
 pub struct Disk {
     pub mechanics: Mechanics,
@@ -26,6 +28,9 @@ pub struct Disk {
     pub silent_until: Cell<Moment>,
     /// How long it tries before it gives an error.
     pub recovery: Cell<Seconds>,
+    /// Its next operation waits for [`SPIN_UP`].
+    pub is_asleep: Cell<bool>,
+    pub operations: Cell<u64>,
 }
 
 /// A hard disk so slow that a few megabytes keep it busy.
@@ -38,13 +43,26 @@ pub fn tiny(mib: u64, bytes_s: f64) -> Mechanics {
     }
 }
 
+pub fn flash(mib: u64) -> Mechanics {
+    Mechanics { outer_bytes_s: 1e8, inner_bytes_s: 1e8, ..disk("ssd", mib * MIB) }
+}
+
 impl Disk {
     pub fn over(image: &MemoryDevice, mechanics: &Mechanics) -> Rc<Self> {
         let (faulty, clock) = (FaultyDevice::over(image), Clock::new_virtual());
         let timed =
             Arc::new(SimulatedDisk::new(faulty.clone(), mechanics.clone(), clock.clone()).unwrap());
-        let (silent_until, recovery) = Default::default();
-        Rc::new(Self { mechanics: mechanics.clone(), faulty, timed, clock, silent_until, recovery })
+        let (silent_until, recovery, is_asleep, operations) = Default::default();
+        Rc::new(Self {
+            mechanics: mechanics.clone(),
+            faulty,
+            timed,
+            clock,
+            silent_until,
+            recovery,
+            is_asleep,
+            operations,
+        })
     }
 
     pub fn blank(mechanics: &Mechanics) -> Rc<Self> {
@@ -66,9 +84,19 @@ impl Disk {
 }
 
 pub fn formatted_disks(disks: &[Mechanics], policy: Policy) -> Vec<Rc<Disk>> {
-    let blank: Vec<Rc<Disk>> = disks.iter().map(Disk::blank).collect();
-    let members =
-        blank.iter().map(|disk| (disk.faulty.live.clone() as Arc<dyn Device>, disk.member()));
+    formatted_with_flash(disks, &[], policy)
+}
+
+pub fn formatted_with_flash(
+    disks: &[Mechanics],
+    flash: &[Mechanics],
+    policy: Policy,
+) -> Vec<Rc<Disk>> {
+    let blank: Vec<Rc<Disk>> = disks.iter().chain(flash).map(Disk::blank).collect();
+    let members = blank.iter().enumerate().map(|(index, disk)| {
+        let member = if index < disks.len() { disk.member() } else { disk.member().into_flash() };
+        (disk.faulty.live.clone() as Arc<dyn Device>, member)
+    });
     let cluster_bytes =
         disks.iter().map(|disk| DiskProfile::of(disk).cluster_bytes()).min().unwrap();
     mkfs::format_members(
@@ -144,8 +172,17 @@ impl Harness {
 
     /// The volume does not have it for good until its labels say so.
     pub fn plug(&mut self, mechanics: &Mechanics, replaces: Option<MemberId>) -> Result<Rc<Disk>> {
+        self.plug_as(mechanics, false, replaces)
+    }
+
+    pub fn plug_as(
+        &mut self,
+        mechanics: &Mechanics,
+        is_flash: bool,
+        replaces: Option<MemberId>,
+    ) -> Result<Rc<Disk>> {
         let disk = Disk::blank(mechanics);
-        let member = disk.member();
+        let member = if is_flash { disk.member().into_flash() } else { disk.member() };
         let (roster, id) = self.volume.roster_with(member.clone(), replaces)?;
         roster.invite(id, &*disk.faulty, self.volume.catalog().superblock()).unwrap();
         self.run(|volume| volume.add_member(member.clone(), disk.timed.clone(), replaces))?;
@@ -153,8 +190,15 @@ impl Harness {
         Ok(disk)
     }
 
-    pub fn set_policy(&mut self, ino: Ino, Policy { copies, layout }: Policy) -> Result<()> {
-        self.run(|volume| volume.set_policy(ino, (Some(copies), Some(layout)), ROOT_USER))
+    pub fn set_policy(&mut self, ino: Ino, Policy { copies, layout, .. }: Policy) -> Result<()> {
+        self.change_policy(
+            ino,
+            PolicyChange { copies: Some(copies), layout: Some(layout), ..PolicyChange::default() },
+        )
+    }
+
+    pub fn change_policy(&mut self, ino: Ino, change: PolicyChange) -> Result<()> {
+        self.run(|volume| volume.set_policy(ino, change, ROOT_USER))
     }
 
     /// Each member that holds the file's byte, and its block there.

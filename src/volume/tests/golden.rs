@@ -141,7 +141,7 @@ fn write_volume() -> Arc<MemoryDevice> {
         })
         .unwrap();
     reserve(&mut harness, dir, false, standing(), ROOT_USER).unwrap();
-    harness.set_policy(dir, Policy { copies: 1, layout: Striping::Stripe(1) }).unwrap();
+    harness.set_policy(dir, Policy::new(1, Striping::Stripe(1))).unwrap();
     harness.put(ROOT, "gone", b"gone").and_then(|_| harness.unlink(ROOT, "gone")).unwrap();
     let many = harness.make(ROOT, "many", libc::S_IFDIR).unwrap();
     many_names().for_each(|name| harness.link(sparse, many, &name).unwrap());

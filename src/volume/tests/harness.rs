@@ -1,6 +1,6 @@
 //! Drives a volume as the disk threads would.
 
-use super::bay::Disk;
+use super::bay::{Disk, SPIN_UP};
 use crate::api::control::ScrubOrder;
 use crate::array::piece;
 use crate::base::{Clock, DiskAddress, Error, FileOffset, MIB, Moment, Result, Seconds, ensure};
@@ -143,6 +143,10 @@ impl Harness {
         let (mut io, events, refusals) =
             (Io::Member(io), disk.faulty.events(), disk.faulty.refusals());
         disk.clock.sleep_until(self.now);
+        disk.operations.update(|count| count + 1);
+        if disk.is_asleep.take() {
+            disk.silent_until.set(self.now + SPIN_UP);
+        }
         let result = (disk.silent_until.get() <= self.now).then(|| io.run(&*self.device, |_| {}));
         let recovery = (disk.faulty.refusals() - refusals) as f64 * disk.recovery.get();
         let ends = (disk.clock.now() + recovery).max(disk.silent_until.get());

@@ -491,3 +491,45 @@ fn a_replaced_disk_that_went_on_alone_never_overwrites_the_volume() {
     }
     assert!(refusal(&[live[0].twin(), old[0].twin()]).contains("cannot be merged"));
 }
+
+#[test]
+fn after_a_crash_the_copy_that_matches_its_sum_wins_whichever_disk_has_rotted() {
+    for victim in 0..2 {
+        let mut harness = volume(2, MIRRORED);
+        let ino = put_films(&mut harness, ROOT, 1, 8 * MIB)[0];
+        let handle = harness.open(ino, true);
+        harness.write(handle, 0, &noise(ino, 104)).and(harness.fsync(ino)).unwrap();
+        let (member, block) = harness.copies_of(ino, 900_000)[victim];
+        let disks = harness.cut_power(&mut fastrand::Rng::with_seed(1));
+        flip(&disks[usize::from(member)].faulty.live, block);
+        let mut harness = Harness::mount_disks(disks, bay_options()).unwrap();
+        assert!(harness.volume.catalog().unsummed_bytes() > 900_000, "it was flagged as changing");
+        assert_films(&mut harness, &[ino]);
+    }
+}
+
+#[test]
+fn a_disk_that_returns_keeps_and_gives_back_what_has_rotted_on_the_other() {
+    for is_unreadable in [false, true] {
+        let mut harness = volume(2, MIRRORED);
+        let old = put_films(&mut harness, ROOT, 1, 20_000)[0];
+        let block = harness.copies_of(old, 5000).into_iter().find(|copy| copy.0 == 0).unwrap().1;
+        let disks = harness.into_disks();
+        let mut harness = Harness::mount_disks(twins(&disks[..1]), bay_options()).unwrap();
+        let new = harness.put(ROOT, "new", &noise(1, 5000)).unwrap();
+        let disks = vec![harness.into_disks().remove(0), disks[1].clone()];
+        if is_unreadable {
+            disks[0].faulty.spoil(block)
+        } else {
+            flip(&disks[0].faulty.live, block)
+        }
+        let mut harness = Harness::mount_disks(disks, bay_options()).unwrap();
+        harness.await_whole();
+        harness.pass(2.0);
+        for disk in harness.into_disks() {
+            let mut harness = Harness::mount_disks(vec![disk], bay_options()).unwrap();
+            assert_films(&mut harness, &[old]);
+            assert!(harness.contents(new).unwrap() == noise(1, 5000));
+        }
+    }
+}

@@ -69,7 +69,7 @@ fn take(ino: Ino, len: u64) -> Vec<u8> {
     noise(ino, len)
 }
 
-fn checked_recorder(handle: HandleId, bytes: Vec<u8>, rate: u64) -> Step {
+pub fn checked_recorder(handle: HandleId, bytes: Vec<u8>, rate: u64) -> Step {
     let (mut offset, mut write) = (0, Write::new(handle, FileOffset::START));
     Box::new(move |volume| {
         let chunk = &bytes[offset..bytes.len().min(offset + rate as usize / 10)];
@@ -121,7 +121,7 @@ impl Case {
         } else {
             Striping::Stripe(rng.u8(1..=disks.len() as u8))
         };
-        let (policy, files) = (Policy { copies, layout }, Files::default());
+        let (policy, files) = (Policy::new(copies, layout), Files::default());
         let mut harness = Harness::of_disks(&disks, policy);
         let mut put = |name: String, len: u64| {
             let bytes = noise(rng.u64(..), len);

@@ -5,13 +5,13 @@ use super::edits::splice;
 use super::harness::*;
 use super::members::{assert_films, put_films};
 use crate::base::{DiskAddress, Error, KIB, MIB};
-use crate::device::{BLOCK, Device, memory::MemoryDevice};
+use crate::device::{BLOCK, Device, Mechanics, memory::MemoryDevice};
 use crate::edit::splice::Replacement;
 use crate::format::{Ino, Policy, ROOT, Striping};
 use crate::volume::{Options, attrs::Changes};
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, rc::Rc};
 
-const INTERLEAVED: Policy = Policy { copies: 1, layout: Striping::Stripe(1) };
+const INTERLEAVED: Policy = Policy::new(1, Striping::Stripe(1));
 const GOLDEN: &[u8] = include_bytes!("../../../tests/golden/format2-members.blocks");
 
 fn volume(mibs: &[u64], policy: Policy) -> Harness {
@@ -171,10 +171,7 @@ fn a_policy_that_the_disks_cannot_serve_is_refused() {
             .contains("too few disks")
     );
     let mut harness = volume(&[64, 64], Policy::default());
-    assert!(
-        reason(&mut harness, Policy { copies: 1, layout: Striping::Stripe(3) })
-            .contains("too few disks")
-    );
+    assert!(reason(&mut harness, Policy::new(1, Striping::Stripe(3))).contains("too few disks"));
     put_films(&mut harness, ROOT, 4, 17 * MIB);
     assert!(reason(&mut harness, MIRRORED).contains("no room"));
 }
@@ -183,18 +180,18 @@ fn golden_names() -> [(&'static str, Policy); 3] {
     [
         ("whole", Policy::default()),
         ("mirrored", MIRRORED),
-        ("striped", Policy { copies: 2, layout: Striping::Stripe(3) }),
+        ("striped", Policy::new(2, Striping::Stripe(3))),
     ]
 }
 
 /// Not zero only in a few blocks, so that the image is small.
-fn golden_film() -> Vec<u8> {
+pub fn golden_film() -> Vec<u8> {
     let mut film = vec![0; 5 * MIB as usize];
     film.iter_mut().step_by(700_001).zip(1..).for_each(|(byte, mark)| *byte = mark);
     film
 }
 
-/// Three disks, the last of which has missed a write. An entry is a disk's index, an address and a block.
+/// Three disks, the last of which has missed a write.
 fn write_golden() -> Vec<u8> {
     let mut harness = volume(&[64; 3], Policy::default());
     for (name, policy) in golden_names() {
@@ -211,28 +208,35 @@ fn write_golden() -> Vec<u8> {
         .unwrap();
     let handle = harness.open(striped, true);
     harness.write(handle, 0, &golden_film()).unwrap();
-    let entries = harness.into_disks().into_iter().chain([away]).zip(0..).flat_map(
-        |(disk, index): (_, u8)| {
-            let entry = move |at: DiskAddress, block: &[u8]| {
-                [&[index][..], &at.0.to_le_bytes(), block].concat()
-            };
-            disk.faulty
-                .live
-                .find(b"")
-                .into_iter()
-                .flat_map(move |at| entry(at, &disk.faulty.read_at(at, BLOCK).unwrap()))
-        },
-    );
+    packed(harness.into_disks().into_iter().chain([away]))
+}
+
+/// An entry is a disk's index, an address and a block.
+pub fn packed(disks: impl IntoIterator<Item = Rc<Disk>>) -> Vec<u8> {
+    let entries = disks.into_iter().zip(0..).flat_map(|(disk, index): (_, u8)| {
+        let entry = move |at: DiskAddress, block: &[u8]| {
+            [&[index][..], &at.0.to_le_bytes(), block].concat()
+        };
+        disk.faulty
+            .live
+            .find(b"")
+            .into_iter()
+            .flat_map(move |at| entry(at, &disk.faulty.read_at(at, BLOCK).unwrap()))
+    });
     entries.collect()
 }
 
-fn assert_golden(bytes: &[u8]) {
-    let images = [(); 3].map(|()| MemoryDevice::new(64 * MIB));
+pub fn unpacked(bytes: &[u8], disks: &[Mechanics]) -> Vec<Rc<Disk>> {
+    let images = Vec::from_iter(disks.iter().map(|disk| MemoryDevice::new(disk.bytes)));
     for entry in bytes.chunks(9 + BLOCK as usize) {
         images[usize::from(entry[0])]
             .patch(DiskAddress(u64::from_le_bytes(entry[1..9].try_into().unwrap())), &entry[9..]);
     }
-    let disks = Vec::from_iter(images.iter().map(|image| Disk::over(image, &tiny(64, 100e6))));
+    images.iter().zip(disks).map(|(image, disk)| Disk::over(image, disk)).collect()
+}
+
+fn assert_golden(bytes: &[u8]) {
+    let disks = unpacked(bytes, &vec![tiny(64, 100e6); 3]);
     assert_clean(&joined(&disks).unwrap());
     let looked =
         Harness::mount_disks(twins(&disks), Options { read_only: true, ..bay_options() }).unwrap();

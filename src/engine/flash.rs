@@ -1,0 +1,154 @@
+//! What flash has of a file, and which disks must turn for the rest.
+
+use super::{Disks, Engine};
+use crate::array::{members::Among, waking::spin_up};
+use crate::base::{ByteRate, DiskAddress, FileOffset, Seconds};
+use crate::format::{Extent, Ino};
+use crate::meta::extents;
+use crate::model::layout::Site;
+use crate::roster::{MemberId, Tier};
+use crate::sched::{Phase, StreamId};
+use rangemap::RangeSet;
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+/// A title with no stream counts as being played for so long after its last read.
+const PLAYED: Seconds = 5.0;
+/// The disks of a title are those of so many of its extents.
+const EXTENTS_LOOKED_AT: usize = 1024;
+
+impl Engine {
+    /// The blocks of an extent that must be read from a disk.
+    pub fn lacking_on_flash(&self, extent: &Extent) -> RangeSet<DiskAddress> {
+        let mut lacking = RangeSet::from_iter(extent.is_written().then(|| extent.blocks()));
+        if let Some((array, roster)) = self.disks.array().zip(self.catalog.roster()) {
+            let legs = roster
+                .regions()
+                .overlapping(&extent.blocks())
+                .filter(|region| region.tier != Tier::Disk);
+            let pieces = array.flash().index.readable(roster, extent.blocks()).map(|piece| piece.0);
+            legs.map(|region| region.blocks())
+                .chain(pieces)
+                .for_each(|blocks| lacking.remove(blocks));
+        }
+        lacking
+    }
+
+    /// The first byte of the file within `range` that must be read from a disk.
+    pub fn first_on_disks(&self, ino: Ino, range: Range<u64>) -> Option<u64> {
+        extents::clipped(self.catalog.extents(ino), range).find_map(|extent| {
+            Some(extent.bytes_in(self.lacking_on_flash(&extent).first()?)?.start)
+        })
+    }
+
+    /// The members whose pieces together hold all that the disks have of these extents, if there are any.
+    pub fn flash_holding(&self, extents: &[Extent]) -> Option<Among> {
+        let (array, roster) = self
+            .disks
+            .array()
+            .zip(self.catalog.roster())
+            .filter(|_| self.catalog.space().has_flash())?;
+        extents.iter().all(|extent| self.lacking_on_flash(extent).is_empty()).then_some(())?;
+        let pieces =
+            extents.iter().flat_map(|extent| array.flash().index.readable(roster, extent.blocks()));
+        Some(pieces.map(|piece| piece.1).collect()).filter(|members| *members != Among::default())
+    }
+
+    /// The titles that streams have been admitted on flash for, and whether each is still being brought there.
+    pub fn pinned_titles(&self) -> BTreeMap<Ino, bool> {
+        let ids = self.disks.array().into_iter().flat_map(|array| array.pacer().ids());
+        let mut titles = BTreeMap::new();
+        for site in ids.flat_map(|id| self.stream(id).demand.layout.sites.iter()) {
+            if let Site::Flash(ino, _) | Site::Fed(ino, _) = *site {
+                *titles.entry(ino).or_default() |= matches!(site, Site::Fed(..));
+            }
+        }
+        titles
+    }
+
+    /// How long a title that is faster than its disk must still be staged before it can play to its end.
+    pub fn staging_wait(&self, ino: Ino) -> Option<Seconds> {
+        let pipeline = self.cache.joins.pipelines.get(&ino)?;
+        let first = self.first_on_disks(ino, pipeline.from..pipeline.enough)?;
+        Some(
+            (pipeline.enough - first) as f64 / pipeline.bytes_s
+                + self.disks.array()?.pacer().pacing().lead,
+        )
+    }
+
+    /// The disks that the file is read from, where flash lacks it.
+    pub fn disks_of(&self, ino: Ino) -> Among {
+        let Some(roster) = self.catalog.roster() else { return Among::default() };
+        let extents = self.catalog.extents(ino).iter().take(EXTENTS_LOOKED_AT);
+        let regions = extents
+            .flat_map(|extent| self.lacking_on_flash(extent))
+            .flat_map(|blocks| roster.regions().overlapping(&blocks));
+        // A stream's guarantee rests on the next copy too.
+        regions
+            .flat_map(|region| &region.columns)
+            .flat_map(|legs| legs.iter().take(2))
+            .map(|leg| leg.member)
+            .collect()
+    }
+
+    /// Somebody is playing the title, and will come to need its disks.
+    pub fn note_played(&mut self, ino: Ino) {
+        if self.catalog.space().has_flash()
+            && self.cache.joins.played.insert(ino, self.now).is_none()
+        {
+            let disks = self.disks_of(ino);
+            self.disks.array_mut().into_iter().for_each(|array| array.wake(disks));
+            self.needs_scheduling = true;
+        }
+    }
+
+    /// Whether a reader that began there now could reach the disks' part before they turn.
+    pub fn could_outrun_spin_up(
+        &self,
+        ino: Ino,
+        FileOffset(offset): FileOffset,
+        bytes_s: ByteRate,
+    ) -> bool {
+        self.disks.array().zip(self.catalog.roster()).is_some_and(|(array, roster)| {
+            let covered = offset..offset + (bytes_s * spin_up(roster)) as u64;
+            roster.has_flash()
+                && array.is_waking(self.disks_of(ino))
+                && self.first_on_disks(ino, covered).is_some()
+        })
+    }
+
+    fn disks_in_use(&self, streams: &[(StreamId, Ino)]) -> Option<Among> {
+        let (array, roster) = self.disks.array().zip(self.catalog.roster())?;
+        if !roster.has_flash() {
+            let needed = array.members().keys().copied().filter(|&id| array.pacer().needs(id));
+            return (!streams.is_empty()).then(|| needed.collect());
+        }
+        let of_stream = |&(id, ino): &(StreamId, Ino)| -> Vec<MemberId> {
+            match array.pacer().shelf(id) {
+                Some(shelf) if self.catalog.want(ino).tier != Tier::Flash => {
+                    shelf.members().collect()
+                }
+                None if self.cache.joins.played.contains_key(&ino) => {
+                    self.disks_of(ino).iter().collect()
+                }
+                _ => Vec::new(),
+            }
+        };
+        Some(streams.iter().flat_map(of_stream).collect())
+    }
+
+    /// The viewers and recorders of these streams and files could go on at any moment, even after a pause.
+    pub fn keep_awake(&mut self, streams: Vec<(StreamId, Ino)>) {
+        let mut played = std::mem::take(&mut self.cache.joins.played);
+        let is_streamed = |ino: Ino| {
+            streams.iter().any(|&(id, own)| own == ino && self.stream(id).phase != Phase::Idle)
+        };
+        played.retain(|&ino, last| self.now - *last < PLAYED || is_streamed(ino));
+        self.cache.joins.played = played;
+        let disks = self.disks_in_use(&streams).unwrap_or_default();
+        match &mut self.disks {
+            Disks::One(arm) => arm.keep_awake(!streams.is_empty()),
+            Disks::Several(array) => array.keep_awake(disks),
+        }
+    }
+}

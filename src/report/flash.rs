@@ -1,0 +1,44 @@
+//! What the flash holds, and how much it has served.
+
+use crate::api::control::FlashReport;
+use crate::array::waking::spin_up;
+use crate::engine::Engine;
+use crate::maintenance::stage::Stager;
+use crate::roster::Tier;
+
+/// `None` if the volume has no flash.
+pub fn report(engine: &Engine, stager: &Stager) -> Option<FlashReport> {
+    let (array, roster) = engine
+        .disks
+        .array()
+        .zip(engine.catalog.roster())
+        .filter(|(_, roster)| roster.has_flash())?;
+    let (flash, census, (daily, left)) = (array.flash(), stager.census(), stager.allowance(engine));
+    let used_in = |tier: Tier| {
+        let regions = roster.regions().iter().filter(|region| region.tier == tier);
+        regions
+            .map(|region| region.bytes() - engine.catalog.space().free_within(&region.blocks()))
+            .sum()
+    };
+    let (hit_bytes, missed_bytes) = (flash.traffic.hit_bytes, flash.traffic.missed_bytes);
+    let waits = engine.cache.joins.pipelines.keys().filter_map(|&ino| engine.staging_wait(ino));
+    Some(FlashReport {
+        size_bytes: roster.flash().map(|(_, member)| member.bytes).sum(),
+        small_bytes: used_in(Tier::Both),
+        recorded_bytes: used_in(Tier::Flash),
+        cached_bytes: roster.flash().map(|(id, _)| flash.index.usage(id).0).sum(),
+        heads: census.heads,
+        heads_due: census.heads_due,
+        whole_titles: census.whole,
+        pending_bytes: stager.pending_bytes(),
+        staging_wait_s: waits.reduce(f64::max),
+        hit_bytes,
+        missed_bytes,
+        hit_rate: (hit_bytes + missed_bytes > 0)
+            .then(|| hit_bytes as f64 / (hit_bytes + missed_bytes) as f64),
+        written_bytes: flash.traffic.staged_bytes,
+        daily_limit_bytes: daily,
+        allowance_bytes: left,
+        spin_up_s: spin_up(roster),
+    })
+}

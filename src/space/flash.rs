@@ -1,0 +1,139 @@
+//! The shelves that have legs on flash: which one new data goes to, and how much room is left.
+//!
+//! What has no room on flash goes to the disks. So promises are made of the disks' space, and what is
+//! free on flash alone does not count as free.
+
+use super::Space;
+use super::choice::Need;
+use super::shelved::ShelfId;
+use super::stock::{Stock, Stocked};
+use crate::base::{DiskAddress, overlap};
+use crate::roster::{MemberId, Quorum, Shelf, Tier, Want, leg_unit};
+use itertools::Itertools;
+use std::{cmp::Reverse, collections::BTreeMap, ops::Range};
+
+/// A file on flash sets aside at most one part in so many of the room there.
+const WINDOW_SHARE: u64 = 32;
+
+impl Stock {
+    /// The flash members that work, with what each has for new legs of that tier, the most first.
+    fn flash_for(&self, tier: Tier) -> Vec<(MemberId, u64)> {
+        let working =
+            self.open_flash_bytes.iter().filter(|(id, _)| self.roster.members()[id].works());
+        let open = working.map(|(&id, &open)| (id, self.roster.open_to(tier, id, open)));
+        open.sorted_by_key(|&(_, open)| Reverse(open)).collect()
+    }
+
+    /// Whether a new region would take from flash only what its tier may have.
+    pub(super) fn may_carve(&self, shelf: &Shelf) -> bool {
+        let open = self.flash_for(shelf.tier);
+        let has_room =
+            |id: MemberId| open.iter().any(|&(other, bytes)| other == id && bytes >= leg_unit(0));
+        shelf.members().filter(|&id| self.roster.is_flash(id)).all(has_room)
+    }
+
+    fn is_sound_flash(&self, stocked: &Stocked) -> bool {
+        let works = |id: MemberId| {
+            self.open_flash_bytes.contains_key(&id) && self.roster.members()[&id].works()
+        };
+        let mut flash = stocked.shelf.members().filter(|&id| self.roster.is_flash(id)).peekable();
+        flash.peek().is_some() && flash.all(works) && stocked.sound_copies > 0
+    }
+}
+
+impl Space {
+    pub fn has_flash(&self) -> bool {
+        self.stock.as_ref().is_some_and(|stock| stock.has_flash)
+    }
+
+    /// The unused bytes of all members that get new legs.
+    pub fn room_for_legs(&self) -> BTreeMap<MemberId, u64> {
+        let open = self
+            .stock
+            .iter()
+            .flat_map(|stock| stock.open_bytes.iter().chain(&stock.open_flash_bytes));
+        open.map(|(&id, &bytes)| (id, bytes)).collect()
+    }
+
+    /// What is unused on the shelves that only recordings to flash may have.
+    pub(super) fn unused_on_flash_alone(&self) -> u64 {
+        let is_alone = |stocked: &Stocked| stocked.shelf.tier == Tier::Flash;
+        if !self.stock.as_ref().is_some_and(|stock| stock.shelves.values().any(is_alone)) {
+            return 0;
+        }
+        self.free_where(is_alone) + self.windows_on_flash()
+    }
+
+    /// What recordings to flash have set aside there.
+    pub fn windows_on_flash(&self) -> u64 {
+        let is_there = |window: &&Range<DiskAddress>| {
+            self.stocked_at(window.start).is_some_and(|stocked| stocked.shelf.tier == Tier::Flash)
+        };
+        self.windows.values().filter(is_there).map(|window| window.end - window.start).sum()
+    }
+
+    /// About how much more of such data flash has room for.
+    pub fn flash_room(&self, want: Want) -> u64 {
+        let Some(stock) = self.stock.as_ref().filter(|stock| stock.has_flash) else { return 0 };
+        let free = self.free_where(|stocked| {
+            self.suits(&stocked.shelf, want) && stock.is_sound_flash(stocked)
+        });
+        let open: Vec<u64> = stock.flash_for(want.tier).into_iter().map(|open| open.1).collect();
+        let legs = Quorum::of(want.tier, want.copies, open.len()).flash;
+        let is_possible =
+            legs > 0 && (want.tier != Tier::Flash || legs == usize::from(want.copies));
+        free + if is_possible { crate::roster::mirrored_bytes(open, legs as u8) } else { 0 }
+    }
+
+    /// Whether a growing file has set aside any of these blocks.
+    pub fn has_window_in(&self, blocks: &Range<DiskAddress>) -> bool {
+        self.windows.values().any(|window| overlap(window, blocks))
+    }
+
+    /// On the flash members that have the most room, and for the rest on disks.
+    pub(super) fn new_flash_shelf(&self, want: Want) -> Option<Shelf> {
+        let mut open = self.stock.as_ref()?.flash_for(want.tier);
+        open.retain(|&(_, bytes)| bytes >= leg_unit(0));
+        let Quorum { flash, disks } = Quorum::of(want.tier, want.copies, open.len());
+        (flash > 0 && (disks == 0 || want.tier == Tier::Both)).then_some(())?;
+        let mut column: Vec<MemberId> = open[..flash].iter().map(|open| open.0).sorted().collect();
+        if disks > 0 {
+            let rest = Want { copies: disks as u8, chunk_bytes: 0, ..want.on_disks() };
+            column.extend(self.new_shelf(rest, true)?.members());
+        }
+        let Want { copies, holds_log, tier, .. } = want;
+        Some(Shelf { copies, holds_log, tier, chunk_bytes: 0, columns: vec![column] })
+    }
+
+    /// The shelves of that want whose flash works.
+    pub(super) fn flash_shelves(&self, want: Want) -> Vec<Shelf> {
+        let sound = self
+            .stock
+            .iter()
+            .flat_map(|stock| stock.shelves.values().filter(|s| stock.is_sound_flash(s)));
+        let suited = sound.filter(|s| self.suits(&s.shelf, want) && s.sound_copies >= want.copies);
+        suited.map(|stocked| stocked.shelf.clone()).collect()
+    }
+
+    /// `None` if the need is one for the disks, or flash has no room for it.
+    pub(super) fn flash_shelf_for(&mut self, need: &mut Need<'_>) -> Option<ShelfId> {
+        (need.want.tier != Tier::Disk).then_some(())?;
+        let mut shelves = self.flash_shelves(need.want);
+        let last = need.after.and_then(|at| self.stocked_at(at.checked_sub(1)?));
+        shelves.sort_by_key(|shelf| last.is_none_or(|last| last.shelf != *shelf));
+        let trial =
+            Need { ahead: need.ahead.min(self.flash_room(need.want) / WINDOW_SHARE), ..*need };
+        let known = shelves.iter().find_map(|shelf| self.supply(shelf, &trial));
+        let found = known.or_else(|| self.supply(&self.new_flash_shelf(trial.want)?, &trial));
+        *need = if found.is_some() { trial } else { Need { want: need.want.on_disks(), ..*need } };
+        found
+    }
+
+    /// What the log could take with a copy on flash.
+    pub fn free_for_log_on_flash(&self) -> u64 {
+        self.free_where(|stocked| {
+            stocked.shelf.holds_log
+                && self.stock.as_ref().is_some_and(|stock| stock.is_sound_flash(stocked))
+        })
+    }
+}

@@ -1,0 +1,72 @@
+//! Flash, through the commands.
+
+use crate::support::*;
+use std::fs;
+
+fn figure(scratch: &Scratch, name: &str) -> u64 {
+    scratch.status()["flash"][name].as_u64().unwrap()
+}
+
+#[test]
+fn heads_are_staged_outlive_a_remount_and_are_not_needed() {
+    let (mut scratch, film) = (Scratch::empty(), noise(1, 30_000_000));
+    scratch.fails("cmfs mkfs --size 128M --timing ssd --flash img img", 1, "is given twice");
+    scratch.sh("cmfs mkfs --size 128M --timing ssd --flash quick img");
+    scratch.mount("");
+    fs::write(scratch.path("mnt/film"), &film).unwrap();
+    assert!(
+        scratch
+            .sh("echo text >mnt/note; sync mnt/*; cmfs policy mnt --head 2s --wait")
+            .contains("heads of 2 s")
+    );
+    wait_until("the head is there", || figure(&scratch, "heads") == 1);
+    scratch.remount("");
+    wait_until("the head is found", || figure(&scratch, "heads") == 1);
+    scratch.sh("head -c 5M mnt/film >/dev/null; cat mnt/note");
+    assert_eq!((figure(&scratch, "written_bytes"), figure(&scratch, "missed_bytes")), (0, 0));
+    assert!(scratch.sh("cmfs status mnt").contains("1 of 1 heads, 0 whole titles, hit rate 100%"));
+    assert!(scratch.sh("cmfs status --prometheus mnt").contains("cmfs_flash_hit_bytes_total"));
+
+    scratch.unmount();
+    scratch.sh("rm quick");
+    scratch.mount("");
+    assert!(fs::read(scratch.path("mnt/film")).unwrap() == film);
+    scratch.sh("grep -qx text mnt/note; cmfs device remove --wait mnt 1");
+    assert!(scratch.status()["flash"].is_null());
+}
+
+#[test]
+fn flash_joins_one_device_takes_recordings_and_gives_them_to_the_disk() {
+    let (mut scratch, take) = (Scratch::mounted("128M", ""), noise(2, 9_000_000));
+    scratch.fails("cmfs policy mnt --tier flash", 1, "the volume has no flash");
+    scratch.sh("cmfs device add mnt quick --flash --size 128M --timing ssd; mkdir mnt/cameras");
+    scratch.fails("cmfs policy mnt --age 2d", 1, "an age is for `--tier flash`");
+    scratch.fails("cmfs policy mnt --tier flash --age soon", 2, "give a time, or never");
+    scratch.fails("cmfs device remove mnt 0", 1, "the last disk");
+    assert!(
+        scratch
+            .sh("cmfs policy mnt/cameras --tier Flash --age '2 days'")
+            .contains("on flash for 2 days")
+    );
+    let disks = |scratch: &Scratch, name: &str| {
+        scratch.json(&format!("cmfs info --json mnt/cameras/{name}"))["disks"].to_string()
+    };
+    for name in ["old", "new"] {
+        fs::write(scratch.path(&format!("mnt/cameras/{name}")), &take).unwrap();
+    }
+    scratch.sh("sync mnt/cameras/*; touch -d '3 days ago' mnt/cameras/old");
+    wait_until("the old one has moved", || disks(&scratch, "old") == "[0]");
+    assert_eq!(disks(&scratch, "new"), "[1]");
+
+    scratch.unmount();
+    scratch.sh("mkdir away; mv quick away");
+    scratch.fails("cmfs mount img mnt", 32, "flash device 1");
+    scratch.sh("mv away/quick .; cmfs fsck -f --data img");
+    scratch.mount("");
+    scratch.sh("cmfs device remove --wait mnt quick");
+    assert!(
+        ["old", "new"]
+            .iter()
+            .all(|name| fs::read(scratch.path(&format!("mnt/cameras/{name}"))).unwrap() == take)
+    );
+}
