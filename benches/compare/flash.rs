@@ -83,7 +83,7 @@ fn sleeping(args: &Args, table: &mut Table<3>, name: &str, drives: &[Drive]) -> 
         "ffmpeg -v error -y -f lavfi -i testsrc2=s=640x360:d=30 -c:v mpeg2video -b:v 25M -minrate 25M -maxrate 25M -bufsize 4M {source}
          mkdir {dir}/films; for n in $(seq 0 {}); do cp {source} \"{dir}/films/$n a.ts\"; done
          for kind in mp4 mkv; do ffmpeg -v error -i {source} -c copy {dir}/films/other.$kind; done
-         $CMFS reserve {dir}/films --read {RATE}B/s --streams {PLAYERS}",
+         $CMFS reserve {dir}/films --read --rate {RATE}B/s --streams {PLAYERS}",
         PLAYERS - 1
     ))?;
     make_small_files(&volume.dir)?;
@@ -136,7 +136,7 @@ fn record(drives: &[Drive]) -> Result<[f64; 3]> {
     let volume = make(drives)?;
     let (dir, began) = (volume.dir.display(), Instant::now() + Duration::from_secs(2));
     sh(&format!(
-        "$CMFS policy {dir} --tier flash --age 2d; $CMFS reserve {dir} --write {CAMERA_RATE}B/s --streams {CAMERAS}; $CMFS reserve {dir} --read {CAMERA_RATE}B/s --streams 4"
+        "$CMFS policy {dir} --tier flash --age 2d; $CMFS reserve {dir} --write --rate {CAMERA_RATE}B/s --streams {CAMERAS}; $CMFS reserve {dir} --read --rate {CAMERA_RATE}B/s --streams 4"
     ))?;
     let (count, before) = (
         (10 * FLASH_MIB * MIB).div_ceil(CAMERAS as usize * segment(0, 0).len()) as u64,

@@ -1,5 +1,6 @@
 //! cmfs beside other file systems. docs/performance.md has the method and the figures.
 
+mod ahead;
 mod ceph;
 mod disks;
 mod drive;
@@ -36,6 +37,10 @@ enum Part {
     Rebuild,
     /// Flash beside a hard disk: starts while that sleeps, and recordings that pass through
     Flash,
+    /// The admission of 10,000 bookings
+    Bookings,
+    /// Fast-forward, rewind and an edit list on a hard disk with a full schedule
+    Winding,
     /// Throughput and small files on a fast device, beside other FUSE file systems
     Fast,
     /// A thousand streams on a fast device
@@ -107,6 +112,8 @@ fn main() -> Result<()> {
             Part::Disks => disks::run(&args),
             Part::Rebuild => disks::run_rebuild(&args),
             Part::Flash => flash::run(&args),
+            Part::Bookings => ahead::run_bookings(&args),
+            Part::Winding => ahead::run_winding(&args),
             Part::Fast => fast::run(&args),
             Part::Many => many::run(&args),
             Part::Edit => edit::run(&args),

@@ -6,16 +6,30 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 pub const RESERVE_WRITE: u32 = 1;
 pub const RESERVE_PREDICTIVE: u32 = 2;
 pub const RESERVE_PROBED: u32 = 4;
+pub const RESERVE_TIMED: u32 = 8;
+
+pub const ITINERARY_LOOP: u32 = 1;
+pub const ITINERARY_MORE: u32 = 2;
 
 /// Indices into `Reserve::reserved`.
 pub const TOLERANCE_PPM: usize = 0;
 pub const SHORTAGE: usize = 1;
 pub const RATE_THAT_FITS: usize = 2;
+pub const DURATION_MS: usize = 3;
 
 /// The values of `reserved[SHORTAGE]`.
-pub const SHORTAGE_CODES: [(Shortage, u64); 4] =
+const SHORTAGE_CODES: [(Shortage, u64); 4] =
     [(Shortage::DiskTime, 1), (Shortage::Memory, 2), (Shortage::Space, 3), (Shortage::Quota, 4)];
 
+pub fn shortage_code(shortage: Shortage) -> u64 {
+    SHORTAGE_CODES.into_iter().find(|entry| entry.0 == shortage).map_or(0, |entry| entry.1)
+}
+
+pub fn shortage_of(code: u64) -> Option<Shortage> {
+    SHORTAGE_CODES.into_iter().find(|entry| entry.1 == code).map(|entry| entry.0)
+}
+
+pub const MAX_RANGES: usize = 512;
 pub const MAX_GROUP: usize = 128;
 pub const MAX_REPLACEMENTS: usize = 256;
 pub const CONTROL_BYTES: usize = 16000;
@@ -66,6 +80,22 @@ plain! {
         pub members: [Member; MAX_GROUP],
     }
 
+    pub struct Range {
+        pub offset: u64,
+        pub length: u64,
+        pub time_us: u64,
+    }
+
+    pub struct Itinerary {
+        pub reserve: Reserve,
+        pub length: u64,
+        pub step: i64,
+        pub duration_us: u64,
+        pub count: u32,
+        pub flags: u32,
+        pub ranges: [Range; MAX_RANGES],
+    }
+
     pub struct Replacement {
         pub offset: u64,
         pub remove: u64,
@@ -98,5 +128,7 @@ pub const IOC_QUERY: u32 = nix::request_code_read!(GROUP_CODE, 3, size_of::<Sess
 pub const IOC_TOKEN: u32 = nix::request_code_read!(GROUP_CODE, 4, size_of::<u64>()) as u32;
 pub const IOC_GROUP: u32 = nix::request_code_readwrite!(GROUP_CODE, 5, size_of::<Group>()) as u32;
 pub const IOC_SPLICE: u32 = nix::request_code_write!(GROUP_CODE, 6, size_of::<Splice>()) as u32;
+pub const IOC_ITINERARY: u32 =
+    nix::request_code_readwrite!(GROUP_CODE, 7, size_of::<Itinerary>()) as u32;
 pub const IOC_CONTROL: u32 =
     nix::request_code_readwrite!(GROUP_CODE, 0x80, size_of::<Control>()) as u32;

@@ -3,6 +3,7 @@
 //! The reports are printed by `--json`, so their fields may only be added to.
 
 use crate::base::Timestamp;
+use crate::format::booking::Booking;
 use crate::format::{FlashPolicy, Policy, RateProfile, Standing, Striping, Timing};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -19,10 +20,25 @@ pub enum Command {
         profile: RateProfile,
         mtime: Timestamp,
     },
+    SetKeyFrames {
+        part: u16,
+        bytes: Vec<u8>,
+        mtime: Timestamp,
+    },
+    KeyFrames,
     Reserve {
         writes: bool,
         terms: Standing,
         for_caller: bool,
+        #[serde(default)]
+        lasts_s: Option<f64>,
+    },
+    /// `cmfs::client` sends this, `Cancel` and `Status`, so they and their answers may only be added to.
+    Book {
+        booking: Booking,
+    },
+    Cancel {
+        id: u64,
     },
     Release {
         directions: Vec<bool>,
@@ -138,7 +154,8 @@ impl Command {
             | Self::DamagedFiles { .. } => false,
             Self::Reserve { writes, for_caller, .. } => writes || !for_caller,
             Self::SetProfile { .. } | Self::Release { .. } | Self::Compact | Self::Grow => true,
-            Self::Devices | Self::Policy | Self::CloseDevice { .. } => false,
+            Self::Book { .. } | Self::Cancel { .. } | Self::SetKeyFrames { .. } => true,
+            Self::KeyFrames | Self::Devices | Self::Policy | Self::CloseDevice { .. } => false,
             Self::Revoke { .. } | Self::SetPolicy { .. } | Self::CheckDevice { .. } => true,
             Self::AddDevice { ref new } => new.measured.is_some(),
             Self::RemoveDevice { .. } | Self::KeepDevice { .. } => true,
@@ -178,6 +195,49 @@ pub struct Status {
     pub scrub: ScrubReport,
     pub sessions: Vec<SessionReport>,
     pub reservations: Vec<ReservationReport>,
+    /// The next first.
+    #[serde(default)]
+    pub bookings: Vec<BookingReport>,
+    /// Since 1970, by the daemon's clock.
+    #[serde(default)]
+    pub time_s: i64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct BookingReport {
+    pub id: u64,
+    pub path: Option<String>,
+    pub exact_path: Option<ExactPath>,
+    pub owner: u32,
+    pub direction: String,
+    pub rate_bytes_s: u64,
+    pub streams: u32,
+    /// Of its next time, since 1970.
+    pub start_s: i64,
+    pub end_s: i64,
+    /// 0 if it does not repeat.
+    pub every_days: u8,
+    pub zone: String,
+    /// `waiting`, `ready` or `running`.
+    pub state: String,
+    /// The space that is set aside for its recording, and what more that needs.
+    pub held_bytes: u64,
+    pub lacking_bytes: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ConflictReport {
+    /// As `CMFS_SHORT_OF_*` in cmfs.h.
+    pub shortage: u64,
+    /// When it would not fit, and beside what. Absent if it lacks space.
+    pub at_s: Option<i64>,
+    pub bookings: Vec<BookingReport>,
+    pub other_streams: usize,
+    pub needed_bytes: u64,
+    pub free_bytes: u64,
+    pub next_start_s: Option<i64>,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -470,6 +530,8 @@ pub struct ReservationReport {
     pub probed: bool,
     /// The `cmfs run` that it ends with.
     pub pid: Option<u32>,
+    /// The booking that it serves.
+    pub booking: Option<u64>,
     pub active: bool,
     pub reason: Option<String>,
     /// Bytes that ran as ordinary I/O: over the pace, or with no stream.

@@ -82,6 +82,9 @@ pub enum Error {
     InUse(&'static str),
     #[error("{}", describe(.0))]
     Refused(Refusal),
+    /// It would fit now, but not beside a booking.
+    #[error("{} beside booking {}, which `cmfs status` shows. With --for, it may fit until then", describe(.0), .1)]
+    Booked(Refusal, u64),
 }
 
 fn describe(refusal: &Refusal) -> String {
@@ -124,7 +127,7 @@ impl Error {
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::UnknownIoctl => libc::ENOTTY,
             Self::Invalid(_) => libc::EINVAL,
-            Self::InUse(_) | Self::Refused(_) => libc::EBUSY,
+            Self::InUse(_) | Self::Refused(_) | Self::Booked(..) => libc::EBUSY,
         }
     }
 }

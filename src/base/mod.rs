@@ -7,6 +7,7 @@ pub mod ranges;
 mod rate;
 pub mod show;
 pub mod units;
+pub mod zones;
 
 pub use clock::{Clock, Moment, Seconds, Timestamp, system_time, timestamp, wall_time};
 pub use error::{Error, Refusal, Result, Shortage, ensure};

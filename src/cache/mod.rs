@@ -19,6 +19,8 @@ mod promises;
 mod read_feeds;
 pub mod rewrite;
 mod rounds;
+mod tour;
+mod turn;
 mod verify;
 mod write_feeds;
 mod writeback;

@@ -7,6 +7,8 @@
 use super::cursors::{Cursor, Cursors, Limits, Step};
 use super::fetch::with_rest_of_run;
 use super::file::{ActiveFile, Fetch, Piece, Window};
+use super::tour::Tour;
+use super::turn::{Level, Turn};
 use super::{BULK_BYTES, Cache};
 use crate::arm::{Job, Purpose};
 use crate::base::{FileOffset, common};
@@ -16,26 +18,17 @@ use crate::device::{BLOCK, block_floor};
 use crate::format::{Extent, Ino};
 use crate::meta::extents;
 use crate::model::frame_bytes;
+use crate::model::itinerary::Itinerary;
 use crate::sched::{Allowance, Planned, Request, Stream, StreamId};
 use std::ops::Range;
+use std::sync::Arc;
 
 pub(super) struct ReadFeed {
     cursors: Cursors,
+    /// It stands in for them.
+    tour: Option<Tour>,
     /// The size of its buffers.
     pub frame: u64,
-}
-
-pub struct Level {
-    pub bytes: u64,
-    /// The reader has all that there is.
-    pub at_end: bool,
-}
-
-/// A turn in the making.
-struct Turn {
-    stream: StreamId,
-    requests: Vec<Request<Job>>,
-    left: Allowance,
 }
 
 /// What the cursors share. Each beyond the first has its leeway and part-used frames out of it.
@@ -70,14 +63,43 @@ impl Cache {
         offset: FileOffset,
         follows_viewer: bool,
     ) {
-        let new = || ReadFeed { cursors: Cursors::new(ino, offset, follows_viewer), frame: BLOCK };
+        self.end_tour(id);
+        let new = || ReadFeed {
+            cursors: Cursors::new(ino, offset, follows_viewer),
+            tour: None,
+            frame: BLOCK,
+        };
         self.readers
             .entry(id)
             .and_modify(|feed| feed.cursors.replace(ino, offset))
             .or_insert_with(new);
     }
 
+    /// Has a reader follow an itinerary from its beginning, in place of whatever it followed.
+    pub fn begin_tour(&mut self, id: StreamId, ino: Ino, itinerary: Arc<Itinerary>) {
+        let follows_viewer = self.readers.get(&id).is_some_and(|feed| feed.cursors.follows_viewer);
+        self.end_reading(id);
+        self.begin_reading(id, ino, FileOffset::START, follows_viewer);
+        self.readers.entry(id).and_modify(|feed| feed.tour = Some(Tour::new(ino, itinerary)));
+    }
+
+    fn end_tour(&mut self, id: StreamId) {
+        if let Some(mut tour) = self.readers.get_mut(&id).and_then(|feed| feed.tour.take()) {
+            self.hold_hops(None, id, &mut tour, 0..0);
+        }
+    }
+
+    pub fn itinerary(&self, id: StreamId) -> Option<&Itinerary> {
+        Some(&self.readers.get(&id)?.tour.as_ref()?.itinerary)
+    }
+
+    /// Whether the stream has an itinerary that this read keeps to.
+    pub fn is_on_tour(&self, id: StreamId, ino: Ino, range: &Range<u64>) -> bool {
+        self.readers.get(&id).and_then(|feed| feed.tour.as_ref()?.locate(ino, range)).is_some()
+    }
+
     pub(super) fn end_reading(&mut self, id: StreamId) {
+        self.end_tour(id);
         let Some(ReadFeed { cursors, .. }) = self.readers.remove(&id) else { return };
         for mut cursor in cursors.all.into_iter().chain(cursors.ended) {
             self.move_window(None, id, &mut cursor, 0..0);
@@ -92,7 +114,12 @@ impl Cache {
         ino: Ino,
         offset: FileOffset,
     ) -> Option<u64> {
-        self.readers.get(&id)?.cursors.distance(ino, offset, stream.capacity())
+        match self.readers.get(&id)? {
+            ReadFeed { tour: Some(tour), .. } => {
+                tour.locate(ino, &(offset.0..offset.0 + 1)).map(|_| 0)
+            }
+            feed => feed.cursors.distance(ino, offset, stream.capacity()),
+        }
     }
 
     /// See [`Cursors::ask`].
@@ -105,20 +132,30 @@ impl Cache {
         is_reopened: bool,
     ) -> Step {
         let feed = self.readers.get_mut(&id);
-        feed.map_or(Step::default(), |feed| {
-            feed.cursors.ask(ino, range, is_reopened, limits_of(stream), self.now)
+        feed.map_or(Step::default(), |feed| match &mut feed.tour {
+            Some(tour) => tour.ask(ino, range),
+            None => feed.cursors.ask(ino, range, is_reopened, limits_of(stream), self.now),
         })
     }
 
     /// The reader has been given `range`. Returns how much of the stream that used up.
     pub fn pass(&mut self, id: StreamId, stream: &Stream, ino: Ino, range: &Range<u64>) -> u64 {
         let feed = self.readers.get_mut(&id);
-        feed.and_then(|feed| feed.cursors.pass(ino, range, limits_of(stream))).unwrap_or(0)
+        let pass = |feed: &mut ReadFeed| match &mut feed.tour {
+            Some(tour) => tour.pass(ino, range),
+            None => feed.cursors.pass(ino, range, limits_of(stream)),
+        };
+        feed.and_then(pass).unwrap_or(0)
     }
 
     /// The stream may have lost bytes of the file from `offset` on, and its size may have changed.
     pub fn doubt(&mut self, id: StreamId, ino: Ino, offset: FileOffset) {
         let size = self.files.get(&ino).map_or(0, |file| file.size);
+        if let Some(tour) = self.readers.get_mut(&id).and_then(|feed| feed.tour.as_mut())
+            && offset != FileOffset::BEYOND
+        {
+            tour.ready = 0;
+        }
         for cursor in self.readers.get_mut(&id).into_iter().flat_map(|feed| &mut feed.cursors.all) {
             cursor.ready = cursor.ready.min(cursor.chain.place(ino, offset).unwrap_or(u64::MAX));
             if let Some(end) = cursor.chain.follow_size(ino, size, cursor.position) {
@@ -185,7 +222,7 @@ impl Cache {
 
     /// Charges what memory has of `range` to the sessions. A reader was admitted with room for its
     /// own frames only, so it gets a copy of what it needs from any larger buffer.
-    fn adopt(&mut self, ino: Ino, range: Range<u64>, frame: u64) -> Option<()> {
+    pub(super) fn adopt(&mut self, ino: Ino, range: Range<u64>, frame: u64) -> Option<()> {
         let file = self.files.get_mut(&ino)?;
         let mut oversized = Vec::new();
         for (span, slice) in file.clean.spans().overlapping(range) {
@@ -234,6 +271,16 @@ impl Cache {
     pub fn level(&mut self, catalog: &Catalog, id: StreamId, stream: &Stream) -> Option<Level> {
         let feed = self.readers.get_mut(&id)?;
         feed.frame = frame_bytes(stream.demand.bytes_s);
+        if let Some(mut tour) = feed.tour.take() {
+            let level = self.tour_level(
+                catalog,
+                (id, stream),
+                &mut tour,
+                frame_bytes(stream.demand.bytes_s),
+            );
+            self.readers.get_mut(&id)?.tour = Some(tour);
+            return Some(level);
+        }
         let (frame, leeway, shared) =
             (feed.frame, stream.demand.leeway(), shared_bytes(&feed.cursors, stream));
         let follows_viewer = feed.cursors.follows_viewer;
@@ -274,14 +321,34 @@ impl Cache {
         &mut self,
         catalog: &Catalog,
         (stream, cursor): (&Stream, &Cursor),
-        mut places: Range<u64>,
+        places: Range<u64>,
         turn: &mut Turn,
     ) -> u64 {
-        while let Some((ino, base, first)) = self.first_lacking(catalog, cursor, places.clone()) {
-            places.start = base + first.offset;
-            let Some(file) = self.files.get(&ino) else { break };
+        let mut furthest = places.end;
+        for (ino, base, bytes) in cursor.chain.parts(places) {
+            let reached = self.read_span(catalog, stream, (ino, bytes.clone()), turn);
+            if reached < bytes.end {
+                return base + reached;
+            }
+            furthest = furthest.max(base + reached);
+        }
+        furthest
+    }
+
+    /// Adds reads of these bytes of a file to a turn, and returns the byte that they reach.
+    pub(super) fn read_span(
+        &mut self,
+        catalog: &Catalog,
+        stream: &Stream,
+        (ino, mut bytes): (Ino, Range<u64>),
+        turn: &mut Turn,
+    ) -> u64 {
+        while let Some(file) = self.files.get(&ino)
+            && let Some(first) = file.first_missing(catalog.extents(ino), bytes.clone())
+        {
+            bytes.start = first.offset;
             if self.joins.bars(ino, first.offset) {
-                return places.start;
+                return bytes.start;
             }
             let is_coming = |fetch: &&Fetch| {
                 fetch.stream == Some(turn.stream)
@@ -291,14 +358,12 @@ impl Cache {
             if let Some(fetch) =
                 turn.left.under_way.and_then(|_| file.fetches.iter().find(is_coming))
             {
-                places.start = base + fetch.range.end;
-                places.end = places.end.max(places.start);
+                bytes = fetch.range.end..bytes.end.max(fetch.range.end);
                 continue;
             }
             // One seek reads on through whatever memory has, up to the last byte that it lacks.
             let mapped = catalog.extents(ino);
-            let whole =
-                extents::clipped(mapped, first.offset..places.end - base).next().unwrap_or(first);
+            let whole = extents::clipped(mapped, first.offset..bytes.end).next().unwrap_or(first);
             let damage = file.unreadable.overlapping(&(whole.offset..whole.end())).next();
             let pieces =
                 file.pieces(mapped, whole.offset..damage.map_or(whole.end(), |bad| bad.start));
@@ -314,7 +379,7 @@ impl Cache {
                 .last_mut()
                 .filter(|last| last.address + last.len == block_floor(extent.address()));
             if max_bytes == 0 || last.is_none() && turn.left.pieces == 0 {
-                return places.start;
+                return bytes.start;
             }
             let len = extent.len.min(block_floor(max_bytes + 2 * BLOCK) - extent.address() % BLOCK);
             // A turn ends where its file goes on on another disk, so that the next one needs one seek there.
@@ -327,6 +392,9 @@ impl Cache {
                 border.into_iter().chain(join.map(|distance| extent.address() + distance)).min();
             let len = border.map_or(len, |border| border - extent.address());
             let readable = extent.offset..damage.map_or(u64::MAX, |bad| bad.start);
+            // An itinerary has no use for the rest of a run.
+            let readable =
+                if turn.is_exact { extent.offset..bytes.end.min(readable.end) } else { readable };
             let extent = with_rest_of_run(
                 catalog,
                 extents::clipped(mapped, readable).next().unwrap_or(extent),
@@ -336,15 +404,14 @@ impl Cache {
             let Some((request, until)) =
                 self.plan_fetch(ino, extent, u64::MAX, Purpose::Session, frame)
             else {
-                return places.start;
+                return bytes.start;
             };
             if let Some(fetch) = self.files.get_mut(&ino).and_then(|file| file.fetches.last_mut()) {
                 fetch.stream = Some(turn.stream);
             }
-            places.start = base + until;
-            places.end = places.end.max(places.start);
-            let bytes = if last.is_some() { request.len } else { until - extent.offset };
-            turn.left.bytes = turn.left.bytes.saturating_sub((bytes as f64 / speed) as u64);
+            bytes = until..bytes.end.max(until);
+            let spent = if last.is_some() { request.len } else { until - extent.offset };
+            turn.left.bytes = turn.left.bytes.saturating_sub((spent as f64 / speed) as u64);
             turn.left.bytes = if border.is_some() { 0 } else { turn.left.bytes };
             match (last, request) {
                 (
@@ -360,7 +427,7 @@ impl Cache {
                 }
             }
         }
-        places.end
+        bytes.end
     }
 
     /// Raises the level by `limit.bytes`, beginning with the cursor that is lowest.
@@ -375,13 +442,19 @@ impl Cache {
         let (Some(level), Some(feed)) = (level, self.readers.remove(&id)) else {
             return (Vec::new(), stream.done);
         };
+        let mut turn =
+            Turn { stream: id, requests: Vec::new(), left: limit, is_exact: feed.tour.is_some() };
+        if let Some(tour) = &feed.tour {
+            let reached = self.tour_turn(catalog, stream, tour, level.bytes, &mut turn);
+            self.readers.insert(id, feed);
+            return (turn.requests, stream.client + reached);
+        }
         let mut followed: Vec<&Cursor> =
             feed.cursors.all.iter().filter(|c| feed.cursors.is_followed(c)).collect();
         followed.sort_by_key(|cursor| level_at(cursor, cursor.ready, stream));
         let goal = (level.bytes + limit.under_way.unwrap_or(0) + limit.bytes) as f64
             / stream.capacity() as f64;
-        let (mut turn, mut reached) =
-            (Turn { stream: id, requests: Vec::new(), left: limit }, stream.capacity());
+        let mut reached = stream.capacity();
         for (rank, &cursor) in followed.iter().enumerate() {
             let is_last = turn.left.pieces <= 1 || rank + 1 == followed.len();
             let enough =

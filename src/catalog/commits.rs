@@ -29,7 +29,7 @@ impl Catalog {
     }
 
     /// Hurries the commits that released blocks wait for, and says whether there are any.
-    pub(super) fn hasten_releases(&mut self) -> bool {
+    pub fn hasten_releases(&mut self) -> bool {
         let hopeful =
             self.has_unbooked() || self.space.coming_bytes() > 0 && !self.journal.is_starved();
         if hopeful {

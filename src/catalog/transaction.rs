@@ -124,6 +124,11 @@ impl Catalog {
             Record::Policy { policy, .. } => {
                 side(policy.is_some(), meta.policies.contains_key(&ino))
             }
+            Record::Booking { id, booking, .. } => {
+                Weight::BOOKING
+                    * (i64::from(booking.is_some())
+                        - i64::from(meta.bookings.contains_key(&(ino, *id))))
+            }
             Record::Standing { write, standing, .. } => {
                 side(standing.is_some(), meta.standing.contains_key(&(ino, *write)))
             }

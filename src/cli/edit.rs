@@ -2,11 +2,11 @@
 
 use super::container::Container;
 use super::output::complain;
-use super::remote::Remote;
 use super::splice::{append, in_order, nameless_beside, publish, removal, splice};
 use super::timed_cut::{self, Caution};
 use super::wav::{Takes, Wav};
 use crate::api::abi::MAX_REPLACEMENTS;
+use crate::api::remote::Remote;
 use crate::base::{parse_size, parse_time, show_path};
 use anyhow::{Context, Result, ensure};
 use std::path::{Path, PathBuf};

@@ -3,6 +3,7 @@
 use super::output::progress;
 use crate::base::{Seconds, show_name, show_path};
 use anyhow::{Context, Result, bail};
+use itertools::Itertools;
 use std::io::{BufRead, BufReader, ErrorKind, Read, Seek};
 use std::{collections::HashMap, ffi::OsString, path::Path, process::Stdio};
 
@@ -15,6 +16,7 @@ pub struct Packet {
     pub time: Seconds,
     pub position: u64,
     pub size: u64,
+    pub stream: u32,
     pub is_video: bool,
     pub is_key: bool,
 }
@@ -26,17 +28,55 @@ struct Timeline {
     step: Seconds,
 }
 
-/// The audio and video packets, in the order of the file.
-pub fn packets(path: &Path) -> Result<Vec<Packet>> {
+pub struct VideoStream {
+    pub index: u32,
+    pub codec: String,
+    pub setup: Vec<u8>,
+}
+
+fn ffprobe(path: &Path) -> std::process::Command {
     // The prefix keeps a name such as `http:x` or `-i` from meaning anything else.
     let mut input = OsString::from("file:");
     input.push(path);
+    let mut command = std::process::Command::new("ffprobe");
+    command.args(["-v", "error", "-protocol_whitelist", "file"]).arg(input).stdin(Stdio::null());
+    command
+}
+
+/// The first one that is no cover picture.
+pub fn video_stream(path: &Path) -> Result<Option<VideoStream>> {
+    let asked = [
+        "-of",
+        "json",
+        "-select_streams",
+        "V:0",
+        "-show_data",
+        "-show_entries",
+        "stream=index,codec_name,extradata",
+    ];
+    let output = ffprobe(path).args(asked).output().context("cannot run ffprobe")?;
+    let found: serde_json::Value =
+        serde_json::from_slice(&output.stdout).context("ffprobe gives no answer")?;
+    let stream = &found["streams"][0];
+    // A line of the dump has an offset, eight groups of four digits, and the same as text.
+    let lines = stream["extradata"].as_str().unwrap_or_default().lines();
+    let digits = lines
+        .filter_map(|line| line.get(10..line.len().min(50)))
+        .flat_map(str::chars)
+        .filter_map(|digit| digit.to_digit(16));
+    let setup = digits.tuples().map(|(high, low)| (high << 4 | low) as u8).collect();
+    Ok(stream["index"]
+        .as_u64()
+        .zip(stream["codec_name"].as_str())
+        .map(|(index, codec)| VideoStream { index: index as u32, codec: codec.into(), setup }))
+}
+
+/// The audio and video packets, in the order of the file.
+pub fn packets(path: &Path) -> Result<Vec<Packet>> {
     let mut errors = tempfile::tempfile()?;
-    let spawned = std::process::Command::new("ffprobe")
-        .args(["-v", "error", "-protocol_whitelist", "file", "-of", "compact=p=0", "-show_entries"])
+    let spawned = ffprobe(path)
+        .args(["-of", "compact=p=0", "-show_entries"])
         .arg("packet=codec_type,stream_index,dts_time,pts_time,duration_time,size,pos,flags")
-        .arg(input)
-        .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .stderr(errors.try_clone()?)
         .spawn();
@@ -73,7 +113,14 @@ pub fn packets(path: &Path) -> Result<Vec<Packet>> {
         if let (Some(position), Some(size)) = (number("pos"), number("size")) {
             let is_key = field("flags").is_some_and(|flags| flags.starts_with('K'));
             let (position, size, is_video) = (position as u64, size as u64, kind == "video");
-            packets.push(Packet { time: line.time, position, size, is_video, is_key });
+            packets.push(Packet {
+                time: line.time,
+                position,
+                size,
+                stream: stream.parse().unwrap_or(0),
+                is_video,
+                is_key,
+            });
             bar.set_position(position);
         }
     }

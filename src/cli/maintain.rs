@@ -2,8 +2,8 @@
 
 use super::identify::resolve;
 use super::output::progress;
-use super::remote::Remote;
 use crate::api::control::{Command, CompactionReport};
+use crate::api::remote::Remote;
 use crate::base::{show_path, show_size};
 use crate::device::{Device, FileDevice, Mechanics};
 use crate::format::Superblock;

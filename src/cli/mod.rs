@@ -8,6 +8,7 @@ macro_rules! say {
     }};
 }
 
+mod booking;
 mod confirm;
 mod container;
 mod datasheet;
@@ -21,6 +22,7 @@ mod fsck;
 mod fstab;
 mod identify;
 mod install;
+mod key_frames;
 mod logging;
 mod maintain;
 mod members;
@@ -29,10 +31,10 @@ mod mount;
 mod output;
 mod plan;
 mod plan_several;
+mod play;
 mod policy;
 mod probe;
 mod prometheus;
-mod remote;
 mod remount;
 mod reserve;
 mod run;
@@ -46,6 +48,7 @@ mod status;
 mod timed_cut;
 mod top;
 mod wav;
+mod when;
 
 use clap::Parser;
 use std::{ffi::OsString, path::Path, process::ExitCode};
@@ -72,14 +75,16 @@ enum Cli {
     Top(top::Args),
     /// Show a file's zone and extents, and the rate that they allow
     Info(status::InfoArgs),
-    /// Guarantee a rate to every program that uses a directory or file
+    /// Guarantee a rate to every program that uses a directory or file, for good or for a time to come
     Reserve(reserve::Args),
-    /// Remove a standing reservation
+    /// Remove a standing reservation or a booking
     Release(reserve::ReleaseArgs),
     /// Guarantee a rate to one command and its children
     Run(run::Args),
-    /// Work out what a variable-rate file needs, and store that with it
+    /// Work out what a variable-rate file needs and where its key frames are, and store that with it
     Probe(probe::Args),
+    /// Write a film as fast-forward or rewind, with a guaranteed pace
+    Play(play::Args),
     /// List, add, remove and replace the disks of a mounted volume
     #[command(subcommand)]
     Device(device::Args),
@@ -167,6 +172,7 @@ fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
         Cli::Device(args) => device::run(&args),
         Cli::Policy(args) => policy::run(&args),
         Cli::Probe(args) => probe::run(&args),
+        Cli::Play(args) => play::run(&args),
         Cli::Cut(args) => edit::cut(&args),
         Cli::Paste(args) => edit::paste(&args),
         Cli::Concat(args) => edit::concat(&args),

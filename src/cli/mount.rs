@@ -1,6 +1,7 @@
 //! `cmfs mount` and `mount.cmfs`.
 
-use super::{fstab, identify, output, remote::Remote, remount};
+use super::{fstab, identify, output, remount};
+use crate::api::remote::Remote;
 use crate::base::show::show_path;
 use crate::fuse::daemon::{self, Request};
 use crate::fuse::options::{KNOWN, MountOptions};

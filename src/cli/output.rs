@@ -51,3 +51,7 @@ pub fn progress(what: &str, len: u64) -> ProgressBar {
         .with_message(what.to_owned())
         .with_finish(ProgressFinish::AndClear)
 }
+
+pub fn or_hidden(text: Option<&String>) -> String {
+    text.cloned().unwrap_or_else(|| "-".into())
+}

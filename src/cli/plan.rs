@@ -3,10 +3,10 @@
 use super::datasheet::Datasheet;
 use super::describe::{describe_disk, supply};
 use super::output::json;
-use super::remote::Remote;
 use super::reserve::burst_ms;
 use super::{identify::member_label, plan_several::Question, policy::Choice};
 use crate::api::control::{Command, DeviceList, PolicyReport, Status};
+use crate::api::remote::Remote;
 use crate::base::{ByteRate, parse_rate, parse_size, parse_time, show_path, show_rate, show_size};
 use crate::device::Mechanics;
 use crate::format::{MAX_RATE, MAX_STREAMS, Standing};

@@ -1,9 +1,9 @@
 //! `cmfs policy`.
 
 use super::output::json;
-use super::remote::Remote;
 use super::scrub::show_span;
 use crate::api::control::{Command, DeviceList, PolicyChange, PolicyReport, Setting};
+use crate::api::remote::Remote;
 use crate::base::{Seconds, parse_time, show_path};
 use crate::format::{Policy, Striping, policy::MAX_COPIES};
 use anyhow::{Result, ensure};
@@ -123,7 +123,7 @@ pub fn run(args: &Args) -> Result<()> {
     if args.inherit || change != PolicyChange::default() {
         remote.ask::<()>(&Command::SetPolicy { change })?;
     }
-    let (mut settled, mut unchanged) = (0, (0, 0));
+    let (mut settled, mut unchanged, mut heads) = (0, (0, 0), (0, 0));
     while args.wait && settled < 5 {
         std::thread::sleep(POLL);
         let DeviceList { redundancy, writable, flash, damaged_files, .. } =
@@ -151,7 +151,12 @@ pub fn run(args: &Args) -> Result<()> {
                 && unchanged.1 > STALLED_POLLS),
             "a missing disk has the only copy of some files, which cannot move; `cmfs scrub --status` names them"
         );
-        let is_staging = flash.is_some_and(|flash| flash.pending_bytes > 0);
+        // A title that was just written is copied once it is on the disks, and one that has no room never.
+        let is_staging = flash.is_some_and(|flash| {
+            heads = (flash.heads, if flash.heads == heads.0 { heads.1 + 1 } else { 0 });
+            flash.pending_bytes > 0
+                || heads.1 < if flash.heads < flash.heads_due { 2 * STALLED_POLLS } else { 5 }
+        });
         settled = if redundancy.moving || redundancy.rebuild_bytes > 0 || is_staging {
             0
         } else {

@@ -1,9 +1,10 @@
 //! `cmfs probe`.
 
 use super::ffprobe::packets;
+use super::key_frames::KeyFrames;
 use super::output::json;
-use super::remote::Remote;
 use crate::api::control::Command;
+use crate::api::remote::Remote;
 use crate::base::{show_path, show_rate, show_size, timestamp};
 use crate::format::RateProfile;
 use crate::model::variable_rate;
@@ -33,6 +34,7 @@ pub fn run(args: &Args) -> Result<()> {
     let before = remote.file.metadata()?;
     anyhow::ensure!(before.is_file(), "{} is a directory", show_path(&args.file));
     let mut packets = packets(&args.file)?;
+    let keys = KeyFrames::find(&args.file, &packets, before.len())?;
     // A container's overhead is spread among its packets, so each reaches to where the next begins.
     packets.sort_by_key(|packet| packet.position);
     let ends = packets.iter().skip(1).map(|next| next.position).chain([before.len()]);
@@ -43,9 +45,12 @@ pub fn run(args: &Args) -> Result<()> {
     let profile = variable_rate::profile(&needs.collect::<Vec<_>>())
         .with_context(|| format!("{} has no duration", show_path(&args.file)))?;
     remote.ask::<()>(&Command::SetProfile { profile, mtime: timestamp(before.modified()?) })?;
+    keys.iter().try_for_each(|keys| keys.store(&remote, timestamp(before.modified()?)))?;
     if args.json {
         return json(&profile);
     }
     say!("{}", describe(&profile));
+    keys.iter()
+        .for_each(|keys| say!("Stored {} key frames, for `cmfs play`.", keys.iter().count()));
     Ok(())
 }

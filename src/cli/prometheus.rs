@@ -62,7 +62,13 @@ fn add_flash(page: &mut Page<'_>, flash: &FlashReport) {
     figures.into_iter().for_each(|(name, help, value)| page.single(name, help, value as f64));
 }
 
-fn add_devices(page: &mut Page<'_>, Status { devices, redundancy, flash, .. }: &Status) {
+fn add_devices(page: &mut Page<'_>, Status { devices, redundancy, flash, bookings, .. }: &Status) {
+    page.single("bookings", "Bookings that run or are to come.", bookings.len() as f64);
+    page.single(
+        "booking_lacking_bytes",
+        "Space that booked recordings lack. Alert on it.",
+        bookings.iter().map(|booking| booking.lacking_bytes as f64).sum(),
+    );
     flash.iter().for_each(|flash| add_flash(page, flash));
     page.single(
         "degraded",

@@ -3,8 +3,8 @@
 //! The kernel goes first. It refuses `ro` while a file is open for writing, and from then on lets
 //! no new writer in.
 
-use super::remote::Remote;
 use crate::api::control::Command;
+use crate::api::remote::Remote;
 use crate::base::show::show_path;
 use crate::fuse::options::MountOptions;
 use crate::host::mounts;

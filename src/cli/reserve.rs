@@ -2,9 +2,9 @@
 
 use super::members::staging_line;
 use super::output::complain;
-use super::remote::Remote;
 use crate::api::control::FileInfo;
 use crate::api::control::{Command, Status};
+use crate::api::remote::Remote;
 use crate::base::{parse_rate, parse_time, show_path, show_rate};
 use crate::format::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing};
 use anyhow::{Result, anyhow, ensure};
@@ -59,6 +59,8 @@ pub struct Args {
     /// Serve only this user's programs
     #[arg(long, value_parser = parse_user)]
     user: Option<u32>,
+    #[command(flatten)]
+    times: super::booking::Times,
 }
 
 #[derive(clap::Args)]
@@ -69,6 +71,9 @@ pub struct ReleaseArgs {
     /// End every reservation and session that this user has made on the volume
     #[arg(long, value_name = "USER", value_parser = parse_user, conflicts_with_all = ["read", "write"])]
     owner: Option<u32>,
+    /// End only this booking. Otherwise the path loses its reservations and all its bookings
+    #[arg(long, visible_alias = "id", value_name = "ID", conflicts_with_all = ["read", "write", "owner"])]
+    booking: Option<u64>,
 }
 
 fn parse_typed_rate(text: &str) -> Result<Rate, String> {
@@ -142,8 +147,13 @@ fn holders(status: &Status) -> Vec<String> {
 }
 
 /// A refusal also says how many such streams would fit, and tells root who holds the disk.
-pub fn reserve(remote: &Remote, writes: bool, terms: Standing, for_caller: bool) -> Result<()> {
-    remote.ask(&Command::Reserve { writes, terms, for_caller }).map_err(|error| {
+pub fn reserve(
+    remote: &Remote,
+    writes: bool,
+    terms: Standing,
+    (for_caller, lasts_s): (bool, Option<f64>),
+) -> Result<()> {
+    remote.ask(&Command::Reserve { writes, terms, for_caller, lasts_s }).map_err(|error| {
         let fitting = remote.ask::<u32>(&Command::Plan { writes, terms }).ok();
         let Some(count) = fitting
             .filter(|&count| count < terms.streams && error.to_string().contains("would fit"))
@@ -166,7 +176,10 @@ pub fn reserve(remote: &Remote, writes: bool, terms: Standing, for_caller: bool)
 pub fn run(args: &Args) -> Result<()> {
     let (terms, writes, remote) =
         (args.terms.standing(args.user)?, args.directions.write, Remote::open(&args.path)?);
-    reserve(&remote, writes, terms, false)?;
+    if args.times.are_given() {
+        return args.times.book(&remote, &args.path, writes, terms);
+    }
+    reserve(&remote, writes, terms, (false, None))?;
     remote.file.sync_all()?;
     let direction = if writes { "writing" } else { "reading" };
     let (rate, name) = (show_rate(terms.rate as f64), show_path(&args.path));
@@ -176,6 +189,11 @@ pub fn run(args: &Args) -> Result<()> {
 
 pub fn release(args: &ReleaseArgs) -> Result<()> {
     let remote = Remote::open(&args.path)?;
+    if let Some(id) = args.booking {
+        remote.ask::<()>(&Command::Cancel { id })?;
+        say!("Removed booking {id}.");
+        return Ok(remote.file.sync_all()?);
+    }
     if let Some(owner) = args.owner {
         let count: usize = remote.ask(&Command::Revoke { owner })?;
         say!("Ended {count} reservations and sessions.");

@@ -1,8 +1,8 @@
 //! `cmfs run`.
 
 use super::output::complain;
-use super::remote::Remote;
 use super::reserve::{Directions, Terms, reserve};
+use crate::api::remote::Remote;
 use crate::base::show_name;
 use anyhow::Result;
 use nix::sys::signal::{Signal, kill};
@@ -22,6 +22,9 @@ pub struct Args {
     terms: Terms,
     #[command(flatten)]
     directions: Directions,
+    /// End the reservation after so long. It then fits even if a later booking needs its place
+    #[arg(long = "for", value_name = "TIME", value_parser = super::when::parse_length)]
+    lasts: Option<i64>,
     #[arg(last = true, required = true)]
     command: Vec<OsString>,
 }
@@ -38,7 +41,7 @@ pub fn run(args: &Args) -> Result<u8> {
         .into_iter()
         .filter(|&writes| !writes || !is_read_only || args.directions.write)
     {
-        reserve(&remote, writes, terms, true)?;
+        reserve(&remote, writes, terms, (true, args.lasts.map(|seconds| seconds as f64)))?;
     }
     // Grandchildren whose parents end must stay this process's descendants.
     nix::sys::prctl::set_child_subreaper(true)?;

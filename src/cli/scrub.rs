@@ -1,8 +1,8 @@
 //! `cmfs scrub`.
 
 use super::output::{complain, json, progress};
-use super::remote::Remote;
 use crate::api::control::{Command, DamagedFile, ScrubOrder, ScrubReport};
+use crate::api::remote::Remote;
 use crate::base::{show_path, show_size, wall_time};
 use anyhow::{Result, ensure};
 use std::path::{Path, PathBuf};

@@ -1,7 +1,7 @@
 //! The steps that all editing commands share: making a file, and sending the edit.
 
-use super::remote::Remote;
 use crate::api::client::{self, Replacement};
+use crate::api::remote::Remote;
 use crate::base::show_path;
 use anyhow::{Context, Result, anyhow, ensure};
 use nix::fcntl::{AT_FDCWD, AtFlags};

@@ -1,15 +1,18 @@
 //! `cmfs status` and `cmfs info`.
 
+use super::booking::{BOOKING_HEADER, timeline};
 use super::members::{DEVICE_HEADER, device_row, flash_lines, redundancy_lines, staging_line};
+use super::output::or_hidden;
 use super::output::{json, table};
-use super::remote::Remote;
 use crate::api::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
+use crate::api::remote::Remote;
 use crate::base::{show_path, show_rate, show_size};
 use anyhow::Result;
 use itertools::Itertools;
 use std::path::PathBuf;
 
 const SHOWN_EXTENTS: usize = 40;
+const SHOWN_BOOKINGS: usize = 20;
 pub const RESERVATION_HEADER: [&str; 11] = [
     "RESERVATION",
     "KIND",
@@ -44,10 +47,6 @@ pub struct InfoArgs {
 
 fn rate(bytes_s: u64) -> String {
     show_rate(bytes_s as f64)
-}
-
-pub fn or_hidden(text: Option<&String>) -> String {
-    text.cloned().unwrap_or_else(|| "-".into())
 }
 
 pub fn process(session: &SessionReport) -> String {
@@ -88,9 +87,10 @@ pub fn summary(status: &Status) -> Vec<String> {
             show_size(space.metadata_bytes),
         ),
         format!(
-            "Capacity  {} reserved; one more stream of up to {} fits",
+            "Capacity  {} reserved; one more stream of up to {} fits{}",
             rate(capacity.reserved_bytes_s),
-            rate(capacity.rate_left_bytes_s)
+            rate(capacity.rate_left_bytes_s),
+            if status.bookings.is_empty() { "" } else { " until the next booking" }
         ),
         format!("Buffers   {} of {}", show_size(buffer.used_bytes), show_size(buffer.limit_bytes)),
         format!(
@@ -144,6 +144,7 @@ pub fn reservation_row(reservation: &ReservationReport) -> [String; 11] {
         }),
         (reservation.owner != 0).then(|| format!("set by user {}", reservation.owner)),
         reservation.pid.map(|pid| format!("for process {pid}")),
+        reservation.booking.map(|id| format!("booking {id}")),
         reservation.user.map(|uid| format!("for user {uid}")),
         reservation.predictive.then(|| "predictive".into()),
         reservation.probed.then(|| "probed".into()),
@@ -187,6 +188,13 @@ pub fn run(args: &Args) -> Result<()> {
     if !status.reservations.is_empty() {
         say!("");
         table(RESERVATION_HEADER, status.reservations.iter().map(reservation_row));
+    }
+    if !status.bookings.is_empty() {
+        say!("");
+        table(BOOKING_HEADER, timeline(&status, SHOWN_BOOKINGS));
+    }
+    if status.bookings.len() > SHOWN_BOOKINGS {
+        say!("--json lists all {} bookings.", status.bookings.len());
     }
     if !status.sessions.is_empty() {
         say!("");

@@ -1,12 +1,11 @@
 //! `cmfs top`.
 
+use super::booking::{BOOKING_HEADER, timeline};
 use super::members::{DEVICE_HEADER, device_row};
-use super::output::table_lines;
-use super::remote::Remote;
-use super::status::{
-    RESERVATION_HEADER, kind, or_hidden, process, reservation_row, summary, workahead,
-};
+use super::output::{or_hidden, table_lines};
+use super::status::{RESERVATION_HEADER, kind, process, reservation_row, summary, workahead};
 use crate::api::control::{Command, DeviceReport, SessionReport, Status};
+use crate::api::remote::Remote;
 use crate::base::show_rate;
 use anyhow::{Result, ensure};
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
@@ -100,6 +99,13 @@ fn draw(frame: &mut Frame<'_>, before: &Status, status: &Status, scroll: usize) 
         let rows = status.reservations.iter().take(usize::from(frame.area().height / 4).max(1));
         lines.push(String::new());
         lines.extend(table_lines(RESERVATION_HEADER, rows.map(reservation_row)));
+    }
+    if !status.bookings.is_empty() {
+        lines.push(String::new());
+        lines.extend(table_lines(
+            BOOKING_HEADER,
+            timeline(status, usize::from(frame.area().height / 6).max(1)),
+        ));
     }
     let heights =
         [Constraint::Length(lines.len() as u16 + 1), Constraint::Fill(1), Constraint::Length(1)];

@@ -31,6 +31,12 @@ pub fn drop_privileges(
     }
 }
 
+pub fn drop_key_frames(catalog: &Catalog, change: &mut Transaction<'_>, ino: Ino) {
+    for name in catalog.meta().key_frame_parts(ino) {
+        change.record(Record::Xattr { ino, name: name.to_vec(), value: None });
+    }
+}
+
 /// Takes away what holds only for the contents that a file has now.
 pub fn void_with_contents(
     catalog: &Catalog,
@@ -41,6 +47,7 @@ pub fn void_with_contents(
     drop_privileges(catalog, change, ino, unprivileged);
     if catalog.meta().profiles.contains_key(&ino) {
         change.record(Record::Profile { ino, profile: None });
+        drop_key_frames(catalog, change, ino);
     }
 }
 

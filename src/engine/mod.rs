@@ -13,7 +13,7 @@ pub mod sync;
 
 use crate::arm::{self, Arm, Job, Source, Verdict};
 use crate::array::Array;
-use crate::base::{DiskAddress, FileOffset, Moment, Result, Seconds};
+use crate::base::{DiskAddress, FileOffset, Moment, Result, Seconds, wall_time};
 use crate::buffers::Pool;
 use crate::cache::{Cache, WRITE_BACK_AGE};
 use crate::catalog::{Catalog, Findings, Mode, Transaction};
@@ -36,6 +36,8 @@ pub struct Engine {
     pub cache: Cache,
     pub disks: Disks,
     now: Moment,
+    /// What the clock showed at the start of the engine's own time, if a test has set that.
+    pub wall_at_start: Option<f64>,
     /// A stream has started or stopped.
     needs_scheduling: bool,
     /// Something has ended that no completion has told of.
@@ -65,8 +67,16 @@ impl Engine {
         };
         let cache = Cache::new(disks.disk().clone(), buffer_bytes);
         let (now, needs_scheduling, has_news, is_refused) = Default::default();
-        let mut engine =
-            Self { catalog, cache, disks, now, needs_scheduling, has_news, is_refused };
+        let mut engine = Self {
+            catalog,
+            cache,
+            disks,
+            now,
+            wall_at_start: None,
+            needs_scheduling,
+            has_news,
+            is_refused,
+        };
         engine.follow_members();
         engine
     }
@@ -79,6 +89,11 @@ impl Engine {
         self.now = now;
         self.catalog.set_time(now);
         self.cache.set_time(now);
+    }
+
+    /// Seconds since 1970.
+    pub fn wall_s(&self) -> f64 {
+        self.wall_at_start.map_or_else(|| wall_time() as f64 / 1e9, |start| start + self.now.0)
     }
 
     pub fn stream(&self, id: StreamId) -> &Stream {

@@ -9,7 +9,7 @@ use super::record::Record;
 /// The kind takes one byte, and the length of the fields three. Format 1 has zeros for the length.
 const HEAD_BYTES: usize = 4;
 const FORMAT_1_KINDS: u8 = 11;
-pub const KINDS: u8 = 16;
+pub const KINDS: u8 = 17;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Framed {

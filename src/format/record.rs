@@ -4,8 +4,10 @@
 //! The order of fields and of variants is the on-disk format. The variants up to `Checkpoint` are
 //! those of format 1, and never change.
 
+use super::booking::Booking;
 use super::log_block::Position;
 use super::policy::Policy;
+use super::standing::{MAX_RATE, Standing};
 use super::sums::{self, Flag, Run, ScrubState, StoredRun, section_of};
 use crate::base::{DiskAddress, FileOffset, Timestamp};
 use crate::device::{BLOCK, block_floor};
@@ -21,13 +23,10 @@ pub const MAX_FILE_BYTES: u64 = 1 << 60;
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_TARGET_BYTES: usize = 4095;
 pub const MAX_XATTR_BYTES: usize = 65536;
+/// The attributes whose names begin so hold a file's key frames. No program sees them.
+pub const KEY_FRAMES_PREFIX: &[u8] = b"cmfs.keys.";
 pub const MAX_RECORD_EXTENTS: usize = 1024;
 const MAX_RECORD_RUNS: usize = 4096;
-/// 100 GB/s.
-pub const MAX_RATE: u64 = 100_000_000_000;
-pub const MAX_STREAMS: u32 = 4096;
-pub const MAX_CUSHION_MS: u32 = 600_000;
-pub const MAX_TOLERANCE: f64 = 0.5;
 
 const UNWRITTEN: u64 = 1 << 63;
 
@@ -167,39 +166,6 @@ impl RateProfile {
     }
 }
 
-/// A standing reservation on a file or a directory tree.
-#[derive(
-    Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, serde::Serialize, serde::Deserialize,
-)]
-pub struct Standing {
-    /// Of each stream.
-    pub rate: u64,
-    pub streams: u32,
-    pub cushion_ms: u32,
-    /// The tolerated share of late data in parts per million; 0 is deterministic.
-    pub tolerance_ppm: u32,
-    /// A file with a rate profile gets what it needs beyond `rate`, if that fits.
-    pub probed: bool,
-    /// Whose quota it counts against.
-    pub owner: u32,
-    /// Only this user's files get sessions.
-    pub user: Option<u32>,
-}
-
-impl Standing {
-    /// With the default burst, and deterministic.
-    pub fn new(rate: u64, streams: u32) -> Self {
-        Self { rate, streams, cushion_ms: 0, tolerance_ppm: 0, probed: false, owner: 0, user: None }
-    }
-
-    pub fn is_valid(&self) -> bool {
-        (1..=MAX_RATE).contains(&self.rate)
-            && (1..=MAX_STREAMS).contains(&self.streams)
-            && self.cushion_ms <= MAX_CUSHION_MS
-            && f64::from(self.tolerance_ppm) <= MAX_TOLERANCE * 1e6
-    }
-}
-
 /// A checkpoint's place among the inodes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct Cursor {
@@ -295,6 +261,11 @@ pub enum Record {
         ino: Ino,
         policy: Option<Policy>,
     },
+    Booking {
+        ino: Ino,
+        id: u64,
+        booking: Option<Booking>,
+    },
 }
 
 pub fn is_valid_name(name: &[u8]) -> bool {
@@ -358,6 +329,7 @@ impl Record {
             | Self::Profile { ino, .. }
             | Self::Standing { ino, .. }
             | Self::Policy { ino, .. }
+            | Self::Booking { ino, .. }
             | Self::Lost { ino, .. } => ino,
             Self::Checkpoint { .. }
             | Self::Sums { .. }
@@ -401,6 +373,9 @@ impl Record {
                 Self::Profile { profile, .. } => profile.is_none_or(|p| p.is_valid()),
                 Self::Standing { standing, .. } => standing.is_none_or(|s| s.is_valid()),
                 Self::Policy { policy, .. } => policy.is_none_or(|p| p.is_valid()),
+                Self::Booking { id, booking, .. } => {
+                    *id < MAX_INO && booking.as_ref().is_none_or(Booking::is_valid)
+                }
                 Self::Sums { start, end, runs } => {
                     are_blocks(start, end) && sums::are_valid(runs, &(*start..*end))
                 }

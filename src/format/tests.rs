@@ -1,11 +1,13 @@
 //! The bytes that docs/format.md specifies, with another value in every field.
 
 use super::FlashPolicy;
+use super::booking::Booking;
 use super::codec;
 use super::framing::{self, Framed};
 use super::log_block::{Header, Position, Segment};
 use super::policy::{Policy, Striping};
-use super::record::{Attrs, Cursor, Extent, RateProfile, Record, Standing};
+use super::record::{Attrs, Cursor, Extent, RateProfile, Record};
+use super::standing::Standing;
 use super::sums::{Flag, Run, ScrubProgress, ScrubResult, ScrubState, StoredRun, block_sums};
 use super::superblock::{Extension, Superblock, Timing};
 use crate::base::{DiskAddress, FileOffset};
@@ -183,6 +185,23 @@ fn the_records_of_format_2_have_the_specified_bytes() {
         (Record::Lost { ino: 19, start: 20, end: 21, lost: true }, "4:13 3*8:19 1:1"),
         (Record::Scrub { state: ScrubState { current, last } }, "4:14 1:1 2*8:20 1:1 1:1 3*8:22"),
         (Record::Policy { ino: 19, policy: None }, "4:15 8:19 1:0"),
+        (Record::Booking { ino: 19, id: 20, booking: None }, "4:16 2*8:19 1:0"),
+        (
+            Record::Booking {
+                ino: 19,
+                id: 20,
+                booking: Some(Booking {
+                    writes: true,
+                    terms: Standing::new(2, 3),
+                    start_s: 4,
+                    duration_s: 5,
+                    every_days: 7,
+                    zone: "A".into(),
+                    offset_s: 6,
+                }),
+            },
+            "4:16 2*8:19 1:1 1:1 8:2 4:3 4:0 4:0 1:0 4:0 1:0 8:4 4:5 1:7 8:1 1:65 4:6",
+        ),
         (
             Record::Policy { ino: 19, policy: Some(Policy::default()) },
             "4:15 8:19 1:1 1:1 4:0 1:0 1:0 1:0",

@@ -6,6 +6,7 @@
 use super::data::{CHUNK_BYTES, CheckedRead, bytes_among, show_ranges};
 use crate::base::{DiskAddress, Timestamp};
 use crate::device::Device;
+use crate::format::record::KEY_FRAMES_PREFIX;
 use crate::format::{Attrs, Extent, Ino, Kind, ROOT};
 use crate::meta::{Body, Inode, Meta};
 use anyhow::{Result, bail, ensure};
@@ -65,7 +66,13 @@ impl Extraction<'_> {
     /// Sets what can only be set through an open file. The mode goes last, as it may forbid writes.
     fn finish(&mut self, ino: Ino, attrs: &Attrs, file: &File) -> Result<()> {
         // An image may come from anywhere, so it grants no privileges.
-        let xattrs = self.meta.xattrs.get(&ino).into_iter().flatten();
+        let xattrs = self
+            .meta
+            .xattrs
+            .get(&ino)
+            .into_iter()
+            .flatten()
+            .filter(|(name, _)| !name.starts_with(KEY_FRAMES_PREFIX));
         for (name, value) in xattrs
             .filter(|(name, _)| !name.starts_with(b"security.") && !name.starts_with(b"trusted."))
         {

@@ -6,7 +6,7 @@ use super::open_files::OpenFiles;
 use super::remount::Remounter;
 use super::replies::{Answer, errno};
 use crate::api::abi;
-use crate::api::control::{Command, DamagedFile, Status};
+use crate::api::control::{BookingReport, Command, DamagedFile, Status};
 use crate::base::{Error, Result};
 use crate::engine::sync::Sync;
 use crate::format::Ino;
@@ -14,6 +14,7 @@ use crate::handles::HandleId;
 use crate::host::{Caller, process};
 use crate::report::info::Inspection;
 use crate::service::Service;
+use crate::streams::standing::Lifetime;
 use crate::volume::Volume;
 use fuser::ReplyIoctl;
 use serde::Serialize;
@@ -43,6 +44,15 @@ fn hide_outside(status: &mut Status, top: &str) {
         reservation.pid = reservation.pid.filter(|_| reservation.path.is_some());
     }
     hide_damage_outside(&mut status.scrub.damaged, top);
+    hide_bookings_outside(&mut status.bookings, top);
+}
+
+fn hide_bookings_outside(bookings: &mut [BookingReport], top: &str) {
+    for booking in bookings {
+        if booking.path.take_if(|path| !Path::new(path).starts_with(top)).is_some() {
+            booking.exact_path = None;
+        }
+    }
 }
 
 fn hide_damage_outside(files: &mut [DamagedFile], top: &str) {
@@ -112,9 +122,31 @@ impl Errand {
             Command::SetProfile { profile, mtime } => {
                 self.call(move |volume| volume.set_profile(ino, profile, mtime, caller))
             }
-            Command::Reserve { writes, terms, for_caller } => self.call(move |volume| {
-                volume.add_reservation(handle, writes, terms, for_caller, caller)
-            }),
+            Command::SetKeyFrames { part, bytes, mtime } => {
+                self.call(move |volume| volume.set_key_frames(ino, (part, &bytes), mtime, caller))
+            }
+            Command::KeyFrames => self.call(move |volume| Ok(volume.key_frames(ino))),
+            Command::Reserve { writes, terms, for_caller, lasts_s } => {
+                let lifetime =
+                    if for_caller { Lifetime::Caller(lasts_s) } else { Lifetime::Stored };
+                self.call(move |volume| {
+                    volume.add_reservation(handle, writes, terms, lifetime, caller)
+                })
+            }
+            Command::Book { booking } => {
+                let mut verdict =
+                    self.service.call(move |volume| volume.book(ino, &booking, caller))?;
+                if let Err(conflict) = &mut verdict
+                    && !caller.is_admin()
+                {
+                    hide_bookings_outside(
+                        &mut conflict.bookings,
+                        &self.service.attempt(|volume| Ok(volume.path_of(ino)))?,
+                    );
+                }
+                Ok(json!(verdict))
+            }
+            Command::Cancel { id } => self.call(move |volume| volume.cancel_booking(id, caller)),
             Command::Release { directions } => {
                 self.call(move |volume| volume.remove_reservations(handle, &directions, caller))
             }

@@ -83,7 +83,10 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     }
     let device = devices.adopt(file.clone())?;
     let volume = match members {
-        Some(members) => Volume::open_members(&members, options.volume.clone()),
+        Some(members) => Volume::open_members(
+            &members,
+            crate::volume::Options { degraded: options.degraded, ..options.volume.clone() },
+        ),
         None => Volume::open(&*device, options.volume.clone()),
     };
     let volume = volume.with_context(|| name.clone())?;

@@ -20,9 +20,11 @@ fn decode<T: FromBytes>(input: &[u8]) -> Result<T> {
 }
 
 fn ask(raw: &abi::Reserve, lag_ms: u64) -> Result<Ask> {
-    let known = abi::RESERVE_WRITE | abi::RESERVE_PREDICTIVE | abi::RESERVE_PROBED;
+    let known =
+        abi::RESERVE_WRITE | abi::RESERVE_PREDICTIVE | abi::RESERVE_PROBED | abi::RESERVE_TIMED;
     let (has, ppm) = (|flag: u32| raw.flags & flag != 0, raw.reserved[abi::TOLERANCE_PPM]);
-    let is_known = raw.flags & !known == 0 && raw.reserved[3] == 0;
+    let is_known =
+        raw.flags & !known == 0 && has(abi::RESERVE_TIMED) == (raw.reserved[abi::DURATION_MS] > 0);
     ensure(is_known, Error::Invalid("unknown flags or fields"))?;
     let is_predictive = has(abi::RESERVE_PREDICTIVE);
     ensure(is_predictive || ppm == 0, Error::Invalid("only a predictive stream has a tolerance"))?;
@@ -40,15 +42,15 @@ fn ask(raw: &abi::Reserve, lag_ms: u64) -> Result<Ask> {
             ppm as f64 / 1e6
         }),
         lag: lag_ms as f64 / 1e3,
+        lasts: has(abi::RESERVE_TIMED).then(|| raw.reserved[abi::DURATION_MS] as f64 / 1e3),
     })
 }
 
 /// Fills in the members' outputs. A negative result sets errno and still returns the data.
 fn report(result: Result<Vec<u64>>, members: &mut [abi::Member]) -> i32 {
     let (shortage, fits) = match result {
-        Err(Error::Refused(refusal)) => {
-            let entry = abi::SHORTAGE_CODES.into_iter().find(|entry| entry.0 == refusal.shortage);
-            (entry.map_or(0, |(_, code)| code), refusal.rate_that_fits)
+        Err(Error::Refused(refusal) | Error::Booked(refusal, _)) => {
+            (abi::shortage_code(refusal.shortage), refusal.rate_that_fits)
         }
         _ => (0, 0),
     };
@@ -120,6 +122,7 @@ impl Adapter {
                 };
                 self.service.submit(run, move |result| reply.answer(result));
             }
+            abi::IOC_ITINERARY => self.travel(handle, input, manager(), reply),
             abi::IOC_SPLICE => {
                 self.splice(ino, handle, input, caller.limited_by(Capability::KeepSetid), reply)
             }
@@ -196,5 +199,26 @@ impl Adapter {
             });
             reply.answer(result.map(|()| Vec::new()));
         });
+    }
+
+    fn travel(&self, handle: HandleId, input: &[u8], caller: Caller, reply: ReplyIoctl) {
+        let taken = decode(input).and_then(|raw: abi::Itinerary| {
+            Ok((
+                raw.reserve,
+                self.files.ranges.take_in(handle, (&raw, ask(&raw.reserve, 0)), caller)?,
+            ))
+        });
+        match taken {
+            Err(error) => reply.error(errno(error)),
+            Ok((reserve, None)) => reply.ioctl(0, reserve.as_bytes()),
+            Ok((reserve, Some(mut journey))) => self.service.submit(
+                move |volume| volume.travel(handle, &mut journey),
+                move |result| {
+                    let mut member = [abi::Member { token: 0, lag_ms: 0, reserve }];
+                    let code = report(result.map(|id| vec![id]), &mut member);
+                    reply.ioctl(code, member[0].reserve.as_bytes());
+                },
+            ),
+        }
     }
 }

@@ -10,6 +10,7 @@ pub mod devices;
 mod entries;
 mod invalidator;
 mod ioctl;
+mod itinerary;
 mod lost_pages;
 mod open_files;
 mod operations;

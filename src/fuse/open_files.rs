@@ -2,6 +2,7 @@
 
 use super::answers::Answers;
 use super::caching::{Caching, is_media};
+use super::itinerary::PendingRanges;
 use super::lost_pages::LostPages;
 use super::permits::Permits;
 use crate::base::Result;
@@ -17,6 +18,7 @@ pub struct OpenFiles {
     pub(super) caching: Caching,
     pub(super) lost_pages: LostPages,
     pub(super) permits: Permits,
+    pub(super) ranges: PendingRanges,
 }
 
 impl OpenFiles {
@@ -56,5 +58,6 @@ impl OpenFiles {
         volume.close(HandleId(handle.0));
         self.caching.close(ino);
         self.answers.forget(HandleId(handle.0));
+        self.ranges.forget(HandleId(handle.0));
     }
 }

@@ -2,7 +2,7 @@
 
 use crate::base::units::{MIB, parse_size, parse_time, show_size};
 use crate::device::mechanics::Mechanics;
-use crate::format::record::MAX_STREAMS;
+use crate::format::MAX_STREAMS;
 use crate::volume::{Atime, LEAST_BUFFER_BYTES, Options};
 use nix::mount::MsFlags;
 use std::collections::BTreeMap;

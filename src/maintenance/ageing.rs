@@ -47,6 +47,7 @@ pub struct Ageing {
     seen: Option<[u64; 2]>,
     next_due: Timestamp,
     targets: Targets,
+    overflows: u64,
 }
 
 fn has_flash_leg(roster: &Roster, region: &Region) -> bool {
@@ -166,7 +167,13 @@ impl Ageing {
         let mut titles = std::mem::take(&mut self.on_flash);
         let (mut room, size) = room(engine, &titles)?;
         let (least, ample) = ((size as f64 * ROOM.0) as u64, (size as f64 * ROOM.1) as u64);
-        let goal = if room < least { ample } else { 0 };
+        // What is left may lie in pieces that are too short to use.
+        let overflows = engine.catalog.space().flash_overflows();
+        let goal = match std::mem::replace(&mut self.overflows, overflows) < overflows {
+            true => ample.max(room + (ample - least)),
+            false if room < least => ample,
+            false => 0,
+        };
         let is_batch_due = titles.iter().any(|title| title.due.1 <= now && !title.is_in_use);
         self.next_due = titles.iter().map(|title| title.due.1).min().unwrap_or(Timestamp::MAX);
         titles.sort_by_key(|title| title.mtime);
@@ -197,8 +204,9 @@ impl Ageing {
         for start in fixed {
             room += (room < goal).then(|| self.send_down(engine, start)).flatten().unwrap_or(0);
         }
-        // What holds a file back may end with no change of the volume.
-        self.seen.take_if(|_| goal > 0);
+        // What holds a file back may end with no change of the volume, and what has left is free only after some commits.
+        let is_coming = room < size / 2 && engine.catalog.hasten_releases();
+        self.seen.take_if(|_| goal > 0 || is_coming);
         let mut promoted = self.promoted.take()?;
         promoted.sort_by_key(|title| std::cmp::Reverse(title.mtime));
         for title in promoted {

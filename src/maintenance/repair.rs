@@ -215,12 +215,20 @@ impl Repairer {
         let (Some(array), Some(roster)) = (disks.array(), catalog.roster()) else {
             return false;
         };
-        let given_up = [self.patience, self.patience.min(LOG_PATIENCE)].map(|patience| {
-            let is_lost = |id: &MemberId| {
-                array.members().get(id).is_some_and(|member| now - member.missing_since >= patience)
-            };
-            roster.missing().filter(is_lost).collect()
-        });
+        // Flash that was missing at the mount may have been so for long.
+        let given_up = [(self.patience, false), (self.patience.min(LOG_PATIENCE), true)].map(
+            |(patience, is_log)| {
+                let is_lost = |id: &MemberId| {
+                    array.members().get(id).is_some_and(|member| {
+                        now - member.missing_since >= patience
+                            || is_log
+                                && roster.is_flash(*id)
+                                && member.missing_since == Moment::START
+                    })
+                };
+                roster.missing().filter(is_lost).collect()
+            },
+        );
         let starts: Vec<DiskAddress> = roster.regions().iter().map(|region| region.start).collect();
         let (may_release, mut changes) = (now >= self.next_release, 0);
         let is_filling =

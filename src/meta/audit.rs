@@ -80,7 +80,8 @@ impl Audit<'_> {
             meta.inodes.iter().filter(|(_, i)| matches!(&i.body, Body::Symlink(t) if t.is_empty()));
         let mut dropped: Vec<(Ino, Fault)> =
             aimless.map(|(ino, _)| (ino, Fault::NoTarget)).collect();
-        let reserved = meta.standing.keys().map(|key| &key.0);
+        let reserved =
+            meta.standing.keys().map(|key| &key.0).chain(meta.bookings.keys().map(|key| &key.0));
         let sides =
             meta.xattrs.keys().chain(meta.profiles.keys()).chain(meta.lost.keys()).chain(reserved);
         dropped.extend(

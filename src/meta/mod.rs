@@ -23,6 +23,8 @@ pub mod snapshot;
 pub mod weight;
 
 use crate::base::DiskAddress;
+use crate::format::booking::Booking;
+use crate::format::record::KEY_FRAMES_PREFIX;
 use crate::format::{
     Attrs, Extent, Ino, Kind, Policy, RateProfile, Record, Run, ScrubState, Standing,
 };
@@ -104,6 +106,8 @@ pub struct Meta {
     pub policies: BTreeMap<Ino, Policy>,
     /// Keyed by inode and by whether it is for writing.
     pub standing: BTreeMap<(Ino, bool), Standing>,
+    /// Keyed by inode and id.
+    pub bookings: BTreeMap<(Ino, u64), Booking>,
     /// Bytes that were accepted and could not be written.
     pub lost: BTreeMap<Ino, RangeSet<u64>>,
     pub blocks: Blocks,
@@ -129,6 +133,16 @@ impl Meta {
         Some(self.get(dir)?.directory()?.find(name)?.1)
     }
 
+    /// The names of the parts of the file's key frames, in order.
+    pub fn key_frame_parts(&self, ino: Ino) -> impl Iterator<Item = &[u8]> {
+        self.xattrs
+            .get(&ino)
+            .into_iter()
+            .flatten()
+            .map(|(name, _)| &**name)
+            .filter(|name| name.starts_with(KEY_FRAMES_PREFIX))
+    }
+
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Option<&[u8]> {
         self.xattrs.get(&ino)?.get(name).map(|value| &**value)
     }
@@ -138,6 +152,7 @@ impl Meta {
             + self.blocks.weight()
             + Weight::SIDE_RECORD
                 * (self.profiles.len() + self.standing.len() + self.policies.len()) as i64
+            + Weight::BOOKING * self.bookings.len() as i64
     }
 
     /// About how many bytes of records a checkpoint takes.
@@ -207,6 +222,7 @@ impl Meta {
         self.incomplete.remove(&ino);
         self.set_lost(ino, 0..u64::MAX, false);
         self.profiles.remove(&ino);
+        self.bookings.extract_if((ino, 0)..=(ino, u64::MAX), |_, _| true).for_each(drop);
         self.policies.remove(&ino);
         self.standing.remove(&(ino, false));
         self.standing.remove(&(ino, true));
@@ -298,6 +314,10 @@ impl Meta {
             Record::Profile { profile: None, .. } => _ = self.profiles.remove(&ino),
             Record::Policy { policy: Some(policy), .. } => _ = self.policies.insert(ino, *policy),
             Record::Policy { policy: None, .. } => _ = self.policies.remove(&ino),
+            Record::Booking { id, booking: Some(booking), .. } => {
+                _ = self.bookings.insert((ino, *id), booking.clone())
+            }
+            Record::Booking { id, booking: None, .. } => _ = self.bookings.remove(&(ino, *id)),
             Record::Standing { write, standing: Some(standing), .. } => {
                 self.standing.insert((ino, *write), *standing);
             }

@@ -75,6 +75,9 @@ fn restate(meta: &Meta, ino: Ino, inode: &Inode, emit: &mut impl FnMut(&Record))
     if let Some(&policy) = meta.policies.get(&ino) {
         emit(&Record::Policy { ino, policy: Some(policy) });
     }
+    for (&(_, id), booking) in meta.bookings.range((ino, 0)..=(ino, u64::MAX)) {
+        emit(&Record::Booking { ino, id, booking: Some(booking.clone()) });
+    }
     if let Some(&profile) = meta.profiles.get(&ino) {
         emit(&Record::Profile { ino, profile: Some(profile) });
     }

@@ -22,6 +22,7 @@ impl Weight {
     pub const SECTION: Self = Self { log_bytes: 28, memory_bytes: 96 };
     /// Blocks with a flag, or bytes that a file has lost.
     pub const RANGE: Self = Self { log_bytes: 29, memory_bytes: 64 };
+    pub const BOOKING: Self = Self { log_bytes: 224, memory_bytes: 1024 };
     /// The first node of a tree, however few entries it holds.
     const TREE_BYTES: i64 = 400;
 

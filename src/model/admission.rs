@@ -45,7 +45,8 @@ impl Demand {
     pub fn turn(&self, period: Seconds, costs: &Costs) -> Turn {
         let bytes = (self.bytes_s * period) as u64 + ROUNDING_BYTES;
         let pieces = self.layout.pieces(bytes);
-        let moved = bytes as f64 + pieces as f64 * ROUNDING_BYTES as f64;
+        let moved =
+            bytes as f64 + pieces as f64 * (ROUNDING_BYTES + self.layout.margin_bytes) as f64;
         let transfer = moved * costs.per_byte(self.access, self.layout.band_bytes_s);
         Turn { bytes, pieces, time: transfer + pieces as f64 * costs.settling(self.access) }
     }
@@ -63,7 +64,7 @@ impl Demand {
     /// The capacity, the leeway behind a reader, and the part-used frames at both ends.
     pub fn memory(&self, horizon: Seconds) -> u64 {
         let behind = if self.access == Access::Read { self.leeway() } else { 0 };
-        self.capacity(horizon) + behind + 2 * frame_bytes(self.bytes_s)
+        self.capacity(horizon) + self.layout.held_bytes + behind + 2 * frame_bytes(self.bytes_s)
     }
 }
 

@@ -2,15 +2,18 @@
 
 use super::profile::DiskProfile;
 use crate::base::{ByteRate, DiskAddress};
-use crate::format::{Extent, Ino};
+use crate::format::{Extent, Ino, RUN_BYTES};
 use crate::roster::{MemberId, Want};
-use std::{collections::BTreeSet, sync::Arc};
+use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
 /// Windows of more pieces than this are bounded by repeating the longest one.
-const TABULATED: usize = 32;
+pub(super) const TABULATED: usize = 32;
 
 /// A file with more extents is bounded by the shortest of the rest, in the slowest band.
 const EXACT_EXTENTS: usize = 16_384;
+
+/// An itinerary with a longer piece is charged for its file's own breaks too.
+const LONG_PIECE_BYTES: u64 = 2 * RUN_BYTES;
 
 /// Where among several disks a stream's data lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,27 +42,33 @@ pub struct Layout {
     /// A window must be longer than `spans[k]` to touch `k + 2` pieces.
     spans: Vec<u64>,
     pieces: u64,
+    /// Along an itinerary: what each piece's read takes in beyond it for its sums, and the memory that it
+    /// needs beyond its buffer.
+    pub margin_bytes: u64,
+    pub held_bytes: u64,
 }
 
 impl Layout {
     pub fn contiguous(band_bytes_s: ByteRate) -> Self {
-        Self { sites: Arc::default(), band_bytes_s, spans: Vec::new(), pieces: 1 }
+        Self {
+            sites: Arc::default(),
+            band_bytes_s,
+            spans: Vec::new(),
+            pieces: 1,
+            margin_bytes: 0,
+            held_bytes: 0,
+        }
     }
 
     /// Space that is still to be allocated, from free runs of at least `run_bytes`.
     pub fn in_runs(band_bytes_s: ByteRate, run_bytes: u64) -> Self {
-        Self {
-            sites: Arc::default(),
-            band_bytes_s,
-            spans: vec![run_bytes.max(1)],
-            pieces: u64::MAX,
-        }
+        Self { spans: vec![run_bytes.max(1)], pieces: u64::MAX, ..Self::contiguous(band_bytes_s) }
     }
 
     /// A file that is not known yet, whose pieces have at least `piece_bytes`.
     pub fn in_pieces(band_bytes_s: ByteRate, piece_bytes: u64) -> Self {
         let spans = (0..TABULATED as u64).map(|inner| inner * piece_bytes.max(1)).collect();
-        Self { sites: Arc::default(), band_bytes_s, spans, pieces: u64::MAX }
+        Self { spans, pieces: u64::MAX, ..Self::contiguous(band_bytes_s) }
     }
 
     pub fn of<'a>(extents: impl IntoIterator<Item = &'a Extent>, disk: &DiskProfile) -> Self {
@@ -72,10 +81,9 @@ impl Layout {
             head.windows(inner + 2).map(between).min().unwrap_or(0)
         });
         let exact = Self {
-            sites: Arc::default(),
-            band_bytes_s,
             spans: spans.collect(),
             pieces: head.len().max(1) as u64,
+            ..Self::contiguous(band_bytes_s)
         };
         // The rest of a very long list costs one look at each extent.
         match extents.map(|extent| extent.len).min() {
@@ -84,6 +92,56 @@ impl Layout {
                 exact.or(&Self::in_pieces(disk.slowest_rate(), seam.fold(shortest, u64::min)))
             }
             None => exact,
+        }
+    }
+
+    /// An itinerary whose `pieces` lie at these places of its stream, in a `file` that may break some of them.
+    pub fn along(pieces: &[Range<u64>], is_endless: bool, file: &Self, held_bytes: u64) -> Self {
+        let longest = pieces.iter().map(|piece| piece.end - piece.start).max().unwrap_or(0);
+        let own = |inner: usize| {
+            pieces.windows(inner + 2).map(|run| run[inner + 1].start - run[0].end).min()
+        };
+        let own = Vec::from_iter((0..TABULATED).map_while(own));
+        let own = Self {
+            pieces: if is_endless && own.len() > 1 { u64::MAX } else { pieces.len() as u64 },
+            spans: own,
+            ..file.clone()
+        };
+        // A break in the file adds a seek to any piece that meets it. Those of short pieces are rare.
+        let layout =
+            if longest > LONG_PIECE_BYTES && file.pieces > 1 { own.and(file) } else { own };
+        Self {
+            margin_bytes: if pieces.len() > 1 { RUN_BYTES * 3 / 2 } else { 0 },
+            held_bytes,
+            ..layout
+        }
+    }
+
+    /// A layout with the breaks of both.
+    fn and(&self, other: &Self) -> Self {
+        // A window that has `k + 1` breaks in all has at least `j` of one and the rest of the other.
+        let needs = |layout: &Self, breaks: usize| {
+            breaks.checked_sub(1).map_or(0, |inner| layout.span(inner))
+        };
+        let span = |inner: usize| {
+            (0..=inner + 1)
+                .map(|own| needs(self, own).max(needs(other, inner + 1 - own)))
+                .min()
+                .unwrap_or(0)
+        };
+        let pieces = self.pieces.saturating_add(other.pieces - 1);
+        Self {
+            spans: (0..(pieces - 1).min(TABULATED as u64) as usize).map(span).collect(),
+            pieces,
+            ..self.clone()
+        }
+    }
+
+    /// The same seeks in the same time, for a stream that is so many times as fast.
+    pub fn stretched(&self, factor: f64) -> Self {
+        Self {
+            spans: self.spans.iter().map(|&span| (span as f64 * factor) as u64).collect(),
+            ..self.clone()
         }
     }
 
@@ -120,6 +178,8 @@ impl Layout {
             spans,
             pieces,
             sites: self.sites.clone(),
+            margin_bytes: self.margin_bytes.max(other.margin_bytes),
+            held_bytes: self.held_bytes.max(other.held_bytes),
         }
         .at(other.sites.iter().copied())
     }

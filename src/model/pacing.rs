@@ -116,6 +116,8 @@ struct Visit {
     /// On average, and at most.
     bytes: (f64, f64),
     seeks: (f64, f64),
+    /// What each seek brings beside.
+    margin_bytes: f64,
 }
 
 impl Visit {
@@ -132,6 +134,7 @@ impl Visit {
         let visited = (chunks as f64 / width as f64).min(1.0);
         Self {
             interval: turn as f64 / demand.bytes_s,
+            margin_bytes: demand.layout.margin_bytes as f64,
             bytes: ((turn + 2 * BLOCK) as f64 / width as f64, (most + 2 * BLOCK) as f64),
             seeks: (
                 visited * (ends + breaks(AVERAGED_TURNS) / AVERAGED_TURNS as f64),
@@ -155,7 +158,9 @@ impl Prices<'_> {
         let per_byte = self.costs.per_byte(access, share.band_bytes_s);
         let splits = (visit.bytes.1 / self.longest_transfer).floor();
         let time = |bytes: f64, seeks: f64| {
-            share.columns * (bytes * per_byte + (seeks + splits) * (self.seek + flush))
+            share.columns
+                * ((bytes + seeks * visit.margin_bytes) * per_byte
+                    + (seeks + splits) * (self.seek + flush))
         };
         Load {
             share: time(visit.bytes.0, visit.seeks.0) / visit.interval,

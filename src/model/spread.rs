@@ -215,7 +215,9 @@ impl Geography {
         let places = if part > 0.0 { self.places(demand, shelf) } else { Vec::new() };
         let chunk_bytes = places.first().map_or(0, |place| place.chunk_bytes);
         let width = places.iter().map(|place| place.width).min().unwrap_or(1);
-        let is_striped = places.iter().all(|place| place.chunk_bytes == chunk_bytes)
+        // An itinerary may keep to one disk of a stripe.
+        let is_striped = demand.layout.held_bytes == 0
+            && places.iter().all(|place| place.chunk_bytes == chunk_bytes)
             && (1..(demand.bytes_s * LONGEST_CHUNK) as u64).contains(&chunk_bytes)
             && demand.layout.pieces(chunk_bytes * width) <= MOST_PIECES_IN_ROW;
         let (mut most, mut bands) = (BTreeMap::<(MemberId, When), f64>::new(), BTreeMap::new());

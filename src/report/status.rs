@@ -36,7 +36,7 @@ pub struct Reporter<'a> {
     pub unlinked_bytes: u64,
 }
 
-fn direction(writes: bool) -> String {
+pub(super) fn direction(writes: bool) -> String {
     if writes { "write" } else { "read" }.into()
 }
 
@@ -83,6 +83,8 @@ impl Reporter<'_> {
             compaction,
             scrub: self.scrub(caller),
             sessions: sessions.ids().filter_map(|id| self.session(id, caller)).collect(),
+            bookings: self.bookings(caller),
+            time_s: self.engine.wall_s() as i64,
             reservations: reservations.map(|(_, r)| self.reservation_report(r, caller)).collect(),
         }
     }
@@ -184,7 +186,7 @@ impl Reporter<'_> {
     }
 
     /// As text that is safe to show, and exactly.
-    fn visible_path(
+    pub(super) fn visible_path(
         &self,
         ino: Ino,
         owner: u32,
@@ -244,6 +246,7 @@ impl Reporter<'_> {
             predictive: terms.tolerance_ppm > 0,
             probed: terms.probed,
             pid: reservation.run.map(|run| run.1),
+            booking: reservation.booking,
             active: reservation.inactive.is_none(),
             reason: reservation.inactive.map(|error| error.to_string()),
             excess_bytes: account.excess_bytes,

@@ -75,6 +75,8 @@ pub struct Member {
     held: RangeSet<u64>,
     /// How long it last took to wake, or 0.
     pub spin_up_ms: u32,
+    /// It was found to be an old image of itself.
+    is_old_image: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -114,6 +116,7 @@ impl Member {
             index_bytes: 0,
             held: RangeSet::new(),
             spin_up_ms: 0,
+            is_old_image: false,
         }
     }
 

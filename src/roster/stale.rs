@@ -136,6 +136,7 @@ impl Roster {
             return;
         }
         tracing::warn!("{} is older than it was, and gets all its copies again", self.name(member));
+        self.members.entry(member).and_modify(|member| member.is_old_image = true);
         let mut marks = Vec::new();
         for (region, legs) in self
             .regions
@@ -152,6 +153,16 @@ impl Roster {
             );
         }
         marks.into_iter().for_each(|bytes| self.set_stale(member, bytes));
+    }
+
+    /// The blocks that are read from an old image of a member, since no other has them.
+    pub fn on_old_images(&self) -> impl Iterator<Item = (MemberId, Range<DiskAddress>)> {
+        self.regions.iter().filter_map(|region| {
+            let is_old = |leg: &&Leg| {
+                self.members[&leg.member].is_old_image && !self.is_stale(leg, &region.bytes_of(leg))
+            };
+            Some((region.legs().find(is_old)?.member, region.blocks()))
+        })
     }
 
     /// The member cannot write these bytes. A leg that has any is moved.

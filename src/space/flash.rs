@@ -46,6 +46,10 @@ impl Space {
         self.stock.as_ref().is_some_and(|stock| stock.has_flash)
     }
 
+    pub fn flash_overflows(&self) -> u64 {
+        self.stock.as_ref().map_or(0, |stock| stock.overflows)
+    }
+
     /// The unused bytes of all members that get new legs.
     pub fn room_for_legs(&self) -> BTreeMap<MemberId, u64> {
         let open = self
@@ -125,6 +129,8 @@ impl Space {
             Need { ahead: need.ahead.min(self.flash_room(need.want) / WINDOW_SHARE), ..*need };
         let known = shelves.iter().find_map(|shelf| self.supply(shelf, &trial));
         let found = known.or_else(|| self.supply(&self.new_flash_shelf(trial.want)?, &trial));
+        self.stock.as_mut()?.overflows +=
+            u64::from(found.is_none() && need.want.tier == Tier::Flash);
         *need = if found.is_some() { trial } else { Need { want: need.want.on_disks(), ..*need } };
         found
     }

@@ -31,6 +31,8 @@ pub(super) struct Stock {
     pub open_bytes: BTreeMap<MemberId, u64>,
     pub open_flash_bytes: BTreeMap<MemberId, u64>,
     pub has_flash: bool,
+    /// Counts the recordings' writes that have found no room on flash.
+    pub overflows: u64,
     /// The share of each member's time that streams have.
     pub busy: BTreeMap<MemberId, f64>,
 }
@@ -75,6 +77,7 @@ impl Space {
             open_bytes,
             open_flash_bytes: BTreeMap::new(),
             has_flash: false,
+            overflows: 0,
             busy,
         };
         self.stock = Some(stock);

@@ -9,6 +9,7 @@ use crate::engine::Engine;
 use crate::format::Ino;
 use crate::handles::{Handle, HandleId};
 use crate::model::Demand;
+use itertools::Itertools;
 use std::collections::{BTreeMap, HashMap};
 
 /// A player may fill a buffer of its own this long, at any speed, and still keep pace.
@@ -56,12 +57,14 @@ pub fn file_demand(engine: &Engine, reservation: &Reservation, ino: Ino) -> Dema
     demand
 }
 
-/// A command's own reservation comes first, and then the one nearest to any name of the file.
+/// A command's own reservation comes first, and then the one nearest to any name of the file. Of several
+/// there, as bookings may be, the first counts that `is_taken` least.
 fn find(
     engine: &Engine,
     reservations: &Reservations,
     Handle { ino, opener, .. }: Handle,
     writes: bool,
+    is_taken: impl Fn(ReservationId, &Reservation) -> u8,
 ) -> Option<Claim> {
     let lineage = if reservations.has_runs() {
         crate::host::process::lineage(opener.tid)
@@ -75,9 +78,13 @@ fn find(
             && r.run.is_none_or(|run| lineage.contains(&run.1))
     };
     let ranked = reservations.iter().filter(|(_, r)| applies(r));
-    let ranked = ranked
-        .filter_map(|(id, r)| Some((r.slots.is_empty(), r.run.is_none(), *above.get(&r.ino)?, id)));
-    let reservation = ranked.min()?.3;
+    let ranked = ranked.filter_map(|(id, r)| {
+        Some(((r.slots.is_empty(), r.run.is_none(), *above.get(&r.ino)?), id, r))
+    });
+    let reservation = match &ranked.min_set_by_key(|found| found.0)[..] {
+        [only] => only.1,
+        several => several.iter().min_by_key(|(_, id, r)| is_taken(*id, r))?.1,
+    };
     let Demand { bytes_s, cushion_bytes, .. } =
         file_demand(engine, reservations.get(reservation)?, ino);
     // A writer may rewrite its segment's head.
@@ -119,14 +126,28 @@ impl Claims {
         writes: bool,
     ) -> Option<&mut Claim> {
         reservations.has_any().then_some(())?;
-        let (version, claim) = &mut self.all.entry(handle.id).or_default()[usize::from(writes)];
-        if *version != reservations.version() {
+        let side = usize::from(writes);
+        let (version, claim) = self.all.entry(handle.id).or_default()[side];
+        if version != reservations.version() {
             reservations.notice_remade(engine, handle.ino);
-            let found = find(engine, reservations, handle, writes);
+            let is_taken = |id: ReservationId, r: &Reservation| {
+                let is_its =
+                    |claim: &Option<Claim>| claim.is_some_and(|claim| claim.reservation == id);
+                if is_its(&claim) {
+                    0
+                } else {
+                    1 + u8::from(
+                        self.all.values().filter(|sides| is_its(&sides[side].1)).count()
+                            >= r.slots.len(),
+                    )
+                }
+            };
+            let found = find(engine, reservations, handle, writes, is_taken);
             let is_same = |old: &Claim| found.is_some_and(|new| new.reservation == old.reservation);
-            (*version, *claim) = (reservations.version(), claim.filter(is_same).or(found));
+            self.all.entry(handle.id).or_default()[side] =
+                (reservations.version(), claim.filter(is_same).or(found));
         }
-        claim.as_mut()
+        self.all.get_mut(&handle.id)?[side].1.as_mut()
     }
 
     /// The reservation that had no stream for the handle, although it kept pace.

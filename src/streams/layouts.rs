@@ -2,12 +2,12 @@
 
 use super::sessions::Sessions;
 use crate::array::members::Among;
-use crate::base::{Error, FileOffset, Result, ensure};
-use crate::device::block_ceil;
+use crate::base::{Error, FileOffset, Result, Seconds, ensure};
+use crate::device::{Access, block_ceil};
 use crate::engine::Engine;
 use crate::format::{Extent, Ino, MAX_FILE_BYTES};
 use crate::meta::extents;
-use crate::model::{Demand, Layout, layout::Site};
+use crate::model::{Demand, Layout, itinerary::Itinerary, layout::Site};
 use crate::roster::{Tier, Want};
 use crate::sched::StreamId;
 
@@ -54,6 +54,15 @@ pub fn read_layout(engine: &Engine, ino: Ino, extents: &[Extent]) -> Layout {
     }
 }
 
+/// The same for one stream, which may have an itinerary. It keeps the seeks that it was admitted with.
+pub(super) fn reader_layout(engine: &Engine, id: StreamId, ino: Ino, extents: &[Extent]) -> Layout {
+    let file = read_layout(engine, ino, extents);
+    let Some(itinerary) = engine.cache.itinerary(id) else { return file };
+    let mut kept = engine.stream(id).demand.layout.clone();
+    kept.sites = file.sites.clone();
+    itinerary.layout(&file).or(&kept)
+}
+
 pub(super) fn write_layout(engine: &Engine, ino: Ino, offset: FileOffset) -> Layout {
     let (catalog, disk) = (&engine.catalog, engine.disks.disk());
     let layout =
@@ -78,7 +87,12 @@ fn demands_with(
     let layout = read_layout(engine, ino, extents);
     let demand = |id: StreamId| {
         let old = &engine.stream(id).demand;
-        let layout = if sessions.is_own(id) { layout.clone() } else { layout.or(&old.layout) };
+        let layout = if engine.cache.itinerary(id).is_some() {
+            reader_layout(engine, id, ino, extents)
+        } else {
+            layout.clone()
+        };
+        let layout = if sessions.is_own(id) { layout } else { layout.or(&old.layout) };
         (id, Demand { layout, ..old.clone() })
     };
     let file = engine.cache.file(ino);
@@ -127,4 +141,29 @@ pub fn follow_layout(engine: &mut Engine, sessions: &Sessions, ino: Ino, offset:
         }
     }
     engine.restart_readers(ino, offset);
+}
+
+/// What the itinerary asks in that file. With a demand that is `kept`, it asks no less than that in any way.
+pub(super) fn demand_along(
+    engine: &Engine,
+    ino: Ino,
+    itinerary: &mut Itinerary,
+    cushion: Option<Seconds>,
+    kept: Option<&Demand>,
+) -> Demand {
+    if let Some(kept) = kept.filter(|kept| kept.bytes_s > itinerary.bytes_s) {
+        itinerary.lay_out(kept.bytes_s);
+    }
+    let (bytes_s, own_cushion) = (itinerary.bytes_s, itinerary.cushion_bytes(cushion));
+    let own = itinerary.layout(&read_layout(engine, ino, engine.catalog.extents(ino)));
+    let stretch = |kept: &Demand| bytes_s.0 / kept.bytes_s.0;
+    let layout = kept.map_or(own.clone(), |kept| own.or(&kept.layout.stretched(stretch(kept))));
+    let cushion_bytes = kept.map_or(own_cushion, |kept| own_cushion.max(kept.cushion_bytes));
+    Demand {
+        access: Access::Read,
+        bytes_s,
+        cushion_bytes,
+        layout,
+        tolerance: kept.and_then(|kept| kept.tolerance),
+    }
 }

@@ -3,17 +3,20 @@
 //! A read slot outlives `close` for a while, so that the viewer's next open finds its buffer. A write
 //! slot keeps running between files, so that a new segment is guaranteed from its first byte.
 
+use super::calendar::Until;
 use super::claims::{Claim, Claims, PROVEN, file_demand};
-use super::layouts::read_layout;
+use super::layouts::{demand_along, read_layout};
 use super::loans::{Choice, Chooser, Company, Loan, Loans};
 use super::sessions::Sessions;
 use super::standing::{Reservation, Reservations};
+
 use crate::base::{FileOffset, Seconds};
 use crate::cache::Step;
 use crate::engine::Engine;
 use crate::format::Ino;
 use crate::handles::{Handle, HandleId};
 use crate::meta::sequence;
+use crate::model::itinerary::{Itinerary, Route};
 use crate::model::{Demand, Layout};
 use crate::sched::{Phase, Start, StreamId};
 use std::ops::Range;
@@ -26,6 +29,9 @@ const JUMP: Seconds = 0.1;
 /// A client that jumps about has its stream started only once it has read this much of it in a row,
 /// or a whole buffer if it is also too fast.
 const PROVEN_RUN: Seconds = 1.0;
+
+/// A program that steps evenly is expected to go on for so many hops.
+const FORESEEN_HOPS: usize = 32_768;
 
 /// How a stream takes a read.
 #[derive(Clone, Copy, Default)]
@@ -102,7 +108,15 @@ impl Lender<'_> {
         let (began, pace) = (self.engine.stream(slot).client, claim.pace);
         self.loans.insert(
             slot,
-            Loan { handle, pace, began, is_continued: false, fitted: None, company: Company::None },
+            Loan {
+                handle,
+                pace,
+                began,
+                is_continued: false,
+                fitted: None,
+                company: Company::None,
+                stepping: Default::default(),
+            },
         );
     }
 
@@ -238,6 +252,7 @@ impl Lender<'_> {
                 }
             }
         };
+        self.follow_steps(id, ino, range);
         let step = self.engine.ask(id, ino, range, is_new);
         if self.sessions.is_own(id) {
             step.restarts.then(|| self.start(id, Start::Awaited));
@@ -273,6 +288,40 @@ impl Lender<'_> {
         }
         let is_served = step.is_followed && self.engine.stream(id).phase != Phase::Idle;
         Some(Course { step, is_urgent: keeps_pace && !is_served })
+    }
+
+    /// Gives the slot of a viewer that steps evenly an itinerary, and takes that away when it goes elsewhere.
+    fn follow_steps(&mut self, slot: StreamId, ino: Ino, range: &Range<u64>) -> Option<()> {
+        let steps = self.loans.get_mut(&slot)?.stepping.note(ino, range);
+        (!self.engine.cache.is_on_tour(slot, ino, range)).then_some(())?;
+        let (reservation, now) =
+            (self.reservations.get(self.sessions.get(slot)?.reservation?)?, self.engine.now());
+        let own = file_demand(self.engine, reservation, ino);
+        let Some(steps) =
+            steps.filter(|steps| steps.step < 0 || steps.step as u64 > steps.length + own.leeway())
+        else {
+            self.engine.cache.itinerary(slot)?;
+            self.engine.cache.begin_reading(slot, ino, FileOffset(range.start), true);
+            self.loans.get_mut(&slot)?.fitted = None;
+            self.start(slot, Start::Live);
+            return Some(());
+        };
+        let bytes_s = own.bytes_s.scaled(steps.length as f64 / steps.own_length as f64);
+        let route =
+            Route::Stride { offset: steps.offset, length: steps.length, step: steps.step, bytes_s };
+        let mut itinerary =
+            Itinerary::new(&route, false, self.engine.attrs(ino).ok()?.size, (FORESEEN_HOPS, true))
+                .ok()?;
+        // If its seeks do not fit, it buys them from the slack, as a scattered file does.
+        let demand = [demand_along(self.engine, ino, &mut itinerary, Some(0.0), Some(&own))];
+        if self.sessions.check_quota(self.engine, &demand, &[slot], reservation.terms.owner).is_ok()
+        {
+            let _ = self.engine.disks.scheduler_mut().amend(&[slot], &demand, now);
+        }
+        self.engine.cache.begin_tour(slot, ino, itinerary.into());
+        self.loans.get_mut(&slot)?.fitted = Some((ino, true));
+        self.start(slot, Start::Live);
+        Some(())
     }
 
     fn start(&mut self, id: StreamId, start: Start) {
@@ -370,6 +419,8 @@ impl Lender<'_> {
             }
             self.lend(slot, handle, claim);
             self.sessions.bind(slot, handle, now);
+            (self.sessions.get(slot)?.booking.is_some())
+                .then(|| self.sessions.hold_space(self.engine, slot));
         }
         kept_for
     }
@@ -385,6 +436,14 @@ impl Lender<'_> {
         };
         let over: Vec<StreamId> = self.loans.keys().copied().filter(is_over).collect();
         over.into_iter().for_each(|slot| self.end_loan(slot));
+        let is_over = |until: Until| matches!(until, Until::Moment(end) if end <= now);
+        let is_own_over = |&id: &StreamId| {
+            self.sessions.get(id).is_some_and(|s| s.reservation.is_none() && is_over(s.until))
+        };
+        Vec::from_iter(self.sessions.ids().filter(is_own_over))
+            .into_iter()
+            .for_each(|id| self.sessions.end(self.engine, id));
+        self.reservations.end_where(self.engine, self.sessions, |_, r| is_over(r.until));
         self.claims.forget_rested_threads(now);
         self.engine.keep_awake(self.sessions.in_use());
         if self.reservations.is_retry_due(now) {

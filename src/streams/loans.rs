@@ -7,6 +7,7 @@ use super::claims::{Claim, Claims, PREBUFFER, PROVEN};
 use super::pace::Pace;
 use super::sessions::Sessions;
 use super::standing::Reservation;
+use super::stepping::Stepping;
 use crate::base::{FileOffset, Moment, Seconds};
 use crate::device::BLOCK;
 use crate::engine::Engine;
@@ -34,6 +35,7 @@ pub struct Loan {
     /// The file that the slot's terms were last fitted to, and whether for two places in it.
     pub fitted: Option<(Ino, bool)>,
     pub company: Company,
+    pub stepping: Stepping,
 }
 
 /// Whether a read slot may be serving two viewers.

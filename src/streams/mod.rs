@@ -4,6 +4,8 @@
 //! - Each of the scheduler's streams is one session, and at most one handle has it.
 //! - Nothing is admitted without the scheduler's check, and a refusal changes nothing.
 
+pub mod bookings;
+pub mod calendar;
 mod claims;
 pub mod layouts;
 mod lending;
@@ -13,43 +15,61 @@ mod pipeline;
 pub mod reserve;
 pub mod sessions;
 pub mod standing;
+mod stepping;
 mod survey;
+pub mod touring;
 
+use crate::base::{Error, ensure};
 use crate::base::{FileOffset, Result, Seconds};
 use crate::catalog::Transaction;
 use crate::engine::Engine;
+use crate::format::booking::Booking;
 use crate::format::{Ino, Standing};
 use crate::handles::{Handle, HandleId, Handles};
 use crate::host::Caller;
 use crate::model::Demand;
 use crate::sched::StreamId;
+use bookings::{Bookings, Conflict};
 use claims::Claims;
+use itertools::Itertools;
 pub use layouts::{follow_layout, has_readers};
 pub use lending::Course;
 use lending::Lender;
 use loans::Loans;
 pub use reserve::{Ask, Reserve};
 use sessions::{Quota, Sessions};
-use standing::Reservations;
+use standing::{Lifetime, Reservations};
 use std::ops::Range;
+use touring::Journey;
+
+const SPACE_FOR_A_FILE: u64 = 64 * crate::base::KIB;
 
 pub struct Streams {
     sessions: Sessions,
     reservations: Reservations,
     claims: Claims,
     loans: Loans,
+    bookings: Bookings,
 }
 
 impl Streams {
     /// Admits the stored reservations, as far as they fit.
     pub fn load(engine: &mut Engine, quota: Quota) -> Self {
         let mut sessions = Sessions::new(quota);
-        let reservations = Reservations::load(engine, &mut sessions);
-        Self { sessions, reservations, claims: Claims::default(), loans: Loans::default() }
+        let mut bookings = Bookings::load(engine, &mut sessions);
+        let mut reservations = Reservations::load(engine, &mut sessions);
+        bookings.advance(engine, &mut sessions, &mut reservations);
+        Self {
+            sessions,
+            reservations,
+            bookings,
+            claims: Claims::default(),
+            loans: Loans::default(),
+        }
     }
 
     fn lender<'a>(&'a mut self, engine: &'a mut Engine) -> Lender<'a> {
-        let Self { sessions, reservations, claims, loans } = self;
+        let Self { sessions, reservations, claims, loans, .. } = self;
         sessions.take_ended().iter().for_each(|slot| _ = loans.remove(slot));
         Lender { engine, sessions, reservations, claims, loans }
     }
@@ -137,27 +157,103 @@ impl Streams {
         reserve.advance(&mut self.lender(engine), handles)
     }
 
-    /// Sets a reservation for writing or reading, on these terms, and perhaps for the caller alone.
+    /// Returns the session's id once it is guaranteed along its new itinerary.
+    pub fn travel(
+        &mut self,
+        engine: &mut Engine,
+        handle: Handle,
+        journey: &mut Journey,
+    ) -> Result<u64> {
+        journey.advance(&mut self.lender(engine), handle)
+    }
+
+    /// Returns the booking's id.
+    pub fn book(
+        &mut self,
+        engine: &mut Engine,
+        what: (Ino, Booking),
+        caller: Caller,
+    ) -> Result<std::result::Result<u64, Conflict>> {
+        let verdict = self.bookings.add(engine, &mut self.sessions, what, caller)?;
+        self.bookings.advance(engine, &mut self.sessions, &mut self.reservations);
+        Ok(verdict)
+    }
+
+    fn end_bookings(&mut self, engine: &mut Engine, ids: &[u64]) -> Result<()> {
+        let mut change = Transaction::default();
+        Bookings::record_end(&self.sessions, &mut change, ids);
+        if !change.is_empty() {
+            engine.commit(change)?;
+        }
+        Bookings::forget(engine, &mut self.sessions, &mut self.reservations, ids);
+        Ok(())
+    }
+
+    pub fn cancel(&mut self, engine: &mut Engine, id: u64, caller: Caller) -> Result<()> {
+        let entry = self
+            .sessions
+            .calendar
+            .entries
+            .get(&id)
+            .ok_or(Error::Invalid("there is no such booking; `cmfs status` lists them"))?;
+        ensure(
+            caller.may_manage(entry.booking.terms.owner)
+                || caller.may_manage(engine.attrs(entry.ino)?.uid),
+            Error::NotOwner,
+        )?;
+        self.end_bookings(engine, &[id])
+    }
+
+    /// Frees a little of what a recording that runs has set aside, so that it can make its next file in
+    /// `dir` on a volume that others have filled.
+    pub fn lend_space(&mut self, engine: &mut Engine, dir: Ino) {
+        let running = self.reservations.iter().filter_map(|(_, r)| Some((r.booking?, r.ino)));
+        let mut running = running.filter(|_| engine.catalog.unspoken_bytes() < SPACE_FOR_A_FILE);
+        let found = running.find(|&(id, ino)| {
+            self.sessions.calendar.entries[&id].held_bytes > 0
+                && engine.catalog.meta().ancestry(dir).contains(&ino)
+        });
+        if let Some(entry) = found.and_then(|(id, _)| self.sessions.calendar.entries.get_mut(&id)) {
+            let bytes = entry
+                .held_bytes
+                .min(SPACE_FOR_A_FILE + engine.catalog.available().min(0).unsigned_abs());
+            entry.held_bytes -= bytes;
+            engine.catalog.unhold(bytes);
+        }
+    }
+
+    /// Sets a reservation for writing or reading, on these terms.
     pub fn add_reservation(
         &mut self,
         engine: &mut Engine,
         handle: Handle,
-        what: (bool, Standing, bool),
+        what: (bool, Standing, Lifetime),
         caller: Caller,
     ) -> Result<()> {
         self.reservations.add(engine, &mut self.sessions, handle, what, caller)
     }
 
-    /// Commits a change, and with it the end of the file's stored reservations in these directions.
+    /// Commits a change, and with it the end of the file's stored reservations and bookings in these
+    /// directions.
     /// Returns how many there were.
     pub fn remove_reservations(
         &mut self,
         engine: &mut Engine,
-        change: Transaction<'_>,
+        mut change: Transaction<'_>,
         ino: Ino,
         directions: &[bool],
     ) -> Result<usize> {
-        self.reservations.remove(engine, &mut self.sessions, change, ino, directions)
+        let booked = engine.catalog.meta().bookings.range((ino, 0)..=(ino, u64::MAX));
+        let ids = Vec::from_iter(
+            booked
+                .filter(|(_, booking)| directions.contains(&booking.writes))
+                .map(|(key, _)| key.1),
+        );
+        Bookings::record_end(&self.sessions, &mut change, &ids);
+        let count =
+            self.reservations.remove(engine, &mut self.sessions, change, ino, directions)?;
+        Bookings::forget(engine, &mut self.sessions, &mut self.reservations, &ids);
+        Ok(count + ids.len())
     }
 
     /// How many streams a reservation on these terms could have now, in place of the file's own.
@@ -173,7 +269,16 @@ impl Streams {
 
     /// Ends all reservations and sessions of a user, and counts them.
     pub fn revoke(&mut self, engine: &mut Engine, owner: u32) -> Result<usize> {
-        let reservations = self.reservations.revoke(engine, &mut self.sessions, owner)?;
+        let booked = self
+            .sessions
+            .calendar
+            .entries
+            .iter()
+            .filter(|(_, entry)| entry.booking.terms.owner == owner);
+        let booked = Vec::from_iter(booked.map(|(&id, _)| id));
+        self.end_bookings(engine, &booked)?;
+        let reservations =
+            booked.len() + self.reservations.revoke(engine, &mut self.sessions, owner)?;
         let is_owned =
             |&id: &StreamId| self.sessions.get(id).is_some_and(|session| session.owner == owner);
         let owned: Vec<StreamId> = self.sessions.ids().filter(is_owned).collect();
@@ -187,6 +292,7 @@ impl Streams {
             return;
         }
         self.reservations.restate(engine);
+        Bookings::restate(engine, &mut self.sessions);
         for (id, session) in self.sessions.ids().filter_map(|id| Some((id, self.sessions.get(id)?)))
         {
             let (stream, ino) = (engine.stream(id), session.handle.map(|handle| handle.ino));
@@ -205,7 +311,7 @@ impl Streams {
                         ino,
                         FileOffset(engine.attrs(ino).map_or(0, |attrs| attrs.size)),
                     ),
-                    false => layouts::read_layout(engine, ino, engine.catalog.extents(ino)),
+                    false => layouts::reader_layout(engine, id, ino, engine.catalog.extents(ino)),
                 }
             });
             if let Some(layout) = slot.into_iter().chain(own).reduce(|slot, own| slot.or(&own)) {
@@ -222,5 +328,6 @@ impl Streams {
 
     pub fn tick(&mut self, engine: &mut Engine) {
         self.lender(engine).tick();
+        self.bookings.advance(engine, &mut self.sessions, &mut self.reservations);
     }
 }

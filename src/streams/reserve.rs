@@ -1,5 +1,6 @@
 //! The reserve call, for one file or a group.
 
+use super::calendar::Until;
 use super::layouts::{read_layout, write_layout};
 use super::lending::Lender;
 use super::pipeline;
@@ -23,7 +24,7 @@ const LEAST_DEFAULT_CUSHION_BYTES: u64 = 128 * KIB;
 pub const DEFAULT_TOLERANCE: f64 = 0.01;
 
 /// A reserve call that has not got its guarantee by then is refused.
-const LONGEST_START: Seconds = 120.0;
+pub(super) const LONGEST_START: Seconds = 120.0;
 /// Of that, it waits at most so long for its title to be staged.
 const LONGEST_STAGING: Seconds = 100.0;
 
@@ -40,6 +41,8 @@ pub struct Ask {
     pub tolerance: Option<f64>,
     /// In a group: how long after the call's return this member begins.
     pub lag: Seconds,
+    /// It ends by itself after so long.
+    pub lasts: Option<Seconds>,
 }
 
 impl Ask {
@@ -131,6 +134,13 @@ impl Reserve {
         }
         let held = members.iter().filter_map(|member| sessions.of(member.id));
         let replaced: Vec<StreamId> = held.filter(|&id| sessions.is_own(id)).collect();
+        let ends = self
+            .members
+            .iter()
+            .map(|(_, ask)| ask.lasts.map(|time| engine.now() + (ask.lag + time)));
+        let until =
+            ends.reduce(|a, b| Some(a?.max(b?))).flatten().map_or(Until::Released, Until::Moment);
+        let holder = (self.caller.uid, until);
         // A lack of disk time is reported before a lack of space.
         if space > 0
             && let Err(error) = engine.cache.require(&mut engine.catalog, space)
@@ -143,15 +153,15 @@ impl Reserve {
             return Err(if self.lacks_space { refused } else { error });
         }
         if let ([handle], [(_, ask)]) = (&members[..], &self.members[..]) && !ask.writes && engine.catalog.space().has_flash()
-  && matches!(sessions.check(engine, &demands, &replaced, self.caller.uid), Err(Error::Refused(Refusal { shortage: Shortage::DiskTime | Shortage::Memory, .. })))
+  && matches!(sessions.check(engine, &demands, &replaced, holder), Err(Error::Refused(Refusal { shortage: Shortage::DiskTime | Shortage::Memory, .. })))
   && let Some(fed) = pipeline::begin(engine, handle.ino, ask.offset, &demands[0], &replaced)
   // One that would wait too long is refused. Its title is staged all the same, for its next try.
   && engine.staging_wait(handle.ino).is_none_or(|wait| wait < LONGEST_STAGING)
         {
             demands[0] = fed;
         }
-        let agreement = sessions.check_request(engine, &demands, &replaced, self.caller.uid)?;
-        let ids = sessions.admit(engine, (&demands, agreement), &replaced, self.caller.uid, None);
+        let agreement = sessions.check_request(engine, &demands, &replaced, holder)?;
+        let ids = sessions.admit(engine, (&demands, agreement), &replaced, holder, None);
         for ((&id, handle), (_, ask)) in ids.iter().zip(members).zip(&self.members) {
             lender.end_session(handle.id);
             let Lender { engine, sessions, .. } = lender;

@@ -1,6 +1,10 @@
 //! Sessions: admitted streams, the handles that have them, and the account of their service.
 
+use super::calendar::{Calendar, Question, Running, Until};
 use crate::base::{Error, Moment, Refusal, Result, Seconds, Shortage, ensure};
+use crate::model::admission::highest_rate;
+use crate::model::timeline::Peak;
+use rangemap::RangeSet;
 
 use crate::device::block_ceil;
 use crate::engine::Engine;
@@ -24,6 +28,9 @@ pub struct Session {
     pub awaited: Option<Handle>,
     pub owner: u32,
     pub reservation: Option<ReservationId>,
+    pub until: Until,
+    /// The booking whose space it draws on.
+    pub booking: Option<u64>,
     pub missed_deadlines: u64,
     pub worst_delay: Seconds,
     /// Of any call that kept its pace: starts, seeks and syncs too.
@@ -55,6 +62,7 @@ pub struct Quota {
 }
 
 pub struct Sessions {
+    pub calendar: Calendar,
     all: BTreeMap<StreamId, Session>,
     by_handle: HashMap<HandleId, StreamId>,
     /// Handles that have lost their stream since [`Self::take_unbound`].
@@ -72,7 +80,7 @@ pub(super) fn refusal(shortage: Shortage, rate_that_fits: u64) -> Error {
 impl Sessions {
     pub(super) fn new(quota: Quota) -> Self {
         let (all, by_handle, unbound, ended, totals) = Default::default();
-        Self { all, by_handle, unbound, ended, totals, quota }
+        Self { calendar: Calendar::default(), all, by_handle, unbound, ended, totals, quota }
     }
 
     pub fn get(&self, id: StreamId) -> Option<&Session> {
@@ -149,18 +157,97 @@ impl Sessions {
         }
     }
 
-    /// Whether `demands` fit for `owner` in place of `replaced`, within the owner's quota.
+    fn ask_calendar<T>(
+        &self,
+        (demands, replaced): (&[Demand], &[StreamId]),
+        owner: u32,
+        ask: impl FnOnce(&Question<'_>) -> T,
+    ) -> T {
+        let running =
+            Vec::from_iter(self.all.iter().map(|(&id, &Session { owner, until, .. })| Running {
+                id,
+                owner,
+                until,
+            }));
+        let Quota { share, sessions } = self.quota;
+        let quota = (owner != 0 && (share < 1.0 || sessions < usize::MAX))
+            .then_some((owner, share, sessions));
+        ask(&Question { demands, replaced, running: &running, quota })
+    }
+
+    /// The first of the `wanted` times at which these demands would not fit in place of those streams.
+    pub(super) fn conflict(
+        &self,
+        engine: &Engine,
+        change: (&[Demand], &[StreamId]),
+        owner: u32,
+        wanted: &RangeSet<i64>,
+    ) -> Option<(Peak, Shortage)> {
+        self.ask_calendar(change, owner, |question| {
+            self.calendar.conflict(engine, question, wanted)
+        })
+    }
+
+    /// Refuses streams that would still be there when a booking needs their place.
+    fn check_bookings(
+        &self,
+        engine: &Engine,
+        demands: &[Demand],
+        replaced: &[StreamId],
+        (owner, until): (u32, Until),
+    ) -> Result<()> {
+        let now_s = engine.wall_s() as i64;
+        let wanted = match until.time(engine) {
+            _ if self.calendar.entries.is_empty() => return Ok(()),
+            Some(end) => (now_s < end).then_some(now_s..end).into_iter().collect(),
+            None => self.calendar.all_times(None, now_s),
+        };
+        let Some((peak, shortage)) = self.conflict(engine, (demands, replaced), owner, &wanted)
+        else {
+            return Ok(());
+        };
+        let fastest = demands.iter().max_by(|a, b| a.bytes_s.0.total_cmp(&b.bytes_s.0));
+        let then = RangeSet::from([peak.during]);
+        let fits = |trial: &Demand| {
+            self.conflict(engine, (&vec![trial.clone(); demands.len()], replaced), owner, &then)
+                .is_none()
+        };
+        let rate_that_fits = fastest.map_or(0, |like| highest_rate(like, like.bytes_s, fits));
+        let refusal = Refusal { shortage, rate_that_fits };
+        Err(peak.bookings.first().map_or(Error::Refused(refusal), |&id| Error::Booked(refusal, id)))
+    }
+
+    pub(super) fn count_refusal(&mut self) {
+        self.totals.refusals += 1;
+    }
+
+    pub(super) fn set_until(&mut self, id: StreamId, until: Until) {
+        self.all.entry(id).and_modify(|session| session.until = until);
+    }
+
+    pub(super) fn set_booking(&mut self, id: StreamId, booking: Option<u64>) {
+        self.all.entry(id).and_modify(|session| session.booking = booking);
+    }
+
+    /// The stream owes nothing until it runs again.
+    pub(super) fn withdraw_guarantee(&mut self, id: StreamId) {
+        self.all.entry(id).and_modify(|session| session.guaranteed_from = Moment::NEVER);
+    }
+
+    /// Whether `demands` fit for `owner` in place of `replaced`, within the owner's quota, for as long as they last.
     pub(super) fn check(
         &self,
         engine: &Engine,
         demands: &[Demand],
         replaced: &[StreamId],
-        owner: u32,
+        (owner, until): (u32, Until),
     ) -> Result<Agreement> {
         self.check_quota(engine, demands, replaced, owner)?;
         let fits = self.all.len() + demands.len() <= MAX_STREAMS as usize + replaced.len();
         ensure(fits, Error::InUse("a volume carries at most 4096 sessions"))?;
-        engine.disks.scheduler().check_or_refuse(demands, replaced).map_err(Error::Refused)
+        let agreement =
+            engine.disks.scheduler().check_or_refuse(demands, replaced).map_err(Error::Refused)?;
+        self.check_bookings(engine, demands, replaced, (owner, until)).map(|()| agreement)
     }
 
     /// Like `check`, for a request that someone has just made.
@@ -169,9 +256,9 @@ impl Sessions {
         engine: &Engine,
         demands: &[Demand],
         replaced: &[StreamId],
-        owner: u32,
+        holder: (u32, Until),
     ) -> Result<Agreement> {
-        self.check(engine, demands, replaced, owner).inspect_err(|_| self.totals.refusals += 1)
+        self.check(engine, demands, replaced, holder).inspect_err(|_| self.totals.refusals += 1)
     }
 
     /// Admits `demands` in place of `replaced`, on the agreement that a check has just given.
@@ -180,7 +267,7 @@ impl Sessions {
         engine: &mut Engine,
         (demands, agreement): (&[Demand], Agreement),
         replaced: &[StreamId],
-        owner: u32,
+        (owner, until): (u32, Until),
         reservation: Option<ReservationId>,
     ) -> Vec<StreamId> {
         for &id in replaced {
@@ -198,6 +285,8 @@ impl Sessions {
                 handle: None,
                 owner,
                 reservation,
+                until,
+                booking: None,
                 missed_deadlines: 0,
                 worst_delay: 0.0,
                 longest_wait: 0.0,
@@ -226,7 +315,11 @@ impl Sessions {
 
     pub(super) fn unbind(&mut self, engine: &mut Engine, id: StreamId) {
         let Some(session) = self.all.get_mut(&id) else { return };
-        engine.catalog.unhold(std::mem::take(&mut session.held_bytes));
+        let held = std::mem::take(&mut session.held_bytes);
+        match session.booking.and_then(|id| self.calendar.entries.get_mut(&id)) {
+            Some(entry) => entry.held_bytes += held,
+            None => engine.catalog.unhold(held),
+        }
         session.awaited = None;
         if let Some(handle) = session.handle.take() {
             self.by_handle.remove(&handle.id);
@@ -288,15 +381,24 @@ impl Sessions {
     }
 
     /// The space that is set aside ahead of a writer, to draw on.
-    pub fn held_bytes(&mut self, id: StreamId) -> Option<&mut u64> {
-        Some(&mut self.all.get_mut(&id)?.held_bytes)
+    /// It first draws on its booking, if it has one, until it holds the `wanted` bytes.
+    pub fn held_bytes(&mut self, id: StreamId, wanted: u64) -> Option<&mut u64> {
+        let session = self.all.get_mut(&id)?;
+        if let Some(entry) = session.booking.and_then(|id| self.calendar.entries.get_mut(&id)) {
+            let drawn = wanted.saturating_sub(session.held_bytes).min(entry.held_bytes);
+            entry.held_bytes -= drawn;
+            session.held_bytes += drawn;
+        }
+        Some(&mut session.held_bytes)
     }
 
     /// Tops up the space ahead of a writer, as far as there is any.
     pub fn hold_space(&mut self, engine: &mut Engine, id: StreamId) {
         let wanted = block_ceil((engine.stream(id).demand.bytes_s * SPACE_AHEAD) as u64);
-        if let Some(session) = self.all.get_mut(&id).filter(|session| session.handle.is_some()) {
-            session.held_bytes += engine.catalog.hold(wanted.saturating_sub(session.held_bytes));
+        if self.all.get(&id).is_some_and(|session| session.handle.is_some())
+            && let Some(held) = self.held_bytes(id, wanted)
+        {
+            *held += engine.catalog.hold(wanted.saturating_sub(*held));
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Standing reservations: streams that are admitted in advance for whichever files are used under a
 //! directory. Each such stream is a slot.
 
+use super::calendar::Until;
 use super::layouts::{read_layout, sited};
 use super::pipeline;
 use super::sessions::{ReservationId, Sessions};
@@ -17,6 +18,7 @@ use crate::model::{
 };
 use crate::sched::StreamId;
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
 /// How often a stored reservation that does not fit is tried again.
 const RETRY: Seconds = 30.0;
@@ -39,12 +41,22 @@ pub struct Account {
     pub longest_wait: Seconds,
 }
 
+#[derive(Clone, Copy)]
+pub enum Lifetime {
+    Stored,
+    /// It serves the caller's children only, and ends with its handle, or after so long.
+    Caller(Option<Seconds>),
+}
+
 pub struct Reservation {
     pub ino: Ino,
     pub writes: bool,
     pub terms: Standing,
     /// For one command: the handle that it ends with, and the process whose children it serves.
     pub run: Option<(HandleId, u32)>,
+    pub until: Until,
+    /// The booking that it serves.
+    pub booking: Option<u64>,
     /// What each slot holds.
     pub demand: Demand,
     pub slots: Vec<StreamId>,
@@ -64,6 +76,10 @@ pub struct Reservations {
 }
 
 impl Reservation {
+    fn is_stored(&self) -> bool {
+        self.run.is_none() && self.booking.is_none()
+    }
+
     fn new(engine: &Engine, ino: Ino, writes: bool, terms: Standing) -> Self {
         let runs = || {
             Layout::in_runs(
@@ -80,7 +96,18 @@ impl Reservation {
         };
         let (demand, (run, slots, inactive, account)) =
             (standing_demand(&terms, writes, layout), Default::default());
-        Self { ino, writes, terms, run, demand, slots, inactive, account }
+        Self {
+            ino,
+            writes,
+            terms,
+            run,
+            until: Until::Released,
+            booking: None,
+            demand,
+            slots,
+            inactive,
+            account,
+        }
     }
 
     fn check(
@@ -93,7 +120,14 @@ impl Reservation {
         if self.writes {
             engine.catalog.check_writable()?;
         }
-        sessions.check(engine, &vec![self.demand.clone(); count], replaced, self.terms.owner)
+        // A booking was admitted against all the others.
+        let until = self.booking.map_or(self.until, |_| Until::Clock(0));
+        sessions.check(
+            engine,
+            &vec![self.demand.clone(); count],
+            replaced,
+            (self.terms.owner, until),
+        )
     }
 
     /// Takes `count` more slots in place of `replaced`, on what a check has just agreed.
@@ -106,8 +140,14 @@ impl Reservation {
         replaced: &[StreamId],
     ) {
         let demands = vec![self.demand.clone(); count];
-        let slots =
-            sessions.admit(engine, (&demands, agreement), replaced, self.terms.owner, Some(id));
+        let slots = sessions.admit(
+            engine,
+            (&demands, agreement),
+            replaced,
+            (self.terms.owner, self.until),
+            Some(id),
+        );
+        slots.iter().for_each(|&slot| sessions.set_booking(slot, self.booking));
         slots.iter().filter(|_| self.writes).for_each(|&slot| engine.start_writer(slot));
         self.slots.extend(slots);
         self.inactive.take_if(|_| self.slots.len() == self.terms.streams as usize);
@@ -145,18 +185,17 @@ impl Reservations {
     }
 
     fn stored(&self, ino: Ino, writes: bool) -> Option<ReservationId> {
-        let is_it = |r: &Reservation| (r.ino, r.writes) == (ino, writes) && r.run.is_none();
+        let is_it = |r: &Reservation| (r.ino, r.writes) == (ino, writes) && r.is_stored();
         self.iter().find(|(_, reservation)| is_it(reservation)).map(|(id, _)| id)
     }
 
-    /// Sets a reservation on the handle's file or tree, in place of any in that direction. With
-    /// `for_caller` it is not stored, serves the caller's children only, and ends with the handle.
+    /// Sets a reservation on the handle's file or tree. A stored one takes the place of any in that direction.
     pub(super) fn add(
         &mut self,
         engine: &mut Engine,
         sessions: &mut Sessions,
         Handle { id: handle, ino, .. }: Handle,
-        (writes, mut terms, for_caller): (bool, Standing, bool),
+        (writes, mut terms, lifetime): (bool, Standing, Lifetime),
         caller: Caller,
     ) -> Result<()> {
         let attrs = engine.attrs(ino)?;
@@ -167,6 +206,12 @@ impl Reservations {
             Error::Invalid("the rate, streams, burst or tolerance is out of range"),
         )?;
         terms.owner = caller.uid;
+        let (for_caller, until) = match lifetime {
+            Lifetime::Stored => (false, Until::Released),
+            Lifetime::Caller(lasts) => {
+                (true, lasts.map_or(Until::Released, |time| Until::Moment(engine.now() + time)))
+            }
+        };
         let (mut run, mut old) = (None, None);
         if for_caller {
             let pid = crate::host::process::process_of(caller.tid)
@@ -178,12 +223,13 @@ impl Reservations {
             old = self.stored(ino, writes);
         }
         let replaced = old.map_or(Vec::new(), |old| self.all[&old].slots.clone());
-        let mut reservation = Reservation { run, ..Reservation::new(engine, ino, writes, terms) };
+        let mut reservation =
+            Reservation { run, until, ..Reservation::new(engine, ino, writes, terms) };
         if writes {
             engine.catalog.check_writable()?;
         }
         let demands = vec![reservation.demand.clone(); terms.streams as usize];
-        let verdict = sessions.check_request(engine, &demands, &replaced, terms.owner);
+        let verdict = sessions.check_request(engine, &demands, &replaced, (terms.owner, until));
         // A title that is faster than its disk fits once flash has all of it.
         if matches!(
             verdict,
@@ -280,7 +326,7 @@ impl Reservations {
         owner: u32,
     ) -> Result<usize> {
         let mut change = Transaction::default();
-        for r in self.all.values().filter(|r| r.terms.owner == owner && r.run.is_none()) {
+        for r in self.all.values().filter(|r| r.terms.owner == owner && r.is_stored()) {
             change.record(Record::Standing { ino: r.ino, write: r.writes, standing: None });
         }
         if !change.is_empty() {
@@ -326,7 +372,97 @@ impl Reservations {
     pub(super) fn restate(&mut self, engine: &Engine) {
         self.all
             .values_mut()
+            .filter(|r| r.booking.is_none())
             .for_each(|r| r.demand = Reservation::new(engine, r.ino, r.writes, r.terms).demand);
+    }
+
+    /// Takes from the streams what they were given as long as it was spare: more than their reservations'
+    /// terms, and time past a booking's start that a change of the clock has brought forward.
+    fn make_way(&mut self, engine: &mut Engine, sessions: &mut Sessions, booked: &Reservation) {
+        let fits = |engine: &Engine, sessions: &Sessions| {
+            booked.check(engine, sessions, booked.terms.streams as usize, &[]).is_ok()
+        };
+        let slots = Vec::from_iter(
+            self.all
+                .values()
+                .filter(|r| !r.writes)
+                .flat_map(|r| r.slots.iter().map(|&slot| (slot, r.demand.clone()))),
+        );
+        for (slot, demand) in slots {
+            if engine.stream(slot).demand != demand && !fits(engine, sessions) {
+                let now = engine.now();
+                let _ = engine.disks.scheduler_mut().amend(&[slot], &[demand], now);
+            }
+        }
+        let is_timed = |until: Until| matches!(until, Until::Moment(_));
+        for id in Vec::from_iter(sessions.ids().filter(|&id| {
+            sessions.is_own(id) && sessions.get(id).is_some_and(|s| is_timed(s.until))
+        })) {
+            (!fits(engine, sessions)).then(|| sessions.end(engine, id));
+        }
+        if !fits(engine, sessions) {
+            self.end_where(engine, sessions, |_, r| is_timed(r.until));
+        }
+    }
+
+    /// Gives a booking its streams for these times, and says whether it has. Before they have begun, it takes
+    /// only what nobody else needs until then.
+    pub(super) fn begin_booked(
+        &mut self,
+        engine: &mut Engine,
+        sessions: &mut Sessions,
+        booking: u64,
+        times: &Range<i64>,
+    ) -> bool {
+        let Some(entry) = sessions.calendar.entries.get(&booking) else { return false };
+        let (ino, writes, terms, demand) =
+            (entry.ino, entry.booking.writes, entry.booking.terms, entry.demand.clone());
+        let (run, slots, inactive, account) = Default::default();
+        let reservation = Reservation {
+            ino,
+            writes,
+            terms,
+            run,
+            until: Until::Clock(times.end),
+            booking: Some(booking),
+            demand,
+            slots,
+            inactive,
+            account,
+        };
+        if (engine.wall_s() as i64) < times.start {
+            let demands = vec![reservation.demand.clone(); terms.streams as usize];
+            if sessions
+                .check(engine, &demands, &[], (terms.owner, Until::Clock(times.start)))
+                .is_err()
+            {
+                return false;
+            }
+        } else if matches!(
+            reservation.check(engine, sessions, terms.streams as usize, &[]),
+            Err(Error::Refused(_))
+        ) {
+            self.make_way(engine, sessions, &reservation);
+        }
+        let id = self.next_id();
+        self.all.insert(id, reservation);
+        self.admit_lacking(engine, sessions, |other| other == id);
+        if let Some(error) = self.all[&id].inactive {
+            tracing::error!(
+                "booking {booking} on {} lacks streams: {error}",
+                engine.catalog.meta().path(ino)
+            );
+        }
+        true
+    }
+
+    pub(super) fn end_booked(
+        &mut self,
+        engine: &mut Engine,
+        sessions: &mut Sessions,
+        booking: u64,
+    ) {
+        self.end_where(engine, sessions, |_, r| r.booking == Some(booking));
     }
 
     pub(super) fn is_retry_due(&self, now: Moment) -> bool {
@@ -336,9 +472,18 @@ impl Reservations {
     /// Tries to admit those that lack slots: first each whole, and then as far as it fits.
     pub(super) fn retry(&mut self, engine: &mut Engine, sessions: &mut Sessions) {
         self.next_retry = engine.now() + RETRY;
+        self.admit_lacking(engine, sessions, |_| true);
+    }
+
+    fn admit_lacking(
+        &mut self,
+        engine: &mut Engine,
+        sessions: &mut Sessions,
+        chosen: impl Fn(ReservationId) -> bool,
+    ) {
         for in_part in [false, true] {
             for (&id, reservation) in
-                self.all.iter_mut().filter(|(_, r)| r.inactive != Some(REMADE))
+                self.all.iter_mut().filter(|(id, r)| chosen(**id) && r.inactive != Some(REMADE))
             {
                 let mut count = reservation.terms.streams as usize - reservation.slots.len();
                 if in_part {

@@ -4,8 +4,10 @@ use super::acl::{self, Acl};
 use super::{Atime, Volume};
 use crate::base::{Error, Result, Timestamp, ensure, wall_time};
 use crate::catalog::Transaction;
+use crate::edit::contents::drop_key_frames;
 use crate::edit::contents::drop_privileges;
 use crate::edit::ranges::{follow_truncation, prepare_truncation};
+use crate::format::record::KEY_FRAMES_PREFIX;
 use crate::format::record::MAX_XATTR_BYTES;
 use crate::format::{Attrs, Ino, Kind, MAX_NAME_BYTES, RateProfile, Record};
 use crate::host::Caller;
@@ -34,6 +36,8 @@ pub struct Changes {
     pub drops_privileges: bool,
     pub caller: Caller,
 }
+
+const MAX_KEY_FRAME_PARTS: u16 = 512;
 
 impl Volume {
     pub fn stat(&self, ino: Ino) -> Result<Stat> {
@@ -103,14 +107,20 @@ impl Volume {
     }
 
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<&[u8]> {
-        self.catalog().meta().xattr(ino, name).ok_or(Error::NoAttribute)
+        self.catalog()
+            .meta()
+            .xattr(ino, name)
+            .filter(|_| !name.starts_with(KEY_FRAMES_PREFIX))
+            .ok_or(Error::NoAttribute)
     }
 
     /// The names that `caller` may see, each ended by a zero byte.
     pub fn xattr_names(&self, ino: Ino, caller: Caller) -> Vec<u8> {
         let names =
             self.catalog().meta().xattrs.get(&ino).into_iter().flat_map(|xattrs| xattrs.keys());
-        let visible = names.filter(|name| caller.is_admin() || !name.starts_with(b"trusted."));
+        let visible = names
+            .filter(|name| !name.starts_with(KEY_FRAMES_PREFIX))
+            .filter(|name| caller.is_admin() || !name.starts_with(b"trusted."));
         visible.flat_map(|name| name.iter().copied().chain([0])).collect()
     }
 
@@ -140,7 +150,8 @@ impl Volume {
             _ => {}
         }
         let all = engine.catalog.meta().xattrs.get(&ino).into_iter().flatten();
-        let others = all.filter(|(other, _)| ***other != *name);
+        let others =
+            all.filter(|(other, _)| ***other != *name && !other.starts_with(KEY_FRAMES_PREFIX));
         let (names, values) = others
             .fold((name.len() + 1, len), |sum, (n, v)| (sum.0 + n.len() + 1, sum.1 + v.len()));
         let fits = names <= MAX_XATTR_LIST_BYTES && values <= MAX_XATTR_TOTAL_BYTES;
@@ -175,6 +186,39 @@ impl Volume {
         let engine = &mut self.engine;
         ensure(profile.is_valid(), Error::Invalid("the profile's rate or burst is out of range"))?;
         ensure(attrs.mtime == mtime, Error::InUse("the file changed while it was probed"))?;
-        engine.commit(Record::Profile { ino, profile: Some(profile) }.into())
+        let mut change = Transaction::from(Record::Profile { ino, profile: Some(profile) });
+        drop_key_frames(&engine.catalog, &mut change, ino);
+        engine.commit(change)
+    }
+
+    /// Stores one part of the key frames of a file that has just got its profile. They go when that does.
+    pub fn set_key_frames(
+        &mut self,
+        ino: Ino,
+        (part, bytes): (u16, &[u8]),
+        mtime: Timestamp,
+        caller: Caller,
+    ) -> Result<()> {
+        self.stop_port_writes(Some(ino));
+        let attrs = self.engine.attrs(ino)?;
+        caller.check_manages(attrs.uid)?;
+        let is_same = attrs.mtime == mtime && self.catalog().meta().profiles.contains_key(&ino);
+        ensure(is_same, Error::InUse("the file changed while it was probed"))?;
+        ensure(
+            part < MAX_KEY_FRAME_PARTS,
+            Error::Invalid("the file has too many key frames to store"),
+        )?;
+        let name = [KEY_FRAMES_PREFIX, format!("{part:04}").as_bytes()].concat();
+        self.engine.commit(Record::Xattr { ino, name, value: Some(bytes.to_vec()) }.into())
+    }
+
+    /// All parts joined.
+    pub fn key_frames(&self, ino: Ino) -> Vec<u8> {
+        let meta = self.catalog().meta();
+        meta.key_frame_parts(ino)
+            .filter_map(|name| meta.xattr(ino, name))
+            .flatten()
+            .copied()
+            .collect()
     }
 }

@@ -9,7 +9,9 @@ use crate::engine::sync::Sync;
 use crate::format::{Ino, Standing};
 use crate::handles::{Handle, HandleId, OpenMode};
 use crate::host::Caller;
+use crate::roster::Tier;
 use crate::streams::{Reserve, follow_layout};
+use crate::streams::{standing::Lifetime, touring::Journey};
 use std::ops::Range;
 
 impl Volume {
@@ -117,9 +119,11 @@ impl Volume {
         caller: Caller,
     ) -> Result<u64> {
         let (source, target) = (self.file_to_walk(from.0, false)?, self.file_to_walk(to.0, true)?);
-        // The kernel copies what would have too few copies if it were shared.
+        // The kernel copies what would have too few copies if it were shared, or would depend on flash.
+        let [given, needed] = [source, target].map(|ino| self.catalog().want_as(ino, true));
         ensure(
-            self.catalog().want(source).copies >= self.catalog().want(target).copies,
+            given.copies >= needed.copies
+                && (given.tier != Tier::Flash || needed.tier == Tier::Flash),
             Error::Unsupported,
         )?;
         let len = ranges::clone(&mut self.engine, (source, from.1), (target, to.1), len, caller)?;
@@ -153,21 +157,30 @@ impl Volume {
         self.streams.end_session(&mut self.engine, handle);
     }
 
-    /// Sets a reservation on the handle's file or tree, in place of any in that direction. With
-    /// `for_caller` it is not stored, serves the caller's children only, and ends with the handle.
+    /// Gives the handle's session that itinerary, and returns its id once the guarantee holds.
+    pub fn travel(&mut self, handle: HandleId, journey: &mut Journey) -> Result<u64> {
+        let handle = self.handle(handle)?;
+        ensure(!self.request.must_be_quick, Error::Unfinished)?;
+        let result = self.streams.travel(&mut self.engine, handle, journey);
+        self.settle();
+        self.open_port(handle);
+        result
+    }
+
+    /// Sets a reservation on the handle's file or tree. A stored one takes the place of any in that direction.
     pub fn add_reservation(
         &mut self,
         handle: HandleId,
         writes: bool,
         terms: Standing,
-        for_caller: bool,
+        lifetime: Lifetime,
         caller: Caller,
     ) -> Result<()> {
         let handle = self.handle(handle)?;
-        self.streams.add_reservation(&mut self.engine, handle, (writes, terms, for_caller), caller)
+        self.streams.add_reservation(&mut self.engine, handle, (writes, terms, lifetime), caller)
     }
 
-    /// Removes the stored reservations of the handle's file in these directions, and counts them.
+    /// Removes the stored reservations and the bookings of the handle's file in these directions, and counts them.
     pub fn remove_reservations(
         &mut self,
         handle: HandleId,

@@ -312,8 +312,24 @@ impl Volume {
         )?;
         if let Some(roster) = self.roster().filter(|_| new.copies > old.copies) {
             let unused: u64 = roster.open_bytes().into_values().sum();
-            let fits = self.cost_of_copies(ino, new.copies) <= unused;
-            ensure(fits, Error::InUse("the disks have no room for so many copies of these files"))?;
+            // What bookings hold is counted in the most copies of any policy.
+            let booked: u64 = self
+                .streams
+                .sessions()
+                .calendar
+                .entries
+                .values()
+                .map(|entry| entry.held_bytes)
+                .sum();
+            let fits = self.cost_of_copies(ino, new.copies)
+                + booked * u64::from(new.copies.saturating_sub(1))
+                <= unused;
+            ensure(
+                fits,
+                Error::InUse(
+                    "the disks have no room for so many copies of these files, beside booked recordings",
+                ),
+            )?;
         }
         self.engine.commit(Transaction::from(Record::Policy {
             ino,

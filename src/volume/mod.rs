@@ -70,8 +70,11 @@ pub struct Volume {
 }
 
 impl Volume {
-    fn load(device: &dyn Device, options: &Options) -> anyhow::Result<Catalog> {
-        let mut catalog = Catalog::load(device, options.limits())?;
+    fn begin(
+        mut catalog: Catalog,
+        device: &dyn Device,
+        options: &Options,
+    ) -> anyhow::Result<Catalog> {
         if !options.read_only {
             catalog.open_for_writing(device)?;
         }
@@ -80,11 +83,23 @@ impl Volume {
 
     /// A volume of one device.
     pub fn open(device: &dyn Device, options: Options) -> anyhow::Result<Self> {
-        Ok(Self::new(Self::load(device, &options)?, Devices::new(), options))
+        let catalog = Catalog::load(device, options.limits())?;
+        Ok(Self::new(Self::begin(catalog, device, &options)?, Devices::new(), options))
     }
 
     pub fn open_members(members: &Joined, options: Options) -> anyhow::Result<Self> {
-        let mut catalog = Self::load(members, &options)?;
+        let (catalog, roster) = (Catalog::load(members, options.limits())?, members.roster());
+        // Where there are sums, they tell what is out of date.
+        let unchecked = roster
+            .on_old_images()
+            .find(|(_, blocks)| catalog.unsummed_within(blocks).next().is_some());
+        if let Some((id, _)) = unchecked.filter(|_| !options.degraded) {
+            anyhow::bail!(
+                "{} is an old image of itself, and has the only copy of data that has no checksums yet. Attach the right device. With -o degraded it mounts, but what was last written may read as older bytes",
+                roster.name(id)
+            );
+        }
+        let mut catalog = Self::begin(catalog, members, &options)?;
         catalog.change_roster(|roster| roster.take_over(members.roster()));
         let mut volume = Self::new(catalog, members.devices().clone(), options);
         volume.relayout.restart();

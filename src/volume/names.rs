@@ -97,6 +97,7 @@ impl Volume {
         }
         ensure(node.target.len() <= MAX_TARGET_BYTES, Error::NameTooLong)?;
         ensure((kind == Kind::Symlink) != node.target.is_empty(), Error::NotFound)?;
+        self.streams.lend_space(&mut self.engine, dir);
         let engine = &mut self.engine;
         let (parent, ino) = (engine.attrs(dir)?, engine.catalog.meta().highest_ino + 1);
         let default_acl =

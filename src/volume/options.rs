@@ -26,6 +26,8 @@ pub enum Atime {
 #[derive(Clone, Debug)]
 pub struct Options {
     pub read_only: bool,
+    /// An old image of a member may serve data that no sum covers.
+    pub degraded: bool,
     pub atime: Atime,
     pub buffer_bytes: u64,
     pub max_files: u64,
@@ -49,6 +51,7 @@ impl Default for Options {
         let ram = crate::host::process::memory_limit();
         Self {
             read_only: false,
+            degraded: false,
             atime: Atime::Relative,
             buffer_bytes: (ram / 4).clamp(LEAST_BUFFER_BYTES, GIB),
             max_files: ram / 2 / MEMORY_PER_FILE,

@@ -1,6 +1,7 @@
 //! The calls about the volume as a whole: reports, compaction, scrubs, growth, remounting and closing.
 
 use super::{Atime, Volume};
+use crate::api::control::ConflictReport;
 use crate::api::control::{
     CompactionReport, DamagedFile, DeviceList, FileInfo, ScrubOrder, ScrubReport, SessionReport,
     Status,
@@ -11,6 +12,7 @@ use crate::device::Device;
 use crate::engine::Engine;
 use crate::engine::sync::Sync;
 use crate::format::Ino;
+use crate::format::booking::Booking;
 use crate::handles::HandleId;
 use crate::host::Caller;
 use crate::maintenance::grow::Grow;
@@ -53,6 +55,23 @@ impl Volume {
     /// Each `pid` is still a thread's id, and `process` is empty: /proc is read without the lock.
     pub fn status(&self, caller: Caller) -> Status {
         self.reporter().status(caller, self.compaction_report())
+    }
+
+    /// Stores a booking on the file or tree if it fits, and returns its id.
+    pub fn book(
+        &mut self,
+        ino: Ino,
+        booking: &Booking,
+        caller: Caller,
+    ) -> Result<std::result::Result<u64, ConflictReport>> {
+        let verdict = self.streams.book(&mut self.engine, (ino, booking.clone()), caller)?;
+        let lacks_space = verdict.as_ref().is_err_and(|conflict| conflict.peak.is_none());
+        ensure(!lacks_space || !self.unlinked.give_way(&mut self.engine), Error::Blocked)?;
+        Ok(verdict.map_err(|conflict| self.reporter().conflict(&conflict, caller)))
+    }
+
+    pub fn cancel_booking(&mut self, id: u64, caller: Caller) -> Result<()> {
+        self.streams.cancel(&mut self.engine, id, caller)
     }
 
     pub fn devices(&self) -> DeviceList {

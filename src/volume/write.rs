@@ -96,8 +96,9 @@ impl Volume {
         range: Range<u64>,
     ) -> Result<()> {
         let (ino, engine) = (handle.ino, &mut self.engine);
-        let held = session.and_then(|id| self.streams.sessions_mut().held_bytes(id));
         let pages = whole_blocks(&range);
+        let cost = Catalog::with_metadata(pages.end - pages.start);
+        let held = session.and_then(|id| self.streams.sessions_mut().held_bytes(id, cost));
         engine.cache.promise(&mut engine.catalog, ino, pages, held.unwrap_or(&mut 0))?;
 
         let run = self.handles.run(handle.id)?;
@@ -152,7 +153,8 @@ impl Volume {
         let (handle, len, engine) = (self.handle(handle)?, bytes.bytes(), &mut self.engine);
         let file = engine.cache.file(handle.ino).ok_or(Error::Stale)?;
         let offset = if handle.mode.appends && file.was_edited() { file.size() } else { offset.0 };
-        if let Some(held) = file.writer().and_then(|id| self.streams.sessions_mut().held_bytes(id))
+        if let Some(held) =
+            file.writer().and_then(|id| self.streams.sessions_mut().held_bytes(id, 0))
         {
             let spent = Catalog::with_metadata(len).min(*held);
             *held -= spent;

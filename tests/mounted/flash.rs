@@ -70,3 +70,22 @@ fn flash_joins_one_device_takes_recordings_and_gives_them_to_the_disk() {
             .all(|name| fs::read(scratch.path(&format!("mnt/cameras/{name}"))).unwrap() == take)
     );
 }
+
+#[test]
+fn an_old_image_of_flash_is_refused_where_no_checksum_would_tell() {
+    let mut scratch = Scratch::empty();
+    scratch
+        .sh("cmfs mkfs --size 64M --timing ssd --flash quick img; head -c 6M /dev/urandom >take");
+    scratch.mount("");
+    scratch.sh("cmfs policy mnt --tier flash; cp take mnt");
+    scratch.unmount();
+    scratch.sh("mkdir away; cp quick away/old");
+    scratch.mount("");
+    scratch.sh("for file in take mnt/take; do dd if=/dev/zero of=$file bs=1M count=1 conv=notrunc,fsync; done");
+    scratch.kill_daemon();
+    scratch.sh("mv quick away; cp away/old quick");
+    scratch.fails("cmfs mount img mnt", 32, "an old image of itself");
+    scratch.sh("mv away/quick .");
+    scratch.mount("");
+    scratch.sh("cmp take mnt/take");
+}

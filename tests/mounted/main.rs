@@ -1,5 +1,6 @@
 //! Tests of the built program on real mounts and loop devices. They need root; see scripts/test.
 
+mod bookings;
 mod booting;
 mod commands;
 mod containers;
@@ -28,3 +29,4 @@ mod setid;
 mod stopping;
 mod suites;
 mod support;
+mod winding;

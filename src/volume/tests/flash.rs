@@ -55,8 +55,15 @@ impl Harness {
         terms: Standing,
     ) -> crate::base::Result<()> {
         let handle = self.open(dir, false);
-        let result =
-            self.run(|volume| volume.add_reservation(handle, writes, terms, false, ROOT_USER));
+        let result = self.run(|volume| {
+            volume.add_reservation(
+                handle,
+                writes,
+                terms,
+                crate::streams::standing::Lifetime::Stored,
+                ROOT_USER,
+            )
+        });
         self.close(handle);
         result
     }

@@ -3,6 +3,7 @@
 //! A file holds the image's blocks that are not zero, each after its 8-byte address. To write the
 //! image for a new format, run this test with `CMFS_WRITE_GOLDEN=path`.
 
+use super::bookings::once;
 use super::edits::splice;
 use super::harness::*;
 use super::rot::address_of;
@@ -11,6 +12,7 @@ use crate::api::control::ScrubOrder;
 use crate::base::{DiskAddress, FileOffset, MIB};
 use crate::device::{BLOCK, Device, memory::MemoryDevice};
 use crate::edit::splice::Replacement;
+use crate::format::booking::Booking;
 use crate::format::{
     Kind, Policy, ROOT, RateProfile, Standing, Striping, Superblock, framing, log_block,
 };
@@ -174,7 +176,17 @@ fn record_kinds(device: &MemoryDevice) -> BTreeSet<u8> {
     kinds
 }
 
-/// What format 2 has added: sums, a scrub, a damaged file, a lost range and a retired block.
+/// It repeats, so it is never over.
+fn booking() -> Booking {
+    Booking {
+        every_days: 7,
+        zone: "Europe/Berlin".into(),
+        offset_s: 3600,
+        ..once(false, 1, 1_700_000_000, 1)
+    }
+}
+
+/// What format 2 has added: sums, a scrub, a damaged file, a lost range, a retired block and a booking.
 fn write_troubles(harness: &mut Harness, device: &MemoryDevice) {
     let ino = harness.put(ROOT, "troubled", &pattern(9000)).unwrap();
     harness.sync_all().unwrap();
@@ -183,6 +195,7 @@ fn write_troubles(harness: &mut Harness, device: &MemoryDevice) {
     let catalog = &mut harness.volume.engine.catalog;
     catalog.record_loss(ino, 12_288..13_000);
     catalog.retire(WORN.span(BLOCK));
+    harness.book(ROOT, &booking()).unwrap();
     harness
         .run(|volume| volume.scrub(ScrubOrder::Start).and(volume.scrub(ScrubOrder::Pause)))
         .unwrap();
@@ -195,6 +208,7 @@ fn assert_troubles(harness: &mut Harness) {
     let report = harness.volume.scrub_report(ROOT_USER);
     assert_eq!((&report.state[..], report.last.unwrap().damaged_files), ("paused", 1));
     assert!(report.covered_bytes > 70_000);
+    assert_eq!(harness.volume.catalog().meta().bookings[&(ROOT, 1)], booking());
     assert_eq!(harness.scrub(), [ino].into());
 }
 
@@ -293,7 +307,7 @@ fn the_golden_image_of_format_1_opens_whole() {
 
 #[test]
 fn the_golden_image_of_format_2_opens_whole() {
-    assert_whole(image(FORMAT_2), 2, 15);
+    assert_whole(image(FORMAT_2), 2, 17);
 }
 
 #[test]

@@ -55,7 +55,7 @@ fn a_recording_moves_when_it_is_old_and_its_open_handle_does_not_notice() {
 fn the_oldest_go_when_flash_runs_short() {
     let (mut harness, dir) = cameras();
     let takes = Vec::from_iter((0..40).map(|number| {
-        harness.pass(2.0);
+        harness.pass(5.0);
         let ino = put(&mut harness, dir, number);
         assert_eq!(harness.info(ino).unwrap().disks, [1], "take {number}");
         ino
@@ -76,9 +76,14 @@ fn nothing_outside_the_policy_depends_on_flash() {
     let (mut harness, dir) = cameras();
     let [moved, busy, source, left] = [0, 1, 2, 3].map(|number| put(&mut harness, dir, number));
     let (_writer, reader) = (harness.open(busy, true), harness.open(source, false));
-    let clone = harness.clone_file(reader, "clone").unwrap();
+    assert_eq!(harness.clone_file(reader, "shared"), Err(crate::base::Error::Unsupported));
+    let inside = harness.make(dir, "clone", libc::S_IFREG).unwrap();
+    let (clone, start) = (harness.open(inside, true), crate::base::FileOffset::START);
+    harness
+        .run(|volume| volume.clone_range((reader, start), (clone, start), 4 * MIB, ROOT_USER))
+        .unwrap();
     harness.close(clone);
-    for name in [b"take0", b"take1"] {
+    for name in [b"take0", b"take1", b"clone"] {
         harness.rename_as((dir, name), (ROOT, name), RenameMode::Replace).unwrap();
     }
     // The disk fills up, and what is free on flash is not for it.

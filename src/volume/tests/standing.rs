@@ -5,6 +5,7 @@ use super::harness::*;
 use crate::base::{Error, MIB, Result};
 use crate::format::{Ino, ROOT, Standing};
 use crate::host::Caller;
+use crate::streams::standing::Lifetime;
 
 pub fn terms(streams: u32) -> Standing {
     Standing::new(RATE, streams)
@@ -18,7 +19,8 @@ pub fn reserve(
     caller: Caller,
 ) -> Result<()> {
     let handle = harness.open(ino, false);
-    let result = harness.run(|volume| volume.add_reservation(handle, writes, terms, false, caller));
+    let result = harness
+        .run(|volume| volume.add_reservation(handle, writes, terms, Lifetime::Stored, caller));
     harness.close(handle);
     result
 }

@@ -1,4 +1,4 @@
-//! Reserves streams and edits files on a mounted volume.
+//! Reserves streams, books them ahead, and edits files on a mounted volume.
 //!
 //! ```no_run
 //! use cmfs::client::Reservation;
@@ -9,6 +9,9 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod booking;
+mod itinerary;
+
 use crate::api::abi;
 use crate::host::sys::ioctl;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -16,6 +19,8 @@ use std::{io, time::Duration};
 use zerocopy::FromZeros;
 
 pub use crate::base::error::Shortage;
+pub use booking::{Booked, Booking, BookingError, bookings, cancel};
+pub use itinerary::Itinerary;
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -75,6 +80,14 @@ impl Reservation {
         self
     }
 
+    /// The session ends by itself after so long. It is then admitted even if a later booking needs its place.
+    #[must_use]
+    pub fn lasting(mut self, duration: Duration) -> Self {
+        self.ask.flags |= abi::RESERVE_TIMED;
+        self.ask.reserved[abi::DURATION_MS] = milliseconds(duration);
+        self
+    }
+
     /// In a group: how long after the others this member begins.
     #[must_use]
     pub fn lag(mut self, lag: Duration) -> Self {
@@ -90,9 +103,13 @@ impl Reservation {
     }
 }
 
+fn milliseconds(duration: Duration) -> u64 {
+    u64::try_from(duration.as_millis()).unwrap_or(u64::MAX).max(1)
+}
+
 fn explain(error: io::Error, ask: &abi::Reserve) -> Error {
-    match abi::SHORTAGE_CODES.into_iter().find(|&(_, code)| code == ask.reserved[abi::SHORTAGE]) {
-        Some((shortage, _)) => {
+    match abi::shortage_of(ask.reserved[abi::SHORTAGE]) {
+        Some(shortage) => {
             Error::Refused { shortage, rate_that_fits: ask.reserved[abi::RATE_THAT_FITS] }
         }
         None => Error::Io(error),

@@ -1,0 +1,163 @@
+//! The bookings that are to come, and whether more streams would fit beside them for as long as they last.
+
+use crate::base::{Moment, Shortage};
+use crate::engine::Engine;
+use crate::format::{Ino, MAX_STREAMS, booking::Booking};
+use crate::model::Demand;
+use crate::model::layout::Site;
+use crate::model::standing::{standing_demand, unknown_files};
+use crate::model::timeline::{Peak, Recurrence, envelope, first_conflict, peaks, telling_times};
+use crate::roster::Want;
+use crate::sched::StreamId;
+use rangemap::RangeSet;
+use std::collections::BTreeMap;
+
+/// When a stream ends by itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Until {
+    #[default]
+    Released,
+    /// After the time that it has asked for.
+    Moment(Moment),
+    /// With its booking, in seconds since 1970.
+    Clock(i64),
+}
+
+pub struct Entry {
+    pub ino: Ino,
+    pub booking: Booking,
+    pub times: Recurrence,
+    /// Of each of its streams, whatever files they come to have.
+    pub demand: Demand,
+    want: Want,
+    /// The end of the time for which its streams have been admitted, if they are.
+    pub runs_until: Option<i64>,
+    /// The space that is set aside for its next recording.
+    pub held_bytes: u64,
+}
+
+/// A stream that has been admitted.
+pub struct Running {
+    pub id: StreamId,
+    pub owner: u32,
+    pub until: Until,
+}
+
+/// What is asked for, beside those that run except the `replaced`.
+pub struct Question<'a> {
+    pub demands: &'a [Demand],
+    pub replaced: &'a [StreamId],
+    pub running: &'a [Running],
+    /// The user who asks, with the share and the number of streams that a quota allows.
+    pub quota: Option<(u32, f64, usize)>,
+}
+
+#[derive(Default)]
+pub struct Calendar {
+    pub entries: BTreeMap<u64, Entry>,
+}
+
+impl Until {
+    /// In seconds since 1970, by the clock as it is set now.
+    pub fn time(self, engine: &Engine) -> Option<i64> {
+        match self {
+            Self::Released => None,
+            Self::Moment(moment) => Some((engine.wall_s() + (moment - engine.now())).ceil() as i64),
+            Self::Clock(time) => Some(time),
+        }
+    }
+}
+
+impl Entry {
+    pub fn new(engine: &Engine, ino: Ino, booking: Booking) -> Self {
+        let want = engine.catalog.want_as(ino, true);
+        let site = engine
+            .catalog
+            .roster()
+            .map(|_| if booking.writes { Site::New(want) } else { Site::Anywhere(want) });
+        let demand = standing_demand(
+            &booking.terms,
+            booking.writes,
+            unknown_files(engine.disks.disk()).at(site),
+        );
+        Self {
+            ino,
+            times: Recurrence::of(&booking),
+            booking,
+            demand,
+            want,
+            runs_until: None,
+            held_bytes: 0,
+        }
+    }
+}
+
+impl Calendar {
+    /// The times from now on that tell whether something fits for good, as long as it has these `own` times.
+    pub fn all_times(&self, own: Option<&Recurrence>, now: i64) -> RangeSet<i64> {
+        telling_times(self.entries.values().map(|entry| &entry.times).chain(own), now)
+    }
+
+    /// The streams of these peaks, or more, beside those that are asked for.
+    pub fn booked(&self, peaks: &[Peak], owner: Option<u32>) -> Vec<Demand> {
+        envelope(peaks, |id| {
+            let Entry { booking, demand, want, runs_until, .. } = &self.entries[&id];
+            // One that has its streams already is among those that run.
+            let is_running =
+                runs_until.is_some_and(|end| peaks.iter().all(|peak| peak.during.start < end));
+            let counts = !is_running && owner.is_none_or(|owner| owner == booking.terms.owner);
+            (
+                (booking.writes, booking.terms.tolerance_ppm, *want),
+                demand,
+                if counts { booking.terms.streams as usize } else { 0 },
+            )
+        })
+    }
+
+    /// The streams that are out of the way by then.
+    pub fn gone_by(engine: &Engine, question: &Question<'_>, time: i64) -> Vec<StreamId> {
+        let ended = question
+            .running
+            .iter()
+            .filter(|stream| stream.until.time(engine).is_some_and(|end| end <= time));
+        let others = ended.map(|stream| stream.id).filter(|id| !question.replaced.contains(id));
+        others.chain(question.replaced.iter().copied()).collect()
+    }
+
+    fn check(
+        &self,
+        engine: &Engine,
+        question: &Question<'_>,
+        peaks: &[Peak],
+    ) -> Result<(), Shortage> {
+        let (scheduler, gone) =
+            (engine.disks.scheduler(), Self::gone_by(engine, question, peaks[0].during.start));
+        if let Some((owner, share, most)) = question.quota {
+            let (booked, running) = (self.booked(peaks, Some(owner)), question.running.iter());
+            let own = running.filter(|stream| stream.owner == owner && !gone.contains(&stream.id));
+            let held =
+                Vec::from_iter(own.map(|stream| &engine.stream(stream.id).demand).chain(&booked));
+            let fits = held.len() + question.demands.len() <= most
+                && (share >= 1.0 || scheduler.check_share(share, &held, question.demands).is_ok());
+            fits.then_some(()).ok_or(Shortage::Quota)?;
+        }
+        let all = [&self.booked(peaks, None)[..], question.demands].concat();
+        (question.running.len() + all.len() <= MAX_STREAMS as usize + gone.len())
+            .then_some(())
+            .ok_or(Shortage::DiskTime)?;
+        scheduler.check(&all, &gone).map(drop)
+    }
+
+    /// The first time among the `wanted` at which what is asked for would not fit.
+    pub fn conflict(
+        &self,
+        engine: &Engine,
+        question: &Question<'_>,
+        wanted: &RangeSet<i64>,
+    ) -> Option<(Peak, Shortage)> {
+        let ends = question.running.iter().filter_map(|stream| stream.until.time(engine));
+        let peaks = peaks(self.entries.iter().map(|(&id, entry)| (id, &entry.times)), wanted, ends);
+        first_conflict(&peaks, &|peaks| self.check(engine, question, peaks))
+            .map(|(peak, shortage)| (peak.clone(), shortage))
+    }
+}
