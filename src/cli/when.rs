@@ -202,7 +202,8 @@ fn words_of(text: &str) -> Vec<String> {
     {
         let (half, dated) = (
             word.to_ascii_lowercase().replace('.', ""),
-            word.split_once(['T', 't']).filter(|(date, _)| numbers(date, &['-']).is_some()),
+            word.split_once(['T', 't'])
+                .filter(|(date, _)| numbers(date, &['-']).is_some_and(|parts| parts.len() == 3)),
         );
         if let Some(last) = words.last_mut().filter(|_| half == "am" || half == "pm") {
             *last += &half;

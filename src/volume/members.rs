@@ -321,9 +321,8 @@ impl Volume {
                 .values()
                 .map(|entry| entry.held_bytes)
                 .sum();
-            let fits = self.cost_of_copies(ino, new.copies)
-                + booked * u64::from(new.copies.saturating_sub(1))
-                <= unused;
+            let fits =
+                self.cost_of_copies(ino, new.copies) + booked * u64::from(new.copies) <= unused;
             ensure(
                 fits,
                 Error::InUse(

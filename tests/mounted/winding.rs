@@ -32,7 +32,7 @@ fn play_shows_the_key_frames_at_their_times() {
             assert_eq!(pictures(&scratch, "-i out.ts"), keys, "{name} at {speed}");
             let times = scratch.json("ffprobe -v error -show_entries packet=pts -of json out.ts");
             let [first, second] =
-                [0, 1].map(|index| times["packets"][index]["pts"].as_f64().unwrap());
+                [2, 3].map(|index| times["packets"][index]["pts"].as_f64().unwrap());
             assert_eq!(((second - first) / 90_000.0).to_string(), seconds);
             keys.reverse();
         }

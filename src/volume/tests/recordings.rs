@@ -62,7 +62,7 @@ fn the_oldest_go_when_flash_runs_short() {
     }));
     harness.await_rest();
     let places = Vec::from_iter(takes.iter().map(|&ino| harness.info(ino).unwrap().disks));
-    assert!(places.is_sorted() && places[0] == [0] && places[36] == [1], "{places:?}");
+    assert!(places.is_sorted() && places[0] == [0] && places[37] == [1], "{places:?}");
     assert!(
         takes
             .iter()
