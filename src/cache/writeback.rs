@@ -18,6 +18,10 @@ use crate::sched::{Class, Request};
 use rangemap::RangeSet;
 use std::{collections::VecDeque, ops::Range};
 
+/// A recording of up to this size stays in the cache while it is open. A program that moves its index to
+/// the front reads all of it back before it goes on to its next segment.
+const READ_BACK_BYTES: u64 = 64 * crate::base::MIB;
+
 /// A device write in the making.
 #[derive(Default)]
 pub(super) struct Gather {
@@ -364,8 +368,10 @@ impl Cache {
             let (file, span) = (self.files.get(&ino)?, offset..offset + bytes.bytes());
             // Sessions behind a recorder are served from memory, and an appender needs its last page.
             let is_tail = file.write_handles > 0 && span.end % BLOCK != 0;
+            let may_read_back = file.writer().is_some() && file.size() <= READ_BACK_BYTES;
             if file.in_window(&span)
                 || is_tail
+                || may_read_back
                 || file.dirty.overlaps(span.clone()) && bytes.bytes() <= BLOCK
             {
                 self.keep_clean(ino, FileOffset(offset), bytes);

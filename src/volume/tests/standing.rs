@@ -142,3 +142,18 @@ fn a_reservation_for_one_user_serves_no_other() {
     assert_eq!(served, [true, false]);
     assert_eq!(harness.volume.status(Caller { uid: 8, ..ROOT_USER }).sessions[0].path, None);
 }
+
+#[test]
+fn a_recorder_reads_its_segment_back_without_waiting() {
+    let ((mut harness, _), mut stage) = (cinema(&slow_disk(), 0, 256), Stage::default());
+    let dir = harness.make(ROOT, "cameras", libc::S_IFDIR).unwrap();
+    reserve(&mut harness, dir, true, terms(2), ROOT_USER).unwrap();
+    stage.add_copies(&mut harness, ROOT);
+    let ino = harness.make(dir, "segment", libc::S_IFREG).unwrap();
+    stage.add(recorder(harness.open(ino, true), RATE));
+    stage.run(&mut harness, 25.0);
+    assert!(!harness.volume.catalog().extents(ino).is_empty());
+    let back = stage.add(reader(harness.open(ino, false), 0, 32_768, 0.001, u64::MAX));
+    stage.run(&mut harness, 1.0);
+    assert_never_waited(&[back], &harness);
+}
