@@ -7,7 +7,7 @@ use crate::base::{DiskAddress, Moment, Seconds};
 use crate::catalog::{Catalog, Mode};
 use crate::engine::Engine;
 use crate::roster::repair::{Repair, Room, Targets};
-use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster, Tier};
+use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster, Tier, leg_unit};
 use std::collections::BTreeSet;
 
 const REST: Seconds = 0.5;
@@ -42,6 +42,9 @@ pub struct Repairer {
     scrubs_before: Option<u64>,
     /// The copies that stay have been read, and are right.
     may_thin: bool,
+    /// At the last pass, no disk had room for the leg that small files on flash need beside it.
+    is_cramped: bool,
+    has_made_room: bool,
 }
 
 /// The copies that a region should have.
@@ -120,6 +123,19 @@ impl Repairer {
             Some(self.patience - (engine.now() - members.get(&id)?.missing_since))
         });
         left.filter(|left| left.is_finite() && *left > 0.0).reduce(f64::min)
+    }
+
+    /// Whether small files that had to stay off the flash may now go there.
+    pub fn take_made_room(&mut self) -> bool {
+        std::mem::take(&mut self.has_made_room)
+    }
+
+    fn note_room(&mut self, catalog: &Catalog) {
+        let is_full = |roster: &Roster| {
+            self.room.iter().all(|(&id, &bytes)| roster.is_flash(id) || bytes < leg_unit(0))
+        };
+        let is_cramped = catalog.space().has_flash() && catalog.roster().is_some_and(is_full);
+        self.has_made_room |= std::mem::replace(&mut self.is_cramped, is_cramped) && !is_cramped;
     }
 
     fn is_needless(&self, catalog: &Catalog, region: &Region, may_release: bool) -> bool {
@@ -237,6 +253,7 @@ impl Repairer {
         (self.is_stuck, self.is_short) = (false, false);
         catalog.move_log_to_flash();
         self.room = catalog.space().room_for_legs();
+        self.note_room(catalog);
         for start in starts {
             while changes < CHANGES_AT_ONCE
                 && self.tend(catalog, start, &given_up, may_release).is_some()

@@ -201,6 +201,9 @@ impl Volume {
                     | self.ageing.step(&mut self.engine, &mut self.relayout)
                     | self.relayout.step(&mut self.engine)
                     | self.stager.step(&mut self.engine));
+        if self.repairer.take_made_room() {
+            self.relayout.restart();
+        }
         if self.stager.take_need_of_restating() {
             self.streams.restate(&mut self.engine);
         }

@@ -89,3 +89,13 @@ fn an_old_image_of_flash_is_refused_where_no_checksum_would_tell() {
     scratch.mount("");
     scratch.sh("cmp take mnt/take");
 }
+
+#[test]
+fn small_files_come_to_flash_that_joins_one_device() {
+    let scratch = Scratch::mounted("1G", "");
+    scratch.sh("echo text >mnt/note; sync mnt/note; cmfs device add mnt quick --flash --size 128M --timing ssd");
+    wait_until("it is on both", || {
+        scratch.json("cmfs info --json mnt/note")["disks"] == serde_json::json!([0, 1])
+    });
+    scratch.sh("grep -qx text mnt/note");
+}
