@@ -79,7 +79,8 @@ fill() {
   head -c "$((${2:-3} * 1048576 + 123))" /dev/urandom >"/var/expected$1/large"
   head -c 5000 /dev/urandom >"/var/expected$1/small"
   cp "/var/expected$1"/{large,small} "$1"
-  sync "$1"/{large,small} "$1"
+  # The reference must outlive a power cut too.
+  sync "/var/expected$1"/{large,small} "/var/expected$1" "$1"/{large,small} "$1"
 }
 
 # intact DIR: it is a cmfs mount, and has what `fill` wrote.
