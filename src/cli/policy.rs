@@ -12,6 +12,8 @@ use std::{path::PathBuf, time::Duration};
 const POLL: Duration = Duration::from_millis(200);
 /// A rebuild that gets no further in so many polls has nothing left that it can copy.
 const STALLED_POLLS: u32 = 25;
+/// The volume takes up any work that is due within so many.
+const SETTLED_POLLS: u32 = 5;
 
 /// The parts of a policy, as mkfs and plan take them too.
 #[derive(Clone, Copy, clap::Args)]
@@ -111,6 +113,57 @@ impl Choice {
     }
 }
 
+/// Counts the polls for which a figure has stayed the same.
+#[derive(Default)]
+struct Steadiness<T> {
+    last: T,
+    polls: u32,
+}
+
+impl<T: PartialEq> Steadiness<T> {
+    fn of(&mut self, figure: T) -> u32 {
+        self.polls = if figure == self.last { self.polls + 1 } else { 0 };
+        self.last = figure;
+        self.polls
+    }
+}
+
+/// Returns once all data lies as its policy says, or says why it cannot.
+fn await_moves(remote: &Remote) -> Result<()> {
+    let (mut work, mut rebuild, mut heads) =
+        (Steadiness::default(), Steadiness::default(), Steadiness::default());
+    loop {
+        std::thread::sleep(POLL);
+        let DeviceList { redundancy, writable, flash, damaged_files, .. } =
+            remote.ask(&Command::Devices)?;
+        let is_rebuilding = redundancy.rebuild_bytes > 0;
+        ensure!(writable, "the volume cannot be written to; the data moves when it can");
+        ensure!(
+            !redundancy.stuck || is_rebuilding,
+            "no disk has room for the rest; the data moves when one has"
+        );
+        let is_stalled = rebuild.of(redundancy.rebuild_bytes) > STALLED_POLLS && is_rebuilding;
+        ensure!(
+            !(redundancy.degraded && damaged_files > 0 && is_stalled),
+            "a missing disk has the only copy of some files, which cannot move; `cmfs scrub --status` names them"
+        );
+        // A title that was just written is copied once it is on the disks, and one that has no room never.
+        let is_staging = flash.is_some_and(|flash| {
+            let patience =
+                if flash.heads < flash.heads_due { 2 * STALLED_POLLS } else { SETTLED_POLLS };
+            heads.of(flash.heads) < patience || flash.pending_bytes > 0
+        });
+        let is_working = redundancy.moving || is_rebuilding || is_staging;
+        if work.of(is_working) >= SETTLED_POLLS && !is_working {
+            ensure!(
+                !redundancy.degraded,
+                "a disk is missing, so some data still lacks a copy; `cmfs device list` says which"
+            );
+            return Ok(());
+        }
+    }
+}
+
 pub fn run(args: &Args) -> Result<()> {
     let (remote, Choice { copies, layout }) = (Remote::open(&args.path)?, args.choice);
     let change = PolicyChange {
@@ -123,45 +176,8 @@ pub fn run(args: &Args) -> Result<()> {
     if args.inherit || change != PolicyChange::default() {
         remote.ask::<()>(&Command::SetPolicy { change })?;
     }
-    let (mut settled, mut unchanged, mut heads) = (0, (0, 0), (0, 0));
-    while args.wait && settled < 5 {
-        std::thread::sleep(POLL);
-        let DeviceList { redundancy, writable, flash, damaged_files, .. } =
-            remote.ask(&Command::Devices)?;
-        ensure!(writable, "the volume cannot be written to; the data moves when it can");
-        ensure!(
-            !redundancy.stuck || redundancy.rebuild_bytes > 0,
-            "no disk has room for the rest; the data moves when one has"
-        );
-        ensure!(
-            !redundancy.degraded
-                || redundancy.moving
-                || redundancy.rebuild_bytes > 0
-                || settled < 4,
-            "a disk is missing, so some data still lacks a copy; `cmfs device list` says which"
-        );
-        unchanged = (
-            redundancy.rebuild_bytes,
-            if redundancy.rebuild_bytes == unchanged.0 { unchanged.1 + 1 } else { 0 },
-        );
-        ensure!(
-            !(redundancy.degraded
-                && damaged_files > 0
-                && unchanged.0 > 0
-                && unchanged.1 > STALLED_POLLS),
-            "a missing disk has the only copy of some files, which cannot move; `cmfs scrub --status` names them"
-        );
-        // A title that was just written is copied once it is on the disks, and one that has no room never.
-        let is_staging = flash.is_some_and(|flash| {
-            heads = (flash.heads, if flash.heads == heads.0 { heads.1 + 1 } else { 0 });
-            flash.pending_bytes > 0
-                || heads.1 < if flash.heads < flash.heads_due { 2 * STALLED_POLLS } else { 5 }
-        });
-        settled = if redundancy.moving || redundancy.rebuild_bytes > 0 || is_staging {
-            0
-        } else {
-            settled + 1
-        };
+    if args.wait {
+        await_moves(&remote)?;
     }
     let report: PolicyReport = remote.ask(&Command::Policy)?;
     if args.json {

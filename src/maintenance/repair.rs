@@ -125,6 +125,22 @@ impl Repairer {
         left.filter(|left| left.is_finite() && *left > 0.0).reduce(f64::min)
     }
 
+    /// How long a member that is missing `since` then is waited for, by the log or by other data.
+    fn patience_with(
+        &self,
+        roster: &Roster,
+        id: MemberId,
+        since: Moment,
+        for_log: bool,
+    ) -> Seconds {
+        match for_log {
+            // Flash that was missing at the mount may have been so for long.
+            true if roster.is_flash(id) && since == Moment::START => 0.0,
+            true => self.patience.min(LOG_PATIENCE),
+            false => self.patience,
+        }
+    }
+
     /// Whether small files that had to stay off the flash may now go there.
     pub fn take_made_room(&mut self) -> bool {
         std::mem::take(&mut self.has_made_room)
@@ -231,20 +247,15 @@ impl Repairer {
         let (Some(array), Some(roster)) = (disks.array(), catalog.roster()) else {
             return false;
         };
-        // Flash that was missing at the mount may have been so for long.
-        let given_up = [(self.patience, false), (self.patience.min(LOG_PATIENCE), true)].map(
-            |(patience, is_log)| {
-                let is_lost = |id: &MemberId| {
-                    array.members().get(id).is_some_and(|member| {
-                        now - member.missing_since >= patience
-                            || is_log
-                                && roster.is_flash(*id)
-                                && member.missing_since == Moment::START
-                    })
-                };
-                roster.missing().filter(is_lost).collect()
-            },
-        );
+        let given_up = [false, true].map(|for_log| {
+            let is_lost = |id: &MemberId| {
+                let since = array.members().get(id).map(|member| member.missing_since);
+                since.is_some_and(|since| {
+                    now - since >= self.patience_with(roster, *id, since, for_log)
+                })
+            };
+            roster.missing().filter(is_lost).collect()
+        });
         let starts: Vec<DiskAddress> = roster.regions().iter().map(|region| region.start).collect();
         let (may_release, mut changes) = (now >= self.next_release, 0);
         let is_filling =

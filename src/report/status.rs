@@ -13,7 +13,7 @@ use crate::maintenance::{relayout::Relayout, repair::Repairer, stage::Stager};
 use crate::model::Layout;
 use crate::model::layout::Site;
 use crate::sched::{Phase, StreamId};
-use crate::streams::{Streams, standing::Reservation};
+use crate::streams::{Streams, reservation::Reservation};
 
 const DAMAGED_IN_STATUS: usize = 100;
 

@@ -148,9 +148,8 @@ impl Bookings {
             std::cmp::Reverse(entry.times.after(now_s).next().map(|times| times.start))
         });
         for entry in holders {
-            let bytes = entry.held_bytes.min(engine.catalog.available().min(0).unsigned_abs());
-            entry.held_bytes -= bytes;
-            engine.catalog.unhold(bytes);
+            let lacking = engine.catalog.available().min(0).unsigned_abs();
+            entry.give_back(&mut engine.catalog, lacking);
         }
     }
 
@@ -298,7 +297,7 @@ impl Bookings {
     fn hold_space(engine: &mut Engine, entry: &mut Entry, now_s: i64) {
         let needed = needed_bytes(entry, now_s);
         if entry.runs_until.is_none() && entry.held_bytes > needed {
-            engine.catalog.unhold(std::mem::replace(&mut entry.held_bytes, needed) - needed);
+            entry.give_back(&mut engine.catalog, entry.held_bytes - needed);
         } else if entry.held_bytes < needed {
             entry.held_bytes += engine.catalog.hold(needed - entry.held_bytes);
         }

@@ -1,6 +1,7 @@
 //! The bookings that are to come, and whether more streams would fit beside them for as long as they last.
 
 use crate::base::{Moment, Shortage};
+use crate::catalog::Catalog;
 use crate::engine::Engine;
 use crate::format::{Ino, MAX_STREAMS, booking::Booking};
 use crate::model::Demand;
@@ -69,6 +70,13 @@ impl Until {
 }
 
 impl Entry {
+    /// Gives up to `bytes` of the space that it holds back to the volume.
+    pub(super) fn give_back(&mut self, catalog: &mut Catalog, bytes: u64) {
+        let bytes = bytes.min(self.held_bytes);
+        self.held_bytes -= bytes;
+        catalog.unhold(bytes);
+    }
+
     pub fn new(engine: &Engine, ino: Ino, booking: Booking) -> Self {
         let want = engine.catalog.want_as(ino, true);
         let site = engine

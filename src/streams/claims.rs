@@ -2,8 +2,9 @@
 //! and the account of what ran without a stream.
 
 use super::pace::Pace;
+use super::reservation::Reservation;
 use super::sessions::{ReservationId, Sessions};
-use super::standing::{Reservation, Reservations};
+use super::standing::Reservations;
 use crate::base::{ByteRate, MIB, Moment, Seconds};
 use crate::engine::Engine;
 use crate::format::Ino;

@@ -7,8 +7,9 @@ use super::calendar::Until;
 use super::claims::{Claim, Claims, PROVEN, file_demand};
 use super::layouts::{demand_along, read_layout};
 use super::loans::{Choice, Chooser, Company, Loan, Loans};
+use super::reservation::Reservation;
 use super::sessions::Sessions;
-use super::standing::{Reservation, Reservations};
+use super::standing::Reservations;
 
 use crate::base::{FileOffset, Seconds};
 use crate::cache::Step;

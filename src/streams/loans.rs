@@ -5,8 +5,8 @@
 
 use super::claims::{Claim, Claims, PREBUFFER, PROVEN};
 use super::pace::Pace;
+use super::reservation::Reservation;
 use super::sessions::Sessions;
-use super::standing::Reservation;
 use super::stepping::Stepping;
 use crate::base::{FileOffset, Moment, Seconds};
 use crate::device::BLOCK;

@@ -12,6 +12,7 @@ mod lending;
 mod loans;
 mod pace;
 mod pipeline;
+pub mod reservation;
 pub mod reserve;
 pub mod sessions;
 pub mod standing;
@@ -214,11 +215,8 @@ impl Streams {
                 && engine.catalog.meta().ancestry(dir).contains(&ino)
         });
         if let Some(entry) = found.and_then(|(id, _)| self.sessions.calendar.entries.get_mut(&id)) {
-            let bytes = entry
-                .held_bytes
-                .min(SPACE_FOR_A_FILE + engine.catalog.available().min(0).unsigned_abs());
-            entry.held_bytes -= bytes;
-            engine.catalog.unhold(bytes);
+            let lacking = engine.catalog.available().min(0).unsigned_abs();
+            entry.give_back(&mut engine.catalog, SPACE_FOR_A_FILE + lacking);
         }
     }
 

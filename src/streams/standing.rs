@@ -2,21 +2,16 @@
 //! directory. Each such stream is a slot.
 
 use super::calendar::Until;
-use super::layouts::{read_layout, sited};
 use super::pipeline;
+use super::reservation::{Account, Reservation};
 use super::sessions::{ReservationId, Sessions};
-use super::survey::layout_of_tree;
 use crate::base::{Error, FileOffset, Moment, Refusal, Result, Seconds, Shortage, ensure};
 use crate::catalog::Transaction;
 use crate::engine::Engine;
 use crate::format::{Ino, Kind, MAX_STREAMS, Record, Standing};
-use crate::handles::{Handle, HandleId};
+use crate::handles::Handle;
 use crate::host::Caller;
-use crate::model::layout::Site;
-use crate::model::{
-    Agreement, Demand, Layout, admission::most_that_fit, standing::standing_demand,
-};
-use crate::sched::StreamId;
+use crate::model::admission::most_that_fit;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
@@ -27,42 +22,11 @@ const RETRY: Seconds = 30.0;
 const MOST_LAPSED: usize = 64;
 const REMADE: Error = Error::Invalid("its directory was removed and made again; reserve it anew");
 
-/// What has come of a reservation since it was set, or since the mount.
-#[derive(Clone, Copy, Default)]
-pub struct Account {
-    /// Bytes that ran as ordinary I/O: over the pace, or with no stream.
-    pub excess_bytes: u64,
-    /// Those of them whose client kept the pace.
-    pub unserved_bytes: u64,
-    /// The open files that these belonged to.
-    pub turned_away: u64,
-    /// How often a viewer went on at a place that its stream had not read.
-    pub restarts: u64,
-    pub longest_wait: Seconds,
-}
-
 #[derive(Clone, Copy)]
 pub enum Lifetime {
     Stored,
     /// It serves the caller's children only, and ends with its handle, or after so long.
     Caller(Option<Seconds>),
-}
-
-pub struct Reservation {
-    pub ino: Ino,
-    pub writes: bool,
-    pub terms: Standing,
-    /// For one command: the handle that it ends with, and the process whose children it serves.
-    pub run: Option<(HandleId, u32)>,
-    pub until: Until,
-    /// The booking that it serves.
-    pub booking: Option<u64>,
-    /// What each slot holds.
-    pub demand: Demand,
-    pub slots: Vec<StreamId>,
-    /// Why it has fewer slots than its terms say.
-    pub inactive: Option<Error>,
-    pub account: Account,
 }
 
 #[derive(Default)]
@@ -73,85 +37,6 @@ pub struct Reservations {
     /// Counts changes, so that handles know when to look again.
     version: u64,
     next_retry: Moment,
-}
-
-impl Reservation {
-    fn is_stored(&self) -> bool {
-        self.run.is_none() && self.booking.is_none()
-    }
-
-    fn new(engine: &Engine, ino: Ino, writes: bool, terms: Standing) -> Self {
-        let runs = || {
-            Layout::in_runs(
-                engine.disks.disk().slowest_rate(),
-                engine.catalog.space().typical_run(),
-            )
-        };
-        let layout = match (writes, engine.catalog.roster().and(engine.catalog.meta().get(ino))) {
-            (true, _) => sited(engine, runs(), ino, Site::New),
-            (false, Some(file)) if !file.extents().is_empty() => {
-                read_layout(engine, ino, file.extents())
-            }
-            (false, _) => sited(engine, layout_of_tree(engine, ino), ino, Site::Anywhere),
-        };
-        let (demand, (run, slots, inactive, account)) =
-            (standing_demand(&terms, writes, layout), Default::default());
-        Self {
-            ino,
-            writes,
-            terms,
-            run,
-            until: Until::Released,
-            booking: None,
-            demand,
-            slots,
-            inactive,
-            account,
-        }
-    }
-
-    fn check(
-        &self,
-        engine: &Engine,
-        sessions: &Sessions,
-        count: usize,
-        replaced: &[StreamId],
-    ) -> Result<Agreement> {
-        if self.writes {
-            engine.catalog.check_writable()?;
-        }
-        // A booking was admitted against all the others.
-        let until = self.booking.map_or(self.until, |_| Until::Clock(0));
-        sessions.check(
-            engine,
-            &vec![self.demand.clone(); count],
-            replaced,
-            (self.terms.owner, until),
-        )
-    }
-
-    /// Takes `count` more slots in place of `replaced`, on what a check has just agreed.
-    fn activate(
-        &mut self,
-        id: ReservationId,
-        engine: &mut Engine,
-        sessions: &mut Sessions,
-        (count, agreement): (usize, Agreement),
-        replaced: &[StreamId],
-    ) {
-        let demands = vec![self.demand.clone(); count];
-        let slots = sessions.admit(
-            engine,
-            (&demands, agreement),
-            replaced,
-            (self.terms.owner, self.until),
-            Some(id),
-        );
-        slots.iter().for_each(|&slot| sessions.set_booking(slot, self.booking));
-        slots.iter().filter(|_| self.writes).for_each(|&slot| engine.start_writer(slot));
-        self.slots.extend(slots);
-        self.inactive.take_if(|_| self.slots.len() == self.terms.streams as usize);
-    }
 }
 
 impl Reservations {
@@ -417,18 +302,10 @@ impl Reservations {
         let Some(entry) = sessions.calendar.entries.get(&booking) else { return false };
         let (ino, writes, terms, demand) =
             (entry.ino, entry.booking.writes, entry.booking.terms, entry.demand.clone());
-        let (run, slots, inactive, account) = Default::default();
         let reservation = Reservation {
-            ino,
-            writes,
-            terms,
-            run,
             until: Until::Clock(times.end),
             booking: Some(booking),
-            demand,
-            slots,
-            inactive,
-            account,
+            ..Reservation::asking(ino, writes, terms, demand)
         };
         if (engine.wall_s() as i64) < times.start {
             let demands = vec![reservation.demand.clone(); terms.streams as usize];
