@@ -26,18 +26,13 @@ const FRAME_BYTES: u64 = 150_000;
 const FRAMES_A_SECOND: u32 = 5;
 const LIST: u32 = 50;
 
-fn mount(device: &str, dir: &Path) -> Result<Mount> {
-    std::fs::create_dir_all(dir)?;
-    Mount::with(dir.into(), &format!("exec $CMFS mount --foreground -o buffer=1G {device} $DIR"))
-}
-
 /// The times of the calls in ms, each with its sync: those that were admitted, and those that were refused.
 fn book_many() -> Result<[Vec<f64>; 2]> {
     let (scratch, mut rng) = (scratch()?, fastrand::Rng::with_seed(1));
     let device = image(scratch.path(), "1G")?;
     sh(&format!("$CMFS mkfs -q --simulate 7200rpm {device}"))?;
     let (volume, mut times) =
-        (mount(&device, &scratch.path().join("volume"))?, [Vec::new(), Vec::new()]);
+        (Mount::volume(&[&device], scratch.path())?, [Vec::new(), Vec::new()]);
     while times[0].len() < BOOKINGS {
         let start = SystemTime::now() + MINUTE * rng.u32(60..300 * 24 * 60);
         let booking =
@@ -118,7 +113,6 @@ fn view(file: &File, ranges: &[Range<u64>]) -> Result<[f64; 2]> {
 
 pub fn run_winding(args: &Args) -> Result<()> {
     let drive = Drive::new("7200rpm", "10G")?;
-    let dir = drive.scratch.path().join("volume");
     sh(&format!("$CMFS mkfs -q --force --timing 7200rpm {}", drive.quick.0))?;
     let ways = [
         ("8 times forward", winding(8)),
@@ -126,7 +120,8 @@ pub fn run_winding(args: &Args) -> Result<()> {
         ("4 times backward", winding(-4)),
         ("A looped list of 50 ranges", looped_list()),
     ];
-    let volume = mount(&drive.quick.0, &dir)?;
+    let volume = Mount::volume(&[&drive.quick.0], drive.scratch.path())?;
+    let dir = volume.dir.clone();
     for (name, count, mib) in [
         ("footage", ways.len(), FOOTAGE_MIB),
         ("film", audience::FILMS, FILM_MIB),
@@ -139,7 +134,7 @@ pub fn run_winding(args: &Args) -> Result<()> {
     let mut table =
         Table::new(["Late frames", "Longest read, ms", "Players beside it", "Players that froze"]);
     for is_told in (0..args.runs).flat_map(|_| [true, false]) {
-        let _volume = mount(&drive.timed.0, &dir)?;
+        let _volume = Mount::volume(&[&drive.timed.0], drive.scratch.path())?;
         let open = |(number, (_, way)): (usize, &(&str, Way))| {
             let file = File::open(dir.join(format!("footage{number}")))?;
             is_told.then(|| way.0.clone().apply(&file)).transpose()?;

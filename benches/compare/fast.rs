@@ -2,13 +2,13 @@
 
 use crate::Args;
 use crate::host::{FileSystem, Loop, MIB, image, scratch, seconds, sh};
-use crate::idle_daemon::IdleFile;
+use crate::idle_daemon;
 use crate::report::{Table, bar_panels};
 use anyhow::{Result, ensure};
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 const TRANSFER_MIB: usize = 2048;
 const DIRECTORIES: usize = 20;
@@ -38,38 +38,49 @@ fn ceiling(path: &Path, flags: i32) -> Result<[f64; 5]> {
     Ok([transfer(path, false, flags)?, written, f64::NAN, f64::NAN, f64::NAN])
 }
 
+fn folders(dir: &Path) -> impl Iterator<Item = PathBuf> {
+    (0..DIRECTORIES).map(move |number| dir.join(format!("folder{number}")))
+}
+
+fn files(dir: &Path) -> impl Iterator<Item = PathBuf> {
+    folders(dir).flat_map(|folder| {
+        (0..FILES_EACH).map(move |number| folder.join(format!("thumbnail-{number}.jpg")))
+    })
+}
+
+/// Files a second.
+fn create(dir: &Path) -> Result<f64> {
+    let time = seconds(|| Ok(files(dir).try_for_each(|path| fs::write(path, [1; 3000]))?))?;
+    Ok((DIRECTORIES * FILES_EACH) as f64 / time)
+}
+
 fn measure(fs: FileSystem, device: &str, scratch: &Path) -> Result<[f64; 5]> {
     fs.make(device)?;
     let mount = fs.mount(device, scratch)?;
     let (dir, count) = (mount.dir.clone(), DIRECTORIES * FILES_EACH);
     let written = transfer(&dir.join("large"), true, 0)?;
-    let folders = || (0..DIRECTORIES).map(|number| dir.join(format!("folder{number}")));
-    let files = || {
-        folders().flat_map(|folder| {
-            (0..FILES_EACH).map(move |number| folder.join(format!("thumbnail-{number}.jpg")))
-        })
-    };
-    folders().try_for_each(fs::create_dir)?;
-    let create = seconds(|| Ok(files().try_for_each(|path| fs::write(path, [1; 3000]))?))?;
+    folders(&dir).try_for_each(fs::create_dir)?;
+    let created = create(&dir)?;
     drop(mount);
 
     let _mount = fs.mount(device, scratch)?;
     let read = transfer(&dir.join("large"), false, 0)?;
     let list = seconds(|| {
-        let sizes =
-            folders().flat_map(fs::read_dir).flatten().map(|entry| Ok(entry?.metadata()?.len()));
+        let sizes = folders(&dir)
+            .flat_map(fs::read_dir)
+            .flatten()
+            .map(|entry| Ok(entry?.metadata()?.len()));
         ensure!(sizes.sum::<Result<u64>>()? == 3000 * count as u64, "{} lost files", fs.name);
         Ok(())
     })?;
-    let delete = seconds(|| Ok(files().try_for_each(fs::remove_file)?))?;
-    Ok([read, written, count as f64 / create, count as f64 / list, count as f64 / delete])
+    let delete = seconds(|| Ok(files(&dir).try_for_each(fs::remove_file)?))?;
+    Ok([read, written, created, count as f64 / list, count as f64 / delete])
 }
 
 pub fn run(args: &Args) -> Result<()> {
     let (scratch, mut table) = (scratch()?, Table::new(HEADER));
     let image = image(scratch.path(), "4G")?;
     let (device, idle) = (Loop::over(&image)?, scratch.path().join("idle"));
-    File::create(&idle)?;
     let contenders: Vec<FileSystem> = FileSystem::versions_of_cmfs()
         .chain([FileSystem::EXT4])
         .chain(FileSystem::FUSE_PEERS)
@@ -78,8 +89,10 @@ pub fn run(args: &Args) -> Result<()> {
         // The first touch of a page of memory is slow, and must not fall on one contender.
         sh(&format!("dd if=/dev/zero of={image} bs=1M count=4096 conv=notrunc"))?;
         table.add("Raw device", ceiling(Path::new(&device.0), libc::O_DIRECT)?);
-        let daemon = fuser::spawn_mount(IdleFile::new(), &idle, &fuser::Config::default())?;
-        table.add("FUSE daemon that does nothing", ceiling(&idle, 0)?);
+        let daemon = idle_daemon::mount(&idle)?;
+        let mut figures = ceiling(&idle.join("large"), 0)?;
+        figures[2] = create(&idle)?;
+        table.add("FUSE daemon that does nothing", figures);
         drop(daemon);
         for &fs in &contenders {
             table.add(fs.name, measure(fs, &device.0, scratch.path())?);

@@ -18,6 +18,8 @@ const PLAYERS: usize = 8;
 const RATE: u64 = 3_125_000;
 const SPAN: Duration = Duration::from_secs(25);
 const SPIN_UP: Duration = Duration::from_secs(8);
+/// A volume returns its empty regions soon after a mount, which every disk's labels must say.
+const AFTER_MOUNT: Duration = Duration::from_secs(25);
 const FLASH_MIB: usize = 256;
 const CAMERAS: u64 = 16;
 const CAMERA_RATE: usize = 1_000_000;
@@ -27,12 +29,9 @@ const TICK: Duration = Duration::from_millis(100);
 const CUSHION: Duration = Duration::from_millis(500);
 
 fn mount(drives: &[Drive]) -> Result<Mount> {
-    let dir = drives[0].scratch.path().join("volume");
-    std::fs::create_dir_all(&dir)?;
-    let named: String = drives.iter().map(|drive| format!(",device={}", drive.timed.0)).collect();
-    Mount::with(
-        dir,
-        &format!("exec $CMFS mount --foreground -o buffer=1G{named} {} $DIR", drives[0].timed.0),
+    Mount::volume(
+        &Vec::from_iter(drives.iter().map(|drive| &drive.timed.0[..])),
+        drives[0].scratch.path(),
     )
 }
 
@@ -91,7 +90,7 @@ fn sleeping(args: &Args, table: &mut Table<3>, name: &str, drives: &[Drive]) -> 
     drop(volume);
     for _ in 0..args.runs {
         let volume = mount(drives)?;
-        thread::sleep(SPIN_UP);
+        thread::sleep(AFTER_MOUNT);
         let before = drives[0].requests()?;
         sh(&format!(
             "cd {}; ls -lR; cat small*; for film in films/*; do ffprobe -v error -show_format \"$film\"; done; sleep 65",

@@ -18,6 +18,7 @@ mod programs;
 mod report;
 mod streams;
 mod sums;
+mod sync;
 
 use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
@@ -29,6 +30,8 @@ enum Part {
     Streams,
     /// How soon one more stream starts, and a seek resumes
     Start,
+    /// Small writes with fsync on a hard disk, idle and beside streams: cmfs and ext4
+    Sync,
     /// mpv, ffmpeg, nginx and Samba on a hard disk with a full schedule: cmfs and ext4
     Programs,
     /// Streams on four hard disks, also while one is silent: cmfs, btrfs and mergerfs
@@ -72,7 +75,7 @@ pub struct Args {
     /// How long each run of `programs` plays
     #[arg(long, default_value_t = 120, value_parser = clap::value_parser!(u16).range(8..=600))]
     seconds: u16,
-    /// A real disk for `streams`, `start` and `programs`, instead of the simulated one. ALL ITS DATA IS ERASED
+    /// A real disk for `streams`, `start`, `sync` and `programs`, instead of the simulated one. ALL ITS DATA IS ERASED
     #[arg(long)]
     device: Option<String>,
     /// Where the tables and plots go
@@ -108,6 +111,7 @@ fn main() -> Result<()> {
             Part::Ceph => ceph::run(&args),
             Part::Streams => streams::run(&args),
             Part::Start => streams::start_and_seek(&args),
+            Part::Sync => sync::run(&args),
             Part::Programs => programs::run(&args),
             Part::Disks => disks::run(&args),
             Part::Rebuild => disks::run_rebuild(&args),

@@ -2,11 +2,13 @@
 
 use crate::Args;
 use crate::host::{FileSystem, Loop, image, scratch, seconds, write_file};
+use crate::idle_daemon;
 use crate::load::{Claim, join, play_all};
 use crate::report::{Table, quantile};
 use anyhow::{Context, Result};
 use cmfs::client::Reservation;
 use std::fs::File;
+use std::path::Path;
 use std::time::Duration;
 
 const STREAMS: u32 = 1000;
@@ -15,9 +17,12 @@ const SPAN: Duration = Duration::from_secs(24);
 const STAGGER: Duration = Duration::from_micros(5100);
 const SAMPLE: Duration = Duration::from_secs(12);
 
-/// Processor seconds of all the threads of a process.
-fn processor_time(pid: u32) -> Result<f64> {
+/// Processor seconds of a process's threads whose names begin so.
+fn processor_time(pid: u32, name: &str) -> Result<f64> {
     let thread_ns = |task: std::fs::DirEntry| {
+        std::fs::read_to_string(task.path().join("comm"))
+            .ok()
+            .filter(|comm| comm.starts_with(name))?;
         std::fs::read_to_string(task.path().join("schedstat"))
             .ok()?
             .split(' ')
@@ -27,6 +32,23 @@ fn processor_time(pid: u32) -> Result<f64> {
     };
     let times = std::fs::read_dir(format!("/proc/{pid}/task"))?.flatten().filter_map(thread_ns);
     Ok(times.reduce(|a, b| a + b).context("the kernel keeps no schedstat")? / 1e9)
+}
+
+/// The share of a core in % that those threads take, once all players have begun.
+fn share_of_core(pid: u32, name: &str) -> Result<f64> {
+    std::thread::sleep(STAGGER * STREAMS + Duration::from_secs(2));
+    let before = processor_time(pid, name)?;
+    std::thread::sleep(SAMPLE);
+    Ok(100.0 * (processor_time(pid, name)? - before) / SAMPLE.as_secs_f64())
+}
+
+fn without_work(dir: &Path) -> Result<[f64; 5]> {
+    let _daemon = idle_daemon::mount(dir)?;
+    std::thread::scope(|scope| {
+        let players = scope.spawn(|| play_all(dir, STREAMS, RATE, Claim::Nothing, SPAN, STAGGER));
+        let share = share_of_core(std::process::id(), "fuser")?;
+        Ok([f64::NAN, join(players)?, f64::NAN, share, f64::NAN])
+    })
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -52,10 +74,7 @@ pub fn run(args: &Args) -> Result<()> {
         let figures = std::thread::scope(|scope| -> Result<[f64; 5]> {
             let players = scope
                 .spawn(|| play_all(&mount.dir, STREAMS, RATE, Claim::Reservation, SPAN, STAGGER));
-            std::thread::sleep(STAGGER * STREAMS + Duration::from_secs(2));
-            let before = processor_time(mount.pid())?;
-            std::thread::sleep(SAMPLE);
-            let share = 100.0 * (processor_time(mount.pid())? - before) / SAMPLE.as_secs_f64();
+            let share = share_of_core(mount.pid(), "")?;
             let running = mount.status()?["sessions"].as_array().map_or(0, Vec::len);
             let reserve = |_| {
                 seconds(|| {
@@ -71,7 +90,9 @@ pub fn run(args: &Args) -> Result<()> {
                 reserve_ms,
             ])
         })?;
-        table.add("1 Mbit/s each", figures);
+        table.add("cmfs", figures);
+        drop(mount);
+        table.add("FUSE daemon that does nothing", without_work(&scratch.path().join("idle"))?);
     }
     table.publish(&args.out.join("many.md"))
 }

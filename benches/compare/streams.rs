@@ -11,13 +11,13 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
-const DISK_SIZE: &str = "8G";
-const RATE: u64 = 3_125_000;
+pub const DISK_SIZE: &str = "8G";
+pub const RATE: u64 = 3_125_000;
 const COUNTS: [u32; 3] = [16, 28, 40];
 const FILMS: usize = 64;
 const FILM_MIB: usize = 80;
-const SPAN: Duration = Duration::from_secs(20);
-const STAGGER: Duration = Duration::from_millis(50);
+pub const SPAN: Duration = Duration::from_secs(20);
+pub const STAGGER: Duration = Duration::from_millis(50);
 
 /// The fields are undone in this order.
 pub struct Disk {
@@ -81,7 +81,7 @@ impl Disk {
     }
 
     /// The films are written in a shuffled order, so that the first few lie all over the disk.
-    fn prepare(&self, fs: FileSystem) -> Result<()> {
+    pub fn prepare(&self, fs: FileSystem) -> Result<()> {
         self.format(fs)?;
         let films = (0..FILMS).map(|number| (format!("film{number}"), FILM_MIB));
         let mut files: Vec<_> = films

@@ -5,14 +5,14 @@ use crate::base::DiskAddress;
 use crate::buffers::{Buffer, Slice};
 use crate::catalog::{Sealing, journal::Operation};
 use crate::device::diagnosis::{self, Fault};
-use crate::device::{Aligned, BLOCK, Device};
+use crate::device::{Aligned, BLOCK, Device, within};
 use crate::format::{BlockSum, Ino, RUN_BYTES, block_sums};
 use crate::meta::check::Check;
 use crate::sched::{Request, Ticket};
 use rangemap::RangeSet;
 use std::cell::Cell;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 
 /// The kernel splits a long transfer into several commands. A drive that reorders them starts with
 /// whichever is nearest, and must come back for the others. So this much goes first, alone, and
@@ -72,6 +72,8 @@ pub struct Io {
     pub(super) leads: bool,
     /// Data writes that had completed when this was issued, all of which a flush makes durable.
     pub(super) covers: u64,
+    /// See [`parts_for`].
+    pub(super) margins: Option<Aligned>,
 }
 
 /// What came of an operation.
@@ -79,8 +81,6 @@ pub struct Io {
 pub struct Outcome {
     pub(super) fault: Option<Fault>,
     pub(super) flushed: bool,
-    /// See [`parts_for`].
-    margins: Option<Aligned>,
     /// Of the blocks of file data that were written, or read and to be checked.
     pub(super) sums: Vec<BlockSum>,
     /// File data that was sent to the device, and not flushed.
@@ -158,6 +158,29 @@ pub fn write(
         .or_else(|error| diagnosis::failed_write(device, address, bytes, &error))
 }
 
+/// A fault ends the operation. If it names blocks, all others must have been written, so the rest
+/// follows at once.
+fn write_portion(
+    device: &dyn Device,
+    address: DiskAddress,
+    bytes: &[&[u8]],
+    portion: Range<u64>,
+    leads: bool,
+) -> Result<(), Fault> {
+    let send = |range: Range<u64>| {
+        let parts = within(bytes.to_vec(), &range, |part, range| &part[range]);
+        write(device, address + range.start, &parts, leads)
+    };
+    match send(portion.clone()) {
+        Err(Fault::Unwritable(blocks, cause)) => Err(match send(portion.end..u64::MAX) {
+            Ok(()) => Fault::Unwritable(blocks, cause),
+            Err(Fault::Unwritable(more, _)) => Fault::Unwritable([blocks, more].concat(), cause),
+            Err(fault) => fault,
+        }),
+        result => result,
+    }
+}
+
 fn test(
     device: &dyn Device,
     unflushed: Option<&Unflushed>,
@@ -188,20 +211,29 @@ impl Io {
         self.leads && self.request.len > RUN_BYTES && !matches!(self.request.job, Job::Journal(_))
     }
 
-    /// The first part.
+    /// Whether the operation has more portions to come, after this outcome of one.
+    pub fn goes_on(&self, outcome: &Outcome) -> bool {
+        self.ticket.has_rest && outcome.fault.is_none()
+    }
+
+    /// The first part, for the ticket's portion.
     pub fn use_device(&mut self, device: &dyn Device) -> Outcome {
-        let (address, leads) = (self.request.address, self.leads);
+        let (address, leads) = (self.request.address, self.leads && self.ticket.seeks);
+        let portion = self.ticket.portion.start - address..self.ticket.portion.end - address;
         let (mut outcome, mut flushes) = (Outcome::default(), self.write_through);
         outcome.fault = match &mut self.request.job {
             job @ (Job::Fetch(..) | Job::Verify(..)) => {
-                read(device, address, job.destination(&mut outcome.margins), leads)
+                let parts = within(job.destination(&mut self.margins), &portion, |part, range| {
+                    &mut part[range]
+                });
+                read(device, address + portion.start, parts, leads)
             }
             Job::Store { slices, .. } => {
                 let bytes: Vec<&[u8]> = slices.iter().map(|slice| &**slice).collect();
-                write(device, address, &bytes, leads)
+                write_portion(device, address, &bytes, portion, leads)
             }
             Job::Journal(Operation::Write(blocks)) => {
-                write(device, address, &[blocks.bytes()], leads)
+                write_portion(device, address, &[blocks.bytes()], portion, leads)
             }
             Job::Journal(Operation::Flush) | Job::Flush => {
                 flushes = true;
@@ -230,7 +262,7 @@ impl Io {
 
     /// The second part: sums what was written, or what was read before any unreadable block.
     pub fn sum(&mut self, mut outcome: Outcome) -> Outcome {
-        let (address, mut margins) = (self.request.address, outcome.margins.take());
+        let (address, mut margins) = (self.request.address, self.margins.take());
         match (&mut self.request.job, &outcome.fault) {
             (Job::Store { slices, .. }, fault) => {
                 outcome.sums = block_sums(slices.iter().map(|slice| &**slice));

@@ -3,7 +3,8 @@
 //!
 //! Invariants:
 //! - Every operation on the device comes from [`Arm::next`], and ends in [`Arm::judge`] and
-//!   [`Arm::finish`].
+//!   [`Arm::finish`]. Between two of its portions it is in [`Arm::pause`], and what it has written
+//!   is flushed.
 //! - A device that was out or silent gets no new write until a test has found it back.
 
 mod health;
@@ -51,6 +52,8 @@ pub struct Arm {
     vanished: RangeSet<DiskAddress>,
     /// Operations that have left the device, and are not judged yet.
     landed: usize,
+    /// Operations that are between two portions, in the scheduler's order.
+    paused: Vec<Io>,
     last_busy: Moment,
     /// A write of the journal has not been flushed.
     has_cached_log: bool,
@@ -71,6 +74,7 @@ impl Arm {
             unflushed: Unflushed::default(),
             vanished: RangeSet::new(),
             landed: 0,
+            paused: Vec::new(),
             last_busy: Moment::START,
             has_cached_log: false,
             is_kept_awake: false,
@@ -116,7 +120,7 @@ impl Arm {
     }
 
     fn is_still(&self) -> bool {
-        self.scheduler.busy_since().is_none() && self.landed == 0
+        self.scheduler.busy_since().is_none() && self.landed == 0 && self.paused.is_empty()
     }
 
     pub fn is_drained(&self) -> bool {
@@ -134,7 +138,12 @@ impl Arm {
         #[cfg(test)]
         let data_is_flushed = data_is_flushed || self.skips_data_flush;
         let is_still = self.is_still();
-        let decision = if self.health.wants_test(now) && is_still {
+        // What has begun counts as under way, and is ended whatever has become of the device.
+        let must_end = self.is_draining || !self.health.can_write();
+        let decision = if let Some(ticket) = must_end.then(|| self.scheduler.resume(now)).flatten()
+        {
+            Decision::Resume(ticket)
+        } else if self.health.wants_test(now) && is_still {
             let job = Job::Test(is_written_to.then(|| self.unflushed.clone()));
             self.scheduler.interject(Request::flush(job), now)
         } else if self.is_draining && self.health.can_write() {
@@ -157,7 +166,12 @@ impl Arm {
             Decision::Issue { request, write_through, ticket } => {
                 self.last_busy = now;
                 let (leads, covers) = (self.disk().is_mechanical(), self.unflushed.count());
-                Next::Run(Io { request, write_through, ticket, leads, covers })
+                Next::Run(Io { request, write_through, ticket, leads, covers, margins: None })
+            }
+            Decision::Resume(ticket) => {
+                self.last_busy = now;
+                let paused = self.paused.pop();
+                paused.map_or(Next::Sleep(now), |io| Next::Run(Io { ticket, ..io }))
             }
         }
     }
@@ -186,6 +200,12 @@ impl Arm {
     pub fn land(&mut self, io: &mut Io, now: Moment) {
         self.scheduler.land(&mut io.ticket, now);
         self.landed += 1;
+    }
+
+    /// Keeps an operation of which one more portion is done.
+    pub fn pause(&mut self, mut io: Io, now: Moment) {
+        self.scheduler.land(&mut io.ticket, now);
+        self.paused.push(io);
     }
 
     pub fn judge(&mut self, io: Io, outcome: Outcome, now: Moment) -> (Verdict, Ticket) {

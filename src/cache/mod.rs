@@ -12,6 +12,7 @@ mod cursors;
 mod dirty;
 mod fetch;
 pub mod file;
+mod gather;
 pub mod joins;
 mod overwrite;
 mod placement;

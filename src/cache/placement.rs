@@ -2,6 +2,7 @@
 //! otherwise new ones that keep the file in long pieces.
 
 use super::Cache;
+use super::gather::Gather;
 use crate::base::{ByteRate, DiskAddress, Error, FileOffset, MIB};
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_ceil, block_floor};
@@ -128,16 +129,15 @@ impl Cache {
     }
 
     /// Chooses blocks for the start of `pages`: their address and length, and those that are new.
-    /// With `at` they must begin there. Small files leave room for a `backlog` of others.
+    /// They must join what `gather` has. Small files leave room for the backlog of others.
     pub(super) fn place(
         &mut self,
         catalog: &mut Catalog,
         ino: Ino,
         pages: Range<u64>,
-        at: Option<DiskAddress>,
-        backlog: usize,
+        gather: &Gather,
     ) -> Option<(Range<DiskAddress>, Option<Range<DiskAddress>>)> {
-        let media = catalog.meta().get(ino)?.attrs.media;
+        let (media, at) = (catalog.meta().get(ino)?.attrs.media, gather.end());
         let in_place = self.blocks_in_place(catalog, ino, pages.clone());
         let (first, mut next) = in_place.as_ref().map(|blocks| (blocks.start, blocks.end)).unzip();
         let mut kept = in_place.map_or(0, |blocks| blocks.end - blocks.start);
@@ -192,6 +192,14 @@ impl Cache {
         let sibling =
             || (media && pages.start == 0).then(|| self.after_sibling(catalog, ino, fits))?;
         let after = next.or(at).or_else(before).or_else(sibling);
+        // The end of a free run is used up, if one more seek may be spent. Ends that were left would in
+        // time be all the free space that a full volume has.
+        if let Some(after) = after.filter(|_| media && gather.may_stop_short && moving.is_none()) {
+            let room = catalog.space().media_room_at(ino, after);
+            if (new / 16..new).contains(&room) && room > 0 && fits(after, room) {
+                new = room;
+            }
+        }
         let need =
             Need { want, owner: None, len: new, ahead: 0, after, admitted: admitted.as_ref() };
         let allocated = match new {
@@ -201,7 +209,7 @@ impl Cache {
                 catalog.allocate(Need { owner: Some(ino), ahead, ..need })
             }
             _ => {
-                let backlog = new + backlog as u64 * BLOCK;
+                let backlog = new + gather.backlog as u64 * BLOCK;
                 let after = after
                     .filter(|&after| fits(after, new))
                     .or_else(|| catalog.space().small_run_for(backlog, want));

@@ -2,7 +2,8 @@
 
 use super::Cache;
 use super::file::WriteFeed;
-use super::writeback::{Gather, Progress};
+use super::gather::Gather;
+use super::writeback::Progress;
 use crate::arm::Job;
 use crate::buffers::Account;
 use crate::catalog::Catalog;
@@ -33,6 +34,7 @@ impl Cache {
             while left >= BLOCK && (may_join || (gathers.len() as u64) < limit.pieces) {
                 let mut gather = gathers.pop_if(|_| may_join).unwrap_or_default();
                 let len = gather.len;
+                gather.may_stop_short = gathers.len() as u64 + 1 < limit.pieces;
                 let progress =
                     self.add_pages(catalog, ino, range.clone(), left, Class::Stream, &mut gather);
                 left -= gather.len - len;

@@ -7,11 +7,12 @@
 
 use super::Cache;
 use super::file::{Piece, Storing, TransferId};
+use super::gather::Gather;
 use crate::arm::{Job, Opening, Task, queue_of};
 use crate::base::{DiskAddress, FileOffset};
 use crate::buffers::{Account, LARGEST_FRAME, Slice};
 use crate::catalog::{Alignment, Catalog};
-use crate::device::{Access, BLOCK, block_ceil, block_floor};
+use crate::device::{BLOCK, block_ceil, block_floor};
 use crate::format::{BlockSum, Extent, Ino};
 use crate::meta::{check::sums_of, extents};
 use crate::sched::{Class, Request};
@@ -21,25 +22,6 @@ use std::{collections::VecDeque, ops::Range};
 /// A recording of up to this size stays in the cache while it is open. A program that moves its index to
 /// the front reads all of it back before it goes on to its next segment.
 const READ_BACK_BYTES: u64 = 64 * crate::base::MIB;
-
-/// A device write in the making.
-#[derive(Default)]
-pub(super) struct Gather {
-    address: DiskAddress,
-    pub len: u64,
-    /// How many tasks wait, which may join it.
-    backlog: usize,
-    parts: Vec<(Ino, TransferId)>,
-    slices: Vec<Slice>,
-}
-
-impl Gather {
-    pub fn into_request(self) -> Option<Request<Job>> {
-        let job = Job::Store { parts: self.parts, slices: self.slices };
-        let Self { address, len, .. } = self;
-        (len > 0).then_some(Request { access: Access::Write, address, len, job })
-    }
-}
 
 /// How far a file got.
 pub(super) enum Progress {
@@ -60,7 +42,8 @@ impl Cache {
         Opening { class, max_bytes, takes_writes, backlog }: Opening,
         queue: &mut VecDeque<Task>,
     ) -> Option<Request<Job>> {
-        let mut gather = Gather { backlog, ..Gather::default() };
+        let mut gather =
+            Gather { backlog, may_stop_short: class == Class::Background, ..Gather::default() };
         loop {
             let round = self.files.get_mut(&ino).and_then(|file| {
                 file.queued[queue_of(class)] = false;
@@ -217,8 +200,8 @@ impl Cache {
     ) -> Option<u64> {
         let slices = self.assemble(catalog, ino, pages.clone(), class)?;
         let pages = pages.start..pages.start + slices.iter().map(Slice::bytes).sum::<u64>();
-        let at = (gather.len > 0).then_some(gather.address + gather.len);
-        let (blocks, allocated) = self.place(catalog, ino, pages.clone(), at, gather.backlog)?;
+
+        let (blocks, allocated) = self.place(catalog, ino, pages.clone(), gather)?;
         let pages = pages.start..pages.start + (blocks.end - blocks.start);
         let moved = super::file::covered(&self.files.get(&ino)?.relocate, &pages);
         self.relocated_bytes += moved;

@@ -1,10 +1,11 @@
 //! Writes metadata as a whole new log, with no mount: for mkfs, and for a repair.
 
-use crate::base::{DiskAddress, MIB};
+use crate::base::{DiskAddress, GIB, MIB};
 use crate::device::diagnosis::{Fault, failed_write};
 use crate::device::{Aligned, Device};
 use crate::format::{Extent, Flag, MAX_EPOCH, Position, Superblock};
 use crate::meta::{Batch, LogWriter, Meta, blocks::joined, snapshot::Snapshot};
+use crate::model::DiskProfile;
 use crate::roster::{Region, Roster, label::Label};
 use crate::space::Space;
 use anyhow::{Context, Result};
@@ -13,6 +14,8 @@ use std::ops::Range;
 
 /// A new log's sequence numbers start this far beyond any that an old one is known to have.
 const SEQUENCE_GAP: u64 = 1 << 32;
+/// On a hard disk, every commit seeks between the log's copies. They lie one of so many parts of it apart.
+const LOG_SPACING_PARTS: u64 = 8;
 
 /// The device works, but not all of these blocks do.
 #[derive(Debug, thiserror::Error)]
@@ -36,6 +39,9 @@ pub fn derive_space(
         None => [DiskAddress::START.span(superblock.volume_bytes)].into(),
     };
     let mut space = Space::derive(mapped, superblock.cluster_bytes, used, blocks(false));
+    space.log_spacing = DiskProfile::stored_in(superblock)
+        .is_mechanical()
+        .then(|| (superblock.volume_bytes / LOG_SPACING_PARTS).max(GIB));
     roster.into_iter().for_each(|roster| space.adopt(roster.clone(), meta.copies().1));
     for covered in joined(meta.blocks.runs.from(DiskAddress::START).map(|run| run.blocks())) {
         space.keep_free_as_leftovers(&covered);

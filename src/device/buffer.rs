@@ -1,8 +1,8 @@
-//! Block-aligned memory, as direct I/O needs it.
+//! Block-aligned memory, as direct I/O needs it, and transfers that lie in several parts of it.
 
 use super::BLOCK;
 use memmap2::{Advice, MmapMut};
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// From this size on, memory comes straight from the kernel and goes straight back, so that the
@@ -66,4 +66,20 @@ impl DerefMut for Aligned {
             Memory::Mapped(map) => map,
         }
     }
+}
+
+/// The bytes of `range`, out of `parts` that follow each other.
+pub fn within<Part: Deref<Target = [u8]>>(
+    parts: Vec<Part>,
+    range: &Range<u64>,
+    clip: impl Fn(Part, Range<usize>) -> Part,
+) -> Vec<Part> {
+    let mut end = 0;
+    let clipped = parts.into_iter().filter_map(|part| {
+        let start = end;
+        end += part.len() as u64;
+        let (from, to) = (range.start.max(start), range.end.min(end));
+        (from < to).then(|| clip(part, (from - start) as usize..(to - start) as usize))
+    });
+    clipped.collect()
 }

@@ -1,7 +1,7 @@
 //! Works out what a failed transfer means: a few bad sectors, a device that is out, or one that is
 //! gone. It runs on the thread that met the error, and costs a bounded number of further tries.
 
-use super::buffer::Aligned;
+use super::buffer::{Aligned, within};
 use super::signature::HEAD_BYTES;
 use super::{BLOCK, Device, block_ceil};
 use crate::base::DiskAddress;
@@ -125,12 +125,6 @@ fn split(blocks: Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
 
 /// The bytes `wanted` of all the parts joined.
 fn slices<'a>(parts: &[&'a [u8]], wanted: Range<u64>) -> Vec<IoSlice<'a>> {
-    let mut offset = 0;
-    let within = |part: &&'a [u8]| {
-        let edge = |at: u64| (at.saturating_sub(offset) as usize).min(part.len());
-        let slice = &part[edge(wanted.start)..edge(wanted.end)];
-        offset += part.len() as u64;
-        (!slice.is_empty()).then(|| IoSlice::new(slice))
-    };
-    parts.iter().filter_map(within).collect()
+    let parts = within(parts.to_vec(), &wanted, |part, range| &part[range]);
+    parts.into_iter().map(IoSlice::new).collect()
 }

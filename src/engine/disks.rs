@@ -35,6 +35,9 @@ impl Io {
         match self {
             Self::Arm(io) => {
                 let outcome = io.use_device(only);
+                if io.goes_on(&outcome) {
+                    return Outcome::Arm(outcome);
+                }
                 if io.is_long_to_sum() && !outcome.has_failed() {
                     land(io);
                 }

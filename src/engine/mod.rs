@@ -154,6 +154,9 @@ impl Engine {
 
     pub fn complete(&mut self, io: Io, outcome: Outcome) {
         match (&mut self.disks, io, outcome) {
+            (Disks::One(arm), Io::Arm(io), Outcome::Arm(outcome)) if io.goes_on(&outcome) => {
+                arm.pause(io, self.now)
+            }
             (Disks::One(arm), Io::Arm(io), Outcome::Arm(outcome)) => {
                 let (verdict, ticket) = arm.judge(io, outcome, self.now);
                 if arm.health().is_gone() {

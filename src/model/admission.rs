@@ -4,7 +4,7 @@
 //! streams fit if all turns, at their worst, leave the floor for ordinary I/O within the period,
 //! and if every buffer can last from one turn to the next.
 
-use super::costs::Costs;
+use super::costs::{Costs, Places};
 use super::layout::Layout;
 use super::profile::DiskProfile;
 use crate::base::{ByteRate, KIB, MIB, Seconds, Shortage};
@@ -81,6 +81,8 @@ pub struct Terms {
     pub set_time: Seconds,
     /// The longest that all sets can take.
     pub busy: Seconds,
+    /// The share of the disk's time that moving the streams' data takes.
+    pub streaming: f64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -107,6 +109,7 @@ impl Terms {
             by_time: None,
             set_time: 0.0,
             busy: 0.0,
+            streaming: 0.0,
         }
     }
 
@@ -154,7 +157,16 @@ pub fn terms_with(
             let by_time = (timed < set_time)
                 .then_some(SetWeight { full: (time + pieces * piece) / sets as f64, piece });
             let (costs, set_time) = (costs.clone(), set_time.min(timed));
-            return Some(Terms { costs, period, sets, set_size, by_time, set_time, busy });
+            return Some(Terms {
+                costs,
+                period,
+                sets,
+                set_size,
+                by_time,
+                set_time,
+                busy,
+                streaming,
+            });
         }
         // A longer turn may cross more breaks in a file, so try again at the new length.
         period = (1.005 * (busy - streaming * period) / spare).max(period * 1.005);
@@ -245,11 +257,14 @@ impl Supply {
         let guaranteed: Vec<&Demand> =
             demands.iter().copied().filter(|d| d.tolerance.is_none()).collect();
         let mixed = if guaranteed.len() < demands.len() { demands } else { &[] };
-        let predictive = self.terms(mixed, &self.expected, 0.0)?;
+        // The two kinds have sweeps of their own, so their places lie further apart.
+        let places = Places::Random(if guaranteed.is_empty() { 1.0 } else { 2.0 });
+        let expected = Costs { places, ..self.expected.clone() };
+        let predictive = self.terms(mixed, &expected, 0.0)?;
         let deterministic = self.terms(&guaranteed, &self.worst, predictive.period)?;
         let time = |list: &[&Demand]| -> Seconds {
-            let turns = list.iter().map(|demand| demand.turn(predictive.period, &self.expected));
-            let each = self.expected.sweep(predictive.set_size as f64) / predictive.set_size as f64;
+            let turns = list.iter().map(|demand| demand.turn(predictive.period, &expected));
+            let each = expected.sweep(predictive.set_size as f64) / predictive.set_size as f64;
             turns.map(|turn| turn.time + turn.pieces as f64 * each).sum()
         };
         let stretch =

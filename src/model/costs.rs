@@ -12,9 +12,14 @@ const SAFETY: f64 = 1.06;
 /// How the places that one sweep visits lie.
 #[derive(Clone, Copy, Debug)]
 pub enum Places {
-    /// Evenly along this many full strokes. The seek curve is concave, so that is the worst case.
-    Even(f64),
-    Random,
+    /// Evenly along a full stroke. The seek curve is concave, so that is the worst case.
+    ///
+    /// A sweep that starts inside its span first goes to the nearer end. But only a sweep that was
+    /// shorter by as much leaves the head there, so any number of sweeps exceed their strokes by half
+    /// of one at most. The margin covers that.
+    Even,
+    /// At random, and served in so many sweeps.
+    Random(f64),
 }
 
 #[derive(Clone, Debug)]
@@ -29,13 +34,12 @@ pub struct Costs {
 
 impl Costs {
     /// `slowdown` is the measured time of recent operations over their expected time.
-    /// A sweep that starts inside its span first goes to the nearer end: half a stroke more.
     pub fn worst(disk: Arc<DiskProfile>, slowdown: f64) -> Self {
-        Self { disk, scale: SAFETY.max(slowdown), rotation_share: 1.0, places: Places::Even(1.5) }
+        Self { disk, scale: SAFETY.max(slowdown), rotation_share: 1.0, places: Places::Even }
     }
 
     pub fn expected(disk: Arc<DiskProfile>, scale: f64) -> Self {
-        Self { disk, scale, rotation_share: 0.5, places: Places::Random }
+        Self { disk, scale, rotation_share: 0.5, places: Places::Random(1.0) }
     }
 
     fn positioning(&self, seek: Seconds) -> Seconds {
@@ -46,8 +50,10 @@ impl Costs {
     pub fn sweep(&self, pieces: f64) -> Seconds {
         let seek = match self.places {
             _ if pieces <= 0.0 => return 0.0,
-            Places::Even(strokes) => self.disk.seek.time(strokes / pieces),
-            Places::Random => self.disk.seek.mean_time(1.0 / (pieces + 1.0)),
+            Places::Even => self.disk.seek.time(1.0 / pieces),
+            Places::Random(sweeps) => {
+                self.disk.seek.mean_time(1.0 / ((pieces / sweeps).max(pieces.min(1.0)) + 1.0))
+            }
         };
         pieces * self.positioning(seek)
     }

@@ -4,7 +4,8 @@
 //! The one exception is a disk that has broken its bounds for so long that ordinary I/O would
 //! otherwise stop for good.
 
-use super::{Class, DETERMINISTIC, Decision, PREDICTIVE, Request, Scheduler, Work};
+use super::schedule::Visit;
+use super::{Class, DETERMINISTIC, Decision, PREDICTIVE, Request, Scheduler, Stream, Work};
 use crate::base::{Moment, Seconds};
 use crate::model::{FLOOR_SHARE, small_transfer};
 
@@ -12,10 +13,18 @@ use crate::model::{FLOOR_SHARE, small_transfer};
 const WEIGHTS: [f64; 3] = [8.0, 4.0, 1.0];
 /// How far a class that was idle may get ahead of its share, in weighted time.
 const CREDIT: Seconds = 0.1;
-/// A class that has waited this long goes next, without hysteresis.
+/// A class that has waited this long goes next.
 const PATIENCE: Seconds = 1.0;
 /// Ordinary I/O can save up its floor for this long.
-const FLOOR_SAVINGS: Seconds = 6.0;
+const FLOOR_SAVINGS: Seconds = 2.0;
+/// Background I/O waits so long at most for the floor to be saved up.
+const BACKGROUND_PATIENCE: Seconds = 3.0;
+/// Streams are served when the slack is below this, or below that share of what full buffers give.
+const LOW_WATER: (Seconds, f64) = (0.4, 0.45);
+/// The share of the slack that may go to longer turns.
+const TURNS_SHARE: f64 = 0.67;
+/// Starts come in company. For so long after one, background I/O is held to that share of an efficient transfer.
+const AFTER_A_START: (Seconds, f64) = (0.3, 0.35);
 /// When to look again although nothing is known to be due.
 const SHORTEST_WAIT: Seconds = 0.01;
 
@@ -68,10 +77,9 @@ impl Shares {
 }
 
 impl<Job> Scheduler<Job> {
-    /// Refilling begins below the first slack and ends above the second.
-    fn water_marks(&self, held: Seconds) -> (Seconds, Seconds) {
-        let low = (0.45 * self.spare()).min(1.0);
-        (low + held, (0.75 * self.spare()).min(low + 0.5) + held)
+    /// The slack below which streams are served.
+    pub(super) fn low_water(&self) -> Seconds {
+        LOW_WATER.0.min(LOW_WATER.1 * self.spare())
     }
 
     pub fn next(&mut self, work: &mut impl Work<Job = Job>, now: Moment) -> Decision<Job> {
@@ -79,6 +87,7 @@ impl<Job> Scheduler<Job> {
         if !self.has_room_in_queue() {
             return Decision::Wait(Moment::NEVER);
         }
+        let paused = self.rests.last().map(|rest| rest.class);
         if self.has_streams() && self.has_cached_writes() {
             let request = Request::flush(work.flush());
             return self.issue(request, Class::Start, None, now);
@@ -88,22 +97,27 @@ impl<Job> Scheduler<Job> {
             work.is_waiting(Class::Interactive),
             work.is_waiting(Class::Background),
         ];
+        let waiting = std::array::from_fn(|class| {
+            waiting[class] || paused.is_some_and(|paused| paused as usize == class)
+        });
         let classes = self.shares.queue(waiting, now);
+        if let Some(paused) = paused {
+            return self.use_pause(paused, classes, work, now);
+        }
         // Working out the slack visits every stream. A sweep that nothing competes with can do without.
         if classes.is_empty()
-            && let Some((id, request)) = self.schedules[DETERMINISTIC].sweep.pop_front()
+            && let Some(visit) = self.schedules[DETERMINISTIC].sweep.pop_front()
         {
-            return self.issue(request, Class::Stream, Some(id), now);
+            return self.visit(visit, now);
         }
         let held = self.held_slack();
-        let (low, high) = self.water_marks(held);
+        let low = self.low_water() + held;
         let slacks = [DETERMINISTIC, PREDICTIVE].map(|index| {
             let mut slack = self.schedule_slack(index, now);
-            if slack < high {
+            if slack < low {
                 slack = self.reorder(index, slack, now);
             }
-            let schedule = &mut self.schedules[index];
-            schedule.refilling = slack < if schedule.refilling { high } else { low };
+            self.schedules[index].refilling = slack < low;
             slack
         });
         let slack = slacks[DETERMINISTIC].min(slacks[PREDICTIVE]);
@@ -112,12 +126,12 @@ impl<Job> Scheduler<Job> {
         if let Some(decision) = decision {
             return decision;
         }
-        let extra = if overdue { 0.0 } else { (slack - held).max(0.0) / 2.0 };
+        let extra = if overdue { 0.0 } else { (slack - held).max(0.0) * TURNS_SHARE };
         if let Some(decision) = self.serve_streams(slacks, extra, work, now) {
             return decision;
         }
         // The streams have nothing to do, so the reasons to hold ordinary I/O back are gone.
-        for class in [Class::Interactive, Class::Background] {
+        for class in [Class::Start, Class::Interactive, Class::Background] {
             if let Some(decision) = self.ordinary(class, (slack, 0.0), work, now) {
                 return decision;
             }
@@ -126,13 +140,36 @@ impl<Job> Scheduler<Job> {
         Decision::Wait(now + if pending { SHORTEST_WAIT } else { (slack - low).max(SHORTEST_WAIT) })
     }
 
+    /// Lets a class that is more urgent than the `paused` one have its share, or else goes on.
+    fn use_pause(
+        &mut self,
+        paused: Class,
+        mut classes: Vec<Class>,
+        work: &mut impl Work<Job = Job>,
+        now: Moment,
+    ) -> Decision<Job> {
+        classes.truncate(classes.iter().take_while(|&&class| class != paused).count());
+        classes.retain(|class| {
+            matches!((class, paused), (Class::Interactive, _) | (Class::Start, Class::Background))
+        });
+        let urgent = match classes.is_empty() {
+            true => None,
+            false => self.use_slack(&classes, (self.slack(now), self.held_slack()), work, now).0,
+        };
+        urgent
+            .or_else(|| self.resume(now).map(Decision::Resume))
+            .unwrap_or(Decision::Wait(Moment::NEVER))
+    }
+
     /// Streams are short of workahead, or must build more before others can join them.
     fn is_pressed(&self, index: usize) -> bool {
         let schedule = &self.schedules[index];
         schedule.refilling
             || !schedule.sweep.is_empty()
-            || !self.starting.is_empty()
+            || schedule.is_awaited
             || !self.adopted[index]
+            || !self.starting.is_empty()
+                && schedule.members().any(|id| self.streams[id.0].excess() > 0)
     }
 
     /// Also says whether a class has run out of patience, and the slack is being saved for it.
@@ -143,8 +180,8 @@ impl<Job> Scheduler<Job> {
         work: &mut impl Work<Job = Job>,
         now: Moment,
     ) -> (Option<Decision<Job>>, bool) {
-        let pressed = self.is_pressed(DETERMINISTIC) || self.is_pressed(PREDICTIVE);
         let joining = !self.starting.is_empty();
+        let pressed = joining || self.is_pressed(DETERMINISTIC) || self.is_pressed(PREDICTIVE);
         let small = self.target.deterministic.costs.detour(small_transfer(&self.disk));
         for &class in classes {
             let waited = self.shares.waited(class, now);
@@ -158,8 +195,19 @@ impl<Job> Scheduler<Job> {
                 }
             };
             let floor_left = self.shares.floor_left(now);
+            // Those lose only time by waiting, so the streams that run come first.
+            let only_new_ones_start = || {
+                !work.is_waiting(Class::Start)
+                    && self.starting.iter().all(|id| self.streams[id.0].is_new())
+            };
+
             let time = match class {
                 Class::Start if !self.policy.admission => f64::INFINITY,
+                Class::Start
+                    if slack < self.low_water() && waited <= PATIENCE && only_new_ones_start() =>
+                {
+                    continue;
+                }
                 _ if starved && class != Class::Start => small * 1.01,
                 // Streams that build workahead for others to join leave only the floor.
                 Class::Interactive if joining && floor_left == 0.0 && waited <= PATIENCE => {
@@ -168,7 +216,7 @@ impl<Job> Scheduler<Job> {
                 Class::Background
                     if pressed
                         && (waited <= PATIENCE
-                            || floor_left < 0.9 && waited < FLOOR_SAVINGS / 2.0) =>
+                            || floor_left < 0.9 && waited < BACKGROUND_PATIENCE) =>
                 {
                     continue;
                 }
@@ -197,9 +245,15 @@ impl<Job> Scheduler<Job> {
         work: &mut impl Work<Job = Job>,
         now: Moment,
     ) -> Option<Decision<Job>> {
+        let (lull, share) = AFTER_A_START;
+        let has_just_started = |(_, stream): (usize, &Stream)| now - stream.started_at < lull;
+        let longest = match class == Class::Background && self.streams.iter().any(has_just_started)
+        {
+            true => (self.disk.efficient_bytes() as f64 * share) as u64,
+            false => self.longest_transfer(),
+        };
         let bytes_in = |time: Seconds| {
-            let bytes =
-                self.target.deterministic.costs.detour_bytes(time).min(self.disk.efficient_bytes());
+            let bytes = self.target.deterministic.costs.detour_bytes(time).min(longest);
             if bytes < small_transfer(&self.disk) { 0 } else { bytes }
         };
         let (max_bytes, urgent_bytes) = (bytes_in(time), bytes_in(time + held));
@@ -231,6 +285,7 @@ impl<Job> Scheduler<Job> {
             true => slacks[PREDICTIVE] < slacks[DETERMINISTIC],
             false => self.last_served == DETERMINISTIC,
         };
+
         let predictive_first =
             !sweeping[DETERMINISTIC] && (sweeping[PREDICTIVE] || predictive_is_due);
         let mut deterministic_must_yield_slack = false;
@@ -246,16 +301,17 @@ impl<Job> Scheduler<Job> {
                 work,
                 now,
             );
-            let Some((_, request)) = self.schedules[index].sweep.front() else { continue };
+            let Some(Visit { request, .. }) = self.schedules[index].sweep.front() else { continue };
             if index == PREDICTIVE
                 && self.target.deterministic.costs.detour(request.len) > slacks[DETERMINISTIC]
             {
                 deterministic_must_yield_slack = true;
+
                 continue;
             }
-            let (id, request) = self.schedules[index].sweep.pop_front()?;
+            let visit = self.schedules[index].sweep.pop_front()?;
             self.last_served = index;
-            return Some(self.issue(request, Class::Stream, Some(id), now));
+            return Some(self.visit(visit, now));
         }
         None
     }

@@ -1,8 +1,9 @@
 //! Admits and releases streams, and changes the terms of the sorting sets once that hurts nobody.
 
+use super::schedule::Schedule;
 use super::stream::{Phase, Stream, StreamId};
 use super::{BASE_MARGIN, DETERMINISTIC, PREDICTIVE, Scheduler, Timetable};
-use crate::base::{Moment, Refusal, Shortage};
+use crate::base::{Moment, Refusal, Seconds, Shortage};
 use crate::model::{Agreement, Demand, Supply, Terms};
 
 pub(super) fn schedule_of(stream: &Stream) -> usize {
@@ -119,14 +120,24 @@ impl<Job> Scheduler<Job> {
         if schedule == DETERMINISTIC { &self.target.deterministic } else { &self.target.predictive }
     }
 
+    /// The longest that a stream can have to wait for a turn, on the terms that are in force. A sweep
+    /// that is under way may be longer than they would make it.
+    pub(super) fn longest_wait(&self, now: Moment) -> Seconds {
+        let running = self.schedules.iter().filter(|schedule| !schedule.sets.is_empty());
+        let wait = |schedule: &Schedule<Job>| {
+            let sweep = schedule.ends_of_visits(&schedule.terms, self.outlook(now)).last();
+            schedule.terms.period + sweep.unwrap_or(0.0).max(schedule.terms.set_time)
+        };
+        running.map(wait).fold(0.0, f64::max)
+    }
+
     fn aim_at(&mut self, agreement: Agreement, now: Moment) {
-        self.target = agreement;
+        let before = std::mem::replace(&mut self.target, agreement).horizon;
         (self.adopted, self.stale, self.overcommitted) = ([false; 2], false, false);
         // Running streams need the old horizon for as long as they run on the old terms.
-        let running = self.schedules.iter().filter(|schedule| !schedule.sets.is_empty());
-        let needed = running.map(|schedule| schedule.terms.start_latency()).fold(0.0, f64::max);
-        if needed + self.margin() > self.target.horizon {
-            self.target.horizon = needed + self.margin();
+        let needed = (self.longest_wait(now) + self.margin()).min(before);
+        if needed > self.target.horizon {
+            self.target.horizon = needed;
             self.stale = true;
         }
         let horizon = self.horizon();

@@ -5,6 +5,7 @@
 //! - `starts` primes streams, and lets them join the sorting sets.
 //! - `choice` shares the slack among starting streams, interactive and background I/O.
 //! - `turns` serves a sorting set.
+//! - `portions` issues an operation, a long one in several parts.
 //!
 //! Several disks have one `pacer` for their streams, and a `lane` each.
 
@@ -15,6 +16,7 @@ mod membership;
 mod paced;
 pub mod pacer;
 pub mod policy;
+mod portions;
 mod schedule;
 mod seating;
 mod starts;
@@ -22,20 +24,18 @@ pub mod stream;
 mod timetable;
 mod turns;
 
-use crate::base::{DiskAddress, MIB, Moment, Seconds};
+use crate::base::{DiskAddress, Moment, Seconds};
 use crate::device::Access;
 use crate::model::{Agreement, DiskProfile, Supply, Terms, costs::Costs, monitor::Monitor};
 pub use policy::{Ordering, Policy, PreSeekingScan, SlackUse, Stop};
 use schedule::{Outlook, Schedule};
 use slab::Slab;
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 pub use stream::{Phase, Start, Stream, StreamId};
 pub use timetable::Timetable;
 
 /// Workahead that is held back for delays of this process, and for a stall not seen before.
 const BASE_MARGIN: Seconds = 0.1;
-/// Beside sessions, flash is flushed after this much, so that no flush takes long.
-const FLASH_FLUSH_BYTES: u64 = 32 * MIB;
 
 const DETERMINISTIC: usize = 0;
 const PREDICTIVE: usize = 1;
@@ -104,6 +104,12 @@ pub struct Ticket {
     /// While the device works on it.
     flight: Option<usize>,
     stream: Option<StreamId>,
+    /// The part of the operation that is to be done now.
+    pub portion: Range<DiskAddress>,
+    /// The head is not known to be there.
+    pub seeks: bool,
+    /// Unless this portion fails, [`Scheduler::land`] it, and wait for [`Decision::Resume`].
+    pub has_rest: bool,
 }
 
 impl Ticket {
@@ -119,6 +125,8 @@ pub enum Decision<Job> {
         write_through: bool,
         ticket: Ticket,
     },
+    /// The next portion of the operation that was paused last.
+    Resume(Ticket),
     /// Nothing to do until then, or until something changes.
     Wait(Moment),
 }
@@ -142,6 +150,7 @@ pub struct Scheduler<Job> {
     schedules: [Schedule<Job>; 2],
     /// The schedule that had the last sweep.
     last_served: usize,
+
     /// The terms for all admitted streams. A schedule adopts them once that is safe.
     target: Agreement,
     adopted: [bool; 2],
@@ -152,6 +161,8 @@ pub struct Scheduler<Job> {
     overcommitted: bool,
     monitor: Monitor,
     flights: Slab<Flight>,
+    /// Of the operations that have begun. Each is more urgent than the one before.
+    rests: Vec<portions::Rest>,
     head: DiskAddress,
     last_completion: Moment,
     unflushed_bytes: u64,
@@ -179,12 +190,14 @@ impl<Job> Scheduler<Job> {
                 margin: BASE_MARGIN,
             },
             last_served: DETERMINISTIC,
+
             adopted: [true; 2],
             stale: true,
             news: false,
             overcommitted: false,
             monitor: Monitor::default(),
             flights: Slab::new(),
+            rests: Vec::new(),
             head: DiskAddress::START,
             last_completion: Moment::START,
             unflushed_bytes: 0,
@@ -291,7 +304,9 @@ impl<Job> Scheduler<Job> {
     }
 
     fn outlook(&self, now: Moment) -> Outlook {
-        Outlook { now, head: self.head, busy: self.flights.iter().map(|(_, f)| f.bound).sum() }
+        let (busy, head) = self.under_way();
+        let deadline = self.rests.iter().map(|rest| rest.deadline).fold(Moment::NEVER, Moment::min);
+        Outlook { now, head, busy, deadline }
     }
 
     /// Whether a hard disk may hold writes in its cache, whose time is not spent yet.
@@ -305,47 +320,9 @@ impl<Job> Scheduler<Job> {
 
     /// Gives up its streams, those of them that have ended, and the turns that it has planned.
     pub fn hand_over(&mut self) -> (Slab<Stream>, Vec<StreamId>, Sweep<Job>) {
-        let planned =
-            self.schedules.iter_mut().flat_map(|schedule| schedule.sweep.drain(..)).collect();
+        let visits = self.schedules.iter_mut().flat_map(|schedule| schedule.sweep.drain(..));
+        let planned = visits.map(|visit| (visit.stream, visit.request)).collect();
         (std::mem::take(&mut self.streams), std::mem::take(&mut self.ended), planned)
-    }
-
-    /// Issues an operation that cannot wait for slack, since nothing else can go on without it.
-    pub fn interject(&mut self, request: Request<Job>, now: Moment) -> Decision<Job> {
-        self.issue(request, Class::Interactive, None, now)
-    }
-
-    fn issue(
-        &mut self,
-        request: Request<Job>,
-        class: Class,
-        stream: Option<StreamId>,
-        now: Moment,
-    ) -> Decision<Job> {
-        let Request { access, address, len, .. } = request;
-        let cached = self.has_cached_writes();
-        let unflushed = self.unflushed_bytes + if access == Access::Write { len } else { 0 };
-        let write_through = access == Access::Write
-            && self.has_streams()
-            && (self.disk.is_mechanical() || unflushed > FLASH_FLUSH_BYTES);
-        let settles = write_through || access == Access::Flush;
-        // Flash may have put off all the work of the writes since the last flush.
-        let put_off = if settles { self.unflushed_bytes } else { 0 };
-        self.unflushed_bytes = if settles { 0 } else { unflushed };
-
-        let (worst, mean) =
-            (&self.target.deterministic.costs, Costs::expected(self.disk.clone(), 1.0));
-        let backlog = put_off as f64 * worst.per_byte(Access::Write, self.disk.slowest_rate());
-        let bound = worst.operation(self.head, access, address, len) + backlog;
-        let measurable = !cached && (access == Access::Read || write_through && put_off == 0);
-        let expected = measurable.then(|| mean.operation(self.head, access, address, len));
-        if access != Access::Flush {
-            self.head = address + len;
-        }
-        self.shares.charge(class, bound, now);
-        let flight = Some(self.flights.insert(Flight { class, issued: now, bound, expected }));
-        let ticket = Ticket { flight, stream };
-        Decision::Issue { request, write_through, ticket }
     }
 
     /// The operation has failed, so its time says nothing of the disk's speed.
@@ -377,6 +354,7 @@ impl<Job> Scheduler<Job> {
     /// Call this after the stream's `done` has been brought up to date.
     pub fn complete(&mut self, mut ticket: Ticket, now: Moment) {
         self.land(&mut ticket, now);
+        self.rests.pop_if(|_| ticket.has_rest);
         if let Some(id) = ticket.stream {
             let stream = &mut self.streams[id.0];
             stream.outstanding -= 1;

@@ -84,10 +84,7 @@ impl Timetable for Pacer {
         replaced.iter().for_each(|&id| self.release(id));
         let seats = self.seats_for(new.iter(), &self.others(&[]));
         let add = |(demand, seat): (&Demand, Seat)| {
-            let id = StreamId(
-                self.streams
-                    .insert(Stream::new(demand.clone(), Horizon { most: 0.0, enough: 0.0 })),
-            );
+            let id = StreamId(self.streams.insert(Stream::new(demand.clone(), Horizon::default())));
             self.seats.insert(id, seat);
             id
         };

@@ -14,17 +14,25 @@ use std::collections::VecDeque;
 
 pub type Sets = VecDeque<Vec<StreamId>>;
 
+/// One request of a sweep.
+pub struct Visit<Job> {
+    pub stream: StreamId,
+    pub request: Request<Job>,
+    /// When its stream would run dry.
+    pub deadline: Moment,
+}
+
 pub struct Schedule<Job> {
     pub terms: Terms,
     /// See `Agreement::stretch`.
     pub stretch: f64,
     pub sets: Sets,
     /// What is left of the set that is being served.
-    pub sweep: VecDeque<(StreamId, Request<Job>)>,
-    /// When the first of that set's members would run dry.
-    pub sweep_deadline: Moment,
-    /// Slack is low, and is being built up again.
+    pub sweep: VecDeque<Visit<Job>>,
+    /// Slack is below the low water mark.
     pub refilling: bool,
+    /// A stream is ready to join, once the members have more workahead.
+    pub is_awaited: bool,
 }
 
 /// Where and when the disk will be free.
@@ -33,12 +41,14 @@ pub struct Outlook {
     pub now: Moment,
     pub head: DiskAddress,
     pub busy: Seconds,
+    /// By when what has begun must end.
+    pub deadline: Moment,
 }
 
 impl<Job> Schedule<Job> {
     pub fn new(terms: Terms) -> Self {
         let (sets, sweep) = (VecDeque::new(), VecDeque::new());
-        Self { terms, stretch: 1.0, sets, sweep, sweep_deadline: Moment::START, refilling: false }
+        Self { terms, stretch: 1.0, sets, sweep, refilling: false, is_awaited: false }
     }
 
     pub fn members(&self) -> impl Iterator<Item = StreamId> {
@@ -55,6 +65,19 @@ impl<Job> Schedule<Job> {
         self.slack_of(&self.sets, &self.terms, streams, outlook)
     }
 
+    /// How long from now each request that is left of the sweep takes to end, at worst.
+    pub fn ends_of_visits(&self, terms: &Terms, outlook: Outlook) -> impl Iterator<Item = Seconds> {
+        self.sweep.iter().scan(
+            (outlook.busy, outlook.head),
+            |(elapsed, head), Visit { request, .. }| {
+                *elapsed +=
+                    terms.costs.operation(*head, request.access, request.address, request.len);
+                *head = request.address + request.len;
+                Some(*elapsed)
+            },
+        )
+    }
+
     /// The slack that other sets or other terms would have.
     pub fn slack_of(
         &self,
@@ -63,12 +86,12 @@ impl<Job> Schedule<Job> {
         streams: &Slab<Stream>,
         outlook: Outlook,
     ) -> Seconds {
-        let (mut elapsed, mut head, mut slack) = (outlook.busy, outlook.head, f64::INFINITY);
-        for (_, request) in &self.sweep {
-            elapsed += terms.costs.operation(head, request.access, request.address, request.len);
-            head = request.address + request.len;
-            slack = self.sweep_deadline - outlook.now - elapsed;
+        let (mut elapsed, mut slack) =
+            (outlook.busy, outlook.deadline - outlook.now - outlook.busy);
+        for (visit, end) in self.sweep.iter().zip(self.ends_of_visits(terms, outlook)) {
+            (elapsed, slack) = (end, slack.min(visit.deadline - outlook.now - end));
         }
+
         for set in sets {
             let (mut pieces, mut time, mut least) = (0.0, 0.0, f64::INFINITY);
             for stream in set.iter().map(|id| &streams[id.0]) {

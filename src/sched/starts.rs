@@ -6,6 +6,7 @@ use super::{Allowance, Class, Decision, Scheduler, Work};
 use crate::base::{Moment, Seconds};
 use crate::format::RUN_BYTES;
 use crate::model::{Demand, FLOOR_SHARE, Terms, costs::Costs, small_transfer};
+use std::ops::Range;
 
 /// A read for a live start brings at least this much of the stream.
 const SHORTEST_READ: Seconds = 0.5;
@@ -18,6 +19,10 @@ const START_SEEKS: u64 = 6;
 /// A live start with less than this in hand may use the slack that is held for it. So may one that
 /// is about to fall below the part of its cushion that it is promised already.
 const URGENT_LEAD: Seconds = 1.5;
+/// The share of an efficient transfer that primes a stream: from one that starts alone to one in a
+/// crowd, and what each other start adds.
+const PRIMING_SHARE: Range<f64> = 0.35..0.8;
+const PRIMING_GROWTH: f64 = 0.02;
 
 fn is_urgent(stream: &Stream, now: Moment) -> bool {
     let Demand { bytes_s, cushion_bytes, .. } = stream.demand;
@@ -124,6 +129,14 @@ impl<Job> Scheduler<Job> {
         (lacking as u64).max(small_transfer(&self.disk)).min(stream.room())
     }
 
+    /// The shortest transfer for a start that is awaited. The longer a crowd waits, the more its first
+    /// members need by the time that they join, and coming back to them would cost a seek each.
+    fn least_priming(&self) -> u64 {
+        let others = self.starting.len().saturating_sub(1) as f64;
+        let share = (PRIMING_SHARE.start + PRIMING_GROWTH * others).min(PRIMING_SHARE.end);
+        (self.disk.efficient_bytes() as f64 * share) as u64
+    }
+
     /// The starting streams that a transfer would help, the most deserving first, and by how many
     /// bytes. Seeks go ahead of new streams, and all get what makes them safe before any gets more.
     ///
@@ -137,7 +150,10 @@ impl<Job> Scheduler<Job> {
             let (is_safe, bytes) = (wants[0] == 0, wants.into_iter().find(|&bytes| bytes > 0)?);
             let group = 2 * u8::from(!stream.rejoins) + u8::from(is_safe);
             if stream.start == Start::Awaited {
-                return Some((1 + group, 0.0, id, bytes));
+                let has_had_a_turn =
+                    stream.done > stream.client && !stream.writes() && stream.is_new();
+                let bytes = bytes.max(self.least_priming()).min(stream.room());
+                return Some((1 + group + u8::from(has_had_a_turn), 0.0, id, bytes));
             }
             let first =
                 ((stream.demand.bytes_s * *live_read) as u64).max(small_transfer(&self.disk));
@@ -171,22 +187,27 @@ impl<Job> Scheduler<Job> {
             let (mut requests, reached) = work.turn(id, stream, limit);
             Some((id, requests.pop()?, reached))
         })?;
-        (self.streams[id.0].promised, self.streams[id.0].outstanding) = (reached, 1);
+        self.streams[id.0].expect(1, reached);
         self.streams[id.0].is_waited_for = false;
         Some(self.issue(request, Class::Start, Some(id), now))
     }
 
     /// About how long the last of the starting streams must still wait, if no other begins first.
     fn backlog(&self, now: Moment) -> Seconds {
-        let costs = &self.target.deterministic.costs;
         let (mut priming, mut taken) = (0.0, 0.0);
+        let Terms { period, set_size, .. } = *self.target.overall();
+        let period = period.max(self.target.horizon / 2.0);
+        let costs = Costs::expected(self.disk.clone(), 1.0);
+        let seek = costs.sweep(set_size as f64) / set_size as f64;
         for (_, stream) in &self.streams {
-            let per_byte = costs.per_byte(stream.demand.access, stream.demand.layout.band_bytes_s);
+            let turn = stream.demand.turn(period, &costs);
+            let time = turn.time + turn.pieces as f64 * seek;
             match stream.phase {
                 Phase::Starting => {
-                    priming += self.lacking_bytes(stream, 0.0, now) as f64 * per_byte
+                    priming +=
+                        self.lacking_bytes(stream, 0.0, now) as f64 / turn.bytes as f64 * time
                 }
-                Phase::Running => taken += stream.demand.bytes_s * per_byte,
+                Phase::Running => taken += time / period,
                 Phase::Idle => {}
             }
         }
@@ -199,6 +220,7 @@ impl<Job> Scheduler<Job> {
     /// a new reader is held until it has waited as long as the last one still must. That evens the
     /// waits out, and shortens the longest.
     pub(super) fn let_streams_join(&mut self, now: Moment) {
+        self.schedules.iter_mut().for_each(|schedule| schedule.is_awaited = false);
         // Writes that a hard disk still holds in its cache would delay the first turns.
         if self.starting.is_empty() || self.has_cached_writes() {
             return;
@@ -232,6 +254,8 @@ impl<Job> Scheduler<Job> {
                 (memory, self.news) = (memory + needs, true);
                 self.starting.retain(|&other| other != id);
                 (self.streams[id.0].phase, self.streams[id.0].rejoins) = (Phase::Running, true);
+            } else {
+                self.schedules[schedule].is_awaited = true;
             }
         }
     }

@@ -7,6 +7,11 @@ use crate::base::{Moment, Seconds};
 use crate::device::Access;
 use crate::model::Demand;
 
+/// The share of a predictive stream's tolerance that plans may use. The rest is for what goes otherwise.
+const SPENDABLE_TOLERANCE: f64 = 0.5;
+/// About how much of a stream is late when one turn comes too late.
+const ONE_LAPSE: Seconds = 0.2;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct StreamId(pub(super) usize);
 
@@ -29,7 +34,7 @@ pub enum Start {
 }
 
 /// Workahead that a stream may have, and that makes a turn pointless.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Horizon {
     pub most: Seconds,
     pub enough: Seconds,
@@ -60,6 +65,8 @@ pub struct Stream {
     pub(super) started_at: Moment,
     /// A writer may write up to here.
     granted: u64,
+    /// How far it had to be allowed to write to be safe, when its turn was planned.
+    safe_reach: u64,
     clock: f64,
     clock_at: Moment,
     horizon: Horizon,
@@ -83,6 +90,7 @@ impl Stream {
             has_moved: false,
             started_at: Moment::START,
             granted: 0,
+            safe_reach: u64::MAX,
             clock: 0.0,
             clock_at: Moment::START,
             horizon,
@@ -91,6 +99,11 @@ impl Stream {
 
     pub fn writes(&self) -> bool {
         self.demand.access == Access::Write
+    }
+
+    /// Whether its client waits for a first start, or for one on other terms.
+    pub(super) fn is_new(&self) -> bool {
+        self.phase == Phase::Starting && self.start == Start::Awaited && !self.rejoins
     }
 
     pub fn capacity(&self) -> u64 {
@@ -109,13 +122,24 @@ impl Stream {
     /// How far the client can go without waiting, once the disk has reached `done`.
     ///
     /// When the horizon shrinks, a writer may hold more than its new capacity. Its turns must still
-    /// add to its workahead, so it gives the excess back only as far as it has enough.
+    /// add to its workahead, so it gives the excess back only as far as it stays safe.
     fn reach(&self, done: u64, clock: f64) -> u64 {
         if !self.writes() {
             return done;
         }
         let enough = clock as u64 + self.demand.capacity(self.horizon.enough);
-        (self.granted + done).saturating_sub(self.done).min(enough).max(done + self.capacity())
+        let safe = if self.outstanding > 0 { enough.min(self.safe_reach) } else { enough };
+        (self.granted + done).saturating_sub(self.done).min(safe).max(done + self.capacity())
+    }
+
+    /// So many requests have been planned, which carry it to `reached`.
+    pub(super) fn expect(&mut self, requests: usize, reached: u64) {
+        (self.promised, self.outstanding, self.safe_reach) = (reached, requests, u64::MAX);
+    }
+
+    /// With that much workahead now, it would be safe once those requests are complete.
+    pub(super) fn settle_for(&mut self, workahead: Seconds, now: Moment) {
+        self.safe_reach = self.clock(now) as u64 + self.demand.capacity(workahead);
     }
 
     /// Whether it needs no turn now, and holds no memory that others wait for.
@@ -123,7 +147,8 @@ impl Stream {
         self.workahead(now) >= self.horizon.enough && self.excess() == 0
     }
 
-    fn excess(&self) -> u64 {
+    /// What a writer may hold beyond its capacity.
+    pub(super) fn excess(&self) -> u64 {
         self.granted.saturating_sub(self.done + self.capacity())
     }
 
@@ -154,11 +179,13 @@ impl Stream {
         workahead + self.demand.tolerance.map_or(0.0, |share| self.allowance(share, workahead))
     }
 
+    /// Below zero for a stream that has too little in hand to be late even once.
     fn allowance(&self, share: f64, workahead: Seconds) -> Seconds {
-        let bytes = share * self.moved_bytes as f64 - self.late_bytes as f64;
+        let bytes = SPENDABLE_TOLERANCE * share * self.moved_bytes as f64 - self.late_bytes as f64;
         // It counts only as the buffer nears its end: a tolerance is no reason to run low.
         let nearness = (1.0 - workahead / self.horizon.most).clamp(0.0, 1.0);
-        (bytes / self.demand.bytes_s).clamp(0.0, self.horizon.most / 8.0) * nearness
+        let most = self.horizon.most / 8.0;
+        (bytes / self.demand.bytes_s - ONE_LAPSE).clamp(-most, most) * nearness
     }
 
     /// Workahead once the requests under way are complete.
@@ -223,7 +250,9 @@ impl Stream {
     }
 
     pub(super) fn set_horizon(&mut self, horizon: Horizon, now: Moment) {
-        self.horizon = horizon;
+        if horizon.most < 0.99 * std::mem::replace(&mut self.horizon, horizon).most {
+            self.safe_reach = u64::MAX;
+        }
         self.promised = self.promised.min(self.client + self.capacity());
         self.set_done(self.done, self.at_end, now);
     }

@@ -1,15 +1,19 @@
 //! Turns the first sorting set of a schedule into a sweep.
 
 use super::policy::{SlackUse, Stop};
+use super::schedule::Visit;
 use super::stream::{Horizon, Start, StreamId};
-use super::{Allowance, Scheduler, Work};
+use super::{Allowance, PREDICTIVE, Scheduler, Work};
 use crate::base::{Moment, Seconds};
 use crate::device::Access;
+use crate::model::admission::Turn;
 
 /// A stream is passed over while it has this share of the spare workahead.
 const FULL_ENOUGH: f64 = 0.8;
 /// One turn takes at most so many seeks from the slack.
 const MOST_SPARE_SEEKS: u64 = 8;
+/// While streams wait to start, turns grow to this share of an efficient transfer at most.
+const TURN_BESIDE_STARTS: f64 = 0.6;
 
 impl<Job> Scheduler<Job> {
     /// The slack that full buffers give at the least.
@@ -69,18 +73,26 @@ impl<Job> Scheduler<Job> {
         now: Moment,
     ) {
         let terms = self.schedules[index].terms.clone();
-        set.retain(|id| self.streams[id.0].room() > 0 && !self.streams[id.0].has_enough(now));
+        // A stream is passed over if it can wait for its next turn without lowering the slack.
+        let latency = terms.start_latency().max(self.target_terms(index).start_latency());
+        let doubt = if index == PREDICTIVE { terms.set_time } else { 0.0 };
+        let safe = latency + doubt + self.margin() + slack.max(self.low_water());
+        set.retain(|id| {
+            let stream = &self.streams[id.0];
+            let can_wait =
+                stream.has_enough(now) || stream.workahead(now) >= safe && stream.excess() == 0;
+            stream.room() > 0 && !can_wait
+        });
         set.sort_by(|a, b| {
             self.streams[a.0].workahead(now).total_cmp(&self.streams[b.0].workahead(now))
         });
 
-        // A viewer's second place, or its next file, may take a seek that was not charged. Those come
-        // first out of the slack, of which longer turns use half at most.
+        // A viewer's second place, its next file, or the end of a recording's free run, may take a seek that
+        // was not charged. Those come out of the slack that longer turns leave.
         let seek = terms.costs.sweep(set.len() as f64) / set.len() as f64
             + terms.costs.settling(Access::Write);
-        let is_live = |id: &StreamId| self.streams[id.0].start == Start::Live;
-        let mut spare_seeks = if set.iter().any(is_live) { (slack / 2.0 / seek) as u64 } else { 0 };
-        let (mut requests, mut stops, mut least) = (Vec::new(), Vec::new(), f64::INFINITY);
+        let mut spare_seeks = ((slack / 2.0).min(slack - extra) / seek) as u64;
+        let (mut requests, mut stops) = (Vec::new(), Vec::new());
         for (rank, &id) in set.iter().enumerate() {
             let stream = &self.streams[id.0];
             let (demand, turn) = (&stream.demand, stream.demand.turn(terms.period, &terms.costs));
@@ -88,15 +100,32 @@ impl<Job> Scheduler<Job> {
                 SlackUse::Cyclical => {
                     // While the period grows, turns grow towards their new size.
                     let coming = (demand.bytes_s * self.target_terms(index).period) as u64;
-                    (extra / set.len() as f64, self.disk.efficient_bytes().max(coming))
+                    let is_awaited = !self.starting.is_empty() && stream.excess() == 0;
+                    let longest = match is_awaited {
+                        true => (self.disk.efficient_bytes() as f64 * TURN_BESIDE_STARTS) as u64,
+                        false => self.longest_transfer(),
+                    };
+                    (extra / set.len() as f64, longest.max(coming))
                 }
                 SlackUse::Greedy if rank == 0 => (extra, u64::MAX),
                 _ => (0.0, 0),
             };
-            let more = more_time / terms.costs.per_byte(demand.access, demand.layout.band_bytes_s);
-            let bytes = turn.bytes.max((turn.bytes + more as u64).min(longest)).min(stream.room());
-            let pieces = turn.pieces
-                + if stream.start == Start::Live { spare_seeks.min(MOST_SPARE_SEEKS) } else { 0 };
+            // A longer turn may cross more breaks in the file, and pays for those too.
+            let cost = |turn: &Turn| turn.time + turn.pieces as f64 * seek;
+
+            let most = stream.room().min(longest) as f64 / demand.bytes_s;
+            let affordable = |time: Seconds| {
+                (terms.period * (1.0 + more_time / time)).min(most).max(terms.period)
+            };
+            let longer = [turn.time, cost(&turn)]
+                .into_iter()
+                .map(|time| demand.turn(affordable(time), &terms.costs))
+                .find(|longer| cost(longer) <= cost(&turn) + more_time * 1.01);
+            let turn = longer.unwrap_or(turn);
+            let bytes = turn.bytes.min(stream.room());
+            let may_stray = stream.start == Start::Live || stream.writes();
+            let pieces =
+                turn.pieces + if may_stray { spare_seeks.min(MOST_SPARE_SEEKS) } else { 0 };
             let (turn_requests, reached) =
                 work.turn(id, stream, Allowance { bytes, pieces, under_way: None });
             spare_seeks -= (turn_requests.len() as u64).saturating_sub(turn.pieces);
@@ -108,13 +137,12 @@ impl<Job> Scheduler<Job> {
                 && stream.workahead_at(reached, now) < terms.start_latency();
             let stream = &mut self.streams[id.0];
             if !turn_requests.is_empty() {
-                (stream.promised, stream.outstanding) = (reached, turn_requests.len());
-                least = least.min(workahead);
+                stream.expect(turn_requests.len(), reached);
             }
             for request in turn_requests {
                 let (address, len) = (request.address, request.len);
                 stops.push(Stop { index: requests.len(), address, len, workahead, arrival: id.0 });
-                requests.push(Some((id, request)));
+                requests.push(Some(Visit { stream: id, request, deadline: now + workahead }));
             }
             // Such a stream cannot be served on these terms, and must not hold up the others.
             if fell_short {
@@ -124,6 +152,11 @@ impl<Job> Scheduler<Job> {
         self.policy.ordering.arrange(&mut stops, self.head, now);
         let schedule = &mut self.schedules[index];
         schedule.sweep = stops.iter().filter_map(|stop| requests[stop.index].take()).collect();
-        schedule.sweep_deadline = now + least;
+        let safe = self.target.safe_workahead().max(self.longest_wait(now))
+            + self.margin()
+            + self.low_water();
+        for visit in &self.schedules[index].sweep {
+            self.streams[visit.stream.0].settle_for(safe, now);
+        }
     }
 }

@@ -21,7 +21,7 @@ pub struct Client {
     pub arrival: Moment,
     pub id: Option<StreamId>,
     pub seeks: u64,
-    pub starts: Vec<Seconds>,
+    starts: Vec<Seconds>,
     demand: Demand,
     behaviour: Behaviour,
     extents: Vec<Extent>,
@@ -190,6 +190,11 @@ impl Client {
         }
         self.waiting_for = None;
         if self.behaviour == Behaviour::Erratic { self.rng.f64() * 2.0 * STEP } else { STEP }
+    }
+
+    /// How long each of its starts took, and the one that has not ended by `now`.
+    pub fn waits(&self, now: Moment) -> impl Iterator<Item = Seconds> {
+        self.starts.iter().copied().chain(self.starting.map(|(since, _)| now - since))
     }
 
     pub fn add_to(&self, outcome: &mut Outcome) {

@@ -19,6 +19,7 @@ use client::Client;
 use serde::Serialize;
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap, VecDeque};
+use std::ops::Range;
 use workload::Workload;
 
 /// The traces are sampled at most this often over a run.
@@ -45,6 +46,7 @@ pub struct Outcome {
     /// Seconds of slack that a second of stream turns builds.
     pub slack_growth: f64,
     pub bulk_bytes_s: f64,
+    pub small_read_p95_s: Seconds,
     pub ordinary_wait_max_s: Seconds,
     pub buffer_peak_bytes: u64,
     #[serde(skip)]
@@ -55,7 +57,7 @@ pub struct Outcome {
 
 enum Job {
     /// A client's index, the seek that the data is for, and the bytes that it covers.
-    Stream(usize, u64, std::ops::Range<u64>),
+    Stream(usize, u64, Range<u64>),
     Small(Moment),
     Bulk,
     Flush,
@@ -120,6 +122,7 @@ struct Flight {
     issued: Moment,
     slack: Seconds,
     request: Request<Job>,
+    write_through: bool,
     ticket: Ticket,
 }
 
@@ -131,6 +134,7 @@ struct Sums {
     slack_gain: Seconds,
     slack_time: Seconds,
     last_bulk: Moment,
+    small_reads: Vec<Seconds>,
 }
 
 struct Run {
@@ -138,6 +142,7 @@ struct Run {
     world: World,
     arm: Arm,
     flights: VecDeque<Flight>,
+    paused: Vec<Flight>,
     sums: Sums,
     outcome: Outcome,
 }
@@ -147,24 +152,34 @@ impl Run {
     fn issue(&mut self, now: Moment) -> Moment {
         loop {
             let slack = self.sched.slack(now);
-            let (request, write_through, ticket) = match self.sched.next(&mut self.world, now) {
+            let mut flight = match self.sched.next(&mut self.world, now) {
                 Decision::Issue { request, write_through, ticket } => {
-                    (request, write_through, ticket)
+                    Flight { ends: now, issued: now, slack, request, write_through, ticket }
                 }
+                Decision::Resume(ticket) => match self.paused.pop() {
+                    Some(flight) => Flight { ticket, ..flight },
+                    None => return now,
+                },
                 Decision::Wait(until) => return until,
             };
-            let mut ends = self.arm.serve(now, request.access, request.address, request.len);
-            if write_through {
-                ends = self.arm.serve(ends, Access::Flush, DiskAddress::START, 0);
+            let Range { start, end } = flight.ticket.portion;
+            flight.ends = self.arm.serve(now, flight.request.access, start, end - start);
+            if flight.write_through {
+                flight.ends = self.arm.serve(flight.ends, Access::Flush, DiskAddress::START, 0);
             }
             self.outcome
                 .arm_trace
-                .push((ends.0, self.arm.head().0 as f64 / self.world.disk_bytes as f64));
-            self.flights.push_back(Flight { ends, issued: now, slack, request, ticket });
+                .push((flight.ends.0, self.arm.head().0 as f64 / self.world.disk_bytes as f64));
+            self.flights.push_back(flight);
         }
     }
 
-    fn complete(&mut self, Flight { issued, slack, request, ticket, .. }: Flight, now: Moment) {
+    fn complete(&mut self, mut flight: Flight, now: Moment) {
+        if flight.ticket.has_rest {
+            self.sched.land(&mut flight.ticket, now);
+            return self.paused.push(flight);
+        }
+        let Flight { issued, slack, request, ticket, .. } = flight;
         let (outcome, sums) = (&mut self.outcome, &mut self.sums);
         let is_stream = matches!(request.job, Job::Stream(..));
         let waited_since = match request.job {
@@ -174,7 +189,10 @@ impl Run {
                     (sums.requests + 1.0, sums.request_time + now.0 - issued.0);
                 now
             }
-            Job::Small(since) => since,
+            Job::Small(since) => {
+                sums.small_reads.push(now - since);
+                since
+            }
             Job::Bulk => {
                 outcome.bulk_bytes_s += request.len as f64;
                 std::mem::replace(&mut sums.last_bulk, now)
@@ -202,14 +220,19 @@ impl Run {
         }
         let agreement = self.sched.agreement();
         let terms = agreement.overall();
+
         (self.outcome.sets, self.outcome.period_s, self.outcome.start_latency_s) =
             (terms.sets, terms.period, terms.start_latency());
     }
 
     fn finish(mut self, seconds: Seconds, has_bulk: bool) -> Outcome {
+        self.sums.small_reads.sort_by(f64::total_cmp);
         let (outcome, sums) = (&mut self.outcome, &self.sums);
+        outcome.small_read_p95_s =
+            sums.small_reads.get(sums.small_reads.len() * 19 / 20).copied().unwrap_or(0.0);
         let starts: Vec<Seconds> =
-            self.world.clients.iter().flat_map(|client| client.starts.clone()).collect();
+            self.world.clients.iter().flat_map(|client| client.waits(Moment(seconds))).collect();
+
         outcome.start_mean_s = starts.iter().sum::<f64>() / starts.len().max(1) as f64;
         outcome.start_max_s = starts.into_iter().fold(0.0, f64::max);
         self.world.clients.iter().for_each(|client| client.add_to(outcome));
@@ -243,8 +266,8 @@ pub fn run(workload: &Workload, disk: &Mechanics, policy: Policy) -> Outcome {
         has_bulk: workload.bulk,
     };
     let sched = Scheduler::new(profile, Pool::admission_bytes(workload.memory), policy);
-    let (flights, sums, outcome) = Default::default();
-    let mut run = Run { sched, world, arm: Arm::new(disk.clone()), flights, sums, outcome };
+    let (flights, paused, sums, outcome) = Default::default();
+    let mut run = Run { sched, world, arm: Arm::new(disk.clone()), flights, paused, sums, outcome };
     let (mut now, mut ask_at, mut sample_at, mut small_at) =
         (Moment::START, Moment::START, Moment::START, Moment(1.0 / workload.small_reads));
     let moment = |bits| Moment(f64::from_bits(bits));

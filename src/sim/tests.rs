@@ -62,7 +62,7 @@ fn random_case(seed: u64) -> (Workload, Mechanics) {
 
 #[test]
 fn no_admitted_session_is_late_and_nothing_starves() {
-    let (mut admitted, mut refused, mut beyond_tolerance) = (0, 0, 0);
+    let (mut admitted, mut refused, mut starts) = (0, 0, Vec::new());
     for seed in soak(150) {
         let (workload, disk) = random_case(seed);
         let outcome = Outcome {
@@ -72,14 +72,20 @@ fn no_admitted_session_is_late_and_nothing_starves() {
         };
         assert_eq!(outcome.late_calls, 0, "seed {seed}: {outcome:?}");
         assert!(outcome.start_max_s < 60.0, "seed {seed}: {outcome:?}");
-        beyond_tolerance += u64::from(outcome.worst_late_share > 0.02);
+        assert!(outcome.worst_late_share <= 0.02, "seed {seed}: {outcome:?}");
+        starts.push(outcome.start_max_s);
         assert!(outcome.worst_start_share <= 1.0, "seed {seed}: {outcome:?}");
         assert!(outcome.ordinary_wait_max_s < 15.0, "seed {seed}: {outcome:?}");
         assert!(outcome.buffer_peak_bytes <= workload.memory, "seed {seed}: {outcome:?}");
         (admitted, refused) = (admitted + outcome.admitted, refused + outcome.refused);
     }
-    // A predictive stream's tolerance is a prediction, which may fail now and then.
-    assert!(beyond_tolerance <= soak(150).end / 50);
+    starts.sort_by(f64::total_cmp);
+    let (count, slow) = (starts.len(), starts.iter().filter(|&&start| start > 10.0).count());
+    println!(
+        "the longest start of {count} runs: median {:.1} s, worst {:.1} s, over 10 s in {slow}",
+        starts[count / 2],
+        starts[count - 1]
+    );
     assert!(admitted > 1500 && refused > 1500, "{admitted} admitted, {refused} refused");
 }
 
@@ -190,4 +196,18 @@ fn a_crowd_that_fills_the_disk_waits_about_evenly() {
     let mean = outcomes.iter().map(|outcome| outcome.start_mean_s).sum::<f64>();
     let longest = outcomes.iter().map(|outcome| outcome.start_max_s).sum::<f64>();
     assert!(longest < 3.0 * mean, "{longest} against {mean}");
+}
+
+#[test]
+fn a_small_read_waits_for_less_than_a_long_transfer() {
+    let disk = Mechanics::named("7200rpm").unwrap();
+    let group = StreamGroup { count: 16, ..StreamGroup::default() };
+    let workload = Workload { bulk: true, small_reads: 5.0, ..uniform(group, GIB, 120.0) };
+    let (outcome, profile) = (run(&workload, &disk, Policy::default()), DiskProfile::of(&disk));
+    assert!(
+        outcome.small_read_p95_s < profile.efficient_bytes() as f64 / profile.mean_rate(),
+        "{}",
+        outcome.small_read_p95_s
+    );
+    assert!(outcome.bulk_bytes_s > 80e6 && outcome.late_calls == 0, "{}", outcome.bulk_bytes_s);
 }

@@ -135,21 +135,30 @@ impl Space {
         let is_on_shelf = |at: &DiskAddress| self.media.shelf_at(*at) == shelf;
         let own = self.windows.get(&owner).map(|window| window.start).filter(is_on_shelf);
         let after = need.after.filter(is_on_shelf);
-        let fair_share = self.free_bytes() / (2 * self.windows.len() as u64 + 4);
+        // Most files end before their windows do, and windows are halved when nothing else is left.
+        let fair_share = 3 * (self.free_bytes() / (self.windows.len() as u64 + 8));
         let wanted = len + block_floor(ahead.min(fair_share));
         let continued =
             after.into_iter().chain(own).find(|&at| self.media_room_at(owner, at) >= len);
         self.close_window(owner);
         let media = self.media.on(shelf);
         let run = continued.and_then(|at| Some(at..media.containing(at)?.end));
-        let run = run.or_else(|| media.at_least(len + ahead).next());
-        // Where long runs are scarce, a file stays near its last piece, and so within its zone.
+        // A stream is charged for its file's slowest band, so the next piece lies near the last. A run of
+        // one cluster counts as half a stroke away, and a longer one as less.
         let run = run.or_else(|| {
-            let (last, longest) = (after.or(own)?, media.longest()?);
-            let long_enough =
-                media.at_least(wanted.min((longest.end - longest.start) / 2).max(len));
-            long_enough.rev().take(CANDIDATE_RUNS).min_by_key(|run| run.start.abs_diff(last))
+            let last = after.or(own)?;
+            let cost = |run: &Range<DiskAddress>| {
+                let useful = (run.end - run.start).min(len + ahead);
+                run.start.abs_diff(last) as f64 / self.mapped_bytes as f64
+                    + 0.5 * self.cluster_bytes as f64 / useful.max(self.cluster_bytes) as f64
+            };
+            media
+                .at_least(len)
+                .rev()
+                .take(CANDIDATE_RUNS)
+                .min_by(|a, b| cost(a).total_cmp(&cost(b)))
         });
+        let run = run.or_else(|| media.at_least(len + ahead).next());
         let taken = match run.or_else(|| media.longest().filter(|run| run.end - run.start >= len)) {
             Some(run) => self.claim(head(run, wanted)),
             None => self.take_anything(shelf, Some(need.want), len)?,
@@ -159,7 +168,8 @@ impl Space {
         Some(given)
     }
 
-    /// The copies go to the two ends of the free space, so that one scratch cannot reach both.
+    /// One copy goes to the start of the free space, and the other so far on that one scratch does not
+    /// reach both.
     ///
     /// If nothing else is left, released blocks are taken early: the commit that releases them
     /// could otherwise never be written.
@@ -178,20 +188,22 @@ impl Space {
             segment_bytes(self.cluster_bytes),
             self.ranked_shelves(None).first().copied().unwrap_or(0),
         );
-        let mut take = |len: u64, last: bool| {
-            let pieces = self.media.on(shelf).aligned(len);
-            let start = if last {
-                pieces.map(|piece| piece.1).max()
-            } else {
-                pieces.map(|piece| piece.0).min()
-            };
-            match start {
+        let spacing = self.log_spacing.filter(|_| self.stock.is_none());
+        // The first place from there on, or else the last of all.
+        let mut take = |len: u64, from: Option<DiskAddress>| {
+            let pieces = || self.media.on(shelf).aligned(len);
+            let next = from.and_then(|from| {
+                let from = DiskAddress(from.0.next_multiple_of(len));
+                pieces().filter(|piece| piece.1 >= from).map(|piece| piece.0.max(from)).min()
+            });
+            match next.or_else(|| pieces().map(|piece| piece.1).max()) {
                 Some(start) => Some(self.claim(start..start + len)),
                 None => self.take_anything(shelf, None, len),
             }
         };
-        let first = take(len, false)?;
-        let Some(second) = take(first.end - first.start, true) else {
+        let first = take(len, Some(DiskAddress::START))?;
+        let Some(second) = take(first.end - first.start, spacing.map(|bytes| first.start + bytes))
+        else {
             self.free(first);
             return None;
         };

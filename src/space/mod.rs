@@ -33,6 +33,8 @@ pub type CommitNumber = u64;
 
 pub struct Space {
     pub cluster_bytes: u64,
+    /// How far apart the copies of a log segment need lie. Without it, they lie as far apart as they can.
+    pub log_spacing: Option<u64>,
     /// The addresses that the volume has.
     mapped: RangeSet<DiskAddress>,
     mapped_bytes: u64,
@@ -71,6 +73,7 @@ impl Space {
     ) -> Self {
         let mut space = Self {
             cluster_bytes,
+            log_spacing: None,
             mapped_bytes: mapped.iter().map(|blocks| blocks.end - blocks.start).sum(),
             mapped: mapped.clone(),
             stock: None,

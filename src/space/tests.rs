@@ -77,3 +77,29 @@ fn need(len: u64, ahead: u64, after: Option<DiskAddress>) -> Need<'static> {
         admitted: None,
     }
 }
+
+#[test]
+fn the_copies_of_the_log_lie_no_further_apart_than_they_must() {
+    for (bytes, spacing, expected) in [
+        (64 * GIB, Some(8 * GIB), 8 * GIB),
+        (64 * GIB, None, 64 * GIB - MIB / 2),
+        (GIB, Some(GIB), GIB - MIB / 2),
+    ] {
+        let mut space = fresh(bytes);
+        space.log_spacing = spacing;
+        let [first, second] = space.allocate_segment().unwrap().copies;
+        assert_eq!(second - first, expected);
+    }
+}
+
+#[test]
+fn a_file_goes_on_in_a_near_run_rather_than_in_a_longer_one() {
+    let mut space = fresh(GIB);
+    space.claim(DiskAddress::START.span(GIB));
+    let [near, far, sliver] = [120, 900, 101].map(|mib| DiskAddress(mib * MIB));
+    [near.span(8 * MIB), far.span(64 * MIB), sliver.span(MIB)]
+        .into_iter()
+        .for_each(|run| space.free(run));
+    let run = space.allocate_media(1, need(MIB, 32 * MIB, Some(DiskAddress(100 * MIB))));
+    assert_eq!(run, Some(near.span(MIB)));
+}

@@ -215,7 +215,7 @@ impl Volume {
         let Engine { cache, catalog, disks, .. } = &mut self.engine;
         let share =
             cache.pool().limit(Account::Cache) * 2 / 5 / self.handles.streaming_readers().max(1);
-        let most = share.min(disks.disk().efficient_bytes() * disks.depth() as u64);
+        let most = share.min(disks.disk().efficient_bytes() * disks.depth().max(2) as u64);
         let near = read.start.saturating_sub(DAMAGE_BYTES)..read.end + DAMAGE_BYTES;
         let damaged = cache.file(ino).is_some_and(|file| file.is_unreadable_within(&near));
         let run = self.handles.run(id)?;

@@ -63,6 +63,7 @@ fn record(harness: &mut Harness, total: u64, seconds: &Range<u64>) -> Vec<Ino> {
 fn admitted(disk: &Mechanics, total: u64, seconds: &Range<u64>) -> [usize; 2] {
     let mut harness = Harness::fresh(disk, Options { compacts_by_itself: true, ..options(128) });
     let segments = record(&mut harness, total, seconds);
+
     let segments = segments.into_iter().cycle();
     let mut handles = Vec::new();
     let playing = segments
@@ -98,6 +99,6 @@ fn an_aged_volume_admits_nine_tenths_of_what_a_fresh_one_does() {
 
 /// The free 5% is here less than the sixteen open files still need, so none can lie in one piece.
 #[test]
-fn long_segments_on_a_small_volume_age_it_more_but_not_without_bound() {
-    assert!(share_left(2 * GIB, 8..60) >= 0.75);
+fn long_segments_on_a_small_volume_age_it_no_more() {
+    assert!(share_left(2 * GIB, 8..60) >= 0.9);
 }

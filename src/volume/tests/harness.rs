@@ -75,6 +75,8 @@ pub struct Harness {
     pub silent_until: Moment,
     /// What happens to the device at that time.
     pub alarm: Option<(Moment, Box<dyn FnOnce()>)>,
+    /// How many portions of operations were issued that had more to come.
+    pub portions: u64,
 }
 
 impl Harness {
@@ -93,6 +95,7 @@ impl Harness {
             rng: fastrand::Rng::with_seed(7),
             silent_until: Moment::START,
             alarm: None,
+            portions: 0,
         }
     }
 
@@ -174,6 +177,8 @@ impl Harness {
             Next::Sleep(until) => until.min(limit),
             Next::Run(Io::Member(io)) => return self.issue_to_member(io),
             Next::Run(mut io) => {
+                self.portions +=
+                    u64::from(matches!(&io, Io::Arm(io) if io.goes_on(&Default::default())));
                 self.disk_clock.iter().for_each(|clock| clock.sleep_until(self.now));
                 let result = (self.disk_clock.is_some() || self.rng.bool())
                     .then(|| io.run(&*self.device, |_| {}));

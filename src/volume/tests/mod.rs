@@ -24,6 +24,7 @@ mod model;
 mod numbered;
 mod overwrites;
 mod policies;
+mod portions;
 mod ports;
 mod random;
 pub mod random_loads;
