@@ -11,7 +11,6 @@ use cmfs::client::{Booking, BookingError, Itinerary};
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 

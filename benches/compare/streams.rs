@@ -35,6 +35,7 @@ impl Disk {
     /// `size` is that of the simulated disk.
     pub fn new(args: &Args, size: &str) -> Result<Self> {
         let scratch = scratch()?;
+        std::fs::create_dir(scratch.path().join("mnt"))?;
         if let Some(device) = &args.device {
             return Ok(Self {
                 device: device.clone(),

@@ -57,13 +57,24 @@ impl Cache {
                 if class == Class::Background && file.dirty.overlaps(range.clone()) {
                     range.end = range.end.max(block_floor(file.size));
                 }
-                let room = max_bytes - gather.len;
-                match self.add_pages(catalog, ino, range, room, class, &mut gather) {
-                    Progress::Added(end) => self.files.get_mut(&ino)?.round.as_mut()?.cursor = end,
-                    Progress::Stuck(_) => return gather.into_request(),
-                    Progress::None => {
-                        self.resume_round(ino);
-                        return gather.into_request();
+                // Runs with holes between them join one write, if their blocks do.
+                loop {
+                    let room = max_bytes - gather.len;
+                    match self.add_pages(catalog, ino, range.clone(), room, class, &mut gather) {
+                        Progress::Added(end) => range.start = end,
+                        Progress::Stuck(_) => return gather.into_request(),
+                        Progress::None => {
+                            self.resume_round(ino);
+                            return gather.into_request();
+                        }
+                    }
+                    let file = self.files.get_mut(&ino)?;
+                    let round = file.round.as_mut()?;
+                    round.cursor = range.start;
+                    let has_more =
+                        round.cursor < round.end && file.dirty.overlaps(round.cursor..round.end);
+                    if !has_more || gather.len + BLOCK > max_bytes {
+                        break;
                     }
                 }
                 self.resume_round(ino);

@@ -8,6 +8,7 @@ use super::replies::Answer;
 use super::spin::Spinner;
 use super::unmount_gate::UnmountGate;
 use crate::base::Result;
+use crate::handles::HandleId;
 use crate::host::Caller;
 use crate::service::Service;
 use crate::volume::Volume;
@@ -36,8 +37,13 @@ pub fn caller(request: &Request) -> Caller {
 impl Adapter {
     /// Every request ends here.
     pub fn served(&self) {
+        self.served_for(None);
+    }
+
+    /// A read or a write names its handle.
+    pub(super) fn served_for(&self, handle: Option<HandleId>) {
         if let Some(spinner) = self.spinner.get() {
-            spinner.linger();
+            spinner.linger(handle);
         }
         if let Some(gate) = &self.gate {
             gate.wait_for_request(&self.service);

@@ -3,21 +3,29 @@
 //! A program that walks or fills a directory sends each request as soon as the last is answered.
 //! Waking a sleeping processor for each takes longer than serving it.
 
+use crate::handles::HandleId;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 /// Requests that are served at most this far apart are in quick succession.
-const QUICK: Duration = Duration::from_micros(70);
-/// So many in a row seldom happen by chance among unrelated streams.
+const QUICK: Duration = Duration::from_micros(200);
 const STREAK: u32 = 6;
-const LONGEST_SPIN: Duration = Duration::from_micros(30);
+/// Covers the time in which a sleeping program wakes up, which is long in a virtual machine.
+const LONGEST_SPIN: Duration = Duration::from_micros(80);
+
+struct Streak {
+    last_served: Instant,
+    /// What the last request read or wrote, if it did.
+    last_handle: Option<HandleId>,
+    /// How many quick requests came before it.
+    length: u32,
+}
 
 pub struct Spinner {
     fuse: OwnedFd,
-    /// When the last request was served, and how many quick ones came before it.
-    streak: Mutex<(Instant, u32)>,
+    streak: Mutex<Streak>,
 }
 
 impl Spinner {
@@ -25,15 +33,21 @@ impl Spinner {
     pub fn new(fuse: impl AsFd) -> Option<Self> {
         std::thread::available_parallelism().ok().filter(|count| count.get() > 1)?;
         let fuse = fuse.as_fd().try_clone_to_owned().ok()?;
-        Some(Self { fuse, streak: Mutex::new((Instant::now(), 0)) })
+        let streak = Streak { last_served: Instant::now(), last_handle: None, length: 0 };
+        Some(Self { fuse, streak: Mutex::new(streak) })
     }
 
-    /// Call this after each request. It returns when the next one is there, or is not expected.
-    pub fn linger(&self) {
+    /// Call this after each request, with the handle that it read or wrote. It returns when the next one
+    /// is there, or is not expected.
+    pub fn linger(&self, handle: Option<HandleId>) {
         let (now, mut streak) = (Instant::now(), self.streak.lock());
-        *streak = (now, if now - streak.0 < QUICK { STREAK.min(streak.1 + 1) } else { 0 });
+        // The transfers of many streams follow each other quickly too, but only by chance.
+        let is_unrelated = handle.zip(streak.last_handle).is_some_and(|(this, last)| this != last);
+        let goes_on = now - streak.last_served < QUICK && !is_unrelated;
+        let length = if goes_on { STREAK.min(streak.length + 1) } else { 0 };
+        *streak = Streak { last_served: now, last_handle: handle, length };
         let mut fuse = [PollFd::new(self.fuse.as_fd(), PollFlags::POLLIN)];
-        while streak.1 == STREAK
+        while length == STREAK
             && now.elapsed() < LONGEST_SPIN
             && poll(&mut fuse, PollTimeout::ZERO) == Ok(0)
         {}

@@ -75,7 +75,7 @@ impl Adapter {
             }
             Some(result) => {
                 reply.answer(result);
-                self.served();
+                self.served_for(Some(handle));
             }
         }
     }
@@ -92,7 +92,7 @@ impl Adapter {
             }
             Some(result) => {
                 reply.answer(result);
-                self.served();
+                self.served_for(Some(handle));
             }
         }
     }

@@ -12,12 +12,8 @@ const SAFETY: f64 = 1.06;
 /// How the places that one sweep visits lie.
 #[derive(Clone, Copy, Debug)]
 pub enum Places {
-    /// Evenly along a full stroke. The seek curve is concave, so that is the worst case.
-    ///
-    /// A sweep that starts inside its span first goes to the nearer end. But only a sweep that was
-    /// shorter by as much leaves the head there, so any number of sweeps exceed their strokes by half
-    /// of one at most. The margin covers that.
-    Even,
+    /// Evenly along this many full strokes. The seek curve is concave, so that is the worst case.
+    Even(f64),
     /// At random, and served in so many sweeps.
     Random(f64),
 }
@@ -34,8 +30,9 @@ pub struct Costs {
 
 impl Costs {
     /// `slowdown` is the measured time of recent operations over their expected time.
+    /// A sweep that starts inside its span first goes to the nearer end: half a stroke more.
     pub fn worst(disk: Arc<DiskProfile>, slowdown: f64) -> Self {
-        Self { disk, scale: SAFETY.max(slowdown), rotation_share: 1.0, places: Places::Even }
+        Self { disk, scale: SAFETY.max(slowdown), rotation_share: 1.0, places: Places::Even(1.5) }
     }
 
     pub fn expected(disk: Arc<DiskProfile>, scale: f64) -> Self {
@@ -50,7 +47,7 @@ impl Costs {
     pub fn sweep(&self, pieces: f64) -> Seconds {
         let seek = match self.places {
             _ if pieces <= 0.0 => return 0.0,
-            Places::Even => self.disk.seek.time(1.0 / pieces),
+            Places::Even(strokes) => self.disk.seek.time(strokes / pieces),
             Places::Random(sweeps) => {
                 self.disk.seek.mean_time(1.0 / ((pieces / sweeps).max(pieces.min(1.0)) + 1.0))
             }

@@ -37,7 +37,7 @@ impl Case {
         disk.seek.least += self.extra_seek;
         let transfer = f64::from(streams) * read_bytes / disk.slowest_rate();
         let costs =
-            Costs { disk: disk.into(), scale: 1.0, rotation_share: 1.0, places: Places::Even };
+            Costs { disk: disk.into(), scale: 1.0, rotation_share: 1.0, places: Places::Even(1.0) };
         period_time(&costs, sets as usize, f64::from(streams * self.seeks), transfer)
     }
 

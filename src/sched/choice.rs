@@ -21,6 +21,8 @@ const FLOOR_SAVINGS: Seconds = 2.0;
 const BACKGROUND_PATIENCE: Seconds = 3.0;
 /// Streams are served when the slack is below this, or below that share of what full buffers give.
 const LOW_WATER: (Seconds, f64) = (0.4, 0.45);
+/// New streams are primed down to this share of that mark.
+const GIVE_WAY: f64 = 0.4;
 /// The share of the slack that may go to longer turns.
 const TURNS_SHARE: f64 = 0.67;
 /// Starts come in company. For so long after one, background I/O is held to that share of an efficient transfer.
@@ -132,7 +134,7 @@ impl<Job> Scheduler<Job> {
         }
         // The streams have nothing to do, so the reasons to hold ordinary I/O back are gone.
         for class in [Class::Start, Class::Interactive, Class::Background] {
-            if let Some(decision) = self.ordinary(class, (slack, 0.0), work, now) {
+            if let Some(decision) = self.ordinary(class, (slack, slack), work, now) {
                 return decision;
             }
         }
@@ -195,7 +197,10 @@ impl<Job> Scheduler<Job> {
                 }
             };
             let floor_left = self.shares.floor_left(now);
-            // Those lose only time by waiting, so the streams that run come first.
+            // New streams lose only time by waiting, so they give way to those that run short. Predictive
+            // times are no bounds, and need more in hand.
+            let is_short =
+                slack < GIVE_WAY * self.low_water() || self.schedules[PREDICTIVE].refilling;
             let only_new_ones_start = || {
                 !work.is_waiting(Class::Start)
                     && self.starting.iter().all(|id| self.streams[id.0].is_new())
@@ -203,9 +208,7 @@ impl<Job> Scheduler<Job> {
 
             let time = match class {
                 Class::Start if !self.policy.admission => f64::INFINITY,
-                Class::Start
-                    if slack < self.low_water() && waited <= PATIENCE && only_new_ones_start() =>
-                {
+                Class::Start if is_short && waited <= PATIENCE && only_new_ones_start() => {
                     continue;
                 }
                 _ if starved && class != Class::Start => small * 1.01,
@@ -230,18 +233,18 @@ impl<Job> Scheduler<Job> {
             if time < small && waited > PATIENCE {
                 return (None, true);
             }
-            if let Some(decision) = self.ordinary(class, (time, held), work, now) {
+            if let Some(decision) = self.ordinary(class, (time, time.max(all_slack)), work, now) {
                 return (Some(decision), false);
             }
         }
         (None, false)
     }
 
-    /// An operation of `class` that takes at most `time`. For a live start it may take `held` more.
+    /// An operation of `class` that takes at most `time`, or `urgent_time` for a live start that runs dry.
     fn ordinary(
         &mut self,
         class: Class,
-        (time, held): (Seconds, Seconds),
+        (time, urgent_time): (Seconds, Seconds),
         work: &mut impl Work<Job = Job>,
         now: Moment,
     ) -> Option<Decision<Job>> {
@@ -256,7 +259,7 @@ impl<Job> Scheduler<Job> {
             let bytes = self.target.deterministic.costs.detour_bytes(time).min(longest);
             if bytes < small_transfer(&self.disk) { 0 } else { bytes }
         };
-        let (max_bytes, urgent_bytes) = (bytes_in(time), bytes_in(time + held));
+        let (max_bytes, urgent_bytes) = (bytes_in(time), bytes_in(urgent_time));
         let most = if class == Class::Start { urgent_bytes } else { max_bytes };
         match (most > 0 && work.is_waiting(class))
             .then(|| work.ordinary(class, most, self.head))

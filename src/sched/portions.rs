@@ -17,7 +17,7 @@ const FLASH_FLUSH_BYTES: u64 = 32 * MIB;
 /// On a disk that streams leave alone, a portion takes as long as so many random accesses. The drive
 /// reads ahead between two portions, but a write may lose a turn of the platter.
 const READ_PORTION: f64 = 1.6;
-const WRITE_PORTION: f64 = 2.6;
+const WRITE_PORTION: f64 = 1.8;
 /// An operation in portions may be so many times as long as one that cannot be interrupted.
 const LONGER: u64 = 3;
 
@@ -101,10 +101,12 @@ impl<Job> Scheduler<Job> {
         // Each pause may cost seeks, which a busier disk can afford less.
         let time = accesses * self.disk.mean_access()
             / (1.0 - self.target.overall().streaming).max(FLOOR_SHARE);
-        let bytes = block_ceil((self.disk.rate_within(blocks) * time) as u64);
+        let len = blocks.end - blocks.start;
+        let bytes =
+            block_ceil(((self.disk.rate_within(blocks) * time) as u64).clamp(1, len.max(1)));
         let is_divisible = self.disk.is_mechanical()
             && (access == Access::Read || write_through)
-            && blocks.end - blocks.start > bytes + bytes / 4;
+            && len > bytes + bytes / 4;
         let has_slack = || {
             let left = self.slack(now).min(rest.deadline - now - self.margin());
             left > self.bound(self.head, access, blocks) + self.target.deterministic.costs.detour(0)

@@ -21,7 +21,7 @@ const START_SEEKS: u64 = 6;
 const URGENT_LEAD: Seconds = 1.5;
 /// The share of an efficient transfer that primes a stream: from one that starts alone to one in a
 /// crowd, and what each other start adds.
-const PRIMING_SHARE: Range<f64> = 0.35..0.8;
+const PRIMING_SHARE: Range<f64> = 0.3..0.8;
 const PRIMING_GROWTH: f64 = 0.02;
 
 fn is_urgent(stream: &Stream, now: Moment) -> bool {

@@ -5,6 +5,7 @@ use super::harness::*;
 use crate::base::{Error, MIB, Moment};
 use crate::device::{Access, BLOCK, Mechanics, faulty::FaultyDevice};
 use crate::format::{Ino, ROOT};
+use crate::meta::extents;
 use crate::volume::Options;
 use std::sync::Arc;
 
@@ -46,7 +47,8 @@ fn a_bad_sector_in_any_portion_of_a_read_fails_only_its_block() {
     let data = noise(2, COPY_BYTES);
     for bad in (6 * MIB..COPY_BYTES).step_by(173 * BLOCK as usize) {
         let (device, mut harness, old) = beside_a_stream();
-        let address = harness.volume.catalog().extents(old)[0].address() + bad;
+        let extents = harness.volume.catalog().extents(old);
+        let address = extents::clipped(extents, bad..bad + 1).next().unwrap().address();
         device.fail(Access::Read, address..address + 1);
         let (handle, portions) = (harness.open(old, false), harness.portions);
         for offset in (0..COPY_BYTES).step_by(BLOCK as usize) {
