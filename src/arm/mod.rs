@@ -27,6 +27,7 @@ use unflushed::Unflushed;
 /// While a stream is in use, a hard disk never rests longer. The shortest standby timer is 5 s.
 pub const LONGEST_REST: Seconds = 4.0;
 
+#[expect(clippy::large_enum_variant, reason = "it is taken apart at once, and never stored")]
 pub enum Next {
     Run(Io),
     Sleep(Moment),

@@ -2,7 +2,7 @@
 
 use super::confirm::confirm;
 use super::identify::resolve;
-use super::output::{complain, progress};
+use super::output::{complain, counted, progress};
 use crate::base::show::show_path;
 use crate::base::units::show_size;
 use crate::device::Device;
@@ -140,7 +140,8 @@ pub fn run(args: &Args) -> Result<u8> {
     let code = settle(args, device, &name, checked)?;
     if damaged > 0 {
         say!(
-            "{name}: {damaged} files have damaged data, which fsck cannot repair; restore them, or save what is left with `cmfs extract`"
+            "{name}: damaged data in {}, which fsck cannot repair; restore from a backup, or save what is left with `cmfs extract`",
+            counted(damaged, "file")
         );
     } else if args.data {
         say!("{name}: no damaged data was found");
@@ -179,8 +180,8 @@ fn check_files(device: &dyn Device, checked: &Checked) -> usize {
 /// Repairs the metadata as far as the flags allow, and returns the exit code.
 fn settle(args: &Args, device: &dyn Device, name: &str, checked: Checked) -> Result<u8> {
     let summary = format!(
-        "{} files, {} of {}",
-        checked.replay.meta.inodes.len(),
+        "{}, {} of {}",
+        counted(checked.replay.meta.inodes.len(), "file"),
         show_size(checked.data_bytes),
         show_size(checked.total_bytes)
     );
@@ -195,11 +196,11 @@ fn settle(args: &Args, device: &dyn Device, name: &str, checked: Checked) -> Res
     }
     if args.no || !(args.yes || harmless || !args.preen && confirm("Repair?")) {
         let advice = if harmless { "" } else { "; to keep a copy first, use `cmfs extract`" };
-        say!("{name}: {count} problems are left. Repair them with `cmfs fsck -y -f`{advice}");
+        say!("{name}: {} left. Repair with `cmfs fsck -y -f`{advice}", counted(count, "problem"));
         return Ok(UNCORRECTED);
     }
     fsck::repair(device, checked).with_context(|| format!("cannot repair {name}"))?;
-    say!("{name}: {count} problems repaired; {summary}");
+    say!("{name}: {} repaired; {summary}", counted(count, "problem"));
     Ok(CORRECTED)
 }
 

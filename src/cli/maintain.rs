@@ -1,7 +1,7 @@
 //! `cmfs compact`, `cmfs grow` and `cmfs calibrate`.
 
 use super::identify::resolve;
-use super::output::progress;
+use super::output::{counted, progress};
 use crate::api::control::{Command, CompactionReport};
 use crate::api::remote::Remote;
 use crate::base::{show_path, show_size};
@@ -54,7 +54,7 @@ pub fn compact(args: &CompactArgs) -> Result<()> {
         if !report.running {
             drop(bar);
             let moved = show_size(report.done_bytes);
-            say!("Moved {moved}, and emptied {} clusters.", report.clusters_returned);
+            say!("Moved {moved}, and emptied {}.", counted(report.clusters_returned, "cluster"));
             return Ok(());
         }
         std::thread::sleep(Duration::from_millis(100));

@@ -2,10 +2,17 @@
 
 use crate::base::show::is_unsafe_to_show;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use std::fmt::Display;
 use std::io::Write;
 
 pub fn complain(message: &str) {
     let _ = writeln!(std::io::stderr(), "cmfs: {message}");
+}
+
+/// A number and its noun, as in "1 file" and "2 files".
+pub fn counted(number: impl Display, noun: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
 }
 
 /// JSON lets some characters through that a terminal would obey, so they are escaped here.

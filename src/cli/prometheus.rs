@@ -20,6 +20,8 @@ impl Page<'_> {
                 format!(",{key}=\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
             };
             let labels: String = labels.iter().map(label).collect();
+            // An empty sum is minus zero.
+            let value = value + 0.0;
             self.text += &format!("cmfs_{name}{{volume=\"{}\"{labels}}} {value}\n", self.volume);
         }
     }

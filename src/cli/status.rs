@@ -2,8 +2,7 @@
 
 use super::booking::{BOOKING_HEADER, timeline};
 use super::members::{DEVICE_HEADER, device_row, flash_lines, redundancy_lines, staging_line};
-use super::output::or_hidden;
-use super::output::{json, table};
+use super::output::{counted, json, or_hidden, table};
 use crate::api::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
 use crate::api::remote::Remote;
 use crate::base::{show_path, show_rate, show_size};
@@ -73,9 +72,9 @@ pub fn summary(status: &Status) -> Vec<String> {
     let cause = status.failure.as_ref().map_or(String::new(), |cause| format!(": {cause}"));
     let mut lines = vec![
         format!(
-            "Volume    {}, {} files, {}{cause}",
+            "Volume    {}, {}, {}{cause}",
             if status.label.is_empty() { &status.uuid } else { &status.label },
-            status.files,
+            counted(status.files, "file"),
             status.state
         ),
         format!(
@@ -94,10 +93,10 @@ pub fn summary(status: &Status) -> Vec<String> {
         ),
         format!("Buffers   {} of {}", show_size(buffer.used_bytes), show_size(buffer.limit_bytes)),
         format!(
-            "Deadlines {} missed, {} streams turned away, {} reservations refused",
+            "Deadlines {} missed, {} turned away, {} refused",
             status.missed_deadlines,
-            status.unprotected.saturating_sub(status.missed_deadlines),
-            status.refusals
+            counted(status.unprotected.saturating_sub(status.missed_deadlines), "stream"),
+            counted(status.refusals, "reservation")
         ),
     ];
     if status.devices.len() > 1 {
@@ -119,10 +118,10 @@ pub fn summary(status: &Status) -> Vec<String> {
         (
             capacity.tightened,
             format!(
-                "Disk      admission is tightened: operations take {:.0}% of the expected time; {} stalls, margin {:.0} ms",
-                disk.slowdown * 100.0,
-                disk.stalls,
+                "Disk      admission is tightened: buffers hold {:.0} ms more after {}, and operations take {:.0}% of the expected time",
                 disk.margin_s * 1e3,
+                counted(disk.stalls, "stall"),
+                disk.slowdown * 100.0,
             ),
         ),
         (
@@ -224,11 +223,11 @@ pub fn info(args: &InfoArgs) -> Result<()> {
         return json(&info);
     }
     say!(
-        "{}: {} in the {} zone, in {} extents, {} shared",
+        "{}: {} in the {} zone, in {}, {} shared",
         show_path(&args.file),
         show_size(info.size_bytes),
         info.zone,
-        info.extent_count,
+        counted(info.extent_count, "extent"),
         show_size(info.shared_bytes)
     );
     say!(

@@ -2,7 +2,7 @@
 
 use super::booking::{BOOKING_HEADER, timeline};
 use super::members::{DEVICE_HEADER, device_row};
-use super::output::{or_hidden, table_lines};
+use super::output::{counted, or_hidden, table_lines};
 use super::status::{RESERVATION_HEADER, kind, process, reservation_row, summary, workahead};
 use crate::api::control::{Command, DeviceReport, SessionReport, Status};
 use crate::api::remote::Remote;
@@ -119,9 +119,9 @@ fn draw(frame: &mut Frame<'_>, before: &Status, status: &Status, scroll: usize) 
     frame.render_stateful_widget(table, body, &mut TableState::new().with_offset(scroll));
     frame.render_widget(
         Paragraph::new(format!(
-            "{} reservations, {} sessions. q quits; the arrows scroll.",
-            status.reservations.len(),
-            status.sessions.len()
+            "{}, {}. q quits; the arrows scroll.",
+            counted(status.reservations.len(), "reservation"),
+            counted(status.sessions.len(), "session")
         ))
         .dim(),
         foot,

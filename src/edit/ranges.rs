@@ -160,11 +160,13 @@ pub(super) fn copy_extents(
     written.map(|extent| extent.at_offset(extent.offset - range.start + offset.0)).collect()
 }
 
-/// Sharing the page that a session is appending to would make that session wait.
+/// Sharing the page that a session is appending to would make that session wait. A file with no
+/// name is the editor's own.
 pub(super) fn shareable_end(engine: &Engine, ino: Ino) -> u64 {
     let recording =
         engine.cache.file(ino).filter(|file| file.writer().is_some() && file.is_open_for_writing());
-    recording.map_or(u64::MAX, |file| block_floor(file.size()))
+    let has_name = engine.catalog.attrs(ino).is_ok_and(|attrs| attrs.nlink > 0);
+    recording.filter(|_| has_name).map_or(u64::MAX, |file| block_floor(file.size()))
 }
 
 /// Makes the target share the source's bytes, and returns how many of them it did.

@@ -23,6 +23,7 @@ pub enum Outcome {
     Member(piece::Outcome),
 }
 
+#[expect(clippy::large_enum_variant, reason = "it is taken apart at once, and never stored")]
 pub enum Next {
     Run(Io),
     Sleep(Moment),

@@ -300,8 +300,9 @@ impl Sessions {
         ids
     }
 
-    /// Takes a stream from its handle and its files.
+    /// Takes a stream from its handle and its files. It owes its next user nothing until it has started.
     pub(super) fn vacate(&mut self, engine: &mut Engine, id: StreamId) {
+        self.all.entry(id).and_modify(|session| session.guaranteed_from = Moment::NEVER);
         engine.detach(id);
         self.unbind(engine, id);
     }

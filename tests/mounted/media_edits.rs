@@ -128,3 +128,13 @@ fn moving_bytes_under_an_index_warns_and_names_the_remedy() {
                     cmfs concat twice film.ts film.ts && cmfs paste film.ts a --at 5000 --length 4 --replace 4";
     assert_eq!(scratch.sh(harmless), "");
 }
+
+#[test]
+fn a_wav_is_cut_by_time_where_recordings_are_reserved() {
+    let said =
+        Scratch::mounted("256M", "").sh("cd mnt; cmfs reserve . --write --rate 8Mbit >/dev/null
+         ffmpeg -v error -f lavfi -i sine -t 3 take.wav
+         cmfs cut take.wav --from 1 --to 2 >/dev/null
+         ffprobe -v error -show_entries format=duration -of csv=p=0 take.wav");
+    assert_eq!(said, "2.000000\n");
+}

@@ -437,3 +437,21 @@ fn a_reserved_client_is_never_slower_than_an_unreserved_one() {
     }
     assert_eq!(slower, []);
 }
+
+#[test]
+fn a_backup_that_reads_file_after_file_misses_no_deadline() {
+    let mut harness = Harness::fresh(&slow_disk(), options(128));
+    let work = harness.make(ROOT, "work", libc::S_IFDIR).unwrap();
+    let files = ["a", "b", "c", "d", "e", "f", "g", "h"]
+        .map(|name| file(&mut harness, work, name, 4 * MIB));
+    let mut harness = harness.timed(&slow_disk());
+    reserve(&mut harness, work, false, Standing::new(RATE, 1), ROOT_USER).unwrap();
+    for ino in files.repeat(3) {
+        let handle = harness.open(ino, false);
+        for offset in (0..4 * MIB).step_by(32 * KIB as usize) {
+            harness.read(handle, offset, 32 * KIB).unwrap();
+        }
+        harness.close(handle);
+    }
+    assert_eq!(harness.volume.status(ROOT_USER).missed_deadlines, 0);
+}
