@@ -285,6 +285,10 @@ impl<Job> Scheduler<Job> {
             [DETERMINISTIC, PREDICTIVE].map(|index| !self.schedules[index].sweep.is_empty());
         // With neither short of slack they take turns, so that both build what a change waits for.
         let predictive_is_due = match self.schedules.iter().any(|schedule| schedule.refilling) {
+            // Workahead that a deterministic stream waits for comes before any that predictive ones can spare.
+            true if self.schedules[DETERMINISTIC].is_awaited => {
+                slacks[PREDICTIVE] < slacks[DETERMINISTIC].min(0.0)
+            }
             true => slacks[PREDICTIVE] < slacks[DETERMINISTIC],
             false => self.last_served == DETERMINISTIC,
         };

@@ -149,7 +149,8 @@ impl Stream {
 
     /// What a writer may hold beyond its capacity.
     pub(super) fn excess(&self) -> u64 {
-        self.granted.saturating_sub(self.done + self.capacity())
+        let held = if self.writes() { self.granted.max(self.client) } else { 0 };
+        held.saturating_sub(self.done + self.capacity())
     }
 
     /// Bytes that the client could move now without waiting.

@@ -7,6 +7,7 @@ use crate::base::{GIB, KIB, MIB};
 use crate::device::SeekCurve;
 use crate::sched::SlackUse;
 use crate::volume::{tests::random_loads::between, tests::soak};
+use itertools::Itertools;
 
 /// A random disk, and more streams than it can carry, of every kind.
 fn random_case(seed: u64) -> (Workload, Mechanics) {
@@ -63,7 +64,8 @@ fn random_case(seed: u64) -> (Workload, Mechanics) {
 #[test]
 fn no_admitted_session_is_late_and_nothing_starves() {
     let (mut admitted, mut refused, mut starts) = (0, 0, Vec::new());
-    for seed in soak(150) {
+    // In the last, greedy writers hold more than a horizon that has shrunk.
+    for seed in soak(150).chain([273]).unique() {
         let (workload, disk) = random_case(seed);
         let outcome = Outcome {
             arm_trace: Vec::new(),
