@@ -78,14 +78,18 @@ impl Cache {
         self.make_cache_room(1);
     }
 
-    /// Frees cache, starting with the files that were used longest ago.
+    /// Frees cache, starting with the files that were used longest ago. Neighbours go last: they
+    /// have a limit of their own, and each would cost a seek.
     pub(super) fn make_cache_room(&mut self, bytes: u64) {
         if self.pool.room(Account::Cache) >= bytes {
             return;
         }
         let mut files: Vec<_> =
             self.files.iter_mut().filter(|(_, file)| !file.clean.spans().is_empty()).collect();
-        files.sort_by(|a, b| a.1.last_used.0.total_cmp(&b.1.last_used.0).then(a.0.cmp(b.0)));
+        files.sort_by(|a, b| {
+            let by_use = a.1.last_used.0.total_cmp(&b.1.last_used.0);
+            a.1.is_neighbour.cmp(&b.1.is_neighbour).then(by_use).then(a.0.cmp(b.0))
+        });
         for (_, file) in files {
             if self.pool.room(Account::Cache) < bytes {
                 file.evict(0..u64::MAX, Account::Cache, false);
@@ -170,7 +174,11 @@ impl Cache {
         } else if planned.is_none() {
             self.resume_round(ino);
         }
-        planned.map(|plan| plan.0)
+        let (mut request, _) = planned?;
+        if purpose == Purpose::Cache && class == Class::Interactive {
+            self.add_neighbours(catalog, ino, &mut request, max_bytes);
+        }
+        Some(request)
     }
 
     /// A read of the start of `extent`, and the file offset that it reaches. `None` without memory.

@@ -79,6 +79,8 @@ pub struct ActiveFile {
     pub(super) handles: u32,
     pub(super) write_handles: u32,
     pub(super) last_used: Moment,
+    /// It was read along with another, and stays in memory although nobody has it open.
+    pub(super) is_neighbour: bool,
     /// It was spliced while it was open.
     pub(super) edited: bool,
     /// It was truncated to nothing while it was open.

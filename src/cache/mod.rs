@@ -14,6 +14,7 @@ mod fetch;
 pub mod file;
 mod gather;
 pub mod joins;
+mod neighbours;
 mod overwrite;
 mod placement;
 mod promises;
@@ -36,6 +37,7 @@ use crate::sched::{Class, StreamId};
 pub use cursors::Step;
 pub use dirty::WRITE_BACK_AGE;
 use file::{ActiveFile, TransferId, WriteFeed};
+pub use neighbours::DAMAGE_BYTES;
 use read_feeds::ReadFeed;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
@@ -49,6 +51,7 @@ pub struct Cache {
     readers: BTreeMap<StreamId, ReadFeed>,
     writers: BTreeMap<StreamId, WriteFeed>,
     pub joins: joins::Joins,
+    neighbours: neighbours::Neighbours,
     /// Files with dirty data and no round under way.
     unflushed: BTreeSet<Ino>,
     /// Files, and the round of each that must end before the next commit.
@@ -82,6 +85,7 @@ impl Cache {
             readers: BTreeMap::new(),
             writers: BTreeMap::new(),
             joins: Default::default(),
+            neighbours: Default::default(),
             unflushed: BTreeSet::new(),
             awaited: Vec::new(),
             settling: Vec::new(),
@@ -136,7 +140,7 @@ impl Cache {
         let size = catalog.attrs(ino)?.size;
         let file =
             self.files.entry(ino).or_insert_with(|| ActiveFile::stored(catalog.meta(), ino, size));
-        file.handles += 1;
+        (file.handles, file.is_neighbour) = (file.handles + 1, false);
         file.write_handles += u32::from(writes);
         Ok(())
     }
@@ -181,8 +185,8 @@ impl Cache {
     }
 
     /// Lets go of the next file that has become idle, and says which. One that lost data is
-    /// remembered, so that no later fsync succeeds, and so are its unreadable blocks and what a
-    /// stream has read of it.
+    /// remembered, so that no later fsync succeeds, and so are its unreadable blocks and what was
+    /// read ahead of it.
     pub fn retire_next(&mut self, catalog: &mut Catalog) -> Option<Ino> {
         let mut settling = std::iter::from_fn(|| self.settling.pop());
         let ino = settling.find(|ino| self.files.get(ino).is_some_and(ActiveFile::is_idle))?;
@@ -197,7 +201,7 @@ impl Cache {
         catalog.close_window(ino);
         self.unflushed.remove(&ino);
         let Some(file) = self.files.get_mut(&ino) else { return };
-        if !removed && !file.windows.is_empty() {
+        if !removed && (!file.windows.is_empty() || file.is_neighbour) {
             return;
         }
         file.clean.spans().remove(0..u64::MAX);

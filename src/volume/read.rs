@@ -1,9 +1,9 @@
 //! Reads, with read-ahead for those that have no session.
 
 use super::Volume;
-use crate::base::{Error, FileOffset, KIB, MIB, Moment, Result, ensure};
+use crate::base::{Error, FileOffset, KIB, Moment, Result, ensure};
 use crate::buffers::{Account, Slice};
-use crate::cache::{BULK_BYTES, file::Piece};
+use crate::cache::{BULK_BYTES, DAMAGE_BYTES, file::Piece};
 use crate::engine::Engine;
 use crate::format::Ino;
 use crate::handles::{Handle, HandleId};
@@ -13,9 +13,6 @@ use std::ops::{Deref, Range};
 
 /// A read this near to the end of the last one continues it.
 const SEQUENTIAL_BYTES: u64 = 256 * KIB;
-
-/// Nothing is read ahead this near to an unreadable block, since each further one takes seconds.
-const DAMAGE_BYTES: u64 = 16 * MIB;
 
 pub struct Read {
     handle: HandleId,

@@ -21,6 +21,7 @@ mod lost_records;
 mod members;
 mod mishaps;
 mod model;
+mod neighbours;
 mod numbered;
 mod overwrites;
 mod policies;
