@@ -51,33 +51,10 @@ impl Cache {
                     .as_ref()
                     .filter(|round| takes_writes && round.class == class && !file.pausing)
             });
-            if let Some(mut range) = round.map(|round| round.cursor..round.end) {
-                // A bulk write runs on into newer data, so that no short rest costs a seek.
-                let file = self.files.get(&ino)?;
-                if class == Class::Background && file.dirty.overlaps(range.clone()) {
-                    range.end = range.end.max(block_floor(file.size));
-                }
-                // Runs with holes between them join one write, if their blocks do.
-                loop {
-                    let room = max_bytes - gather.len;
-                    match self.add_pages(catalog, ino, range.clone(), room, class, &mut gather) {
-                        Progress::Added(end) => range.start = end,
-                        Progress::Stuck(_) => return gather.into_request(),
-                        Progress::None => {
-                            self.resume_round(ino);
-                            return gather.into_request();
-                        }
-                    }
-                    let file = self.files.get_mut(&ino)?;
-                    let round = file.round.as_mut()?;
-                    round.cursor = range.start;
-                    let has_more =
-                        round.cursor < round.end && file.dirty.overlaps(round.cursor..round.end);
-                    if !has_more || gather.len + BLOCK > max_bytes {
-                        break;
-                    }
-                }
-                self.resume_round(ino);
+            if let Some(range) = round.map(|round| round.cursor..round.end)
+                && !self.add_round(catalog, (ino, range), (class, max_bytes), &mut gather)?
+            {
+                return gather.into_request();
             }
             let is_small =
                 |ino: Ino| catalog.meta().get(ino).is_none_or(|inode| !inode.attrs.media);
@@ -94,6 +71,41 @@ impl Cache {
                 _ => return gather.into_request(),
             }
             queue.pop_front();
+        }
+    }
+
+    /// Adds what is left of a file's round to a write, and says whether another file may follow it.
+    fn add_round(
+        &mut self,
+        catalog: &mut Catalog,
+        (ino, mut range): (Ino, Range<u64>),
+        (class, max_bytes): (Class, u64),
+        gather: &mut Gather,
+    ) -> Option<bool> {
+        // A bulk write runs on into newer data, so that no short rest costs a seek.
+        let file = self.files.get(&ino)?;
+        if class == Class::Background && file.dirty.overlaps(range.clone()) {
+            range.end = range.end.max(block_floor(file.size));
+        }
+        // Runs with holes between them join one write, if their blocks do.
+        loop {
+            let room = max_bytes - gather.len;
+            match self.add_pages(catalog, ino, range.clone(), room, class, gather) {
+                Progress::Added(end) => range.start = end,
+                Progress::Stuck(_) => return Some(false),
+                Progress::None => {
+                    self.resume_round(ino);
+                    return Some(false);
+                }
+            }
+            let file = self.files.get_mut(&ino)?;
+            let round = file.round.as_mut()?;
+            round.cursor = range.start;
+            let has_more = round.cursor < round.end && file.dirty.overlaps(round.cursor..round.end);
+            if !has_more || gather.len + BLOCK > max_bytes {
+                self.resume_round(ino);
+                return Some(true);
+            }
         }
     }
 
