@@ -42,11 +42,11 @@ impl Adapter {
 
     /// A read or a write names its handle.
     pub(super) fn served_for(&self, handle: Option<HandleId>) {
-        if let Some(spinner) = self.spinner.get() {
-            spinner.linger(handle);
-        }
-        if let Some(gate) = &self.gate {
-            gate.wait_for_request(&self.service);
+        let has_request = self.spinner.get().is_some_and(|spinner| spinner.linger(handle));
+        match &self.gate {
+            Some(gate) if has_request => gate.let_request_pass(&self.service),
+            Some(gate) => gate.wait_for_request(&self.service),
+            None => {}
         }
     }
 

@@ -38,8 +38,8 @@ impl Spinner {
     }
 
     /// Call this after each request, with the handle that it read or wrote. It returns when the next one
-    /// is there, or is not expected.
-    pub fn linger(&self, handle: Option<HandleId>) {
+    /// is there, or is not expected, and says which.
+    pub fn linger(&self, handle: Option<HandleId>) -> bool {
         let (now, mut streak) = (Instant::now(), self.streak.lock());
         // The transfers of many streams follow each other quickly too, but only by chance.
         let is_unrelated = handle.zip(streak.last_handle).is_some_and(|(this, last)| this != last);
@@ -47,9 +47,11 @@ impl Spinner {
         let length = if goes_on { STREAK.min(streak.length + 1) } else { 0 };
         *streak = Streak { last_served: now, last_handle: handle, length };
         let mut fuse = [PollFd::new(self.fuse.as_fd(), PollFlags::POLLIN)];
-        while length == STREAK
-            && now.elapsed() < LONGEST_SPIN
-            && poll(&mut fuse, PollTimeout::ZERO) == Ok(0)
-        {}
+        while length == STREAK && now.elapsed() < LONGEST_SPIN {
+            if poll(&mut fuse, PollTimeout::ZERO) == Ok(1) {
+                return true;
+            }
+        }
+        false
     }
 }

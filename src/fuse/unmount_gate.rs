@@ -51,6 +51,11 @@ impl UnmountGate {
     pub fn wait_for_request(&self, service: &Service) {
         let mut files = [PollFd::new(self.fuse.as_fd(), PollFlags::POLLIN)];
         while poll(&mut files, PollTimeout::NONE) == Err(Errno::EINTR) {}
+        self.let_request_pass(service);
+    }
+
+    /// A request must be waiting.
+    pub fn let_request_pass(&self, service: &Service) {
         if !self.is_unmounted() {
             return;
         }
