@@ -1,7 +1,6 @@
 //! `cmfs reserve --from`, and the timeline of `status` and `top`.
 
-use super::output::or_hidden;
-use super::output::{complain, json};
+use super::output::{complain, counted, json, or_hidden};
 use super::scrub::show_span;
 use super::when::{lacks_half, parse_length, parse_when, show_when};
 use crate::api::abi::shortage_of;
@@ -94,8 +93,8 @@ fn explain(conflict: &ConflictReport) -> String {
     );
     lines.extend((conflict.other_streams > 0).then(|| {
         format!(
-            "  {} streams of reservations and sessions that have not said that they end before",
-            conflict.other_streams
+            "  {} of reservations and sessions that have not said that they end before",
+            counted(conflict.other_streams, "stream")
         )
     }));
     lines.push(match conflict.next_start_s {

@@ -75,3 +75,12 @@ pub fn describe_several(disks: &[DiskProfile], policy: format::Policy) {
     table([" RATE", " PLAYING", " RECORDING"], rows);
     say!("`cmfs plan` compares the layouts.");
 }
+
+pub fn describe_fit(streams: u32, fits: bool) -> String {
+    match (streams, fits) {
+        (1, true) => "1 stream fits".into(),
+        (1, false) => "1 stream does not fit".into(),
+        (_, true) => format!("{streams} streams fit"),
+        (_, false) => format!("{streams} streams do not fit"),
+    }
+}

@@ -146,10 +146,11 @@ fn add(
     remote
         .ask::<()>(&Command::CheckDevice { bytes, is_flash, replaces })
         .with_context(|| format!("cannot use {name}, of {}", show_size(bytes)))?;
-    let disk = preparation
-        .with_devices(std::slice::from_ref(&device.to_path_buf()), |mut prepared| {
-            Ok(prepared.remove(0).1)
-        })?;
+    let disk = preparation.with_devices(
+        std::slice::from_ref(&device.to_path_buf()),
+        |_| is_flash,
+        |mut prepared| Ok(prepared.remove(0).1),
+    )?;
     is_flash.then(|| warn_unless_flash(device, &disk));
     let new =
         NewDevice { path, measured: Some((disk.bytes, disk.to_timing())), replaces, is_flash };

@@ -96,7 +96,7 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
         Some(mechanics) => {
             Ok(DiskProfile::of(&Mechanics { bytes: known.bytes, ..mechanics.clone() }))
         }
-        None => super::mkfs::measure(device, known.bytes, Mode::ReadOnly(&known)),
+        None => super::mkfs::measure(device, known.bytes, Mode::ReadOnly(&known), false),
     };
     if let Some(members) = ALL.open((&path, device.clone()), |file| Ok(file))? {
         let (mut roster, id) =

@@ -101,14 +101,19 @@ fn check_cluster(cluster: u64, bytes: u64) -> Result<()> {
     Ok(())
 }
 
-pub fn measure(device: &FileDevice, bytes: u64, mode: Mode<'_>) -> Result<DiskProfile> {
+pub fn measure(
+    device: &FileDevice,
+    bytes: u64,
+    mode: Mode<'_>,
+    is_flash: bool,
+) -> Result<DiskProfile> {
     let bar = progress("Measuring the disk", 1000);
     let measured = calibrate::measure(device, bytes, &Clock::real(), mode, &mut |share| {
         bar.set_position((share * 1000.0) as u64)
     });
     let disk = measured.context("cannot measure the disk")?;
     drop(bar);
-    if !disk.is_mechanical() && device.is_rotational() {
+    if !is_flash && !disk.is_mechanical() && device.is_rotational() {
         complain(
             "warning: the kernel calls this device rotational, but it answers like flash. A thin volume or a shingled drive can do that while it is empty. If it has an arm, run `cmfs calibrate --timing 7200rpm DEVICE`, and calibrate again once it holds data",
         );
@@ -167,7 +172,13 @@ impl Preparation {
         check_size(size, true).map(|()| block_floor(size))
     }
 
-    fn prepare(&self, device: &FileDevice, name: &str, bytes: u64) -> Result<DiskProfile> {
+    fn prepare(
+        &self,
+        device: &FileDevice,
+        name: &str,
+        bytes: u64,
+        is_flash: bool,
+    ) -> Result<DiskProfile> {
         // The old marks go first, so that an interrupted mkfs leaves nothing that looks whole.
         erase_leftovers(device, self.scan).with_context(|| format!("cannot write to {name}"))?;
         if !device.is_block && self.size.is_some() && device.size()? != bytes {
@@ -176,7 +187,8 @@ impl Preparation {
         mkfs::wipe(device).with_context(|| format!("cannot write to {name}"))?;
         let disk = match &self.simulate {
             Some(mechanics) => DiskProfile::of(&Mechanics { bytes, ..mechanics.clone() }),
-            None => measure(device, bytes, Mode::Overwrite).with_context(|| name.to_owned())?,
+            None => measure(device, bytes, Mode::Overwrite, is_flash)
+                .with_context(|| name.to_owned())?,
         };
         mkfs::wipe(device)?;
         Ok(disk)
@@ -187,6 +199,7 @@ impl Preparation {
     pub fn with_devices<T>(
         &self,
         paths: &[PathBuf],
+        is_flash: impl Fn(&PathBuf) -> bool,
         work: impl FnOnce(Vec<(FileDevice, DiskProfile)>) -> Result<T>,
     ) -> Result<T> {
         let mut made: Vec<&PathBuf> = Vec::new();
@@ -201,10 +214,11 @@ impl Preparation {
                     folder.ok().flatten().iter().try_for_each(File::sync_all)?;
                 }
                 let device = open_device(path, true)?;
-                devices.push((self.check_open(&device, path)?, device, show_path(path)));
+                devices.push((self.check_open(&device, path)?, device, path));
             }
-            let prepared = devices.into_iter().map(|(bytes, device, name)| {
-                self.prepare(&device, &name, bytes).map(|disk| (device, disk))
+            let prepared = devices.into_iter().map(|(bytes, device, path)| {
+                self.prepare(&device, &show_path(path), bytes, is_flash(path))
+                    .map(|disk| (device, disk))
             });
             work(prepared.collect::<Result<_>>()?)
         };
@@ -279,5 +293,9 @@ pub fn run(args: &Args) -> Result<()> {
             .filter(|_| !args.flash.contains(path))
             .map_or(Ok(()), |cluster| check_cluster(cluster, bytes))?;
     }
-    args.preparation.with_devices(&paths, |prepared| make(args, policy, &paths, prepared))
+    args.preparation.with_devices(
+        &paths,
+        |path| args.flash.contains(path),
+        |prepared| make(args, policy, &paths, prepared),
+    )
 }

@@ -1,8 +1,8 @@
 //! `cmfs plan`.
 
 use super::datasheet::Datasheet;
-use super::describe::{describe_disk, supply};
-use super::output::json;
+use super::describe::{describe_disk, describe_fit, supply};
+use super::output::{counted, json};
 use super::reserve::burst_ms;
 use super::{identify::member_label, plan_several::Question, policy::Choice};
 use crate::api::control::{Command, DeviceList, PolicyReport, Status};
@@ -220,7 +220,8 @@ fn describe_plan(Plan { capacity, streams_here, fits }: &Plan, terms: &Standing,
     let (Capacity { streams, sessions, streams_if_spread, .. }, rate) =
         (*capacity, show_rate(terms.rate as f64));
     say!(
-        "With buffer={memory}, `cmfs reserve` admits {streams} streams of {rate} wherever their files lie."
+        "With buffer={memory}, `cmfs reserve` admits {} of {rate} wherever their files lie.",
+        counted(streams, "stream")
     );
     streams_here.iter().for_each(|count| {
         say!("In this directory, and beside what is reserved now, it admits {count}.")
@@ -239,9 +240,7 @@ fn describe_plan(Plan { capacity, streams_here, fits }: &Plan, terms: &Standing,
             show_size(capacity.cluster_bytes)
         );
     }
-    fits.iter().for_each(|&fits| {
-        say!("{} streams {}.", terms.streams, if fits { "fit" } else { "do not fit" })
-    });
+    fits.iter().for_each(|&fits| say!("{}.", describe_fit(terms.streams, fits)));
 }
 
 pub fn run(args: &Args) -> Result<()> {

@@ -1,6 +1,6 @@
 //! `cmfs plan` for several disks: what each layout carries, and which to choose.
 
-use super::describe::forecast;
+use super::describe::{describe_fit, forecast};
 use super::output::{json, table};
 use crate::base::{show_rate, show_size};
 use crate::format::{Policy, Standing, Striping};
@@ -143,9 +143,7 @@ impl Question<'_> {
         streams_here.iter().for_each(|count| {
             say!("In this directory, beside what is reserved for others, it admits {count}.")
         });
-        fits.iter().for_each(|&fits| {
-            say!("{} streams {}.", terms.streams, if fits { "fit" } else { "do not fit" })
-        });
+        fits.iter().for_each(|&fits| say!("{}.", describe_fit(terms.streams, fits)));
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! `cmfs reserve` and `cmfs release`.
 
 use super::members::staging_line;
-use super::output::complain;
+use super::output::{complain, counted};
 use crate::api::control::FileInfo;
 use crate::api::control::{Command, Status};
 use crate::api::remote::Remote;
@@ -139,7 +139,8 @@ fn holders(status: &Status) -> Vec<String> {
         let name =
             User::from_uid(uid.into()).ok().flatten().map_or(uid.to_string(), |user| user.name);
         format!(
-            "User {name} holds {streams} streams, {} in all; `cmfs release PATH --owner {name}` ends them.",
+            "User {name} holds {}, {} in all; `cmfs release PATH --owner {name}` ends them.",
+            counted(streams, "stream"),
             show_rate(rate as f64)
         )
     };

@@ -139,7 +139,7 @@ pub fn reservation_row(reservation: &ReservationReport) -> [String; 11] {
     let notes = [
         reservation.reason.as_ref().map(|reason| match reservation.streams_admitted {
             0 => format!("INACTIVE: {reason}"),
-            count => format!("INACTIVE beyond {count} streams: {reason}"),
+            count => format!("INACTIVE beyond {}: {reason}", counted(count, "stream")),
         }),
         (reservation.owner != 0).then(|| format!("set by user {}", reservation.owner)),
         reservation.pid.map(|pid| format!("for process {pid}")),
