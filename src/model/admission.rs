@@ -9,10 +9,15 @@ use super::layout::Layout;
 use super::profile::DiskProfile;
 use crate::base::{ByteRate, KIB, MIB, Seconds, Shortage};
 use crate::device::{Access, BLOCK};
+use crate::format::RUN_BYTES;
 
 /// The share of disk time that is never promised to streams.
 pub const FLOOR_SHARE: f64 = 0.05;
 pub const LONGEST_PERIOD: Seconds = 8.0;
+/// Buffers must be filled from what the streams leave of the disk's time, and a new stream waits for
+/// that. The last few that could fit would need far longer buffers for all, and wait for a minute. So
+/// awaited streams are admitted only while filling their buffers takes at most so long.
+pub const LONGEST_FILLING: Seconds = 5.0;
 const SHORTEST_PERIOD: Seconds = 0.05;
 /// A turn is rounded to blocks at both ends.
 const ROUNDING_BYTES: u64 = 2 * BLOCK;
@@ -26,6 +31,9 @@ pub struct Demand {
     pub layout: Layout,
     /// The tolerated share of late data, for a predictive stream.
     pub tolerance: Option<f64>,
+    /// [`LONGEST_FILLING`] applies. Not to a reservation's slot, which is admitted ahead of time, nor
+    /// to an itinerary, whose many seeks that would overrate.
+    pub is_awaited: bool,
 }
 
 /// One stream's part of a reading period.
@@ -195,6 +203,8 @@ pub struct Supply {
     pub margin: Seconds,
     /// A fixed number of sets instead of the best one.
     pub sets: Option<usize>,
+    /// See [`LONGEST_FILLING`].
+    pub longest_filling: Seconds,
 }
 
 #[derive(Clone, Debug)]
@@ -237,9 +247,16 @@ impl Supply {
         Self::SPARE_DETOURS * self.worst.detour(small_transfer(&self.worst.disk))
     }
 
-    /// Spare workahead buys longer turns and fewer seeks, which a slow arm needs more.
-    fn wanted_spare(&self) -> Seconds {
-        (300.0 * self.worst.disk.mean_access()).clamp(1.0, 4.0).max(self.least_spare())
+    /// Spare workahead buys longer turns and fewer seeks, which a slow arm needs more. So do slow
+    /// readers, since a part of a run costs all of it. For a recorder it is data that a crash may lose.
+    fn wanted_spare(&self, demands: &[&Demand]) -> Seconds {
+        let bytes_s: ByteRate = demands.iter().map(|demand| demand.bytes_s).sum();
+        let for_runs = match demands.iter().all(|demand| demand.access == Access::Read) {
+            true => (demands.len() as u64 * RUN_BYTES) as f64 / bytes_s.max(ByteRate(1.0)),
+            false => 0.0,
+        };
+        let for_seeks = 300.0 * self.worst.disk.mean_access();
+        for_seeks.max(for_runs).clamp(1.0, 4.0).max(self.least_spare())
     }
 
     fn terms(&self, demands: &[&Demand], costs: &Costs, least: Seconds) -> Result<Terms, Shortage> {
@@ -249,6 +266,17 @@ impl Supply {
             None => best_terms(demands, costs, least),
         };
         terms.ok_or(Shortage::DiskTime)
+    }
+
+    /// See [`LONGEST_FILLING`]. The largest stream counts four times, since the period grows in such steps.
+    fn filling_time(&self, demands: &[&Demand], workahead: Seconds) -> Seconds {
+        let times = demands.iter().filter(|demand| demand.is_awaited).map(|demand| {
+            let costs = if demand.tolerance.is_some() { &self.expected } else { &self.worst };
+            // The first seek is that of any turn.
+            let Turn { pieces, time, .. } = demand.turn(workahead, costs);
+            time + pieces.saturating_sub(1) as f64 * costs.disk.mean_access() * costs.scale
+        });
+        times.clone().sum::<Seconds>() + 3.0 * times.fold(0.0, f64::max)
     }
 
     /// Deterministic streams must fit alone at their worst. With predictive ones, all must also
@@ -272,6 +300,10 @@ impl Supply {
         let margin = self.margin;
         let mut agreement = Agreement { deterministic, predictive, stretch, horizon: 0.0, margin };
 
+        if self.filling_time(demands, agreement.safe_workahead()) > self.longest_filling {
+            return Err(Shortage::DiskTime);
+        }
+
         let fixed: u64 = demands.iter().map(|demand| demand.memory(0.0)).sum();
         let bytes_s: ByteRate = demands.iter().map(|demand| demand.bytes_s).sum();
         let affordable = (self.memory_bytes as f64 - fixed as f64) / bytes_s.max(ByteRate(1.0));
@@ -280,7 +312,7 @@ impl Supply {
             return Err(Shortage::Memory);
         }
         agreement.horizon =
-            affordable.min(safe + agreement.deterministic.set_time + self.wanted_spare());
+            affordable.min(safe + agreement.deterministic.set_time + self.wanted_spare(demands));
         Ok(agreement)
     }
 

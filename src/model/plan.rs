@@ -110,7 +110,10 @@ pub fn capacity(supply: &Supply, terms: &Standing, writes: bool) -> Capacity {
     let demand = planned_demand(disk, terms, writes);
     let sessions_in = |band_bytes_s| {
         let (cushion_bytes, layout) = (terms.rate, Layout::contiguous(band_bytes_s));
-        supply.streams_that_fit(&Demand { cushion_bytes, layout, ..demand.clone() }, most)
+        supply.streams_that_fit(
+            &Demand { cushion_bytes, layout, is_awaited: true, ..demand.clone() },
+            most,
+        )
     };
     let harmonic_mean = disk.band_bytes_s.len() as f64
         / disk.band_bytes_s.iter().map(|&rate| 1.0 / rate).sum::<f64>();

@@ -18,7 +18,14 @@ const EXTENTS_PER_STEP: usize = 10_000;
 /// A reader with the default cushion, whose rate is to be found.
 pub(super) fn any_reader(layout: Layout) -> Demand {
     let bytes_s = ByteRate(1.0);
-    Demand { access: Access::Read, bytes_s, cushion_bytes: 1, layout, tolerance: None }
+    Demand {
+        access: Access::Read,
+        bytes_s,
+        cushion_bytes: 1,
+        layout,
+        tolerance: None,
+        is_awaited: true,
+    }
 }
 
 #[derive(Default)]

@@ -5,7 +5,7 @@
 //! otherwise stop for good.
 
 use super::schedule::Visit;
-use super::{Class, DETERMINISTIC, Decision, PREDICTIVE, Request, Scheduler, Stream, Work};
+use super::{Class, DETERMINISTIC, Decision, PREDICTIVE, Request, Scheduler, Work};
 use crate::base::{Moment, Seconds};
 use crate::model::{FLOOR_SHARE, small_transfer};
 
@@ -23,8 +23,8 @@ const BACKGROUND_PATIENCE: Seconds = 3.0;
 const LOW_WATER: (Seconds, f64) = (0.4, 0.45);
 /// New streams are primed down to this share of that mark.
 const GIVE_WAY: f64 = 0.4;
-/// The share of the slack that may go to longer turns.
-const TURNS_SHARE: f64 = 0.67;
+/// The share of the slack that may go to longer turns. The rest pays for seeks that were not charged.
+const TURNS_SHARE: f64 = 0.75;
 /// Starts come in company. For so long after one, background I/O is held to that share of an efficient transfer.
 const AFTER_A_START: (Seconds, f64) = (0.3, 0.35);
 /// When to look again although nothing is known to be due.
@@ -249,9 +249,7 @@ impl<Job> Scheduler<Job> {
         now: Moment,
     ) -> Option<Decision<Job>> {
         let (lull, share) = AFTER_A_START;
-        let has_just_started = |(_, stream): (usize, &Stream)| now - stream.started_at < lull;
-        let longest = match class == Class::Background && self.streams.iter().any(has_just_started)
-        {
+        let longest = match class == Class::Background && now - self.last_start < lull {
             true => (self.disk.efficient_bytes() as f64 * share) as u64,
             false => self.longest_transfer(),
         };

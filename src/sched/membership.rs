@@ -45,9 +45,12 @@ impl<Job> Scheduler<Job> {
     pub fn check(&self, new: &[Demand], replaced: &[StreamId]) -> Result<Agreement, Shortage> {
         let mut all = self.demands(replaced);
         all.extend(new);
-        let supply = self.supply_for(&all);
-        match supply.agree(&all) {
-            Err(_) if !self.policy.admission => Ok(supply.overcommit(&all)),
+        self.agree(&self.supply_for(&all), &all)
+    }
+
+    fn agree(&self, supply: &Supply, all: &[&Demand]) -> Result<Agreement, Shortage> {
+        match supply.agree(all) {
+            Err(_) if !self.policy.admission => Ok(supply.overcommit(all)),
             verdict => verdict,
         }
     }
@@ -124,8 +127,9 @@ impl<Job> Scheduler<Job> {
     /// that is under way may be longer than they would make it.
     pub(super) fn longest_wait(&self, now: Moment) -> Seconds {
         let running = self.schedules.iter().filter(|schedule| !schedule.sets.is_empty());
+        let outlook = self.outlook(now);
         let wait = |schedule: &Schedule<Job>| {
-            let sweep = schedule.ends_of_visits(&schedule.terms, self.outlook(now)).last();
+            let sweep = schedule.ends_of_visits(&schedule.terms, outlook).last();
             schedule.terms.period + sweep.unwrap_or(0.0).max(schedule.terms.set_time)
         };
         running.map(wait).fold(0.0, f64::max)
@@ -148,7 +152,10 @@ impl<Job> Scheduler<Job> {
     /// fit, they keep their terms.
     pub(super) fn review(&mut self, now: Moment) {
         if self.monitor.forget_old_stalls(now) | std::mem::take(&mut self.stale) {
-            match self.check(&[], &[]) {
+            // The streams have their buffers by now, so the time to fill those no longer counts.
+            let all = self.demands(&[]);
+            let supply = Supply { longest_filling: f64::INFINITY, ..self.supply_for(&all) };
+            match self.agree(&supply, &all) {
                 Ok(agreement) => self.aim_at(agreement, now),
                 Err(_) => {
                     // The margin grows only as far as leaves room for ordinary I/O.

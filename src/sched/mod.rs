@@ -165,6 +165,8 @@ pub struct Scheduler<Job> {
     rests: Vec<portions::Rest>,
     head: DiskAddress,
     last_completion: Moment,
+    /// When a stream last began to start.
+    last_start: Moment,
     unflushed_bytes: u64,
     shares: choice::Shares,
     time_by_class: [Seconds; 4],
@@ -200,6 +202,7 @@ impl<Job> Scheduler<Job> {
             rests: Vec::new(),
             head: DiskAddress::START,
             last_completion: Moment::START,
+            last_start: Moment::LONG_AGO,
             unflushed_bytes: 0,
             shares: choice::Shares::default(),
             time_by_class: [0.0; 4],
@@ -278,7 +281,8 @@ impl<Job> Scheduler<Job> {
         let worst = Costs::worst(self.disk.clone(), self.monitor.mean());
         let expected = Costs::expected(self.disk.clone(), prediction.min(worst.scale));
         let (memory_bytes, margin) = (self.memory_bytes, self.wanted_margin());
-        Supply { expected, worst, memory_bytes, margin, sets: self.policy.sets }
+        let Policy { sets, longest_filling, .. } = self.policy;
+        Supply { expected, worst, memory_bytes, margin, sets, longest_filling }
     }
 
     /// The client has read or written up to `position`.

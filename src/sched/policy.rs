@@ -1,6 +1,7 @@
 //! The choices that the simulator varies. A mount always uses the defaults.
 
 use crate::base::{DiskAddress, Moment, Seconds};
+use crate::model::admission::LONGEST_FILLING;
 
 /// One request of a sorting set, as an ordering sees it.
 #[derive(Clone, Copy, Debug)]
@@ -52,6 +53,8 @@ pub struct Policy {
     pub slack_use: SlackUse,
     /// Off, every stream is admitted and starts after its first turn.
     pub admission: bool,
+    /// See [`LONGEST_FILLING`].
+    pub longest_filling: Seconds,
 }
 
 impl Default for Policy {
@@ -62,6 +65,7 @@ impl Default for Policy {
             by_deadline: true,
             slack_use: SlackUse::Cyclical,
             admission: true,
+            longest_filling: LONGEST_FILLING,
         }
     }
 }

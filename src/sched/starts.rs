@@ -2,7 +2,7 @@
 
 use super::membership::schedule_of;
 use super::stream::{Phase, Start, Stream, StreamId};
-use super::{Allowance, Class, Decision, Scheduler, Work};
+use super::{Allowance, Class, DETERMINISTIC, Decision, PREDICTIVE, Scheduler, Work};
 use crate::base::{Moment, Seconds};
 use crate::format::RUN_BYTES;
 use crate::model::{Demand, FLOOR_SHARE, Terms, costs::Costs, small_transfer};
@@ -22,7 +22,15 @@ const URGENT_LEAD: Seconds = 1.5;
 /// The share of an efficient transfer that primes a stream: from one that starts alone to one in a
 /// crowd, and what each other start adds.
 const PRIMING_SHARE: Range<f64> = 0.3..0.8;
-const PRIMING_GROWTH: f64 = 0.02;
+const PRIMING_GROWTH: f64 = 0.04;
+/// Once streams take this share of the disk, a crowd is expected to grow. Its first members are held
+/// for so many times what its last now needs, but for that reason no longer than so long.
+const BUSY_SHARE: f64 = 0.2;
+const CROWD_GROWTH: f64 = 8.0;
+const LONGEST_HOLD: Seconds = 1.75;
+/// While writers give back what a longer horizon let them hold, a stream may join on half of the
+/// pool's reserve.
+const MEMORY_OVERDRAFT: f64 = 1.025;
 
 fn is_urgent(stream: &Stream, now: Moment) -> bool {
     let Demand { bytes_s, cushion_bytes, .. } = stream.demand;
@@ -43,6 +51,7 @@ impl<Job> Scheduler<Job> {
         self.stop(id);
         self.streams[id.0].start = start;
         self.streams[id.0].restart(position, now);
+        self.last_start = now;
         self.starting.push(id);
     }
 
@@ -96,7 +105,7 @@ impl<Job> Scheduler<Job> {
     /// The client of a live start waits. Says whether the stream's next read is coming.
     pub fn hasten(&mut self, id: StreamId, now: Moment) -> bool {
         let stream = &self.streams[id.0];
-        let is_coming = stream.phase == Phase::Starting && self.lacking_bytes(stream, 0.0, now) > 0;
+        let is_coming = stream.phase == Phase::Starting && !self.is_safe_anywhere(stream, now);
         self.streams[id.0].is_waited_for = is_coming && stream.outstanding == 0;
         is_coming
     }
@@ -119,14 +128,45 @@ impl<Job> Scheduler<Job> {
             + 2.0 * turns * (turn.time + detours) / (spare + turn.time / terms.period)
     }
 
-    /// Bytes that a stream lacks to be safe in any place of the sets, with `reserve` to spare.
-    fn lacking_bytes(&self, stream: &Stream, reserve: Seconds, now: Moment) -> u64 {
-        let wanted = self.target.safe_workahead() + self.margin() + reserve;
-        let lacking = stream.demand.bytes_s * (wanted - stream.workahead(now));
+    /// The starting streams, each with the workahead that lets it join. An awaited one takes its place
+    /// behind those that run or were there before it, and leaves the slack that is held for live ones.
+    /// Those must be safe in any place.
+    fn goals(&self) -> impl Iterator<Item = (StreamId, Seconds)> {
+        let weight = |index: usize, id: StreamId| {
+            let Terms { period, costs, set_size, .. } = self.target_terms(index);
+            let turn = self.streams[id.0].demand.turn(*period, costs);
+            let stretch = if index == PREDICTIVE { self.target.stretch } else { 1.0 };
+            let seek = costs.sweep(*set_size as f64) / *set_size as f64;
+            (turn.time + turn.pieces as f64 * seek) * stretch
+        };
+        let mut ends = [DETERMINISTIC, PREDICTIVE].map(|index| match self.starting.is_empty() {
+            true => 0.0,
+            false => self.schedules[index].members().map(|id| weight(index, id)).sum(),
+        });
+        let safe = self.target.safe_workahead();
+        let held = std::cell::LazyCell::new(|| self.held_slack());
+        self.starting.iter().map(move |&id| {
+            let (stream, index) = (&self.streams[id.0], schedule_of(&self.streams[id.0]));
+            let terms = self.target_terms(index);
+            ends[index] += weight(index, id);
+            let doubt = if index == PREDICTIVE { terms.set_time } else { 0.0 };
+            let place = (ends[index] + terms.set_time).min(terms.period) + doubt + *held;
+            (id, if stream.start == Start::Live { safe } else { place.min(safe) })
+        })
+    }
+
+    /// Bytes that a stream lacks for so much `workahead` beyond the margin.
+    fn lacking_bytes(&self, stream: &Stream, workahead: Seconds, now: Moment) -> u64 {
+        let held = stream.workahead(now).min(stream.planned_workahead(now));
+        let lacking = stream.demand.bytes_s * (workahead + self.margin() - held);
         if lacking <= 0.0 {
             return 0;
         }
         (lacking as u64).max(small_transfer(&self.disk)).min(stream.room())
+    }
+
+    fn is_safe_anywhere(&self, stream: &Stream, now: Moment) -> bool {
+        self.lacking_bytes(stream, self.target.safe_workahead(), now) == 0
     }
 
     /// The shortest transfer for a start that is awaited. The longer a crowd waits, the more its first
@@ -143,10 +183,11 @@ impl<Job> Scheduler<Job> {
     /// Live streams are being read already. So the emptiest goes first, and its reads double in length.
     fn needy(&self, now: Moment) -> Vec<(StreamId, u64)> {
         let live_read = std::cell::LazyCell::new(|| self.live_read());
-        let need = |&id: &StreamId| {
+        let need = |(id, goal): (StreamId, Seconds)| {
             let stream = Some(&self.streams[id.0]).filter(|stream| stream.outstanding == 0)?;
-            let wants =
-                [0.0, self.spare() / 2.0].map(|reserve| self.lacking_bytes(stream, reserve, now));
+            let reserve = if stream.start == Start::Live { self.spare() / 2.0 } else { 0.0 };
+            let ample = self.target.safe_workahead() + reserve;
+            let wants = [goal, ample].map(|workahead| self.lacking_bytes(stream, workahead, now));
             let (is_safe, bytes) = (wants[0] == 0, wants.into_iter().find(|&bytes| bytes > 0)?);
             let group = 2 * u8::from(!stream.rejoins) + u8::from(is_safe);
             if stream.start == Start::Awaited {
@@ -163,7 +204,7 @@ impl<Job> Scheduler<Job> {
             let time_left = (lead as f64 / stream.demand.bytes_s).max(patience);
             Some((2 * u8::from(is_safe), time_left, id, bytes.min(first.max(2 * lead))))
         };
-        let mut needy: Vec<_> = self.starting.iter().filter_map(need).collect();
+        let mut needy: Vec<_> = self.goals().filter_map(need).collect();
         needy.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
         needy.into_iter().map(|(_, _, id, bytes)| (id, bytes)).collect()
     }
@@ -199,26 +240,33 @@ impl<Job> Scheduler<Job> {
         let period = period.max(self.target.horizon / 2.0);
         let costs = Costs::expected(self.disk.clone(), 1.0);
         let seek = costs.sweep(set_size as f64) / set_size as f64;
-        for (_, stream) in &self.streams {
+        let per_byte = |stream: &Stream| {
             let turn = stream.demand.turn(period, &costs);
-            let time = turn.time + turn.pieces as f64 * seek;
-            match stream.phase {
-                Phase::Starting => {
-                    priming +=
-                        self.lacking_bytes(stream, 0.0, now) as f64 / turn.bytes as f64 * time
-                }
-                Phase::Running => taken += time / period,
-                Phase::Idle => {}
-            }
+            (turn.time + turn.pieces as f64 * seek) / turn.bytes as f64
+        };
+        for (id, goal) in self.goals() {
+            let stream = &self.streams[id.0];
+            priming += self.lacking_bytes(stream, goal, now) as f64 * per_byte(stream);
+        }
+        for (_, stream) in self.streams.iter().filter(|(_, stream)| stream.phase == Phase::Running)
+        {
+            taken += stream.demand.bytes_s * per_byte(stream);
         }
         priming / (1.0 - taken).max(FLOOR_SHARE)
     }
 
-    /// Lets the starting streams join that can.
-    ///
     /// A stream that begins takes disk time from those that are still being primed. So in a crowd,
     /// a new reader is held until it has waited as long as the last one still must. That evens the
     /// waits out, and shortens the longest.
+    fn hold(&self, now: Moment) -> Seconds {
+        let backlog = self.backlog(now);
+        match self.target.overall().streaming < BUSY_SHARE {
+            true => backlog,
+            false => backlog.max((CROWD_GROWTH * backlog).min(LONGEST_HOLD)),
+        }
+    }
+
+    /// Lets the starting streams join that can.
     pub(super) fn let_streams_join(&mut self, now: Moment) {
         self.schedules.iter_mut().for_each(|schedule| schedule.is_awaited = false);
         // Writes that a hard disk still holds in its cache would delay the first turns.
@@ -229,11 +277,12 @@ impl<Job> Scheduler<Job> {
         let mut memory: u64 = running.map(|(_, stream)| stream.memory()).sum();
         let starts = self.starting.iter().map(|id| self.streams[id.0].started_at);
         let newest = starts.fold(Moment::START, Moment::max);
-        let backlog = if self.starting.len() > 1 { self.backlog(now) } else { 0.0 };
+        let hold = if self.starting.len() > 1 { self.hold(now) } else { 0.0 };
         for id in self.starting.clone() {
             let stream = &self.streams[id.0];
             let (schedule, needs) = (schedule_of(stream), stream.memory());
-            let fits = memory + needs <= self.memory_bytes || !self.policy.admission;
+            let fits = (memory + needs) as f64 <= self.memory_bytes as f64 * MEMORY_OVERDRAFT
+                || !self.policy.admission;
             if !fits || stream.outstanding > 0 || stream.workahead(now) <= self.margin() {
                 continue;
             }
@@ -242,11 +291,11 @@ impl<Job> Scheduler<Job> {
                 && stream.started_at < newest
                 && stream.start == Start::Awaited
                 && !(stream.rejoins || stream.writes() || stream.moved_bytes > 0);
-            if may_be_held && now - stream.started_at < backlog {
+            if may_be_held && now - stream.started_at < hold {
                 continue;
             }
             // To join with less would use up the slack that other live starts depend on.
-            if stream.start == Start::Live && self.lacking_bytes(stream, 0.0, now) > 0 {
+            if stream.start == Start::Live && !self.is_safe_anywhere(stream, now) {
                 continue;
             }
             let rejoins = stream.rejoins && !self.adopted[schedule];

@@ -13,7 +13,7 @@ const FULL_ENOUGH: f64 = 0.8;
 /// One turn takes at most so many seeks from the slack.
 const MOST_SPARE_SEEKS: u64 = 8;
 /// While streams wait to start, turns grow to this share of an efficient transfer at most.
-const TURN_BESIDE_STARTS: f64 = 0.6;
+const TURN_BESIDE_STARTS: f64 = 0.4;
 
 impl<Job> Scheduler<Job> {
     /// The slack that full buffers give at the least.

@@ -41,7 +41,13 @@ impl Order {
             Self::Satf => (Box::new(Nearest(Some(disk.clone()))), one),
             Self::GreedyPath => (Box::new(GreedyPath(disk.clone())), one),
         };
-        Policy { ordering, sets, by_deadline: self != Self::RoundRobin, ..Policy::default() }
+        let policy =
+            Policy { ordering, sets, by_deadline: self != Self::RoundRobin, ..Policy::default() };
+        match self {
+            // Vin's admission does not ask how long a start takes.
+            Self::Satf | Self::GreedyPath => Policy { longest_filling: f64::INFINITY, ..policy },
+            _ => policy,
+        }
     }
 }
 

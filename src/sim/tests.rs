@@ -87,8 +87,7 @@ fn no_admitted_session_is_late_and_nothing_starves() {
         starts[count / 2],
         starts[count - 1]
     );
-    // On a schedule that is full to its longest period, little time is left to build workahead with.
-    assert!(starts[count - 1 - count / 500] < 60.0);
+    assert!(starts[count - 1] <= 10.0);
     assert!(admitted > 1500 && refused > 1500, "{admitted} admitted, {refused} refused");
 }
 

@@ -70,7 +70,14 @@ impl Ask {
             true => (Access::Write, write_layout(engine, ino, self.offset)),
             false => (Access::Read, read_layout(engine, ino, engine.catalog.extents(ino))),
         };
-        Ok(Demand { access, bytes_s, cushion_bytes, layout, tolerance: self.tolerance })
+        Ok(Demand {
+            access,
+            bytes_s,
+            cushion_bytes,
+            layout,
+            tolerance: self.tolerance,
+            is_awaited: true,
+        })
     }
 
     /// Checks that a write session can have its file, and says how much space it must hold.
