@@ -31,7 +31,7 @@ pub enum Args {
         dir: PathBuf,
         /// A block device or an image file
         device: PathBuf,
-        /// It is flash: for the log, small files, heads of titles, and recordings with `policy --tier flash`
+        /// It is flash: for the journal, small files, heads of titles, and recordings with `policy --tier flash`
         #[arg(long)]
         flash: bool,
         /// Show the progress until every copy is whole

@@ -34,7 +34,7 @@ pub fn device_row(device: &DeviceReport) -> [String; 8] {
 pub fn redundancy_lines(report: &RedundancyReport) -> Vec<String> {
     let tolerated = match report.failures_tolerated {
         0 if report.copies == 1 && !report.degraded => {
-            "files whose policy has one copy are lost with their disk".into()
+            "some files have one copy, and would be lost if their disk failed".into()
         }
         0 => "a disk that fails now may cost files".into(),
         1 => "any one disk may fail".into(),
@@ -84,7 +84,8 @@ pub fn flash_lines(flash: &FlashReport) -> Vec<String> {
             "Flash     {cached} of copies, {small} of small files and journal, {recorded} of recordings"
         )),
         Some(format!(
-            "          {heads} of {heads_due} heads, {whole_titles} whole titles, {hits}"
+            "          {heads} of {heads_due} heads, {}, {hits}",
+            super::output::counted(whole_titles, "whole title")
         )),
         Some(format!(
             "          {written} copied since the mount, of at most {limit} a day{}",

@@ -52,7 +52,7 @@ pub struct Args {
     pub cluster_size: Option<u64>,
     #[command(flatten)]
     pub policy: Choice,
-    /// A flash device for the log, small files and heads of titles; may be repeated
+    /// A flash device for the journal, small files and heads of titles; may be repeated
     #[arg(long, value_name = "DEVICE")]
     pub flash: Vec<PathBuf>,
     /// Print nothing but errors

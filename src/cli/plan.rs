@@ -232,6 +232,9 @@ fn describe_plan(Plan { capacity, streams_here, fits }: &Plan, terms: &Standing,
         ),
         false => say!("Programs that reserve for themselves fit {sessions}."),
     }
+    if sessions < streams {
+        say!("They stop short of the disk's limit, so that the last ones start soon.");
+    }
     let count = streams.min(terms.streams as usize);
     if count > 0 {
         say!(
