@@ -14,6 +14,7 @@ pub struct Datasheet {
     /// The rate of the innermost zone [default: the named disk's share of the highest]
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
     inner_rate: Option<u64>,
+    /// Turns of the platter in a minute
     #[arg(long, value_parser = clap::value_parser!(u32).range(100..=100_000))]
     rpm: Option<u32>,
     /// Track to track, such as 1ms
@@ -22,6 +23,7 @@ pub struct Datasheet {
     /// Full stroke
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     seek_max: Option<f64>,
+    /// Of the whole disk, such as 20T
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     capacity: Option<u64>,
 }

@@ -134,13 +134,13 @@ pub fn run(args: &Args) -> Result<()> {
     say!(
         "{PLAYERS} players at 25 Mbit/s and {COPIES} greedy copies share a simulated 7200 rpm disk, on a real mount."
     );
-    let simulate = Mechanics::named(DISK).ok();
+    let timing = Mechanics::named(DISK).ok();
     super::mkfs::run(&super::mkfs::Args {
         preparation: super::mkfs::Preparation {
             scan: false,
             force: false,
             size: Some(4 * GIB),
-            simulate,
+            timing,
         },
         policy: super::policy::Choice { copies: None, layout: None },
         label: None,

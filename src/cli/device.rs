@@ -2,7 +2,7 @@
 
 use super::identify::member_label;
 use super::members::{DEVICE_HEADER, device_row, flash_lines, redundancy_lines};
-use super::mkfs::{Preparation, warn_unless_flash};
+use super::mkfs::Preparation;
 use super::output::{json, progress, table};
 use crate::api::control::{Command, DeviceList, DeviceReport, NewDevice, Status};
 use crate::api::remote::Remote;
@@ -22,12 +22,15 @@ const IDLE_POLLS: u32 = 150;
 pub enum Args {
     /// Show the disks of a mounted volume, and the redundancy that is left
     List {
+        /// Where the volume is mounted
         dir: PathBuf,
+        /// Print JSON
         #[arg(long)]
         json: bool,
     },
     /// Measure a disk and add it, or take back one that was missing or is leaving
     Add {
+        /// Where the volume is mounted
         dir: PathBuf,
         /// A block device or an image file
         device: PathBuf,
@@ -45,6 +48,7 @@ pub enum Args {
     Return { device: PathBuf },
     /// Move a disk's data to the others, and let it go
     Remove {
+        /// Where the volume is mounted
         dir: PathBuf,
         /// Its path, also if it no longer answers, or its number in `cmfs device list`
         device: PathBuf,
@@ -54,6 +58,7 @@ pub enum Args {
     },
     /// Add a disk, and move or rebuild another's data on it
     Replace {
+        /// Where the volume is mounted
         dir: PathBuf,
         /// Its path, also if it no longer answers, or its number in `cmfs device list`
         old: PathBuf,
@@ -151,7 +156,6 @@ fn add(
         |_| is_flash,
         |mut prepared| Ok(prepared.remove(0).1),
     )?;
-    is_flash.then(|| warn_unless_flash(device, &disk));
     let new =
         NewDevice { path, measured: Some((disk.bytes, disk.to_timing())), replaces, is_flash };
     let id: MemberId = remote.ask(&Command::AddDevice { new })?;

@@ -18,15 +18,18 @@ use std::{fs::File, ops::Range, os::fd::AsFd, os::unix::fs::MetadataExt};
     after_help = "Repeat a pair of options to remove several stretches in one atomic edit."
 )]
 pub struct CutArgs {
+    /// The file to cut, in place
     file: PathBuf,
     /// The first byte to remove
     #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "length")]
     offset: Vec<u64>,
+    /// How many bytes to remove
     #[arg(long, value_name = "SIZE", value_parser = parse_size, conflicts_with = "from")]
     length: Vec<u64>,
     /// The start of the stretch to remove from an MPEG-TS or WAV file, such as 12:30
     #[arg(long, value_name = "TIME", value_parser = parse_time, requires = "to")]
     from: Vec<f64>,
+    /// The end of that stretch
     #[arg(long, value_name = "TIME", value_parser = parse_time, conflicts_with = "offset")]
     to: Vec<f64>,
     #[command(flatten)]
@@ -35,6 +38,7 @@ pub struct CutArgs {
 
 #[derive(clap::Args)]
 pub struct PasteArgs {
+    /// The file whose bytes are pasted; it does not change
     source: PathBuf,
     /// Made if it does not exist
     target: PathBuf,
@@ -44,7 +48,7 @@ pub struct PasteArgs {
     /// The first byte of the source to take
     #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "0")]
     offset: u64,
-    /// [default: the rest of the source]
+    /// How many bytes to take [default: the rest of the source]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     length: Option<u64>,
     /// How many bytes of the target they replace
@@ -56,6 +60,7 @@ pub struct PasteArgs {
 pub struct ConcatArgs {
     /// Must not exist
     output: PathBuf,
+    /// The files to join, in order
     #[arg(required = true, value_name = "INPUT")]
     inputs: Vec<PathBuf>,
 }

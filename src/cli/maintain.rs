@@ -1,11 +1,12 @@
 //! `cmfs compact`, `cmfs grow` and `cmfs calibrate`.
 
 use super::identify::resolve;
+use super::measure::{measure, warn_of_mismatch};
 use super::output::{counted, progress};
 use crate::api::control::{Command, CompactionReport};
 use crate::api::remote::Remote;
 use crate::base::{show_path, show_size};
-use crate::device::{Device, FileDevice, Mechanics};
+use crate::device::{Device, Mechanics};
 use crate::format::Superblock;
 use crate::model::{DiskProfile, calibrate::Mode};
 use crate::roster::label::Label;
@@ -92,19 +93,18 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
         "give the device, and unmount it first: other I/O would distort the measurement"
     );
     let device = Arc::new(open_device(&path, true)?);
-    let measure = |device: &FileDevice, known: DiskProfile| match &args.timing {
+    let profile = |known: DiskProfile, is_flash: bool| match &args.timing {
         Some(mechanics) => {
             Ok(DiskProfile::of(&Mechanics { bytes: known.bytes, ..mechanics.clone() }))
         }
-        None => super::mkfs::measure(device, known.bytes, Mode::ReadOnly(&known), false),
+        None => measure(&device, known.bytes, Mode::ReadOnly(&known))
+            .inspect(|disk| warn_of_mismatch(&path, disk, is_flash, device.is_rotational())),
     };
     if let Some(members) = ALL.open((&path, device.clone()), |file| Ok(file))? {
         let (mut roster, id) =
             (members.roster(), Label::read(&*device).context("its label cannot be read")?.holder);
-        let disk = measure(
-            &device,
-            DiskProfile::timed(&roster.members()[&id].timing, roster.members()[&id].bytes),
-        )?;
+        let member = &roster.members()[&id];
+        let disk = profile(DiskProfile::timed(&member.timing, member.bytes), member.is_flash())?;
         roster.set_measure(id, disk.bytes, disk.to_timing());
         say!("Measured {}. Each disk of the volume is measured by itself.", roster.name(id));
         Joined::new(roster, members.devices().clone()).flush()?;
@@ -113,7 +113,7 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
     }
     let mut superblock = Superblock::find(&*device).with_context(|| show_path(&path))?.superblock;
     superblock.check_fits(&*device).with_context(|| show_path(&path))?;
-    let disk = measure(&device, DiskProfile::stored_in(&superblock))?;
+    let disk = profile(DiskProfile::stored_in(&superblock), false)?;
     superblock.timing = disk.to_timing();
     superblock.write(&*device).with_context(|| format!("cannot write to {}", show_path(&path)))?;
     super::describe::describe(&disk);

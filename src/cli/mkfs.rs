@@ -1,15 +1,16 @@
 //! `cmfs mkfs`.
 
-use super::output::{complain, progress};
+use super::measure::{measure, warn_of_mismatch};
+use super::output::progress;
 use super::policy::Choice;
-use crate::base::{Clock, DiskAddress, MIB, parse_size, show_name, show_path, show_size};
+use crate::base::{DiskAddress, MIB, parse_size, show_name, show_path, show_size};
 use crate::device::{Device, FileDevice, Mechanics, block_floor, leftovers, signature};
 use crate::format::superblock::MAX_LABEL_BYTES;
 use crate::format::{CLUSTER_BYTES, Superblock, SuperblockError, VOLUME_BYTES};
 use crate::format::{Policy, policy::MAX_MEMBERS};
 use crate::mkfs::{self, Layout};
 use crate::model::DiskProfile;
-use crate::model::calibrate::{self, Mode};
+use crate::model::calibrate::Mode;
 use crate::roster::search::open_device;
 use crate::roster::{Member, mirrored_bytes, search::check_distinct};
 use anyhow::{Context, Result, bail, ensure};
@@ -36,8 +37,8 @@ pub struct Preparation {
     pub size: Option<u64>,
     /// Take the timing of a typical disk (7200rpm, 5400rpm, ssd) instead of measuring: for one that
     /// is measured wrongly, or for `mount -o simulate=DISK`
-    #[arg(long, visible_alias = "timing", value_name = "DISK", value_parser = Mechanics::named)]
-    pub simulate: Option<Mechanics>,
+    #[arg(long, visible_alias = "simulate", value_name = "DISK", value_parser = Mechanics::named)]
+    pub timing: Option<Mechanics>,
 }
 
 #[derive(clap::Args)]
@@ -101,35 +102,6 @@ fn check_cluster(cluster: u64, bytes: u64) -> Result<()> {
     Ok(())
 }
 
-pub fn measure(
-    device: &FileDevice,
-    bytes: u64,
-    mode: Mode<'_>,
-    is_flash: bool,
-) -> Result<DiskProfile> {
-    let bar = progress("Measuring the disk", 1000);
-    let measured = calibrate::measure(device, bytes, &Clock::real(), mode, &mut |share| {
-        bar.set_position((share * 1000.0) as u64)
-    });
-    let disk = measured.context("cannot measure the disk")?;
-    drop(bar);
-    if !is_flash && !disk.is_mechanical() && device.is_rotational() {
-        complain(
-            "warning: the kernel calls this device rotational, but it answers like flash. A thin volume or a shingled drive can do that while it is empty. If it has an arm, run `cmfs calibrate --timing 7200rpm DEVICE`, and calibrate again once it holds data",
-        );
-    }
-    Ok(disk)
-}
-
-pub fn warn_unless_flash(path: &Path, disk: &DiskProfile) {
-    if disk.is_mechanical() {
-        complain(&format!(
-            "warning: {} is to serve as flash, but it answers like a hard disk",
-            show_path(path)
-        ));
-    }
-}
-
 fn erase_leftovers(device: &FileDevice, scans_all: bool) -> Result<()> {
     let (mut scanned, mut bytes) = (Vec::new(), 0);
     for range in device.data_ranges()? {
@@ -172,23 +144,16 @@ impl Preparation {
         check_size(size, true).map(|()| block_floor(size))
     }
 
-    fn prepare(
-        &self,
-        device: &FileDevice,
-        name: &str,
-        bytes: u64,
-        is_flash: bool,
-    ) -> Result<DiskProfile> {
+    fn prepare(&self, device: &FileDevice, name: &str, bytes: u64) -> Result<DiskProfile> {
         // The old marks go first, so that an interrupted mkfs leaves nothing that looks whole.
         erase_leftovers(device, self.scan).with_context(|| format!("cannot write to {name}"))?;
         if !device.is_block && self.size.is_some() && device.size()? != bytes {
             device.set_image_size(bytes).with_context(|| format!("cannot resize {name}"))?;
         }
         mkfs::wipe(device).with_context(|| format!("cannot write to {name}"))?;
-        let disk = match &self.simulate {
+        let disk = match &self.timing {
             Some(mechanics) => DiskProfile::of(&Mechanics { bytes, ..mechanics.clone() }),
-            None => measure(device, bytes, Mode::Overwrite, is_flash)
-                .with_context(|| name.to_owned())?,
+            None => measure(device, bytes, Mode::Overwrite).with_context(|| name.to_owned())?,
         };
         mkfs::wipe(device)?;
         Ok(disk)
@@ -217,8 +182,10 @@ impl Preparation {
                 devices.push((self.check_open(&device, path)?, device, path));
             }
             let prepared = devices.into_iter().map(|(bytes, device, path)| {
-                self.prepare(&device, &show_path(path), bytes, is_flash(path))
-                    .map(|disk| (device, disk))
+                let disk = self.prepare(&device, &show_path(path), bytes)?;
+                let seems_rotational = self.timing.is_none() && device.is_rotational();
+                warn_of_mismatch(path, &disk, is_flash(path), seems_rotational);
+                Ok((device, disk))
             });
             work(prepared.collect::<Result<_>>()?)
         };
@@ -235,7 +202,6 @@ fn make(
 ) -> Result<()> {
     let mut disks: Vec<DiskProfile> = prepared.iter().map(|(_, disk)| disk.clone()).collect();
     let flash = disks.split_off(args.devices.len());
-    args.flash.iter().zip(&flash).for_each(|(path, disk)| warn_unless_flash(path, disk));
     let layout = Layout {
         cluster_bytes: args
             .cluster_size

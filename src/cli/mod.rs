@@ -25,6 +25,7 @@ mod install;
 mod key_frames;
 mod logging;
 mod maintain;
+mod measure;
 mod members;
 mod mkfs;
 mod mount;
@@ -186,4 +187,22 @@ fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
         Cli::Install(args) => install::run(&args),
     }
     .map(|()| 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    fn without_help(command: &clap::Command) -> Vec<String> {
+        let own =
+            command.get_arguments().filter(|arg| !arg.is_hide_set() && arg.get_help().is_none());
+        let own = own.map(|arg| format!("{} {}", command.get_name(), arg.get_id()));
+        let shown = command.get_subcommands().filter(|command| !command.is_hide_set());
+        own.chain(shown.flat_map(without_help)).collect()
+    }
+
+    #[test]
+    fn every_argument_has_help() {
+        assert_eq!(without_help(&super::Cli::command()), [""; 0]);
+    }
 }

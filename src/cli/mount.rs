@@ -19,6 +19,7 @@ use std::process::{Command, Stdio};
 pub struct Args {
     /// A block device, an image file, LABEL=TEXT or UUID=ID
     device: PathBuf,
+    /// The mount point
     dir: PathBuf,
     #[arg(short, long, help = format!("Comma-separated: {KNOWN}"))]
     options: Vec<String>,
@@ -37,6 +38,7 @@ pub struct Args {
     /// Mount in the namespace of this process id or file
     #[arg(short = 'N', long, value_name = "NAMESPACE")]
     namespace: Option<PathBuf>,
+    /// Say what is being mounted
     #[arg(short)]
     verbose: bool,
     /// Ignored; mount(8) passes it

@@ -203,15 +203,15 @@ fn run_mix(args: &Args, supply: &Supply, memory: &str) -> Result<()> {
         return json(&MixPlan { fits: verdict.is_ok(), reason, service: verdict.ok() });
     }
     describe_disk(disk);
+    let (streams, fit, do_not_fit) = match demands.len() {
+        1 => ("this stream".into(), "fits", "does not fit"),
+        count => (format!("these {count} streams"), "fit", "do not fit"),
+    };
     match verdict {
-        Ok(service) => say!(
-            "With buffer={memory}, these {} streams fit: {}.",
-            demands.len(),
-            describe_service(service)
-        ),
-        Err(shortage) => {
-            say!("With buffer={memory}, these {} streams do not fit: {shortage}.", demands.len())
+        Ok(service) => {
+            say!("With buffer={memory}, {streams} {fit}: {}.", describe_service(service))
         }
+        Err(shortage) => say!("With buffer={memory}, {streams} {do_not_fit}: {shortage}."),
     }
     Ok(())
 }

@@ -55,6 +55,7 @@ pub struct Args {
     /// Return only when the existing data has moved
     #[arg(long)]
     wait: bool,
+    /// Print JSON
     #[arg(long)]
     json: bool,
 }

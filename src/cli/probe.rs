@@ -15,6 +15,7 @@ use std::path::PathBuf;
 pub struct Args {
     /// A media file on a cmfs volume
     file: PathBuf,
+    /// Print JSON
     #[arg(long)]
     json: bool,
 }

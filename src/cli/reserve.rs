@@ -41,8 +41,10 @@ pub struct Terms {
 
 #[derive(clap::Args)]
 pub struct Directions {
+    /// Streams that read, such as players
     #[arg(long)]
     read: bool,
+    /// Streams that write, such as recorders
     #[arg(long)]
     pub write: bool,
 }
@@ -65,6 +67,7 @@ pub struct Args {
 
 #[derive(clap::Args)]
 pub struct ReleaseArgs {
+    /// The directory tree or file that has the reservation
     path: PathBuf,
     #[command(flatten)]
     directions: Directions,

@@ -25,6 +25,7 @@ pub struct Args {
     /// End the reservation after so long. It then fits even if a later booking needs its place
     #[arg(long = "for", value_name = "TIME", value_parser = super::when::parse_length)]
     lasts: Option<i64>,
+    /// The program and its arguments
     #[arg(last = true, required = true)]
     command: Vec<OsString>,
 }

@@ -37,6 +37,7 @@ pub struct Args {
     /// Only show the progress, the last result and the damaged files
     #[arg(long, group = "how")]
     status: bool,
+    /// Print JSON
     #[arg(long)]
     json: bool,
 }

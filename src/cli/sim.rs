@@ -42,6 +42,7 @@ pub struct Args {
     /// Admit every stream
     #[arg(long)]
     no_admission: bool,
+    /// Print JSON
     #[arg(long)]
     json: bool,
     /// Write buffers.svg, arm.svg and memory.svg for the first combination here
@@ -61,11 +62,13 @@ struct Flags {
     /// 7200rpm, 5400rpm, ssd, wren6 or vin
     #[arg(long, value_name = "NAME", default_value = "7200rpm")]
     disk: String,
+    /// How many ask to be admitted
     #[arg(long, value_name = "N", default_value_t = 16)]
     streams: u32,
     /// Of each stream
     #[arg(long, value_parser = parse_rate, default_value = "25Mbit")]
     rate: u64,
+    /// The streams record instead of playing
     #[arg(long)]
     write: bool,
     /// Admit on measured times, with a tolerance of 1%
@@ -77,15 +80,19 @@ struct Flags {
     /// Scatter the files in pieces of this size
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     piece: Option<u64>,
+    /// What their clients do
     #[arg(long, default_value = "steady")]
     behaviour: Behaviour,
     /// Add greedy copies and five small reads a second
     #[arg(long)]
     busy: bool,
+    /// For buffers, as the mount option `buffer`
     #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "1G")]
     memory: u64,
+    /// How long to simulate
     #[arg(long, value_name = "TIME", value_parser = parse_time, default_value = "60s")]
     seconds: f64,
+    /// The same one gives the same run
     #[arg(long, default_value_t = 1)]
     seed: u64,
 }

@@ -30,6 +30,7 @@ pub const RESERVATION_HEADER: [&str; 11] = [
 pub struct Args {
     /// Any directory on the volume
     dir: PathBuf,
+    /// Print JSON
     #[arg(long, conflicts_with = "prometheus")]
     json: bool,
     /// In Prometheus's text format
@@ -39,7 +40,9 @@ pub struct Args {
 
 #[derive(clap::Args)]
 pub struct InfoArgs {
+    /// A file on a mounted volume
     file: PathBuf,
+    /// Print JSON
     #[arg(long)]
     json: bool,
 }

@@ -14,8 +14,7 @@ use std::sync::Arc;
 
 const NO_SUCH_DISK: Error = Error::Invalid("the volume has no such disk");
 
-pub const TOO_FEW_DISKS: &str =
-    "too few disks would be left for a policy; lower that first, or replace the disk";
+pub const TOO_FEW_DISKS: &str = "too few disks would be left for a policy; change that with `cmfs policy` first, or use `cmfs device replace`";
 
 impl Volume {
     pub fn roster(&self) -> Option<&Roster> {
@@ -308,7 +307,9 @@ impl Volume {
         let disks = self.roster().map_or(1, Roster::staying);
         ensure(
             inherits || new.least_disks() <= disks,
-            Error::Invalid("the volume has too few disks for that; see `cmfs device add`"),
+            Error::Invalid(
+                "the volume has too few disks: each copy needs one, or all of a stripe's; see `cmfs device add`",
+            ),
         )?;
         if let Some(roster) = self.roster().filter(|_| new.copies > old.copies) {
             let unused: u64 = roster.open_bytes().into_values().sum();

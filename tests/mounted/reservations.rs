@@ -104,6 +104,11 @@ fn a_rotational_device_that_measures_as_flash_gets_a_warning_and_an_override() {
     let mkfs =
         |rotational| scratch.sh(&format!("echo {rotational} > {flag}; cmfs mkfs -f {device} 2>&1"));
     assert!(mkfs(1).contains("calibrate --timing 7200rpm") && !mkfs(0).contains("warning"));
+    let as_flash = scratch.sh(&format!(
+        "echo 1 > {flag}; truncate -s 64M disk; cmfs mkfs -q -f --flash {device} disk 2>&1
+         cmfs calibrate {device} 2>&1; cmfs mkfs -q -f --timing ssd {device} 2>&1"
+    ));
+    assert!(!as_flash.contains(&format!("{device} rotational")), "{as_flash}");
     assert!(
         scratch
             .sh(&format!("cmfs calibrate --timing 5400rpm {device} >/dev/null; cmfs plan {device}"))
