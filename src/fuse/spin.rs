@@ -14,6 +14,8 @@ const QUICK: Duration = Duration::from_micros(200);
 const STREAK: u32 = 6;
 /// Covers the time in which a sleeping program wakes up, which is long in a virtual machine.
 const LONGEST_SPIN: Duration = Duration::from_micros(80);
+/// After so long, the program may be waiting for this very processor.
+const SELFISH_SPIN: Duration = Duration::from_micros(15);
 
 struct Streak {
     last_served: Instant,
@@ -50,6 +52,9 @@ impl Spinner {
         while length == STREAK && now.elapsed() < LONGEST_SPIN {
             if poll(&mut fuse, PollTimeout::ZERO) == Ok(1) {
                 return true;
+            }
+            if now.elapsed() > SELFISH_SPIN {
+                std::thread::yield_now();
             }
         }
         false
