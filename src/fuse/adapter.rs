@@ -6,7 +6,7 @@ use super::open_files::OpenFiles;
 use super::remount::Remounter;
 use super::replies::Answer;
 use super::spin::Spinner;
-use super::unmount_gate::UnmountGate;
+use super::unmount_gate::{Origin, UnmountGate};
 use crate::base::Result;
 use crate::handles::HandleId;
 use crate::host::Caller;
@@ -27,6 +27,8 @@ pub struct Adapter {
     pub files: Arc<OpenFiles>,
     pub remounter: Arc<Remounter>,
     pub devices: Arc<OpenDevices>,
+    /// Each request that [`Self::submit`] has yet to answer holds a clone.
+    pub unanswered: Arc<()>,
 }
 
 pub fn caller(request: &Request) -> Caller {
@@ -37,13 +39,14 @@ pub fn caller(request: &Request) -> Caller {
 impl Adapter {
     /// Every request ends here.
     pub fn served(&self) {
-        self.served_for(None);
+        self.served_for(None, Origin::Any);
     }
 
     /// A read or a write names its handle.
-    pub(super) fn served_for(&self, handle: Option<HandleId>) {
+    pub(super) fn served_for(&self, handle: Option<HandleId>, origin: Origin) {
+        let is_mount_held = origin == Origin::OpenFile && Arc::strong_count(&self.unanswered) == 1;
         let has_request = self.spinner.get().is_some_and(|spinner| spinner.linger(handle));
-        match &self.gate {
+        match self.gate.as_ref().filter(|_| !is_mount_held) {
             Some(gate) if has_request => gate.let_request_pass(&self.service),
             Some(gate) => gate.wait_for_request(&self.service),
             None => {}
@@ -71,7 +74,19 @@ impl Adapter {
         reply: impl Answer<T>,
         operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
     ) {
-        self.service.submit(operation, move |result| reply.answer(result));
+        self.submit(reply, operation);
         self.served();
+    }
+
+    pub(super) fn submit<T: Send + 'static>(
+        &self,
+        reply: impl Answer<T>,
+        operation: impl FnMut(&mut Volume) -> Result<T> + Send + 'static,
+    ) {
+        let unanswered = self.unanswered.clone();
+        self.service.submit(operation, move |result| {
+            reply.answer(result);
+            drop(unanswered);
+        });
     }
 }

@@ -111,6 +111,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         files: Arc::default(),
         remounter: Remounter::new(service.clone(), devices.clone(), options.own.clone()),
         devices: devices.clone(),
+        unanswered: Arc::default(),
     };
     let mounted = match geteuid().is_root() {
         true => place.mount_as_root(adapter, options),

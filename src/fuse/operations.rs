@@ -3,6 +3,7 @@
 
 use super::adapter::{Adapter, caller};
 use super::entries::{self, entry};
+use super::unmount_gate::Origin;
 use crate::api::control::PERMIT_XATTR;
 use crate::base::{Error, FileOffset, MIB, timestamp, wall_time};
 use crate::edit::ranges::{Fallocate, byte_range};
@@ -311,10 +312,12 @@ impl Filesystem for Adapter {
         offset: u64,
         len: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.serve_read(HandleId(handle.0), offset, len.into(), reply);
+        // Only a read that bypasses the page cache names its owner.
+        let origin = if owner.is_some() { Origin::OpenFile } else { Origin::Any };
+        self.serve_read(HandleId(handle.0), offset, len.into(), origin, reply);
     }
 
     fn write(
@@ -348,7 +351,8 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let files = self.files.clone();
-        self.serve(reply, move |volume| files.flush(volume, ino.0, handle));
+        self.submit(reply, move |volume| files.flush(volume, ino.0, handle));
+        self.served_for(None, Origin::OpenFile);
     }
 
     fn release(

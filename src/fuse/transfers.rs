@@ -5,6 +5,7 @@ use super::adapter::Adapter;
 use super::invalidator::Invalidator;
 use super::open_files::OpenFiles;
 use super::replies::Answer;
+use super::unmount_gate::Origin;
 use crate::base::{Error, FileOffset, Result};
 use crate::format::Ino;
 use crate::handles::HandleId;
@@ -75,12 +76,20 @@ impl Adapter {
             }
             Some(result) => {
                 reply.answer(result);
-                self.served_for(Some(handle));
+                let origin = if is_from_mapping { Origin::Any } else { Origin::OpenFile };
+                self.served_for(Some(handle), origin);
             }
         }
     }
 
-    pub(super) fn serve_read(&self, handle: HandleId, offset: u64, len: u64, reply: ReplyData) {
+    pub(super) fn serve_read(
+        &self,
+        handle: HandleId,
+        offset: u64,
+        len: u64,
+        origin: Origin,
+        reply: ReplyData,
+    ) {
         let mut read = Read::new(handle, FileOffset(offset), len);
         let through_port = || {
             let parts = self.service.ports.read(handle, offset..offset.saturating_add(len))?;
@@ -92,7 +101,7 @@ impl Adapter {
             }
             Some(result) => {
                 reply.answer(result);
-                self.served_for(Some(handle));
+                self.served_for(Some(handle), origin);
             }
         }
     }

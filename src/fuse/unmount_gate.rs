@@ -30,6 +30,16 @@ struct StoreNotice {
     padding: u32,
 }
 
+/// Who has sent the request that was served last.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    /// A program that waits for the reply in a call on an open file, and so holds the mount. The file's
+    /// RELEASE comes before DESTROY, unless an unanswered request delays it. So the gate can be skipped.
+    OpenFile,
+    /// Perhaps the page cache, whose requests outlast the mount.
+    Any,
+}
+
 #[derive(Clone)]
 pub struct UnmountGate {
     fuse: Arc<OwnedFd>,

@@ -81,7 +81,8 @@ fn a_hangup_stops_only_a_daemon_that_belongs_to_a_terminal() {
 fn when_umount_returns_the_volume_is_clean_and_the_device_is_closed() {
     installed(
         "writes() { awk '{ print $5, $16 }' /sys/block/${device#/dev/}/stat; }
-         for work in true 'head -c 20M /dev/urandom > mnt/film' 'rm mnt/film'; do
+         for work in true 'head -c 20M /dev/urandom > mnt/film' 'rm mnt/film' \\
+             'head -c 20M /dev/urandom > mnt/film; head -c 1 mnt/film > /dev/null' 'rm mnt/film'; do
              cmfs mount --foreground $device mnt -o simulate=5400rpm & daemon=$!
              until grep -q \" $PWD/mnt \" /proc/self/mountinfo; do sleep 0.01; done
              eval \"$work\"
