@@ -8,7 +8,7 @@
 use super::Cache;
 use super::file::ActiveFile;
 use crate::arm::{Job, Purpose};
-use crate::base::{DiskAddress, MIB};
+use crate::base::{DiskAddress, MIB, Moment, Seconds};
 use crate::buffers::{Account, LARGEST_FRAME};
 use crate::catalog::Catalog;
 use crate::device::BLOCK;
@@ -25,12 +25,14 @@ pub const DAMAGE_BYTES: u64 = 16 * MIB;
 const REMEMBERED_PATCHES: usize = 64;
 /// Files wait for their first open in this share of the cache, up to so many bytes. The oldest make way.
 const KEPT: (f64, u64) = (0.125, 16 * MIB);
+/// After so long, nobody is going through their folder any more.
+const LONGEST_STAY: Seconds = 30.0;
 
 #[derive(Default)]
 pub(super) struct Neighbours {
     read_once: VecDeque<DiskAddress>,
-    /// Each with its bytes in memory.
-    kept: VecDeque<(Ino, u64)>,
+    /// Each with its bytes in memory, and when it was read.
+    kept: VecDeque<(Ino, u64, Moment)>,
     kept_bytes: u64,
 }
 
@@ -99,14 +101,22 @@ impl Cache {
     /// Lets the oldest neighbours go, and says how many of `bytes` more may be kept.
     fn make_way_for_neighbours(&mut self, bytes: u64) -> u64 {
         let most = ((self.pool.limit(Account::Cache) as f64 * KEPT.0) as u64).min(KEPT.1);
-        let (Neighbours { kept, kept_bytes, .. }, bytes) = (&mut self.neighbours, bytes.min(most));
-        while let Some((oldest, len)) = kept.pop_front_if(|_| *kept_bytes + bytes > most) {
+        let bytes = bytes.min(most);
+        self.trim_neighbours(most - bytes);
+        self.make_cache_room(bytes);
+        bytes
+    }
+
+    /// Lets go of those that have stayed too long, and of the oldest beyond `most` bytes.
+    pub fn trim_neighbours(&mut self, most: u64) {
+        let Neighbours { kept, kept_bytes, .. } = &mut self.neighbours;
+        while let Some((oldest, len, _)) =
+            kept.pop_front_if(|(.., read)| *kept_bytes > most || self.now - *read > LONGEST_STAY)
+        {
             *kept_bytes -= len;
             self.files.entry(oldest).and_modify(|file| file.is_neighbour = false);
             self.settling.push(oldest);
         }
-        self.make_cache_room(bytes);
-        bytes
     }
 
     /// The patch around `address`, if it is worth reading. Flash has the small files of its volume.
@@ -116,16 +126,13 @@ impl Cache {
         address: DiskAddress,
     ) -> Option<Range<DiskAddress>> {
         let has_flash = catalog.roster().is_some_and(|roster| roster.has_flash());
+        (self.disk.is_mechanical() && !has_flash).then_some(())?;
         let len = small_transfer(&self.disk).next_power_of_two().min(catalog.space().cluster_bytes);
         let patch = (address - address % len).span(len);
         let near = DiskAddress(address.0.saturating_sub(DAMAGE_BYTES))..address + DAMAGE_BYTES;
         let is_sound = !catalog.meta().blocks.is_bad(&near)
             && catalog.space().absent_within(patch.clone()).is_empty();
-        (self.disk.is_mechanical()
-            && !has_flash
-            && is_sound
-            && self.neighbours.is_repeated(patch.start))
-        .then_some(patch)
+        (is_sound && self.neighbours.is_repeated(patch.start)).then_some(patch)
     }
 
     /// A read of all of a file that is not in use, which then stays in memory for a while.
@@ -144,7 +151,7 @@ impl Cache {
         let file =
             self.files.entry(ino).or_insert_with(|| ActiveFile::stored(catalog.meta(), ino, size));
         if !std::mem::replace(&mut file.is_neighbour, true) {
-            self.neighbours.kept.push_back((ino, end - start));
+            self.neighbours.kept.push_back((ino, end - start, self.now));
             self.neighbours.kept_bytes += end - start;
         }
         let (request, _) = self.plan_fetch(ino, extent, u64::MAX, Purpose::Cache, LARGEST_FRAME)?;

@@ -255,6 +255,7 @@ impl Engine {
         self.watch_health();
         self.cache.flush_aged(self.disks.scheduler().agreement().horizon.max(WRITE_BACK_AGE));
         self.cache.forget_old_damage();
+        self.cache.trim_neighbours(u64::MAX);
         self.catalog.tick();
         self.follow_members();
         if matches!(self.catalog.mode(), Mode::Failed(_)) {

@@ -62,7 +62,7 @@ fn one_read_in_a_patch_brings_no_other_file() {
 }
 
 #[test]
-fn they_take_a_small_share_of_the_cache() {
+fn they_take_a_small_share_of_the_cache_for_a_while() {
     let (image, files) = folder(3000);
     let mut harness = Harness::mount(image, options(64));
     let most = harness.volume.engine().cache.pool().limit(Account::Cache) / 8;
@@ -71,6 +71,8 @@ fn they_take_a_small_share_of_the_cache() {
         assert!(cached_bytes(&harness) <= most, "after {number}");
     }
     assert!(cached_bytes(&harness) > 0);
+    harness.pass(31.0);
+    assert_eq!(cached_bytes(&harness), 0);
 }
 
 #[test]
