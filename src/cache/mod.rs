@@ -54,6 +54,8 @@ pub struct Cache {
     neighbours: neighbours::Neighbours,
     /// Files with dirty data and no round under way.
     unflushed: BTreeSet<Ino>,
+    /// The dirty data of small files that were closed since the last batch of them was written.
+    closed_bytes: u64,
     /// Files, and the round of each that must end before the next commit.
     awaited: Vec<(Ino, u64)>,
     /// Files that may have become idle.
@@ -87,6 +89,7 @@ impl Cache {
             joins: Default::default(),
             neighbours: Default::default(),
             unflushed: BTreeSet::new(),
+            closed_bytes: 0,
             awaited: Vec::new(),
             settling: Vec::new(),
             damaged: VecDeque::new(),

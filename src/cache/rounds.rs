@@ -2,7 +2,7 @@
 
 use super::Cache;
 use super::dirty::WRITE_BACK_AGE;
-use super::file::Round;
+use super::file::{ActiveFile, Round};
 use crate::arm::{Task, queue_of};
 use crate::base::{Error, MIB, Result, Seconds, ensure};
 use crate::catalog::Catalog;
@@ -14,24 +14,23 @@ use std::ops::Range;
 impl Cache {
     /// Starts writing back every dirty file, or all but those of sessions.
     pub fn relieve(&mut self, sessions_too: bool) {
-        let chosen = |ino: &Ino| {
-            sessions_too || self.files.get(ino).is_some_and(|file| file.writer.is_none())
-        };
-        for ino in self.unflushed.iter().copied().filter(chosen).collect::<Vec<_>>() {
-            self.flush(ino, Class::Background);
-        }
+        self.flush_where(|file| sessions_too || file.writer.is_none());
     }
 
     /// Starts writing back the files whose data is old. A session's turns normally come first.
     pub fn flush_aged(&mut self, session_age: Seconds) {
-        let is_old = |ino: &Ino| {
-            self.files.get(ino).is_some_and(|file| {
-                let is_recording = file.writer.is_some() && file.handles > 0;
-                let limit = if is_recording { session_age } else { WRITE_BACK_AGE };
-                file.dirty_since.is_none_or(|since| self.now - since >= limit)
-            })
-        };
-        for ino in self.unflushed.iter().copied().filter(is_old).collect::<Vec<_>>() {
+        let now = self.now;
+        self.flush_where(|file| {
+            let is_recording = file.writer.is_some() && file.handles > 0;
+            let limit = if is_recording { session_age } else { WRITE_BACK_AGE };
+            file.dirty_since.is_none_or(|since| now - since >= limit)
+        });
+    }
+
+    /// Starts a background round for each dirty file that has none, and that is `chosen`.
+    fn flush_where(&mut self, chosen: impl Fn(&ActiveFile) -> bool) {
+        let is_chosen = |ino: &Ino| self.files.get(ino).is_some_and(&chosen);
+        for ino in self.unflushed.iter().copied().filter(is_chosen).collect::<Vec<_>>() {
             self.flush(ino, Class::Background);
         }
     }
@@ -99,6 +98,18 @@ impl Cache {
             self.awaited.extend(holds.then_some((ino, round)));
         } else if file.dirty.bytes() >= MIB {
             self.keep_flushing(ino);
+        } else {
+            self.closed_bytes += block_ceil(file.dirty.bytes());
+            self.write_back_batch();
+        }
+    }
+
+    /// Closed files that add up to an efficient write gain nothing by waiting. Writing them now lets
+    /// the next ones have their buffers, instead of fresh memory.
+    fn write_back_batch(&mut self) {
+        if self.closed_bytes >= self.disk.efficient_bytes() {
+            self.closed_bytes = 0;
+            self.flush_where(|file| file.write_handles == 0 && file.writer.is_none());
         }
     }
 

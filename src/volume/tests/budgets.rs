@@ -165,3 +165,18 @@ fn a_low_file_limit_keeps_attributes_within_bounds_too() {
     assert_eq!(places.into_iter().find_map(set), Some(Error::NoSpace));
     assert!(harness.volume.catalog().meta().memory_bytes() < 17 * MIB);
 }
+
+#[test]
+fn a_flood_of_small_files_is_written_in_batches_and_takes_little_memory() {
+    let ssd = disk("ssd", 256 * MIB);
+    let mut harness = Harness::fresh(&ssd, options(1024)).timed(&ssd);
+    let put = |number| {
+        harness.pass(1e-4);
+        harness.put(ROOT, &format!("{number}.jpg"), &noise(number, 3000)).unwrap()
+    };
+    let files: Vec<_> = (0..5000).map(put).collect();
+    let peak = harness.volume.engine().cache.pool().totals().1;
+    assert!(peak < 8 * MIB, "{peak}");
+    let mut harness = Harness::mount(harness.into_image(), options(64));
+    assert!((0..).zip(files).all(|(n, ino)| harness.contents(ino).unwrap() == noise(n, 3000)));
+}
