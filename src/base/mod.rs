@@ -16,3 +16,6 @@ pub use ranges::{common, common_bytes, overlap};
 pub use rate::ByteRate;
 pub use show::{show_name, show_path};
 pub use units::{GIB, KIB, MIB, parse_rate, parse_size, parse_time, show_rate, show_size};
+
+/// For keys that cmfs itself gives out, and that so need no slow hash against collisions.
+pub type IdMap<K, V> = foldhash::HashMap<K, V>;

@@ -32,11 +32,15 @@ impl Spans {
 
     /// The spans that overlap `range`, whole.
     pub fn overlapping(&self, range: Range<u64>) -> impl Iterator<Item = (Range<u64>, &Slice)> {
-        let before = self.slices.range(..=range.start).next_back();
-        let from = before.filter(|(offset, slice)| *offset + slice.bytes() > range.start);
-        let from = from.map_or(range.start, |(&offset, _)| offset);
-        let spans = self.slices.range(from..if range.is_empty() { from } else { range.end });
-        spans.map(|(&offset, slice)| (offset..offset + slice.bytes(), slice))
+        let Range { start, end } = range;
+        // Most callers want only the first, so the others are not looked up until they are asked for.
+        let first = (start < end).then(|| self.slices.range(..=start).next_back()).flatten();
+        let others = (start < end).then(|| start + 1..end).into_iter();
+        first
+            .filter(|(offset, slice)| *offset + slice.bytes() > start)
+            .into_iter()
+            .chain(others.flat_map(|later| self.slices.range(later)))
+            .map(|(&offset, slice)| (offset..offset + slice.bytes(), slice))
     }
 
     pub fn overlaps(&self, range: Range<u64>) -> bool {

@@ -28,7 +28,7 @@ mod write_feeds;
 mod writeback;
 
 use crate::arm::Task;
-use crate::base::{DiskAddress, MIB, Moment, Result};
+use crate::base::{DiskAddress, IdMap, MIB, Moment, Result};
 use crate::buffers::Pool;
 use crate::catalog::Catalog;
 use crate::format::{Attrs, Ino};
@@ -37,9 +37,10 @@ use crate::sched::{Class, StreamId};
 pub use cursors::Step;
 pub use dirty::WRITE_BACK_AGE;
 use file::{ActiveFile, TransferId, WriteFeed};
+use itertools::Itertools;
 pub use neighbours::DAMAGE_BYTES;
 use read_feeds::ReadFeed;
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 /// A reader that has gone this far in sequence is doing bulk I/O.
@@ -47,8 +48,8 @@ pub const BULK_BYTES: u64 = 2 * MIB;
 
 pub struct Cache {
     pool: Arc<Pool>,
-    files: HashMap<Ino, ActiveFile>,
-    readers: BTreeMap<StreamId, ReadFeed>,
+    files: IdMap<Ino, ActiveFile>,
+    readers: IdMap<StreamId, ReadFeed>,
     writers: BTreeMap<StreamId, WriteFeed>,
     pub joins: joins::Joins,
     neighbours: neighbours::Neighbours,
@@ -83,8 +84,8 @@ impl Cache {
     pub fn new(disk: DiskProfile, buffer_bytes: u64) -> Self {
         Self {
             pool: Pool::new(buffer_bytes),
-            files: HashMap::new(),
-            readers: BTreeMap::new(),
+            files: IdMap::default(),
+            readers: IdMap::default(),
             writers: BTreeMap::new(),
             joins: Default::default(),
             neighbours: Default::default(),
@@ -160,7 +161,7 @@ impl Cache {
     }
 
     pub fn fed_streams(&self) -> Vec<StreamId> {
-        self.readers.keys().chain(self.writers.keys()).copied().collect()
+        self.readers.keys().sorted().chain(self.writers.keys()).copied().collect()
     }
 
     /// Takes a stream from its files.

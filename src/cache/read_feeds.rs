@@ -267,6 +267,19 @@ impl Cache {
         }
     }
 
+    /// Whether [`Self::level`] can wait, because a lone cursor has come only a little way since. The
+    /// level that the scheduler infers meanwhile is never too high, and a turn asks anew.
+    pub fn may_lag(&self, id: StreamId, stream: &Stream) -> bool {
+        let Some(ReadFeed { cursors, tour: None, frame }) = self.readers.get(&id) else {
+            return false;
+        };
+        let ([cursor], []) = (&cursors.all[..], &cursors.ended[..]) else { return false };
+        let moved = (cursor.position + stream.capacity()).checked_sub(cursor.window.end);
+        cursor.position < cursor.ready
+            && cursor.share == 1.0
+            && moved.is_some_and(|moved| moved < (stream.capacity() / 8).min(*frame))
+    }
+
     /// Moves the stream's windows to where its cursors are, and makes what is in them its own.
     pub fn level(&mut self, catalog: &Catalog, id: StreamId, stream: &Stream) -> Option<Level> {
         let feed = self.readers.get_mut(&id)?;

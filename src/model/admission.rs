@@ -44,9 +44,18 @@ pub struct Turn {
     pub time: Seconds,
 }
 
-/// The size of the buffers that a stream of this rate is held in.
+impl Turn {
+    /// Its time with the positioning, if each piece takes that `seek`.
+    pub fn time_with(&self, seek: Seconds) -> Seconds {
+        self.time + self.pieces as f64 * seek
+    }
+}
+
+/// The size of the buffers that a stream of this rate is held in: a sixteenth of a second. A slow one
+/// gets up to half a second, since each buffer costs processor time, and so does a read that spans two.
 pub fn frame_bytes(bytes_s: ByteRate) -> u64 {
-    ((bytes_s * 0.0625) as u64).clamp(16 * KIB, MIB).next_power_of_two()
+    let least = ((bytes_s * 0.5) as u64).clamp(16 * KIB, 64 * KIB);
+    ((bytes_s * 0.0625) as u64).clamp(least, MIB).next_power_of_two()
 }
 
 impl Demand {

@@ -5,13 +5,13 @@ use super::pace::Pace;
 use super::reservation::Reservation;
 use super::sessions::{ReservationId, Sessions};
 use super::standing::Reservations;
-use crate::base::{ByteRate, MIB, Moment, Seconds};
+use crate::base::{ByteRate, IdMap, MIB, Moment, Seconds};
 use crate::engine::Engine;
 use crate::format::Ino;
 use crate::handles::{Handle, HandleId};
 use crate::model::Demand;
 use itertools::Itertools;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 /// A player may fill a buffer of its own this long, at any speed, and still keep pace.
 pub const PREBUFFER: Seconds = 10.0;
@@ -39,7 +39,7 @@ pub struct Claim {
 #[derive(Default)]
 pub struct Claims {
     /// For reading and for writing: the reservations' version when it was looked for, and what was found.
-    all: HashMap<HandleId, [(u64, Option<Claim>); 2]>,
+    all: IdMap<HandleId, [(u64, Option<Claim>); 2]>,
     /// A copy of many small files shows only in the pace of its thread.
     threads: BTreeMap<(ReservationId, u32), Pace>,
     /// How often each thread has had a stream started for it.

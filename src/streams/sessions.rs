@@ -1,7 +1,7 @@
 //! Sessions: admitted streams, the handles that have them, and the account of their service.
 
 use super::calendar::{Calendar, Question, Running, Until};
-use crate::base::{Error, Moment, Refusal, Result, Seconds, Shortage, ensure};
+use crate::base::{Error, IdMap, Moment, Refusal, Result, Seconds, Shortage, ensure};
 use crate::model::admission::highest_rate;
 use crate::model::timeline::Peak;
 use rangemap::RangeSet;
@@ -12,7 +12,7 @@ use crate::format::{Ino, MAX_STREAMS};
 use crate::handles::{Handle, HandleId};
 use crate::model::{Agreement, Demand};
 use crate::sched::{Phase, StreamId};
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 /// A write session holds space for this much of its stream.
 pub(super) const SPACE_AHEAD: Seconds = 5.0;
@@ -64,7 +64,7 @@ pub struct Quota {
 pub struct Sessions {
     pub calendar: Calendar,
     all: BTreeMap<StreamId, Session>,
-    by_handle: HashMap<HandleId, StreamId>,
+    by_handle: IdMap<HandleId, StreamId>,
     /// Handles that have lost their stream since [`Self::take_unbound`].
     unbound: Vec<HandleId>,
     /// Streams that have ended since [`Self::take_ended`].

@@ -345,7 +345,7 @@ fn recorders_never_wait_on_a_nearly_full_volume_whose_players_hold_many_buffers(
     harness.preallocate(prepared, 10 * RATE).unwrap();
     harness.preallocate(ballast, harness.free_bytes() - 11 * RATE / 2).unwrap();
     let played = harness.open(films[0], false);
-    let deep = Ask { rate: Some(100_000), cushion_ms: 200_000, ..Ask::default() };
+    let deep = Ask { rate: Some(32_000), cushion_ms: 600_000, ..Ask::default() };
     harness.reserve_group(&[(played, deep)], ROOT_USER).unwrap();
     let streams = [growing, prepared].map(|take| {
         harness.reserve(take, RATE, true).unwrap();
@@ -374,6 +374,27 @@ fn a_player_that_reserves_after_reading_ahead_holds_no_more_than_it_was_admitted
     );
     assert!(harness.read(handle, offset, 99_999).unwrap() == data[offset as usize..][..99_999]);
     assert_eq!(harness.now, began);
+}
+
+#[test]
+fn slow_players_that_read_in_crumbs_never_wait_and_hold_no_more_than_they_were_admitted_for() {
+    let ((mut harness, films), mut stage) = (cinema(&slow_disk(), 8, 32), Stage::default());
+    let copies = stage.add_copies(&mut harness, ROOT);
+    let start = |(film, rate)| {
+        let handle = harness.open(film, false);
+        harness.reserve(handle, rate, false).unwrap();
+        stage.add(reader(handle, 0, rate / 50, 0.02, u64::MAX))
+    };
+    let rates = [4000, 16_000, 40_000, 125_000].into_iter().cycle();
+    let players: Vec<_> = films.into_iter().zip(rates).map(start).collect();
+    for _ in 0..400 {
+        stage.run(&mut harness, 0.1);
+        let engine = &harness.volume.engine;
+        let admitted = engine.disks.scheduler().committed_bytes();
+        assert!(engine.cache.pool().used(Account::Session) <= admitted);
+    }
+    assert_never_waited(&players, &harness);
+    assert!(copies.iter().all(|copy| copy.calls.get() > 10));
 }
 
 #[test]
