@@ -33,7 +33,7 @@ pub struct Demand {
     pub tolerance: Option<f64>,
     /// [`LONGEST_FILLING`] applies. Not to a reservation's slot, which is admitted ahead of time, nor
     /// to an itinerary, whose many seeks that would overrate.
-    pub is_awaited: bool,
+    pub has_caller_waiting: bool,
 }
 
 /// One stream's part of a reading period.
@@ -108,12 +108,6 @@ pub struct SetWeight {
     pub full: Seconds,
     /// What one more piece adds to a sweep of average length. To no sweep do its pieces add more.
     pub piece: Seconds,
-}
-
-impl SetWeight {
-    pub fn of(&self, turn: &Turn) -> Seconds {
-        turn.time + turn.pieces as f64 * self.piece
-    }
 }
 
 impl Terms {
@@ -279,7 +273,7 @@ impl Supply {
 
     /// See [`LONGEST_FILLING`]. The largest stream counts four times, since the period grows in such steps.
     fn filling_time(&self, demands: &[&Demand], workahead: Seconds) -> Seconds {
-        let times = demands.iter().filter(|demand| demand.is_awaited).map(|demand| {
+        let times = demands.iter().filter(|demand| demand.has_caller_waiting).map(|demand| {
             let costs = if demand.tolerance.is_some() { &self.expected } else { &self.worst };
             // The first seek is that of any turn.
             let Turn { pieces, time, .. } = demand.turn(workahead, costs);
@@ -301,8 +295,8 @@ impl Supply {
         let deterministic = self.terms(&guaranteed, &self.worst, predictive.period)?;
         let time = |list: &[&Demand]| -> Seconds {
             let turns = list.iter().map(|demand| demand.turn(predictive.period, &expected));
-            let each = expected.sweep(predictive.set_size as f64) / predictive.set_size as f64;
-            turns.map(|turn| turn.time + turn.pieces as f64 * each).sum()
+            let seek = expected.seek_among(predictive.set_size);
+            turns.map(|turn| turn.time_with(seek)).sum()
         };
         let stretch =
             if mixed.is_empty() { 1.0 } else { time(mixed) / (time(mixed) - time(&guaranteed)) };

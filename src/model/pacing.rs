@@ -184,7 +184,7 @@ impl Supplies {
             let costs = self.worst.get(&id)?;
             let sweep =
                 if costs.disk.is_mechanical() { (count / SWEEP.0).clamp(1, SWEEP.1) } else { 1 };
-            let seek = costs.sweep(sweep as f64) / sweep as f64;
+            let seek = costs.seek_among(sweep);
             Some(Prices { costs, sweep, seek, longest_transfer: longest_transfer(costs) as f64 })
         };
         (0..).zip(counts).map(prices).collect()

@@ -111,7 +111,7 @@ pub fn capacity(supply: &Supply, terms: &Standing, writes: bool) -> Capacity {
     let sessions_in = |band_bytes_s| {
         let (cushion_bytes, layout) = (terms.rate, Layout::contiguous(band_bytes_s));
         supply.streams_that_fit(
-            &Demand { cushion_bytes, layout, is_awaited: true, ..demand.clone() },
+            &Demand { cushion_bytes, layout, has_caller_waiting: true, ..demand.clone() },
             most,
         )
     };

@@ -32,6 +32,6 @@ pub fn standing_demand(terms: &Standing, writes: bool, layout: Layout) -> Demand
         cushion_bytes: ((bytes_s * burst(terms, writes)) as u64).max(LEAST_CUSHION_BYTES),
         layout,
         tolerance: (terms.tolerance_ppm > 0).then(|| f64::from(terms.tolerance_ppm) / 1e6),
-        is_awaited: false,
+        has_caller_waiting: false,
     }
 }

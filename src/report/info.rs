@@ -24,7 +24,7 @@ pub(super) fn any_reader(layout: Layout) -> Demand {
         cushion_bytes: 1,
         layout,
         tolerance: None,
-        is_awaited: true,
+        has_caller_waiting: true,
     }
 }
 

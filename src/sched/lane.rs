@@ -169,7 +169,7 @@ impl<Item> Lane<Item> {
 
     /// How long the waiting turns take at worst, how long they can all be put off, and their first deadline.
     fn outlook(&self, sweep: usize, now: Moment) -> (Seconds, Seconds, Moment) {
-        let seek = self.costs.sweep(sweep as f64) / sweep as f64;
+        let seek = self.costs.seek_among(sweep);
         let mut elapsed: Seconds = self.flights.iter().map(|(_, flight)| flight.bound).sum();
         let (mut slack, mut first) = (f64::INFINITY, Moment::NEVER);
         for Entry { claim, access, address, len, .. } in self.sweep.iter().chain(&self.turns) {

@@ -5,8 +5,8 @@
 //! because a turn moves a period's worth of data and all sets together take less than a period.
 //! Any other change is made only after it has been checked.
 
-use super::Request;
 use super::stream::{Stream, StreamId};
+use super::{PREDICTIVE, Request};
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::model::Terms;
 use slab::Slab;
@@ -43,6 +43,11 @@ pub struct Outlook {
     pub busy: Seconds,
     /// By when what has begun must end.
     pub deadline: Moment,
+}
+
+/// The workahead that a stream of that schedule needs on top, since predictive times are no bounds.
+pub fn doubt(index: usize, terms: &Terms) -> Seconds {
+    if index == PREDICTIVE { terms.set_time } else { 0.0 }
 }
 
 impl<Job> Schedule<Job> {
@@ -122,7 +127,8 @@ impl<Job> Schedule<Job> {
         for (rank, &(_, id)) in ranked.iter().enumerate().rev() {
             set.push(id);
             let is_complete = terms.by_time.map_or(set.len() == terms.set_size, |limit| {
-                weight += limit.of(&streams[id.0].demand.turn(terms.period, &terms.costs));
+                weight +=
+                    streams[id.0].demand.turn(terms.period, &terms.costs).time_with(limit.piece);
                 weight >= limit.full
             });
             if is_complete || rank == 0 {

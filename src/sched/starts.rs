@@ -1,6 +1,7 @@
 //! Primes the streams that are starting, and lets each join the sorting sets when that is safe.
 
 use super::membership::schedule_of;
+use super::schedule::doubt;
 use super::stream::{Phase, Start, Stream, StreamId};
 use super::{Allowance, Class, DETERMINISTIC, Decision, PREDICTIVE, Scheduler, Work};
 use crate::base::{Moment, Seconds};
@@ -136,8 +137,7 @@ impl<Job> Scheduler<Job> {
             let Terms { period, costs, set_size, .. } = self.target_terms(index);
             let turn = self.streams[id.0].demand.turn(*period, costs);
             let stretch = if index == PREDICTIVE { self.target.stretch } else { 1.0 };
-            let seek = costs.sweep(*set_size as f64) / *set_size as f64;
-            (turn.time + turn.pieces as f64 * seek) * stretch
+            turn.time_with(costs.seek_among(*set_size)) * stretch
         };
         let mut ends = [DETERMINISTIC, PREDICTIVE].map(|index| match self.starting.is_empty() {
             true => 0.0,
@@ -149,8 +149,8 @@ impl<Job> Scheduler<Job> {
             let (stream, index) = (&self.streams[id.0], schedule_of(&self.streams[id.0]));
             let terms = self.target_terms(index);
             ends[index] += weight(index, id);
-            let doubt = if index == PREDICTIVE { terms.set_time } else { 0.0 };
-            let place = (ends[index] + terms.set_time).min(terms.period) + doubt + *held;
+            let place =
+                (ends[index] + terms.set_time).min(terms.period) + doubt(index, terms) + *held;
             (id, if stream.start == Start::Live { safe } else { place.min(safe) })
         })
     }
@@ -239,10 +239,10 @@ impl<Job> Scheduler<Job> {
         let Terms { period, set_size, .. } = *self.target.overall();
         let period = period.max(self.target.horizon / 2.0);
         let costs = Costs::expected(self.disk.clone(), 1.0);
-        let seek = costs.sweep(set_size as f64) / set_size as f64;
+        let seek = costs.seek_among(set_size);
         let per_byte = |stream: &Stream| {
             let turn = stream.demand.turn(period, &costs);
-            (turn.time + turn.pieces as f64 * seek) / turn.bytes as f64
+            turn.time_with(seek) / turn.bytes as f64
         };
         for (id, goal) in self.goals() {
             let stream = &self.streams[id.0];

@@ -1,9 +1,9 @@
 //! Turns the first sorting set of a schedule into a sweep.
 
 use super::policy::{SlackUse, Stop};
-use super::schedule::Visit;
+use super::schedule::{Visit, doubt};
 use super::stream::{Horizon, Start, StreamId};
-use super::{Allowance, PREDICTIVE, Scheduler, Work};
+use super::{Allowance, Scheduler, Work};
 use crate::base::{Moment, Seconds};
 use crate::device::Access;
 use crate::model::admission::Turn;
@@ -75,8 +75,7 @@ impl<Job> Scheduler<Job> {
         let terms = self.schedules[index].terms.clone();
         // A stream is passed over if it can wait for its next turn without lowering the slack.
         let latency = terms.start_latency().max(self.target_terms(index).start_latency());
-        let doubt = if index == PREDICTIVE { terms.set_time } else { 0.0 };
-        let safe = latency + doubt + self.margin() + slack.max(self.low_water());
+        let safe = latency + doubt(index, &terms) + self.margin() + slack.max(self.low_water());
         set.retain(|id| {
             let stream = &self.streams[id.0];
             let can_wait =
@@ -89,8 +88,7 @@ impl<Job> Scheduler<Job> {
 
         // A viewer's second place, its next file, or the end of a recording's free run, may take a seek that
         // was not charged. Those come out of the slack that longer turns leave.
-        let seek = terms.costs.sweep(set.len() as f64) / set.len() as f64
-            + terms.costs.settling(Access::Write);
+        let seek = terms.costs.seek_among(set.len()) + terms.costs.settling(Access::Write);
         let mut spare_seeks = ((slack / 2.0).min(slack - extra) / seek) as u64;
         let (mut requests, mut stops) = (Vec::new(), Vec::new());
         for (rank, &id) in set.iter().enumerate() {
@@ -111,7 +109,7 @@ impl<Job> Scheduler<Job> {
                 _ => (0.0, 0),
             };
             // A longer turn may cross more breaks in the file, and pays for those too.
-            let cost = |turn: &Turn| turn.time + turn.pieces as f64 * seek;
+            let cost = |turn: &Turn| turn.time_with(seek);
 
             let most = stream.room().min(longest) as f64 / demand.bytes_s;
             let affordable = |time: Seconds| {

@@ -60,7 +60,7 @@ impl Client {
                 Layout::in_pieces(band_bytes_s, piece)
             }),
             tolerance: group.tolerance,
-            is_awaited: true,
+            has_caller_waiting: true,
         };
         Self {
             arrival: Moment::START + group.start + group.stagger * f64::from(rank),

@@ -165,6 +165,6 @@ pub(super) fn demand_along(
         cushion_bytes,
         layout,
         tolerance: kept.and_then(|kept| kept.tolerance),
-        is_awaited: false,
+        has_caller_waiting: false,
     }
 }

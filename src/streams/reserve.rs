@@ -76,7 +76,7 @@ impl Ask {
             cushion_bytes,
             layout,
             tolerance: self.tolerance,
-            is_awaited: true,
+            has_caller_waiting: true,
         })
     }
 
