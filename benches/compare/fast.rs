@@ -89,7 +89,7 @@ pub fn run(args: &Args) -> Result<()> {
         // The first touch of a page of memory is slow, and must not fall on one contender.
         sh(&format!("dd if=/dev/zero of={image} bs=1M count=4096 conv=notrunc"))?;
         table.add("Raw device", ceiling(Path::new(&device.0), libc::O_DIRECT)?);
-        let daemon = idle_daemon::mount(&idle)?;
+        let daemon = idle_daemon::start(&idle)?;
         let mut figures = ceiling(&idle.join("large"), 0)?;
         figures[2] = create(&idle)?;
         table.add("FUSE daemon that does nothing", figures);

@@ -3,6 +3,7 @@
 //! Names that begin with `folder` are directories, and those that begin with `thumbnail` do not exist
 //! until they are made. Any other is a long file.
 
+use crate::host::{MIB, Mount};
 use anyhow::Result;
 use fuser::*;
 use std::ffi::OsStr;
@@ -14,12 +15,18 @@ const TTL: Duration = Duration::from_secs(3600);
 
 struct Idle(Vec<u8>);
 
-/// It is served by threads of this process, until the result is dropped.
-pub fn mount(dir: &Path) -> Result<BackgroundSession> {
+/// Like any daemon it is a process of its own, since a switch between threads would cost less.
+pub fn start(dir: &Path) -> Result<Mount> {
+    std::fs::create_dir_all(dir)?;
+    let script = format!("exec /proc/{}/exe --idle-daemon $DIR", std::process::id());
+    Mount::with(dir.into(), &script)
+}
+
+/// Returns when `dir` is unmounted.
+pub fn serve(dir: &Path) -> Result<()> {
     let mut config = Config::default();
     config.mount_options = vec![MountOption::DefaultPermissions];
-    std::fs::create_dir_all(dir)?;
-    Ok(spawn_mount(Idle(vec![1; crate::host::MIB]), dir, &config)?)
+    Ok(mount(Idle(vec![1; MIB]), dir, &config)?)
 }
 
 /// Directories have odd numbers, as the root has.

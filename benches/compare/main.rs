@@ -84,10 +84,16 @@ pub struct Args {
     /// Cargo passes this
     #[arg(long, hide = true)]
     bench: bool,
+    /// Be the FUSE daemon that does nothing, on this directory
+    #[arg(long, hide = true)]
+    idle_daemon: Option<PathBuf>,
 }
 
 fn main() -> Result<()> {
     let args = Args::parse();
+    if let Some(dir) = &args.idle_daemon {
+        return idle_daemon::serve(dir);
+    }
     // `cargo test --all-targets` runs this without --bench.
     if !args.bench {
         return Ok(());

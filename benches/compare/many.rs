@@ -17,12 +17,9 @@ const SPAN: Duration = Duration::from_secs(24);
 const STAGGER: Duration = Duration::from_micros(5100);
 const SAMPLE: Duration = Duration::from_secs(12);
 
-/// Processor seconds of a process's threads whose names begin so.
-fn processor_time(pid: u32, name: &str) -> Result<f64> {
+/// Processor seconds of all threads of a process.
+fn processor_time(pid: u32) -> Result<f64> {
     let thread_ns = |task: std::fs::DirEntry| {
-        std::fs::read_to_string(task.path().join("comm"))
-            .ok()
-            .filter(|comm| comm.starts_with(name))?;
         std::fs::read_to_string(task.path().join("schedstat"))
             .ok()?
             .split(' ')
@@ -34,19 +31,19 @@ fn processor_time(pid: u32, name: &str) -> Result<f64> {
     Ok(times.reduce(|a, b| a + b).context("the kernel keeps no schedstat")? / 1e9)
 }
 
-/// The share of a core in % that those threads take, once all players have begun.
-fn share_of_core(pid: u32, name: &str) -> Result<f64> {
+/// The share of a core in % that a process takes, once all players have begun.
+fn share_of_core(pid: u32) -> Result<f64> {
     std::thread::sleep(STAGGER * STREAMS + Duration::from_secs(2));
-    let before = processor_time(pid, name)?;
+    let before = processor_time(pid)?;
     std::thread::sleep(SAMPLE);
-    Ok(100.0 * (processor_time(pid, name)? - before) / SAMPLE.as_secs_f64())
+    Ok(100.0 * (processor_time(pid)? - before) / SAMPLE.as_secs_f64())
 }
 
 fn without_work(dir: &Path) -> Result<[f64; 5]> {
-    let _daemon = idle_daemon::mount(dir)?;
+    let daemon = idle_daemon::start(dir)?;
     std::thread::scope(|scope| {
         let players = scope.spawn(|| play_all(dir, STREAMS, RATE, Claim::Nothing, SPAN, STAGGER));
-        let share = share_of_core(std::process::id(), "fuser")?;
+        let share = share_of_core(daemon.pid())?;
         Ok([f64::NAN, join(players)?, f64::NAN, share, f64::NAN])
     })
 }
@@ -74,7 +71,7 @@ pub fn run(args: &Args) -> Result<()> {
         let figures = std::thread::scope(|scope| -> Result<[f64; 5]> {
             let players = scope
                 .spawn(|| play_all(&mount.dir, STREAMS, RATE, Claim::Reservation, SPAN, STAGGER));
-            let share = share_of_core(mount.pid(), "")?;
+            let share = share_of_core(mount.pid())?;
             let running = mount.status()?["sessions"].as_array().map_or(0, Vec::len);
             let reserve = |_| {
                 seconds(|| {
