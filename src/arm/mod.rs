@@ -13,7 +13,7 @@ pub mod queues;
 mod unflushed;
 
 use crate::base::{DiskAddress, Moment, Seconds};
-use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault};
+use crate::device::{Access, BLOCK, diagnosis::Fault};
 use crate::format::BlockSum;
 use crate::model::DiskProfile;
 use crate::sched::{Decision, Policy, Request, Scheduler, Ticket};
@@ -183,11 +183,8 @@ impl Arm {
         self.is_kept_awake && is_resting && self.disk().is_mechanical() && self.health.can_write()
     }
 
-    /// The place is a new one each time, so that the drive's cache cannot answer.
     fn nudge(&mut self, now: Moment) -> Decision<Job> {
-        let address = DiskAddress(block_floor(
-            fastrand::Rng::with_seed(now.0.to_bits()).u64(..self.disk().bytes),
-        ));
+        let address = self.disk().block_to_nudge(now);
         self.scheduler
             .interject(Request { access: Access::Read, address, len: BLOCK, job: Job::Nudge }, now)
     }

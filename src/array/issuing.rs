@@ -3,10 +3,9 @@
 use super::Array;
 use super::piece::{Bytes, Io, Outcome, Piece, Transfer};
 use super::reading::suspect;
-
 use crate::base::{DiskAddress, Moment, overlap};
 use crate::catalog::{Catalog, Mode};
-use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault};
+use crate::device::{Access, BLOCK, diagnosis::Fault};
 use crate::roster::{MemberId, Presence, Roster};
 use crate::sched::lane::{Claim, Entry};
 
@@ -65,16 +64,9 @@ impl Array {
             .then_some(())?;
         let Some(entry) = member.lane.next(self.pacer.pacing(), self.pacer.sweep(id), now) else {
             let disk = &member.lane.costs().disk;
-
-            // The place is a new one each time, so that the drive's cache cannot answer.
-            let address = || {
-                DiskAddress(block_floor(
-                    fastrand::Rng::with_seed(now.0.to_bits()).u64(..disk.bytes),
-                ))
-            };
             let is_needed = member.is_called || self.kept_awake.has(id) && member.is_resting(now);
             return (is_needed && member.lane.has_room())
-                .then(|| extra(address(), BLOCK, Piece::Nudge));
+                .then(|| extra(disk.block_to_nudge(now), BLOCK, Piece::Nudge));
         };
         let bytes = entry.address.0..entry.address.0 + entry.len;
         if entry.access == Access::Write

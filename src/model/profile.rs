@@ -1,7 +1,7 @@
 //! What is known of a disk's timing.
 
-use crate::base::{ByteRate, DiskAddress, MIB, Seconds};
-use crate::device::{BLOCK, Mechanics, SeekCurve};
+use crate::base::{ByteRate, DiskAddress, MIB, Moment, Seconds};
+use crate::device::{BLOCK, Mechanics, SeekCurve, block_floor};
 use crate::format::{BANDS, CLUSTER_BYTES, Superblock, Timing};
 use std::ops::Range;
 
@@ -119,6 +119,12 @@ impl DiskProfile {
 
     pub fn mean_rate(&self) -> ByteRate {
         ByteRate(self.band_bytes_s.into_iter().sum::<ByteRate>().0 / BANDS as f64)
+    }
+
+    /// A block whose read keeps the disk awake. It is a new one each time, so that the drive's cache
+    /// cannot answer.
+    pub fn block_to_nudge(&self, now: Moment) -> DiskAddress {
+        DiskAddress(block_floor(fastrand::Rng::with_seed(now.0.to_bits()).u64(..self.bytes)))
     }
 
     /// A transfer of this size spends six sevenths of its time moving data.

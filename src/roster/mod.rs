@@ -99,19 +99,17 @@ pub struct Roster {
 
 impl Member {
     pub fn new(bytes: u64, timing: Timing, path: &[u8]) -> Self {
-        let (role, presence, mounts, generation, stale, worn) = Default::default();
-        let (uuid, path) = (uuid::Uuid::new_v4().into_bytes(), Self::fitted(path));
         Self {
-            uuid,
+            uuid: uuid::Uuid::new_v4().into_bytes(),
             bytes,
             timing,
-            path,
-            role,
-            presence,
-            mounts,
-            generation,
-            stale,
-            worn,
+            path: Self::fitted(path),
+            role: Role::Staying,
+            presence: Presence::Working,
+            mounts: [0; 2],
+            generation: 0,
+            stale: RangeSet::new(),
+            worn: RangeSet::new(),
             caught_up: 0,
             index_bytes: 0,
             held: RangeSet::new(),
@@ -145,19 +143,17 @@ impl Member {
 impl Roster {
     /// With no members and no regions.
     pub fn new(volume: [u8; 16]) -> Self {
-        let (generation, members, regions, vacated, changes, bound, layout) = Default::default();
-        let mount = fastrand::u64(1..);
         Self {
             volume,
             copies: 1,
-            generation,
-            mount,
-            members,
-            regions,
-            vacated,
-            changes,
-            bound,
-            layout,
+            generation: 0,
+            mount: fastrand::u64(1..),
+            members: BTreeMap::new(),
+            regions: Regions::default(),
+            vacated: Vec::new(),
+            changes: 0,
+            bound: 0,
+            layout: 0,
         }
     }
 
