@@ -47,6 +47,10 @@ pub enum Command {
     Revoke {
         owner: u32,
     },
+    /// The terms of the file's own stored reservation in that direction, if it has one.
+    Reserved {
+        writes: bool,
+    },
     /// Asks how many streams a reservation could have now.
     Plan {
         writes: bool,
@@ -149,6 +153,7 @@ impl Command {
         match *self {
             Self::Status | Self::Info | Self::CompactionProgress | Self::Remount { .. } => false,
             Self::Plan { .. }
+            | Self::Reserved { .. }
             | Self::Scrub { .. }
             | Self::ScrubProgress
             | Self::DamagedFiles { .. } => false,
@@ -329,6 +334,8 @@ pub struct RedundancyReport {
     /// A disk is missing, or data has fewer copies than it should.
     pub degraded: bool,
     pub short_bytes: u64,
+    /// Of those, what only missing devices have. No rebuild brings that back.
+    pub absent_bytes: u64,
     /// At most so much is still to be copied, which beside a full schedule takes at most so long.
     pub rebuild_bytes: u64,
     pub rebuild_bound_s: Option<f64>,

@@ -27,7 +27,9 @@ impl Remote {
         let name = show_path(path);
         let kind = path.metadata().with_context(|| format!("cannot open {name}"))?.file_type();
         if !kind.is_file() && !kind.is_dir() {
-            bail!("{name} is not a file or directory on a mounted cmfs volume");
+            bail!(
+                "{name} is not a file or directory on a mounted cmfs volume; give its mount point"
+            );
         }
         let file = File::options().read(true).write(writable).open(path);
         let file = file.with_context(|| format!("cannot open {name}"))?;
@@ -35,7 +37,9 @@ impl Remote {
             == nix::sys::statfs::FUSE_SUPER_MAGIC;
         let mut token = 0_u64;
         if !is_fuse || ioctl(file.as_fd(), abi::IOC_TOKEN, &mut token).is_err() {
-            bail!("{name} is not on a mounted cmfs volume");
+            bail!(
+                "{name} is not on a mounted cmfs volume; give a mount point, or a path below one"
+            );
         }
         Ok(Self { file, path: path.into(), token })
     }

@@ -50,14 +50,29 @@ pub fn describe(disk: &DiskProfile) {
     table([" RATE", " PLAYING", " RECORDING"], rows);
 }
 
-/// What a fresh mount of the disks would carry.
-pub fn forecast(disks: &[DiskProfile], policy: format::Policy, buffer_bytes: u64) -> Forecast {
-    Forecast::new(disks, policy, Pool::admission_bytes(buffer_bytes))
+/// The devices of a volume. It has at least one disk.
+pub struct Hardware {
+    pub disks: Vec<DiskProfile>,
+    pub flash: Vec<DiskProfile>,
+}
+
+impl Hardware {
+    /// Several devices are scheduled differently, also if only one of them is a disk.
+    pub fn only_device(&self) -> Option<&DiskProfile> {
+        self.disks.first().filter(|_| self.disks.len() + self.flash.len() == 1)
+    }
+
+    /// What a fresh mount would carry.
+    pub fn forecast(&self, policy: format::Policy, buffer_bytes: u64) -> Forecast {
+        let mut forecast = Forecast::new(&self.disks, policy, Pool::admission_bytes(buffer_bytes));
+        self.flash.iter().for_each(|flash| _ = forecast.add_flash(flash));
+        forecast
+    }
 }
 
 /// The disks, and what they carry together at a few common rates.
-pub fn describe_several(disks: &[DiskProfile], policy: format::Policy) {
-    for (number, disk) in disks.iter().enumerate() {
+pub fn describe_several(hardware: &Hardware, policy: format::Policy) {
+    for (number, disk) in hardware.disks.iter().enumerate() {
         say!("Disk {number}: {}", disk_line(disk));
     }
     let buffer_bytes = Options::default().buffer_bytes;
@@ -65,7 +80,7 @@ pub fn describe_several(disks: &[DiskProfile], policy: format::Policy) {
         "With {policy} and buffer={}, `cmfs reserve` admits this many streams:",
         show_size(buffer_bytes)
     );
-    let forecast = forecast(disks, policy, buffer_bytes);
+    let forecast = hardware.forecast(policy, buffer_bytes);
     let rows = [1.5e6, 8e6, 25e6, 100e6].map(|bits_s| {
         let terms = Standing::new((bits_s / 8.0) as u64, 1);
         let [reading, writing] =
@@ -73,7 +88,9 @@ pub fn describe_several(disks: &[DiskProfile], policy: format::Policy) {
         [show_rate(bits_s / 8.0), reading.to_string(), writing.to_string()]
     });
     table([" RATE", " PLAYING", " RECORDING"], rows);
-    say!("`cmfs plan` compares the layouts.");
+    if hardware.disks.len() > 1 {
+        say!("`cmfs plan` compares the layouts.");
+    }
 }
 
 pub fn describe_fit(streams: u32, fits: bool) -> String {

@@ -56,7 +56,7 @@ pub enum Args {
         #[arg(long)]
         wait: bool,
     },
-    /// Add a disk, and move or rebuild another's data on it
+    /// Add a disk, and move or rebuild another's data on it. What replaces flash is flash
     Replace {
         /// Where the volume is mounted
         dir: PathBuf,
@@ -211,7 +211,7 @@ fn await_end(remote: &Remote, leaving: Option<MemberId>) -> Result<()> {
         ensure!(writable, "the volume cannot be written to; the work goes on when it can");
         if idle > IDLE_POLLS / 10 && damaged_files > 0 && old.is_some_and(DeviceReport::is_lost) {
             bail!(
-                "the disk had the only copy of some files, and stays listed until they are deleted; `cmfs scrub --status` names them"
+                "the disk has the only copy of some files, which `cmfs scrub --status DIR` names. It stays listed until they are deleted, or `cmfs device add` takes it back"
             );
         }
         ensure!(

@@ -53,12 +53,18 @@ pub fn redundancy_lines(report: &RedundancyReport) -> Vec<String> {
         )
     });
     let stuck = report.stuck.then(|| {
-        "Rebuild   no disk has room for a copy that is lacking; see `cmfs device replace`".into()
+        "Rebuild   needs another disk with room; see `cmfs device replace` and `add`".into()
     });
-    let waiting = report.rebuild_in_s.map(|time| format!("Rebuild   in {}, unless the disk is back; `cmfs device replace` or `remove` begins it now", show_span(time)));
+    let absent = (report.absent_bytes > 0).then(|| {
+        format!(
+            "          {} lies only on missing devices; attach them and run `cmfs device add`, or delete the damaged files",
+            show_size(report.absent_bytes)
+        )
+    });
+    let waiting = report.rebuild_in_s.filter(|_| !report.stuck).map(|time| format!("Rebuild   in {}, unless the disk is back; `cmfs device replace` or `remove` begins it now", show_span(time)));
     let moving =
         report.moving.then(|| "Policy    files are being moved to follow their policy".into());
-    [Some(format!("Copies    {state}{tolerated}")), waiting, rebuild, stuck, moving]
+    [Some(format!("Copies    {state}{tolerated}")), absent, waiting, rebuild, stuck, moving]
         .into_iter()
         .flatten()
         .collect()

@@ -1,5 +1,6 @@
 //! `cmfs mkfs`.
 
+use super::describe::{Hardware, describe, describe_several};
 use super::measure::{measure, warn_of_mismatch};
 use super::output::progress;
 use super::policy::Choice;
@@ -236,11 +237,12 @@ fn make(
     );
     let uuid = uuid::Uuid::from_bytes(superblock.uuid);
     say!("UUID={uuid} LABEL=\"{}\"", show_name(&superblock.label));
-    match &disks[..] {
-        [only] => super::describe::describe(only),
-        _ => super::describe::describe_several(&disks, policy),
+    let hardware = Hardware { disks, flash };
+    match hardware.only_device() {
+        Some(only) => describe(only),
+        None => describe_several(&hardware, policy),
     }
-    for (path, disk) in args.flash.iter().zip(&flash) {
+    for (path, disk) in args.flash.iter().zip(&hardware.flash) {
         say!("Flash: {} on {}.", show_size(disk.bytes), show_path(path));
     }
     Ok(())

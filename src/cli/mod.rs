@@ -138,7 +138,12 @@ pub fn main(helper: Option<&str>) -> ExitCode {
     if let Some(tool) = helper.or(named).filter(|_| program != "cmfs") {
         arguments.splice(..arguments.len().min(1), ["cmfs".into(), tool.into()]);
     }
-    let (usage, failure) = exit_codes(arguments.get(1).and_then(|argument| argument.to_str()));
+    let subcommand = arguments.get(1).and_then(|argument| argument.to_str());
+    let (usage, failure) = exit_codes(subcommand);
+    if matches!(subcommand, Some("umount" | "unmount")) {
+        output::complain("use `umount DIR`, or without root `fusermount3 -u DIR`");
+        return usage.into();
+    }
     let cli = match Cli::try_parse_from(&arguments) {
         Ok(cli) => cli,
         Err(error) => {

@@ -1,7 +1,7 @@
 //! `cmfs plan`.
 
 use super::datasheet::Datasheet;
-use super::describe::{describe_disk, describe_fit, supply};
+use super::describe::{Hardware, describe_disk, describe_fit, supply};
 use super::output::{counted, json};
 use super::reserve::burst_ms;
 use super::{identify::member_label, plan_several::Question, policy::Choice};
@@ -105,16 +105,17 @@ fn parse_group(text: &str) -> Result<Standing, String> {
 }
 
 /// With the copies that the volume has.
-fn disks_of(args: &Args) -> Result<(Vec<DiskProfile>, u8)> {
+fn hardware_of(args: &Args) -> Result<(Hardware, u8)> {
     ensure!(
         args.disk.trim().parse::<u8>().is_err(),
         "--disk names a kind of disk, such as 7200rpm; for a number of disks, write --disks {}",
         args.disk
     );
+    let without_flash = |disks| (Hardware { disks, flash: Vec::new() }, 1);
     let Some(path) = &args.volume else {
         let disk =
             args.datasheet.apply(Mechanics::named(&args.disk).map_err(anyhow::Error::msg)?)?;
-        return Ok((vec![DiskProfile::of(&disk); args.disks.unwrap_or(1).into()], 1));
+        return Ok(without_flash(vec![DiskProfile::of(&disk); args.disks.unwrap_or(1).into()]));
     };
     let mut device = super::identify::resolve(path)?;
     if device.is_dir() {
@@ -127,7 +128,7 @@ fn disks_of(args: &Args) -> Result<(Vec<DiskProfile>, u8)> {
             .filter_map(|member| member.path.as_ref())
             .find_map(|path| member_label(Path::new(path)))
         {
-            return Ok(profiles(&label));
+            return profiles(&label);
         }
         let dir = device.canonicalize()?;
         let mounts =
@@ -136,17 +137,21 @@ fn disks_of(args: &Args) -> Result<(Vec<DiskProfile>, u8)> {
         device = innermost.with_context(|| show_path(path))?.source;
     }
     let superblock = super::identify::superblock_of(&device)?;
-    Ok(member_label(&device)
-        .map_or_else(|| (vec![DiskProfile::stored_in(&superblock)], 1), |label| profiles(&label)))
+    match member_label(&device) {
+        Some(label) => profiles(&label),
+        None => Ok(without_flash(vec![DiskProfile::stored_in(&superblock)])),
+    }
 }
 
-/// Of the disks that work.
-fn profiles(Label { holder, roster }: &Label) -> (Vec<DiskProfile>, u8) {
-    let working = roster.members().iter().filter(|(id, member)| member.works() || *id == holder);
-    (
-        working.map(|(_, member)| DiskProfile::timed(&member.timing, member.bytes)).collect(),
-        roster.copies,
-    )
+/// Of the devices that work.
+fn profiles(Label { holder, roster }: &Label) -> Result<(Hardware, u8)> {
+    let [disks, flash] = [false, true].map(|is_flash| {
+        let members = roster.members().iter().filter(|(_, member)| member.is_flash() == is_flash);
+        let working = members.filter(|(id, member)| member.works() || *id == holder);
+        Vec::from_iter(working.map(|(_, member)| DiskProfile::timed(&member.timing, member.bytes)))
+    });
+    ensure!(!disks.is_empty(), "no disk of the volume works");
+    Ok((Hardware { disks, flash }, roster.copies))
 }
 
 fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: ByteRate) -> Result<()> {
@@ -247,8 +252,8 @@ fn describe_plan(Plan { capacity, streams_here, fits }: &Plan, terms: &Standing,
 }
 
 pub fn run(args: &Args) -> Result<()> {
-    let ((disks, most_copies), rate) = (disks_of(args)?, args.rate.unwrap_or(3_125_000));
-    let disk = disks[0].clone();
+    let ((hardware, most_copies), rate) = (hardware_of(args)?, args.rate.unwrap_or(3_125_000));
+    let (disks, disk) = (&hardware.disks, hardware.disks[0].clone());
     args.policy.for_disks(disks.len())?;
     if let (Some(streams), Some(sets)) = (args.streams, args.sets) {
         let is_wren = args.volume.is_none() && args.disk.to_ascii_lowercase().starts_with("wren");
@@ -271,8 +276,8 @@ pub fn run(args: &Args) -> Result<()> {
         .or(own.map(|own| own.copies))
         .unwrap_or(most_copies)
         .min(disks.len() as u8);
-    let several = (disks.len() > 1).then_some(Question {
-        disks: &disks,
+    let several = hardware.only_device().is_none().then_some(Question {
+        hardware: &hardware,
         copies,
         layout: args.policy.layout,
         buffer_bytes: memory,

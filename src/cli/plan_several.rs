@@ -1,10 +1,10 @@
 //! `cmfs plan` for several disks: what each layout carries, and which to choose.
 
-use super::describe::{describe_fit, forecast};
-use super::output::{json, table};
+use super::describe::{Hardware, describe_fit};
+use super::output::{counted, json, table};
 use crate::base::{show_rate, show_size};
 use crate::format::{Policy, Standing, Striping};
-use crate::model::{Demand, DiskProfile};
+use crate::model::Demand;
 use crate::sched::forecast::{Carried, Forecast};
 use anyhow::Result;
 use serde::Serialize;
@@ -14,7 +14,7 @@ const NEARLY: f64 = 0.9;
 
 /// The volume that is asked about.
 pub struct Question<'a> {
-    pub disks: &'a [DiskProfile],
+    pub hardware: &'a Hardware,
     pub copies: u8,
     /// `None` compares them all.
     pub layout: Option<Striping>,
@@ -59,17 +59,15 @@ struct MixPlan {
 impl Question<'_> {
     /// From the simplest on.
     fn rows<Figures>(&self, figures: impl Fn(&Forecast) -> Figures) -> Vec<Row<Figures>> {
-        let count = self.disks.len() as u8;
-        let stripes =
-            std::iter::successors(Some(1), |&disks| (disks < count).then(|| count.min(2 * disks)));
+        let count = self.hardware.disks.len() as u8;
+        let wider = |&disks: &u8| (disks < count).then(|| count.min(2 * disks));
+        let stripes = std::iter::successors((count > 1).then_some(1), wider);
         let all = [Striping::Whole].into_iter().chain(stripes.map(Striping::Stripe));
         let row = |layout| Row {
             layout,
-            figures: figures(&forecast(
-                self.disks,
-                Policy::new(self.copies, layout),
-                self.buffer_bytes,
-            )),
+            figures: figures(
+                &self.hardware.forecast(Policy::new(self.copies, layout), self.buffer_bytes),
+            ),
         };
         self.layout.map_or_else(|| all.map(row).collect(), |layout| vec![row(layout)])
     }
@@ -77,9 +75,10 @@ impl Question<'_> {
     fn heading(&self) -> String {
         let copies =
             if self.copies == 1 { "1 copy".into() } else { format!("{} copies", self.copies) };
+        let flash = if self.hardware.flash.is_empty() { "" } else { " and flash" };
         format!(
-            "On {} disks with {copies} and buffer={}",
-            self.disks.len(),
+            "On {}{flash} with {copies} and buffer={}",
+            counted(self.hardware.disks.len(), "disk"),
             show_size(self.buffer_bytes)
         )
     }
@@ -100,7 +99,7 @@ impl Question<'_> {
         let fits =
             asked.map(|asked| asked as usize <= streams_here.unwrap_or(best.figures.streams));
         let plan = Plan {
-            disks: self.disks.len(),
+            disks: self.hardware.disks.len(),
             copies: self.copies,
             recommended: best.layout,
             carried: best.figures,
@@ -131,7 +130,7 @@ impl Question<'_> {
         say!(
             "`cmfs reserve` admits the first number. Programs that reserve for themselves reach the second, if their files lie evenly on the disks."
         );
-        if self.layout.is_none() {
+        if plan.layouts.len() > 1 {
             let reason = match plan.recommended {
                 Striping::Whole => {
                     "no other carries many more, and a disk can sleep, or be lost, by itself"

@@ -146,7 +146,7 @@ fn await_moves(remote: &Remote) -> Result<()> {
         let is_stalled = rebuild.of(redundancy.rebuild_bytes) > STALLED_POLLS && is_rebuilding;
         ensure!(
             !(redundancy.degraded && damaged_files > 0 && is_stalled),
-            "a missing disk has the only copy of some files, which cannot move; `cmfs scrub --status` names them"
+            "a missing disk has the only copy of some files, which cannot move; `cmfs scrub --status DIR` names them"
         );
         // A title that was just written is copied once it is on the disks, and one that has no room never.
         let is_staging = flash.is_some_and(|flash| {

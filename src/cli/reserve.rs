@@ -183,11 +183,15 @@ pub fn run(args: &Args) -> Result<()> {
     if args.times.are_given() {
         return args.times.book(&remote, &args.path, writes, terms);
     }
+    let old: Option<Standing> = remote.ask(&Command::Reserved { writes }).unwrap_or_default();
     reserve(&remote, writes, terms, (false, None))?;
     remote.file.sync_all()?;
     let direction = if writes { "writing" } else { "reading" };
     let (rate, name) = (show_rate(terms.rate as f64), show_path(&args.path));
     say!("Reserved {} x {rate} for {direction} {name}.", terms.streams);
+    if let Some(old) = old {
+        say!("That replaces {} x {}.", old.streams, show_rate(old.rate as f64));
+    }
     Ok(())
 }
 

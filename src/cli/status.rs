@@ -131,7 +131,7 @@ pub fn summary(status: &Status) -> Vec<String> {
             capacity.overcommitted,
             "Disk      the running sessions may not fit the disk as it behaves now".into(),
         ),
-        (disk.errors > 0, format!("Disk      {} I/O errors; see the log", disk.errors)),
+        (disk.errors > 0, format!("Disk      {}; see the log", counted(disk.errors, "I/O error"))),
         (status.compaction.running, "Compaction is running".into()),
     ];
     lines.extend(notes.into_iter().filter(|note| note.0).map(|note| note.1));
@@ -181,7 +181,7 @@ pub fn run(args: &Args) -> Result<()> {
         say!("What only a missing disk holds is whole again when that is back.");
     }
     if status.scrub.damaged_files > status.scrub.damaged.len() as u64 {
-        say!("`cmfs scrub --status` names all damaged files.");
+        say!("`cmfs scrub --status DIR` names all damaged files.");
     }
     if status.devices.len() > 1 {
         say!("");
@@ -239,7 +239,8 @@ pub fn info(args: &InfoArgs) -> Result<()> {
         rate(info.rate_now_bytes_s)
     );
     if let Some(copies) = info.copies {
-        say!("Copies: {copies}. Disks: {}.", info.disks.iter().join(", "));
+        let noun = if info.disks.len() == 1 { "device" } else { "devices" };
+        say!("Copies: {copies}, on {noun} {}.", info.disks.iter().join(", "));
     }
     if info.flash_bytes > 0 {
         say!("On flash: {}.", show_size(info.flash_bytes));

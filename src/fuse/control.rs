@@ -151,6 +151,10 @@ impl Errand {
                 self.call(move |volume| volume.remove_reservations(handle, &directions, caller))
             }
             Command::Revoke { owner } => self.call(move |volume| volume.revoke(owner, caller)),
+            Command::Reserved { writes } => self.call(move |volume| {
+                caller.check_manages(volume.catalog().attrs(ino)?.uid)?;
+                Ok(volume.catalog().meta().standing.get(&(ino, writes)).copied())
+            }),
             Command::Plan { writes, terms } => {
                 self.call(move |volume| volume.streams_that_fit(ino, writes, terms, caller))
             }

@@ -67,7 +67,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     })?;
     let (name, mut place) = (show_path(&source), Place { namespace, source, dir });
     let devices = OpenDevices::new(file.clone(), place.source.clone(), options.simulate.clone());
-    let advice = "Name it with -o device=PATH, or mount without it with -o degraded";
+    let advice = "Name what is missing with -o device=PATH, or mount without it with -o degraded";
     let search = Search {
         named: &options.devices,
         writable: !options.volume.read_only,

@@ -2,13 +2,14 @@
 
 use crate::api::control::{DeviceReport, DiskReport, RedundancyReport};
 use crate::array::{Array, members::Member};
-use crate::base::show_name;
+use crate::base::{DiskAddress, show_name};
 use crate::engine::Engine;
 use crate::maintenance::repair::{Repairer, due_copies};
 use crate::model::pacing::REBUILD_SHARE;
 use crate::model::{DiskProfile, monitor::Monitor};
 use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster};
 use crate::sched::{Class, Timetable};
+use std::ops::Range;
 
 /// Of its time, a rebuild's copies spend at least this share moving data.
 const COPY_EFFICIENCY: f64 = 0.7;
@@ -151,15 +152,19 @@ pub fn redundancy(engine: &Engine, repairer: &Repairer, is_moving: bool) -> Redu
         };
         region.columns.iter().map(|legs| legs.iter().filter(is_whole).count()).min().unwrap_or(0)
     };
+    let used_within = |blocks: &Range<DiskAddress>| {
+        (blocks.end - blocks.start) - catalog.space().free_within(blocks)
+    };
     let mut fewest = usize::from(catalog.space().log_copies());
     for region in roster.regions().iter() {
-        let (used, whole) =
-            (region.bytes() - catalog.space().free_within(&region.blocks()), whole_legs(region));
+        let (used, whole) = (used_within(&region.blocks()), whole_legs(region));
         let due = due_copies(catalog, region);
         if !catalog.space().is_empty(region) {
             fewest = fewest.min(whole);
             report.short_bytes +=
                 if whole < usize::from(due).min(roster.staying()) { used } else { 0 };
+            report.absent_bytes +=
+                roster.absent_within(region.blocks()).iter().map(used_within).sum::<u64>();
         }
     }
     let working =
@@ -170,13 +175,14 @@ pub fn redundancy(engine: &Engine, repairer: &Repairer, is_moving: bool) -> Redu
         slowest.map(|disk| disk.slowest_rate().0 * disk.write_share).fold(f64::INFINITY, f64::min);
     let share =
         if array.pacer().supplies().has_copies { REBUILD_SHARE } else { REBUILD_SHARE / 2.0 };
+    let can_rebuild = report.short_bytes > report.absent_bytes && catalog.check_writable().is_ok();
     RedundancyReport {
         failures_tolerated: fewest.saturating_sub(1) as u8,
         degraded: report.short_bytes > 0 || roster.missing().next().is_some(),
         rebuild_bound_s: (report.rebuild_bytes > 0)
             .then(|| report.rebuild_bytes as f64 / (slowest * share * COPY_EFFICIENCY)),
         stuck: repairer.is_stuck(),
-        rebuild_in_s: repairer.patience_left(engine).filter(|_| report.short_bytes > 0),
+        rebuild_in_s: repairer.patience_left(engine).filter(|_| can_rebuild),
         moving: is_moving || repairer.is_thinning(),
         ..report
     }

@@ -65,6 +65,10 @@ impl Forecast {
         Self { roster, want, memory_bytes, regions }
     }
 
+    pub fn add_flash(&mut self, flash: &DiskProfile) -> Option<MemberId> {
+        self.roster.enrol(Member::new(flash.bytes, flash.to_timing(), b"").into_flash())
+    }
+
     pub fn pacer(&self) -> Pacer {
         let mut pacer = Pacer::new(self.roster.clone(), self.memory_bytes);
         pacer.follow(self.roster.clone(), self.want.copies > 1 || self.roster.has_flash());

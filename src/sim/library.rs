@@ -9,7 +9,6 @@ use crate::model::admission::most_that_fit;
 use crate::model::layout::Site;
 use crate::model::pirate::{Heat, PRIMING, Worth, middle};
 use crate::model::{Demand, DiskProfile};
-use crate::roster::Member;
 use crate::sched::{Timetable, forecast::Forecast};
 use itertools::Itertools;
 use serde::Serialize;
@@ -154,11 +153,7 @@ impl Library {
             (0..CROWDS).map(|_| Vec::from_iter((0..MAX_STREAMS).map(|_| is_on_flash()))),
         );
         let has_flash = crowds.iter().flatten().any(|&is_there| is_there);
-        let member = has_flash
-            .then(|| {
-                forecast.roster.enrol(Member::new(flash.bytes, flash.to_timing(), b"").into_flash())
-            })
-            .flatten();
+        let member = has_flash.then(|| forecast.add_flash(flash)).flatten();
         let staged = Demand {
             layout: plain.layout.clone().at(member.map(|id| Site::Flash(0, id))),
             ..plain.clone()

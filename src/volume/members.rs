@@ -308,7 +308,7 @@ impl Volume {
         ensure(
             inherits || new.least_disks() <= disks,
             Error::Invalid(
-                "the volume has too few disks: each copy needs one, or all of a stripe's; see `cmfs device add`",
+                "the volume has too few disks for so many copies or so wide a stripe, and flash does not count; see `cmfs device add`",
             ),
         )?;
         if let Some(roster) = self.roster().filter(|_| new.copies > old.copies) {

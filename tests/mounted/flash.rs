@@ -36,6 +36,36 @@ fn heads_are_staged_outlive_a_remount_and_are_not_needed() {
 }
 
 #[test]
+fn mkfs_and_plan_take_flash_for_no_disk_and_say_what_reserve_admits() {
+    let mut scratch = Scratch::empty();
+    let made = scratch.sh("cmfs mkfs --size 1G --timing 7200rpm --flash quick img 2>/dev/null");
+    scratch.mount("");
+    let plan = scratch.json("cmfs plan mnt --rate 25Mbit --json");
+    let (streams, layouts) = (&plan["streams"], plan["layouts"].as_array().unwrap());
+    assert!(plan["disks"] == 1 && layouts.len() == 1 && *streams == plan["streams_here"], "{plan}");
+    let row = made.lines().find(|line| line.contains("25.0 Mbit/s")).unwrap();
+    assert_eq!(row.split_whitespace().nth(2), Some(&*streams.to_string()), "{made}");
+    scratch.sh(&format!("cmfs reserve mnt --read --rate 25Mbit --streams {streams}"));
+    let again = scratch.sh("cmfs reserve mnt --read --rate 8Mbit");
+    assert!(again.contains(&format!("replaces {streams} x 25.0 Mbit/s")), "{again}");
+}
+
+#[test]
+fn status_promises_no_rebuild_of_what_only_missing_flash_has() {
+    let mut scratch = Scratch::empty();
+    scratch.sh("cmfs mkfs --size 128M --timing ssd --flash quick img");
+    scratch.mount("");
+    scratch.sh("cmfs policy mnt --tier flash; head -c 9M /dev/urandom >mnt/take");
+    scratch.unmount();
+    scratch.sh("rm quick");
+    scratch.mount("degraded");
+    let absent = scratch.status()["redundancy"]["absent_bytes"].as_u64().unwrap();
+    let words = scratch.sh("cmfs status mnt");
+    assert!(absent >= 8 << 20 && words.contains("lies only on missing devices"), "{words}");
+    assert!(!words.contains("Rebuild   in"), "{words}");
+}
+
+#[test]
 fn flash_joins_one_device_takes_recordings_and_gives_them_to_the_disk() {
     let (mut scratch, take) = (Scratch::mounted("128M", ""), noise(2, 9_000_000));
     scratch.fails("cmfs policy mnt --tier flash", 1, "the volume has no flash");
