@@ -6,7 +6,7 @@ use super::open_files::OpenFiles;
 use super::remount::Remounter;
 use super::replies::Answer;
 use super::spin::Spinner;
-use super::unmount_gate::{Origin, UnmountGate};
+use super::unmount_gate::{Sequel, UnmountGate};
 use crate::base::Result;
 use crate::handles::HandleId;
 use crate::host::Caller;
@@ -39,14 +39,22 @@ pub fn caller(request: &Request) -> Caller {
 impl Adapter {
     /// Every request ends here.
     pub fn served(&self) {
-        self.served_for(None, Origin::Any);
+        self.served_for(None, Sequel::Any);
+    }
+
+    /// For a request on an open file. A caller that `waits` for the reply holds the mount, which the page
+    /// cache does not. But a request that is unanswered may keep the RELEASE back.
+    ///
+    /// Ask before replying: afterwards the mount may have gone, and that request have been answered.
+    pub(super) fn sequel(&self, waits: bool) -> Sequel {
+        let is_held = waits && Arc::strong_count(&self.unanswered) == 1;
+        if is_held { Sequel::NoUnmount } else { Sequel::Any }
     }
 
     /// A read or a write names its handle.
-    pub(super) fn served_for(&self, handle: Option<HandleId>, origin: Origin) {
-        let is_mount_held = origin == Origin::OpenFile && Arc::strong_count(&self.unanswered) == 1;
+    pub(super) fn served_for(&self, handle: Option<HandleId>, sequel: Sequel) {
         let has_request = self.spinner.get().is_some_and(|spinner| spinner.linger(handle));
-        match self.gate.as_ref().filter(|_| !is_mount_held) {
+        match self.gate.as_ref().filter(|_| sequel == Sequel::Any) {
             Some(gate) if has_request => gate.let_request_pass(&self.service),
             Some(gate) => gate.wait_for_request(&self.service),
             None => {}

@@ -3,7 +3,6 @@
 
 use super::adapter::{Adapter, caller};
 use super::entries::{self, entry};
-use super::unmount_gate::Origin;
 use crate::api::control::PERMIT_XATTR;
 use crate::base::{Error, FileOffset, MIB, timestamp, wall_time};
 use crate::edit::ranges::{Fallocate, byte_range};
@@ -316,8 +315,7 @@ impl Filesystem for Adapter {
         reply: ReplyData,
     ) {
         // Only a read that bypasses the page cache names its owner.
-        let origin = if owner.is_some() { Origin::OpenFile } else { Origin::Any };
-        self.serve_read(HandleId(handle.0), offset, len.into(), origin, reply);
+        self.serve_read(HandleId(handle.0), offset, len.into(), owner.is_some(), reply);
     }
 
     fn write(
@@ -350,9 +348,9 @@ impl Filesystem for Adapter {
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
-        let files = self.files.clone();
+        let (files, sequel) = (self.files.clone(), self.sequel(true));
         self.submit(reply, move |volume| files.flush(volume, ino.0, handle));
-        self.served_for(None, Origin::OpenFile);
+        self.served_for(None, sequel);
     }
 
     fn release(

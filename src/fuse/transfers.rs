@@ -5,7 +5,6 @@ use super::adapter::Adapter;
 use super::invalidator::Invalidator;
 use super::open_files::OpenFiles;
 use super::replies::Answer;
-use super::unmount_gate::Origin;
 use crate::base::{Error, FileOffset, Result};
 use crate::format::Ino;
 use crate::handles::HandleId;
@@ -75,9 +74,9 @@ impl Adapter {
                 });
             }
             Some(result) => {
+                let sequel = self.sequel(!is_from_mapping);
                 reply.answer(result);
-                let origin = if is_from_mapping { Origin::Any } else { Origin::OpenFile };
-                self.served_for(Some(handle), origin);
+                self.served_for(Some(handle), sequel);
             }
         }
     }
@@ -87,7 +86,7 @@ impl Adapter {
         handle: HandleId,
         offset: u64,
         len: u64,
-        origin: Origin,
+        is_direct: bool,
         reply: ReplyData,
     ) {
         let mut read = Read::new(handle, FileOffset(offset), len);
@@ -100,8 +99,9 @@ impl Adapter {
                 self.serve(reply, move |volume| volume.read(&mut read))
             }
             Some(result) => {
+                let sequel = self.sequel(is_direct);
                 reply.answer(result);
-                self.served_for(Some(handle), origin);
+                self.served_for(Some(handle), sequel);
             }
         }
     }

@@ -30,13 +30,11 @@ struct StoreNotice {
     padding: u32,
 }
 
-/// Who has sent the request that was served last.
+/// What may follow a request.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Origin {
-    /// A program that waits for the reply in a call on an open file, and so holds the mount. The file's
-    /// RELEASE comes before DESTROY, unless an unanswered request delays it. So the gate can be skipped.
-    OpenFile,
-    /// Perhaps the page cache, whose requests outlast the mount.
+pub enum Sequel {
+    /// Its file's RELEASE must still come before DESTROY, so the gate can be skipped.
+    NoUnmount,
     Any,
 }
 
@@ -69,8 +67,8 @@ impl UnmountGate {
         if !self.is_unmounted() {
             return;
         }
-        // While a file is open, its last writes may be among the requests that wait.
-        if service.activity().has_open_files {
+        // DESTROY can overtake a RELEASE. A mapping's last writes may then be among the requests that wait.
+        if service.attempt(|volume| Ok(volume.may_have_mapped_writers())) == Ok(true) {
             let mut sync = Sync::default();
             let _ = service.call(move |volume| volume.sync(&mut sync, None));
         } else {

@@ -19,6 +19,11 @@ impl Volume {
         self.handles.iter().next().is_some()
     }
 
+    /// Only a file that is open in both directions can be written through a mapping.
+    pub fn may_have_mapped_writers(&self) -> bool {
+        self.handles.iter().any(|handle| handle.mode.reads && handle.mode.writes)
+    }
+
     pub fn handle(&self, id: HandleId) -> Result<Handle> {
         self.handles.get(id)
     }

@@ -96,6 +96,41 @@ fn when_umount_returns_the_volume_is_clean_and_the_device_is_closed() {
     );
 }
 
+/// Read-ahead keeps the file's RELEASE back, so DESTROY comes first. strace holds the FUSE thread up
+/// after each reply, until the disk has answered.
+#[test]
+fn umount_waits_also_when_it_overtakes_a_close() {
+    installed(
+        r#"cat > leave.c <<'END'
+#include <fcntl.h>
+#include <sys/mount.h>
+#include <unistd.h>
+int main(int count, char **arguments) {
+    int film = open("mnt/film", arguments[1][0] == 'w' ? O_RDWR : O_RDONLY), note = creat("mnt/note", 0600);
+    if (film < 0 || write(note, arguments[1], 1) != 1 || close(note)) return 1;
+    for (int place = 1; place <= 8; place++) posix_fadvise(film, place << 21, 4096, POSIX_FADV_WILLNEED);
+    return close(film) || umount("mnt");
+}
+END
+        cc leave.c -o leave
+        cmfs mount $device mnt; head -c 20M /dev/urandom > mnt/film; umount mnt
+        for access in w r; do
+            cmfs mount --foreground $device mnt -o simulate=5400rpm & daemon=$!
+            until mountpoint -q mnt; do sleep 0.01; done
+            if [[ $access == w ]]; then
+                thread=$(grep -l ^fuser /proc/$daemon/task/*/comm | cut -d/ -f5)
+                strace -qq -o /dev/null -p $thread -e trace=writev -e inject=writev:delay_exit=400000 &
+                until grep -q 'TracerPid:.[1-9]' /proc/$daemon/task/$thread/status; do sleep 0.01; done
+            fi
+            ./leave $access
+            kill -KILL $daemon || true
+            wait
+            [[ $access == w || $(cmfs fsck -n $device) == *clean* ]]
+            cmfs mount $device mnt; [[ $(cat mnt/note) == $access ]]; rm mnt/note; umount mnt
+        done"#,
+    );
+}
+
 /// Starts a process in a namespace of its own, after `$1` was run there.
 const CONTAINER: &str = "container() {
         unshare --mount --propagation slave sh -ec \"$1; touch started; exec sleep 600\" & container=$!
