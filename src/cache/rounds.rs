@@ -42,7 +42,7 @@ impl Cache {
         }
     }
 
-    fn is_quick_to_write(&self, ino: Ino) -> bool {
+    pub fn is_quick_to_write(&self, ino: Ino) -> bool {
         self.files.get(&ino).map_or(0, |file| file.dirty.bytes()) <= self.disk.efficient_bytes() / 4
     }
 

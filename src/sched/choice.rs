@@ -27,6 +27,9 @@ const GIVE_WAY: f64 = 0.4;
 const TURNS_SHARE: f64 = 0.75;
 /// Starts come in company. For so long after one, background I/O is held to that share of an efficient transfer.
 const AFTER_A_START: (Seconds, f64) = (0.3, 0.35);
+/// Syncs come in company too. For so long after one, slack is kept for that many small operations: the
+/// data, both copies of the log, and the seek back.
+const AFTER_A_SYNC: (Seconds, f64) = (2.0, 4.0);
 /// When to look again although nothing is known to be due.
 const SHORTEST_WAIT: Seconds = 0.01;
 
@@ -84,6 +87,24 @@ impl<Job> Scheduler<Job> {
         LOW_WATER.0.min(LOW_WATER.1 * self.spare())
     }
 
+    pub fn note_sync(&mut self, now: Moment) {
+        self.last_sync = now;
+    }
+
+    /// At worst, with the seek back.
+    fn small_operation(&self) -> Seconds {
+        self.target.deterministic.costs.detour(small_transfer(&self.disk))
+    }
+
+    /// The slack that background I/O and longer turns leave, so that the steps of a sync follow each other.
+    fn slack_for_sync(&self, now: Moment) -> Seconds {
+        let (lull, operations) = AFTER_A_SYNC;
+        match now - self.last_sync < lull {
+            true => (operations * self.small_operation()).min(self.low_water() / 2.0),
+            false => 0.0,
+        }
+    }
+
     pub fn next(&mut self, work: &mut impl Work<Job = Job>, now: Moment) -> Decision<Job> {
         self.review(now);
         if !self.has_room_in_queue() {
@@ -113,7 +134,8 @@ impl<Job> Scheduler<Job> {
             return self.visit(visit, now);
         }
         let held = self.held_slack();
-        let low = self.low_water() + held;
+        let kept = held + self.slack_for_sync(now);
+        let low = self.low_water() + kept;
         let slacks = [DETERMINISTIC, PREDICTIVE].map(|index| {
             let mut slack = self.schedule_slack(index, now);
             if slack < low {
@@ -128,7 +150,7 @@ impl<Job> Scheduler<Job> {
         if let Some(decision) = decision {
             return decision;
         }
-        let extra = if overdue { 0.0 } else { (slack - held).max(0.0) * TURNS_SHARE };
+        let extra = if overdue { 0.0 } else { (slack - kept).max(0.0) * TURNS_SHARE };
         if let Some(decision) = self.serve_streams(slacks, extra, work, now) {
             return decision;
         }
@@ -184,7 +206,7 @@ impl<Job> Scheduler<Job> {
     ) -> (Option<Decision<Job>>, bool) {
         let joining = !self.starting.is_empty();
         let pressed = joining || self.is_pressed(DETERMINISTIC) || self.is_pressed(PREDICTIVE);
-        let small = self.target.deterministic.costs.detour(small_transfer(&self.disk));
+        let small = self.small_operation();
         for &class in classes {
             let waited = self.shares.waited(class, now);
             let held = if waited > PATIENCE { 0.0 } else { held };
@@ -227,7 +249,10 @@ impl<Job> Scheduler<Job> {
                     slack.min(small + if joining { 0.0 } else { waited * FLOOR_SHARE } + 1e-4)
                 }
                 // Room for one interactive operation is left over.
-                Class::Background | Class::Start if waited <= PATIENCE => slack - small,
+                Class::Background if waited <= PATIENCE => {
+                    slack - small.max(self.slack_for_sync(now))
+                }
+                Class::Start if waited <= PATIENCE => slack - small,
                 _ => slack,
             };
             if time < small && waited > PATIENCE {

@@ -167,6 +167,8 @@ pub struct Scheduler<Job> {
     last_completion: Moment,
     /// When a stream last began to start.
     last_start: Moment,
+    /// When a program last waited for a small write to be durable.
+    last_sync: Moment,
     unflushed_bytes: u64,
     shares: choice::Shares,
     time_by_class: [Seconds; 4],
@@ -203,6 +205,7 @@ impl<Job> Scheduler<Job> {
             head: DiskAddress::START,
             last_completion: Moment::START,
             last_start: Moment::LONG_AGO,
+            last_sync: Moment::LONG_AGO,
             unflushed_bytes: 0,
             shares: choice::Shares::default(),
             time_by_class: [0.0; 4],

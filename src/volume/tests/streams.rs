@@ -9,7 +9,8 @@ use crate::format::{ROOT, RateProfile};
 use crate::host::Caller;
 use crate::sched::Class;
 use crate::streams::Ask;
-use crate::volume::Options;
+use crate::volume::{Options, write::Write};
+use std::{cell::RefCell, rc::Rc};
 
 fn shortage<T: std::fmt::Debug>(result: crate::base::error::Result<T>) -> (Shortage, u64) {
     match result {
@@ -413,4 +414,36 @@ fn a_group_does_not_wait_for_members_that_begin_late() {
         harness.now - began
     };
     assert!(time_to_start(3600.0) < time_to_start(0.0) / 5.0);
+}
+
+#[test]
+fn small_syncs_beside_players_and_copies_wait_for_little_more_than_their_own_seeks() {
+    let ((mut harness, films), mut stage) = (cinema(&slow_disk(), 16, 128), Stage::default());
+    let copies = stage.add_copies(&mut harness, ROOT);
+    let mut players = Vec::new();
+    for film in films {
+        let handle = harness.open(film, false);
+        stage.reserve(&mut harness, handle, Ask { rate: Some(RATE), ..Ask::default() }).unwrap();
+        players.push(stage.add(player(handle, 0, RATE)));
+    }
+    let ((_, log), times) = (harness.create("log"), Rc::new(RefCell::new(Vec::new())));
+    let (noted, mut call, mut rng) = (times.clone(), None, fastrand::Rng::with_seed(1));
+    stage.add(Box::new(move |volume| {
+        let (write, began) = call.get_or_insert_with(|| {
+            let mut write = Write::new(log, FileOffset(noted.borrow().len() as u64 * 4096));
+            write.sync = Some(Default::default());
+            (write, volume.engine.now())
+        });
+        volume.write(write, &[1; 4096])?;
+        noted.borrow_mut().push(volume.engine.now() - *began);
+        call = None;
+        Ok(rng.f64() * 0.2)
+    }));
+    stage.run(&mut harness, 45.0);
+    let mut times = times.take();
+    times.sort_by(f64::total_cmp);
+    let slow = times[times.len() * 98 / 100];
+    assert!(slow < 0.15, "{slow}");
+    assert_never_waited(&players, &harness);
+    assert!(copies.iter().all(|copy| copy.calls.get() > 10));
 }
