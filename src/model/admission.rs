@@ -51,11 +51,10 @@ impl Turn {
     }
 }
 
-/// The size of the buffers that a stream of this rate is held in: a sixteenth of a second. A slow one
-/// gets up to half a second, since each buffer costs processor time, and so does a read that spans two.
+/// The size of the buffers that a stream of this rate is held in. Larger ones would save processor
+/// time, but admit fewer slow streams in the same memory.
 pub fn frame_bytes(bytes_s: ByteRate) -> u64 {
-    let least = ((bytes_s * 0.5) as u64).clamp(16 * KIB, 64 * KIB);
-    ((bytes_s * 0.0625) as u64).clamp(least, MIB).next_power_of_two()
+    ((bytes_s * 0.0625) as u64).clamp(16 * KIB, MIB).next_power_of_two()
 }
 
 impl Demand {

@@ -248,7 +248,7 @@ impl<Job> Scheduler<Job> {
                 Class::Background if pressed => {
                     slack.min(small + if joining { 0.0 } else { waited * FLOOR_SHARE } + 1e-4)
                 }
-                // Room for one interactive operation is left over.
+                // Room for at least one interactive operation is left over.
                 Class::Background if waited <= PATIENCE => {
                     slack - small.max(self.slack_for_sync(now))
                 }

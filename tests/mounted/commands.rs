@@ -223,6 +223,10 @@ fn plan_follows_the_disk_and_the_memory() {
     ]
     .map(streams);
     assert!(counts[0] == 0 && counts.is_sorted_by(|a, b| a < b), "{counts:?}");
+    // A reservation that fills the memory must still fit after an upgrade.
+    assert!(
+        scratch.json("cmfs plan --disk ssd --rate 1Mbit --json")["streams"].as_u64() >= Some(1715)
+    );
     scratch.fails("cmfs plan --disk floppy", 1, "unknown disk");
     scratch.fails("cmfs plan --seek-max 16", 1, "write 16ms");
 }

@@ -346,7 +346,7 @@ fn recorders_never_wait_on_a_nearly_full_volume_whose_players_hold_many_buffers(
     harness.preallocate(prepared, 10 * RATE).unwrap();
     harness.preallocate(ballast, harness.free_bytes() - 11 * RATE / 2).unwrap();
     let played = harness.open(films[0], false);
-    let deep = Ask { rate: Some(32_000), cushion_ms: 600_000, ..Ask::default() };
+    let deep = Ask { rate: Some(100_000), cushion_ms: 200_000, ..Ask::default() };
     harness.reserve_group(&[(played, deep)], ROOT_USER).unwrap();
     let streams = [growing, prepared].map(|take| {
         harness.reserve(take, RATE, true).unwrap();
