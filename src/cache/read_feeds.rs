@@ -278,8 +278,9 @@ impl Cache {
         };
         let ([cursor], []) = (&cursors.all[..], &cursors.ended[..]) else { return false };
         let moved = (cursor.position + stream.capacity()).checked_sub(cursor.window.end);
-        cursor.position < cursor.ready
-            && cursor.share == 1.0
+        // A viewer's reads are judged by where its window ends.
+        !cursors.follows_viewer
+            && cursor.position < cursor.ready
             && moved.is_some_and(|moved| moved < (stream.capacity() / 8).min(LAG_BYTES))
     }
 
