@@ -11,7 +11,7 @@ use super::tour::Tour;
 use super::turn::{Level, Turn};
 use super::{BULK_BYTES, Cache};
 use crate::arm::{Job, Purpose};
-use crate::base::{FileOffset, KIB, common};
+use crate::base::{FileOffset, common};
 use crate::buffers::Account;
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_floor};
@@ -22,9 +22,6 @@ use crate::model::itinerary::Itinerary;
 use crate::sched::{Allowance, Planned, Request, Stream, StreamId};
 use std::ops::Range;
 use std::sync::Arc;
-
-/// A window may fall this far behind its cursor, so that small reads need not move it each time.
-const LAG_BYTES: u64 = 64 * KIB;
 
 pub(super) struct ReadFeed {
     cursors: Cursors,
@@ -268,20 +265,6 @@ impl Cache {
             Some(file) => (file.write_handles == 0).then_some(file.size),
             None => Some(catalog.attrs(ino).map_or(0, |attrs| attrs.size)),
         }
-    }
-
-    /// Whether [`Self::level`] can wait, because a lone cursor has come only a little way since. The
-    /// level that the scheduler infers meanwhile is never too high, and a turn asks anew.
-    pub fn may_lag(&self, id: StreamId, stream: &Stream) -> bool {
-        let Some(ReadFeed { cursors, tour: None, .. }) = self.readers.get(&id) else {
-            return false;
-        };
-        let ([cursor], []) = (&cursors.all[..], &cursors.ended[..]) else { return false };
-        let moved = (cursor.position + stream.capacity()).checked_sub(cursor.window.end);
-        // A viewer's reads are judged by where its window ends.
-        !cursors.follows_viewer
-            && cursor.position < cursor.ready
-            && moved.is_some_and(|moved| moved < (stream.capacity() / 8).min(LAG_BYTES))
     }
 
     /// Moves the stream's windows to where its cursors are, and makes what is in them its own.

@@ -47,10 +47,7 @@ impl Engine {
     pub fn move_client(&mut self, id: StreamId, bytes: u64) {
         let position = self.stream(id).client + bytes;
         self.disks.scheduler_mut().move_client(id, position, self.now);
-        let stream = self.stream(id);
-        if stream.phase != Phase::Running || !self.cache.may_lag(id, stream) {
-            self.refresh(id);
-        }
+        self.refresh(id);
     }
 
     /// Leaves the stream idle and without files. It keeps its capacity.
