@@ -7,6 +7,7 @@ mod bay;
 mod bookings;
 mod budgets;
 mod capacity;
+mod copies;
 mod corruption;
 mod crashes;
 mod edits;
@@ -16,6 +17,7 @@ mod flash_mishaps;
 mod golden;
 mod hardship;
 pub mod harness;
+mod histories;
 mod itineraries;
 mod lost_records;
 mod members;
@@ -34,9 +36,12 @@ mod recordings;
 mod rot;
 mod scripts;
 mod scrubs;
+mod second_faults;
 mod standing;
 mod streams;
+mod survivors;
 mod upgrade;
+mod users;
 mod viewers;
 
 /// Multiplies the number of seeds. Set `CMFS_SOAK` to run longer.
