@@ -49,7 +49,7 @@ const BOOT_DEVICE_TIMEOUT: Duration = Duration::from_secs(30);
 pub const KNOWN: &str = "ro, rw, allow_other, sync, dirsync, noatime, relatime, strictatime, nosuid, \
     nodev, noexec, nosymfollow, nofail, remount, buffer=SIZE, max_files=N, max_metadata=SIZE, \
     io_timeout=TIME, stop_timeout=TIME, fill=PERCENT, nocompact, user_share=PERCENT, \
-    user_sessions=N, device=PATH, degraded, device_timeout=TIME, rebuild_after=TIME, \
+    user_sessions=N, device=PATH, degraded, force, device_timeout=TIME, rebuild_after=TIME, \
     flash_writes=SIZE, simulate=DISK";
 
 /// The options that the daemon takes once, at its start: each as it was given, by its name.
@@ -80,6 +80,8 @@ pub struct MountOptions {
     pub degraded: bool,
     /// How long to wait for them first.
     pub device_timeout: Duration,
+    /// The owner overrules the safeguards that refuse a mount for what it might overwrite.
+    pub force: bool,
 }
 
 fn is_among(words: &str, word: &str) -> bool {
@@ -119,6 +121,7 @@ impl MountOptions {
             simulate: None,
             devices: Vec::new(),
             degraded: false,
+            force: false,
             device_timeout: if std::env::var_os("INVOCATION_ID").is_some() {
                 BOOT_DEVICE_TIMEOUT
             } else {
@@ -192,6 +195,7 @@ impl MountOptions {
             match name {
                 "allow_other" => self.allow_other = true,
                 "degraded" => self.degraded = true,
+                "force" => self.force = true,
                 "nocompact" => volume.compacts_by_itself = false,
                 _ => return Ok(false),
             }

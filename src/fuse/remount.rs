@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use std::sync::Arc;
 
 /// Options that only matter while the devices are looked for.
-const FOR_THE_SEARCH: [&str; 3] = ["device", "degraded", "device_timeout"];
+const FOR_THE_SEARCH: [&str; 4] = ["device", "degraded", "force", "device_timeout"];
 
 pub struct Remounter {
     service: Arc<Service>,

@@ -5,6 +5,7 @@ pub mod holders;
 pub mod mounts;
 pub mod namespace;
 pub mod process;
+pub mod state;
 pub mod sys;
 
 pub use caller::Caller;
