@@ -22,6 +22,11 @@ impl Meta {
         own(ino).or_else(inherited).unwrap_or_else(|| nearest(ino))
     }
 
+    /// How many disks the policies need.
+    pub fn least_disks(&self) -> usize {
+        self.policies.values().map(Policy::least_disks).max().unwrap_or(1)
+    }
+
     /// The fewest and the most that any policy asks for.
     pub fn copies(&self) -> (u8, u8) {
         let root = self.policy(ROOT).1.copies;

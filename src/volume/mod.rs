@@ -11,6 +11,7 @@ mod files;
 pub mod members;
 pub mod names;
 mod options;
+mod policies;
 pub mod read;
 pub mod upkeep;
 pub mod write;
