@@ -21,8 +21,8 @@ pub struct Copying {
     /// Once they have been read.
     memory: Option<Arc<Aligned>>,
     overwritten: RangeSet<DiskAddress>,
-    /// What the others have, while the member's own bytes are read because some of that is bad.
-    doubted: Option<Reading>,
+    /// It goes to a spare.
+    pub is_late: bool,
     /// Its writes that have not ended.
     pieces: usize,
 }
@@ -39,9 +39,22 @@ impl Copying {
         Some(Bytes::Own(self.memory.clone().filter(|_| !self.overwritten.overlaps(blocks))?, part))
     }
 
+    pub fn goes_to(&self, member: MemberId, bytes: &Range<u64>) -> bool {
+        self.member == member && crate::base::overlap(&self.bytes, bytes)
+    }
+
     fn place(&self, blocks: &Range<DiskAddress>) -> Range<u64> {
         self.bytes.start + (blocks.start - self.blocks.start)
             ..self.bytes.start + (blocks.end - self.blocks.start)
+    }
+}
+
+/// Keeps legs off the member's bytes that the fault says it cannot write.
+pub(super) fn note_worn(catalog: &mut Catalog, id: MemberId, fault: Option<&Fault>) {
+    if let Some(Fault::Unwritable(parts, _)) = fault {
+        catalog.change_roster(|roster| {
+            parts.iter().for_each(|part| roster.mark_worn(id, part.start.0..part.end.0))
+        });
     }
 }
 
@@ -74,26 +87,32 @@ impl Array {
                     is_computing |= matches!(next, Some(Next::Computing));
                     break;
                 };
-                let (check, memory) =
-                    (catalog.plan_check(blocks.clone()), self.memory(bytes.end - bytes.start));
-                let (read, overwritten) = (check.blocks.clone(), self.being_written(&blocks));
-                let serial = self.begin_read(Sink::Mend(check, memory), Claim::Rebuild, read, None);
-                self.copies.insert(
-                    serial,
-                    Copying {
-                        member: id,
-                        blocks,
-                        bytes,
-                        memory: None,
-                        overwritten,
-                        doubted: None,
-                        pieces: 1,
-                    },
-                );
-                self.advance_read(catalog, serial, now);
+                self.begin_copy(catalog, id, (blocks, bytes), false, now);
             }
         }
         is_computing
+    }
+
+    /// Begins to copy the blocks to those bytes of the member.
+    pub(super) fn begin_copy(
+        &mut self,
+        catalog: &mut Catalog,
+        member: MemberId,
+        (blocks, bytes): (Range<DiskAddress>, Range<u64>),
+        is_late: bool,
+        now: Moment,
+    ) {
+        let (check, memory) =
+            (catalog.plan_check(blocks.clone()), self.memory(bytes.end - bytes.start));
+        let (read, overwritten) = (check.blocks.clone(), self.being_written(&blocks));
+        let serial = self.begin_read(Sink::Mend(check, memory), Claim::Rebuild, read, None);
+        let copy = Copying { member, blocks, bytes, memory: None, overwritten, is_late, pieces: 1 };
+        self.copies.insert(serial, copy);
+        self.advance_read(catalog, serial, now);
+    }
+
+    pub(super) fn late_copies_to(&self, id: MemberId) -> usize {
+        self.copies.values().filter(|copy| copy.is_late && copy.member == id).count()
     }
 
     /// The copy's read has ended. What no copy could read goes as zeros, and is known to be damaged.
@@ -101,32 +120,14 @@ impl Array {
         &mut self,
         catalog: &mut Catalog,
         serial: Serial,
-        mut read: Reading,
-        now: Moment,
+        read: Reading,
     ) -> Option<()> {
-        let (copy, bad) = (self.copies.get_mut(&serial)?, |read: &Reading| {
-            RangeSet::from_iter(read.wrong().union(&read.unreadable))
-        });
-        let (id, mut salvaged) = (copy.member, RangeSet::new());
-        let is_stale = catalog
-            .roster()?
-            .members()
-            .get(&id)
-            .is_some_and(|member| member.stale().overlaps(&copy.bytes));
-        if let Some(doubted) = copy.doubted.take() {
-            salvaged = self.end_salvage(catalog, id, &read, &bad(&doubted));
-            read = doubted;
-        } else if is_stale && !bad(&read).is_empty() {
-            self.begin_salvage(catalog, (serial, id), &read);
-            self.copies.get_mut(&serial)?.doubted = Some(read);
-            return self.advance_read(catalog, serial, now);
-        }
-        self.copies.get_mut(&serial)?.overwritten.extend(salvaged);
         let (Sink::Mend(_, mut memory), copy) = (read.sink, self.copies.get_mut(&serial)?) else {
             return None;
         };
-        let is_copied =
-            |block: &DiskAddress| copy.blocks.contains(block) && !copy.overwritten.contains(block);
+        let is_copied = |block: &DiskAddress| {
+            copy.blocks.contains(block) && !copy.overwritten.contains(block) && !copy.is_late
+        };
         let unreadable = read
             .unreadable
             .iter()
@@ -155,7 +156,10 @@ impl Array {
                 .iter()
                 .map(|blocks| crate::base::common(blocks, &copy.blocks))
                 .filter(|blocks| !blocks.is_empty())
-                .for_each(|blocks| member.suspect.remove(copy.place(&blocks)));
+                .for_each(|blocks| {
+                    member.suspect.remove(copy.place(&blocks));
+                    self.mendings.entry(copy.member).or_default().give_up(copy.place(&blocks));
+                });
         }
         self.end_copy_piece(serial);
         Some(())
@@ -188,15 +192,10 @@ impl Array {
                     };
                     *count += bytes.end - bytes.start;
                     member.suspect.remove(bytes);
-                    catalog.change_roster(|roster| roster.mark_current(id, blocks));
+                    catalog.change_roster(|roster| roster.note_caught_up(id, blocks));
                 }
             }
-            Some(Fault::Unwritable(parts, _)) => {
-                catalog.change_roster(|roster| {
-                    parts.iter().for_each(|part| roster.mark_worn(id, part.start.0..part.end.0))
-                });
-            }
-            _ => {}
+            _ => note_worn(catalog, id, fault),
         }
         Some(())
     }

@@ -1,8 +1,10 @@
 //! Gives each member its next operation, and takes in what came of it.
 
 use super::Array;
+use super::copies::note_worn;
 use super::piece::{Bytes, Io, Outcome, Piece, Transfer};
 use super::reading::suspect;
+use crate::arm::Job;
 use crate::base::{DiskAddress, Moment, overlap};
 use crate::catalog::{Catalog, Mode};
 use crate::device::{Access, BLOCK, diagnosis::Fault};
@@ -36,7 +38,7 @@ impl Array {
             Piece::Stage(serial) => {
                 Transfer::Write(vec![self.flash.bytes_of(*serial).filter(|_| writes)?])
             }
-            Piece::Index(page) => {
+            Piece::Index(page) | Piece::Inventory(page) => {
                 Transfer::Write(vec![writes.then(|| Bytes::Own(page.clone(), 0..page.len()))?])
             }
             Piece::Test => Transfer::Test { writes },
@@ -85,7 +87,19 @@ impl Array {
                 self.withdraw(id, entry.item);
                 continue;
             };
+            let (is_used, is_data) = match &entry.item {
+                Piece::Inventory(_) | Piece::Label(..) | Piece::Test => (false, false),
+                Piece::Mend(serial, _) => {
+                    (!self.copies[serial].is_late, !self.copies[serial].is_late)
+                }
+                Piece::Write(serial, _) => {
+                    (true, matches!(self.writes[serial].0.job, Job::Store { .. }))
+                }
+                _ => (true, false),
+            };
             let member = self.members.get_mut(&id)?;
+            member.last_used = if is_used { now } else { member.last_used };
+            member.has_new_data |= is_data;
             let (bytes, flight) = (
                 entry.address.0..entry.address.0 + entry.len,
                 Some(member.lane.issue(&entry, now)),
@@ -136,7 +150,8 @@ impl Array {
     pub fn next(&mut self, catalog: &mut Catalog, writes: bool, now: Moment) -> Result<Io, Moment> {
         let may_mend = *catalog.mode() == Mode::Writable;
         self.follow_flash(catalog);
-        let is_computing = may_mend && self.begin_copies(catalog, now);
+        let is_computing =
+            (may_mend && self.begin_copies(catalog, now)) | self.advance_inventories(catalog, now);
         self.labels.advance(catalog, &mut self.members, may_mend, now);
         self.pass_gate(catalog);
         self.labels.advance(catalog, &mut self.members, may_mend, now);
@@ -255,11 +270,11 @@ impl Array {
             (Piece::Stage(serial), transfer) => {
                 drop(transfer);
                 self.end_staging(serial, fault.is_none());
-                if let Some(Fault::Unwritable(parts, _)) = fault {
-                    catalog.change_roster(|roster| {
-                        parts.iter().for_each(|part| roster.mark_worn(id, part.start.0..part.end.0))
-                    });
-                }
+                note_worn(catalog, id, fault.as_ref());
+            }
+            (Piece::Inventory(_), _) => {
+                self.end_inventory_write(id, fault.is_none());
+                note_worn(catalog, id, fault.as_ref());
             }
             (Piece::Label(change, _), _) => {
                 if fault.is_none() && self.labels.is_current(change) {

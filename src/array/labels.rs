@@ -7,7 +7,7 @@ use crate::base::{Moment, Seconds};
 use crate::catalog::Catalog;
 use crate::device::Access;
 use crate::roster::label::PLACES;
-use crate::roster::{MemberId, Presence, Roster};
+use crate::roster::{MemberId, Presence, Roster, Stamp};
 use crate::sched::lane::{Claim, Entry};
 
 /// A change that no commit waits for, such as a rebuild's progress, is written after this long.
@@ -27,6 +27,8 @@ pub struct Labels {
     awaited: u64,
     round: Option<Round>,
     last_round: Moment,
+    /// The label of `durable`, and the members that it has left behind.
+    pub last: Option<(Stamp, Vec<MemberId>)>,
 }
 
 impl Labels {
@@ -65,9 +67,15 @@ impl Labels {
             let least = if round.has_arrived { Presence::Doubtful } else { Presence::Missing };
             round.pending.iter().all(|id| roster.presence(id) >= least)
         };
-        if let Some(round) = self.round.take_if(is_over).filter(|round| round.has_arrived) {
-            self.durable = round.change;
+        if let Some(round) = self.round.take_if(is_over)
+            && catalog.change_roster(Roster::end_round)?
+            && round.has_arrived
+        {
+            let roster = catalog.roster()?;
+            (self.durable, self.last) =
+                (round.change, Some((roster.stamp(), roster.left_behind())));
         }
+        let roster = catalog.roster()?;
         let is_late = roster.bound() > self.durable
             || roster.changes() > self.durable && now - self.last_round > LEISURE;
 
@@ -79,7 +87,7 @@ impl Labels {
         let working: Vec<MemberId> = members.keys().copied().filter(is_reached).collect();
         (!working.is_empty()).then_some(())?;
 
-        catalog.change_roster(Roster::advance_generation);
+        catalog.change_roster(|roster| roster.advance_generation(&working));
         let (change, mut pending) = (catalog.roster()?.changes(), Among::default());
         for id in working {
             let Some(label) = catalog.roster()?.label(id) else {
@@ -87,7 +95,7 @@ impl Labels {
                 self.awaited = 0;
                 return None;
             };
-            let (len, item) = (2 * label.len() as u64, Piece::Label(change, label.into()));
+            let (len, item) = (2 * label.bytes().len() as u64, Piece::Label(change, label.into()));
             let entry = Entry {
                 claim: Claim::Start(now),
                 access: Access::Write,

@@ -25,6 +25,11 @@ pub struct Member {
     /// What its operations in flight touch, and whether they write.
     pub in_flight: Vec<(Range<u64>, bool)>,
     pub last_busy: Moment,
+    /// When it last had an operation that was not for its inventory or its label.
+    pub last_used: Moment,
+    /// It has got data since its last inventory.
+    pub has_new_data: bool,
+    pub inventory_writes: usize,
     /// Since when it has had an operation for which it may have to spin up.
     pub woken_at: Option<Moment>,
     /// It is to get an operation at once, so that it turns.
@@ -92,6 +97,9 @@ impl Member {
             suspect: Default::default(),
             in_flight: Default::default(),
             last_busy: Default::default(),
+            last_used: Default::default(),
+            has_new_data: true,
+            inventory_writes: 0,
             woken_at: None,
             is_called: false,
             missing_since: Default::default(),

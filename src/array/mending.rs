@@ -5,15 +5,17 @@ use super::members::Member;
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::catalog::Catalog;
 use crate::format::fixed_areas;
-use crate::roster::{MemberId, Presence, Roster, Span};
+use crate::roster::{MemberId, Roster, Span};
 use rangemap::RangeSet;
 use std::ops::Range;
 
 /// So many copies to one member are under way, so that reading and writing overlap.
 const DEPTH: usize = 4;
 const STEPS_AT_ONCE: usize = 64;
-/// What a pass over a member has had to leave is tried again after this long.
+/// What a pass over a member has had to leave is tried again after this long. If the pass has copied
+/// nothing, it is also so many times as long as that took.
 const REST: Seconds = 0.5;
+const REST_PER_PASS: f64 = 10.0;
 
 #[derive(Default)]
 pub struct Mending {
@@ -21,6 +23,10 @@ pub struct Mending {
     rests_until: Moment,
     /// The member's bytes that are being copied.
     under_way: Vec<Range<u64>>,
+    /// Since when this pass has found nothing to copy.
+    fruitless_since: Option<Moment>,
+    /// Its bytes that no member which is here has right.
+    hopeless: RangeSet<u64>,
 }
 
 pub enum Next {
@@ -50,6 +56,15 @@ impl Mending {
         self.under_way.retain(|other| other != bytes);
     }
 
+    pub fn give_up(&mut self, bytes: Range<u64>) {
+        self.hopeless.insert(bytes);
+    }
+
+    /// A member has come back.
+    pub fn try_again(&mut self) {
+        (self.hopeless, self.rests_until) = (RangeSet::new(), Moment::START);
+    }
+
     fn first_lack(&self, stale: &RangeSet<u64>, member: &Member) -> Option<Range<u64>> {
         // What has gone bad does not wait for a long rebuild.
         let is_new =
@@ -76,17 +91,20 @@ impl Mending {
             }
             let Some(lack) = self.first_lack(stale, member) else {
                 if self.under_way.is_empty() {
-                    (self.cursor, self.rests_until) = (0, now + REST);
+                    let fruitless = self.fruitless_since.take().map_or(0.0, |since| now - since);
+                    (self.cursor, self.rests_until) =
+                        (0, now + REST.max(REST_PER_PASS * fruitless));
                 }
                 return Some(Next::Rest);
             };
+            self.fruitless_since.get_or_insert(now);
             let is_suspect = member.suspect.contains(&lack.start);
             let Some(span) = span_on(roster, id, &lack) else {
                 member.suspect.remove(lack.clone());
                 self.cursor = if is_suspect { self.cursor } else { lack.end };
                 continue;
             };
-            let idle = catalog.space().idle_within(&span.blocks);
+            let idle = catalog.idle_within(&span.blocks);
             let unneeded = idle
                 .get(&span.blocks.start)
                 .map(|idle| span.blocks.start..idle.end.min(span.blocks.end));
@@ -109,21 +127,30 @@ impl Mending {
             });
             let bytes = lack.start..lack.start + (blocks.end - blocks.start);
             let has_source = |part: &Span<'_>| {
-                roster
-                    .current(part)
-                    .any(|leg| leg.member != id && roster.presence(leg.member) != Presence::Missing)
+                roster.current(part).any(|leg| leg.member != id && roster.reads(leg.member))
+            };
+            // Its own stale bytes may be right, which their sums would show.
+            let may_prove = || {
+                catalog.meta().blocks.runs.overlapping(&blocks).next().is_some()
+                    && self.hopeless.gaps(&bytes).next().is_some()
             };
             let is_possible = unneeded.is_none()
                 && !roster.members()[&id].is_worn_within(&bytes)
-                && roster.even_spans(blocks.clone()).iter().any(has_source);
+                && (roster.even_spans(blocks.clone()).iter().any(has_source) || may_prove());
+            let is_recordable = || is_suspect || roster.can_mark_current(id, blocks.clone());
+            let is_recordable = (is_possible || unneeded.is_some()) && is_recordable();
+            if !is_recordable && self.under_way.iter().any(|other| other.end == bytes.start) {
+                return Some(Next::Rest);
+            }
             self.cursor = if is_suspect { self.cursor } else { bytes.end };
-            if is_possible {
+            if is_possible && is_recordable {
                 self.under_way.push(bytes.clone());
+                self.fruitless_since = None;
                 return Some(Next::Copy(blocks, bytes));
             }
             member.suspect.remove(bytes);
-            if unneeded.is_some() && !is_suspect {
-                catalog.change_roster(|roster| roster.mark_current(id, blocks));
+            if is_recordable && !is_suspect {
+                catalog.change_roster(|roster| roster.note_caught_up(id, blocks));
             }
         }
         Some(Next::Computing)

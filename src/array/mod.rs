@@ -2,16 +2,18 @@
 //! streams, and the operations that are under way.
 //!
 //! Invariants:
-//! - A read never takes bytes from a stale copy, and a write that has ended is durable on every
-//!   copy that is not marked stale.
+//! - A read takes bytes from a stale copy only if they match their sums, and a write that has ended is
+//!   durable on every copy that is not marked stale.
 //! - Nothing that has another copy waits for a member that is in doubt.
 //! - An operation of the log begins and ends only when the labels show all that binds it.
 //! - A copy never puts old bytes over a write that it has met.
 
 mod copies;
 pub mod flash_index;
+mod inventory;
 mod issuing;
 mod labels;
+mod late_copies;
 pub mod members;
 mod mending;
 pub mod piece;
@@ -27,12 +29,14 @@ use crate::base::{DiskAddress, Moment, Seconds, common};
 use crate::catalog::Catalog;
 use crate::device::{Access, Aligned, Device, diagnosis::Fault};
 use crate::model::DiskProfile;
-use crate::roster::{MemberId, Presence, Roster, assembly::Devices};
+use crate::roster::{MemberId, Presence, Roster, Stamp, assembly::Devices};
 use crate::sched::lane::Claim;
 use crate::sched::pacer::Pacer;
 use crate::sched::{Class, Request, StreamId, Work};
 use copies::Copying;
+use inventory::Inventories;
 use labels::Labels;
+use late_copies::LateCopies;
 use members::{Among, Member, Members};
 use mending::Mending;
 use piece::{Piece, Serial};
@@ -82,6 +86,8 @@ pub struct Array {
     writes: BTreeMap<Serial, (Writing, Option<StreamId>)>,
     copies: BTreeMap<Serial, Copying>,
     mendings: BTreeMap<MemberId, Mending>,
+    inventories: Inventories,
+    late: LateCopies,
     flash: Flash,
     gated: Option<Gated>,
     labels: Labels,
@@ -94,6 +100,8 @@ pub struct Array {
     followed: Option<(u64, bool)>,
     /// A member has come back since this was last asked.
     has_return: bool,
+    /// Something that a call may wait for has ended, and no request tells of it.
+    has_news: bool,
     last_census: Moment,
     kept_awake: Among,
     io_timeout: Seconds,
@@ -120,6 +128,8 @@ impl Array {
             writes: Default::default(),
             copies: Default::default(),
             mendings: Default::default(),
+            inventories: Inventories::default(),
+            late: LateCopies::default(),
             flash: Flash::default(),
             gated: Default::default(),
             labels: Default::default(),
@@ -129,6 +139,7 @@ impl Array {
             serial: 0,
             followed: None,
             has_return: false,
+            has_news: false,
             last_census: Moment::START,
             kept_awake: Among::default(),
             io_timeout,
@@ -169,6 +180,20 @@ impl Array {
 
     pub fn take_news_of_return(&mut self) -> bool {
         std::mem::take(&mut self.has_return)
+    }
+
+    pub fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.has_news)
+    }
+
+    /// The last label that commits may rely on, and the members that it has left behind.
+    pub fn last_label(&self) -> Option<&(Stamp, Vec<MemberId>)> {
+        self.labels.last.as_ref()
+    }
+
+    /// The members have got this roster's label by another way.
+    pub fn note_labelled(&mut self, roster: &Roster) {
+        self.labels.last = Some((roster.stamp(), roster.left_behind()));
     }
 
     /// Has the labels show the roster's change, and says whether they do.
@@ -310,6 +335,12 @@ impl Array {
         if write.is_superblock() {
             write.spared = waking::sleepers(catalog, &self.members, now);
         }
+        let is_barred = |roster: &Roster| {
+            roster.regions().overlapping(write.blocks()).any(|region| roster.bars_writes_to(region))
+        };
+        if matches!(write.job, Job::Store { .. }) && catalog.roster().is_some_and(is_barred) {
+            write.spared = self.members.keys().copied().collect();
+        }
         match catalog.roster().filter(|_| matches!(write.job, Job::Journal(_))) {
             // The last superblock of a mount leaves no progress unrecorded.
             Some(roster) if write.is_superblock() => {
@@ -321,8 +352,15 @@ impl Array {
     }
 
     fn advance_read(&mut self, catalog: &mut Catalog, serial: Serial, now: Moment) -> Option<()> {
-        let (read, _) = self.reads.get_mut(&serial)?;
+        let (read, _) =
+            self.reads.get_mut(&serial).filter(|(read, _)| !read.salvage.is_under_way)?;
         read.advance(serial, &mut self.members, catalog.roster()?, now).then_some(())?;
+        if let Some(served) = read.salvage.serves {
+            let (helper, _) = self.reads.remove(&serial)?;
+            self.end_salvage(catalog, served, helper);
+            return self.advance_read(catalog, served, now);
+        }
+        self.begin_salvage(catalog, serial, now).is_none().then_some(())?;
         let (mut read, stream) = self.reads.remove(&serial)?;
         let (fault, address) = (read.fault(), read.blocks().start);
         self.judge_shortcuts(catalog.roster()?, &read);
@@ -332,7 +370,7 @@ impl Array {
                 self.ended.push(Ended { verdict, stream, absent: read.absent });
             }
             Sink::Mend(..) if self.is_staging(serial) => self.write_piece(catalog, serial, read)?,
-            Sink::Mend(..) => self.write_copy(catalog, serial, read, now)?,
+            Sink::Mend(..) => self.write_copy(catalog, serial, read)?,
         }
         Some(())
     }
@@ -342,6 +380,7 @@ impl Array {
         write.advance(serial, &mut self.members, catalog.roster()?).then_some(())?;
         let (mut write, stream) = self.writes.remove(&serial)?;
         let (fault, address) = (write.conclude(catalog), write.blocks().start);
+        self.late.note_write(catalog.roster()?, write.blocks());
         let is_journal = matches!(write.job, Job::Journal(_));
         let verdict = Verdict { job: write.job, address, fault, flushed: true, sums: write.sums };
         let ended = Ended { verdict, stream, absent: RangeSet::new() };
@@ -393,6 +432,7 @@ impl Array {
             Piece::Mend(serial, _) => self.end_copy_piece(serial),
             Piece::Label(change, _) => self.labels.take(id, change, false),
             Piece::Stage(serial) => _ = self.end_staging(serial, false),
+            Piece::Inventory(_) => self.end_inventory_write(id, false),
             Piece::Index(_) | Piece::Test | Piece::Nudge => {}
         }
     }
@@ -403,10 +443,15 @@ impl Array {
         for (&id, member) in &mut self.members {
             member.health.watch(member.lane.busy_since(), now);
             member.is_called &= member.health.can_read();
-            let Some(old) = catalog.roster()?.members().get(&id).map(|known| known.presence) else {
-                continue;
-            };
+            let Some(known) = catalog.roster()?.members().get(&id) else { continue };
+            let (old, was_readable) = (known.presence, known.still_reads());
             let (new, is_readable) = (member.presence(now), member.is_readable(now));
+            let still_reads = new == Presence::Missing && is_readable;
+            if still_reads != was_readable {
+                catalog.change_roster(|roster| roster.set_still_reads(id, still_reads));
+                self.mendings.values_mut().for_each(Mending::try_again);
+                has_changed = true;
+            }
             if new == Presence::Missing && member.lane.entries().next().is_some() {
                 let entries =
                     member.lane.withdraw(|entry| entry.access != Access::Read || !is_readable);
@@ -421,7 +466,10 @@ impl Array {
                     member.missing_since = now;
                     tracing::error!("{name} has failed; the volume goes on without it");
                 }
-                (Presence::Missing, _) => self.has_return = true,
+                (Presence::Missing, _) => {
+                    self.has_return = true;
+                    self.mendings.values_mut().for_each(Mending::try_again);
+                }
                 (_, Presence::Doubtful) if member.is_overdue(now) && member.woken_at.is_none() => {
                     tracing::warn!("{name} is slow to answer; other copies are used meanwhile");
                 }
@@ -443,9 +491,9 @@ impl Array {
         let (durable, members) = (self.labels.durable(), &self.members);
         if catalog.roster()?.has_vacated() {
             let is_in_use = |leg: &crate::roster::Leg, bytes: u64| {
-                members
-                    .get(&leg.member)
-                    .is_some_and(|member| member.uses(&(leg.at..leg.at + bytes)))
+                let bytes = leg.at..leg.at + bytes;
+                members.get(&leg.member).is_some_and(|member| member.uses(&bytes))
+                    || self.copies.values().any(|copy| copy.goes_to(leg.member, &bytes))
             };
             catalog.change_roster(|roster| roster.reclaim(durable, is_in_use));
         }
@@ -468,6 +516,7 @@ impl Array {
                 member.device.clone().filter(|_| member.presence(now) == Presence::Working);
             self.departed.push(Departed { member: id, change: Some(roster.changes()), device });
             self.mendings.remove(&id);
+            self.inventories.forget(id);
             member
                 .lane
                 .withdraw(|_| true)
@@ -477,6 +526,7 @@ impl Array {
         let layout = (roster.layout(), catalog.meta().copies().1 > 1 || roster.has_flash());
         if self.followed.replace(layout) != Some(layout) {
             self.pacer.follow(roster.clone(), layout.1);
+            self.late.follow(roster, |_| false);
             for (id, disk) in &self.pacer.geography().disks {
                 self.members.entry(*id).and_modify(|member| member.lane.set_disk(disk.clone()));
             }

@@ -9,7 +9,7 @@ use crate::buffers::Slice;
 use crate::device::diagnosis::{self, Fault};
 use crate::device::{Aligned, BLOCK, Device};
 use crate::format::{BlockSum, block_sums, fixed_areas};
-use crate::roster::{MemberId, label::Label};
+use crate::roster::{MemberId, label::Encoded};
 use std::io::IoSliceMut;
 use std::ops::{Deref, Range};
 use std::sync::Arc;
@@ -29,8 +29,9 @@ pub enum Piece {
     Stage(Serial),
     /// A page of a flash device's index.
     Index(Arc<Aligned>),
+    Inventory(Arc<Aligned>),
     /// With the change of the roster that it shows.
-    Label(u64, Arc<Aligned>),
+    Label(u64, Arc<Encoded>),
     Test,
     /// Keeps the disk from going to sleep.
     Nudge,
@@ -49,7 +50,7 @@ pub enum Transfer {
         is_last_copy: bool,
     },
     Write(Vec<Bytes>),
-    Label(Arc<Aligned>),
+    Label(Arc<Encoded>),
     Test {
         writes: bool,
     },
@@ -151,7 +152,7 @@ impl Io {
                     failed => failed,
                 }
             }
-            Transfer::Label(label) => Label::write(device, label).map_err(outage),
+            Transfer::Label(label) => label.write(device).map_err(outage),
             Transfer::Test { writes } => diagnosis::test(device, *writes),
             Transfer::Erase => erase(device).map_err(outage),
         };

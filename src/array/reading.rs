@@ -3,11 +3,12 @@
 
 use super::members::{Among, Batch, Members, update};
 use super::piece::{Piece, Serial};
+use super::salvage::Salvage;
 use crate::arm::{Aim, Job};
 use crate::base::{DiskAddress, Moment, common};
 use crate::device::{Access, Aligned, BLOCK, diagnosis::Fault};
 use crate::format::BlockSum;
-use crate::meta::check::{Check, Comparison};
+use crate::meta::check::{Check, Comparison, sums_of};
 use crate::roster::{Leg, MemberId, Presence, Roster, Span};
 use crate::sched::lane::Claim;
 use rangemap::{RangeMap, RangeSet};
@@ -40,7 +41,7 @@ pub struct Shortcut {
 
 pub struct Reading {
     pub sink: Sink,
-    claim: Claim,
+    pub claim: Claim,
     blocks: Range<DiskAddress>,
     states: RangeMap<DiskAddress, State>,
     pub sums: Vec<BlockSum>,
@@ -59,7 +60,9 @@ pub struct Reading {
     pub shortcuts: Vec<Shortcut>,
     /// Blocks that a flash device could not read, or had wrong.
     pub spoilt: Vec<Range<DiskAddress>>,
-    pub asks_no_leg: bool,
+    /// Blocks that no current copy has right.
+    wrong: RangeSet<DiskAddress>,
+    pub salvage: Salvage,
 }
 
 impl Sink {
@@ -150,7 +153,8 @@ impl Reading {
             overwritten,
             shortcuts: Vec::new(),
             spoilt: Vec::new(),
-            asks_no_leg: false,
+            wrong: RangeSet::new(),
+            salvage: Salvage::default(),
         }
     }
 
@@ -251,6 +255,24 @@ impl Reading {
         self.withdraw(member, blocks);
     }
 
+    /// What a read that has ended lacks, or has wrong.
+    pub fn bad(&self) -> RangeSet<DiskAddress> {
+        self.wrong.iter().chain(self.unreadable.iter()).chain(self.absent.iter()).cloned().collect()
+    }
+
+    /// Takes bytes from `address` on that are known to be right, and have these sums.
+    pub fn put_right(&mut self, address: DiskAddress, bytes: &[u8], sums: &[BlockSum]) {
+        let part = common(&address.span(bytes.len() as u64), &self.blocks);
+        let (own, sums) =
+            (((part.start - self.blocks.start) / BLOCK) as usize, sums_of(sums, address, &part));
+        self.sink.fill(address, bytes);
+        self.sums[own..][..sums.len()].copy_from_slice(sums);
+        update(&mut self.states, &part, |state| (state.source, state.is_settled) = (None, true));
+        for bad in [&mut self.wrong, &mut self.unreadable, &mut self.absent] {
+            bad.remove(part.clone());
+        }
+    }
+
     /// The member cannot read this block.
     pub fn refuse(&mut self, member: MemberId, block: DiskAddress, cause: String) {
         update(&mut self.states, &block.span(BLOCK), |state| {
@@ -271,8 +293,9 @@ impl Reading {
             let member = members.get(&leg.member).filter(|member| member.is_readable(now))?;
             let order =
                 span.legs.iter().position(|other| other == leg)? + count - self.preference % count;
-            let is_new =
-                !self.asks_no_leg && !state.pending.has(leg.member) && !state.spent.has(leg.member);
+            let is_new = self.salvage.serves.is_none()
+                && !state.pending.has(leg.member)
+                && !state.spent.has(leg.member);
             let presence =
                 if self.is_scrub() { Presence::Working } else { roster.presence(leg.member) };
             is_new
@@ -402,11 +425,15 @@ impl Reading {
             if self.states.iter().any(|(_, state)| !state.is_settled) {
                 return false;
             }
+            if self.salvage.serves.is_some() {
+                return true;
+            }
             let wrong = self.wrong();
             if self.doubt(&wrong, roster) {
                 continue;
             }
             self.blame(&wrong, members, roster);
+            self.wrong = wrong;
             let legs =
                 roster.regions().spans(self.blocks.clone()).map(|span| span.legs.len()).max();
             self.preference += 1;
@@ -414,6 +441,7 @@ impl Reading {
                 return true;
             }
             self.states.insert(self.blocks.clone(), State::default());
+            self.salvage = Salvage::default();
         }
     }
 

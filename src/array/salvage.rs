@@ -1,79 +1,91 @@
-//! Keeps a copy from putting bad bytes over good ones. A stale mark is wider than the write that was
-//! missed, so the member may still have right what has rotted on all the others. The sums tell.
+//! Gets what no current copy can give from a stale leg or a spare. A stale mark is wider than the write
+//! that was missed, so most of such a copy is still right. The sums tell which runs are.
 
 use super::Array;
 use super::piece::Serial;
-use super::reading::{Reading, Shortcut, Sink, suspect};
-use crate::base::DiskAddress;
+use super::reading::{Reading, Shortcut, Sink};
+use crate::base::{DiskAddress, Moment};
 use crate::catalog::Catalog;
-use crate::meta::check::Comparison;
-use crate::roster::MemberId;
-use crate::sched::lane::Claim;
+use crate::device::BLOCK;
+use crate::meta::check::{Check, Comparison};
+use crate::roster::{Presence, Source};
 use rangemap::RangeSet;
 
+/// How far a read has got with the copies that are in doubt.
+#[derive(Default)]
+pub struct Salvage {
+    /// The read that this one is for.
+    pub serves: Option<Serial>,
+    pub is_under_way: bool,
+    /// So many ways to read the bad blocks have brought nothing.
+    ways_tried: usize,
+    saved: RangeSet<DiskAddress>,
+}
+
 impl Array {
-    /// Reads the member's own bytes, under the number of a `read` for it that has found no right copy.
+    /// Begins the next try for the bad blocks of a read that would otherwise end, if there is one.
     pub(super) fn begin_salvage(
         &mut self,
         catalog: &mut Catalog,
-        (serial, id): (Serial, MemberId),
-        read: &Reading,
+        serial: Serial,
+        now: Moment,
     ) -> Option<()> {
-        let blocks = read.blocks().clone();
-        let sink =
-            Sink::Mend(catalog.plan_check(blocks.clone()), self.memory(blocks.end - blocks.start));
-        let blocks = sink.check()?.blocks.clone();
-        let mut own =
-            Reading::new(sink, Claim::Rebuild, blocks.clone(), self.being_written(&blocks));
-        for span in catalog.roster()?.regions().spans(blocks) {
-            let shortcut = |at: u64| Shortcut {
-                blocks: span.blocks.clone(),
-                member: id,
-                at,
-                claim: Claim::Rebuild,
-            };
-            own.shortcuts.extend(
-                span.legs
-                    .iter()
-                    .filter(|leg| leg.member == id)
-                    .map(|leg| shortcut(span.on(leg).start)),
-            );
-        }
-        own.asks_no_leg = true;
-        self.reads.insert(serial, (own, None));
+        let (read, _) = self.reads.get_mut(&serial)?;
+        let (bad, known) = (read.bad(), &catalog.meta().blocks);
+        let left = bad.iter().flat_map(|blocks| read.salvage.saved.gaps(blocks));
+        let runs = left.flat_map(|blocks| known.runs.overlapping(&blocks)).map(|run| run.blocks());
+        let blocks = runs.reduce(|first, last| first.start..last.end)?;
+        let mut ways = catalog.roster()?.doubtful_sources(blocks.clone()).into_iter();
+        let (way, claim) = (ways.nth(read.salvage.ways_tried)?, read.claim);
+        read.salvage.is_under_way = true;
+
+        let memory = self.memory(blocks.end - blocks.start);
+        let sink = Sink::Mend(Check::of(known, blocks.clone(), |_| None), memory);
+        let helper = self.begin_read(sink, claim, blocks, None);
+        let (read, _) = self.reads.get_mut(&helper)?;
+        let shortcut = |(blocks, member, at): Source| Shortcut { blocks, member, at, claim };
+        read.shortcuts = way.into_iter().map(shortcut).collect();
+        read.salvage.serves = Some(serial);
+        self.advance_read(catalog, helper, now);
         Some(())
     }
 
-    /// Makes the member the source of those `bad` blocks that it has right, and returns them.
+    /// Hands the read the bad runs that its `helper` has found right.
     pub(super) fn end_salvage(
         &mut self,
-        catalog: &mut Catalog,
-        id: MemberId,
-        own: &Reading,
-        bad: &RangeSet<DiskAddress>,
-    ) -> RangeSet<DiskAddress> {
-        let compared = own.sink.check().into_iter().flat_map(|check| check.compare(&own.sums));
-        let right = compared.filter(|(run, comparison)| {
-            matches!(comparison, Comparison::Right(_)) && catalog.is_at_rest(run)
-        });
-        let right: RangeSet<DiskAddress> = right
-            .map(|(run, _)| run.blocks())
-            .filter(|blocks| bad.overlaps(blocks) && !own.overwritten.overlaps(blocks))
-            .collect();
-        for blocks in right.iter() {
-            catalog.change_roster(|roster| {
-                roster.mark_current(id, blocks.clone());
-                roster.bind();
-            });
-            for (roster, other) in catalog
-                .roster()
-                .into_iter()
-                .flat_map(|roster| roster.members().keys().map(move |&other| (roster, other)))
+        catalog: &Catalog,
+        serial: Serial,
+        helper: Reading,
+    ) -> Option<()> {
+        let (roster, (read, _)) = (catalog.roster()?, self.reads.get_mut(&serial)?);
+        let Sink::Mend(check, memory) = helper.sink else { return None };
+        let (bad, absent) = (read.bad(), read.absent.clone());
+        read.salvage.is_under_way = false;
+        read.salvage.ways_tried += 1;
+        for (run, comparison) in check.compare(&helper.sums) {
+            let blocks = run.blocks();
+            let Comparison::Right(sums) = comparison else { continue };
+            let is_lacking = bad.overlaps(&blocks) && !read.salvage.saved.overlaps(&blocks);
+            if !is_lacking || !catalog.is_at_rest(&run) {
+                continue;
+            }
+            let bytes = &memory[(run.start - check.wanted.start) as usize..];
+            read.put_right(run.start, &bytes[..sums.len() * BLOCK as usize], sums);
+            read.salvage.saved.insert(blocks.clone());
+            read.salvage.ways_tried = 0;
+            // Files that were given up as damaged can be read after all.
+            self.has_return |= catalog.meta().blocks.is_bad(&blocks);
+            for span in
+                roster.even_spans(blocks.clone()).iter().filter(|_| !absent.overlaps(&blocks))
             {
-                (other != id).then(|| suspect(&mut self.members, roster, other, blocks.clone()));
+                for leg in
+                    roster.current(span).filter(|l| roster.presence(l.member) != Presence::Missing)
+                {
+                    self.members.entry(leg.member).and_modify(|m| m.suspect.insert(span.on(leg)));
+                }
             }
         }
-        self.has_return |= !right.is_empty();
-        right
+        self.keep_spare(memory);
+        Some(())
     }
 }

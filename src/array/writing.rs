@@ -23,7 +23,7 @@ struct State {
 
 pub struct Writing {
     pub job: Job,
-    /// The members that a superblock need not reach.
+    /// The members that it passes over.
     pub spared: Among,
     claim: Claim,
     blocks: Range<DiskAddress>,
@@ -84,7 +84,11 @@ impl Writing {
             .map(|span| {
                 (
                     span.blocks.clone(),
-                    span.legs.iter().map(|leg| (leg.member, span.on(leg).start)).collect(),
+                    span.legs
+                        .iter()
+                        .filter(|leg| !self.spared.has(leg.member))
+                        .map(|leg| (leg.member, span.on(leg).start))
+                        .collect(),
                 )
             })
             .collect()

@@ -15,9 +15,7 @@ impl Catalog {
         if self.mode == Mode::Writable && !self.journal.is_full() && !self.journal.is_cramped() {
             self.end_announcements(self.now + -REST);
         }
-        if self.mode == Mode::Writable
-            && self.journal.durable_generation() == self.superblock().generation
-        {
+        if self.mode == Mode::Writable && self.has_durable_superblock() {
             self.provide_for_log();
         }
         self.journal.reconsider_room(&self.space);
@@ -107,9 +105,8 @@ impl Catalog {
         Ok(())
     }
 
-    /// Blocks until all is committed, and then marks the volume as clean and takes no more changes.
-    /// Returns the generation for [`Self::await_superblock`]. No write may be under way.
-    pub fn close(&mut self) -> Result<u64> {
+    /// Blocks until all is committed. No write may be under way.
+    pub fn await_rest(&mut self) -> Result<()> {
         while !self.meta.blocks.flagged(Flag::Changing).is_empty()
             && self.writing.is_empty()
             && self.mode == Mode::Writable
@@ -117,10 +114,29 @@ impl Catalog {
             self.end_announcements(Moment::NEVER);
         }
         self.await_releases(self.journal.latest())?;
-        ensure(self.journal.is_quiet(), Error::Blocked)?;
+        ensure(self.journal.is_quiet(), Error::Blocked)
+    }
+
+    /// Marks the volume, which is at rest, as clean, and takes no more changes. Returns the generation
+    /// for [`Self::await_superblock`].
+    pub fn close(&mut self) -> u64 {
         let data_bytes = self.data_bytes();
         self.mode = Mode::ReadOnly;
-        Ok(self.journal.amend_superblock(|sb| (sb.clean, sb.data_bytes) = (true, data_bytes)))
+        self.journal.amend_superblock(|sb| (sb.clean, sb.data_bytes) = (true, data_bytes))
+    }
+
+    pub fn has_durable_superblock(&self) -> bool {
+        self.journal.durable_generation() == self.superblock().generation
+    }
+
+    /// Begins or ends keeping the new records for [`Self::take_changes`].
+    pub fn keep_changes(&mut self, keeps: bool) {
+        self.journal.changes = keeps.then(Vec::new);
+    }
+
+    /// The records since the last call, framed.
+    pub fn take_changes(&mut self) -> Vec<u8> {
+        self.journal.changes.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
     pub fn await_superblock(&self, generation: u64) -> Result<()> {

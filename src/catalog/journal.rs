@@ -10,7 +10,7 @@
 use crate::base::{DiskAddress, FileOffset, KIB, MIB, Moment, Seconds};
 use crate::device::{Aligned, BLOCK, block_floor};
 use crate::format::{
-    Cursor, Extent, Ino, MAX_FILE_BYTES, PAYLOAD_BYTES, Position, Record, Superblock,
+    Cursor, Extent, Ino, MAX_FILE_BYTES, PAYLOAD_BYTES, Position, Record, Superblock, framing,
 };
 use crate::meta::{Batch, LogWriter, Meta, snapshot::Snapshot, weight::Weight};
 use crate::space::{CommitNumber, Space, allocate::segment_bytes};
@@ -99,6 +99,8 @@ pub struct Journal {
     durable_generation: u64,
     checkpoints: u64,
     batch: Batch,
+    /// A copy of the new records, while an inventory is taken.
+    pub(super) changes: Option<Vec<u8>>,
     commit_by: Moment,
     due: bool,
     superblock_due: bool,
@@ -137,6 +139,7 @@ impl Journal {
             durable: 0,
             checkpoints: 0,
             batch: Batch::default(),
+            changes: None,
             commit_by: Moment::NEVER,
             due: false,
             superblock_due: false,
@@ -252,6 +255,7 @@ impl Journal {
     pub(super) fn append(&mut self, record: &Record, commit_by: Moment) {
         self.need_commit_by(commit_by);
         self.batch.push(record);
+        self.changes.iter_mut().for_each(|changes| framing::encode(record, changes));
         self.due |= self.batch.len() >= self.batch_limit() / 2 || self.is_starved();
     }
 

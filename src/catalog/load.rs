@@ -3,14 +3,25 @@
 use super::coverage::Coverage;
 use super::fresh_log::{derive_space, roster_of, write_fresh_log};
 use super::journal::Journal;
+use super::survivors::{recover, stops_at_absence};
 use super::{Catalog, Limits, Mode};
-use crate::base::Moment;
+use crate::base::{DiskAddress, Moment};
 use crate::device::Device;
-use crate::format::{Flag, MAX_EPOCH, Run, Superblock, block_sums};
+use crate::format::{Flag, MAX_EPOCH, Run, Superblock, block_sums, fixed_areas};
+use crate::host::tenant::Tenant;
 use crate::meta::audit::{audit, barred_blocks, metadata_blocks};
-use crate::meta::{Care, LogWriter, log_reader::replay};
-use crate::roster::Roster;
+use crate::meta::{Care, LogWriter, Replay, log_reader::replay};
+use crate::roster::{Roster, joined::Joined};
 use anyhow::{Context, Result, bail, ensure};
+use rangemap::RangeSet;
+
+pub const NO_JOURNAL: &str = "too many disks are missing: they hold the journal, and the others have no list of their files yet";
+
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "too many disks are missing: they hold the only current copies of the journal. Attach one of them, or mount with -o ro,degraded to read the files that are here. If they are gone for good, `cmfs fsck -y --degraded --force` goes on with those files"
+)]
+pub struct JournalAbsent;
 
 /// Where the copies of a run that was changing differ, the one that matches its last sum wins. The other
 /// has rotted, or has a write that was never synced.
@@ -33,14 +44,7 @@ impl Catalog {
         superblock.check_fits(device)?;
         let roster = roster_of(device, &superblock)?;
         let mut replay = replay(device, &superblock, Care::Mount, &mut |_| {});
-        let first = superblock.log_start.segment.ranges();
-        let lacks = |roster: &Roster| {
-            first.iter().all(|copy| !roster.absent_within(copy.clone()).is_empty())
-        };
-        ensure!(
-            !roster.as_ref().is_some_and(lacks),
-            "too many disks are missing: they hold every copy of the journal"
-        );
+        ensure!(!roster.as_ref().is_some_and(|it| stops_at_absence(&replay, it)), JournalAbsent);
         if !replay.lost.is_empty() || replay.bad_records > 0 {
             bail!(
                 "the journal is damaged; run `cmfs fsck -f`, or copy the files out with `cmfs extract`"
@@ -64,12 +68,38 @@ impl Catalog {
         if damaged > 0 && superblock.clean {
             tracing::warn!("{damaged} metadata blocks are damaged; their second copies were used");
         }
+        Ok(Self::of_replay(superblock, roster.as_ref(), replay, &reserved, limits))
+    }
+
+    /// What the members that are here know without the journal. It can only be read.
+    pub fn load_survivors(members: &Joined, limits: Limits) -> Result<Self> {
+        let superblock = Superblock::find(members)?.superblock;
+        let meta = recover(members, &superblock).context(NO_JOURNAL)?.meta;
+        tracing::warn!(
+            "the journal is on disks that are missing; files are shown as the other disks last knew them"
+        );
+        let reserved = fixed_areas(superblock.volume_bytes).collect();
+        let replay = Replay { meta, ..Replay::before(superblock.log_start) };
+        let catalog =
+            Self::of_replay(superblock, Some(&members.roster()), replay, &reserved, limits);
+        Ok(Self { lacks_journal: true, ..catalog })
+    }
+
+    fn of_replay(
+        superblock: Superblock,
+        roster: Option<&Roster>,
+        replay: Replay,
+        reserved: &RangeSet<DiskAddress>,
+        limits: Limits,
+    ) -> Self {
         let settlement = Some(replay.settlement(superblock.clean));
         let (salt, epoch) =
             (superblock.salt(superblock.version), superblock.epoch.max(replay.epoch));
         let writer = LogWriter { salt, epoch, tail: replay.tail, segments: replay.segments };
-        let space = derive_space(&superblock, roster.as_ref(), &replay.meta, &reserved);
-        Ok(Self {
+        let space = derive_space(&superblock, roster, &replay.meta, reserved);
+        Self {
+            was_clean: superblock.clean,
+            lacks_journal: false,
             coverage: Coverage::of(&replay.meta, limits.details_bytes),
             announcements: Default::default(),
             writing: Vec::new(),
@@ -89,16 +119,17 @@ impl Catalog {
             now: Moment::START,
             #[cfg(test)]
             ignores_costs: false,
-        })
+        }
     }
 
-    /// Mends single damaged copies, marks the volume as in use, and upgrades one of format 1.
-    pub fn open_for_writing(&mut self, device: &dyn Device) -> Result<()> {
+    /// Mends single damaged copies, marks the volume as in use, and upgrades one of an older format.
+    pub fn open_for_writing(&mut self, device: &dyn Device, tenant: Tenant) -> Result<()> {
         match &self.mode {
             Mode::Writable => return Ok(()),
             Mode::Failed(cause) => bail!("{cause}; unmount the volume, and mount it again"),
             Mode::ReadOnly => {}
         }
+        ensure!(!self.lacks_journal, JournalAbsent);
         self.superblock().check_writable()?;
         ensure!(self.suspended.is_none(), "the device is failing");
         ensure!(self.journal.urgency(false).is_none(), "it is still being made read-only");
@@ -107,7 +138,7 @@ impl Catalog {
             "the mount count has run out; run `cmfs fsck -f`"
         );
         let was_clean = self.superblock().clean;
-        self.begin_epoch(device)
+        self.begin_epoch(device, tenant)
             .context("cannot write to the device; a read-only mount (-o ro) may still work")?;
         (self.mode, self.settlement) = (Mode::Writable, None);
         if !was_clean && self.roster().is_some() {
@@ -119,7 +150,7 @@ impl Catalog {
         Ok(())
     }
 
-    fn begin_epoch(&mut self, device: &dyn Device) -> Result<()> {
+    fn begin_epoch(&mut self, device: &dyn Device, tenant: Tenant) -> Result<()> {
         for run in
             std::mem::take(&mut self.meta.blocks.doubted).iter().filter(|_| device.copies() > 1)
         {
@@ -143,6 +174,7 @@ impl Catalog {
         }
         (superblock.epoch, superblock.clean) = (superblock.epoch + 1, false);
         superblock.upgrade(self.journal.writer().tail.sequence);
+        superblock.extension.tenant = tenant;
         superblock.write(device)?;
         let has_single_copies = !unsettled.unwritable.is_empty() && !unsettled.blocks_the_tail;
         self.journal.begin_epoch(superblock, has_single_copies);

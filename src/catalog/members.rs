@@ -7,6 +7,7 @@ use crate::format::Record;
 use crate::format::{Extent, Flag, Ino, Policy, VOLUME_BYTES, superblock::HAS_MEMBERS};
 use crate::roster::{Leg, Presence, Region};
 use crate::roster::{MemberId, Roster, Tier, Want};
+use itertools::Itertools;
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
 
@@ -53,6 +54,15 @@ impl Catalog {
             self.journal.reconsider_room(&self.space);
         }
         result
+    }
+
+    /// Makes a change unless that takes space that is spoken for.
+    pub fn afford_change(&mut self, change: impl FnOnce(&mut Roster) -> Option<()>) -> Option<()> {
+        let (mut trial, copies) = (self.roster()?.clone(), self.meta.copies().1);
+        let before = trial.uncarved_bytes(copies);
+        change(&mut trial)?;
+        let cost = before.saturating_sub(trial.uncarved_bytes(copies));
+        (cost <= self.unspoken_bytes()).then(|| self.change_roster(|roster| *roster = trial))?
     }
 
     pub fn set_busy(&mut self, busy: BTreeMap<MemberId, f64>) {
@@ -145,6 +155,49 @@ impl Catalog {
         } else if self.journal.is_quiet() {
             // The log leaves a segment only when that is full.
             self.journal.pad(&Record::Scrub { state: self.meta.scrub }, writer.room());
+        }
+    }
+
+    /// The blocks that a replay reads: those from the log's start to its tail.
+    fn live_log(&self) -> RangeSet<DiskAddress> {
+        let (start, writer) = (self.superblock().log_start, self.journal.writer());
+        let mut live = RangeSet::new();
+        for segment in writer.segments.iter().take_while_inclusive(|it| **it != writer.tail.segment)
+        {
+            let first = if *segment == start.segment { start.index } else { 0 };
+            let end =
+                if *segment == writer.tail.segment { writer.tail.index } else { segment.blocks };
+            let blocks =
+                |at: DiskAddress| at + u64::from(first) * BLOCK..at + u64::from(end) * BLOCK;
+            live.extend(segment.copies.map(blocks).into_iter().filter(|run| !run.is_empty()));
+        }
+        live
+    }
+
+    /// The parts of `blocks` whose contents nothing needs.
+    pub fn idle_within(&self, blocks: &Range<DiskAddress>) -> RangeSet<DiskAddress> {
+        let mut idle = self.space.idle_within(blocks);
+        if self.holds_log(blocks) {
+            let (mut live, tail) = (self.live_log(), self.journal.writer().tail);
+            // A stale copy may have a torn commit at the tail, which must not come back to life.
+            let next = [0, 1].map(|copy| tail.address(copy).span(BLOCK)).into_iter();
+            live.extend(next.filter(|block| self.space.absent_within(block.clone()).is_empty()));
+            let held = self.journal.writer().segments.iter().flat_map(|segment| segment.ranges());
+            idle.extend(held.flat_map(|blocks| Vec::from_iter(live.gaps(&blocks))));
+        }
+        idle
+    }
+
+    /// Writes the log anew from memory if some of it is only on members that are missing.
+    pub fn replace_absent_log(&mut self) {
+        let is_absent =
+            |blocks: &Range<DiskAddress>| !self.space.absent_within(blocks.clone()).is_empty();
+        if self.roster().is_some_and(Roster::is_degraded)
+            && self.check_writable().is_ok()
+            && !self.journal.is_renewing()
+            && self.live_log().iter().any(is_absent)
+        {
+            self.renew_metadata();
         }
     }
 

@@ -15,9 +15,11 @@ mod commits;
 mod coverage;
 mod findings;
 pub mod fresh_log;
+pub mod halves;
 pub mod journal;
 pub mod load;
 mod members;
+pub mod survivors;
 mod transaction;
 
 use crate::base::{DiskAddress, Error, Moment, Result, Seconds, Timestamp, ensure, wall_time};
@@ -55,6 +57,10 @@ pub struct Catalog {
     damage_reports: u64,
     limits: Limits,
     mode: Mode,
+    /// It was unmounted in order before this mount.
+    was_clean: bool,
+    /// The metadata comes from the inventories, and must not be written back.
+    lacks_journal: bool,
     /// Since when the device has been out for too long for ordinary calls to go on waiting.
     suspended: Option<Moment>,
     /// What the device lacks of the replayed log, until the volume is first opened for writing.
@@ -107,6 +113,10 @@ impl Catalog {
     /// How many have been accepted since the mount.
     pub fn transactions(&self) -> u64 {
         self.transactions
+    }
+
+    pub fn was_clean(&self) -> bool {
+        self.was_clean
     }
 
     pub fn mode(&self) -> &Mode {

@@ -5,19 +5,23 @@ use super::identify::resolve;
 use super::output::{complain, counted, progress};
 use crate::base::show::show_path;
 use crate::base::units::show_size;
+use crate::catalog::halves;
 use crate::device::Device;
 use crate::device::signature::Unmarked;
 use crate::format::superblock::{Found, Superblock, SuperblockError};
 use crate::fsck::data::{check_data, show_ranges};
 use crate::fsck::extract::Extraction;
+use crate::fsck::members::{check_members, objection, repair_by_force};
 use crate::fsck::{self, Checked, Problem};
+use crate::roster::joined::Joined;
+use crate::roster::memory::{recall, remember};
 use crate::roster::search::open_device;
-use crate::roster::search::{Search, check_distinct};
+use crate::roster::search::{Parted, Search, check_distinct};
 use crate::{format::Extent, roster::Roster};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::PathBuf;
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 /// The exit codes of fsck(8).
 const CLEAN: u8 = 0;
@@ -36,8 +40,8 @@ pub struct Args {
     #[arg(short, group = "how")]
     yes: bool,
     /// Check even if the volume is marked as clean
-    #[arg(short)]
-    force: bool,
+    #[arg(short = 'f')]
+    thorough: bool,
     /// Also read all file data, and check it against its checksums
     #[arg(long)]
     data: bool,
@@ -49,6 +53,9 @@ pub struct Args {
     /// Repair even if disks of the volume are missing
     #[arg(long)]
     degraded: bool,
+    /// Repair even if missing disks hold the journal or a newer state, or another machine has left the volume mounted
+    #[arg(long)]
+    force: bool,
     /// A block device, an image file, LABEL=TEXT or UUID=ID; then any disks of it that a scan would miss
     #[arg(required = true, value_name = "DEVICE")]
     devices: Vec<PathBuf>,
@@ -68,12 +75,20 @@ pub struct ExtractArgs {
     outdir: PathBuf,
 }
 
-fn check(device: &dyn Device, superblock: &Superblock) -> Result<Checked> {
+fn check(
+    device: &dyn Device,
+    members: Option<&Joined>,
+    superblock: &Superblock,
+) -> Result<Checked> {
     let bar = progress(
         "Reading the journal",
         superblock.log_reaches.saturating_sub(superblock.log_start.sequence),
     );
-    let checked = fsck::check(device, &mut |blocks| bar.set_position(blocks))?;
+    let progress = &mut |blocks| bar.set_position(blocks);
+    let checked = match members {
+        Some(members) => check_members(members, progress)?,
+        None => fsck::check(device, progress)?,
+    };
     drop(bar);
     checked.problems.iter().for_each(|problem| say!("{problem}"));
     Ok(checked)
@@ -99,10 +114,17 @@ pub fn run(args: &Args) -> Result<u8> {
     let search = Search {
         named: &args.devices[1..],
         writable: !args.no,
-        patience: Duration::ZERO,
-        advice: None,
+        takes_half: args.degraded && (args.force || args.no),
+        ..Search::default()
     };
-    let members = search.open((&path, file.clone()), |file| Ok(file))?;
+    let members = match search.open((&path, file.clone()), |file| Ok(file)) {
+        // The mount says what to do, and an error here would stop the boot.
+        Err(error) if args.preen && error.is::<Parted>() => {
+            say!("{name}: not checked, since {error}");
+            return Ok(CLEAN);
+        }
+        found => found.map_err(halves::explain)?,
+    };
     let is_incomplete =
         members.as_ref().is_some_and(|members| members.roster().missing().next().is_some());
     if is_incomplete && !args.no && !args.degraded {
@@ -117,16 +139,23 @@ pub fn run(args: &Args) -> Result<u8> {
         .superblock
         .check_fits(device)
         .with_context(|| format!("{name} (`cmfs extract` can save what is left)"))?;
+    if let Some(cause) =
+        found.superblock.objection(file.is_block).filter(|_| !args.no && !args.force)
+    {
+        ensure!(args.preen, "{name}: {cause} with --force");
+        say!("{name}: not checked, since it may be mounted elsewhere");
+        return Ok(CLEAN);
+    }
     if found.superblock.clean
         && found.damaged.is_empty()
-        && !args.force
+        && !args.thorough
         && !args.data
         && !is_incomplete
     {
         say!("{name}: clean; -f checks it anyway");
         return Ok(CLEAN);
     }
-    let checked = check(device, &found.superblock)?;
+    let checked = check(device, members.as_ref(), &found.superblock)?;
     let absent = members
         .iter()
         .filter(|_| is_incomplete && !args.data)
@@ -137,7 +166,7 @@ pub fn run(args: &Args) -> Result<u8> {
         (&checked.replay.meta, args.data.then(|| checked.replay.meta.written_blocks()));
     let uncovered = written.iter().flatten().flat_map(|blocks| meta.blocks.uncovered(blocks));
     let uncovered: u64 = uncovered.map(|blocks| blocks.end - blocks.start).sum();
-    let code = settle(args, device, &name, checked)?;
+    let code = settle(args, device, members.as_ref().filter(|_| is_incomplete), &name, checked)?;
     if damaged > 0 {
         say!(
             "{name}: damaged data in {}, which fsck cannot repair; restore from a backup, or save what is left with `cmfs extract`",
@@ -177,8 +206,15 @@ fn check_files(device: &dyn Device, checked: &Checked) -> usize {
     files.len()
 }
 
-/// Repairs the metadata as far as the flags allow, and returns the exit code.
-fn settle(args: &Args, device: &dyn Device, name: &str, checked: Checked) -> Result<u8> {
+/// Repairs the metadata as far as the flags allow, and returns the exit code. `degraded` are the
+/// members if some are missing.
+fn settle(
+    args: &Args,
+    device: &dyn Device,
+    degraded: Option<&Joined>,
+    name: &str,
+    checked: Checked,
+) -> Result<u8> {
     let summary = format!(
         "{}, {} of {}",
         counted(checked.replay.meta.inodes.len(), "file"),
@@ -188,18 +224,34 @@ fn settle(args: &Args, device: &dyn Device, name: &str, checked: Checked) -> Res
     let (count, harmless) =
         (checked.problems.len(), checked.problems.iter().all(Problem::is_harmless));
     if count == 0 {
-        if !args.no {
+        // A write would part these disks from any missing one that has gone on without them.
+        if !args.no && degraded.is_none() {
             fsck::repair(device, checked).with_context(|| name.to_owned())?;
         }
         say!("{name}: no problems{}; {summary}", if args.data { " in the metadata" } else { "" });
         return Ok(CLEAN);
+    }
+    let volume = checked.superblock.uuid;
+    let objection =
+        degraded.and_then(|members| objection(&members.roster(), &checked, recall(volume)));
+    if let Some(cause) = objection.as_ref().filter(|_| !args.force) {
+        say!("{name}: nothing was changed, since {cause} with `cmfs fsck -y --degraded --force`");
+        return Ok(UNCORRECTED);
     }
     if args.no || !(args.yes || harmless || !args.preen && confirm("Repair?")) {
         let advice = if harmless { "" } else { "; to keep a copy first, use `cmfs extract`" };
         say!("{name}: {} left. Repair with `cmfs fsck -y -f`{advice}", counted(count, "problem"));
         return Ok(UNCORRECTED);
     }
-    fsck::repair(device, checked).with_context(|| format!("cannot repair {name}"))?;
+    let repaired = match degraded {
+        Some(members) if objection.is_some() => repair_by_force(members, checked).map(Some),
+        _ => fsck::repair(device, checked).map(|()| degraded.map(|it| it.roster().stamp())),
+    };
+    if let Some(stamp) = repaired.with_context(|| format!("cannot repair {name}"))?
+        && let Err(cause) = remember(volume, stamp)
+    {
+        complain(&format!("cannot store the volume's state on this machine: {cause}"));
+    }
     say!("{name}: {} repaired; {summary}", counted(count, "problem"));
     Ok(CORRECTED)
 }
@@ -207,20 +259,21 @@ fn settle(args: &Args, device: &dyn Device, name: &str, checked: Checked) -> Res
 pub fn extract(args: &ExtractArgs) -> Result<u8> {
     let (path, out) = (resolve(&args.device)?, show_path(&args.outdir));
     let file = Arc::new(open_device(&path, false)?);
-    let search =
-        Search { named: &args.others, writable: false, patience: Duration::ZERO, advice: None };
-    let members = search.open((&path, file.clone()), |file| Ok(file))?;
-    let file: &dyn Device = members.as_ref().map_or(&*file, |members| members);
-    let is_hidden =
-        args.force && matches!(Superblock::find(file), Err(SuperblockError::Foreign(_)));
-    let unmarked = Unmarked(file);
-    let (device, found): (&dyn Device, _) = match is_hidden {
-        true => (&unmarked, Superblock::find(&unmarked).with_context(|| show_path(&path))?),
-        false => (file, find(file, &show_path(&path))?),
+    let search = Search {
+        named: &args.others,
+        takes_half: true,
+        looks_behind_marks: args.force,
+        ..Search::default()
     };
+    let members = search.open((&path, file.clone()), |file| Ok(file))?;
+    let is_hidden =
+        args.force && matches!(Superblock::find(&*file), Err(SuperblockError::Foreign(_)));
+    let only = search.unmarked(file);
+    let device: &dyn Device = members.as_ref().map_or(&*only, |members| members);
+    let found = find(device, &show_path(&path))?;
     std::fs::create_dir_all(&args.outdir).with_context(|| format!("cannot make {out}"))?;
     ensure!(args.outdir.read_dir()?.next().is_none(), "{out} is not empty");
-    let checked = check(device, &found.superblock)?;
+    let checked = check(device, members.as_ref(), &found.superblock)?;
     let meta = &checked.replay.meta;
     let bytes = meta
         .inodes

@@ -6,23 +6,31 @@ use super::output::{counted, progress};
 use crate::api::control::{Command, CompactionReport};
 use crate::api::remote::Remote;
 use crate::base::{show_path, show_size};
-use crate::device::{Device, Mechanics};
+use crate::catalog::halves;
+use crate::device::{FileDevice, Mechanics};
 use crate::format::Superblock;
 use crate::model::{DiskProfile, calibrate::Mode};
 use crate::roster::label::Label;
+use crate::roster::memory::objection;
 use crate::roster::search::open_device;
 use crate::roster::{joined::Joined, search::Search};
 use crate::service::Service;
 use crate::volume::{Options, Volume};
 use anyhow::{Context, Result};
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::path::{Path, PathBuf};
+use std::{sync::Arc, time::Duration};
 
-const ALL: Search<'_> = Search {
-    named: &[],
-    writable: true,
-    patience: Duration::ZERO,
-    advice: Some("Attach it first"),
-};
+/// The device, and the members of its volume if it has any, for writing.
+fn open_all(path: &Path) -> Result<(Arc<FileDevice>, Option<Joined>)> {
+    let advice = Some("Attach what is missing");
+    let search = Search { writable: true, advice, ..Search::default() };
+    let device = Arc::new(open_device(path, true)?);
+    let members = search.open((path, device.clone()), |file| Ok(file)).map_err(halves::explain)?;
+    if let Some(cause) = objection(&device, members.as_ref()) {
+        anyhow::bail!("{}: {cause} with `cmfs mount -o force`", show_path(path));
+    }
+    Ok((device, members))
+}
 
 #[derive(clap::Args)]
 pub struct CompactArgs {
@@ -68,8 +76,8 @@ pub fn grow(args: &GrowArgs) -> Result<()> {
         match crate::host::mounts::mount_point_of(&path).or(path.is_dir().then(|| path.clone())) {
             Some(dir) => Remote::open(&dir)?.ask(&Command::Grow)?,
             None => {
-                let device = Arc::new(open_device(&path, true)?);
-                let volume = match ALL.open((&path, device.clone()), |file| Ok(file))? {
+                let (device, members) = open_all(&path)?;
+                let volume = match members {
                     Some(members) => Volume::open_members(&members, Options::default()),
                     None => Volume::open(&*device, Options::default()),
                 };
@@ -92,7 +100,7 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
         !path.is_dir(),
         "give the device, and unmount it first: other I/O would distort the measurement"
     );
-    let device = Arc::new(open_device(&path, true)?);
+    let (device, members) = open_all(&path)?;
     let profile = |known: DiskProfile, is_flash: bool| match &args.timing {
         Some(mechanics) => {
             Ok(DiskProfile::of(&Mechanics { bytes: known.bytes, ..mechanics.clone() }))
@@ -100,14 +108,18 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
         None => measure(&device, known.bytes, Mode::ReadOnly(&known))
             .inspect(|disk| warn_of_mismatch(&path, disk, is_flash, device.is_rotational())),
     };
-    if let Some(members) = ALL.open((&path, device.clone()), |file| Ok(file))? {
+    if let Some(members) = members {
         let (mut roster, id) =
             (members.roster(), Label::read(&*device).context("its label cannot be read")?.holder);
         let member = &roster.members()[&id];
         let disk = profile(DiskProfile::timed(&member.timing, member.bytes), member.is_flash())?;
         roster.set_measure(id, disk.bytes, disk.to_timing());
         say!("Measured {}. Each disk of the volume is measured by itself.", roster.name(id));
-        Joined::new(roster, members.devices().clone()).flush()?;
+        let members = Joined::new(roster, members.devices().clone());
+        let mut superblock = Superblock::find(&members)?.superblock;
+        // The labels are written in today's format, which an older cmfs must be told of.
+        superblock.upgrade(superblock.log_reaches);
+        superblock.write(&members)?;
         super::describe::describe_disk(&disk);
         return Ok(());
     }

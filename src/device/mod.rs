@@ -55,6 +55,16 @@ pub trait Device: Send + Sync {
         self.read_at(address, len)
     }
 
+    /// The parts of `blocks` of which no copy at all is here.
+    fn absent_within(&self, _blocks: Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
+        Vec::new()
+    }
+
+    /// What the copies hold that may have missed writes. Only sums can tell whether one is right.
+    fn read_doubtful(&self, _blocks: Range<DiskAddress>) -> Vec<Aligned> {
+        Vec::new()
+    }
+
     /// Makes the copies of these blocks agree, where a crash may have left them different.
     fn reconcile(&self, _blocks: Range<DiskAddress>) -> io::Result<()> {
         Ok(())

@@ -3,10 +3,21 @@
 use super::Device;
 use crate::base::DiskAddress;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::{path::Path, process::Command};
+use std::{ops::Deref, path::Path, process::Command};
 
 /// The start of a volume, where other formats keep their marks. cmfs stores no file data there.
 pub const HEAD_BYTES: u64 = 256 * 1024;
+
+/// The end of a superblock's first sector is the partition table that guards a GPT disk: one entry of
+/// type 0xEE over all of it. The kernel makes no partition of it, and other tools see a disk in use.
+/// The entry's last sector is given in a way of its own, which tells it from that of a real GPT.
+pub const GUARD_OFFSET: usize = 446;
+pub const GUARD: [u8; 66] = {
+    let (mut table, entry) = ([0; 66], *b"\0\0\x02\0\xeecmf\x01\0\0\0\xff\xff\xff\xff");
+    table.split_at_mut(entry.len()).0.copy_from_slice(&entry);
+    (table[64], table[65]) = (0x55, 0xaa);
+    table
+};
 
 const SIGNATURES: &[(usize, &[u8], &str)] = &[
     (0, b"XFSB", "an XFS file system"),
@@ -32,7 +43,12 @@ const SIGNATURES: &[(usize, &[u8], &str)] = &[
 
 /// What the start of the device says that it holds, if that is not cmfs.
 pub fn foreign(device: &dyn Device) -> Option<&'static str> {
-    let head = device.read_at(DiskAddress::START, HEAD_BYTES).ok()?;
+    let mut head = device.read_at(DiskAddress::START, HEAD_BYTES).ok()?;
+    let table = &mut head[GUARD_OFFSET..][..GUARD.len()];
+    // One bad bit does not make it another's.
+    if table.iter().zip(GUARD).filter(|&(found, own)| *found != own).count() <= 1 {
+        table.fill(0);
+    }
     SIGNATURES.iter().find(|(at, mark, _)| head[*at..].starts_with(mark)).map(|found| found.2)
 }
 
@@ -46,18 +62,24 @@ pub fn known_to_blkid(path: &Path) -> Option<String> {
     Some(format!("data of type {kind}"))
 }
 
-/// A read-only view of a device whose start is blank, so that another format's mark hides nothing.
-pub struct Unmarked<'a>(pub &'a dyn Device);
+/// A read-only view of a device without other formats' marks, so that those hide nothing.
+pub struct Unmarked<D>(pub D);
 
-impl Device for Unmarked<'_> {
+impl<D: Deref<Target: Device> + Send + Sync> Device for Unmarked<D> {
     fn size(&self) -> io::Result<u64> {
         self.0.size()
     }
 
     fn read(&self, address: DiskAddress, into: &mut [IoSliceMut<'_>]) -> io::Result<()> {
         self.0.read(address, into)?;
-        let bytes = into.iter_mut().flat_map(|slice| slice.iter_mut());
-        bytes.take(HEAD_BYTES.saturating_sub(address.0) as usize).for_each(|byte| *byte = 0);
+        let mut start = address.0 as usize;
+        for bytes in into {
+            for (at, mark, _) in SIGNATURES {
+                let place = at.checked_sub(start).and_then(|at| bytes.get_mut(at..at + mark.len()));
+                place.filter(|place| place == mark).into_iter().for_each(|place| place.fill(0));
+            }
+            start += bytes.len();
+        }
         Ok(())
     }
 

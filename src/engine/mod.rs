@@ -58,6 +58,7 @@ impl Engine {
             Some(roster) => {
                 let mut array = Array::new(roster, devices, memory_bytes, io_timeout);
                 array.load_flash(&catalog);
+                array.load_inventories(&catalog, roster);
                 Disks::Several(array.into())
             }
             None => Disks::One(

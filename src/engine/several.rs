@@ -31,7 +31,7 @@ impl Engine {
                 .zip(stream)
                 .for_each(|(array, id)| array.pacer_mut().complete(id));
         }
-        self.has_news |= has_any;
+        self.has_news |= has_any | self.disks.array_mut().is_some_and(Array::take_news);
         has_any
     }
 

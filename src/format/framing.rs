@@ -21,19 +21,31 @@ pub enum Framed {
 pub fn encode(record: &Record, into: &mut Vec<u8>) {
     let start = into.len();
     codec::encode(record, into);
-    let len = (into.len() - start - HEAD_BYTES) as u32;
-    into[start + 1..start + HEAD_BYTES].copy_from_slice(&len.to_le_bytes()[..3]);
+    set_length(&mut into[start..]);
+}
+
+/// Completes the head of a frame.
+pub(super) fn set_length(frame: &mut [u8]) {
+    let len = (frame.len() - HEAD_BYTES) as u32;
+    frame[1..HEAD_BYTES].copy_from_slice(&len.to_le_bytes()[..3]);
+}
+
+/// The kind and the fields of the frame at the start of `bytes`, and what follows it.
+pub(super) fn split(bytes: &[u8]) -> Option<(u8, &[u8], &[u8])> {
+    let (&[kind, low, middle, high], rest) = bytes.split_first_chunk()?;
+    let (fields, rest) =
+        rest.split_at_checked(u32::from_le_bytes([low, middle, high, 0]) as usize)?;
+    Some((kind, fields, rest))
 }
 
 /// The record at the start of `bytes`, and its length.
 pub fn decode(bytes: &[u8], format: u32) -> Option<(Framed, usize)> {
-    let &[kind, low, middle, high] = bytes.first_chunk()?;
     if format == 1 {
-        let (record, len) = (kind < FORMAT_1_KINDS).then(|| codec::decode(bytes))??;
+        let (record, len) = (*bytes.first()? < FORMAT_1_KINDS).then(|| codec::decode(bytes))??;
         return Some((Framed::Known(record), len));
     }
-    let len = HEAD_BYTES + u32::from_le_bytes([low, middle, high, 0]) as usize;
-    let fields = bytes.get(HEAD_BYTES..len)?;
+    let (kind, fields, _) = split(bytes)?;
+    let len = HEAD_BYTES + fields.len();
     match kind < KINDS {
         true => Some((Framed::Known(codec::decode_joined(&[kind, 0, 0, 0], fields)?), len)),
         false => Some((Framed::Unknown, len)),

@@ -4,6 +4,9 @@ pub mod booking;
 mod codec;
 pub mod flash_index;
 pub mod framing;
+pub mod inventory;
+pub mod label;
+mod label_of_format_2;
 pub mod log_block;
 pub mod policy;
 pub mod record;
@@ -23,7 +26,9 @@ pub use superblock::{
     BANDS, CLUSTER_BYTES, MAX_EPOCH, Superblock, SuperblockError, Timing, VOLUME_BYTES, fixed_areas,
 };
 
-pub const VERSION: u32 = 2;
+pub const VERSION: u32 = 3;
+/// Format 3 has left the log as it was.
+pub const LOG_FORMAT: u32 = 2;
 
 #[cfg(test)]
 mod tests;

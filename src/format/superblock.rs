@@ -1,9 +1,10 @@
 //! The superblock: the volume's identity and geometry, the measured disk, and where the log starts.
 
 use super::log_block::{self, LogBlock, Position};
-use super::{VERSION, codec};
+use super::{LOG_FORMAT, VERSION, codec};
 use crate::base::{DiskAddress, GIB, KIB, MIB, show_size};
 use crate::device::{Aligned, BLOCK, Device, HEAD_BYTES, signature};
+use crate::host::tenant::Tenant;
 use bincode::{Decode, Encode};
 use std::io;
 use std::ops::{Range, RangeInclusive};
@@ -63,7 +64,7 @@ pub struct Superblock {
     pub extension: Extension,
 }
 
-/// What format 2 has added. All zeros in format 1.
+/// What the formats after the first have added. All zeros in format 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
 pub struct Extension {
     /// Features without which the volume can be read, but not written.
@@ -72,6 +73,8 @@ pub struct Extension {
     pub salt: u32,
     /// The log's blocks before this sequence number are of format 1.
     pub upgraded_at: u64,
+    /// Who has last opened the volume for writing. All zeros in format 2.
+    pub tenant: Tenant,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -131,7 +134,7 @@ impl Superblock {
 
     /// The format of the log's block with this sequence number.
     pub fn format_at(&self, sequence: u64) -> u32 {
-        if sequence < self.extension.upgraded_at { 1 } else { self.version }
+        if sequence < self.extension.upgraded_at { 1 } else { self.version.min(LOG_FORMAT) }
     }
 
     pub fn salt(&self, format: u32) -> u32 {
@@ -140,7 +143,7 @@ impl Superblock {
 
     /// The block, if it is an intact one of this volume's log.
     pub fn log_block<'a>(&self, bytes: &'a [u8]) -> Option<LogBlock<'a>> {
-        (1..=self.version).rev().find_map(|format| {
+        (1..=self.version.min(LOG_FORMAT)).rev().find_map(|format| {
             log_block::decode(bytes, self.salt(format), self.volume_bytes)
                 .filter(|block| self.format_at(block.header.position.sequence) == format)
         })
@@ -148,12 +151,17 @@ impl Superblock {
 
     /// Lets the log go on in today's format from the block `sequence` on. Nothing else is converted.
     pub fn upgrade(&mut self, sequence: u64) {
-        if self.version < VERSION {
+        if self.version < LOG_FORMAT {
             // A UUID's first bytes come from the kernel's random numbers.
             let salt = uuid::Uuid::new_v4().as_fields().0;
-            self.version = VERSION;
-            self.extension = Extension { read_only: 0, salt, upgraded_at: sequence };
+            self.extension = Extension { salt, upgraded_at: sequence, ..Extension::default() };
         }
+        self.version = VERSION;
+    }
+
+    /// Why this process should not write to the volume.
+    pub fn objection(&self, is_block_device: bool) -> Option<String> {
+        self.extension.tenant.objection(is_block_device).filter(|_| !self.clean)
     }
 
     pub fn check_writable(&self) -> Result<(), SuperblockError> {
@@ -171,6 +179,10 @@ impl Superblock {
         );
         body.resize(EXTENSION_OFFSET, 0);
         codec::encode(&self.extension, &mut body);
+        if self.version >= 3 {
+            body.resize(signature::GUARD_OFFSET - codec::SEAL_BYTES, 0);
+            body.extend(signature::GUARD);
+        }
         codec::seal(&mut block, MARK, 0, &body);
         block
     }

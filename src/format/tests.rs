@@ -50,8 +50,11 @@ fn the_superblock_has_the_specified_bytes() {
         write_permille: 47,
         band_bytes_s: std::array::from_fn(|zone| 50 + zone as u64),
     };
+    let host = std::array::from_fn(|at| 80 + at as u8);
+    let tenant =
+        crate::host::tenant::Tenant { machine: 73, processes: 74, pid: 75, started: 76, host };
     let superblock = Superblock {
-        version: 2,
+        version: 3,
         compatible: 3,
         incompatible: 4,
         uuid: std::array::from_fn(|at| 10 + at as u8),
@@ -65,17 +68,21 @@ fn the_superblock_has_the_specified_bytes() {
         data_bytes: 40,
         timing,
         label: b"ab".to_vec(),
-        extension: Extension { read_only: 70, salt: 71, upgraded_at: 72 },
+        extension: Extension { read_only: 70, salt: 71, upgraded_at: 72, tenant },
     };
     let fields = |compatible| {
         bytes(&format!(
-            "4:2 8:{compatible} 8:4 16*1:10 3*8:30 4:33 1:1 {POSITION_FIELDS} 8*8:39 4:47 16*8:50 8:2 2*1:97"
+            "4:3 8:{compatible} 8:4 16*1:10 3*8:30 4:33 1:1 {POSITION_FIELDS} 8*8:39 4:47 16*8:50 8:2 2*1:97"
         ))
     };
     assert!(encoded(&superblock).starts_with(&fields(3)));
     let mut expected = fields(0);
     expected.resize(377 - 8, 0);
-    expected.extend(bytes("8:70 4:71 8:72"));
+    expected.extend(bytes("8:70 4:71 3*8:72 2*4:75 16*1:80"));
+    expected.resize(446 - 8, 0);
+    expected.extend(b"\0\0\x02\0\xeecmf\x01\0\0\0\xff\xff\xff\xff");
+    expected.resize(510 - 8, 0);
+    expected.extend([0x55, 0xaa]);
     expected.resize(4096 - 8, 0);
     assert_eq!(superblock.encode()[8..], expected, "unknown features are dropped");
 }

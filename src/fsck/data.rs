@@ -2,7 +2,7 @@
 
 use crate::base::{DiskAddress, MIB, common};
 use crate::device::{Aligned, BLOCK, Device};
-use crate::format::{Extent, Ino, block_sums};
+use crate::format::{Extent, Ino, Run, block_sums};
 use crate::meta::Meta;
 use crate::meta::check::{Check, Comparison};
 use rangemap::RangeSet;
@@ -37,7 +37,34 @@ impl CheckedRead {
                 }
             }
         }
+        best.salvage(device, meta);
         best
+    }
+
+    /// Takes the runs that are still bad from stale copies that match their sums.
+    fn salvage(&mut self, device: &dyn Device, meta: &Meta) {
+        let bad: RangeSet<DiskAddress> = self.damaged.union(&self.unreadable).collect();
+        let mut runs: Vec<Run> =
+            bad.iter().flat_map(|part| meta.blocks.runs.overlapping(part)).collect();
+        let Some(blocks) = runs.iter().map(Run::blocks).reduce(|a, b| a.start..b.end) else {
+            return;
+        };
+        let own = self.start.span(self.bytes.len() as u64);
+        for copy in device.read_doubtful(blocks.clone()) {
+            let within = |part: &Range<DiskAddress>, start: DiskAddress| {
+                (part.start - start) as usize..(part.end - start) as usize
+            };
+            let is_right = |run: &mut Run| {
+                Run::of(run.start, &block_sums([&copy[within(&run.blocks(), blocks.start)]]))
+                    == *run
+            };
+            for part in runs.extract_if(.., is_right).map(|run| common(&run.blocks(), &own)) {
+                self.bytes[within(&part, own.start)]
+                    .copy_from_slice(&copy[within(&part, blocks.start)]);
+                self.damaged.remove(part.clone());
+                self.unreadable.remove(part);
+            }
+        }
     }
 
     fn of_copy(device: &dyn Device, copy: usize, meta: &Meta, wanted: Range<DiskAddress>) -> Self {

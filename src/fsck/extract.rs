@@ -46,6 +46,12 @@ fn time(stamp: Timestamp) -> TimeSpec {
 }
 
 impl Extraction<'_> {
+    /// Whether no device that is here has any of it.
+    fn is_absent(&self, extent: &Extent) -> bool {
+        let absent: RangeSet<_> = self.device.absent_within(extent.blocks()).into_iter().collect();
+        absent.gaps(&extent.blocks()).next().is_none()
+    }
+
     fn copy_extent(&mut self, extent: &Extent, file: &File, harm: &mut Harm) -> Result<()> {
         let device_end = DiskAddress(self.device.size()?);
         for offset in (extent.offset..extent.end()).step_by(CHUNK_BYTES as usize) {
@@ -53,6 +59,11 @@ impl Extraction<'_> {
             if part.address() >= device_end {
                 harm.unreadable.insert(offset..extent.end());
                 break;
+            }
+            if self.is_absent(&part) {
+                harm.unreadable.insert(offset..part.end());
+                (self.progress)(part.len);
+                continue;
             }
             let read = CheckedRead::of(self.device, self.meta, part.blocks());
             file.write_all_at(read.bytes_of(&part), offset)?;
@@ -98,6 +109,11 @@ impl Extraction<'_> {
         let (attrs, mut harm) = (&inode.attrs, Harm::default());
         match &inode.body {
             Body::File(extents) => {
+                let mut written = extents.iter().filter(|extent| extent.is_written()).peekable();
+                ensure!(
+                    written.peek().is_none() || !written.all(|extent| self.is_absent(extent)),
+                    "all its data is on disks that are missing, and it is not copied"
+                );
                 let flags = OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_WRONLY | OFlag::O_CLOEXEC;
                 let file = File::from(openat(dir, name, flags, Mode::S_IRUSR | Mode::S_IWUSR)?);
                 for extent in extents.iter().filter(|extent| extent.is_written()) {
@@ -118,10 +134,7 @@ impl Extraction<'_> {
         let kinds = [
             (Some(&harm.unreadable), "could not be read, and are zeros in the copy"),
             (Some(&harm.damaged), "do not match their checksum, and are copied as they are"),
-            (
-                self.meta.lost.get(&ino),
-                "could never be written, and are zeros or older data in the copy",
-            ),
+            (self.meta.lost.get(&ino), "are lost, and are zeros or older data in the copy"),
         ];
         let said = kinds.into_iter().filter_map(|(ranges, fate)| {
             Some(format!("{} {fate}", show_ranges(ranges.filter(|ranges| !ranges.is_empty())?)))

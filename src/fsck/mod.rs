@@ -6,6 +6,7 @@
 
 pub mod data;
 pub mod extract;
+pub mod members;
 
 use crate::base::{DiskAddress, show_size};
 use crate::catalog::fresh_log::{data_bytes, derive_space, roster_of, write_fresh_log};
@@ -33,6 +34,15 @@ pub enum Problem {
         "the end of the journal cannot be read; if the device does not recover, the last changes are lost"
     )]
     EndUnreadable,
+    #[error(
+        "the journal is on disks that are missing; the files are taken as the other disks last knew them"
+    )]
+    JournalAbsent,
+    #[error(
+        "the journal is damaged; the files are taken from the lists that the disks keep{}",
+        if *is_current { ", which lack nothing" } else { ", and later changes are lost" }
+    )]
+    JournalReplaced { is_current: bool },
     #[error("the journal overlaps itself")]
     LogOverlap,
     #[error("the books say that files hold {}, but they hold {}", show_size(*.0), show_size(*.1))]
@@ -138,5 +148,9 @@ pub fn repair(device: &dyn Device, checked: Checked) -> Result<()> {
         return write_fresh_log(device, &mut superblock, &replay.meta, &reserved).map(drop);
     }
     (superblock.clean, superblock.data_bytes) = (true, data_bytes);
+    if superblock.has_members() {
+        // The labels are written in today's format, which an older cmfs must be told of.
+        superblock.upgrade(replay.tail.sequence);
+    }
     Ok(superblock.write(device)?)
 }

@@ -4,6 +4,7 @@ use super::adapter::Adapter;
 use super::attach::Place;
 use super::invalidator::Invalidator;
 use super::options::{MountOptions, commits_at_once};
+use super::remembering::Remembering;
 use super::remount::Remounter;
 use super::spin::Spinner;
 use super::stop::Stop;
@@ -12,12 +13,13 @@ use crate::roster::search::open_device;
 
 use super::devices::OpenDevices;
 use crate::base::show::show_path;
+use crate::catalog::halves;
 use crate::device::{Device, leftovers};
 use crate::format::superblock::Superblock;
-use crate::host::namespace::Namespace;
-use crate::roster::search::Search;
+use crate::host::{namespace::Namespace, tenant::Tenant};
+use crate::roster::{memory::objection, search::Search};
 use crate::service::Service;
-use crate::volume::Volume;
+use crate::volume::{Options, Volume};
 use anyhow::{Context, Result, bail, ensure};
 use nix::unistd::geteuid;
 use std::path::Path;
@@ -73,21 +75,26 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         writable: !options.volume.read_only,
         patience: options.device_timeout,
         advice: (!options.degraded).then_some(advice),
+        takes_half: options.degraded && (options.force || options.volume.read_only),
+        looks_behind_marks: false,
     };
     let members = place
         .namespace
-        .enter(|| search.open((&place.source, file.clone()), |file| devices.adopt(file)))?;
+        .enter(|| search.open((&place.source, file.clone()), |file| devices.adopt(file)))
+        .map_err(halves::explain)?;
+    if let Some(cause) = objection(&file, members.as_ref()).filter(|_| !options.volume.read_only) {
+        ensure!(options.force, "{name}: {cause} with -o force");
+    }
     if members.is_some() && file.is_block {
         let link = place.namespace.enter(|| Ok(crate::host::mounts::link_to(&place.source)))?;
         place.source = link.unwrap_or(place.source);
     }
     let device = devices.adopt(file.clone())?;
+    let (degraded, tenant) = (options.degraded, Tenant::this_process());
+    let volume_options = Options { degraded, tenant, ..options.volume.clone() };
     let volume = match members {
-        Some(members) => Volume::open_members(
-            &members,
-            crate::volume::Options { degraded: options.degraded, ..options.volume.clone() },
-        ),
-        None => Volume::open(&*device, options.volume.clone()),
+        Some(members) => Volume::open_members(&members, volume_options),
+        None => Volume::open(&*device, volume_options),
     };
     let volume = volume.with_context(|| name.clone())?;
     if !options.volume.read_only
@@ -101,6 +108,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     crate::host::sys::raise_priority();
     let service = Service::start(volume, device)?;
     service.set_commits_at_once(commits_at_once(options.flags));
+    let remembering = Remembering::start(service.clone())?;
 
     let (invalidator, spinner) = (Invalidator::default(), Arc::new(OnceLock::new()));
     let adapter = Adapter {
@@ -144,6 +152,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     devices.all().iter().for_each(|file| file.announce_finish());
     // The mount stays until all is written: nobody takes its absence for leave to cut the power.
     let closed = service.shut_down();
+    remembering.update();
     if !stop.is_unmounted() {
         place.unmount();
     }

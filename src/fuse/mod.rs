@@ -17,6 +17,7 @@ mod operations;
 pub mod options;
 mod permits;
 mod publishing;
+mod remembering;
 mod remount;
 pub mod replies;
 mod spin;

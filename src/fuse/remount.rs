@@ -2,7 +2,9 @@
 
 use super::devices::OpenDevices;
 use super::options::{OwnOptions, atime_rule, commits_at_once};
+use crate::catalog::Mode;
 use crate::host::caller::Caller;
+use crate::roster::memory::recall;
 use crate::service::Service;
 use crate::volume::upkeep::Remount;
 use anyhow::{Result, bail, ensure};
@@ -34,15 +36,32 @@ impl Remounter {
         }) {
             bail!("a remount cannot set {option}; unmount the volume, and mount it again");
         }
-        flags.map_or(Ok(()), |flags| self.apply(MsFlags::from_bits_retain(flags as _)))
+        let is_forced = own.contains_key("force");
+        flags.map_or(Ok(()), |flags| self.apply(MsFlags::from_bits_retain(flags as _), is_forced))
     }
 
-    fn apply(&self, flags: MsFlags) -> Result<()> {
+    /// Why a volume that is mounted read-only should stay so.
+    fn objection(&self) -> Result<Option<String>> {
+        let known = self.service.attempt(|volume| {
+            let is_read_only = *volume.catalog().mode() == Mode::ReadOnly;
+            Ok(is_read_only
+                .then(|| (volume.catalog().superblock().clone(), volume.roster().cloned())))
+        })?;
+        Ok(known.and_then(|(superblock, roster)| {
+            let outdated = || roster?.outdated_by(recall(superblock.uuid));
+            superblock.objection(self.devices.source.is_block).or_else(outdated)
+        }))
+    }
+
+    fn apply(&self, flags: MsFlags, is_forced: bool) -> Result<()> {
         let _alone = self.one_at_a_time.lock();
         if flags.contains(MsFlags::MS_RDONLY) {
             let mut remount = Remount::default();
             self.service.call(move |volume| volume.remount_read_only(&mut remount))?;
         } else {
+            if let Some(cause) = self.objection()? {
+                ensure!(is_forced, "{cause} with -o remount,rw,force");
+            }
             self.devices.all().iter().try_for_each(|device| device.make_writable())?;
             let device = &*self.service.device;
             self.service.attempt(|volume| Ok(volume.remount_writable(device)))??;

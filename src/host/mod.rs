@@ -7,5 +7,6 @@ pub mod namespace;
 pub mod process;
 pub mod state;
 pub mod sys;
+pub mod tenant;
 
 pub use caller::Caller;

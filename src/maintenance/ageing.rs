@@ -6,7 +6,6 @@
 
 use super::compact::is_in_use;
 use super::relayout::Relayout;
-use super::repair::afford;
 use super::titles::Walk;
 use crate::base::{DiskAddress, Timestamp, wall_time};
 use crate::engine::Engine;
@@ -149,7 +148,7 @@ impl Ageing {
         // What was admitted on flash may have to stay there.
         let pacer = engine.disks.array()?.pacer();
         (!pacer.has_site_in(&region.blocks()) || pacer.would_fit(trial.clone())).then_some(())?;
-        afford(&mut engine.catalog, |roster| {
+        engine.catalog.afford_change(|roster| {
             *roster = trial;
             Some(())
         })?;

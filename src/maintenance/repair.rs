@@ -76,18 +76,6 @@ fn has_suspects(engine: &Engine) -> bool {
     })
 }
 
-/// Makes a change unless that takes space that is spoken for.
-pub(super) fn afford(
-    catalog: &mut Catalog,
-    change: impl FnOnce(&mut Roster) -> Option<()>,
-) -> Option<()> {
-    let (mut trial, copies) = (catalog.roster()?.clone(), catalog.meta().copies().1);
-    let before = trial.uncarved_bytes(copies);
-    change(&mut trial)?;
-    let cost = before.saturating_sub(trial.uncarved_bytes(copies));
-    (cost <= catalog.unspoken_bytes()).then(|| catalog.change_roster(|roster| *roster = trial))?
-}
-
 impl Repairer {
     pub fn new(patience: Seconds) -> Self {
         Self { patience, ..Self::default() }
@@ -200,16 +188,18 @@ impl Repairer {
         let open = &self.room;
         let repair =
             roster.next_repair(region, &given_up[usize::from(holds_log)], open, &self.targets)?;
-        if matches!(repair, Repair::Drop { .. })
+        if matches!(repair, Repair::Drop { .. } | Repair::DropSpare(_))
             && (!self.may_drop || holds_log && catalog.is_renewing_metadata())
         {
             return None;
         }
         let change = |roster: &mut Roster| roster.repair(start, repair, &mut self.targets);
         let done = match repair {
+            // A late copy that finds no room is no fault.
+            Repair::AddSpare { .. } => return catalog.afford_change(change),
             Repair::Stuck => None,
             Repair::Add { .. } if self.is_short => None,
-            _ => afford(catalog, change),
+            _ => catalog.afford_change(change),
         };
         self.is_short |= done.is_none() && repair != Repair::Stuck;
         self.is_stuck |= done.is_none();
@@ -262,6 +252,7 @@ impl Repairer {
             roster.members().values().any(|member| member.works() && !member.stale().is_empty());
         self.may_drop = !is_filling || now >= self.next_drop;
         (self.is_stuck, self.is_short) = (false, false);
+        catalog.replace_absent_log();
         catalog.move_log_to_flash();
         self.room = catalog.space().room_for_legs();
         self.note_room(catalog);

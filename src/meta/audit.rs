@@ -2,6 +2,7 @@
 //!
 //! A mount refuses a volume with any finding. fsck writes the repaired state back.
 
+use super::claims::Claims;
 use super::log_reader::Replay;
 use super::{Body, Meta};
 use crate::base::{DiskAddress, show_name, wall_time};
@@ -261,7 +262,15 @@ pub fn barred_blocks(
 
 /// `reserved` holds the blocks that no file may have.
 pub fn audit(replay: &mut Replay, reserved: &RangeSet<DiskAddress>) -> Vec<Finding> {
-    let Replay { meta, claims, .. } = replay;
+    audit_with(&mut replay.meta, &replay.claims, reserved)
+}
+
+/// For metadata that lacks no record.
+pub fn audit_meta(meta: &mut Meta, reserved: &RangeSet<DiskAddress>) -> Vec<Finding> {
+    audit_with(meta, &Claims::default(), reserved)
+}
+
+fn audit_with(meta: &mut Meta, claims: &Claims, reserved: &RangeSet<DiskAddress>) -> Vec<Finding> {
     let mut audit = Audit { meta, findings: Vec::new() };
     audit.inodes();
     audit.extents(|ino, blocks| {

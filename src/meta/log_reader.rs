@@ -25,6 +25,8 @@ pub type BlockCopy = (DiskAddress, Vec<u8>);
 pub enum Care {
     /// Reads a second copy only where the first fails, and stops at damage.
     Mount,
+    /// The same, but it keeps the sums of the state that it has reached.
+    Prefix,
     /// Reads both copies, and goes on after damage.
     Salvage,
 }
@@ -33,6 +35,8 @@ pub struct Replay {
     pub meta: Meta,
     /// The place after the last whole commit.
     pub tail: Position,
+    /// The last block that was looked for, and is not there.
+    pub stop: Position,
     pub segments: VecDeque<Segment>,
     /// Copies that are damaged, with the right contents.
     pub mends: Vec<BlockCopy>,
@@ -67,6 +71,24 @@ pub struct Unsettled {
 }
 
 impl Replay {
+    /// Of a log that begins at `start`, before any block is read.
+    pub fn before(start: Position) -> Self {
+        Self {
+            meta: Meta::default(),
+            tail: start,
+            stop: start,
+            segments: VecDeque::from([start.segment]),
+            mends: Vec::new(),
+            last_commit: Vec::new(),
+            lost: Vec::new(),
+            bad_records: 0,
+            end_unreadable: false,
+            epoch: 0,
+            checkpoint: None,
+            claims: Claims::default(),
+        }
+    }
+
     /// It mends damaged copies, completes the last commit, and erases the start of a torn one, which
     /// a later crash could otherwise revive.
     pub fn settlement(&self, was_clean: bool) -> Settlement {
@@ -288,6 +310,7 @@ impl Reader<'_> {
                 }
                 continue;
             }
+            self.replay.stop = at;
             let Err(onward) = self.judge_gap(&at, next) else {
                 self.replay.end_unreadable =
                     (0..2).all(|copy| self.unreadable.contains(&at.address(copy)));
@@ -313,19 +336,7 @@ pub fn replay(
     care: Care,
     progress: &mut dyn FnMut(u64),
 ) -> Replay {
-    let replay = Replay {
-        meta: Meta::default(),
-        tail: superblock.log_start,
-        segments: VecDeque::from([superblock.log_start.segment]),
-        mends: Vec::new(),
-        last_commit: Vec::new(),
-        lost: Vec::new(),
-        bad_records: 0,
-        end_unreadable: false,
-        epoch: 0,
-        checkpoint: None,
-        claims: Claims::default(),
-    };
+    let replay = Replay::before(superblock.log_start);
     let (unreadable, cache, strays) = Default::default();
     let copies = 0..device.copies().clamp(2, 3);
     let mut reader = Reader { device, superblock, care, copies, unreadable, cache, strays, replay };
@@ -333,7 +344,9 @@ pub fn replay(
     let mut replay = reader.replay;
     // What was lost may have announced an overwrite, or held the sums after one.
     let is_whole = replay.lost.is_empty() && replay.bad_records == 0;
-    replay.meta.drop_unsure_sums(is_whole && (superblock.clean || !replay.end_unreadable));
+    replay.meta.drop_unsure_sums(
+        care == Care::Prefix || is_whole && (superblock.clean || !replay.end_unreadable),
+    );
     replay.checkpoint.take_if(|(start, _)| {
         start.sequence >= replay.tail.sequence || !replay.segments.contains(&start.segment)
     });

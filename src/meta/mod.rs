@@ -24,9 +24,10 @@ pub mod weight;
 
 use crate::base::DiskAddress;
 use crate::format::booking::Booking;
+use crate::format::framing::{self, Framed};
 use crate::format::record::KEY_FRAMES_PREFIX;
 use crate::format::{
-    Attrs, Extent, Ino, Kind, Policy, RateProfile, Record, Run, ScrubState, Standing,
+    Attrs, Extent, Ino, Kind, LOG_FORMAT, Policy, RateProfile, Record, Run, ScrubState, Standing,
 };
 use blocks::Blocks;
 use directory::{Cookie, Directory};
@@ -121,6 +122,20 @@ pub struct Meta {
 }
 
 impl Meta {
+    /// What framed records make of nothing, unless one of them makes no sense.
+    pub fn of_records(mut bytes: &[u8], volume_bytes: u64) -> Option<Self> {
+        let mut meta = Self::default();
+        while !bytes.is_empty() {
+            let (framed, len) = framing::decode(bytes, LOG_FORMAT)?;
+            if let Framed::Known(record) = framed {
+                record.is_valid(volume_bytes).then(|| meta.apply(&record))?;
+            }
+            bytes = &bytes[len..];
+        }
+        meta.drop_unsure_sums(true);
+        Some(meta)
+    }
+
     pub fn get(&self, ino: Ino) -> Option<&Inode> {
         self.inodes.get(ino)
     }

@@ -4,7 +4,8 @@ use super::label::Label;
 use super::{MemberId, Presence, Roster};
 use crate::base::show_path;
 use crate::device::Device;
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, ensure};
+use itertools::Itertools;
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::{path::PathBuf, sync::Arc};
@@ -19,18 +20,17 @@ pub struct Candidate {
     pub is_named: bool,
 }
 
-impl Roster {
-    /// Whether the label's holder went on without a member that this roster went on with.
-    pub fn has_parted_from(&self, Label { holder, roster: other }: &Label) -> bool {
-        let is_earlier = other.mount == self.mount
-            || self.members.get(holder).is_some_and(|member| member.mounts.contains(&other.mount));
-        let went_without = |(id, member): (&MemberId, &super::Member)| {
-            let seen = other.members.get(id).filter(|seen| seen.uuid == member.uuid);
-            member.works() && seen.is_none_or(|seen| !seen.works())
-        };
-        !is_earlier && self.members.iter().any(went_without)
-    }
+/// One state of a volume, and the members that it may overwrite.
+pub struct Half {
+    pub roster: Roster,
+    pub devices: Devices,
+    /// The devices that no other half can take in.
+    pub paths: Vec<PathBuf>,
+}
 
+type Found = (Candidate, Label);
+
+impl Roster {
     pub fn knows(&self, label: &Label) -> bool {
         label.roster.volume == self.volume
             && self.members.get(&label.holder).is_some_and(|own| own.uuid == label.member().uuid)
@@ -41,9 +41,8 @@ impl Roster {
     }
 }
 
-/// The newest roster of the first candidate's volume, with the members that are here.
-pub fn assemble(candidates: Vec<Candidate>) -> Result<(Roster, Devices)> {
-    let mut found: Vec<(Candidate, Label)> = Vec::new();
+fn read_labels(candidates: Vec<Candidate>) -> Result<Vec<Found>> {
+    let mut found: Vec<Found> = Vec::new();
     for candidate in candidates {
         let name = show_path(&candidate.path);
         let Some(label) = Label::read(&*candidate.device) else {
@@ -67,34 +66,62 @@ pub fn assemble(candidates: Vec<Candidate>) -> Result<(Roster, Devices)> {
         }
         found.push((candidate, label));
     }
-    let age = |(_, label): &&(Candidate, Label)| {
-        (label.roster.generation, label.roster.missing().count())
-    };
-    let (first, newest) =
-        found.iter().max_by_key(age).context("no member of the volume can be read")?;
-    let (mut roster, mut devices) = (newest.roster.clone(), Devices::new());
-    for (Candidate { path, device, is_named }, label) in &found {
-        let (name, first) = (show_path(path), show_path(&first.path));
-        if !newest.roster.knows(label) {
-            ensure!(!is_named, "{name} was removed from the volume");
-            continue;
+    Ok(found)
+}
+
+/// The states that no other one descends from.
+fn heads(found: &[Found]) -> Vec<&Roster> {
+    let mut heads: Vec<&Roster> = Vec::new();
+    for (_, Label { roster, .. }) in found.iter().sorted_by_key(|found| found.1.roster.generation) {
+        heads.retain(|head| !roster.descends_from(head));
+        if !heads.iter().any(|head| head.descends_from(roster)) {
+            heads.push(roster);
         }
-        if newest.roster.has_parted_from(label) {
-            bail!(
-                "{first} and {name} were each written to without the other, and cannot be merged. Any mount that is not read-only, and any repair, counts as writing. To see which is to stay, detach one and mount the other with `-o ro,degraded`; then `cmfs device replace --force` gives one the other's contents"
-            );
-        }
+    }
+    heads
+}
+
+fn takes(head: &Roster, label: &Label) -> bool {
+    head.knows(label) && head.descends_from(&label.roster)
+}
+
+fn half(head: &Roster, heads: &[&Roster], found: &[Found]) -> Half {
+    let (mut roster, mut devices, mut paths) = (head.clone(), Devices::new(), Vec::new());
+    for (Candidate { path, device, .. }, label) in found.iter().filter(|f| takes(head, &f.1)) {
         roster.set_path(label.holder, path.as_os_str().as_bytes());
-        roster.check_age(label.holder, label.roster.generation);
+        roster.take_in(label.holder, label.roster.stamp());
         devices.insert(label.holder, device.clone());
+        let takers = heads.iter().filter(|head| takes(head, label));
+        paths.extend((takers.count() == 1).then(|| path.clone()));
     }
     for (id, member) in &mut roster.members {
         member.presence =
             if devices.contains_key(id) { Presence::Working } else { Presence::Missing };
-        // A label cannot say that it has arrived itself.
-        let own = found.iter().find(|(_, label)| label.member().uuid == member.uuid);
-        member.mounts[0] = own.map_or(member.mounts[0], |(_, label)| label.roster.mount);
     }
-    roster.mount = fastrand::u64(1..);
-    Ok((roster, devices))
+    roster.bound_marks();
+    roster.begin_mount();
+    Half { roster, devices, paths }
+}
+
+/// The newest state of the first candidate's volume, with the members that are here. There are several
+/// if members were written to without each other. The first candidate's comes first.
+pub fn assemble(candidates: Vec<Candidate>) -> Result<Vec<Half>> {
+    let found = read_labels(candidates)?;
+    ensure!(!found.is_empty(), "no member of the volume can be read");
+    let all = heads(&found);
+    // What has gone on by itself after it left the volume is a volume of its own.
+    let has_left = |head: &Roster, other: &Roster| {
+        let mut own = found.iter().filter(|(_, label)| takes(head, label));
+        own.all(|(candidate, label)| !candidate.is_named && !other.knows(label))
+            && found.iter().any(|(_, label)| takes(other, label) && head.knows(label))
+    };
+    let stays = |head: &&Roster| !all.iter().any(|other| has_left(head, other));
+    let heads: Vec<&Roster> = all.iter().copied().filter(stays).collect();
+    ensure!(!heads.is_empty(), "the labels of the volume contradict each other");
+    for (Candidate { path, is_named, .. }, label) in &found {
+        let is_member = heads.iter().any(|head| takes(head, label));
+        ensure!(is_member || !is_named, "{} was removed from the volume", show_path(path));
+    }
+    let first = heads.iter().sorted_by_key(|head| !takes(head, &found[0].1));
+    Ok(first.map(|head| half(head, &heads, &found)).collect())
 }

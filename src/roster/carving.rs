@@ -1,14 +1,23 @@
 //! Makes new regions out of the members' unused bytes, and chooses the members for them.
 
+use super::label::LABEL_BYTES;
+use super::stale::MOST_FINE_MARKS;
 use super::{GRAIN, Leg, MemberId, Region, Roster, Shelf, Tier};
 use crate::base::{DiskAddress, GIB};
 use crate::format::{Policy, VOLUME_BYTES, policy::INTERLEAVE_BYTES};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 
-/// The labels have room for so many legs. The last ones are kept for promises and repairs.
+/// A volume has at most so many legs, and fewer if its labels fill first. The last ones are kept for
+/// promises and repairs.
 const MOST_LEGS: usize = 3600;
 const SPARE_LEGS: usize = 400;
+/// What a label must have room for at most: its head with the recent mounts, each member with its
+/// worn runs and the mounts that it has last seen, a stale mark, and a new leg in a region of its own.
+const HEAD_BYTES: u64 = 768;
+const MEMBER_BYTES: u64 = 600;
+const MARK_BYTES: u64 = 10;
+const NEW_LEG_BYTES: u64 = 34;
 /// A full volume has about so many legs, unless it has grown.
 const USUAL_LEGS: u64 = 512;
 /// New regions lie beyond every fixed area.
@@ -49,7 +58,7 @@ pub(super) fn bytes_in(runs: &RangeSet<u64>) -> u64 {
     runs.iter().map(|run| run.end - run.start).sum()
 }
 
-fn first_fit(runs: &RangeSet<u64>, bytes: u64) -> Option<u64> {
+pub(super) fn first_fit(runs: &RangeSet<u64>, bytes: u64) -> Option<u64> {
     runs.iter().find(|run| run.end - run.start >= bytes).map(|run| run.start)
 }
 
@@ -64,11 +73,21 @@ pub fn mirrored_bytes(mut sizes: Vec<u64>, copies: u8) -> u64 {
 
 impl Roster {
     fn leg_count(&self) -> usize {
-        self.regions.iter().map(|region| region.legs().count()).sum()
+        self.regions.iter().map(|region| region.legs_and_spares().count()).sum()
+    }
+
+    /// How many more legs the labels have room for, however they come to be marked as stale.
+    fn legs_left(&self) -> usize {
+        let legs = self.leg_count();
+        let kept = HEAD_BYTES
+            + MEMBER_BYTES * (self.members.len() as u64 + 1)
+            + MARK_BYTES * (MOST_FINE_MARKS + legs) as u64;
+        let room = LABEL_BYTES.saturating_sub(kept + self.region_bytes());
+        MOST_LEGS.saturating_sub(legs).min((room / (NEW_LEG_BYTES + MARK_BYTES)) as usize)
     }
 
     pub fn has_room_for_legs(&self, count: usize) -> bool {
-        self.leg_count() + count <= MOST_LEGS
+        count <= self.legs_left()
     }
 
     /// The length of a new leg. It grows with the volume, and doubles as the labels fill.
@@ -158,7 +177,8 @@ impl Roster {
     /// Adds a region for the shelf, of legs as long as its members have room for, up to `leg_bytes`.
     pub fn carve(&mut self, shelf: &Shelf, leg_bytes: u64) -> Option<Region> {
         // Legs on flash are short, and must leave the labels room for all of the disks.
-        let spared = if shelf.tier == Tier::Disk { 0 } else { MOST_LEGS / 3 };
+        let spared =
+            if shelf.tier == Tier::Disk { 0 } else { (self.leg_count() + self.legs_left()) / 3 };
         self.has_room_for_legs(shelf.members().count() + spared).then_some(())?;
         let (unused, least) = (self.unused(), leg_unit(shelf.chunk_bytes));
         let lay_out = |leg_bytes: u64| {
@@ -180,7 +200,9 @@ impl Roster {
         let (leg_bytes, columns) = lengths.find_map(lay_out)?;
         let start = self.address_for(shelf, leg_bytes * columns.len() as u64)?;
         let Shelf { copies, holds_log, tier, chunk_bytes, .. } = *shelf;
-        let region = Region { start, leg_bytes, chunk_bytes, copies, holds_log, tier, columns };
+        let spares = Vec::new();
+        let region =
+            Region { start, leg_bytes, chunk_bytes, copies, holds_log, tier, columns, spares };
         self.put(region.clone());
         Some(region)
     }
@@ -214,6 +236,8 @@ impl Roster {
                 && region.chunk_bytes == 0
                 && !region.holds_log
                 && region.leg_bytes + next.leg_bytes <= self.leg_bytes()
+                && region.spares.is_empty()
+                && next.spares.is_empty()
                 && region.runs_into(next)
                 && region.shelf() == next.shelf()
                 && region.legs().all(|leg| !self.is_flash(leg.member))

@@ -4,8 +4,8 @@
 //! Its superblocks are those of all members, and its label is the roster as it is now.
 
 use super::assembly::Devices;
-use super::label::{LABEL_BYTES, Label, PLACES};
-use super::{MemberId, Presence, Roster};
+use super::label::{LABEL_BYTES, PLACES};
+use super::{Leg, MemberId, Presence, Roster, Source};
 use crate::base::{DiskAddress, MIB, common};
 use crate::device::{Aligned, BLOCK, Device};
 use crate::format::{Superblock, VOLUME_BYTES, superblock};
@@ -53,6 +53,13 @@ impl Joined {
         &self.devices
     }
 
+    /// The same members, with no stale marks. Only what proves itself may be read from this.
+    pub fn credulous(&self) -> Self {
+        let mut roster = self.roster();
+        roster.members.values_mut().for_each(|member| member.stale.clear());
+        Self::new(roster, self.devices.clone())
+    }
+
     fn newest_superblock(&self, roster: &Roster, address: DiskAddress) -> io::Result<Aligned> {
         let read = |(id, device): (&MemberId, &std::sync::Arc<dyn Device>)| {
             let is_reached = address.0 < roster.members.get(id)?.bytes;
@@ -75,7 +82,7 @@ impl Joined {
         let (mut bytes, mut left) = (Aligned::zeroed(len as usize), len);
         if PLACES.contains(&address) && len == LABEL_BYTES {
             let label = self.devices.keys().find_map(|&id| roster.label(id)).ok_or_else(absent)?;
-            bytes[..label.len()].copy_from_slice(&label);
+            bytes[..label.bytes().len()].copy_from_slice(label.bytes());
             return Ok(bytes);
         }
         for span in roster.even_spans(address.span(len)) {
@@ -123,21 +130,22 @@ impl Joined {
     }
 
     fn write_labels(&self, state: &mut State) -> io::Result<()> {
+        let working = |roster: &Roster| {
+            let ids = self.devices.keys().copied();
+            Vec::from_iter(ids.filter(|&id| roster.presence(id) == Presence::Working))
+        };
         // The first time twice, so that the labels know that each has arrived.
-        for _ in 0..if state.durable.is_none() { 2 } else { 1 } {
-            state.roster.advance_generation();
-            self.on_working(&mut state.roster, |roster, id, device| {
-                let label =
-                    roster.label(id).ok_or_else(|| io::Error::other("its label is too long"))?;
-                Label::write(device, &label)
+        let (roster, mut rounds) = (&mut state.roster, if state.durable.is_none() { 2 } else { 1 });
+        while rounds > 0 {
+            roster.advance_generation(&working(roster));
+            self.on_working(roster, |roster, id, device| {
+                roster
+                    .label(id)
+                    .ok_or_else(|| io::Error::other("its label is too long"))?
+                    .write(device)
             })?;
-            let working = Vec::from_iter(
-                self.devices
-                    .keys()
-                    .copied()
-                    .filter(|&id| state.roster.presence(id) == Presence::Working),
-            );
-            working.into_iter().for_each(|id| state.roster.note_labelled(id));
+            working(roster).into_iter().for_each(|id| roster.note_labelled(id));
+            rounds -= u8::from(roster.end_round());
         }
         state.durable = Some(state.roster.changes);
         Ok(())
@@ -221,6 +229,29 @@ impl Device for Joined {
 
     fn read_copy(&self, copy: usize, address: DiskAddress, len: u64) -> io::Result<Aligned> {
         self.read_from(copy, address, len)
+    }
+
+    fn absent_within(&self, blocks: Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
+        let roster = &self.state.lock().roster;
+        let is_here = |leg: &Leg| self.devices.contains_key(&leg.member);
+        let spans = roster.regions.spans(blocks);
+        let absent = spans.filter(|span| !span.legs.iter().chain(span.spares()).any(is_here));
+        absent.map(|span| span.blocks).collect()
+    }
+
+    fn read_doubtful(&self, blocks: Range<DiskAddress>) -> Vec<Aligned> {
+        let read = |sources: Vec<Source>| {
+            let mut bytes = Aligned::zeroed((blocks.end - blocks.start) as usize);
+            for (part, member, at) in sources {
+                let within =
+                    (part.start - blocks.start) as usize..(part.end - blocks.start) as usize;
+                let into = &mut [IoSliceMut::new(&mut bytes[within])];
+                self.devices.get(&member)?.read(DiskAddress(at), into).ok()?;
+            }
+            Some(bytes)
+        };
+        let ways = self.state.lock().roster.doubtful_sources(blocks.clone());
+        ways.into_iter().filter_map(read).collect()
     }
 
     fn reconcile(&self, blocks: Range<DiskAddress>) -> io::Result<()> {

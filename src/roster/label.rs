@@ -1,208 +1,218 @@
-//! The bytes of a label: the roster, and which member holds this copy of it. See docs/format.md.
+//! A member's label: the roster, and which member holds this copy of it. It is written twice in the
+//! member's head, and once far from there.
 
-use super::{Leg, Member, MemberId, Presence, Region, Role, Roster};
-use crate::base::overlap;
-use crate::base::{DiskAddress, KIB};
+use super::regions::Spare;
+use super::{Leg, Member, MemberId, Presence, Region, Roster};
+use crate::base::{DiskAddress, MIB};
 use crate::device::{Aligned, BLOCK, Device};
 use crate::format::flash_index::INDEX_AREA;
+use crate::format::label::{
+    Head, Runs, StoredLabel, StoredMember, StoredRegion, StoredSpare, packed_bytes,
+};
+pub use crate::format::label::{LABEL_BYTES, PLACES};
 use crate::format::policy::{MAX_COPIES, MAX_MEMBERS};
-use crate::format::{Superblock, Timing, VOLUME_BYTES, fixed_areas};
-use bincode::{Decode, Encode, config};
+use crate::format::{Superblock, VOLUME_BYTES, fixed_areas, superblock};
+use itertools::Itertools;
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, io, ops::Range};
 
-const MARK: &[u8; 4] = b"CMFR";
-/// A member holds its label twice, in the head, between the blocks that test the device.
-pub const PLACES: [DiskAddress; 2] = [DiskAddress(4 * KIB), DiskAddress(100 * KIB)];
-pub const LABEL_BYTES: u64 = 92 * KIB;
-/// The mark, the checksum, and the length of what follows.
-const HEAD_BYTES: usize = 12;
-const DECODE_LIMIT: usize = 16 << 20;
-
-#[derive(Encode, Decode)]
-struct StoredMember {
-    id: MemberId,
-    uuid: [u8; 16],
-    bytes: u64,
-    timing: Timing,
-    path: Vec<u8>,
-    role: Role,
-    is_away: bool,
-    mounts: [u64; 2],
-    generation: u64,
-    /// In blocks: the gap before each run, and its length.
-    stale: Vec<(u64, u64)>,
-    worn: Vec<(u64, u64)>,
-    index_bytes: u64,
-    spin_up_ms: u32,
-}
-
-#[derive(Encode, Decode)]
-struct Stored {
-    holder: MemberId,
-    volume: [u8; 16],
-    generation: u64,
-    mount: u64,
-    copies: u8,
-    members: Vec<StoredMember>,
-    /// Their bytes are counted in blocks, and each start from the end of the region before.
-    regions: Vec<Region>,
-}
+/// A distant label that finds no room behind a superblock lies before one of so many even steps.
+const DISTANT_STEPS: u64 = 256;
 
 pub struct Label {
     pub holder: MemberId,
     pub roster: Roster,
 }
 
-fn packed(runs: &RangeSet<u64>) -> Vec<(u64, u64)> {
+/// A label as it is written to one member.
+pub struct Encoded {
+    bytes: Aligned,
+    distant: Option<DiskAddress>,
+}
+
+fn packed(runs: &RangeSet<u64>) -> Runs {
     let ends = [0].into_iter().chain(runs.iter().map(|run| run.end));
     let blocks =
         |(run, end): (&Range<u64>, u64)| ((run.start - end) / BLOCK, (run.end - run.start) / BLOCK);
     runs.iter().zip(ends).map(blocks).collect()
 }
 
+fn in_bytes(blocks: u64) -> Option<u64> {
+    blocks.checked_mul(BLOCK).filter(|bytes| bytes <= VOLUME_BYTES.end())
+}
+
 fn unpacked(runs: &[(u64, u64)], most: u64) -> Option<RangeSet<u64>> {
     let mut end: u64 = 0;
     let run = |&(gap, len): &(u64, u64)| {
-        let start = end.checked_add(gap.checked_mul(BLOCK)?)?;
-        end = start.checked_add(len.checked_mul(BLOCK)?)?;
+        let start = end + in_bytes(gap)?;
+        end = start + in_bytes(len)?;
         (start < end && end <= most).then_some(start..end)
     };
     runs.iter().map(run).collect()
 }
 
-/// The region with every count of bytes converted, and that start.
-fn rescaled(region: &Region, start: u64, convert: impl Fn(u64) -> Option<u64>) -> Option<Region> {
-    let leg = |leg: &Leg| Some(Leg { at: convert(leg.at)?, ..*leg });
-    let columns = region.columns.iter().map(|legs| legs.iter().map(leg).collect());
-    Some(Region {
-        start: DiskAddress(start),
-        leg_bytes: convert(region.leg_bytes)?,
-        chunk_bytes: convert(region.chunk_bytes)?,
+fn stored_member((&id, member): (&MemberId, &Member)) -> StoredMember {
+    let area = |area: Range<u64>| (area.start / BLOCK, (area.end - area.start) / BLOCK);
+    StoredMember {
+        id,
+        uuid: member.uuid,
+        bytes: member.bytes,
+        timing: member.timing.clone(),
+        path: member.path.clone(),
+        role: member.role,
+        is_away: !member.works(),
+        is_in_step: member.is_in_step,
+        generation: member.generation,
+        stale: packed(&member.stale),
+        worn: packed(&member.worn),
+        index_bytes: member.index_bytes,
+        spin_up_ms: member.spin_up_ms,
+        distant_label: member.distant_label.map_or(0, |at| at / BLOCK),
+        inventories: member.inventories.clone().map(area),
+    }
+}
+
+fn loaded_member(stored: StoredMember) -> Option<(MemberId, Member)> {
+    let StoredMember { id, bytes, index_bytes, .. } = stored;
+    let is_valid = usize::from(id) < MAX_MEMBERS
+        && VOLUME_BYTES.contains(&bytes)
+        && bytes.is_multiple_of(BLOCK)
+        && index_bytes.is_multiple_of(BLOCK)
+        && index_bytes <= INDEX_AREA.end - INDEX_AREA.start
+        && stored.generation < 1 << 62
+        && stored.timing.is_valid();
+    let area = |(at, len): (u64, u64)| Some(in_bytes(at)?..in_bytes(at)? + in_bytes(len)?);
+    let member = Member {
+        uuid: stored.uuid,
+        role: stored.role,
+        presence: if stored.is_away { Presence::Missing } else { Presence::Working },
+        is_in_step: stored.is_in_step,
+        generation: stored.generation,
+        stale: unpacked(&stored.stale, bytes)?,
+        worn: unpacked(&stored.worn, bytes)?,
+        index_bytes,
+        spin_up_ms: stored.spin_up_ms,
+        distant_label: Some(in_bytes(stored.distant_label)?).filter(|&at| at > 0),
+        inventories: [area(stored.inventories[0])?, area(stored.inventories[1])?],
+        ..Member::new(bytes, stored.timing, &stored.path)
+    };
+    is_valid.then_some((id, member))
+}
+
+fn stored_leg(leg: &Leg) -> (MemberId, u64) {
+    (leg.member, leg.at / BLOCK)
+}
+
+fn loaded_leg(&(member, at): &(MemberId, u64)) -> Option<Leg> {
+    Some(Leg { member, at: in_bytes(at)? })
+}
+
+/// The region that follows the address `end`.
+fn loaded_region(stored: &StoredRegion, end: DiskAddress) -> Option<Region> {
+    let columns = stored.columns.iter().map(|legs| legs.iter().map(loaded_leg).collect());
+    let region = Region {
+        start: end + in_bytes(stored.gap)?,
+        leg_bytes: in_bytes(stored.leg_blocks)?,
+        chunk_bytes: in_bytes(stored.chunk_blocks)?,
+        copies: stored.copies,
+        holds_log: stored.holds_log,
+        tier: stored.tier,
         columns: columns.collect::<Option<_>>()?,
-        ..*region
-    })
-}
-
-impl StoredMember {
-    fn of(id: MemberId, member: &Member) -> Self {
-        let Member { uuid, bytes, role, mounts, generation, index_bytes, spin_up_ms, .. } = *member;
-        let (timing, path, is_away) = (member.timing.clone(), member.path.clone(), !member.works());
-        let (stale, worn) = (packed(&member.stale), packed(&member.worn));
-        Self {
-            id,
-            uuid,
-            bytes,
-            timing,
-            path,
-            role,
-            is_away,
-            mounts,
-            generation,
-            stale,
-            worn,
-            index_bytes,
-            spin_up_ms,
-        }
-    }
-
-    fn load(self) -> Option<(MemberId, Member)> {
-        let Self { id, uuid, bytes, timing, path, role, mounts, generation, .. } = self;
-        let is_valid = usize::from(id) < MAX_MEMBERS
-            && VOLUME_BYTES.contains(&bytes)
-            && bytes.is_multiple_of(BLOCK)
-            && self.index_bytes.is_multiple_of(BLOCK)
-            && self.index_bytes <= INDEX_AREA.end - INDEX_AREA.start
-            && timing.is_valid();
-        let (stale, worn) = (unpacked(&self.stale, bytes)?, unpacked(&self.worn, bytes)?);
-        let presence = if self.is_away { Presence::Missing } else { Presence::Working };
-        is_valid.then_some((
-            id,
-            Member {
-                uuid,
-                role,
-                presence,
-                mounts,
-                generation,
-                stale,
-                worn,
-                index_bytes: self.index_bytes,
-                spin_up_ms: self.spin_up_ms,
-                ..Member::new(bytes, timing, &path)
-            },
-        ))
-    }
-}
-
-/// Whether it is well formed, and its legs take nothing that is `used`, which they are added to.
-fn is_sound(
-    region: &Region,
-    members: &BTreeMap<MemberId, Member>,
-    used: &mut BTreeMap<MemberId, RangeSet<u64>>,
-) -> bool {
-    let mut takes_own_bytes = |leg: &Leg| {
-        let (bytes, used) = (region.bytes_of(leg), used.entry(leg.member).or_default());
-        let size = members.get(&leg.member).map_or(0, |member| member.bytes);
-        let is_fixed =
-            fixed_areas(size).any(|area| area.start.0 < bytes.end && bytes.start < area.end.0);
-        let is_index = members
-            .get(&leg.member)
-            .is_some_and(|member| member.is_flash() && overlap(&member.index(), &bytes));
-        let is_own = bytes.end <= size
-            && !is_index
-            && !used.overlaps(&bytes)
-            && (!is_fixed || leg.at == region.start.0);
-        used.insert(bytes);
-        is_own
+        spares: Vec::new(),
     };
-    let is_column = |legs: &Vec<Leg>| {
-        let is_new =
-            |(at, leg): (usize, &Leg)| legs[..at].iter().all(|other| other.member != leg.member);
-        (1..=MAX_MEMBERS).contains(&legs.len()) && legs.iter().enumerate().all(is_new)
-    };
-    region.leg_bytes > 0
+    let is_column =
+        |legs: &Vec<Leg>| !legs.is_empty() && legs.iter().map(|leg| leg.member).all_unique();
+    let is_sound = region.leg_bytes > 0
         && (1..=MAX_COPIES).contains(&region.copies)
         && (1..=MAX_MEMBERS).contains(&region.columns.len())
         && (region.columns.len() == 1) == (region.chunk_bytes == 0)
         && region.leg_bytes.is_multiple_of(region.chunk_bytes.max(BLOCK))
         && region.blocks().end.0 <= *VOLUME_BYTES.end()
-        && region.columns.iter().all(is_column)
-        && region.legs().all(&mut takes_own_bytes)
+        && region.columns.iter().all(is_column);
+    is_sound.then_some(region)
+}
+
+/// Whether every leg and area lies within its member, and apart from all others.
+fn has_places_apart(members: &BTreeMap<MemberId, Member>, regions: &[Region]) -> bool {
+    let mut used = BTreeMap::<MemberId, RangeSet<u64>>::new();
+    let mut takes = |id: MemberId, bytes: Range<u64>, may_cover_fixed: bool| {
+        let (size, used) =
+            (members.get(&id).map_or(0, |member| member.bytes), used.entry(id).or_default());
+        let is_fixed =
+            fixed_areas(size).any(|area| area.start.0 < bytes.end && bytes.start < area.end.0);
+        let is_own = bytes.end <= size && !used.overlaps(&bytes) && (may_cover_fixed || !is_fixed);
+        used.insert(bytes);
+        is_own
+    };
+    members.iter().all(|(&id, member)| member.areas().all(|area| takes(id, area, false)))
+        && regions.iter().all(|region| {
+            let mut legs = region.legs_and_spares();
+            legs.all(|leg| takes(leg.member, region.bytes_of(leg), leg.at == region.start.0))
+        })
+}
+
+/// Where a device of that size may have its distant label, the best place first.
+fn distant_places(bytes: u64) -> impl Iterator<Item = u64> {
+    let behind_superblocks = superblock::copies(bytes).skip(1).map(|at| at.0 + BLOCK).collect_vec();
+    let step = (bytes / DISTANT_STEPS).next_power_of_two().max(MIB);
+    let before_steps = (1..=bytes / step).map(move |count| count * step - LABEL_BYTES);
+    behind_superblocks.into_iter().rev().chain(before_steps.rev())
 }
 
 impl Roster {
-    /// The label for one member, or `None` if it would be too long.
-    pub fn label(&self, holder: MemberId) -> Option<Aligned> {
-        let ends =
-            [DiskAddress::START].into_iter().chain(self.regions.iter().map(|r| r.blocks().end));
-        let in_blocks = |(region, end): (&Region, DiskAddress)| {
-            rescaled(region, (region.start - end) / BLOCK, |bytes| Some(bytes / BLOCK))
+    fn stored_regions(&self) -> (Vec<StoredRegion>, Vec<StoredSpare>) {
+        let (mut end, mut spares) = (DiskAddress::START, Vec::new());
+        let store = |(index, region): (u32, &Region)| {
+            spares.extend(region.spares.iter().map(|spare| StoredSpare {
+                region: index,
+                column: spare.column as u8,
+                leg: stored_leg(&spare.leg),
+            }));
+            let columns = region.columns.iter().map(|legs| legs.iter().map(stored_leg).collect());
+            StoredRegion {
+                gap: (region.start - std::mem::replace(&mut end, region.blocks().end)) / BLOCK,
+                leg_blocks: region.leg_bytes / BLOCK,
+                chunk_blocks: region.chunk_bytes / BLOCK,
+                copies: region.copies,
+                holds_log: region.holds_log,
+                tier: region.tier,
+                columns: columns.collect(),
+            }
         };
-        let stored = Stored {
-            holder,
-            volume: self.volume,
-            generation: self.generation,
-            mount: self.mount,
-            copies: self.copies,
-            members: self
-                .members
-                .iter()
-                .map(|(&id, member)| StoredMember::of(id, member))
-                .collect(),
-            regions: self.regions.iter().zip(ends).map(in_blocks).collect::<Option<_>>()?,
-        };
-        let body = bincode::encode_to_vec(stored, config::standard()).ok()?;
-        let counted = [&(body.len() as u32).to_le_bytes()[..], &body].concat();
-        let bytes = [&MARK[..], &crc32c::crc32c(&counted).to_le_bytes(), &counted].concat();
-        (bytes.len() as u64 <= LABEL_BYTES).then(|| Aligned::padded(&bytes))
+        ((0..).zip(self.regions.iter()).map(store).collect(), spares)
     }
 
-    /// Makes this the next generation, which is about to be sent to the working members.
-    pub fn advance_generation(&mut self) {
-        self.generation += 1;
-        self.changes += 1;
-        let working = self.members.values_mut().filter(|member| member.works());
-        working.for_each(|member| member.mounts[1] = self.mount);
+    /// How much of a label the regions take.
+    pub(super) fn region_bytes(&self) -> u64 {
+        packed_bytes(&self.stored_regions())
+    }
+
+    /// The label for one member, or `None` if it would be too long.
+    pub fn label(&self, holder: MemberId) -> Option<Encoded> {
+        let (&Self { volume, generation, mount, copies, .. }, (regions, spares)) =
+            (self, self.stored_regions());
+        let stored = StoredLabel {
+            head: Head { holder, volume, generation, mount, copies },
+            members: self.members.iter().map(stored_member).collect(),
+            regions,
+            spares,
+            past: self.past.clone(),
+        };
+        let distant = self.members.get(&holder)?.distant_label.map(DiskAddress);
+        Some(Encoded { bytes: Aligned::padded(&stored.encode()?), distant })
+    }
+
+    /// Finds a place for the distant label of each member that has none.
+    pub(super) fn place_distant_labels(&mut self) {
+        if self.members.values().all(|member| member.distant_label.is_some()) {
+            return;
+        }
+        let vacant = self.vacant();
+        for (id, member) in self.members.iter_mut().filter(|(_, m)| m.distant_label.is_none()) {
+            let is_vacant = |&at: &u64| vacant[id].gaps(&(at..at + LABEL_BYTES)).next().is_none();
+            member.distant_label = distant_places(member.bytes).find(is_vacant);
+            self.layout += u64::from(member.distant_label.is_some());
+        }
     }
 
     /// Marks a new member's device, as older than any other. It knows of the volume before the volume
@@ -213,70 +223,86 @@ impl Roster {
         device: &dyn Device,
         superblock: &Superblock,
     ) -> io::Result<()> {
-        let label = Self { generation: 0, ..self.clone() }.label(id);
-        Label::write(
-            device,
-            &label.ok_or_else(|| io::Error::other("the labels have no room for another disk"))?,
-        )?;
+        let label = Self { generation: 0, past: Vec::new(), ..self.clone() }.label(id);
+        label
+            .ok_or_else(|| io::Error::other("the labels have no room for another disk"))?
+            .write(device)?;
         device.write_at(
             DiskAddress::START,
             &Superblock { generation: 0, ..superblock.clone() }.encode(),
         )?;
         device.flush()
     }
+}
 
-    pub fn note_labelled(&mut self, member: MemberId) {
-        self.members.entry(member).and_modify(|member| {
-            (member.mounts[0], member.generation) = (self.mount, self.generation)
-        });
+impl Encoded {
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    /// Writes one place in the head after the other, so that one is always whole. One is enough.
+    pub fn write(&self, device: &dyn Device) -> io::Result<()> {
+        // A bad sector there must not cost the volume the member.
+        let _ = self.distant.map(|at| device.write_at(at, &self.bytes));
+        let [first, second] =
+            PLACES.map(|at| device.write_at(at, &self.bytes).and_then(|()| device.flush()));
+        first.or(second)
     }
 }
 
 impl Label {
-    fn decode(bytes: &[u8]) -> Option<Self> {
-        let (checksum, counted) = bytes.strip_prefix(MARK)?.split_first_chunk()?;
-        let len = u32::from_le_bytes(*counted.first_chunk()?) as usize;
-        let body = bytes.get(HEAD_BYTES..HEAD_BYTES + len)?;
-        (crc32c::crc32c(&counted[..4 + len]) == u32::from_le_bytes(*checksum)).then_some(())?;
-        let limited = config::standard().with_limit::<DECODE_LIMIT>();
-        let (stored, _): (Stored, usize) = bincode::decode_from_slice(body, limited).ok()?;
-
-        let members = stored.members.into_iter().map(StoredMember::load).collect::<Option<_>>()?;
-        let in_bytes =
-            |blocks: u64| blocks.checked_mul(BLOCK).filter(|bytes| bytes <= VOLUME_BYTES.end());
-        let (mut used, mut end) = (BTreeMap::new(), 0);
-        let region = |stored: &Region| {
-            let region = rescaled(stored, end + in_bytes(stored.start.0)?, in_bytes)?;
-            is_sound(&region, &members, &mut used).then_some(())?;
-            end = region.blocks().end.0;
-            Some(region)
-        };
-        let regions = stored.regions.iter().map(region).collect::<Option<_>>()?;
-        let (generation, mount) = (stored.generation, stored.mount);
+    fn load(stored: StoredLabel) -> Option<Self> {
+        let Head { holder, volume, generation, mount, copies } = stored.head;
+        let mut members: BTreeMap<MemberId, Member> =
+            stored.members.into_iter().map(loaded_member).collect::<Option<_>>()?;
+        // A label cannot say that it has arrived, but it has.
+        let own = members.get_mut(&holder)?;
+        (own.generation, own.is_in_step) = (generation, true);
+        let mut regions: Vec<Region> = Vec::new();
+        for region in &stored.regions {
+            let end = regions.last().map_or(DiskAddress::START, |last| last.blocks().end);
+            regions.push(loaded_region(region, end)?);
+        }
+        for StoredSpare { region, column, leg } in &stored.spares {
+            let (region, column) = (regions.get_mut(*region as usize)?, usize::from(*column));
+            region.columns.get(column)?;
+            region.spares.push(Spare { column, leg: loaded_leg(leg)? });
+        }
+        (generation < 1 << 62 && has_places_apart(&members, &regions)).then_some(())?;
         let roster = Roster {
             generation,
             mount,
-            copies: stored.copies.clamp(1, MAX_COPIES),
+            past: stored.past,
+            copies: copies.clamp(1, MAX_COPIES),
             members,
-            regions,
-            ..Roster::new(stored.volume)
+            regions: regions.into_iter().collect(),
+            ..Roster::new(volume)
         };
-        let is_valid = generation < 1 << 62 && roster.members.contains_key(&stored.holder);
-        is_valid.then_some(Self { holder: stored.holder, roster })
+        Some(Self { holder, roster })
     }
 
-    /// The newer of a device's two, if either is whole.
+    fn read_at(device: &dyn Device, place: DiskAddress) -> Option<Self> {
+        Self::load(StoredLabel::decode(&device.read_at(place, LABEL_BYTES).ok()?)?)
+    }
+
+    /// The newer of the two in a device's head, or else its distant one.
     pub fn read(device: &dyn Device) -> Option<Self> {
-        let labels =
-            PLACES.iter().filter_map(|&at| Self::decode(&device.read_at(at, LABEL_BYTES).ok()?));
-        labels.max_by_key(|label| label.roster.generation)
+        let labels = PLACES.iter().filter_map(|&at| Self::read_at(device, at));
+        labels.max_by_key(|label| label.roster.generation).or_else(|| Self::read_distant(device))
     }
 
-    /// Writes one place after the other, so that one is always whole. One is enough.
-    pub fn write(device: &dyn Device, label: &Aligned) -> io::Result<()> {
-        let [first, second] =
-            PLACES.map(|at| device.write_at(at, label).and_then(|()| device.flush()));
-        first.or(second)
+    /// It counts only beside a superblock of its volume, since it outlives an erasure.
+    fn read_distant(device: &dyn Device) -> Option<Self> {
+        let volume =
+            Superblock::find(device).ok().filter(|found| found.superblock.has_members())?;
+        let read = |at: u64| {
+            Self::read_at(device, DiskAddress(at)).filter(|label| {
+                label.roster.volume == volume.superblock.uuid
+                    && label.member().distant_label == Some(at)
+            })
+        };
+        let labels = distant_places(device.size().ok()?).filter_map(read);
+        labels.max_by_key(|label| label.roster.generation)
     }
 
     pub fn member(&self) -> &Member {

@@ -9,20 +9,25 @@
 pub mod assembly;
 mod carving;
 mod flash;
+mod history;
+mod inventories;
 pub mod joined;
 pub mod label;
+pub mod memory;
 pub mod regions;
 pub mod repair;
 pub mod search;
 mod stale;
 
 use crate::base::{DiskAddress, MIB, show_name};
+pub use crate::format::label::{Role, Stamp};
 use crate::format::{Timing, fixed_areas, policy::MAX_MEMBERS};
 pub use carving::{Want, leg_unit, mirrored_bytes};
 pub use flash::Quorum;
 use rangemap::RangeSet;
-pub use regions::{Leg, MemberId, Region, Regions, Shelf, Span, Tier};
-use std::collections::BTreeMap;
+pub use regions::{Leg, MemberId, Region, Regions, Shelf, Span, Spare, Tier};
+pub use stale::Source;
+use std::{collections::BTreeMap, ops::Range};
 
 /// The legs of new regions begin and end at multiples of this.
 const GRAIN: u64 = MIB;
@@ -40,16 +45,6 @@ pub enum Presence {
     Missing,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, bincode::Encode, bincode::Decode)]
-pub enum Role {
-    #[default]
-    Staying,
-    /// Its legs move to the others, and then it is dropped.
-    Leaving,
-    /// The same, with the member that should get them.
-    ReplacedBy(MemberId),
-}
-
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Member {
     pub uuid: [u8; 16],
@@ -59,8 +54,10 @@ pub struct Member {
     pub path: Vec<u8>,
     pub role: Role,
     pub presence: Presence,
-    /// The mount whose label it is known to have, and the last that may have reached it.
-    mounts: [u64; 2],
+    /// It is missing only in that it takes no writes.
+    still_reads: bool,
+    /// Every label since its last one was sent to it.
+    is_in_step: bool,
     /// The last label that it is known to have got.
     generation: u64,
     /// Its bytes that lack writes which another copy has.
@@ -77,6 +74,10 @@ pub struct Member {
     pub spin_up_ms: u32,
     /// It was found to be an old image of itself.
     is_old_image: bool,
+    /// Where the third copy of its label begins, unless legs take all such places.
+    distant_label: Option<u64>,
+    /// The two areas that its inventories are written to in turn. They may be empty.
+    inventories: [Range<u64>; 2],
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -87,6 +88,12 @@ pub struct Roster {
     generation: u64,
     /// A random number for each time that the volume is opened for writing.
     mount: u64,
+    /// The last label of earlier mounts, the oldest first.
+    past: Vec<Stamp>,
+    /// The highest generation that a member has brought with it.
+    overtaken: u64,
+    /// The labels have no room for more marks on parts of legs.
+    is_crowded: bool,
     members: BTreeMap<MemberId, Member>,
     regions: Regions,
     /// What legs have given up, with the count of changes at that time.
@@ -106,7 +113,8 @@ impl Member {
             path: Self::fitted(path),
             role: Role::Staying,
             presence: Presence::Working,
-            mounts: [0; 2],
+            still_reads: false,
+            is_in_step: false,
             generation: 0,
             stale: RangeSet::new(),
             worn: RangeSet::new(),
@@ -115,6 +123,8 @@ impl Member {
             held: RangeSet::new(),
             spin_up_ms: 0,
             is_old_image: false,
+            distant_label: None,
+            inventories: Default::default(),
         }
     }
 
@@ -126,12 +136,27 @@ impl Member {
         self.presence == Presence::Working
     }
 
+    pub fn still_reads(&self) -> bool {
+        self.still_reads
+    }
+
+    pub fn reads(&self) -> bool {
+        self.presence != Presence::Missing || self.still_reads
+    }
+
+    /// Its bytes that are set aside for the flash index, the distant label and the inventories.
+    fn areas(&self) -> impl Iterator<Item = Range<u64>> {
+        let label = self.distant_label.map(|at| at..at + label::LABEL_BYTES);
+        let areas = self.inventories.clone().into_iter().chain([self.index()]).chain(label);
+        areas.filter(|area| !area.is_empty())
+    }
+
     /// Whether it gets new legs.
     pub fn is_open(&self) -> bool {
         self.role == Role::Staying && self.presence != Presence::Missing
     }
 
-    pub fn is_worn_within(&self, bytes: &std::ops::Range<u64>) -> bool {
+    pub fn is_worn_within(&self, bytes: &Range<u64>) -> bool {
         self.worn.overlaps(bytes)
     }
 
@@ -148,6 +173,9 @@ impl Roster {
             copies: 1,
             generation: 0,
             mount: fastrand::u64(1..),
+            past: Vec::new(),
+            overtaken: 0,
+            is_crowded: false,
             members: BTreeMap::new(),
             regions: Regions::default(),
             vacated: Vec::new(),
@@ -170,6 +198,7 @@ impl Roster {
                 holds_log: false,
                 tier: Tier::Disk,
                 columns: vec![vec![Leg { member: 0, at }]],
+                spares: Vec::new(),
             });
         }
         roster.enrol(member);
@@ -190,6 +219,10 @@ impl Roster {
 
     pub fn presence(&self, member: MemberId) -> Presence {
         self.members.get(&member).map_or(Presence::Missing, |member| member.presence)
+    }
+
+    pub fn reads(&self, member: MemberId) -> bool {
+        self.members.get(&member).is_some_and(Member::reads)
     }
 
     /// Such as `disk 2 (/dev/sdc)`.
@@ -258,6 +291,10 @@ impl Roster {
         let mut numbers = (after_last..MAX_MEMBERS as MemberId).chain(0..after_last);
         let id = numbers.find(|id| !self.members.contains_key(id))?;
         self.members.insert(id, member);
+        self.place_distant_labels();
+        for slot in (0..2).filter(|_| !self.is_flash(id)).collect::<Vec<usize>>() {
+            self.place_inventory(id, slot, 0);
+        }
         self.rearrange();
         Some(id)
     }
@@ -305,9 +342,14 @@ impl Roster {
         }
     }
 
+    pub fn set_still_reads(&mut self, id: MemberId, still_reads: bool) {
+        self.members.entry(id).and_modify(|member| member.still_reads = still_reads);
+        self.layout += 1;
+    }
+
     /// Puts a region in place of the one with its start, if there is one.
     pub fn put(&mut self, region: Region) {
-        self.take(region.start, |leg| !region.legs().any(|kept| kept == leg));
+        self.take(region.start, |leg| !region.legs_and_spares().any(|kept| kept == leg));
         self.regions.insert(region);
     }
 
@@ -318,7 +360,7 @@ impl Roster {
     fn take(&mut self, start: DiskAddress, is_vacated: impl Fn(&Leg) -> bool) {
         self.rearrange();
         let Some(old) = self.regions.remove(start) else { return };
-        for leg in old.legs().filter(|leg| is_vacated(leg)) {
+        for leg in old.legs_and_spares().filter(|leg| is_vacated(leg)) {
             self.members
                 .entry(leg.member)
                 .and_modify(|member| member.stale.remove(old.bytes_of(leg)));
@@ -344,11 +386,12 @@ impl Roster {
             unused.insert(0..member.bytes);
             fixed_areas(member.bytes).for_each(|area| unused.remove(area.start.0..area.end.0));
             member.worn.iter().for_each(|worn| unused.remove(worn.clone()));
-            member.is_flash().then(|| unused.remove(member.index()));
+            member.areas().for_each(|area| unused.remove(area));
             (id, unused)
         };
         let mut all: BTreeMap<MemberId, RangeSet<u64>> = self.members.iter().map(whole).collect();
-        let legs = self.regions.iter().flat_map(|r| r.legs().map(|leg| (leg, r.leg_bytes)));
+        let legs =
+            self.regions.iter().flat_map(|r| r.legs_and_spares().map(|leg| (leg, r.leg_bytes)));
         for (leg, bytes) in legs.chain(self.vacated.iter().map(|(_, leg, bytes)| (leg, *bytes))) {
             all.entry(leg.member).and_modify(|unused| unused.remove(leg.at..leg.at + bytes));
         }
@@ -363,7 +406,7 @@ impl Roster {
                 all.entry(id).and_modify(|unused| unused.remove(kept));
             }
         }
-        let grains = |run: &std::ops::Range<u64>| {
+        let grains = |run: &Range<u64>| {
             Some(run.start.next_multiple_of(GRAIN)..run.end / GRAIN * GRAIN)
                 .filter(|run| !run.is_empty())
         };
@@ -375,7 +418,7 @@ impl Roster {
         let mut carved: BTreeMap<MemberId, u64> = self.members.keys().map(|&id| (id, 0)).collect();
         for region in self.regions.iter() {
             region
-                .legs()
+                .legs_and_spares()
                 .for_each(|leg| *carved.entry(leg.member).or_default() += region.leg_bytes);
         }
         carved

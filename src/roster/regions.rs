@@ -4,30 +4,25 @@
 //! for each copy: a run of one member's bytes.
 
 use crate::base::{DiskAddress, common};
-use bincode::{Decode, Encode};
+pub use crate::format::label::{MemberId, Tier};
 use std::{collections::BTreeMap, ops::Range};
 
-/// A member's number, below `MAX_MEMBERS`.
-pub type MemberId = u8;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Leg {
     pub member: MemberId,
     /// The member's byte at which it begins.
     pub at: u64,
 }
 
-/// Where a region's legs lie. [`super::Quorum`] has the numbers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
-pub enum Tier {
-    #[default]
-    Disk,
-    /// On flash, and so that it outlives the death of any flash device: the log and small files.
-    Both,
-    Flash,
+/// A leg that writes pass over, so that only sums vouch for its bytes: the late copy on a disk of what
+/// lies on flash alone, or a worn leg until its replacement is whole.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Spare {
+    pub column: usize,
+    pub leg: Leg,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Region {
     pub start: DiskAddress,
     pub leg_bytes: u64,
@@ -40,10 +35,11 @@ pub struct Region {
     pub tier: Tier,
     /// Readers prefer a column's first leg.
     pub columns: Vec<Vec<Leg>>,
+    pub spares: Vec<Spare>,
 }
 
 /// What regions have in common whose free space can serve the same files.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Shelf {
     pub copies: u8,
     pub holds_log: bool,
@@ -57,6 +53,7 @@ pub struct Shelf {
 pub struct Span<'a> {
     pub blocks: Range<DiskAddress>,
     pub region: &'a Region,
+    pub column: usize,
     pub legs: &'a [Leg],
     /// From the start of each leg.
     pub offset: u64,
@@ -84,6 +81,11 @@ impl Span<'_> {
         self.blocks.start + (part.start - start)..self.blocks.start + (part.end - start)
     }
 
+    pub fn spares(&self) -> impl Iterator<Item = &Leg> {
+        let own = self.region.spares.iter().filter(|spare| spare.column == self.column);
+        own.map(|spare| &spare.leg)
+    }
+
     pub fn part(&self, blocks: Range<DiskAddress>) -> Self {
         Self { offset: self.offset + (blocks.start - self.blocks.start), blocks, ..*self }
     }
@@ -100,6 +102,10 @@ impl Region {
 
     pub fn legs(&self) -> impl Iterator<Item = &Leg> {
         self.columns.iter().flatten()
+    }
+
+    pub fn legs_and_spares(&self) -> impl Iterator<Item = &Leg> {
+        self.legs().chain(self.spares.iter().map(|spare| &spare.leg))
     }
 
     pub fn bytes_of(&self, leg: &Leg) -> Range<u64> {
@@ -134,6 +140,7 @@ impl Region {
         Span {
             blocks: address..end.min(address + (chunk - within)),
             region: self,
+            column: (number % width) as usize,
             legs: &self.columns[(number % width) as usize],
             offset: number / width * chunk + within,
         }
@@ -153,6 +160,7 @@ impl Region {
         self.leg_bytes = leg_bytes;
         rest.start = self.blocks().end;
         rest.columns.iter_mut().flatten().for_each(|leg| leg.at += leg_bytes);
+        rest.spares.iter_mut().for_each(|spare| spare.leg.at += leg_bytes);
         rest
     }
 }

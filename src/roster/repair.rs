@@ -1,7 +1,10 @@
 //! Brings each column to the legs that it should have: adds those that it lacks, which are stale
 //! until they have been copied, and drops one only when that costs no copy.
 
-use super::{Leg, Member, MemberId, Presence, Quorum, Region, Role, Roster, Shelf, leg_unit};
+use super::carving::first_fit;
+use super::{
+    Leg, Member, MemberId, Presence, Quorum, Region, Role, Roster, Shelf, Spare, Tier, leg_unit,
+};
 use crate::base::{DiskAddress, common_bytes};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -22,8 +25,24 @@ pub enum Repair {
         column: usize,
         member: MemberId,
     },
+    /// A worn leg gets a new place on its own member, and stays as a spare until that is whole.
+    Renew {
+        column: usize,
+        member: MemberId,
+    },
+    /// What lies on flash alone gets a late copy there.
+    AddSpare {
+        member: MemberId,
+    },
+    DropSpare(Spare),
     /// It lacks a leg that no member has room for.
     Stuck,
+}
+
+/// Whether the region has small files, and is to have no leg on `disks`. The inventories stand in for
+/// the log.
+fn wants_late_copy(region: &Region, disks: usize) -> bool {
+    region.tier == Tier::Both && !region.holds_log && disks == 0
 }
 
 impl Roster {
@@ -122,9 +141,6 @@ impl Roster {
             let is_safe = has_whole
                 && is_complete(0)
                 && (is_complete(1) || whole[0] >= usize::from(region.copies).min(self.staying()));
-            // A worn leg may have to make way on its own member.
-            let is_spare =
-                |leg: &&&Leg| is_safe || has_whole && self.is_worn(leg, &region.bytes_of(leg));
             let lack = |leg: &&&Leg| (!is_whole(leg), self.stale_bytes(region, leg));
             let surplus = |kind: usize| {
                 let is_covered = is_complete(1 - kind)
@@ -134,7 +150,19 @@ impl Roster {
                     .max_by_key(lack)
                     .filter(|_| kept[kind].len() > wanted[kind] && is_covered)
             };
-            if let Some(leg) = going.iter().find(is_spare).or_else(|| (0..2).find_map(surplus)) {
+            let is_needless = |spare: &&Spare| {
+                let member = &self.members[&spare.leg.member];
+                let is_late_copy = wants_late_copy(region, disks)
+                    && !member.is_flash()
+                    && self.keeps(region, &spare.leg, given_up);
+                spare.column == column && is_safe && !is_late_copy
+            };
+            if let Some(&spare) = region.spares.iter().find(is_needless) {
+                return Some(Repair::DropSpare(spare));
+            }
+            if let Some(leg) =
+                going.first().filter(|_| is_safe).or_else(|| (0..2).find_map(surplus))
+            {
                 return Some(Repair::Drop { column, member: leg.member });
             }
             // What has no copy here waits for its member, unless that is to go.
@@ -148,10 +176,25 @@ impl Roster {
             let may_add = legs.iter().any(has_cause)
                 && !(disks + flash == 1 && going.iter().any(is_only_copy));
             for kind in (0..2).filter(|&kind| may_add && kept[kind].len() < wanted[kind]) {
-                match self.target((region, column), kind == 1, open, targets) {
-                    Some(member) => return Some(Repair::Add { column, member }),
+                if let Some(member) = self.target((region, column), kind == 1, open, targets) {
+                    return Some(Repair::Add { column, member });
+                }
+                let can_renew = |leg: &&&Leg| {
+                    has_whole
+                        && self.is_flash(leg.member) == (kind == 1)
+                        && self.members[&leg.member].works()
+                        && open
+                            .get(&leg.member)
+                            .is_some_and(|&bytes| bytes >= leg_unit(region.chunk_bytes))
+                };
+                match going.iter().find(can_renew) {
+                    Some(leg) => return Some(Repair::Renew { column, member: leg.member }),
                     None => is_stuck = true,
                 }
+            }
+            if is_safe && wants_late_copy(region, disks) && region.spares.is_empty() {
+                let member = self.target((region, column), false, open, targets);
+                return member.map(|member| Repair::AddSpare { member });
             }
         }
         is_stuck.then_some(Repair::Stuck)
@@ -169,6 +212,29 @@ impl Roster {
             Repair::Add { column, member } => {
                 targets.0.insert((region.shelf(), column), member);
                 self.add_leg(start, column, member)
+            }
+            Repair::Renew { column, member } => {
+                let leg = *region.columns[column].iter().find(|leg| leg.member == member)?;
+                self.add_leg(start, column, member)?;
+                let mut region = self.regions.at(start)?.clone();
+                region.columns[column].retain(|other| *other != leg);
+                region.spares.push(Spare { column, leg });
+                self.members.get_mut(&member)?.stale.remove(region.bytes_of(&leg));
+                self.put(region);
+                Some(())
+            }
+            Repair::AddSpare { member } => {
+                targets.0.insert((region.shelf(), 0), member);
+                let at = first_fit(self.unused().get(&member)?, region.leg_bytes)?;
+                self.has_room_for_legs(1).then_some(())?;
+                region.spares.push(Spare { column: 0, leg: Leg { member, at } });
+                self.put(region);
+                Some(())
+            }
+            Repair::DropSpare(spare) => {
+                region.spares.retain(|other| *other != spare);
+                self.put(region);
+                Some(())
             }
             Repair::Drop { column, member } => {
                 let legs = &mut region.columns[column];
@@ -205,6 +271,13 @@ impl Roster {
                 .next_repair(region, &nobody, &open, &targets)
                 .unwrap_or(Repair::Drop { column, member });
             self.repair(region.start, repair, &mut targets)?;
+        }
+        let own = |spare: &Spare| spare.leg.member == member;
+        for mut region in
+            Vec::from_iter(self.regions.iter().filter(|r| r.spares.iter().any(own)).cloned())
+        {
+            region.spares.retain(|spare| !own(spare));
+            self.put(region);
         }
         self.dismiss(member);
         Some(self)

@@ -1,15 +1,16 @@
 //! Finds the devices of a volume on this machine, and opens them.
 
-use super::assembly::{Candidate, assemble};
+use super::assembly::{Candidate, Half, assemble};
 use super::joined::Joined;
 use super::label::Label;
-use super::{MemberId, Roster};
+use super::{Member, MemberId, Roster};
 use crate::base::{DiskAddress, show_path, show_size};
-use crate::device::signature::known_to_blkid;
+use crate::device::signature::{Unmarked, known_to_blkid};
 use crate::device::{BLOCK, Device, FileDevice};
 use crate::format::{Superblock, SuperblockError};
 use crate::host::mounts::{self, Mount};
 use anyhow::{Result, anyhow, bail, ensure};
+use itertools::Itertools;
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -21,6 +22,7 @@ use std::time::{Duration, Instant};
 const POLL: Duration = Duration::from_millis(250);
 
 /// How to come by the members.
+#[derive(Default)]
 pub struct Search<'a> {
     /// The devices that were named beside the first.
     pub named: &'a [PathBuf],
@@ -29,7 +31,30 @@ pub struct Search<'a> {
     pub patience: Duration,
     /// What to advise if one is missing. With `None` that is no error.
     pub advice: Option<&'a str>,
+    /// Of halves that were written to without each other, take the first device's.
+    pub takes_half: bool,
+    /// Read devices that bear another format's mark.
+    pub looks_behind_marks: bool,
 }
+
+/// The halves of a volume that were written to without each other.
+pub struct Parted(pub Vec<Half>);
+
+impl std::fmt::Display for Parted {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let names = self.0.iter().flat_map(|half| half.paths.first()).map(|path| show_path(path));
+        let names = names.collect_vec().join(" and ");
+        write!(f, "{names} were each written to without the other, and cannot be merged")
+    }
+}
+
+impl std::fmt::Debug for Parted {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        std::fmt::Display::fmt(self, f)
+    }
+}
+
+impl std::error::Error for Parted {}
 
 /// Only the first block counts: distant copies may belong to a volume that is long gone.
 pub fn first_superblock(path: &Path) -> Option<Superblock> {
@@ -125,18 +150,34 @@ fn label_at(path: &Path) -> Option<Label> {
     Label::read(&FileDevice::peek(path).ok()?)
 }
 
+fn hidden_label_at(path: &Path) -> Option<Label> {
+    Label::read(&Unmarked(&FileDevice::peek(path).ok()?))
+}
+
 /// Devices that hold members which none of `known` holds. Image files are looked for beside the
-/// first, and then where they last were.
-fn others(first: &Path, roster: &Roster, known: &[PathBuf]) -> Vec<PathBuf> {
+/// first, which was `own` in its label, and then where they last were.
+fn others(
+    (first, own): (&Path, &Member),
+    roster: &Roster,
+    known: &[PathBuf],
+    label_at: fn(&Path) -> Option<Label>,
+) -> Vec<PathBuf> {
     let member =
         |label: &Label| (label.roster.volume == roster.volume).then_some(label.member().uuid);
     let mut held: BTreeSet<[u8; 16]> =
         in_time(known.to_vec(), label_at).iter().filter_map(|found| member(&found.1)).collect();
     let last =
         || roster.members().values().map(|member| Path::new(OsStr::from_bytes(&member.path)));
-    let beside = last().filter_map(|path| Some(first.with_file_name(path.file_name()?)));
-    // Copies of images lie where their originals are not, and must not be mixed with those.
-    let has_moved = !last().any(|path| identity(path) == identity(first));
+    // A copy of an image has another name or directory, and must not be mixed with the originals.
+    let own = Path::new(OsStr::from_bytes(&own.path));
+    let first = &first.canonicalize().unwrap_or(first.into());
+    let is_renamed = own.file_name() != first.file_name();
+    let beside = last().filter(|_| !is_renamed);
+    let beside = beside.filter_map(|path| Some(first.with_file_name(path.file_name()?)));
+    let has_moved = match first.is_file() {
+        true => identity(own) != identity(first),
+        false => !last().any(|path| identity(path) == identity(first)),
+    };
     let files = beside
         .chain(last().filter(|_| !has_moved).map(Path::to_path_buf))
         .filter(|path| path.is_file());
@@ -163,6 +204,13 @@ fn others(first: &Path, roster: &Roster, known: &[PathBuf]) -> Vec<PathBuf> {
 }
 
 impl Search<'_> {
+    /// The device, or if it is to be read behind another format's mark, that view of it.
+    pub fn unmarked(&self, device: Arc<dyn Device>) -> Arc<dyn Device> {
+        let is_hidden = self.looks_behind_marks
+            && matches!(Superblock::find(&*device), Err(SuperblockError::Foreign(_)));
+        if is_hidden { Arc::new(Unmarked(device)) } else { device }
+    }
+
     /// All members of the volume on `first`, each passed through `adopt`, or `None` for a volume of one device.
     pub fn open(
         &self,
@@ -176,6 +224,7 @@ impl Search<'_> {
             .cloned()
             .collect();
         check_distinct(self.named)?;
+        let first = self.unmarked(adopt(first)?);
         let has_members = Superblock::find(&*first).map(|found| found.superblock.has_members());
         let (label, name) = (Label::read(&*first), show_path(path));
         // A member whose superblocks are all damaged still has its label.
@@ -202,7 +251,11 @@ impl Search<'_> {
             is_named,
         };
         let (mut candidates, mut tried) =
-            (vec![candidate(path, adopt(first)?, true)], vec![path.to_path_buf()]);
+            (vec![candidate(path, first, true)], vec![path.to_path_buf()]);
+        let (own, look) = (
+            label.member().clone(),
+            if self.looks_behind_marks { hidden_label_at } else { label_at },
+        );
         let (began, mut roster, mut causes) = (Instant::now(), label.roster, Vec::new());
         loop {
             let present =
@@ -212,8 +265,11 @@ impl Search<'_> {
             let is_enough = |tried: &[PathBuf], roster: &Roster| {
                 tried.len() >= roster.members().len() && !named.is_empty()
             };
-            let found =
-                if is_enough(&tried, &roster) { Vec::new() } else { others(path, &roster, &tried) };
+            let found = if is_enough(&tried, &roster) {
+                Vec::new()
+            } else {
+                others((path, &own), &roster, &tried, look)
+            };
             let found: Vec<PathBuf> =
                 found.into_iter().filter(|other| !tried.contains(other)).collect();
             tried.extend(found.iter().cloned());
@@ -223,10 +279,13 @@ impl Search<'_> {
                 .map(|path| (path, true))
                 .chain(found.iter().map(|path| (path, false)))
             {
-                let file = Arc::new(open_device(other, self.writable)?);
+                let file = self.unmarked(adopt(Arc::new(open_device(other, self.writable)?))?);
                 match file.read_at(DiskAddress::START, BLOCK) {
                     Err(error) if Label::read(&*file).is_none() => {
                         causes.push(format!("; {} cannot be read: {error}", show_path(other)))
+                    }
+                    _ if self.looks_behind_marks && Label::read(&*file).is_none() => {
+                        causes.push(format!("; {} has no label left", show_path(other)))
                     }
                     _ => {
                         // A label may outlive an erasure, or another file system's mkfs.
@@ -236,12 +295,18 @@ impl Search<'_> {
                         {
                             bail!("{}: {error}", show_path(other));
                         }
-                        candidates.push(candidate(other, adopt(file)?, is_named))
+                        candidates.push(candidate(other, file, is_named))
                     }
                 }
             }
+            let mut halves = Parted(assemble(candidates.clone())?);
+            let parting =
+                (halves.0.len() > 1).then(|| format!("{halves}; only the half on {name} is used"));
+            if parting.is_some() && !self.takes_half {
+                return Err(halves.into());
+            }
             let devices;
-            (roster, devices) = assemble(candidates.clone())?;
+            Half { roster, devices, .. } = halves.0.remove(0);
             for (&id, device) in devices.iter().filter(|_| self.writable) {
                 let (bytes, size) = (roster.members()[&id].bytes, device.size()?);
                 ensure!(
@@ -253,7 +318,9 @@ impl Search<'_> {
                 );
             }
             let missing: Vec<MemberId> = roster.missing().collect();
-            if !missing.is_empty() && (is_progress || began.elapsed() < self.patience) {
+            if !missing.is_empty()
+                && (is_progress || parting.is_none() && began.elapsed() < self.patience)
+            {
                 std::thread::sleep(if is_progress { Duration::ZERO } else { POLL });
                 continue;
             }
@@ -263,6 +330,7 @@ impl Search<'_> {
                     .filter(|other| !other.exists())
                     .map(|other| format!("; {} does not exist", show_path(other))),
             );
+            causes.extend(parting.map(|parting| format!("; {parting}")));
             let names: Vec<String> = missing.iter().map(|&id| roster.name(id)).collect();
             let (names, verb, causes) =
                 (names.join(", "), if missing.len() == 1 { "is" } else { "are" }, causes.concat());

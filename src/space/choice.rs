@@ -208,6 +208,12 @@ impl Space {
         Want { copies: self.log_copies(), chunk_bytes: 0, holds_log: true, tier }
     }
 
+    /// Like [`Self::carve_for_log`], but with as many copies as there are disks for.
+    pub fn carve_for_log_anywhere(&mut self) -> bool {
+        let shelf = self.new_shelf(self.log_want(Tier::Disk), false);
+        shelf.is_some_and(|shelf| self.carve(&shelf).is_some())
+    }
+
     /// Carves one more region of that tier for the log, and says whether it could.
     pub fn carve_for_log(&mut self, tier: Tier) -> bool {
         let want = self.log_want(tier);

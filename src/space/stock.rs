@@ -8,6 +8,7 @@ use super::shelved::ShelfId;
 use crate::base::{DiskAddress, common_bytes};
 use crate::format::fixed_areas;
 use crate::roster::{MemberId, Presence, Region, Roster, Shelf, Tier};
+use itertools::Itertools;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -25,6 +26,8 @@ pub(super) struct Stock {
     pub shelves: BTreeMap<ShelfId, Stocked>,
     /// The regions of the closed shelves.
     pub closed: RangeSet<DiskAddress>,
+    /// The shelves that are closed since the labels could not record writes to them.
+    barred: Vec<Shelf>,
     pub most_copies: u8,
     pub uncarved_bytes: u64,
     /// The unused bytes of the disks that get new legs, and of the flash.
@@ -54,8 +57,10 @@ impl Stock {
             // A lone leg on flash is no copy to count on, but for those who have asked for that.
             sound().count() - usize::from(flash == 1 && shelf.tier != Tier::Flash)
         });
-        let (sound_copies, is_closed) =
-            (sound.min().unwrap_or(0) as u8, shelf.columns.iter().any(is_lost));
+        let (sound_copies, is_closed) = (
+            sound.min().unwrap_or(0) as u8,
+            shelf.columns.iter().any(is_lost) || self.barred.contains(&shelf),
+        );
         Stocked { shelf, bytes: 0, sound_copies, is_closed }
     }
 }
@@ -72,6 +77,7 @@ impl Space {
             roster,
             shelves,
             closed,
+            barred: Vec::new(),
             most_copies,
             uncarved_bytes,
             open_bytes,
@@ -126,6 +132,8 @@ impl Space {
         let mut unused_ids = (0..).filter(|id| !old.contains_key(id));
         let (mut shelves, mut mapped) = (BTreeMap::<ShelfId, Stocked>::new(), RangeSet::new());
         stock.closed.clear();
+        let barred = stock.roster.regions().iter().filter(|r| stock.roster.bars_writes_to(r));
+        stock.barred = barred.map(Region::shelf).filter(|s| !s.holds_log).unique().collect();
         for region in stock.roster.regions().iter() {
             let id = *ids.entry(region.shelf()).or_insert_with(|| unused_ids.next().unwrap_or(0));
             let stocked = shelves.entry(id).or_insert_with(|| stock.stocked(region.shelf()));

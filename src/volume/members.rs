@@ -13,6 +13,8 @@ const NO_SUCH_DISK: Error = Error::Invalid("the volume has no such disk");
 
 pub const TOO_FEW_DISKS: &str = "too few disks would be left for a policy; change that with `cmfs policy` first, or use `cmfs device replace`";
 
+pub const HAS_OWN_WRITES: &str = "it holds writes that the mounted disks lack, and cannot be merged with them. `cmfs extract` saves its files. After that, --force erases and adds it";
+
 impl Volume {
     pub fn roster(&self) -> Option<&Roster> {
         self.catalog().roster()
@@ -116,13 +118,12 @@ impl Volume {
         )?;
         let is_missing = roster.presence(id) == Presence::Missing;
         ensure(is_missing, Error::InUse("it is a member already, or a clone of one"))?;
-        let parted = "it was written to without the other disks, and cannot be merged; give --force to erase and add it";
-        ensure(!roster.has_parted_from(label), Error::Invalid(parted))?;
+        ensure(roster.descends_from(&label.roster), Error::Invalid(HAS_OWN_WRITES))?;
         let is_whole = device.size().is_ok_and(|size| size >= roster.members()[&id].bytes);
         ensure(is_whole, Error::Invalid("it is shorter than it was"))?;
         let mut roster = roster.clone();
         roster.set_path(id, path);
-        roster.check_age(id, label.roster.generation());
+        roster.take_in(id, label.roster.stamp());
         self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.attach(&roster, id, device);
         self.follow_roster(roster);
         Ok(id)

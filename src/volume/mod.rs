@@ -17,7 +17,7 @@ pub mod upkeep;
 pub mod write;
 
 use crate::base::{Error, Moment, Result, Seconds, ensure};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, load::JournalAbsent};
 use crate::device::Device;
 use crate::edit::fill_rule::FillRule;
 use crate::engine::{Engine, TICK};
@@ -25,6 +25,7 @@ use crate::engine::{Io, Next, Outcome};
 use crate::format::Ino;
 use crate::handles::ports::{Note, Ports};
 use crate::handles::{Handle, Handles, unlinked::Unlinked};
+use crate::host::tenant::Tenant;
 use crate::maintenance::{
     ageing::Ageing, compact::Compactor, relayout::Relayout, repair::Repairer, scrub::Scrubber,
     stage::Stager,
@@ -63,6 +64,7 @@ pub struct Volume {
     stager: Stager,
     fill_rule: FillRule,
     atime: Atime,
+    tenant: Tenant,
     request: Request,
     next_tick: Moment,
     is_shutting_down: bool,
@@ -77,7 +79,7 @@ impl Volume {
         options: &Options,
     ) -> anyhow::Result<Catalog> {
         if !options.read_only {
-            catalog.open_for_writing(device)?;
+            catalog.open_for_writing(device, options.tenant)?;
         }
         Ok(catalog)
     }
@@ -89,7 +91,13 @@ impl Volume {
     }
 
     pub fn open_members(members: &Joined, options: Options) -> anyhow::Result<Self> {
-        let (catalog, roster) = (Catalog::load(members, options.limits())?, members.roster());
+        let catalog = match Catalog::load(members, options.limits()) {
+            Err(error) if error.is::<JournalAbsent>() && options.read_only => {
+                Catalog::load_survivors(members, options.limits())?
+            }
+            loaded => loaded?,
+        };
+        let roster = members.roster();
         // Where there are sums, they tell what is out of date.
         let unchecked = roster
             .on_old_images()
@@ -102,7 +110,11 @@ impl Volume {
         }
         let mut catalog = Self::begin(catalog, members, &options)?;
         catalog.change_roster(|roster| roster.take_over(members.roster()));
+        let is_labelled = !options.read_only;
         let mut volume = Self::new(catalog, members.devices().clone(), options);
+        if let Some(array) = volume.engine.disks.array_mut().filter(|_| is_labelled) {
+            array.note_labelled(&members.roster());
+        }
         volume.relayout.restart();
         Ok(volume)
     }
@@ -128,6 +140,7 @@ impl Volume {
             engine,
             fill_rule,
             atime: options.atime,
+            tenant: options.tenant,
             request: Request::default(),
             next_tick: Moment::START,
             is_shutting_down: false,

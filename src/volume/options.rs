@@ -2,6 +2,7 @@
 
 use crate::base::{GIB, MIB, Seconds};
 use crate::catalog::Limits;
+use crate::host::tenant::Tenant;
 
 pub const LEAST_BUFFER_BYTES: u64 = 16 * MIB;
 /// Above what is measured, for the default file limit.
@@ -28,6 +29,8 @@ pub struct Options {
     pub read_only: bool,
     /// An old image of a member may serve data that no sum covers.
     pub degraded: bool,
+    /// Who is named in the superblock while the volume is open for writing.
+    pub tenant: Tenant,
     pub atime: Atime,
     pub buffer_bytes: u64,
     pub max_files: u64,
@@ -52,6 +55,7 @@ impl Default for Options {
         Self {
             read_only: false,
             degraded: false,
+            tenant: Tenant::default(),
             atime: Atime::Relative,
             buffer_bytes: (ram / 4).clamp(LEAST_BUFFER_BYTES, GIB),
             max_files: ram / 2 / MEMORY_PER_FILE,

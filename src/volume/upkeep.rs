@@ -137,7 +137,7 @@ impl Volume {
             Err(Error::Blocked) => return Err(Error::Blocked),
             result => *remount.synced.insert(result),
         };
-        let (cache, catalog) = (&mut self.engine.cache, &mut self.engine.catalog);
+        let (now, Engine { cache, catalog, disks, .. }) = (self.engine.now(), &mut self.engine);
         let generation = match remount.generation {
             Some(generation) => generation,
             None => {
@@ -145,7 +145,11 @@ impl Volume {
                 cache.relieve(true);
                 let pending = cache.files_where(|file| file.pending_bytes() > 0);
                 ensure(pending.is_empty(), Error::Blocked)?;
-                *remount.generation.insert(catalog.close()?)
+                catalog.await_rest()?;
+                let is_listed =
+                    disks.array_mut().is_none_or(|it| it.close_inventories(catalog, now));
+                ensure(is_listed, Error::Blocked)?;
+                *remount.generation.insert(catalog.close())
             }
         };
         catalog.await_superblock(generation).and(synced)
@@ -154,16 +158,20 @@ impl Volume {
     /// Does its few writes itself.
     pub fn remount_writable(&mut self, device: &dyn Device) -> anyhow::Result<()> {
         let Engine { catalog, disks, .. } = &mut self.engine;
-        match disks.array().zip(catalog.roster()) {
+        if *catalog.mode() == Mode::Writable {
+            return Ok(());
+        }
+        match disks.array_mut().zip(catalog.roster()) {
             Some((array, roster)) => {
                 let mut devices = array.devices();
                 devices.retain(|&id, _| roster.presence(id) == Presence::Working);
                 let members = Joined::new(roster.clone(), devices);
-                let opened = catalog.open_for_writing(&members);
+                let opened = catalog.open_for_writing(&members, self.tenant);
                 catalog.change_roster(|roster| roster.take_over(members.roster()));
                 opened?;
+                array.note_labelled(&members.roster());
             }
-            None => catalog.open_for_writing(device)?,
+            None => catalog.open_for_writing(device, self.tenant)?,
         }
         self.unlinked.reap_all(&mut self.engine, 0);
         self.streams.retry_reservations(&mut self.engine);

@@ -10,7 +10,8 @@ use crate::device::{
 use crate::format::{Ino, Policy, Striping};
 use crate::mkfs::{self, Layout};
 use crate::model::DiskProfile;
-use crate::roster::assembly::{Candidate, assemble};
+use crate::roster::assembly::{Candidate, Half, assemble};
+use crate::roster::search::Parted;
 use crate::roster::{Member, MemberId, joined::Joined};
 use crate::volume::{Options, Volume};
 use std::{cell::Cell, rc::Rc, sync::Arc};
@@ -117,7 +118,11 @@ pub fn joined(disks: &[Rc<Disk>]) -> anyhow::Result<Joined> {
         device: disk.timed.clone(),
         is_named: false,
     };
-    let (roster, devices) = assemble(disks.iter().enumerate().map(candidate).collect())?;
+    let mut halves = assemble(disks.iter().enumerate().map(candidate).collect())?;
+    if halves.len() > 1 {
+        return Err(crate::catalog::halves::explain(Parted(halves).into()));
+    }
+    let Half { roster, devices, .. } = halves.remove(0);
     Ok(Joined::new(roster, devices))
 }
 

@@ -321,7 +321,7 @@ fn devices_that_are_not_ours_to_open_say_why() {
         superblock.write(&*copy).unwrap();
         Superblock::find(&*copy).map(drop)
     };
-    assert!(matches!(with(|sb| sb.version = 3), Err(SuperblockError::Newer(3))));
+    assert!(matches!(with(|sb| sb.version = 4), Err(SuperblockError::Newer(4))));
     assert!(matches!(with(|sb| sb.incompatible = 4), Err(SuperblockError::Features(4))));
     assert!(with(|sb| sb.compatible = 4).is_ok());
     assert!(matches!(

@@ -336,6 +336,8 @@ fn a_damaged_label_is_never_believed() {
     flip(&disk.faulty.live, PLACES[0] + 40);
     assert_eq!(Label::read(&*disk.timed).unwrap().holder, 0);
     flip(&disk.faulty.live, PLACES[1] + 40);
+    assert_eq!(Label::read(&*disk.timed).unwrap().holder, 0, "the distant one is left");
+    flip(&disk.faulty.live, DiskAddress(16 * MIB + BLOCK + 40));
     assert!(Label::read(&*disk.timed).is_none());
 }
 
@@ -359,7 +361,7 @@ fn the_labels_have_room_for_the_largest_volume() {
     });
     let device: Arc<dyn Device> =
         FaultyDevice::over(&crate::device::memory::MemoryDevice::new(MIB));
-    Label::write(&*device, &roster.label(63).unwrap()).unwrap();
+    roster.label(63).unwrap().write(&*device).unwrap();
     let read = Label::read(&*device).unwrap().roster;
     assert!(read.regions() == roster.regions() && read.regions().at(DiskAddress::START).is_none());
 }

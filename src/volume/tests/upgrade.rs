@@ -48,7 +48,7 @@ fn an_upgrade_that_is_cut_off_at_any_write_resumes() {
             let mut harness = Harness::mount(image.clone(), options(16));
             assert_eq!(
                 (superblock(&*image).version, harness.volume.catalog().unsummed_bytes()),
-                (2, 0)
+                (crate::format::VERSION, 0)
             );
             assert_contents(&mut harness);
             assert_eq!(harness.scrub(), [].into());

@@ -1,0 +1,93 @@
+//! What a check and a repair must heed on a volume of several disks: absent is not lost.
+
+use super::{Checked, Problem, check, repair};
+use crate::catalog::fresh_log::{data_bytes, derive_space};
+use crate::catalog::survivors::{recover, stops_at_absence};
+use crate::device::{Aligned, BLOCK, Device};
+use crate::format::{Superblock, fixed_areas};
+use crate::meta::{Care, log_reader::replay};
+use crate::roster::{Roster, Stamp, joined::Joined};
+use anyhow::{Result, bail};
+use itertools::Itertools;
+
+/// The check of a volume whose journal is on missing members, if it is.
+fn check_absent(members: &Joined, roster: &Roster) -> Result<Option<Checked>> {
+    let superblock = Superblock::find(members)?.superblock;
+    let probe =
+        roster.is_degraded().then(|| replay(members, &superblock, Care::Mount, &mut |_| {}));
+    let Some(mut replay) = probe.filter(|replay| stops_at_absence(replay, roster)) else {
+        return Ok(None);
+    };
+    let Some(survivors) = recover(members, &superblock) else {
+        bail!(crate::catalog::load::NO_JOURNAL)
+    };
+    replay.meta = survivors.meta;
+    replay.tail.sequence = replay.tail.sequence.max(survivors.sequence);
+    Ok(Some(Checked {
+        data_bytes: data_bytes(&superblock, Some(roster), &replay.meta),
+        total_bytes: roster.capacity(replay.meta.copies().1),
+        reserved: fixed_areas(superblock.volume_bytes).collect(),
+        problems: vec![Problem::JournalAbsent],
+        superblock,
+        replay,
+    }))
+}
+
+/// Like [`check`], but the inventories stand in for a journal that is absent or damaged.
+pub fn check_members(members: &Joined, progress: &mut dyn FnMut(u64)) -> Result<Checked> {
+    let roster = members.roster();
+    if let Some(checked) = check_absent(members, &roster)? {
+        return Ok(checked);
+    }
+    let mut checked = check(members, progress)?;
+    let Checked { superblock, replay, problems, .. } = &mut checked;
+    let end = superblock.log_reaches.max(replay.tail.sequence);
+    let survivors = (!replay.lost.is_empty()).then(|| recover(members, superblock)).flatten();
+    // An older inventory is better only than a journal of which most is gone.
+    if let Some(survivors) = survivors.filter(|found| {
+        found.sequence >= end || found.meta.inodes.len() > 2 * replay.meta.inodes.len()
+    }) {
+        *problems = vec![Problem::JournalReplaced { is_current: survivors.sequence >= end }];
+        replay.meta = survivors.meta;
+        checked.data_bytes = data_bytes(superblock, Some(&roster), &replay.meta);
+    }
+    Ok(checked)
+}
+
+/// Why nothing should be repaired while members are missing. The machine has `seen` that label.
+pub fn objection(roster: &Roster, checked: &Checked, seen: Option<Stamp>) -> Option<String> {
+    let log = checked.replay.segments.iter().flat_map(|segment| segment.ranges());
+    let regions = log.flat_map(|blocks| roster.regions().overlapping(&blocks));
+    let regions = regions.chain(roster.regions().iter().filter(|region| region.holds_log));
+    let holders = regions.flat_map(|region| region.legs().map(|leg| leg.member)).collect_vec();
+    let missing = roster.missing().filter(|id| holders.contains(id));
+    let missing = missing.map(|id| roster.name(id)).join(" or ");
+    let may_be_cured = !missing.is_empty() && !checked.problems.iter().all(Problem::is_harmless);
+    may_be_cured
+        .then(|| {
+            format!(
+                "the journal may be whole on {missing}. Attach that, or read what is here with `cmfs extract` or `cmfs mount -o ro,degraded`. Only if it is gone for good, go on with what is here"
+            )
+        })
+        .or_else(|| roster.outdated_by(seen))
+}
+
+/// Repairs against an [`objection`]. The missing members are never taken back unasked after that.
+/// Returns the new label's stamp.
+pub fn repair_by_force(members: &Joined, checked: Checked) -> Result<Stamp> {
+    let (Checked { superblock, replay, reserved, .. }, mut roster) = (&checked, members.roster());
+    roster.forget_past();
+    let mut space = derive_space(superblock, Some(&roster), &replay.meta, reserved);
+    let needed = 4 * (replay.meta.live_bytes() + superblock.cluster_bytes);
+    while space.free_for_log() < needed && space.carve_for_log_anywhere() {}
+    let members = Joined::new(space.roster().cloned().unwrap_or(roster), members.devices().clone());
+    repair(&members, checked)?;
+    // The place after the log's end must not be one that only a missing member has.
+    let superblock = Superblock::find(&members)?.superblock;
+    let tail = self::replay(&members, &superblock, Care::Mount, &mut |_| {}).tail;
+    for copy in 0..2 {
+        members.write_at(tail.address(copy), &Aligned::zeroed(BLOCK as usize))?;
+    }
+    members.flush()?;
+    Ok(members.roster().stamp())
+}
