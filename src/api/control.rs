@@ -4,6 +4,7 @@
 
 use crate::base::Timestamp;
 use crate::format::booking::Booking;
+use crate::format::policy::{OwnPolicy, Settings};
 use crate::format::{FlashPolicy, Policy, RateProfile, Standing, Striping, Timing};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -127,22 +128,34 @@ pub enum Setting {
 }
 
 impl PolicyChange {
-    pub fn applied_to(self, old: Policy) -> Policy {
-        let value = |setting: Option<Setting>, old: Option<u32>| match setting {
-            None => old,
-            Some(Setting::Default) => None,
-            Some(Setting::Given(value)) => Some(value),
+    /// The settings that it gives.
+    pub fn own(self, setter: u32) -> OwnPolicy {
+        let value = |setting: Option<Setting>| match setting? {
+            Setting::Default => None,
+            Setting::Given(value) => Some(value),
         };
-        let records = self.records.unwrap_or(old.flash.records);
         let flash = FlashPolicy {
-            head_ms: value(self.head_ms, old.flash.head_ms),
-            records,
-            age_s: value(self.age_s, old.flash.age_s).filter(|_| records),
+            head_ms: value(self.head_ms),
+            records: self.records.unwrap_or_default(),
+            age_s: value(self.age_s),
         };
-        Policy {
-            copies: self.copies.unwrap_or(old.copies),
-            layout: self.layout.unwrap_or(old.layout),
+        let given = [
+            self.copies.and(Some(Settings::COPIES)),
+            self.layout.and(Some(Settings::LAYOUT)),
+            self.head_ms.and(Some(Settings::HEAD)),
+            self.records.and(Some(Settings::TIER)),
+            // An age ends with the tier that it is for.
+            (self.age_s.is_some() || self.records == Some(false)).then_some(Settings::AGE),
+        ];
+        let values = Policy {
+            copies: self.copies.unwrap_or(1),
+            layout: self.layout.unwrap_or_default(),
             flash,
+        };
+        OwnPolicy {
+            values,
+            given: Settings(given.into_iter().flatten().map(|it| it.0).sum()),
+            setter,
         }
     }
 }
@@ -399,7 +412,11 @@ pub struct PolicyReport {
     pub tier: String,
     #[serde(default)]
     pub age_s: Option<u32>,
+    /// It has no setting of its own.
     pub inherited: bool,
+    /// The settings that it has of its own, by the names of their options.
+    #[serde(default)]
+    pub own: Vec<String>,
     /// Files of the volume are being moved to follow their policies.
     pub moving: bool,
 }

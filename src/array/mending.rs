@@ -12,10 +12,10 @@ use std::ops::Range;
 /// So many copies to one member are under way, so that reading and writing overlap.
 const DEPTH: usize = 4;
 const STEPS_AT_ONCE: usize = 64;
-/// What a pass over a member has had to leave is tried again after this long. If the pass has copied
-/// nothing, it is also so many times as long as that took.
+/// What a pass over a member has had to leave is tried again after this long. A long pass that
+/// has copied nothing also rests this long for each of its steps.
 const REST: Seconds = 0.5;
-const REST_PER_PASS: f64 = 10.0;
+const REST_PER_STEP: Seconds = 0.0002;
 
 #[derive(Default)]
 pub struct Mending {
@@ -23,8 +23,8 @@ pub struct Mending {
     rests_until: Moment,
     /// The member's bytes that are being copied.
     under_way: Vec<Range<u64>>,
-    /// Since when this pass has found nothing to copy.
-    fruitless_since: Option<Moment>,
+    /// The steps since this pass last found something to copy.
+    fruitless_steps: u32,
     /// Its bytes that no member which is here has right.
     hopeless: RangeSet<u64>,
 }
@@ -91,13 +91,12 @@ impl Mending {
             }
             let Some(lack) = self.first_lack(stale, member) else {
                 if self.under_way.is_empty() {
-                    let fruitless = self.fruitless_since.take().map_or(0.0, |since| now - since);
-                    (self.cursor, self.rests_until) =
-                        (0, now + REST.max(REST_PER_PASS * fruitless));
+                    let rest = REST_PER_STEP * f64::from(std::mem::take(&mut self.fruitless_steps));
+                    (self.cursor, self.rests_until) = (0, now + REST.max(rest));
                 }
                 return Some(Next::Rest);
             };
-            self.fruitless_since.get_or_insert(now);
+            self.fruitless_steps += 1;
             let is_suspect = member.suspect.contains(&lack.start);
             let Some(span) = span_on(roster, id, &lack) else {
                 member.suspect.remove(lack.clone());
@@ -145,7 +144,7 @@ impl Mending {
             self.cursor = if is_suspect { self.cursor } else { bytes.end };
             if is_possible && is_recordable {
                 self.under_way.push(bytes.clone());
-                self.fruitless_since = None;
+                self.fruitless_steps = 0;
                 return Some(Next::Copy(blocks, bytes));
             }
             member.suspect.remove(bytes);

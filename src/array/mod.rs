@@ -242,7 +242,21 @@ impl Array {
                 roster.regions().spans(tail.address(copy).span(1)).flat_map(|span| span.legs);
             legs.all(|leg| roster.presence(leg.member) == Presence::Missing)
         };
-        (is_lost(0) || is_lost(1)).then(|| "every disk that holds the journal has failed".into())
+        if is_lost(0) || is_lost(1) {
+            return Some("every disk that holds the journal has failed".into());
+        }
+        let mut disks = roster.members().values().filter(|member| !member.is_flash());
+        (disks.all(|disk| disk.presence == Presence::Missing) && catalog.is_overpromised())
+            .then(|| "every disk has failed, and data waits for one".into())
+    }
+
+    /// When a member that may come back by itself has last failed.
+    pub fn last_failure(&self, roster: &Roster) -> Option<Moment> {
+        let failed = roster.missing().filter_map(|id| self.members.get(&id));
+        failed
+            .filter(|member| member.device.is_some())
+            .map(|it| it.missing_since)
+            .reduce(Moment::max)
     }
 
     /// The turns that are due, and as much ordinary work as keeps the members busy.
@@ -464,6 +478,7 @@ impl Array {
             match (old, new) {
                 (_, Presence::Missing) => {
                     member.missing_since = now;
+                    catalog.note_member_failure(Some(now));
                     tracing::error!("{name} has failed; the volume goes on without it");
                 }
                 (Presence::Missing, _) => {

@@ -73,7 +73,7 @@ impl Array {
 
     pub(super) fn follow_flash(&mut self, catalog: &Catalog) -> Option<()> {
         let recordings = catalog.space().has_flash()
-            && catalog.meta().policies.values().any(|policy| policy.flash.records);
+            && catalog.meta().policies.values().any(|own| own.values.flash.records);
         self.flash.index.follow(catalog.roster()?, recordings);
         Some(())
     }

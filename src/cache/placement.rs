@@ -200,8 +200,15 @@ impl Cache {
                 new = room;
             }
         }
-        let need =
-            Need { want, owner: None, len: new, ahead: 0, after, admitted: admitted.as_ref() };
+        let need = Need {
+            want,
+            owner: None,
+            len: new,
+            ahead: 0,
+            after,
+            admitted: admitted.as_ref(),
+            spoken_bytes: 0,
+        };
         let allocated = match new {
             0 => None,
             _ if media => {
@@ -217,7 +224,10 @@ impl Cache {
             }
         };
         if new > 0 && allocated.is_none() {
-            self.lose(catalog, ino, pages, "no space is left");
+            // Its space is on a disk that is away.
+            if !catalog.expects_member() && !catalog.is_suspended() {
+                self.lose(catalog, ino, pages, "no space is left");
+            }
             return None;
         }
         let mut allocated = allocated;

@@ -24,6 +24,11 @@ impl Cache {
         self.reconsider(catalog, verdict)
     }
 
+    /// Like `require`, for data of that file in all its copies.
+    pub fn require_data(&mut self, catalog: &mut Catalog, ino: Ino, bytes: u64) -> Result<()> {
+        self.require(catalog, bytes.saturating_add(catalog.unsuitable_for(ino)))
+    }
+
     /// The pages that would need a new block if they were written.
     pub fn unpromised(
         &self,
@@ -65,7 +70,7 @@ impl Cache {
         self.require(catalog, 0)
     }
 
-    /// Like `require`, for `pages` that may need no new blocks once a commit has thawed their own.
+    /// Like `require_data`, for `pages` that may need no new blocks once a commit has thawed their own.
     fn require_for(
         &mut self,
         catalog: &mut Catalog,
@@ -73,7 +78,7 @@ impl Cache {
         pages: &Range<u64>,
         bytes: u64,
     ) -> Result<()> {
-        let verdict = self.require(catalog, bytes);
+        let verdict = self.require_data(catalog, ino, bytes);
         if verdict == Err(Error::NoSpace)
             && extents::clipped(catalog.extents(ino), pages.clone())
                 .any(|e| catalog.space().is_frozen(&e.blocks()))
@@ -101,8 +106,7 @@ impl Cache {
         let cost = Catalog::with_metadata(bytes);
         let prepaid = cost.min(*held);
         if bytes > prepaid {
-            let unsuitable = catalog.space().free_in_fewer(catalog.want(ino).copies);
-            self.require_for(catalog, ino, &pages, bytes - prepaid + unsuitable)?;
+            self.require_for(catalog, ino, &pages, bytes - prepaid)?;
         } else if splits && (bytes == 0 || prepaid < cost) {
             self.require_room_to_split(catalog)?;
         }

@@ -59,7 +59,7 @@ impl Cache {
             catalog.check_writable()?;
             rewrite.stage = match rewrite.stage {
                 Stage::Promise => {
-                    self.require(catalog, range.end - range.start)?;
+                    self.require_data(catalog, ino, range.end - range.start)?;
                     self.files.entry(ino).and_modify(|file| file.relocate.insert(range.clone()));
                     self.promise(catalog, ino, range.clone(), &mut 0)?;
                     Stage::Read

@@ -108,7 +108,9 @@ impl Catalog {
             return Ok(());
         }
         self.wants_write_back = self.available() >= bytes as i64;
-        let hopeful = self.hasten_releases() || self.journal.is_advancing_checkpoint();
+        let hopeful = self.hasten_releases()
+            || self.journal.is_advancing_checkpoint()
+            || self.expects_member();
         Err(if hopeful { Error::Blocked } else { Error::NoSpace })
     }
 
@@ -171,9 +173,14 @@ impl Catalog {
         self.promised_bytes -= bytes;
     }
 
-    /// Sets up to `bytes` aside for a write session, and says how much that was.
-    pub fn hold(&mut self, bytes: u64) -> u64 {
-        let held = bytes.min(self.unspoken_bytes());
+    /// Free space that would give the file's data fewer copies than its policy asks for.
+    pub fn unsuitable_for(&self, ino: Ino) -> u64 {
+        self.roster().map_or(0, |_| self.space.free_in_fewer(self.meta.policy(ino).copies))
+    }
+
+    /// Sets up to `bytes` aside for what is to be written to the file or tree, and says how much that was.
+    pub fn hold(&mut self, ino: Ino, bytes: u64) -> u64 {
+        let held = bytes.min(self.unspoken_bytes().saturating_sub(self.unsuitable_for(ino)));
         self.held_bytes += held;
         if held < bytes {
             self.hasten_releases();
@@ -197,10 +204,25 @@ impl Catalog {
 
     /// Up to `need.len`, in the media zone if it has an owner.
     pub fn allocate(&mut self, need: Need<'_>) -> Option<Range<DiskAddress>> {
-        match need.owner {
+        let spoken_bytes = self.promised_bytes + self.held_bytes + self.log_reserve();
+        let need = Need { spoken_bytes, ..need };
+        let blocks = match need.owner {
             Some(owner) => self.space.allocate_media(owner, need),
             None => self.space.allocate_small(need),
-        }
+        }?;
+        let region = self.roster().and_then(|roster| roster.regions().at(blocks.start));
+        self.has_short_copies |= region.is_some_and(|region| region.copies < need.want.copies);
+        Some(blocks)
+    }
+
+    /// Whether any data has got too few copies since this was last asked.
+    pub fn take_news_of_short_copies(&mut self) -> bool {
+        std::mem::take(&mut self.has_short_copies)
+    }
+
+    /// Whether accepted data has no place left.
+    pub fn is_overpromised(&self) -> bool {
+        self.promised_bytes > 0 && self.available() < 0
     }
 
     /// Takes back blocks that were allocated and never recorded.

@@ -110,6 +110,8 @@ impl Catalog {
             limits,
             mode: Mode::ReadOnly,
             suspended: None,
+            member_failed: None,
+            has_short_copies: false,
             settlement,
             promised_bytes: 0,
             held_bytes: 0,

@@ -34,7 +34,7 @@ impl Catalog {
         if self.roster().is_none() {
             return Policy::default().into();
         }
-        let policy = self.meta.policy(ino).1;
+        let policy = self.meta.policy(ino);
         let tier = match (self.space.has_flash(), is_media, policy.flash.records) {
             (true, false, _) => Tier::Both,
             (true, true, true) => Tier::Flash,
@@ -218,7 +218,7 @@ impl Catalog {
     /// flash alone against that.
     pub fn lacks_copies(&self, ino: Ino, extent: &Extent) -> bool {
         self.roster().is_some_and(|roster| {
-            let Policy { copies, flash, .. } = self.meta.policy(ino).1;
+            let Policy { copies, flash, .. } = self.meta.policy(ino);
             let is_less = |region: &Region| {
                 region.copies < copies || region.tier == Tier::Flash && !flash.records
             };

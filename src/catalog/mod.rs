@@ -63,6 +63,10 @@ pub struct Catalog {
     lacks_journal: bool,
     /// Since when the device has been out for too long for ordinary calls to go on waiting.
     suspended: Option<Moment>,
+    /// When a member that may come back has last failed.
+    member_failed: Option<Moment>,
+    /// Data that had its promise has got fewer copies than it should have.
+    has_short_copies: bool,
     /// What the device lacks of the replayed log, until the volume is first opened for writing.
     settlement: Option<Settlement>,
     /// Free space that is spoken for: by dirty pages, and ahead of write sessions.
@@ -149,6 +153,19 @@ impl Catalog {
 
     pub fn suspend(&mut self, suspended: bool) {
         self.suspended = suspended.then(|| self.suspended.unwrap_or(self.now));
+    }
+
+    pub fn note_member_failure(&mut self, when: Option<Moment>) {
+        self.member_failed = when;
+    }
+
+    /// Whether space that is lacking may come back with a member soon.
+    pub fn expects_member(&self) -> bool {
+        self.member_failed.is_some_and(|failed| self.now - failed < self.limits.outage)
+    }
+
+    pub fn is_suspended(&self) -> bool {
+        self.suspended.is_some()
     }
 
     pub fn fail(&mut self, cause: String) {

@@ -8,7 +8,8 @@ use crate::api::control::{Command, DeviceList, DeviceReport, NewDevice, Status};
 use crate::api::remote::Remote;
 use crate::base::{show_name, show_path, show_size};
 use crate::device::FileDevice;
-use crate::roster::{MemberId, label::Label, search::first_superblock};
+use crate::roster::search::{check_own_drive, first_superblock};
+use crate::roster::{MemberId, label::Label};
 use anyhow::{Context, Result, bail, ensure};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -147,6 +148,8 @@ fn add(
         return Ok(id);
     }
     // Whatever the volume would refuse is refused before the device is erased.
+    let staying = status.devices.iter().filter(|it| Some(it.number) != replaces && !it.is_lost());
+    check_own_drive(&absolute, staying.filter_map(|it| it.path.as_deref().map(Path::new)))?;
     let bytes = preparation.check(device)?;
     remote
         .ask::<()>(&Command::CheckDevice { bytes, is_flash, replaces })

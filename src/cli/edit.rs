@@ -8,7 +8,7 @@ use super::wav::{Takes, Wav};
 use crate::api::abi::MAX_REPLACEMENTS;
 use crate::api::remote::Remote;
 use crate::base::{parse_size, parse_time, show_path};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use std::path::{Path, PathBuf};
 use std::{fs::File, ops::Range, os::fd::AsFd, os::unix::fs::MetadataExt};
 
@@ -54,6 +54,9 @@ pub struct PasteArgs {
     /// How many bytes of the target they replace
     #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "0")]
     replace: u64,
+    /// Paste even if the result may not play
+    #[arg(long, short)]
+    force: bool,
 }
 
 #[derive(clap::Args)]
@@ -63,6 +66,9 @@ pub struct ConcatArgs {
     /// The files to join, in order
     #[arg(required = true, value_name = "INPUT")]
     inputs: Vec<PathBuf>,
+    /// Join the bytes even if the result may not play
+    #[arg(long, short)]
+    force: bool,
 }
 
 fn open(path: &Path, writable: bool) -> Result<File> {
@@ -90,14 +96,14 @@ fn within(file: &File, path: &Path, offset: u64, length: u64) -> Result<Range<u6
     })?)
 }
 
-fn warn_of_bytes(path: &Path, container: Option<Container>) {
-    if let Some(container) = container {
-        complain(&format!(
-            "warning: {} is {container}, whose header or index an edit by bytes does not follow, so the result may not play. {}",
-            show_path(path),
-            container.remedy()
-        ));
-    }
+/// Refuses to move the bytes of such a `container`, unless that `is_forced`.
+fn check_bytes_may_move(path: &Path, container: Option<Container>, is_forced: bool) -> Result<()> {
+    let Some(container) = container.filter(|_| !is_forced) else { return Ok(()) };
+    bail!(
+        "{} is {container}, whose header or index an edit by bytes does not follow, so the result would not play. Nothing was changed. {}. Or give --force",
+        show_path(path),
+        container.remedy()
+    )
 }
 
 pub fn cut(args: &CutArgs) -> Result<()> {
@@ -112,15 +118,18 @@ pub fn cut(args: &CutArgs) -> Result<()> {
     let pairs = args.offset.iter().zip(&args.length);
     let ranges = pairs.map(|(&offset, &length)| within(&file, &args.file, offset, length));
     let ranges = in_order(ranges.collect::<Result<_>>()?)?;
-    let container = Container::of(&file)?;
+    let container = Container::of(&file)?.filter(|container| container.counts_bytes());
+    let container = container.filter(|_| ranges.iter().any(|range| !range.is_empty()));
+    let verdict = check_bytes_may_move(&args.file, container, args.caution.force);
     if args.caution.dry_run {
         for range in ranges {
             say!("Would remove {} bytes at {}.", range.end - range.start, range.start);
         }
+        verdict.unwrap_or_else(|objection| complain(&objection.to_string()));
     } else {
+        verdict?;
         splice(&file, &args.file, &ranges.iter().map(removal).collect::<Vec<_>>())?;
     }
-    warn_of_bytes(&args.file, container.filter(|container| container.counts_bytes()));
     Ok(())
 }
 
@@ -135,9 +144,10 @@ pub fn paste(args: &PasteArgs) -> Result<()> {
     let moved = Container::of(&target)?.filter(|target| target.counts_bytes() && moves_bytes);
     let buries_header = args.offset == 0 && args.at > 0;
     let buried = Container::of(&source)?.filter(|source| !source.can_follow() && buries_header);
+    let culprit = if moved.is_some() { &args.target } else { &args.source };
+    check_bytes_may_move(culprit, moved.or(buried), args.force)?;
     let replacement = removal(&replaced).insert(source.as_fd(), args.offset, length);
     splice(&target, &args.target, &[replacement])?;
-    warn_of_bytes(if moved.is_some() { &args.target } else { &args.source }, moved.or(buried));
     if is_new { publish(&target, &args.target) } else { Ok(()) }
 }
 
@@ -166,15 +176,14 @@ pub fn concat(args: &ConcatArgs) -> Result<()> {
         takes.join(&output, &args.output, open_input)?;
         return publish(&output, &args.output);
     }
+    if let Some((path, container)) = buried {
+        check_bytes_may_move(path, container, args.force)?;
+    }
     for batch in args.inputs.chunks(MAX_REPLACEMENTS) {
         let files =
             batch.iter().map(|path| open_source(path, &output)).collect::<Result<Vec<File>>>()?;
         let parts = files.iter().map(|file| Ok((file, 0..file.metadata()?.len())));
         append(&output, &args.output, &parts.collect::<Result<Vec<_>>>()?)?;
     }
-    publish(&output, &args.output)?;
-    if let Some((path, container)) = buried {
-        warn_of_bytes(path, container);
-    }
-    Ok(())
+    publish(&output, &args.output)
 }

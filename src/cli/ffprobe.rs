@@ -12,11 +12,13 @@ const DISCONTINUITY: Seconds = 1.0;
 
 #[derive(Clone, Copy)]
 pub struct Packet {
-    /// When it is decoded, counted from the start of the file.
+    /// When it is decoded, counted from the start of the file, and with no pauses.
     pub time: Seconds,
     pub position: u64,
     pub size: u64,
     pub stream: u32,
+    /// How many packets of its stream come before it.
+    pub ordinal: usize,
     pub is_video: bool,
     pub is_key: bool,
 }
@@ -34,12 +36,19 @@ pub struct VideoStream {
     pub setup: Vec<u8>,
 }
 
-fn ffprobe(path: &Path) -> std::process::Command {
-    // The prefix keeps a name such as `http:x` or `-i` from meaning anything else.
+/// The prefix keeps a name such as `http:x` or `-i` from meaning anything else.
+pub fn input_of(path: &Path) -> OsString {
     let mut input = OsString::from("file:");
     input.push(path);
+    input
+}
+
+fn ffprobe(path: &Path) -> std::process::Command {
     let mut command = std::process::Command::new("ffprobe");
-    command.args(["-v", "error", "-protocol_whitelist", "file"]).arg(input).stdin(Stdio::null());
+    command
+        .args(["-v", "error", "-protocol_whitelist", "file"])
+        .arg(input_of(path))
+        .stdin(Stdio::null());
     command
 }
 
@@ -89,6 +98,7 @@ pub fn packets(path: &Path) -> Result<Vec<Packet>> {
     let bar = progress("Reading packets", path.metadata()?.len());
     let (mut packets, mut timelines, mut origin) =
         (Vec::new(), HashMap::<String, Timeline>::new(), None);
+    let mut counts = HashMap::new();
     for line in BufReader::new(child.stdout.take().context("cannot hear ffprobe")?)
         .lines()
         .map_while(Result::ok)
@@ -98,6 +108,8 @@ pub fn packets(path: &Path) -> Result<Vec<Packet>> {
         };
         let number =
             |name: &str| field(name)?.parse::<f64>().ok().filter(|number| number.is_finite());
+        let count = counts.entry(field("stream_index").map(String::from)).or_insert(0);
+        let ordinal = std::mem::replace(count, *count + usize::from(field("size").is_some()));
         let (Some(kind @ ("video" | "audio")), Some(stream), Some(stamp)) =
             (field("codec_type"), field("stream_index"), number("dts_time").or(number("pts_time")))
         else {
@@ -118,6 +130,7 @@ pub fn packets(path: &Path) -> Result<Vec<Packet>> {
                 position,
                 size,
                 stream: stream.parse().unwrap_or(0),
+                ordinal,
                 is_video,
                 is_key,
             });

@@ -13,7 +13,10 @@ use crate::mkfs::{self, Layout};
 use crate::model::DiskProfile;
 use crate::model::calibrate::Mode;
 use crate::roster::search::open_device;
-use crate::roster::{Member, mirrored_bytes, search::check_distinct};
+use crate::roster::{
+    Member, mirrored_bytes,
+    search::{check_distinct, check_own_drive},
+};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -255,7 +258,8 @@ pub fn run(args: &Args) -> Result<()> {
     ensure!(paths.len() <= MAX_MEMBERS, "a volume has at most {MAX_MEMBERS} disks");
     check_distinct(&paths)?;
     let policy = args.policy.for_disks(args.devices.len())?;
-    for path in &paths {
+    for (index, path) in paths.iter().enumerate() {
+        check_own_drive(path, paths[..index].iter().map(PathBuf::as_path))?;
         let bytes = args.preparation.check(path)?;
         args.cluster_size
             .filter(|_| !args.flash.contains(path))

@@ -47,6 +47,7 @@ mod sim_several;
 mod splice;
 mod status;
 mod timed_cut;
+mod timeline;
 mod top;
 mod wav;
 mod when;

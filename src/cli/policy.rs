@@ -1,6 +1,6 @@
 //! `cmfs policy`.
 
-use super::output::json;
+use super::output::{complain, json};
 use super::scrub::show_span;
 use crate::api::control::{Command, DeviceList, PolicyChange, PolicyReport, Setting};
 use crate::api::remote::Remote;
@@ -9,6 +9,7 @@ use crate::format::{Policy, Striping, policy::MAX_COPIES};
 use anyhow::{Result, ensure};
 use std::{path::PathBuf, time::Duration};
 
+const SETTINGS: usize = 5;
 const POLL: Duration = Duration::from_millis(200);
 /// A rebuild that gets no further in so many polls has nothing left that it can copy.
 const STALLED_POLLS: u32 = 25;
@@ -93,7 +94,11 @@ fn describe(report: &PolicyReport) -> String {
         Some(age) => format!(", on flash for {}", show_span(age.into())),
         None => ", on flash while it has room".into(),
     });
-    let origin = report.inherited.then(|| " (inherited)".into());
+    let origin = match report.own.len() {
+        0 => report.inherited.then(|| " (inherited)".into()),
+        SETTINGS => None,
+        _ => Some(format!(" (set here: {})", report.own.join(", "))),
+    };
     [Some(Policy::new(report.copies, report.layout).to_string()), head, tier, origin]
         .into_iter()
         .flatten()
@@ -143,7 +148,9 @@ fn await_moves(remote: &Remote) -> Result<()> {
             !redundancy.stuck || is_rebuilding,
             "no disk has room for the rest; the data moves when one has"
         );
-        let is_stalled = rebuild.of(redundancy.rebuild_bytes) > STALLED_POLLS && is_rebuilding;
+        let is_stalled = rebuild.of((redundancy.rebuild_bytes, redundancy.absent_bytes))
+            > STALLED_POLLS
+            && (is_rebuilding || redundancy.moving && redundancy.absent_bytes > 0);
         ensure!(
             !(redundancy.degraded && damaged_files > 0 && is_stalled),
             "a missing disk has the only copy of some files, which cannot move; `cmfs scrub --status DIR` names them"
@@ -175,7 +182,12 @@ pub fn run(args: &Args) -> Result<()> {
         age_s: args.age,
     };
     if args.inherit || change != PolicyChange::default() {
-        remote.ask::<()>(&Command::SetPolicy { change })?;
+        let overrides: Vec<String> = remote.ask(&Command::SetPolicy { change })?;
+        for path in overrides {
+            complain(&format!(
+                "{path} in the volume keeps a setting of its own; `cmfs policy --inherit` there has it follow"
+            ));
+        }
     }
     if args.wait {
         await_moves(&remote)?;

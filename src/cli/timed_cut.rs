@@ -1,9 +1,9 @@
 //! Cuts by time, for the formats that stay valid when bytes are taken out of them.
 
 use super::container::Container;
-use super::ffprobe::{self, Packet};
 use super::output::complain;
 use super::splice::{in_order, removal, splice};
+use super::timeline::{Place, places};
 use super::wav::Wav;
 use crate::base::{Seconds, show_path};
 use anyhow::{Result, bail, ensure};
@@ -23,9 +23,9 @@ pub struct Caution {
     /// Say what would be removed, and change nothing
     #[arg(long, short = 'n')]
     pub dry_run: bool,
-    /// Cut by time even if the nearest key frames take much that was not asked for
+    /// Cut even if that takes much that was not asked for, its times are ambiguous, or the result may not play
     #[arg(long, short)]
-    force: bool,
+    pub force: bool,
 }
 
 /// A stretch to remove, with its ends moved to where the file can be cut.
@@ -33,11 +33,18 @@ struct Cut {
     asked: Range<Seconds>,
     times: Range<Seconds>,
     bytes: Range<u64>,
+    doubt: Option<&'static str>,
 }
 
 impl Cut {
     fn length(&self) -> Seconds {
         self.times.end - self.times.start
+    }
+
+    fn objection(&self) -> Option<String> {
+        let Range { start, end } = self.asked;
+        let doubt = self.doubt.map(|why| format!("{start:.3} s to {end:.3} s is ambiguous: {why}"));
+        doubt.or_else(|| self.overreach())
     }
 
     /// Says so, if it takes much that was not asked for.
@@ -54,21 +61,28 @@ impl Cut {
     }
 }
 
-/// `snap` gives the nearest place to cut for a time, and its time.
+/// `snap` gives the nearest place to cut for a time.
 fn plan(
     stretches: &[Range<Seconds>],
     duration: Seconds,
-    snap: impl Fn(Seconds) -> (u64, Seconds),
+    snap: impl Fn(Seconds) -> Place,
 ) -> Result<Vec<Cut>> {
     let plan_one = |asked: &Range<Seconds>| {
         ensure!(asked.start < asked.end, "--to must come after --from");
         ensure!(asked.start < duration, "the file is only {duration:.1} s long");
-        let ((start, from), (end, to)) = (snap(asked.start), snap(asked.end));
+        let (first, last) = (snap(asked.start), snap(asked.end));
+        let (start, end) = (first.position, last.position);
+        let (from, to) = (first.nearest_to(asked.start), last.nearest_to(asked.end));
         ensure!(
             start < end,
             "both ends of the stretch are nearest to {from:.3} s, so there is nothing to remove"
         );
-        Ok(Cut { asked: asked.clone(), times: from..to, bytes: start..end })
+        Ok(Cut {
+            asked: asked.clone(),
+            times: from..to,
+            bytes: start..end,
+            doubt: first.doubt.or(last.doubt),
+        })
     };
     stretches.iter().map(plan_one).collect()
 }
@@ -80,7 +94,7 @@ fn carry_out(
     remove: impl FnOnce(&[Range<u64>]) -> Result<()>,
 ) -> Result<()> {
     let ranges = in_order(cuts.iter().map(|cut| cut.bytes.clone()).collect())?;
-    let mut objections = cuts.iter().filter_map(Cut::overreach).filter(|_| !caution.force);
+    let mut objections = cuts.iter().filter_map(Cut::objection).filter(|_| !caution.force);
     if caution.dry_run {
         for Cut { times, bytes, .. } in cuts {
             let (from, to, length) = (times.start, times.end, bytes.end - bytes.start);
@@ -104,19 +118,15 @@ fn cut_transport_stream(
     caution: &Caution,
 ) -> Result<()> {
     let before = file.metadata()?;
-    let packets = ffprobe::packets(path)?;
-    let has_video = packets.iter().any(|packet| packet.is_video);
-    let main: Vec<&Packet> = packets.iter().filter(|packet| packet.is_video == has_video).collect();
-    let (start, last) = (main[0].time, main[main.len() - 1].time);
-    let duration = (last - start) * main.len() as f64 / (main.len() - 1).max(1) as f64;
-    let keys = main.iter().filter(|packet| packet.is_key);
-    let keys: Vec<(u64, Seconds)> = keys.map(|key| (key.position, key.time - start)).collect();
-    let end = (before.len(), duration);
+    let places = places(path, before.len())?;
+    let end = places[places.len() - 1];
     let nearest = |time: Seconds| {
-        let distance = |key: (u64, Seconds)| (key.1 - time).abs();
-        keys.iter().fold(end, |best, &key| if distance(key) < distance(best) { key } else { best })
+        let distance = |place: &Place| (place.nearest_to(time) - time).abs();
+        places
+            .iter()
+            .fold(end, |best, place| if distance(place) < distance(&best) { *place } else { best })
     };
-    let cuts = plan(stretches, duration, nearest)?;
+    let cuts = plan(stretches, end.after, nearest)?;
     carry_out(&cuts, caution, |ranges| {
         let is_unchanged = file.metadata()?.modified()? == before.modified()?;
         ensure!(is_unchanged, "{} changed while it was read", show_path(path));
@@ -143,7 +153,10 @@ pub fn cut(
         Some(Container::TransportStream) => cut_transport_stream(file, path, stretches, caution),
         Some(Container::Wav) => {
             let wav = Wav::parse(file)?;
-            let cuts = plan(stretches, wav.duration(), |time| wav.nearest(time))?;
+            let cuts = plan(stretches, wav.duration(), |time| {
+                let (position, time) = wav.nearest(time);
+                Place { position, after: time, before: time, doubt: None }
+            })?;
             carry_out(&cuts, caution, |ranges| wav.cut(file, path, ranges))
         }
         Some(Container::Rf64) => {

@@ -71,7 +71,7 @@ fn preallocate(
         let mut after = before.last().map(|extent| extent.blocks().end);
         while !hole.is_empty() {
             let (owner, len) = (media.then_some(ino), hole.end - hole.start);
-            let need = Need { want, owner, len, ahead: 0, after, admitted: None };
+            let need = Need { want, owner, len, ahead: 0, after, admitted: None, spoken_bytes: 0 };
             let blocks = catalog.allocate(need).ok_or(Error::NoSpace)?;
             let extent =
                 Extent::new(FileOffset(hole.start), blocks.end - blocks.start, blocks.start);
@@ -117,7 +117,7 @@ pub fn fallocate(
         change.remap(ino, cleared.clone(), &kept);
     }
     if bytes > 0 {
-        engine.cache.require(&mut engine.catalog, bytes)?;
+        engine.cache.require_data(&mut engine.catalog, ino, bytes)?;
         let media = attrs.media || range.end >= threshold;
         if let Err(error) = preallocate(&mut engine.catalog, &mut change, ino, holes, media) {
             engine.catalog.abandon(change);

@@ -160,7 +160,7 @@ impl Splice {
             .flat_map(|step| &step.extents)
             .filter(|extent| engine.catalog.lacks_copies(ino, extent));
         if let bytes @ 1.. = short.map(|extent| extent.len).sum() {
-            engine.cache.require(&mut engine.catalog, bytes)?;
+            engine.cache.require_data(&mut engine.catalog, ino, bytes)?;
         }
         let (mut cuts, mut growth) = (Vec::new(), 0_i64);
         let size = engine.attrs(ino)?.size;

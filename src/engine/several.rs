@@ -21,6 +21,9 @@ const ROOM_AHEAD: Seconds = 10.0;
 impl Engine {
     /// Applies what has ended, and says whether anything had.
     pub(super) fn take_in_ended(&mut self) -> bool {
+        let failure =
+            self.disks.array().zip(self.catalog.roster()).and_then(|(it, r)| it.last_failure(r));
+        self.catalog.note_member_failure(failure);
         let ended = self.disks.array_mut().map_or(Vec::new(), Array::take_ended);
         let has_any = !ended.is_empty();
         for Ended { verdict, stream, absent } in ended {

@@ -4,11 +4,12 @@
 //! the fields that were added to those that it does.
 
 use super::codec;
-use super::record::Record;
+use super::{policy::OwnPolicy, record::Record};
 
 /// The kind takes one byte, and the length of the fields three. Format 1 has zeros for the length.
 const HEAD_BYTES: usize = 4;
 const FORMAT_1_KINDS: u8 = 11;
+const POLICY_KIND: u8 = 15;
 pub const KINDS: u8 = 17;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -46,8 +47,12 @@ pub fn decode(bytes: &[u8], format: u32) -> Option<(Framed, usize)> {
     }
     let (kind, fields, _) = split(bytes)?;
     let len = HEAD_BYTES + fields.len();
+    let decode = |fields: &[u8]| codec::decode_joined(&[kind, 0, 0, 0], fields);
     match kind < KINDS {
-        true => Some((Framed::Known(codec::decode_joined(&[kind, 0, 0, 0], fields)?), len)),
+        true if kind == POLICY_KIND => {
+            Some((Framed::Known(decode(&[fields, &OwnPolicy::FORMAT_2_REST].concat())?), len))
+        }
+        true => Some((Framed::Known(decode(fields)?), len)),
         false => Some((Framed::Unknown, len)),
     }
 }

@@ -38,6 +38,69 @@ pub struct FlashPolicy {
     pub age_s: Option<u32>,
 }
 
+/// A set of a policy's settings.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct Settings(pub u8);
+
+/// What is set on one path.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
+pub struct OwnPolicy {
+    /// Those that are not given have their defaults.
+    pub values: Policy,
+    pub given: Settings,
+    /// The ordinary user who has set it, or 0.
+    pub setter: u32,
+}
+
+impl Settings {
+    pub const COPIES: Self = Self(1);
+    pub const LAYOUT: Self = Self(2);
+    pub const HEAD: Self = Self(4);
+    pub const TIER: Self = Self(8);
+    pub const AGE: Self = Self(16);
+    pub const ALL: Self = Self(31);
+
+    pub fn has_any(self, of: Self) -> bool {
+        self.0 & of.0 != 0
+    }
+}
+
+impl OwnPolicy {
+    /// The fields that a record of format 2 lacks: it gives every setting, for all users.
+    pub(super) const FORMAT_2_REST: [u8; 5] = [Settings::ALL.0, 0, 0, 0, 0];
+
+    pub fn of_all(values: Policy) -> Self {
+        Self { values, given: Settings::ALL, setter: 0 }
+    }
+
+    /// With what it does not give itself taken from the one `below` it.
+    pub fn over(self, below: Self) -> Self {
+        let of = |setting: Settings| {
+            if self.given.has_any(setting) { self.values } else { below.values }
+        };
+        let flash = FlashPolicy {
+            head_ms: of(Settings::HEAD).flash.head_ms,
+            records: of(Settings::TIER).flash.records,
+            age_s: of(Settings::AGE).flash.age_s,
+        };
+        let values = Policy {
+            copies: of(Settings::COPIES).copies,
+            layout: of(Settings::LAYOUT).layout,
+            flash,
+        };
+        Self { values, given: Settings(self.given.0 | below.given.0), ..self }
+    }
+
+    /// An age means nothing on the disks.
+    pub fn policy(self) -> Policy {
+        let Policy { flash, .. } = self.values;
+        Policy {
+            flash: FlashPolicy { age_s: flash.age_s.filter(|_| flash.records), ..flash },
+            ..self.values
+        }
+    }
+}
+
 impl FlashPolicy {
     pub const DEFAULT: Self = Self { head_ms: None, records: false, age_s: None };
 }

@@ -6,7 +6,7 @@
 
 use super::booking::Booking;
 use super::log_block::Position;
-use super::policy::Policy;
+use super::policy::OwnPolicy;
 use super::standing::{MAX_RATE, Standing};
 use super::sums::{self, Flag, Run, ScrubState, StoredRun, section_of};
 use crate::base::{DiskAddress, FileOffset, Timestamp};
@@ -259,7 +259,7 @@ pub enum Record {
     },
     Policy {
         ino: Ino,
-        policy: Option<Policy>,
+        policy: Option<OwnPolicy>,
     },
     Booking {
         ino: Ino,
@@ -372,7 +372,7 @@ impl Record {
                 Self::Checkpoint { start, .. } => start.is_valid(volume_bytes),
                 Self::Profile { profile, .. } => profile.is_none_or(|p| p.is_valid()),
                 Self::Standing { standing, .. } => standing.is_none_or(|s| s.is_valid()),
-                Self::Policy { policy, .. } => policy.is_none_or(|p| p.is_valid()),
+                Self::Policy { policy, .. } => policy.is_none_or(|own| own.values.is_valid()),
                 Self::Booking { id, booking, .. } => {
                     *id < MAX_INO && booking.as_ref().is_none_or(Booking::is_valid)
                 }

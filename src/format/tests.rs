@@ -5,6 +5,7 @@ use super::booking::Booking;
 use super::codec;
 use super::framing::{self, Framed};
 use super::log_block::{Header, Position, Segment};
+use super::policy::{OwnPolicy, Settings};
 use super::policy::{Policy, Striping};
 use super::record::{Attrs, Cursor, Extent, RateProfile, Record};
 use super::standing::Standing;
@@ -210,19 +211,26 @@ fn the_records_of_format_2_have_the_specified_bytes() {
             "4:16 2*8:19 1:1 1:1 8:2 4:3 4:0 4:0 1:0 4:0 1:0 8:4 4:5 1:7 8:1 1:65 4:6",
         ),
         (
-            Record::Policy { ino: 19, policy: Some(Policy::default()) },
-            "4:15 8:19 1:1 1:1 4:0 1:0 1:0 1:0",
+            Record::Policy {
+                ino: 19,
+                policy: Some(OwnPolicy {
+                    values: Policy::default(),
+                    given: Settings(21),
+                    setter: 22,
+                }),
+            },
+            "4:15 8:19 1:1 1:1 4:0 1:0 1:0 1:0 1:21 4:22",
         ),
         (
             Record::Policy {
                 ino: 19,
-                policy: Some(Policy {
+                policy: Some(OwnPolicy::of_all(Policy {
                     copies: 2,
                     layout: Striping::Stripe(3),
                     flash: FlashPolicy { head_ms: Some(4), records: true, age_s: Some(5) },
-                }),
+                })),
             },
-            "4:15 8:19 1:1 1:2 4:1 1:3 1:1 4:4 1:1 1:1 4:5",
+            "4:15 8:19 1:1 1:2 4:1 1:3 1:1 4:4 1:1 1:1 4:5 1:31 4:0",
         ),
     ];
     for (record, fields) in records {

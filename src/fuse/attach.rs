@@ -2,6 +2,7 @@
 
 use super::adapter::Adapter;
 use super::options::{MS_NOSYMFOLLOW, MountOptions};
+use super::stand_in::mount_image;
 use super::unmount_gate::UnmountGate;
 use crate::device::BLOCK;
 
@@ -14,7 +15,7 @@ use nix::mount::{MntFlags, MsFlags};
 use nix::unistd::getegid;
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use std::time::{Duration, Instant};
@@ -30,7 +31,7 @@ pub struct Place {
 }
 
 impl Place {
-    /// `fuseblk` makes `umount` wait for the daemon and forwards `sync`, but needs a block device.
+    /// `fuseblk` makes `umount` wait for the daemon and forwards `sync`.
     pub fn mount_as_root(
         &self,
         mut adapter: Adapter,
@@ -48,21 +49,18 @@ impl Place {
             fuse.as_raw_fd(),
             getegid()
         );
-        let mount = |kind: &str, data: &str| {
-            self.namespace.enter(|| {
-                let source = Some(&self.source);
-                Ok(nix::mount::mount(source, &self.dir, Some(kind), options.flags, Some(data))?)
-            })
+        let mount = |kind: &str, data: &str, dir: &Path| {
+            nix::mount::mount(Some(&self.source), dir, Some(kind), options.flags, Some(data))
         };
+        let as_block = |dir: &Path| mount("fuseblk.cmfs", &format!("{data},blksize={BLOCK}"), dir);
         let gate = UnmountGate::new(fuse.try_clone()?.into(), adapter.devices.clone());
-        let as_block = device.is_block.then(|| {
-            device.without_claim(|| mount("fuseblk.cmfs", &format!("{data},blksize={BLOCK}")))
-        });
-        let gate = matches!(as_block, Some(Ok(()))).then_some(gate);
-        if gate.is_none() {
-            mount("fuse.cmfs", &data)?;
-        }
-        if let Some(Err(cause)) = as_block {
+        let mounted = match device.is_block {
+            true => device.without_claim(|| self.namespace.enter(|| Ok(as_block(&self.dir)?))),
+            false => self.namespace.enter(|| mount_image(&self.source, &self.dir, as_block)),
+        };
+        let gate = mounted.is_ok().then_some(gate);
+        if let Err(cause) = mounted {
+            self.namespace.enter(|| Ok(mount("fuse.cmfs", &data, &self.dir)?))?;
             tracing::warn!(
                 "cannot mount as fuseblk ({cause}); umount will not wait for the last writes"
             );

@@ -146,7 +146,9 @@ impl Errand {
                 }
                 Ok(json!(verdict))
             }
-            Command::Cancel { id } => self.call(move |volume| volume.cancel_booking(id, caller)),
+            Command::Cancel { id } => {
+                self.call(move |volume| volume.cancel_booking(ino, id, caller))
+            }
             Command::Release { directions } => {
                 self.call(move |volume| volume.remove_reservations(handle, &directions, caller))
             }
@@ -205,7 +207,12 @@ impl Errand {
             Command::SetPolicy { change } => {
                 self.call(move |volume| volume.set_policy(ino, change, caller))?;
                 let mut sync = Sync::default();
-                self.call(move |volume| volume.sync(&mut sync, Some(crate::format::ROOT)))
+                self.call(move |volume| volume.sync(&mut sync, Some(crate::format::ROOT)))?;
+                // The paths may lie in directories that only their owners can list.
+                let may_know = self.check_owns_volume().is_ok();
+                self.call(move |volume| {
+                    Ok(may_know.then(|| volume.overrides(ino, change)).unwrap_or_default())
+                })
             }
             Command::Remount { own, flags } => Ok(json!(self.remounter.run(&own, flags, caller)?)),
         }

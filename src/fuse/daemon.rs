@@ -90,8 +90,9 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         place.source = link.unwrap_or(place.source);
     }
     let device = devices.adopt(file.clone())?;
-    let (degraded, tenant) = (options.degraded, Tenant::this_process());
-    let volume_options = Options { degraded, tenant, ..options.volume.clone() };
+    let (degraded, tenant, mounter) =
+        (options.degraded, Tenant::this_process(), geteuid().as_raw());
+    let volume_options = Options { degraded, tenant, mounter, ..options.volume.clone() };
     let volume = match members {
         Some(members) => Volume::open_members(&members, volume_options),
         None => Volume::open(&*device, volume_options),

@@ -21,6 +21,7 @@ mod remembering;
 mod remount;
 pub mod replies;
 mod spin;
+mod stand_in;
 mod stop;
 mod transfers;
 mod unmount_gate;

@@ -242,7 +242,7 @@ impl MountOptions {
             }
             "flash_writes" => volume.flash_writes = Some(parse_size(value)?),
             "fill" => volume.fill = number(value, 1..=95)? as f64 / 100.0,
-            "user_share" => volume.user_share = number(value, 0..=100)? as f64 / 100.0,
+            "user_share" => volume.user_share = Some(number(value, 0..=100)? as f64 / 100.0),
             "user_sessions" => {
                 volume.user_sessions = number(value, 0..=MAX_STREAMS.into())? as usize
             }

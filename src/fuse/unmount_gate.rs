@@ -1,4 +1,4 @@
-//! Makes `umount` of a block device wait until the volume is closed and the device is let go.
+//! Makes `umount` wait until the volume is closed and the device is let go.
 //!
 //! For a `fuseblk` mount the kernel sends DESTROY and waits for the reply. fuser 0.19 sends that
 //! reply before it tells the file system. So the one FUSE thread stops here between requests, and

@@ -38,6 +38,11 @@ impl Caller {
         self.uid == owner || (self.uid, owner) == (CONFINED_ROOT, 0) || self.is_admin()
     }
 
+    /// Whether it may end what that user has reserved. Owning the path is not enough.
+    pub fn may_end(self, reserver: u32) -> bool {
+        self.uid == reserver || self.is_admin()
+    }
+
     pub fn check_manages(self, owner: u32) -> Result<()> {
         ensure(self.may_manage(owner), Error::NotOwner)
     }

@@ -1,6 +1,7 @@
 //! What Linux says of processes and mounts, and the system calls that need `unsafe`.
 
 pub mod caller;
+pub mod drives;
 pub mod holders;
 pub mod mounts;
 pub mod namespace;

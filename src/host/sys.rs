@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use nix::errno::Errno;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::{ffi::CString, io, path::Path};
 use zerocopy::{FromBytes, IntoBytes};
@@ -85,4 +86,30 @@ pub fn device_numbers(path: &Path) -> io::Result<[u64; 2]> {
     let is_block = u32::from(stat.stx_mode) & libc::S_IFMT == libc::S_IFBLK;
     let itself = libc::makedev(stat.stx_rdev_major, stat.stx_rdev_minor);
     Ok([libc::makedev(stat.stx_dev_major, stat.stx_dev_minor), if is_block { itself } else { 0 }])
+}
+
+/// A free loop device over the file. It is detached when its last user has closed it.
+pub fn attach_loop(backing: &std::fs::File) -> io::Result<std::fs::File> {
+    const LOOP_CTL_GET_FREE: libc::Ioctl = 0x4c82;
+    const LOOP_CONFIGURE: libc::Ioctl = 0x4c0a;
+    const LO_FLAGS_AUTOCLEAR: u32 = 4;
+    let open = |path: &str| std::fs::File::options().read(true).write(true).open(path);
+    // `struct loop_config`, in words: the descriptor comes first, and `lo_flags` is at byte 60.
+    let mut config = [0_u32; 76];
+    (config[0], config[15]) = (backing.as_raw_fd() as u32, LO_FLAGS_AUTOCLEAR);
+    let control = open("/dev/loop-control")?;
+    let mut attempts = std::iter::repeat_with(|| {
+        // SAFETY: the request takes no argument.
+        let number = Errno::result(unsafe { libc::ioctl(control.as_raw_fd(), LOOP_CTL_GET_FREE) })?;
+        let device = open(&format!("/dev/loop{number}"))?;
+        // SAFETY: `config` has the size of the structure, which the kernel only reads.
+        Errno::result(unsafe { libc::ioctl(device.as_raw_fd(), LOOP_CONFIGURE, config.as_ptr()) })?;
+        Ok(device)
+    })
+    .take(100);
+    // Another program may take the same free device first.
+    let is_settled = |result: &io::Result<_>| {
+        !result.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::EBUSY))
+    };
+    attempts.find(is_settled).unwrap_or(Err(Errno::EBUSY.into()))
 }

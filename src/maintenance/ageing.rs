@@ -78,7 +78,7 @@ impl Ageing {
 
     fn look_at(&mut self, engine: &Engine, ino: Ino, now: Timestamp) -> Option<()> {
         let (catalog, roster) = (&engine.catalog, engine.catalog.roster()?);
-        let (mtime, policy) = (catalog.attrs(ino).ok()?.mtime, catalog.meta().policy(ino).1.flash);
+        let (mtime, policy) = (catalog.attrs(ino).ok()?.mtime, catalog.meta().policy(ino).flash);
         let age = policy.age_s.map_or(i64::MAX, |age| i64::from(age) * SECOND_NS);
         let due = match policy.records {
             true => (

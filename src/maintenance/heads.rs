@@ -48,23 +48,27 @@ pub struct Survey {
     seen: Option<[u64; 3]>,
 }
 
-/// How much of the title its head has beyond what probes read, if it is to have one.
-fn head_bytes(engine: &Engine, ino: Ino) -> Option<u64> {
+/// How much of the title its head has beyond what probes read, if it is to have one, and whether only
+/// an ordinary user's reservation asks for that.
+fn head_bytes(engine: &Engine, ino: Ino) -> Option<(u64, bool)> {
     let meta = engine.catalog.meta();
     let reserved = |(folder, distance): (Ino, usize)| {
-        Some((distance, meta.standing.get(&(folder, false))?.rate))
+        let terms = meta.standing.get(&(folder, false))?;
+        Some((terms.owner != 0, distance, terms.rate))
     };
     let reserved = (!meta.standing.is_empty())
         .then(|| meta.above(ino).into_iter().filter_map(reserved).min())
         .flatten();
-    let time = match meta.policy(ino).1.flash.head_ms {
+    let head_ms = meta.policy(ino).flash.head_ms;
+    let time = match head_ms {
         Some(0) => return None,
         Some(ms) => f64::from(ms) / 1000.0,
         None => reserved.and(engine.catalog.roster()).map(spin_up)? + PRIMING,
     };
     let profiled = meta.profiles.get(&ino).map(|profile| (profile.rate, profile.burst_bytes));
-    let (rate, burst) = profiled.unwrap_or((reserved.map_or(USUAL_RATE, |found| found.1), 0));
-    Some(((rate as f64 * time) as u64).saturating_add(burst))
+    let (rate, burst) = profiled.unwrap_or((reserved.map_or(USUAL_RATE, |found| found.2), 0));
+    let is_users = head_ms.is_none() && reserved.is_some_and(|found| found.0);
+    Some((((rate as f64 * time) as u64).saturating_add(burst), is_users))
 }
 
 impl Survey {
@@ -115,7 +119,7 @@ impl Survey {
 
     fn look_at(&mut self, engine: &mut Engine, ino: Ino) -> Option<()> {
         let (size, head) = (engine.catalog.attrs(ino).ok()?.size, head_bytes(engine, ino));
-        let rest = head.map_or(0..size, |play_bytes| middle(size, play_bytes));
+        let rest = head.map_or(0..size, |(play_bytes, _)| middle(size, play_bytes));
         // Heat is not stored. What was popular before the mount stands above what nobody has played since.
         if self.number == 1
             && !rest.is_empty()
@@ -131,7 +135,8 @@ impl Survey {
         self.seen.take_if(|_| is_growing);
         let parts = [(0..rest.start, true), (rest.end..size, true), (rest.clone(), false)];
         let lacking = parts.map(|(bytes, is_head)| {
-            let worth = Worth { is_head, heat };
+            // A user's heads must not push out those of others.
+            let worth = Worth { is_head: is_head && !head.is_some_and(|head| head.1), heat };
             let lacking_bytes =
                 if bytes.is_empty() { 0 } else { self.value(engine, ino, bytes.clone(), worth) };
             if lacking_bytes > 0 && !is_growing && (is_head || heat.is_popular(engine.now())) {

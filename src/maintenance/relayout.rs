@@ -1,7 +1,7 @@
 //! Moves the files whose data does not lie as their policy says, as background I/O.
 //!
-//! Blocks that are shared or only allocated stay where they are, and their region gets more copies
-//! if they need that. A file that is being written or streamed is tried again later.
+//! Blocks that are shared, only allocated or damaged stay where they are, and their region gets more
+//! copies if they need that. A file that is in use or cannot be read is tried again later.
 
 use super::compact::is_in_use;
 use super::repair::due_copies;
@@ -22,6 +22,8 @@ const PIECE_BYTES: u64 = 64 * MIB;
 /// Small files move together, so that their writes can share a seek.
 const MOST_REWRITES: usize = 32;
 const RETRY: Seconds = 10.0;
+/// After so many, a file counts as damaged.
+const MOST_FAILURES: u8 = 2;
 
 #[derive(Default)]
 pub struct Relayout {
@@ -34,6 +36,8 @@ pub struct Relayout {
     moving: Vec<(Rewrite, u64)>,
     /// The media files that are to change their tier.
     tiers: BTreeMap<Ino, Tier>,
+    /// How often each file could not be read while all disks worked.
+    failures: BTreeMap<Ino, u8>,
 }
 
 fn is_in_place(catalog: &Catalog, region: &Region, want: Want, is_media: bool) -> bool {
@@ -52,6 +56,7 @@ fn misplaced(
     catalog: &Catalog,
     ino: Ino,
     tier: Option<Tier>,
+    is_damaged: bool,
 ) -> (RangeSet<u64>, BTreeMap<DiskAddress, u8>) {
     let (mut pages, mut raised) = (RangeSet::new(), BTreeMap::new());
     let (Some(roster), Some(inode)) = (catalog.roster(), catalog.meta().get(ino)) else {
@@ -59,7 +64,7 @@ fn misplaced(
     };
     let want = catalog.want(ino);
     let is_movable = |extent: &Extent| {
-        extent.is_written() && catalog.space().shared_within(&extent.blocks()) == 0
+        !is_damaged && extent.is_written() && catalog.space().shared_within(&extent.blocks()) == 0
     };
     for extent in inode.extents() {
         for region in roster.regions().overlapping(&extent.blocks()) {
@@ -109,7 +114,9 @@ impl Relayout {
     /// On the first look, a write in flight may still be following the policy before.
     fn begin(&mut self, engine: &mut Engine, ino: Ino, is_first: bool) {
         let tier = self.tiers.remove(&ino);
-        let (pages, raised) = misplaced(&engine.catalog, ino, tier);
+        let is_damaged =
+            self.failures.extract_if(ino..=ino, |_, count| *count >= MOST_FAILURES).count() > 0;
+        let (pages, raised) = misplaced(&engine.catalog, ino, tier, is_damaged);
         for (start, copies) in raised {
             engine.catalog.change_roster(|roster| {
                 let region =
@@ -155,9 +162,14 @@ impl Relayout {
                 self.moving.push((rewrite, bytes));
                 continue;
             }
-            self.later.extend(
-                matches!(result, Err(Error::InUse(_) | Error::NoSpace)).then_some(rewrite.ino),
-            );
+            let is_whole =
+                engine.catalog.roster().is_some_and(|roster| roster.missing().next().is_none());
+            match result {
+                Ok(()) => _ = self.failures.remove(&rewrite.ino),
+                Err(Error::Io) if is_whole => *self.failures.entry(rewrite.ino).or_default() += 1,
+                Err(_) => {}
+            }
+            self.later.extend(result.is_err().then_some(rewrite.ino));
             engine.cache.end_rewrite(&engine.catalog, rewrite);
         }
     }

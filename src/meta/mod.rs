@@ -25,9 +25,10 @@ pub mod weight;
 use crate::base::DiskAddress;
 use crate::format::booking::Booking;
 use crate::format::framing::{self, Framed};
+use crate::format::policy::OwnPolicy;
 use crate::format::record::KEY_FRAMES_PREFIX;
 use crate::format::{
-    Attrs, Extent, Ino, Kind, LOG_FORMAT, Policy, RateProfile, Record, Run, ScrubState, Standing,
+    Attrs, Extent, Ino, Kind, LOG_FORMAT, RateProfile, Record, Run, ScrubState, Standing,
 };
 use blocks::Blocks;
 use directory::{Cookie, Directory};
@@ -104,7 +105,7 @@ pub struct Meta {
     pub inodes: InodeTable,
     pub xattrs: BTreeMap<Ino, Xattrs>,
     pub profiles: BTreeMap<Ino, RateProfile>,
-    pub policies: BTreeMap<Ino, Policy>,
+    pub policies: BTreeMap<Ino, OwnPolicy>,
     /// Keyed by inode and by whether it is for writing.
     pub standing: BTreeMap<(Ino, bool), Standing>,
     /// Keyed by inode and id.

@@ -1,36 +1,59 @@
-//! Which policy holds for a file: the nearest that is set on it or above it.
+//! Which policy holds for a file. Each setting is inherited by itself, from the nearest path that has it.
 
 use super::Meta;
+use crate::format::policy::{OwnPolicy, Settings};
 use crate::format::{Ino, Policy, ROOT};
+use crate::host::Caller;
 use std::cmp::Reverse;
 
 impl Meta {
-    /// With the inode that it is set on. Of a file's several names, the one with most copies counts,
-    /// and then one that keeps it on the disks.
-    pub fn policy(&self, ino: Ino) -> (Ino, Policy) {
-        let root = (ROOT, self.policies.get(&ROOT).copied().unwrap_or_default());
-        if self.policies.keys().all(|&holder| holder == ROOT) {
-            return root;
+    /// Of a file's several names, the one with most copies counts, and then one that keeps it on the
+    /// disks. What an ordinary user has set holds only for that user's files.
+    pub fn policy(&self, ino: Ino) -> Policy {
+        if self.policies.is_empty() {
+            return Policy::default();
         }
-        let own = |ino: Ino| Some((ino, *self.policies.get(&ino)?));
-        let nearest = |from: Ino| self.ancestry(from).find_map(own).unwrap_or(root);
-        let inherited = || {
-            self.folders_of(ino)
-                .map(nearest)
-                .min_by_key(|(_, policy)| (Reverse(policy.copies), policy.flash.records))
+        let owner = self.get(ino).map_or(0, |inode| inode.attrs.uid);
+        let own = |ino: Ino| {
+            let holds = |own: &&OwnPolicy| {
+                Caller { uid: own.setter, ..Caller::default() }.may_manage(owner)
+            };
+            self.policies.get(&ino).filter(holds).copied()
         };
-        own(ino).or_else(inherited).unwrap_or_else(|| nearest(ino))
+        if self.policies.keys().all(|&holder| holder == ROOT) {
+            return own(ROOT).unwrap_or_default().policy();
+        }
+        let from = |folder: Ino| {
+            let above = self.ancestry(folder).chain([ROOT]).filter_map(own);
+            above.fold(own(ino).unwrap_or_default(), OwnPolicy::over).policy()
+        };
+        let inherited = self.folders_of(ino).map(from);
+        let safest = inherited.min_by_key(|policy| (Reverse(policy.copies), policy.flash.records));
+        safest.unwrap_or_else(|| from(ino))
+    }
+
+    /// The paths below `top` that have one of these settings of their own.
+    pub fn overrides(
+        &self,
+        top: Ino,
+        settings: Settings,
+    ) -> impl Iterator<Item = (Ino, OwnPolicy)> {
+        let is_below = move |ino: Ino| ino != top && self.above(ino).contains_key(&top);
+        let own = self.policies.iter().map(|(&ino, &own)| (ino, own));
+        own.filter(move |(ino, own)| own.given.has_any(settings) && is_below(*ino))
     }
 
     /// How many disks the policies need.
     pub fn least_disks(&self) -> usize {
-        self.policies.values().map(Policy::least_disks).max().unwrap_or(1)
+        self.policies.values().map(|own| own.values.least_disks()).max().unwrap_or(1)
     }
 
     /// The fewest and the most that any policy asks for.
     pub fn copies(&self) -> (u8, u8) {
-        let root = self.policy(ROOT).1.copies;
-        let all = self.policies.values().map(|policy| policy.copies);
+        let is_for_all = |own: &&OwnPolicy| own.setter == 0;
+        let root = self.policies.get(&ROOT).filter(is_for_all).map_or(1, |own| own.values.copies);
+        let given = self.policies.values().filter(|own| own.given.has_any(Settings::COPIES));
+        let all = given.map(|own| own.values.copies);
         all.fold((root, root), |(fewest, most), copies| (fewest.min(copies), most.max(copies)))
     }
 }

@@ -4,7 +4,7 @@ use crate::base::{DiskAddress, MIB, wall_time};
 use crate::catalog::fresh_log::write_fresh_log;
 use crate::device::{Aligned, Device, HEAD_BYTES, block_floor};
 use crate::format::{Attrs, Position, ROOT, Record, Segment, Superblock, fixed_areas};
-use crate::format::{Policy, VOLUME_BYTES, superblock::HAS_MEMBERS};
+use crate::format::{Policy, VOLUME_BYTES, policy::OwnPolicy, superblock::HAS_MEMBERS};
 use crate::meta::Meta;
 use crate::model::DiskProfile;
 use crate::roster::{Member, Roster, Tier, assembly::Devices, joined::Joined};
@@ -78,7 +78,7 @@ fn empty(disk: &DiskProfile, layout: Layout) -> (Superblock, Meta) {
     meta.apply(&Record::Inode { ino: ROOT, attrs });
     let nowhere = Segment { copies: [DiskAddress::START; 2], blocks: 0 };
     if layout.policy != Policy::default() {
-        meta.apply(&Record::Policy { ino: ROOT, policy: Some(layout.policy) });
+        meta.apply(&Record::Policy { ino: ROOT, policy: Some(OwnPolicy::of_all(layout.policy)) });
     }
     let superblock = Superblock {
         // The new log brings the present format, with its salt.

@@ -8,6 +8,7 @@ use crate::base::{DiskAddress, show_path, show_size};
 use crate::device::signature::{Unmarked, known_to_blkid};
 use crate::device::{BLOCK, Device, FileDevice};
 use crate::format::{Superblock, SuperblockError};
+use crate::host::drives::share_a_drive;
 use crate::host::mounts::{self, Mount};
 use anyhow::{Result, anyhow, bail, ensure};
 use itertools::Itertools;
@@ -122,6 +123,18 @@ pub fn check_distinct<'a>(paths: impl IntoIterator<Item = &'a PathBuf>) -> Resul
         }
     }
     Ok(())
+}
+
+/// Refuses a `new` member that would fail and seek together with one of the `others`.
+pub fn check_own_drive<'a>(new: &Path, others: impl IntoIterator<Item = &'a Path>) -> Result<()> {
+    match others.into_iter().find(|other| *other != new && share_a_drive(new, other)) {
+        None => Ok(()),
+        Some(other) => bail!(
+            "{} and {} lie on one drive, so they would fail together and disturb each other's streams. Use one of them, or join them into one device with LVM or md",
+            show_path(other),
+            show_path(new)
+        ),
+    }
 }
 
 /// Like [`FileDevice::open`], but it says so if the device is a disk of a mounted volume.

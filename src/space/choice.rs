@@ -28,6 +28,8 @@ pub struct Need<'a> {
     pub after: Option<DiskAddress>,
     /// Where its stream was admitted.
     pub admitted: Option<&'a Shelf>,
+    /// The free space that is promised or held, which may be needed in the most copies.
+    pub spoken_bytes: u64,
 }
 
 impl Space {
@@ -147,12 +149,28 @@ impl Space {
         ranked.into_iter().map(|(_, id)| id).collect()
     }
 
+    /// A shelf with too few copies for others, if space that has enough must be left to them.
+    fn humble_shelf(&self, need: &Need<'_>) -> Option<ShelfId> {
+        let stock = self.stock.as_ref().filter(|stock| need.want.copies < stock.most_copies)?;
+        let ample = self.free_bytes() - self.free_in_fewer(stock.most_copies);
+        let carved = stock.roster.leg_bytes() * stock.open_bytes.len() as u64;
+        (ample < need.spoken_bytes + need.len + carved).then_some(())?;
+        let is_humble = |id: &ShelfId| {
+            let shelf = &stock.shelves[id].shelf;
+            (need.want.copies..stock.most_copies).contains(&shelf.copies) && !shelf.holds_log
+        };
+        let last = need.after.and_then(|at| at.checked_sub(1)).map(|at| self.media.shelf_at(at));
+        let humble =
+            Vec::from_iter(self.ranked_shelves(Some(need.want)).into_iter().filter(is_humble));
+        last.filter(|last| humble.contains(last)).or(humble.first().copied())
+    }
+
     /// The need becomes one for the disks if flash cannot meet it.
     pub(super) fn shelf_for(&mut self, need: &mut Need<'_>) -> ShelfId {
         if self.stock.is_none() {
             return 0;
         }
-        if let Some(id) = self.flash_shelf_for(need) {
+        if let Some(id) = self.flash_shelf_for(need).or_else(|| self.humble_shelf(need)) {
             return id;
         }
         let need = &*need;

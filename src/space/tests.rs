@@ -69,6 +69,7 @@ fn a_block_is_neither_overwritten_nor_reused_before_the_commit() {
 
 fn need(len: u64, ahead: u64, after: Option<DiskAddress>) -> Need<'static> {
     Need {
+        spoken_bytes: 0,
         want: crate::format::Policy::default().into(),
         owner: None,
         len,

@@ -5,7 +5,7 @@
 //! - A booking is forgotten only once the clock is trusted to be past its end.
 
 use super::calendar::{Entry, Until};
-use super::sessions::Sessions;
+use super::sessions::{Sessions, refusal};
 use super::standing::Reservations;
 use crate::base::{Error, Moment, Result, Seconds, Shortage, ensure};
 use crate::catalog::{Catalog, Transaction};
@@ -139,18 +139,62 @@ impl Bookings {
             *entry = Entry::new(engine, entry.ino, entry.booking.clone());
             (entry.runs_until, entry.held_bytes) = (runs_until, held_bytes);
         }
-        // With more copies or fewer disks, the space that they hold may no longer be there. The latest give way.
-        let now_s = engine.wall_s() as i64;
-        let mut holders = Vec::from_iter(
-            sessions.calendar.entries.values_mut().filter(|entry| entry.held_bytes > 0),
-        );
+        // With more copies or fewer disks, the space that they hold may no longer be there.
+        Self::give_way(engine, sessions, engine.catalog.available().min(0).unsigned_abs(), |_| {
+            true
+        });
+    }
+
+    /// Has the `chosen` give back so much of their space, the latest first.
+    fn give_way(
+        engine: &mut Engine,
+        sessions: &mut Sessions,
+        mut bytes: u64,
+        chosen: fn(&Entry) -> bool,
+    ) {
+        let (now_s, entries) = (engine.wall_s() as i64, sessions.calendar.entries.values_mut());
+        let mut holders =
+            Vec::from_iter(entries.filter(|entry| entry.held_bytes > 0 && chosen(entry)));
         holders.sort_by_cached_key(|entry| {
             std::cmp::Reverse(entry.times.after(now_s).next().map(|times| times.start))
         });
         for entry in holders {
-            let lacking = engine.catalog.available().min(0).unsigned_abs();
-            entry.give_back(&mut engine.catalog, lacking);
+            let given = bytes.min(entry.held_bytes);
+            entry.give_back(&mut engine.catalog, given);
+            bytes -= given;
         }
+    }
+
+    /// While a disk is missing, what is recorded now and the rebuild come first. So the bookings that are
+    /// still to come hold no more than they leave free.
+    pub fn share_space_if_degraded(engine: &mut Engine, sessions: &mut Sessions) {
+        let is_to_come: fn(&Entry) -> bool = |entry| entry.runs_until.is_none();
+        if engine.catalog.roster().is_some_and(|roster| roster.missing().next().is_some()) {
+            let entries = sessions.calendar.entries.values().filter(|entry| is_to_come(entry));
+            let held: u64 = entries.map(|entry| entry.held_bytes).sum();
+            if let excess @ 2.. = held as i64 - engine.catalog.available() {
+                Self::give_way(engine, sessions, excess as u64 / 2, is_to_come);
+            }
+        }
+    }
+
+    /// Refuses a booking that needs `bytes`, if its owner would then hold too many or too much space.
+    fn check_quota(engine: &Engine, sessions: &Sessions, entry: &Entry, bytes: u64) -> Result<()> {
+        let (terms, now_s) = (entry.booking.terms, engine.wall_s() as i64);
+        sessions.quota.limits(terms.owner).try_for_each(|limit| {
+            let entries = sessions.calendar.entries.values();
+            let own =
+                Vec::from_iter(entries.filter(|other| limit.counts(other.booking.terms.owner)));
+            let repeating = own.iter().filter(|other| other.times.repeats()).count() as u64;
+            let has_place = (own.len() as u64) < limit.part_of(MOST_BOOKINGS as u64)
+                && (!entry.times.repeats() || repeating < limit.part_of(MOST_REPEATING as u64));
+            ensure(has_place, refusal(Shortage::Quota, 0))?;
+            let held: u64 = own.iter().map(|other| other.held_bytes).sum();
+            let needed: u64 = own.iter().map(|other| needed_bytes(other, now_s)).sum();
+            let left = limit.part_of(engine.catalog.unspoken_bytes() + held).saturating_sub(needed);
+            let fits = (terms.rate as f64 * left as f64 / bytes as f64) as u64;
+            ensure(bytes <= left, refusal(Shortage::Quota, fits))
+        })
     }
 
     fn check_terms(
@@ -209,7 +253,9 @@ impl Bookings {
         booking.terms.owner = caller.uid;
         Self::check_terms(engine, sessions, ino, &booking, caller)?;
         let (mut entry, now_s) = (Entry::new(engine, ino, booking.clone()), engine.wall_s() as i64);
-        let space = (needed_bytes(&entry, now_s), engine.catalog.unspoken_bytes());
+        let free =
+            engine.catalog.unspoken_bytes().saturating_sub(engine.catalog.unsuitable_for(ino));
+        let space = (needed_bytes(&entry, now_s), free);
         if let Some((peak, shortage)) = conflict(engine, sessions, &entry, now_s) {
             let other_streams = sessions.unbooked_at(engine, peak.during.start);
             let next_start_s = next_start(engine, sessions, entry, peak.clone(), now_s);
@@ -223,7 +269,7 @@ impl Bookings {
             }));
         }
         if space.0 > 0
-            && let Err(error) = engine.cache.require(&mut engine.catalog, space.0)
+            && let Err(error) = engine.cache.require_data(&mut engine.catalog, ino, space.0)
         {
             ensure(error == Error::NoSpace, error)?;
             sessions.count_refusal();
@@ -235,9 +281,11 @@ impl Bookings {
                 next_start_s: None,
             }));
         }
+        Self::check_quota(engine, sessions, &entry, space.0)
+            .inspect_err(|_| sessions.count_refusal())?;
         let id = self.last_id + 1;
         engine.commit(Record::Booking { ino, id, booking: Some(booking) }.into())?;
-        entry.held_bytes = engine.catalog.hold(space.0);
+        entry.held_bytes = engine.catalog.hold(ino, space.0);
         let start = entry.times.after(now_s).next().map_or(now_s, |times| times.start);
         (self.last_id, self.next_event_s) = (id, self.next_event_s.min(start - PREPARATION_S));
         sessions.calendar.entries.insert(id, entry);
@@ -299,7 +347,7 @@ impl Bookings {
         if entry.runs_until.is_none() && entry.held_bytes > needed {
             entry.give_back(&mut engine.catalog, entry.held_bytes - needed);
         } else if entry.held_bytes < needed {
-            entry.held_bytes += engine.catalog.hold(needed - entry.held_bytes);
+            entry.held_bytes += engine.catalog.hold(entry.ino, needed - entry.held_bytes);
         }
     }
 
@@ -334,6 +382,7 @@ impl Bookings {
                 events.into_iter().filter(|&time| time > now_s).fold(self.next_event_s, i64::min);
             due.extend((entry.runs_until.is_none() && events[0] <= now_s).then_some((times, id)));
         }
+        Self::share_space_if_degraded(engine, sessions);
         due.sort_by_key(|(times, id)| (times.start, *id));
         for (times, id) in due {
             if reservations.begin_booked(engine, sessions, id, &times) {

@@ -1,5 +1,6 @@
 //! The bookings that are to come, and whether more streams would fit beside them for as long as they last.
 
+use super::quota::Limit;
 use crate::base::{Moment, Shortage};
 use crate::catalog::Catalog;
 use crate::engine::Engine;
@@ -49,8 +50,8 @@ pub struct Question<'a> {
     pub demands: &'a [Demand],
     pub replaced: &'a [StreamId],
     pub running: &'a [Running],
-    /// The user who asks, with the share and the number of streams that a quota allows.
-    pub quota: Option<(u32, f64, usize)>,
+    /// Those of the user who asks.
+    pub limits: &'a [Limit],
 }
 
 #[derive(Default)]
@@ -107,13 +108,13 @@ impl Calendar {
     }
 
     /// The streams of these peaks, or more, beside those that are asked for.
-    pub fn booked(&self, peaks: &[Peak], owner: Option<u32>) -> Vec<Demand> {
+    pub fn booked(&self, peaks: &[Peak], limit: Option<&Limit>) -> Vec<Demand> {
         envelope(peaks, |id| {
             let Entry { booking, demand, want, runs_until, .. } = &self.entries[&id];
             // One that has its streams already is among those that run.
             let is_running =
                 runs_until.is_some_and(|end| peaks.iter().all(|peak| peak.during.start < end));
-            let counts = !is_running && owner.is_none_or(|owner| owner == booking.terms.owner);
+            let counts = !is_running && limit.is_none_or(|limit| limit.counts(booking.terms.owner));
             (
                 (booking.writes, booking.terms.tolerance_ppm, *want),
                 demand,
@@ -140,14 +141,13 @@ impl Calendar {
     ) -> Result<(), Shortage> {
         let (scheduler, gone) =
             (engine.disks.scheduler(), Self::gone_by(engine, question, peaks[0].during.start));
-        if let Some((owner, share, most)) = question.quota {
-            let (booked, running) = (self.booked(peaks, Some(owner)), question.running.iter());
-            let own = running.filter(|stream| stream.owner == owner && !gone.contains(&stream.id));
+        for limit in question.limits {
+            let (booked, running) = (self.booked(peaks, Some(limit)), question.running.iter());
+            let own =
+                running.filter(|stream| limit.counts(stream.owner) && !gone.contains(&stream.id));
             let held =
                 Vec::from_iter(own.map(|stream| &engine.stream(stream.id).demand).chain(&booked));
-            let fits = held.len() + question.demands.len() <= most
-                && (share >= 1.0 || scheduler.check_share(share, &held, question.demands).is_ok());
-            fits.then_some(()).ok_or(Shortage::Quota)?;
+            limit.check(scheduler, &held, question.demands).map_err(|_| Shortage::Quota)?;
         }
         let all = [&self.booked(peaks, None)[..], question.demands].concat();
         (question.running.len() + all.len() <= MAX_STREAMS as usize + gone.len())

@@ -12,6 +12,7 @@ mod lending;
 mod loans;
 mod pace;
 mod pipeline;
+pub mod quota;
 pub mod reservation;
 pub mod reserve;
 pub mod sessions;
@@ -37,8 +38,9 @@ pub use layouts::{follow_layout, has_readers};
 pub use lending::Course;
 use lending::Lender;
 use loans::Loans;
+use quota::Quota;
 pub use reserve::{Ask, Reserve};
-use sessions::{Quota, Sessions};
+use sessions::Sessions;
 use standing::{Lifetime, Reservations};
 use std::ops::Range;
 use touring::Journey;
@@ -190,17 +192,25 @@ impl Streams {
         Ok(())
     }
 
-    pub fn cancel(&mut self, engine: &mut Engine, id: u64, caller: Caller) -> Result<()> {
+    /// See [`Bookings::share_space_if_degraded`].
+    pub fn share_space_if_degraded(&mut self, engine: &mut Engine) {
+        Bookings::share_space_if_degraded(engine, &mut self.sessions);
+    }
+
+    /// A container may have an id that the host has too, so all but root reach only what lies under `top`.
+    pub fn cancel(&mut self, engine: &mut Engine, top: Ino, id: u64, caller: Caller) -> Result<()> {
         let entry = self
             .sessions
             .calendar
             .entries
             .get(&id)
             .ok_or(Error::Invalid("there is no such booking; `cmfs status` lists them"))?;
+        let is_within =
+            entry.ino == top || engine.catalog.meta().above(entry.ino).contains_key(&top);
+        ensure(caller.may_end(entry.booking.terms.owner), Error::NotOwner)?;
         ensure(
-            caller.may_manage(entry.booking.terms.owner)
-                || caller.may_manage(engine.attrs(entry.ino)?.uid),
-            Error::NotOwner,
+            caller.is_admin() || is_within,
+            Error::Invalid("the booking is not under that path; name the one that it is on"),
         )?;
         self.end_bookings(engine, &[id])
     }
@@ -229,6 +239,20 @@ impl Streams {
         caller: Caller,
     ) -> Result<()> {
         self.reservations.add(engine, &mut self.sessions, handle, what, caller)
+    }
+
+    /// Refuses to end or replace what another user has reserved or booked on the file.
+    pub fn check_may_end(
+        engine: &Engine,
+        ino: Ino,
+        directions: &[bool],
+        caller: Caller,
+    ) -> Result<()> {
+        let meta = engine.catalog.meta();
+        let standing = directions.iter().filter_map(|&writes| meta.standing.get(&(ino, writes)));
+        let bookings = meta.bookings.range((ino, 0)..=(ino, u64::MAX)).map(|(_, booking)| booking);
+        let booked = bookings.filter(|it| directions.contains(&it.writes)).map(|it| &it.terms);
+        ensure(standing.chain(booked).all(|terms| caller.may_end(terms.owner)), Error::NotOwner)
     }
 
     /// Commits a change, and with it the end of the file's stored reservations and bookings in these

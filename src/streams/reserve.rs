@@ -149,8 +149,10 @@ impl Reserve {
             ends.reduce(|a, b| Some(a?.max(b?))).flatten().map_or(Until::Released, Until::Moment);
         let holder = (self.caller.uid, until);
         // A lack of disk time is reported before a lack of space.
+        let unsuitable = written.iter().map(|&ino| engine.catalog.unsuitable_for(ino)).max();
         if space > 0
-            && let Err(error) = engine.cache.require(&mut engine.catalog, space)
+            && let Err(error) =
+                engine.cache.require(&mut engine.catalog, space + unsuitable.unwrap_or(0))
             && engine.disks.scheduler().check(&demands, &replaced).is_ok()
         {
             let fits =

@@ -1,6 +1,7 @@
 //! Sessions: admitted streams, the handles that have them, and the account of their service.
 
 use super::calendar::{Calendar, Question, Running, Until};
+use super::quota::Quota;
 use crate::base::{Error, IdMap, Moment, Refusal, Result, Seconds, Shortage, ensure};
 use crate::model::admission::highest_rate;
 use crate::model::timeline::Peak;
@@ -53,14 +54,6 @@ pub struct Totals {
     pub turned_away: u64,
 }
 
-/// What one user other than root may reserve.
-#[derive(Clone, Copy, Debug)]
-pub struct Quota {
-    /// Of the disk's time, and of the sessions' memory.
-    pub share: f64,
-    pub sessions: usize,
-}
-
 pub struct Sessions {
     pub calendar: Calendar,
     all: BTreeMap<StreamId, Session>,
@@ -70,7 +63,7 @@ pub struct Sessions {
     /// Streams that have ended since [`Self::take_ended`].
     ended: Vec<StreamId>,
     totals: Totals,
-    quota: Quota,
+    pub(super) quota: Quota,
 }
 
 pub(super) fn refusal(shortage: Shortage, rate_that_fits: u64) -> Error {
@@ -142,19 +135,13 @@ impl Sessions {
         replaced: &[StreamId],
         owner: u32,
     ) -> Result<()> {
-        let owned = self.all.iter().filter(|(_, session)| session.owner == owner);
-        let others = owned.filter(|(id, _)| !replaced.contains(id));
-        let held: Vec<&Demand> = others.map(|(&id, _)| &engine.stream(id).demand).collect();
-        let Quota { share, sessions } = self.quota;
-        ensure(owner == 0 || held.len() + demands.len() <= sessions, refusal(Shortage::Quota, 0))?;
-        match owner == 0 || share >= 1.0 {
-            true => Ok(()),
-            false => engine
-                .disks
-                .scheduler()
-                .check_share(share, &held, demands)
-                .map_err(|fits| refusal(Shortage::Quota, fits)),
-        }
+        self.quota.limits(owner).try_for_each(|limit| {
+            let owned = self.all.iter().filter(|(_, session)| limit.counts(session.owner));
+            let others = owned.filter(|(id, _)| !replaced.contains(id));
+            let held: Vec<&Demand> = others.map(|(&id, _)| &engine.stream(id).demand).collect();
+            let verdict = limit.check(engine.disks.scheduler(), &held, demands);
+            verdict.map_err(|fits| refusal(Shortage::Quota, fits))
+        })
     }
 
     fn ask_calendar<T>(
@@ -169,10 +156,8 @@ impl Sessions {
                 owner,
                 until,
             }));
-        let Quota { share, sessions } = self.quota;
-        let quota = (owner != 0 && (share < 1.0 || sessions < usize::MAX))
-            .then_some((owner, share, sessions));
-        ask(&Question { demands, replaced, running: &running, quota })
+        let limits = Vec::from_iter(self.quota.limits(owner));
+        ask(&Question { demands, replaced, running: &running, limits: &limits })
     }
 
     /// The first of the `wanted` times at which these demands would not fit in place of those streams.
@@ -396,10 +381,10 @@ impl Sessions {
     /// Tops up the space ahead of a writer, as far as there is any.
     pub fn hold_space(&mut self, engine: &mut Engine, id: StreamId) {
         let wanted = block_ceil((engine.stream(id).demand.bytes_s * SPACE_AHEAD) as u64);
-        if self.all.get(&id).is_some_and(|session| session.handle.is_some())
+        if let Some(handle) = self.all.get(&id).and_then(|session| session.handle)
             && let Some(held) = self.held_bytes(id, wanted)
         {
-            *held += engine.catalog.hold(wanted.saturating_sub(*held));
+            *held += engine.catalog.hold(handle.ino, wanted.saturating_sub(*held));
         }
     }
 }

@@ -106,6 +106,10 @@ impl Reservations {
             caller.check_manages(attrs.uid)?;
             engine.catalog.check_writable()?;
             old = self.stored(ino, writes);
+            ensure(
+                old.is_none_or(|old| caller.may_end(self.all[&old].terms.owner)),
+                Error::NotOwner,
+            )?;
         }
         let replaced = old.map_or(Vec::new(), |old| self.all[&old].slots.clone());
         let mut reservation =

@@ -99,7 +99,9 @@ impl Volume {
             let name = acl::ACCESS.to_vec();
             change.record(Record::Xattr { ino, name, value: Some(acl.bytes) });
         }
+        let policy = changes.uid.map(|_| self.catalog().meta().policy(ino));
         self.engine.commit(change)?;
+        policy.into_iter().for_each(|before| self.follow_name(ino, before));
         if let Some(size) = changes.size {
             follow_truncation(&mut self.engine, ino, old_size, size);
         }

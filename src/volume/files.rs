@@ -10,7 +10,7 @@ use crate::format::{Ino, Standing};
 use crate::handles::{Handle, HandleId, OpenMode};
 use crate::host::Caller;
 use crate::roster::Tier;
-use crate::streams::{Reserve, follow_layout};
+use crate::streams::{Reserve, Streams, follow_layout};
 use crate::streams::{standing::Lifetime, touring::Journey};
 use std::ops::Range;
 
@@ -194,12 +194,13 @@ impl Volume {
     ) -> Result<usize> {
         let ino = self.handle(handle)?.ino;
         caller.check_manages(self.catalog().attrs(ino)?.uid)?;
+        Streams::check_may_end(&self.engine, ino, directions, caller)?;
         self.streams.remove_reservations(&mut self.engine, Transaction::default(), ino, directions)
     }
 
     /// Ends all reservations and sessions of a user, and counts them.
     pub fn revoke(&mut self, owner: u32, caller: Caller) -> Result<usize> {
-        ensure(caller.is_admin() || caller.uid == owner, Error::NotOwner)?;
+        ensure(caller.may_end(owner), Error::NotOwner)?;
         self.streams.revoke(&mut self.engine, owner)
     }
 

@@ -31,7 +31,7 @@ use crate::maintenance::{
     stage::Stager,
 };
 use crate::roster::{assembly::Devices, joined::Joined};
-use crate::streams::{Streams, sessions::Quota};
+use crate::streams::{Streams, quota::Quota};
 pub use options::{Atime, LEAST_BUFFER_BYTES, Options};
 use std::sync::Arc;
 
@@ -65,6 +65,7 @@ pub struct Volume {
     fill_rule: FillRule,
     atime: Atime,
     tenant: Tenant,
+    mounter: u32,
     request: Request,
     next_tick: Moment,
     is_shutting_down: bool,
@@ -125,7 +126,11 @@ impl Volume {
         let mut engine = Engine::new(catalog, devices, options.buffer_bytes, options.io_timeout);
         let mut unlinked = Unlinked::default();
         unlinked.reap_all(&mut engine, 0);
-        let quota = Quota { share: options.user_share, sessions: options.user_sessions };
+        let quota = Quota {
+            share: options.user_share,
+            sessions: options.user_sessions,
+            mounter: options.mounter,
+        };
         Self {
             repairer: Repairer::new(options.rebuild_after),
             relayout: Relayout::default(),
@@ -141,6 +146,7 @@ impl Volume {
             fill_rule,
             atime: options.atime,
             tenant: options.tenant,
+            mounter: options.mounter,
             request: Request::default(),
             next_tick: Moment::START,
             is_shutting_down: false,
@@ -182,6 +188,7 @@ impl Volume {
         operation: &mut impl FnMut(&mut Self) -> Result<T>,
     ) -> Result<T> {
         self.catch_up();
+        self.streams.share_space_if_degraded(&mut self.engine);
         self.request = request;
         let mut result = operation(self);
         if matches!(result, Err(Error::NoSpace)) && self.unlinked.give_way(&mut self.engine) {
@@ -215,7 +222,7 @@ impl Volume {
                     | self.ageing.step(&mut self.engine, &mut self.relayout)
                     | self.relayout.step(&mut self.engine)
                     | self.stager.step(&mut self.engine));
-        if self.repairer.take_made_room() {
+        if self.repairer.take_made_room() | self.engine.catalog.take_news_of_short_copies() {
             self.relayout.restart();
         }
         if self.stager.take_need_of_restating() {

@@ -173,7 +173,7 @@ impl Volume {
         ensure(!self.is_directory(ino), Error::NotOwner)?;
         ensure(self.engine.attrs(ino)?.nlink < MAX_FILE_LINKS, Error::TooManyLinks)?;
         self.await_whole(publication, &self.published_by_link(ino))?;
-        let policy = self.catalog().meta().policy(ino).1;
+        let policy = self.catalog().meta().policy(ino);
         let mut change = Transaction::default();
         change.update(ino, |attrs| (attrs.nlink, attrs.ctime) = (attrs.nlink + 1, wall_time()));
         change.record(Record::Link { dir, ino, name: name.to_vec() });
@@ -250,7 +250,7 @@ impl Volume {
         touch_directory(&mut change, to.0, moved - displaced);
         touch_directory(&mut change, from.0, exchanged.map_or(0, |_| displaced) - moved);
         let policies =
-            [Some(ino), exchanged].map(|ino| Some((ino?, self.catalog().meta().policy(ino?).1)));
+            [Some(ino), exchanged].map(|ino| Some((ino?, self.catalog().meta().policy(ino?))));
         match (other, exchanged) {
             (Some(replaced), None) => self.drop_link(change, replaced)?,
             _ => self.engine.commit(change)?,

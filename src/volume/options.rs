@@ -44,8 +44,10 @@ pub struct Options {
     /// After an edit, every piece but the last fills this share of a cluster.
     pub fill: f64,
     pub compacts_by_itself: bool,
-    /// The share of the disk's rate, and the sessions, that a user other than root may reserve.
-    pub user_share: f64,
+    /// The user who has mounted it.
+    pub mounter: u32,
+    /// See [`crate::streams::quota::Quota`].
+    pub user_share: Option<f64>,
     pub user_sessions: usize,
 }
 
@@ -65,7 +67,8 @@ impl Default for Options {
             flash_writes: None,
             fill: 0.5,
             compacts_by_itself: true,
-            user_share: f64::INFINITY,
+            mounter: 0,
+            user_share: None,
             user_sessions: usize::MAX,
         }
     }

@@ -4,9 +4,18 @@ use super::Volume;
 use crate::api::control::{PolicyChange, PolicyReport, Setting};
 use crate::base::{Error, Result, ensure};
 use crate::catalog::Transaction;
-use crate::format::{Ino, Kind, Policy, ROOT, Record};
+use crate::format::policy::{OwnPolicy, Settings};
+use crate::format::{Ino, Kind, Policy, ROOT, Record, Striping};
 use crate::host::Caller;
 use crate::roster::Roster;
+
+const OPTIONS: [(Settings, &str); 5] = [
+    (Settings::COPIES, "copies"),
+    (Settings::LAYOUT, "layout"),
+    (Settings::HEAD, "head"),
+    (Settings::TIER, "tier"),
+    (Settings::AGE, "age"),
+];
 
 impl Volume {
     /// Where the policy is set that needs the most disks, and that policy.
@@ -14,13 +23,16 @@ impl Volume {
         let meta = self.catalog().meta();
         meta.policies
             .iter()
-            .max_by_key(|(_, policy)| policy.least_disks())
-            .map(|(&ino, &policy)| (meta.path(ino), policy))
+            .max_by_key(|(_, own)| own.values.least_disks())
+            .map(|(&ino, _)| (meta.path(ino), meta.policy(ino)))
     }
 
     pub fn policy(&self, ino: Ino) -> Result<PolicyReport> {
         self.catalog().attrs(ino)?;
-        let (holder, Policy { copies, layout, flash }) = self.catalog().meta().policy(ino);
+        let Policy { copies, layout, flash } = self.catalog().meta().policy(ino);
+        let given =
+            self.catalog().meta().policies.get(&ino).map(|own| own.given).unwrap_or_default();
+        let own = OPTIONS.iter().filter(|(setting, _)| given.has_any(*setting));
         let is_moving = self.relayout.is_running() && self.roster().is_some();
         Ok(PolicyReport {
             copies,
@@ -28,7 +40,8 @@ impl Volume {
             head_s: flash.head_ms.map(|ms| f64::from(ms) / 1000.0),
             tier: if flash.records { "flash" } else { "disk" }.into(),
             age_s: flash.age_s,
-            inherited: holder != ino,
+            inherited: given == Settings::default() && ino != ROOT,
+            own: own.map(|(_, name)| (*name).into()).collect(),
             moving: is_moving,
         })
     }
@@ -38,15 +51,12 @@ impl Volume {
         let (meta, mut bytes, mut open) = (self.catalog().meta(), 0, vec![top]);
         while let Some(inode) = open.pop().and_then(|ino| meta.get(ino)) {
             bytes += inode.extents().iter().map(|extent| extent.len).sum::<u64>();
-            open.extend(
-                inode
-                    .entries()
-                    .map(|(_, entry)| entry.ino)
-                    .filter(|ino| !meta.policies.contains_key(ino)),
-            );
+            open.extend(inode.entries().map(|(_, entry)| entry.ino).filter(|ino| {
+                meta.policies.get(ino).is_none_or(|own| !own.given.has_any(Settings::COPIES))
+            }));
         }
         bytes.min(self.catalog().data_bytes())
-            * u64::from(copies.saturating_sub(meta.policy(top).1.copies))
+            * u64::from(copies.saturating_sub(meta.policy(top).copies))
     }
 
     fn check_flash_policy(&self, change: PolicyChange, new: Policy) -> Result<()> {
@@ -70,6 +80,45 @@ impl Volume {
         )
     }
 
+    /// An ordinary user may choose only among what the volume has anyway. Anything else would change the
+    /// space, the streams or the flash of others.
+    fn check_users_choice(&self, ino: Ino, change: PolicyChange, caller: Caller) -> Result<()> {
+        let meta = self.catalog().meta();
+        ensure(
+            meta.policies.get(&ino).is_none_or(|own| own.setter == caller.uid),
+            Error::InUse("root has set this path's policy, and only root may change it"),
+        )?;
+        let (fewest, most) = meta.copies();
+        let is_in_use =
+            |layout: Striping| meta.policies.values().any(|own| own.values.layout == layout);
+        let asks_for_flash = change.records == Some(true)
+            || change.head_ms.is_some_and(|head| head != Setting::Given(0))
+            || change.age_s.is_some();
+        ensure(
+            !asks_for_flash,
+            Error::InUse("all users share the flash, so only root may say what lies on it"),
+        )?;
+        ensure(
+            change.copies.is_none_or(|copies| (fewest..=most).contains(&copies))
+                && change
+                    .layout
+                    .is_none_or(|layout| layout == Striping::Whole || is_in_use(layout)),
+            Error::InUse(
+                "only root may bring in a number of copies or a layout that the volume does not use yet, since that changes the space and the streams of all users",
+            ),
+        )
+    }
+
+    /// Each path below `top` that keeps another value than that of `top` for one of the `changed` settings.
+    pub fn overrides(&self, top: Ino, changed: PolicyChange) -> Vec<String> {
+        let (meta, new) = (self.catalog().meta(), changed.own(0));
+        let differs = |(_, own): &(Ino, OwnPolicy)| {
+            let shared = OwnPolicy { given: Settings(own.given.0 & new.given.0), ..new };
+            shared.over(*own).policy() != own.policy()
+        };
+        meta.overrides(top, new.given).filter(differs).map(|(ino, _)| meta.path(ino)).collect()
+    }
+
     /// Changes what is given of the file's policy. With nothing given, it inherits its policy again.
     pub fn set_policy(&mut self, ino: Ino, change: PolicyChange, caller: Caller) -> Result<()> {
         let (catalog, attrs) = (self.catalog(), self.catalog().attrs(ino)?);
@@ -78,8 +127,15 @@ impl Volume {
             matches!(attrs.kind(), Kind::File | Kind::Directory) && attrs.nlink > 0,
             Error::NotFound,
         )?;
-        let old = catalog.meta().policy(ino).1;
-        let (new, inherits) = (change.applied_to(old), change == PolicyChange::default());
+        let old = catalog.meta().policy(ino);
+        let setter = if caller.is_admin() || caller.uid == self.mounter { 0 } else { caller.uid };
+        if setter != 0 {
+            self.check_users_choice(ino, change, caller)?;
+        }
+        let (given, inherits) = (change.own(setter), change == PolicyChange::default());
+        let new = given.over(OwnPolicy::of_all(old)).policy();
+        let kept = catalog.meta().policies.get(&ino).filter(|own| own.setter == setter);
+        let own = given.over(kept.copied().unwrap_or_default());
         self.check_flash_policy(change, new)?;
         ensure(
             !inherits || ino != ROOT,
@@ -115,7 +171,7 @@ impl Volume {
         }
         self.engine.commit(Transaction::from(Record::Policy {
             ino,
-            policy: (!inherits).then_some(new),
+            policy: (!inherits).then_some(own),
         }))?;
         self.engine.follow_members();
         self.streams.restate(&mut self.engine);
@@ -126,10 +182,10 @@ impl Volume {
         Ok(())
     }
 
-    /// The file has a new name, and had the policy `before`.
+    /// The file has a new name or owner, and had the policy `before`.
     pub(super) fn follow_name(&mut self, ino: Ino, before: Policy) {
         match self.catalog().meta().get(ino).map(|inode| inode.attrs.kind()) {
-            _ if self.catalog().meta().policy(ino).1 == before => {}
+            _ if self.catalog().meta().policy(ino) == before => {}
             Some(Kind::Directory) => self.relayout.restart(),
             _ => self.relayout.look_at(ino),
         }

@@ -70,8 +70,9 @@ impl Volume {
         Ok(verdict.map_err(|conflict| self.reporter().conflict(&conflict, caller)))
     }
 
-    pub fn cancel_booking(&mut self, id: u64, caller: Caller) -> Result<()> {
-        self.streams.cancel(&mut self.engine, id, caller)
+    /// The caller has come through `top`.
+    pub fn cancel_booking(&mut self, top: Ino, id: u64, caller: Caller) -> Result<()> {
+        self.streams.cancel(&mut self.engine, top, id, caller)
     }
 
     pub fn devices(&self) -> DeviceList {

@@ -128,6 +128,7 @@ impl Scratch {
             .stdin(std::process::Stdio::null());
         command
             .env("PATH", format!("{}:{path}:/usr/sbin:/sbin", self.path("bin").display()))
+            .env("CMFS_STATE_DIR", self.path("state"))
             .env("SOURCE", env!("CARGO_MANIFEST_DIR"));
         command
     }

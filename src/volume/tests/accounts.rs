@@ -156,7 +156,7 @@ fn every_name_of_a_file_counts_also_after_a_remount() {
 fn a_share_counts_seeks_and_memory_and_root_can_take_it_back() {
     let mut harness = Harness::fresh(
         &slow_disk(),
-        Options { user_share: 0.1, user_sessions: 4096, ..options(128) },
+        Options { user_share: Some(0.1), user_sessions: 4096, ..options(128) },
     );
     let ino = harness.put(ROOT, "film", &noise(1, MIB)).unwrap();
     let fitting = |harness: &Harness| {

@@ -44,7 +44,8 @@ impl Harness {
     fn most_booked(&mut self, start_s: i64) -> u32 {
         let fits = |&streams: &u32| {
             let id = self.book(ROOT, &once(false, streams, start_s, 60));
-            id.map(|id| self.run(|volume| volume.cancel_booking(id, ROOT_USER)).unwrap()).is_ok()
+            id.map(|id| self.run(|volume| volume.cancel_booking(ROOT, id, ROOT_USER)).unwrap())
+                .is_ok()
         };
         (1..).take_while(fits).last().unwrap()
     }
@@ -127,13 +128,13 @@ fn admission_agrees_with_a_timeline_that_is_checked_hour_by_hour() {
                     );
                     if let Some(start_s) = conflict.next_start_s {
                         let id = harness.book(ROOT, &Booking { start_s, ..booking }).unwrap();
-                        harness.run(|volume| volume.cancel_booking(id, ROOT_USER)).unwrap();
+                        harness.run(|volume| volume.cancel_booking(ROOT, id, ROOT_USER)).unwrap();
                     }
                 }
             }
             if rng.u8(..8) == 0 && !held.is_empty() {
                 let (id, _) = held.remove(rng.usize(..held.len()));
-                harness.run(|volume| volume.cancel_booking(id, ROOT_USER)).unwrap();
+                harness.run(|volume| volume.cancel_booking(ROOT, id, ROOT_USER)).unwrap();
             }
         }
     }
@@ -290,7 +291,10 @@ fn it_goes_with_its_directory_and_gives_back_its_space() {
     let id = harness.book(dir, &once(true, 2, now + 100, 600)).unwrap();
     assert!(harness.free_bytes() < free - 2 * 600 * RATE);
     let stranger = Caller { uid: 7, ..ROOT_USER };
-    assert_eq!(harness.run(|volume| volume.cancel_booking(id, stranger)), Err(Error::NotOwner));
+    assert_eq!(
+        harness.run(|volume| volume.cancel_booking(ROOT, id, stranger)),
+        Err(Error::NotOwner)
+    );
     for wrong in [
         once(true, 1, now - 100, 50),
         once(true, 1, now, 0),

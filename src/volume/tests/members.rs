@@ -491,7 +491,13 @@ fn a_replaced_disk_that_went_on_alone_never_overwrites_the_volume() {
     while generation(&old[0]) <= generation(&live[0]) {
         old = Harness::mount_disks(old, bay_options()).unwrap().into_disks();
     }
-    assert!(refusal(&[live[0].twin(), old[0].twin()]).contains("cannot be merged"));
+    let found = joined(&[old[0].twin(), live[0].twin()]).unwrap();
+    assert_eq!(
+        Vec::from_iter(found.devices().keys()),
+        [&0],
+        "the disk that has left is passed over"
+    );
+    assert!(found.roster().members().contains_key(&2));
 }
 
 #[test]

@@ -26,6 +26,7 @@ mod model;
 mod neighbours;
 mod numbered;
 mod overwrites;
+mod owner;
 mod policies;
 mod portions;
 mod ports;

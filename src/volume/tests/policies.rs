@@ -249,7 +249,7 @@ fn assert_golden(bytes: &[u8]) {
             .lookup(ROOT, name.as_bytes())
             .and_then(|dir| harness.volume.lookup(dir, b"film"))
             .unwrap();
-        assert_eq!(harness.volume.catalog().meta().policy(film).1, policy);
+        assert_eq!(harness.volume.catalog().meta().policy(film), policy);
         assert_eq!(
             lie_of(&harness, film),
             (policy.copies.into(), if name == "striped" { 3 } else { 1 })

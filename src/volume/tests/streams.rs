@@ -128,8 +128,10 @@ fn a_refusal_says_why_and_what_fits_and_changes_nothing() {
 
 #[test]
 fn a_user_is_held_to_the_quota() {
-    let mut harness =
-        Harness::fresh(&slow_disk(), Options { user_sessions: 2, user_share: 0.1, ..options(128) });
+    let mut harness = Harness::fresh(
+        &slow_disk(),
+        Options { user_sessions: 2, user_share: Some(0.1), ..options(128) },
+    );
     let (ino, user) = (harness.put(ROOT, "film", b"x").unwrap(), Caller { uid: 1000, ..ROOT_USER });
     let mut reserve = |rate, caller| {
         let handle = harness.open(ino, false);
