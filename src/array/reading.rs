@@ -3,7 +3,6 @@
 
 use super::members::{Among, Batch, Members, update};
 use super::piece::{Piece, Serial};
-use super::salvage::Salvage;
 use crate::arm::{Aim, Job};
 use crate::base::{DiskAddress, Moment, common};
 use crate::device::{Access, Aligned, BLOCK, diagnosis::Fault};
@@ -37,6 +36,17 @@ pub struct Shortcut {
     pub member: MemberId,
     pub at: u64,
     pub claim: Claim,
+}
+
+/// How far a read has got with the copies that are in doubt.
+#[derive(Default)]
+pub struct Salvage {
+    /// The read that this one is for.
+    pub serves: Option<Serial>,
+    pub is_under_way: bool,
+    /// So many ways to read the bad blocks have brought nothing.
+    pub ways_tried: usize,
+    pub saved: RangeSet<DiskAddress>,
 }
 
 pub struct Reading {

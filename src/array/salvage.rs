@@ -4,23 +4,11 @@
 use super::Array;
 use super::piece::Serial;
 use super::reading::{Reading, Shortcut, Sink};
-use crate::base::{DiskAddress, Moment};
+use crate::base::Moment;
 use crate::catalog::Catalog;
 use crate::device::BLOCK;
 use crate::meta::check::{Check, Comparison};
 use crate::roster::{Presence, Source};
-use rangemap::RangeSet;
-
-/// How far a read has got with the copies that are in doubt.
-#[derive(Default)]
-pub struct Salvage {
-    /// The read that this one is for.
-    pub serves: Option<Serial>,
-    pub is_under_way: bool,
-    /// So many ways to read the bad blocks have brought nothing.
-    ways_tried: usize,
-    saved: RangeSet<DiskAddress>,
-}
 
 impl Array {
     /// Begins the next try for the bad blocks of a read that would otherwise end, if there is one.

@@ -40,7 +40,11 @@ impl Catalog {
     pub fn await_commit(&mut self, commit: CommitNumber) -> Result<()> {
         self.check_healthy()?;
         let is_starved = self.journal.is_starved() && !self.journal.is_due();
-        ensure(self.journal.hurry(commit), if is_starved { Error::NoSpace } else { Error::Blocked })
+        ensure(
+            self.journal.hurry(commit),
+            if is_starved { Error::NoSpace } else { Error::Blocked },
+        )?;
+        ensure(!self.replace_absent_log(), Error::Blocked)
     }
 
     /// Blocks until the blocks that the commit released are free.

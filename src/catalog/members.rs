@@ -188,17 +188,22 @@ impl Catalog {
         idle
     }
 
-    /// Writes the log anew from memory if some of it is only on members that are missing.
-    pub fn replace_absent_log(&mut self) {
+    /// Has the log written anew from memory if the members that get its new blocks lack some of the old
+    /// ones, and no other works. Says whether that is so. Until then, no commit can be relied on.
+    pub fn replace_absent_log(&mut self) -> bool {
+        let Some(roster) = self.roster().filter(|roster| roster.is_degraded()) else {
+            return false;
+        };
+        let works = |leg: &Leg| roster.presence(leg.member) == Presence::Working;
+        let mut spans = self.live_log().into_iter().flat_map(|blocks| roster.even_spans(blocks));
         let is_absent =
-            |blocks: &Range<DiskAddress>| !self.space.absent_within(blocks.clone()).is_empty();
-        if self.roster().is_some_and(Roster::is_degraded)
-            && self.check_writable().is_ok()
-            && !self.journal.is_renewing()
-            && self.live_log().iter().any(is_absent)
-        {
+            spans.any(|span| span.legs.iter().any(works) && !roster.current(&span).any(works));
+        drop(spans);
+        let is_replaced = is_absent && self.check_writable().is_ok() && !self.journal.is_cramped();
+        if is_replaced && !self.journal.is_renewing() {
             self.renew_metadata();
         }
+        is_replaced
     }
 
     pub fn holds_log(&self, blocks: &Range<DiskAddress>) -> bool {
@@ -214,16 +219,21 @@ impl Catalog {
         absent.chain(self.meta.blocks.bad_bytes_of(extent)).collect()
     }
 
-    /// Whether the extent lies where data gets fewer copies than the file's policy asks for, or on
-    /// flash alone against that.
+    fn regions_of(&self, extent: &Extent) -> impl Iterator<Item = &Region> {
+        let blocks = extent.blocks();
+        self.roster().into_iter().flat_map(move |roster| roster.regions().overlapping(&blocks))
+    }
+
+    /// Whether the extent lies where data gets fewer copies than the file's policy asks for.
+    pub fn has_too_few_copies(&self, ino: Ino, extent: &Extent) -> bool {
+        self.regions_of(extent).any(|region| region.copies < self.meta.policy(ino).copies)
+    }
+
+    /// The same, or whether it lies on flash alone against the policy.
     pub fn lacks_copies(&self, ino: Ino, extent: &Extent) -> bool {
-        self.roster().is_some_and(|roster| {
-            let Policy { copies, flash, .. } = self.meta.policy(ino);
-            let is_less = |region: &Region| {
-                region.copies < copies || region.tier == Tier::Flash && !flash.records
-            };
-            roster.regions().overlapping(&extent.blocks()).any(is_less)
-        })
+        let is_alone =
+            |region: &Region| region.tier == Tier::Flash && !self.meta.policy(ino).flash.records;
+        self.has_too_few_copies(ino, extent) || self.regions_of(extent).any(is_alone)
     }
 
     /// No copy of the block could be read, and zeros have taken its place. Only a sum would show that.

@@ -100,11 +100,17 @@ pub fn recover(members: &Joined, superblock: &Superblock) -> Option<Survivors> {
         holder.0.inventories_on(holder.1, superblock).into_iter().map(move |found| (holder, found))
     });
     let mut newest: Option<(u64, bool, Meta)> = None;
-    let mut take = |(sequence, is_exact, mut meta): (u64, bool, Meta)| match &mut newest {
-        Some((.., newest)) => adopt_sums(newest, &meta),
-        None => {
-            audit(&mut meta, &roster, superblock);
-            newest = Some((sequence, is_exact, meta));
+    let mut take = |(sequence, is_exact, mut meta): (u64, bool, Meta)| {
+        // Blocks that were about to be overwritten are right if they still match their last sums.
+        for run in std::mem::take(&mut meta.blocks.doubted) {
+            meta.blocks.runs.replace(&run.blocks(), &[run]);
+        }
+        match &mut newest {
+            Some((.., newest)) => adopt_sums(newest, &meta),
+            None => {
+                audit(&mut meta, &roster, superblock);
+                newest = Some((sequence, is_exact, meta));
+            }
         }
     };
     let mut read = Vec::new();

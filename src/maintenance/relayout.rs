@@ -5,7 +5,7 @@
 
 use super::compact::is_in_use;
 use super::repair::due_copies;
-use crate::base::{DiskAddress, Error, MIB, Moment, Seconds};
+use crate::base::{DiskAddress, Error, MIB, Moment, Seconds, ensure};
 use crate::cache::rewrite::Rewrite;
 use crate::catalog::Catalog;
 use crate::device::whole_blocks;
@@ -162,6 +162,11 @@ impl Relayout {
                 self.moving.push((rewrite, bytes));
                 continue;
             }
+            // A rewrite leaves what it cannot read where it is.
+            let mut extents = engine.catalog.extents(rewrite.ino).iter();
+            let is_short =
+                extents.any(|extent| engine.catalog.has_too_few_copies(rewrite.ino, extent));
+            let result = result.and(ensure(!is_short, Error::Io));
             let is_whole =
                 engine.catalog.roster().is_some_and(|roster| roster.missing().next().is_none());
             match result {

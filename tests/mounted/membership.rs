@@ -5,7 +5,7 @@ use crate::support::*;
 /// `put NAME SIZE` writes a file to the volume, and keeps it in src. `intact DIR` counts those in DIR.
 const TOOLS: &str = r#"mkdir -p src away
 put() { mkdir -p "$(dirname src/$1)" "$(dirname mnt/$1)"; head -c $2 /dev/urandom | tee src/$1 > mnt/$1; }
-intact() { (cd src; find . -type f) | while read -r name; do cmp -s src/$name $1/$name && echo; done | wc -l || true; }
+intact() { (cd src; find . -type f) | while read -r name; do cmp -s src/$name $1/$name 2> /dev/null && echo; done | wc -l || true; }
 alone() { mv *.img away; mv away/$1 .; "${@:2}"; mv away/* .; }
 "#;
 

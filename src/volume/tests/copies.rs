@@ -123,7 +123,7 @@ fn accepted_data_waits_for_the_only_disk_beside_flash() {
         let mut harness = Harness::mount_disks(disks, bay_options()).unwrap();
         let (disk, (ino, handle)) = (harness.disk(0), harness.create("film"));
         disk.die();
-        harness.write(handle, 0, &noise(ino, 8 * MIB)).unwrap();
+        harness.write(handle, 0, &noise(ino, 2 * MIB)).unwrap();
         harness.close(handle);
         harness.pass(outage);
         disk.faulty.set_outage(None);

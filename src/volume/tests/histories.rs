@@ -20,7 +20,7 @@ struct Way {
 #[derive(Default)]
 struct Search {
     ways: Vec<Way>,
-    numbers: HashMap<String, usize>,
+    numbers: HashMap<u64, usize>,
     /// For each situation that has been looked at, where its steps lead.
     edges: HashMap<usize, Vec<(Step, usize)>>,
     runs: u64,

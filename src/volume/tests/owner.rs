@@ -8,10 +8,11 @@ use crate::device::{Mechanics, memory::MemoryDevice};
 use crate::format::ROOT;
 use crate::fsck::members::{check_members, objection};
 use crate::roster::label::Label;
-use crate::roster::{MemberId, Presence, Roster, Stamp};
+use crate::roster::{MemberId, Presence, Role, Roster, Stamp};
 use crate::volume::Options;
 use itertools::Itertools;
 use std::collections::BTreeSet;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::{rc::Rc, sync::Arc};
 
 /// Disks, by their places in the owner's drawer.
@@ -59,7 +60,8 @@ pub struct Owner {
     attached: Vec<(usize, Rc<Disk>)>,
     seen: u128,
     enough: Option<(Set, bool)>,
-    /// With it, steps end at random moments. Without, each has time to take effect.
+    /// With it, steps end at random moments. Without, each has time to take effect, and a disk that has
+    /// left the volume is thrown away.
     pub rng: Option<fastrand::Rng>,
 }
 
@@ -80,19 +82,28 @@ fn quick_options() -> Options {
     Options { io_timeout: 2.0, ..bay_options() }
 }
 
-/// What a roster says of its members, as far as that bears on what becomes of them.
-fn outline(roster: &Roster) -> String {
-    let behind = roster.left_behind();
-    let member = |(id, member): (&MemberId, &crate::roster::Member)| {
-        let legs = |holds_log: bool| {
-            let regions = roster.regions().iter().filter(|region| region.holds_log == holds_log);
-            let own = regions
-                .flat_map(|r| r.legs().filter(|leg| leg.member == *id).map(move |leg| (r, leg)));
-            own.map(|(region, leg)| roster.stale_bytes(region, leg) > 0).max()
-        };
-        format!("{id}{:?}{}{:?}{:?}", member.role, behind.contains(id), legs(true), legs(false))
+/// What a roster says of a label's holder, as far as that bears on what becomes of it.
+fn outline(roster: &Roster, label: &Label) -> Option<impl Hash + use<>> {
+    let (id, member) =
+        (label.holder, roster.members().get(&label.holder).filter(|_| roster.knows(label))?);
+    let is_stale = |holds_log: bool| {
+        let regions = roster.regions().iter().filter(|region| region.holds_log == holds_log);
+        let own =
+            regions.flat_map(|r| r.legs().filter(|leg| leg.member == id).map(move |leg| (r, leg)));
+        own.map(|(region, leg)| roster.stale_bytes(region, leg) > 0).max()
     };
-    roster.members().iter().map(member).join(",")
+    let is_behind = roster.left_behind().contains(&id);
+    Some((
+        member.is_flash(),
+        member.role == Role::Staying,
+        is_behind,
+        is_stale(true),
+        is_stale(false),
+    ))
+}
+
+fn digest(value: impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(value)
 }
 
 impl Drawer {
@@ -191,7 +202,8 @@ impl Owner {
         let plugged = self.plugged();
         let toggle =
             |at: usize| if plugged >> at & 1 == 1 { Step::DropOut(at) } else { Step::Return(at) };
-        let members = roster.members().keys().flat_map(|&id| [Step::Replace(id), Step::Remove(id)]);
+        let staying = roster.members().iter().filter(|(_, member)| member.role == Role::Staying);
+        let members = staying.flat_map(|(&id, _)| [Step::Replace(id), Step::Remove(id)]);
         let toggles = places(subsets[0]).map(toggle);
         [Step::Write, Step::PowerCut, Step::Unmount]
             .into_iter()
@@ -329,7 +341,12 @@ impl Owner {
             return false;
         }
         self.enough = None;
-        self.pass(2.0);
+        for _ in 0..if self.rng.is_some() { 1 } else { 4 } {
+            self.pass(2.0);
+            if self.harness.as_ref().unwrap().is_whole() {
+                break;
+            }
+        }
         true
     }
 
@@ -342,6 +359,8 @@ impl Owner {
 
     fn stop(&mut self, is_cut: bool) {
         let harness = self.harness.take().unwrap();
+        let powered =
+            Vec::from_iter(harness.disks.iter().filter(|disk| !disk.faulty.is_out()).cloned());
         let mut rng = self.rng.as_mut().map_or(fastrand::Rng::with_seed(1), fastrand::Rng::fork);
         let cut = if is_cut {
             harness.cut_power(&mut rng)
@@ -349,10 +368,12 @@ impl Owner {
             harness.unmount().map_or(Vec::new(), |()| Vec::new())
         };
         self.take_images();
-        let powered = self.attached.iter().filter(|(_, disk)| !disk.faulty.is_out());
-        powered
-            .zip(cut)
-            .for_each(|((at, _), disk)| self.drawer.drives[*at].image = disk.faulty.live.fork());
+        for (old, new) in powered.iter().zip(cut) {
+            let place = self.attached.iter().find(|(_, disk)| Rc::ptr_eq(disk, old));
+            place
+                .into_iter()
+                .for_each(|(at, _)| self.drawer.drives[*at].image = new.faulty.live.fork());
+        }
         self.attached.clear();
     }
 
@@ -370,6 +391,18 @@ impl Owner {
         }
         let last = harness.volume.engine.disks.array().unwrap().last_label().map(|label| label.0);
         self.drawer.memory = self.drawer.memory.map(|_| last);
+    }
+
+    /// Throws away the disks that have left the volume, unless they have witnessed something of their own.
+    fn discard_dismissed(&mut self) {
+        for (at, label) in self.drawer.labels().into_iter().enumerate() {
+            let has_left = label.is_some_and(|label| !self.roster().unwrap().knows(&label));
+            if has_left && self.drawer.drives[at].seen & !self.seen == 0 {
+                self.drawer.drives[at].image =
+                    MemoryDevice::new(self.drawer.drives[at].mechanics.bytes);
+                self.attached.retain(|(place, _)| *place != at);
+            }
+        }
     }
 
     /// Says whether the step has changed anything. One that is refused has not.
@@ -398,39 +431,46 @@ impl Owner {
         if has_changed && self.is_mounted() {
             self.witness();
             self.take_images();
+            self.rng.is_none().then(|| self.discard_dismissed());
         }
         has_changed
     }
 
     /// All that is known to bear on what the next steps do: what each label says and descends from,
-    /// what the mount believes, and what the model knows.
-    pub fn situation(&self) -> String {
-        let (labels, drives) = (self.drawer.labels(), &self.drawer.drives);
+    /// what the mount believes, and what the model knows. The order and the numbers of the disks do not.
+    pub fn situation(&self) -> u64 {
+        let (labels, drives, plugged) = (self.drawer.labels(), &self.drawer.drives, self.plugged());
         let kept = Vec::from_iter(
-            labels.iter().zip(drives).filter_map(|(label, drive)| Some((label.as_ref()?, drive))),
+            labels.iter().enumerate().filter_map(|(at, it)| Some((at, it.as_ref()?))),
         );
-        let describe = |(label, drive): &(&Label, &Drive)| {
-            let relation = |(other, theirs): &(&Label, &Drive)| {
-                u8::from(label.roster.descends_from(&other.roster))
-                    + 2 * u8::from(theirs.seen & !drive.seen == 0)
-            };
-            format!(
-                "{}:{}:{}",
-                label.holder,
-                outline(&label.roster),
-                kept.iter().map(relation).join("")
-            )
+        let mounted = |&(at, label): &(usize, &Label)| {
+            digest((self.roster().map(|roster| outline(roster, label)), plugged >> at & 1))
         };
-        let witnesses = |step: u32| kept.iter().map(|(_, drive)| drive.seen >> step & 1).join("");
+        let relation = |&((own, label), (other, theirs)): &((usize, &Label), (usize, &Label))| {
+            let has_seen = drives[other].seen & !drives[own].seen == 0;
+            digest((
+                own == other,
+                outline(&label.roster, theirs),
+                label.roster.descends_from(&theirs.roster),
+                has_seen,
+            ))
+        };
+        let relations =
+            kept.iter().copied().cartesian_product(kept.iter().copied()).map(|it| relation(&it));
+        let (relations, mut kinds) =
+            (relations.collect_vec(), kept.iter().map(mounted).collect_vec());
+        for _ in 0..3 {
+            let refined = |(row, own): (&[u64], &u64)| {
+                digest((own, row.iter().zip(&kinds).sorted().collect_vec()))
+            };
+            kinds = relations.chunks(kept.len()).zip(&kinds).map(refined).collect();
+        }
+        let witnesses = |step: u32| {
+            let have_it =
+                kept.iter().zip(&kinds).filter(|((at, _), _)| drives[*at].seen >> step & 1 == 1);
+            have_it.map(|(_, kind)| kind).sorted().collect_vec()
+        };
         let files = BTreeSet::from_iter(steps_in(self.drawer.written).map(witnesses));
-        let mount = self.roster().map(|roster| {
-            let plugged = labels
-                .iter()
-                .positions(Option::is_some)
-                .map(|at| self.plugged() >> at & 1)
-                .join("");
-            format!("{}{:?}{plugged}", outline(roster), roster.missing().collect_vec())
-        });
-        format!("{} {files:?} {mount:?}", kept.iter().map(describe).join(" "))
+        digest((kinds.iter().sorted().collect_vec(), files))
     }
 }
