@@ -7,7 +7,7 @@ use crate::base::{Moment, Seconds};
 use crate::catalog::Catalog;
 use crate::device::Access;
 use crate::roster::label::PLACES;
-use crate::roster::{MemberId, Presence, Roster, Stamp};
+use crate::roster::{Anchor, MemberId, Presence, Roster, Stamp};
 use crate::sched::lane::{Claim, Entry};
 
 /// A change that no commit waits for, such as a rebuild's progress, is written after this long.
@@ -87,7 +87,9 @@ impl Labels {
         let working: Vec<MemberId> = members.keys().copied().filter(is_reached).collect();
         (!working.is_empty()).then_some(())?;
 
-        catalog.change_roster(|roster| roster.advance_generation(&working));
+        let generation = catalog.journal().durable_generation();
+        let anchor = Anchor { generation, ..Anchor::of(catalog.superblock()) };
+        catalog.change_roster(|roster| roster.advance_generation(&working, Some(anchor)));
         let (change, mut pending) = (catalog.roster()?.changes(), Among::default());
         for id in working {
             let Some(label) = catalog.roster()?.label(id) else {

@@ -199,7 +199,11 @@ impl Writing {
             .collect();
         // A copy of the superblock that no member reaches is not needed.
         let is_absent = failed().count() > unwritable.len() && !self.is_superblock();
-        if !self.is_superblock() {
+        if self.is_superblock() {
+            let reached = self.states.iter().next().map_or(nobody, |(_, state)| state.reached);
+            let has_missed = |id: MemberId| !reached.has(id) && !self.spared.has(id);
+            catalog.change_roster(|roster| roster.note_superblock(self.blocks.end.0, has_missed));
+        } else {
             catalog.change_roster(|roster| {
                 for (blocks, state) in
                     self.states.iter().filter(|(_, state)| state.reached != nobody)

@@ -3,7 +3,7 @@
 //! A label is a list of framed sections, so that a later version can add sections, and fields to
 //! those that exist. Numbers are packed, and places and lengths count blocks.
 
-use super::{Timing, framing, label_of_format_2};
+use super::{Position, Superblock, Timing, framing, label_of_format_2};
 use crate::base::{DiskAddress, KIB};
 use bincode::config::{Config, standard};
 use bincode::{Decode, Encode, enc::write::SizeWriter};
@@ -19,6 +19,7 @@ const MEMBER: u8 = 1;
 const REGIONS: u8 = 2;
 const SPARES: u8 = 3;
 const PAST: u8 = 4;
+const ANCHOR: u8 = 5;
 
 /// A member's number, below `MAX_MEMBERS`.
 pub type MemberId = u8;
@@ -31,6 +32,39 @@ pub struct Stamp {
     /// A random number for each time that the volume is opened for writing.
     pub mount: u64,
     pub generation: u64,
+}
+
+/// What the newest superblock said when the label was written. A member may have the label and an older
+/// superblock, whose log would look whole and lack the last commits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Anchor {
+    pub generation: u64,
+    pub epoch: u32,
+    pub log_start: Position,
+}
+
+impl Anchor {
+    pub fn of(superblock: &Superblock) -> Self {
+        Self {
+            generation: superblock.generation,
+            epoch: superblock.epoch,
+            log_start: superblock.log_start,
+        }
+    }
+
+    /// What an older superblock stands for, if it is older.
+    pub fn update(self, old: Superblock) -> Option<Superblock> {
+        let (Self { generation, epoch, log_start }, log_reaches) = (self, old.log_reaches);
+        let log_reaches = log_reaches.max(log_start.sequence);
+        (old.generation < generation).then_some(Superblock {
+            generation,
+            epoch,
+            log_start,
+            log_reaches,
+            clean: false,
+            ..old
+        })
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode)]
@@ -114,6 +148,7 @@ pub struct StoredLabel {
     pub spares: Vec<StoredSpare>,
     /// The last label of earlier mounts, the oldest first.
     pub past: Vec<Stamp>,
+    pub anchor: Option<Anchor>,
 }
 
 fn packed() -> impl Config {
@@ -154,6 +189,7 @@ impl StoredLabel {
         push_section(REGIONS, &self.regions, &mut body);
         push_section(SPARES, &self.spares, &mut body);
         push_section(PAST, &self.past, &mut body);
+        self.anchor.iter().for_each(|anchor| push_section(ANCHOR, anchor, &mut body));
         let counted = [&(body.len() as u32).to_le_bytes()[..], &body].concat();
         let bytes = [&MARK[..], &crc32c::crc32c(&counted).to_le_bytes(), &counted].concat();
         (bytes.len() as u64 <= LABEL_BYTES).then_some(bytes)
@@ -163,7 +199,7 @@ impl StoredLabel {
         let Some(body) = body_of(bytes, MARK) else { return label_of_format_2::decode(bytes) };
         let (_, head, mut rest) = framing::split(body).filter(|section| section.0 == HEAD)?;
         let (members, regions, spares, past) = Default::default();
-        let mut label = Self { head: unpack(head)?, members, regions, spares, past };
+        let mut label = Self { head: unpack(head)?, members, regions, spares, past, anchor: None };
         while !rest.is_empty() {
             let (kind, fields);
             (kind, fields, rest) = framing::split(rest)?;
@@ -172,6 +208,7 @@ impl StoredLabel {
                 REGIONS => label.regions = unpack(fields)?,
                 SPARES => label.spares = unpack(fields)?,
                 PAST => label.past = unpack(fields)?,
+                ANCHOR => label.anchor = Some(unpack(fields)?),
                 _ => {}
             }
         }

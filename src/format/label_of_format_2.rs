@@ -54,5 +54,5 @@ pub(super) fn decode(bytes: &[u8]) -> Option<StoredLabel> {
         inventories: Default::default(),
     };
     let members = members.into_iter().map(upgraded).collect();
-    Some(StoredLabel { head, members, regions, spares: Vec::new(), past })
+    Some(StoredLabel { head, members, regions, spares: Vec::new(), past, anchor: None })
 }

@@ -14,7 +14,7 @@ const MOST_LEGS: usize = 3600;
 const SPARE_LEGS: usize = 400;
 /// What a label must have room for at most: its head with the recent mounts, each member with its
 /// worn runs and the mounts that it has last seen, a stale mark, and a new leg in a region of its own.
-const HEAD_BYTES: u64 = 768;
+const HEAD_BYTES: u64 = 896;
 const MEMBER_BYTES: u64 = 600;
 const MARK_BYTES: u64 = 10;
 const NEW_LEG_BYTES: u64 = 34;

@@ -5,7 +5,7 @@
 //! every label since its last one was sent to it. No commit relies on a label until all members that
 //! are in step have it, so the volume first says in a label that it goes on without one.
 
-use super::{MemberId, Roster};
+use super::{Anchor, MemberId, Roster};
 use crate::format::label::Stamp;
 
 /// So many of the last mounts are listed, beside those that an absent member may have last seen.
@@ -84,7 +84,8 @@ impl Roster {
     }
 
     /// Makes this the next generation, which is about to be sent to the `recipients`.
-    pub fn advance_generation(&mut self, recipients: &[MemberId]) {
+    pub fn advance_generation(&mut self, recipients: &[MemberId], anchor: Option<Anchor>) {
+        self.anchor = anchor;
         self.generation = self.generation.max(self.overtaken) + 1;
         self.changes += 1;
         self.place_distant_labels();
@@ -109,6 +110,13 @@ impl Roster {
     /// The members that the last label has not reached, or was not sent to.
     pub fn left_behind(&self) -> Vec<MemberId> {
         self.members.iter().filter(|(_, member)| !member.is_in_step).map(|(&id, _)| id).collect()
+    }
+
+    /// A member that has missed a superblock, which ends at that byte, must not pass for one in step.
+    pub fn note_superblock(&mut self, end: u64, has_missed: impl Fn(MemberId) -> bool) {
+        if self.members.iter().any(|(&id, it)| it.is_in_step && end <= it.bytes && has_missed(id)) {
+            self.bind();
+        }
     }
 
     /// The member has got data, which its own label must account for before any commit does.

@@ -5,7 +5,7 @@
 
 use super::assembly::Devices;
 use super::label::{LABEL_BYTES, PLACES};
-use super::{Leg, MemberId, Presence, Roster, Source};
+use super::{Anchor, Leg, MemberId, Presence, Roster, Source};
 use crate::base::{DiskAddress, MIB, common};
 use crate::device::{Aligned, BLOCK, Device};
 use crate::format::{Superblock, VOLUME_BYTES, superblock};
@@ -67,7 +67,9 @@ impl Joined {
                 .read_at(if is_reached { address } else { DiskAddress::START }, BLOCK)
                 .ok()?;
             let found = Superblock::decode(&block).ok().filter(|found| found.uuid == roster.volume);
-            Some((found.map(|found| (found.generation, found.epoch)), block))
+            let age = found.as_ref().map(|found| (found.generation, found.epoch));
+            let updated = found.zip(roster.anchor).and_then(|(found, anchor)| anchor.update(found));
+            Some((age, updated.map_or(block, |updated| updated.encode())))
         };
         let newest = self.devices.iter().filter_map(read).max_by_key(|found| found.0);
         newest.map(|found| found.1).ok_or_else(absent)
@@ -136,8 +138,12 @@ impl Joined {
         };
         // The first time twice, so that the labels know that each has arrived.
         let (roster, mut rounds) = (&mut state.roster, if state.durable.is_none() { 2 } else { 1 });
+        let newest = superblock::copies(u64::MAX)
+            .filter_map(|at| Superblock::decode(&self.newest_superblock(roster, at).ok()?).ok());
+        let newest =
+            newest.filter(|found| found.uuid == roster.volume).max_by_key(|it| it.generation);
         while rounds > 0 {
-            roster.advance_generation(&working(roster));
+            roster.advance_generation(&working(roster), newest.as_ref().map(Anchor::of));
             self.on_working(roster, |roster, id, device| {
                 roster
                     .label(id)

@@ -197,6 +197,7 @@ impl Roster {
             regions,
             spares,
             past: self.past.clone(),
+            anchor: self.anchor,
         };
         let distant = self.members.get(&holder)?.distant_label.map(DiskAddress);
         Some(Encoded { bytes: Aligned::padded(&stored.encode()?), distant })
@@ -273,6 +274,7 @@ impl Label {
             generation,
             mount,
             past: stored.past,
+            anchor: stored.anchor,
             copies: copies.clamp(1, MAX_COPIES),
             members,
             regions: regions.into_iter().collect(),

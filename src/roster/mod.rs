@@ -20,7 +20,7 @@ pub mod search;
 mod stale;
 
 use crate::base::{DiskAddress, MIB, show_name};
-pub use crate::format::label::{Role, Stamp};
+pub use crate::format::label::{Anchor, Role, Stamp};
 use crate::format::{Timing, fixed_areas, policy::MAX_MEMBERS};
 pub use carving::{Want, leg_unit, mirrored_bytes};
 pub use flash::Quorum;
@@ -90,6 +90,7 @@ pub struct Roster {
     mount: u64,
     /// The last label of earlier mounts, the oldest first.
     past: Vec<Stamp>,
+    anchor: Option<Anchor>,
     /// The highest generation that a member has brought with it.
     overtaken: u64,
     /// The labels have no room for more marks on parts of legs.
@@ -174,6 +175,7 @@ impl Roster {
             generation: 0,
             mount: fastrand::u64(1..),
             past: Vec::new(),
+            anchor: None,
             overtaken: 0,
             is_crowded: false,
             members: BTreeMap::new(),

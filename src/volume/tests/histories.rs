@@ -24,6 +24,7 @@ struct Search {
     /// For each situation that has been looked at, where its steps lead.
     edges: HashMap<usize, Vec<(Step, usize)>>,
     runs: u64,
+    is_fine: bool,
 }
 
 fn telling<T>(history: &[Step], work: impl FnOnce() -> T) -> T {
@@ -43,7 +44,7 @@ impl Way {
 
 impl Search {
     fn arrive(&mut self, owner: &Owner, way: Way) -> usize {
-        *self.numbers.entry(owner.situation()).or_insert_with(|| {
+        *self.numbers.entry(owner.situation(self.is_fine)).or_insert_with(|| {
             owner.drawer.assert_nothing_is_lost();
             let at_rest =
                 Way { drawer: owner.drawer.clone(), since: Vec::new(), all: way.all.clone() };
@@ -83,11 +84,11 @@ impl Search {
     }
 }
 
-/// `scripts/test-histories` sets `CMFS_HISTORY_STEPS` to 7.
+/// `scripts/test-histories` sets `CMFS_HISTORY_STEPS` to 7, and situations are then told apart less finely.
 fn every_history(disks: usize, flash: usize, usual_steps: usize) {
-    let most =
-        std::env::var("CMFS_HISTORY_STEPS").map_or(usual_steps, |steps| steps.parse().unwrap());
-    let (drawer, mut search) = (Drawer::new(disks, flash), Search::default());
+    let chosen = std::env::var("CMFS_HISTORY_STEPS").ok().map(|steps| steps.parse().unwrap());
+    let (most, drawer) = (chosen.unwrap_or(usual_steps), Drawer::new(disks, flash));
+    let mut search = Search { is_fine: chosen.is_none(), ..Search::default() };
     let first =
         search.arrive(&Owner::of(drawer.clone()), Way { drawer, since: vec![], all: vec![] });
     let (mut counts, mut histories) = (BTreeMap::from([(first, 1_u64)]), 0);
@@ -114,12 +115,26 @@ fn no_history_of_two_disks_loses_a_file() {
 
 #[test]
 fn no_history_of_three_disks_loses_a_file() {
-    every_history(3, 0, 3);
+    every_history(3, 0, 4);
 }
 
 #[test]
 fn no_history_of_a_disk_with_flash_loses_a_file() {
     every_history(1, 1, 5);
+}
+
+/// It lacks the start of the log in the first, and the superblock in the second.
+#[test]
+fn a_disk_that_has_only_just_returned_does_not_pass_for_a_current_one() {
+    use Step::*;
+    for history in [
+        &[Mount(1), Write, DropOut(0), Return(1), Write, PowerCut, Mount(1)][..],
+        &[Mount(1), Write, Replace(0), Return(1), PowerCut, Mount(2)],
+    ] {
+        let mut owner = Owner::of(Drawer::new(2, 0));
+        history.iter().for_each(|&step| _ = owner.take(step));
+        owner.drawer.assert_nothing_is_lost();
+    }
 }
 
 /// Here steps end at random moments, and for odd seeds the machine remembers the volume.

@@ -60,8 +60,8 @@ pub struct Owner {
     attached: Vec<(usize, Rc<Disk>)>,
     seen: u128,
     enough: Option<(Set, bool)>,
-    /// With it, steps end at random moments. Without, each has time to take effect, and a disk that has
-    /// left the volume is thrown away.
+    /// With it, steps end at random moments. Without, each has time to take effect, one disk leaves
+    /// at a time, and one that has left is thrown away.
     pub rng: Option<fastrand::Rng>,
 }
 
@@ -83,7 +83,7 @@ fn quick_options() -> Options {
 }
 
 /// What a roster says of a label's holder, as far as that bears on what becomes of it.
-fn outline(roster: &Roster, label: &Label) -> Option<impl Hash + use<>> {
+fn outline(roster: &Roster, label: &Label, is_fine: bool) -> Option<u64> {
     let (id, member) =
         (label.holder, roster.members().get(&label.holder).filter(|_| roster.knows(label))?);
     let is_stale = |holds_log: bool| {
@@ -93,13 +93,8 @@ fn outline(roster: &Roster, label: &Label) -> Option<impl Hash + use<>> {
         own.map(|(region, leg)| roster.stale_bytes(region, leg) > 0).max()
     };
     let is_behind = roster.left_behind().contains(&id);
-    Some((
-        member.is_flash(),
-        member.role == Role::Staying,
-        is_behind,
-        is_stale(true),
-        is_stale(false),
-    ))
+    let details = is_fine.then(|| (is_behind, is_stale(false)));
+    Some(digest((member.is_flash(), member.role == Role::Staying, is_stale(true), details)))
 }
 
 fn digest(value: impl Hash) -> u64 {
@@ -203,6 +198,8 @@ impl Owner {
         let toggle =
             |at: usize| if plugged >> at & 1 == 1 { Step::DropOut(at) } else { Step::Return(at) };
         let staying = roster.members().iter().filter(|(_, member)| member.role == Role::Staying);
+        let is_changing = roster.members().values().any(|member| member.role != Role::Staying);
+        let staying = staying.filter(|_| !is_changing || self.rng.is_some());
         let members = staying.flat_map(|(&id, _)| [Step::Replace(id), Step::Remove(id)]);
         let toggles = places(subsets[0]).map(toggle);
         [Step::Write, Step::PowerCut, Step::Unmount]
@@ -438,21 +435,22 @@ impl Owner {
 
     /// All that is known to bear on what the next steps do: what each label says and descends from,
     /// what the mount believes, and what the model knows. The order and the numbers of the disks do not.
-    pub fn situation(&self) -> u64 {
+    /// Unless it `is_fine`, only who holds the journal and which labels descend from which count.
+    pub fn situation(&self, is_fine: bool) -> u64 {
         let (labels, drives, plugged) = (self.drawer.labels(), &self.drawer.drives, self.plugged());
         let kept = Vec::from_iter(
             labels.iter().enumerate().filter_map(|(at, it)| Some((at, it.as_ref()?))),
         );
         let mounted = |&(at, label): &(usize, &Label)| {
-            digest((self.roster().map(|roster| outline(roster, label)), plugged >> at & 1))
+            digest((self.roster().map(|roster| outline(roster, label, is_fine)), plugged >> at & 1))
         };
         let relation = |&((own, label), (other, theirs)): &((usize, &Label), (usize, &Label))| {
             let has_seen = drives[other].seen & !drives[own].seen == 0;
             digest((
                 own == other,
-                outline(&label.roster, theirs),
+                (is_fine || own == other).then(|| outline(&label.roster, theirs, is_fine)),
                 label.roster.descends_from(&theirs.roster),
-                has_seen,
+                is_fine && has_seen,
             ))
         };
         let relations =
@@ -471,6 +469,6 @@ impl Owner {
             have_it.map(|(_, kind)| kind).sorted().collect_vec()
         };
         let files = BTreeSet::from_iter(steps_in(self.drawer.written).map(witnesses));
-        digest((kinds.iter().sorted().collect_vec(), files))
+        digest((kinds.iter().sorted().collect_vec(), is_fine.then_some(files)))
     }
 }

@@ -71,3 +71,25 @@ def boots_with_a_disk_missing(guest: Machine) -> None:
     guest.unplug("middle")
     guest.run("intact /srv/mirror")
     guest.plug("middle")
+
+
+@scenario.check
+def the_newer_disks_come_late(guest: Machine) -> None:
+    """The disk that is there in time has missed a recording, and must not take the others' place."""
+    guest.run(WHOLE)
+    guest.unplug("left")
+    guest.run("""
+        udevadm settle
+        fill /srv/mirror
+        sed -i '/srv.mirror/s/degraded,/degraded,nofail,/' /etc/fstab
+    """)
+    guest.power_off()
+    guest.boot(without=["middle", "right"])
+    guest.run("""
+        systemctl start srv-mirror.mount || true
+        [[ -z $(findmnt -n /srv/mirror) ]]
+        matches "$(journalctl -b)" 'has seen a newer state of the volume'
+    """)
+    guest.plug("middle")
+    guest.plug("right")
+    guest.run("udevadm settle; systemctl start srv-mirror.mount" + WHOLE + "intact /srv/mirror")
