@@ -4,6 +4,8 @@ use super::FlashPolicy;
 use super::booking::Booking;
 use super::codec;
 use super::framing::{self, Framed};
+use super::inventory::InventoryHeader;
+use super::label::{self, StoredLabel, StoredMember, StoredRegion, StoredSpare};
 use super::log_block::{Header, Position, Segment};
 use super::policy::{OwnPolicy, Settings};
 use super::policy::{Policy, Striping};
@@ -39,9 +41,8 @@ const POSITION: Position = Position {
 };
 const POSITION_FIELDS: &str = "2*8:101 2*4:103 8:105 4:106";
 
-#[test]
-fn the_superblock_has_the_specified_bytes() {
-    let timing = Timing {
+fn timing() -> Timing {
+    Timing {
         seek_least_ns: 41,
         seek_root_ns: 42,
         seek_linear_ns: 43,
@@ -50,7 +51,11 @@ fn the_superblock_has_the_specified_bytes() {
         stall_ns: 46,
         write_permille: 47,
         band_bytes_s: std::array::from_fn(|zone| 50 + zone as u64),
-    };
+    }
+}
+
+#[test]
+fn the_superblock_has_the_specified_bytes() {
     let host = std::array::from_fn(|at| 80 + at as u8);
     let tenant =
         crate::host::tenant::Tenant { machine: 73, processes: 74, pid: 75, started: 76, host };
@@ -67,7 +72,7 @@ fn the_superblock_has_the_specified_bytes() {
         log_start: POSITION,
         log_reaches: 39,
         data_bytes: 40,
-        timing,
+        timing: timing(),
         label: b"ab".to_vec(),
         extension: Extension { read_only: 70, salt: 71, upgraded_at: 72, tenant },
     };
@@ -86,6 +91,71 @@ fn the_superblock_has_the_specified_bytes() {
     expected.extend([0x55, 0xaa]);
     expected.resize(4096 - 8, 0);
     assert_eq!(superblock.encode()[8..], expected, "unknown features are dropped");
+}
+
+#[test]
+fn a_label_has_the_specified_bytes() {
+    let uuid = std::array::from_fn(|at| 10 + at as u8);
+    let member = StoredMember {
+        id: 9,
+        uuid,
+        bytes: 40,
+        timing: timing(),
+        path: b"ab".to_vec(),
+        role: label::Role::ReplacedBy(3),
+        is_away: false,
+        is_in_step: true,
+        generation: 300,
+        stale: vec![(2, 3)],
+        worn: vec![(4, 5)],
+        index_bytes: 6,
+        spin_up_ms: 7,
+        distant_label: 8,
+        inventories: [(9, 10), (11, 12)],
+    };
+    let region = StoredRegion {
+        gap: 2,
+        leg_blocks: 3,
+        chunk_blocks: 4,
+        copies: 5,
+        holds_log: false,
+        tier: label::Tier::Flash,
+        columns: vec![vec![(6, 7)]],
+    };
+    let label = StoredLabel {
+        head: label::Head { holder: 9, volume: uuid, generation: 26, mount: 27, copies: 28 },
+        members: vec![member],
+        regions: vec![region],
+        spares: vec![StoredSpare { region: 2, column: 3, leg: (4, 5) }],
+        past: vec![label::Stamp { mount: 2, generation: 3 }],
+        anchor: Some(label::Anchor { generation: 99, epoch: 100, log_start: POSITION }),
+    };
+    let sections = [
+        "20*1:9",
+        "17*1:9 8*1:40 16*1:50 1:2 2*1:97 2*1:2 2*1:0 1:251 2:300 3*1:1 1:1 9*1:4",
+        "5*1:1 1:0 1:2 1:1 1:1 2*1:6",
+        "5*1:1",
+        "3*1:1",
+        "8*1:99",
+    ];
+    let frame = |(kind, fields): (u8, &str)| {
+        [vec![kind, bytes(fields).len() as u8, 0, 0], bytes(fields)].concat()
+    };
+    let body: Vec<u8> = (0..).zip(sections).flat_map(frame).collect();
+    assert_eq!(label::body_of(&label.encode().unwrap(), b"CMFL"), Some(&body[..]));
+}
+
+#[test]
+fn an_inventory_header_has_the_specified_bytes() {
+    let header = InventoryHeader {
+        serial: 2,
+        sequence: 3,
+        is_exact: false,
+        has_late_copies: true,
+        bytes: 4,
+        checksum: 5,
+    };
+    assert_eq!(encoded(&header), bytes("2*8:2 2*1:0 8:4 4:5"));
 }
 
 #[test]

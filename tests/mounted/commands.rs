@@ -30,11 +30,8 @@ fn mkfs_measures_a_block_device_and_refuses_what_it_should() {
             .sh(&format!("cmfs mkfs --force --label 'my disk' {device}"))
             .contains("25.0 Mbit/s")
     );
-    assert_eq!(
-        scratch.attempt(&format!("blkid -p {device}")).0,
-        2,
-        "the old signature must be gone"
-    );
+    let found = scratch.sh(&format!("blkid -p {device}"));
+    assert!(found.contains("PMBR") && !found.contains("ext4"), "{found}");
     scratch.fails(&format!("cmfs mkfs {device}"), 1, "holds a cmfs volume");
     scratch.mount("");
     scratch.fails(&format!("cmfs mkfs --force {device}"), 1, "is in use");

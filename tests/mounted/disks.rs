@@ -145,7 +145,7 @@ fn one_device_becomes_a_mirror_and_moves_to_other_disks() {
     scratch.sh("cmfs device replace --wait --size 96M --timing ssd mnt img c");
     scratch.kill_daemon();
     scratch.sh("mv c img");
-    scratch.mount("");
+    scratch.mount("device=b");
     assert!(fs::read(scratch.path("mnt/film")).unwrap() == film);
     scratch.unmount();
 }

@@ -427,7 +427,8 @@ fn assert_golden(bytes: &[u8]) {
 }
 
 #[test]
-fn the_golden_image_with_flash_opens_whole() {
+fn the_golden_images_with_flash_open_whole() {
+    assert_golden(include_bytes!("../../../tests/golden/format3-flash.blocks"));
     assert_golden(include_bytes!("../../../tests/golden/format2-flash.blocks"));
 }
 

@@ -25,6 +25,7 @@ use std::sync::Arc;
 
 pub const FORMAT_1: &[u8] = include_bytes!("../../../tests/golden/format1.blocks");
 const FORMAT_2: &[u8] = include_bytes!("../../../tests/golden/format2.blocks");
+const FORMAT_3: &[u8] = include_bytes!("../../../tests/golden/format3.blocks");
 const PROFILE: RateProfile =
     RateProfile { rate: 1, burst_bytes: 2, mean_rate: 3, rate_deviation: 4, peak_rate: 5 };
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
@@ -308,6 +309,11 @@ fn the_golden_image_of_format_1_opens_whole() {
 #[test]
 fn the_golden_image_of_format_2_opens_whole() {
     assert_whole(image(FORMAT_2), 2, 17);
+}
+
+#[test]
+fn the_golden_image_of_format_3_opens_whole() {
+    assert_whole(image(FORMAT_3), 3, 17);
 }
 
 #[test]

@@ -12,7 +12,10 @@ use crate::volume::{Options, attrs::Changes};
 use std::{collections::BTreeSet, rc::Rc};
 
 const INTERLEAVED: Policy = Policy::new(1, Striping::Stripe(1));
-const GOLDEN: &[u8] = include_bytes!("../../../tests/golden/format2-members.blocks");
+const GOLDEN: [&[u8]; 2] = [
+    include_bytes!("../../../tests/golden/format2-members.blocks"),
+    include_bytes!("../../../tests/golden/format3-members.blocks"),
+];
 
 fn volume(mibs: &[u64], policy: Policy) -> Harness {
     Harness::of_disks(&Vec::from_iter(mibs.iter().map(|&mib| tiny(mib, 100e6))), policy)
@@ -260,8 +263,8 @@ fn assert_golden(bytes: &[u8]) {
 }
 
 #[test]
-fn the_golden_image_of_several_disks_opens_whole() {
-    assert_golden(GOLDEN);
+fn the_golden_images_of_several_disks_open_whole() {
+    GOLDEN.into_iter().for_each(assert_golden);
 }
 
 /// `CMFS_WRITE_GOLDEN_MEMBERS=path` keeps it.
