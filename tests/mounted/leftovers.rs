@@ -107,7 +107,7 @@ fn mkfs_leaves_no_mark_of_btrfs_ntfs_gpt_md_lvm_or_zfs() {
         assert!(marked_sectors(&scratch, offset, mark).len() > 1, "{make}");
         make_volume(&mut scratch, "");
         assert_eq!(marked_sectors(&scratch, offset, mark), [0_u64; 0], "{make}");
-        assert_eq!(scratch.sh("wipefs img"), "");
+        assert_eq!(scratch.sh("wipefs --noheadings --output TYPE img"), "PMBR\n");
     }
     // These tools need drivers that a test machine may lack, so their places are marked here.
     let zfs_end = BYTES & !0x3ffff;

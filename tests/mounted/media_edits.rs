@@ -16,6 +16,15 @@ fn warns(scratch: &Scratch, command: &str, saying: &str) {
     assert!(said.contains("warning") && said.contains(saying), "{command}: {said}");
 }
 
+/// It changes no file in `mnt`, unless it is forced.
+#[track_caller]
+fn refuses(scratch: &Scratch, command: &str, saying: &str) {
+    let before = scratch.sh("md5sum mnt/*");
+    scratch.fails(command, 1, saying);
+    assert_eq!(scratch.sh("md5sum mnt/*"), before, "{command}");
+    scratch.sh(&format!("{command} --force"));
+}
+
 #[test]
 fn a_dry_run_names_the_bytes_that_the_cut_removes() {
     let scratch = with_sparse_key_frames();
@@ -106,12 +115,12 @@ fn wavs_of_one_format_join_into_a_wav() {
         assert_eq!((&file[4..8], file.len() % 2), (&(file.len() as u32 - 8).to_le_bytes()[..], 0));
     }
     scratch.sh("ffmpeg -v error -i mnt/1.wav -ar 16000 -c:a pcm_f32le mnt/faster.wav");
-    warns(&scratch, "cmfs concat mnt/mixed.wav mnt/1.wav mnt/faster.wav", "of one format");
-    warns(&scratch, "cmfs cut mnt/1.wav --offset 1000 --length 24", "--from --to");
+    refuses(&scratch, "cmfs concat mnt/mixed.wav mnt/1.wav mnt/faster.wav", "of one format");
+    refuses(&scratch, "cmfs cut mnt/1.wav --offset 1000 --length 24", "--from --to");
 }
 
 #[test]
-fn moving_bytes_under_an_index_warns_and_names_the_remedy() {
+fn moving_bytes_under_an_index_is_refused_with_the_remedy() {
     let scratch = with_sparse_key_frames();
     for format in ["mp4", "mkv", "avi"] {
         scratch.sh(&format!("rm -f mnt/joined; ffmpeg -y -v fatal -i film.ts -c copy mnt/a.{format} && mv mnt/a.{format} mnt/a"));
@@ -121,7 +130,7 @@ fn moving_bytes_under_an_index_warns_and_names_the_remedy() {
             "paste film.ts a --at 5000",
             "paste a film.ts --at 188",
         ] {
-            warns(&scratch, &format!("cd mnt && cmfs {command}"), "-c copy FILE.ts");
+            refuses(&scratch, &format!("cd mnt && cmfs {command}"), "-c copy FILE.ts");
         }
     }
     let harmless = "cd mnt && split -n 2 a piece && cmfs concat again pieceaa pieceab && cmp a again
