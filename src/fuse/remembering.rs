@@ -29,11 +29,11 @@ impl Remembering {
 
     pub fn update(&self) {
         let mut stored = self.stored.lock();
-        let found = self.service.attempt(|volume| {
+        let found = self.service.inspect(|volume| {
             let label = volume.engine().disks.array().and_then(|array| array.last_label().cloned());
-            Ok(label.map(|label| (volume.catalog().superblock().uuid, label)))
+            label.map(|label| (volume.catalog().superblock().uuid, label))
         });
-        let Ok(Some((volume, (stamp, left_behind)))) = found else { return };
+        let Some((volume, (stamp, left_behind))) = found else { return };
         let state = Some((stamp.mount, left_behind));
         if std::mem::replace(&mut *stored, state.clone()) != state
             && let Err(cause) = remember(volume, stamp)

@@ -273,6 +273,11 @@ impl Service {
         Activity { requests: state.requests, has_open_files: state.volume.has_open_files() }
     }
 
+    /// This is no request, so it does not keep a daemon from stopping.
+    pub fn inspect<T>(&self, look: impl FnOnce(&Volume) -> T) -> T {
+        look(&self.state.lock().volume)
+    }
+
     /// Tries an operation once. It waits for the lock, so the thread that takes requests may not.
     pub fn attempt<T>(&self, mut operation: impl FnMut(&mut Volume) -> Result<T>) -> Result<T> {
         let mut state = self.state.lock();

@@ -42,7 +42,7 @@ fn a_mix_fits_if_its_reservations_do() {
 fn a_refusal_tells_root_who_holds_the_disk_and_root_takes_it_back() {
     let mut scratch =
         Scratch::on_simulated("7200rpm", "1G", "mkdir mnt/mine; chown 65534 mnt/mine");
-    scratch.remount("allow_other");
+    scratch.remount("allow_other,user_share=100");
     let all = scratch.json("cmfs plan mnt/mine --json")["streams_here"].clone();
     scratch.sh(&format!("{AS_NOBODY} cmfs reserve mnt/mine --read --rate 25Mbit --streams {all}"));
     let reserve = "cmfs reserve mnt --write --rate 25Mbit --streams 4";
