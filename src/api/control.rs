@@ -79,6 +79,11 @@ pub enum Command {
     AddDevice {
         new: NewDevice,
     },
+    /// Takes a missing member back against a refusal, if it has the only copy of anything. Answers with
+    /// its number, or with nothing if it may be erased.
+    ReclaimDevice {
+        path: String,
+    },
     RemoveDevice {
         number: u8,
     },
@@ -176,7 +181,7 @@ impl Command {
             Self::KeyFrames | Self::Devices | Self::Policy | Self::CloseDevice { .. } => false,
             Self::Revoke { .. } | Self::SetPolicy { .. } | Self::CheckDevice { .. } => true,
             Self::AddDevice { ref new } => new.measured.is_some(),
-            Self::RemoveDevice { .. } | Self::KeepDevice { .. } => true,
+            Self::RemoveDevice { .. } | Self::KeepDevice { .. } | Self::ReclaimDevice { .. } => true,
         }
     }
 }
@@ -303,6 +308,16 @@ pub struct NewDevice {
     pub replaces: Option<u8>,
     #[serde(default)]
     pub is_flash: bool,
+    /// It has appeared, and nobody has named it.
+    #[serde(default)]
+    pub is_unasked: bool,
+}
+
+impl NewDevice {
+    /// A member that was missing.
+    pub fn returning(path: String) -> Self {
+        Self { path, measured: None, replaces: None, is_flash: false, is_unasked: false }
+    }
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -558,13 +573,14 @@ pub struct ReservationReport {
     pub booking: Option<u64>,
     pub active: bool,
     pub reason: Option<String>,
-    /// Bytes that ran as ordinary I/O: over the pace, or with no stream.
+    /// Bytes that ran as ordinary I/O, beyond the budget.
     pub excess_bytes: u64,
     /// Those of them whose client kept the pace.
     pub unserved_bytes: u64,
     /// The open files that these belonged to.
     pub turned_away: u64,
     pub restarts: u64,
+    /// Of any call, within the budget or not.
     pub longest_wait_s: f64,
     pub missed_deadlines: u64,
 }

@@ -55,7 +55,7 @@ pub fn explain(error: anyhow::Error) -> anyhow::Error {
          Choose the half that is to stay. With KEEP for a disk of it, and OTHER for each disk of the other:\n  \
          cmfs extract OTHER OUTDIR                     saves the other half's files\n  \
          cmfs mount -o degraded,force KEEP DIR         mounts the half that stays\n  \
-         cmfs device replace --force DIR OTHER OTHER   erases the other, and makes it a copy again",
+         cmfs device replace --force DIR OTHER OTHER   drops the other half's changes, and takes its disk back",
         halves.iter().enumerate().map(describe).join("\n")
     )
 }

@@ -8,6 +8,7 @@ use crate::api::control::{Command, DeviceList, DeviceReport, NewDevice, Status};
 use crate::api::remote::Remote;
 use crate::base::{show_name, show_path, show_size};
 use crate::device::FileDevice;
+use crate::device::signature::{Unmarked, foreign};
 use crate::roster::search::{check_own_drive, first_superblock};
 use crate::roster::{MemberId, label::Label};
 use anyhow::{Context, Result, bail, ensure};
@@ -115,8 +116,8 @@ fn add(
         (show_path(device), device.canonicalize().or_else(|_| std::path::absolute(device))?);
     let path =
         absolute.to_str().with_context(|| format!("the path of {name} is not UTF-8"))?.to_owned();
-    let is_own = first_superblock(device)
-        .is_some_and(|found| uuid::Uuid::from_bytes(found.uuid).to_string() == status.uuid);
+    let is_volume = |uuid: [u8; 16]| uuid::Uuid::from_bytes(uuid).to_string() == status.uuid;
+    let is_own = first_superblock(device).is_some_and(|found| is_volume(found.uuid));
     let member = status
         .devices
         .iter()
@@ -134,18 +135,26 @@ fn add(
     {
         remote.ask::<()>(&Command::CloseDevice { number: member.number })?;
     }
-    let label = FileDevice::peek(device).ok().and_then(|device| Label::read(&device));
-    if let Some(label) = label.filter(|_| is_own && !preparation.force) {
-        ensure!(
-            replaces.is_none_or(|old| old == label.holder),
-            "{name} has been disk {} of this volume; `cmfs device add` takes it back, and --force erases it",
-            label.holder
-        );
-        let id: MemberId = remote.ask(&Command::AddDevice {
-            new: NewDevice { path, measured: None, replaces: None, is_flash: false },
-        })?;
-        say!("{name} is back as disk {id}, and gets what it has missed.");
-        return Ok(id);
+    let file = FileDevice::peek(device).ok();
+    let label = file.as_ref().and_then(|file| Label::read(&Unmarked(file)));
+    if let Some(holder) = label.filter(|it| is_volume(it.roster.volume)).map(|it| it.holder) {
+        let (foreign, is_other) =
+            (file.and_then(|file| foreign(&file)), replaces.is_some_and(|old| old != holder));
+        let id: Option<MemberId> = match (preparation.force, foreign) {
+            (true, _) if is_other => None,
+            (true, _) => remote.ask(&Command::ReclaimDevice { path: path.clone() })?,
+            _ if is_other => bail!(
+                "{name} has been disk {holder} of this volume; `cmfs device add` takes it back, and --force erases it"
+            ),
+            (_, Some(holds)) => bail!(
+                "{name} has been disk {holder} of this volume, and now holds {holds}; --force erases that, and takes the disk back with what is left of its files"
+            ),
+            _ => remote.ask(&Command::AddDevice { new: NewDevice::returning(path.clone()) })?,
+        };
+        if let Some(id) = id {
+            say!("{name} is back as disk {id}, and gets what it has missed.");
+            return Ok(id);
+        }
     }
     // Whatever the volume would refuse is refused before the device is erased.
     let staying = status.devices.iter().filter(|it| Some(it.number) != replaces && !it.is_lost());
@@ -159,8 +168,8 @@ fn add(
         |_| is_flash,
         |mut prepared| Ok(prepared.remove(0).1),
     )?;
-    let new =
-        NewDevice { path, measured: Some((disk.bytes, disk.to_timing())), replaces, is_flash };
+    let measured = Some((disk.bytes, disk.to_timing()));
+    let new = NewDevice { measured, replaces, is_flash, ..NewDevice::returning(path) };
     let id: MemberId = remote.ask(&Command::AddDevice { new })?;
     say!("{name} is {} {id} of the volume.", if is_flash { "flash device" } else { "disk" });
     super::describe::describe_disk(&disk);
@@ -184,7 +193,7 @@ fn give_back(device: &Path) -> Result<()> {
     if (0..IDLE_POLLS / 10).any(is_missed) {
         let path = device.to_str().context("the path is not UTF-8")?.into();
         remote.ask::<MemberId>(&Command::AddDevice {
-            new: NewDevice { path, measured: None, replaces: None, is_flash: false },
+            new: NewDevice { is_unasked: true, ..NewDevice::returning(path) },
         })?;
     }
     Ok(())

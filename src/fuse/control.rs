@@ -195,6 +195,10 @@ impl Errand {
                 self.check_owns_volume()?;
                 Ok(json!(self.devices.remove(&self.service, number)?))
             }
+            Command::ReclaimDevice { path } => {
+                self.check_owns_volume()?;
+                Ok(json!(self.devices.reclaim(&self.service, path)?))
+            }
             Command::KeepDevice { number } => {
                 self.check_owns_volume()?;
                 Ok(json!(self.devices.keep(&self.service, number)?))

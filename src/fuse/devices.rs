@@ -2,13 +2,14 @@
 
 use crate::api::control::{DeviceReport, NewDevice};
 use crate::base::{Clock, Error, show_path};
+use crate::device::signature::Unmarked;
 use crate::device::simulated::SimulatedDisk;
 use crate::device::{Device, FileDevice, Mechanics, block_floor};
 use crate::format::{Superblock, SuperblockError, VOLUME_BYTES};
 use crate::maintenance::grow::Grow;
 use crate::roster::{Member, MemberId, label::Label};
 use crate::service::Service;
-use crate::volume::members::TOO_FEW_DISKS;
+use crate::volume::{Volume, members::TOO_FEW_DISKS};
 use anyhow::{Context, Result, bail, ensure};
 use parking_lot::Mutex;
 use std::os::unix::ffi::OsStrExt;
@@ -87,6 +88,12 @@ impl OpenDevices {
         let id = match new.measured {
             None => {
                 let label = Label::read(&*file).with_context(|| format!("{name} has no label"))?;
+                let is_backup =
+                    |volume: &Volume| volume.roster().is_some_and(|it| it.is_backup(&label, path));
+                ensure!(
+                    !(new.is_unasked && service.inspect(is_backup)),
+                    "{name} is an old copy of a disk; `cmfs device add` overwrites it with what it lacks"
+                );
                 service
                     .attempt(|volume| volume.take_back(&label, device.clone(), path))
                     .context(name)?
@@ -119,6 +126,22 @@ impl OpenDevices {
         };
         service.staff()?;
         await_roster(service).map(|()| id)
+    }
+
+    /// See [`crate::api::control::Command::ReclaimDevice`].
+    pub fn reclaim(&self, service: &Arc<Service>, path: String) -> Result<Option<MemberId>> {
+        let file = FileDevice::open(Path::new(&path), true)?;
+        let Some(label) = Label::read(&Unmarked(&file)) else { return Ok(None) };
+        let known = service.inspect(|volume| {
+            let roster = volume.roster().filter(|_| volume.depends_on(&label))?;
+            Some((roster.clone(), volume.catalog().superblock().clone()))
+        });
+        let Some((roster, superblock)) = known else { return Ok(None) };
+        roster
+            .make_old_image(label.holder, &file, &superblock)
+            .with_context(|| format!("cannot take {} back", show_path(Path::new(&path))))?;
+        drop(file);
+        self.add(service, NewDevice::returning(path)).map(Some)
     }
 
     pub fn keep(&self, service: &Service, id: MemberId) -> Result<()> {

@@ -38,6 +38,8 @@ pub struct Relayout {
     tiers: BTreeMap<Ino, Tier>,
     /// How often each file could not be read while all disks worked.
     failures: BTreeMap<Ino, u8>,
+    /// The files whose last try has found no room.
+    lacking_room: BTreeSet<Ino>,
 }
 
 fn is_in_place(catalog: &Catalog, region: &Region, want: Want, is_media: bool) -> bool {
@@ -92,6 +94,7 @@ impl Relayout {
     /// Has every file looked at.
     pub fn restart(&mut self) {
         self.is_due = true;
+        self.lacking_room.clear();
     }
 
     pub fn look_at(&mut self, ino: Ino) {
@@ -111,9 +114,15 @@ impl Relayout {
         self.is_due || self.cursor.is_some() || !self.moving.is_empty() || !self.later.is_empty()
     }
 
+    /// Whether all that is left to do waits for room.
+    pub fn is_stuck(&self) -> bool {
+        self.cursor.is_none() && self.moving.is_empty() && !self.lacking_room.is_empty()
+    }
+
     /// On the first look, a write in flight may still be following the policy before.
     fn begin(&mut self, engine: &mut Engine, ino: Ino, is_first: bool) {
         let tier = self.tiers.remove(&ino);
+        self.lacking_room.remove(&ino);
         let is_damaged =
             self.failures.extract_if(ino..=ino, |_, count| *count >= MOST_FAILURES).count() > 0;
         let (pages, raised) = misplaced(&engine.catalog, ino, tier, is_damaged);
@@ -174,6 +183,7 @@ impl Relayout {
                 Err(Error::Io) if is_whole => *self.failures.entry(rewrite.ino).or_default() += 1,
                 Err(_) => {}
             }
+            self.lacking_room.extend((result == Err(Error::NoSpace)).then_some(rewrite.ino));
             self.later.extend(result.is_err().then_some(rewrite.ino));
             engine.cache.end_rewrite(&engine.catalog, rewrite);
         }

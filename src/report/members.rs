@@ -4,6 +4,7 @@ use crate::api::control::{DeviceReport, DiskReport, RedundancyReport};
 use crate::array::{Array, members::Member};
 use crate::base::{DiskAddress, show_name};
 use crate::engine::Engine;
+use crate::maintenance::relayout::Relayout;
 use crate::maintenance::repair::{Repairer, due_copies};
 use crate::model::pacing::REBUILD_SHARE;
 use crate::model::{DiskProfile, monitor::Monitor};
@@ -138,7 +139,7 @@ pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
     roster.members().iter().filter_map(report).chain(departing).collect()
 }
 
-pub fn redundancy(engine: &Engine, repairer: &Repairer, is_moving: bool) -> RedundancyReport {
+pub fn redundancy(engine: &Engine, repairer: &Repairer, relayout: &Relayout) -> RedundancyReport {
     let (catalog, (copies, _)) = (&engine.catalog, engine.catalog.meta().copies());
     let mut report = RedundancyReport { copies, ..RedundancyReport::default() };
     let (Some(array), Some(roster)) = (engine.disks.array(), catalog.roster()) else {
@@ -181,9 +182,9 @@ pub fn redundancy(engine: &Engine, repairer: &Repairer, is_moving: bool) -> Redu
         degraded: report.short_bytes > 0 || roster.missing().next().is_some(),
         rebuild_bound_s: (report.rebuild_bytes > 0)
             .then(|| report.rebuild_bytes as f64 / (slowest * share * COPY_EFFICIENCY)),
-        stuck: repairer.is_stuck(),
+        stuck: repairer.is_stuck() || relayout.is_stuck(),
         rebuild_in_s: repairer.patience_left(engine).filter(|_| can_rebuild),
-        moving: is_moving || repairer.is_thinning(),
+        moving: relayout.is_running() || repairer.is_thinning(),
         ..report
     }
 }

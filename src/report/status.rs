@@ -90,7 +90,7 @@ impl Reporter<'_> {
     }
 
     fn redundancy(&self) -> RedundancyReport {
-        members::redundancy(self.engine, self.repairer, self.relayout.is_running())
+        members::redundancy(self.engine, self.repairer, self.relayout)
     }
 
     pub fn devices(&self) -> DeviceList {

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use itertools::Itertools;
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
-use std::{path::PathBuf, sync::Arc};
+use std::{cmp::Ordering, path::PathBuf, sync::Arc};
 
 pub type Devices = BTreeMap<MemberId, Arc<dyn Device>>;
 
@@ -36,6 +36,13 @@ impl Roster {
             && self.members.get(&label.holder).is_some_and(|own| own.uuid == label.member().uuid)
     }
 
+    /// Whether the label is older than one that its member has had, and lies at another `path` than that did.
+    pub fn is_backup(&self, label: &Label, path: &[u8]) -> bool {
+        let member = self.members.get(&label.holder).filter(|_| self.knows(label));
+        member
+            .is_some_and(|it| label.roster.generation < it.generation && !path.ends_with(&it.path))
+    }
+
     pub fn missing(&self) -> impl Iterator<Item = MemberId> {
         self.members.keys().copied().filter(|&id| self.presence(id) == Presence::Missing)
     }
@@ -58,9 +65,14 @@ fn read_labels(candidates: Vec<Candidate>) -> Result<Vec<Found>> {
                 known.roster.volume == label.roster.volume,
                 "{name} belongs to another volume than {other}"
             );
+            let advice = match known.roster.generation.cmp(&label.roster.generation) {
+                Ordering::Less => format!("Detach {other}, which is older"),
+                Ordering::Equal => "Detach one".into(),
+                Ordering::Greater => format!("Detach {name}, which is older"),
+            };
             ensure!(
                 known.member().uuid != label.member().uuid,
-                "{other} and {name} are both disk {} of the volume: one is a clone of the other. Detach or erase one",
+                "{other} and {name} are both disk {} of the volume: one is a clone of the other. {advice}",
                 label.holder
             );
         }

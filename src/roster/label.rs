@@ -4,7 +4,7 @@
 use super::regions::Spare;
 use super::{Leg, Member, MemberId, Presence, Region, Roster};
 use crate::base::{DiskAddress, MIB};
-use crate::device::{Aligned, BLOCK, Device};
+use crate::device::{Aligned, BLOCK, Device, HEAD_BYTES};
 use crate::format::flash_index::INDEX_AREA;
 use crate::format::label::{
     Head, Runs, StoredLabel, StoredMember, StoredRegion, StoredSpare, packed_bytes,
@@ -233,6 +233,29 @@ impl Roster {
             &Superblock { generation: 0, ..superblock.clone() }.encode(),
         )?;
         device.flush()
+    }
+
+    /// Makes a member that has gone its own way an old image of itself. Its data stays, and counts where it
+    /// still matches its sums. All that could speak for its own way is overwritten.
+    pub fn make_old_image(
+        &self,
+        id: MemberId,
+        device: &dyn Device,
+        superblock: &Superblock,
+    ) -> io::Result<()> {
+        let member = &self.members[&id];
+        if device.size()? < member.bytes {
+            return Err(io::Error::other("it is shorter than it was"));
+        }
+        let old = Superblock { generation: 0, ..superblock.clone() }.encode();
+        for at in superblock::copies(device.size()?).skip(1) {
+            device.write_at(at, &old)?;
+        }
+        for area in member.inventories.iter().filter(|area| !area.is_empty()) {
+            device.write_at(DiskAddress(area.start), &Aligned::zeroed(BLOCK as usize))?;
+        }
+        device.write_at(DiskAddress::START, &Aligned::zeroed(HEAD_BYTES as usize))?;
+        self.invite(id, device, superblock)
     }
 }
 

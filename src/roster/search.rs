@@ -167,8 +167,8 @@ fn hidden_label_at(path: &Path) -> Option<Label> {
     Label::read(&Unmarked(&FileDevice::peek(path).ok()?))
 }
 
-/// Devices that hold members which none of `known` holds. Image files are looked for beside the
-/// first, which was `own` in its label, and then where they last were.
+/// Devices that hold members which none of `known` holds. Image files are looked for where they last
+/// were, unless the first has moved from where its `own` label says, and then beside it.
 fn others(
     (first, own): (&Path, &Member),
     roster: &Roster,
@@ -191,9 +191,8 @@ fn others(
         true => identity(own) != identity(first),
         false => !last().any(|path| identity(path) == identity(first)),
     };
-    let files = beside
-        .chain(last().filter(|_| !has_moved).map(Path::to_path_buf))
-        .filter(|path| path.is_file());
+    let files = last().filter(|_| !has_moved).map(Path::to_path_buf).chain(beside);
+    let files = files.filter(|path| path.is_file());
     let places: Vec<PathBuf> = match first.is_file() {
         true => files
             .chain(scan(|found| !has_moved && found.uuid == roster.volume).unwrap_or_default())
@@ -205,6 +204,21 @@ fn others(
             .collect(),
     };
     let mut found = in_time(places.clone(), label_at);
+    // The first may be the old one, so the newest label judges.
+    let rosters = found.iter().map(|found| &found.1.roster).filter(|it| it.volume == roster.volume);
+    let newest = rosters.chain([roster]).max_by_key(|it| it.generation).unwrap_or(roster).clone();
+    found.retain(|(path, label)| {
+        let is_backup =
+            !(has_moved && path.is_file()) && newest.is_backup(label, path.as_os_str().as_bytes());
+        is_backup.then(|| {
+            tracing::warn!(
+                "{} is an old copy of disk {}, and is used only if device= names it",
+                show_path(path),
+                label.holder
+            )
+        });
+        !is_backup
+    });
     found.sort_by_key(|found| places.iter().position(|place| *place == found.0));
     let named = held.clone();
     // Two block devices with one member are both kept, so that the clone is reported.

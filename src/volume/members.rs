@@ -6,14 +6,14 @@ use crate::device::Device;
 use crate::space::CommitNumber;
 
 use crate::format::Timing;
-use crate::roster::{Member, MemberId, Presence, Role, Roster, label::Label};
+use crate::roster::{Member, MemberId, Presence, Region, Role, Roster, label::Label};
 use std::sync::Arc;
 
 const NO_SUCH_DISK: Error = Error::Invalid("the volume has no such disk");
 
 pub const TOO_FEW_DISKS: &str = "too few disks would be left for a policy; change that with `cmfs policy` first, or use `cmfs device replace`";
 
-pub const HAS_OWN_WRITES: &str = "it holds writes that the mounted disks lack, and cannot be merged with them. `cmfs extract` saves its files. After that, --force erases and adds it";
+pub const HAS_OWN_WRITES: &str = "it holds writes that the mounted disks lack, and cannot be merged with them. `cmfs extract` saves its files. After that, --force drops those writes and takes it back";
 
 impl Volume {
     pub fn roster(&self) -> Option<&Roster> {
@@ -127,6 +127,19 @@ impl Volume {
         self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.attach(&roster, id, device);
         self.follow_roster(roster);
         Ok(id)
+    }
+
+    /// Whether that is the label of a missing member which may have the only copy of some data.
+    pub fn depends_on(&self, label: &Label) -> bool {
+        self.roster().filter(|roster| roster.knows(label)).is_some_and(|roster| {
+            let is_needed = |region: &Region| {
+                region.legs().any(|leg| leg.member == label.holder)
+                    && !self.catalog().space().is_empty(region)
+                    && !roster.absent_within(region.blocks()).is_empty()
+            };
+            roster.presence(label.holder) == Presence::Missing
+                && roster.regions().iter().any(is_needed)
+        })
     }
 
     /// Gives the member that role in `roster`, if the volume can do without it.

@@ -127,3 +127,67 @@ fn a_backup_image_never_takes_the_live_ones_beside_it() {
          cksum a.img b.img | cmp - before");
     scratch.fails("cmfs mount -o device=b.bak a.img mnt", 32, "cannot be merged");
 }
+
+/// Two disks with one copy of four films, of which `gone` is missing.
+fn pool_without(gone: &str) -> Scratch {
+    let scratch = Scratch::empty();
+    let script = format!(
+        "cmfs mkfs -q --timing ssd --size 128M --layout interleave a.img b.img; cmfs mount a.img mnt
+         for n in {{1..4}}; do put film$n 16M; done; umount mnt
+         {gone}; alone a.img cmfs mount -o degraded,force a.img mnt 2> /dev/null"
+    );
+    sh(&scratch, &script);
+    scratch
+}
+
+#[test]
+fn a_disk_that_is_taken_back_by_force_keeps_the_files_that_only_it_has() {
+    for (gone, refusal) in [
+        (
+            "alone b.img cmfs mount -o degraded b.img mnt; put other 9M; rm src/other; umount mnt",
+            "holds writes",
+        ),
+        ("sfdisk -q b.img <<< 'label: gpt' 2> /dev/null", "has been disk 1 of this volume"),
+    ] {
+        let scratch = pool_without(gone);
+        scratch.fails("cmfs device add mnt b.img", 1, refusal);
+        scratch.sh("cmfs device replace --force --wait mnt 1 b.img");
+        let script =
+            "intact mnt; umount mnt; cmfs mount b.img mnt; intact mnt; ls mnt | wc -l; umount mnt";
+        assert_eq!(sh(&scratch, script), "4\n4\n4\n", "{gone}");
+    }
+}
+
+#[test]
+fn a_disk_whose_head_was_wiped_is_taken_back() {
+    for gone in
+        ["wipefs -qa b.img", "dd if=/dev/zero of=b.img bs=256k count=1 conv=notrunc status=none"]
+    {
+        let script = "cmfs device add --wait mnt b.img > /dev/null; intact mnt; umount mnt; cmfs mount a.img mnt; intact mnt; umount mnt";
+        assert_eq!(sh(&pool_without(gone), script), "4\n4\n", "{gone}");
+    }
+}
+
+#[test]
+fn a_backup_of_one_disk_is_not_taken_for_it() {
+    let scratch = Scratch::empty();
+    scratch.sh("mkdir far; cmfs mkfs -q --timing ssd --size 64M --copies 2 a.img far/b.img
+         cp far/b.img .; cksum b.img > before
+         cmfs mount a.img mnt; echo live > mnt/file; umount mnt; rm far/b.img");
+    scratch.fails("cmfs mount a.img mnt", 32, "is missing");
+    scratch.sh("cksum b.img | cmp - before; cmfs mount -o device=b.img a.img mnt; umount mnt");
+}
+
+#[test]
+fn a_wait_for_more_copies_ends_if_there_is_no_room_for_them() {
+    let scratch = Scratch::empty();
+    sh(
+        &scratch,
+        "cmfs mkfs -q --timing ssd --size 128M a.img b.img; cmfs mount a.img mnt
+         mkdir mnt/two; cmfs policy mnt/two --copies 2; put film 10M
+         for n in {1..40}; do dd if=/dev/zero of=mnt/$n bs=1M count=8 conv=fsync 2> /dev/null || break; done
+         mv mnt/film mnt/two",
+    );
+    scratch.fails("timeout 30 cmfs policy mnt/two --copies 2 --wait", 1, "no disk has room");
+    scratch.sh("cmp src/film mnt/two/film; umount mnt");
+}
