@@ -181,7 +181,9 @@ impl Command {
             Self::KeyFrames | Self::Devices | Self::Policy | Self::CloseDevice { .. } => false,
             Self::Revoke { .. } | Self::SetPolicy { .. } | Self::CheckDevice { .. } => true,
             Self::AddDevice { ref new } => new.measured.is_some(),
-            Self::RemoveDevice { .. } | Self::KeepDevice { .. } | Self::ReclaimDevice { .. } => true,
+            Self::RemoveDevice { .. } | Self::KeepDevice { .. } | Self::ReclaimDevice { .. } => {
+                true
+            }
         }
     }
 }
@@ -582,6 +584,8 @@ pub struct ReservationReport {
     pub restarts: u64,
     /// Of any call, within the budget or not.
     pub longest_wait_s: f64,
+    /// The deadline of a read at a new place. Absent for writing.
+    pub start_bound_s: Option<f64>,
     pub missed_deadlines: u64,
 }
 

@@ -294,6 +294,7 @@ impl Array {
             });
             // With no member working, what is planned fails or waits, but is not lost.
             let room = room.reduce(|a, b| a + b).unwrap_or(1).max(0) as usize;
+            let room = if class == Class::Start { usize::MAX } else { room };
             let requests = std::iter::from_fn(|| choices.ordinary(class, max_bytes, head));
             orders.extend(requests.take(room).map(|request| (request, claim, None)));
         }

@@ -4,7 +4,7 @@
 //! under way is voided, and left out when it arrives.
 
 use super::Cache;
-use super::file::Fetch;
+use super::file::{Fetch, Window};
 use crate::arm::{FetchPart, Job, Opening, Purpose, Task};
 use crate::base::{DiskAddress, FileOffset, KIB, Moment, Seconds};
 use crate::buffers::pool::HUGE_FRAME;
@@ -32,8 +32,8 @@ pub(super) fn with_rest_of_run(catalog: &Catalog, most: Extent, len: u64) -> Ext
 }
 
 impl Cache {
-    /// Asks for `range` to be read into the cache, as far as nobody has asked yet. A stream that
-    /// waits does not queue behind whoever asked before it, who may be a copy or its own read-ahead.
+    /// Asks for `range` to be read into the cache, as far as nobody has asked yet. A prompt read
+    /// does not wait for a slower one of the same bytes, which may be a copy's or a turn that is not due.
     pub fn want(&mut self, catalog: &Catalog, ino: Ino, range: Range<u64>, class: Class) {
         let Some(file) = self.files.get_mut(&ino) else { return };
         let range = range.start..range.end.min(file.size);
@@ -42,7 +42,8 @@ impl Cache {
         }
         let asked = if class == Class::Start { &file.wanted_by_streams } else { &file.wanted };
         let mut new: RangeSet<u64> = asked.gaps(&range).collect();
-        file.fetches.iter().for_each(|fetch| new.remove(fetch.range.clone()));
+        let awaited = file.fetches.iter().filter(|fetch| fetch.is_prompt || class != Class::Start);
+        awaited.for_each(|fetch| new.remove(fetch.range.clone()));
         for range in new {
             if file.first_missing(catalog.extents(ino), range.clone()).is_some() {
                 file.wanted.insert(range.clone());
@@ -79,7 +80,8 @@ impl Cache {
     }
 
     /// Frees cache, starting with the files that were used longest ago. Neighbours go last: they
-    /// have a limit of their own, and each would cost a seek.
+    /// have a limit of their own, and each would cost a seek. What lies just ahead of a cursor goes only
+    /// if all else is not enough.
     pub(super) fn make_cache_room(&mut self, bytes: u64) {
         if self.pool.room(Account::Cache) >= bytes {
             return;
@@ -90,10 +92,16 @@ impl Cache {
             let by_use = a.1.last_used.0.total_cmp(&b.1.last_used.0);
             a.1.is_neighbour.cmp(&b.1.is_neighbour).then(by_use).then(a.0.cmp(b.0))
         });
-        for (_, file) in files {
-            if self.pool.room(Account::Cache) < bytes {
-                file.evict(0..u64::MAX, Account::Cache, false);
+        for (spares_foreseen, (_, file)) in itertools::iproduct!([true, false], &files) {
+            if self.pool.room(Account::Cache) >= bytes {
+                break;
             }
+            let foreseen = |Window { cursor, range, .. }: &Window| {
+                let bytes = self.cursors.get(cursor)?.foreseen_bytes;
+                (spares_foreseen && bytes > 0).then_some(range.start..range.start + bytes)
+            };
+            let spared: RangeSet<u64> = file.windows.iter().filter_map(foreseen).collect();
+            spared.gaps(&(0..u64::MAX)).for_each(|gap| file.evict(gap, Account::Cache, false));
         }
     }
 
@@ -102,7 +110,7 @@ impl Cache {
     fn cache_frame(&self, ino: Ino, class: Class, max_bytes: u64) -> u64 {
         let readers = self.files.get(&ino).into_iter().flat_map(|file| &file.windows);
         let frames =
-            readers.filter_map(|window| self.readers.get(&window.stream)).map(|feed| feed.frame);
+            readers.filter_map(|window| self.cursors.get(&window.cursor)).map(|it| it.frame);
         let huge =
             class == Class::Background && !self.disk.is_mechanical() && max_bytes >= HUGE_FRAME;
         frames.min().unwrap_or(if huge { HUGE_FRAME } else { LARGEST_FRAME })
@@ -130,7 +138,7 @@ impl Cache {
                 .unreadable
                 .gaps(&range)
                 .find_map(|readable| extents::clipped(mapped, readable).find(Extent::is_written)),
-            _ if file.handles == 0 => None,
+            _ if file.handles == 0 && file.windows.is_empty() => None,
             _ => file.first_missing(mapped, range.clone()),
         };
         let max_bytes = max_bytes.min(self.pool.limit(Account::Cache) / 4);
@@ -157,7 +165,7 @@ impl Cache {
                 _ => (extent, max_bytes),
             };
             self.make_cache_room(extent.len.min(max_bytes) + 2 * BLOCK);
-            self.plan_fetch(ino, extent, max_bytes, purpose, frame)
+            self.plan_fetch(ino, extent, max_bytes, (purpose, class == Class::Start), frame)
         });
         let reached =
             planned.as_ref().map_or(first.map_or(range.end, |extent| extent.offset), |plan| plan.1);
@@ -175,7 +183,7 @@ impl Cache {
             self.resume_round(ino);
         }
         let (mut request, _) = planned?;
-        if purpose == Purpose::Cache && class == Class::Interactive {
+        if purpose == Purpose::Cache && class != Class::Background {
             self.add_neighbours(catalog, ino, &mut request, max_bytes);
         }
         Some(request)
@@ -187,7 +195,7 @@ impl Cache {
         ino: Ino,
         extent: Extent,
         max_bytes: u64,
-        purpose: Purpose,
+        (purpose, is_prompt): (Purpose, bool),
         frame: u64,
     ) -> Option<(Request<Job>, u64)> {
         let file = self.files.get_mut(&ino)?;
@@ -200,7 +208,8 @@ impl Cache {
             let size = if size >= ROUND_FRAME { 1 << size.ilog2() } else { size };
             // What lies beyond a stream's buffer is cache until the stream gets there.
             let offset = extent.offset + len.saturating_sub(skip);
-            let is_own = purpose == Purpose::Session && file.in_window(&(offset..offset + 1));
+            let is_own =
+                (purpose == Purpose::Session || is_prompt) && file.in_window(&(offset..offset + 1));
             match self.pool.take(if is_own { Account::Session } else { Account::Cache }, size) {
                 Some(buffer) => buffers.push(buffer),
                 None => wanted = len,
@@ -211,10 +220,15 @@ impl Cache {
             return None;
         }
         self.transfers += 1;
+        #[cfg(test)]
+        {
+            file.fetched_bytes += len;
+        }
         let (id, end) = (self.transfers, extent.end().min(extent.offset + len - skip));
         file.fetches.push(Fetch {
             id,
             stream: None,
+            is_prompt,
             range: extent.offset..end,
             void: RangeSet::new(),
         });

@@ -14,9 +14,12 @@ use crate::meta::{Meta, extents};
 use crate::model::DiskProfile;
 use crate::roster::Shelf;
 use crate::sched::{Class, StreamId};
+use itertools::Itertools;
 use rangemap::RangeSet;
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
+
+pub type CursorId = u64;
 
 pub struct WriteFeed {
     /// The files that the stream still holds data of, oldest first.
@@ -26,10 +29,12 @@ pub struct WriteFeed {
     pub shelf: Option<Shelf>,
 }
 
-/// What one cursor of a read stream keeps in memory of a file.
+/// What a cursor keeps in memory of a file.
 pub struct Window {
-    pub stream: StreamId,
-    pub cursor: u64,
+    pub stream: Option<StreamId>,
+    pub cursor: CursorId,
+    /// Along an itinerary, each hop has a window.
+    pub hop: u64,
     pub range: Range<u64>,
 }
 
@@ -37,6 +42,8 @@ pub struct Fetch {
     pub id: TransferId,
     /// The stream whose turn it is part of.
     pub stream: Option<StreamId>,
+    /// It goes ahead of ordinary I/O, and of turns that can wait.
+    pub is_prompt: bool,
     pub range: Range<u64>,
     /// Bytes that changed while the read was under way.
     pub void: RangeSet<u64>,
@@ -112,6 +119,8 @@ pub struct ActiveFile {
     pub(super) pausing: bool,
 
     pub(super) fetches: Vec<Fetch>,
+    #[cfg(test)]
+    pub fetched_bytes: u64,
     /// Ranges that are queued for reading.
     pub(super) wanted: RangeSet<u64>,
     /// Those of them that are queued in the class of starts.
@@ -195,7 +204,23 @@ impl ActiveFile {
     /// The read streams whose buffers reach past `offset`.
     pub fn readers_past(&self, offset: FileOffset) -> BTreeSet<StreamId> {
         let windows = self.windows.iter().filter(|window| window.range.end > offset.0);
-        windows.map(|window| window.stream).collect()
+        windows.filter_map(|window| window.stream).collect()
+    }
+
+    /// The cursors whose buffers lie in it.
+    pub fn cursors(&self) -> impl Iterator<Item = CursorId> {
+        self.windows.iter().map(|window| window.cursor).dedup()
+    }
+
+    /// How far one of the `chosen` reads that are under way goes on from that byte.
+    pub(super) fn fetched_until(&self, at: u64, chosen: impl Fn(&Fetch) -> bool) -> Option<u64> {
+        let brings = |it: &&Fetch| it.range.contains(&at) && !it.void.contains(&at) && chosen(it);
+        self.fetches.iter().find(brings).map(|fetch| fetch.range.end)
+    }
+
+    /// Whether that byte is queued or being read ahead of ordinary I/O.
+    pub fn comes_promptly(&self, at: u64) -> bool {
+        self.wanted_by_streams.contains(&at) || self.fetched_until(at, |it| it.is_prompt).is_some()
     }
 
     pub fn dirty_spans(&self) -> usize {

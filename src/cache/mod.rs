@@ -13,12 +13,14 @@ mod dirty;
 mod fetch;
 pub mod file;
 mod gather;
+mod hops;
 pub mod joins;
 mod neighbours;
 mod overwrite;
 mod placement;
 mod promises;
 mod read_feeds;
+mod read_turns;
 pub mod rewrite;
 mod rounds;
 mod tour;
@@ -34,12 +36,12 @@ use crate::catalog::Catalog;
 use crate::format::{Attrs, Ino};
 use crate::model::DiskProfile;
 use crate::sched::{Class, StreamId};
-pub use cursors::Step;
+pub use cursors::Cursor;
 pub use dirty::WRITE_BACK_AGE;
+pub use file::CursorId;
 use file::{ActiveFile, TransferId, WriteFeed};
 use itertools::Itertools;
 pub use neighbours::DAMAGE_BYTES;
-use read_feeds::ReadFeed;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
@@ -49,7 +51,8 @@ pub const BULK_BYTES: u64 = 2 * MIB;
 pub struct Cache {
     pool: Arc<Pool>,
     files: IdMap<Ino, ActiveFile>,
-    readers: IdMap<StreamId, ReadFeed>,
+    cursors: IdMap<CursorId, Cursor>,
+    readers: IdMap<StreamId, CursorId>,
     writers: BTreeMap<StreamId, WriteFeed>,
     pub joins: joins::Joins,
     neighbours: neighbours::Neighbours,
@@ -70,6 +73,7 @@ pub struct Cache {
     scrubbed: Option<DiskAddress>,
     /// What is yet to be queued at the arm.
     tasks: Vec<(Class, Task)>,
+    /// Numbers transfers and cursors.
     transfers: TransferId,
     /// Bytes that edits and compaction have moved.
     relocated_bytes: u64,
@@ -85,6 +89,7 @@ impl Cache {
         Self {
             pool: Pool::new(buffer_bytes),
             files: IdMap::default(),
+            cursors: IdMap::default(),
             readers: IdMap::default(),
             writers: BTreeMap::new(),
             joins: Default::default(),
@@ -166,7 +171,7 @@ impl Cache {
 
     /// Takes a stream from its files.
     pub fn end_feed(&mut self, id: StreamId) {
-        self.end_reading(id);
+        self.cursor_of(id).into_iter().for_each(|cursor| self.end_cursor(cursor));
         self.end_writing(id);
     }
 

@@ -154,7 +154,8 @@ impl Cache {
             self.neighbours.kept.push_back((ino, end - start, self.now));
             self.neighbours.kept_bytes += end - start;
         }
-        let (request, _) = self.plan_fetch(ino, extent, u64::MAX, Purpose::Cache, LARGEST_FRAME)?;
+        let (request, _) =
+            self.plan_fetch(ino, extent, u64::MAX, (Purpose::Cache, false), LARGEST_FRAME)?;
         if request.len < end - start {
             self.files.get_mut(&ino)?.fetches.clear();
             return None;

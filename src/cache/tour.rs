@@ -1,91 +1,24 @@
 //! The buffer of a read stream that follows an itinerary: the hop that its client is in, and those to come.
-//!
-//! The client pays for all of a hop's places when it enters it, so the stream's clock runs on until the
-//! next one is due.
 
 use super::Cache;
-use super::cursors::Step;
+use super::cursors::Cursor;
 use super::file::{ActiveFile, Window};
+use super::hops::Tour;
 use super::turn::{Level, Turn};
 use crate::buffers::Account;
 use crate::catalog::Catalog;
-use crate::format::Ino;
-use crate::model::itinerary::Itinerary;
-use crate::sched::{Allowance, Stream, StreamId};
+use crate::sched::{Allowance, Stream};
 use std::ops::Range;
-use std::sync::Arc;
 
 /// Buffers hold at most so many hops, however short those are.
 const MOST_HELD: u64 = 4096;
-
-pub(super) struct Tour {
-    pub ino: Ino,
-    pub itinerary: Arc<Itinerary>,
-    /// The first hop that the client has not entered.
-    next: u64,
-    /// The hops that the file keeps in memory for it.
-    held: Range<u64>,
-    /// The first hop that lacked something when it was last checked.
-    pub ready: u64,
-}
-
-impl Tour {
-    pub fn new(ino: Ino, itinerary: Arc<Itinerary>) -> Self {
-        Self { ino, itinerary, next: 0, held: 0..0, ready: 0 }
-    }
-
-    fn current(&self) -> u64 {
-        self.next.saturating_sub(1)
-    }
-
-    /// The hops in which a read begins and ends, if it keeps to the itinerary.
-    pub fn locate(&self, ino: Ino, range: &Range<u64>) -> Option<(u64, u64)> {
-        (ino == self.ino).then_some(())?;
-        let first = self.itinerary.find(self.current(), range.start)?;
-        let goes_on = |&number: &u64| {
-            let (own, next) =
-                (self.itinerary.hop(number).map(|hop| hop.0), self.itinerary.hop(number + 1));
-            own.zip(next).is_some_and(|(own, (next, _))| {
-                own.end < range.end && next.start <= own.end && own.end < next.end
-            })
-        };
-        Some((first, (first..).find(|number| !goes_on(number))?))
-    }
-
-    /// A read has arrived. One beyond what is held is a seek.
-    pub fn ask(&mut self, ino: Ino, range: &Range<u64>) -> Step {
-        let Some((first, _)) = self.locate(ino, range) else { return Step::default() };
-        let restarts = first < self.current() || first > self.held.end.max(self.next);
-        if restarts {
-            (self.next, self.ready) = (first, first);
-        }
-        let bytes = (range.end - range.start) as i64;
-        Step {
-            is_followed: true,
-            is_settled: true,
-            restarts,
-            bytes,
-            run_bytes: u64::MAX,
-            alternates: false,
-        }
-    }
-
-    /// The client has been given `range`. Returns the places that this has used up.
-    pub fn pass(&mut self, ino: Ino, range: &Range<u64>) -> Option<u64> {
-        let (_, last) =
-            self.locate(ino, range).filter(|&(first, _)| first <= self.held.end.max(self.next))?;
-        let before = self.next;
-        self.next = before.max(last + 1);
-        Some(self.itinerary.place(self.next) - self.itinerary.place(before))
-    }
-}
 
 impl Cache {
     /// Has the file keep these hops, and no others. None need no catalog.
     pub(super) fn hold_hops(
         &mut self,
         catalog: Option<&Catalog>,
-        id: StreamId,
+        cursor: &Cursor,
         tour: &mut Tour,
         hops: Range<u64>,
     ) {
@@ -99,11 +32,12 @@ impl Cache {
                 .or_insert_with(|| ActiveFile::stored(catalog.meta(), ino, attrs.size));
         }
         let Some(file) = self.files.get_mut(&ino).filter(|_| old != hops) else { return };
-        file.windows.retain(|window| window.stream != id || hops.contains(&window.cursor));
+        file.windows.retain(|window| window.cursor != cursor.id || hops.contains(&window.hop));
         let new = hops.clone().filter(|number| !old.contains(number));
         file.windows.extend(new.map(|number| Window {
-            stream: id,
-            cursor: number,
+            stream: cursor.stream,
+            cursor: cursor.id,
+            hop: number,
             range: bytes(number),
         }));
         old.filter(|number| !hops.contains(number))
@@ -115,9 +49,8 @@ impl Cache {
     pub(super) fn tour_level(
         &mut self,
         catalog: &Catalog,
-        (id, stream): (StreamId, &Stream),
+        (cursor, stream): (&Cursor, &Stream),
         tour: &mut Tour,
-        frame: u64,
     ) -> Level {
         let (itinerary, current) = (tour.itinerary.clone(), tour.current());
         let position = itinerary.place(tour.next);
@@ -127,7 +60,7 @@ impl Cache {
         let end = (tour.next..current + MOST_HELD)
             .find(|number| !is_within(number))
             .unwrap_or(current + MOST_HELD);
-        self.hold_hops(Some(catalog), id, tour, current..end);
+        self.hold_hops(Some(catalog), cursor, tour, current..end);
         tour.ready = tour.ready.clamp(current, end);
         let mut reached = None;
         while let Some((bytes, place)) =
@@ -140,7 +73,7 @@ impl Cache {
             self.adopt(
                 tour.ino,
                 bytes.start..lacking.map_or(bytes.end, |extent| extent.offset),
-                frame,
+                cursor.frame,
             );
             reached = lacking.map(|extent| place + (extent.offset - bytes.start));
             tour.ready += u64::from(reached.is_none());

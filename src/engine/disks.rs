@@ -1,6 +1,6 @@
 //! The one device of a volume, or its several, behind the same few questions.
 
-use crate::arm::{self, Arm, Task};
+use crate::arm::{self, Arm, LONGEST_REST, Task};
 use crate::array::{Array, piece};
 use crate::base::Moment;
 use crate::catalog::Catalog;
@@ -125,6 +125,16 @@ impl Disks {
                 .values()
                 .map(|member| member.last_busy)
                 .fold(Moment::START, Moment::max),
+        }
+    }
+
+    /// Whether a disk has been idle for so long that it may have to spin up.
+    pub fn may_sleep(&self, now: Moment) -> bool {
+        match self {
+            Self::One(arm) => arm.disk().is_mechanical() && now - arm.last_busy() > LONGEST_REST,
+            Self::Several(array) => {
+                array.members().values().any(|it| it.is_resting(now) || it.woken_at.is_some())
+            }
         }
     }
 

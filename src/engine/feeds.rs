@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::base::FileOffset;
-use crate::cache::Step;
+use crate::cache::CursorId;
 use crate::format::Ino;
 use crate::sched::{Phase, Start, StreamId};
 use std::ops::Range;
@@ -33,14 +33,21 @@ impl Engine {
         self.cache.detach_writer(ino).into_iter().for_each(|id| self.refresh(id));
     }
 
-    /// A read of the stream has arrived.
-    pub fn ask(&mut self, id: StreamId, ino: Ino, range: &Range<u64>, is_reopened: bool) -> Step {
-        self.cache.ask(id, self.disks.scheduler().stream(id), ino, range, is_reopened)
+    /// See [`crate::cache::Cache::begin_reading`].
+    pub fn begin_reading(&mut self, id: StreamId, ino: Ino, offset: FileOffset) -> CursorId {
+        let stream = self.disks.scheduler().stream(id);
+        self.cache.begin_reading((id, stream), &self.catalog, (ino, offset))
     }
 
-    /// The reader has been given `range`. Returns how much of the stream that used up.
-    pub fn pass(&mut self, id: StreamId, ino: Ino, range: &Range<u64>) -> u64 {
-        self.cache.pass(id, self.disks.scheduler().stream(id), ino, range)
+    /// See [`crate::cache::Cache::ask_own`].
+    pub fn ask_own(&mut self, id: StreamId, ino: Ino, range: &Range<u64>) -> Option<bool> {
+        let stream = self.disks.scheduler().stream(id);
+        self.cache.ask_own((id, stream), &self.catalog, (ino, range))
+    }
+
+    /// The stream may have lost bytes of the file from `offset` on.
+    pub fn doubt(&mut self, id: StreamId, ino: Ino, offset: FileOffset) {
+        self.cache.cursor_of(id).into_iter().for_each(|it| self.cache.doubt(it, ino, offset));
     }
 
     /// The client has read or written so much more of the stream.
@@ -78,7 +85,7 @@ impl Engine {
     pub fn refresh_file(&mut self, ino: Ino, doubtful: FileOffset) {
         let Some(file) = self.cache.file(ino) else { return };
         for id in file.readers_past(FileOffset::START).into_iter().chain(file.writer()) {
-            self.cache.doubt(id, ino, doubtful);
+            self.doubt(id, ino, doubtful);
             self.refresh(id);
         }
     }
@@ -93,7 +100,7 @@ impl Engine {
     pub fn restart_readers(&mut self, ino: Ino, offset: FileOffset) {
         let Some(file) = self.cache.file(ino) else { return };
         for id in file.readers_past(offset) {
-            self.cache.doubt(id, ino, offset);
+            self.doubt(id, ino, offset);
             if self.stream(id).phase != Phase::Idle {
                 self.start(id, self.stream(id).start);
             }

@@ -36,7 +36,7 @@ impl Ports {
         Self { table: DashMap::new(), notes: Mutex::default(), pool }
     }
 
-    /// The bytes, if the handle has a session and its buffer has them all.
+    /// The bytes, if the handle has a session or a reservation, and memory has them all.
     pub fn read(&self, handle: HandleId, range: Range<u64>) -> Option<Vec<Slice>> {
         let Port::Reading(clean) = &*self.table.get(&handle)? else { return None };
         let parts = clean.read(range.clone())?;
@@ -77,6 +77,10 @@ impl Ports {
     /// No write of the handle may be under way.
     pub fn open_for_writing(&self, handle: HandleId, ino: Ino, clean: &Clean, room: Range<u64>) {
         self.table.insert(handle, Port::Writing(ino, clean.clone(), room));
+    }
+
+    pub fn is_open(&self, handle: HandleId) -> bool {
+        self.table.contains_key(&handle)
     }
 
     pub fn close(&self, handle: HandleId) {

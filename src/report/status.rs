@@ -13,6 +13,7 @@ use crate::maintenance::{relayout::Relayout, repair::Repairer, stage::Stager};
 use crate::model::Layout;
 use crate::model::layout::Site;
 use crate::sched::{Phase, StreamId};
+use crate::streams::meter::start_bound;
 use crate::streams::{Streams, reservation::Reservation};
 
 const DAMAGED_IN_STATUS: usize = 100;
@@ -254,7 +255,9 @@ impl Reporter<'_> {
             turned_away: account.turned_away,
             restarts: account.restarts,
             longest_wait_s: account.longest_wait,
-            missed_deadlines: slots().map(|slot| slot.missed_deadlines).sum(),
+            start_bound_s: (!reservation.writes).then(|| start_bound(self.engine)),
+            missed_deadlines: account.missed_deadlines
+                + slots().map(|slot| slot.missed_deadlines).sum::<u64>(),
         }
     }
 }

@@ -115,8 +115,9 @@ impl<Job> Scheduler<Job> {
             let request = Request::flush(work.flush());
             return self.issue(request, Class::Start, None, now);
         }
+        self.has_prompt_reads = work.is_waiting(Class::Start);
         let waiting = [
-            self.wants_priming(now) || work.is_waiting(Class::Start),
+            self.has_prompt_reads || self.wants_priming(now),
             work.is_waiting(Class::Interactive),
             work.is_waiting(Class::Background),
         ];
@@ -176,6 +177,10 @@ impl<Job> Scheduler<Job> {
         classes.retain(|class| {
             matches!((class, paused), (Class::Interactive, _) | (Class::Start, Class::Background))
         });
+        // A client waits for a prompt read, and none for a stream's transfer.
+        if self.has_prompt_reads && self.rests.last().is_some_and(|rest| rest.stream.is_some()) {
+            classes.insert(0, Class::Start);
+        }
         let urgent = match classes.is_empty() {
             true => None,
             false => self.use_slack(&classes, (self.slack(now), self.held_slack()), work, now).0,
@@ -204,7 +209,7 @@ impl<Job> Scheduler<Job> {
         work: &mut impl Work<Job = Job>,
         now: Moment,
     ) -> (Option<Decision<Job>>, bool) {
-        let joining = !self.starting.is_empty();
+        let joining = self.has_prompt_reads || !self.starting.is_empty();
         let pressed = joining || self.is_pressed(DETERMINISTIC) || self.is_pressed(PREDICTIVE);
         let small = self.small_operation();
         for &class in classes {
@@ -224,8 +229,7 @@ impl<Job> Scheduler<Job> {
             let is_short =
                 slack < GIVE_WAY * self.low_water() || self.schedules[PREDICTIVE].refilling;
             let only_new_ones_start = || {
-                !work.is_waiting(Class::Start)
-                    && self.starting.iter().all(|id| self.streams[id.0].is_new())
+                !self.has_prompt_reads && self.starting.iter().all(|id| self.streams[id.0].is_new())
             };
 
             let time = match class {

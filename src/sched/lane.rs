@@ -1,7 +1,8 @@
 //! The scheduler of one disk among several. Pure.
 //!
 //! Parts of turns are served by deadline, a sweep of the earliest at a time. All else shares the
-//! time in which none of them is pressing, or goes first while so few wait that it cannot matter.
+//! time in which none of them is pressing, or goes first while so few wait that it cannot matter. A read
+//! that a viewer waits for goes first whenever the turns have the slack.
 
 use super::Class;
 use super::policy::{Ordering, PreSeekingScan, Stop};
@@ -57,6 +58,8 @@ pub struct Lane<Item> {
     used: [Seconds; 4],
     /// When ordinary I/O was last served, or had no need.
     others_served: Moment,
+    /// When any but a start was last served.
+    floor_served: Moment,
     flights: Slab<Flight>,
     head: DiskAddress,
     last_completion: Moment,
@@ -97,6 +100,7 @@ impl<Item> Lane<Item> {
             others: Default::default(),
             used: Default::default(),
             others_served: Default::default(),
+            floor_served: Default::default(),
             flights: Default::default(),
             head: Default::default(),
             last_completion: Default::default(),
@@ -195,6 +199,10 @@ impl<Item> Lane<Item> {
             return None;
         }
         kinds.sort_by(|&a, &b| self.used[a].total_cmp(&self.used[b]));
+        let is_prompt = self.others[0].front().is_some_and(|entry| entry.claim.rank() <= now);
+        if is_prompt && now - self.floor_served < STARVATION {
+            kinds.sort_by_key(|&kind| kind != 0);
+        }
         let (backlog, slack, first) = self.outlook(sweep, now);
         let is_pressed = first - now <= pacing.lead;
         let is_starved = now - self.others_served > 2.0 * (pacing.lead + pacing.spare) + STARVATION;
@@ -203,11 +211,13 @@ impl<Item> Lane<Item> {
             let time = self.costs.detour(entry.len);
             let may_go = match entry.claim.class() {
                 Class::Background => !is_pressed && self.sweep.is_empty(),
+                Class::Start if is_prompt => true,
                 _ => !is_pressed || backlog + time <= pacing.spare,
             };
             is_starved || may_go && time <= slack
         };
         let kind = kinds.into_iter().find(fits)?;
+        self.floor_served = if kind == 0 { self.floor_served } else { now };
         // What goes on where the head is costs no seek.
         let adjoining =
             self.others[kind].iter().take(8).position(|entry| entry.address == self.head);

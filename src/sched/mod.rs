@@ -43,7 +43,8 @@ const PREDICTIVE: usize = 1;
 /// Who gets the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
-    /// The first turns of a stream that starts or has sought, and its reads at a new place.
+    /// The first turns of a stream that starts or has sought, and *prompt reads*: those within a
+    /// reservation's budget that no turn has foreseen.
     Start,
     /// Small reads and syncs: somebody is waiting.
     Interactive,
@@ -147,6 +148,7 @@ pub struct Scheduler<Job> {
     /// Streams that are gone but for requests still under way.
     ended: Vec<StreamId>,
     starting: Vec<StreamId>,
+    has_prompt_reads: bool,
     schedules: [Schedule<Job>; 2],
     /// The schedule that had the last sweep.
     last_served: usize,
@@ -185,6 +187,7 @@ impl<Job> Scheduler<Job> {
             streams: Slab::new(),
             ended: Vec::new(),
             starting: Vec::new(),
+            has_prompt_reads: false,
             schedules: [Schedule::new(idle.clone()), Schedule::new(idle.clone())],
             target: Agreement {
                 deterministic: idle.clone(),
@@ -347,7 +350,7 @@ impl<Job> Scheduler<Job> {
         self.last_completion = now;
         self.time_by_class[flight.class as usize] += actual;
         if matches!(flight.class, Class::Interactive | Class::Background)
-            && !self.starting.is_empty()
+            && (self.has_prompt_reads || !self.starting.is_empty())
         {
             self.shares.spend_floor(actual, now);
         }

@@ -134,7 +134,7 @@ impl Timetable for Pacer {
     /// Half of what streams leave of its busiest disk must pay for a safe buffer.
     fn start_bound(&self, id: StreamId) -> Seconds {
         let (stream @ (demand, spread), pacing) = (self.placed(id), &self.pacing);
-        let waits = 2.0 * (pacing.lead + pacing.spare) + self.supplies.margin;
+        let waits = self.live_bound();
         if self.streams[id.0].start == Start::Live {
             return waits;
         }
@@ -156,10 +156,8 @@ impl Timetable for Pacer {
         LIVE_READ
     }
 
-    fn hasten(&mut self, id: StreamId, now: Moment) -> bool {
-        let stream = &self.streams[id.0];
-        self.next_look = Moment::START;
-        stream.phase == Phase::Starting && stream.workahead(now) < self.pacing.safe_workahead()
+    fn live_bound(&self) -> Seconds {
+        2.0 * (self.pacing.lead + self.pacing.spare) + self.supplies.margin
     }
 
     fn move_client(&mut self, id: StreamId, position: u64, now: Moment) {

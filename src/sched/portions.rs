@@ -25,7 +25,7 @@ const LONGER: u64 = 3;
 pub(super) struct Rest {
     pub class: Class,
     pub deadline: Moment,
-    stream: Option<StreamId>,
+    pub stream: Option<StreamId>,
     access: Access,
     blocks: Range<DiskAddress>,
     write_through: bool,

@@ -17,8 +17,11 @@ const GAIN: f64 = 1.4;
 
 /// A live start reads in short steps, and in several places. It takes about so many more seeks than a turn.
 const START_SEEKS: u64 = 6;
+/// Turns may be shorter by this share of the period, to keep slack for viewers who seek. With none left, a
+/// prompt read waits for a whole sweep.
+const SEEKS_SHARE: f64 = 0.2;
 /// A live start with less than this in hand may use the slack that is held for it. So may one that
-/// is about to fall below the part of its cushion that it is promised already.
+/// is about to fall below half of its cushion.
 const URGENT_LEAD: Seconds = 1.5;
 /// The share of an efficient transfer that primes a stream: from one that starts alone to one in a
 /// crowd, and what each other start adds.
@@ -35,9 +38,8 @@ const MEMORY_OVERDRAFT: f64 = 1.025;
 
 fn is_urgent(stream: &Stream, now: Moment) -> bool {
     let Demand { bytes_s, cushion_bytes, .. } = stream.demand;
-    let promised = (cushion_bytes - stream.withheld_bytes()) as f64 + bytes_s * SHORTEST_READ;
-    let is_low = (stream.lead(now) as f64) < promised.max(bytes_s * URGENT_LEAD);
-    stream.start == Start::Live && (is_low || stream.is_waited_for)
+    let promised = (cushion_bytes / 2) as f64 + bytes_s * SHORTEST_READ;
+    stream.start == Start::Live && (stream.lead(now) as f64) < promised.max(bytes_s * URGENT_LEAD)
 }
 
 /// Whether it is a reader that is not in the sets, and that may begin with no notice or has done so.
@@ -73,7 +75,8 @@ impl<Job> Scheduler<Job> {
     }
 
     /// The slack that is kept for live starts: a turn and some seeks for each. A viewer that runs
-    /// may seek, so a first read is kept for each of those too, as far as full buffers allow.
+    /// may seek, so a first read is kept for each of those too, as far as full buffers and
+    /// shorter turns allow.
     pub(super) fn held_slack(&self) -> Seconds {
         let Terms { period, costs, .. } = &self.target.deterministic;
         let idle = self.streams.iter().filter(|(_, stream)| may_start_live(stream));
@@ -84,7 +87,8 @@ impl<Job> Scheduler<Job> {
             stream.phase == Phase::Running && stream.start == Start::Live && !stream.writes()
         };
         let viewers = self.streams.iter().filter(|(_, stream)| is_viewing(stream)).count();
-        let seeks = (viewers as f64 * costs.detour(RUN_BYTES)).min(self.spare() / 2.0);
+        let seeks = (viewers as f64 * costs.detour(RUN_BYTES))
+            .min(self.spare() / 2.0 + period * SEEKS_SHARE);
         (costs.sweep(pieces as f64) + time + seeks).min(period / 2.0)
     }
 
@@ -103,22 +107,18 @@ impl<Job> Scheduler<Job> {
         (GAIN * round).min(self.target.deterministic.period).max(SHORTEST_READ)
     }
 
-    /// The client of a live start waits. Says whether the stream's next read is coming.
-    pub fn hasten(&mut self, id: StreamId, now: Moment) -> bool {
-        let stream = &self.streams[id.0];
-        let is_coming = stream.phase == Phase::Starting && !self.is_safe_anywhere(stream, now);
-        self.streams[id.0].is_waited_for = is_coming && stream.outstanding == 0;
-        is_coming
+    /// The longest that a read at a new place takes. Its time is held for it in every period.
+    pub fn live_bound(&self) -> Seconds {
+        self.target.overall().start_latency() + self.margin()
     }
 
     /// The longest that a start or a seek takes while no other stream starts: the floor's share of
     /// the disk must pay for a safe buffer. Spare capacity makes it far shorter.
-    /// A live start needs only its first read, whose time is held for it in every period.
     pub fn start_bound(&self, id: StreamId) -> Seconds {
         let (stream, worst) = (&self.streams[id.0], &self.target.deterministic.costs);
         let (terms, safe) = (self.target_terms(schedule_of(stream)), self.target.safe_workahead());
         if stream.start == Start::Live {
-            return terms.start_latency() + self.margin();
+            return self.live_bound();
         }
         let turn = stream.demand.turn(terms.period, worst);
         let turns =
@@ -229,7 +229,6 @@ impl<Job> Scheduler<Job> {
             Some((id, requests.pop()?, reached))
         })?;
         self.streams[id.0].expect(1, reached);
-        self.streams[id.0].is_waited_for = false;
         Some(self.issue(request, Class::Start, Some(id), now))
     }
 

@@ -57,8 +57,6 @@ pub struct Stream {
     pub(super) outstanding: usize,
     /// It has run, so the present terms of its schedule have room for it.
     pub(super) rejoins: bool,
-    /// Its client waits for the next read of its start.
-    pub(super) is_waited_for: bool,
     /// Its client has moved since it last began to start.
     pub(super) has_moved: bool,
     /// When it last began to start.
@@ -86,7 +84,6 @@ impl Stream {
             promised: 0,
             outstanding: 0,
             rejoins: false,
-            is_waited_for: false,
             has_moved: false,
             started_at: Moment::START,
             granted: 0,
@@ -196,7 +193,7 @@ impl Stream {
 
     /// Where a reader has come whose buffer lasts for `bytes` of its stream.
     ///
-    /// A viewer that reads several places in turn makes that swing, which its cushion absorbs. A
+    /// Lending memory to other cursors makes that swing, which its cushion absorbs. A
     /// deeper fall is an `Err`: the stream must be set back, so that it cannot hold up the others.
     pub(super) fn done_at_level(&self, bytes: u64) -> Result<u64, u64> {
         let done = self.client + bytes;
@@ -219,13 +216,6 @@ impl Stream {
     /// How far the disk is ahead of the clock, in bytes.
     pub(super) fn lead(&self, now: Moment) -> u64 {
         self.done.saturating_sub(self.clock(now) as u64)
-    }
-
-    /// The part of its cushion that is not promised yet. A live start has its rate from the first
-    /// read on, but builds its cushion up over time.
-    pub fn withheld_bytes(&self) -> u64 {
-        let is_building = self.start == Start::Live && self.phase != Phase::Running;
-        if is_building { self.demand.cushion_bytes / 2 } else { 0 }
     }
 
     /// Whether a client that moves to `position` is within its cushion of the clock.

@@ -35,7 +35,7 @@ pub trait Timetable {
     fn stop(&mut self, id: StreamId);
     fn start_bound(&self, id: StreamId) -> Seconds;
     fn live_read(&self) -> Seconds;
-    fn hasten(&mut self, id: StreamId, now: Moment) -> bool;
+    fn live_bound(&self) -> Seconds;
 
     fn move_client(&mut self, id: StreamId, position: u64, now: Moment);
     fn set_done(&mut self, id: StreamId, done: u64, at_end: bool, now: Moment);
@@ -84,7 +84,7 @@ impl<Job> Timetable for Scheduler<Job> {
         fn stop(self: &mut Self, id: StreamId);
         fn start_bound(self: &Self, id: StreamId) -> Seconds;
         fn live_read(self: &Self) -> Seconds;
-        fn hasten(self: &mut Self, id: StreamId, now: Moment) -> bool;
+        fn live_bound(self: &Self) -> Seconds;
         fn move_client(self: &mut Self, id: StreamId, position: u64, now: Moment);
         fn set_done(self: &mut Self, id: StreamId, done: u64, at_end: bool, now: Moment);
         fn set_level(self: &mut Self, id: StreamId, bytes: u64, at_end: bool, now: Moment);

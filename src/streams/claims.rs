@@ -20,17 +20,11 @@ pub const PROVEN: Seconds = 2.0;
 /// One thread may move so many bursts for each stream of the reservation at once.
 const THREAD_BURSTS: f64 = 1.5;
 
-/// So many starts are made for one thread at its first read, and so many more each second.
-const QUICK_STARTS: (f64, f64) = (6.0, 0.25);
-
 /// A handle's claim on a reservation.
 #[derive(Clone, Copy)]
 pub struct Claim {
     pub reservation: ReservationId,
     pub pace: Pace,
-    /// It may be one of a viewer's several connections: its first read was in mid-file, or it has had a stream.
-    pub may_share: bool,
-    pub has_read: bool,
     /// Bytes that had no stream, of a client that may yet prove a copy.
     doubtful_bytes: u64,
     was_turned_away: bool,
@@ -42,8 +36,6 @@ pub struct Claims {
     all: IdMap<HandleId, [(u64, Option<Claim>); 2]>,
     /// A copy of many small files shows only in the pace of its thread.
     threads: BTreeMap<(ReservationId, u32), Pace>,
-    /// How often each thread has had a stream started for it.
-    starts: BTreeMap<u32, Pace>,
 }
 
 /// A slot's demand, raised to what the file's profile says if the reservation follows profiles.
@@ -92,14 +84,7 @@ fn find(
     let burst =
         cushion_bytes as f64 + if writes { cushion_bytes as f64 } else { bytes_s * PREBUFFER };
     let pace = Pace::new(bytes_s, burst.max(2.0 * MIB as f64), engine.now());
-    Some(Claim {
-        reservation,
-        pace,
-        may_share: false,
-        has_read: false,
-        doubtful_bytes: 0,
-        was_turned_away: false,
-    })
+    Some(Claim { reservation, pace, doubtful_bytes: 0, was_turned_away: false })
 }
 
 impl Claim {
@@ -151,17 +136,11 @@ impl Claims {
         self.all.get_mut(&handle.id)?[side].1.as_mut()
     }
 
-    /// The reservation that had no stream for the handle, although it kept pace.
-    pub fn that_turned_away(&self, handle: HandleId, writes: bool) -> Option<ReservationId> {
-        Some(
-            self.all.get(&handle)?[usize::from(writes)]
-                .1
-                .filter(|claim| claim.was_turned_away)?
-                .reservation,
-        )
+    pub fn reservation_of(&self, handle: HandleId, writes: bool) -> Option<ReservationId> {
+        Some(self.all.get(&handle)?[usize::from(writes)].1?.reservation)
     }
 
-    /// Counts bytes against the whole reservation, and says whether the thread stays within it.
+    /// Counts a writer's bytes against the whole reservation, and says whether the thread stays within it.
     pub fn spend_for_thread(
         &mut self,
         (id, reservation): (ReservationId, &Reservation),
@@ -174,12 +153,6 @@ impl Claims {
         let pace =
             Pace::new(reservation.demand.bytes_s.scaled(streams), burst.max(2.0 * MIB as f64), now);
         self.threads.entry((id, tid)).or_insert(pace).spend(bytes, now).is_some()
-    }
-
-    /// Counts a start, and says whether the thread has had few. Read-ahead is wasted on one that jumps about.
-    pub fn spend_start(&mut self, tid: u32, now: Moment) -> bool {
-        let pace = Pace::new(ByteRate(QUICK_STARTS.1), QUICK_STARTS.0, now);
-        self.starts.entry(tid).or_insert(pace).spend(1, now).is_some()
     }
 
     pub fn is_thread_greedy(&self, id: ReservationId, tid: u32, now: Moment) -> bool {
@@ -212,6 +185,5 @@ impl Claims {
 
     pub fn forget_rested_threads(&mut self, now: Moment) {
         self.threads.retain(|_, pace| !pace.is_rested(now));
-        self.starts.retain(|_, pace| !pace.is_rested(now));
     }
 }

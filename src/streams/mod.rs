@@ -4,25 +4,28 @@
 //! - Each of the scheduler's streams is one session, and at most one handle has it.
 //! - Nothing is admitted without the scheduler's check, and a refusal changes nothing.
 
+mod audience;
 pub mod bookings;
 pub mod calendar;
 mod claims;
 pub mod layouts;
 mod lending;
-mod loans;
+pub mod meter;
 mod pace;
 mod pipeline;
 pub mod quota;
+mod reading;
 pub mod reservation;
 pub mod reserve;
 pub mod sessions;
+mod slots;
 pub mod standing;
 mod stepping;
 mod survey;
 pub mod touring;
 
 use crate::base::{Error, ensure};
-use crate::base::{FileOffset, Result, Seconds};
+use crate::base::{FileOffset, Moment, Result, Seconds};
 use crate::catalog::Transaction;
 use crate::engine::Engine;
 use crate::format::booking::Booking;
@@ -35,10 +38,10 @@ use bookings::{Bookings, Conflict};
 use claims::Claims;
 use itertools::Itertools;
 pub use layouts::{follow_layout, has_readers};
-pub use lending::Course;
-use lending::Lender;
-use loans::Loans;
+use lending::{Lender, Loans};
 use quota::Quota;
+use reading::Readers;
+pub use reading::Ticket;
 pub use reserve::{Ask, Reserve};
 use sessions::Sessions;
 use standing::{Lifetime, Reservations};
@@ -52,6 +55,7 @@ pub struct Streams {
     reservations: Reservations,
     claims: Claims,
     loans: Loans,
+    readers: Readers,
     bookings: Bookings,
 }
 
@@ -68,13 +72,14 @@ impl Streams {
             bookings,
             claims: Claims::default(),
             loans: Loans::default(),
+            readers: Readers::default(),
         }
     }
 
     fn lender<'a>(&'a mut self, engine: &'a mut Engine) -> Lender<'a> {
-        let Self { sessions, reservations, claims, loans, .. } = self;
+        let Self { sessions, reservations, claims, loans, readers, .. } = self;
         sessions.take_ended().iter().for_each(|slot| _ = loans.remove(slot));
-        Lender { engine, sessions, reservations, claims, loans }
+        Lender { engine, sessions, reservations, claims, loans, readers }
     }
 
     pub fn sessions(&self) -> &Sessions {
@@ -105,6 +110,7 @@ impl Streams {
     }
 
     pub fn close(&mut self, engine: &mut Engine, handle: HandleId) {
+        self.lender(engine).close_reader(handle);
         self.lender(engine).close(handle);
     }
 
@@ -112,14 +118,35 @@ impl Streams {
         self.lender(engine).end_session(handle);
     }
 
-    /// The handle is about to read `range`. `None` if it has no stream for that.
+    /// The handle is about to read `range`. `None` if no standing reservation covers that.
     pub fn follow_read(
         &mut self,
         engine: &mut Engine,
         handle: Handle,
         range: &Range<u64>,
-    ) -> Option<Course> {
-        self.lender(engine).follow_read(handle, range)
+        arrived: Moment,
+    ) -> Option<Ticket> {
+        self.lender(engine).follow_read(handle, range, arrived)
+    }
+
+    /// Memory lacks the first of these bytes of a read. Says whether they are fetched promptly.
+    pub fn fetch_promptly(
+        &mut self,
+        engine: &mut Engine,
+        (handle, ticket): (Handle, &mut Ticket),
+        missing: Range<u64>,
+    ) -> bool {
+        self.lender(engine).fetch_promptly(handle, ticket, missing)
+    }
+
+    /// The read of `range` has been answered or has failed.
+    pub fn end_read(
+        &mut self,
+        engine: &mut Engine,
+        (handle, ticket): (Handle, Ticket),
+        range: &Range<u64>,
+    ) {
+        self.lender(engine).end_read(handle, ticket, range);
     }
 
     /// The handle is about to write `range`.
@@ -127,23 +154,21 @@ impl Streams {
         self.lender(engine).follow_write(handle, range);
     }
 
-    /// A call that kept its pace has waited so long. That counts for its stream and its reservation.
+    /// A call has waited so long. That counts for the reservation of its `writer` or its stream, and for
+    /// the stream if the call kept its pace.
     pub fn note_wait(
         &mut self,
         engine: &Engine,
         stream: Option<StreamId>,
-        handle: Option<(HandleId, bool)>,
+        writer: Option<HandleId>,
         wait: Seconds,
     ) {
         let is_on_pace =
             |id: &StreamId| engine.stream(*id).is_on_pace(engine.stream(*id).client, engine.now());
+        stream.filter(is_on_pace).into_iter().for_each(|id| self.sessions.note_wait(id, wait));
         let reservation = match stream {
-            Some(id) => {
-                Some(id).filter(is_on_pace).and_then(|id| self.sessions.note_wait(id, wait))
-            }
-            None => {
-                handle.and_then(|(handle, writes)| self.claims.that_turned_away(handle, writes))
-            }
+            Some(id) => self.sessions.get(id).and_then(|session| session.reservation),
+            None => writer.and_then(|handle| self.claims.reservation_of(handle, true)),
         };
         if let Some(account) = reservation.and_then(|id| self.reservations.account(id)) {
             account.longest_wait = account.longest_wait.max(wait);
@@ -350,6 +375,7 @@ impl Streams {
 
     pub fn tick(&mut self, engine: &mut Engine) {
         self.lender(engine).tick();
+        self.lender(engine).tick_readers();
         self.bookings.advance(engine, &mut self.sessions, &mut self.reservations);
     }
 }

@@ -3,7 +3,7 @@
 use crate::base::{ByteRate, Moment, Seconds};
 
 /// Clocks drift and files vary, so a stream may run this much faster than its rate.
-const HEADROOM: f64 = 1.25;
+pub const HEADROOM: f64 = 1.25;
 /// A greedy client is trusted again once this share of its burst has built up.
 const RECOVERY: f64 = 0.1;
 
@@ -39,11 +39,25 @@ impl Pace {
         self.spend(0, now)
     }
 
-    /// Takes back bytes that were counted and not used.
+    /// Counts a transfer only if that share of the burst is `left` after it, and says whether it is.
+    pub fn take(&mut self, bytes: u64, left: f64, now: Moment) -> bool {
+        self.spend(0, now);
+        let fits = bytes == 0 || self.level - bytes as f64 >= left * self.burst_bytes;
+        self.level -= if fits { bytes as f64 } else { 0.0 };
+        fits
+    }
+
     pub fn refund(&mut self, bytes: u64) {
         self.level += bytes as f64;
     }
 
+    /// Takes the rate and the burst of another. What has been spent stays spent.
+    pub fn resize(&mut self, Self { bytes_s, burst_bytes, .. }: Self) {
+        self.level = (self.level + burst_bytes - self.burst_bytes).max(0.0);
+        (self.bytes_s, self.burst_bytes) = (bytes_s, burst_bytes);
+    }
+
+    /// Whether all of its burst has built up again.
     pub fn is_rested(&self, now: Moment) -> bool {
         self.bytes_s * (now - self.last) >= self.burst_bytes
     }

@@ -15,14 +15,17 @@ use crate::sched::StreamId;
 /// What has come of a reservation since it was set, or since the mount.
 #[derive(Clone, Copy, Default)]
 pub struct Account {
-    /// Bytes that ran as ordinary I/O: over the pace, or with no stream.
+    /// Bytes that ran as ordinary I/O, beyond the budget.
     pub excess_bytes: u64,
     /// Those of them whose client kept the pace.
     pub unserved_bytes: u64,
     /// The open files that these belonged to.
     pub turned_away: u64,
-    /// How often a viewer went on at a place that its stream had not read.
+    /// How often a viewer went on at a new place.
     pub restarts: u64,
+    /// Late reads within the budget that had no stream. The streams count their own.
+    pub missed_deadlines: u64,
+    /// Of any call, within the budget or not.
     pub longest_wait: Seconds,
 }
 

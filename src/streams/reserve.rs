@@ -182,7 +182,7 @@ impl Reserve {
                 engine.attach_writer(id, handle.ino);
                 sessions.hold_space(engine, id);
             } else {
-                engine.cache.begin_reading(id, handle.ino, ask.offset, false);
+                engine.begin_reading(id, handle.ino, ask.offset);
                 engine.note_played(handle.ino);
                 (!pipeline::is_fed(&engine.stream(id).demand))
                     .then(|| engine.start(id, Start::Awaited));

@@ -117,11 +117,13 @@ impl Sessions {
         self.totals.turned_away += 1;
     }
 
-    /// Returns the stream's reservation.
-    pub(super) fn note_wait(&mut self, id: StreamId, wait: Seconds) -> Option<ReservationId> {
-        let session = self.all.get_mut(&id)?;
-        session.longest_wait = session.longest_wait.max(wait);
-        session.reservation
+    /// A read that no stream has served was late.
+    pub(super) fn count_missed(&mut self) {
+        self.totals.missed_deadlines += 1;
+    }
+
+    pub(super) fn note_wait(&mut self, id: StreamId, wait: Seconds) {
+        self.all.entry(id).and_modify(|it| it.longest_wait = it.longest_wait.max(wait));
     }
 
     pub(super) fn await_viewer(&mut self, id: StreamId, last: Handle) {
@@ -322,7 +324,7 @@ impl Sessions {
     }
 
     /// The stream has started anew, and owes nothing until its bound has passed.
-    pub(super) fn note_start(&mut self, engine: &Engine, id: StreamId) {
+    pub fn note_start(&mut self, engine: &Engine, id: StreamId) {
         let due = engine.now() + engine.disks.scheduler().start_bound(id);
         self.all.entry(id).and_modify(|session| session.guaranteed_from = due);
     }
@@ -338,8 +340,7 @@ impl Sessions {
     /// Whether the client was promised that it could move so many bytes now without waiting.
     pub fn is_owed(&mut self, engine: &Engine, id: StreamId, bytes: u64) -> bool {
         let stream = engine.stream(id);
-        self.is_guaranteed(engine, id)
-            && stream.is_on_pace(stream.client + bytes + stream.withheld_bytes(), engine.now())
+        self.is_guaranteed(engine, id) && stream.is_on_pace(stream.client + bytes, engine.now())
     }
 
     /// The client has moved `bytes` more of its stream, with a call that was late since then.

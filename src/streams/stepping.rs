@@ -31,7 +31,18 @@ pub struct Steps {
     pub own_length: u64,
 }
 
+impl Steps {
+    /// Whether they go backwards, or leave out more than `leeway`.
+    pub fn skips(&self, leeway: u64) -> bool {
+        self.step < 0 || self.step as u64 > self.length + leeway
+    }
+}
+
 impl Stepping {
+    pub fn is_continued_by(&self, read: &Range<u64>) -> bool {
+        read.start == self.run.end
+    }
+
     /// Follows a read. Returns the stride that it begins a step of, if there is one.
     pub fn note(&mut self, ino: Ino, read: &Range<u64>) -> Option<Steps> {
         if ino == self.ino && read.start == self.run.end {

@@ -5,7 +5,7 @@ use super::layouts::demand_along;
 use super::lending::Lender;
 use super::reserve::LONGEST_START;
 use super::sessions::refusal;
-use crate::base::{Error, Moment, Result, Seconds, Shortage, ensure};
+use crate::base::{Error, FileOffset, Moment, Result, Seconds, Shortage, ensure};
 use crate::format::{MAX_CUSHION_MS, MAX_TOLERANCE};
 use crate::handles::Handle;
 use crate::host::Caller;
@@ -73,7 +73,8 @@ impl Journey {
                 id
             }
         };
-        lender.engine.cache.begin_tour(id, ino, Arc::new(itinerary));
+        let cursor = lender.engine.begin_reading(id, ino, FileOffset::START);
+        lender.engine.cache.begin_tour(cursor, ino, Arc::new(itinerary));
         lender.engine.note_played(ino);
         lender.engine.start(id, Start::Awaited);
         lender.sessions.withdraw_guarantee(id);

@@ -76,6 +76,7 @@ impl Volume {
     pub fn close(&mut self, id: HandleId) {
         let Some(Handle { ino, mode, .. }) = self.handles.close(id) else { return };
         let engine = &mut self.engine;
+        self.ports.close(id);
         self.streams.close(engine, id);
         engine.cache.close(&engine.catalog, ino, mode.writes);
         engine.refresh_file(ino, FileOffset::BEYOND);

@@ -8,7 +8,7 @@ use crate::engine::Engine;
 use crate::format::Ino;
 use crate::handles::{Handle, HandleId};
 use crate::sched::{Class, Phase, Start, StreamId};
-use crate::streams::Course;
+use crate::streams::Ticket;
 use std::ops::{Deref, Range};
 
 /// A read this near to the end of the last one continues it.
@@ -24,7 +24,18 @@ pub struct Read {
     /// After a seek, the read is held until the guarantee is back, or until then.
     hold_until: Moment,
     course: Course,
-    is_late: bool,
+}
+
+/// Who answers for a read.
+#[derive(Clone, Copy, Default)]
+enum Course {
+    #[default]
+    Ordinary,
+    /// The stream that its program has reserved.
+    Session {
+        is_late: bool,
+    },
+    Reserved(Ticket),
 }
 
 pub enum Data {
@@ -46,8 +57,8 @@ impl Deref for Data {
 impl Read {
     pub fn new(handle: HandleId, FileOffset(offset): FileOffset, len: u64) -> Self {
         let range = offset..offset.saturating_add(len);
-        let (gathered, arrived, hold_until, course, is_late) = Default::default();
-        Self { handle, range, gathered, arrived, hold_until, course, is_late }
+        let (gathered, arrived, hold_until, course) = Default::default();
+        Self { handle, range, gathered, arrived, hold_until, course }
     }
 
     /// The data, or the offset of the first byte that must come from the disk.
@@ -84,94 +95,104 @@ impl Volume {
         let was_held_up = read.arrived.is_none() && self.was_held_up();
         if read.arrived.is_none() {
             read.arrived = Some(self.request.arrived);
-            (read.course, read.hold_until) = self.begin_read(handle, read.range.clone())?;
+            (read.course, read.hold_until) =
+                self.begin_read(handle, read.range.clone(), self.request.arrived)?;
         }
-        let (engine, arrived) = (&mut self.engine, read.arrived.unwrap_or(now));
-        let session = self.streams.session_of(engine, handle.id, false);
-        let starting = session.is_some_and(|id| engine.stream(id).phase == Phase::Starting);
-        let is_out = engine.disks.fails_reads(now);
-        ensure(!starting || is_out || now >= read.hold_until, Error::Blocked)?;
-        let (found, bytes) = (read.gather(engine, ino)?, read.range.end - read.range.start);
-        let is_owed = |id| self.streams.sessions_mut().is_owed(engine, id, bytes);
-        read.is_late |= (found.is_err() || was_held_up)
-            && read.course.step.is_settled
-            && session.is_some_and(is_owed);
-        let data = match found {
-            Ok(data) => data,
-            Err(_) if is_out => return Err(Error::Io),
-            Err(missing) => return self.fetch_for(read, session, missing).and(Err(Error::Blocked)),
-        };
-        if now > arrived {
-            self.streams.note_wait(engine, session, Some((handle.id, false)), now - arrived);
+        let result = self.answer(handle, read, was_held_up);
+        if result.as_ref().err() != Some(&Error::Blocked) {
+            self.end_read(handle, read.course, &read.range, read.arrived.unwrap_or(now))?;
         }
-        match session {
-            Some(id) => self.note_given(id, ino, &read.range, read.is_late.then_some(arrived)),
-            None if self.handles.run(handle.id)?.bytes >= BULK_BYTES => {
-                engine.cache.drop_behind(ino, read.range.clone())
-            }
-            None => {}
+        result
+    }
+
+    /// The stream that the handle's program has reserved for reading.
+    fn own_stream(&self, handle: HandleId) -> Option<StreamId> {
+        let session = self.streams.session_of(&self.engine, handle, false);
+        session.filter(|&id| self.streams.sessions().is_own(id))
+    }
+
+    fn answer(&mut self, handle: Handle, read: &mut Read, was_held_up: bool) -> Result<Data> {
+        let (own, engine) = (self.own_stream(handle.id), &mut self.engine);
+        let starting = own.is_some_and(|id| engine.stream(id).phase == Phase::Starting);
+        let is_out = engine.disks.fails_reads(engine.now());
+        ensure(!starting || is_out || engine.now() >= read.hold_until, Error::Blocked)?;
+        let (found, bytes) = (read.gather(engine, handle.ino)?, read.range.end - read.range.start);
+        if let (Course::Session { is_late }, Some(id)) = (&mut read.course, own) {
+            *is_late |= (found.is_err() || was_held_up)
+                && self.streams.sessions_mut().is_owed(engine, id, bytes);
         }
-        Ok(data)
+        match found {
+            Ok(data) => Ok(data),
+            Err(_) if is_out => Err(Error::Io),
+            Err(missing) => self.fetch_for(handle, read, missing).and(Err(Error::Blocked)),
+        }
     }
 
     /// Has the bytes of a read fetched, from the first that is `missing`.
-    fn fetch_for(&mut self, read: &Read, session: Option<StreamId>, missing: u64) -> Result<()> {
-        let (handle, engine) = (self.handle(read.handle)?, &mut self.engine);
-        let (Course { step, mut is_urgent }, now) = (read.course, engine.now());
-        if let Some(id) = session.filter(|_| step.is_followed) {
-            engine.cache.doubt(id, handle.ino, FileOffset(missing));
-            engine.refresh(id);
-            let stream = engine.stream(id);
-            let is_due = stream.start == Start::Live
-                && stream.is_on_pace(stream.client + step.bytes.max(0) as u64, now);
-            // It leaves it to its stream's start to bring its bytes, for one round of those reads.
-            let is_patient = |arrived: Moment| now - arrived < engine.disks.scheduler().live_read();
-            if is_due
-                && read.arrived.is_some_and(is_patient)
-                && engine.disks.scheduler_mut().hasten(id, now)
-            {
-                return Ok(());
-            }
-            is_urgent |= is_due;
+    fn fetch_for(&mut self, handle: Handle, read: &mut Read, missing: u64) -> Result<()> {
+        let (own, engine, rest) =
+            (self.own_stream(handle.id), &mut self.engine, missing..read.range.end);
+        if let Course::Reserved(ticket) = &mut read.course
+            && self.streams.fetch_promptly(engine, (handle, ticket), rest.clone())
+        {
+            return Ok(());
         }
-        let class = match self.handles.run(handle.id)?.bytes {
-            _ if is_urgent => Class::Start,
-            BULK_BYTES.. if !read.is_late => Class::Background,
-            _ => Class::Interactive,
-        };
-        engine.cache.want(&engine.catalog, handle.ino, missing..read.range.end, class);
+        if let Some(id) = own {
+            engine.doubt(id, handle.ino, FileOffset(missing));
+            engine.refresh(id);
+        }
+        let is_late = matches!(read.course, Course::Session { is_late: true });
+        let is_bulk = self.handles.run(handle.id)?.bytes >= BULK_BYTES && !is_late;
+        let class = if is_bulk { Class::Background } else { Class::Interactive };
+        engine.cache.want(&engine.catalog, handle.ino, rest, class);
         // A client that has outrun its stream is no worse off than one that has none.
-        match step.bytes > 0 && !read.is_late {
-            true => self.read_ahead(handle, read.range.clone(), read.course.is_urgent),
-            false => Ok(()),
+        match read.course {
+            Course::Ordinary | Course::Session { is_late: true } => Ok(()),
+            _ => self.read_ahead(handle, read.range.clone()),
         }
     }
 
-    /// The stream's client has been given `range`, by a call that was late since then.
-    fn note_given(
+    /// The call for `range`, which has `arrived` then, has been answered or has failed.
+    fn end_read(
         &mut self,
-        id: StreamId,
-        ino: Ino,
+        handle: Handle,
+        course: Course,
         range: &Range<u64>,
-        late_since: Option<Moment>,
-    ) {
-        let bytes = self.engine.pass(id, ino, range);
-        self.streams.sessions_mut().note_transfer(&mut self.engine, id, bytes, late_since);
+        arrived: Moment,
+    ) -> Result<()> {
+        let (own, engine, ino) = (self.own_stream(handle.id), &mut self.engine, handle.ino);
+        if let Course::Reserved(ticket) = course {
+            self.streams.end_read(engine, (handle, ticket), range);
+        }
+        if let Some(id) = own {
+            self.streams.note_wait(engine, own, None, engine.now() - arrived);
+            let bytes =
+                engine.cache.cursor_of(id).map_or(0, |it| engine.cache.pass(it, ino, range));
+            let late_since = matches!(course, Course::Session { is_late: true }).then_some(arrived);
+            self.streams.sessions_mut().note_transfer(engine, id, bytes, late_since);
+        } else if self.handles.run(handle.id)?.bytes >= BULK_BYTES
+            && !matches!(course, Course::Reserved(Ticket { is_ordinary: false, .. }))
+        {
+            engine.cache.drop_behind(ino, range.clone());
+        }
+        Ok(())
     }
 
     /// Takes in a read that was answered through the handle's port.
     pub(super) fn note_answered_read(&mut self, handle: HandleId, range: Range<u64>) -> Result<()> {
         ensure(!range.is_empty(), Error::PastEnd)?;
         let handle = self.handle(handle)?;
-        self.begin_read(handle, range.clone())?;
-        if let Some(id) = self.streams.session_of(&self.engine, handle.id, false) {
-            self.note_given(id, handle.ino, &range, None);
-        }
-        Ok(())
+        let (course, _) = self.begin_read(handle, range.clone(), self.engine.now())?;
+        self.end_read(handle, course, &range, self.engine.now())
     }
 
     /// Also returns until when the read may be held for its stream to start.
-    fn begin_read(&mut self, handle: Handle, range: Range<u64>) -> Result<(Course, Moment)> {
+    fn begin_read(
+        &mut self,
+        handle: Handle,
+        range: Range<u64>,
+        arrived: Moment,
+    ) -> Result<(Course, Moment)> {
         let (now, run) = (self.engine.now(), self.handles.run(handle.id)?);
         let first = !std::mem::replace(&mut run.has_read, true);
         if range.start.abs_diff(run.next) > SEQUENTIAL_BYTES {
@@ -180,35 +201,49 @@ impl Volume {
         (run.next, run.bytes, run.last) = (range.end, run.bytes + (range.end - range.start), now);
         self.note_read(handle.ino, first);
         self.stager.note_read(&mut self.engine, handle.ino, &range);
-        let had = self.streams.sessions().of(handle.id);
-        let course = self.streams.follow_read(&mut self.engine, handle, &range);
-        let (Some(course), Some(id)) = (course, self.streams.sessions().of(handle.id)) else {
-            self.read_ahead(handle, range, false)?;
-            return Ok((course.unwrap_or_default(), Moment::START));
-        };
-        if had != Some(id) {
-            self.settle();
-            self.open_port(handle);
+        if let Some(id) = self.own_stream(handle.id) {
+            return self.begin_own_read(handle, id, range);
         }
-        let (stream, scheduler) = (self.engine.stream(id), self.engine.disks.scheduler());
-        let holds = course.step.restarts && stream.start == Start::Awaited;
-        let hold_until = if holds { now + scheduler.start_bound(id) } else { Moment::START };
+        let ticket = self.streams.follow_read(&mut self.engine, handle, &range, arrived);
+        if ticket.is_some() {
+            self.settle();
+            let file =
+                self.engine.cache.file(handle.ino).filter(|_| !self.ports.is_open(handle.id));
+            file.into_iter().for_each(|file| self.ports.open_for_reading(handle.id, file.clean()));
+        }
+        if ticket.is_none_or(|ticket| ticket.is_ordinary) {
+            self.read_ahead(handle, range)?;
+        }
+        Ok((ticket.map_or(Course::Ordinary, Course::Reserved), Moment::START))
+    }
+
+    fn begin_own_read(
+        &mut self,
+        handle: Handle,
+        id: StreamId,
+        range: Range<u64>,
+    ) -> Result<(Course, Moment)> {
+        let Some(seeks) = self.engine.ask_own(id, handle.ino, &range) else {
+            return Ok((Course::Ordinary, Moment::START));
+        };
+        if seeks {
+            self.engine.start(id, Start::Awaited);
+            self.streams.sessions_mut().note_start(&self.engine, id);
+        }
+        let (stream, scheduler, now) =
+            (self.engine.stream(id), self.engine.disks.scheduler(), self.engine.now());
+        let hold_until = if seeks { now + scheduler.start_bound(id) } else { Moment::START };
         // A client that is far ahead of its clock gets spare capacity, as any other reader does.
         let allowed = (stream.demand.bytes_s * scheduler.agreement().horizon / 4.0) as u64;
         let position = stream.client + (range.end - range.start);
-        let is_ahead = !stream.is_on_pace(position.saturating_sub(allowed), now);
-        if course.step.bytes > 0 && (is_ahead || stream.phase == Phase::Idle) {
-            self.read_ahead(handle, range, course.is_urgent)?;
+        if !stream.is_on_pace(position.saturating_sub(allowed), now) || stream.phase == Phase::Idle
+        {
+            self.read_ahead(handle, range)?;
         }
-        Ok((course, hold_until))
+        Ok((Course::Session { is_late: false }, hold_until))
     }
 
-    fn read_ahead(
-        &mut self,
-        Handle { id, ino, .. }: Handle,
-        read: Range<u64>,
-        is_urgent: bool,
-    ) -> Result<()> {
+    fn read_ahead(&mut self, Handle { id, ino, .. }: Handle, read: Range<u64>) -> Result<()> {
         let Engine { cache, catalog, disks, .. } = &mut self.engine;
         let share =
             cache.pool().limit(Account::Cache) * 2 / 5 / self.handles.streaming_readers().max(1);
@@ -221,11 +256,8 @@ impl Volume {
             let from = run.ahead.max(read.start);
             run.ahead =
                 (from.max(read.end) + window).min(cache.joins.limit(ino, read.start)).max(from);
-            let class = match run.bytes {
-                _ if is_urgent => Class::Start,
-                BULK_BYTES.. => Class::Background,
-                _ => Class::Interactive,
-            };
+            let class =
+                if run.bytes >= BULK_BYTES { Class::Background } else { Class::Interactive };
             cache.want(catalog, ino, from..run.ahead, class);
         }
         Ok(())

@@ -82,7 +82,7 @@ impl Volume {
         write.is_late |= is_owed && result == Err(Error::Blocked);
         let wait = write.arrived.map_or(0.0, |arrived| self.engine.now() - arrived);
         if result.is_ok() && wait > 0.0 {
-            self.streams.note_wait(&self.engine, session, Some((handle.id, true)), wait);
+            self.streams.note_wait(&self.engine, session, Some(handle.id), wait);
         }
         result
     }

@@ -3,6 +3,7 @@
 mod accounts;
 mod actors;
 mod ageing;
+mod audiences;
 mod bay;
 mod bookings;
 mod budgets;

@@ -19,11 +19,16 @@ pub enum Call {
     Close(Ino),
     /// Opens the file once more, reads, and closes that handle.
     Glance(Ino, u64, u64),
+    /// It has sought, and fills its own buffer anew from this step on.
+    Restart,
+    /// It rests so long after this step.
+    Pause(Seconds),
 }
 
 #[derive(Default)]
 pub struct Verdict {
-    /// How long it took to fill its own buffer.
+    pub longest_read: Cell<Seconds>,
+    /// How long it took at most to fill its own buffer.
     pub start: Cell<Option<Seconds>>,
     /// Steps that ended later than that buffer covers.
     pub glitches: Cell<u64>,
@@ -55,18 +60,22 @@ pub fn client(
     mut script: impl FnMut(u64) -> Vec<Call> + 'static,
 ) -> (Step, Rc<Verdict>) {
     let (verdict, caller) = (Rc::<Verdict>::default(), Caller { tid, ..ROOT_USER });
-    let (shared, filling) = (verdict.clone(), (tempo.buffer / tempo.period).round() as u64);
+    let (shared, buffered) = (verdict.clone(), (tempo.buffer / tempo.period).round() as u64);
+    let (mut filling, mut asked, mut pause) = (buffered, Moment::START, 0.0);
     let (mut calls, mut open) = (VecDeque::new(), HashMap::<Ino, HandleId>::new());
     let (mut pending, mut began, mut due) = (None, None, Moment::NEVER);
     let step: Step = Box::new(move |volume| {
         let (now, number) = (volume.engine.now(), verdict.steps.get());
-        let began = *began.get_or_insert(now);
+        let began = began.get_or_insert(now);
         if calls.is_empty() && pending.is_none() {
             calls = script(number).into();
         }
         while pending.is_some() || !calls.is_empty() {
             match &mut pending {
-                Some(Pending::Read(read)) => drop(volume.read(read)?),
+                Some(Pending::Read(read)) => {
+                    volume.read(read)?;
+                    verdict.longest_read.update(|longest| longest.max(now - asked));
+                }
                 Some(Pending::Write(write, data)) => volume.write(write, data)?,
                 None => {}
             }
@@ -75,7 +84,16 @@ pub fn client(
                 let mode = OpenMode { reads: true, writes, appends: false };
                 *open.entry(key).or_insert_with(|| volume.open_file(ino, mode, caller).unwrap())
             };
+            asked = now;
             pending = match calls.pop_front() {
+                Some(Call::Restart) => {
+                    (*began, filling) = (now, number + buffered);
+                    None
+                }
+                Some(Call::Pause(time)) => {
+                    pause = time;
+                    None
+                }
                 Some(Call::Read(ino, at, len)) => {
                     Some(Pending::Read(Read::new(handle(ino, ino, false), FileOffset(at), len)))
                 }
@@ -95,12 +113,12 @@ pub fn client(
         }
         verdict.steps.set(number + 1);
         if number + 1 == filling {
-            verdict.start.set(Some(now - began));
+            verdict.start.update(|start| Some(start.unwrap_or(0.0).max(now - *began)));
             due = now;
         } else if number >= filling {
             let late = (now - due - tempo.buffer).max(0.0);
             verdict.glitches.update(|glitches| glitches + u64::from(late > 0.0));
-            due = due + tempo.period + late;
+            due = due + tempo.period + late + std::mem::take(&mut pause);
         }
         Ok(match number + 1 {
             next if next >= tempo.steps => f64::INFINITY,
