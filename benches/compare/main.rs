@@ -19,6 +19,7 @@ mod report;
 mod streams;
 mod sums;
 mod sync;
+mod viewers;
 
 use anyhow::{Result, ensure};
 use clap::{Parser, ValueEnum};
@@ -32,7 +33,7 @@ enum Part {
     Start,
     /// Small writes with fsync on a hard disk, idle and beside streams: cmfs and ext4
     Sync,
-    /// mpv, ffmpeg, nginx and Samba on a hard disk with a full schedule: cmfs and ext4
+    /// mpv, ffmpeg, nginx and Samba on a hard disk with a full schedule, and viewers who seek and resume: cmfs and ext4
     Programs,
     /// Streams on four hard disks, also while one is silent: cmfs, btrfs and mergerfs
     Disks,
@@ -118,7 +119,7 @@ fn main() -> Result<()> {
             Part::Streams => streams::run(&args),
             Part::Start => streams::start_and_seek(&args),
             Part::Sync => sync::run(&args),
-            Part::Programs => programs::run(&args),
+            Part::Programs => programs::run(&args).and_then(|()| viewers::run(&args)),
             Part::Disks => disks::run(&args),
             Part::Rebuild => disks::run_rebuild(&args),
             Part::Flash => flash::run(&args),

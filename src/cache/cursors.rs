@@ -5,12 +5,13 @@
 //! each other, and a server that sends more than its client takes and then comes back for the rest.
 
 use super::chain::Chain;
-use super::file::CursorId;
+use super::file::{ActiveFile, CursorId, Window};
 use super::hops::Tour;
-use crate::base::{FileOffset, Moment, Seconds};
+use crate::base::{FileOffset, IdMap, Moment, Seconds};
 use crate::format::Ino;
 use crate::model::{Demand, frame_bytes};
 use crate::sched::StreamId;
+use rangemap::RangeSet;
 use std::ops::Range;
 
 /// All places are along `chain`.
@@ -42,6 +43,15 @@ pub struct Cursor {
     pub(super) frame: u64,
     /// A read this near to the head continues it.
     pub(super) leeway: u64,
+    cushion: u64,
+}
+
+/// The bytes of a file that its cursors are likely to read soon.
+pub(super) fn foreseen(cursors: &IdMap<CursorId, Cursor>, file: &ActiveFile) -> RangeSet<u64> {
+    let ahead = |Window { cursor, range, .. }: &Window| {
+        Some(range.start..range.start + cursors.get(cursor)?.foreseen_bytes)
+    };
+    file.windows.iter().filter_map(ahead).filter(|bytes| !bytes.is_empty()).collect()
 }
 
 impl Cursor {
@@ -63,6 +73,7 @@ impl Cursor {
             held: Vec::new(),
             frame: frame_bytes(demand.bytes_s),
             leeway: demand.leeway(),
+            cushion: demand.cushion_bytes,
         }
     }
 
@@ -83,12 +94,13 @@ impl Cursor {
         self.head - self.position
     }
 
-    /// How far a read of `range` is from its head, or from its itinerary.
-    pub fn distance_to(&self, ino: Ino, range: &Range<u64>) -> Option<u64> {
-        match &self.tour {
-            Some(tour) => tour.locate(ino, range).map(|_| 0),
-            None => Some(self.chain.place(ino, FileOffset(range.start))?.abs_diff(self.head)),
+    /// How far a read of `range` is from its head, and how far its position would then trail its head.
+    pub fn fit(&self, ino: Ino, range: &Range<u64>) -> Option<(u64, u64)> {
+        if let Some(tour) = &self.tour {
+            return tour.locate(ino, range).map(|_| (0, 0));
         }
+        let place = self.chain.place(ino, FileOffset(range.start))?;
+        Some((place.abs_diff(self.head), self.head.max(place) - self.position.min(place)))
     }
 
     /// Whether a read of `range` is no seek for a program that has reserved for itself.
@@ -106,7 +118,10 @@ impl Cursor {
             (self.trails, self.trails_since) = ([0, self.trails[0]], now);
         }
         if place.abs_diff(self.head) > self.leeway {
-            self.trails[0] = self.trails[0].max(place.abs_diff(self.head));
+            // A jump ahead leaves the position where it is, as far as the cushion reaches.
+            let kept =
+                if place > self.head { (place - self.position).min(self.cushion) } else { 0 };
+            self.trails[0] = self.trails[0].max(place.abs_diff(self.head)).max(kept);
             self.head = self.head.max(place);
             if place < self.position {
                 (self.position, self.ready) = (place, place);

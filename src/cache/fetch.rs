@@ -4,7 +4,8 @@
 //! under way is voided, and left out when it arrives.
 
 use super::Cache;
-use super::file::{Fetch, Window};
+use super::cursors::foreseen;
+use super::file::Fetch;
 use crate::arm::{FetchPart, Job, Opening, Purpose, Task};
 use crate::base::{DiskAddress, FileOffset, KIB, Moment, Seconds};
 use crate::buffers::pool::HUGE_FRAME;
@@ -29,6 +30,15 @@ pub(super) fn with_rest_of_run(catalog: &Catalog, most: Extent, len: u64) -> Ext
     let plain = most.clip(&(0..most.offset + len)).unwrap_or(most);
     let rest = catalog.unexamined(plain.blocks().end).and_then(|run| most.bytes_in(&run.blocks()));
     rest.and_then(|rest| most.clip(&(0..rest.end))).unwrap_or(plain)
+}
+
+/// The first byte of the file that a read from `offset` on brings anyway.
+pub fn start_of_run(catalog: &Catalog, ino: Ino, offset: u64) -> u64 {
+    let before = offset.saturating_sub(RUN_BYTES)..offset + 1;
+    let extent = extents::clipped(catalog.extents(ino), before).last();
+    let bytes =
+        extent.and_then(|it| it.bytes_in(&catalog.unexamined(it.blocks().end - BLOCK)?.blocks()));
+    bytes.map_or(offset, |bytes| bytes.start.min(offset))
 }
 
 impl Cache {
@@ -96,11 +106,8 @@ impl Cache {
             if self.pool.room(Account::Cache) >= bytes {
                 break;
             }
-            let foreseen = |Window { cursor, range, .. }: &Window| {
-                let bytes = self.cursors.get(cursor)?.foreseen_bytes;
-                (spares_foreseen && bytes > 0).then_some(range.start..range.start + bytes)
-            };
-            let spared: RangeSet<u64> = file.windows.iter().filter_map(foreseen).collect();
+            let spared =
+                if spares_foreseen { foreseen(&self.cursors, file) } else { RangeSet::new() };
             spared.gaps(&(0..u64::MAX)).for_each(|gap| file.evict(gap, Account::Cache, false));
         }
     }

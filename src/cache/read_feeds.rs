@@ -3,7 +3,7 @@
 //! The scheduler knows one number of a stream's cursor, the *level*: how much can be read from its position
 //! before it runs dry.
 
-use super::cursors::Cursor;
+use super::cursors::{Cursor, foreseen};
 use super::file::{ActiveFile, CursorId, Window};
 use super::hops::Tour;
 use super::turn::Level;
@@ -205,18 +205,27 @@ impl Cache {
         let is_read_again = cursor.run_bytes() < BULK_BYTES || cursor.trail_bytes() > 0;
         let is_foreseen = cursor.foreseen_bytes > window.end - window.start;
         for ((ino, range), next) in changed() {
-            let Some(file) = self.files.get(ino) else { continue };
             let kept = next.filter(|next| next.0 == *ino).map_or(0..0, |next| next.1.clone());
-            for left in
-                [range.start..range.end.min(kept.start), range.start.max(kept.end)..range.end]
-            {
-                let is_wanted = if left.start == range.start { is_read_again } else { is_foreseen };
-                let is_followed = file.windows.iter().any(|other| other.range.start < left.start);
-                file.evict(left, Account::Session, is_wanted || is_followed);
-            }
-            self.settling.extend(file.windows.is_empty().then_some(*ino));
+            let (passed, ahead) =
+                (range.start..range.end.min(kept.start), range.start.max(kept.end)..range.end);
+            self.let_go(*ino, passed, cursor.frame, is_read_again);
+            self.let_go(*ino, ahead, cursor.frame, is_foreseen || kept.is_empty() && is_read_again);
+            self.settling
+                .extend(self.files.get(ino).filter(|file| file.windows.is_empty()).map(|_| *ino));
         }
         (cursor.window, cursor.held) = (window, new);
+    }
+
+    /// Takes `bytes` from the sessions. They stay as cache if another cursor is coming to them, or if they
+    /// are `wanted` and there is room.
+    fn let_go(&mut self, ino: Ino, bytes: Range<u64>, frame: u64, wanted: bool) -> Option<()> {
+        let file = self.files.get(&ino).filter(|_| !bytes.is_empty())?;
+        let is_awaited = foreseen(&self.cursors, file).overlaps(&bytes);
+        if is_awaited {
+            self.make_cache_room(2 * frame);
+        }
+        self.files.get(&ino)?.evict(bytes, Account::Session, wanted || is_awaited);
+        Some(())
     }
 
     /// Charges what memory has of `range` to the sessions. A reader was admitted with room for its

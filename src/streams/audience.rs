@@ -28,6 +28,7 @@ const OVERSHOOT_BYTES: u64 = 16 * MIB;
 /// A cursor that has come so far is worth a stream.
 const PROVEN_RUN: Seconds = 1.0;
 /// A thread gets a stream at the first read for so many cursors that lead nowhere, and so many more each second.
+/// A jump that soon follows another counts twice.
 const QUICK_STARTS: (f64, f64) = (6.0, 0.25);
 
 /// What is known of those who read at a cursor.
@@ -107,16 +108,15 @@ impl Audience {
         let (cache, near) = (&slots.engine.cache, slots.reservation.demand.cushion_bytes);
         let fit = |id: CursorId| {
             let (viewers, cursor) = (self.all.get(&id)?, cache.cursor(id)?);
-            let distance = cursor.distance_to(handle.ino, range)?;
-            let is_visit = match viewers.reader {
-                Some(last) if last.id == handle.id => follows_on,
-                _ => {
-                    slots.engine.now() - viewers.opened_at.2 < memory(slots)
-                        && viewers.opened_at.0 == handle.ino
-                        && viewers.opened_at.1.abs_diff(range.start) <= near
-                }
-            };
-            let fits = distance <= near || is_young && is_visit && distance <= OVERSHOOT_BYTES;
+            let (distance, trail) = cursor.fit(handle.ino, range)?;
+            let (ino, offset, opened) = viewers.opened_at;
+            let is_own = viewers.reader.is_some_and(|last| last.id == handle.id);
+            let is_back = ino == handle.ino
+                && offset.abs_diff(range.start) <= near
+                && slots.engine.now() - opened < memory(slots);
+            let is_visit = is_young && if is_own { follows_on } else { is_back };
+            let fits =
+                trail <= near || is_own && distance <= near || is_visit && trail <= OVERSHOOT_BYTES;
             fits.then_some((distance, cursor.stream().is_none(), id))
         };
         cache.file(handle.ino)?.cursors().filter_map(fit).min().map(|found| found.2)
@@ -196,10 +196,16 @@ impl Audience {
     ) -> Option<CursorId> {
         let (ino, now) = (handle.ino, slots.engine.now());
         let stepping = self.steps.entry(handle.id).or_default();
-        let (follows_on, steps) = (stepping.is_continued_by(range), stepping.note(ino, range));
+        let (run, steps) = (stepping.run(), stepping.note(ino, range));
+        let (follows_on, is_restless) = (
+            run.end == range.start,
+            (1..slots.bytes_in(PROVEN_RUN)).contains(&(run.end - run.start)),
+        );
         let steps = steps.filter(|steps| steps.skips(slots.reservation.demand.leeway()));
         let is_wanted = charge.verdict != Verdict::Excess || steps.is_some();
-        let found = self.find(slots, handle, range, (charge.is_young, follows_on));
+        let found = (is_wanted || follows_on)
+            .then(|| self.find(slots, handle, range, (charge.is_young, follows_on)))
+            .flatten();
         let id = found.or_else(|| is_wanted.then(|| self.add(slots, handle, range.start))?)?;
         let burst = memory(slots) / 2.0;
         let seeks = slots.engine.cache.ask(id, ino, range, burst);
@@ -213,7 +219,10 @@ impl Audience {
         if slots.of(id).is_none() && is_wanted {
             let is_proven =
                 slots.engine.cache.cursor(id)?.run_bytes() >= slots.bytes_in(PROVEN_RUN);
-            if steps.is_some() || found.is_none() && self.starts_of(handle, now).take(1, 0.0, now) {
+            if steps.is_some()
+                || found.is_none()
+                    && self.starts_of(handle, now).take(1 + u64::from(is_restless), 0.0, now)
+            {
                 // It has the benefit of the doubt.
                 self.all.get_mut(&id)?.recent_bytes += slots.bytes_in(PROVEN_RUN) as f64;
                 self.take_slot(slots, id, Some(handle.id));
@@ -309,8 +318,9 @@ impl Audience {
         let wanted: u64 = borrowers.iter().map(|&id| self.wanted_bytes(slots, id)).sum();
         // They leave as much as they take, since the streams may fill up before the next deal.
         let spare = if wanted > 0 { (slots.unused_bytes() + self.lent_bytes) / 2 } else { 0 };
-        self.lent_bytes =
-            wanted.min(spare).min(slots.capacity() * slots.reservation.slots.len() as u64);
+        self.lent_bytes = wanted
+            .min(spare)
+            .min(slots.capacity() * (CURSORS.0 * slots.reservation.slots.len()) as u64);
         self.lent_share = self.lent_bytes as f64 / wanted.max(1) as f64;
         borrowers.into_iter().for_each(|id| self.hold_borrowed(slots, id));
     }

@@ -140,6 +140,7 @@ impl Meter {
         let is_within =
             |by: u64| asked[0].overlaps(&(range.start.saturating_sub(by)..range.end + by));
         let (is_known, is_near) = (is_within(demand.leeway()), is_within(demand.cushion_bytes));
+        let goes_on = is_within(1);
         asked.iter_mut().for_each(|asked| asked.insert(range.clone()));
 
         let thread = self.threads.entry(handle.opener.tid).or_insert_with(|| Thread {
@@ -170,7 +171,7 @@ impl Meter {
             leisure: (stock - (demand.cushion_bytes as f64 / demand.bytes_s).max(DEADLINE))
                 .max(0.0),
             shared_bytes: range.end - range.start - new_bytes,
-            owes_seek: is_start || new_bytes == 0,
+            owes_seek: !goes_on || new_bytes == 0,
             after: after.filter(|_| range.start == 0),
             verdict: self.spend(claim, handle, new_bytes, now),
         }

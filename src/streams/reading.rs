@@ -8,7 +8,7 @@ use super::meter::{Charge, Meter, Verdict};
 use super::sessions::ReservationId;
 use super::slots::Slots;
 use crate::base::{FileOffset, Moment};
-use crate::cache::CursorId;
+use crate::cache::{CursorId, start_of_run};
 use crate::engine::Engine;
 use crate::handles::{Handle, HandleId};
 use crate::sched::Class;
@@ -101,7 +101,17 @@ impl Lender<'_> {
         let is_prompt = ticket.charge.verdict == Verdict::Within && waited >= ticket.charge.leisure;
         if is_prompt && !is_coming {
             let end = (missing.start + ahead).min(cache.joins.limit(handle.ino, missing.start));
-            cache.want(catalog, handle.ino, missing.start..end.max(missing.end), Class::Start);
+            // The start of its checksummed run is read in any case, and reads that trail may want it.
+            let trails = ticket
+                .cursor
+                .and_then(|id| cache.cursor(id))
+                .is_some_and(|it| it.trail_bytes() > 0);
+            let start = if trails {
+                start_of_run(catalog, handle.ino, missing.start)
+            } else {
+                missing.start
+            };
+            cache.want(catalog, handle.ino, start..end.max(missing.end), Class::Start);
         }
         ticket.is_ordinary |= !is_prompt;
         is_prompt

@@ -39,8 +39,8 @@ impl Steps {
 }
 
 impl Stepping {
-    pub fn is_continued_by(&self, read: &Range<u64>) -> bool {
-        read.start == self.run.end
+    pub fn run(&self) -> Range<u64> {
+        self.run.clone()
     }
 
     /// Follows a read. Returns the stride that it begins a step of, if there is one.

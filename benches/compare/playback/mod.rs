@@ -27,7 +27,7 @@ use std::time::{Duration, Instant};
 pub const GRACE: Duration = Duration::from_secs(10);
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(250);
 
-fn shell(scratch: &Path, script: &str) -> Command {
+pub fn shell(scratch: &Path, script: &str) -> Command {
     let (mut command, path) = (Command::new("bash"), std::env::var("PATH").unwrap_or_default());
     command.args(["-euc", script]).current_dir(scratch).stdin(Stdio::null());
     command.env("PATH", format!("{path}:/usr/sbin:/sbin")).env_remove("http_proxy");

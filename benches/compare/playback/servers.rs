@@ -51,7 +51,7 @@ pub fn samba(port: u16) -> String {
 
 /// They end when this is dropped.
 pub struct Servers {
-    pub(super) http_port: u16,
+    pub http_port: u16,
     pub(super) smb_port: u16,
     _processes: [Process; 2],
 }

@@ -172,7 +172,7 @@ fn no_viewer_is_late(disks: usize) {
         );
         glitches + report.missed_deadlines + report.excess_bytes + report.turned_away > 0
     };
-    assert_eq!(Vec::from_iter(soak(20).filter(is_late)), [0; 0]);
+    assert_eq!(Vec::from_iter(soak(25).filter(is_late)), [0; 0]);
 }
 
 #[test]
@@ -202,8 +202,10 @@ fn every_freeze_shows_in_status() {
 
 #[test]
 fn a_hundred_viewers_of_a_live_recording_share_its_reads() {
-    for (disks, streams) in [(1, 1), (1, 2), (1, 8), (2, 2)] {
-        let (disks, mut rng) = (twins(&library(disks)), fastrand::Rng::with_seed(streams.into()));
+    let libraries = [library(1), library(2)];
+    for seed in soak(6) {
+        let (disks, streams) = (twins(&libraries[seed as usize % 2]), [1, 2, 8][seed as usize % 3]);
+        let mut rng = fastrand::Rng::with_seed(seed);
         let (mut harness, mut stage) = (mount(&disks), Stage::default());
         let dir = harness.make(ROOT, "live", libc::S_IFDIR).unwrap();
         // It is too long to be kept for being read back.
