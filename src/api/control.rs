@@ -211,7 +211,7 @@ pub struct Status {
     pub capacity: CapacityReport,
     pub buffer: BufferReport,
     pub missed_deadlines: u64,
-    /// Missed deadlines, and open files that kept the pace of a reservation and had no stream.
+    /// Missed deadlines, and open files that kept their pace and that a reservation had no room for.
     #[serde(default)]
     pub unprotected: u64,
     pub refusals: u64,

@@ -230,12 +230,12 @@ pub fn render(status: &Status) -> String {
     });
     reservations(
         "reservation_unserved_bytes_total",
-        "Bytes that kept the pace and had no stream.",
+        "Bytes of clients that kept their pace, and that the reservation had no room for.",
         |r| r.unserved_bytes as f64,
     );
     reservations(
         "reservation_turned_away_total",
-        "Open files that kept the pace and had no stream.",
+        "Open files that kept their pace, and that the reservation had no room for.",
         |r| r.turned_away as f64,
     );
     reservations(
@@ -243,10 +243,8 @@ pub fn render(status: &Status) -> String {
         "Times that a viewer went on at a new place.",
         |r| r.restarts as f64,
     );
-    reservations(
-        "reservation_longest_wait_seconds",
-        "The longest wait of a call that kept the pace.",
-        |r| r.longest_wait_s,
-    );
+    reservations("reservation_longest_wait_seconds", "The longest wait of any call.", |r| {
+        r.longest_wait_s
+    });
     page.text
 }

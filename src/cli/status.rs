@@ -150,6 +150,7 @@ pub fn reservation_row(reservation: &ReservationReport) -> [String; 11] {
         reservation.user.map(|uid| format!("for user {uid}")),
         reservation.predictive.then(|| "predictive".into()),
         reservation.probed.then(|| "probed".into()),
+        reservation.start_bound_s.map(|bound| format!("starts within {bound:.1} s")),
     ];
     [
         or_hidden(reservation.path.as_ref()),

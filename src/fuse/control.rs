@@ -215,7 +215,7 @@ impl Errand {
                 // The paths may lie in directories that only their owners can list.
                 let may_know = self.check_owns_volume().is_ok();
                 self.call(move |volume| {
-                    Ok(may_know.then(|| volume.overrides(ino, change)).unwrap_or_default())
+                    Ok(if may_know { volume.overrides(ino, change) } else { Vec::new() })
                 })
             }
             Command::Remount { own, flags } => Ok(json!(self.remounter.run(&own, flags, caller)?)),

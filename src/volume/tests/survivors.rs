@@ -198,7 +198,7 @@ fn after_a_power_cut_no_file_shows_bytes_that_it_never_had() {
         let mut versions = BTreeSet::new();
         for _ in 0..40 {
             library.work(1);
-            versions.extend(library.files.iter().map(|(_, file)| (file.1.clone(), file.2.clone())));
+            versions.extend(library.files.values().map(|file| (file.1.clone(), file.2.clone())));
         }
         let mut saved = 0;
         for disk in library.harness.cut_power(&mut library.rng) {
