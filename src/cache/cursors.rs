@@ -5,13 +5,12 @@
 //! each other, and a server that sends more than its client takes and then comes back for the rest.
 
 use super::chain::Chain;
-use super::file::{ActiveFile, CursorId, Window};
+use super::file::CursorId;
 use super::hops::Tour;
-use crate::base::{FileOffset, IdMap, Moment, Seconds};
+use crate::base::{FileOffset, Moment, Seconds};
 use crate::format::Ino;
 use crate::model::{Demand, frame_bytes};
 use crate::sched::StreamId;
-use rangemap::RangeSet;
 use std::ops::Range;
 
 /// All places are along `chain`.
@@ -35,7 +34,7 @@ pub struct Cursor {
     pub(super) ready: u64,
     /// What the files keep in memory for it.
     pub(super) window: Range<u64>,
-    /// So much after the start of the window is likely to be read soon, whether it fits there or not.
+    /// See `Window::foreseen_bytes`.
     pub(super) foreseen_bytes: u64,
     /// The files that have been told so, each with its part, in the order of the chain.
     pub(super) held: Vec<(Ino, Range<u64>)>,
@@ -44,14 +43,6 @@ pub struct Cursor {
     /// A read this near to the head continues it.
     pub(super) leeway: u64,
     cushion: u64,
-}
-
-/// The bytes of a file that its cursors are likely to read soon.
-pub(super) fn foreseen(cursors: &IdMap<CursorId, Cursor>, file: &ActiveFile) -> RangeSet<u64> {
-    let ahead = |Window { cursor, range, .. }: &Window| {
-        Some(range.start..range.start + cursors.get(cursor)?.foreseen_bytes)
-    };
-    file.windows.iter().filter_map(ahead).filter(|bytes| !bytes.is_empty()).collect()
 }
 
 impl Cursor {

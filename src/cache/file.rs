@@ -36,6 +36,8 @@ pub struct Window {
     /// Along an itinerary, each hop has a window.
     pub hop: u64,
     pub range: Range<u64>,
+    /// So much from its start on is likely to be read soon, whether it fits there or not.
+    pub foreseen_bytes: u64,
 }
 
 pub struct Fetch {
@@ -210,6 +212,13 @@ impl ActiveFile {
     /// The cursors whose buffers lie in it.
     pub fn cursors(&self) -> impl Iterator<Item = CursorId> {
         self.windows.iter().map(|window| window.cursor).dedup()
+    }
+
+    /// The bytes that its cursors are likely to read soon.
+    pub(super) fn foreseen(&self) -> RangeSet<u64> {
+        let ahead =
+            |window: &Window| window.range.start..window.range.start + window.foreseen_bytes;
+        self.windows.iter().map(ahead).filter(|bytes| !bytes.is_empty()).collect()
     }
 
     /// How far one of the `chosen` reads that are under way goes on from that byte.

@@ -3,7 +3,7 @@
 //! The scheduler knows one number of a stream's cursor, the *level*: how much can be read from its position
 //! before it runs dry.
 
-use super::cursors::{Cursor, foreseen};
+use super::cursors::Cursor;
 use super::file::{ActiveFile, CursorId, Window};
 use super::hops::Tour;
 use super::turn::Level;
@@ -54,10 +54,7 @@ impl Cache {
 
     pub fn end_cursor(&mut self, id: CursorId) {
         self.assign_stream(id, None);
-        self.with_cursor(id, |cache, cursor| {
-            cursor.foreseen_bytes = 0;
-            cache.move_window(None, cursor, 0..0)
-        });
+        self.with_cursor(id, |cache, cursor| cache.move_window(None, cursor, 0..0));
         self.cursors.remove(&id);
     }
 
@@ -197,19 +194,25 @@ impl Cache {
                     .files
                     .entry(*ino)
                     .or_insert_with(|| ActiveFile::stored(catalog.meta(), *ino, attrs.size));
-                let (stream, range) = (cursor.stream, range.clone());
-                file.windows.push(Window { stream, cursor: cursor.id, hop: 0, range });
+                let (stream, range, foreseen_bytes) =
+                    (cursor.stream, range.clone(), cursor.foreseen_bytes);
+                file.windows.push(Window {
+                    stream,
+                    cursor: cursor.id,
+                    hop: 0,
+                    range,
+                    foreseen_bytes,
+                });
             }
         }
         // What a short run has read may be wanted again, and so may what lies behind a cursor that trails.
         let is_read_again = cursor.run_bytes() < BULK_BYTES || cursor.trail_bytes() > 0;
-        let is_foreseen = cursor.foreseen_bytes > window.end - window.start;
         for ((ino, range), next) in changed() {
             let kept = next.filter(|next| next.0 == *ino).map_or(0..0, |next| next.1.clone());
             let (passed, ahead) =
                 (range.start..range.end.min(kept.start), range.start.max(kept.end)..range.end);
             self.let_go(*ino, passed, cursor.frame, is_read_again);
-            self.let_go(*ino, ahead, cursor.frame, is_foreseen || kept.is_empty() && is_read_again);
+            self.let_go(*ino, ahead, cursor.frame, kept.is_empty() && is_read_again);
             self.settling
                 .extend(self.files.get(ino).filter(|file| file.windows.is_empty()).map(|_| *ino));
         }
@@ -220,9 +223,9 @@ impl Cache {
     /// are `wanted` and there is room.
     fn let_go(&mut self, ino: Ino, bytes: Range<u64>, frame: u64, wanted: bool) -> Option<()> {
         let file = self.files.get(&ino).filter(|_| !bytes.is_empty())?;
-        let is_awaited = foreseen(&self.cursors, file).overlaps(&bytes);
+        let is_awaited = file.foreseen().overlaps(&bytes);
         if is_awaited {
-            self.make_cache_room(2 * frame);
+            self.make_cache_room(bytes.end.min(file.size).saturating_sub(bytes.start) + 2 * frame);
         }
         self.files.get(&ino)?.evict(bytes, Account::Session, wanted || is_awaited);
         Some(())

@@ -39,6 +39,7 @@ impl Cache {
             cursor: cursor.id,
             hop: number,
             range: bytes(number),
+            foreseen_bytes: 0,
         }));
         old.filter(|number| !hops.contains(number))
             .for_each(|number| file.evict(bytes(number), Account::Session, false));

@@ -6,7 +6,6 @@
 //! of a write that fails are dirty again.
 
 use super::Cache;
-use super::cursors::foreseen;
 use super::file::{Piece, Storing, TransferId};
 use super::gather::Gather;
 use crate::arm::{Job, Opening, Task, queue_of};
@@ -376,12 +375,14 @@ impl Cache {
             // Sessions behind a recorder are served from memory, and an appender needs its last page.
             let is_tail = file.write_handles > 0 && span.end % BLOCK != 0;
             let may_read_back = file.writer().is_some() && file.size() <= READ_BACK_BYTES;
-            if foreseen(&self.cursors, file).overlaps(&span)
+            let is_awaited = file.foreseen().overlaps(&span);
+            if is_awaited
                 || file.in_window(&span)
                 || is_tail
                 || may_read_back
                 || file.dirty.overlaps(span.clone()) && bytes.bytes() <= BLOCK
             {
+                is_awaited.then(|| self.make_cache_room(bytes.buffer.len() as u64));
                 self.keep_clean(ino, FileOffset(offset), bytes);
             }
         }

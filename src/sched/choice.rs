@@ -214,7 +214,8 @@ impl<Job> Scheduler<Job> {
         let small = self.small_operation();
         for &class in classes {
             let waited = self.shares.waited(class, now);
-            let held = if waited > PATIENCE { 0.0 } else { held };
+            // However long it has waited, it leaves enough for a prompt read or two.
+            let held = if waited > PATIENCE { held.min(2.0 * small) } else { held };
             let slack = all_slack - held;
             let starved = match self.overcommitted {
                 true => waited > small / FLOOR_SHARE && slack < small,

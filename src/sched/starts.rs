@@ -87,6 +87,8 @@ impl<Job> Scheduler<Job> {
             stream.phase == Phase::Running && stream.start == Start::Live && !stream.writes()
         };
         let viewers = self.streams.iter().filter(|(_, stream)| is_viewing(stream)).count();
+        // Even one slot may serve many viewers.
+        let viewers = if viewers > 0 { viewers.max(START_SEEKS as usize) } else { 0 };
         let seeks = (viewers as f64 * costs.detour(RUN_BYTES))
             .min(self.spare() / 2.0 + period * SEEKS_SHARE);
         (costs.sweep(pieces as f64) + time + seeks).min(period / 2.0)

@@ -95,17 +95,17 @@ impl Audience {
         slots.reservation.slots.iter().filter_map(offer).min().map(|offer| offer.3)
     }
 
-    /// The cursor that a read belongs to. Readers that lie further apart than a burst get a cursor each. A
+    /// The cursor that a read belongs to. Readers that are not `near` each other get a cursor each. A
     /// server's connections stay with theirs, however far they read, if each is short and begins near to where
     /// the last one did.
     fn find(
         &self,
         slots: &Slots<'_>,
-        handle: Handle,
-        range: &Range<u64>,
+        (handle, range): (Handle, &Range<u64>),
+        near: u64,
         (is_young, follows_on): (bool, bool),
     ) -> Option<CursorId> {
-        let (cache, near) = (&slots.engine.cache, slots.reservation.demand.cushion_bytes);
+        let cache = &slots.engine.cache;
         let fit = |id: CursorId| {
             let (viewers, cursor) = (self.all.get(&id)?, cache.cursor(id)?);
             let (distance, trail) = cursor.fit(handle.ino, range)?;
@@ -114,9 +114,12 @@ impl Audience {
             let is_back = ino == handle.ino
                 && offset.abs_diff(range.start) <= near
                 && slots.engine.now() - opened < memory(slots);
+            let is_inside = trail == cursor.trail_bytes() && trail <= 2 * near;
             let is_visit = is_young && if is_own { follows_on } else { is_back };
-            let fits =
-                trail <= near || is_own && distance <= near || is_visit && trail <= OVERSHOOT_BYTES;
+            let fits = trail <= near
+                || is_inside
+                || is_own && distance <= near
+                || is_visit && trail <= OVERSHOOT_BYTES;
             fits.then_some((distance, cursor.stream().is_none(), id))
         };
         cache.file(handle.ino)?.cursors().filter_map(fit).min().map(|found| found.2)
@@ -201,11 +204,12 @@ impl Audience {
             run.end == range.start,
             (1..slots.bytes_in(PROVEN_RUN)).contains(&(run.end - run.start)),
         );
-        let steps = steps.filter(|steps| steps.skips(slots.reservation.demand.leeway()));
+        let demand = &slots.reservation.demand;
+        let steps = steps.filter(|steps| steps.skips(demand.leeway()));
         let is_wanted = charge.verdict != Verdict::Excess || steps.is_some();
-        let found = (is_wanted || follows_on)
-            .then(|| self.find(slots, handle, range, (charge.is_young, follows_on)))
-            .flatten();
+        // A copy that jumps moves no cursor.
+        let near = if is_wanted { demand.cushion_bytes } else { demand.leeway() };
+        let found = self.find(slots, (handle, range), near, (charge.is_young, follows_on));
         let id = found.or_else(|| is_wanted.then(|| self.add(slots, handle, range.start))?)?;
         let burst = memory(slots) / 2.0;
         let seeks = slots.engine.cache.ask(id, ino, range, burst);

@@ -101,12 +101,10 @@ impl Lender<'_> {
         let is_prompt = ticket.charge.verdict == Verdict::Within && waited >= ticket.charge.leisure;
         if is_prompt && !is_coming {
             let end = (missing.start + ahead).min(cache.joins.limit(handle.ino, missing.start));
-            // The start of its checksummed run is read in any case, and reads that trail may want it.
-            let trails = ticket
-                .cursor
-                .and_then(|id| cache.cursor(id))
-                .is_some_and(|it| it.trail_bytes() > 0);
-            let start = if trails {
+            // The start of its checksummed run is read in any case, and a reader that trails may want it.
+            let trails = |id| cache.cursor(id).is_some_and(|cursor| cursor.trail_bytes() > 0);
+            let is_followed = cache.file(handle.ino).is_some_and(|file| file.cursors().any(trails));
+            let start = if is_followed {
                 start_of_run(catalog, handle.ino, missing.start)
             } else {
                 missing.start
