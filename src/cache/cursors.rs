@@ -80,6 +80,11 @@ impl Cursor {
         self.run_bytes
     }
 
+    /// The file and the byte at its position.
+    pub fn place(&self) -> Option<(Ino, u64)> {
+        self.chain.parts(self.position..self.position + 1).next().map(|part| (part.0, part.2.start))
+    }
+
     /// How far its position trails its head.
     pub fn trail_bytes(&self) -> u64 {
         self.head - self.position

@@ -4,7 +4,7 @@
 //! under way is voided, and left out when it arrives.
 
 use super::Cache;
-use super::file::{ActiveFile, Fetch};
+use super::file::Fetch;
 use crate::arm::{FetchPart, Job, Opening, Purpose, Task};
 use crate::base::{DiskAddress, FileOffset, KIB, Moment, Seconds};
 use crate::buffers::pool::HUGE_FRAME;
@@ -92,17 +92,9 @@ impl Cache {
     /// have a limit of their own, and each would cost a seek. What lies just ahead of a cursor goes only
     /// if all else is not enough.
     pub(super) fn make_cache_room(&mut self, bytes: u64) {
-        self.make_room_for(Class::Interactive, bytes);
-    }
-
-    /// Bulk reads take nothing from a cursor while they have another read under way.
-    fn make_room_for(&mut self, class: Class, bytes: u64) {
         if self.pool.room(Account::Cache) >= bytes {
             return;
         }
-        let is_reading =
-            |file: &ActiveFile| file.fetches.iter().any(|it| !it.is_prompt && it.stream.is_none());
-        let can_wait = class == Class::Background && self.files.values().any(is_reading);
         let mut files: Vec<_> =
             self.files.iter_mut().filter(|(_, file)| !file.clean.spans().is_empty()).collect();
         files.sort_by(|a, b| {
@@ -110,7 +102,7 @@ impl Cache {
             a.1.is_neighbour.cmp(&b.1.is_neighbour).then(by_use).then(a.0.cmp(b.0))
         });
         for (spares_foreseen, (_, file)) in itertools::iproduct!([true, false], &files) {
-            if self.pool.room(Account::Cache) >= bytes || can_wait && !spares_foreseen {
+            if self.pool.room(Account::Cache) >= bytes {
                 break;
             }
             let spared = if spares_foreseen { file.foreseen() } else { RangeSet::new() };
@@ -177,7 +169,7 @@ impl Cache {
                 }
                 _ => (extent, max_bytes),
             };
-            self.make_room_for(class, extent.len.min(max_bytes) + 2 * BLOCK);
+            self.make_cache_room(extent.len.min(max_bytes) + 2 * BLOCK);
             self.plan_fetch(ino, extent, max_bytes, (purpose, class == Class::Start), frame)
         });
         let reached =

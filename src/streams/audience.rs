@@ -17,11 +17,12 @@ use crate::handles::{Handle, HandleId};
 use crate::meta::sequence;
 use crate::model::standing::burst;
 use crate::sched::{Phase, Start, StreamId};
+use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
 
 /// A reservation has so many cursors for each stream, and at least enough for a crowd at one title.
 const CURSORS: (usize, usize) = (4, 32);
-/// A cursor that nobody reads at ends after so long, unless it has a stream and an open file.
+/// A cursor keeps its stream for so long after its file was closed, unless another needs it.
 const LINGER: Seconds = 30.0;
 /// The most that a server is taken to send past what its client takes: the buffers of a socket.
 const OVERSHOOT_BYTES: u64 = 16 * MIB;
@@ -303,11 +304,20 @@ impl Audience {
         Some(moved)
     }
 
-    /// What a cursor without a stream would keep. A read for it goes on to the end of a checksummed run.
+    /// What a cursor without a stream would keep. A read for it goes on to the end of a checksummed run, and
+    /// what a cursor close ahead of it has passed need not be read again.
     fn wanted_bytes(&self, slots: &Slots<'_>, id: CursorId) -> u64 {
-        let trail = slots.engine.cache.cursor(id).map_or(0, Cursor::trail_bytes);
-        let ahead = self.read_ahead_bytes(slots, id);
-        trail + 3 * ahead / 2 + RUN_BYTES.min(4 * ahead)
+        let (cache, ahead) = (&slots.engine.cache, self.read_ahead_bytes(slots, id));
+        let Some((cursor, (ino, at))) = cache.cursor(id).and_then(|it| Some((it, it.place()?)))
+        else {
+            return 0;
+        };
+        let others = cache.file(ino).into_iter().flat_map(|file| file.cursors());
+        let gaps = others.filter_map(|other| {
+            cache.cursor(other)?.place().filter(|it| it.0 == ino)?.1.checked_sub(at)
+        });
+        let gap = gaps.filter(|&gap| gap <= slots.capacity()).max().unwrap_or(0);
+        gap.max(cursor.trail_bytes() + 3 * ahead / 2 + RUN_BYTES.min(4 * ahead))
     }
 
     pub fn hold_borrowed(&self, slots: &mut Slots<'_>, id: CursorId) {
@@ -319,7 +329,13 @@ impl Audience {
     /// Deals memory that streams do not use now out to the cursors that have none.
     fn lend_memory(&mut self, slots: &mut Slots<'_>) {
         let borrowers = Vec::from_iter(self.borrowers(slots).map(|borrower| borrower.0));
-        let wanted: u64 = borrowers.iter().map(|&id| self.wanted_bytes(slots, id)).sum();
+        // What several want is held once.
+        let want = |&id: &CursorId| {
+            let (ino, start) = slots.engine.cache.cursor(id)?.place()?;
+            Some((ino, start)..(ino, start + self.wanted_bytes(slots, id).max(1)))
+        };
+        let wanted: RangeSet<(Ino, u64)> = borrowers.iter().filter_map(want).collect();
+        let wanted: u64 = wanted.iter().map(|bytes| bytes.end.1 - bytes.start.1).sum();
         // They leave as much as they take, since the streams may fill up before the next deal.
         let spare = if wanted > 0 { (slots.unused_bytes() + self.lent_bytes) / 2 } else { 0 };
         self.lent_bytes = wanted
@@ -346,7 +362,8 @@ impl Audience {
         let now = slots.engine.now();
         let is_over = |&(&id, viewers): &(&CursorId, &Viewers)| {
             let is_kept = viewers.reader.is_some() && slots.of(id).is_some();
-            slots.engine.cache.cursor(id).is_none() || !is_kept && now - viewers.last_read > LINGER
+            let linger = if slots.of(id).is_some() { LINGER } else { 2.0 * memory(slots) };
+            slots.engine.cache.cursor(id).is_none() || !is_kept && now - viewers.last_read > linger
         };
         for id in Vec::from_iter(self.all.iter().filter(is_over).map(|it| *it.0)) {
             self.end(slots, id);
