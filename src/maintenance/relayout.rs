@@ -40,6 +40,8 @@ pub struct Relayout {
     failures: BTreeMap<Ino, u8>,
     /// The files whose last try has found no room.
     lacking_room: BTreeSet<Ino>,
+    /// The first and the last try that found no room, since a file has last moved.
+    vain_tries: Option<Range<Moment>>,
 }
 
 fn is_in_place(catalog: &Catalog, region: &Region, want: Want, is_media: bool) -> bool {
@@ -95,6 +97,7 @@ impl Relayout {
     pub fn restart(&mut self) {
         self.is_due = true;
         self.lacking_room.clear();
+        self.vain_tries = None;
     }
 
     pub fn look_at(&mut self, ino: Ino) {
@@ -114,9 +117,15 @@ impl Relayout {
         self.is_due || self.cursor.is_some() || !self.moving.is_empty() || !self.later.is_empty()
     }
 
-    /// Whether all that is left to do waits for room.
+    /// Whether all that is left to do waits for room. One try does not show that, since room can lack
+    /// for a moment, as it does just after a volume's first `device add`.
     pub fn is_stuck(&self) -> bool {
-        self.cursor.is_none() && self.moving.is_empty() && !self.lacking_room.is_empty()
+        let has_retried =
+            self.vain_tries.as_ref().is_some_and(|it| it.end - it.start >= RETRY / 2.0);
+        has_retried
+            && self.cursor.is_none()
+            && self.moving.is_empty()
+            && !self.lacking_room.is_empty()
     }
 
     /// On the first look, a write in flight may still be following the policy before.
@@ -179,11 +188,17 @@ impl Relayout {
             let is_whole =
                 engine.catalog.roster().is_some_and(|roster| roster.missing().next().is_none());
             match result {
-                Ok(()) => _ = self.failures.remove(&rewrite.ino),
+                Ok(()) => {
+                    self.failures.remove(&rewrite.ino);
+                    self.vain_tries = None;
+                }
+                Err(Error::NoSpace) => {
+                    self.lacking_room.insert(rewrite.ino);
+                    self.vain_tries.get_or_insert(engine.now()..engine.now()).end = engine.now();
+                }
                 Err(Error::Io) if is_whole => *self.failures.entry(rewrite.ino).or_default() += 1,
                 Err(_) => {}
             }
-            self.lacking_room.extend((result == Err(Error::NoSpace)).then_some(rewrite.ino));
             self.later.extend(result.is_err().then_some(rewrite.ino));
             engine.cache.end_rewrite(&engine.catalog, rewrite);
         }

@@ -17,3 +17,20 @@ fn setting_copies_names_the_paths_that_keep_their_own() {
     assert_eq!(scratch.json("cmfs info mnt/films/a --json")["copies"], 2);
     scratch.sh("umount mnt");
 }
+
+#[test]
+fn a_wait_for_more_copies_outlasts_a_brief_lack_of_room() {
+    let scratch = Scratch::empty();
+    scratch.sh("cmfs mkfs -q --timing 7200rpm --size 256M a.img; cmfs mount a.img mnt
+         for name in films other transcodes; do
+           mkdir mnt/$name; head -c 10M /dev/urandom > mnt/$name/a; sync mnt/$name/a
+         done
+         cmfs device add mnt ssd.img --flash --size 64M --timing ssd --wait
+         cmfs policy mnt/films --head 1s; cmfs policy mnt/transcodes --copies 1
+         cmfs device add mnt b.img --size 256M --timing 7200rpm --wait
+         cmfs policy mnt --copies 2 --wait");
+    for name in ["films", "other"] {
+        assert_eq!(scratch.json(&format!("cmfs info mnt/{name}/a --json"))["copies"], 2);
+    }
+    scratch.sh("umount mnt");
+}
