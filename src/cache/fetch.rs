@@ -49,14 +49,14 @@ impl Cache {
         if range.is_empty() {
             return;
         }
-        let asked = if class == Class::Start { &file.wanted_by_streams } else { &file.wanted };
+        let asked = if class == Class::Start { &file.wanted_promptly } else { &file.wanted };
         let mut new: RangeSet<u64> = asked.gaps(&range).collect();
         let awaited = file.fetches.iter().filter(|fetch| fetch.is_prompt || class != Class::Start);
         awaited.for_each(|fetch| new.remove(fetch.range.clone()));
         for range in new {
             if file.first_missing(catalog.extents(ino), range.clone()).is_some() {
                 file.wanted.insert(range.clone());
-                file.wanted_by_streams.extend((class == Class::Start).then(|| range.clone()));
+                file.wanted_promptly.extend((class == Class::Start).then(|| range.clone()));
                 self.tasks.push((class, Task::Fetch { ino, range, purpose: Purpose::Cache }));
             }
         }
@@ -180,7 +180,7 @@ impl Cache {
             file.dirtying_fetches -= u32::from(reached == range.end);
         } else if reached > range.start {
             file.wanted.remove(range.start..reached);
-            file.wanted_by_streams.remove(range.start..reached);
+            file.wanted_promptly.remove(range.start..reached);
         }
         if reached < range.end {
             self.tasks.push((class, Task::Fetch { ino, range: reached..range.end, purpose }));

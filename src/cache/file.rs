@@ -125,8 +125,8 @@ pub struct ActiveFile {
     pub fetched_bytes: u64,
     /// Ranges that are queued for reading.
     pub(super) wanted: RangeSet<u64>,
-    /// Those of them that are queued in the class of starts.
-    pub(super) wanted_by_streams: RangeSet<u64>,
+    /// Those of them that go ahead of ordinary I/O.
+    pub(super) wanted_promptly: RangeSet<u64>,
     /// Reads and queued reads whose bytes will become dirty.
     pub(super) dirtying_fetches: u32,
     pub(super) unreadable: RangeSet<u64>,
@@ -229,7 +229,7 @@ impl ActiveFile {
 
     /// Whether that byte is queued or being read ahead of ordinary I/O.
     pub fn comes_promptly(&self, at: u64) -> bool {
-        self.wanted_by_streams.contains(&at) || self.fetched_until(at, |it| it.is_prompt).is_some()
+        self.wanted_promptly.contains(&at) || self.fetched_until(at, |it| it.is_prompt).is_some()
     }
 
     pub fn dirty_spans(&self) -> usize {

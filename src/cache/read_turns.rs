@@ -64,8 +64,7 @@ impl Cache {
             }
             let is_coming = |fetch: &Fetch| fetch.is_prompt || fetch.stream == Some(turn.stream);
             let coming = file.fetched_until(first.offset, is_coming);
-            let coming =
-                coming.or(file.wanted_by_streams.get(&first.offset).map(|range| range.end));
+            let coming = coming.or(file.wanted_promptly.get(&first.offset).map(|range| range.end));
             if let Some(end) = turn.left.under_way.and(coming) {
                 bytes = end..bytes.end.max(end);
                 continue;

@@ -15,6 +15,8 @@ use std::{collections::VecDeque, sync::Arc};
 
 /// The time that starts, interactive I/O, background I/O and a rebuild get when all wait.
 const WEIGHTS: [f64; 4] = [8.0, 4.0, 1.0, 5.0];
+const STARTS: usize = Class::Start as usize;
+const REBUILDS: usize = 3;
 /// How far a kind that was idle may get ahead of its share, in weighted time.
 const CREDIT: Seconds = 0.1;
 /// On a disk that cannot keep up with its streams, ordinary I/O gets one operation in so much more
@@ -153,7 +155,7 @@ impl<Item> Lane<Item> {
     pub fn push(&mut self, entry: Entry<Item>) {
         let queue = match entry.claim {
             Claim::Turn(_) => &mut self.turns,
-            Claim::Rebuild => &mut self.others[3],
+            Claim::Rebuild => &mut self.others[REBUILDS],
             claim => &mut self.others[claim.class() as usize],
         };
         queue
@@ -199,9 +201,9 @@ impl<Item> Lane<Item> {
             return None;
         }
         kinds.sort_by(|&a, &b| self.used[a].total_cmp(&self.used[b]));
-        let is_prompt = self.others[0].front().is_some_and(|entry| entry.claim.rank() <= now);
+        let is_prompt = self.others[STARTS].front().is_some_and(|entry| entry.claim.rank() <= now);
         if is_prompt && now - self.floor_served < STARVATION {
-            kinds.sort_by_key(|&kind| kind != 0);
+            kinds.sort_by_key(|&kind| kind != STARTS);
         }
         let (backlog, slack, first) = self.outlook(sweep, now);
         let is_pressed = first - now <= pacing.lead;
@@ -217,7 +219,7 @@ impl<Item> Lane<Item> {
             is_starved || may_go && time <= slack
         };
         let kind = kinds.into_iter().find(fits)?;
-        self.floor_served = if kind == 0 { self.floor_served } else { now };
+        self.floor_served = if kind == STARTS { self.floor_served } else { now };
         // What goes on where the head is costs no seek.
         let adjoining =
             self.others[kind].iter().take(8).position(|entry| entry.address == self.head);

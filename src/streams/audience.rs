@@ -115,13 +115,14 @@ impl Audience {
             let is_back = ino == handle.ino
                 && offset.abs_diff(range.start) <= near
                 && slots.engine.now() - opened < memory(slots);
-            let is_inside = trail == cursor.trail_bytes() && trail <= 2 * near;
+            let growth = trail.saturating_sub(cursor.trail_bytes());
             let is_visit = is_young && if is_own { follows_on } else { is_back };
             let fits = trail <= near
-                || is_inside
+                || growth == 0 && trail <= 2 * near
                 || is_own && distance <= near
                 || is_visit && trail <= OVERSHOOT_BYTES;
-            fits.then_some((distance, cursor.stream().is_none(), id))
+            // Going by distance instead, a crowd's cursors would take each other's readers and creep forward.
+            fits.then_some((growth, cursor.stream().is_none(), id))
         };
         cache.file(handle.ino)?.cursors().filter_map(fit).min().map(|found| found.2)
     }
@@ -321,18 +322,26 @@ impl Audience {
     }
 
     pub fn hold_borrowed(&self, slots: &mut Slots<'_>, id: CursorId) {
-        let (wanted, capacity) = (self.wanted_bytes(slots, id), slots.capacity());
+        self.hold_share(slots, id, self.wanted_bytes(slots, id));
+    }
+
+    fn hold_share(&self, slots: &mut Slots<'_>, id: CursorId, wanted: u64) {
+        let capacity = slots.capacity();
         let Engine { cache, catalog, .. } = slots.engine;
         cache.hold_borrowed(catalog, id, (wanted as f64 * self.lent_share) as u64, capacity);
     }
 
     /// Deals memory that streams do not use now out to the cursors that have none.
     fn lend_memory(&mut self, slots: &mut Slots<'_>) {
-        let borrowers = Vec::from_iter(self.borrowers(slots).map(|borrower| borrower.0));
-        // What several want is held once.
-        let want = |&id: &CursorId| {
-            let (ino, start) = slots.engine.cache.cursor(id)?.place()?;
-            Some((ino, start)..(ino, start + self.wanted_bytes(slots, id).max(1)))
+        let wanted_by = |(id, _)| (id, self.wanted_bytes(slots, id));
+        let borrowers = Vec::from_iter(self.borrowers(slots).map(wanted_by));
+        // What several want is held once, and what is still to be recorded takes no memory.
+        let cache = &slots.engine.cache;
+        let want = |&(id, bytes): &(CursorId, u64)| {
+            let (ino, start) = cache.cursor(id)?.place()?;
+            let recording = cache.file(ino).filter(|file| file.is_open_for_writing());
+            let end = (start + bytes).min(recording.map_or(u64::MAX, |file| file.size()));
+            (start < end).then_some((ino, start)..(ino, end))
         };
         let wanted: RangeSet<(Ino, u64)> = borrowers.iter().filter_map(want).collect();
         let wanted: u64 = wanted.iter().map(|bytes| bytes.end.1 - bytes.start.1).sum();
@@ -341,8 +350,8 @@ impl Audience {
         self.lent_bytes = wanted
             .min(spare)
             .min(slots.capacity() * (CURSORS.0 * slots.reservation.slots.len()) as u64);
-        self.lent_share = self.lent_bytes as f64 / wanted.max(1) as f64;
-        borrowers.into_iter().for_each(|id| self.hold_borrowed(slots, id));
+        self.lent_share = if wanted > 0 { self.lent_bytes as f64 / wanted as f64 } else { 1.0 };
+        borrowers.into_iter().for_each(|(id, wanted)| self.hold_share(slots, id, wanted));
     }
 
     /// Most files are opened once, so nothing more is read for one that nobody else has gone on with.
