@@ -34,18 +34,12 @@ const SERVERS: [(&str, &str); 2] = [
     (
         "Samba",
         r#"exec /usr/bin/python3 -c '
-import itertools, sys
-from samba import credentials
-from samba.samba3 import libsmb_samba_internal as smb, param
-settings, guest = param.get_context(), credentials.Credentials()
-settings.load("smb.conf")
-guest.guess(settings)
-guest.set_anonymous()
-share = smb.Conn("127.0.0.1", "media", settings, guest)
-file = share.create(sys.argv[1].replace("/", "\\"), DesiredAccess=1, ShareAccess=7)
-for offset in itertools.count(int(sys.argv[2]), 1 << 18):
-    sys.stdout.buffer.write(share.read(file, offset, 1 << 18))
-' $TITLE $FROM"#,
+import smbc, sys
+file = smbc.Context().open(sys.argv[1])
+file.seek(int(sys.argv[2]))
+while piece := file.read(1 << 18):
+    sys.stdout.buffer.write(piece)
+' smb://127.0.0.1:$SMB_PORT/media/$TITLE $FROM"#,
     ),
 ];
 
@@ -70,6 +64,7 @@ fn watch(
         };
         let mut command = shell(scratch, client);
         command.env("HTTP_PORT", servers.http_port.to_string());
+        command.env("SMB_PORT", servers.smb_port.to_string());
         command.env("TITLE", format!("play/{title}.mkv")).env("FROM", at.to_string());
         let (asked, mut process) =
             (Instant::now(), Process(command.stdout(Stdio::piped()).spawn()?, Signal::SIGKILL));

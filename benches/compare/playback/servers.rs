@@ -52,7 +52,7 @@ pub fn samba(port: u16) -> String {
 /// They end when this is dropped.
 pub struct Servers {
     pub http_port: u16,
-    pub(super) smb_port: u16,
+    pub smb_port: u16,
     _processes: [Process; 2],
 }
 
