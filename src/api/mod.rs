@@ -4,3 +4,4 @@ pub mod abi;
 pub mod client;
 pub mod control;
 pub mod remote;
+pub mod reports;

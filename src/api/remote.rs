@@ -1,7 +1,8 @@
 //! Sends a command to the daemon behind a path.
 
 use crate::api::abi;
-use crate::api::control::{Command, PERMIT_XATTR, Status};
+use crate::api::control::{Command, PERMIT_XATTR};
+use crate::api::reports::Status;
 use crate::base::show_path;
 use crate::host::sys::ioctl;
 use anyhow::{Context, Result, anyhow, bail};

@@ -34,6 +34,8 @@ const PARTS_BEFORE_SLEEP: f64 = 100.0;
 const PARTS_OTHERWISE: f64 = 1000.0;
 const LEAST_INTERVAL: Seconds = 300.0;
 const LOOK_INTERVAL: Seconds = 0.5;
+/// Room can lack for a moment while regions are given back, so only a longer lack is reported.
+const ROOM_TIMEOUT: Seconds = 30.0;
 /// An unmount waits only so long for the late copies.
 const LATE_COPY_TIMEOUT: Seconds = 20.0;
 
@@ -43,7 +45,8 @@ struct Written {
     newest: Option<(usize, InventoryHeader)>,
     /// When its last pass began.
     began: Option<Moment>,
-    lacks_room: bool,
+    /// For how many passes in a row it has had no room.
+    passes_without_room: u32,
 }
 
 struct Target {
@@ -235,7 +238,9 @@ impl Array {
         }
         // With no room for a second one, the only one is overwritten.
         let slot = [next, 1 - next].into_iter().find(|&slot| fits(catalog, slot));
-        if !std::mem::replace(&mut written.lacks_room, slot.is_none()) && slot.is_none() {
+        written.passes_without_room =
+            if slot.is_none() { written.passes_without_room.saturating_add(1) } else { 0 };
+        if written.passes_without_room == (ROOM_TIMEOUT / LOOK_INTERVAL) as u32 {
             tracing::warn!(
                 "{} has no room for the list of its files, which saves them if the journal is lost",
                 catalog.roster()?.name(id)

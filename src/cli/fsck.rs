@@ -289,7 +289,11 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
         Extraction { device, meta, progress: &mut |bytes| bar.inc(bytes), trouble: &mut trouble }
             .run(&File::open(&args.outdir)?)?;
     drop(bar);
-    say!("Copied {copied} files and directories to {out}; {troubles} had trouble.");
+    let kinds = if copied == 1 { "file or directory" } else { "files and directories" };
+    say!("Copied {copied} {kinds} to {out}; {troubles} had trouble.");
+    if members.is_some_and(|it| it.roster().outdated_by(recall(found.superblock.uuid)).is_some()) {
+        complain("these disks are out of date: newer files may be on a disk that is missing");
+    }
     if is_hidden {
         complain("another file system may have overwritten parts of these files; check them");
     }

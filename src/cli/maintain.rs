@@ -3,8 +3,9 @@
 use super::identify::resolve;
 use super::measure::{measure, warn_of_mismatch};
 use super::output::{counted, progress};
-use crate::api::control::{Command, CompactionReport};
+use crate::api::control::Command;
 use crate::api::remote::Remote;
+use crate::api::reports::CompactionReport;
 use crate::base::{show_path, show_size};
 use crate::catalog::halves;
 use crate::device::{FileDevice, Mechanics};

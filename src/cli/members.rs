@@ -1,7 +1,7 @@
 //! A volume's disks and its redundancy, in words: for status, top and device.
 
 use super::scrub::show_span;
-use crate::api::control::{DeviceReport, FlashReport, RedundancyReport};
+use crate::api::reports::{DeviceReport, FlashReport, RedundancyReport};
 use crate::base::show_size;
 
 pub const DEVICE_HEADER: [&str; 8] =

@@ -2,8 +2,9 @@
 
 use super::output::{complain, json};
 use super::scrub::show_span;
-use crate::api::control::{Command, DeviceList, PolicyChange, PolicyReport, Setting};
+use crate::api::control::{Command, PolicyChange, Setting};
 use crate::api::remote::Remote;
+use crate::api::reports::{DeviceList, PolicyReport};
 use crate::base::{Seconds, parse_time, show_path};
 use crate::format::{Policy, Striping, policy::MAX_COPIES};
 use anyhow::{Result, ensure};

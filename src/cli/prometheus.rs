@@ -1,7 +1,7 @@
 //! A volume's status in Prometheus's text format.
 
-use crate::api::control::FlashReport;
-use crate::api::control::{DeviceReport, ReservationReport, SessionReport, Status};
+use crate::api::reports::FlashReport;
+use crate::api::reports::{DeviceReport, ReservationReport, SessionReport, Status};
 
 type Labels = Vec<(&'static str, String)>;
 

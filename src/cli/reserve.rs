@@ -2,9 +2,10 @@
 
 use super::members::staging_line;
 use super::output::{complain, counted};
-use crate::api::control::FileInfo;
-use crate::api::control::{Command, Status};
+use crate::api::control::Command;
 use crate::api::remote::Remote;
+use crate::api::reports::FileInfo;
+use crate::api::reports::Status;
 use crate::base::{parse_rate, parse_time, show_path, show_rate};
 use crate::format::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing};
 use anyhow::{Result, anyhow, ensure};

@@ -1,8 +1,9 @@
 //! `cmfs scrub`.
 
 use super::output::{complain, json, progress};
-use crate::api::control::{Command, DamagedFile, ScrubOrder, ScrubReport};
+use crate::api::control::{Command, ScrubOrder};
 use crate::api::remote::Remote;
+use crate::api::reports::{DamagedFile, ScrubReport};
 use crate::base::{show_path, show_size, wall_time};
 use anyhow::{Result, ensure};
 use std::path::{Path, PathBuf};

@@ -3,8 +3,9 @@
 use super::booking::{BOOKING_HEADER, timeline};
 use super::members::{DEVICE_HEADER, device_row, flash_lines, redundancy_lines, staging_line};
 use super::output::{counted, json, or_hidden, table};
-use crate::api::control::{Command, FileInfo, ReservationReport, SessionReport, Status};
+use crate::api::control::Command;
 use crate::api::remote::Remote;
+use crate::api::reports::{FileInfo, ReservationReport, SessionReport, Status};
 use crate::base::{show_path, show_rate, show_size};
 use anyhow::Result;
 use itertools::Itertools;

@@ -83,7 +83,8 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         .enter(|| search.open((&place.source, file.clone()), |file| devices.adopt(file)))
         .map_err(halves::explain)?;
     if let Some(cause) = objection(&file, members.as_ref()).filter(|_| !options.volume.read_only) {
-        ensure!(options.force, "{name}: {cause} with -o force");
+        let forced = if options.degraded { "degraded,force" } else { "force" };
+        ensure!(options.force, "{name}: {cause} with -o {forced}");
     }
     if members.is_some() && file.is_block {
         let link = place.namespace.enter(|| Ok(crate::host::mounts::link_to(&place.source)))?;

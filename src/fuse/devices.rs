@@ -1,6 +1,7 @@
 //! The daemon's open devices, and its half of `cmfs device`.
 
-use crate::api::control::{DeviceReport, NewDevice};
+use crate::api::control::NewDevice;
+use crate::api::reports::DeviceReport;
 use crate::base::{Clock, Error, show_path};
 use crate::device::signature::Unmarked;
 use crate::device::simulated::SimulatedDisk;

@@ -3,7 +3,7 @@
 //! A pass surveys the inodes a slice at a time, and then rewrites what it found. Blocks that are
 //! shared stay where they are, and so do files that are being written or streamed.
 
-use crate::api::control::CompactionReport;
+use crate::api::reports::CompactionReport;
 use crate::base::{DiskAddress, Error, Moment, Result, Seconds, common_bytes};
 use crate::cache::rewrite::Rewrite;
 use crate::device::whole_blocks;

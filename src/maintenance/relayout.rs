@@ -22,6 +22,8 @@ const PIECE_BYTES: u64 = 64 * MIB;
 /// Small files move together, so that their writes can share a seek.
 const MOST_REWRITES: usize = 32;
 const RETRY: Seconds = 10.0;
+/// The wait for room begins with this, and doubles.
+const FIRST_RETRY: Seconds = 0.5;
 /// After so many, a file counts as damaged.
 const MOST_FAILURES: u8 = 2;
 
@@ -117,8 +119,8 @@ impl Relayout {
         self.is_due || self.cursor.is_some() || !self.moving.is_empty() || !self.later.is_empty()
     }
 
-    /// Whether all that is left to do waits for room. One try does not show that, since room can lack
-    /// for a moment, as it does just after a volume's first `device add`.
+    /// Whether all that is left to do waits for room. One try does not show that, since the space of a
+    /// region that was given back is free only once the labels say so.
     pub fn is_stuck(&self) -> bool {
         let has_retried =
             self.vain_tries.as_ref().is_some_and(|it| it.end - it.start >= RETRY / 2.0);
@@ -194,7 +196,10 @@ impl Relayout {
                 }
                 Err(Error::NoSpace) => {
                     self.lacking_room.insert(rewrite.ino);
-                    self.vain_tries.get_or_insert(engine.now()..engine.now()).end = engine.now();
+                    let now = engine.now();
+                    let tries = self.vain_tries.get_or_insert(now..now);
+                    tries.end = now;
+                    self.retry = self.retry.min(now + (now - tries.start).max(FIRST_RETRY));
                 }
                 Err(Error::Io) if is_whole => *self.failures.entry(rewrite.ino).or_default() += 1,
                 Err(_) => {}

@@ -76,6 +76,11 @@ fn has_suspects(engine: &Engine) -> bool {
     })
 }
 
+fn empty_regions(catalog: &Catalog) -> BTreeSet<DiskAddress> {
+    let regions = catalog.roster().into_iter().flat_map(|roster| roster.regions().iter());
+    regions.filter(|region| catalog.space().is_empty(region)).map(|region| region.start).collect()
+}
+
 impl Repairer {
     pub fn new(patience: Seconds) -> Self {
         Self { patience, ..Self::default() }
@@ -89,8 +94,10 @@ impl Repairer {
         self.awaited
     }
 
-    pub fn hurry(&mut self) {
-        (self.next_pass, self.is_stuck) = (Moment::START, false);
+    /// The disks or the policies have changed, so the space of empty regions is needed in other shapes.
+    pub fn hurry(&mut self, catalog: &Catalog) {
+        (self.next_pass, self.next_release) = (Moment::START, Moment::START);
+        (self.empty, self.is_stuck) = (empty_regions(catalog), false);
     }
 
     /// Whether a region lacks a copy that no member has room for.
@@ -269,12 +276,7 @@ impl Repairer {
                 self.next_drop = now + DROP_REST;
             }
             if may_release {
-                let regions =
-                    catalog.roster().into_iter().flat_map(|roster| roster.regions().iter());
-                self.empty = regions
-                    .filter(|region| catalog.space().is_empty(region))
-                    .map(|region| region.start)
-                    .collect();
+                self.empty = empty_regions(catalog);
                 self.next_release = now + EMPTY_REST;
             }
             dismiss_emptied(catalog);

@@ -1,7 +1,7 @@
 //! The bookings that are to come, and why one was refused.
 
 use super::status::{Reporter, direction};
-use crate::api::control::{BookingReport, ConflictReport};
+use crate::api::reports::{BookingReport, ConflictReport};
 use crate::host::Caller;
 use crate::streams::bookings::{Conflict, needed_bytes};
 

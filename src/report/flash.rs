@@ -1,6 +1,6 @@
 //! What the flash holds, and how much it has served.
 
-use crate::api::control::FlashReport;
+use crate::api::reports::FlashReport;
 use crate::array::waking::spin_up;
 use crate::engine::Engine;
 use crate::maintenance::stage::Stager;

@@ -1,6 +1,6 @@
 //! A file's extents and the rate that they allow, gathered a slice at a time.
 
-use crate::api::control::{ExtentReport, FileInfo};
+use crate::api::reports::{ExtentReport, FileInfo};
 use crate::base::{ByteRate, Error, Result, ensure};
 use crate::device::Access;
 use crate::engine::Engine;

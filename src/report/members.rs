@@ -1,6 +1,6 @@
 //! The state of each disk of a volume, and the redundancy that is left.
 
-use crate::api::control::{DeviceReport, DiskReport, RedundancyReport};
+use crate::api::reports::{DeviceReport, DiskReport, RedundancyReport};
 use crate::array::{Array, members::Member};
 use crate::base::{DiskAddress, show_name};
 use crate::engine::Engine;

@@ -1,7 +1,7 @@
 //! The state of a whole volume: its space, its disk, its sessions and its reservations.
 
 use super::{flash, info::any_reader, members};
-use crate::api::control::*;
+use crate::api::reports::*;
 use crate::base::{Moment, show_name};
 use crate::catalog::Mode;
 use crate::engine::Engine;

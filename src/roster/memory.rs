@@ -35,7 +35,7 @@ impl Roster {
         let missing = self.missing().map(|id| self.name(id)).join(" or ");
         (!missing.is_empty() && !self.includes(seen?)).then(|| {
             format!(
-                "the disks that are here are out of date: this machine has seen a newer state of the volume on {missing}. Attach that disk, or mount with -o ro,degraded to read the older state. Only if the newer state is gone for good, force it"
+                "the disks that are here are out of date: this machine has seen a newer state of the volume, which is on {missing} or on a disk that was added since. Attach that disk, or mount with -o ro,degraded to read the older state. Only if the newer state is gone for good, force it"
             )
         })
     }

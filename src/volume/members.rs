@@ -78,7 +78,7 @@ impl Volume {
     fn follow_roster(&mut self, roster: Roster) {
         self.engine.catalog.change_roster(|own| *own = roster);
         self.engine.follow_members();
-        self.repairer.hurry();
+        self.repairer.hurry(&self.engine.catalog);
     }
 
     pub fn add_member(

@@ -1,7 +1,8 @@
 //! The calls that read and set the policies, which say how files lie on a volume's disks.
 
 use super::Volume;
-use crate::api::control::{PolicyChange, PolicyReport, Setting};
+use crate::api::control::{PolicyChange, Setting};
+use crate::api::reports::PolicyReport;
 use crate::base::{Error, Result, ensure};
 use crate::catalog::Transaction;
 use crate::format::policy::{OwnPolicy, Settings};
@@ -178,7 +179,7 @@ impl Volume {
         self.ageing.follow_policy();
         self.stager.hurry();
         self.relayout.restart();
-        self.repairer.hurry();
+        self.repairer.hurry(&self.engine.catalog);
         Ok(())
     }
 

@@ -1,10 +1,10 @@
 //! The calls about the volume as a whole: reports, compaction, scrubs, growth, remounting and closing.
 
 use super::{Atime, Volume};
-use crate::api::control::ConflictReport;
-use crate::api::control::{
-    CompactionReport, DamagedFile, DeviceList, FileInfo, ScrubOrder, ScrubReport, SessionReport,
-    Status,
+use crate::api::control::ScrubOrder;
+use crate::api::reports::ConflictReport;
+use crate::api::reports::{
+    CompactionReport, DamagedFile, DeviceList, FileInfo, ScrubReport, SessionReport, Status,
 };
 use crate::base::{Error, Moment, Result, Seconds, ensure};
 use crate::catalog::Mode;

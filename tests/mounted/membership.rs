@@ -28,11 +28,10 @@ fn parted_mirror() -> Scratch {
 fn the_machine_refuses_to_write_to_the_older_half() {
     let scratch = parted_mirror();
     scratch.sh("mv a.img away");
-    scratch.fails(
-        "cmfs mount -o degraded b.img mnt",
-        32,
-        "has seen a newer state of the volume on disk 0",
-    );
+    for words in ["a newer state of the volume, which is on disk 0", "with -o degraded,force"] {
+        scratch.fails("cmfs mount -o degraded b.img mnt", 32, words);
+    }
+    assert!(scratch.sh("cmfs extract b.img out 2>&1").contains("these disks are out of date"));
     let before = scratch.sh("cksum b.img; cmfs fsck -y -f --degraded b.img > /dev/null");
     scratch.sh("cmfs mount -o degraded,ro b.img mnt 2>&1; cmp src/old mnt/old");
     scratch.fails("cmfs mount -o remount,rw b.img mnt", 32, "has seen a newer state");

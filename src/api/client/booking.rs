@@ -2,8 +2,9 @@
 
 use super::Shortage;
 use crate::api::abi::shortage_of;
-use crate::api::control::{BookingReport, Command, ConflictReport, Status};
+use crate::api::control::Command;
 use crate::api::remote::Remote;
+use crate::api::reports::{BookingReport, ConflictReport, Status};
 use crate::base::{system_time, timestamp, zones};
 use crate::format::{Standing, booking};
 use std::io;

@@ -4,7 +4,7 @@ use super::actors::*;
 use super::harness::*;
 use super::scripts::{Call, Tempo, client};
 use super::standing::{reserve, terms};
-use crate::api::control::{ExactPath, ReservationReport};
+use crate::api::reports::{ExactPath, ReservationReport};
 use crate::base::{Error, MIB};
 use crate::format::{MAX_STREAMS, ROOT, Standing};
 use crate::host::Caller;

@@ -6,7 +6,7 @@ use super::harness::*;
 use super::scripts::{Call, Tempo, Verdict, client};
 use super::soak;
 use super::standing::{reserve, terms};
-use crate::api::control::ReservationReport;
+use crate::api::reports::ReservationReport;
 use crate::base::{KIB, Seconds};
 use crate::format::{Ino, ROOT};
 use crate::streams::Ask;

@@ -1,7 +1,8 @@
 //! A volume of several disks on the virtual clock, each of which can be made to fail.
 
 use super::harness::*;
-use crate::api::control::{DeviceReport, PolicyChange, RedundancyReport};
+use crate::api::control::PolicyChange;
+use crate::api::reports::{DeviceReport, RedundancyReport};
 use crate::base::{Clock, DiskAddress, Error, MIB, Moment, Result, Seconds, ensure};
 use crate::device::simulated::SimulatedDisk;
 use crate::device::{

@@ -4,7 +4,7 @@ use super::actors::*;
 use super::harness::*;
 use super::soak;
 use super::standing::{reserve, terms};
-use crate::api::control::ConflictReport;
+use crate::api::reports::ConflictReport;
 use crate::base::{Error, MIB, wall_time};
 use crate::format::booking::{Booking, DAY_S};
 use crate::format::{Ino, ROOT, Standing};

@@ -413,7 +413,7 @@ impl Harness {
         self.run(|volume| ensure(volume.catalog().unsummed_bytes() == 0, Error::Blocked)).unwrap();
     }
 
-    pub fn info(&mut self, ino: Ino) -> Result<crate::api::control::FileInfo> {
+    pub fn info(&mut self, ino: Ino) -> Result<crate::api::reports::FileInfo> {
         let mut inspection = Default::default();
         self.run(|volume| volume.inspect(&mut inspection, ino))
     }

@@ -252,6 +252,24 @@ fn a_volume_of_one_device_becomes_a_mirror_while_its_streams_run() {
 }
 
 #[test]
+fn the_free_space_of_the_first_disk_serves_a_mirror_at_once() {
+    let mechanics = tiny(256, 100e6);
+    let mut harness = Harness::fresh(&mechanics, bay_options());
+    put_films(&mut harness, ROOT, 3, 10 * MIB);
+    let disk = Disk::over(&harness.into_image(), &mechanics);
+    let mut harness = Harness::mount(disk.timed.clone(), bay_options()).on_clock(&disk.clock);
+    harness.disks.push(disk.clone());
+    harness.run(|volume| volume.become_array(&disk.timed, b"first")).unwrap();
+    harness.plug(&mechanics, None).unwrap();
+    // Files must move, since the volume keeps some data in one copy.
+    let scratch = harness.make(ROOT, "scratch", libc::S_IFDIR).unwrap();
+    harness.set_policy(scratch, Policy::default()).unwrap();
+    harness.set_policy(ROOT, MIRRORED).unwrap();
+    harness.pass(4.0);
+    assert!(!harness.volume.relayout.is_running());
+}
+
+#[test]
 fn a_power_cut_while_one_device_becomes_a_member_loses_nothing() {
     let mechanics = tiny(64, FAST);
     let mut harness = Harness::fresh(&mechanics, bay_options());

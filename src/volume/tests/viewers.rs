@@ -4,7 +4,7 @@ use super::actors::*;
 use super::harness::*;
 use super::scripts::{Call, Tempo, Verdict, client};
 use super::standing::reserve;
-use crate::api::control::ReservationReport;
+use crate::api::reports::ReservationReport;
 use crate::base::{KIB, MIB, Seconds};
 use crate::engine::Engine;
 use crate::format::{Ino, ROOT, Standing};
