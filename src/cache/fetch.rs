@@ -31,15 +31,6 @@ pub(super) fn with_rest_of_run(catalog: &Catalog, most: Extent, len: u64) -> Ext
     rest.and_then(|rest| most.clip(&(0..rest.end))).unwrap_or(plain)
 }
 
-/// The first byte of the file that a read from `offset` on brings anyway.
-pub fn start_of_run(catalog: &Catalog, ino: Ino, offset: u64) -> u64 {
-    let before = offset.saturating_sub(RUN_BYTES)..offset + 1;
-    let extent = extents::clipped(catalog.extents(ino), before).last();
-    let bytes =
-        extent.and_then(|it| it.bytes_in(&catalog.unexamined(it.blocks().end - BLOCK)?.blocks()));
-    bytes.map_or(offset, |bytes| bytes.start.min(offset))
-}
-
 impl Cache {
     /// Asks for `range` to be read into the cache, as far as nobody has asked yet. A prompt read
     /// does not wait for a slower one of the same bytes, which may be a copy's or a turn that is not due.

@@ -38,7 +38,6 @@ use crate::model::DiskProfile;
 use crate::sched::{Class, StreamId};
 pub use cursors::Cursor;
 pub use dirty::WRITE_BACK_AGE;
-pub use fetch::start_of_run;
 pub use file::CursorId;
 use file::{ActiveFile, TransferId, WriteFeed};
 use itertools::Itertools;

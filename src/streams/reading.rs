@@ -8,7 +8,7 @@ use super::meter::{Charge, Meter, Verdict};
 use super::sessions::ReservationId;
 use super::slots::Slots;
 use crate::base::{FileOffset, Moment};
-use crate::cache::{CursorId, start_of_run};
+use crate::cache::CursorId;
 use crate::engine::Engine;
 use crate::handles::{Handle, HandleId};
 use crate::sched::Class;
@@ -101,15 +101,7 @@ impl Lender<'_> {
         let is_prompt = ticket.charge.verdict == Verdict::Within && waited >= ticket.charge.leisure;
         if is_prompt && !is_coming {
             let end = (missing.start + ahead).min(cache.joins.limit(handle.ino, missing.start));
-            // The start of its checksummed run is read in any case, and a reader that trails may want it.
-            let trails = |id| cache.cursor(id).is_some_and(|cursor| cursor.trail_bytes() > 0);
-            let is_followed = cache.file(handle.ino).is_some_and(|file| file.cursors().any(trails));
-            let start = if is_followed {
-                start_of_run(catalog, handle.ino, missing.start)
-            } else {
-                missing.start
-            };
-            cache.want(catalog, handle.ino, start..end.max(missing.end), Class::Start);
+            cache.want(catalog, handle.ino, missing.start..end.max(missing.end), Class::Start);
         }
         ticket.is_ordinary |= !is_prompt;
         is_prompt
