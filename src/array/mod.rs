@@ -29,7 +29,7 @@ use crate::base::{DiskAddress, Moment, Seconds, common};
 use crate::catalog::Catalog;
 use crate::device::{Access, Aligned, Device, diagnosis::Fault};
 use crate::model::DiskProfile;
-use crate::roster::{MemberId, Presence, Roster, Stamp, assembly::Devices};
+use crate::roster::{Leg, MemberId, Presence, Roster, Stamp, assembly::Devices};
 use crate::sched::lane::Claim;
 use crate::sched::pacer::Pacer;
 use crate::sched::{Class, Request, StreamId, Work};
@@ -237,12 +237,14 @@ impl Array {
     /// Why nobody should wait for a commit now.
     pub fn failure(&self, catalog: &Catalog) -> Option<String> {
         let (roster, tail) = (catalog.roster()?, catalog.journal().writer().tail);
-        let is_lost = |copy: usize| {
-            let mut legs =
-                roster.regions().spans(tail.address(copy).span(1)).flat_map(|span| span.legs);
-            legs.all(|leg| roster.presence(leg.member) == Presence::Missing)
+        let is_lost = |blocks: Range<DiskAddress>| {
+            let is_missing = |leg: &Leg| roster.presence(leg.member) == Presence::Missing;
+            roster.regions().spans(blocks).any(|span| span.legs.iter().all(is_missing))
         };
-        if is_lost(0) || is_lost(1) {
+        // The tail may have gone on to other disks than a commit waits for.
+        let writes = self.writes.values().filter(|(write, _)| write.is_log());
+        let under_way = writes.map(|(write, _)| write.blocks().clone());
+        if [0, 1].map(|copy| tail.address(copy).span(1)).into_iter().chain(under_way).any(is_lost) {
             return Some("every disk that holds the journal has failed".into());
         }
         let mut disks = roster.members().values().filter(|member| !member.is_flash());

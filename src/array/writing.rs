@@ -67,6 +67,10 @@ impl Writing {
         &self.blocks
     }
 
+    pub fn is_log(&self) -> bool {
+        matches!(self.job, Job::Journal(_)) && !self.is_superblock()
+    }
+
     pub fn is_superblock(&self) -> bool {
         matches!(self.job, Job::Journal(_)) && is_superblock(&self.blocks)
     }
@@ -160,8 +164,7 @@ impl Writing {
     pub fn advance(&mut self, serial: Serial, members: &mut Members, roster: &Roster) -> bool {
         let mut batch =
             Batch::new(self.claim, Access::Write, |blocks| Piece::Write(serial, blocks));
-        let (mut has_ended, is_log) =
-            (true, matches!(self.job, Job::Journal(_)) && !self.is_superblock());
+        let (mut has_ended, is_log) = (true, self.is_log());
         for (blocks, state) in self.states.clone() {
             for (blocks, legs) in self.targets(roster, blocks) {
                 let is_left = |id: MemberId| !state.reached.has(id) && !state.refused.has(id);
