@@ -5,13 +5,14 @@
 
 #![deny(unsafe_code)]
 
+#[macro_use]
+mod host;
+
 #[doc(hidden)]
 pub mod cli;
 pub use api::client;
 
 mod api;
-mod arm;
-mod array;
 mod base;
 mod buffers;
 mod cache;
@@ -23,11 +24,12 @@ mod format;
 mod fsck;
 mod fuse;
 mod handles;
-mod host;
-mod maintenance;
+mod media;
 mod meta;
 mod mkfs;
 mod model;
+mod mover;
+mod pool;
 mod report;
 mod roster;
 mod sched;

@@ -262,6 +262,8 @@ pub struct CompactionReport {
     pub running: bool,
     pub planned_bytes: u64,
     pub done_bytes: u64,
+    /// Those of the done ones whose move has failed, because their file came into use or lacked room.
+    pub skipped_bytes: u64,
     pub clusters_returned: u64,
 }
 

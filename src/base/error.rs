@@ -85,6 +85,12 @@ pub enum Error {
     /// It would fit now, but not beside a booking.
     #[error("{} beside booking {}, which `cmfs status` shows. With --for, it may fit until then", describe(.0), .1)]
     Booked(Refusal, u64),
+    /// After a change of the disks or of a policy, only some of the streams would fit, now or during a booking.
+    #[error(
+        "only {fitting} of the {streams} reserved streams would fit{}; lower or release a reservation first",
+        .booking.map_or(String::new(), |id| format!(" during booking {id}"))
+    )]
+    Crowded { fitting: usize, streams: usize, booking: Option<u64> },
 }
 
 fn describe(refusal: &Refusal) -> String {
@@ -127,7 +133,9 @@ impl Error {
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::UnknownIoctl => libc::ENOTTY,
             Self::Invalid(_) => libc::EINVAL,
-            Self::InUse(_) | Self::Refused(_) | Self::Booked(..) => libc::EBUSY,
+            Self::InUse(_) | Self::Refused(_) | Self::Booked(..) | Self::Crowded { .. } => {
+                libc::EBUSY
+            }
         }
     }
 }

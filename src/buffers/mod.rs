@@ -4,4 +4,4 @@ pub mod pool;
 pub mod spans;
 pub mod spares;
 
-pub use pool::{Account, Buffer, LARGEST_FRAME, Pool, Slice};
+pub use pool::{Account, Buffer, BufferPool, LARGEST_FRAME, Slice};

@@ -13,7 +13,7 @@ pub const LARGEST_FRAME: u64 = MIB;
 /// One huge page. Only bulk I/O on flash uses it: there the processor is the limit, and no stream
 /// waits behind the transfer.
 pub const HUGE_FRAME: u64 = 2 * MIB;
-/// How much unused memory one call of [`Pool::shrink`] gives back.
+/// How much unused memory one call of [`BufferPool::shrink`] gives back.
 const SHRINK_BYTES: u64 = 16 * MIB;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,7 +48,7 @@ impl Books {
     }
 }
 
-pub struct Pool {
+pub struct BufferPool {
     pub bytes: u64,
     cache_loan: AtomicU64,
     books: Mutex<Books>,
@@ -56,7 +56,7 @@ pub struct Pool {
     drawn: Condvar,
 }
 
-impl Pool {
+impl BufferPool {
     pub fn new(bytes: u64) -> Arc<Self> {
         Arc::new(Self {
             bytes,
@@ -165,11 +165,34 @@ fn fresh_memory(len: u64) -> Aligned {
 
 pub struct Buffer {
     memory: Aligned,
-    pool: Arc<Pool>,
+    pool: Arc<BufferPool>,
     account: AtomicUsize,
 }
 
+/// What it takes to replace a buffer that a silent disk does not give back.
+pub struct Receipt {
+    pool: Arc<BufferPool>,
+    account: usize,
+    len: usize,
+}
+
+impl Receipt {
+    /// A buffer like the one that is away, however full its account is.
+    pub fn replace(&self) -> Buffer {
+        self.pool.books.lock().used[self.account] += self.len as u64;
+        Buffer {
+            memory: fresh_memory(self.len as u64),
+            pool: self.pool.clone(),
+            account: self.account.into(),
+        }
+    }
+}
+
 impl Buffer {
+    pub fn receipt(&self) -> Receipt {
+        Receipt { pool: self.pool.clone(), account: self.account.load(Relaxed), len: self.len() }
+    }
+
     pub fn is_charged_to(&self, account: Account) -> bool {
         self.account.load(Relaxed) == account as usize
     }

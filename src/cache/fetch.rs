@@ -5,7 +5,6 @@
 
 use super::Cache;
 use super::file::Fetch;
-use crate::arm::{FetchPart, Job, Opening, Purpose, Task};
 use crate::base::{DiskAddress, FileOffset, KIB, Moment, Seconds};
 use crate::buffers::pool::HUGE_FRAME;
 use crate::buffers::spares::ROUND_FRAME;
@@ -14,6 +13,7 @@ use crate::catalog::{Catalog, Findings};
 use crate::device::{Access, BLOCK, block_ceil, block_floor, diagnosis::Fault, whole_blocks};
 use crate::format::{Extent, Ino, RUN_BYTES};
 use crate::meta::extents;
+use crate::pool::{FetchPart, Job, Opening, Purpose, Task};
 use crate::sched::{Class, Request};
 use rangemap::RangeSet;
 use std::ops::Range;

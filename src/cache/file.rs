@@ -6,12 +6,12 @@
 
 use super::clean::Clean;
 
-pub use crate::arm::io::TransferId;
 use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, common_bytes, overlap};
 use crate::buffers::{Account, Slice, spans::Spans};
 use crate::format::{BlockSum, Extent, Ino};
 use crate::meta::{Meta, extents};
 use crate::model::DiskProfile;
+pub use crate::pool::TransferId;
 use crate::roster::Shelf;
 use crate::sched::{Class, StreamId};
 use itertools::Itertools;

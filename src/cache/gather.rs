@@ -1,11 +1,11 @@
 //! A device write in the making.
 
 use super::file::TransferId;
-use crate::arm::Job;
 use crate::base::DiskAddress;
 use crate::buffers::Slice;
 use crate::device::Access;
 use crate::format::Ino;
+use crate::pool::Job;
 use crate::sched::Request;
 
 #[derive(Default)]

@@ -29,12 +29,12 @@ mod verify;
 mod write_feeds;
 mod writeback;
 
-use crate::arm::Task;
 use crate::base::{DiskAddress, IdMap, MIB, Moment, Result};
-use crate::buffers::Pool;
+use crate::buffers::BufferPool;
 use crate::catalog::Catalog;
 use crate::format::{Attrs, Ino};
 use crate::model::DiskProfile;
+use crate::pool::Task;
 use crate::sched::{Class, StreamId};
 pub use cursors::Cursor;
 pub use dirty::WRITE_BACK_AGE;
@@ -49,7 +49,7 @@ use std::sync::Arc;
 pub const BULK_BYTES: u64 = 2 * MIB;
 
 pub struct Cache {
-    pool: Arc<Pool>,
+    pool: Arc<BufferPool>,
     files: IdMap<Ino, ActiveFile>,
     cursors: IdMap<CursorId, Cursor>,
     readers: IdMap<StreamId, CursorId>,
@@ -87,7 +87,7 @@ pub struct Cache {
 impl Cache {
     pub fn new(disk: DiskProfile, buffer_bytes: u64) -> Self {
         Self {
-            pool: Pool::new(buffer_bytes),
+            pool: BufferPool::new(buffer_bytes),
             files: IdMap::default(),
             cursors: IdMap::default(),
             readers: IdMap::default(),
@@ -119,7 +119,7 @@ impl Cache {
         self.disk = disk;
     }
 
-    pub fn pool(&self) -> &Arc<Pool> {
+    pub fn buffers(&self) -> &Arc<BufferPool> {
         &self.pool
     }
 

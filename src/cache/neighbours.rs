@@ -7,7 +7,6 @@
 
 use super::Cache;
 use super::file::ActiveFile;
-use crate::arm::{Job, Purpose};
 use crate::base::{DiskAddress, MIB, Moment, Seconds};
 use crate::buffers::{Account, LARGEST_FRAME};
 use crate::catalog::Catalog;
@@ -15,6 +14,7 @@ use crate::device::BLOCK;
 use crate::format::{Extent, Ino};
 use crate::meta::Inode;
 use crate::model::small_transfer;
+use crate::pool::{Job, Purpose};
 use crate::sched::Request;
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -125,7 +125,7 @@ impl Cache {
         catalog: &Catalog,
         address: DiskAddress,
     ) -> Option<Range<DiskAddress>> {
-        let has_flash = catalog.roster().is_some_and(|roster| roster.has_flash());
+        let has_flash = catalog.roster().has_flash();
         (self.disk.is_mechanical() && !has_flash).then_some(())?;
         let len = small_transfer(&self.disk).next_power_of_two().min(catalog.space().cluster_bytes);
         let patch = (address - address % len).span(len);

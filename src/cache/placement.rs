@@ -107,7 +107,7 @@ impl Cache {
         let storing =
             self.files.get(&sibling).and_then(|file| file.stores.back()).map(|store| store.extent);
         let end = storing.or(meta.extents(sibling).last().copied())?.blocks().end;
-        let is_segment = catalog.roster().is_none() || file.size <= LONGEST_SEGMENT_BYTES;
+        let is_segment = catalog.labelled_roster().is_none() || file.size <= LONGEST_SEGMENT_BYTES;
         (is_segment && fits(end, block_ceil(file.size))).then_some(end)
     }
 

@@ -4,12 +4,12 @@ use super::Cache;
 use super::fetch::with_rest_of_run;
 use super::file::{Fetch, Piece};
 use super::turn::Turn;
-use crate::arm::{Job, Purpose};
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_floor};
 use crate::format::Ino;
 use crate::meta::extents;
 use crate::model::frame_bytes;
+use crate::pool::{Job, Purpose};
 use crate::sched::{Allowance, Phase, Planned, Request, Stream, StreamId};
 use std::ops::Range;
 
@@ -31,8 +31,7 @@ impl Cache {
                     let reached = cache.tour_turn(catalog, stream, tour, level.bytes, &mut turn);
                     return (turn.requests, stream.client + reached);
                 }
-                let end = limit.under_way.map_or(cursor.ready + limit.bytes, |_| u64::MAX);
-                let mut ready = end.min(cursor.window.end).max(cursor.ready);
+                let mut ready = cursor.window.end.max(cursor.ready);
                 for (ino, base, bytes) in cursor.chain.parts(cursor.ready..ready) {
                     let reached = cache.read_span(catalog, stream, (ino, bytes.clone()), &mut turn);
                     ready = ready.max(base + reached);
@@ -65,7 +64,7 @@ impl Cache {
             let is_coming = |fetch: &Fetch| fetch.is_prompt || fetch.stream == Some(turn.stream);
             let coming = file.fetched_until(first.offset, is_coming);
             let coming = coming.or(file.wanted_promptly.get(&first.offset).map(|range| range.end));
-            if let Some(end) = turn.left.under_way.and(coming) {
+            if let Some(end) = coming {
                 bytes = end..bytes.end.max(end);
                 continue;
             }
@@ -91,9 +90,7 @@ impl Cache {
             }
             let len = extent.len.min(block_floor(max_bytes + 2 * BLOCK) - extent.address() % BLOCK);
             // A turn ends where its file goes on on another disk, so that the next one needs one seek there.
-            let border = catalog
-                .roster()
-                .and_then(|roster| roster.regions().border_before(extent.address() + len));
+            let border = catalog.roster().regions().border_before(extent.address() + len);
             let border = border.filter(|&border| len < extent.len && border > extent.address());
             let join = self.joins.distance(ino, extent.offset).filter(|&distance| distance <= len);
             let border =
@@ -110,7 +107,7 @@ impl Cache {
             );
             let frame = frame_bytes(stream.demand.bytes_s);
             // Starts are served in the order in which they run dry.
-            let lead = stream.buffered() + turn.left.under_way.unwrap_or(0);
+            let lead = stream.buffered() + turn.left.under_way;
             let is_prompt =
                 stream.phase == Phase::Starting && lead < stream.demand.cushion_bytes / 2;
             let Some((request, until)) =

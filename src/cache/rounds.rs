@@ -3,11 +3,11 @@
 use super::Cache;
 use super::dirty::WRITE_BACK_AGE;
 use super::file::{ActiveFile, Round};
-use crate::arm::{Task, queue_of};
 use crate::base::{Error, MIB, Result, Seconds, ensure};
 use crate::catalog::Catalog;
 use crate::device::{block_ceil, whole_blocks};
 use crate::format::Ino;
+use crate::pool::{Task, queue_of};
 use crate::sched::Class;
 use std::ops::Range;
 

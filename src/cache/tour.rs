@@ -98,7 +98,7 @@ impl Cache {
     ) -> u64 {
         let (position, Allowance { bytes, under_way, .. }) =
             (tour.itinerary.place(tour.next), turn.left);
-        let goal = position + level + under_way.unwrap_or(0) + bytes;
+        let goal = position + level + under_way + bytes;
         for number in tour.ready..tour.held.end {
             let Some((bytes, place)) = tour.itinerary.hop(number) else { break };
             let wanted = bytes.start..bytes.end.min(bytes.start + goal.saturating_sub(place));

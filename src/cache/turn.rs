@@ -1,6 +1,6 @@
 //! What a read stream has, and what its next turn reads.
 
-use crate::arm::Job;
+use crate::pool::Job;
 use crate::sched::{Allowance, Request, StreamId};
 
 pub struct Level {

@@ -1,13 +1,13 @@
 //! Reads that are made for their sums alone: to examine a run, to scrub, or to give data its sums.
 
 use super::Cache;
-use crate::arm::{Aim, Job, Opening, Task};
 use crate::base::DiskAddress;
 use crate::buffers::{Account, LARGEST_FRAME};
 use crate::catalog::Catalog;
 use crate::device::{Access, BLOCK, block_floor, diagnosis::Fault};
 use crate::format::{BlockSum, Run};
 use crate::meta::check::Check;
+use crate::pool::{Aim, Job, Opening, Task};
 use crate::sched::{Class, Request};
 use std::ops::Range;
 

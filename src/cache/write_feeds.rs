@@ -4,11 +4,11 @@ use super::Cache;
 use super::file::WriteFeed;
 use super::gather::Gather;
 use super::writeback::Progress;
-use crate::arm::Job;
 use crate::buffers::Account;
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_floor};
 use crate::format::Ino;
+use crate::pool::Job;
 use crate::roster::Shelf;
 use crate::sched::{Allowance, Class, Planned, Stream, StreamId};
 

@@ -8,13 +8,13 @@
 use super::Cache;
 use super::file::{Piece, Storing, TransferId};
 use super::gather::Gather;
-use crate::arm::{Job, Opening, Task, queue_of};
 use crate::base::{DiskAddress, FileOffset};
 use crate::buffers::{Account, LARGEST_FRAME, Slice};
 use crate::catalog::{Alignment, Catalog};
 use crate::device::{BLOCK, block_ceil, block_floor};
 use crate::format::{BlockSum, Extent, Ino};
 use crate::meta::{check::sums_of, extents};
+use crate::pool::{Job, Opening, Task, queue_of};
 use crate::sched::{Class, Request};
 use rangemap::RangeSet;
 use std::{collections::VecDeque, ops::Range};

@@ -175,7 +175,7 @@ impl Catalog {
 
     /// Free space that would give the file's data fewer copies than its policy asks for.
     pub fn unsuitable_for(&self, ino: Ino) -> u64 {
-        self.roster().map_or(0, |_| self.space.free_in_fewer(self.meta.policy(ino).copies))
+        self.labelled_roster().map_or(0, |_| self.space.free_in_fewer(self.meta.policy(ino).copies))
     }
 
     /// Sets up to `bytes` aside for what is to be written to the file or tree, and says how much that was.
@@ -210,7 +210,7 @@ impl Catalog {
             Some(owner) => self.space.allocate_media(owner, need),
             None => self.space.allocate_small(need),
         }?;
-        let region = self.roster().and_then(|roster| roster.regions().at(blocks.start));
+        let region = self.roster().regions().at(blocks.start);
         self.has_short_copies |= region.is_some_and(|region| region.copies < need.want.copies);
         Some(blocks)
     }

@@ -1,7 +1,7 @@
 //! What others may ask of the journal: to wait for it, and to carry out its device operations.
 
 use super::changing::REST;
-use super::journal::Operation;
+use super::journal::Write;
 use super::{Catalog, Mode};
 use crate::base::{DiskAddress, Error, Moment, Result, ensure};
 use crate::format::{Flag, Timing, fixed_areas};
@@ -63,38 +63,30 @@ impl Catalog {
     }
 
     /// `head` is where the last transfer ended.
-    pub fn next_journal_operation(
-        &mut self,
-        max_bytes: u64,
-        head: DiskAddress,
-        data_is_flushed: bool,
-    ) -> Option<Operation> {
+    pub fn next_journal_write(&mut self, max_bytes: u64, head: DiskAddress) -> Option<Write> {
         self.journal.prepare(&mut self.meta, &mut self.space, head, self.now);
-        self.journal.next(max_bytes, data_is_flushed)
+        let write = self.journal.next(max_bytes);
+        // A commit that only settles releases has nothing to write.
+        if write.is_none() {
+            self.complete_journal_write(&[]);
+        }
+        write
     }
 
-    /// The operation wrote all but the `unwritable` blocks, and ended with a flush if `flushed`.
-    pub fn complete_journal_operation(&mut self, flushed: bool, unwritable: &[Range<DiskAddress>]) {
+    /// All of it is durable but the `unwritable` blocks.
+    pub fn complete_journal_write(&mut self, unwritable: &[Range<DiskAddress>]) {
         if matches!(self.mode, Mode::Failed(_)) {
             return self.journal.abandon();
         }
-        if let Err(cause) = self.journal.complete(&mut self.space, flushed, unwritable) {
+        if let Err(cause) = self.journal.complete(&mut self.space, unwritable) {
             self.fail(cause.into());
         }
         self.record_retirements();
     }
 
-    /// The operation met a device that is out. None may follow until [`Self::resume_journal`].
-    pub fn abandon_journal_operation(&mut self) {
-        self.journal.abandon();
-    }
-
-    pub fn resume_journal(&mut self) {
-        self.journal.repeat_unflushed();
-    }
-
     /// Writes a larger size to the superblocks. Returns the generation for [`Self::await_growth`].
     pub fn begin_growth(&mut self, volume_bytes: u64, timing: Timing) -> u64 {
+        self.unlabelled.take_over(crate::roster::Roster::of_device(volume_bytes, timing.clone()));
         self.journal.amend_superblock(|sb| (sb.volume_bytes, sb.timing) = (volume_bytes, timing))
     }
 

@@ -235,8 +235,10 @@ impl Catalog {
             slot.sum = (has_room || slot.was_covered).then_some(sum);
         }
         // A run lies on one disk, so that one read can check it.
-        for span in
-            self.roster().into_iter().flat_map(|roster| roster.regions().spans(blocks.clone()))
+        for span in self
+            .labelled_roster()
+            .into_iter()
+            .flat_map(|roster| roster.regions().spans(blocks.clone()))
         {
             let (slot, chunk) = (
                 &mut slots[((span.blocks.start - start) / BLOCK) as usize],

@@ -1,6 +1,7 @@
 //! Group commit, checkpoints and superblock updates, as a queue of device operations.
 //!
-//! A commit is: flush the data that its records expose, write both copies, flush. A checkpoint
+//! A write that has ended is durable, and a record is made only when the data that it exposes has been
+//! written. So a commit is the write of both copies. A checkpoint
 //! rides along in the commits, a slice in each. When its last slice is durable the superblocks
 //! move the log's start to where it began, and only then is the old log freed.
 //!
@@ -50,17 +51,8 @@ impl Write {
     }
 }
 
-/// What the journal wants of the device.
-pub enum Operation {
-    Write(Write),
-    Flush,
-}
-
-#[derive(Clone)]
 enum Step {
-    FlushData,
     Write(Write),
-    Flush,
     Durable(CommitNumber),
     SuperblockDurable(Position),
 }
@@ -115,10 +107,8 @@ pub struct Journal {
     /// The inode that released blocks are said to belong to, for the length of one record.
     nobody: Option<Ino>,
     steps: VecDeque<Step>,
-    /// The steps that were taken since the last flush, the one in flight included.
-    unflushed: Vec<Step>,
     steps_are_urgent: bool,
-    in_flight: bool,
+    in_flight: Option<Write>,
     superblock_written: bool,
 }
 
@@ -150,9 +140,8 @@ impl Journal {
             judged_bytes: 0,
             nobody: None,
             steps: VecDeque::new(),
-            unflushed: Vec::new(),
             steps_are_urgent: false,
-            in_flight: false,
+            in_flight: None,
             superblock_written: false,
         }
     }
@@ -224,7 +213,7 @@ impl Journal {
     }
 
     pub fn is_quiet(&self) -> bool {
-        let is_stepping = self.in_flight || !self.steps.is_empty() || !self.unflushed.is_empty();
+        let is_stepping = self.in_flight.is_some() || !self.steps.is_empty();
         self.batch.is_empty() && !is_stepping && !self.is_advancing_checkpoint()
     }
 
@@ -315,7 +304,8 @@ impl Journal {
         let stepping = !self.steps.is_empty();
         let committing = may_commit && (self.due || self.is_advancing_checkpoint());
         let urgent = self.due || self.superblock_due || stepping && self.steps_are_urgent;
-        (!self.in_flight && (stepping || committing || self.superblock_due)).then_some(urgent)
+        (self.in_flight.is_none() && (stepping || committing || self.superblock_due))
+            .then_some(urgent)
     }
 
     fn queue_superblocks(&mut self, log_start: Position) {
@@ -324,7 +314,7 @@ impl Journal {
         self.superblock.log_reaches = self.writer.tail.sequence;
         let block = Arc::new(Superblock { log_start, ..self.superblock.clone() }.encode());
         for address in self.superblock.write_order() {
-            self.steps.extend([Step::Write(Write::new(address, None, &block)), Step::Flush]);
+            self.steps.push_back(Step::Write(Write::new(address, None, &block)));
         }
         self.steps.push_back(Step::SuperblockDurable(log_start));
     }
@@ -406,13 +396,12 @@ impl Journal {
         let stretches: Vec<_> =
             stretches.into_iter().map(|part| (part.addresses, Arc::new(part.blocks))).collect();
         let distance = |copy: usize| stretches.first().map(|(at, _)| at[copy].abs_diff(head));
-        self.steps.push_back(Step::FlushData);
         for copy in if distance(0) <= distance(1) { [0, 1] } else { [1, 0] } {
             for (at, blocks) in &stretches {
                 self.steps.push_back(Step::Write(Write::new(at[copy], Some(at[1 - copy]), blocks)));
             }
         }
-        self.steps.extend([Step::Flush, Step::Durable(self.open)]);
+        self.steps.push_back(Step::Durable(self.open));
         self.open += 1;
         if let (Some(rest), Some(checkpoint)) = (rest, &mut self.checkpoint) {
             let finished = rest.is_none().then_some(checkpoint.start);
@@ -437,42 +426,32 @@ impl Journal {
         }
     }
 
-    pub(super) fn next(&mut self, max_bytes: u64, data_is_flushed: bool) -> Option<Operation> {
-        self.steps.pop_front_if(|step| matches!(step, Step::FlushData) && data_is_flushed);
-        let mut step = self.steps.pop_front()?;
-        let mut operation = Operation::Flush;
-        if let Step::Write(write) = &mut step {
-            if let Some(rest) = write.split_off(block_floor(max_bytes)) {
-                self.steps.push_front(Step::Write(rest));
-            }
-            operation = Operation::Write(write.clone());
+    pub(super) fn next(&mut self, max_bytes: u64) -> Option<Write> {
+        let Step::Write(mut write) =
+            self.steps.pop_front_if(|step| matches!(step, Step::Write(_)))?
+        else {
+            unreachable!("only a write was taken")
+        };
+        if let Some(rest) = write.split_off(block_floor(max_bytes)) {
+            self.steps.push_front(Step::Write(rest));
         }
-        self.in_flight = true;
-        self.unflushed.push(step);
-        Some(operation)
+        Some(self.in_flight.insert(write).clone())
     }
 
-    /// The operation in flight met a device that is out. See [`Self::repeat_unflushed`].
+    /// The volume has failed, so the write in flight counts for nothing.
     pub(super) fn abandon(&mut self) {
-        self.in_flight = false;
+        self.in_flight = None;
     }
 
-    /// The device is back, and may have lost whatever was not flushed.
-    pub(super) fn repeat_unflushed(&mut self) {
-        self.unflushed.drain(..).rev().for_each(|step| self.steps.push_front(step));
-    }
-
-    /// The operation in flight has ended, with a flush if `flushed`, and wrote all but the
-    /// `unwritable` blocks. One good copy is enough. `Err` says what has none.
+    /// The write in flight has ended, and wrote all but the `unwritable` blocks. One good copy is
+    /// enough. `Err` says what has none.
     pub(super) fn complete(
         &mut self,
         space: &mut Space,
-        flushed: bool,
         unwritable: &[Range<DiskAddress>],
     ) -> Result<(), &'static str> {
-        self.in_flight = false;
-        match self.unflushed.last() {
-            Some(&Step::Write(Write { address, twin: Some(twin), .. })) => {
+        match self.in_flight.take() {
+            Some(Write { address, twin: Some(twin), .. }) => {
                 for blocks in unwritable {
                     if space.is_retired(
                         &(twin + (blocks.start - address)..twin + (blocks.end - address)),
@@ -483,12 +462,8 @@ impl Journal {
                     self.checkpoint_due = true;
                 }
             }
-            Some(Step::Write(_)) => self.superblock_written |= unwritable.is_empty(),
+            Some(_) => self.superblock_written |= unwritable.is_empty(),
             _ => {}
-        }
-        if flushed {
-            self.unflushed.clear();
-            self.steps.pop_front_if(|step| matches!(step, Step::Flush));
         }
         let is_mark =
             |step: &mut Step| matches!(step, Step::Durable(_) | Step::SuperblockDurable(_));

@@ -105,6 +105,10 @@ impl Catalog {
             writing: Vec::new(),
             damage_reports: 0,
             meta: replay.meta,
+            unlabelled: crate::roster::Roster::of_device(
+                superblock.volume_bytes,
+                superblock.timing.clone(),
+            ),
             journal: Journal::new(superblock, writer, replay.checkpoint, space.most_bytes()),
             space,
             limits,
@@ -143,7 +147,7 @@ impl Catalog {
         self.begin_epoch(device, tenant)
             .context("cannot write to the device; a read-only mount (-o ro) may still work")?;
         (self.mode, self.settlement) = (Mode::Writable, None);
-        if !was_clean && self.roster().is_some() {
+        if !was_clean && self.labelled_roster().is_some() {
             // The crash may have come between a rebuild's copy of the log and its renewal.
             self.renew_metadata();
         }
@@ -171,7 +175,7 @@ impl Catalog {
             let reserved = reserved.context("the journal overlaps itself")?;
             let writer = write_fresh_log(device, &mut superblock, &self.meta, &reserved)?;
             let reserved = metadata_blocks(&writer.segments, &superblock).unwrap_or(reserved);
-            self.space = derive_space(&superblock, self.roster(), &self.meta, &reserved);
+            self.space = derive_space(&superblock, self.labelled_roster(), &self.meta, &reserved);
             self.journal = Journal::new(superblock.clone(), writer, None, self.space.most_bytes());
         }
         (superblock.epoch, superblock.clean) = (superblock.epoch + 1, false);

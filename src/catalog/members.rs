@@ -4,7 +4,7 @@ use super::{Catalog, Mode};
 use crate::base::DiskAddress;
 use crate::device::BLOCK;
 use crate::format::Record;
-use crate::format::{Extent, Flag, Ino, Policy, VOLUME_BYTES, superblock::HAS_MEMBERS};
+use crate::format::{Extent, Flag, Ino, VOLUME_BYTES, superblock::HAS_MEMBERS};
 use crate::roster::{Leg, Presence, Region};
 use crate::roster::{MemberId, Roster, Tier, Want};
 use itertools::Itertools;
@@ -12,16 +12,17 @@ use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
 
 impl Catalog {
-    pub fn roster(&self) -> Option<&Roster> {
+    pub fn roster(&self) -> &Roster {
+        self.space.roster().unwrap_or(&self.unlabelled)
+    }
+
+    pub fn labelled_roster(&self) -> Option<&Roster> {
         self.space.roster()
     }
 
     /// What the file's new data asks of its region, with the room that flash has now.
     pub fn want(&self, ino: Ino) -> Want {
-        let want = self.want_as(
-            ino,
-            self.roster().is_some() && self.meta.get(ino).is_some_and(|inode| inode.attrs.media),
-        );
+        let want = self.want_as(ino, self.meta.get(ino).is_some_and(|inode| inode.attrs.media));
         if want.tier == Tier::Disk || self.space.flash_room(want) > 0 {
             want
         } else {
@@ -29,26 +30,24 @@ impl Catalog {
         }
     }
 
-    /// Only media files are striped.
     pub fn want_as(&self, ino: Ino, is_media: bool) -> Want {
-        if self.roster().is_none() {
-            return Policy::default().into();
-        }
-        let policy = self.meta.policy(ino);
-        let tier = match (self.space.has_flash(), is_media, policy.flash.records) {
-            (true, false, _) => Tier::Both,
-            (true, true, true) => Tier::Flash,
-            _ => Tier::Disk,
-        };
-        let want = Want::from(policy);
-        Want { chunk_bytes: if is_media { want.chunk_bytes } else { 0 }, tier, ..want }
+        Want::of(self.meta.policy(ino), is_media, self.space.has_flash())
     }
 
-    /// `None` on a volume of one device. See [`crate::space::Space::change_roster`].
-    pub fn change_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> Option<T> {
-        let before = self.roster()?.layout();
+    /// See [`crate::space::Space::change_roster`].
+    pub fn change_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> T {
+        match self.roster().has_labels() {
+            true => {
+                self.change_labelled_roster(change).expect("the space has a roster with labels")
+            }
+            false => change(&mut self.unlabelled),
+        }
+    }
+
+    fn change_labelled_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> Option<T> {
+        let before = self.labelled_roster()?.layout();
         let result = self.space.change_roster(change);
-        if self.roster()?.layout() != before {
+        if self.labelled_roster()?.layout() != before {
             self.damage_reports += 1;
             self.journal.set_volume_bytes(self.space.most_bytes());
             self.journal.reconsider_room(&self.space);
@@ -58,11 +57,12 @@ impl Catalog {
 
     /// Makes a change unless that takes space that is spoken for.
     pub fn afford_change(&mut self, change: impl FnOnce(&mut Roster) -> Option<()>) -> Option<()> {
-        let (mut trial, copies) = (self.roster()?.clone(), self.meta.copies().1);
+        let (mut trial, copies) = (self.labelled_roster()?.clone(), self.meta.copies().1);
         let before = trial.uncarved_bytes(copies);
         change(&mut trial)?;
         let cost = before.saturating_sub(trial.uncarved_bytes(copies));
-        (cost <= self.unspoken_bytes()).then(|| self.change_roster(|roster| *roster = trial))?
+        (cost <= self.unspoken_bytes())
+            .then(|| self.change_labelled_roster(|roster| *roster = trial))?
     }
 
     pub fn set_busy(&mut self, busy: BTreeMap<MemberId, f64>) {
@@ -88,7 +88,7 @@ impl Catalog {
     pub fn renew_metadata(&mut self) {
         if self.mode == Mode::Writable {
             self.journal.renew();
-            self.change_roster(Roster::bind);
+            self.change_labelled_roster(Roster::bind);
         }
     }
 
@@ -98,7 +98,7 @@ impl Catalog {
 
     /// Keeps the log's reserve in regions of its own, which have enough copies.
     pub(super) fn provide_for_log(&mut self) {
-        let Some(leg_bytes) = self.roster().map(Roster::leg_bytes) else { return };
+        let Some(leg_bytes) = self.labelled_roster().map(Roster::leg_bytes) else { return };
         let (copies, most) = (u64::from(self.space.log_copies()), u64::from(self.meta.copies().1));
         let cost = (leg_bytes * copies / most).saturating_sub(leg_bytes);
         let may_carve = |catalog: &Self| cost == 0 || catalog.unspoken_bytes() >= cost;
@@ -116,30 +116,25 @@ impl Catalog {
     /// The regions that the log has segments in.
     fn log_regions(&self) -> impl Iterator<Item = &Region> {
         let ranges = self.journal.writer().segments.iter().flat_map(|segment| segment.ranges());
-        ranges.flat_map(|blocks| {
-            self.roster().into_iter().flat_map(move |roster| roster.regions().overlapping(&blocks))
-        })
+        ranges.flat_map(|blocks| self.roster().regions().overlapping(&blocks))
     }
 
     /// Whether the log needs no disk, also if a flash device fails.
     pub fn has_log_on_flash_alone(&self) -> bool {
-        self.roster().is_some_and(|roster| {
-            let is_sound = |leg: &Leg| {
-                roster.is_flash(leg.member) && roster.presence(leg.member) == Presence::Working
-            };
-            self.space.has_flash()
-                && self
-                    .log_regions()
-                    .all(|region| region.legs().count() > 1 && region.legs().all(is_sound))
-        })
+        let roster = self.roster();
+        let is_sound = |leg: &Leg| {
+            roster.is_flash(leg.member) && roster.presence(leg.member) == Presence::Working
+        };
+        self.space.has_flash()
+            && self
+                .log_regions()
+                .all(|region| region.legs().count() > 1 && region.legs().all(is_sound))
     }
 
     /// Takes a step towards a log that lies wholly in the regions on flash.
     pub fn move_log_to_flash(&mut self) {
         let is_there = |blocks: Range<DiskAddress>| {
-            self.roster()
-                .and_then(|roster| roster.regions().at(blocks.start))
-                .is_some_and(|region| region.tier == Tier::Both)
+            self.roster().regions().at(blocks.start).is_some_and(|region| region.tier == Tier::Both)
         };
         let has_room =
             self.space.has_flash() && self.space.free_for_log_on_flash() >= self.log_reserve();
@@ -191,9 +186,10 @@ impl Catalog {
     /// Has the log written anew from memory if the members that get its new blocks lack some of the old
     /// ones, and no other works. Says whether that is so. Until then, no commit can be relied on.
     pub fn replace_absent_log(&mut self) -> bool {
-        let Some(roster) = self.roster().filter(|roster| roster.is_degraded()) else {
+        let roster = self.roster();
+        if !roster.is_degraded() {
             return false;
-        };
+        }
         let works = |leg: &Leg| roster.presence(leg.member) == Presence::Working;
         let mut spans = self.live_log().into_iter().flat_map(|blocks| roster.even_spans(blocks));
         let is_absent =
@@ -221,7 +217,7 @@ impl Catalog {
 
     fn regions_of(&self, extent: &Extent) -> impl Iterator<Item = &Region> {
         let blocks = extent.blocks();
-        self.roster().into_iter().flat_map(move |roster| roster.regions().overlapping(&blocks))
+        self.roster().regions().overlapping(&blocks)
     }
 
     /// Whether the extent lies where data gets fewer copies than the file's policy asks for.

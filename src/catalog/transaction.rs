@@ -9,7 +9,6 @@ use crate::device::{BLOCK, block_floor};
 use crate::format::{Attrs, Extent, Ino, MAX_FILE_BYTES, Record};
 use crate::meta::extents::{self, Change};
 use crate::meta::weight::Weight;
-use crate::roster::Roster;
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
 
@@ -296,7 +295,7 @@ impl Catalog {
             self.journal.append(&record, self.now + COMMIT_AGE);
         }
         self.damage_reports += u64::from(self.meta.lost.len() != lossy_files);
-        if self.roster().is_some() {
+        if self.labelled_roster().is_some() {
             self.space.set_most_copies(self.meta.copies().1);
         }
         let known = &self.meta.blocks;
@@ -304,8 +303,7 @@ impl Catalog {
         // A file may have taken over bad blocks, or be rid of them.
         self.damage_reports +=
             u64::from(known.has_bad() && changed.any(|extent| known.is_bad(&extent.blocks())));
-        self.damage_reports +=
-            u64::from(!remapped.old.is_empty() && self.roster().is_some_and(Roster::is_degraded));
+        self.damage_reports += u64::from(!remapped.old.is_empty() && self.roster().is_degraded());
         // Blocks that are counted for too long are only safer.
         if remapped.old.len() > BOOKED_AT_ONCE {
             self.unbooked.push((commit, std::mem::take(&mut remapped.old)));

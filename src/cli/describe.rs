@@ -2,15 +2,16 @@
 
 use super::output::table;
 use crate::base::{show_rate, show_size};
-use crate::buffers::Pool;
+use crate::buffers::BufferPool;
 use crate::format::{self, MAX_STREAMS, Standing};
 use crate::model::{DiskProfile, Supply, plan::capacity};
-use crate::sched::{Policy, Scheduler, forecast::Forecast};
+use crate::sched::forecast::Forecast;
 use crate::volume::Options;
 
 /// What a fresh mount of the disk would have to share out.
 pub fn supply(disk: &DiskProfile, buffer_bytes: u64) -> Supply {
-    Scheduler::<()>::new(disk.clone(), Pool::admission_bytes(buffer_bytes), Policy::default())
+    Forecast::of_device(disk, BufferPool::admission_bytes(buffer_bytes))
+        .scheduler::<()>(Default::default())
         .supply(1.0)
 }
 
@@ -57,14 +58,14 @@ pub struct Hardware {
 }
 
 impl Hardware {
-    /// Several devices are scheduled differently, also if only one of them is a disk.
     pub fn only_device(&self) -> Option<&DiskProfile> {
         self.disks.first().filter(|_| self.disks.len() + self.flash.len() == 1)
     }
 
     /// What a fresh mount would carry.
     pub fn forecast(&self, policy: format::Policy, buffer_bytes: u64) -> Forecast {
-        let mut forecast = Forecast::new(&self.disks, policy, Pool::admission_bytes(buffer_bytes));
+        let mut forecast =
+            Forecast::new(&self.disks, policy, BufferPool::admission_bytes(buffer_bytes));
         self.flash.iter().for_each(|flash| _ = forecast.add_flash(flash));
         forecast
     }

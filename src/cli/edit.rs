@@ -1,13 +1,13 @@
 //! `cmfs cut`, `cmfs paste` and `cmfs concat`.
 
-use super::container::Container;
 use super::output::complain;
-use super::splice::{append, in_order, nameless_beside, publish, removal, splice};
-use super::timed_cut::{self, Caution};
-use super::wav::{Takes, Wav};
 use crate::api::abi::MAX_REPLACEMENTS;
 use crate::api::remote::Remote;
 use crate::base::{parse_size, parse_time, show_path};
+use crate::media::container::Container;
+use crate::media::splice::{append, in_order, nameless_beside, publish, removal, splice};
+use crate::media::timed_cut::{self, Caution};
+use crate::media::wav::{Takes, Wav};
 use anyhow::{Context, Result, bail, ensure};
 use std::path::{Path, PathBuf};
 use std::{fs::File, ops::Range, os::fd::AsFd, os::unix::fs::MetadataExt};

@@ -63,8 +63,14 @@ pub fn compact(args: &CompactArgs) -> Result<()> {
         bar.set_position(report.done_bytes);
         if !report.running {
             drop(bar);
-            let moved = show_size(report.done_bytes);
+            let moved = show_size(report.done_bytes - report.skipped_bytes);
             say!("Moved {moved}, and emptied {}.", counted(report.clusters_returned, "cluster"));
+            if report.skipped_bytes > 0 {
+                let skipped = show_size(report.skipped_bytes);
+                say!(
+                    "{skipped} did not move, because their files came into use or space ran short."
+                );
+            }
             return Ok(());
         }
         std::thread::sleep(Duration::from_millis(100));
@@ -80,7 +86,7 @@ pub fn grow(args: &GrowArgs) -> Result<()> {
                 let (device, members) = open_all(&path)?;
                 let volume = match members {
                     Some(members) => Volume::open_members(&members, Options::default()),
-                    None => Volume::open(&*device, Options::default()),
+                    None => Volume::open(device.clone(), Options::default()),
                 };
                 let service = Service::start(volume.with_context(|| show_path(&path))?, device)?;
                 let added = crate::fuse::devices::grow(&service);

@@ -1,28 +1,17 @@
 //! The command line. Not part of the public API.
 
-/// Like `println!`, but a closed pipe is no reason to panic.
-macro_rules! say {
-    ($($argument:tt)*) => {{
-        use std::io::Write as _;
-        let _ = writeln!(std::io::stdout(), $($argument)*);
-    }};
-}
-
 mod booking;
 mod confirm;
-mod container;
 mod datasheet;
 mod demo;
 mod describe;
 mod device;
 mod edit;
 mod erase;
-mod ffprobe;
 mod fsck;
 mod fstab;
 mod identify;
 mod install;
-mod key_frames;
 mod logging;
 mod maintain;
 mod measure;
@@ -44,12 +33,8 @@ mod sim;
 mod sim_disk;
 mod sim_flash;
 mod sim_several;
-mod splice;
 mod status;
-mod timed_cut;
-mod timeline;
 mod top;
-mod wav;
 mod when;
 
 use clap::Parser;
@@ -156,7 +141,11 @@ pub fn main(helper: Option<&str>) -> ExitCode {
     run(cli, &arguments)
         .unwrap_or_else(|error| {
             output::complain(&format!("{error:#}"));
-            if error.is::<splice::NotDurable>() { splice::NotDurable::EXIT_CODE } else { failure }
+            if error.is::<crate::media::splice::NotDurable>() {
+                crate::media::splice::NotDurable::EXIT_CODE
+            } else {
+                failure
+            }
         })
         .into()
 }

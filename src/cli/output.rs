@@ -1,13 +1,8 @@
 //! Errors, tables, JSON and progress bars.
 
 use crate::base::show::is_unsafe_to_show;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+pub use crate::host::terminal::{complain, progress};
 use std::fmt::Display;
-use std::io::Write;
-
-pub fn complain(message: &str) {
-    let _ = writeln!(std::io::stderr(), "cmfs: {message}");
-}
 
 /// A number and its noun, as in "1 file" and "2 files".
 pub fn counted(number: impl Display, noun: &str) -> String {
@@ -47,16 +42,6 @@ pub fn table_lines<const N: usize>(
         cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
     };
     rows.iter().map(line).collect()
-}
-
-/// Drawn only on a terminal, and cleared when it is dropped.
-pub fn progress(what: &str, len: u64) -> ProgressBar {
-    let style = ProgressStyle::with_template("{msg} [{wide_bar}] {percent}%")
-        .unwrap_or_else(|_| ProgressStyle::default_bar());
-    ProgressBar::new(len)
-        .with_style(style.progress_chars("=> "))
-        .with_message(what.to_owned())
-        .with_finish(ProgressFinish::AndClear)
 }
 
 pub fn or_hidden(text: Option<&String>) -> String {

@@ -198,7 +198,7 @@ fn mix(args: &Args) -> Result<Vec<(Standing, bool)>> {
 }
 
 fn run_mix(args: &Args, supply: &Supply, memory: &str) -> Result<()> {
-    let disk = &supply.worst.disk;
+    let disk = &supply.disks[&0].worst.disk;
     let streams = |(terms, writes): (Standing, bool)| {
         vec![planned_demand(disk, &terms, writes); terms.streams as usize]
     };

@@ -1,12 +1,12 @@
 //! `cmfs probe`.
 
-use super::ffprobe::packets;
-use super::key_frames::KeyFrames;
 use super::output::json;
 use crate::api::control::Command;
 use crate::api::remote::Remote;
 use crate::base::{show_path, show_rate, show_size, timestamp};
 use crate::format::RateProfile;
+use crate::media::ffprobe::packets;
+use crate::media::key_frames::KeyFrames;
 use crate::model::variable_rate;
 use anyhow::{Context, Result};
 use std::path::PathBuf;

@@ -208,9 +208,13 @@ pub fn release(args: &ReleaseArgs) -> Result<()> {
         say!("Ended {count} reservations and sessions.");
         return Ok(remote.file.sync_all()?);
     }
-    let count: usize = remote.ask(&Command::Release { directions: args.directions.list() })?;
+    let (count, bookings): (usize, Vec<u64>) =
+        remote.ask(&Command::Release { directions: args.directions.list() })?;
+    for id in &bookings {
+        say!("Removed booking {id}.");
+    }
     ensure!(
-        count > 0,
+        count + bookings.len() > 0,
         "{} has no such reservation; `cmfs status` lists them",
         show_path(&args.path)
     );

@@ -208,7 +208,7 @@ pub fn run(args: &Args) -> Result<()> {
             let mut policy = order.policy(&disk);
             (policy.sets, policy.slack_use, policy.admission) =
                 (sets.or(policy.sets), slack_use, !args.no_admission);
-            let outcome = sim::run(&workload, &disk, policy);
+            let outcome = sim::run(&workload, &disk, Default::default(), policy);
             rows.push(Row { order: name(order), slack: name(&slack_use), outcome });
         }
     }

@@ -2,13 +2,13 @@
 
 use super::output::{json, table};
 use super::policy::Choice;
-use crate::base::show_size;
+use crate::base::{MIB, show_size};
 use crate::device::Mechanics;
 use crate::format::{
     Striping,
     policy::{MAX_COPIES, MAX_MEMBERS},
 };
-use crate::sim::{several, workload::Workload};
+use crate::sim::{self, Outcome, Shape, workload::Workload};
 use anyhow::Result;
 use serde::Serialize;
 
@@ -38,7 +38,7 @@ struct Row {
     disks: u8,
     layout: Striping,
     #[serde(flatten)]
-    outcome: several::Outcome,
+    outcome: Outcome,
 }
 
 fn parse_layout(text: &str) -> Result<Layout, String> {
@@ -58,27 +58,20 @@ impl Several {
         };
         let policy =
             Choice { copies: self.copies, layout: Some(layout) }.for_disks(disks.into())?;
-        if disks > 1 {
-            return Ok(Row {
-                disks,
-                layout,
-                outcome: several::run(workload, disk, disks.into(), policy),
-            });
-        }
-        let one = crate::sim::run(workload, disk, Default::default());
-        let outcome = several::Outcome {
-            admitted: one.admitted,
-            late_calls: one.late_calls,
-            start_latency_s: one.start_latency_s,
-            start_mean_s: one.start_mean_s,
-            bulk_bytes_s: one.bulk_bytes_s,
-            ..Default::default()
-        };
-        Ok(Row { disks, layout: Striping::Whole, outcome })
+        let outcome = sim::run(
+            workload,
+            disk,
+            Shape { disks: disks.into(), files: policy },
+            Default::default(),
+        );
+        Ok(Row { disks, layout: if disks > 1 { layout } else { Striping::Whole }, outcome })
     }
 
     pub fn run(&self, workload: &Workload, disk: &Mechanics, as_json: bool) -> Result<()> {
-        several::check(workload, disk).map_err(anyhow::Error::msg)?;
+        anyhow::ensure!(
+            disk.bytes > 512 * MIB,
+            "these disks are too small to be divided into regions"
+        );
         let layouts = if self.layout.is_empty() {
             &[Layout::Given(Striping::Whole)]
         } else {
@@ -96,16 +89,14 @@ impl Several {
             let [latency, start, bulk, admission] =
                 [o.start_latency_s, o.start_mean_s, o.bulk_bytes_s / 1e6, o.longest_admission_ms]
                     .map(|value| format!("{value:.1}"));
-            let [memory, admission] = [show_size(o.memory_bytes), admission]
-                .map(|text| if disks > 1 { text } else { "-".into() });
             [
                 disks.to_string(),
                 layout.to_string(),
                 o.admitted.to_string(),
-                o.late_calls.to_string(),
+                (o.late_calls + o.late_predictive_calls).to_string(),
                 latency,
                 start,
-                memory,
+                show_size(o.memory_bytes),
                 bulk,
                 admission,
             ]

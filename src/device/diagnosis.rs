@@ -56,6 +56,14 @@ pub fn test(device: &dyn Device, writes: bool) -> Result<(), Fault> {
     result.map_err(|error| outage(device, error.to_string()))
 }
 
+/// What a failed read of that block means, without another try.
+pub fn blame(device: &dyn Device, block: DiskAddress, error: &io::Error) -> Fault {
+    match outage(device, error.to_string()) {
+        Fault::Out { cause, can_read: true } => Fault::Unreadable(block, cause),
+        fault => fault,
+    }
+}
+
 /// Reads the blocks again one by one, up to the first that fails. So a bad block is tried twice in
 /// all. `Ok` if none fails.
 pub fn failed_read(
@@ -64,16 +72,12 @@ pub fn failed_read(
     blocks: Vec<&mut [u8]>,
     error: &io::Error,
 ) -> Result<(), Fault> {
-    let blame = |block: DiskAddress, error: &io::Error| match outage(device, error.to_string()) {
-        Fault::Out { cause, can_read: true } => Fault::Unreadable(block, cause),
-        fault => fault,
-    };
-    match blame(address, error) {
+    match blame(device, address, error) {
         Fault::Unreadable(..) => {
             address.every(BLOCK).zip(blocks).try_for_each(|(address, block)| {
                 device
                     .read(address, &mut [IoSliceMut::new(block)])
-                    .map_err(|error| blame(address, &error))
+                    .map_err(|error| blame(device, address, &error))
             })
         }
         fault => Err(fault),

@@ -32,7 +32,7 @@ impl SeekCurve {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Mechanics {
     pub bytes: u64,
     pub seek: SeekCurve,

@@ -18,7 +18,7 @@ pub mod signature;
 pub mod simulated;
 
 use crate::base::DiskAddress;
-pub use buffer::{Aligned, within};
+pub use buffer::Aligned;
 pub use file::FileDevice;
 pub use mechanics::{Mechanics, SeekCurve};
 pub use signature::HEAD_BYTES;

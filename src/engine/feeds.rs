@@ -11,13 +11,13 @@ impl Engine {
     /// Starts a stream where it is, or starts it again.
     pub fn start(&mut self, id: StreamId, start: Start) {
         let position = self.stream(id).client;
-        self.disks.scheduler_mut().start(id, position, start, self.now);
+        self.pool.scheduler_mut().start(id, position, start, self.now);
         self.needs_scheduling = true;
         self.refresh(id);
     }
 
     pub fn start_writer(&mut self, id: StreamId) {
-        self.cache.begin_writing(id, self.disks.scheduler().stream(id));
+        self.cache.begin_writing(id, self.pool.scheduler().stream(id));
         self.share_shelf(id);
         self.start(id, Start::Awaited);
     }
@@ -35,13 +35,13 @@ impl Engine {
 
     /// See [`crate::cache::Cache::begin_reading`].
     pub fn begin_reading(&mut self, id: StreamId, ino: Ino, offset: FileOffset) -> CursorId {
-        let stream = self.disks.scheduler().stream(id);
+        let stream = self.pool.scheduler().stream(id);
         self.cache.begin_reading((id, stream), &self.catalog, (ino, offset))
     }
 
     /// See [`crate::cache::Cache::ask_own`].
     pub fn ask_own(&mut self, id: StreamId, ino: Ino, range: &Range<u64>) -> Option<bool> {
-        let stream = self.disks.scheduler().stream(id);
+        let stream = self.pool.scheduler().stream(id);
         self.cache.ask_own((id, stream), &self.catalog, (ino, range))
     }
 
@@ -53,30 +53,30 @@ impl Engine {
     /// The client has read or written so much more of the stream.
     pub fn move_client(&mut self, id: StreamId, bytes: u64) {
         let position = self.stream(id).client + bytes;
-        self.disks.scheduler_mut().move_client(id, position, self.now);
+        self.pool.scheduler_mut().move_client(id, position, self.now);
         self.refresh(id);
     }
 
     /// Leaves the stream idle and without files. It keeps its capacity.
     pub fn detach(&mut self, id: StreamId) {
-        self.disks.scheduler_mut().stop(id);
+        self.pool.scheduler_mut().stop(id);
         self.cache.end_feed(id);
         self.needs_scheduling = true;
     }
 
     pub fn release(&mut self, id: StreamId) {
         self.detach(id);
-        self.disks.scheduler_mut().release(id);
+        self.pool.scheduler_mut().release(id);
     }
 
     /// Tells the scheduler how far a stream's buffer reaches.
     pub fn refresh(&mut self, id: StreamId) {
-        let stream = self.disks.scheduler().stream(id);
+        let stream = self.pool.scheduler().stream(id);
         if let Some(backlog) = self.cache.backlog(id) {
             let done = stream.client.saturating_sub(backlog);
-            self.disks.scheduler_mut().set_done(id, done, false, self.now);
+            self.pool.scheduler_mut().set_done(id, done, false, self.now);
         } else if let Some(level) = self.cache.level(&self.catalog, id, stream) {
-            self.disks.scheduler_mut().set_level(id, level.bytes, level.at_end, self.now);
+            self.pool.scheduler_mut().set_level(id, level.bytes, level.at_end, self.now);
             self.needs_scheduling |= self.stream(id).phase == Phase::Starting;
         }
     }
@@ -92,7 +92,7 @@ impl Engine {
 
     /// Follows a change of the admitted streams, or of their horizon.
     pub fn refresh_all(&mut self) {
-        self.cache.commit_to_sessions(self.disks.scheduler().committed_bytes());
+        self.cache.commit_to_sessions(self.pool.scheduler().committed_bytes());
         self.cache.fed_streams().into_iter().for_each(|id| self.refresh(id));
     }
 

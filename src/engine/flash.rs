@@ -1,11 +1,11 @@
 //! What flash has of a file, and which disks must turn for the rest.
 
-use super::{Disks, Engine};
-use crate::array::{members::Among, waking::spin_up};
+use super::Engine;
 use crate::base::{ByteRate, DiskAddress, FileOffset, Seconds};
 use crate::format::{Extent, Ino};
 use crate::meta::extents;
 use crate::model::layout::Site;
+use crate::pool::{members::Among, waking::spin_up};
 use crate::roster::{MemberId, Tier};
 use crate::sched::{Phase, StreamId};
 use rangemap::RangeSet;
@@ -21,16 +21,13 @@ impl Engine {
     /// The blocks of an extent that must be read from a disk.
     pub fn lacking_on_flash(&self, extent: &Extent) -> RangeSet<DiskAddress> {
         let mut lacking = RangeSet::from_iter(extent.is_written().then(|| extent.blocks()));
-        if let Some((array, roster)) = self.disks.array().zip(self.catalog.roster()) {
-            let legs = roster
-                .regions()
-                .overlapping(&extent.blocks())
-                .filter(|region| region.tier != Tier::Disk);
-            let pieces = array.flash().index.readable(roster, extent.blocks()).map(|piece| piece.0);
-            legs.map(|region| region.blocks())
-                .chain(pieces)
-                .for_each(|blocks| lacking.remove(blocks));
-        }
+        let roster = self.catalog.roster();
+        let legs = roster
+            .regions()
+            .overlapping(&extent.blocks())
+            .filter(|region| region.tier != Tier::Disk);
+        let pieces = self.pool.flash().index.readable(roster, extent.blocks()).map(|piece| piece.0);
+        legs.map(|region| region.blocks()).chain(pieces).for_each(|blocks| lacking.remove(blocks));
         lacking
     }
 
@@ -43,27 +40,34 @@ impl Engine {
 
     /// The members whose pieces together hold all that the disks have of these extents, if there are any.
     pub fn flash_holding(&self, extents: &[Extent]) -> Option<Among> {
-        let (array, roster) = self
-            .disks
-            .array()
-            .zip(self.catalog.roster())
-            .filter(|_| self.catalog.space().has_flash())?;
+        let (pool, roster) = (&self.pool, Some(self.catalog.roster()).filter(|it| it.has_flash())?);
         extents.iter().all(|extent| self.lacking_on_flash(extent).is_empty()).then_some(())?;
         let pieces =
-            extents.iter().flat_map(|extent| array.flash().index.readable(roster, extent.blocks()));
+            extents.iter().flat_map(|extent| pool.flash().index.readable(roster, extent.blocks()));
         Some(pieces.map(|piece| piece.1).collect()).filter(|members| *members != Among::default())
     }
 
     /// The titles that streams have been admitted on flash for, and whether each is still being brought there.
     pub fn pinned_titles(&self) -> BTreeMap<Ino, bool> {
-        let ids = self.disks.array().into_iter().flat_map(|array| array.pacer().ids());
         let mut titles = BTreeMap::new();
-        for site in ids.flat_map(|id| self.stream(id).demand.layout.sites.iter()) {
+        for site in
+            self.pool.scheduler().streams().flat_map(|(_, it)| it.demand.layout.sites.iter())
+        {
             if let Site::Flash(ino, _) | Site::Fed(ino, _) = *site {
                 *titles.entry(ino).or_default() |= matches!(site, Site::Fed(..));
             }
         }
         titles
+    }
+
+    /// The stream that plays the title while it is being brought to flash.
+    pub fn fed_stream(&self, ino: Ino) -> Option<StreamId> {
+        let is_fed = |site: &Site| matches!(*site, Site::Fed(own, _) if own == ino);
+        self.pool
+            .scheduler()
+            .streams()
+            .find(|it| it.1.demand.layout.sites.iter().any(is_fed))
+            .map(|it| it.0)
     }
 
     /// How long a title that is faster than its disk must still be staged before it can play to its end.
@@ -72,13 +76,13 @@ impl Engine {
         let first = self.first_on_disks(ino, pipeline.from..pipeline.enough)?;
         Some(
             (pipeline.enough - first) as f64 / pipeline.bytes_s
-                + self.disks.array()?.pacer().pacing().lead,
+                + self.pool.scheduler().live_bound(),
         )
     }
 
     /// The disks that the file is read from, where flash lacks it.
     pub fn disks_of(&self, ino: Ino) -> Among {
-        let Some(roster) = self.catalog.roster() else { return Among::default() };
+        let roster = self.catalog.roster();
         let extents = self.catalog.extents(ino).iter().take(EXTENTS_LOOKED_AT);
         let regions = extents
             .flat_map(|extent| self.lacking_on_flash(extent))
@@ -97,7 +101,7 @@ impl Engine {
             && self.cache.joins.played.insert(ino, self.now).is_none()
         {
             let disks = self.disks_of(ino);
-            self.disks.array_mut().into_iter().for_each(|array| array.wake(disks));
+            self.pool.wake(disks);
             self.needs_scheduling = true;
         }
     }
@@ -109,22 +113,20 @@ impl Engine {
         FileOffset(offset): FileOffset,
         bytes_s: ByteRate,
     ) -> bool {
-        self.disks.array().zip(self.catalog.roster()).is_some_and(|(array, roster)| {
-            let covered = offset..offset + (bytes_s * spin_up(roster)) as u64;
-            roster.has_flash()
-                && array.is_waking(self.disks_of(ino))
-                && self.first_on_disks(ino, covered).is_some()
-        })
+        let roster = self.catalog.roster();
+        let covered = offset..offset + (bytes_s * spin_up(roster)) as u64;
+        roster.has_flash()
+            && self.pool.is_waking(self.disks_of(ino))
+            && self.first_on_disks(ino, covered).is_some()
     }
 
-    fn disks_in_use(&self, streams: &[(StreamId, Ino)]) -> Option<Among> {
-        let (array, roster) = self.disks.array().zip(self.catalog.roster())?;
-        if !roster.has_flash() {
-            let needed = array.members().keys().copied().filter(|&id| array.pacer().needs(id));
-            return (!streams.is_empty()).then(|| needed.collect());
+    fn disks_in_use(&self, streams: &[(StreamId, Ino)]) -> Among {
+        if !self.catalog.roster().has_flash() {
+            let members = self.pool.members().keys().copied().filter(|_| !streams.is_empty());
+            return members.filter(|&id| self.pool.scheduler().needs(id)).collect();
         }
         let of_stream = |&(id, ino): &(StreamId, Ino)| -> Vec<MemberId> {
-            match array.pacer().shelf(id) {
+            match self.stream(id).shelf() {
                 Some(shelf) if self.catalog.want(ino).tier != Tier::Flash => {
                     shelf.members().collect()
                 }
@@ -134,7 +136,7 @@ impl Engine {
                 _ => Vec::new(),
             }
         };
-        Some(streams.iter().flat_map(of_stream).collect())
+        streams.iter().flat_map(of_stream).collect()
     }
 
     /// The viewers and recorders of these streams and files could go on at any moment, even after a pause.
@@ -145,10 +147,6 @@ impl Engine {
         };
         played.retain(|&ino, last| self.now - *last < PLAYED || is_streamed(ino));
         self.cache.joins.played = played;
-        let disks = self.disks_in_use(&streams).unwrap_or_default();
-        match &mut self.disks {
-            Disks::One(arm) => arm.keep_awake(!streams.is_empty()),
-            Disks::Several(array) => array.keep_awake(disks),
-        }
+        self.pool.keep_awake(self.disks_in_use(&streams));
     }
 }

@@ -1,40 +1,38 @@
-//! Joins the three owners that move data: the catalog, the cache, and the arm or the array.
+//! Joins the three owners that move data: the catalog, the cache, and the pool.
 //!
 //! The engine only plans I/O, and never waits. Its driver asks it for the next operation, runs that
 //! with no lock held, and reports back. Disk threads drive it on a mount; tests drive it on a
 //! virtual clock.
 
-pub mod disks;
 mod feeds;
 pub mod flash;
-mod several;
+mod members;
 mod source;
 pub mod sync;
 
-use crate::arm::{self, Arm, Job, Source, Verdict};
-use crate::array::Array;
-use crate::base::{DiskAddress, FileOffset, Moment, Result, Seconds, wall_time};
-use crate::buffers::Pool;
+use crate::base::{FileOffset, Moment, Result, Seconds, wall_time};
+use crate::buffers::BufferPool;
 use crate::cache::{Cache, WRITE_BACK_AGE};
 use crate::catalog::{Catalog, Findings, Mode, Transaction};
 use crate::device::diagnosis::Fault;
 use crate::format::{Attrs, Ino};
-use crate::model::DiskProfile;
+use crate::pool::{Ended, Job, Pool, Source};
+pub use crate::pool::{Io, Outcome};
 use crate::roster::assembly::Devices;
 use crate::sched::{Class, Stream, StreamId};
-pub use disks::{Disks, Io, Next, Outcome};
 use source::Planner;
-use std::ops::Range;
 
 /// How often ages and time limits are checked.
 pub const TICK: Seconds = 0.25;
+/// A request that found no working disk is tried again after so long.
+const RETRY: Seconds = 0.01;
 /// Unused buffers go back to the system once the disk has rested this long.
 const REST: Seconds = 10.0;
 
 pub struct Engine {
     pub catalog: Catalog,
     pub cache: Cache,
-    pub disks: Disks,
+    pub pool: Pool,
     now: Moment,
     /// What the clock showed at the start of the engine's own time, if a test has set that.
     pub wall_at_start: Option<f64>,
@@ -42,8 +40,11 @@ pub struct Engine {
     needs_scheduling: bool,
     /// Something has ended that no completion has told of.
     has_news: bool,
-    /// The last request that has ended had no working disk.
-    is_refused: bool,
+}
+
+pub enum Next {
+    Run(Io),
+    Sleep(Moment),
 }
 
 /// A summary of the work that waits, to compare with a later one.
@@ -51,33 +52,15 @@ pub struct Engine {
 pub struct Backlog([usize; 3], Option<Class>, usize);
 
 impl Engine {
-    /// `devices` are the members, if the volume has any.
     pub fn new(catalog: Catalog, devices: Devices, buffer_bytes: u64, io_timeout: Seconds) -> Self {
-        let memory_bytes = Pool::admission_bytes(buffer_bytes);
-        let disks = match catalog.roster() {
-            Some(roster) => {
-                let mut array = Array::new(roster, devices, memory_bytes, io_timeout);
-                array.load_flash(&catalog);
-                array.load_inventories(&catalog, roster);
-                Disks::Several(array.into())
-            }
-            None => Disks::One(
-                Arm::new(DiskProfile::stored_in(catalog.superblock()), memory_bytes, io_timeout)
-                    .into(),
-            ),
-        };
-        let cache = Cache::new(disks.disk().clone(), buffer_bytes);
-        let (now, needs_scheduling, has_news, is_refused) = Default::default();
-        let mut engine = Self {
-            catalog,
-            cache,
-            disks,
-            now,
-            wall_at_start: None,
-            needs_scheduling,
-            has_news,
-            is_refused,
-        };
+        let memory_bytes = BufferPool::admission_bytes(buffer_bytes);
+        let mut pool = Pool::new(catalog.roster(), devices, memory_bytes, io_timeout);
+        pool.load_flash(&catalog);
+        pool.load_inventories(&catalog, catalog.roster());
+        let cache = Cache::new(pool.disk().clone(), buffer_bytes);
+        let (now, needs_scheduling, has_news) = Default::default();
+        let mut engine =
+            Self { catalog, cache, pool, now, wall_at_start: None, needs_scheduling, has_news };
         engine.follow_members();
         engine
     }
@@ -98,7 +81,7 @@ impl Engine {
     }
 
     pub fn stream(&self, id: StreamId) -> &Stream {
-        self.disks.scheduler().stream(id)
+        self.pool.scheduler().stream(id)
     }
 
     /// See [`Cache::attrs`].
@@ -123,72 +106,60 @@ impl Engine {
 
     /// Whether a call that waits may get further, although no operation has been completed.
     pub fn take_news(&mut self) -> bool {
-        self.disks.scheduler_mut().take_news() | std::mem::take(&mut self.has_news)
+        self.pool.scheduler_mut().take_news() | std::mem::take(&mut self.has_news)
     }
 
     pub fn backlog(&mut self) -> Backlog {
-        let lengths = self.disks.enqueue(self.cache.take_tasks());
+        let lengths = self.pool.enqueue(self.cache.take_tasks());
         let journal =
             Planner { cache: &mut self.cache, catalog: &mut self.catalog }.journal_class();
-        Backlog(lengths, journal, self.disks.scheduler().starts())
+        Backlog(lengths, journal, self.pool.scheduler().starts())
     }
 
     /// Whether anything waits for a device, or a stream may come to.
     pub fn may_have_work(&mut self) -> bool {
         self.backlog() != Backlog([0; 3], None, 0)
-            || self.disks.scheduler().has_streams()
-            || self.disks.array().is_some_and(Array::has_waiting)
+            || self.pool.scheduler().has_streams()
+            || self.pool.has_waiting()
     }
 
     pub fn next(&mut self) -> Next {
-        let Self { catalog, cache, disks, .. } = self;
-        let is_written_to = *catalog.mode() == Mode::Writable || !catalog.journal().is_quiet();
-        let Disks::One(arm) = disks else {
-            return self.next_of_several(is_written_to).unwrap_or(Next::Sleep(Moment::NEVER));
-        };
-        arm.queues().extend(cache.take_tasks());
-        match arm.next(&mut Planner { cache, catalog }, is_written_to, self.now) {
-            arm::Next::Run(io) => Next::Run(Io::Arm(io)),
-            arm::Next::Sleep(until) => Next::Sleep(until),
+        let writes = *self.catalog.mode() == Mode::Writable || !self.catalog.journal().is_quiet();
+        let now = self.now;
+        loop {
+            let (commit, Self { catalog, cache, pool, .. }) =
+                (self.catalog.journal().durable(), &mut *self);
+            let next = pool.next(&mut Planner { cache, catalog }, writes, now);
+            self.has_news |= commit != self.catalog.journal().durable();
+            match (self.take_in_ended(), next) {
+                (_, Ok(io)) => return Next::Run(io),
+                // What fails at once, and is tried again, must not keep the lock.
+                (Some(true), Err(until)) => return Next::Sleep(until.min(self.now + RETRY)),
+                (Some(false), Err(_)) => {}
+                (None, Err(until)) => return Next::Sleep(until),
+            }
         }
     }
 
     pub fn complete(&mut self, io: Io, outcome: Outcome) {
-        match (&mut self.disks, io, outcome) {
-            (Disks::One(arm), Io::Arm(io), Outcome::Arm(outcome)) if io.goes_on(&outcome) => {
-                arm.pause(io, self.now)
-            }
-            (Disks::One(arm), Io::Arm(io), Outcome::Arm(outcome)) => {
-                let (verdict, ticket) = arm.judge(io, outcome, self.now);
-                if arm.health().is_gone() {
-                    self.catalog.fail("the device is gone".into());
-                } else if arm.has_lost_writes() {
-                    self.catalog.fail(
-                        "the device lost writes that it had accepted, as at a power cut".into(),
-                    );
-                }
-                let can_write = arm.health().can_write();
-                self.apply(verdict, Vec::new(), can_write);
-                self.disks
-                    .arm_mut()
-                    .into_iter()
-                    .zip([ticket])
-                    .for_each(|(arm, ticket)| arm.finish(ticket, self.now));
-            }
-            (Disks::Several(array), Io::Member(io), Outcome::Member(outcome)) => {
-                array.complete(&mut self.catalog, io, outcome, self.now);
-                self.take_in_ended();
-            }
-            _ => unreachable!("the disks change only while no operation is under way"),
-        }
+        self.pool.complete(&mut self.catalog, io, outcome, self.now);
+        self.take_in_ended();
         self.watch_health();
     }
 
-    /// Passes what a request has brought to the cache and the catalog. Only missing disks have the
-    /// `absent` blocks.
-    fn apply(&mut self, verdict: Verdict, absent: Vec<Range<DiskAddress>>, can_write: bool) {
-        let (Verdict { job, address, fault, flushed, sums }, Self { catalog, cache, .. }) =
-            (verdict, &mut *self);
+    /// Applies the requests that have ended. If there were any, says whether one had no working disk.
+    fn take_in_ended(&mut self) -> Option<bool> {
+        self.catalog.note_member_failure(self.pool.last_failure(self.catalog.roster()));
+        let ended = self.pool.take_ended();
+        let is_refused = ended.iter().map(|it| matches!(it.fault, Some(Fault::Absent))).max();
+        ended.into_iter().for_each(|ended| self.apply(ended));
+        self.has_news |= is_refused.is_some() | self.pool.take_news();
+        is_refused
+    }
+
+    /// Passes what a request has brought to the cache, the catalog and its stream.
+    fn apply(&mut self, Ended { job, address, fault, sums, stream, absent }: Ended) {
+        let Self { catalog, cache, .. } = self;
         let unwritable = match &fault {
             Some(Fault::Unwritable(blocks, _)) => &blocks[..],
             _ => &[],
@@ -227,34 +198,29 @@ impl Engine {
                     touched.push(ino);
                 }
             }
-            Job::Journal(_) if can_write => {
-                catalog.complete_journal_operation(flushed, unwritable);
-                if flushed {
-                    cache.resume_overwrites();
-                }
+            Job::Journal(_) => {
+                catalog.complete_journal_write(unwritable);
+                cache.resume_overwrites();
             }
-            Job::Journal(_) => catalog.abandon_journal_operation(),
-            Job::Test(_) if fault.is_none() => {
-                catalog.resume_journal();
-                touched = cache.files_where(|_| true);
-            }
-            Job::Test(_) | Job::Flush | Job::Nudge => {}
         }
         for ino in touched {
             self.refresh_file(ino, FileOffset::BEYOND);
             self.cache.resume_round(ino);
         }
-        self.is_refused |= matches!(fault, Some(Fault::Absent));
+        stream.into_iter().for_each(|id| self.pool.scheduler_mut().complete(id));
     }
 
     fn watch_health(&mut self) {
-        self.disks.arm_mut().into_iter().for_each(|arm| arm.watch(self.now));
-        self.catalog.suspend(self.disks.failure(&self.catalog, self.now).is_some());
+        self.pool.watch(&mut self.catalog, self.now);
+        if self.pool.is_gone() {
+            self.catalog.fail("the device is gone".into());
+        }
+        self.catalog.suspend(self.pool.failure(&self.catalog, self.now).is_some());
     }
 
     pub fn tick(&mut self) {
         self.watch_health();
-        self.cache.flush_aged(self.disks.scheduler().agreement().horizon.max(WRITE_BACK_AGE));
+        self.cache.flush_aged(self.pool.scheduler().agreement().horizon.max(WRITE_BACK_AGE));
         self.cache.forget_old_damage();
         self.cache.trim_neighbours(u64::MAX);
         self.catalog.tick();
@@ -263,12 +229,12 @@ impl Engine {
             // Writers that can never be served would keep ordinary reads on the floor's share.
             for id in self.cache.fed_streams() {
                 if self.stream(id).writes() {
-                    self.disks.scheduler_mut().stop(id);
+                    self.pool.scheduler_mut().stop(id);
                 }
             }
         }
-        if self.now - self.disks.last_busy() > REST {
-            self.cache.pool().shrink();
+        if self.now - self.pool.last_busy() > REST {
+            self.cache.buffers().shrink();
         }
         self.refresh_all();
     }

@@ -1,10 +1,10 @@
-//! Plans the operations that the arm asks for, from the cache and the journal.
+//! Plans the requests that the pool asks for, from the cache.
 
-use crate::arm::{Job, Opening, Source, Task};
-use crate::base::DiskAddress;
 use crate::cache::Cache;
-use crate::catalog::{Catalog, Mode, journal::Operation};
-use crate::sched::{Allowance, Class, Planned, Request, Stream, StreamId};
+use crate::catalog::{Catalog, Mode};
+use crate::format::Ino;
+use crate::pool::{Job, Opening, Source, Task};
+use crate::sched::{Allowance, Class, Planned, Request, Stream, StreamId, TurnPlanner};
 use std::collections::VecDeque;
 
 pub struct Planner<'a> {
@@ -23,7 +23,9 @@ impl Planner<'_> {
     }
 }
 
-impl Source for Planner<'_> {
+impl TurnPlanner for Planner<'_> {
+    type Job = Job;
+
     fn turn(&mut self, id: StreamId, stream: &Stream, limit: Allowance) -> Planned<Job> {
         if !stream.writes() {
             let (mut requests, reached) = self.cache.read_turn(self.catalog, id, stream, limit);
@@ -32,6 +34,20 @@ impl Source for Planner<'_> {
         }
         let pieces = if *self.catalog.mode() == Mode::Writable { limit.pieces } else { 0 };
         self.cache.write_turn(self.catalog, id, stream, Allowance { pieces, ..limit })
+    }
+}
+
+impl Source for Planner<'_> {
+    fn catalog(&self) -> &Catalog {
+        self.catalog
+    }
+
+    fn catalog_mut(&mut self) -> &mut Catalog {
+        self.catalog
+    }
+
+    fn writer_of(&self, ino: Ino) -> Option<StreamId> {
+        self.cache.file(ino)?.writer()
     }
 
     fn serve(
@@ -61,15 +77,6 @@ impl Source for Planner<'_> {
     fn journal_class(&self) -> Option<Class> {
         let urgency = self.catalog.journal_urgency(self.cache.holds_commit());
         urgency.map(|urgent| if urgent { Class::Interactive } else { Class::Background })
-    }
-
-    fn journal_operation(
-        &mut self,
-        max_bytes: u64,
-        head: DiskAddress,
-        data_is_flushed: bool,
-    ) -> Option<Operation> {
-        self.catalog.next_journal_operation(max_bytes, head, data_is_flushed)
     }
 
     fn take_tasks(&mut self) -> Vec<(Class, Task)> {

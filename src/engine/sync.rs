@@ -18,12 +18,9 @@ impl Sync {
     /// Makes durable all metadata, and all data that was written to `only`, or to any file.
     pub fn advance(&mut self, engine: &mut Engine, only: Option<Ino>) -> Result<()> {
         let now = engine.now();
-        let Engine { catalog, cache, disks, .. } = engine;
-        if self.rounds.is_none()
-            && only.is_some_and(|ino| cache.is_quick_to_write(ino))
-            && let Some(arm) = disks.arm_mut()
-        {
-            arm.scheduler_mut().note_sync(now);
+        let Engine { catalog, cache, pool, .. } = engine;
+        if self.rounds.is_none() && only.is_some_and(|ino| cache.is_quick_to_write(ino)) {
+            pool.scheduler_mut().note_sync(now);
         }
         let rounds = self.rounds.get_or_insert_with(|| match only {
             // The kernel holds up the file's recorder for as long as this takes.

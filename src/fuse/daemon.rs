@@ -96,7 +96,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     let volume_options = Options { degraded, tenant, mounter, ..options.volume.clone() };
     let volume = match members {
         Some(members) => Volume::open_members(&members, volume_options),
-        None => Volume::open(&*device, volume_options),
+        None => Volume::open(device.clone(), volume_options),
     };
     let volume = volume.with_context(|| name.clone())?;
     if !options.volume.read_only

@@ -7,7 +7,7 @@ use crate::device::signature::Unmarked;
 use crate::device::simulated::SimulatedDisk;
 use crate::device::{Device, FileDevice, Mechanics, block_floor};
 use crate::format::{Superblock, SuperblockError, VOLUME_BYTES};
-use crate::maintenance::grow::Grow;
+use crate::mover::grow::Grow;
 use crate::roster::{Member, MemberId, label::Label};
 use crate::service::Service;
 use crate::volume::{Volume, members::TOO_FEW_DISKS};
@@ -29,7 +29,7 @@ pub struct OpenDevices {
 /// Takes in the space that the devices have grown by, and returns how much that is.
 pub fn grow(service: &Service) -> Result<u64> {
     let Some(devices) =
-        service.attempt(|volume| Ok(volume.engine().disks.array().map(|array| array.devices())))?
+        service.attempt(|volume| Ok(volume.roster().map(|_| volume.engine().pool.devices())))?
     else {
         let (bytes, mut grow) = (service.device.size()?, Grow::default());
         return Ok(service.call(move |volume| volume.grow(&mut grow, bytes))?);
@@ -108,9 +108,8 @@ impl OpenDevices {
                     is_blank && fits && timing.is_valid(),
                     "{name} has changed since it was measured"
                 );
-                let (only, source) =
-                    (service.device.clone(), self.path.as_os_str().as_bytes().to_vec());
-                service.call(move |volume| volume.become_array(&only, &source))?;
+                let source = self.path.as_os_str().as_bytes().to_vec();
+                service.call(move |volume| volume.begin_labels(&source))?;
                 let member = Member::new(bytes, timing, path);
                 let member = if new.is_flash { member.into_flash() } else { member };
                 let (roster, id) =

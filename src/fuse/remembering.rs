@@ -30,7 +30,7 @@ impl Remembering {
     pub fn update(&self) {
         let mut stored = self.stored.lock();
         let found = self.service.inspect(|volume| {
-            let label = volume.engine().disks.array().and_then(|array| array.last_label().cloned());
+            let label = volume.engine().pool.last_label().cloned();
             label.map(|label| (volume.catalog().superblock().uuid, label))
         });
         let Some((volume, (stamp, left_behind))) = found else { return };

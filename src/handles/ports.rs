@@ -5,7 +5,7 @@
 
 use super::HandleId;
 use crate::base::FileOffset;
-use crate::buffers::{Account, Pool, Slice};
+use crate::buffers::{Account, BufferPool, Slice};
 use crate::cache::clean::Clean;
 use crate::device::BLOCK;
 use crate::format::Ino;
@@ -28,11 +28,11 @@ pub enum Note {
 pub struct Ports {
     table: DashMap<HandleId, Port>,
     notes: Mutex<Vec<Note>>,
-    pool: Arc<Pool>,
+    pool: Arc<BufferPool>,
 }
 
 impl Ports {
-    pub fn new(pool: Arc<Pool>) -> Self {
+    pub fn new(pool: Arc<BufferPool>) -> Self {
         Self { table: DashMap::new(), notes: Mutex::default(), pool }
     }
 

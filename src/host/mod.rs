@@ -8,6 +8,8 @@ pub mod namespace;
 pub mod process;
 pub mod state;
 pub mod sys;
+#[macro_use]
+pub mod terminal;
 pub mod tenant;
 
 pub use caller::Caller;

@@ -16,7 +16,7 @@ pub mod log_reader;
 pub mod log_writer;
 mod packed_map;
 mod paths;
-mod policies;
+pub mod policies;
 mod runs;
 pub mod sequence;
 pub mod snapshot;
@@ -25,7 +25,6 @@ pub mod weight;
 use crate::base::DiskAddress;
 use crate::format::booking::Booking;
 use crate::format::framing::{self, Framed};
-use crate::format::policy::OwnPolicy;
 use crate::format::record::KEY_FRAMES_PREFIX;
 use crate::format::{
     Attrs, Extent, Ino, Kind, LOG_FORMAT, RateProfile, Record, Run, ScrubState, Standing,
@@ -105,7 +104,7 @@ pub struct Meta {
     pub inodes: InodeTable,
     pub xattrs: BTreeMap<Ino, Xattrs>,
     pub profiles: BTreeMap<Ino, RateProfile>,
-    pub policies: BTreeMap<Ino, OwnPolicy>,
+    pub policies: policies::Policies,
     /// Keyed by inode and by whether it is for writing.
     pub standing: BTreeMap<(Ino, bool), Standing>,
     /// Keyed by inode and id.

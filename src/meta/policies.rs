@@ -4,13 +4,30 @@ use super::Meta;
 use crate::format::policy::{OwnPolicy, Settings};
 use crate::format::{Ino, Policy, ROOT};
 use crate::host::Caller;
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::BTreeMap};
+
+/// The files and directories that have settings of their own.
+pub type Policies = BTreeMap<Ino, OwnPolicy>;
+
+/// The fewest and the most copies that any of them asks for.
+pub fn copies_among(policies: &Policies) -> (u8, u8) {
+    let is_for_all = |own: &&OwnPolicy| own.setter == 0;
+    let root = policies.get(&ROOT).filter(is_for_all).map_or(1, |own| own.values.copies);
+    let given = policies.values().filter(|own| own.given.has_any(Settings::COPIES));
+    let all = given.map(|own| own.values.copies);
+    all.fold((root, root), |(fewest, most), copies| (fewest.min(copies), most.max(copies)))
+}
 
 impl Meta {
     /// Of a file's several names, the one with most copies counts, and then one that keeps it on the
     /// disks. What an ordinary user has set holds only for that user's files.
     pub fn policy(&self, ino: Ino) -> Policy {
-        if self.policies.is_empty() {
+        self.policy_among(&self.policies, ino)
+    }
+
+    /// The same, if the volume had these `policies`.
+    pub fn policy_among(&self, policies: &Policies, ino: Ino) -> Policy {
+        if policies.is_empty() {
             return Policy::default();
         }
         let owner = self.get(ino).map_or(0, |inode| inode.attrs.uid);
@@ -18,9 +35,9 @@ impl Meta {
             let holds = |own: &&OwnPolicy| {
                 Caller { uid: own.setter, ..Caller::default() }.may_manage(owner)
             };
-            self.policies.get(&ino).filter(holds).copied()
+            policies.get(&ino).filter(holds).copied()
         };
-        if self.policies.keys().all(|&holder| holder == ROOT) {
+        if policies.keys().all(|&holder| holder == ROOT) {
             return own(ROOT).unwrap_or_default().policy();
         }
         let from = |folder: Ino| {
@@ -50,10 +67,6 @@ impl Meta {
 
     /// The fewest and the most that any policy asks for.
     pub fn copies(&self) -> (u8, u8) {
-        let is_for_all = |own: &&OwnPolicy| own.setter == 0;
-        let root = self.policies.get(&ROOT).filter(is_for_all).map_or(1, |own| own.values.copies);
-        let given = self.policies.values().filter(|own| own.given.has_any(Settings::COPIES));
-        let all = given.map(|own| own.values.copies);
-        all.fold((root, root), |(fewest, most), copies| (fewest.min(copies), most.max(copies)))
+        copies_among(&self.policies)
     }
 }

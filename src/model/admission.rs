@@ -1,208 +1,50 @@
-//! Whether a set of streams fits, and on what terms.
-//!
-//! In one reading period every stream gets one turn, which moves a period's worth of its data. The
-//! streams fit if all turns, at their worst, leave the floor for ordinary I/O within the period,
-//! and if every buffer can last from one turn to the next.
+//! Whether a set of streams fits the disks' time and the memory.
 
 use super::costs::{Costs, Places};
-use super::layout::Layout;
+use super::monitor::Monitor;
 use super::profile::DiskProfile;
-use crate::base::{ByteRate, KIB, MIB, Seconds, Shortage};
-use crate::device::{Access, BLOCK};
+use super::spread::Placed;
+use super::terms::{CostsByDisk, Group, LONGEST_PERIOD, Terms, Turn};
+use crate::base::{ByteRate, KIB, Seconds, Shortage};
+use crate::device::Access;
 use crate::format::RUN_BYTES;
+use crate::roster::MemberId;
+use itertools::Itertools;
+use std::{collections::BTreeMap, sync::Arc};
 
 /// The share of disk time that is never promised to streams.
 pub const FLOOR_SHARE: f64 = 0.05;
-pub const LONGEST_PERIOD: Seconds = 8.0;
-/// Buffers must be filled from what the streams leave of the disk's time, and a new stream waits for
+/// With copies, so much more of each disk's time is kept from streams, for a rebuild.
+pub const REBUILD_SHARE: f64 = 0.05;
+/// Buffers must be filled from what the streams leave of a disk's time, and a new stream waits for
 /// that. The last few that could fit would need far longer buffers for all, and wait for a minute. So
 /// awaited streams are admitted only while filling their buffers takes at most so long.
 pub const LONGEST_FILLING: Seconds = 5.0;
-const SHORTEST_PERIOD: Seconds = 0.05;
-/// A turn is rounded to blocks at both ends.
-const ROUNDING_BYTES: u64 = 2 * BLOCK;
+/// Workahead that is held back for delays of this process, and for a stall not seen before.
+pub const BASE_MARGIN: Seconds = 0.1;
+/// Full buffers leave time for at least so many ordinary operations.
+const SPARE_DETOURS: f64 = 6.0;
+/// Striped turns cannot grow into the slack. So if memory allows, their period is so many accesses long.
+const AMPLE_ACCESSES: f64 = 160.0;
+/// Streams that do not fit get few sets, since long sweeps save seeks.
+const OVERCOMMITTED_SETS: usize = 4;
 
-/// What one stream asks for.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Demand {
-    pub access: Access,
-    pub bytes_s: ByteRate,
-    pub cushion_bytes: u64,
-    pub layout: Layout,
-    /// The tolerated share of late data, for a predictive stream.
-    pub tolerance: Option<f64>,
-    /// [`LONGEST_FILLING`] applies. Not to a reservation's slot, which is admitted ahead of time, nor
-    /// to an itinerary, whose many seeks that would overrate.
-    pub has_caller_waiting: bool,
-}
-
-/// One stream's part of a reading period.
-pub struct Turn {
-    pub bytes: u64,
-    pub pieces: u64,
-    /// All but the positioning, which belongs to the sweep.
-    pub time: Seconds,
-}
-
-impl Turn {
-    /// Its time with the positioning, if each piece takes that `seek`.
-    pub fn time_with(&self, seek: Seconds) -> Seconds {
-        self.time + self.pieces as f64 * seek
-    }
-}
-
-/// The size of the buffers that a stream of this rate is held in. Larger ones would save processor
-/// time, but admit fewer slow streams in the same memory.
-pub fn frame_bytes(bytes_s: ByteRate) -> u64 {
-    ((bytes_s * 0.0625) as u64).clamp(16 * KIB, MIB).next_power_of_two()
-}
-
-impl Demand {
-    pub fn turn(&self, period: Seconds, costs: &Costs) -> Turn {
-        let bytes = (self.bytes_s * period) as u64 + ROUNDING_BYTES;
-        let pieces = self.layout.pieces(bytes);
-        let moved =
-            bytes as f64 + pieces as f64 * (ROUNDING_BYTES + self.layout.margin_bytes) as f64;
-        let transfer = moved * costs.per_byte(self.access, self.layout.band_bytes_s);
-        Turn { bytes, pieces, time: transfer + pieces as f64 * costs.settling(self.access) }
-    }
-
-    /// The most data that the stream holds when it may be `horizon` ahead.
-    pub fn capacity(&self, horizon: Seconds) -> u64 {
-        (self.bytes_s * horizon) as u64 + self.cushion_bytes + ROUNDING_BYTES
-    }
-
-    /// A jump of up to this size is not a seek: mmap and sendfile ask in pieces, out of order.
-    pub fn leeway(&self) -> u64 {
-        self.bytes_s.whole().clamp(16 * KIB, 256 * KIB)
-    }
-
-    /// The capacity, the leeway behind a reader, and the part-used frames at both ends.
-    pub fn memory(&self, horizon: Seconds) -> u64 {
-        let behind = if self.access == Access::Read { self.leeway() } else { 0 };
-        self.capacity(horizon) + self.layout.held_bytes + behind + 2 * frame_bytes(self.bytes_s)
-    }
-}
-
-/// How one class of streams is served.
+/// What a disk's operations cost: at worst, and as predictive streams may expect.
 #[derive(Clone, Debug)]
-pub struct Terms {
-    pub costs: Costs,
-    pub period: Seconds,
-    pub sets: usize,
-    pub set_size: usize,
-    /// Unlike streams are dealt into sets by their time instead of their number.
-    pub by_time: Option<SetWeight>,
-    /// The longest that one sorting set can take.
-    pub set_time: Seconds,
-    /// The longest that all sets can take.
-    pub busy: Seconds,
-    /// The share of the disk's time that moving the streams' data takes.
-    pub streaming: f64,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct SetWeight {
-    /// A set is complete once its turns weigh this much.
-    pub full: Seconds,
-    /// What one more piece adds to a sweep of average length. To no sweep do its pieces add more.
-    pub piece: Seconds,
-}
-
-impl Terms {
-    pub fn idle(costs: Costs) -> Self {
-        Self {
-            costs,
-            period: SHORTEST_PERIOD,
-            sets: 1,
-            set_size: 1,
-            by_time: None,
-            set_time: 0.0,
-            busy: 0.0,
-            streaming: 0.0,
-        }
-    }
-
-    /// The longest time between two turns of a stream: first in its sweep, then last. So much workahead
-    /// is safe in any place of any order of the sets.
-    pub fn start_latency(&self) -> Seconds {
-        self.period + self.set_time
-    }
-}
-
-/// Worst-case time for `sets` sweeps that share `pieces` places and `transfer` time.
-pub fn period_time(costs: &Costs, sets: usize, pieces: f64, transfer: Seconds) -> Seconds {
-    sets as f64 * costs.sweep(pieces / sets as f64) + transfer
-}
-
-/// The shortest period of at least `least` in which the turns fit, with `sets` sorting sets.
-pub fn terms_with(
-    demands: &[&Demand],
-    costs: &Costs,
-    sets: usize,
-    least: Seconds,
-) -> Option<Terms> {
-    let share = |d: &&Demand| d.bytes_s * costs.per_byte(d.access, d.layout.band_bytes_s);
-    let streaming: f64 = demands.iter().map(share).sum();
-    let spare = 1.0 - FLOOR_SHARE - streaming;
-    let set_size = demands.len().div_ceil(sets).max(1);
-    let sets = demands.len().div_ceil(set_size).max(1);
-    let mut period = least.max(SHORTEST_PERIOD);
-    while spare > 0.0 && period <= LONGEST_PERIOD {
-        let (mut pieces, mut time, mut most_pieces, mut most_time) = (0.0, 0.0, 0.0_f64, 0.0_f64);
-        for turn in demands.iter().map(|demand| demand.turn(period, costs)) {
-            (pieces, time) = (pieces + turn.pieces as f64, time + turn.time);
-            (most_pieces, most_time) =
-                (most_pieces.max(turn.pieces as f64), most_time.max(turn.time));
-        }
-        let busy = period_time(costs, sets, pieces, time);
-        if busy <= period * (1.0 - FLOOR_SHARE) {
-            let others = (demands.len() - set_size.min(demands.len())) as f64;
-            let set_pieces = (most_pieces * set_size as f64).min(pieces - others);
-            let set_time = period_time(costs, 1, set_pieces, time.min(most_time * set_size as f64));
-            let average = pieces / sets as f64;
-            let piece = (costs.sweep(average + 0.01) - costs.sweep(average)) / 0.01;
-            // The seek curve is concave, so no such set takes longer than the average and one turn.
-            let timed = busy / sets as f64 + most_time + most_pieces * piece;
-            let by_time = (timed < set_time)
-                .then_some(SetWeight { full: (time + pieces * piece) / sets as f64, piece });
-            let (costs, set_time) = (costs.clone(), set_time.min(timed));
-            return Some(Terms {
-                costs,
-                period,
-                sets,
-                set_size,
-                by_time,
-                set_time,
-                busy,
-                streaming,
-            });
-        }
-        // A longer turn may cross more breaks in a file, so try again at the new length.
-        period = (1.005 * (busy - streaming * period) / spare).max(period * 1.005);
-    }
-    None
-}
-
-/// The terms with the least start latency, and so the least memory, over the numbers of sets.
-pub fn best_terms(demands: &[&Demand], costs: &Costs, least: Seconds) -> Option<Terms> {
-    let more = |&sets: &usize| {
-        (sets < demands.len()).then(|| (sets + sets.div_ceil(4)).min(demands.len()))
-    };
-    std::iter::successors(Some(1), more)
-        .take_while(|&sets| sets <= 64 || costs.disk.is_mechanical())
-        .map_while(|sets| terms_with(demands, costs, sets, least))
-        .min_by(|a, b| a.start_latency().total_cmp(&b.start_latency()))
+pub struct DiskSupply {
+    pub worst: Costs,
+    pub expected: Costs,
 }
 
 /// What there is to share out.
 #[derive(Clone, Debug)]
 pub struct Supply {
-    pub worst: Costs,
-    pub expected: Costs,
+    pub disks: BTreeMap<MemberId, DiskSupply>,
     pub memory_bytes: u64,
-    /// Workahead that is held back against stalls of the disk and of this process.
+    /// Workahead that is held back against stalls of a disk and of this process.
     pub margin: Seconds,
+    /// The most of a disk's time that streams may have.
+    pub most_share: f64,
     /// A fixed number of sets instead of the best one.
     pub sets: Option<usize>,
     /// See [`LONGEST_FILLING`].
@@ -211,28 +53,14 @@ pub struct Supply {
 
 #[derive(Clone, Debug)]
 pub struct Agreement {
+    /// For the deterministic streams alone, at their worst.
     pub deterministic: Terms,
-    pub predictive: Terms,
-    /// Predictive turns share the disk with deterministic ones, and so take this much longer.
-    pub stretch: f64,
-    /// How far ahead a stream may be buffered.
+    /// If any stream is predictive: for all streams together, at their measured cost.
+    pub predictive: Option<Terms>,
+    /// How far ahead a stream may be buffered, beside the turn that striped terms add.
     pub horizon: Seconds,
     /// See `Supply::margin`.
     pub margin: Seconds,
-}
-
-impl Agreement {
-    /// The terms that count all streams.
-    pub fn overall(&self) -> &Terms {
-        if self.predictive.busy > 0.0 { &self.predictive } else { &self.deterministic }
-    }
-
-    pub fn safe_workahead(&self) -> Seconds {
-        // Predictive times are no bounds, so those streams get one set more.
-        self.deterministic
-            .start_latency()
-            .max(self.predictive.start_latency() + self.predictive.set_time)
-    }
 }
 
 /// The smallest ordinary transfer that is worth a detour.
@@ -240,134 +68,165 @@ pub fn small_transfer(disk: &DiskProfile) -> u64 {
     (disk.efficient_bytes() / 16).max(32 * KIB)
 }
 
+impl Agreement {
+    /// The terms that count all streams.
+    pub fn overall(&self) -> &Terms {
+        self.predictive.as_ref().unwrap_or(&self.deterministic)
+    }
+
+    pub fn turn(&self, stream: Placed<'_>) -> Turn {
+        let terms = if stream.0.tolerance.is_some() { self.overall() } else { &self.deterministic };
+        Turn::of(stream, terms.period)
+    }
+
+    pub fn safe_workahead(&self) -> Seconds {
+        // Predictive times are no bounds, so those streams get one set more.
+        let predictive = self.predictive.iter().map(|it| it.safe_workahead() + it.longest_set());
+        predictive.fold(self.deterministic.safe_workahead(), f64::max)
+    }
+
+    /// The slack that full buffers give at the least.
+    pub fn spare(&self) -> Seconds {
+        (self.horizon - self.safe_workahead() - self.margin).max(0.0)
+    }
+
+    pub fn horizon_of(&self, stream: Placed<'_>) -> Seconds {
+        self.horizon + if self.overall().is_striped { self.turn(stream).interval } else { 0.0 }
+    }
+}
+
+impl DiskSupply {
+    /// Over a `horizon`, predictive streams may meet a slower disk than this with the chance `tolerance`.
+    pub fn measured(
+        disk: &Arc<DiskProfile>,
+        monitor: &Monitor,
+        (tolerance, horizon): (f64, Seconds),
+    ) -> Self {
+        let worst = Costs::worst(disk.clone(), monitor.mean());
+        let scale = monitor.prediction(tolerance, horizon).min(worst.scale);
+        Self { worst, expected: Costs::expected(disk.clone(), scale) }
+    }
+}
+
+fn grouped<'a>(streams: impl Iterator<Item = Placed<'a>>) -> Vec<Group<'a>> {
+    let is_same = |a: &Placed<'_>, b: &Placed<'_>| std::ptr::eq(a.1, b.1) && a.0 == b.0;
+    streams.dedup_by_with_count(is_same).map(|(count, stream)| (stream, count as f64)).collect()
+}
+
 impl Supply {
-    /// Full buffers leave time for at least so many ordinary operations.
-    pub const SPARE_DETOURS: f64 = 6.0;
+    fn most(&self, of: impl Fn(&Costs) -> f64) -> f64 {
+        self.disks.values().map(|disk| of(&disk.worst)).fold(0.0, f64::max)
+    }
 
     /// Slack that full buffers must give, so that any ordinary operation finds room.
     pub fn least_spare(&self) -> Seconds {
-        Self::SPARE_DETOURS * self.worst.detour(small_transfer(&self.worst.disk))
+        SPARE_DETOURS * self.most(|costs| costs.detour(small_transfer(&costs.disk)))
     }
 
     /// Spare workahead buys longer turns and fewer seeks, which a slow arm needs more. So do slow
     /// readers, since a part of a run costs all of it. For a recorder it is data that a crash may lose.
-    fn wanted_spare(&self, demands: &[&Demand]) -> Seconds {
-        let bytes_s: ByteRate = demands.iter().map(|demand| demand.bytes_s).sum();
-        let for_runs = match demands.iter().all(|demand| demand.access == Access::Read) {
-            true => (demands.len() as u64 * RUN_BYTES) as f64 / bytes_s.max(ByteRate(1.0)),
+    fn wanted_spare(&self, streams: &[Placed<'_>], bytes_s: ByteRate) -> Seconds {
+        let for_runs = match streams.iter().all(|(demand, _)| demand.access == Access::Read) {
+            true => (streams.len() as u64 * RUN_BYTES) as f64 / bytes_s,
             false => 0.0,
         };
-        let for_seeks = 300.0 * self.worst.disk.mean_access();
+        let for_seeks = 300.0 * self.most(|costs| costs.disk.mean_access());
         for_seeks.max(for_runs).clamp(1.0, 4.0).max(self.least_spare())
     }
 
-    fn terms(&self, demands: &[&Demand], costs: &Costs, least: Seconds) -> Result<Terms, Shortage> {
-        let terms = match self.sets {
-            _ if demands.is_empty() => Some(Terms::idle(costs.clone())),
-            Some(sets) => terms_with(demands, costs, sets, least),
-            None => best_terms(demands, costs, least),
-        };
-        terms.ok_or(Shortage::DiskTime)
+    /// See [`LONGEST_FILLING`]. The largest stream counts four times, since the period grows in such steps.
+    fn filling_time(&self, streams: &[Placed<'_>], workahead: Seconds) -> Seconds {
+        let mut times = BTreeMap::<MemberId, (Seconds, Seconds)>::new();
+        for &stream @ (demand, spread) in streams.iter().filter(|it| it.0.has_caller_waiting) {
+            let turn = Turn::of(stream, workahead);
+            for (share, disk) in
+                spread.usual_shares().filter_map(|it| Some((it, self.disks.get(&it.disk)?)))
+            {
+                let costs = if demand.tolerance.is_some() { &disk.expected } else { &disk.worst };
+                let work = turn.on(demand.access, share, costs);
+                // The first seek is that of any turn.
+                let time = work.time
+                    + (work.pieces - 1.0).max(0.0) * costs.disk.mean_access() * costs.scale;
+                let (sum, largest) = times.entry(share.disk).or_default();
+                (*sum, *largest) = (*sum + time, largest.max(time));
+            }
+        }
+        times.values().map(|(sum, largest)| sum + 3.0 * largest).fold(0.0, f64::max)
     }
 
-    /// See [`LONGEST_FILLING`]. The largest stream counts four times, since the period grows in such steps.
-    fn filling_time(&self, demands: &[&Demand], workahead: Seconds) -> Seconds {
-        let times = demands.iter().filter(|demand| demand.has_caller_waiting).map(|demand| {
-            let costs = if demand.tolerance.is_some() { &self.expected } else { &self.worst };
-            // The first seek is that of any turn.
-            let Turn { pieces, time, .. } = demand.turn(workahead, costs);
-            time + pieces.saturating_sub(1) as f64 * costs.disk.mean_access() * costs.scale
+    /// Both kinds of terms, each made by `terms` from its streams, its costs and its least period.
+    fn with_terms(
+        &self,
+        streams: &[Placed<'_>],
+        least: Seconds,
+        terms: impl Fn(&[Group<'_>], &CostsByDisk, Seconds) -> Option<Terms>,
+    ) -> Result<Agreement, Shortage> {
+        let all = grouped(streams.iter().copied());
+        let deterministic = grouped(streams.iter().copied().filter(|it| it.0.tolerance.is_none()));
+        let costs = |of: &dyn Fn(&DiskSupply) -> Costs| {
+            CostsByDisk::from_iter(self.disks.iter().map(|(&id, disk)| (id, of(disk))))
+        };
+        // The two kinds may have sweeps of their own, so their places lie further apart.
+        let places = Places::Random(if deterministic.is_empty() { 1.0 } else { 2.0 });
+        let predictive = streams.iter().any(|it| it.0.tolerance.is_some()).then(|| {
+            let expected = costs(&|disk| Costs { places, ..disk.expected.clone() });
+            terms(&all, &expected, least).ok_or(Shortage::DiskTime)
         });
-        times.clone().sum::<Seconds>() + 3.0 * times.fold(0.0, f64::max)
+        let predictive = predictive.transpose()?;
+        let least = predictive.as_ref().map_or(least, |terms| terms.period);
+        let deterministic = terms(&deterministic, &costs(&|disk| disk.worst.clone()), least)
+            .ok_or(Shortage::DiskTime)?;
+        Ok(Agreement { deterministic, predictive, horizon: 0.0, margin: self.margin })
+    }
+
+    fn agree_from(&self, streams: &[Placed<'_>], least: Seconds) -> Result<Agreement, Shortage> {
+        let mut agreement =
+            self.with_terms(streams, least, |groups, costs, least| match self.sets {
+                Some(sets) => Terms::shortest(groups, (costs, self.most_share), sets, least),
+                None => Terms::best(groups, (costs, self.most_share), least),
+            })?;
+        let safe = agreement.safe_workahead();
+        if !agreement.overall().is_striped
+            && self.filling_time(streams, safe) > self.longest_filling
+        {
+            return Err(Shortage::DiskTime);
+        }
+        let fixed: u64 = streams.iter().map(|&it| it.0.memory(agreement.horizon_of(it))).sum();
+        let bytes_s = streams.iter().map(|it| it.0.bytes_s).sum::<ByteRate>().max(ByteRate(1.0));
+        let affordable = (self.memory_bytes as f64 - fixed as f64) / bytes_s;
+        if affordable < safe + self.margin + self.least_spare() {
+            return Err(Shortage::Memory);
+        }
+        let wanted = agreement.deterministic.longest_set() + self.wanted_spare(streams, bytes_s);
+        agreement.horizon = affordable.min(safe + self.margin + wanted);
+        Ok(agreement)
     }
 
     /// Deterministic streams must fit alone at their worst. With predictive ones, all must also
     /// fit together at the measured cost.
-    pub fn agree(&self, demands: &[&Demand]) -> Result<Agreement, Shortage> {
-        let guaranteed: Vec<&Demand> =
-            demands.iter().copied().filter(|d| d.tolerance.is_none()).collect();
-        let mixed = if guaranteed.len() < demands.len() { demands } else { &[] };
-        // The two kinds have sweeps of their own, so their places lie further apart.
-        let places = Places::Random(if guaranteed.is_empty() { 1.0 } else { 2.0 });
-        let expected = Costs { places, ..self.expected.clone() };
-        let predictive = self.terms(mixed, &expected, 0.0)?;
-        let deterministic = self.terms(&guaranteed, &self.worst, predictive.period)?;
-        let time = |list: &[&Demand]| -> Seconds {
-            let turns = list.iter().map(|demand| demand.turn(predictive.period, &expected));
-            let seek = expected.seek_among(predictive.set_size);
-            turns.map(|turn| turn.time_with(seek)).sum()
+    pub fn agree(&self, streams: &[Placed<'_>]) -> Result<Agreement, Shortage> {
+        let ample = AMPLE_ACCESSES * self.most(|costs| costs.disk.mean_access());
+        let is_striped = streams.iter().any(|(_, spread)| spread.chunk_bytes > 0);
+        match is_striped.then(|| self.agree_from(streams, ample.min(LONGEST_PERIOD))) {
+            Some(Ok(agreement)) => Ok(agreement),
+            _ => self.agree_from(streams, 0.0),
+        }
+    }
+
+    /// Terms for streams that do not fit, with a `period` and a `horizon` that are given.
+    pub fn overcommit(
+        &self,
+        streams: &[Placed<'_>],
+        period: Seconds,
+        horizon: Seconds,
+    ) -> Agreement {
+        let room = (horizon - self.margin - self.least_spare()).max(horizon / 2.0);
+        let terms = |groups: &[Group<'_>], costs: &CostsByDisk, period: Seconds| {
+            let terms = Terms::at(groups, costs, self.sets.unwrap_or(OVERCOMMITTED_SETS), period);
+            let lead = terms.lead.min(room);
+            Some(Terms { lead, failover: terms.failover.min(room - lead), ..terms })
         };
-        let stretch =
-            if mixed.is_empty() { 1.0 } else { time(mixed) / (time(mixed) - time(&guaranteed)) };
-        let margin = self.margin;
-        let mut agreement = Agreement { deterministic, predictive, stretch, horizon: 0.0, margin };
-
-        if self.filling_time(demands, agreement.safe_workahead()) > self.longest_filling {
-            return Err(Shortage::DiskTime);
-        }
-
-        let fixed: u64 = demands.iter().map(|demand| demand.memory(0.0)).sum();
-        let bytes_s: ByteRate = demands.iter().map(|demand| demand.bytes_s).sum();
-        let affordable = (self.memory_bytes as f64 - fixed as f64) / bytes_s.max(ByteRate(1.0));
-        let safe = agreement.safe_workahead() + self.margin;
-        if affordable < safe + self.least_spare() {
-            return Err(Shortage::Memory);
-        }
-        agreement.horizon =
-            affordable.min(safe + agreement.deterministic.set_time + self.wanted_spare(demands));
-        Ok(agreement)
+        let agreement = self.with_terms(streams, period, terms).expect("any terms will do");
+        Agreement { horizon, ..agreement }
     }
-
-    /// Terms for streams that do not fit: the longest period that memory allows.
-    pub fn overcommit(&self, demands: &[&Demand]) -> Agreement {
-        let bytes_s: ByteRate = demands.iter().map(|demand| demand.bytes_s).sum();
-        let horizon =
-            (self.memory_bytes as f64 / bytes_s.max(ByteRate(1.0)) / 2.0).min(LONGEST_PERIOD);
-        let set_size = demands.len().div_ceil(self.sets.unwrap_or(4)).max(1);
-        let terms =
-            |costs: &Costs| Terms { period: horizon / 3.0, set_size, ..Terms::idle(costs.clone()) };
-        let (deterministic, predictive) = (terms(&self.worst), terms(&self.expected));
-        Agreement { deterministic, predictive, stretch: 1.0, horizon, margin: self.margin }
-    }
-
-    /// The highest rate at which `count` more streams like `like` would fit, to within 1%.
-    pub fn rate_that_fits(&self, demands: &[&Demand], like: &Demand, count: usize) -> u64 {
-        highest_rate(like, like.layout.band_bytes_s, |trial| {
-            let all: Vec<&Demand> = demands.iter().copied().chain(vec![trial; count]).collect();
-            self.agree(&all).is_ok()
-        })
-    }
-
-    /// How many streams like `like` fit, up to `most`.
-    pub fn streams_that_fit(&self, like: &Demand, most: usize) -> usize {
-        most_that_fit(most, |count| self.agree(&vec![like; count]).is_ok())
-    }
-}
-
-/// The highest number up to `most` that fits.
-pub fn most_that_fit(most: usize, fits: impl Fn(usize) -> bool) -> usize {
-    let (mut low, mut high) = (0, most + 1);
-    while high - low > 1 {
-        let middle = (low + high) / 2;
-        *(if fits(middle) { &mut low } else { &mut high }) = middle;
-    }
-    low
-}
-
-/// The highest rate up to `most` at which a stream like `like` fits, to within 1%.
-pub fn highest_rate(like: &Demand, most: ByteRate, fits: impl Fn(&Demand) -> bool) -> u64 {
-    let cushion: Seconds = like.cushion_bytes as f64 / like.bytes_s;
-    let fits = |bytes_s: f64| {
-        let bytes_s = ByteRate(bytes_s);
-        fits(&Demand { bytes_s, cushion_bytes: (bytes_s * cushion) as u64, ..like.clone() })
-    };
-    let (mut low, mut high) = (1000.0, most.0);
-    if !fits(low) {
-        return 0;
-    }
-    while high > low * 1.01 {
-        let middle = (low * high).sqrt();
-        *(if fits(middle) { &mut low } else { &mut high }) = middle;
-    }
-    low as u64
 }

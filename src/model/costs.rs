@@ -55,11 +55,6 @@ impl Costs {
         pieces * self.positioning(seek)
     }
 
-    /// What each of so many `pieces` takes of that.
-    pub fn seek_among(&self, pieces: usize) -> Seconds {
-        self.sweep(pieces as f64) / pieces as f64
-    }
-
     /// Time for each byte, in a band that reads at `band_bytes_s`.
     pub fn per_byte(&self, access: Access, band_bytes_s: ByteRate) -> Seconds {
         let share = if access == Access::Write { self.disk.write_share } else { 1.0 };

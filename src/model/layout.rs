@@ -35,7 +35,6 @@ pub enum Site {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Layout {
-    /// None on a volume of one device.
     pub sites: Arc<BTreeSet<Site>>,
     /// The read rate of the slowest band that the data lies in.
     pub band_bytes_s: ByteRate,

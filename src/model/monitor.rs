@@ -16,7 +16,7 @@ const LONGEST_COVERED_STALL: Seconds = 2.0;
 /// Such a stall says nothing of the disk's speed, unless the last one ended less long ago than this.
 const RECURRENCE: Seconds = 10.0;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Monitor {
     expected: Seconds,
     actual: Seconds,

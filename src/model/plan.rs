@@ -1,9 +1,11 @@
 //! What a disk will carry, from the formulas that admission uses.
 
-use super::admission::{Demand, Supply, period_time};
+use super::admission::Supply;
 use super::costs::{Costs, Places};
+use super::demand::{Demand, most_that_fit};
 use super::layout::Layout;
 use super::profile::DiskProfile;
+use super::spread::Spread;
 use super::standing::{standing_demand, unknown_files};
 use crate::base::{ByteRate, Seconds, Shortage};
 use crate::format::{MAX_STREAMS, Standing};
@@ -38,7 +40,7 @@ impl Case {
         let transfer = f64::from(streams) * read_bytes / disk.slowest_rate();
         let costs =
             Costs { disk: disk.into(), scale: 1.0, rotation_share: 1.0, places: Places::Even(1.0) };
-        period_time(&costs, sets as usize, f64::from(streams * self.seeks), transfer)
+        f64::from(sets) * costs.sweep(f64::from(streams * self.seeks) / f64::from(sets)) + transfer
     }
 
     pub fn with_read_size(&self, disk: &DiskProfile, read_size_bytes: f64) -> CaseFigures {
@@ -87,10 +89,12 @@ pub struct Service {
 }
 
 pub fn service(supply: &Supply, demands: &[&Demand]) -> Result<Service, Shortage> {
-    supply.agree(demands).map(|agreement| Service {
+    let spreads = Vec::from_iter(demands.iter().map(|demand| Spread::on_only_disk(demand)));
+    let streams = Vec::from_iter(demands.iter().copied().zip(&spreads));
+    supply.agree(&streams).map(|agreement| Service {
         sets: agreement.overall().sets,
         period_s: agreement.overall().period,
-        start_latency_s: agreement.overall().start_latency(),
+        start_latency_s: agreement.overall().lead,
         memory_bytes: demands.iter().map(|demand| demand.memory(agreement.horizon)).sum(),
     })
 }
@@ -106,19 +110,20 @@ pub fn planned_demand(disk: &DiskProfile, terms: &Standing, writes: bool) -> Dem
 
 /// How many streams on these terms fit. `terms.streams` is the number that is asked about.
 pub fn capacity(supply: &Supply, terms: &Standing, writes: bool) -> Capacity {
-    let (disk, most) = (&supply.worst.disk, MAX_STREAMS as usize);
+    let disk = &supply.disks[&0].worst.disk;
     let demand = planned_demand(disk, terms, writes);
+    let fitting = |like: &Demand| {
+        let spread = Spread::on_only_disk(like);
+        let fit = |count: usize| supply.agree(&vec![(like, &spread); count]).is_ok();
+        most_that_fit(MAX_STREAMS as usize, fit)
+    };
     let sessions_in = |band_bytes_s| {
         let (cushion_bytes, layout) = (terms.rate, Layout::contiguous(band_bytes_s));
-        supply.streams_that_fit(
-            &Demand { cushion_bytes, layout, has_caller_waiting: true, ..demand.clone() },
-            most,
-        )
+        fitting(&Demand { cushion_bytes, layout, has_caller_waiting: true, ..demand.clone() })
     };
     let harmonic_mean = disk.band_bytes_s.len() as f64
         / disk.band_bytes_s.iter().map(|&rate| 1.0 / rate).sum::<f64>();
-    let (streams, sessions) =
-        (supply.streams_that_fit(&demand, most), sessions_in(disk.slowest_rate()));
+    let (streams, sessions) = (fitting(&demand), sessions_in(disk.slowest_rate()));
     Capacity {
         streams,
         sessions,

@@ -1,6 +1,6 @@
 //! What a stream asks of each disk of a volume: while all work, and when any one has failed.
 
-use super::admission::Demand;
+use super::demand::Demand;
 use super::layout::Site;
 use super::profile::DiskProfile;
 use crate::base::{ByteRate, DiskAddress, Seconds};
@@ -42,6 +42,30 @@ pub struct Spread {
     pub chunk_bytes: u64,
     /// It must seek at least after so many bytes, where a leg or a chunk ends.
     pub piece_bytes: u64,
+    /// It can go on without one of its disks, once the failure has been noticed.
+    pub fails_over: bool,
+}
+
+/// A stream as admission sees it.
+pub type Placed<'a> = (&'a Demand, &'a Spread);
+
+impl Spread {
+    /// For a stream whose addresses are those of the one disk.
+    pub fn on_only_disk(demand: &Demand) -> Self {
+        let band_bytes_s = demand.layout.band_bytes_s;
+        Self {
+            shares: vec![Share { disk: 0, when: When::Always, columns: 1.0, band_bytes_s }],
+            width: 1,
+            chunk_bytes: 0,
+            piece_bytes: u64::MAX,
+            fails_over: false,
+        }
+    }
+
+    /// What it asks while all disks work.
+    pub fn usual_shares(&self) -> impl Iterator<Item = &Share> {
+        self.shares.iter().filter(|share| share.when == When::Always)
+    }
 }
 
 /// One place where a stream may be.
@@ -78,6 +102,9 @@ impl Geography {
             (!self.roster.is_flash(**id), slowness(disk))
         };
         let (_, slowest) = self.disks.iter().max_by_key(rank).expect("a roster has a member");
+        if !self.roster.has_labels() {
+            return (**slowest).clone();
+        }
         DiskProfile {
             bytes: *VOLUME_BYTES.end(),
             band_bytes_s: [slowest.mean_rate(); BANDS],
@@ -211,6 +238,9 @@ impl Geography {
     /// A stream is in one place at a time, so each disk is charged the most that any place asks of it.
     /// A writer's new data goes to `shelf`.
     pub fn spread(&self, demand: &Demand, shelf: Option<&Shelf>) -> Spread {
+        if !self.roster.has_labels() {
+            return Spread::on_only_disk(demand);
+        }
         let part = self.left_to_disks(demand);
         let places = if part > 0.0 { self.places(demand, shelf) } else { Vec::new() };
         let chunk_bytes = places.first().map_or(0, |place| place.chunk_bytes);
@@ -248,8 +278,15 @@ impl Geography {
         let flash = self
             .on_flash(demand, width)
             .filter(|share| !most.contains_key(&(share.disk, When::Always)));
+        let shares: Vec<Share> = most.iter().filter_map(share).chain(flash).collect();
+        let has_spare = |place: &Place| place.columns.values().sum::<f64>() > place.width as f64;
+        let has_copies = |site: &Site| matches!(site, Site::Anywhere(want) if want.copies > 1);
         Spread {
-            shares: most.iter().filter_map(share).chain(flash).collect(),
+            fails_over: places.iter().any(has_spare) && demand.access == Access::Write
+                || demand.layout.sites.iter().any(has_copies)
+                || most.keys().any(|key| key.1 != When::Always)
+                || shares.iter().any(|share| self.roster.is_flash(share.disk)),
+            shares,
             width,
             chunk_bytes: if is_striped { chunk_bytes } else { 0 },
             piece_bytes: places.iter().map(piece).min().unwrap_or(u64::MAX),

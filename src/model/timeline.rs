@@ -1,6 +1,6 @@
 //! When bookings hold, which of them hold together, and whether those fit. Pure. Times are seconds since 1970.
 
-use super::admission::Demand;
+use super::demand::Demand;
 use crate::format::booking::{Booking, DAY_S};
 use jiff::tz::{Offset, TimeZone};
 use jiff::{Span, Timestamp, civil::DateTime};

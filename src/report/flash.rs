@@ -1,19 +1,15 @@
 //! What the flash holds, and how much it has served.
 
 use crate::api::reports::FlashReport;
-use crate::array::waking::spin_up;
 use crate::engine::Engine;
-use crate::maintenance::stage::Stager;
+use crate::mover::stage::Stager;
+use crate::pool::waking::spin_up;
 use crate::roster::Tier;
 
 /// `None` if the volume has no flash.
 pub fn report(engine: &Engine, stager: &Stager) -> Option<FlashReport> {
-    let (array, roster) = engine
-        .disks
-        .array()
-        .zip(engine.catalog.roster())
-        .filter(|(_, roster)| roster.has_flash())?;
-    let (flash, census, (daily, left)) = (array.flash(), stager.census(), stager.allowance(engine));
+    let (pool, roster) = (&engine.pool, Some(engine.catalog.roster()).filter(|it| it.has_flash())?);
+    let (flash, census, (daily, left)) = (pool.flash(), stager.census(), stager.allowance(engine));
     let used_in = |tier: Tier| {
         let regions = roster.regions().iter().filter(|region| region.tier == tier);
         regions

@@ -41,7 +41,7 @@ pub struct Inspection {
 
 impl Inspection {
     pub fn advance(&mut self, engine: &Engine, ino: Ino) -> Result<FileInfo> {
-        let (catalog, scheduler) = (&engine.catalog, engine.disks.scheduler());
+        let (catalog, scheduler) = (&engine.catalog, engine.pool.scheduler());
         let (attrs, extents) = (engine.attrs(ino)?, catalog.extents(ino));
         ensure(attrs.kind() == Kind::File, Error::IsDirectory)?;
         let shared = |extent: &Extent| catalog.space().shared_within(&extent.blocks());
@@ -52,7 +52,7 @@ impl Inspection {
                 self.damaged.extend(catalog.bad_bytes_of(extent));
             }
             for span in catalog
-                .roster()
+                .labelled_roster()
                 .into_iter()
                 .flat_map(|roster| roster.regions().spans(extent.blocks()))
             {

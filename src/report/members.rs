@@ -1,27 +1,24 @@
 //! The state of each disk of a volume, and the redundancy that is left.
 
 use crate::api::reports::{DeviceReport, DiskReport, RedundancyReport};
-use crate::array::{Array, members::Member};
 use crate::base::{DiskAddress, show_name};
 use crate::engine::Engine;
-use crate::maintenance::relayout::Relayout;
-use crate::maintenance::repair::{Repairer, due_copies};
-use crate::model::pacing::REBUILD_SHARE;
-use crate::model::{DiskProfile, monitor::Monitor};
+use crate::model::admission::REBUILD_SHARE;
+use crate::mover::relayout::Relayout;
+use crate::mover::repair::{Repairer, due_copies};
+use crate::pool::Pool;
 use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster};
-use crate::sched::{Class, Timetable};
+use crate::sched::Class;
 use std::ops::Range;
 
 /// Of its time, a rebuild's copies spend at least this share moving data.
 const COPY_EFFICIENCY: f64 = 0.7;
 
-fn disk_report(
-    disk: &DiskProfile,
-    monitor: &Monitor,
-    margin_s: f64,
-    errors: u64,
-    time: impl Fn(Class) -> f64,
-) -> DiskReport {
+fn disk_report(pool: &Pool, id: MemberId) -> DiskReport {
+    let (queue, margin_s) = (pool.scheduler().queue(id), pool.scheduler().agreement().margin);
+    let (disk, monitor, errors) =
+        (queue.disk(), queue.monitor(), pool.members()[&id].health.errors());
+    let time = |class: Class| queue.time_spent(class);
     DiskReport {
         mechanical: disk.is_mechanical(),
         fastest_bytes_s: disk.fastest_rate().whole(),
@@ -37,30 +34,10 @@ fn disk_report(
     }
 }
 
-fn of_member(array: &Array, Member { lane, health, .. }: &Member) -> DiskReport {
-    let margin = array.pacer().agreement().margin;
-    disk_report(&lane.costs().disk, lane.monitor(), margin, health.errors(), |class| {
-        lane.time_spent(class)
-    })
-}
-
 /// Of several disks: the extremes of their rates, the sums of their counts, and their mean times.
 pub fn all_disks(engine: &Engine) -> DiskReport {
-    let only = engine.disks.arm().map(|arm| {
-        let sched = arm.scheduler();
-        disk_report(arm.disk(), sched.monitor(), sched.margin(), arm.health().errors(), |class| {
-            sched.time_spent(class)
-        })
-    });
-    let members = engine.disks.array().into_iter().flat_map(|array| {
-        let is_disk = |id: MemberId| !array.pacer().geography().roster.is_flash(id);
-        array
-            .members()
-            .iter()
-            .filter(move |(id, _)| is_disk(**id))
-            .map(|(_, member)| of_member(array, member))
-    });
-    let all: Vec<DiskReport> = only.into_iter().chain(members).collect();
+    let disks = engine.pool.members().keys().filter(|&&id| !engine.catalog.roster().is_flash(id));
+    let all = Vec::from_iter(disks.map(|&id| disk_report(&engine.pool, id)));
     let mean = |of: fn(&DiskReport) -> f64| all.iter().map(of).sum::<f64>() / all.len() as f64;
     DiskReport {
         mechanical: all.iter().any(|disk| disk.mechanical),
@@ -83,27 +60,27 @@ fn stale_bytes(roster: &Roster, id: MemberId) -> u64 {
 
 /// The one device of a volume has no path here.
 pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
-    let (Some(array), Some(roster)) = (engine.disks.array(), engine.catalog.roster()) else {
+    let (pool, Some(roster)) = (&engine.pool, engine.catalog.labelled_roster()) else {
         let (space, terms) =
-            (engine.catalog.space(), engine.disks.scheduler().agreement().overall());
-        let has_failed = engine.disks.failure(&engine.catalog, engine.now()).is_some();
+            (engine.catalog.space(), engine.pool.scheduler().agreement().overall());
+        let has_failed = engine.pool.failure(&engine.catalog, engine.now()).is_some();
         return vec![DeviceReport {
             state: if has_failed { "failed" } else { "working" }.into(),
             size_bytes: space.total_bytes(),
             used_bytes: space.used_bytes(),
-            reserved_share: terms.busy / terms.period,
+            reserved_share: terms.disks[&0].share,
             disk: all_disks(engine),
             ..DeviceReport::default()
         }];
     };
     let used = engine.catalog.space().use_of_members().0;
     let report = |(&id, known): (&MemberId, &crate::roster::Member)| {
-        let (member, stale_bytes) = (array.members().get(&id)?, stale_bytes(roster, id));
+        let (member, stale_bytes) = (pool.members().get(&id)?, stale_bytes(roster, id));
         let state = match known.presence {
             Presence::Missing if member.device.is_none() => "missing",
             Presence::Missing => "failed",
             Presence::Doubtful => "slow",
-            Presence::Working if stale_bytes > 0 || known.caught_up > array.labelled() => {
+            Presence::Working if stale_bytes > 0 || known.caught_up > pool.labelled() => {
                 "rebuilding"
             }
             Presence::Working => "working",
@@ -116,21 +93,22 @@ pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
             leaving: known.role != Role::Staying,
             replaced_by: if let Role::ReplacedBy(heir) = known.role { Some(heir) } else { None },
             size_bytes: known.bytes,
-            used_bytes: used.get(&id).copied().unwrap_or(0) + array.flash().index.usage(id).0,
+            used_bytes: used.get(&id).copied().unwrap_or(0) + pool.flash().index.usage(id).0,
             stale_bytes,
             copied_bytes: member.copied_bytes,
             repaired_bytes: member.repaired_bytes,
             wrong_reads: member.wrong_reads,
-            reserved_share: array
-                .pacer()
-                .pacing()
+            reserved_share: pool
+                .scheduler()
+                .agreement()
+                .overall()
                 .disks
                 .get(&id)
                 .map_or(0.0, |terms| terms.share_after_failure),
-            disk: of_member(array, member),
+            disk: disk_report(pool, id),
         })
     };
-    let departing = array.departing(roster).map(|number| DeviceReport {
+    let departing = pool.departing(roster).map(|number| DeviceReport {
         number,
         state: "left".into(),
         leaving: true,
@@ -142,14 +120,14 @@ pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
 pub fn redundancy(engine: &Engine, repairer: &Repairer, relayout: &Relayout) -> RedundancyReport {
     let (catalog, (copies, _)) = (&engine.catalog, engine.catalog.meta().copies());
     let mut report = RedundancyReport { copies, ..RedundancyReport::default() };
-    let (Some(array), Some(roster)) = (engine.disks.array(), catalog.roster()) else {
+    let (pool, Some(roster)) = (&engine.pool, catalog.labelled_roster()) else {
         return report;
     };
     let whole_legs = |region: &Region| {
         let is_whole = |leg: &&Leg| {
             roster.presence(leg.member) != Presence::Missing
                 && !roster.is_stale(leg, &region.bytes_of(leg))
-                && roster.members()[&leg.member].caught_up <= array.labelled()
+                && roster.members()[&leg.member].caught_up <= pool.labelled()
         };
         region.columns.iter().map(|legs| legs.iter().filter(is_whole).count()).min().unwrap_or(0)
     };
@@ -171,11 +149,10 @@ pub fn redundancy(engine: &Engine, repairer: &Repairer, relayout: &Relayout) -> 
     let working =
         || roster.members().iter().filter(|(_, member)| member.presence != Presence::Missing);
     report.rebuild_bytes = working().map(|(&id, _)| stale_bytes(roster, id)).sum();
-    let slowest = working().filter_map(|(id, _)| array.pacer().geography().disks.get(id));
+    let slowest = working().filter_map(|(id, _)| pool.scheduler().geography().disks.get(id));
     let slowest =
         slowest.map(|disk| disk.slowest_rate().0 * disk.write_share).fold(f64::INFINITY, f64::min);
-    let share =
-        if array.pacer().supplies().has_copies { REBUILD_SHARE } else { REBUILD_SHARE / 2.0 };
+    let share = if catalog.meta().copies().1 > 1 { REBUILD_SHARE } else { REBUILD_SHARE / 2.0 };
     let can_rebuild = report.short_bytes > report.absent_bytes && catalog.check_writable().is_ok();
     RedundancyReport {
         failures_tolerated: fewest.saturating_sub(1) as u8,

@@ -8,10 +8,9 @@ use crate::engine::Engine;
 use crate::format::Ino;
 use crate::format::ROOT;
 use crate::host::Caller;
-use crate::maintenance::scrub::Scrubber;
-use crate::maintenance::{relayout::Relayout, repair::Repairer, stage::Stager};
 use crate::model::Layout;
 use crate::model::layout::Site;
+use crate::mover::Mover;
 use crate::sched::{Phase, StreamId};
 use crate::streams::meter::start_bound;
 use crate::streams::{Streams, reservation::Reservation};
@@ -29,11 +28,7 @@ pub struct Usage {
 pub struct Reporter<'a> {
     pub engine: &'a Engine,
     pub streams: &'a Streams,
-    pub scrubber: &'a Scrubber,
-    pub repairer: &'a Repairer,
-    pub relayout: &'a Relayout,
-    pub stager: &'a Stager,
-    /// The space of removed files that are about to go.
+    pub mover: &'a Mover,
     pub unlinked_bytes: u64,
 }
 
@@ -51,13 +46,14 @@ impl Reporter<'_> {
         Usage { total_bytes: catalog.space().total_bytes(), free_bytes, files, free_files }
     }
 
-    pub fn status(&self, caller: Caller, compaction: CompactionReport) -> Status {
-        let (Engine { catalog, cache, disks, .. }, now) = (self.engine, self.engine.now());
+    pub fn status(&self, caller: Caller) -> Status {
+        let (Engine { catalog, cache, pool, .. }, now) = (self.engine, self.engine.now());
         let sessions = self.streams.sessions();
-        let is_gone = disks.arm().is_some_and(|arm| arm.health().is_gone());
-        let (superblock, (used_bytes, peak_bytes)) = (catalog.superblock(), cache.pool().totals());
+        let is_gone = pool.is_gone();
+        let (superblock, (used_bytes, peak_bytes)) =
+            (catalog.superblock(), cache.buffers().totals());
         let reservations = self.streams.reservations().iter();
-        let (state, failure) = match (catalog.mode(), disks.failure(catalog, now)) {
+        let (state, failure) = match (catalog.mode(), pool.failure(catalog, now)) {
             (Mode::Failed(cause), _) if !is_gone => ("failed", Some(cause.clone())),
             (_, Some(cause)) => ("failed", Some(cause)),
             (Mode::Writable, None) => ("writable", None),
@@ -75,13 +71,13 @@ impl Reporter<'_> {
             disk: members::all_disks(self.engine),
             devices: members::devices(self.engine),
             redundancy: self.redundancy(),
-            flash: flash::report(self.engine, self.stager),
+            flash: flash::report(self.engine, self.mover.stager()),
             capacity: self.capacity_report(),
-            buffer: BufferReport { limit_bytes: cache.pool().bytes, used_bytes, peak_bytes },
+            buffer: BufferReport { limit_bytes: cache.buffers().bytes, used_bytes, peak_bytes },
             missed_deadlines: sessions.totals().missed_deadlines,
             unprotected: sessions.totals().missed_deadlines + sessions.totals().turned_away,
             refusals: sessions.totals().refusals,
-            compaction,
+            compaction: self.mover.compaction().clone(),
             scrub: self.scrub(caller),
             sessions: sessions.ids().filter_map(|id| self.session(id, caller)).collect(),
             bookings: self.bookings(caller),
@@ -91,21 +87,21 @@ impl Reporter<'_> {
     }
 
     fn redundancy(&self) -> RedundancyReport {
-        members::redundancy(self.engine, self.repairer, self.relayout)
+        members::redundancy(self.engine, self.mover.repairer(), self.mover.relayout())
     }
 
     pub fn devices(&self) -> DeviceList {
         DeviceList {
             devices: members::devices(self.engine),
             redundancy: self.redundancy(),
-            damaged_files: self.scrubber.damaged_files().len() as u64,
+            damaged_files: self.mover.scrubber().damaged_files().len() as u64,
             writable: self.engine.catalog.check_writable().is_ok(),
-            flash: flash::report(self.engine, self.stager),
+            flash: flash::report(self.engine, self.mover.stager()),
         }
     }
 
     pub fn scrub(&self, caller: Caller) -> ScrubReport {
-        let (catalog, state) = (&self.engine.catalog, self.scrubber.state());
+        let (catalog, state) = (&self.engine.catalog, self.mover.scrubber().state());
         let (covered_bytes, checked_bytes) = (
             catalog.meta().blocks.runs.bytes(),
             state.current.map_or(0, |scrub| scrub.checked_bytes),
@@ -116,29 +112,35 @@ impl Reporter<'_> {
                 .current
                 .map_or("idle", |scrub| if scrub.paused { "paused" } else { "running" })
                 .into(),
-            cancelled: self.scrubber.was_cancelled(),
-            stalled: self.engine.disks.fails_reads(self.engine.now()),
+            cancelled: self.mover.scrubber().was_cancelled(),
+            stalled: self.engine.pool.fails_reads(self.engine.now()),
             checked_bytes,
             covered_bytes,
             uncovered_bytes: catalog.unsummed_bytes(),
-            remaining_s: self.scrubber.rate(self.engine.now()).map(|rate| left as f64 / rate),
+            remaining_s: self
+                .mover
+                .scrubber()
+                .rate(self.engine.now())
+                .map(|rate| left as f64 / rate),
             last: state.last.map(|last| LastScrub {
                 ended_s: last.ended.div_euclid(1_000_000_000),
                 checked_bytes: last.checked_bytes,
                 damaged_files: last.damaged_files,
             }),
-            damaged_files: self.scrubber.damaged_files().len() as u64,
+            damaged_files: self.mover.scrubber().damaged_files().len() as u64,
             damaged: self.damaged_files(0, caller).take(DAMAGED_IN_STATUS).collect(),
         }
     }
 
     /// Those from the inode `from` on.
     pub fn damaged_files(&self, from: Ino, caller: Caller) -> impl Iterator<Item = DamagedFile> {
-        self.scrubber.damaged_files().range(from..).filter_map(move |(&inode, &damaged_bytes)| {
-            let (path, exact_path) =
-                self.visible_path(inode, self.engine.catalog.attrs(inode).ok()?.uid, caller);
-            Some(DamagedFile { inode, path, exact_path, damaged_bytes })
-        })
+        self.mover.scrubber().damaged_files().range(from..).filter_map(
+            move |(&inode, &damaged_bytes)| {
+                let (path, exact_path) =
+                    self.visible_path(inode, self.engine.catalog.attrs(inode).ok()?.uid, caller);
+                Some(DamagedFile { inode, path, exact_path, damaged_bytes })
+            },
+        )
     }
 
     fn space_report(&self) -> SpaceReport {
@@ -166,7 +168,7 @@ impl Reporter<'_> {
 
     fn capacity_report(&self) -> CapacityReport {
         let (sched, disk, now) =
-            (self.engine.disks.scheduler(), self.engine.disks.disk(), self.engine.now());
+            (self.engine.pool.scheduler(), self.engine.pool.disk(), self.engine.now());
         let (agreement, sessions) = (sched.agreement(), self.streams.sessions());
         let reader = any_reader(
             Layout::contiguous(disk.slowest_rate())
@@ -223,7 +225,7 @@ impl Reporter<'_> {
             missed_deadlines: session.missed_deadlines,
             worst_delay_s: session.worst_delay,
             longest_wait_s: session.longest_wait,
-            start_bound_s: self.engine.disks.scheduler().start_bound(id)
+            start_bound_s: self.engine.pool.scheduler().start_bound(id)
                 + self.engine.staging_wait(handle.ino).unwrap_or(0.0),
         })
     }

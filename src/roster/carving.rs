@@ -33,6 +33,17 @@ pub struct Want {
 }
 
 impl Want {
+    /// What a file with that policy asks. Only media files are striped, and all others have a copy on flash.
+    pub fn of(policy: Policy, is_media: bool, has_flash: bool) -> Self {
+        let tier = match (has_flash, is_media, policy.flash.records) {
+            (true, false, _) => Tier::Both,
+            (true, true, true) => Tier::Flash,
+            _ => Tier::Disk,
+        };
+        let want = Self::from(policy);
+        Self { chunk_bytes: if is_media { want.chunk_bytes } else { 0 }, tier, ..want }
+    }
+
     pub fn on_disks(self) -> Self {
         Self { tier: Tier::Disk, ..self }
     }

@@ -38,7 +38,7 @@ impl Member {
 impl Roster {
     /// One or two flash devices each hold the whole log, and need no inventory.
     pub fn wants_inventory(&self, id: MemberId) -> bool {
-        !self.is_flash(id) || self.flash().count() > 2
+        self.has_labels && (!self.is_flash(id) || self.flash().count() > 2)
     }
 
     /// Gives the member a new area of at least `bytes` in that slot, as far from its head as it can.

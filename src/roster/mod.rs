@@ -1,5 +1,5 @@
-//! The roster of a volume of several disks: its members, its regions, and which copies are stale.
-//! Every member holds it, as its *label*. A volume of one device has none.
+//! The roster of a volume: its members, its regions, and which copies are stale. Every member holds it,
+//! as its *label*. A volume that was made on one device has no labels until it gets a second.
 //!
 //! Invariants:
 //! - Every address of a region has a leg that is not stale there, or else its data is lost.
@@ -83,6 +83,7 @@ pub struct Member {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Roster {
     pub volume: [u8; 16],
+    has_labels: bool,
     /// The most that any policy has lately asked for, for those who do not read the log.
     pub copies: u8,
     generation: u64,
@@ -171,6 +172,7 @@ impl Roster {
     pub fn new(volume: [u8; 16]) -> Self {
         Self {
             volume,
+            has_labels: true,
             copies: 1,
             generation: 0,
             mount: fastrand::u64(1..),
@@ -187,21 +189,36 @@ impl Roster {
         }
     }
 
-    /// For a volume of one device, whose addresses stay as they are.
+    /// For a device with no labels, whose own addresses are the volume's.
+    pub fn of_device(bytes: u64, timing: Timing) -> Self {
+        let members = BTreeMap::from([(0, Member::new(bytes, timing, b""))]);
+        let regions = [Self::first_region(0..bytes)].into_iter().collect();
+        Self { has_labels: false, members, regions, ..Self::new([0; 16]) }
+    }
+
+    pub fn has_labels(&self) -> bool {
+        self.has_labels
+    }
+
+    fn first_region(bytes: Range<u64>) -> Region {
+        Region {
+            start: DiskAddress(bytes.start),
+            leg_bytes: bytes.end - bytes.start,
+            chunk_bytes: 0,
+            copies: 1,
+            holds_log: false,
+            tier: Tier::Disk,
+            columns: vec![vec![Leg { member: 0, at: bytes.start }]],
+            spares: Vec::new(),
+        }
+    }
+
+    /// The first labels of a device that has had none. Its addresses stay as they are.
     pub fn of_single(volume: [u8; 16], member: Member) -> Self {
         let (mut roster, bytes) = (Self::new(volume), member.bytes);
         let step = (bytes / FIRST_REGIONS).next_power_of_two().max(4 * GRAIN);
         for at in (0..bytes).step_by(step as usize) {
-            roster.regions.insert(Region {
-                start: DiskAddress(at),
-                leg_bytes: step.min(bytes - at),
-                chunk_bytes: 0,
-                copies: 1,
-                holds_log: false,
-                tier: Tier::Disk,
-                columns: vec![vec![Leg { member: 0, at }]],
-                spares: Vec::new(),
-            });
+            roster.regions.insert(Self::first_region(at..bytes.min(at + step)));
         }
         roster.enrol(member);
         roster
@@ -229,6 +246,9 @@ impl Roster {
 
     /// Such as `disk 2 (/dev/sdc)`.
     pub fn name(&self, member: MemberId) -> String {
+        if !self.has_labels {
+            return "the device".into();
+        }
         let path =
             self.members.get(&member).map_or(String::new(), |member| show_name(&member.path));
         format!("{} {member} ({path})", if self.is_flash(member) { "flash device" } else { "disk" })
@@ -250,7 +270,8 @@ impl Roster {
                 (id, own.bytes, &own.timing, is_missing(own), own.role)
                     == (other_id, other.bytes, &other.timing, is_missing(other), other.role)
             };
-        self.members.len() == other.members.len()
+        self.has_labels == other.has_labels
+            && self.members.len() == other.members.len()
             && self.members.iter().zip(&other.members).all(is_same)
             && self
                 .regions

@@ -1,353 +1,328 @@
-//! Shares the slack among starting streams, interactive I/O and background I/O.
-//!
-//! Nothing but a deterministic stream's turn is issued unless its worst case fits in the deterministic slack.
-//! The one exception is a disk that has broken its bounds for so long that ordinary I/O would
-//! otherwise stop for good.
+//! Chooses a disk's next operation: it shares the slack among all that is not a turn, and cuts long
+//! transfers into portions, between which a more urgent one may come.
 
-use super::schedule::Visit;
-use super::{Class, DETERMINISTIC, Decision, PREDICTIVE, Request, Scheduler, Work};
-use crate::base::{Moment, Seconds};
+use super::outlook::Outlooks;
+use super::queue::{Divisible, Entry, KINDS, Priming, Priority, Queue, REBUILD, Ticket};
+use super::starts::URGENT;
+use super::{Class, Phase, SHORTEST_WAIT, Scheduler, Stop};
+use crate::base::{DiskAddress, MIB, Moment, Seconds};
+use crate::device::{Access, block_ceil, block_floor};
 use crate::model::{FLOOR_SHARE, small_transfer};
+use crate::roster::MemberId;
 
-/// Disk time that each of `Start`, `Interactive` and `Background` gets when all three wait.
-const WEIGHTS: [f64; 3] = [8.0, 4.0, 1.0];
-/// How far a class that was idle may get ahead of its share, in weighted time.
-const CREDIT: Seconds = 0.1;
-/// A class that has waited this long goes next.
-const PATIENCE: Seconds = 1.0;
-/// Ordinary I/O can save up its floor for this long.
-const FLOOR_SAVINGS: Seconds = 2.0;
-/// Background I/O waits so long at most for the floor to be saved up.
-const BACKGROUND_PATIENCE: Seconds = 3.0;
-/// Streams are served when the slack is below this, or below that share of what full buffers give.
-const LOW_WATER: (Seconds, f64) = (0.4, 0.45);
-/// New streams are primed down to this share of that mark.
-const GIVE_WAY: f64 = 0.4;
-/// The share of the slack that may go to longer turns. The rest pays for seeks that were not charged.
-const TURNS_SHARE: f64 = 0.75;
-/// Starts come in company. For so long after one, background I/O is held to that share of an efficient transfer.
-const AFTER_A_START: (Seconds, f64) = (0.3, 0.35);
-/// Syncs come in company too. For so long after one, slack is kept for that many small operations: the
+/// Streams are served when the slack is below this, or below half of what full buffers give. It leaves
+/// room for a few small reads in a row.
+const LOW_WATER: Seconds = 0.4;
+/// A kind of I/O that has waited this long goes next, and can save up the floor for twice as long.
+const LONGEST_WAIT: Seconds = 1.0;
+/// Syncs come in company. For [`LONGEST_WAIT`] after one, slack is kept for so many small operations: the
 /// data, both copies of the log, and the seek back.
-const AFTER_A_SYNC: (Seconds, f64) = (2.0, 4.0);
-/// When to look again although nothing is known to be due.
-const SHORTEST_WAIT: Seconds = 0.01;
+const SYNC_OPERATIONS: f64 = 4.0;
+/// On an idle disk a portion takes as long as so many random accesses, so that a small read waits about as
+/// long as it takes.
+const PORTION_ACCESSES: f64 = 1.7;
+/// A transfer in portions keeps nobody waiting, and may be so many times as long as an efficient one.
+const LONG_TRANSFER: u64 = 3;
+/// Writes share one flush up to so many bytes and for so long, which bounds the wait for it.
+const FLUSH_BATCH: (u64, Seconds) = (32 * MIB, 0.05);
 
-/// Weighted fair queueing among the classes that live on slack.
-#[derive(Default)]
-pub struct Shares {
-    used: [Seconds; 3],
-    waiting_since: [Option<Moment>; 3],
-    /// When the floor's share of the time will have paid for the ordinary I/O that went ahead of
-    /// streams that were pressed.
-    floor_spent_until: Moment,
+const STARTS: usize = Class::Start as usize;
+const CLASSES: [Class; KINDS] =
+    [Class::Start, Class::Interactive, Class::Background, Class::Background];
+
+pub enum Decision<Item> {
+    Issue(Entry<Item>, Ticket),
+    Flush(Ticket),
+    /// Push an entry of that class and of at most so many bytes, and ask again.
+    Plan(Class, u64),
+    /// Call [`Scheduler::plan_turns`], push its orders, and ask again.
+    Turns,
+    /// Nothing to do until then, or until something changes.
+    Wait(Moment),
 }
 
-impl Shares {
-    pub fn charge(&mut self, class: Class, time: Seconds, now: Moment) {
-        let Some(weight) = WEIGHTS.get(class as usize) else { return };
-        self.used[class as usize] += time / weight;
-        self.waiting_since[class as usize] = Some(now);
-        let most = self.used.into_iter().fold(0.0, f64::max);
-        self.used = self.used.map(|used| used.max(most - CREDIT));
-    }
-
-    pub fn spend_floor(&mut self, time: Seconds, now: Moment) {
-        self.floor_spent_until = self.floor_spent_until.max(now) + time / FLOOR_SHARE;
-    }
-
-    /// The share of the floor's savings that is left.
-    fn floor_left(&self, now: Moment) -> f64 {
-        1.0 - (self.floor_spent_until - now).clamp(0.0, FLOOR_SAVINGS) / FLOOR_SAVINGS
-    }
-
-    fn waited(&self, class: Class, now: Moment) -> Seconds {
-        self.waiting_since[class as usize].map_or(0.0, |since| now - since)
-    }
-
-    /// The classes that wait, the most deserving first.
-    fn queue(&mut self, waiting: [bool; 3], now: Moment) -> Vec<Class> {
-        for (since, waits) in self.waiting_since.iter_mut().zip(waiting) {
-            *since = waits.then(|| since.unwrap_or(now));
-        }
-        let mut classes = vec![Class::Start, Class::Interactive, Class::Background];
-        classes.retain(|&class| waiting[class as usize]);
-        let rank = |class: Class| match self.waited(class, now) {
-            waited if waited > PATIENCE => -waited,
-            _ => self.used[class as usize],
-        };
-        classes.sort_by(|&a, &b| rank(a).total_cmp(&rank(b)));
-        classes
-    }
+/// A disk's slack, and the parts of it that are spoken for.
+#[derive(Clone, Copy)]
+pub(super) struct Slack {
+    pub all: Seconds,
+    /// What can go without costing the next sweep its length.
+    pub ample: Seconds,
+    /// For live starts and prompt reads, and on top of that for the steps of a sync.
+    pub held: Seconds,
+    pub kept: Seconds,
+    /// Streams are served below this.
+    pub low: Seconds,
 }
 
-impl<Job> Scheduler<Job> {
-    /// The slack below which streams are served.
+impl<Item> Scheduler<Item> {
     pub(super) fn low_water(&self) -> Seconds {
-        LOW_WATER.0.min(LOW_WATER.1 * self.spare())
+        LOW_WATER.min(self.target.spare() / 2.0)
     }
 
-    pub fn note_sync(&mut self, now: Moment) {
-        self.last_sync = now;
+    /// The longest transfer that is worth planning.
+    pub(super) fn longest_transfer(&self, queue: &Queue<Item>) -> u64 {
+        let is_divided = queue.disk().is_mechanical() && self.has_streams_on(queue);
+        queue.disk().efficient_bytes() * if is_divided { LONG_TRANSFER } else { 1 }
     }
 
-    /// At worst, with the seek back.
-    fn small_operation(&self) -> Seconds {
-        self.target.deterministic.costs.detour(small_transfer(&self.disk))
+    fn has_streams_on(&self, queue: &Queue<Item>) -> bool {
+        queue.members.iter().any(|(id, _)| self.streams[id.0].phase != Phase::Idle)
     }
 
-    /// The slack that background I/O and longer turns leave, so that the steps of a sync follow each other.
-    fn slack_for_sync(&self, now: Moment) -> Seconds {
-        let (lull, operations) = AFTER_A_SYNC;
-        match now - self.last_sync < lull {
-            true => (operations * self.small_operation()).min(self.low_water() / 2.0),
+    pub(super) fn slack_of(&self, disk: MemberId, outlooks: &Outlooks, now: Moment) -> Slack {
+        let (low_water, held) = (self.low_water(), self.held_slack(disk));
+        let for_sync = match now - self.last_sync < LONGEST_WAIT {
+            true => (SYNC_OPERATIONS * small_operation(self.queue(disk))).min(low_water / 2.0),
             false => 0.0,
+        };
+        Slack {
+            all: outlooks.slack(),
+            ample: outlooks.ample(),
+            held,
+            kept: held + for_sync,
+            low: low_water + held + for_sync,
         }
     }
 
-    pub fn next(&mut self, work: &mut impl Work<Job = Job>, now: Moment) -> Decision<Job> {
-        self.review(now);
-        if !self.has_room_in_queue() {
+    /// Whether a kind has waited so long that longer turns must leave it the slack.
+    pub(super) fn has_overdue(queue: &Queue<Item>, now: Moment) -> bool {
+        (0..KINDS).any(|kind| queue.waited(kind, now) > LONGEST_WAIT)
+    }
+
+    /// How long an operation of that kind may take now. The streams `are_due` if they want the disk.
+    fn time_for(
+        &self,
+        (queue, kind, first): (&Queue<Item>, usize, Option<Priority>),
+        slack: Slack,
+        are_due: bool,
+        now: Moment,
+    ) -> Seconds {
+        let (small, waited) = (small_operation(queue), queue.waited(kind, now));
+        let is_overdue = waited > LONGEST_WAIT;
+        // However long it has waited, it leaves enough for a prompt read or two.
+        let free = slack.all - if is_overdue { slack.held.min(2.0 * small) } else { slack.held };
+        let ample = free - (slack.all - slack.ample).max(0.0);
+        let is_starved = match self.is_overcommitted {
+            true => waited > small / FLOOR_SHARE && free < small,
+            false => {
+                waited > self.target.horizon + 2.0 * small / FLOOR_SHARE
+                    && free < -self.target.margin
+            }
+        };
+        // Streams that start, or that build workahead for those, leave only the floor.
+        let is_joining = are_due && self.is_awaited || queue.waited(STARTS, now) > 0.0;
+        let floor_left = 2.0 * LONGEST_WAIT - (queue.floor_spent_until - now).max(0.0);
+        match (CLASSES[kind], first.map(Priority::rank)) {
+            (Class::Start, _) if !self.policy.admission => f64::INFINITY,
+            (Class::Start, None) => slack.all,
+            (Class::Start, Some((false, needed))) if needed - now < URGENT => slack.all,
+            (Class::Start, _) if is_overdue => free,
+            (Class::Start, _) => ample - small,
+            _ if is_starved => {
+                let whole =
+                    queue.others[kind].front().map_or(0.0, |entry| queue.costs().detour(entry.len));
+                if kind == REBUILD { whole } else { small * 1.01 }
+            }
+            _ if is_joining && floor_left <= 0.0 && !is_overdue => 0.0,
+            (Class::Interactive, _) => free,
+            _ if queue.begun == Some((Class::Background, Some(kind))) => free,
+            _ if kind == REBUILD && (is_overdue || !are_due) => free,
+            _ if !are_due && !is_joining => ample - small.max(slack.kept - slack.held),
+            _ if is_overdue => {
+                free.min(small + if is_joining { 0.0 } else { waited * FLOOR_SHARE } + 1e-4)
+            }
+            _ => 0.0,
+        }
+    }
+}
+
+/// At worst, with the seek back.
+fn small_operation<Item>(queue: &Queue<Item>) -> Seconds {
+    queue.costs().detour(small_transfer(queue.disk()))
+}
+
+impl<Item: Divisible> Scheduler<Item> {
+    /// `has_tasks` says for which classes the caller could plan an entry for this disk.
+    pub fn next(&mut self, disk: MemberId, has_tasks: [bool; 3], now: Moment) -> Decision<Item> {
+        let queue = self.queue(disk);
+        if !queue.has_room() {
             return Decision::Wait(Moment::NEVER);
         }
-        let paused = self.rests.last().map(|rest| rest.class);
-        if self.has_streams() && self.has_cached_writes() {
-            let request = Request::flush(work.flush());
-            return self.issue(request, Class::Start, None, now);
-        }
-        self.has_prompt_reads = work.is_waiting(Class::Start);
-        let waiting = [
-            self.has_prompt_reads || self.wants_priming(now),
-            work.is_waiting(Class::Interactive),
-            work.is_waiting(Class::Background),
-        ];
-        let waiting = std::array::from_fn(|class| {
-            waiting[class] || paused.is_some_and(|paused| paused as usize == class)
+        let priming = self.neediest(disk, now);
+        let waiting: [bool; KINDS] = std::array::from_fn(|kind| {
+            !queue.others[kind].is_empty()
+                || has_tasks.get(kind) == Some(&true)
+                || kind == STARTS && priming.is_some()
         });
-        let classes = self.shares.queue(waiting, now);
-        if let Some(paused) = paused {
-            return self.use_pause(paused, classes, work, now);
+        if !waiting.contains(&true) && now < queue.rests_until {
+            return Decision::Wait(queue.rests_until);
         }
-        // Working out the slack visits every stream. A sweep that nothing competes with can do without.
-        if classes.is_empty()
-            && let Some(visit) = self.schedules[DETERMINISTIC].sweep.pop_front()
-        {
-            return self.visit(visit, now);
-        }
-        let held = self.held_slack();
-        let kept = held + self.slack_for_sync(now);
-        let low = self.low_water() + kept;
-        let slacks = [DETERMINISTIC, PREDICTIVE].map(|index| {
-            let mut slack = self.schedule_slack(index, now);
-            if slack < low {
-                slack = self.reorder(index, slack, now);
-            }
-            self.schedules[index].refilling = slack < low;
-            slack
-        });
-        let slack = slacks[DETERMINISTIC].min(slacks[PREDICTIVE]);
-
-        let (decision, overdue) = self.use_slack(&classes, (slack, held), work, now);
-        if let Some(decision) = decision {
-            return decision;
-        }
-        let extra = if overdue { 0.0 } else { (slack - kept).max(0.0) * TURNS_SHARE };
-        if let Some(decision) = self.serve_streams(slacks, extra, work, now) {
-            return decision;
-        }
-        // The streams have nothing to do, so the reasons to hold ordinary I/O back are gone.
-        for class in [Class::Start, Class::Interactive, Class::Background] {
-            if let Some(decision) = self.ordinary(class, (slack, slack), work, now) {
-                return decision;
-            }
-        }
-        let pending = !self.starting.is_empty() || self.stale;
-        Decision::Wait(now + if pending { SHORTEST_WAIT } else { (slack - low).max(SHORTEST_WAIT) })
-    }
-
-    /// Lets a class that is more urgent than the `paused` one have its share, or else goes on.
-    fn use_pause(
-        &mut self,
-        paused: Class,
-        mut classes: Vec<Class>,
-        work: &mut impl Work<Job = Job>,
-        now: Moment,
-    ) -> Decision<Job> {
-        classes.truncate(classes.iter().take_while(|&&class| class != paused).count());
-        classes.retain(|class| {
-            matches!((class, paused), (Class::Interactive, _) | (Class::Start, Class::Background))
-        });
-        // A client waits for a prompt read, and none for a stream's transfer.
-        if self.has_prompt_reads && self.rests.last().is_some_and(|rest| rest.stream.is_some()) {
-            classes.insert(0, Class::Start);
-        }
-        let urgent = match classes.is_empty() {
-            true => None,
-            false => self.use_slack(&classes, (self.slack(now), self.held_slack()), work, now).0,
+        // Beside streams, a write's time must be spent when it is charged.
+        let writes_through = queue.disk().is_mechanical() && self.has_streams_on(queue);
+        let is_batch_full = |(bytes, since): (u64, Moment)| {
+            writes_through || bytes >= FLUSH_BATCH.0 || now - since >= FLUSH_BATCH.1
         };
-        urgent
-            .or_else(|| self.resume(now).map(Decision::Resume))
-            .unwrap_or(Decision::Wait(Moment::NEVER))
-    }
+        if queue.unflushed.is_some_and(is_batch_full) {
+            return self.flush(disk, now);
+        }
+        self.arrange_sweep(disk, now);
+        let kinds = self.queue_mut(disk).by_merit(waiting, LONGEST_WAIT, now);
+        let slack = self.slack_of(disk, &self.outlooks(disk, self.in_force(), now), now);
 
-    /// Streams are short of workahead, or must build more before others can join them.
-    fn is_pressed(&self, index: usize) -> bool {
-        let schedule = &self.schedules[index];
-        schedule.refilling
-            || !schedule.sweep.is_empty()
-            || schedule.is_awaited
-            || !self.adopted[index]
-            || !self.starting.is_empty()
-                && schedule.members().any(|id| self.streams[id.0].excess() > 0)
-    }
-
-    /// Also says whether a class has run out of patience, and the slack is being saved for it.
-    fn use_slack(
-        &mut self,
-        classes: &[Class],
-        (all_slack, held): (Seconds, Seconds),
-        work: &mut impl Work<Job = Job>,
-        now: Moment,
-    ) -> (Option<Decision<Job>>, bool) {
-        let joining = self.has_prompt_reads || !self.starting.is_empty();
-        let pressed = joining || self.is_pressed(DETERMINISTIC) || self.is_pressed(PREDICTIVE);
-        let small = self.small_operation();
-        for &class in classes {
-            let waited = self.shares.waited(class, now);
-            // However long it has waited, it leaves enough for a prompt read or two.
-            let held = if waited > PATIENCE { held.min(2.0 * small) } else { held };
-            let slack = all_slack - held;
-            let starved = match self.overcommitted {
-                true => waited > small / FLOOR_SHARE && slack < small,
-                false => {
-                    waited > self.target.horizon + 2.0 * small / FLOOR_SHARE
-                        && slack < -self.margin()
-                }
+        let queue = self.queue(disk);
+        let has_set = !queue.sweep.is_empty();
+        let is_low = slack.ample < slack.low || self.is_awaited && !queue.members.is_empty();
+        let wants_set = now >= queue.no_turns_until && (is_low || !queue.turns.is_empty());
+        // A prompt read that is still to be planned goes ahead of the starts that are queued.
+        let first_of = |kind: usize| {
+            let is_passed = |it: &&Entry<Item>| {
+                kind == STARTS && has_tasks[kind] && it.priority != Priority::Prompt
             };
-            let floor_left = self.shares.floor_left(now);
-            // New streams lose only time by waiting, so they give way to those that run short. Predictive
-            // times are no bounds, and need more in hand.
-            let is_short =
-                slack < GIVE_WAY * self.low_water() || self.schedules[PREDICTIVE].refilling;
-            let only_new_ones_start = || {
-                !self.has_prompt_reads && self.starting.iter().all(|id| self.streams[id.0].is_new())
-            };
-
-            let time = match class {
-                Class::Start if !self.policy.admission => f64::INFINITY,
-                Class::Start if is_short && waited <= PATIENCE && only_new_ones_start() => {
-                    continue;
-                }
-                _ if starved && class != Class::Start => small * 1.01,
-                // Streams that build workahead for others to join leave only the floor.
-                Class::Interactive if joining && floor_left == 0.0 && waited <= PATIENCE => {
-                    continue;
-                }
-                Class::Background
-                    if pressed
-                        && (waited <= PATIENCE
-                            || floor_left < 0.9 && waited < BACKGROUND_PATIENCE) =>
+            queue.others[kind].front().filter(|entry| !is_passed(entry))
+        };
+        let priming = priming.filter(|_| !has_tasks[STARTS] && queue.others[STARTS].is_empty());
+        let priority_of = |kind: usize| {
+            let planned = priming.filter(|_| kind == STARTS).map(|priming| priming.priority);
+            first_of(kind).map(|entry| entry.priority).or(planned)
+        };
+        let is_prompt = priority_of(STARTS).is_none_or(|priority| priority == Priority::Prompt);
+        for kind in Self::ahead_of_begun(queue, kinds, is_prompt) {
+            let time =
+                self.time_for((queue, kind, priority_of(kind)), slack, has_set || wants_set, now);
+            let most = queue.costs().detour_bytes(time);
+            let is_worth_it = most >= small_transfer(queue.disk());
+            match first_of(kind) {
+                Some(entry)
+                    if entry.len <= most && time > queue.costs().detour(0)
+                        || is_worth_it && entry.item.is_divisible() =>
                 {
-                    continue;
+                    return self.issue_first(disk, Some(kind), (most, writes_through), now);
                 }
-                Class::Background if pressed => {
-                    slack.min(small + if joining { 0.0 } else { waited * FLOOR_SHARE } + 1e-4)
+                None if is_worth_it && kind == STARTS && priming.is_some() => {
+                    self.queue_mut(disk).priming =
+                        priming.map(|it| Priming { bytes: it.bytes.min(most), ..it });
+                    return Decision::Turns;
                 }
-                // Room for at least one interactive operation is left over.
-                Class::Background if waited <= PATIENCE => {
-                    slack - small.max(self.slack_for_sync(now))
+                None if is_worth_it => {
+                    return Decision::Plan(CLASSES[kind], most.min(self.longest_transfer(queue)));
                 }
-                Class::Start if waited <= PATIENCE => slack - small,
-                _ => slack,
-            };
-            if time < small && waited > PATIENCE {
-                return (None, true);
-            }
-            if let Some(decision) = self.ordinary(class, (time, time.max(all_slack)), work, now) {
-                return (Some(decision), false);
+                // The slack is saved up for it.
+                _ if queue.waited(kind, now) > LONGEST_WAIT && time > 0.0 => break,
+                _ => {}
             }
         }
-        (None, false)
+        if has_set {
+            // A pause needs the slack for one more seek.
+            let may_pause = slack.all > queue.costs().detour(0);
+            let most = if may_pause { u64::MAX - 1 } else { u64::MAX };
+            return self.issue_first(disk, None, (most, writes_through), now);
+        }
+        if wants_set {
+            return Decision::Turns;
+        }
+        if queue.unflushed.is_some() && !queue.is_writing() {
+            return self.flush(disk, now);
+        }
+        let is_pending = waiting.contains(&true)
+            || self.is_awaited
+            || !queue.turns.is_empty()
+            || !self.starting.is_empty();
+        let rest =
+            if is_pending { SHORTEST_WAIT } else { (slack.ample - slack.low).max(SHORTEST_WAIT) };
+        let queue = self.queue_mut(disk);
+        (queue.begun, queue.rests_until) = (None, now + rest);
+        Decision::Wait(queue.rests_until)
     }
 
-    /// An operation of `class` that takes at most `time`, or `urgent_time` for a live start that runs dry.
-    fn ordinary(
-        &mut self,
-        class: Class,
-        (time, urgent_time): (Seconds, Seconds),
-        work: &mut impl Work<Job = Job>,
-        now: Moment,
-    ) -> Option<Decision<Job>> {
-        let (lull, share) = AFTER_A_START;
-        let longest = match class == Class::Background && now - self.last_start < lull {
-            true => (self.disk.efficient_bytes() as f64 * share) as u64,
-            false => self.longest_transfer(),
-        };
-        let bytes_in = |time: Seconds| {
-            let bytes = self.target.deterministic.costs.detour_bytes(time).min(longest);
-            if bytes < small_transfer(&self.disk) { 0 } else { bytes }
-        };
-        let (max_bytes, urgent_bytes) = (bytes_in(time), bytes_in(urgent_time));
-        let most = if class == Class::Start { urgent_bytes } else { max_bytes };
-        match (most > 0 && work.is_waiting(class))
-            .then(|| work.ordinary(class, most, self.head))
-            .flatten()
-        {
-            Some(request) => Some(self.issue(request, class, None, now)),
-            None if class == Class::Start && most > 0 => {
-                self.prime((max_bytes, urgent_bytes), work, now)
-            }
-            None => None,
-        }
+    /// Only a more urgent class comes between two portions. A client waits for a prompt read, and none for a turn.
+    fn ahead_of_begun(queue: &Queue<Item>, mut kinds: Vec<usize>, is_prompt: bool) -> Vec<usize> {
+        let Some((class, own)) = queue.begun else { return kinds };
+        let place = kinds.iter().position(|&kind| Some(kind) == own).unwrap_or(kinds.len());
+        let behind = kinds.split_off(place);
+        kinds.retain(|&kind| match CLASSES[kind] {
+            Class::Interactive => true,
+            Class::Start => class == Class::Background || class == Class::Stream && is_prompt,
+            _ => false,
+        });
+        kinds.extend(behind);
+        kinds
     }
 
-    fn serve_streams(
-        &mut self,
-        slacks: [Seconds; 2],
-        extra: Seconds,
-        work: &mut impl Work<Job = Job>,
-        now: Moment,
-    ) -> Option<Decision<Job>> {
-        // A sweep is finished before another begins, unless that would cost a deterministic stream.
-        let sweeping =
-            [DETERMINISTIC, PREDICTIVE].map(|index| !self.schedules[index].sweep.is_empty());
-        // With neither short of slack they take turns, so that both build what a change waits for.
-        let predictive_is_due = match self.schedules.iter().any(|schedule| schedule.refilling) {
-            // Workahead that a deterministic stream waits for comes before any that predictive ones can spare.
-            true if self.schedules[DETERMINISTIC].is_awaited => {
-                slacks[PREDICTIVE] < slacks[DETERMINISTIC].min(0.0)
+    /// Takes the entries of the set that has been chosen from the queue, and puts them in order.
+    fn arrange_sweep(&mut self, disk: MemberId, now: Moment) {
+        let Some((streams, latest)) = self.queue_mut(disk).next_set.take() else { return };
+        let queue = self.queues.get_mut(&disk).expect("every member has a queue");
+        let (mut entries, mut stops) = (Vec::new(), Vec::new());
+        for entry in std::mem::take(&mut queue.turns) {
+            match entry.priority {
+                Priority::Turn { stream, deadline, .. }
+                    if deadline <= latest && streams.contains(&stream) =>
+                {
+                    let (index, workahead, Entry { address, len, .. }) =
+                        (entries.len(), deadline - now, &entry);
+                    stops.push(Stop {
+                        index,
+                        address: *address,
+                        len: *len,
+                        workahead,
+                        arrival: stream.0,
+                    });
+                    entries.push(Some(entry));
+                }
+                _ => queue.turns.push_back(entry),
             }
-            true => slacks[PREDICTIVE] < slacks[DETERMINISTIC],
-            false => self.last_served == DETERMINISTIC,
-        };
-
-        let predictive_first =
-            !sweeping[DETERMINISTIC] && (sweeping[PREDICTIVE] || predictive_is_due);
-        let mut deterministic_must_yield_slack = false;
-        for index in
-            if predictive_first { [PREDICTIVE, DETERMINISTIC] } else { [DETERMINISTIC, PREDICTIVE] }
-        {
-            if !self.is_pressed(index) && !deterministic_must_yield_slack {
-                continue;
-            }
-            self.begin_sweep(
-                index,
-                (slacks[DETERMINISTIC].min(slacks[PREDICTIVE]), extra),
-                work,
-                now,
-            );
-            let Some(Visit { request, .. }) = self.schedules[index].sweep.front() else { continue };
-            if index == PREDICTIVE
-                && self.target.deterministic.costs.detour(request.len) > slacks[DETERMINISTIC]
-            {
-                deterministic_must_yield_slack = true;
-
-                continue;
-            }
-            let visit = self.schedules[index].sweep.pop_front()?;
-            self.last_served = index;
-            return Some(self.visit(visit, now));
         }
-        None
+        self.policy.ordering.arrange(&mut stops, queue.head, now);
+        queue.sweep.extend(stops.iter().filter_map(|stop| entries[stop.index].take()));
+    }
+
+    /// Issues the first entry of that kind, or of the sweep, or a portion of it that has at most `most` bytes.
+    /// With `u64::MAX` it is not divided.
+    fn issue_first(
+        &mut self,
+        disk: MemberId,
+        kind: Option<usize>,
+        (most, writes_through): (u64, bool),
+        now: Moment,
+    ) -> Decision<Item> {
+        let streaming = self.target.overall().disks[&disk].streaming;
+        let queue = self.queue_mut(disk);
+        let profile = queue.disk().clone();
+        let entries = kind.map_or(&mut queue.sweep, |kind| &mut queue.others[kind]);
+        let mut entry = entries.pop_front().expect("it was chosen for its first entry");
+        let Entry { priority, access, address, len, .. } = entry;
+
+        // Each pause may cost seeks, which a busier disk can afford less. A write that the drive only
+        // caches takes no time.
+        let time = PORTION_ACCESSES * profile.mean_access() / (1.0 - streaming).max(FLOOR_SHARE);
+        let portion = block_ceil((profile.rate_within(&address.span(len)) * time) as u64 + 1);
+        let is_slow = profile.is_mechanical() && (access == Access::Read || writes_through);
+        let is_long = is_slow && most < u64::MAX && len > portion + portion / 4;
+        let first = if is_long { portion.min(block_floor(most)) } else { block_floor(most) };
+        let front = (len > most || is_long).then(|| entry.item.split_front(first)).flatten();
+        queue.begun = front.is_some().then_some((priority.class(), kind));
+        if let Some(item) = front {
+            entries.push_front(Entry { address: address + first, len: len - first, ..entry });
+            entry = Entry { priority, access, address, len: first, item };
+        }
+        let is_awaited = match priority.class() {
+            Class::Stream => queue.sweep.iter().all(|entry| entry.access != Access::Write),
+            class => class != Class::Background,
+        };
+        let flushes =
+            access == Access::Write && (writes_through || is_awaited || !entry.item.is_divisible());
+        let ticket = queue.launch(&entry, flushes, now);
+        Decision::Issue(entry, ticket)
+    }
+
+    fn flush(&mut self, disk: MemberId, now: Moment) -> Decision<Item> {
+        let (priority, address) = (Priority::Background, DiskAddress::START);
+        let entry = Entry { priority, access: Access::Flush, address, len: 0, item: () };
+        Decision::Flush(self.queue_mut(disk).launch(&entry, true, now))
+    }
+
+    /// Issues an operation that cannot wait for slack, since nothing else can go on without it.
+    pub fn interject(&mut self, disk: MemberId, entry: &Entry<Item>, now: Moment) -> Ticket {
+        self.queue_mut(disk).launch(entry, false, now)
     }
 }

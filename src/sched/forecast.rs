@@ -1,10 +1,9 @@
 //! What several disks will carry, from the same admission that a mount uses.
 
-use super::Timetable;
-use super::pacer::Pacer;
+use super::Scheduler;
 use crate::base::{DiskAddress, Seconds, Shortage};
 use crate::format::{MAX_STREAMS, Policy, Standing};
-use crate::model::admission::most_that_fit;
+use crate::model::demand::most_that_fit;
 use crate::model::layout::Site;
 use crate::model::standing::standing_demand;
 use crate::model::{Demand, DiskProfile, Layout};
@@ -65,14 +64,19 @@ impl Forecast {
         Self { roster, want, memory_bytes, regions }
     }
 
+    /// A volume of that one device.
+    pub fn of_device(disk: &DiskProfile, memory_bytes: u64) -> Self {
+        let roster = Roster::of_device(disk.bytes, disk.to_timing());
+        let (want, regions) = (Policy::default().into(), vec![DiskAddress::START]);
+        Self { roster, want, memory_bytes, regions }
+    }
+
     pub fn add_flash(&mut self, flash: &DiskProfile) -> Option<MemberId> {
         self.roster.enrol(Member::new(flash.bytes, flash.to_timing(), b"").into_flash())
     }
 
-    pub fn pacer(&self) -> Pacer {
-        let mut pacer = Pacer::new(self.roster.clone(), self.memory_bytes);
-        pacer.follow(self.roster.clone(), self.want.copies > 1 || self.roster.has_flash());
-        pacer
+    pub fn scheduler<Item>(&self, policy: super::Policy) -> Scheduler<Item> {
+        Scheduler::new(self.roster.clone(), self.want.copies > 1, self.memory_bytes, policy)
     }
 
     /// A stream of a standing reservation. With a `file`, of a program that reserves for that one.
@@ -93,30 +97,30 @@ impl Forecast {
 
     /// How the streams are served, if they fit. The counts are 0.
     pub fn service(&self, demands: &[Demand]) -> Result<Carried, Shortage> {
-        let mut pacer = self.pacer();
-        let agreement = pacer.check(demands, &[])?;
-        pacer.admit(agreement, demands, &[], Default::default());
-        let (period_s, start_latency_s) = (pacer.pacing().period, pacer.pacing().safe_workahead());
+        let mut scheduler = self.scheduler::<()>(Default::default());
+        let agreement = scheduler.check(demands, &[])?;
+        let (period_s, start_latency_s) = (agreement.overall().period, agreement.safe_workahead());
+        scheduler.admit(agreement, demands, &[], Default::default());
         Ok(Carried {
             period_s,
             start_latency_s,
-            memory_bytes: pacer.committed_bytes(),
+            memory_bytes: scheduler.committed_bytes(),
             ..Carried::default()
         })
     }
 
     /// `terms.streams` is the number that is asked about.
     pub fn carried(&self, terms: &Standing, writes: bool) -> Carried {
-        let (pacer, most) = (self.pacer(), MAX_STREAMS as usize);
+        let (scheduler, most) = (self.scheduler::<()>(Default::default()), MAX_STREAMS as usize);
         let demands = |count: usize, are_own: bool| -> Vec<Demand> {
             (0..count).map(|file| self.demand(terms, writes, are_own.then_some(file))).collect()
         };
         let [streams, sessions] = [false, true].map(|are_own| {
-            most_that_fit(most, |count| pacer.check(&demands(count, are_own), &[]).is_ok())
+            most_that_fit(most, |count| scheduler.check(&demands(count, are_own), &[]).is_ok())
         });
         let service = self.service(&demands(sessions.min(terms.streams as usize), true));
         let lacks_memory =
-            pacer.check(&demands(streams + 1, false), &[]).err() == Some(Shortage::Memory);
+            scheduler.check(&demands(streams + 1, false), &[]).err() == Some(Shortage::Memory);
         Carried {
             streams,
             sessions: sessions.max(streams),

@@ -1,44 +1,42 @@
-//! Decides which disk operation goes next. Pure: time is passed in, and there is no I/O and no
-//! thread. A mount and the simulator run this same code.
+//! Decides which operation each disk does next. Pure: time is passed in, and there is no I/O and no
+//! thread. A mount and the simulator run this same code, on one disk or many.
 //!
-//! - `membership` admits streams, and changes the terms when that is safe.
-//! - `starts` primes streams, and lets them join the sorting sets.
-//! - `choice` shares the slack among starting streams, interactive and background I/O.
-//! - `turns` serves a sorting set.
-//! - `portions` issues an operation, a long one in several parts.
-//!
-//! Several disks have one `pacer` for their streams, and a `lane` each.
+//! Invariants:
+//! - A disk that serves the coming turns of its running streams in the order of their deadlines, each
+//!   at its worst-case time, makes none late. Its *slack* is how long it can put that off.
+//! - Nothing but a turn is issued unless its worst case fits in the slack. The one exception is a disk
+//!   that has broken its bounds for so long that ordinary I/O would otherwise stop for good.
+//! - A turn brings its stream a period's worth of data or fills its buffer, and all turns on a disk take less
+//!   than a period. So the stream can wait behind all others for its next one.
 
 mod choice;
 pub mod forecast;
-pub mod lane;
 mod membership;
-mod paced;
-pub mod pacer;
+mod outlook;
+mod placement;
 pub mod policy;
-mod portions;
-mod schedule;
-mod seating;
+pub mod queue;
 mod starts;
 pub mod stream;
-mod timetable;
 mod turns;
 
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::device::Access;
-use crate::model::{Agreement, DiskProfile, Supply, Terms, costs::Costs, monitor::Monitor};
+use crate::model::admission::{BASE_MARGIN, DiskSupply, REBUILD_SHARE};
+use crate::model::spread::Geography;
+use crate::model::{Agreement, FLOOR_SHARE, Supply, costs::Costs};
+use crate::roster::{MemberId, Roster};
+pub use choice::Decision;
 pub use policy::{Ordering, Policy, PreSeekingScan, SlackUse, Stop};
-use schedule::{Outlook, Schedule};
+use queue::Queue;
+pub use queue::{Divisible, Entry, Priority, Ticket};
 use slab::Slab;
-use std::{ops::Range, sync::Arc};
+use std::collections::BTreeMap;
 pub use stream::{Phase, Start, Stream, StreamId};
-pub use timetable::Timetable;
+pub use turns::TurnPlanner;
 
-/// Workahead that is held back for delays of this process, and for a stall not seen before.
-const BASE_MARGIN: Seconds = 0.1;
-
-const DETERMINISTIC: usize = 0;
-const PREDICTIVE: usize = 1;
+/// When to look again although nothing is known to be due. Shorter waits would only burn processor time.
+const SHORTEST_WAIT: Seconds = 0.01;
 
 /// Who gets the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,7 +51,7 @@ pub enum Class {
     Stream,
 }
 
-/// One contiguous transfer, or a flush.
+/// One contiguous transfer at the volume's addresses.
 pub struct Request<Job> {
     pub access: Access,
     pub address: DiskAddress,
@@ -61,188 +59,145 @@ pub struct Request<Job> {
     pub job: Job,
 }
 
-impl<Job> Request<Job> {
-    pub fn flush(job: Job) -> Self {
-        Self { access: Access::Flush, address: DiskAddress::START, len: 0, job }
-    }
+/// A request that is to be cut into entries for the disks' queues.
+pub struct Order<Job> {
+    pub request: Request<Job>,
+    pub priority: Priority,
+    /// The stream whose turn it is part of. Its end must be reported to [`Scheduler::complete`].
+    pub stream: Option<StreamId>,
 }
 
 /// The requests of a turn, and the position that the stream reaches with them.
 pub type Planned<Job> = (Vec<Request<Job>>, u64);
-
-/// Requests, each with its stream.
-pub type Sweep<Job> = Vec<(StreamId, Request<Job>)>;
 
 /// The limits of one turn.
 #[derive(Clone, Copy, Debug)]
 pub struct Allowance {
     pub bytes: u64,
     pub pieces: u64,
-    /// If a stream may have several turns under way: by how much those will raise its level.
-    pub under_way: Option<u64>,
+    /// By how much the stream's earlier turns that are still under way will raise its level.
+    pub under_way: u64,
 }
 
-/// The source of the scheduler's requests.
-pub trait Work {
-    type Job;
-
-    /// The requests that carry a stream on from `stream.done`, and how far they carry it.
-    fn turn(&mut self, id: StreamId, stream: &Stream, limit: Allowance) -> Planned<Self::Job>;
-    fn is_waiting(&self, class: Class) -> bool;
-    /// `head` is where the last transfer ended.
-    fn ordinary(
-        &mut self,
-        class: Class,
-        max_bytes: u64,
-        head: DiskAddress,
-    ) -> Option<Request<Self::Job>>;
-    fn flush(&mut self) -> Self::Job;
-}
-
-/// Identifies an operation until it is complete.
-#[derive(Debug)]
-pub struct Ticket {
-    /// While the device works on it.
-    flight: Option<usize>,
-    stream: Option<StreamId>,
-    /// The part of the operation that is to be done now.
-    pub portion: Range<DiskAddress>,
-    /// The head is not known to be there.
-    pub seeks: bool,
-    /// Unless this portion fails, [`Scheduler::land`] it, and wait for [`Decision::Resume`].
-    pub has_rest: bool,
-}
-
-impl Ticket {
-    pub fn has_landed(&self) -> bool {
-        self.flight.is_none()
-    }
-}
-
-pub enum Decision<Job> {
-    Issue {
-        request: Request<Job>,
-        /// The write is not complete until the device has also been flushed.
-        write_through: bool,
-        ticket: Ticket,
-    },
-    /// The next portion of the operation that was paused last.
-    Resume(Ticket),
-    /// Nothing to do until then, or until something changes.
-    Wait(Moment),
-}
-
-struct Flight {
-    class: Class,
-    issued: Moment,
-    bound: Seconds,
-    /// `None` if cached writes would distort the measurement.
-    expected: Option<Seconds>,
-}
-
-pub struct Scheduler<Job> {
+pub struct Scheduler<Item> {
     policy: Policy,
-    disk: Arc<DiskProfile>,
+    geography: Geography,
+    /// Some files have copies, so disk time is kept for a rebuild.
+    has_copies: bool,
     memory_bytes: u64,
+    /// How full each member is, from 0 to 1.
+    fullness: BTreeMap<MemberId, f64>,
+    queues: BTreeMap<MemberId, Queue<Item>>,
     streams: Slab<Stream>,
-    /// Streams that are gone but for requests still under way.
-    ended: Vec<StreamId>,
     starting: Vec<StreamId>,
-    has_prompt_reads: bool,
-    schedules: [Schedule<Job>; 2],
-    /// The schedule that had the last sweep.
-    last_served: usize,
 
-    /// The terms for all admitted streams. A schedule adopts them once that is safe.
+    /// The terms for all admitted streams, and those that the running ones are served on until a change
+    /// to the former is safe.
     target: Agreement,
-    adopted: [bool; 2],
-    /// The target must be worked out again.
-    stale: bool,
-    news: bool,
-    /// The admitted streams no longer fit the disk as it now behaves.
-    overcommitted: bool,
-    monitor: Monitor,
-    flights: Slab<Flight>,
-    /// Of the operations that have begun. Each is more urgent than the one before.
-    rests: Vec<portions::Rest>,
-    head: DiskAddress,
-    last_completion: Moment,
-    /// When a stream last began to start.
-    last_start: Moment,
+    in_force: Option<Agreement>,
+    /// The target must be worked out again, and whether that is because streams lie on other disks.
+    is_stale: bool,
+    has_moved: bool,
+    /// The admitted streams no longer fit the disks as they now behave.
+    is_overcommitted: bool,
+    /// A stream is ready to run once the others have more workahead, or have given memory back.
+    is_awaited: bool,
+    has_news: bool,
+    /// When to look for turns that no disk asks for.
+    next_look: Moment,
     /// When a program last waited for a small write to be durable.
     last_sync: Moment,
-    unflushed_bytes: u64,
-    shares: choice::Shares,
-    time_by_class: [Seconds; 4],
 }
 
-impl<Job> Scheduler<Job> {
-    pub fn new(disk: DiskProfile, memory_bytes: u64, policy: Policy) -> Self {
-        let disk = Arc::new(disk);
-        let idle = Terms::idle(Costs::worst(disk.clone(), 1.0));
+impl<Item> Scheduler<Item> {
+    /// Its streams may have `memory_bytes` of buffers.
+    pub fn new(roster: Roster, has_copies: bool, memory_bytes: u64, policy: Policy) -> Self {
+        let geography = Geography::of(roster);
+        let queues = geography.disks.iter().map(|(&id, disk)| (id, Queue::new(disk.clone())));
+        let queues = queues.collect();
+        let supply = Self::supply_of(&queues, (has_copies, memory_bytes), &policy, (1.0, 1.0));
         Self {
+            target: supply.overcommit(&[], SHORTEST_WAIT, 1.0),
             policy,
-            disk,
+            geography,
+            has_copies,
             memory_bytes,
+            fullness: BTreeMap::new(),
+            queues,
             streams: Slab::new(),
-            ended: Vec::new(),
             starting: Vec::new(),
-            has_prompt_reads: false,
-            schedules: [Schedule::new(idle.clone()), Schedule::new(idle.clone())],
-            target: Agreement {
-                deterministic: idle.clone(),
-                predictive: idle,
-                stretch: 1.0,
-                horizon: 1.0,
-                margin: BASE_MARGIN,
-            },
-            last_served: DETERMINISTIC,
-
-            adopted: [true; 2],
-            stale: true,
-            news: false,
-            overcommitted: false,
-            monitor: Monitor::default(),
-            flights: Slab::new(),
-            rests: Vec::new(),
-            head: DiskAddress::START,
-            last_completion: Moment::START,
-            last_start: Moment::LONG_AGO,
+            in_force: None,
+            is_stale: true,
+            has_moved: false,
+            is_overcommitted: false,
+            is_awaited: false,
+            has_news: false,
+            next_look: Moment::START,
             last_sync: Moment::LONG_AGO,
-            unflushed_bytes: 0,
-            shares: choice::Shares::default(),
-            time_by_class: [0.0; 4],
         }
     }
 
-    pub fn disk(&self) -> &DiskProfile {
-        &self.disk
+    pub fn geography(&self) -> &Geography {
+        &self.geography
     }
 
-    pub fn set_disk(&mut self, disk: DiskProfile) {
-        (self.disk, self.stale) = (Arc::new(disk), true);
+    /// The queue of a member that the scheduler has been told of.
+    pub fn queue(&self, disk: MemberId) -> &Queue<Item> {
+        &self.queues[&disk]
+    }
+
+    fn queue_mut(&mut self, disk: MemberId) -> &mut Queue<Item> {
+        self.queues.get_mut(&disk).expect("every member has a queue")
+    }
+
+    pub fn push(&mut self, disk: MemberId, entry: Entry<Item>) {
+        self.queue_mut(disk).push(entry);
+    }
+
+    /// Takes out the disk's waiting entries that are `chosen`.
+    pub fn withdraw(&mut self, disk: MemberId, chosen: impl Fn(&Entry<Item>) -> bool) -> Vec<Item> {
+        self.queue_mut(disk).withdraw(chosen)
+    }
+
+    /// The disk has done an operation. One that `is_typical` tells of its speed.
+    pub fn land(&mut self, disk: MemberId, ticket: Ticket, is_typical: bool, now: Moment) {
+        let is_floor = self.is_awaited || !self.starting.is_empty();
+        self.is_stale |= self.queue_mut(disk).land(ticket, (is_typical, is_floor), now);
+    }
+
+    /// Nobody needs the operation any more.
+    pub fn cancel(&mut self, disk: MemberId, ticket: Ticket, now: Moment) {
+        self.queue_mut(disk).cancel(ticket, now);
     }
 
     pub fn stream(&self, id: StreamId) -> &Stream {
         &self.streams[id.0]
     }
 
+    /// All that are admitted.
+    pub fn streams(&self) -> impl Iterator<Item = (StreamId, &Stream)> + Clone {
+        let all = self.streams.iter().map(|(key, stream)| (StreamId(key), stream));
+        all.filter(|(_, stream)| !stream.has_ended)
+    }
+
     pub fn agreement(&self) -> &Agreement {
         &self.target
     }
 
-    pub fn monitor(&self) -> &Monitor {
-        &self.monitor
+    fn in_force(&self) -> &Agreement {
+        self.in_force.as_ref().unwrap_or(&self.target)
     }
 
     pub fn is_overcommitted(&self) -> bool {
-        self.overcommitted
+        self.is_overcommitted
     }
 
-    /// Whether the disk has been slower than it was measured to be, or has stalled.
+    /// Whether a disk has been slower than it was measured to be, or has stalled.
     pub fn is_tightened(&self) -> bool {
-        self.wanted_margin() > BASE_MARGIN
-            || self.supply(1.0).worst.scale > Costs::worst(self.disk.clone(), 1.0).scale
+        let (supply, untried) =
+            (self.supply(1.0), |costs: &Costs| Costs::worst(costs.disk.clone(), 1.0));
+        supply.margin > BASE_MARGIN
+            || supply.disks.values().any(|disk| disk.worst.scale > untried(&disk.worst).scale)
     }
 
     /// Memory that the admitted streams may use.
@@ -250,45 +205,43 @@ impl<Job> Scheduler<Job> {
         self.streams.iter().map(|(_, stream)| stream.memory()).sum()
     }
 
-    pub fn has_room_in_queue(&self) -> bool {
-        self.flights.len() < self.disk.queue_depth()
-    }
-
     /// How many streams are starting.
     pub fn starts(&self) -> usize {
         self.starting.len()
     }
 
+    pub fn has_streams(&self) -> bool {
+        self.streams().any(|(_, stream)| stream.phase != Phase::Idle)
+    }
+
     /// Whether a stream has begun to run since the last call.
     pub fn take_news(&mut self) -> bool {
-        std::mem::take(&mut self.news)
+        std::mem::take(&mut self.has_news)
     }
 
-    pub fn time_spent(&self, class: Class) -> Seconds {
-        self.time_by_class[class as usize]
-    }
-
-    /// When the oldest operation in flight was issued.
-    pub fn busy_since(&self) -> Option<Moment> {
-        self.flights.iter().map(|(_, flight)| flight.issued).reduce(Moment::min)
-    }
-
-    pub fn margin(&self) -> Seconds {
-        self.target.margin
-    }
-
-    fn wanted_margin(&self) -> Seconds {
-        BASE_MARGIN + self.disk.stall.max(self.monitor.longest_stall())
+    fn supply_of(
+        queues: &BTreeMap<MemberId, Queue<Item>>,
+        (has_copies, memory_bytes): (bool, u64),
+        &Policy { sets, longest_filling, .. }: &Policy,
+        risk: (f64, Seconds),
+    ) -> Supply {
+        let stall = |queue: &Queue<Item>| queue.disk().stall.max(queue.monitor().longest_stall());
+        let measured =
+            |queue: &Queue<Item>| DiskSupply::measured(queue.disk(), queue.monitor(), risk);
+        Supply {
+            disks: queues.iter().map(|(&id, queue)| (id, measured(queue))).collect(),
+            memory_bytes,
+            margin: BASE_MARGIN + queues.values().map(stall).fold(0.0, f64::max),
+            most_share: 1.0 - FLOOR_SHARE - if has_copies { REBUILD_SHARE } else { 0.0 },
+            sets,
+            longest_filling,
+        }
     }
 
     /// What admission has to share out, for predictive streams of at least this tolerance.
     pub fn supply(&self, tolerance: f64) -> Supply {
-        let prediction = self.monitor.prediction(tolerance, self.target.horizon);
-        let worst = Costs::worst(self.disk.clone(), self.monitor.mean());
-        let expected = Costs::expected(self.disk.clone(), prediction.min(worst.scale));
-        let (memory_bytes, margin) = (self.memory_bytes, self.wanted_margin());
-        let Policy { sets, longest_filling, .. } = self.policy;
-        Supply { expected, worst, memory_bytes, margin, sets, longest_filling }
+        let limits = (self.has_copies, self.memory_bytes);
+        Self::supply_of(&self.queues, limits, &self.policy, (tolerance, self.target.horizon))
     }
 
     /// The client has read or written up to `position`.
@@ -297,81 +250,40 @@ impl<Job> Scheduler<Job> {
     }
 
     pub fn set_done(&mut self, id: StreamId, done: u64, at_end: bool, now: Moment) {
-        self.streams[id.0].set_done(done, at_end, now);
+        let stream = &mut self.streams[id.0];
+        let has_fallen = stream.at_end && !at_end || done < stream.done;
+        stream.set_done(done, at_end, now);
+        if has_fallen {
+            self.wake(id);
+        }
     }
 
     pub fn note_late(&mut self, id: StreamId, bytes: u64) {
         self.streams[id.0].late_bytes += bytes;
     }
 
-    /// How long the arm may leave the streams without making one late.
-    pub fn slack(&self, now: Moment) -> Seconds {
-        self.schedule_slack(DETERMINISTIC, now).min(self.schedule_slack(PREDICTIVE, now))
+    pub fn note_sync(&mut self, now: Moment) {
+        self.last_sync = now;
     }
 
-    fn schedule_slack(&self, schedule: usize, now: Moment) -> Seconds {
-        self.schedules[schedule].slack(&self.streams, self.outlook(now)) - self.margin()
-    }
-
-    fn outlook(&self, now: Moment) -> Outlook {
-        let (busy, head) = self.under_way();
-        let deadline = self.rests.iter().map(|rest| rest.deadline).fold(Moment::NEVER, Moment::min);
-        Outlook { now, head, busy, deadline }
-    }
-
-    /// Whether a hard disk may hold writes in its cache, whose time is not spent yet.
-    fn has_cached_writes(&self) -> bool {
-        self.unflushed_bytes > 0 && self.disk.is_mechanical()
-    }
-
-    pub fn has_streams(&self) -> bool {
-        !self.starting.is_empty() || self.schedules.iter().any(|schedule| !schedule.sets.is_empty())
-    }
-
-    /// Gives up its streams, those of them that have ended, and the turns that it has planned.
-    pub fn hand_over(&mut self) -> (Slab<Stream>, Vec<StreamId>, Sweep<Job>) {
-        let visits = self.schedules.iter_mut().flat_map(|schedule| schedule.sweep.drain(..));
-        let planned = visits.map(|visit| (visit.stream, visit.request)).collect();
-        (std::mem::take(&mut self.streams), std::mem::take(&mut self.ended), planned)
-    }
-
-    /// The operation has failed, so its time says nothing of the disk's speed.
-    pub fn disregard(&mut self, ticket: &Ticket) {
-        ticket.flight.into_iter().for_each(|flight| self.flights[flight].expected = None);
-    }
-
-    /// The device has done its part of the operation, and may have the next.
-    pub fn land(&mut self, ticket: &mut Ticket, now: Moment) {
-        let Some(flight) = ticket.flight.take().map(|flight| self.flights.remove(flight)) else {
-            return;
-        };
-        // With several in flight, an operation's own time begins when the one before it ends.
-        let actual = now - flight.issued.max(self.last_completion);
-        self.last_completion = now;
-        self.time_by_class[flight.class as usize] += actual;
-        if matches!(flight.class, Class::Interactive | Class::Background)
-            && (self.has_prompt_reads || !self.starting.is_empty())
-        {
-            self.shares.spend_floor(actual, now);
-        }
-        if let Some(expected) = flight.expected
-            && self.monitor.record(now, expected, flight.bound, actual)
-        {
-            self.stale = true;
+    /// The stream may need a turn sooner than was thought.
+    fn wake(&mut self, id: StreamId) {
+        self.next_look = Moment::START;
+        for share in self.streams[id.0].placement.spread.usual_shares() {
+            self.queues.entry(share.disk).and_modify(Queue::wake);
         }
     }
 
-    /// Call this after the stream's `done` has been brought up to date.
-    pub fn complete(&mut self, mut ticket: Ticket, now: Moment) {
-        self.land(&mut ticket, now);
-        self.rests.pop_if(|_| ticket.has_rest);
-        if let Some(id) = ticket.stream {
-            let stream = &mut self.streams[id.0];
-            stream.outstanding -= 1;
-            if stream.outstanding == 0 {
-                stream.promised = 0;
-                self.remove_ended();
-            }
+    /// A request of the stream has ended. Call this after its `done` has been brought up to date.
+    pub fn complete(&mut self, id: StreamId) {
+        let stream = &mut self.streams[id.0];
+        stream.outstanding -= 1;
+        let has_failed =
+            stream.outstanding == 0 && stream.done < std::mem::take(&mut stream.promised);
+        if stream.has_ended && stream.outstanding == 0 {
+            self.streams.remove(id.0);
+        } else if has_failed || stream.phase == Phase::Starting {
+            self.wake(id);
         }
     }
 }

@@ -48,7 +48,7 @@ pub struct Policy {
     pub ordering: Box<dyn Ordering>,
     /// A fixed number of sorting sets instead of the best one.
     pub sets: Option<usize>,
-    /// Streams are dealt into sets anew, by deadline, when that is safe.
+    /// Streams are served in the order of their deadlines, and not in rotation.
     pub by_deadline: bool,
     pub slack_use: SlackUse,
     /// Off, every stream is admitted and starts after its first turn.

@@ -5,7 +5,9 @@
 
 use crate::base::{Moment, Seconds};
 use crate::device::Access;
-use crate::model::Demand;
+use crate::model::{Demand, spread::Placed, spread::Spread};
+use crate::roster::Shelf;
+use std::sync::Arc;
 
 /// The share of a predictive stream's tolerance that plans may use. The rest is for what goes otherwise.
 const SPENDABLE_TOLERANCE: f64 = 0.5;
@@ -40,9 +42,25 @@ pub(super) struct Horizon {
     pub enough: Seconds,
 }
 
+/// Where a stream is served.
+#[derive(Clone, Debug)]
+pub(super) struct Placement {
+    /// Equal streams that were placed together share it, so that admission prices them once.
+    pub spread: Arc<Spread>,
+    /// Where a writer's new data goes.
+    pub shelf: Option<Shelf>,
+}
+
 #[derive(Clone, Debug)]
 pub struct Stream {
     pub demand: Demand,
+    pub(super) placement: Placement,
+    /// It has been released, and waits for its last requests.
+    pub(super) has_ended: bool,
+    /// When its last turn was due.
+    pub(super) served_at: Moment,
+    /// It had nothing to plan, and is not primed again before then.
+    pub(super) no_priming_until: Moment,
     pub phase: Phase,
     pub start: Start,
     pub client: u64,
@@ -71,9 +89,13 @@ pub struct Stream {
 }
 
 impl Stream {
-    pub(super) fn new(demand: Demand, horizon: Horizon) -> Self {
+    pub(super) fn new(demand: Demand, placement: Placement) -> Self {
         Self {
             demand,
+            placement,
+            has_ended: false,
+            served_at: Moment::START,
+            no_priming_until: Moment::START,
             phase: Phase::Idle,
             start: Start::Awaited,
             client: 0,
@@ -90,7 +112,7 @@ impl Stream {
             safe_reach: u64::MAX,
             clock: 0.0,
             clock_at: Moment::START,
-            horizon,
+            horizon: Horizon::default(),
         }
     }
 
@@ -98,9 +120,18 @@ impl Stream {
         self.demand.access == Access::Write
     }
 
-    /// Whether its client waits for a first start, or for one on other terms.
-    pub(super) fn is_new(&self) -> bool {
-        self.phase == Phase::Starting && self.start == Start::Awaited && !self.rejoins
+    pub(super) fn placed(&self) -> Placed<'_> {
+        (&self.demand, &self.placement.spread)
+    }
+
+    /// Where a writer's new data goes.
+    pub fn shelf(&self) -> Option<&Shelf> {
+        self.placement.shelf.as_ref()
+    }
+
+    /// How much the requests that are under way will add.
+    pub(super) fn under_way(&self) -> u64 {
+        self.promised.saturating_sub(self.done)
     }
 
     pub fn capacity(&self) -> u64 {
@@ -129,19 +160,15 @@ impl Stream {
         (self.granted + done).saturating_sub(self.done).min(safe).max(done + self.capacity())
     }
 
-    /// So many requests have been planned, which carry it to `reached`.
+    /// So many more requests have been planned, which carry it to `reached`.
     pub(super) fn expect(&mut self, requests: usize, reached: u64) {
-        (self.promised, self.outstanding, self.safe_reach) = (reached, requests, u64::MAX);
+        (self.promised, self.safe_reach) = (reached, u64::MAX);
+        self.outstanding += requests;
     }
 
     /// With that much workahead now, it would be safe once those requests are complete.
     pub(super) fn settle_for(&mut self, workahead: Seconds, now: Moment) {
         self.safe_reach = self.clock(now) as u64 + self.demand.capacity(workahead);
-    }
-
-    /// Whether it needs no turn now, and holds no memory that others wait for.
-    pub(super) fn has_enough(&self, now: Moment) -> bool {
-        self.workahead(now) >= self.horizon.enough && self.excess() == 0
     }
 
     /// What a writer may hold beyond its capacity.
@@ -206,11 +233,12 @@ impl Stream {
 
     /// Bytes that a turn could move now.
     pub(super) fn room(&self) -> u64 {
-        match self.demand.access {
-            Access::Write => self.client.saturating_sub(self.done),
+        let most = match self.demand.access {
+            Access::Write => self.client,
             _ if self.at_end => 0,
-            _ => (self.client + self.capacity()).saturating_sub(self.done),
-        }
+            _ => self.client + self.capacity(),
+        };
+        most.saturating_sub(self.done + self.under_way())
     }
 
     /// How far the disk is ahead of the clock, in bytes.

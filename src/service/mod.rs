@@ -6,8 +6,8 @@
 
 use crate::base::{Clock, Error, Moment, Result};
 use crate::device::Device;
+use crate::engine::Next;
 use crate::engine::sync::Sync;
-use crate::engine::{Io, Next, Outcome};
 use crate::format::ROOT;
 use crate::handles::ports::Ports;
 use crate::volume::{Request, Volume, upkeep::Remount};
@@ -52,6 +52,7 @@ pub struct Service {
     outcome: OnceLock<Result<()>>,
     commits_at_once: AtomicBool,
     pub ports: Arc<Ports>,
+    /// The volume's addresses, for what is written while no disk thread may.
     pub device: Arc<dyn Device>,
 }
 
@@ -96,7 +97,7 @@ fn pending<T: Send + 'static>(
 
 impl Service {
     pub fn start(volume: Volume, device: Arc<dyn Device>) -> std::io::Result<Arc<Self>> {
-        let (pool, (queue, queued)) = (volume.engine().cache.pool().clone(), mpsc::channel());
+        let (pool, (queue, queued)) = (volume.engine().cache.buffers().clone(), mpsc::channel());
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("cmfs-memory").spawn(move || pool.make_spares())?;
         let service = Arc::new(Self {
@@ -135,8 +136,8 @@ impl Service {
     /// while others sum or reply, and notice a hang.
     pub fn staff(self: &Arc<Self>) -> std::io::Result<()> {
         let mut state = self.state.lock();
-        let disks = &state.volume.engine().disks;
-        let needed = disks.depth().max(2) + 1 + usize::from(disks.array().is_some());
+        let disks = &state.volume.engine().pool;
+        let needed = disks.depth().max(2) + disks.members().len().min(2);
         // A thread may be left with a member that never answers, so each new member brings its own.
         for _ in state.threads..needed.max(state.threads + 1) {
             let service = self.clone();
@@ -161,7 +162,7 @@ impl Service {
                     }
                     let outcome = MutexGuard::unlocked(&mut state, || {
                         replies.drain(..).for_each(|reply| reply());
-                        self.carry_out(&mut io)
+                        io.run()
                     });
                     state.volume.set_time(self.clock.now());
                     state.volume.complete(io, outcome);
@@ -181,7 +182,7 @@ impl Service {
             }
             if !replies.is_empty() {
                 self.call_helper(&mut state);
-                may_linger = !state.volume.engine().disks.disk().is_mechanical();
+                may_linger = !state.volume.engine().pool.disk().is_mechanical();
                 MutexGuard::unlocked(&mut state, || replies.drain(..).for_each(|reply| reply()));
             }
         }
@@ -205,28 +206,16 @@ impl Service {
     /// takes about as long as a small read.
     fn call_helper(&self, state: &mut State) {
         let engine = state.volume.engine_mut();
-        if engine.disks.has_room_in_queue() && engine.may_have_work() {
+        if engine.pool.has_room() && engine.may_have_work() {
             self.work.notify_one();
         }
-    }
-
-    /// Without the lock. A hard disk gets its next operation from another thread, while this one sums.
-    fn carry_out(&self, io: &mut Io) -> Outcome {
-        io.run(&*self.device, |io| {
-            let mut state = self.state.lock();
-            if let Some(arm) = state.volume.engine_mut().disks.arm_mut() {
-                arm.land(io, self.clock.now());
-            }
-            drop(state);
-            self.work.notify_one();
-        })
     }
 
     /// Parks what is `blocked`, and wakes a disk thread if there may be something for it to do.
     fn unlock(&self, mut state: MutexGuard<'_, State>, blocked: Option<Pending>) {
         let engine = state.volume.engine_mut();
         let has_news = engine.take_need_of_scheduling() || blocked.is_some();
-        let wakes = has_news && engine.disks.has_room_in_queue();
+        let wakes = has_news && engine.pool.has_room();
         state.requests += 1;
         state.parked.extend(blocked);
         drop(state);
@@ -366,7 +355,7 @@ impl Service {
             let close = move |volume: &mut Volume| volume.shut_down(&mut remount);
             let mut state = self.state.lock();
             state.closing = true;
-            state.volume.engine().cache.pool().close();
+            state.volume.engine().cache.buffers().close();
             state.parked =
                 vec![pending(Moment::START, close, move |result| _ = sender.send(result))];
             drop(state);

@@ -1,12 +1,13 @@
 //! A simulated player or recorder. It keeps a clock of its own, and judges lateness by that alone.
 
+use super::Outcome;
 use super::workload::{Behaviour, StreamGroup};
-use super::{Job, Outcome};
 use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, Seconds};
 use crate::device::{Access, BLOCK, block_floor};
 use crate::format::Extent;
 use crate::meta::extents::overlapping;
-use crate::model::{Demand, DiskProfile, Layout};
+use crate::model::{Demand, DiskProfile, Layout, layout::Site};
+use crate::roster::{Leg, MemberId, Region, Regions, Want};
 use crate::sched::{Phase, Scheduler, StreamId};
 use rangemap::RangeSet;
 use std::ops::Range;
@@ -17,6 +18,14 @@ const POLL: Seconds = 0.01;
 /// A file has this many pieces, and is played round and round.
 const PIECES: usize = 64;
 
+/// What a simulated request is for.
+#[derive(Clone, Copy)]
+pub enum Job {
+    Turn(usize),
+    Small(Moment),
+    Bulk,
+}
+
 pub struct Client {
     pub arrival: Moment,
     pub id: Option<StreamId>,
@@ -25,6 +34,10 @@ pub struct Client {
     demand: Demand,
     behaviour: Behaviour,
     extents: Vec<Extent>,
+    /// The region that its file lies in.
+    pub place: Regions,
+    /// Of this machine's time.
+    admission_time: Seconds,
     rng: fastrand::Rng,
     refused: bool,
     /// Since when it waits to start, and the longest bound that was stated meanwhile.
@@ -42,13 +55,24 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(group: &StreamGroup, rank: u32, disk: &DiskProfile, mut rng: fastrand::Rng) -> Self {
-        let (piece, count) = group
-            .piece
-            .map_or((disk.bytes / 16, 1), |piece| (piece.clamp(BLOCK, disk.bytes / 2), PIECES));
+    /// Its file lies in that `region` of such disks, or is recorded as it `wants`.
+    pub fn new(
+        (group, rank): (&StreamGroup, u32),
+        (region, want): (&Region, Want),
+        disk: &DiskProfile,
+        mut rng: fastrand::Rng,
+    ) -> Self {
+        let room = region.bytes();
+        let (piece, count) =
+            group.piece.map_or((room / 16, 1), |piece| (piece.clamp(BLOCK, room / 2), PIECES));
         let place = |index: usize| {
-            let address = block_floor(DiskAddress(rng.u64(..disk.bytes - piece)));
+            let address = region.start + block_floor(rng.u64(..room - piece));
             Extent::new(FileOffset(index as u64 * piece), piece, address)
+        };
+        let site = if group.write {
+            Site::New(want)
+        } else {
+            Site::Blocks(region.start, region.blocks().end)
         };
         let extents: Vec<Extent> = (0..count).map(place).collect();
         let band_bytes_s = Layout::of(&extents, disk).band_bytes_s;
@@ -56,9 +80,12 @@ impl Client {
             access: if group.write { Access::Write } else { Access::Read },
             bytes_s: ByteRate::from_whole(group.rate),
             cushion_bytes: (group.rate as f64 * group.cushion) as u64,
-            layout: group.piece.map_or(Layout::contiguous(band_bytes_s), |_| {
-                Layout::in_pieces(band_bytes_s, piece)
-            }),
+            layout: group
+                .piece
+                .map_or(Layout::contiguous(band_bytes_s), |_| {
+                    Layout::in_pieces(band_bytes_s, piece)
+                })
+                .at([site]),
             tolerance: group.tolerance,
             has_caller_waiting: true,
         };
@@ -70,6 +97,8 @@ impl Client {
             demand,
             behaviour: group.behaviour,
             extents,
+            place: [region.clone()].into_iter().collect(),
+            admission_time: 0.0,
             rng,
             refused: false,
             starting: None,
@@ -88,13 +117,34 @@ impl Client {
     /// The address of `position`, and how many of `bytes` lie together there.
     pub fn piece_at(&self, position: u64, bytes: u64) -> (DiskAddress, u64) {
         let file_bytes = self.extents[self.extents.len() - 1].end();
-        if let [only] = self.extents[..] {
-            let offset = position % file_bytes.saturating_sub(bytes).max(1);
-            return (only.address() + offset, bytes.min(file_bytes));
-        }
-        let offset = position % file_bytes;
-        let extent = overlapping(&self.extents, &(offset..offset + 1))[0];
-        (extent.address() + offset - extent.offset, bytes.min(extent.end() - offset))
+        let (address, most) = match self.extents[..] {
+            // No request meets the end of an unbroken file.
+            [only] => {
+                (only.address() + position % block_floor(file_bytes / 2).max(1), file_bytes / 2)
+            }
+            _ => {
+                let offset = position % file_bytes;
+                let extent = overlapping(&self.extents, &(offset..offset + 1))[0];
+                (extent.address() + offset - extent.offset, extent.end() - offset)
+            }
+        };
+        // A read ends where its file goes on on another disk.
+        let end = address + bytes.min(most);
+        let border = self.place.border_before(end).filter(|_| self.demand.access == Access::Read);
+        (address, border.filter(|&border| border > address).unwrap_or(end) - address)
+    }
+
+    /// A recording lies on the disks that admission has chosen for it.
+    fn settle(&mut self, id: StreamId, sched: &Scheduler<Job>) {
+        let (Some(shelf), Some(region)) = (sched.stream(id).shelf(), self.place.iter().next())
+        else {
+            return;
+        };
+        let at = region.columns[0][0].at;
+        let legs =
+            |members: &Vec<MemberId>| members.iter().map(|&member| Leg { member, at }).collect();
+        let region = Region { columns: shelf.columns.iter().map(legs).collect(), ..region.clone() };
+        self.place = [region].into_iter().collect();
     }
 
     pub fn deliver(
@@ -128,10 +178,12 @@ impl Client {
     /// Returns when to act again, and whether the scheduler has news.
     pub fn act(&mut self, sched: &mut Scheduler<Job>, now: Moment) -> (Option<Moment>, bool) {
         let Some(id) = self.id else {
-            let demands = std::slice::from_ref(&self.demand);
+            let (demands, began) = (std::slice::from_ref(&self.demand), std::time::Instant::now());
             let admitted =
                 sched.check(demands, &[]).map(|terms| sched.admit(terms, demands, &[], now));
-            self.refused = admitted.is_err();
+            (self.refused, self.admission_time) =
+                (admitted.is_err(), began.elapsed().as_secs_f64());
+            admitted.iter().for_each(|ids| self.settle(ids[0], sched));
             return admitted.map_or((None, false), |ids| self.start(ids[0], sched, now));
         };
         if let Some((since, bound)) = &mut self.starting {
@@ -142,9 +194,7 @@ impl Client {
                 return (Some(now + POLL), false);
             }
             self.starts.push(now - *since);
-            if self.seeks > 0 {
-                self.worst_start_share = self.worst_start_share.max((now - *since) / *bound);
-            }
+            self.worst_start_share = self.worst_start_share.max((now - *since) / *bound);
             (self.starting, self.clock, self.clock_at) = (None, self.position as f64, now);
         }
         self.clock =
@@ -200,6 +250,7 @@ impl Client {
 
     pub fn add_to(&self, outcome: &mut Outcome) {
         let arrived = self.refused || self.starting.is_some() || !self.starts.is_empty();
+        outcome.longest_admission_ms = outcome.longest_admission_ms.max(self.admission_time * 1e3);
         outcome.refused += usize::from(self.refused);
         outcome.admitted += usize::from(arrived && !self.refused);
         let predictive = self.demand.tolerance.is_some();

@@ -2,14 +2,14 @@
 //! many streams fit. It uses the mount's own rules of worth and its admission, and models the rest.
 
 use crate::base::{Moment, Seconds};
-use crate::buffers::Pool;
+use crate::buffers::BufferPool;
 use crate::device::Mechanics;
 use crate::format::{MAX_STREAMS, Policy, Standing};
-use crate::model::admission::most_that_fit;
+use crate::model::demand::most_that_fit;
 use crate::model::layout::Site;
 use crate::model::pirate::{Heat, PRIMING, Worth, middle};
 use crate::model::{Demand, DiskProfile};
-use crate::sched::{Timetable, forecast::Forecast};
+use crate::sched::forecast::Forecast;
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -146,7 +146,7 @@ impl Library {
         let mut forecast = Forecast::new(
             &[DiskProfile::of(&self.disk)],
             Policy::default(),
-            Pool::admission_bytes(self.memory_bytes),
+            BufferPool::admission_bytes(self.memory_bytes),
         );
         let plain = forecast.demand(&Standing::new(self.rate, 1), false, Some(0));
         let crowds = Vec::from_iter(
@@ -158,12 +158,12 @@ impl Library {
             layout: plain.layout.clone().at(member.map(|id| Site::Flash(0, id))),
             ..plain.clone()
         };
-        let pacer = forecast.pacer();
+        let scheduler = forecast.scheduler::<()>(Default::default());
         let admitted = |crowd: &Vec<bool>| {
             let demands = Vec::from_iter(
                 crowd.iter().map(|&is_there| if is_there { &staged } else { &plain }.clone()),
             );
-            most_that_fit(demands.len(), |count| pacer.check(&demands[..count], &[]).is_ok())
+            most_that_fit(demands.len(), |count| scheduler.check(&demands[..count], &[]).is_ok())
         };
         crowds.iter().map(admitted).sorted().nth(CROWDS / 2).unwrap_or(0)
     }

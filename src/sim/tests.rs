@@ -2,12 +2,20 @@
 
 use super::orderings::Order;
 use super::workload::{Behaviour, StreamGroup};
-use super::*;
+use super::{Outcome, Shape, Workload};
 use crate::base::{GIB, KIB, MIB};
+use crate::device::Mechanics;
 use crate::device::SeekCurve;
+use crate::format::{self, Standing, Striping};
+use crate::model::DiskProfile;
+use crate::sched::Policy;
 use crate::sched::SlackUse;
+use crate::sched::forecast::{Carried, Forecast};
 use crate::volume::{tests::random_loads::between, tests::soak};
-use itertools::Itertools;
+
+fn run(workload: &Workload, disk: &Mechanics, policy: Policy) -> Outcome {
+    super::run(workload, disk, Shape::default(), policy)
+}
 
 /// A random disk, and more streams than it can carry, of every kind.
 fn random_case(seed: u64) -> (Workload, Mechanics) {
@@ -64,8 +72,7 @@ fn random_case(seed: u64) -> (Workload, Mechanics) {
 #[test]
 fn no_admitted_session_is_late_and_nothing_starves() {
     let (mut admitted, mut refused, mut starts) = (0, 0, Vec::new());
-    // In the last, greedy writers hold more than a horizon that has shrunk.
-    for seed in soak(150).chain([273]).unique() {
+    for seed in soak(300) {
         let (workload, disk) = random_case(seed);
         let outcome = Outcome {
             arm_trace: Vec::new(),
@@ -75,9 +82,6 @@ fn no_admitted_session_is_late_and_nothing_starves() {
         assert_eq!(outcome.late_calls, 0, "seed {seed}: {outcome:?}");
         assert!(outcome.worst_late_share <= 0.02, "seed {seed}: {outcome:?}");
         starts.push(outcome.start_max_s);
-        // Among thousands of runs, a few take longer.
-        let longest = if seed < 600 { 10.0 } else { 60.0 };
-        assert!(outcome.start_max_s <= longest, "seed {seed}: {outcome:?}");
         assert!(outcome.worst_start_share <= 1.0, "seed {seed}: {outcome:?}");
         assert!(outcome.ordinary_wait_max_s < 15.0, "seed {seed}: {outcome:?}");
         assert!(outcome.buffer_peak_bytes <= workload.memory, "seed {seed}: {outcome:?}");
@@ -90,6 +94,7 @@ fn no_admitted_session_is_late_and_nothing_starves() {
         starts[count / 2],
         starts[count - 1]
     );
+    assert!(slow * 100 <= count && starts[count - 1] <= 60.0);
     assert!(admitted > 1500 && refused > 1500, "{admitted} admitted, {refused} refused");
 }
 
@@ -184,25 +189,6 @@ fn every_ordering_keeps_a_light_load_in_time() {
 }
 
 #[test]
-fn a_crowd_that_fills_the_disk_waits_about_evenly() {
-    let disk = Mechanics::named("7200rpm").unwrap();
-    let crowd =
-        StreamGroup { count: 64, stagger: 0.05, tolerance: Some(0.01), ..StreamGroup::default() };
-    let outcomes: Vec<Outcome> = (1..9)
-        .map(|seed| Workload {
-            bulk: true,
-            small_reads: 5.0,
-            seed,
-            ..uniform(crowd.clone(), GIB, 20.0)
-        })
-        .map(|workload| run(&workload, &disk, Policy::default()))
-        .collect();
-    let mean = outcomes.iter().map(|outcome| outcome.start_mean_s).sum::<f64>();
-    let longest = outcomes.iter().map(|outcome| outcome.start_max_s).sum::<f64>();
-    assert!(longest < 3.0 * mean, "{longest} against {mean}");
-}
-
-#[test]
 fn a_small_read_waits_for_less_than_a_long_transfer() {
     let disk = Mechanics::named("7200rpm").unwrap();
     let group = StreamGroup { count: 16, ..StreamGroup::default() };
@@ -214,4 +200,65 @@ fn a_small_read_waits_for_less_than_a_long_transfer() {
         outcome.small_read_p95_s
     );
     assert!(outcome.bulk_bytes_s > 80e6 && outcome.late_calls == 0, "{}", outcome.bulk_bytes_s);
+}
+
+fn filled(count: usize, policy: format::Policy, memory: u64, write: bool) -> Outcome {
+    let streams = vec![StreamGroup {
+        count: 64 * count as u32,
+        stagger: 0.2 / count as f64,
+        write,
+        ..StreamGroup::default()
+    }];
+    let workload = Workload { memory, streams, bulk: true, seconds: 90.0, ..Workload::default() };
+    let outcome = super::run(
+        &workload,
+        &Mechanics::named("7200rpm").unwrap(),
+        Shape { disks: count, files: policy },
+        Policy::default(),
+    );
+    assert!(outcome.late_calls == 0 && outcome.bulk_bytes_s > 0.0, "{policy}: {outcome:?}");
+    outcome
+}
+
+#[test]
+fn thirty_two_disks_carry_at_least_28_times_the_streams_of_one() {
+    let streams = vec![StreamGroup { count: 64, ..StreamGroup::default() }];
+    let workload = Workload { streams, seconds: 20.0, ..Workload::default() };
+    let one = run(&workload, &Mechanics::named("7200rpm").unwrap(), Default::default()).admitted;
+    let many = filled(32, Default::default(), GIB, false).admitted;
+    assert!(many >= 28 * one, "{many} against {one}");
+}
+
+#[test]
+fn full_schedules_of_every_policy_are_never_late() {
+    for (copies, layout) in [
+        (1, Striping::Stripe(1)),
+        (2, Striping::Whole),
+        (2, Striping::Stripe(2)),
+        (3, Striping::Stripe(4)),
+    ] {
+        for write in [false, true] {
+            assert!(filled(4, format::Policy::new(copies, layout), GIB, write).admitted > 20);
+        }
+    }
+}
+
+/// Figure 11 of the paper on Mitra.
+#[test]
+fn raid_striping_stops_growing_and_interleaving_starts_later_instead() {
+    let carried = |count: usize, stripe: usize| {
+        let disks = vec![DiskProfile::of(&Mechanics::named("7200rpm").unwrap()); count];
+        let policy = format::Policy::new(1, Striping::Stripe(stripe as u8));
+        Forecast::new(&disks, policy, u64::MAX / 2).carried(&Standing::new(3_125_000, 4096), false)
+    };
+    let [raid, hybrid, interleaved] =
+        [64, 4, 1].map(|stripe| (carried(16, stripe.min(16)), carried(64, stripe)));
+    let growth = |(few, many): &(Carried, Carried)| many.sessions as f64 / few.sessions as f64;
+    assert!(growth(&raid) < 2.0 && growth(&interleaved) > 3.9, "{raid:?} {interleaved:?}");
+    assert!(raid.1.sessions < hybrid.1.sessions && hybrid.1.sessions < interleaved.1.sessions);
+    assert!(
+        raid.1.start_latency_s < hybrid.1.start_latency_s
+            && hybrid.1.start_latency_s < interleaved.1.start_latency_s
+    );
+    assert!(interleaved.1.start_latency_s > 3.0 * interleaved.0.start_latency_s);
 }

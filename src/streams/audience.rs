@@ -259,7 +259,7 @@ impl Audience {
         let viewers = self.all.get(&id).filter(|viewers| !viewers.is_copy(slots));
         let recent = viewers.map_or(0, |viewers| viewers.recent_bytes(slots) as u64);
         let least =
-            slots.of(id).map_or(0, |_| slots.bytes_in(slots.engine.disks.scheduler().live_read()));
+            slots.of(id).map_or(0, |_| slots.bytes_in(slots.engine.pool.scheduler().live_read()));
         if slots.keeps_up_with(id) {
             least
         } else {

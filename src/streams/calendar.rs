@@ -9,7 +9,6 @@ use crate::model::Demand;
 use crate::model::layout::Site;
 use crate::model::standing::{standing_demand, unknown_files};
 use crate::model::timeline::{Peak, Recurrence, envelope, first_conflict, peaks, telling_times};
-use crate::roster::Want;
 use crate::sched::StreamId;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
@@ -31,7 +30,6 @@ pub struct Entry {
     pub times: Recurrence,
     /// Of each of its streams, whatever files they come to have.
     pub demand: Demand,
-    want: Want,
     /// The end of the time for which its streams have been admitted, if they are.
     pub runs_until: Option<i64>,
     /// The space that is set aside for its next recording.
@@ -80,21 +78,17 @@ impl Entry {
 
     pub fn new(engine: &Engine, ino: Ino, booking: Booking) -> Self {
         let want = engine.catalog.want_as(ino, true);
-        let site = engine
-            .catalog
-            .roster()
-            .map(|_| if booking.writes { Site::New(want) } else { Site::Anywhere(want) });
+        let site = if booking.writes { Site::New(want) } else { Site::Anywhere(want) };
         let demand = standing_demand(
             &booking.terms,
             booking.writes,
-            unknown_files(engine.disks.disk()).at(site),
+            unknown_files(engine.pool.disk()).at([site]),
         );
         Self {
             ino,
             times: Recurrence::of(&booking),
             booking,
             demand,
-            want,
             runs_until: None,
             held_bytes: 0,
         }
@@ -109,14 +103,24 @@ impl Calendar {
 
     /// The streams of these peaks, or more, beside those that are asked for.
     pub fn booked(&self, peaks: &[Peak], limit: Option<&Limit>) -> Vec<Demand> {
+        self.booked_as(peaks, limit, |id| &self.entries[&id].demand)
+    }
+
+    /// The same, if each booking's streams had that demand.
+    pub(super) fn booked_as<'a>(
+        &self,
+        peaks: &[Peak],
+        limit: Option<&Limit>,
+        demand_of: impl Fn(u64) -> &'a Demand,
+    ) -> Vec<Demand> {
         envelope(peaks, |id| {
-            let Entry { booking, demand, want, runs_until, .. } = &self.entries[&id];
+            let (Entry { booking, runs_until, .. }, demand) = (&self.entries[&id], demand_of(id));
             // One that has its streams already is among those that run.
             let is_running =
                 runs_until.is_some_and(|end| peaks.iter().all(|peak| peak.during.start < end));
             let counts = !is_running && limit.is_none_or(|limit| limit.counts(booking.terms.owner));
             (
-                (booking.writes, booking.terms.tolerance_ppm, *want),
+                (booking.writes, booking.terms.tolerance_ppm, &demand.layout.sites),
                 demand,
                 if counts { booking.terms.streams as usize } else { 0 },
             )
@@ -140,7 +144,7 @@ impl Calendar {
         peaks: &[Peak],
     ) -> Result<(), Shortage> {
         let (scheduler, gone) =
-            (engine.disks.scheduler(), Self::gone_by(engine, question, peaks[0].during.start));
+            (engine.pool.scheduler(), Self::gone_by(engine, question, peaks[0].during.start));
         for limit in question.limits {
             let (booked, running) = (self.booked(peaks, Some(limit)), question.running.iter());
             let own =

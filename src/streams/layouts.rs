@@ -1,37 +1,37 @@
 //! The layouts that admission sees, and keeping sessions in step when a file's extents change.
 
 use super::sessions::Sessions;
-use crate::array::members::Among;
 use crate::base::{Error, FileOffset, Result, Seconds, ensure};
 use crate::device::{Access, block_ceil};
 use crate::engine::Engine;
 use crate::format::{Extent, Ino, MAX_FILE_BYTES};
 use crate::meta::extents;
 use crate::model::{Demand, Layout, itinerary::Itinerary, layout::Site};
+use crate::pool::members::Among;
 use crate::roster::{Tier, Want};
 use crate::sched::StreamId;
 
-/// Where the extents lie among several disks.
+/// Where the extents lie.
 fn sites<'a>(engine: &'a Engine, extents: &'a [Extent]) -> impl Iterator<Item = Site> + 'a {
-    let regions = engine.catalog.roster().into_iter().flat_map(move |roster| {
-        extents.iter().flat_map(|extent| roster.regions().overlapping(&extent.blocks()))
-    });
+    let regions = extents
+        .iter()
+        .flat_map(|extent| engine.catalog.roster().regions().overlapping(&extent.blocks()));
     regions.map(|region| Site::Blocks(region.start, region.blocks().end))
 }
 
-/// The layout, at that site too if the volume has several disks.
+/// The layout, at that site too.
 pub(super) fn sited(engine: &Engine, layout: Layout, ino: Ino, site: fn(Want) -> Site) -> Layout {
-    layout.at(engine.catalog.roster().map(|_| site(engine.catalog.want_as(ino, true))))
+    layout.at([site(engine.catalog.want_as(ino, true))])
 }
 
 /// New data may land in any band, and in any free run.
 fn growing(engine: &Engine) -> Layout {
-    Layout::in_pieces(engine.disks.disk().slowest_rate(), engine.catalog.space().typical_run())
+    Layout::in_pieces(engine.pool.disk().slowest_rate(), engine.catalog.space().typical_run())
 }
 
 pub fn read_layout(engine: &Engine, ino: Ino, extents: &[Extent]) -> Layout {
     let layout =
-        Layout::of(extents.iter().filter(|extent| extent.is_written()), engine.disks.disk())
+        Layout::of(extents.iter().filter(|extent| extent.is_written()), engine.pool.disk())
             .at(sites(engine, extents));
     let file = engine.cache.file(ino);
     match (
@@ -42,9 +42,7 @@ pub fn read_layout(engine: &Engine, ino: Ino, extents: &[Extent]) -> Layout {
         (true, Some(_)) if engine.catalog.want_as(ino, true).tier == Tier::Flash => {
             sited(engine, layout.or(&growing(engine)), ino, Site::Anywhere)
         }
-        (true, Some(last)) => layout
-            .or(&growing(engine))
-            .at(engine.catalog.roster().map(|_| Site::Beside(last.blocks().end - 1))),
+        (true, Some(last)) => layout.or(&growing(engine)).at([Site::Beside(last.blocks().end - 1)]),
         (true, None) => sited(engine, layout.or(&growing(engine)), ino, Site::Anywhere),
         (false, _) => layout.at(engine
             .flash_holding(extents)
@@ -64,7 +62,7 @@ pub(super) fn reader_layout(engine: &Engine, id: StreamId, ino: Ino, extents: &[
 }
 
 pub(super) fn write_layout(engine: &Engine, ino: Ino, offset: FileOffset) -> Layout {
-    let (catalog, disk) = (&engine.catalog, engine.disks.disk());
+    let (catalog, disk) = (&engine.catalog, engine.pool.disk());
     let layout =
         match extents::overlapping(catalog.extents(ino), &(block_ceil(offset.0)..MAX_FILE_BYTES)) {
             [] => Layout::in_runs(disk.slowest_rate(), catalog.space().typical_run()),
@@ -126,16 +124,15 @@ pub fn check_layout(
     extents: &[Extent],
 ) -> Result<()> {
     let (ids, demands) = demands_with(engine, sessions, ino, extents);
-    let verdict = engine.disks.scheduler().check(&demands, &ids);
+    let verdict = sessions.check_change(engine, &ids, &demands);
     ensure(verdict.is_ok(), Error::InUse("a session of this file could not keep its rate"))
 }
 
 /// Brings the file's sessions up to date with new extents from `offset` on.
 pub fn follow_layout(engine: &mut Engine, sessions: &Sessions, ino: Ino, offset: FileOffset) {
     if has_readers(engine, ino) {
-        let ((ids, demands), now) =
-            (demands_with(engine, sessions, ino, engine.catalog.extents(ino)), engine.now());
-        if engine.disks.scheduler_mut().amend(&ids, &demands, now).is_err() {
+        let (ids, demands) = demands_with(engine, sessions, ino, engine.catalog.extents(ino));
+        if sessions.amend(engine, &ids, &demands).is_err() {
             let path = engine.catalog.meta().path(ino);
             tracing::warn!("{path} is now too scattered for its sessions");
         }

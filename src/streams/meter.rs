@@ -87,7 +87,7 @@ pub struct Meter {
 
 /// How long a read at a new place may take while the disks turn.
 pub fn start_bound(engine: &Engine) -> Seconds {
-    DEADLINE + engine.disks.scheduler().live_bound()
+    DEADLINE + engine.pool.scheduler().live_bound()
 }
 
 fn burst_of(demand: &Demand) -> f64 {
@@ -162,7 +162,7 @@ impl Meter {
             && !restarts;
         let stock = if is_stocked { (client.stocked_until - now).max(0.0) } else { 0.0 };
         client.stocked_until = now + stock + new_bytes as f64 / demand.bytes_s / HEADROOM;
-        let spin_up = || if engine.disks.may_sleep(now) { SPIN_UP } else { 0.0 };
+        let spin_up = || if engine.pool.may_sleep(now) { SPIN_UP } else { 0.0 };
         Charge {
             is_young: now - client.since < PROVEN,
             restarts,

@@ -13,6 +13,7 @@ mod lending;
 pub mod meter;
 mod pace;
 mod pipeline;
+mod proposal;
 pub mod quota;
 mod reading;
 pub mod reservation;
@@ -39,9 +40,11 @@ use claims::Claims;
 use itertools::Itertools;
 pub use layouts::{follow_layout, has_readers};
 use lending::{Lender, Loans};
+pub use proposal::Proposal;
 use quota::Quota;
 use reading::Readers;
 pub use reading::Ticket;
+use reservation::Reservation;
 pub use reserve::{Ask, Reserve};
 use sessions::Sessions;
 use standing::{Lifetime, Reservations};
@@ -281,26 +284,37 @@ impl Streams {
     }
 
     /// Commits a change, and with it the end of the file's stored reservations and bookings in these
-    /// directions.
-    /// Returns how many there were.
+    /// directions. Returns how many reservations there were, and the bookings' ids.
     pub fn remove_reservations(
         &mut self,
         engine: &mut Engine,
         mut change: Transaction<'_>,
         ino: Ino,
         directions: &[bool],
-    ) -> Result<usize> {
-        let booked = engine.catalog.meta().bookings.range((ino, 0)..=(ino, u64::MAX));
-        let ids = Vec::from_iter(
-            booked
-                .filter(|(_, booking)| directions.contains(&booking.writes))
-                .map(|(key, _)| key.1),
-        );
+    ) -> Result<(usize, Vec<u64>)> {
+        let meta = engine.catalog.meta();
+        let booked = meta.bookings.range((ino, 0)..=(ino, u64::MAX));
+        let booked =
+            Vec::from_iter(booked.filter(|(_, booking)| directions.contains(&booking.writes)));
+        let ids = Vec::from_iter(booked.iter().map(|(key, _)| key.1));
+        let lapsing = booked.iter().map(|(key, it)| {
+            let demand = self.sessions.calendar.entries[&key.1].demand.clone();
+            Reservation::asking(ino, it.writes, it.terms, demand)
+        });
+        let (lapsing, path) = (lapsing.collect(), (!ids.is_empty()).then(|| meta.path(ino)));
         Bookings::record_end(&self.sessions, &mut change, &ids);
-        let count =
-            self.reservations.remove(engine, &mut self.sessions, change, ino, directions)?;
+        let count = self.reservations.remove(
+            engine,
+            &mut self.sessions,
+            change,
+            (ino, directions),
+            lapsing,
+        )?;
         Bookings::forget(engine, &mut self.sessions, &mut self.reservations, &ids);
-        Ok(count + ids.len())
+        if let Some(path) = path.filter(|_| engine.attrs(ino).is_ok_and(|attrs| attrs.nlink == 0)) {
+            tracing::warn!("{path} was removed, and with it booking {}", ids.iter().join(", "));
+        }
+        Ok((count, ids))
     }
 
     /// How many streams a reservation on these terms could have now, in place of the file's own.
@@ -333,11 +347,8 @@ impl Streams {
         Ok(reservations + owned.len())
     }
 
-    /// Tells a scheduler of several disks where each stream lies, now that disks or policies have changed.
+    /// Tells the scheduler where each stream lies, now that disks or policies have changed.
     pub fn restate(&mut self, engine: &mut Engine) {
-        if engine.disks.array().is_none() {
-            return;
-        }
         self.reservations.restate(engine);
         Bookings::restate(engine, &mut self.sessions);
         for (id, session) in self.sessions.ids().filter_map(|id| Some((id, self.sessions.get(id)?)))

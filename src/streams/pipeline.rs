@@ -6,7 +6,7 @@ use crate::engine::Engine;
 use crate::format::Ino;
 use crate::model::pirate::staged_before_start;
 use crate::model::{Demand, layout::Site};
-use crate::sched::{StreamId, Timetable};
+use crate::sched::StreamId;
 use std::collections::BTreeSet;
 
 /// The share of the disk's rate that is counted on. The rest pays for a seek with each piece.
@@ -23,16 +23,12 @@ pub(super) fn begin(
     demand: &Demand,
     replaced: &[StreamId],
 ) -> Option<Demand> {
-    let (array, roster) = engine
-        .disks
-        .array()
-        .zip(engine.catalog.roster())
-        .filter(|(_, roster)| roster.has_flash())?;
-    let (pacer, size) = (array.pacer(), engine.attrs(ino).ok()?.size);
+    let (pool, roster) = (&engine.pool, Some(engine.catalog.roster()).filter(|it| it.has_flash())?);
+    let (scheduler, size) = (pool.scheduler(), engine.attrs(ino).ok()?.size);
     let is_growing = engine.cache.file(ino).is_some_and(|file| file.is_open_for_writing());
     (!is_growing
         && engine.catalog.check_writable().is_ok()
-        && pacer.rate_alone(demand) < demand.bytes_s.whole())
+        && scheduler.rate_alone(demand) < demand.bytes_s.whole())
     .then_some(())?;
 
     let flash = Vec::from_iter(
@@ -46,7 +42,7 @@ pub(super) fn begin(
         .collect();
     let needed: u64 =
         titles.iter().flat_map(|&ino| engine.catalog.extents(ino)).map(|extent| extent.len).sum();
-    let room: u64 = flash.iter().map(|&id| array.flash().index.usage(id).1).sum();
+    let room: u64 = flash.iter().map(|&id| pool.flash().index.usage(id).1).sum();
     // A second stream of the title must wait until it is all there.
     let running = engine
         .cache
@@ -55,7 +51,7 @@ pub(super) fn begin(
         .get(&ino)
         .filter(|_| engine.pinned_titles().get(&ino) == Some(&true));
     let bytes_s =
-        ByteRate::from_whole(pacer.rate_that_fits(demand, 1, replaced)).scaled(EFFICIENCY);
+        ByteRate::from_whole(scheduler.rate_that_fits(demand, 1, replaced)).scaled(EFFICIENCY);
     (running.is_none()
         && bytes_s.whole() > 0
         && needed <= room - room / 8
@@ -65,7 +61,7 @@ pub(super) fn begin(
     let sites =
         flash.iter().map(|&id| Site::Flash(ino, id)).chain([Site::Fed(ino, bytes_s.whole())]);
     let demand = Demand { layout: demand.layout.clone().at(sites), ..demand.clone() };
-    let horizon = pacer.check(std::slice::from_ref(&demand), replaced).ok()?.horizon;
+    let horizon = scheduler.check(std::slice::from_ref(&demand), replaced).ok()?.horizon;
     let ahead = staged_before_start(size.saturating_sub(offset), bytes_s.0 / demand.bytes_s.0);
     let enough = (offset + ahead + demand.capacity(2.0 * horizon)).min(size);
     let kept_until = engine.now() + (size as f64 / bytes_s + PATIENCE);

@@ -1,7 +1,7 @@
 //! How much of what can be held ordinary users may hold: each of them, and all together.
 
 use crate::model::Demand;
-use crate::sched::Timetable;
+use crate::sched::Scheduler;
 
 /// What all ordinary users together get, unless the share of one is more.
 const JOINT_SHARE: f64 = 0.5;
@@ -50,9 +50,9 @@ impl Limit {
     }
 
     /// Whether these streams fit beside those that are `held`. `Err` has the rate that would.
-    pub fn check(
+    pub fn check<Item>(
         &self,
-        scheduler: &dyn Timetable,
+        scheduler: &Scheduler<Item>,
         held: &[&Demand],
         new: &[Demand],
     ) -> Result<(), u64> {

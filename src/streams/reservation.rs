@@ -53,12 +53,9 @@ impl Reservation {
 
     pub(super) fn new(engine: &Engine, ino: Ino, writes: bool, terms: Standing) -> Self {
         let runs = || {
-            Layout::in_runs(
-                engine.disks.disk().slowest_rate(),
-                engine.catalog.space().typical_run(),
-            )
+            Layout::in_runs(engine.pool.disk().slowest_rate(), engine.catalog.space().typical_run())
         };
-        let layout = match (writes, engine.catalog.roster().and(engine.catalog.meta().get(ino))) {
+        let layout = match (writes, engine.catalog.meta().get(ino)) {
             (true, _) => sited(engine, runs(), ino, Site::New),
             (false, Some(file)) if !file.extents().is_empty() => {
                 read_layout(engine, ino, file.extents())

@@ -153,7 +153,7 @@ impl Reserve {
         if space > 0
             && let Err(error) =
                 engine.cache.require(&mut engine.catalog, space + unsuitable.unwrap_or(0))
-            && engine.disks.scheduler().check(&demands, &replaced).is_ok()
+            && engine.pool.scheduler().check(&demands, &replaced).is_ok()
         {
             let fits =
                 engine.catalog.free_bytes(0) as f64 / SPACE_AHEAD / written.len() as f64 * 0.99;
@@ -225,11 +225,11 @@ impl Reserve {
             }
             // A member that begins late enough gets ready while the others play.
             let has_time = ask.lag > 0.0
-                && ask.lag >= ids.len() as f64 * engine.disks.scheduler().start_bound(stream);
+                && ask.lag >= ids.len() as f64 * engine.pool.scheduler().start_bound(stream);
             waiting |= !has_time && !sessions.is_guaranteed(engine, stream);
             members.push(handle.id);
         }
-        let is_out = engine.disks.fails_reads(now);
+        let is_out = engine.pool.fails_reads(now);
         if waiting && (is_out || now - since > LONGEST_START) {
             members.into_iter().for_each(|handle| lender.end_session(handle));
             return Err(if is_out { Error::Io } else { refusal(Shortage::DiskTime, 0) });

@@ -3,8 +3,9 @@
 use super::calendar::{Calendar, Question, Running, Until};
 use super::quota::Quota;
 use crate::base::{Error, IdMap, Moment, Refusal, Result, Seconds, Shortage, ensure};
-use crate::model::admission::highest_rate;
+use crate::model::demand::highest_rate;
 use crate::model::timeline::Peak;
+use itertools::Itertools;
 use rangemap::RangeSet;
 
 use crate::device::block_ceil;
@@ -141,7 +142,7 @@ impl Sessions {
             let owned = self.all.iter().filter(|(_, session)| limit.counts(session.owner));
             let others = owned.filter(|(id, _)| !replaced.contains(id));
             let held: Vec<&Demand> = others.map(|(&id, _)| &engine.stream(id).demand).collect();
-            let verdict = limit.check(engine.disks.scheduler(), &held, demands);
+            let verdict = limit.check(engine.pool.scheduler(), &held, demands);
             verdict.map_err(|fits| refusal(Shortage::Quota, fits))
         })
     }
@@ -233,7 +234,7 @@ impl Sessions {
         let fits = self.all.len() + demands.len() <= MAX_STREAMS as usize + replaced.len();
         ensure(fits, Error::InUse("a volume carries at most 4096 sessions"))?;
         let agreement =
-            engine.disks.scheduler().check_or_refuse(demands, replaced).map_err(Error::Refused)?;
+            engine.pool.scheduler().check_or_refuse(demands, replaced).map_err(Error::Refused)?;
         self.check_bookings(engine, demands, replaced, (owner, until)).map(|()| agreement)
     }
 
@@ -263,7 +264,7 @@ impl Sessions {
             self.ended.push(id);
         }
         let now = engine.now();
-        let ids = engine.disks.scheduler_mut().admit(agreement, demands, replaced, now);
+        let ids = engine.pool.scheduler_mut().admit(agreement, demands, replaced, now);
         engine.refresh_all();
         for &id in &ids {
             self.totals.sessions += 1;
@@ -285,6 +286,34 @@ impl Sessions {
             self.all.insert(id, session);
         }
         ids
+    }
+
+    /// Whether admitted streams may have these demands instead, for as long as any of them lasts.
+    pub(super) fn check_change(
+        &self,
+        engine: &Engine,
+        ids: &[StreamId],
+        demands: &[Demand],
+    ) -> Result<Agreement> {
+        let sessions = ids.iter().filter_map(|&id| self.get(id));
+        // No one quota holds for the streams of several users.
+        let owner = sessions.clone().map(|session| session.owner).all_equal_value().unwrap_or(0);
+        let until = sessions
+            .map(|session| session.until)
+            .max_by_key(|until| until.time(engine).unwrap_or(i64::MAX));
+        self.check(engine, demands, ids, (owner, until.unwrap_or(Until::Clock(0))))
+    }
+
+    /// Gives them those demands, or changes nothing.
+    pub(super) fn amend(
+        &self,
+        engine: &mut Engine,
+        ids: &[StreamId],
+        demands: &[Demand],
+    ) -> Result<()> {
+        let (agreement, now) = (self.check_change(engine, ids, demands)?, engine.now());
+        engine.pool.scheduler_mut().amend(agreement, ids, demands, now);
+        Ok(())
     }
 
     /// Takes a stream from its handle and its files. It owes its next user nothing until it has started.
@@ -325,7 +354,7 @@ impl Sessions {
 
     /// The stream has started anew, and owes nothing until its bound has passed.
     pub fn note_start(&mut self, engine: &Engine, id: StreamId) {
-        let due = engine.now() + engine.disks.scheduler().start_bound(id);
+        let due = engine.now() + engine.pool.scheduler().start_bound(id);
         self.all.entry(id).and_modify(|session| session.guaranteed_from = due);
     }
 
@@ -358,7 +387,7 @@ impl Sessions {
             session.missed_deadlines += 1;
             session.worst_delay = session.worst_delay.max(delay);
             self.totals.missed_deadlines += 1;
-            engine.disks.scheduler_mut().note_late(id, bytes);
+            engine.pool.scheduler_mut().note_late(id, bytes);
             if session.missed_deadlines.is_power_of_two() {
                 let (id, count, delay) = (session.id, session.missed_deadlines, delay * 1e3);
                 tracing::warn!("session {id} missed a deadline by {delay:.0} ms ({count} so far)");

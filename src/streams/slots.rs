@@ -42,8 +42,8 @@ impl Slots<'_> {
     pub fn unused_bytes(&self) -> u64 {
         let streams = self.sessions.ids().map(|id| self.engine.stream(id));
         let recorders: u64 = streams.filter(|it| it.writes()).map(Stream::buffered).sum();
-        let used = self.engine.cache.pool().used(Account::Session);
-        self.engine.disks.scheduler().committed_bytes().saturating_sub(used + recorders)
+        let used = self.engine.cache.buffers().used(Account::Session);
+        self.engine.pool.scheduler().committed_bytes().saturating_sub(used + recorders)
     }
 
     /// Whether the cursor has a stream, and its head is within the burst of that one's clock.
@@ -56,12 +56,8 @@ impl Slots<'_> {
 
     /// Changes a slot's terms, if the new ones fit.
     fn amend(&mut self, slot: StreamId, demand: Demand) {
-        let (demand, now) = ([demand], self.engine.now());
-        let owner = self.reservation.terms.owner;
-        if demand[0] != self.engine.stream(slot).demand
-            && self.sessions.check_quota(self.engine, &demand, &[slot], owner).is_ok()
-        {
-            let _ = self.engine.disks.scheduler_mut().amend(&[slot], &demand, now);
+        if demand != self.engine.stream(slot).demand {
+            let _ = self.sessions.amend(self.engine, &[slot], &[demand]);
         }
     }
 
@@ -82,7 +78,7 @@ impl Slots<'_> {
     /// Nothing is read for the slot until its cursor is read at again.
     pub fn rest(&mut self, slot: StreamId) {
         self.sessions.unbind(self.engine, slot);
-        self.engine.disks.scheduler_mut().stop(slot);
+        self.engine.pool.scheduler_mut().stop(slot);
     }
 
     /// The handle has jumped away. If its slot has not got past `run_bytes`, that waits for its return.
@@ -119,7 +115,7 @@ impl Slots<'_> {
         // The disks of earlier files are not needed any more.
         layout.sites = reservation.demand.layout.sites.clone();
         let layout = layout.or(&read_layout(engine, ino, engine.catalog.extents(ino)));
-        let turn = (needed.bytes_s * engine.disks.scheduler().agreement().overall().period) as u64;
+        let turn = (needed.bytes_s * engine.pool.scheduler().agreement().overall().period) as u64;
         let is_served = layout.band_bytes_s >= present.layout.band_bytes_s
             && layout.pieces(turn) <= present.layout.pieces(turn)
             && layout.sites == present.layout.sites;

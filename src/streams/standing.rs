@@ -11,7 +11,8 @@ use crate::engine::Engine;
 use crate::format::{Ino, Kind, MAX_STREAMS, Record, Standing};
 use crate::handles::Handle;
 use crate::host::Caller;
-use crate::model::admission::most_that_fit;
+use crate::model::demand::most_that_fit;
+use itertools::Itertools;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
@@ -164,14 +165,14 @@ impl Reservations {
     }
 
     /// Commits a change, and with it the end of the file's stored reservations in these directions.
-    /// Returns how many there were.
+    /// Returns how many there were. If the change removes the file, they and the `booked` are remembered.
     pub(super) fn remove(
         &mut self,
         engine: &mut Engine,
         sessions: &mut Sessions,
         mut change: Transaction<'_>,
-        ino: Ino,
-        directions: &[bool],
+        (ino, directions): (Ino, &[bool]),
+        booked: Vec<Reservation>,
     ) -> Result<usize> {
         let mut ended = Vec::new();
         for write in [false, true].into_iter().filter(|write| directions.contains(write)) {
@@ -180,12 +181,15 @@ impl Reservations {
                 ended.push(id);
             }
         }
-        let path = (!ended.is_empty()).then(|| engine.catalog.meta().exact_path(ino));
+        let path = (!ended.is_empty() || !booked.is_empty())
+            .then(|| engine.catalog.meta().exact_path(ino));
         engine.commit(change)?;
         let is_removed = engine.attrs(ino).is_ok_and(|attrs| attrs.nlink == 0);
-        for reservation in self.end_where(engine, sessions, |id, _| ended.contains(&id)) {
+        let stored = self.end_where(engine, sessions, |id, _| ended.contains(&id));
+        for reservation in stored.into_iter().chain(booked).unique_by(|it| it.writes) {
             self.lapsed.extend(path.clone().filter(|_| is_removed).map(|path| (path, reservation)));
         }
+        self.version += u64::from(is_removed && path.is_some());
         self.lapsed.drain(..self.lapsed.len().saturating_sub(MOST_LAPSED));
         Ok(ended.len())
     }
@@ -265,37 +269,8 @@ impl Reservations {
             .for_each(|r| r.demand = Reservation::new(engine, r.ino, r.writes, r.terms).demand);
     }
 
-    /// Takes from the streams what they were given as long as it was spare: more than their reservations'
-    /// terms, and time past a booking's start that a change of the clock has brought forward.
-    fn make_way(&mut self, engine: &mut Engine, sessions: &mut Sessions, booked: &Reservation) {
-        let fits = |engine: &Engine, sessions: &Sessions| {
-            booked.check(engine, sessions, booked.terms.streams as usize, &[]).is_ok()
-        };
-        let slots = Vec::from_iter(
-            self.all
-                .values()
-                .filter(|r| !r.writes)
-                .flat_map(|r| r.slots.iter().map(|&slot| (slot, r.demand.clone()))),
-        );
-        for (slot, demand) in slots {
-            if engine.stream(slot).demand != demand && !fits(engine, sessions) {
-                let now = engine.now();
-                let _ = engine.disks.scheduler_mut().amend(&[slot], &[demand], now);
-            }
-        }
-        let is_timed = |until: Until| matches!(until, Until::Moment(_));
-        for id in Vec::from_iter(sessions.ids().filter(|&id| {
-            sessions.is_own(id) && sessions.get(id).is_some_and(|s| is_timed(s.until))
-        })) {
-            (!fits(engine, sessions)).then(|| sessions.end(engine, id));
-        }
-        if !fits(engine, sessions) {
-            self.end_where(engine, sessions, |_, r| is_timed(r.until));
-        }
-    }
-
     /// Gives a booking its streams for these times, and says whether it has. Before they have begun, it takes
-    /// only what nobody else needs until then.
+    /// only what nobody else needs until then. It never ends a stream that runs, and gets what it lacks later.
     pub(super) fn begin_booked(
         &mut self,
         engine: &mut Engine,
@@ -319,11 +294,6 @@ impl Reservations {
             {
                 return false;
             }
-        } else if matches!(
-            reservation.check(engine, sessions, terms.streams as usize, &[]),
-            Err(Error::Refused(_))
-        ) {
-            self.make_way(engine, sessions, &reservation);
         }
         let id = self.next_id();
         self.all.insert(id, reservation);

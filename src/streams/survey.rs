@@ -76,7 +76,7 @@ impl Survey<'_> {
 
 pub fn layout_of_tree(engine: &Engine, top: Ino) -> Layout {
     let (meta, disk, media_threshold) =
-        (engine.catalog.meta(), engine.disks.disk(), engine.catalog.media_threshold());
+        (engine.catalog.meta(), engine.pool.disk(), engine.catalog.media_threshold());
     let mut survey =
         Survey { meta, media_threshold, budget: BUDGET, addresses: None, titles: Vec::new() };
     survey.add_tree(top);

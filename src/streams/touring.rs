@@ -59,8 +59,8 @@ impl Journey {
         let id = match own {
             Some(id) if kept == Some(&demands[0]) && until == before => id,
             Some(id) => {
-                sessions.check_request(engine, &demands, &[id], (uid, until))?;
-                engine.disks.scheduler_mut().amend(&[id], &demands, now).map_err(Error::Refused)?;
+                let agreement = sessions.check_request(engine, &demands, &[id], (uid, until))?;
+                engine.pool.scheduler_mut().amend(agreement, &[id], &demands, now);
                 sessions.set_until(id, until);
                 engine.refresh_all();
                 id
@@ -95,7 +95,7 @@ impl Journey {
         if stream.is_none_or(|stream| sessions.is_guaranteed(engine, stream)) {
             return Ok(id);
         }
-        let is_out = engine.disks.fails_reads(now);
+        let is_out = engine.pool.fails_reads(now);
         ensure(is_out || now - since > LONGEST_START, Error::Blocked)?;
         lender.end_session(handle.id);
         Err(if is_out { Error::Io } else { refusal(Shortage::DiskTime, 0) })

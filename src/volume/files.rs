@@ -9,6 +9,7 @@ use crate::engine::sync::Sync;
 use crate::format::{Ino, Standing};
 use crate::handles::{Handle, HandleId, OpenMode};
 use crate::host::Caller;
+use crate::mover::Change;
 use crate::roster::Tier;
 use crate::streams::{Reserve, Streams, follow_layout};
 use crate::streams::{standing::Lifetime, touring::Journey};
@@ -135,7 +136,7 @@ impl Volume {
         let len = ranges::clone(&mut self.engine, (source, from.1), (target, to.1), len, caller)?;
         if len > 0 {
             follow_layout(&mut self.engine, self.streams.sessions(), target, to.1);
-            self.relayout.look_at(target);
+            self.mover.follow(&self.engine, Change::Placement(Some(target)));
         }
         Ok(len)
     }
@@ -186,13 +187,14 @@ impl Volume {
         self.streams.add_reservation(&mut self.engine, handle, (writes, terms, lifetime), caller)
     }
 
-    /// Removes the stored reservations and the bookings of the handle's file in these directions, and counts them.
+    /// Removes the stored reservations and the bookings of the handle's file in these directions. Returns
+    /// how many reservations there were, and the bookings' ids.
     pub fn remove_reservations(
         &mut self,
         handle: HandleId,
         directions: &[bool],
         caller: Caller,
-    ) -> Result<usize> {
+    ) -> Result<(usize, Vec<u64>)> {
         let ino = self.handle(handle)?.ino;
         caller.check_manages(self.catalog().attrs(ino)?.uid)?;
         Streams::check_may_end(&self.engine, ino, directions, caller)?;

@@ -3,10 +3,11 @@
 use super::Volume;
 use crate::base::{Error, Result, ensure};
 use crate::device::Device;
-use crate::space::CommitNumber;
-
 use crate::format::Timing;
+use crate::mover::Change;
 use crate::roster::{Member, MemberId, Presence, Region, Role, Roster, label::Label};
+use crate::space::CommitNumber;
+use crate::streams::Proposal;
 use std::sync::Arc;
 
 const NO_SUCH_DISK: Error = Error::Invalid("the volume has no such disk");
@@ -17,28 +18,26 @@ pub const HAS_OWN_WRITES: &str = "it holds writes that the mounted disks lack, a
 
 impl Volume {
     pub fn roster(&self) -> Option<&Roster> {
-        self.catalog().roster()
+        self.catalog().labelled_roster()
     }
 
-    /// Makes the one `device`, which is at `path`, a member, so that others can join it.
-    pub fn become_array(&mut self, device: &Arc<dyn Device>, path: &[u8]) -> Result<()> {
+    /// Gives the one device, which is at `path`, its labels, so that others can join it.
+    pub fn begin_labels(&mut self, path: &[u8]) -> Result<()> {
         self.catalog().check_writable()?;
         if self.roster().is_none() {
-            self.repairer.wait_for(self.engine.become_array(device.clone(), path)?);
+            let generation = self.engine.begin_labels(path)?;
+            self.mover.follow(&self.engine, Change::Superblock(generation));
             self.streams.restate(&mut self.engine);
         }
-        self.catalog().await_superblock(self.repairer.awaited())
+        self.catalog().await_superblock(self.mover.repairer().awaited())
     }
 
     /// Blocks until the members' labels show the roster as it was at `change`, which the first call sets.
     pub fn await_roster(&mut self, change: &mut Option<u64>) -> Result<()> {
         self.catalog().check_healthy()?;
         let change = *change.get_or_insert(self.roster().ok_or(NO_SUCH_DISK)?.changes());
-        ensure(
-            self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.await_labels(change),
-            Error::Blocked,
-        )?;
-        self.catalog().await_superblock(self.repairer.awaited())
+        ensure(self.engine.pool.await_labels(change), Error::Blocked)?;
+        self.catalog().await_superblock(self.mover.repairer().awaited())
     }
 
     /// The roster with a new member, which may replace another.
@@ -50,8 +49,11 @@ impl Volume {
         self.catalog().check_writable()?;
         let mut roster = self.roster().ok_or(NO_SUCH_DISK)?.clone();
         let id = roster.enrol(member).ok_or(Error::InUse("a volume has at most 64 disks"))?;
-        if let Some(old) = replaces {
-            self.check_leave(&mut roster, old, Role::ReplacedBy(id))?;
+        match replaces {
+            Some(old) => self.check_leave(&mut roster, old, Role::ReplacedBy(id))?,
+            // The copies that a degraded volume lacks come before its streams.
+            None if roster.is_degraded() => {}
+            None => self.propose_roster(&roster)?,
         }
         Ok((roster, id))
     }
@@ -78,7 +80,12 @@ impl Volume {
     fn follow_roster(&mut self, roster: Roster) {
         self.engine.catalog.change_roster(|own| *own = roster);
         self.engine.follow_members();
-        self.repairer.hurry(&self.engine.catalog);
+        self.mover.follow(&self.engine, Change::Members);
+    }
+
+    fn restate_superblock(&mut self) {
+        let generation = self.engine.catalog.restate_superblock().unwrap_or(0);
+        self.mover.follow(&self.engine, Change::Superblock(generation));
     }
 
     pub fn add_member(
@@ -89,14 +96,14 @@ impl Volume {
     ) -> Result<MemberId> {
         let (roster, id) = self.roster_with(member, replaces)?;
         let (was_alone, is_flash) = (roster.staying() == 2, roster.is_flash(id));
-        let array = self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?;
-        array.attach(&roster, id, device);
+        let (now, pool) = (self.engine.now(), &mut self.engine.pool);
+        pool.attach(&roster, id, device, now);
         // Whoever adds a disk to a degraded volume wants its copies back.
-        array.give_up_missing();
+        pool.give_up_missing();
         self.follow_roster(roster);
-        self.repairer.wait_for(self.engine.catalog.restate_superblock().unwrap_or(0));
+        self.restate_superblock();
         if was_alone || is_flash {
-            self.relayout.restart();
+            self.mover.follow(&self.engine, Change::Placement(None));
         }
         if is_flash {
             self.streams.restate(&mut self.engine);
@@ -124,7 +131,8 @@ impl Volume {
         let mut roster = roster.clone();
         roster.set_path(id, path);
         roster.take_in(id, label.roster.stamp());
-        self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.attach(&roster, id, device);
+        let now = self.engine.now();
+        self.engine.pool.attach(&roster, id, device, now);
         self.follow_roster(roster);
         Ok(id)
     }
@@ -167,15 +175,15 @@ impl Volume {
             .sum();
         let leaving = roster.members().iter().filter(|(_, member)| member.role != Role::Staying);
         let after = leaving.map(|(&id, _)| id).try_fold(after, Roster::without).ok_or(NO_ROOM)?;
-        let before = catalog.roster().map_or(0, |roster| roster.uncarved_bytes(copies)) + freed;
+        let before = catalog.roster().uncarved_bytes(copies) + freed;
         ensure(before <= after.uncarved_bytes(copies) + catalog.unspoken_bytes(), NO_ROOM)?;
         // A missing disk carries no stream, and its replacement can only help.
-        let pacer = self.engine.disks.array().ok_or(NO_SUCH_DISK)?.pacer();
-        let fits = roster.presence(id) == Presence::Missing || pacer.would_fit(after);
-        ensure(
-            fits,
-            Error::InUse("the reservations would not fit on the other disks; release some first"),
-        )
+        if roster.presence(id) == Presence::Missing { Ok(()) } else { self.propose_roster(&after) }
+    }
+
+    fn propose_roster(&self, roster: &Roster) -> Result<()> {
+        let policies = &self.catalog().meta().policies;
+        self.streams.propose(&self.engine, &Proposal { roster, policies })
     }
 
     /// Blocks until the space of all that has been deleted is free, so that a removal counts on it.
@@ -201,7 +209,7 @@ impl Volume {
         let is_missing =
             self.roster().is_some_and(|roster| roster.presence(id) == Presence::Missing);
         ensure(is_missing, Error::InUse("the disk works again"))?;
-        self.engine.disks.array_mut().ok_or(NO_SUCH_DISK)?.detach(id);
+        self.engine.pool.detach(id);
         Ok(())
     }
 
@@ -234,7 +242,7 @@ impl Volume {
             roster.set_measure(id, bytes, timing);
         }
         self.follow_roster(roster);
-        self.repairer.wait_for(self.engine.catalog.restate_superblock().unwrap_or(0));
+        self.restate_superblock();
         Ok(added)
     }
 }

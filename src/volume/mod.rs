@@ -26,10 +26,7 @@ use crate::format::Ino;
 use crate::handles::ports::{Note, Ports};
 use crate::handles::{Handle, Handles, unlinked::Unlinked};
 use crate::host::tenant::Tenant;
-use crate::maintenance::{
-    ageing::Ageing, compact::Compactor, relayout::Relayout, repair::Repairer, scrub::Scrubber,
-    stage::Stager,
-};
+use crate::mover::{Change, Mover};
 use crate::roster::{assembly::Devices, joined::Joined};
 use crate::streams::{Streams, quota::Quota};
 pub use options::{Atime, LEAST_BUFFER_BYTES, Options};
@@ -56,12 +53,7 @@ pub struct Volume {
     ports: Arc<Ports>,
     unlinked: Unlinked,
     streams: Streams,
-    compactor: Compactor,
-    scrubber: Scrubber,
-    repairer: Repairer,
-    relayout: Relayout,
-    ageing: Ageing,
-    stager: Stager,
+    mover: Mover,
     fill_rule: FillRule,
     atime: Atime,
     tenant: Tenant,
@@ -69,8 +61,6 @@ pub struct Volume {
     request: Request,
     next_tick: Moment,
     is_shutting_down: bool,
-    /// It is being made read-only.
-    is_closing: bool,
 }
 
 impl Volume {
@@ -86,9 +76,9 @@ impl Volume {
     }
 
     /// A volume of one device.
-    pub fn open(device: &dyn Device, options: Options) -> anyhow::Result<Self> {
-        let catalog = Catalog::load(device, options.limits())?;
-        Ok(Self::new(Self::begin(catalog, device, &options)?, Devices::new(), options))
+    pub fn open(device: Arc<dyn Device>, options: Options) -> anyhow::Result<Self> {
+        let catalog = Catalog::load(&*device, options.limits())?;
+        Ok(Self::new(Self::begin(catalog, &*device, &options)?, [(0, device)].into(), options))
     }
 
     pub fn open_members(members: &Joined, options: Options) -> anyhow::Result<Self> {
@@ -113,10 +103,10 @@ impl Volume {
         catalog.change_roster(|roster| roster.take_over(members.roster()));
         let is_labelled = !options.read_only;
         let mut volume = Self::new(catalog, members.devices().clone(), options);
-        if let Some(array) = volume.engine.disks.array_mut().filter(|_| is_labelled) {
-            array.note_labelled(&members.roster());
+        if is_labelled {
+            volume.engine.pool.note_labelled(&members.roster());
         }
-        volume.relayout.restart();
+        volume.mover.follow(&volume.engine, Change::Placement(None));
         Ok(volume)
     }
 
@@ -132,16 +122,16 @@ impl Volume {
             mounter: options.mounter,
         };
         Self {
-            repairer: Repairer::new(options.rebuild_after),
-            relayout: Relayout::default(),
-            ageing: Ageing::default(),
-            stager: Stager::new(options.flash_writes),
             handles: Handles::default(),
-            ports: Arc::new(Ports::new(engine.cache.pool().clone())),
+            ports: Arc::new(Ports::new(engine.cache.buffers().clone())),
             unlinked,
             streams: Streams::load(&mut engine, quota),
-            compactor: Compactor::new(fill_rule, options.compacts_by_itself),
-            scrubber: Scrubber::new(&engine.catalog),
+            mover: Mover::new(
+                &engine,
+                (fill_rule, options.compacts_by_itself),
+                options.rebuild_after,
+                options.flash_writes,
+            ),
             engine,
             fill_rule,
             atime: options.atime,
@@ -150,7 +140,6 @@ impl Volume {
             request: Request::default(),
             next_tick: Moment::START,
             is_shutting_down: false,
-            is_closing: false,
         }
     }
 
@@ -211,21 +200,11 @@ impl Volume {
             self.engine.tick();
             self.handles.count_streaming_readers(now);
             self.streams.tick(&mut self.engine);
-            self.compactor.start_if_short(&self.engine);
         }
         let computing = self.engine.catalog.book_some()
             | self.engine.cache.trim_leftovers(&mut self.engine.catalog)
-            | self.compactor.step(&mut self.engine)
-            | self.scrubber.step(&mut self.engine)
-            | (!self.is_closing
-                && self.repairer.step(&mut self.engine, &mut self.scrubber)
-                    | self.ageing.step(&mut self.engine, &mut self.relayout)
-                    | self.relayout.step(&mut self.engine)
-                    | self.stager.step(&mut self.engine));
-        if self.repairer.take_made_room() | self.engine.catalog.take_news_of_short_copies() {
-            self.relayout.restart();
-        }
-        if self.stager.take_need_of_restating() {
+            | self.mover.step(&mut self.engine);
+        if self.mover.take_need_of_restating() {
             self.streams.restate(&mut self.engine);
         }
         let next = self.engine.next();

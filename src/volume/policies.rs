@@ -8,7 +8,8 @@ use crate::catalog::Transaction;
 use crate::format::policy::{OwnPolicy, Settings};
 use crate::format::{Ino, Kind, Policy, ROOT, Record, Striping};
 use crate::host::Caller;
-use crate::roster::Roster;
+use crate::mover::Change;
+use crate::streams::Proposal;
 
 const OPTIONS: [(Settings, &str); 5] = [
     (Settings::COPIES, "copies"),
@@ -34,7 +35,7 @@ impl Volume {
         let given =
             self.catalog().meta().policies.get(&ino).map(|own| own.given).unwrap_or_default();
         let own = OPTIONS.iter().filter(|(setting, _)| given.has_any(*setting));
-        let is_moving = self.relayout.is_running() && self.roster().is_some();
+        let is_moving = self.mover.relayout().is_running();
         Ok(PolicyReport {
             copies,
             layout,
@@ -61,7 +62,7 @@ impl Volume {
     }
 
     fn check_flash_policy(&self, change: PolicyChange, new: Policy) -> Result<()> {
-        let flash = self.roster().map_or(0, Roster::staying_flash);
+        let flash = self.catalog().roster().staying_flash();
         let asks_for_flash =
             change.records == Some(true) || matches!(change.head_ms, Some(Setting::Given(1..)));
         ensure(
@@ -143,15 +144,15 @@ impl Volume {
             Error::Invalid("the root directory has nothing to inherit from"),
         )?;
         ensure(new.is_valid(), Error::Invalid("a policy has 1 to 3 copies"))?;
-        let disks = self.roster().map_or(1, Roster::staying);
+        let disks = catalog.roster().staying();
         ensure(
             inherits || new.least_disks() <= disks,
             Error::Invalid(
                 "the volume has too few disks for so many copies or so wide a stripe, and flash does not count; see `cmfs device add`",
             ),
         )?;
-        if let Some(roster) = self.roster().filter(|_| new.copies > old.copies) {
-            let unused: u64 = roster.open_bytes().into_values().sum();
+        if new.copies > old.copies {
+            let unused: u64 = catalog.roster().open_bytes().into_values().sum();
             // What bookings hold is counted in the most copies of any policy.
             let booked: u64 = self
                 .streams
@@ -170,25 +171,24 @@ impl Volume {
                 ),
             )?;
         }
-        self.engine.commit(Transaction::from(Record::Policy {
-            ino,
-            policy: (!inherits).then_some(own),
-        }))?;
+        let (policy, mut policies) = ((!inherits).then_some(own), catalog.meta().policies.clone());
+        policies.remove(&ino);
+        policies.extend(policy.map(|own| (ino, own)));
+        let proposal = Proposal { roster: catalog.roster(), policies: &policies };
+        self.streams.propose(&self.engine, &proposal)?;
+        self.engine.commit(Transaction::from(Record::Policy { ino, policy }))?;
         self.engine.follow_members();
         self.streams.restate(&mut self.engine);
-        self.ageing.follow_policy();
-        self.stager.hurry();
-        self.relayout.restart();
-        self.repairer.hurry(&self.engine.catalog);
+        self.mover.follow(&self.engine, Change::Policy);
         Ok(())
     }
 
     /// The file has a new name or owner, and had the policy `before`.
     pub(super) fn follow_name(&mut self, ino: Ino, before: Policy) {
-        match self.catalog().meta().get(ino).map(|inode| inode.attrs.kind()) {
-            _ if self.catalog().meta().policy(ino) == before => {}
-            Some(Kind::Directory) => self.relayout.restart(),
-            _ => self.relayout.look_at(ino),
+        if self.catalog().meta().policy(ino) != before {
+            let is_tree =
+                self.catalog().attrs(ino).is_ok_and(|attrs| attrs.kind() == Kind::Directory);
+            self.mover.follow(&self.engine, Change::Placement((!is_tree).then_some(ino)));
         }
     }
 }

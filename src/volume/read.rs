@@ -114,7 +114,7 @@ impl Volume {
     fn answer(&mut self, handle: Handle, read: &mut Read, was_held_up: bool) -> Result<Data> {
         let (own, engine) = (self.own_stream(handle.id), &mut self.engine);
         let starting = own.is_some_and(|id| engine.stream(id).phase == Phase::Starting);
-        let is_out = engine.disks.fails_reads(engine.now());
+        let is_out = engine.pool.fails_reads(engine.now());
         ensure(!starting || is_out || engine.now() >= read.hold_until, Error::Blocked)?;
         let (found, bytes) = (read.gather(engine, handle.ino)?, read.range.end - read.range.start);
         if let (Course::Session { is_late }, Some(id)) = (&mut read.course, own) {
@@ -200,7 +200,7 @@ impl Volume {
         }
         (run.next, run.bytes, run.last) = (range.end, run.bytes + (range.end - range.start), now);
         self.note_read(handle.ino, first);
-        self.stager.note_read(&mut self.engine, handle.ino, &range);
+        self.mover.note_read(&mut self.engine, handle.ino, &range);
         if let Some(id) = self.own_stream(handle.id) {
             return self.begin_own_read(handle, id, range);
         }
@@ -231,7 +231,7 @@ impl Volume {
             self.streams.sessions_mut().note_start(&self.engine, id);
         }
         let (stream, scheduler, now) =
-            (self.engine.stream(id), self.engine.disks.scheduler(), self.engine.now());
+            (self.engine.stream(id), self.engine.pool.scheduler(), self.engine.now());
         let hold_until = if seeks { now + scheduler.start_bound(id) } else { Moment::START };
         // A client that is far ahead of its clock gets spare capacity, as any other reader does.
         let allowed = (stream.demand.bytes_s * scheduler.agreement().horizon / 4.0) as u64;
@@ -244,10 +244,10 @@ impl Volume {
     }
 
     fn read_ahead(&mut self, Handle { id, ino, .. }: Handle, read: Range<u64>) -> Result<()> {
-        let Engine { cache, catalog, disks, .. } = &mut self.engine;
+        let Engine { cache, catalog, pool, .. } = &mut self.engine;
         let share =
-            cache.pool().limit(Account::Cache) * 2 / 5 / self.handles.streaming_readers().max(1);
-        let most = share.min(disks.disk().efficient_bytes() * disks.depth().max(2) as u64);
+            cache.buffers().limit(Account::Cache) * 2 / 5 / self.handles.streaming_readers().max(1);
+        let most = share.min(pool.disk().efficient_bytes() * pool.depth().max(2) as u64);
         let near = read.start.saturating_sub(DAMAGE_BYTES)..read.end + DAMAGE_BYTES;
         let damaged = cache.file(ino).is_some_and(|file| file.is_unreadable_within(&near));
         let run = self.handles.run(id)?;

@@ -15,7 +15,7 @@ use crate::format::Ino;
 use crate::format::booking::Booking;
 use crate::handles::HandleId;
 use crate::host::Caller;
-use crate::maintenance::grow::Grow;
+use crate::mover::grow::Grow;
 use crate::report::info::Inspection;
 use crate::report::status::{Reporter, Usage};
 use crate::roster::{Presence, joined::Joined};
@@ -40,10 +40,7 @@ impl Volume {
         Reporter {
             engine: &self.engine,
             streams: &self.streams,
-            scrubber: &self.scrubber,
-            repairer: &self.repairer,
-            relayout: &self.relayout,
-            stager: &self.stager,
+            mover: &self.mover,
             unlinked_bytes,
         }
     }
@@ -54,7 +51,7 @@ impl Volume {
 
     /// Each `pid` is still a thread's id, and `process` is empty: /proc is read without the lock.
     pub fn status(&self, caller: Caller) -> Status {
-        self.reporter().status(caller, self.compaction_report())
+        self.reporter().status(caller)
     }
 
     /// Stores a booking on the file or tree if it fits, and returns its id.
@@ -91,15 +88,15 @@ impl Volume {
     /// Compacts the file or tree at `top`. Clusters are emptied only if that is the root.
     pub fn start_compaction(&mut self, top: Ino, caller: Caller) -> Result<()> {
         caller.check_manages(self.catalog().attrs(top)?.uid)?;
-        self.compactor.start(&self.engine, top, caller.is_admin())
+        self.mover.compact(&self.engine, top, caller.is_admin())
     }
 
     pub fn compaction_report(&self) -> CompactionReport {
-        self.compactor.report().clone()
+        self.mover.compaction().clone()
     }
 
     pub fn scrub(&mut self, order: ScrubOrder) -> Result<()> {
-        self.scrubber.obey(&mut self.engine, order)
+        self.mover.scrub(&mut self.engine, order)
     }
 
     pub fn scrub_report(&self, caller: Caller) -> ScrubReport {
@@ -118,12 +115,10 @@ impl Volume {
 
     /// Writes everything out and marks the volume as clean. That holds even if it reports lost data.
     pub fn remount_read_only(&mut self, remount: &mut Remount) -> Result<()> {
-        self.scrubber.stop(&mut self.engine);
-        self.relayout.stop(&mut self.engine);
+        self.mover.stop(&mut self.engine);
         let result = self.write_out(remount);
-        self.is_closing = result == Err(Error::Blocked) || self.is_shutting_down;
         if result != Err(Error::Blocked) && !self.is_shutting_down {
-            self.scrubber.go_on();
+            self.mover.go_on();
         }
         result
     }
@@ -132,13 +127,12 @@ impl Volume {
         if remount.generation.is_none() && *self.catalog().mode() == Mode::ReadOnly {
             return Ok(());
         }
-        self.compactor.stop(&mut self.engine);
         self.stop_port_writes(None);
         let synced = match remount.synced.unwrap_or_else(|| self.sync(&mut remount.sync, None)) {
             Err(Error::Blocked) => return Err(Error::Blocked),
             result => *remount.synced.insert(result),
         };
-        let (now, Engine { cache, catalog, disks, .. }) = (self.engine.now(), &mut self.engine);
+        let (now, Engine { cache, catalog, pool, .. }) = (self.engine.now(), &mut self.engine);
         let generation = match remount.generation {
             Some(generation) => generation,
             None => {
@@ -147,9 +141,7 @@ impl Volume {
                 let pending = cache.files_where(|file| file.pending_bytes() > 0);
                 ensure(pending.is_empty(), Error::Blocked)?;
                 catalog.await_rest()?;
-                let is_listed =
-                    disks.array_mut().is_none_or(|it| it.close_inventories(catalog, now));
-                ensure(is_listed, Error::Blocked)?;
+                ensure(pool.close_inventories(catalog, now), Error::Blocked)?;
                 *remount.generation.insert(catalog.close())
             }
         };
@@ -158,19 +150,19 @@ impl Volume {
 
     /// Does its few writes itself.
     pub fn remount_writable(&mut self, device: &dyn Device) -> anyhow::Result<()> {
-        let Engine { catalog, disks, .. } = &mut self.engine;
+        let Engine { catalog, pool, .. } = &mut self.engine;
         if *catalog.mode() == Mode::Writable {
             return Ok(());
         }
-        match disks.array_mut().zip(catalog.roster()) {
-            Some((array, roster)) => {
-                let mut devices = array.devices();
+        match catalog.labelled_roster() {
+            Some(roster) => {
+                let mut devices = pool.devices();
                 devices.retain(|&id, _| roster.presence(id) == Presence::Working);
                 let members = Joined::new(roster.clone(), devices);
                 let opened = catalog.open_for_writing(&members, self.tenant);
                 catalog.change_roster(|roster| roster.take_over(members.roster()));
                 opened?;
-                array.note_labelled(&members.roster());
+                pool.note_labelled(&members.roster());
             }
             None => catalog.open_for_writing(device, self.tenant)?,
         }
@@ -187,7 +179,7 @@ impl Volume {
     /// so it waits for a device that is out.
     pub fn shut_down(&mut self, remount: &mut Remount) -> Result<()> {
         if !std::mem::replace(&mut self.is_shutting_down, true) {
-            self.compactor.stop(&mut self.engine);
+            self.mover.stop(&mut self.engine);
             self.stop_port_writes(None);
             let open: Vec<_> = self.handles.iter().collect();
             open.into_iter().for_each(|handle| self.close(handle.id));
@@ -197,7 +189,7 @@ impl Volume {
         let unwritten = self.engine.cache.files_where(|file| file.pending_bytes() > 0);
         let journal = self.catalog().journal();
         let is_committed = journal.durable() == journal.latest();
-        let is_dead = !self.engine.disks.can_read() && self.engine.now() - began > DEAD_PATIENCE;
+        let is_dead = !self.engine.pool.can_read() && self.engine.now() - began > DEAD_PATIENCE;
         if (!unwritten.is_empty() || !is_committed) && !is_dead {
             self.catalog().await_device(Some(began))?;
         }

@@ -190,7 +190,7 @@ impl Volume {
             // A client that is ahead of its clock gets spare capacity, in writes that are worth a seek.
             let stream = engine.stream(id);
             let is_plenty = stream.client - stream.done
-                >= engine.disks.disk().efficient_bytes().min(stream.capacity() * 3 / 4);
+                >= engine.pool.disk().efficient_bytes().min(stream.capacity() * 3 / 4);
             if is_plenty
                 && !stream
                     .is_on_pace(stream.client.saturating_sub(stream.capacity() / 4), engine.now())

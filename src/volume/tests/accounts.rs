@@ -26,12 +26,8 @@ fn what_is_planned_is_admitted_and_no_more() {
             cinema(&slow_disk(), 0, 128).0,
             Standing { cushion_ms, ..Standing::new(rate, MAX_STREAMS) },
         );
-        let streams = capacity(
-            &harness.volume.engine.disks.arm().unwrap().scheduler().supply(1.0),
-            &asked,
-            writes,
-        )
-        .streams;
+        let streams =
+            capacity(&harness.volume.engine.pool.scheduler().supply(1.0), &asked, writes).streams;
         assert_eq!(harness.volume.streams_that_fit(ROOT, writes, asked, ROOT_USER), Ok(streams));
         let mut admits = |streams: usize| {
             reserve(

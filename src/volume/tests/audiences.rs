@@ -4,6 +4,8 @@ use super::actors::*;
 use super::bay::*;
 use super::harness::*;
 use super::scripts::{Call, Tempo, Verdict, client};
+use super::shapes::on_every_shape;
+use super::shapes::{SHAPE, Shape};
 use super::soak;
 use super::standing::{reserve, terms};
 use crate::api::reports::ReservationReport;
@@ -19,11 +21,8 @@ const CHUNK: u64 = RATE * 96 / 1000;
 const STEADY: Tempo = Tempo { period: TICK, buffer: 0.5, greedy_steps: 0, steps: u64::MAX };
 
 /// Disks with the titles in `/play`, and as many others outside it.
-fn library(disks: usize) -> Vec<Rc<Disk>> {
-    let all = match disks {
-        1 => vec![Disk::over(&formatted(&slow_disk()), &slow_disk())],
-        _ => formatted_disks(&vec![slow_disk(); disks], MIRRORED),
-    };
+fn library(shape: Shape) -> Vec<Rc<Disk>> {
+    let all = shape.formatted(&slow_disk());
     let mut harness = mount(&all);
     let play = harness.make(ROOT, "play", libc::S_IFDIR).unwrap();
     for (dir, number) in itertools::iproduct!([play, ROOT], 0..TITLES) {
@@ -34,10 +33,7 @@ fn library(disks: usize) -> Vec<Rc<Disk>> {
 }
 
 fn mount(disks: &[Rc<Disk>]) -> Harness {
-    match disks {
-        [one] => Harness::mount(one.timed.clone(), options(128)).on_clock(&one.clock),
-        _ => Harness::mount_disks(disks.to_vec(), options(128)).unwrap(),
-    }
+    Harness::mount_timed(disks, options(128))
 }
 
 fn titles(harness: &mut Harness, dir: Ino) -> Vec<Ino> {
@@ -163,8 +159,8 @@ fn evening(disks: &[Rc<Disk>], seed: u64, trouble: Trouble) -> (u64, Seconds, Re
     (glitches, longest_wait, report)
 }
 
-fn no_viewer_is_late(disks: usize) {
-    let disks = library(disks);
+fn no_viewer_within_the_budget_is_late() {
+    let disks = library(SHAPE.get());
     let is_late = |&seed: &u64| {
         let (glitches, longest_wait, report) = evening(&disks, seed, Trouble::None);
         assert!(
@@ -176,18 +172,8 @@ fn no_viewer_is_late(disks: usize) {
 }
 
 #[test]
-fn no_viewer_within_the_budget_is_late_on_one_disk() {
-    no_viewer_is_late(1);
-}
-
-#[test]
-fn no_viewer_within_the_budget_is_late_on_a_mirror() {
-    no_viewer_is_late(2);
-}
-
-#[test]
 fn every_freeze_shows_in_status() {
-    let (libraries, mut frozen) = ([library(1), library(2)], 0);
+    let (libraries, mut frozen) = ([library(Shape::OneDevice), library(Shape::Mirror)], 0);
     for seed in soak(12) {
         let trouble = [Trouble::Stall, Trouble::TooMany, Trouble::TooFast][seed as usize % 3];
         let (glitches, longest_wait, report) =
@@ -202,7 +188,7 @@ fn every_freeze_shows_in_status() {
 
 #[test]
 fn a_hundred_viewers_of_a_live_recording_share_its_reads() {
-    let libraries = [library(1), library(2)];
+    let libraries = [library(Shape::OneDevice), library(Shape::Mirror)];
     for seed in soak(6) {
         let (disks, streams) = (twins(&libraries[seed as usize % 2]), [1, 2, 8][seed as usize % 3]);
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -243,7 +229,7 @@ fn a_hundred_viewers_of_a_live_recording_share_its_reads() {
 
 #[test]
 fn a_viewer_who_drifts_away_gets_a_stream_of_its_own() {
-    let (mut harness, mut stage) = (mount(&twins(&library(1))), Stage::default());
+    let (mut harness, mut stage) = (mount(&twins(&library(Shape::OneDevice))), Stage::default());
     let play = harness.volume.lookup(ROOT, b"play").unwrap();
     let title = titles(&mut harness, play)[0];
     reserve(&mut harness, play, false, terms(2), ROOT_USER).unwrap();
@@ -262,3 +248,5 @@ fn a_viewer_who_drifts_away_gets_a_stream_of_its_own() {
         (2, 0)
     );
 }
+
+on_every_shape!(no_viewer_within_the_budget_is_late,);

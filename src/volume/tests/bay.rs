@@ -51,7 +51,11 @@ pub fn flash(mib: u64) -> Mechanics {
 
 impl Disk {
     pub fn over(image: &MemoryDevice, mechanics: &Mechanics) -> Rc<Self> {
-        let (faulty, clock) = (FaultyDevice::over(image), Clock::new_virtual());
+        Self::around(FaultyDevice::over(image), mechanics)
+    }
+
+    pub fn around(faulty: Arc<FaultyDevice>, mechanics: &Mechanics) -> Rc<Self> {
+        let clock = Clock::new_virtual();
         let timed =
             Arc::new(SimulatedDisk::new(faulty.clone(), mechanics.clone(), clock.clone()).unwrap());
         let (silent_until, recovery, is_asleep, operations) = Default::default();
@@ -224,7 +228,7 @@ impl Harness {
     }
 
     pub fn disk(&self, number: MemberId) -> Rc<Disk> {
-        let device = self.volume.engine.disks.array().unwrap().devices().remove(&number).unwrap();
+        let device = self.volume.engine.pool.devices().remove(&number).unwrap();
         self.disks.iter().find(|disk| Arc::ptr_eq(&disk.timed, &device)).unwrap().clone()
     }
 

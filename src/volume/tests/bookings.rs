@@ -1,17 +1,20 @@
 //! Reservations for a time to come.
 
 use super::actors::*;
+use super::bay::{MIRRORED, bay_options, formatted_disks};
 use super::harness::*;
+use super::shapes::{hard_disks, on_every_shape};
 use super::soak;
 use super::standing::{reserve, terms};
 use crate::api::reports::ConflictReport;
 use crate::base::{Error, MIB, wall_time};
 use crate::format::booking::{Booking, DAY_S};
-use crate::format::{Ino, ROOT, Standing};
+use crate::format::{Ino, Policy, ROOT, Standing};
 use crate::host::Caller;
 use crate::model::timeline::Recurrence;
 use crate::streams::{Ask, calendar::Entry};
-use std::collections::HashMap;
+use itertools::Itertools;
+use std::{cmp::Reverse, collections::HashMap};
 
 const HOUR: i64 = 3600;
 
@@ -69,7 +72,6 @@ fn holds(booking: &Booking, time: i64) -> bool {
             < booking.duration_s.into()
 }
 
-#[test]
 fn admission_agrees_with_a_timeline_that_is_checked_hour_by_hour() {
     let mut verdicts = [0, 0];
     for seed in soak(12) {
@@ -83,7 +85,7 @@ fn admission_agrees_with_a_timeline_that_is_checked_hour_by_hour() {
         for number in 0..60 {
             let mut booking = once(
                 rng.bool(),
-                rng.u32(1..9),
+                rng.u32(1..9) * hard_disks().div_ceil(2) as u32,
                 now + rng.i64(1..240) * HOUR,
                 rng.i64(1..20) * HOUR,
             );
@@ -103,9 +105,13 @@ fn admission_agrees_with_a_timeline_that_is_checked_hour_by_hour() {
                                 ]
                             };
                             let demands = Vec::from_iter(
-                                all.iter().map(|other| &other.1).chain([new]).flat_map(streams),
+                                all.iter()
+                                    .map(|other| &other.1)
+                                    .sorted_by_key(|it| (it.writes, Reverse(it.terms.rate)))
+                                    .chain([new])
+                                    .flat_map(streams),
                             );
-                            engine.disks.scheduler().check(&demands, &[]).is_ok()
+                            engine.pool.scheduler().check(&demands, &[]).is_ok()
                         })
             };
             let expected =
@@ -141,16 +147,13 @@ fn admission_agrees_with_a_timeline_that_is_checked_hour_by_hour() {
     assert!(verdicts.iter().all(|&count| count > 100), "{verdicts:?}");
 }
 
-#[test]
 fn booked_recorders_that_begin_amid_copies_after_a_remount_never_wait() {
-    let (device, now) = (formatted(&slow_disk()), epoch());
-    let mut harness = Harness::mount(device.clone(), options(256));
+    let (mut harness, now) = (Harness::fresh(&slow_disk(), options(256)), epoch());
     let dir = harness.make(ROOT, "tv", libc::S_IFDIR).unwrap();
     harness.book(dir, &once(true, 12, now + 45, 40)).unwrap();
-    harness.unmount().unwrap();
 
     let (mut harness, mut stage) =
-        (Harness::mount(device.clone(), options(256)).timed(&slow_disk()), Stage::default());
+        (harness.remounted_with(options(256)).timed(&slow_disk()), Stage::default());
     let copies = stage.add_copies(&mut harness, ROOT);
     harness.set_clock(now);
     stage.run(&mut harness, 10.0);
@@ -171,7 +174,6 @@ fn booked_recorders_that_begin_amid_copies_after_a_remount_never_wait() {
     assert!(harness.volume.status(ROOT_USER).sessions.is_empty());
 }
 
-#[test]
 fn its_capacity_serves_only_streams_that_end_in_time() {
     let (mut harness, films, now) = studio(1);
     let most = harness.most_booked(now + 100);
@@ -204,7 +206,6 @@ fn its_capacity_serves_only_streams_that_end_in_time() {
     assert!(status.reservations[0].active && status.reservations[0].streams == most);
 }
 
-#[test]
 fn it_follows_the_clock_and_outlives_a_wrong_one() {
     let (mut harness, films, now) = studio(1);
     let most = harness.most_booked(now + DAY_S);
@@ -227,14 +228,21 @@ fn it_follows_the_clock_and_outlives_a_wrong_one() {
         harness.pass(3.0);
         assert_eq!(harness.states(), states, "at {time}");
         let reservations = harness.volume.status(ROOT_USER).reservations;
-        assert_eq!(
-            reservations.iter().filter(|r| r.active).count(),
-            usize::from(states == ["running"])
-        );
+        assert_eq!(reservations.len(), usize::from(states == ["running"]));
+        assert!(harness.volume.query(handle, ROOT_USER).is_ok(), "a stream that runs was ended");
     }
+    // A booking that the clock has brought forward gets the rest of its streams once they are free.
+    harness.set_clock(now + DAY_S + 5);
+    harness.pass(3.0);
+    let admitted = |harness: &Harness| {
+        harness.volume.status(ROOT_USER).reservations[0].streams_admitted as u32
+    };
+    assert!((1..most).contains(&admitted(&harness)));
+    harness.close(handle);
+    harness.pass(31.0);
+    assert_eq!(admitted(&harness), most);
 }
 
-#[test]
 fn a_daily_one_keeps_its_local_hour_and_meets_what_comes_only_in_summer() {
     let zone = "CET-1CEST,M3.5.0,M10.5.0/3";
     // Saturday, 27 March 2027, 20:00 in winter time.
@@ -257,12 +265,11 @@ fn a_daily_one_keeps_its_local_hour_and_meets_what_comes_only_in_summer() {
     harness.book(ROOT, &in_utc(winter + HOUR)).unwrap();
 }
 
-#[test]
 fn a_recording_has_its_space_on_a_volume_that_others_have_filled() {
     let (mut harness, _, now) = studio(0);
     let (dir, free) = (harness.make(ROOT, "tv", libc::S_IFDIR).unwrap(), harness.free_bytes());
-    let conflict = harness.book(dir, &once(true, 2, now + 100, HOUR)).unwrap_err();
-    assert!(conflict.at_s.is_none() && conflict.needed_bytes > 2 * RATE * 3600, "{conflict:?}");
+    let conflict = harness.book(dir, &once(true, 2, now + 100, 2 * HOUR)).unwrap_err();
+    assert!(conflict.at_s.is_none() && conflict.needed_bytes > 4 * RATE * 3600, "{conflict:?}");
     assert!(conflict.free_bytes.abs_diff(free) < MIB, "{conflict:?} {free}");
     harness.book(dir, &once(true, 2, now + 1000, 60)).unwrap();
     let mut number = 0;
@@ -283,9 +290,9 @@ fn a_recording_has_its_space_on_a_volume_that_others_have_filled() {
     harness.sync_all().unwrap();
 }
 
-#[test]
 fn it_goes_with_its_directory_and_gives_back_its_space() {
-    let (mut harness, _, now) = studio(0);
+    let (mut harness, now) = (Harness::fresh(&slow_disk(), options(256)), epoch());
+    harness.set_clock(now);
     let free = harness.free_bytes();
     let dir = harness.make(ROOT, "tv", libc::S_IFDIR).unwrap();
     let id = harness.book(dir, &once(true, 2, now + 100, 600)).unwrap();
@@ -308,5 +315,74 @@ fn it_goes_with_its_directory_and_gives_back_its_space() {
     }
     harness.run(|volume| volume.remove(ROOT, b"tv", true)).unwrap();
     assert!(harness.states().is_empty() && harness.free_bytes() > free - MIB);
-    assert_clean(&*harness.into_image());
+
+    // Whoever makes the directory again may believe that it is still booked.
+    let dir = harness.make(ROOT, "tv", libc::S_IFDIR).unwrap();
+    let (ino, mut stage) = (harness.make(dir, "show", libc::S_IFREG).unwrap(), Stage::default());
+    stage.add(recorder(harness.open(ino, true), RATE));
+    stage.run(&mut harness, 5.0);
+    assert_eq!(harness.volume.status(ROOT_USER).unprotected, 1);
+    harness.remounted_with(options(256));
 }
+
+#[test]
+fn a_disk_that_a_booking_needs_cannot_be_removed() {
+    let (mut harness, now) = (
+        Harness::mount_timed(
+            &formatted_disks(&[slow_disk(), slow_disk()], Policy::default()),
+            options(2048),
+        ),
+        epoch(),
+    );
+    harness.set_clock(now);
+    let fitting = (1..).map_while(|_| harness.book(ROOT, &once(true, 1, now + HOUR, 5)).ok());
+    let booked = Vec::from_iter(fitting);
+    let Err(Error::Crowded { fitting, streams, booking: Some(_) }) =
+        harness.volume.remove_member(1)
+    else {
+        panic!("the removal is not refused");
+    };
+    assert!(streams == booked.len() && (1..streams).contains(&fitting));
+    harness.await_whole();
+    for &id in &booked[fitting..] {
+        harness.run(|volume| volume.cancel_booking(ROOT, id, ROOT_USER)).unwrap();
+    }
+    harness.volume.remove_member(1).unwrap();
+    harness.await_whole();
+    harness.set_clock(now + HOUR);
+    harness.pass(1.0);
+    assert_eq!(
+        harness.volume.status(ROOT_USER).reservations.iter().filter(|it| it.active).count(),
+        fitting
+    );
+}
+
+#[test]
+fn more_copies_are_refused_with_the_number_of_streams_that_would_fit() {
+    let mut harness = Harness::of_disks(&[slow_disk(), slow_disk()], Policy::default());
+    let most = harness.volume.streams_that_fit(ROOT, true, terms(1), ROOT_USER).unwrap() as u32;
+    reserve(&mut harness, ROOT, true, terms(most), ROOT_USER).unwrap();
+    let Err(Error::Crowded { fitting, booking: None, .. }) = harness.set_policy(ROOT, MIRRORED)
+    else {
+        panic!("the policy is not refused");
+    };
+    assert_eq!(harness.volume.policy(ROOT).unwrap().copies, 1);
+    reserve(&mut harness, ROOT, true, terms(fitting as u32 + 1), ROOT_USER).unwrap();
+    assert!(harness.set_policy(ROOT, MIRRORED).is_err());
+    reserve(&mut harness, ROOT, true, terms(fitting as u32), ROOT_USER).unwrap();
+    harness.set_policy(ROOT, MIRRORED).unwrap();
+    harness.pass(1.0);
+    assert!(!harness.volume.status(ROOT_USER).capacity.overcommitted);
+    let harness = harness.remounted_with(bay_options());
+    assert!(harness.volume.status(ROOT_USER).reservations[0].active);
+}
+
+on_every_shape!(
+    admission_agrees_with_a_timeline_that_is_checked_hour_by_hour,
+    booked_recorders_that_begin_amid_copies_after_a_remount_never_wait,
+    its_capacity_serves_only_streams_that_end_in_time,
+    it_follows_the_clock_and_outlives_a_wrong_one,
+    a_daily_one_keeps_its_local_hour_and_meets_what_comes_only_in_summer,
+    a_recording_has_its_space_on_a_volume_that_others_have_filled,
+    it_goes_with_its_directory_and_gives_back_its_space,
+);

@@ -175,7 +175,7 @@ fn a_flood_of_small_files_is_written_in_batches_and_takes_little_memory() {
         harness.put(ROOT, &format!("{number}.jpg"), &noise(number, 3000)).unwrap()
     };
     let files: Vec<_> = (0..5000).map(put).collect();
-    let peak = harness.volume.engine().cache.pool().totals().1;
+    let peak = harness.volume.engine().cache.buffers().totals().1;
     assert!(peak < 8 * MIB, "{peak}");
     let mut harness = Harness::mount(harness.into_image(), options(64));
     assert!((0..).zip(files).all(|(n, ino)| harness.contents(ino).unwrap() == noise(n, 3000)));

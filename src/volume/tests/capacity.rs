@@ -4,7 +4,7 @@ use super::harness::*;
 use crate::base::{DiskAddress, Error, FileOffset, GIB, MIB, Moment};
 use crate::edit::ranges::Fallocate;
 use crate::format::ROOT;
-use crate::maintenance::grow::Grow;
+use crate::mover::grow::Grow;
 use crate::volume::Options;
 
 /// Returns how many whole files fit.

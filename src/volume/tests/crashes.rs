@@ -1,17 +1,21 @@
 //! Power cuts at the device: writes since the last flush are lost, reordered and torn.
 
+use super::bay::{Disk, joined, twins};
 use super::harness::*;
 use super::model::{Contents, Model, Promise, Tree, observe};
 use super::random::fill_up;
+use super::shapes::on_every_shape;
+use super::shapes::{SHAPE, Shape};
 use super::soak;
 use crate::base::{KIB, MIB};
 use crate::cache::WRITE_BACK_AGE;
 use crate::catalog::journal::COMMIT_AGE;
-use crate::device::{faulty::FaultyDevice, memory::MemoryDevice};
+use crate::device::{Device, faulty::FaultyDevice, memory::MemoryDevice};
 use crate::engine::TICK;
 use crate::format::{Ino, Kind, ROOT};
 use crate::fsck::{self, data::check_data};
 use crate::volume::{Options, names::RenameMode};
+use itertools::Itertools;
 use std::sync::Arc;
 
 /// The model after one operation, and the device's events when that began and returned.
@@ -25,8 +29,17 @@ pub struct Milestone {
 
 impl Milestone {
     pub fn of(model: &Model, began: usize, device: &FaultyDevice, promise: Promise) -> Self {
-        let (tree, contents) = (model.tree.clone(), model.contents.clone());
-        Self { began, returned: device.events(), promise, tree, contents }
+        Self::between(model, (began, device.events()), promise)
+    }
+
+    fn between(model: &Model, (began, returned): (usize, usize), promise: Promise) -> Self {
+        Self {
+            began,
+            returned,
+            promise,
+            tree: model.tree.clone(),
+            contents: model.contents.clone(),
+        }
     }
 }
 
@@ -73,8 +86,11 @@ pub fn check_files(
     history: &[Milestone],
     cut: usize,
 ) -> Result<(), String> {
+    check_mounted(Harness::mount(image.fork(), options(16)), history, cut)
+}
+
+fn check_mounted(mut harness: Harness, history: &[Milestone], cut: usize) -> Result<(), String> {
     let history = &history[..history.partition_point(|moment| moment.began <= cut)];
-    let mut harness = Harness::mount(image.fork(), options(16));
     let (tree, synced) = (
         observe(&harness),
         history.iter().rposition(|m| m.returned <= cut && m.promise != Promise::None),
@@ -92,13 +108,15 @@ pub fn check_files(
     files.try_for_each(|(&ino, _)| check_file(ino, &harness.contents(ino).unwrap(), history, cut))
 }
 
-fn check_state(image: &Arc<MemoryDevice>, history: &[Milestone], cut: usize) -> Result<(), String> {
-    let checked = fsck::check(&**image, &mut |_| {}).unwrap();
+fn check_with_fsck(device: &dyn Device) -> Result<(), String> {
+    let checked = fsck::check(device, &mut |_| {}).unwrap();
     assert_eq!(checked.problems, []);
-    if let Some(ino) = check_data(&**image, &checked.replay.meta, &mut |_| {}).keys().next() {
-        return Err(format!("inode {ino} looks damaged"));
-    }
-    check_files(image, history, cut)
+    let damaged = check_data(device, &checked.replay.meta, &mut |_| {});
+    damaged.keys().next().map_or(Ok(()), |ino| Err(format!("inode {ino} looks damaged")))
+}
+
+fn check_state(image: &Arc<MemoryDevice>, history: &[Milestone], cut: usize) -> Result<(), String> {
+    check_with_fsck(&**image).and_then(|()| check_files(image, history, cut))
 }
 
 /// Cuts the power again at every write of a recovery, and of an fsck.
@@ -125,16 +143,69 @@ struct Scenario {
     /// `None` cuts at every write.
     cuts: Option<usize>,
     free_bytes: Option<u64>,
-    skips_data_flush: bool,
+    skips_flushes: bool,
 }
 
-/// Returns the number of crash states, the wrong ones, and the number of checkpoints.
-fn run(seed: u64, scenario: Scenario) -> (usize, Vec<String>, u64) {
+/// The number of crash states, the wrong ones, and the number of checkpoints.
+type Verdict = (usize, Vec<String>, u64);
+
+impl Scenario {
+    /// The ascending moments of its cuts, among so many.
+    fn cuts_among(&self, moments: usize, rng: &mut fastrand::Rng) -> Vec<usize> {
+        let chosen =
+            self.cuts.map(|count| (0..count).map(|_| rng.usize(..moments)).sorted().collect());
+        chosen.unwrap_or_else(|| (0..moments).collect())
+    }
+}
+
+/// All disks lose their power at once, each somewhere in what it has in flight.
+fn run_on_several(seed: u64, scenario: Scenario) -> Verdict {
+    let mut harness =
+        Harness::fresh(&disk(["7200rpm", "ssd"][seed as usize % 2], 32 * MIB), options(16));
+    scenario.free_bytes.iter().for_each(|&left| fill_up(&mut harness, left));
+    (harness.volume.engine.pool.skips_flushes, harness.moments) =
+        (scenario.skips_flushes, Some(Vec::new()));
+    let (mut model, mut history) = (Model::new(&harness, seed, 120 * KIB), Vec::new());
+    let (mut began, mut promise) = (0, Promise::None);
+    for _ in 0..=scenario.steps {
+        let now = harness.note_moment();
+        history.push(Milestone::between(&model, (began, now), promise));
+        (began, promise) = (now, model.step(&mut harness));
+    }
+    let (mut rng, moments) = (fastrand::Rng::with_seed(seed), harness.moments.take().unwrap());
+    let cuts = scenario.cuts_among(began, &mut rng);
+    let mut states = vec![Vec::new(); cuts.len()];
+    for (index, disk) in harness.disks.iter().enumerate() {
+        let events = cuts.iter().map(|&cut| rng.usize(moments[cut][index].clone())).scan(
+            0,
+            |last, event| {
+                *last = event.max(*last);
+                Some(*last)
+            },
+        );
+        let mut states = states.iter_mut();
+        disk.faulty.power_cuts(events.collect_vec(), &mut rng, |_, image| {
+            states.next().unwrap().push(Disk::over(&image, &disk.mechanics));
+        });
+    }
+    let wrong = cuts.iter().zip(states).filter_map(|(&cut, disks)| {
+        let mounted =
+            |()| check_mounted(Harness::mount_timed(&twins(&disks), options(16)), &history, cut);
+        let verdict = check_with_fsck(&joined(&disks).unwrap()).and_then(mounted);
+        verdict.err().map(|error| format!("seed {seed}, cut {cut}: {error}"))
+    });
+    (cuts.len(), wrong.collect(), harness.volume.catalog().journal().checkpoints())
+}
+
+fn run(seed: u64, scenario: Scenario) -> Verdict {
+    if SHAPE.get() != Shape::OneDevice {
+        return run_on_several(seed, scenario);
+    }
     let device =
         FaultyDevice::over(&formatted(&disk(["7200rpm", "ssd"][seed as usize % 2], 32 * MIB)));
     let mut harness = Harness::mount(device.clone(), options(16));
     scenario.free_bytes.iter().for_each(|&left| fill_up(&mut harness, left));
-    harness.volume.engine.disks.arm_mut().unwrap().skips_data_flush = scenario.skips_data_flush;
+    harness.volume.engine.pool.skips_flushes = scenario.skips_flushes;
     let mut model = Model::new(&harness, seed, 120 * KIB);
     let mut history = Vec::new();
     let (mut began, mut promise) = (0, Promise::None);
@@ -144,10 +215,7 @@ fn run(seed: u64, scenario: Scenario) -> (usize, Vec<String>, u64) {
         promise = model.step(&mut harness);
     }
     let (mut rng, mut wrong) = (fastrand::Rng::with_seed(seed), Vec::new());
-    let mut cuts: Vec<usize> = scenario
-        .cuts
-        .map_or((0..began).collect(), |count| (0..count).map(|_| rng.usize(..began)).collect());
-    cuts.sort_unstable();
+    let cuts = scenario.cuts_among(began, &mut rng);
     device.power_cuts(cuts.clone(), &mut rng.fork(), |cut, image| {
         match check_state(&image, &history, cut) {
             Ok(()) if rng.u8(..64) == 0 => check_second_cuts(&image, &history, cut, &mut rng),
@@ -169,12 +237,10 @@ fn assert_survives(seeds: u64, scenario: Scenario, least_states: usize) -> u64 {
     checkpoints
 }
 
-#[test]
 fn a_cut_at_every_write_of_short_workloads() {
     assert_survives(60, Scenario { steps: 120, ..Scenario::default() }, 5000);
 }
 
-#[test]
 fn cuts_in_long_workloads_with_checkpoints() {
     assert!(
         assert_survives(6, Scenario { steps: 1500, cuts: Some(500), ..Scenario::default() }, 3000)
@@ -182,7 +248,6 @@ fn cuts_in_long_workloads_with_checkpoints() {
     );
 }
 
-#[test]
 fn cuts_on_a_full_volume() {
     assert_survives(
         4,
@@ -198,7 +263,7 @@ fn cuts_on_a_full_volume() {
 
 #[test]
 fn the_simulator_notices_a_missing_flush() {
-    let scenario = Scenario { steps: 120, skips_data_flush: true, ..Scenario::default() };
+    let scenario = Scenario { steps: 120, skips_flushes: true, ..Scenario::default() };
     assert!((0..8).any(|seed| !run(seed, scenario).1.is_empty()));
 }
 
@@ -221,7 +286,7 @@ fn a_recording_that_never_syncs_loses_only_its_last_seconds() {
         let mut bound = WRITE_BACK_AGE + COMMIT_AGE + 4.0 * TICK;
         if reserves {
             harness.reserve(handle, 10 * chunk, true).unwrap();
-            bound += harness.volume.engine.disks.scheduler().agreement().horizon - WRITE_BACK_AGE;
+            bound += harness.volume.engine.pool.scheduler().agreement().horizon - WRITE_BACK_AGE;
         }
         for (step, bytes) in (0..).zip(data.chunks(chunk as usize)) {
             harness.write(handle, step * chunk, bytes).unwrap();
@@ -305,3 +370,9 @@ fn crashes_in_one_checkpoint_after_another_cannot_use_up_a_full_volume() {
     assert_clean(&*image);
     assert_eq!(observe(&Harness::mount(image, options(16))).len(), files + 1);
 }
+
+on_every_shape!(
+    a_cut_at_every_write_of_short_workloads,
+    cuts_in_long_workloads_with_checkpoints,
+    cuts_on_a_full_volume,
+);

@@ -263,7 +263,7 @@ fn a_read_works_again_once_the_device_does() {
 }
 
 #[test]
-fn a_device_that_comes_back_without_its_cache_gets_no_commit() {
+fn a_device_that_comes_back_without_its_cache_gets_the_writes_again() {
     let (device, mut harness) = faulty();
     let old = harness.put(ROOT, "secret", &noise(1, MIB)).unwrap();
     let place = harness.sync_all().map(|()| address_of(&harness, old)).unwrap();
@@ -272,16 +272,17 @@ fn a_device_that_comes_back_without_its_cache_gets_no_commit() {
     let (ino, handle) = harness.create("new");
     harness.fsync(ino).and(harness.write(handle, 0, &noise(2, MIB))).unwrap();
     harness.volume.engine.cache.relieve(true);
-    harness.pass(0.1);
-    assert_eq!(address_of(&harness, ino), place);
+    while harness.volume.engine.pool.members()[&0].cached.is_empty() {
+        harness.step_until(harness.now + 0.01);
+    }
+    assert_eq!(harness.volume.engine.pool.members()[&0].cached[0].bytes.start, place);
     device.set_outage(Some(libc::EIO));
     device.lose_cache();
     assert_eq!(harness.fsync(ino), Err(Error::Io));
     device.set_outage(None);
     harness.pass(5.0);
-    assert!(state(&harness).1.contains("lost writes that it had accepted"));
-    assert_eq!((harness.fsync(ino), harness.contents(ino)), (Err(Error::Io), Err(Error::Io)));
-    assert_eq!(after_cut(&device, 1).contents(ino).unwrap(), b"");
+    assert_eq!(harness.fsync(ino), Ok(()));
+    assert!(after_cut(&device, 1).contents(ino).unwrap() == noise(2, MIB));
 }
 
 #[test]
@@ -355,7 +356,7 @@ fn a_read_error_at_mount_is_not_taken_for_the_end_of_the_journal() {
     (0..2).for_each(|copy| {
         device.fail(Access::Read, tail.address(copy)..tail.segment.ranges()[copy].end)
     });
-    assert!(crate::volume::Volume::open(&*device, options(64)).is_err());
+    assert!(crate::volume::Volume::open(device.clone(), options(64)).is_err());
     assert!(!crate::fsck::check(&*device, &mut |_| {}).unwrap().problems.is_empty());
     device.heal();
     assert_eq!(Harness::mount(device, options(64)).contents(ino).unwrap(), b"kept");
@@ -371,7 +372,7 @@ fn a_move_that_fails_loses_nothing() {
     let Engine { cache, catalog, .. } = &mut harness.volume.engine;
     let mut rewrite = cache.begin_rewrite(catalog, ino, std::iter::once(0..MIB).collect()).unwrap();
     harness.run(|v| v.engine.cache.advance_rewrite(&mut v.engine.catalog, &mut rewrite)).unwrap();
-    assert!(harness.volume.engine.disks.arm().unwrap().health().errors() > 0);
+    assert!(harness.volume.engine.pool.members()[&0].health.errors() > 0);
     assert!(harness.contents(ino).unwrap() == data && harness.fsync(ino).is_ok());
 }
 

@@ -267,7 +267,7 @@ fn a_sync_waits_for_a_sleeping_disk_so_that_dead_flash_loses_nothing() {
 #[test]
 fn flash_that_has_rotted_or_is_unreadable_is_passed_over() {
     let (harness, films) = library(1);
-    let pieces = harness.volume.engine.disks.array().unwrap().flash().index.pieces();
+    let pieces = harness.volume.engine.pool.flash().index.pieces();
     let places = Vec::from_iter(pieces.map(|piece| DiskAddress(piece.at)));
     let mut harness = harness.remounted();
     for (number, &place) in places.iter().enumerate() {

@@ -189,7 +189,7 @@ impl Case {
     }
 
     fn rot_a_copy(&mut self) {
-        let pieces = self.harness.volume.engine.disks.array().unwrap().flash().index.pieces();
+        let pieces = self.harness.volume.engine.pool.flash().index.pieces();
         if let Some((id, bytes)) =
             self.rng.choice(Vec::from_iter(pieces.map(|piece| (piece.member, piece.bytes()))))
         {

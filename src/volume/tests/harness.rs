@@ -1,8 +1,8 @@
 //! Drives a volume as the disk threads would.
 
 use super::bay::{Disk, SPIN_UP};
+use super::shapes::{SHAPE, Shape};
 use crate::api::control::ScrubOrder;
-use crate::array::piece;
 use crate::base::{Clock, DiskAddress, Error, FileOffset, MIB, Moment, Result, Seconds, ensure};
 use crate::device::{
     BLOCK, Device, Mechanics, block_floor, memory::MemoryDevice, simulated::SimulatedDisk,
@@ -20,6 +20,7 @@ use crate::streams::{Ask, Reserve};
 use crate::volume::names::{NewNode, Publication, RenameMode};
 use crate::volume::{Options, Volume, attrs::Changes, read::Read, upkeep::Remount, write::Write};
 use itertools::Itertools;
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -64,7 +65,7 @@ struct Flight {
 pub struct Harness {
     pub volume: Volume,
     pub now: Moment,
-    device: Arc<dyn Device>,
+    pub(super) device: Arc<dyn Device>,
     /// The clock of a simulated disk. Without one, operations take no time, and complete in any order.
     disk_clock: Option<Clock>,
     /// Those of a volume of several, which have clocks of their own.
@@ -77,11 +78,13 @@ pub struct Harness {
     pub alarm: Option<(Moment, Box<dyn FnOnce()>)>,
     /// How many portions of operations were issued that had more to come.
     pub portions: u64,
+    /// If it is kept: after each operation of a member, the events of each disk at which a power cut can come.
+    pub moments: Option<Vec<Vec<RangeInclusive<usize>>>>,
 }
 
 impl Harness {
     pub fn mount(device: Arc<dyn Device>, options: Options) -> Self {
-        Self::over(Volume::open(&*device, options).unwrap(), device)
+        Self::over(Volume::open(device.clone(), options).unwrap(), device)
     }
 
     pub fn over(volume: Volume, device: Arc<dyn Device>) -> Self {
@@ -96,20 +99,40 @@ impl Harness {
             silent_until: Moment::START,
             alarm: None,
             portions: 0,
+            moments: None,
         }
     }
 
+    /// A new volume of the test's shape.
     pub fn fresh(disk: &Mechanics, options: Options) -> Self {
-        Self::mount(formatted(disk), options)
+        match SHAPE.get() {
+            Shape::OneDevice => Self::mount(formatted(disk), options),
+            shape => Self::mount_timed(&shape.formatted(disk), options),
+        }
     }
 
     /// From now on, operations take the time that they would on `disk`.
     pub fn timed(mut self, disk: &Mechanics) -> Self {
         self.sync_all().unwrap();
         self.settle();
+        if !self.disks.is_empty() {
+            for id in Vec::from_iter(self.volume.catalog().roster().members().keys().copied()) {
+                let old = self.disk(id);
+                if old.mechanics != *disk && !self.volume.catalog().roster().is_flash(id) {
+                    let new = Disk::around(old.faulty.clone(), disk);
+                    self.volume.engine.pool.swap_device(id, new.timed.clone());
+                    self.disks
+                        .iter_mut()
+                        .filter(|it| Rc::ptr_eq(it, &old))
+                        .for_each(|it| *it = new.clone());
+                }
+            }
+            return self;
+        }
         let clock = Clock::new_virtual();
         self.device =
             Arc::new(SimulatedDisk::new(self.device, disk.clone(), clock.clone()).unwrap());
+        self.volume.engine.pool.swap_device(0, self.device.clone());
         Self { disk_clock: Some(clock), ..self }
     }
 
@@ -140,30 +163,41 @@ impl Harness {
     }
 
     /// A silent disk does its work only when it answers.
-    fn issue_to_member(&mut self, io: piece::Io) {
-        let disk =
-            self.disks.iter().find(|disk| Arc::ptr_eq(&disk.timed, io.device())).unwrap().clone();
-        let (mut io, events, refusals) =
-            (Io::Member(io), disk.faulty.events(), disk.faulty.refusals());
+    fn issue_to_member(&mut self, mut io: Io, disk: Rc<Disk>) {
+        let (events, refusals) = (disk.faulty.events(), disk.faulty.refusals());
         disk.clock.sleep_until(self.now);
         disk.operations.update(|count| count + 1);
         if disk.is_asleep.take() {
             disk.silent_until.set(self.now + SPIN_UP);
         }
-        let result = (disk.silent_until.get() <= self.now).then(|| io.run(&*self.device, |_| {}));
+        let result = (disk.silent_until.get() <= self.now).then(|| io.run());
         let recovery = (disk.faulty.refusals() - refusals) as f64 * disk.recovery.get();
         let ends = (disk.clock.now() + recovery).max(disk.silent_until.get());
         self.flights.push(Flight { io, result, ends, disk: Some((disk, events)) });
+        self.note_moment();
+    }
+
+    /// From the first of the disk's events that is in flight to its last.
+    fn unsettled(&self, disk: &Rc<Disk>) -> RangeInclusive<usize> {
+        let flights = self.flights.iter().filter_map(|flight| flight.disk.as_ref());
+        let first =
+            flights.filter(|(other, _)| Rc::ptr_eq(other, disk)).map(|flight| flight.1).min();
+        first.unwrap_or(disk.faulty.events())..=disk.faulty.events()
+    }
+
+    /// Adds the present to the `moments`, and returns its number.
+    pub fn note_moment(&mut self) -> usize {
+        let Some(mut moments) = self.moments.take() else { return 0 };
+        let now = Vec::from_iter(self.disks.iter().map(|disk| self.unsettled(disk)));
+        moments.extend((moments.last() != Some(&now)).then_some(now));
+        self.moments.insert(moments).len() - 1
     }
 
     /// The disks that work, as a power cut leaves them: what is in flight may be torn.
     pub fn cut_power(&self, rng: &mut fastrand::Rng) -> Vec<Rc<Disk>> {
         let mut left = Vec::new();
         for disk in self.disks.iter().filter(|disk| !disk.faulty.is_out()) {
-            let flights = self.flights.iter().filter_map(|flight| flight.disk.as_ref());
-            let first =
-                flights.filter(|(other, _)| Rc::ptr_eq(other, disk)).map(|flight| flight.1).min();
-            let moment = rng.usize(first.unwrap_or(disk.faulty.events())..=disk.faulty.events());
+            let moment = rng.usize(self.unsettled(disk));
             disk.faulty.power_cuts([moment], rng, |_, image| {
                 left.push(Disk::over(&image, &disk.mechanics))
             });
@@ -175,13 +209,15 @@ impl Harness {
     pub fn step_until(&mut self, limit: Moment) {
         let until = match self.volume.next_io() {
             Next::Sleep(until) => until.min(limit),
-            Next::Run(Io::Member(io)) => return self.issue_to_member(io),
             Next::Run(mut io) => {
-                self.portions +=
-                    u64::from(matches!(&io, Io::Arm(io) if io.goes_on(&Default::default())));
+                self.portions += u64::from(io.goes_on());
+                if let Some(disk) =
+                    self.disks.iter().find(|disk| Arc::ptr_eq(&disk.timed, io.device()))
+                {
+                    return self.issue_to_member(io, disk.clone());
+                }
                 self.disk_clock.iter().for_each(|clock| clock.sleep_until(self.now));
-                let result = (self.disk_clock.is_some() || self.rng.bool())
-                    .then(|| io.run(&*self.device, |_| {}));
+                let result = (self.disk_clock.is_some() || self.rng.bool()).then(|| io.run());
                 let ends =
                     self.disk_clock.as_ref().map_or(self.now, Clock::now).max(self.silent_until);
                 return self.flights.push(Flight { io, result, ends, disk: None });
@@ -200,7 +236,7 @@ impl Harness {
         }
         let Flight { mut io, result, ends, .. } = self.flights.remove(index);
         self.set_time(ends);
-        let result = result.unwrap_or_else(|| io.run(&*self.device, |_| {}));
+        let result = result.unwrap_or_else(|| io.run());
         self.volume.complete(io, result);
     }
 

@@ -2,6 +2,7 @@
 
 use super::actors::*;
 use super::harness::*;
+use super::shapes::{fewest_streams, on_every_shape};
 use super::standing::{reserve, terms};
 use crate::base::{ByteRate, Error, FileOffset, MIB, Moment, Result, Seconds};
 use crate::format::{Ino, ROOT, Standing};
@@ -120,7 +121,6 @@ fn edit_suite() -> (Harness, Stage, Ino, (Ino, Rc<Vec<u8>>)) {
     (harness.timed(&slow_disk()), stage, film, footage)
 }
 
-#[test]
 fn winding_and_a_looped_list_never_wait_beside_a_full_schedule() {
     let (mut harness, mut stage, film, (ino, bytes)) = edit_suite();
     let routes = [winding(17, 8), winding(SIZE / 2, -4), edit_list()];
@@ -135,7 +135,7 @@ fn winding_and_a_looped_list_never_wait_beside_a_full_schedule() {
     all.push(stage.add(traveller(fastest, winding(5, 32), &bytes)));
     stage.run(&mut harness, 23.0);
     assert_never_waited(&all, &harness);
-    assert!(all.len() > 15 && all[2].calls.get() > 60, "{}", all.len());
+    assert!(all.len() > fewest_streams(15) && all[2].calls.get() > 60, "{}", all.len());
     let late = harness.open(ino, false);
     assert!(matches!(
         travel(&mut stage, &mut harness, late, &winding(0, 16)),
@@ -143,7 +143,6 @@ fn winding_and_a_looped_list_never_wait_beside_a_full_schedule() {
     ));
 }
 
-#[test]
 fn a_change_of_speed_keeps_the_session_on_a_full_schedule() {
     let (mut harness, mut stage, film, (ino, bytes)) = edit_suite();
     let handle = harness.open(ino, false);
@@ -162,7 +161,6 @@ fn a_change_of_speed_keeps_the_session_on_a_full_schedule() {
     assert_never_waited(&players, &harness);
 }
 
-#[test]
 fn a_program_that_steps_evenly_is_followed_under_a_reservation() {
     for route in [
         winding(0, 8),
@@ -190,7 +188,6 @@ fn a_program_that_steps_evenly_is_followed_under_a_reservation() {
     }
 }
 
-#[test]
 fn a_wrong_itinerary_is_refused_and_the_old_one_sees_what_is_written() {
     let (mut harness, mut stage, _, (ino, _)) = edit_suite();
     let (handle, writer) = (harness.open(ino, false), harness.open(ino, true));
@@ -223,3 +220,10 @@ fn a_wrong_itinerary_is_refused_and_the_old_one_sees_what_is_written() {
         [5, 0]
     );
 }
+
+on_every_shape!(
+    winding_and_a_looped_list_never_wait_beside_a_full_schedule,
+    a_change_of_speed_keeps_the_session_on_a_full_schedule,
+    a_program_that_steps_evenly_is_followed_under_a_reservation,
+    a_wrong_itinerary_is_refused_and_the_old_one_sees_what_is_written,
+);

@@ -3,13 +3,13 @@
 use super::actors::{Stage, assert_never_waited, player, recorder};
 use super::bay::*;
 use super::harness::*;
-use crate::base::{DiskAddress, Error, KIB, MIB};
+use crate::base::{DiskAddress, Error, FileOffset, KIB, MIB};
 use crate::device::{Access, BLOCK, Device, faulty::FaultyDevice};
 use crate::format::{Ino, Policy, ROOT};
 use crate::roster::label::{Label, PLACES};
 use crate::roster::{Member, MemberId};
 use crate::streams::Ask;
-use crate::volume::Options;
+use crate::volume::{Options, read::Read};
 use std::{collections::BTreeSet, rc::Rc, sync::Arc};
 
 const FAST: f64 = 60e6;
@@ -172,7 +172,7 @@ fn a_removal_that_would_cost_something_is_refused() {
         let handle = harness.open(ino, false);
         harness.reserve(handle, 4_500_000, false).unwrap();
     }
-    assert!(reason(&mut harness).contains("reservations would not fit"));
+    assert!(reason(&mut harness).contains("only 1 of the 2 reserved streams would fit"));
     assert!(harness.is_whole());
 }
 
@@ -233,8 +233,7 @@ fn a_volume_of_one_device_becomes_a_mirror_while_its_streams_run() {
     let tallies = [stage.add(player(film, 0, rate)), stage.add(recorder(take, rate))];
     stage.run(&mut harness, 3.0);
     harness.disks.push(disk.clone());
-    while harness.volume.attempt(&mut |volume| volume.become_array(&disk.timed, b"first"))
-        == Err(Error::Blocked)
+    while harness.volume.attempt(&mut |volume| volume.begin_labels(b"first")) == Err(Error::Blocked)
     {
         stage.run(&mut harness, 0.01);
     }
@@ -259,14 +258,14 @@ fn the_free_space_of_the_first_disk_serves_a_mirror_at_once() {
     let disk = Disk::over(&harness.into_image(), &mechanics);
     let mut harness = Harness::mount(disk.timed.clone(), bay_options()).on_clock(&disk.clock);
     harness.disks.push(disk.clone());
-    harness.run(|volume| volume.become_array(&disk.timed, b"first")).unwrap();
+    harness.run(|volume| volume.begin_labels(b"first")).unwrap();
     harness.plug(&mechanics, None).unwrap();
     // Files must move, since the volume keeps some data in one copy.
     let scratch = harness.make(ROOT, "scratch", libc::S_IFDIR).unwrap();
     harness.set_policy(scratch, Policy::default()).unwrap();
     harness.set_policy(ROOT, MIRRORED).unwrap();
     harness.pass(4.0);
-    assert!(!harness.volume.relayout.is_running());
+    assert!(!harness.volume.mover.relayout().is_running());
 }
 
 #[test]
@@ -277,7 +276,7 @@ fn a_power_cut_while_one_device_becomes_a_member_loses_nothing() {
     let disk = Disk::over(&harness.into_image(), &mechanics);
     let mut harness = Harness::mount(disk.timed.clone(), bay_options()).on_clock(&disk.clock);
     harness.disks.push(disk.clone());
-    harness.run(|volume| volume.become_array(&disk.timed, b"first")).unwrap();
+    harness.run(|volume| volume.begin_labels(b"first")).unwrap();
     harness.pass(30.0);
     let mut kinds = BTreeSet::new();
     disk.faulty.power_cuts(
@@ -558,4 +557,25 @@ fn a_disk_that_returns_keeps_and_gives_back_what_has_rotted_on_the_other() {
             assert!(harness.contents(new).unwrap() == noise(1, 5000));
         }
     }
+}
+
+#[test]
+fn an_idle_disk_does_not_wait_for_a_busy_one() {
+    let mut harness = volume(2, Policy::default());
+    let films = put_films(&mut harness, ROOT, 12, 8 * MIB);
+    let mut harness = harness.remounted();
+    let (busy, idle): (Vec<Ino>, Vec<Ino>) =
+        films.iter().partition(|&&film| harness.copies_of(film, 0)[0].0 == 0);
+    harness.disk(0).silent_until.set(harness.now + 5.0);
+    for (&film, offset) in itertools::iproduct!(&busy, [0, 2 * MIB, 4 * MIB]) {
+        let mut read = Read::new(harness.open(film, false), FileOffset(offset), MIB);
+        assert_eq!(
+            harness.volume.attempt(&mut |it| it.read(&mut read).map(drop)),
+            Err(Error::Blocked)
+        );
+    }
+    harness.pass(0.1);
+    let (began, handle) = (harness.now, harness.open(idle[0], false));
+    harness.read(handle, 0, MIB).unwrap();
+    assert!(busy.len() > 2 && harness.now - began < 0.2, "{}", harness.now - began);
 }

@@ -328,19 +328,12 @@ impl Case {
             self.harness.await_whole();
             assert_eq!(self.harness.scrub(), [].into());
             self.harness.await_that(|volume| {
-                volume
-                    .engine
-                    .disks
-                    .array()
-                    .unwrap()
-                    .members()
-                    .values()
-                    .all(|m| m.suspect.is_empty())
+                volume.engine.pool.members().values().all(|m| m.suspect.is_empty())
             });
             self.harness.await_whole();
             assert!(self.harness.redundancy().failures_tolerated >= self.policy.copies - 1);
         }
-        let members = self.harness.volume.engine.disks.array().unwrap().devices();
+        let members = self.harness.volume.engine.pool.devices();
         self.harness.disks.retain(|disk| {
             members.values().any(|device| std::sync::Arc::ptr_eq(device, &disk.timed))
         });

@@ -39,6 +39,7 @@ mod rot;
 mod scripts;
 mod scrubs;
 mod second_faults;
+mod shapes;
 mod standing;
 mod streams;
 mod survivors;

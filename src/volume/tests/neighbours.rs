@@ -39,7 +39,7 @@ fn read(harness: &mut Harness, files: &[(Ino, DiskAddress)], numbers: &[u64]) ->
 }
 
 fn cached_bytes(harness: &Harness) -> u64 {
-    harness.volume.engine().cache.pool().used(Account::Cache)
+    harness.volume.engine().cache.buffers().used(Account::Cache)
 }
 
 #[test]
@@ -65,7 +65,7 @@ fn one_read_in_a_patch_brings_no_other_file() {
 fn they_take_a_small_share_of_the_cache_for_a_while() {
     let (image, files) = folder(3000);
     let mut harness = Harness::mount(image, options(64));
-    let most = harness.volume.engine().cache.pool().limit(Account::Cache) / 8;
+    let most = harness.volume.engine().cache.buffers().limit(Account::Cache) / 8;
     for number in (0..3000).step_by(10) {
         read(&mut harness, &files, &[number]);
         assert!(cached_bytes(&harness) <= most, "after {number}");

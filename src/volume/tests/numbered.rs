@@ -64,7 +64,7 @@ fn viewers_get_the_right_bytes_whatever_happens_to_the_files_and_leave_nothing_b
         }
         harness.pass(40.0);
         assert_eq!(harness.volume.engine.cache.files_where(|_| true).len(), 0, "seed {seed}");
-        assert_eq!(harness.volume.engine.cache.pool().totals().0, 0, "seed {seed}");
+        assert_eq!(harness.volume.engine.cache.buffers().totals().0, 0, "seed {seed}");
     }
 }
 
@@ -84,5 +84,5 @@ fn a_file_that_grows_is_read_ahead_in_place_of_the_next() {
     stage.reset();
     stage.run(&mut harness, 20.0);
     assert_never_waited(&[viewer], &harness);
-    assert!(harness.volume.engine.disks.arm().unwrap().scheduler().time_spent(Class::Stream) > 0.1);
+    assert!(harness.volume.engine.pool.scheduler().queue(0).time_spent(Class::Stream) > 0.1);
 }

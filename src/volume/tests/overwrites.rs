@@ -80,7 +80,8 @@ fn a_database_pays_no_commit_for_each_page_and_stays_in_place() {
         assert_eq!(harness.volume.catalog().unsummed_bytes(), 0);
     }
     let catalog = harness.volume.catalog();
-    assert!(catalog.journal().durable() <= 300 + 6 && catalog.extents(ino) == extents);
+    assert!(catalog.journal().durable() <= 300 + 6, "{}", catalog.journal().durable());
+    assert!(catalog.extents(ino) == extents);
     harness.pass(8.0);
     assert!(harness.volume.catalog().meta().blocks.flagged(Flag::Changing).is_empty());
     let mut survivor = Harness::mount(device, options(64));

@@ -178,8 +178,7 @@ impl Owner {
 
     /// The members that are plugged in.
     fn plugged(&self) -> Set {
-        let devices =
-            self.harness.iter().flat_map(|it| it.volume.engine.disks.array().unwrap().devices());
+        let devices = self.harness.iter().flat_map(|it| it.volume.engine.pool.devices());
         let devices = Vec::from_iter(
             devices.filter(|(id, _)| self.roster().unwrap().members().contains_key(id)),
         );
@@ -386,7 +385,7 @@ impl Owner {
         for at in places(plugged) {
             (self.drawer.drives[at].seen, self.drawer.drives[at].enough) = (self.seen, self.enough);
         }
-        let last = harness.volume.engine.disks.array().unwrap().last_label().map(|label| label.0);
+        let last = harness.volume.engine.pool.last_label().map(|label| label.0);
         self.drawer.memory = self.drawer.memory.map(|_| last);
     }
 

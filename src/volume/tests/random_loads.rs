@@ -64,7 +64,7 @@ fn no_admitted_session_waits_and_nothing_starves() {
         println!("seed {seed}");
         assert_never_waited(&streams, &harness);
         assert!(copies.iter().all(|copy| copy.calls.get() > 0));
-        assert!(harness.volume.engine.cache.pool().totals().1 <= buffer_mib * MIB);
+        assert!(harness.volume.engine.cache.buffers().totals().1 <= buffer_mib * MIB);
         admitted += streams.len();
     }
     assert!(admitted > 200 && refused > 100, "{admitted} admitted, {refused} refused");

@@ -16,7 +16,7 @@ fn a_paused_player_keeps_the_disk_awake_and_an_idle_volume_does_not() {
     let longest_rest = |harness: &mut Harness| {
         let rests = (0..120).map(|_| {
             harness.pass(0.25);
-            harness.now - harness.volume.engine.disks.last_busy()
+            harness.now - harness.volume.engine.pool.last_busy()
         });
         rests.fold(0.0, f64::max)
     };
@@ -60,20 +60,21 @@ fn a_bad_sector_is_found_in_two_tries_and_then_remembered() {
 }
 
 #[test]
-fn a_disk_that_comes_back_from_silence_without_its_cache_gets_no_commit() {
+fn a_disk_that_comes_back_from_silence_without_its_cache_gets_the_writes_again() {
     let device = FaultyDevice::over(&formatted(&disk("7200rpm", 256 * MIB)));
     let mut harness = Harness::mount(device.clone(), Options { io_timeout: 2.0, ..options(64) })
         .timed(&disk("7200rpm", 256 * MIB));
     let ino = harness.put(ROOT, "take", &noise(1, 2 * MIB)).unwrap();
-    while harness.volume.catalog().extents(ino).is_empty() {
+    while harness.volume.engine.pool.members()[&0].cached.is_empty() {
         harness.step_until(harness.now + 0.01);
     }
     device.lose_cache();
     harness.silent_until = harness.now + 5.0;
     let _ = harness.fsync(ino);
     harness.pass(10.0);
-    assert_eq!(harness.fsync(ino), Err(Error::Io));
-    assert_eq!(harness.volume.status(ROOT_USER).state, "failed");
+    assert_eq!(harness.fsync(ino), Ok(()));
+    device.lose_cache();
+    assert!(Harness::mount(device, options(64)).contents(ino).unwrap() == noise(1, 2 * MIB));
 }
 
 #[test]

@@ -3,6 +3,7 @@
 use super::actors::*;
 use super::harness::*;
 use super::scripts::{Call, Tempo, Verdict, client};
+use super::shapes::{SHAPE, Shape, fewest_streams, hard_disks, on_every_shape};
 use super::standing::reserve;
 use crate::api::reports::ReservationReport;
 use crate::base::{KIB, MIB, Seconds};
@@ -32,8 +33,9 @@ fn check(
     prepare: impl Fn(&mut Harness, Ino) -> Script,
 ) -> (usize, ReservationReport) {
     let (mut harness, mut stage) = (Harness::fresh(&slow_disk(), options(128)), Stage::default());
-    let films: Vec<_> =
-        (0..44).map(|n| file(&mut harness, ROOT, &format!("film{n}"), 15_000_000)).collect();
+    let films: Vec<_> = (0..44.max(22 * hard_disks()))
+        .map(|n| file(&mut harness, ROOT, &format!("film{n}"), 15_000_000))
+        .collect();
     let work = harness.make(ROOT, "work", libc::S_IFDIR).unwrap();
     let mut scripts = Vec::new();
     for number in 0..clients {
@@ -80,13 +82,11 @@ fn check_films(tempo: Tempo, script: fn(Ino, u64) -> Vec<Call>) -> ReservationRe
     check((false, Standing::new(VIEWER_RATE, 8)), 8, tempo, prepare).1
 }
 
-#[test]
 fn a_player_that_reads_in_order() {
     let report = check_films(STEADY, |film, step| vec![Call::Read(film, step * CHUNK, CHUNK)]);
     assert_eq!((report.streams_in_use, report.excess_bytes, report.restarts), (8, 0, 0));
 }
 
-#[test]
 fn a_crowd_that_fills_a_reservation_as_large_as_the_disk_allows() {
     for interval in [0.0, 0.05, 0.3] {
         let (mut harness, mut stage) =
@@ -99,7 +99,7 @@ fn a_crowd_that_fills_a_reservation_as_large_as_the_disk_allows() {
         let fits = |&count: &u32| {
             reserve(&mut harness, work, false, Standing::new(RATE, count), ROOT_USER).is_ok()
         };
-        let count = (30..44).rev().find(fits).unwrap();
+        let count = (fewest_streams(30) as u32..44).rev().find(fits).unwrap();
         stage.run(&mut harness, 1.0);
         let mut verdicts = Vec::new();
         for (tid, &film) in (100..).zip(&films[..count as usize]) {
@@ -122,14 +122,12 @@ fn a_crowd_that_fills_a_reservation_as_large_as_the_disk_allows() {
     }
 }
 
-#[test]
 fn a_player_that_fetches_far_ahead_keeps_its_stream() {
     let tempo = Tempo { greedy_steps: u64::MAX, steps: FILM_BYTES / CHUNK, ..STEADY };
     let report = check_films(tempo, |film, step| vec![Call::Read(film, step * CHUNK, CHUNK)]);
     assert_eq!(report.streams_in_use, 8);
 }
 
-#[test]
 fn a_demuxer_whose_audio_lies_far_from_its_video() {
     const AUDIO: u64 = FILM_BYTES * 9 / 10;
     check_films(STEADY, |film, step| {
@@ -143,7 +141,6 @@ fn a_demuxer_whose_audio_lies_far_from_its_video() {
     });
 }
 
-#[test]
 fn a_file_server_whose_reads_pass_each_other() {
     let restarts = |count: u64, order: fn(&mut [Call], u64)| {
         let len = 6 * VIEWER_RATE / count;
@@ -172,7 +169,6 @@ fn a_file_server_whose_reads_pass_each_other() {
     restarts(24, shuffle);
 }
 
-#[test]
 fn a_client_that_takes_half_of_a_long_burst_at_once_while_its_stream_builds_up() {
     let prepare = |harness: &mut Harness, dir| -> Script {
         let film = file(harness, dir, "film", FILM_BYTES);
@@ -186,7 +182,6 @@ fn a_client_that_takes_half_of_a_long_burst_at_once_while_its_stream_builds_up()
     assert_eq!(report.missed_deadlines, 0);
 }
 
-#[test]
 fn a_viewer_that_skips_less_than_its_burst_keeps_its_buffer() {
     let report = check_films(STEADY, |film, step| {
         vec![Call::Read(film, step * CHUNK + step / 80 * 300_000, CHUNK)]
@@ -194,7 +189,6 @@ fn a_viewer_that_skips_less_than_its_burst_keeps_its_buffer() {
     assert_eq!(report.restarts, 0);
 }
 
-#[test]
 fn playlists_are_read_at_once_while_other_viewers_start() {
     let prepare = |harness: &mut Harness, dir| -> Script {
         let list = |name| file(harness, dir, name, 1000);
@@ -210,7 +204,6 @@ fn playlists_are_read_at_once_while_other_viewers_start() {
     check((false, Standing::new(VIEWER_RATE, 8)), 8, Tempo { period: 0.25, ..STEADY }, prepare);
 }
 
-#[test]
 fn a_server_that_opens_the_file_for_each_range() {
     let report = check_films(STEADY, |film, step| {
         vec![Call::Read(film, step * CHUNK, CHUNK), Call::Close(film)]
@@ -218,7 +211,6 @@ fn a_server_that_opens_the_file_for_each_range() {
     assert_eq!((report.streams_in_use, report.excess_bytes), (8, 0));
 }
 
-#[test]
 fn a_server_that_reads_past_what_its_client_takes_and_sends_the_audio_meanwhile() {
     let report = check_films(Tempo { period: 0.5, buffer: 1.0, ..STEADY }, |film, step| {
         // As nginx does for ffmpeg: a second of video too much, and all that is left of the audio.
@@ -233,7 +225,6 @@ fn a_server_that_reads_past_what_its_client_takes_and_sends_the_audio_meanwhile(
     assert_eq!(report.excess_bytes, 0);
 }
 
-#[test]
 fn a_server_that_goes_on_overshooting_after_it_has_sent_the_audio() {
     let prepare = |harness: &mut Harness, dir| -> Script {
         let film = file(harness, dir, "film", FILM_BYTES);
@@ -248,7 +239,6 @@ fn a_server_that_goes_on_overshooting_after_it_has_sent_the_audio() {
     assert!(report.restarts <= 2 * 4);
 }
 
-#[test]
 fn a_stream_that_waits_does_not_queue_behind_read_ahead_of_the_same_bytes() {
     let (mut harness, films) = cinema(&slow_disk(), 1, 128);
     harness.open(films[0], false);
@@ -259,7 +249,6 @@ fn a_stream_that_waits_does_not_queue_behind_read_ahead_of_the_same_bytes() {
     assert_eq!(classes, [Class::Background, Class::Start]);
 }
 
-#[test]
 fn a_viewer_that_seeks() {
     let report = check_films(Tempo { buffer: 0.8, ..STEADY }, |film, step| {
         vec![Call::Read(film, step * CHUNK + if step > 80 { FILM_BYTES * 2 / 5 } else { 0 }, CHUNK)]
@@ -267,7 +256,6 @@ fn a_viewer_that_seeks() {
     assert_eq!(report.restarts, 8);
 }
 
-#[test]
 fn a_file_with_a_second_name_outside_the_tree() {
     let prepare = |harness: &mut Harness, dir: Ino| -> Script {
         let film = file(harness, dir, "film", FILM_BYTES);
@@ -292,7 +280,6 @@ fn one_by_one(
     })
 }
 
-#[test]
 fn small_segments_however_they_are_numbered() {
     let names: [fn(u64) -> String; 2] =
         [|n| format!("s{n}.ts"), |n| format!("cam1-{}.m4s", 90_090 * n)];
@@ -310,7 +297,6 @@ fn small_segments_however_they_are_numbered() {
     }
 }
 
-#[test]
 fn an_image_sequence() {
     let prepare = |harness: &mut Harness, dir| {
         one_by_one(harness, dir, 150_000, (0..500).map(|n| format!("shot.{n:04}.dpx")))
@@ -318,7 +304,6 @@ fn an_image_sequence() {
     check((false, Standing::new(3_750_000, 1)), 1, Tempo { period: 1.0 / 24.0, ..STEADY }, prepare);
 }
 
-#[test]
 fn one_thread_that_records_many_tracks() {
     let prepare = |harness: &mut Harness, dir| -> Script {
         let tracks: Vec<_> = (0..48).map(|n| file(harness, dir, &format!("{n}.wav"), 0)).collect();
@@ -329,10 +314,9 @@ fn one_thread_that_records_many_tracks() {
     let (players, report) =
         check((true, Standing::new(25_000, 48)), 1, Tempo { period: 0.5, ..STEADY }, prepare);
     assert_eq!((report.streams_in_use, report.excess_bytes), (48, 0));
-    assert!(players >= 24);
+    assert!(players >= fewest_streams(24));
 }
 
-#[test]
 fn one_thread_that_moves_all_cameras_segments_at_once() {
     let prepare = |harness: &mut Harness, dir| -> Script {
         let files: Vec<_> = (0..64).map(|n| file(harness, dir, &format!("{n}.mp4"), 0)).collect();
@@ -356,7 +340,6 @@ fn one_thread_that_moves_all_cameras_segments_at_once() {
     assert_eq!((report.excess_bytes, report.longest_wait_s), (0, 0.0));
 }
 
-#[test]
 fn a_file_server_whose_writes_pass_each_other() {
     let prepare = |harness: &mut Harness, dir| -> Script {
         let (upload, mut rng) = (file(harness, dir, "upload", 0), fastrand::Rng::with_seed(dir));
@@ -423,22 +406,21 @@ fn time_of_random_client(seed: u64, is_reserved: bool, is_busy: bool) -> Seconds
     verdict.start.get().unwrap()
 }
 
-#[test]
 fn a_reserved_client_is_never_slower_than_an_unreserved_one() {
     let mut slower = Vec::new();
     for (seed, is_busy) in super::soak(24).flat_map(|seed| [(seed, false), (seed, true)]) {
         let [plain, reserved] =
             [false, true].map(|is_reserved| time_of_random_client(seed, is_reserved, is_busy));
         println!("seed {seed}, busy {is_busy}: {plain:.2} s, and {reserved:.2} s reserved");
-        // On an idle disk there is nothing to win. The platter's angle moves a run by a few percent,
+        // On an idle disk, or on flash, there is nothing to win. The platter's angle moves a run by a few percent,
         // and the buffer that is full at the end has been read in vain.
-        let allowed = if is_busy { plain } else { plain * 1.05 + 0.15 };
+        let allowed =
+            if is_busy && SHAPE.get() != Shape::WithFlash { plain } else { plain * 1.05 + 0.15 };
         slower.extend((reserved > allowed).then_some((seed, is_busy)));
     }
     assert_eq!(slower, []);
 }
 
-#[test]
 fn a_backup_that_reads_file_after_file_misses_no_deadline() {
     let mut harness = Harness::fresh(&slow_disk(), options(128));
     let work = harness.make(ROOT, "work", libc::S_IFDIR).unwrap();
@@ -455,3 +437,27 @@ fn a_backup_that_reads_file_after_file_misses_no_deadline() {
     }
     assert_eq!(harness.volume.status(ROOT_USER).missed_deadlines, 0);
 }
+
+on_every_shape!(
+    a_player_that_reads_in_order,
+    a_crowd_that_fills_a_reservation_as_large_as_the_disk_allows,
+    a_player_that_fetches_far_ahead_keeps_its_stream,
+    a_demuxer_whose_audio_lies_far_from_its_video,
+    a_file_server_whose_reads_pass_each_other,
+    a_client_that_takes_half_of_a_long_burst_at_once_while_its_stream_builds_up,
+    a_viewer_that_skips_less_than_its_burst_keeps_its_buffer,
+    playlists_are_read_at_once_while_other_viewers_start,
+    a_server_that_opens_the_file_for_each_range,
+    a_server_that_reads_past_what_its_client_takes_and_sends_the_audio_meanwhile,
+    a_server_that_goes_on_overshooting_after_it_has_sent_the_audio,
+    a_stream_that_waits_does_not_queue_behind_read_ahead_of_the_same_bytes,
+    a_viewer_that_seeks,
+    a_file_with_a_second_name_outside_the_tree,
+    small_segments_however_they_are_numbered,
+    an_image_sequence,
+    one_thread_that_records_many_tracks,
+    one_thread_that_moves_all_cameras_segments_at_once,
+    a_file_server_whose_writes_pass_each_other,
+    a_reserved_client_is_never_slower_than_an_unreserved_one,
+    a_backup_that_reads_file_after_file_misses_no_deadline,
+);

@@ -1,0 +1,214 @@
+//! Moves the files whose data does not lie as their policy says, as background I/O.
+//!
+//! Blocks that are shared, only allocated or damaged stay where they are, and their region gets more
+//! copies if they need that. A file that is in use or cannot be read is tried again later.
+
+use super::repair::due_copies;
+use super::rewrites::{Ended, Rewrites, is_in_use, is_movable};
+use super::walk::Walk;
+use crate::base::{DiskAddress, Error, Moment, Seconds, ensure};
+use crate::catalog::Catalog;
+use crate::device::whole_blocks;
+use crate::engine::Engine;
+use crate::format::{Extent, Ino};
+use crate::roster::{Region, Tier, Want};
+use rangemap::RangeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+const RETRY: Seconds = 10.0;
+/// The wait for room begins with this, and doubles.
+const FIRST_RETRY: Seconds = 0.5;
+/// After so many, a file counts as damaged.
+const MOST_FAILURES: u8 = 2;
+
+#[derive(Default)]
+pub struct Relayout {
+    /// The present pass over all files.
+    cursor: Option<Walk>,
+    is_due: bool,
+    /// Files to look at by themselves, and from when on.
+    later: BTreeSet<Ino>,
+    retry: Moment,
+    moving: Rewrites,
+    /// The media files that are to change their tier.
+    tiers: BTreeMap<Ino, Tier>,
+    /// How often each file could not be read while all disks worked.
+    failures: BTreeMap<Ino, u8>,
+    /// The files whose last try has found no room.
+    lacking_room: BTreeSet<Ino>,
+    /// The first and the last try that found no room, since a file has last moved.
+    vain_tries: Option<Range<Moment>>,
+}
+
+fn is_in_place(catalog: &Catalog, region: &Region, want: Want, is_media: bool) -> bool {
+    let (copies, is_alone) = (due_copies(catalog, region), catalog.roster().staying() == 1);
+    let has_copies = copies == want.copies
+        || copies > want.copies && (region.holds_log || catalog.holds_log(&region.blocks()));
+    let has_layout =
+        region.chunk_bytes == want.chunk_bytes || is_alone || region.tier != Tier::Disk;
+    has_copies
+        && if is_media { has_layout } else { region.tier == want.tier || want.tier == Tier::Disk }
+}
+
+/// The pages of a file that must move, and the copies that the regions of the rest must get.
+fn misplaced(
+    catalog: &Catalog,
+    ino: Ino,
+    tier: Option<Tier>,
+    is_damaged: bool,
+) -> (RangeSet<u64>, BTreeMap<DiskAddress, u8>) {
+    let (mut pages, mut raised) = (RangeSet::new(), BTreeMap::new());
+    let Some(inode) = catalog.meta().get(ino) else { return (pages, raised) };
+    let (roster, want) = (catalog.roster(), catalog.want(ino));
+    let is_movable = |extent: &Extent| !is_damaged && is_movable(catalog.space(), extent);
+    for extent in inode.extents() {
+        for region in roster.regions().overlapping(&extent.blocks()) {
+            if is_in_place(catalog, region, want, inode.attrs.media)
+                && tier.is_none_or(|tier| tier == region.tier)
+            {
+                continue;
+            }
+            match extent.bytes_in(&region.blocks()).filter(|_| is_movable(extent)) {
+                Some(bytes) => pages.insert(whole_blocks(&bytes)),
+                None => raised
+                    .extend((region.copies < want.copies).then_some((region.start, want.copies))),
+            }
+        }
+    }
+    (pages, raised)
+}
+
+impl Relayout {
+    /// Has every file looked at.
+    pub fn restart(&mut self) {
+        self.is_due = true;
+        self.lacking_room.clear();
+        self.vain_tries = None;
+    }
+
+    pub fn look_at(&mut self, ino: Ino) {
+        self.later.insert(ino);
+        self.retry = Moment::START;
+    }
+
+    /// Has a media file written anew in that tier, unless it is in use by then.
+    pub fn move_to(&mut self, ino: Ino, tier: Tier) {
+        if self.moving.files().all(|other| other != ino) {
+            self.tiers.insert(ino, tier);
+            self.look_at(ino);
+        }
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.is_due || self.cursor.is_some() || !self.moving.is_empty() || !self.later.is_empty()
+    }
+
+    /// Whether all that is left to do waits for room. One try does not show that, since the space of a
+    /// region that was given back is free only once the labels say so.
+    pub fn is_stuck(&self) -> bool {
+        let has_retried =
+            self.vain_tries.as_ref().is_some_and(|it| it.end - it.start >= RETRY / 2.0);
+        has_retried
+            && self.cursor.is_none()
+            && self.moving.is_empty()
+            && !self.lacking_room.is_empty()
+    }
+
+    /// On the first look, a write in flight may still be following the policy before.
+    fn begin(&mut self, engine: &mut Engine, ino: Ino, is_first: bool) {
+        let tier = self.tiers.remove(&ino);
+        self.lacking_room.remove(&ino);
+        let is_damaged =
+            self.failures.extract_if(ino..=ino, |_, count| *count >= MOST_FAILURES).count() > 0;
+        let (pages, raised) = misplaced(&engine.catalog, ino, tier, is_damaged);
+        for (start, copies) in raised {
+            engine.catalog.change_roster(|roster| {
+                let region =
+                    roster.regions().at(start).map(|region| Region { copies, ..region.clone() });
+                region.into_iter().for_each(|region| roster.put(region));
+            });
+        }
+        let is_busy = is_in_use(engine, ino) || self.moving.files().any(|other| other == ino);
+        if is_busy
+            && (!pages.is_empty()
+                || is_first
+                    && engine.cache.file(ino).is_some_and(|file| file.is_storing(&(0..u64::MAX))))
+        {
+            self.later.insert(ino);
+        } else if !pages.is_empty() {
+            self.moving.begin(engine, ino, pages, tier == Some(Tier::Flash));
+        }
+    }
+
+    fn advance_moves(&mut self, engine: &mut Engine) {
+        for Ended { ino, result, .. } in self.moving.advance(engine) {
+            // A rewrite leaves what it cannot read where it is.
+            let mut extents = engine.catalog.extents(ino).iter();
+            let is_short = extents.any(|extent| engine.catalog.has_too_few_copies(ino, extent));
+            let result = result.and(ensure(!is_short, Error::Io));
+            let is_whole = engine.catalog.roster().missing().next().is_none();
+            match result {
+                Ok(()) => {
+                    self.failures.remove(&ino);
+                    self.vain_tries = None;
+                }
+                Err(Error::NoSpace) => {
+                    self.lacking_room.insert(ino);
+                    let now = engine.now();
+                    let tries = self.vain_tries.get_or_insert(now..now);
+                    tries.end = now;
+                    self.retry = self.retry.min(now + (now - tries.start).max(FIRST_RETRY));
+                }
+                Err(Error::Io) if is_whole => *self.failures.entry(ino).or_default() += 1,
+                Err(_) => {}
+            }
+            self.later.extend(result.is_err().then_some(ino));
+        }
+    }
+
+    /// Returns true if there is more to do that needs no I/O.
+    pub fn step(&mut self, engine: &mut Engine) -> bool {
+        if !self.is_running() {
+            return false;
+        }
+        self.advance_moves(engine);
+        if engine.catalog.check_writable().is_err() || !self.moving.has_room() {
+            return false;
+        }
+        if self.cursor.is_none() && std::mem::take(&mut self.is_due) {
+            self.cursor = Some(Walk::default());
+        }
+        let before = self.moving.files().len();
+        if engine.now() >= self.retry {
+            self.retry = engine.now() + RETRY;
+            for ino in std::mem::take(&mut self.later) {
+                if self.moving.has_room() {
+                    self.begin(engine, ino, false)
+                } else {
+                    self.look_at(ino)
+                }
+            }
+        }
+        if let Some(mut walk) = self.cursor.take() {
+            let (files, has_ended) = walk.files(engine.catalog.meta());
+            self.cursor = (!has_ended).then_some(walk);
+            for ino in files {
+                if !self.moving.has_room() {
+                    self.cursor = Some(Walk::at(ino, 0));
+                    break;
+                }
+                self.begin(engine, ino, true);
+            }
+        }
+        self.moving.files().len() > before || self.cursor.is_some() && self.moving.has_room()
+    }
+
+    /// The next mount goes on.
+    pub fn stop(&mut self, engine: &mut Engine) {
+        self.later.extend(self.moving.files());
+        self.moving.stop(engine);
+        self.retry = engine.now() + RETRY;
+        self.is_due |= self.cursor.take().is_some();
+    }
+}

@@ -1,0 +1,118 @@
+//! Brings the roster to the members, one round of labels at a time.
+
+use super::members::{Among, Members};
+use super::piece::Piece;
+use super::waking::sleepers;
+use crate::base::{Moment, Seconds};
+use crate::catalog::Catalog;
+use crate::device::Access;
+use crate::roster::label::PLACES;
+use crate::roster::{Anchor, MemberId, Presence, Roster, Stamp};
+use crate::sched::{Entry, Priority, Scheduler};
+
+/// A change that no commit waits for, such as a rebuild's progress, is written after this long.
+const LEISURE: Seconds = 5.0;
+
+struct Round {
+    change: u64,
+    pending: Among,
+    has_arrived: bool,
+}
+
+#[derive(Default)]
+pub struct Labels {
+    /// The last change of the roster that a member holds.
+    durable: u64,
+    /// The last one that something waits for.
+    awaited: u64,
+    round: Option<Round>,
+    last_round: Moment,
+    /// The label of `durable`, and the members that it has left behind.
+    pub last: Option<(Stamp, Vec<MemberId>)>,
+}
+
+impl Labels {
+    /// Has the change written soon, and says whether it is.
+    pub fn reach(&mut self, change: u64) -> bool {
+        self.awaited = self.awaited.max(change);
+        self.durable >= change
+    }
+
+    pub fn durable(&self) -> u64 {
+        self.durable
+    }
+
+    /// The member has written the label of that change, or will not.
+    pub fn take(&mut self, member: MemberId, change: u64, is_written: bool) {
+        if let Some(round) = self.round.as_mut().filter(|round| round.change == change) {
+            (round.pending, round.has_arrived) =
+                (round.pending.without(member), round.has_arrived || is_written);
+        }
+    }
+
+    pub fn is_current(&self, change: u64) -> bool {
+        self.round.as_ref().is_some_and(|round| round.change == change)
+    }
+
+    /// Ends a round that no working member has left to do, and begins the next if one is due.
+    pub fn advance(
+        &mut self,
+        catalog: &mut Catalog,
+        (members, scheduler): (&Members, &mut Scheduler<Piece>),
+        may_write: bool,
+        now: Moment,
+    ) -> Option<()> {
+        let roster = catalog.roster();
+        if !roster.has_labels() {
+            self.durable = u64::MAX;
+            return None;
+        }
+        let is_over = |round: &mut Round| {
+            let least = if round.has_arrived { Presence::Doubtful } else { Presence::Missing };
+            round.pending.iter().all(|id| roster.presence(id) >= least)
+        };
+        if let Some(round) = self.round.take_if(is_over)
+            && catalog.change_roster(Roster::end_round)
+            && round.has_arrived
+        {
+            let roster = catalog.roster();
+            (self.durable, self.last) =
+                (round.change, Some((roster.stamp(), roster.left_behind())));
+        }
+        let roster = catalog.roster();
+        let is_late = roster.bound() > self.durable
+            || roster.changes() > self.durable && now - self.last_round > LEISURE;
+
+        let is_due = self.awaited > self.durable || is_late && may_write;
+        (self.round.is_none() && is_due).then_some(())?;
+        let sleepers = sleepers(catalog, members, now);
+        let is_reached =
+            |id: &MemberId| roster.presence(*id) == Presence::Working && !sleepers.has(*id);
+        let working: Vec<MemberId> = members.keys().copied().filter(is_reached).collect();
+        (!working.is_empty()).then_some(())?;
+
+        let generation = catalog.journal().durable_generation();
+        let anchor = Anchor { generation, ..Anchor::of(catalog.superblock()) };
+        catalog.change_roster(|roster| roster.advance_generation(&working, Some(anchor)));
+        let (change, mut pending) = (catalog.roster().changes(), Among::default());
+        for id in working {
+            let Some(label) = catalog.roster().label(id) else {
+                catalog.fail("the labels have no room for the volume's layout".into());
+                self.awaited = 0;
+                return None;
+            };
+            let (len, item) = (2 * label.bytes().len() as u64, Piece::Label(change, label.into()));
+            let entry = Entry {
+                priority: Priority::Prompt,
+                access: Access::Write,
+                address: PLACES[0],
+                len,
+                item,
+            };
+            scheduler.push(id, entry);
+            pending = pending.with(id);
+        }
+        (self.round, self.last_round) = (Some(Round { change, pending, has_arrived: false }), now);
+        Some(())
+    }
+}

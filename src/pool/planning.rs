@@ -1,0 +1,139 @@
+//! Plans requests at the moment when a member can take them, so that they are as long and as few as can be.
+
+use super::piece::Piece;
+use super::{Job, Opening, Pool, Source, Task, flash_index::FlashIndex};
+use crate::base::Moment;
+use crate::catalog::Catalog;
+use crate::device::{Access, BLOCK};
+use crate::meta::extents;
+use crate::roster::{MemberId, Presence};
+use crate::sched::{
+    Allowance, Class, Decision, Entry, Order, Planned, Priority, Stream, StreamId, Ticket,
+    TurnPlanner,
+};
+
+/// Plans no writes unless some member `takes_writes`.
+struct Turns<'a, S> {
+    source: &'a mut S,
+    takes_writes: bool,
+}
+
+impl<S: Source> TurnPlanner for Turns<'_, S> {
+    type Job = Job;
+
+    fn turn(&mut self, id: StreamId, stream: &Stream, limit: Allowance) -> Planned<Job> {
+        let pieces = if stream.writes() && !self.takes_writes { 0 } else { limit.pieces };
+        self.source.turn(id, stream, Allowance { pieces, ..limit })
+    }
+}
+
+/// Whether the task's next request is likely to go to that member, or to none that works. Each disk plans its
+/// own work, so that none waits for another.
+fn is_for(id: MemberId, task: &Task, (catalog, flash): (&Catalog, &FlashIndex)) -> bool {
+    let roster = catalog.roster();
+    let block = || match task {
+        Task::Fetch { ino, range, .. } => {
+            Some(extents::clipped(catalog.extents(*ino), range.clone()).next()?.blocks().start)
+        }
+        Task::Verify { blocks, .. } => Some(blocks.start),
+        Task::WriteBack(ino) => Some(catalog.extents(*ino).last()?.blocks().end - BLOCK),
+    };
+    let member = || {
+        let block = block()?.span(BLOCK);
+        let cached =
+            flash.readable(roster, block.clone()).filter(|_| matches!(task, Task::Fetch { .. }));
+        let legs = roster.regions().spans(block).flat_map(|span| span.legs).map(|leg| leg.member);
+        cached.map(|piece| piece.1).chain(legs).find(|&it| roster.presence(it) == Presence::Working)
+    };
+    roster.members().len() == 1 || member().is_none_or(|member| member == id)
+}
+
+impl Pool {
+    fn takes_writes(&self) -> bool {
+        self.members.values().any(|member| member.device.is_some() && member.health.can_write())
+    }
+
+    /// Plans the turns that no member asks for.
+    pub(super) fn plan_unasked(&mut self, source: &mut impl Source, now: Moment) {
+        let takes_writes = self.takes_writes();
+        for order in self.scheduler.plan(&mut Turns { source, takes_writes }, now) {
+            self.submit(source.catalog_mut(), order, now);
+        }
+    }
+
+    /// Plans one ordinary request for the member, and says whether there was one.
+    fn plan_task(
+        &mut self,
+        id: MemberId,
+        source: &mut impl Source,
+        (class, max_bytes): (Class, u64),
+        now: Moment,
+    ) -> bool {
+        // What flash plans may go to a disk as well.
+        let is_flash = source.catalog().roster().is_flash(id);
+        let max_bytes =
+            if is_flash { max_bytes.max(self.disk.efficient_bytes()) } else { max_bytes };
+        let opening = Opening { class, max_bytes, takes_writes: self.takes_writes(), backlog: 0 };
+        let chosen =
+            |catalog: &Catalog, task: &Task| is_for(id, task, (catalog, &self.flash.index));
+        let Some(request) =
+            self.tasks.serve(source, (opening, self.scheduler.queue(id).head()), chosen)
+        else {
+            return false;
+        };
+        // A file's writes are recorded in order, so its stream waits for an ordinary one too.
+        let writer = match &request.job {
+            Job::Store { parts, .. } if class != Class::Interactive => {
+                parts.iter().find_map(|part| source.writer_of(part.0))
+            }
+            _ => None,
+        };
+        let needed = writer.map(|id| now + self.scheduler.stream(id).workahead(now));
+        let priority = needed.map_or(Priority::of(class), Priority::Start);
+        self.submit(source.catalog_mut(), Order { request, priority, stream: None }, now);
+        true
+    }
+
+    /// The member's next entry, or when to ask again.
+    pub(super) fn next_entry(
+        &mut self,
+        id: MemberId,
+        source: &mut impl Source,
+        now: Moment,
+    ) -> Result<(Entry<Piece>, Ticket), Moment> {
+        if !self.scheduler.queue(id).has_room() {
+            return Err(Moment::NEVER);
+        }
+        // A task that has no request yet may have queued one that it waits for, so each class gets a second try.
+        let (takes_writes, mut failures) = (self.takes_writes(), [0; 3]);
+        loop {
+            let has_tasks = [Class::Start, Class::Interactive, Class::Background].map(|class| {
+                let chosen = |task: &Task| is_for(id, task, (source.catalog(), &self.flash.index));
+                failures[class as usize] < 2
+                    && (takes_writes && source.journal_class() == Some(class)
+                        || self.tasks.has_any(class, chosen))
+            });
+            match self.scheduler.next(id, has_tasks, now) {
+                Decision::Issue(entry, ticket) => return Ok((entry, ticket)),
+                Decision::Flush(ticket) => {
+                    return Ok((
+                        Self::extra(Access::Flush, Default::default(), Piece::Flush),
+                        ticket,
+                    ));
+                }
+                Decision::Wait(until) => return Err(until),
+                Decision::Plan(class, max_bytes) => {
+                    failures[class as usize] +=
+                        u8::from(!self.plan_task(id, source, (class, max_bytes), now));
+                }
+                Decision::Turns => {
+                    for order in
+                        self.scheduler.plan_turns(id, &mut Turns { source, takes_writes }, now)
+                    {
+                        self.submit(source.catalog_mut(), order, now);
+                    }
+                }
+            }
+        }
+    }
+}

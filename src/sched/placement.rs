@@ -1,0 +1,162 @@
+//! Which disks serve each stream, as the disks and the regions change.
+
+use super::Scheduler;
+use super::queue::Queue;
+use super::stream::{Phase, Placement, StreamId};
+use crate::base::{DiskAddress, Moment, overlap};
+use crate::model::spread::{Geography, Placed, When};
+use crate::model::{Demand, Supply, layout::Site};
+use crate::roster::{MemberId, Roster, Shelf, Want};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
+
+/// A writer is placed by the time that the disks have left, and by their room with this weight. Time counts
+/// more, since data can be moved later and a refusal cannot be undone.
+const ROOM_WEIGHT: f64 = 0.5;
+
+fn new_want(demand: &Demand) -> Option<Want> {
+    let mut sites = demand.layout.sites.iter();
+    sites.find_map(|site| if let Site::New(want) = site { Some(*want) } else { None })
+}
+
+impl<Item> Scheduler<Item> {
+    /// Each writer goes to the disks that have the most time and room once those before it are placed.
+    pub(super) fn place<'a>(
+        &self,
+        demands: impl Iterator<Item = &'a Demand>,
+        others: &[Placed<'_>],
+    ) -> Vec<Placement> {
+        let members = self.geography.roster.members();
+        let (mut taken, mut counted) = (BTreeMap::<MemberId, f64>::new(), others.iter().copied());
+        let count = |taken: &mut BTreeMap<MemberId, f64>, (demand, spread): Placed<'_>| {
+            for share in &spread.shares {
+                let weight = if share.when == When::Always { 1.0 } else { 0.5 };
+                *taken.entry(share.disk).or_default() +=
+                    weight * share.columns / spread.width as f64 * demand.bytes_s.0
+                        / share.band_bytes_s.0;
+            }
+        };
+        let (mut placements, mut last) = (Vec::<Placement>::new(), None);
+        for demand in demands {
+            let shelf =
+                new_want(demand).filter(|_| self.geography.roster.has_labels()).and_then(|want| {
+                    counted.by_ref().for_each(|other| count(&mut taken, other));
+                    let fullness = |id: MemberId| self.fullness.get(&id).copied().unwrap_or(0.0);
+                    let cost = |id: MemberId, _| {
+                        taken.get(&id).unwrap_or(&0.0) + ROOM_WEIGHT * fullness(id)
+                    };
+                    let among = |chosen: &dyn Fn(MemberId) -> bool, least: u8| {
+                        let ids: Vec<MemberId> = members
+                            .keys()
+                            .copied()
+                            .filter(|&id| {
+                                members[&id].is_open() && !members[&id].is_flash() && chosen(id)
+                            })
+                            .collect();
+                        let copies = want.copies.min(ids.len() as u8).max(least);
+                        Some(Shelf {
+                            copies: want.copies,
+                            ..Roster::shelf_among(Want { copies, ..want }, &ids, cost)?
+                        })
+                    };
+                    among(&|id| members[&id].works() && fullness(id) < 1.0, want.copies)
+                        .or_else(|| among(&|_| true, 1))
+                });
+            let spread =
+                match placements.last().filter(|it| it.shelf == shelf && last == Some(demand)) {
+                    Some(same) => same.spread.clone(),
+                    None => self.geography.spread(demand, shelf.as_ref()).into(),
+                };
+            count(&mut taken, (demand, &spread));
+            placements.push(Placement { spread, shelf });
+            last = Some(demand);
+        }
+        placements
+    }
+
+    /// Whether a stream that has begun may come to need the disk.
+    pub fn needs(&self, disk: MemberId) -> bool {
+        let mut begun = self.streams().filter(|(_, stream)| stream.phase != Phase::Idle);
+        begun.any(|(id, _)| self.is_charged_on(id, disk))
+    }
+
+    pub fn is_charged_on(&self, id: StreamId, disk: MemberId) -> bool {
+        self.streams[id.0].placement.spread.shares.iter().any(|share| share.disk == disk)
+    }
+
+    /// Whether a stream was admitted for any of these blocks.
+    pub fn has_site_in(&self, blocks: &Range<DiskAddress>) -> bool {
+        let mut sites = self.streams().flat_map(|(_, stream)| stream.demand.layout.sites.iter());
+        sites
+            .any(|site| matches!(*site, Site::Blocks(start, end) if overlap(&(start..end), blocks)))
+    }
+
+    pub fn set_fullness(&mut self, fullness: BTreeMap<MemberId, f64>) {
+        self.fullness = fullness;
+    }
+
+    /// Follows a change of the regions or the members. The streams stay, even if they fit no longer. The
+    /// queue of a member that has left must be empty.
+    pub fn follow(&mut self, roster: Roster, has_copies: bool, now: Moment) {
+        if self.geography.roster.has_same_legs(&roster) && has_copies == self.has_copies {
+            self.geography.roster = roster;
+            return;
+        }
+        (self.geography, self.has_copies) = (Geography::of(roster), has_copies);
+        self.queues.retain(|id, _| self.geography.disks.contains_key(id));
+        for (&id, disk) in &self.geography.disks {
+            self.queues
+                .entry(id)
+                .or_insert_with(|| Queue::new(disk.clone()))
+                .set_disk(disk.clone());
+        }
+        let mut last = None::<(Arc<_>, Arc<_>)>;
+        for (_, stream) in &mut self.streams {
+            let new =
+                match last.take().filter(|(old, _)| Arc::ptr_eq(old, &stream.placement.spread)) {
+                    Some((_, new)) => new,
+                    None => Arc::new(self.geography.spread(&stream.demand, stream.shelf())),
+                };
+            last = Some((std::mem::replace(&mut stream.placement.spread, new.clone()), new));
+        }
+        self.note_move();
+        self.review(now);
+    }
+
+    /// The member has another device, to which nothing of the old one's is owed.
+    pub fn renew_queue(&mut self, disk: MemberId) {
+        let queue = self.queue_mut(disk);
+        *queue = Queue::new(queue.disk().clone());
+        self.list_members();
+    }
+
+    fn note_move(&mut self) {
+        self.list_members();
+        (self.is_stale, self.has_moved) = (true, true);
+    }
+
+    /// A scheduler without streams for the volume as it would be with that roster.
+    pub fn on(&self, roster: Roster, has_copies: bool) -> Scheduler<()> {
+        Scheduler::new(roster, has_copies, self.memory_bytes, Default::default())
+    }
+
+    /// Whether it could carry these streams alone. They have their buffers, or have time to fill them.
+    pub fn carries(&self, demands: &[Demand]) -> bool {
+        let supply = Supply { longest_filling: f64::INFINITY, ..self.supply(1.0) };
+        self.agree(&supply, &[], &Vec::from_iter(demands)).is_ok()
+    }
+
+    /// Gives a writer the shelf that a new one would get, if that fits or if it `must` move.
+    pub fn move_writer(&mut self, id: StreamId, must: bool) {
+        let (demand, others) = (&self.streams[id.0].demand, self.others(&[id]));
+        if must || self.check(std::slice::from_ref(demand), &[id]).is_ok() {
+            self.streams[id.0].placement = self.place([demand].into_iter(), &others).remove(0);
+            self.note_move();
+        }
+    }
+
+    /// Places a stream anew, whose demand now names other sites. It cannot be refused.
+    pub fn restate(&mut self, id: StreamId, demand: Demand) {
+        self.streams[id.0].demand = demand;
+        self.move_writer(id, true);
+    }
+}
