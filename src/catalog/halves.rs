@@ -12,7 +12,7 @@ fn files_of(half: &Half) -> Option<Meta> {
     Some(recover(&members, &Superblock::find(&members).ok()?.superblock)?.meta)
 }
 
-/// Such as `2 files (30 MiB) that are new or changed there, such as /new`.
+/// Such as `2 files (30 MiB) that the other lacks or has older, of which the newest is /new`.
 fn own_files(meta: &Meta, others: &[&Meta]) -> String {
     let is_own = |&(ino, inode): &(Ino, &Inode)| {
         let has_it = |other: &&Meta| {

@@ -181,7 +181,8 @@ impl Pool {
         })
     }
 
-    /// The next operation of any member, or when to ask again. It changes nothing unless it `writes`.
+    /// The next operation of any member, or when to ask again. Unless it `writes`, it holds back its own
+    /// repairs, copies to flash and write tests.
     pub fn next(
         &mut self,
         source: &mut impl Source,

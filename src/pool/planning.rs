@@ -53,7 +53,8 @@ impl Pool {
         self.members.values().any(|member| member.device.is_some() && member.health.can_write())
     }
 
-    /// Plans the turns that no member asks for.
+    /// Plans the turns that no one disk's queue calls for: those of striped streams, and of streams
+    /// whose disk is stuck.
     pub(super) fn plan_unasked(&mut self, source: &mut impl Source, now: Moment) {
         let takes_writes = self.takes_writes();
         for order in self.scheduler.plan(&mut Turns { source, takes_writes }, now) {

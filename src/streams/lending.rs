@@ -141,8 +141,8 @@ impl Lender<'_> {
         kept_for
     }
 
-    /// The slot with the most room, and whether a copy must be put out of it. A recorder's burst cannot
-    /// wait to prove itself.
+    /// The slot with the most room, and whether its present writer must be evicted for writing as fast as a
+    /// copy does. A new writer gets a slot before it has shown its pace, since its first burst cannot wait.
     fn choose_slot(&self, handle: Handle, claim: Claim) -> Option<(StreamId, bool)> {
         let (file, now) = (self.engine.cache.file(handle.ino)?, self.engine.now());
         let reservation = self.reservations.get(claim.reservation)?;
