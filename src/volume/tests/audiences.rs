@@ -5,7 +5,7 @@ use super::bay::*;
 use super::harness::*;
 use super::scripts::{Call, Tempo, Verdict, client};
 use super::shapes::on_every_shape;
-use super::shapes::{SHAPE, Shape};
+use super::shapes::{SHAPE, Shape, hard_disks};
 use super::soak;
 use super::standing::{reserve, terms};
 use crate::api::reports::ReservationReport;
@@ -44,7 +44,8 @@ fn titles(harness: &mut Harness, dir: Ino) -> Vec<Ino> {
 /// Programs that reserve for themselves take all that is left.
 fn fill_schedule(harness: &mut Harness, stage: &mut Stage) -> Vec<Rc<Tally>> {
     let ask = Ask { rate: Some(RATE), cushion_ms: 500, ..Ask::default() };
-    let films = titles(harness, ROOT).into_iter().cycle().take(2 * TITLES).enumerate();
+    let films =
+        titles(harness, ROOT).into_iter().cycle().take(hard_disks().max(2) * TITLES).enumerate();
     let at = |index: usize| (index / TITLES) as u64 * TITLE_BYTES / 8;
     let member = |(index, film)| {
         (harness.open(film, false), Ask { offset: crate::base::FileOffset(at(index)), ..ask })
