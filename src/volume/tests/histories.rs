@@ -140,7 +140,8 @@ fn a_disk_that_has_only_just_returned_does_not_pass_for_a_current_one() {
 /// Here steps end at random moments, and for odd seeds the machine remembers the volume.
 #[test]
 fn no_long_history_loses_a_file() {
-    for seed in soak(120) {
+    // In the last, a device's error arrives after its return, and it misses the next write.
+    for seed in soak(120).chain([1362]) {
         let mut rng = fastrand::Rng::with_seed(seed);
         let (disks, flash) = rng.choice([(2, 0), (3, 0), (4, 0), (1, 1), (2, 1), (2, 2)]).unwrap();
         let (mut owner, mut history) = (Owner::of(Drawer::new(disks, flash)), Vec::new());

@@ -11,7 +11,7 @@ use crate::roster::label::Label;
 use crate::roster::{MemberId, Presence, Role, Roster, Stamp};
 use crate::volume::Options;
 use itertools::Itertools;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use std::{rc::Rc, sync::Arc};
 
@@ -60,6 +60,8 @@ pub struct Owner {
     attached: Vec<(usize, Rc<Disk>)>,
     seen: u128,
     enough: Option<(Set, bool)>,
+    /// How many errors the mount had had from each member when that last witnessed a step.
+    errors: BTreeMap<MemberId, u64>,
     /// With it, steps end at random moments. Without, each has time to take effect, one disk leaves
     /// at a time, and one that has left is thrown away.
     pub rng: Option<fastrand::Rng>,
@@ -95,6 +97,10 @@ fn outline(roster: &Roster, label: &Label, is_fine: bool) -> Option<u64> {
     let is_behind = roster.left_behind().contains(&id);
     let details = is_fine.then(|| (is_behind, is_stale(false)));
     Some(digest((member.is_flash(), member.role == Role::Staying, is_stale(true), details)))
+}
+
+fn is_back(roster: &Roster, id: MemberId) -> bool {
+    roster.presence(id) == Presence::Working && !roster.left_behind().contains(&id)
 }
 
 fn digest(value: impl Hash) -> u64 {
@@ -165,7 +171,8 @@ impl Drawer {
 
 impl Owner {
     pub fn of(drawer: Drawer) -> Self {
-        Self { drawer, harness: None, attached: Vec::new(), seen: 0, enough: None, rng: None }
+        let (harness, attached, seen, enough, errors, rng) = Default::default();
+        Self { drawer, harness, attached, seen, enough, errors, rng }
     }
 
     pub fn is_mounted(&self) -> bool {
@@ -314,14 +321,12 @@ impl Owner {
         disk.faulty.set_outage(None);
         // It is back before it has caught up.
         let (began, id) = (harness.now, label.holder);
-        let is_back = |harness: &Harness| {
-            let roster = harness.volume.roster().unwrap();
-            !roster.knows(&label)
-                || roster.presence(id) == Presence::Working && !roster.left_behind().contains(&id)
-        };
-        while !is_back(harness) && harness.now - began < 3.0 {
+        let is_awaited = |roster: &Roster| roster.knows(&label) && !is_back(roster, id);
+        while is_awaited(harness.volume.roster().unwrap()) && harness.now - began < 3.0 {
             harness.step_until(began + 3.0);
         }
+        let member = harness.volume.engine.pool.members().get(&id);
+        self.errors.extend(member.map(|member| (id, member.health.errors())));
         true
     }
 
@@ -371,11 +376,30 @@ impl Owner {
                 .for_each(|(at, _)| self.drawer.drives[*at].image = new.faulty.live.fork());
         }
         self.attached.clear();
+        self.errors.clear();
     }
 
-    /// The disks that are plugged in have witnessed this step.
+    /// The disks that work, but are not back from an error that arrived after their return.
+    fn relapsed(&mut self) -> Set {
+        let volume = &self.harness.as_ref().unwrap().volume;
+        let mut relapsed = 0;
+        for (&id, member) in volume.engine.pool.members() {
+            let (known, errors) = (self.errors.entry(id).or_default(), member.health.errors());
+            if errors <= *known || is_back(volume.roster().unwrap(), id) {
+                *known = errors;
+                continue;
+            }
+            let is_it = |disk: &Disk| member.device.iter().any(|it| Arc::ptr_eq(it, &disk.timed));
+            relapsed |=
+                self.attached.iter().filter(|it| is_it(&it.1)).map(|it| 1 << it.0).sum::<Set>();
+        }
+        relapsed
+    }
+
+    /// The disks that are plugged in have witnessed this step, unless they have failed it.
     fn witness(&mut self) {
-        let (plugged, harness) = (self.plugged(), self.harness.as_ref().unwrap());
+        let relapsed = self.relapsed();
+        let (plugged, harness) = (self.plugged() & !relapsed, self.harness.as_ref().unwrap());
         if harness.is_whole()
             && plugged.count_ones() as usize == self.roster().unwrap().members().len()
         {
