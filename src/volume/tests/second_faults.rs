@@ -5,11 +5,11 @@ use super::bay::*;
 use super::harness::*;
 use super::members::{assert_films, put_films};
 use super::survivors::recovered;
-use crate::base::{DiskAddress, Error, KIB, MIB};
+use crate::base::{DiskAddress, Error, FileOffset, KIB, MIB};
 use crate::device::{Access, BLOCK};
 use crate::format::{Policy, ROOT};
 use crate::roster::label::Label;
-use crate::volume::Options;
+use crate::volume::{Options, Volume, read::Read};
 use std::rc::Rc;
 
 const FAST: f64 = 100e6;
@@ -183,4 +183,30 @@ fn the_labels_have_room_for_every_mark_that_is_allowed() {
         }
         assert!(roster.label(0).is_some());
     }
+}
+
+#[test]
+fn a_commit_to_failed_disks_ends_when_the_log_has_gone_on_to_others() {
+    let mut harness = Harness::of_disks(&vec![tiny(256, FAST); 4], MIRRORED);
+    let films = put_films(&mut harness, ROOT, 6, 2 * MIB);
+    let mut harness = Harness::mount_disks(harness.into_disks(), bay_options()).unwrap();
+    harness.put(ROOT, "first", b"first").and(harness.sync_all()).unwrap();
+    let under_tail = |harness: &Harness| {
+        let catalog = harness.volume.catalog();
+        let region = catalog.roster().regions().at(catalog.journal().writer().tail.address(0));
+        Vec::from_iter(region.unwrap().legs().map(|leg| leg.member))
+    };
+    let failed = under_tail(&harness);
+    failed.iter().for_each(|&id| harness.disk(id).die());
+    // Reads find them out first, so the log's next segment avoids them.
+    for film in films {
+        let mut read = Read::new(harness.open(film, false), FileOffset(0), MIB);
+        _ = harness.volume.attempt(&mut |volume: &mut Volume| volume.read(&mut read).map(drop));
+    }
+    harness.pass(0.2);
+    for number in 0..=harness.volume.catalog().space().cluster_bytes / 400 {
+        harness.make(ROOT, &format!("{number:0250}"), libc::S_IFREG).unwrap();
+    }
+    assert_eq!(harness.sync_all(), Err(Error::Io));
+    assert!(under_tail(&harness).iter().any(|id| !failed.contains(id)));
 }
