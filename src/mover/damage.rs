@@ -3,7 +3,7 @@
 use super::walk::Walk;
 use crate::base::{Moment, Seconds};
 use crate::catalog::Catalog;
-use crate::format::Ino;
+use crate::format::{Extent, Ino};
 use std::collections::BTreeMap;
 
 /// After a survey, fresh damage waits so long for the next.
@@ -62,7 +62,14 @@ impl Damage {
             for (&ino, bytes) in
                 files.iter().filter(|(ino, _)| !self.files.contains_key(ino)).take(1000)
             {
-                tracing::error!("{} is damaged: {bytes} bytes of it", meta.path(ino));
+                let is_bad = |extent: &Extent| !meta.blocks.bad_bytes_of(extent).is_empty();
+                match meta.lost.contains_key(&ino) || catalog.extents(ino).iter().any(is_bad) {
+                    true => tracing::error!("{} is damaged: {bytes} bytes of it", meta.path(ino)),
+                    false => tracing::error!(
+                        "{}: the only current copy of {bytes} bytes is on a missing disk",
+                        meta.path(ino)
+                    ),
+                }
             }
             (self.files, self.rests_until) = (files, now + REST);
         }
