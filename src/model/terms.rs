@@ -30,7 +30,7 @@ pub struct Terms {
     pub period: Seconds,
     /// The most that any disk has.
     pub sets: usize,
-    /// The longest that a stream can have to wait for a turn.
+    /// The longest that a stream can have to wait for a turn while all disks work.
     pub lead: Seconds,
     /// Turns are due so much earlier, which leaves time to notice a failed disk and to use another copy.
     pub failover: Seconds,
@@ -222,7 +222,9 @@ impl Terms {
             let set_time = setup + (set_size * largest).min(turns / sets + largest).min(turns);
             if all.count > 0.0 {
                 let round = time(all.round) + costs.detour(costs.disk.efficient_bytes());
-                terms.lead = terms.lead.max(if is_striped { round } else { period } + set_time);
+                // The part of the period that is kept for a failed disk's turns counts as failover.
+                let usual = (period - time(moved.round)).max(time(always.round).min(period));
+                terms.lead = terms.lead.max(if is_striped { round } else { usual } + set_time);
                 let failover = FAILURE_NOTICE + set_time + time(moved.round);
                 terms.failover = terms.failover.max(if fails_over { failover } else { 0.0 });
                 terms.sets = terms.sets.max(sets as usize);
@@ -259,20 +261,20 @@ impl Terms {
         None
     }
 
-    /// The terms with the shortest lead, and so the least memory, over the numbers of sets.
+    /// The terms with the least safe workahead, and so the least memory, over the numbers of sets.
     pub fn best(groups: &[Group<'_>], disks: (&CostsByDisk, f64), least: Seconds) -> Option<Self> {
         let mut best = Self::shortest(groups, disks, 1, least)?;
         let (mut sets, mut least) = (1_usize, best.period);
         let has_arm = disks.0.values().any(|costs| costs.disk.is_mechanical());
         let streams = groups.iter().map(|group| group.1).sum::<f64>() as usize;
         // More sets never shorten the period.
-        while sets < if has_arm { streams } else { streams.min(64) } && least < best.lead {
+        while sets < if has_arm { streams } else { streams.min(64) } && least < best.safe_workahead() {
             sets += sets.div_ceil(4);
             let Some(terms) = Self::shortest(groups, disks, sets, least / 1.005) else { break };
             least = terms.period;
             // Once every stream has a set of its own, there can be no more.
             sets = if terms.sets < sets / 2 { streams } else { sets };
-            best = if terms.lead < best.lead { terms } else { best };
+            best = if terms.safe_workahead() < best.safe_workahead() { terms } else { best };
         }
         Some(best)
     }
