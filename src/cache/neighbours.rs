@@ -131,7 +131,7 @@ impl Cache {
         let patch = (address - address % len).span(len);
         let near = DiskAddress(address.0.saturating_sub(DAMAGE_BYTES))..address + DAMAGE_BYTES;
         let is_sound = !catalog.meta().blocks.is_bad(&near)
-            && catalog.space().absent_within(patch.clone()).is_empty();
+            && catalog.roster().absent_within(patch.clone()).is_empty();
         (is_sound && self.neighbours.is_repeated(patch.start)).then_some(patch)
     }
 

@@ -19,7 +19,7 @@ const WINDOW_CLUSTERS: (u64, u64) = (4, 64);
 
 /// How many inodes back a file's predecessor in its directory is looked for.
 const SIBLING_DISTANCE: Ino = 64;
-/// Among several disks, a longer file does not follow its predecessor, but goes where there is room.
+/// While there are regions to carve, a longer file does not follow its predecessor, but goes where there is room.
 const LONGEST_SEGMENT_BYTES: u64 = 16 * MIB;
 
 impl Cache {
@@ -107,7 +107,7 @@ impl Cache {
         let storing =
             self.files.get(&sibling).and_then(|file| file.stores.back()).map(|store| store.extent);
         let end = storing.or(meta.extents(sibling).last().copied())?.blocks().end;
-        let is_segment = catalog.labelled_roster().is_none() || file.size <= LONGEST_SEGMENT_BYTES;
+        let is_segment = !catalog.space().can_carve() || file.size <= LONGEST_SEGMENT_BYTES;
         (is_segment && fits(end, block_ceil(file.size))).then_some(end)
     }
 

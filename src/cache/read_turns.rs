@@ -77,9 +77,8 @@ impl Cache {
             let lacking = pieces.filter(|(_, piece)| matches!(piece, Piece::Missing(_))).last();
             let extent = lacking.and_then(|(part, _)| whole.clip(&(0..part.end))).unwrap_or(first);
             // A file in a slower band than was admitted gets as much less.
-            let speed = (self.disk.rate_within(&extent.blocks()).0
-                / stream.demand.layout.band_bytes_s.0)
-                .min(1.0);
+            let speed =
+                stream.spread().speed_at(catalog.roster(), extent.blocks()).unwrap_or(1.0).min(1.0);
             let max_bytes = (turn.left.bytes as f64 * speed) as u64;
             let last = turn
                 .requests

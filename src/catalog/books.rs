@@ -175,7 +175,7 @@ impl Catalog {
 
     /// Free space that would give the file's data fewer copies than its policy asks for.
     pub fn unsuitable_for(&self, ino: Ino) -> u64 {
-        self.labelled_roster().map_or(0, |_| self.space.free_in_fewer(self.meta.policy(ino).copies))
+        self.space.free_in_fewer(self.meta.policy(ino).copies)
     }
 
     /// Sets up to `bytes` aside for what is to be written to the file or tree, and says how much that was.

@@ -4,9 +4,9 @@ use super::changing::REST;
 use super::journal::Write;
 use super::{Catalog, Mode};
 use crate::base::{DiskAddress, Error, Moment, Result, ensure};
-use crate::format::{Flag, Timing, fixed_areas};
+use crate::format::{Flag, Timing};
+use crate::roster::MemberId;
 use crate::space::CommitNumber;
-use rangemap::RangeSet;
 use std::ops::Range;
 
 impl Catalog {
@@ -84,20 +84,27 @@ impl Catalog {
         self.record_retirements();
     }
 
-    /// Writes a larger size to the superblocks. Returns the generation for [`Self::await_growth`].
-    pub fn begin_growth(&mut self, volume_bytes: u64, timing: Timing) -> u64 {
-        self.unlabelled.take_over(crate::roster::Roster::of_device(volume_bytes, timing.clone()));
-        self.journal.amend_superblock(|sb| (sb.volume_bytes, sb.timing) = (volume_bytes, timing))
+    /// Stores the members' new sizes: in the labels, or in the superblock of a volume that has none.
+    /// Returns the generation for [`Self::await_growth`].
+    pub fn begin_growth(&mut self, grown: Vec<(MemberId, u64, Timing)>) -> u64 {
+        for (id, bytes, timing) in grown {
+            match self.superblock().has_members() {
+                true => self.change_roster(|roster| roster.set_measure(id, bytes, timing)),
+                false => {
+                    _ = self
+                        .journal
+                        .amend_superblock(|it| (it.volume_bytes, it.timing) = (bytes, timing))
+                }
+            }
+        }
+        self.journal.amend_superblock(|_| {})
     }
 
-    /// No record may refer to the `added` space before the superblocks include it.
-    pub fn await_growth(&mut self, generation: u64, added: Range<DiskAddress>) -> Result<()> {
+    /// No record may refer to the added space before the superblocks include it.
+    pub fn await_growth(&mut self, generation: u64) -> Result<()> {
         self.await_superblock(generation)?;
-        self.space.extend(added.clone());
-        self.journal.set_volume_bytes(added.end.0);
-        let fixed: RangeSet<_> = fixed_areas(added.end.0).collect();
-        fixed.gaps(&added).for_each(|range| self.space.free(range));
-        self.journal.reconsider_room(&self.space);
+        let superblock = self.superblock().clone();
+        self.change_roster(|roster| roster.follow_superblock(&superblock));
         Ok(())
     }
 

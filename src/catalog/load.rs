@@ -1,7 +1,7 @@
 //! Brings the metadata from the device into a catalog, and opens it for writing.
 
 use super::coverage::Coverage;
-use super::fresh_log::{derive_space, roster_of, write_fresh_log};
+use super::fresh_log::{derive_space, write_fresh_log};
 use super::journal::Journal;
 use super::survivors::{recover, stops_at_absence};
 use super::{Catalog, Limits, Mode};
@@ -42,9 +42,9 @@ impl Catalog {
         let found = Superblock::find(device)?;
         let superblock = found.superblock;
         superblock.check_fits(device)?;
-        let roster = roster_of(device, &superblock)?;
+        let roster = Roster::stored_on(device, &superblock)?;
         let mut replay = replay(device, &superblock, Care::Mount, &mut |_| {});
-        ensure!(!roster.as_ref().is_some_and(|it| stops_at_absence(&replay, it)), JournalAbsent);
+        ensure!(!stops_at_absence(&replay, &roster), JournalAbsent);
         if !replay.lost.is_empty() || replay.bad_records > 0 {
             bail!(
                 "the journal is damaged; run `cmfs fsck -f`, or copy the files out with `cmfs extract`"
@@ -56,9 +56,7 @@ impl Catalog {
         );
         let reserved = metadata_blocks(&replay.segments, &superblock)
             .context("the journal overlaps itself; run `cmfs fsck -f`")?;
-        if let Some(finding) =
-            audit(&mut replay, &barred_blocks(&reserved, roster.as_ref())).first()
-        {
+        if let Some(finding) = audit(&mut replay, &barred_blocks(&reserved, &roster)).first() {
             bail!(
                 "the metadata of {} is inconsistent; run `cmfs fsck -f`",
                 replay.meta.path(finding.ino)
@@ -68,7 +66,7 @@ impl Catalog {
         if damaged > 0 && superblock.clean {
             tracing::warn!("{damaged} metadata blocks are damaged; their second copies were used");
         }
-        Ok(Self::of_replay(superblock, roster.as_ref(), replay, &reserved, limits))
+        Ok(Self::of_replay(superblock, &roster, replay, &reserved, limits))
     }
 
     /// What the members that are here know without the journal. It can only be read.
@@ -80,14 +78,13 @@ impl Catalog {
         );
         let reserved = fixed_areas(superblock.volume_bytes).collect();
         let replay = Replay { meta, ..Replay::before(superblock.log_start) };
-        let catalog =
-            Self::of_replay(superblock, Some(&members.roster()), replay, &reserved, limits);
+        let catalog = Self::of_replay(superblock, &members.roster(), replay, &reserved, limits);
         Ok(Self { lacks_journal: true, ..catalog })
     }
 
     fn of_replay(
         superblock: Superblock,
-        roster: Option<&Roster>,
+        roster: &Roster,
         replay: Replay,
         reserved: &RangeSet<DiskAddress>,
         limits: Limits,
@@ -105,11 +102,7 @@ impl Catalog {
             writing: Vec::new(),
             damage_reports: 0,
             meta: replay.meta,
-            unlabelled: crate::roster::Roster::of_device(
-                superblock.volume_bytes,
-                superblock.timing.clone(),
-            ),
-            journal: Journal::new(superblock, writer, replay.checkpoint, space.most_bytes()),
+            journal: Journal::new(superblock, writer, replay.checkpoint, roster.raw_bytes()),
             space,
             limits,
             mode: Mode::ReadOnly,
@@ -147,7 +140,7 @@ impl Catalog {
         self.begin_epoch(device, tenant)
             .context("cannot write to the device; a read-only mount (-o ro) may still work")?;
         (self.mode, self.settlement) = (Mode::Writable, None);
-        if !was_clean && self.labelled_roster().is_some() {
+        if !was_clean && device.copies() > 1 {
             // The crash may have come between a rebuild's copy of the log and its renewal.
             self.renew_metadata();
         }
@@ -175,8 +168,9 @@ impl Catalog {
             let reserved = reserved.context("the journal overlaps itself")?;
             let writer = write_fresh_log(device, &mut superblock, &self.meta, &reserved)?;
             let reserved = metadata_blocks(&writer.segments, &superblock).unwrap_or(reserved);
-            self.space = derive_space(&superblock, self.labelled_roster(), &self.meta, &reserved);
-            self.journal = Journal::new(superblock.clone(), writer, None, self.space.most_bytes());
+            self.space = derive_space(&superblock, self.roster(), &self.meta, &reserved);
+            self.journal =
+                Journal::new(superblock.clone(), writer, None, self.roster().raw_bytes());
         }
         (superblock.epoch, superblock.clean) = (superblock.epoch + 1, false);
         superblock.upgrade(self.journal.writer().tail.sequence);

@@ -1,4 +1,4 @@
-//! The catalog's part in a volume of several disks: policies, and changes of the roster.
+//! The catalog's part in the pool: policies, and changes of the roster.
 
 use super::{Catalog, Mode};
 use crate::base::DiskAddress;
@@ -13,10 +13,6 @@ use std::{collections::BTreeMap, ops::Range};
 
 impl Catalog {
     pub fn roster(&self) -> &Roster {
-        self.space.roster().unwrap_or(&self.unlabelled)
-    }
-
-    pub fn labelled_roster(&self) -> Option<&Roster> {
         self.space.roster()
     }
 
@@ -36,20 +32,11 @@ impl Catalog {
 
     /// See [`crate::space::Space::change_roster`].
     pub fn change_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> T {
-        match self.roster().has_labels() {
-            true => {
-                self.change_labelled_roster(change).expect("the space has a roster with labels")
-            }
-            false => change(&mut self.unlabelled),
-        }
-    }
-
-    fn change_labelled_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> Option<T> {
-        let before = self.labelled_roster()?.layout();
+        let before = self.roster().layout();
         let result = self.space.change_roster(change);
-        if self.labelled_roster()?.layout() != before {
+        if self.roster().layout() != before {
             self.damage_reports += 1;
-            self.journal.set_volume_bytes(self.space.most_bytes());
+            self.journal.set_volume_bytes(self.roster().raw_bytes());
             self.journal.reconsider_room(&self.space);
         }
         result
@@ -57,12 +44,11 @@ impl Catalog {
 
     /// Makes a change unless that takes space that is spoken for.
     pub fn afford_change(&mut self, change: impl FnOnce(&mut Roster) -> Option<()>) -> Option<()> {
-        let (mut trial, copies) = (self.labelled_roster()?.clone(), self.meta.copies().1);
+        let (mut trial, copies) = (self.roster().clone(), self.meta.copies().1);
         let before = trial.uncarved_bytes(copies);
         change(&mut trial)?;
         let cost = before.saturating_sub(trial.uncarved_bytes(copies));
-        (cost <= self.unspoken_bytes())
-            .then(|| self.change_labelled_roster(|roster| *roster = trial))?
+        (cost <= self.unspoken_bytes()).then(|| self.change_roster(|roster| *roster = trial))
     }
 
     pub fn set_busy(&mut self, busy: BTreeMap<MemberId, f64>) {
@@ -72,7 +58,7 @@ impl Catalog {
     /// Makes a volume of one device the roster's only member. Returns the generation for
     /// [`Self::await_superblock`], before which the roster must not change.
     pub fn take_roster(&mut self, roster: Roster) -> u64 {
-        self.space.adopt(roster, self.meta.copies().1);
+        self.change_roster(|own| *own = roster);
         self.journal.amend_superblock(|superblock| {
             superblock.incompatible |= HAS_MEMBERS;
             superblock.volume_bytes = *VOLUME_BYTES.end();
@@ -88,7 +74,7 @@ impl Catalog {
     pub fn renew_metadata(&mut self) {
         if self.mode == Mode::Writable {
             self.journal.renew();
-            self.change_labelled_roster(Roster::bind);
+            self.change_roster(Roster::bind);
         }
     }
 
@@ -98,7 +84,10 @@ impl Catalog {
 
     /// Keeps the log's reserve in regions of its own, which have enough copies.
     pub(super) fn provide_for_log(&mut self) {
-        let Some(leg_bytes) = self.labelled_roster().map(Roster::leg_bytes) else { return };
+        if !self.space.can_carve() {
+            return;
+        }
+        let leg_bytes = self.roster().leg_bytes();
         let (copies, most) = (u64::from(self.space.log_copies()), u64::from(self.meta.copies().1));
         let cost = (leg_bytes * copies / most).saturating_sub(leg_bytes);
         let may_carve = |catalog: &Self| cost == 0 || catalog.unspoken_bytes() >= cost;
@@ -176,7 +165,7 @@ impl Catalog {
             let (mut live, tail) = (self.live_log(), self.journal.writer().tail);
             // A stale copy may have a torn commit at the tail, which must not come back to life.
             let next = [0, 1].map(|copy| tail.address(copy).span(BLOCK)).into_iter();
-            live.extend(next.filter(|block| self.space.absent_within(block.clone()).is_empty()));
+            live.extend(next.filter(|block| self.roster().absent_within(block.clone()).is_empty()));
             let held = self.journal.writer().segments.iter().flat_map(|segment| segment.ranges());
             idle.extend(held.flat_map(|blocks| Vec::from_iter(live.gaps(&blocks))));
         }
@@ -210,7 +199,7 @@ impl Catalog {
 
     /// The bytes of a file that this extent has in bad blocks, or on missing members alone.
     pub fn bad_bytes_of(&self, extent: &Extent) -> RangeSet<u64> {
-        let absent = self.space.absent_within(extent.blocks());
+        let absent = self.roster().absent_within(extent.blocks());
         let absent = absent.iter().filter_map(|blocks| extent.bytes_in(blocks));
         absent.chain(self.meta.blocks.bad_bytes_of(extent)).collect()
     }

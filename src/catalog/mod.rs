@@ -49,8 +49,6 @@ pub enum Mode {
 pub struct Catalog {
     meta: Meta,
     space: Space,
-    /// The roster of a volume whose one device has no labels.
-    unlabelled: crate::roster::Roster,
     journal: Journal,
     coverage: Coverage,
     announcements: Announcements,

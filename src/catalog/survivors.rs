@@ -72,7 +72,7 @@ fn adopt_sums(meta: &mut Meta, older: &Meta) {
 
 /// Repairs the tree, and says whether it was whole. Bytes that lie in no known region count as lost.
 fn audit(meta: &mut Meta, roster: &Roster, superblock: &Superblock) -> bool {
-    let barred = barred_blocks(&fixed_areas(superblock.volume_bytes).collect(), Some(roster));
+    let barred = barred_blocks(&fixed_areas(superblock.volume_bytes).collect(), roster);
     let mut is_whole = true;
     for finding in audit_meta(meta, &barred) {
         match finding.fault {

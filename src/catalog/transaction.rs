@@ -295,9 +295,7 @@ impl Catalog {
             self.journal.append(&record, self.now + COMMIT_AGE);
         }
         self.damage_reports += u64::from(self.meta.lost.len() != lossy_files);
-        if self.labelled_roster().is_some() {
-            self.space.set_most_copies(self.meta.copies().1);
-        }
+        self.space.set_most_copies(self.meta.copies().1);
         let known = &self.meta.blocks;
         let mut changed = remapped.old.iter().chain(&remapped.new);
         // A file may have taken over bad blocks, or be rid of them.

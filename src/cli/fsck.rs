@@ -75,20 +75,12 @@ pub struct ExtractArgs {
     outdir: PathBuf,
 }
 
-fn check(
-    device: &dyn Device,
-    members: Option<&Joined>,
-    superblock: &Superblock,
-) -> Result<Checked> {
+fn check(members: &Joined, superblock: &Superblock) -> Result<Checked> {
     let bar = progress(
         "Reading the journal",
         superblock.log_reaches.saturating_sub(superblock.log_start.sequence),
     );
-    let progress = &mut |blocks| bar.set_position(blocks);
-    let checked = match members {
-        Some(members) => check_members(members, progress)?,
-        None => fsck::check(device, progress)?,
-    };
+    let checked = check_members(members, &mut |blocks| bar.set_position(blocks))?;
     drop(bar);
     checked.problems.iter().for_each(|problem| say!("{problem}"));
     Ok(checked)
@@ -125,15 +117,14 @@ pub fn run(args: &Args) -> Result<u8> {
         }
         found => found.map_err(halves::explain)?,
     };
-    let is_incomplete =
-        members.as_ref().is_some_and(|members| members.roster().missing().next().is_some());
+    let is_incomplete = members.roster().missing().next().is_some();
     if is_incomplete && !args.no && !args.degraded {
         // At boot the disks may still be coming. The mount waits for them, and needs no check first.
         ensure!(args.preen, "{name}: name the missing disks too, or give -n or --degraded");
         say!("{name}: not checked, since disks are missing");
         return Ok(CLEAN);
     }
-    let device: &dyn Device = members.as_ref().map_or(&*file, |members| members);
+    let device = members.device();
     let found = find(device, &name)?;
     found
         .superblock
@@ -155,18 +146,14 @@ pub fn run(args: &Args) -> Result<u8> {
         say!("{name}: clean; -f checks it anyway");
         return Ok(CLEAN);
     }
-    let checked = check(device, members.as_ref(), &found.superblock)?;
-    let absent = members
-        .iter()
-        .filter(|_| is_incomplete && !args.data)
-        .map(|members| name_absent(&members.roster(), &checked))
-        .sum::<usize>();
+    let checked = check(&members, &found.superblock)?;
+    let absent = if args.data { 0 } else { name_absent(&members.roster(), &checked) };
     let damaged = if args.data { check_files(device, &checked) } else { 0 };
     let (meta, written) =
         (&checked.replay.meta, args.data.then(|| checked.replay.meta.written_blocks()));
     let uncovered = written.iter().flatten().flat_map(|blocks| meta.blocks.uncovered(blocks));
     let uncovered: u64 = uncovered.map(|blocks| blocks.end - blocks.start).sum();
-    let code = settle(args, device, members.as_ref().filter(|_| is_incomplete), &name, checked)?;
+    let code = settle(args, device, is_incomplete.then_some(&members), &name, checked)?;
     if damaged > 0 {
         say!(
             "{name}: damaged data in {}, which fsck cannot repair; restore from a backup, or save what is left with `cmfs extract`",
@@ -268,12 +255,11 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
     let members = search.open((&path, file.clone()), |file| Ok(file))?;
     let is_hidden =
         args.force && matches!(Superblock::find(&*file), Err(SuperblockError::Foreign(_)));
-    let only = search.unmarked(file);
-    let device: &dyn Device = members.as_ref().map_or(&*only, |members| members);
+    let device = members.device();
     let found = find(device, &show_path(&path))?;
     std::fs::create_dir_all(&args.outdir).with_context(|| format!("cannot make {out}"))?;
     ensure!(args.outdir.read_dir()?.next().is_none(), "{out} is not empty");
-    let checked = check(device, members.as_ref(), &found.superblock)?;
+    let checked = check(&members, &found.superblock)?;
     let meta = &checked.replay.meta;
     let bytes = meta
         .inodes
@@ -291,7 +277,7 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
     drop(bar);
     let kinds = if copied == 1 { "file or directory" } else { "files and directories" };
     say!("Copied {copied} {kinds} to {out}; {troubles} had trouble.");
-    if members.is_some_and(|it| it.roster().outdated_by(recall(found.superblock.uuid)).is_some()) {
+    if members.roster().outdated_by(recall(found.superblock.uuid)).is_some() {
         complain("these disks are out of date: newer files may be on a disk that is missing");
     }
     if is_hidden {

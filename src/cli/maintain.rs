@@ -11,7 +11,6 @@ use crate::catalog::halves;
 use crate::device::{FileDevice, Mechanics};
 use crate::format::Superblock;
 use crate::model::{DiskProfile, calibrate::Mode};
-use crate::roster::label::Label;
 use crate::roster::memory::objection;
 use crate::roster::search::open_device;
 use crate::roster::{joined::Joined, search::Search};
@@ -21,13 +20,13 @@ use anyhow::{Context, Result};
 use std::path::{Path, PathBuf};
 use std::{sync::Arc, time::Duration};
 
-/// The device, and the members of its volume if it has any, for writing.
-fn open_all(path: &Path) -> Result<(Arc<FileDevice>, Option<Joined>)> {
+/// The device, and the members of its volume, for writing.
+fn open_all(path: &Path) -> Result<(Arc<FileDevice>, Joined)> {
     let advice = Some("Attach what is missing");
     let search = Search { writable: true, advice, ..Search::default() };
     let device = Arc::new(open_device(path, true)?);
     let members = search.open((path, device.clone()), |file| Ok(file)).map_err(halves::explain)?;
-    if let Some(cause) = objection(&device, members.as_ref()) {
+    if let Some(cause) = objection(&device, &members) {
         anyhow::bail!("{}: {cause} with `cmfs mount -o force`", show_path(path));
     }
     Ok((device, members))
@@ -83,12 +82,8 @@ pub fn grow(args: &GrowArgs) -> Result<()> {
         match crate::host::mounts::mount_point_of(&path).or(path.is_dir().then(|| path.clone())) {
             Some(dir) => Remote::open(&dir)?.ask(&Command::Grow)?,
             None => {
-                let (device, members) = open_all(&path)?;
-                let volume = match members {
-                    Some(members) => Volume::open_members(&members, Options::default()),
-                    None => Volume::open(device.clone(), Options::default()),
-                };
-                let service = Service::start(volume.with_context(|| show_path(&path))?, device)?;
+                let volume = Volume::open(&open_all(&path)?.1, Options::default());
+                let service = Service::start(volume.with_context(|| show_path(&path))?)?;
                 let added = crate::fuse::devices::grow(&service);
                 service.shut_down()?;
                 added?
@@ -115,26 +110,16 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
         None => measure(&device, known.bytes, Mode::ReadOnly(&known))
             .inspect(|disk| warn_of_mismatch(&path, disk, is_flash, device.is_rotational())),
     };
-    if let Some(members) = members {
-        let (mut roster, id) =
-            (members.roster(), Label::read(&*device).context("its label cannot be read")?.holder);
-        let member = &roster.members()[&id];
-        let disk = profile(DiskProfile::timed(&member.timing, member.bytes), member.is_flash())?;
-        roster.set_measure(id, disk.bytes, disk.to_timing());
-        say!("Measured {}. Each disk of the volume is measured by itself.", roster.name(id));
-        let members = Joined::new(roster, members.devices().clone());
-        let mut superblock = Superblock::find(&members)?.superblock;
-        // The labels are written in today's format, which an older cmfs must be told of.
-        superblock.upgrade(superblock.log_reaches);
-        superblock.write(&members)?;
-        super::describe::describe_disk(&disk);
-        return Ok(());
-    }
-    let mut superblock = Superblock::find(&*device).with_context(|| show_path(&path))?.superblock;
-    superblock.check_fits(&*device).with_context(|| show_path(&path))?;
-    let disk = profile(DiskProfile::stored_in(&superblock), false)?;
-    superblock.timing = disk.to_timing();
-    superblock.write(&*device).with_context(|| format!("cannot write to {}", show_path(&path)))?;
-    super::describe::describe(&disk);
+    let mut superblock =
+        Superblock::find(members.device()).with_context(|| show_path(&path))?.superblock;
+    superblock.check_fits(members.device()).with_context(|| show_path(&path))?;
+    let (roster, id) =
+        (members.roster(), members.number_of(&*device).context("its label cannot be read")?);
+    let member = &roster.members()[&id];
+    let disk = profile(DiskProfile::timed(&member.timing, member.bytes), member.is_flash())?;
+    let stored = members.store_timing(id, disk.to_timing(), &mut superblock);
+    stored.with_context(|| format!("cannot write to {}", show_path(&path)))?;
+    say!("Measured {}.", roster.name(id));
+    super::describe::describe_disk(&disk);
     Ok(())
 }

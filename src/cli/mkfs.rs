@@ -1,6 +1,6 @@
 //! `cmfs mkfs`.
 
-use super::describe::{Hardware, describe, describe_several};
+use super::describe::{Hardware, describe};
 use super::measure::{measure, warn_of_mismatch};
 use super::output::progress;
 use super::policy::Choice;
@@ -241,10 +241,7 @@ fn make(
     let uuid = uuid::Uuid::from_bytes(superblock.uuid);
     say!("UUID={uuid} LABEL=\"{}\"", show_name(&superblock.label));
     let hardware = Hardware { disks, flash };
-    match hardware.only_device() {
-        Some(only) => describe(only),
-        None => describe_several(&hardware, policy),
-    }
+    describe(&hardware, policy);
     for (path, disk) in args.flash.iter().zip(&hardware.flash) {
         say!("Flash: {} on {}.", show_size(disk.bytes), show_path(path));
     }

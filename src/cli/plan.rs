@@ -1,23 +1,21 @@
 //! `cmfs plan`.
 
 use super::datasheet::Datasheet;
-use super::describe::{Hardware, describe_disk, describe_fit, supply};
-use super::output::{counted, json};
+use super::describe::Hardware;
+use super::output::json;
 use super::reserve::burst_ms;
-use super::{identify::member_label, plan_several::Question, policy::Choice};
+use super::{plan_answer::Question, policy::Choice};
 use crate::api::control::Command;
 use crate::api::remote::Remote;
 use crate::api::reports::{DeviceList, PolicyReport, Status};
-use crate::base::{ByteRate, parse_rate, parse_size, parse_time, show_path, show_rate, show_size};
-use crate::device::Mechanics;
+use crate::base::{ByteRate, parse_rate, parse_size, parse_time, show_rate, show_size};
+use crate::device::{FileDevice, Mechanics};
 use crate::format::{MAX_RATE, MAX_STREAMS, Standing};
-use crate::model::plan::{Capacity, Case, Service, capacity, planned_demand, service};
-use crate::model::{Demand, DiskProfile, Supply};
+use crate::model::{DiskProfile, thesis::Case};
 use crate::volume::Options;
-use crate::{format::policy::MAX_MEMBERS, roster::label::Label};
+use crate::{format::policy::MAX_MEMBERS, roster::Roster};
 use anyhow::{Context, Result, ensure};
-use serde::Serialize;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 /// What the thesis adds to each seek of its disk, for the error of a straight seek curve.
 const WREN6_SEEK_ERROR: f64 = 0.005;
@@ -77,24 +75,6 @@ pub struct Args {
     datasheet: Datasheet,
 }
 
-#[derive(Serialize)]
-struct Plan {
-    #[serde(flatten)]
-    capacity: Capacity,
-    /// For a directory on a mounted volume: with its files where they lie, beside what is reserved.
-    streams_here: Option<usize>,
-    /// Whether the number that was asked about fits.
-    fits: Option<bool>,
-}
-
-#[derive(Serialize)]
-struct MixPlan {
-    fits: bool,
-    reason: Option<String>,
-    #[serde(flatten)]
-    service: Option<Service>,
-}
-
 fn parse_group(text: &str) -> Result<Standing, String> {
     let (count, rate) = text
         .split_once(['x', 'X', '×', '*', '@'])
@@ -112,43 +92,24 @@ fn hardware_of(args: &Args) -> Result<(Hardware, u8)> {
         "--disk names a kind of disk, such as 7200rpm; for a number of disks, write --disks {}",
         args.disk
     );
-    let without_flash = |disks| (Hardware { disks, flash: Vec::new() }, 1);
     let Some(path) = &args.volume else {
         let disk =
             args.datasheet.apply(Mechanics::named(&args.disk).map_err(anyhow::Error::msg)?)?;
-        return Ok(without_flash(vec![DiskProfile::of(&disk); args.disks.unwrap_or(1).into()]));
+        let disks = vec![DiskProfile::of(&disk); args.disks.unwrap_or(1).into()];
+        return Ok((Hardware { disks, flash: Vec::new() }, 1));
     };
     let mut device = super::identify::resolve(path)?;
     if device.is_dir() {
-        let list: DeviceList = Remote::open(&device)?.ask(&Command::Devices).unwrap_or_default();
-        let working = list
-            .devices
-            .iter()
-            .filter(|member| list.devices.len() > 1 && member.state == "working");
-        if let Some(label) = working
-            .filter_map(|member| member.path.as_ref())
-            .find_map(|path| member_label(Path::new(path)))
-        {
-            return profiles(&label);
-        }
-        let dir = device.canonicalize()?;
-        let mounts =
-            crate::host::mounts::all().into_iter().filter(|mount| dir.starts_with(&mount.point));
-        let innermost = mounts.max_by_key(|mount| mount.point.as_os_str().len());
-        device = innermost.with_context(|| show_path(path))?.source;
+        let list: DeviceList = Remote::open(&device)?.ask(&Command::Devices)?;
+        let mut working = list.devices.into_iter().filter(|member| !member.is_lost());
+        device =
+            working.find_map(|member| member.path).context("no disk of the volume works")?.into();
     }
     let superblock = super::identify::superblock_of(&device)?;
-    match member_label(&device) {
-        Some(label) => profiles(&label),
-        None => Ok(without_flash(vec![DiskProfile::stored_in(&superblock)])),
-    }
-}
-
-/// Of the devices that work.
-fn profiles(Label { holder, roster }: &Label) -> Result<(Hardware, u8)> {
+    let roster = Roster::stored_on(&FileDevice::peek(&device)?, &superblock)?;
     let [disks, flash] = [false, true].map(|is_flash| {
         let members = roster.members().iter().filter(|(_, member)| member.is_flash() == is_flash);
-        let working = members.filter(|(id, member)| member.works() || *id == holder);
+        let working = members.filter(|(_, member)| member.works());
         Vec::from_iter(working.map(|(_, member)| DiskProfile::timed(&member.timing, member.bytes)))
     });
     ensure!(!disks.is_empty(), "no disk of the volume works");
@@ -175,13 +136,6 @@ fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: ByteRate) -> R
     Ok(())
 }
 
-fn describe_service(Service { sets, period_s, start_latency_s, memory_bytes }: Service) -> String {
-    format!(
-        "{sets} sorting sets, a period of {period_s:.2} s, start latency {start_latency_s:.2} s, up to {} of buffers",
-        show_size(memory_bytes)
-    )
-}
-
 /// The reservations of a mix, each for writing or not.
 fn mix(args: &Args) -> Result<Vec<(Standing, bool)>> {
     let cushion_ms = burst_ms(args.burst)?;
@@ -195,61 +149,6 @@ fn mix(args: &Args) -> Result<Vec<(Standing, bool)>> {
     let count: u64 = groups.iter().map(|group| u64::from(group.0.streams)).sum();
     ensure!(count <= MAX_STREAMS.into(), "a volume carries at most {MAX_STREAMS} streams");
     Ok(groups)
-}
-
-fn run_mix(args: &Args, supply: &Supply, memory: &str) -> Result<()> {
-    let disk = &supply.disks[&0].worst.disk;
-    let streams = |(terms, writes): (Standing, bool)| {
-        vec![planned_demand(disk, &terms, writes); terms.streams as usize]
-    };
-    let demands: Vec<Demand> = mix(args)?.into_iter().flat_map(streams).collect();
-    let verdict = service(supply, &demands.iter().collect::<Vec<_>>());
-    if args.json {
-        let reason = verdict.err().map(|shortage| shortage.to_string());
-        return json(&MixPlan { fits: verdict.is_ok(), reason, service: verdict.ok() });
-    }
-    describe_disk(disk);
-    let (streams, fit, do_not_fit) = match demands.len() {
-        1 => ("this stream".into(), "fits", "does not fit"),
-        count => (format!("these {count} streams"), "fit", "do not fit"),
-    };
-    match verdict {
-        Ok(service) => {
-            say!("With buffer={memory}, {streams} {fit}: {}.", describe_service(service))
-        }
-        Err(shortage) => say!("With buffer={memory}, {streams} {do_not_fit}: {shortage}."),
-    }
-    Ok(())
-}
-
-fn describe_plan(Plan { capacity, streams_here, fits }: &Plan, terms: &Standing, memory: &str) {
-    let (Capacity { streams, sessions, streams_if_spread, .. }, rate) =
-        (*capacity, show_rate(terms.rate as f64));
-    say!(
-        "With buffer={memory}, `cmfs reserve` admits {} of {rate} wherever their files lie.",
-        counted(streams, "stream")
-    );
-    streams_here.iter().for_each(|count| {
-        say!("In this directory, and beside what is reserved now, it admits {count}.")
-    });
-    match streams_if_spread > sessions {
-        true => say!(
-            "Programs that reserve for themselves fit {sessions}, or {streams_if_spread} with files in all bands."
-        ),
-        false => say!("Programs that reserve for themselves fit {sessions}."),
-    }
-    if sessions < streams {
-        say!("They stop short of the disk's limit, so that the last ones start soon.");
-    }
-    let count = streams.min(terms.streams as usize);
-    if count > 0 {
-        say!(
-            "For {count}: {}, clusters of {}.",
-            describe_service(capacity.service),
-            show_size(capacity.cluster_bytes)
-        );
-    }
-    fits.iter().for_each(|&fits| say!("{}.", describe_fit(terms.streams, fits)));
 }
 
 pub fn run(args: &Args) -> Result<()> {
@@ -277,38 +176,23 @@ pub fn run(args: &Args) -> Result<()> {
         .or(own.map(|own| own.copies))
         .unwrap_or(most_copies)
         .min(disks.len() as u8);
-    let several = hardware.only_device().is_none().then_some(Question {
+    let question = Question {
         hardware: &hardware,
         copies,
         layout: args.policy.layout,
         buffer_bytes: memory,
         json: args.json,
-    });
-    let (supply, memory) = (supply(&disk, memory), show_size(memory));
+    };
     if !args.record.is_empty() || !args.play.is_empty() {
-        return several.map_or_else(
-            || run_mix(args, &supply, &memory),
-            |several| several.answer_mix(&mix(args)?),
-        );
+        return question.answer_mix(&mix(args)?);
     }
     ensure!(rate <= MAX_RATE, "the rate must be at most 100 GB/s");
     let terms = Standing {
         cushion_ms: burst_ms(args.burst)?,
         ..Standing::new(rate, args.streams.unwrap_or(MAX_STREAMS))
     };
-    let capacity = capacity(&supply, &terms, args.write);
     let streams_here = remote
         .map(|remote| remote.ask(&Command::Plan { writes: args.write, terms }))
         .transpose()?;
-    if let Some(several) = several {
-        return several.answer(&terms, args.write, args.streams, streams_here);
-    }
-    let fits = args.streams.map(|asked| asked as usize <= streams_here.unwrap_or(capacity.streams));
-    let plan = Plan { capacity, streams_here, fits };
-    if args.json {
-        return json(&plan);
-    }
-    describe_disk(&disk);
-    describe_plan(&plan, &terms, &memory);
-    Ok(())
+    question.answer(&terms, args.write, args.streams, streams_here)
 }

@@ -1,15 +1,19 @@
 //! `cmfs sim`.
 
 use super::output::{json, table};
-use crate::base::{MIB, parse_rate, parse_size, parse_time, show_path};
+use super::policy::Choice;
+use crate::base::{MIB, parse_rate, parse_size, parse_time, show_path, show_size};
+use crate::buffers::BufferPool;
 use crate::device::Mechanics;
-use crate::format::Standing;
-use crate::model::{DiskProfile, plan::capacity};
-use crate::sched::SlackUse;
+use crate::format::policy::{MAX_COPIES, MAX_MEMBERS};
+use crate::format::{Standing, Striping};
+use crate::model::DiskProfile;
+use crate::sched::{SlackUse, forecast::Forecast};
 use crate::sim::workload::{Behaviour, StreamGroup, Workload};
-use crate::sim::{self, Outcome, orderings::Order, plots::line_chart};
-use anyhow::{Context, Result, bail};
+use crate::sim::{self, Outcome, Shape, orderings::Order, plots::line_chart};
+use anyhow::{Context, Result, bail, ensure};
 use clap::ValueEnum;
+use itertools::iproduct;
 use serde::Serialize;
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -21,7 +25,7 @@ const PLOTTED_OPERATIONS: usize = 80;
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Every combination of --order, --sets and --slack is run on the same workload."
+    after_help = "Every combination of --layout, --disks, --order, --sets and --slack is run on the same workload."
 )]
 pub struct Args {
     /// A workload in TOML, instead of the options for one
@@ -48,10 +52,17 @@ pub struct Args {
     /// Write buffers.svg, arm.svg and memory.svg for the first combination here
     #[arg(long, value_name = "DIR")]
     plots: Option<PathBuf>,
+    /// Numbers of disks, such as 1,4,32; --memory is then for each disk
+    #[arg(long, value_name = "N", value_delimiter = ',', default_value = "1", value_parser = clap::value_parser!(u8).range(1..=MAX_MEMBERS as i64))]
+    disks: Vec<u8>,
+    /// whole, interleave, stripe=DISKS, or raid for a stripe of all disks
+    #[arg(long, value_delimiter = ',', default_value = "whole", value_parser = parse_layout)]
+    layout: Vec<Striping>,
+    /// How many disks hold each byte: 1 to 3
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_COPIES)))]
+    copies: Option<u8>,
     #[command(flatten)]
     flags: Flags,
-    #[command(flatten)]
-    several: super::sim_several::Several,
     #[command(flatten)]
     flash: super::sim_flash::Flash,
 }
@@ -99,6 +110,8 @@ struct Flags {
 
 #[derive(Serialize)]
 struct Row {
+    disks: u8,
+    layout: Striping,
     order: String,
     slack: String,
     #[serde(flatten)]
@@ -126,6 +139,14 @@ impl Flags {
             vec![StreamGroup { count, rate, write, tolerance, stagger, piece, behaviour, ..usual }];
         let (disk, small_reads) = (self.disk.clone(), if busy { 5.0 } else { 0.0 });
         Workload { disk, memory, seconds, seed, bulk: busy, small_reads, streams }
+    }
+}
+
+fn parse_layout(text: &str) -> Result<Striping, String> {
+    if text.trim().eq_ignore_ascii_case("raid") {
+        Ok(Striping::Stripe(u8::MAX))
+    } else {
+        text.parse()
     }
 }
 
@@ -161,12 +182,17 @@ fn plot(dir: &Path, workload: &Workload, disk: &Mechanics, outcome: &Outcome) ->
             |(label, sets)| {
                 let point = |step: u64| {
                     let bytes = workload.memory / 20 * step;
-                    let supply = crate::model::admission::Supply {
-                        sets,
-                        ..super::describe::supply(&profile, bytes)
-                    };
-                    let fit = capacity(&supply, &Standing::new(group.rate, 1), group.write);
-                    (bytes as f64 / MIB as f64, fit.sessions as f64)
+                    let memory_bytes = BufferPool::admission_bytes(bytes);
+                    let mut forecast = Forecast::new(
+                        std::slice::from_ref(&profile),
+                        Default::default(),
+                        memory_bytes,
+                    );
+                    forecast.sets = sets;
+                    let terms = Standing::new(group.rate, 1);
+                    let fitting =
+                        forecast.most(|count| forecast.sessions(&terms, group.write, count, false));
+                    (bytes as f64 / MIB as f64, fitting as f64)
                 };
                 (label.to_owned(), (0..=40).map(point).collect())
             },
@@ -187,9 +213,8 @@ pub fn run(args: &Args) -> Result<()> {
     if let Some(share) = args.flash.flash {
         return args.flash.run(share, &workload, disk, args.json);
     }
-    if !args.several.disks.is_empty() {
-        return args.several.run(&workload, &disk, args.json);
-    }
+    let is_divisible = disk.bytes > 512 * MIB || args.disks.iter().all(|&count| count == 1);
+    ensure!(is_divisible, "these disks are too small to be divided into regions");
     let orders = match &args.order[..] {
         _ if args.all_orders => Order::value_variants(),
         [] => &[Order::SortingSets],
@@ -201,16 +226,19 @@ pub fn run(args: &Args) -> Result<()> {
         args.sets.iter().map(|&sets| Some(sets.into())).collect()
     };
     let mut rows = Vec::new();
-    for order in orders {
-        for (sets, slack_use) in
-            set_counts.iter().flat_map(|&sets| args.slack.iter().map(move |&slack| (sets, slack)))
-        {
-            let mut policy = order.policy(&disk);
-            (policy.sets, policy.slack_use, policy.admission) =
-                (sets.or(policy.sets), slack_use, !args.no_admission);
-            let outcome = sim::run(&workload, &disk, Default::default(), policy);
-            rows.push(Row { order: name(order), slack: name(&slack_use), outcome });
-        }
+    for (&layout, &disks, order, sets, &slack_use) in
+        iproduct!(&args.layout, &args.disks, orders, set_counts, &args.slack)
+    {
+        let layout = match layout {
+            Striping::Stripe(width) if disks > 1 => Striping::Stripe(width.min(disks)),
+            _ => Striping::Whole,
+        };
+        let files = Choice { copies: args.copies, layout: Some(layout) }.for_disks(disks.into())?;
+        let mut policy = order.policy(&disk);
+        (policy.sets, policy.slack_use, policy.admission) =
+            (sets.or(policy.sets), slack_use, !args.no_admission);
+        let outcome = sim::run(&workload, &disk, Shape { disks: disks.into(), files }, policy);
+        rows.push(Row { disks, layout, order: name(order), slack: name(&slack_use), outcome });
     }
     if let (Some(dir), Some(first)) = (&args.plots, rows.first()) {
         plot(dir, &workload, &disk, &first.outcome)
@@ -219,12 +247,14 @@ pub fn run(args: &Args) -> Result<()> {
     if args.json {
         return json(&rows);
     }
-    let cells = |Row { order, slack, outcome: o }: Row| {
+    let cells = |Row { disks, layout, order, slack, outcome: o }: Row| {
         let [latency, start, request, growth] =
             [o.start_latency_s, o.start_mean_s, o.request_mean_ms, o.slack_growth]
                 .map(|value| format!("{value:.2}"));
         let late = o.late_calls + o.late_predictive_calls;
         [
+            disks.to_string(),
+            layout.to_string(),
             order,
             slack,
             o.sets.to_string(),
@@ -235,9 +265,12 @@ pub fn run(args: &Args) -> Result<()> {
             request,
             growth,
             format!("{:.1}", o.bulk_bytes_s / 1e6),
+            show_size(o.memory_bytes),
         ]
     };
     let header = [
+        " DISKS",
+        "LAYOUT",
         "ORDER",
         "SLACK",
         " SETS",
@@ -248,6 +281,7 @@ pub fn run(args: &Args) -> Result<()> {
         " REQUEST ms",
         " SLACK s/s",
         " BULK MB/s",
+        " BUFFERS",
     ];
     table(header, rows.into_iter().map(cells));
     Ok(())

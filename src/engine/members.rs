@@ -4,7 +4,7 @@ use super::Engine;
 use crate::base::{Error, Result, Seconds, ensure};
 use crate::catalog::Mode;
 use crate::model::Demand;
-use crate::roster::{Member, MemberId, Presence, Roster, Shelf};
+use crate::roster::{Member, MemberId, Presence, Shelf};
 use crate::sched::StreamId;
 
 /// A recorder moves to other disks when its own have room for less of it than this.
@@ -49,7 +49,7 @@ impl Engine {
         let terms = self.pool.scheduler().agreement().overall();
         self.catalog.set_busy(terms.disks.iter().map(|(&id, terms)| (id, terms.share)).collect());
         let (used, roster) = (self.catalog.space().use_of_members().0, self.catalog.roster());
-        let Some(open) = self.catalog.space().open_bytes() else { return };
+        let open = self.catalog.space().open_bytes();
         let fullness = |(&id, member): (&MemberId, &Member)| {
             let is_full = open.get(&id).is_none_or(|&bytes| bytes < roster.raw_bytes() / 2048);
             (
@@ -76,15 +76,13 @@ impl Engine {
         }
     }
 
-    /// Gives the one device, which is at `path`, its first labels. Returns the generation for
+    /// Gives the one device its first labels. Returns the generation for
     /// [`crate::catalog::Catalog::await_superblock`].
-    pub fn begin_labels(&mut self, path: &[u8]) -> Result<u64> {
+    pub fn begin_labels(&mut self) -> Result<u64> {
         let works = self.catalog.roster().presence(0) == Presence::Working;
         ensure(*self.catalog.mode() == Mode::Writable && works, Error::Io)?;
         ensure(!self.pool.is_gating(), Error::Blocked)?;
-        let superblock = self.catalog.superblock();
-        let member = Member::new(superblock.volume_bytes, superblock.timing.clone(), path);
-        let roster = Roster::of_single(superblock.uuid, member);
+        let roster = self.catalog.roster().with_labels(self.catalog.superblock().uuid);
         self.pool.begin_labels(&roster);
         let generation = self.catalog.take_roster(roster);
         self.follow_members();

@@ -24,7 +24,9 @@ pub const HAS_MEMBERS: u64 = 1;
 const EXTENSION_OFFSET: usize = 377 - codec::SEAL_BYTES;
 
 /// What mkfs measured.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode, serde::Serialize, serde::Deserialize)]
+#[derive(
+    Clone, Debug, Default, PartialEq, Eq, Encode, Decode, serde::Serialize, serde::Deserialize,
+)]
 pub struct Timing {
     pub seek_least_ns: u64,
     pub seek_root_ns: u64,

@@ -1,4 +1,4 @@
-//! What a check and a repair must heed on a volume of several disks: absent is not lost.
+//! What a check and a repair must heed when disks are missing: absent is not lost.
 
 use super::{Checked, Problem, check, repair};
 use crate::catalog::fresh_log::{data_bytes, derive_space};
@@ -12,7 +12,7 @@ use itertools::Itertools;
 
 /// The check of a volume whose journal is on missing members, if it is.
 fn check_absent(members: &Joined, roster: &Roster) -> Result<Option<Checked>> {
-    let superblock = Superblock::find(members)?.superblock;
+    let superblock = Superblock::find(members.device())?.superblock;
     let probe =
         roster.is_degraded().then(|| replay(members, &superblock, Care::Mount, &mut |_| {}));
     let Some(mut replay) = probe.filter(|replay| stops_at_absence(replay, roster)) else {
@@ -24,7 +24,7 @@ fn check_absent(members: &Joined, roster: &Roster) -> Result<Option<Checked>> {
     replay.meta = survivors.meta;
     replay.tail.sequence = replay.tail.sequence.max(survivors.sequence);
     Ok(Some(Checked {
-        data_bytes: data_bytes(&superblock, Some(roster), &replay.meta),
+        data_bytes: data_bytes(&superblock, roster, &replay.meta),
         total_bytes: roster.capacity(replay.meta.copies().1),
         reserved: fixed_areas(superblock.volume_bytes).collect(),
         problems: vec![Problem::JournalAbsent],
@@ -39,17 +39,19 @@ pub fn check_members(members: &Joined, progress: &mut dyn FnMut(u64)) -> Result<
     if let Some(checked) = check_absent(members, &roster)? {
         return Ok(checked);
     }
-    let mut checked = check(members, progress)?;
+    let mut checked = check(members.device(), progress)?;
     let Checked { superblock, replay, problems, .. } = &mut checked;
     let end = superblock.log_reaches.max(replay.tail.sequence);
-    let survivors = (!replay.lost.is_empty()).then(|| recover(members, superblock)).flatten();
+    let survivors = (!replay.lost.is_empty() && roster.has_inventories())
+        .then(|| recover(members, superblock))
+        .flatten();
     // An older inventory is better only than a journal of which most is gone.
     if let Some(survivors) = survivors.filter(|found| {
         found.sequence >= end || found.meta.inodes.len() > 2 * replay.meta.inodes.len()
     }) {
         *problems = vec![Problem::JournalReplaced { is_current: survivors.sequence >= end }];
         replay.meta = survivors.meta;
-        checked.data_bytes = data_bytes(superblock, Some(&roster), &replay.meta);
+        checked.data_bytes = data_bytes(superblock, &roster, &replay.meta);
     }
     Ok(checked)
 }
@@ -77,10 +79,10 @@ pub fn objection(roster: &Roster, checked: &Checked, seen: Option<Stamp>) -> Opt
 pub fn repair_by_force(members: &Joined, checked: Checked) -> Result<Stamp> {
     let (Checked { superblock, replay, reserved, .. }, mut roster) = (&checked, members.roster());
     roster.forget_past();
-    let mut space = derive_space(superblock, Some(&roster), &replay.meta, reserved);
+    let mut space = derive_space(superblock, &roster, &replay.meta, reserved);
     let needed = 4 * (replay.meta.live_bytes() + superblock.cluster_bytes);
     while space.free_for_log() < needed && space.carve_for_log_anywhere() {}
-    let members = Joined::new(space.roster().cloned().unwrap_or(roster), members.devices().clone());
+    let members = Joined::new(space.roster().clone(), members.devices().clone());
     repair(&members, checked)?;
     // The place after the log's end must not be one that only a missing member has.
     let superblock = Superblock::find(&members)?.superblock;

@@ -9,11 +9,12 @@ pub mod extract;
 pub mod members;
 
 use crate::base::{DiskAddress, show_size};
-use crate::catalog::fresh_log::{data_bytes, derive_space, roster_of, write_fresh_log};
+use crate::catalog::fresh_log::{data_bytes, derive_space, write_fresh_log};
 use crate::device::Device;
 use crate::format::{Extent, Ino, Kind, MAX_EPOCH, Superblock, fixed_areas};
 use crate::meta::audit::{Finding, audit, barred_blocks, metadata_blocks};
 use crate::meta::{Care, Replay, log_reader::replay};
+use crate::roster::Roster;
 use crate::space::releases::STATEMENTS;
 use anyhow::Result;
 use rangemap::RangeSet;
@@ -90,7 +91,7 @@ fn files_with_holes(replay: &Replay) -> impl Iterator<Item = Ino> {
 pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Checked> {
     let found = Superblock::find(device)?;
     let superblock = found.superblock;
-    let roster = roster_of(device, &superblock)?;
+    let roster = Roster::stored_on(device, &superblock)?;
     let mut problems: Vec<Problem> =
         found.damaged.into_iter().map(Problem::SuperblockCopy).collect();
     let mut replay = replay(device, &superblock, Care::Salvage, progress);
@@ -108,28 +109,27 @@ pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Check
         let segments = replay.segments.iter().flat_map(|segment| segment.ranges());
         fixed_areas(superblock.volume_bytes).chain(segments).collect()
     });
-    let findings = audit(&mut replay, &barred_blocks(&reserved, roster.as_ref()));
+    let findings = audit(&mut replay, &barred_blocks(&reserved, &roster));
     let named = |finding: Finding| Problem::File { path: replay.meta.path(finding.ino), finding };
     problems.extend(findings.into_iter().map(named));
     if !replay.lost.is_empty() {
         let path = |ino: Ino| replay.meta.path(ino);
         problems.extend(files_with_holes(&replay).map(path).map(Problem::Holes));
-        let space = derive_space(&superblock, roster.as_ref(), &replay.meta, &RangeSet::new());
+        let space = derive_space(&superblock, &roster, &replay.meta, &RangeSet::new());
         let is_shared = |extent: &Extent| space.shared_within(&extent.blocks()) > 0;
         let sharing = replay.meta.inodes.iter().filter(|(_, i)| i.extents().iter().any(is_shared));
         problems.extend(sharing.map(|(ino, _)| Problem::Shares(path(ino))));
         let lost_blocks: u64 = replay.lost.iter().map(|lost| lost.end - lost.start).sum();
         problems.extend((lost_blocks >= STATEMENTS as u64).then_some(Problem::Unverified));
     }
-    let data_bytes = data_bytes(&superblock, roster.as_ref(), &replay.meta);
+    let data_bytes = data_bytes(&superblock, &roster, &replay.meta);
     if superblock.clean
         && superblock.data_bytes != data_bytes
         && problems.iter().all(Problem::is_harmless)
     {
         problems.push(Problem::Books(superblock.data_bytes, data_bytes));
     }
-    let total_bytes =
-        roster.map_or(superblock.volume_bytes, |roster| roster.capacity(replay.meta.copies().1));
+    let total_bytes = roster.capacity(replay.meta.copies().1);
     Ok(Checked { superblock, replay, problems, data_bytes, total_bytes, reserved })
 }
 

@@ -113,7 +113,6 @@ impl Errand {
                     hide_outside(&mut status, &top);
                 }
                 name_processes(&mut status);
-                self.devices.name_only(&mut status.devices);
                 Ok(json!(status))
             }
             Command::Info => {
@@ -179,11 +178,7 @@ impl Errand {
                 self.check_owns_volume()?;
                 Ok(json!(devices::grow(&self.service)?))
             }
-            Command::Devices => {
-                let mut list = self.service.attempt(|volume| Ok(volume.devices()))?;
-                self.devices.name_only(&mut list.devices);
-                Ok(json!(list))
-            }
+            Command::Devices => Ok(json!(self.service.attempt(|volume| Ok(volume.devices()))?)),
             Command::CheckDevice { bytes, is_flash, replaces } => {
                 self.check_owns_volume()?;
                 self.call(move |volume| volume.check_addition(bytes, is_flash, replaces))

@@ -68,7 +68,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         Ok((Arc::new(file), source.canonicalize()?, dir))
     })?;
     let (name, mut place) = (show_path(&source), Place { namespace, source, dir });
-    let devices = OpenDevices::new(file.clone(), place.source.clone(), options.simulate.clone());
+    let devices = OpenDevices::new(file.clone(), options.simulate.clone());
     let advice = "Name what is missing with -o device=PATH, or mount without it with -o degraded";
     let search = Search {
         named: &options.devices,
@@ -82,25 +82,22 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         .namespace
         .enter(|| search.open((&place.source, file.clone()), |file| devices.adopt(file)))
         .map_err(halves::explain)?;
-    if let Some(cause) = objection(&file, members.as_ref()).filter(|_| !options.volume.read_only) {
+    if let Some(cause) = objection(&file, &members).filter(|_| !options.volume.read_only) {
         let forced = if options.degraded { "degraded,force" } else { "force" };
         ensure!(options.force, "{name}: {cause} with -o {forced}");
     }
-    if members.is_some() && file.is_block {
+    // The device that was named may leave the volume, and its link then leads to another member.
+    if members.roster().has_labels() && file.is_block {
         let link = place.namespace.enter(|| Ok(crate::host::mounts::link_to(&place.source)))?;
         place.source = link.unwrap_or(place.source);
     }
-    let device = devices.adopt(file.clone())?;
     let (degraded, tenant, mounter) =
         (options.degraded, Tenant::this_process(), geteuid().as_raw());
     let volume_options = Options { degraded, tenant, mounter, ..options.volume.clone() };
-    let volume = match members {
-        Some(members) => Volume::open_members(&members, volume_options),
-        None => Volume::open(device.clone(), volume_options),
-    };
-    let volume = volume.with_context(|| name.clone())?;
+    let volume = Volume::open(&members, volume_options).with_context(|| name.clone())?;
+    drop(members);
     if !options.volume.read_only
-        && volume.roster().is_none()
+        && !volume.catalog().superblock().has_members()
         && let Err(cause) = erase_ext_backups(&*file, &volume)
     {
         tracing::warn!("cannot erase the superblocks of a former ext4: {cause}");
@@ -108,7 +105,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     crate::host::sys::trim_heap();
     let mut stop = Stop::listen(is_detached)?;
     crate::host::sys::raise_priority();
-    let service = Service::start(volume, device)?;
+    let service = Service::start(volume)?;
     service.set_commits_at_once(commits_at_once(options.flags));
     let remembering = Remembering::start(service.clone())?;
 

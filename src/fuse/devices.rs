@@ -1,26 +1,23 @@
 //! The daemon's open devices, and its half of `cmfs device`.
 
 use crate::api::control::NewDevice;
-use crate::api::reports::DeviceReport;
 use crate::base::{Clock, Error, show_path};
 use crate::device::signature::Unmarked;
 use crate::device::simulated::SimulatedDisk;
 use crate::device::{Device, FileDevice, Mechanics, block_floor};
 use crate::format::{Superblock, SuperblockError, VOLUME_BYTES};
-use crate::mover::grow::Grow;
 use crate::roster::{Member, MemberId, label::Label};
 use crate::service::Service;
-use crate::volume::{Volume, members::TOO_FEW_DISKS};
+use crate::volume::{Volume, members::Grow, members::TOO_FEW_DISKS};
 use anyhow::{Context, Result, bail, ensure};
 use parking_lot::Mutex;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Weak};
 
 pub struct OpenDevices {
     /// The one that the mount is of. The others are closed when they leave the volume.
     pub source: Arc<FileDevice>,
-    path: PathBuf,
     others: Mutex<Vec<Weak<FileDevice>>>,
     simulated: Option<Mechanics>,
     one_at_a_time: Mutex<()>,
@@ -28,17 +25,10 @@ pub struct OpenDevices {
 
 /// Takes in the space that the devices have grown by, and returns how much that is.
 pub fn grow(service: &Service) -> Result<u64> {
-    let Some(devices) =
-        service.attempt(|volume| Ok(volume.roster().map(|_| volume.engine().pool.devices())))?
-    else {
-        let (bytes, mut grow) = (service.device.size()?, Grow::default());
-        return Ok(service.call(move |volume| volume.grow(&mut grow, bytes))?);
-    };
-    let size = |(id, device): (MemberId, Arc<dyn Device>)| {
-        Some((id, block_floor(device.size().ok()?).min(*VOLUME_BYTES.end())))
-    };
-    let sizes: Vec<(MemberId, u64)> = devices.into_iter().filter_map(size).collect();
-    let added = service.attempt(|volume| volume.grow_members(&sizes))?;
+    let devices = service.inspect(|volume| volume.engine().pool.devices());
+    let sizes = Vec::from_iter(devices.iter().filter_map(|(&id, it)| Some((id, it.size().ok()?))));
+    let mut grow = Grow::default();
+    let added = service.call(move |volume| volume.grow(&mut grow, &sizes))?;
     await_roster(service).map(|()| added)
 }
 
@@ -48,10 +38,9 @@ fn await_roster(service: &Service) -> Result<()> {
 }
 
 impl OpenDevices {
-    pub fn new(source: Arc<FileDevice>, path: PathBuf, simulated: Option<Mechanics>) -> Arc<Self> {
+    pub fn new(source: Arc<FileDevice>, simulated: Option<Mechanics>) -> Arc<Self> {
         Arc::new(Self {
             source,
-            path,
             others: Mutex::default(),
             simulated,
             one_at_a_time: Mutex::default(),
@@ -73,13 +62,6 @@ impl OpenDevices {
         self.others.lock().iter().filter_map(Weak::upgrade).chain([self.source.clone()]).collect()
     }
 
-    /// A volume of one device does not know its path.
-    pub fn name_only(&self, reports: &mut [DeviceReport]) {
-        if let [only] = reports {
-            only.path.get_or_insert_with(|| show_path(&self.path));
-        }
-    }
-
     /// Takes in a device that is blank and measured, or a member that was missing.
     pub fn add(&self, service: &Arc<Service>, new: NewDevice) -> Result<MemberId> {
         let _alone = self.one_at_a_time.lock();
@@ -89,8 +71,7 @@ impl OpenDevices {
         let id = match new.measured {
             None => {
                 let label = Label::read(&*file).with_context(|| format!("{name} has no label"))?;
-                let is_backup =
-                    |volume: &Volume| volume.roster().is_some_and(|it| it.is_backup(&label, path));
+                let is_backup = |volume: &Volume| volume.roster().is_backup(&label, path);
                 ensure!(
                     !(new.is_unasked && service.inspect(is_backup)),
                     "{name} is an old copy of a disk; `cmfs device add` overwrites it with what it lacks"
@@ -108,8 +89,7 @@ impl OpenDevices {
                     is_blank && fits && timing.is_valid(),
                     "{name} has changed since it was measured"
                 );
-                let source = self.path.as_os_str().as_bytes().to_vec();
-                service.call(move |volume| volume.begin_labels(&source))?;
+                service.call(Volume::begin_labels)?;
                 let member = Member::new(bytes, timing, path);
                 let member = if new.is_flash { member.into_flash() } else { member };
                 let (roster, id) =
@@ -133,8 +113,9 @@ impl OpenDevices {
         let file = FileDevice::open(Path::new(&path), true)?;
         let Some(label) = Label::read(&Unmarked(&file)) else { return Ok(None) };
         let known = service.inspect(|volume| {
-            let roster = volume.roster().filter(|_| volume.depends_on(&label))?;
-            Some((roster.clone(), volume.catalog().superblock().clone()))
+            volume
+                .depends_on(&label)
+                .then(|| (volume.roster().clone(), volume.catalog().superblock().clone()))
         });
         let Some((roster, superblock)) = known else { return Ok(None) };
         roster

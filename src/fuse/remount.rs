@@ -45,10 +45,10 @@ impl Remounter {
         let known = self.service.attempt(|volume| {
             let is_read_only = *volume.catalog().mode() == Mode::ReadOnly;
             Ok(is_read_only
-                .then(|| (volume.catalog().superblock().clone(), volume.roster().cloned())))
+                .then(|| (volume.catalog().superblock().clone(), volume.roster().clone())))
         })?;
         Ok(known.and_then(|(superblock, roster)| {
-            let outdated = || roster?.outdated_by(recall(superblock.uuid));
+            let outdated = || roster.outdated_by(recall(superblock.uuid));
             superblock.objection(self.devices.source.is_block).or_else(outdated)
         }))
     }
@@ -63,8 +63,7 @@ impl Remounter {
                 ensure!(is_forced, "{cause} with -o remount,rw,force");
             }
             self.devices.all().iter().try_for_each(|device| device.make_writable())?;
-            let device = &*self.service.device;
-            self.service.attempt(|volume| Ok(volume.remount_writable(device)))??;
+            self.service.attempt(|volume| Ok(volume.remount_writable()))??;
         }
         self.service.set_commits_at_once(commits_at_once(flags));
         Ok(self.service.attempt(|volume| {

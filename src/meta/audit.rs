@@ -9,7 +9,7 @@ use crate::base::{DiskAddress, show_name, wall_time};
 use crate::format::{
     Attrs, Extent, Ino, MAX_FILE_BYTES, MAX_INO, ROOT, Record, Segment, Superblock, fixed_areas,
 };
-use crate::roster::{Region, Roster};
+use crate::roster::Roster;
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
@@ -248,16 +248,13 @@ pub fn metadata_blocks(
 }
 
 /// The `reserved` blocks, and the addresses that no region has.
-pub fn barred_blocks(
-    reserved: &RangeSet<DiskAddress>,
-    roster: Option<&Roster>,
-) -> RangeSet<DiskAddress> {
-    let mut barred = reserved.clone();
-    if let Some(roster) = roster {
-        let mapped: RangeSet<DiskAddress> = roster.regions().iter().map(Region::blocks).collect();
-        barred.extend(mapped.gaps(&(DiskAddress::START..DiskAddress::BEYOND)));
-    }
-    barred
+pub fn barred_blocks(reserved: &RangeSet<DiskAddress>, roster: &Roster) -> RangeSet<DiskAddress> {
+    let mapped = roster.regions().mapped();
+    reserved
+        .iter()
+        .cloned()
+        .chain(mapped.gaps(&(DiskAddress::START..DiskAddress::BEYOND)))
+        .collect()
 }
 
 /// `reserved` holds the blocks that no file may have.

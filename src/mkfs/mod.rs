@@ -58,16 +58,19 @@ pub fn format_members(
     for (device, member) in members {
         devices.insert(roster.enrol(member).context("a volume has at most 64 disks")?, device);
     }
-    let mut space =
-        Space::derive(RangeSet::new(), superblock.cluster_bytes, iter::empty(), iter::empty());
-    space.adopt(roster, policy.copies);
+    let mut space = Space::derive(
+        (roster, policy.copies),
+        superblock.cluster_bytes,
+        iter::empty(),
+        iter::empty(),
+    );
     while space.free_for_log() < FIRST_LOG_CLUSTERS * superblock.cluster_bytes {
         ensure!(
             space.carve_for_log(Tier::Both) || space.carve_for_log(Tier::Disk),
             "the disks have no room for the journal"
         );
     }
-    let joined = Joined::new(space.roster().context("the roster is gone")?.clone(), devices);
+    let joined = Joined::new(space.roster().clone(), devices);
     write_fresh_log(&joined, &mut superblock, &meta, &RangeSet::new())?;
     Ok(superblock)
 }

@@ -1,7 +1,6 @@
 //! What a file's place on the disk means for the time to read it.
 
-use super::profile::DiskProfile;
-use crate::base::{ByteRate, DiskAddress};
+use crate::base::DiskAddress;
 use crate::format::{Extent, Ino, RUN_BYTES};
 use crate::roster::{MemberId, Want};
 use std::{collections::BTreeSet, ops::Range, sync::Arc};
@@ -9,21 +8,21 @@ use std::{collections::BTreeSet, ops::Range, sync::Arc};
 /// Windows of more pieces than this are bounded by repeating the longest one.
 pub(super) const TABULATED: usize = 32;
 
-/// A file with more extents is bounded by the shortest of the rest, in the slowest band.
+/// A file with more extents is bounded by the shortest of the rest.
 const EXACT_EXTENTS: usize = 16_384;
 
 /// An itinerary with a longer piece is charged for its file's own breaks too.
 const LONG_PIECE_BYTES: u64 = 2 * RUN_BYTES;
 
-/// Where among several disks a stream's data lies.
+/// Where a stream's data lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Site {
     /// From the first address to the second.
     Blocks(DiskAddress, DiskAddress),
     /// On the same disks as that address.
     Beside(DiskAddress),
-    /// In a file that is not known yet.
-    Anywhere(Want),
+    /// In a file that is not known yet, and is likely to lie between the two addresses.
+    Anywhere(Want, DiskAddress, DiskAddress),
     /// Where admission places this writer.
     New(Want),
     /// All of that file has a copy on flash, some of it on this member. While such members work, its blocks
@@ -33,11 +32,16 @@ pub enum Site {
     Fed(Ino, u64),
 }
 
+impl Site {
+    /// In any band of any disk.
+    pub fn anywhere(want: Want) -> Self {
+        Self::Anywhere(want, DiskAddress::START, DiskAddress::START)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Layout {
     pub sites: Arc<BTreeSet<Site>>,
-    /// The read rate of the slowest band that the data lies in.
-    pub band_bytes_s: ByteRate,
     /// A window must be longer than `spans[k]` to touch `k + 2` pieces.
     spans: Vec<u64>,
     pieces: u64,
@@ -48,47 +52,35 @@ pub struct Layout {
 }
 
 impl Layout {
-    pub fn contiguous(band_bytes_s: ByteRate) -> Self {
-        Self {
-            sites: Arc::default(),
-            band_bytes_s,
-            spans: Vec::new(),
-            pieces: 1,
-            margin_bytes: 0,
-            held_bytes: 0,
-        }
+    pub fn contiguous() -> Self {
+        Self { sites: Arc::default(), spans: Vec::new(), pieces: 1, margin_bytes: 0, held_bytes: 0 }
     }
 
     /// Space that is still to be allocated, from free runs of at least `run_bytes`.
-    pub fn in_runs(band_bytes_s: ByteRate, run_bytes: u64) -> Self {
-        Self { spans: vec![run_bytes.max(1)], pieces: u64::MAX, ..Self::contiguous(band_bytes_s) }
+    pub fn in_runs(run_bytes: u64) -> Self {
+        Self { spans: vec![run_bytes.max(1)], pieces: u64::MAX, ..Self::contiguous() }
     }
 
     /// A file that is not known yet, whose pieces have at least `piece_bytes`.
-    pub fn in_pieces(band_bytes_s: ByteRate, piece_bytes: u64) -> Self {
+    pub fn in_pieces(piece_bytes: u64) -> Self {
         let spans = (0..TABULATED as u64).map(|inner| inner * piece_bytes.max(1)).collect();
-        Self { spans, pieces: u64::MAX, ..Self::contiguous(band_bytes_s) }
+        Self { spans, pieces: u64::MAX, ..Self::contiguous() }
     }
 
-    pub fn of<'a>(extents: impl IntoIterator<Item = &'a Extent>, disk: &DiskProfile) -> Self {
+    pub fn of<'a>(extents: impl IntoIterator<Item = &'a Extent>) -> Self {
         let mut extents = extents.into_iter();
         let head: Vec<Extent> = extents.by_ref().take(EXACT_EXTENTS).copied().collect();
-        let rates = head.iter().map(|extent| disk.rate_within(&extent.blocks()));
-        let band_bytes_s = rates.reduce(ByteRate::min).unwrap_or_else(|| disk.slowest_rate());
         let spans = (0..head.len().saturating_sub(1).min(TABULATED)).map(|inner| {
             let between = |run: &[Extent]| run[inner + 1].offset - run[0].end();
             head.windows(inner + 2).map(between).min().unwrap_or(0)
         });
-        let exact = Self {
-            spans: spans.collect(),
-            pieces: head.len().max(1) as u64,
-            ..Self::contiguous(band_bytes_s)
-        };
+        let exact =
+            Self { spans: spans.collect(), pieces: head.len().max(1) as u64, ..Self::contiguous() };
         // The rest of a very long list costs one look at each extent.
         match extents.map(|extent| extent.len).min() {
             Some(shortest) => {
                 let seam = head.iter().rev().take(TABULATED).map(|extent| extent.len);
-                exact.or(&Self::in_pieces(disk.slowest_rate(), seam.fold(shortest, u64::min)))
+                exact.or(&Self::in_pieces(seam.fold(shortest, u64::min)))
             }
             None => exact,
         }
@@ -173,7 +165,6 @@ impl Layout {
         let spans =
             (0..TABULATED.min((pieces - 1).min(TABULATED as u64) as usize)).map(span).collect();
         Self {
-            band_bytes_s: self.band_bytes_s.min(other.band_bytes_s),
             spans,
             pieces,
             sites: self.sites.clone(),
@@ -199,11 +190,9 @@ impl Layout {
 mod tests {
     use super::*;
     use crate::base::FileOffset;
-    use crate::device::mechanics::Mechanics;
 
     #[test]
     fn the_bound_covers_every_window_of_a_random_file() {
-        let disk = DiskProfile::of(&Mechanics::named("7200rpm").unwrap());
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..200 {
             let mut offset = 0;
@@ -218,13 +207,12 @@ mod tests {
                     extent
                 })
                 .collect();
-            let (layout, bytes) = (Layout::of(&extents, &disk), rng.u64(1..2000));
+            let (layout, bytes) = (Layout::of(&extents), rng.u64(1..2000));
             let touched = |at| extents.iter().filter_map(|e| e.clip(&(at..at + bytes))).count();
             let most = (0..offset).map(touched).max().unwrap() as u64;
             assert!(layout.pieces(bytes) >= most);
             assert!(
-                layout.or(&Layout::in_runs(ByteRate(1.0), 500)).pieces(bytes)
-                    >= most.max(bytes.div_ceil(500))
+                layout.or(&Layout::in_runs(500)).pieces(bytes) >= most.max(bytes.div_ceil(500))
             );
             assert!(most > 30 || layout.pieces(bytes) <= most + 1);
         }

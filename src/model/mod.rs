@@ -8,11 +8,11 @@ pub mod itinerary;
 pub mod layout;
 pub mod monitor;
 pub mod pirate;
-pub mod plan;
 pub mod profile;
 pub mod spread;
 pub mod standing;
 pub mod terms;
+pub mod thesis;
 pub mod timeline;
 pub mod variable_rate;
 

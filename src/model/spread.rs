@@ -3,11 +3,11 @@
 use super::demand::Demand;
 use super::layout::Site;
 use super::profile::DiskProfile;
-use crate::base::{ByteRate, DiskAddress, Seconds};
+use crate::base::{ByteRate, DiskAddress, Seconds, common};
 use crate::device::Access;
-use crate::format::{BANDS, VOLUME_BYTES};
 use crate::roster::{MemberId, Presence, Region, Roster, Shelf, Tier, Want};
-use std::{collections::BTreeMap, sync::Arc};
+use itertools::Itertools;
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 /// A stream that stays in one chunk for longer has that chunk's disk to itself, as far as any
 /// buffer can tell.
@@ -50,21 +50,19 @@ pub struct Spread {
 pub type Placed<'a> = (&'a Demand, &'a Spread);
 
 impl Spread {
-    /// For a stream whose addresses are those of the one disk.
-    pub fn on_only_disk(demand: &Demand) -> Self {
-        let band_bytes_s = demand.layout.band_bytes_s;
-        Self {
-            shares: vec![Share { disk: 0, when: When::Always, columns: 1.0, band_bytes_s }],
-            width: 1,
-            chunk_bytes: 0,
-            piece_bytes: u64::MAX,
-            fails_over: false,
-        }
-    }
-
     /// What it asks while all disks work.
     pub fn usual_shares(&self) -> impl Iterator<Item = &Share> {
         self.shares.iter().filter(|share| share.when == When::Always)
+    }
+
+    /// How fast the first of these blocks are read, as a share of the rate that was charged for their disk.
+    pub fn speed_at(&self, roster: &Roster, blocks: Range<DiskAddress>) -> Option<f64> {
+        let span = roster.regions().spans(blocks).next()?;
+        let (leg, bytes) = span.legs.first().map(|leg| (leg, span.on(leg)))?;
+        let charged = self.usual_shares().find(|share| share.disk == leg.member)?.band_bytes_s;
+        let member = roster.members().get(&leg.member)?;
+        let disk = DiskProfile::timed(&member.timing, member.bytes);
+        Some(disk.rate_within(&(DiskAddress(bytes.start)..DiskAddress(bytes.end))).0 / charged.0)
     }
 }
 
@@ -93,7 +91,7 @@ impl Geography {
         Self { disks: roster.members().iter().map(profile).collect(), roster }
     }
 
-    /// Sizes the transfers: the slowest disk, with its mean rate at every address.
+    /// Sizes the transfers.
     pub fn slowest_disk(&self) -> DiskProfile {
         let slowness = |disk: &&Arc<DiskProfile>| {
             (disk.is_mechanical(), std::cmp::Reverse(disk.slowest_rate().whole()))
@@ -102,14 +100,7 @@ impl Geography {
             (!self.roster.is_flash(**id), slowness(disk))
         };
         let (_, slowest) = self.disks.iter().max_by_key(rank).expect("a roster has a member");
-        if !self.roster.has_labels() {
-            return (**slowest).clone();
-        }
-        DiskProfile {
-            bytes: *VOLUME_BYTES.end(),
-            band_bytes_s: [slowest.mean_rate(); BANDS],
-            ..(**slowest).clone()
-        }
+        (**slowest).clone()
     }
 
     fn slowest_bands(
@@ -119,14 +110,32 @@ impl Geography {
         members.filter_map(|id| Some((id, self.disks.get(&id)?.slowest_rate()))).collect()
     }
 
+    /// The slowest rate of each disk that has any of the blocks.
+    fn bands_within(&self, blocks: &Range<DiskAddress>) -> BTreeMap<MemberId, ByteRate> {
+        let regions = self.roster.regions().overlapping(blocks);
+        let rates = regions.flat_map(|region| {
+            let offsets = region.offsets_of(blocks);
+            region.legs().filter_map(move |leg| {
+                let bytes = DiskAddress(leg.at + offsets.start)..DiskAddress(leg.at + offsets.end);
+                Some((leg.member, self.disks.get(&leg.member)?.rate_within(&bytes)))
+            })
+        });
+        rates.into_grouping_map().reduce(|a, _, b| a.min(b)).into_iter().collect()
+    }
+
+    /// Those of the members that are not missing. If all are, a stream waits for them.
+    fn present(&self, members: impl Iterator<Item = MemberId> + Clone) -> Vec<MemberId> {
+        let is_there = |&id: &MemberId| self.roster.presence(id) != Presence::Missing;
+        let has_any = members.clone().any(|id| is_there(&id));
+        members.filter(|id| is_there(id) || !has_any).collect()
+    }
+
     fn shelf(&self, shelf: &Shelf, access: Access) -> Place {
         let mut columns = BTreeMap::new();
         for legs in &shelf.columns {
-            let there =
-                legs.iter().copied().filter(|&id| self.roster.presence(id) != Presence::Missing);
             // A leg on flash that is about to go carries nothing.
-            let there: Vec<MemberId> =
-                there.filter(|&id| shelf.tier != Tier::Disk || !self.roster.is_flash(id)).collect();
+            let carries = |&id: &MemberId| shelf.tier != Tier::Disk || !self.roster.is_flash(id);
+            let there = self.present(legs.iter().copied().filter(carries));
             let served: Vec<(MemberId, When)> = match (access, &there[..]) {
                 (Access::Read, &[first, second, ..]) => {
                     vec![(first, When::Always), (second, When::Failed(first))]
@@ -139,16 +148,8 @@ impl Geography {
         Place { width, chunk_bytes: shelf.chunk_bytes, leg_bytes: u64::MAX, columns, bands }
     }
 
-    fn region(&self, region: &Region, access: Access) -> Place {
-        let mut bands = BTreeMap::new();
-        for (leg, disk) in region.legs().filter_map(|leg| Some((leg, self.disks.get(&leg.member)?)))
-        {
-            let rate = disk.rate_within(&DiskAddress(leg.at).span(region.leg_bytes));
-            bands
-                .entry(leg.member)
-                .and_modify(|least: &mut ByteRate| *least = least.min(rate))
-                .or_insert(rate);
-        }
+    fn region(&self, region: &Region, blocks: &Range<DiskAddress>, access: Access) -> Place {
+        let bands = self.bands_within(&common(blocks, &region.blocks()));
         // An extent may run on into the next region, which may lie elsewhere.
         let next =
             self.roster.regions().at(region.blocks().end).filter(|next| !region.runs_into(next));
@@ -159,11 +160,13 @@ impl Geography {
         }
     }
 
-    /// For a file that is not known yet.
-    fn anywhere(&self, want: Want) -> Place {
+    /// For a file that is not known yet, and is `likely` to lie in those blocks.
+    fn anywhere(&self, want: Want, likely: Range<DiskAddress>) -> Place {
         let there =
-            self.disks.keys().copied().filter(|&id| self.roster.presence(id) != Presence::Missing);
-        let bands = self.slowest_bands(there.filter(|&id| !self.roster.is_flash(id)));
+            self.present(self.disks.keys().copied().filter(|&id| !self.roster.is_flash(id)));
+        let (mut bands, known) =
+            (self.slowest_bands(there.into_iter()), self.bands_within(&likely));
+        bands.iter_mut().for_each(|(id, band)| *band = *known.get(id).unwrap_or(band));
         let is_striped = want.chunk_bytes > 0 && bands.len() > 1;
         let cases = [When::Always]
             .into_iter()
@@ -188,7 +191,7 @@ impl Geography {
             {
                 Some(bytes_s as f64 / demand.bytes_s.0)
             }
-            Site::Anywhere(_) => Some(1.0),
+            Site::Anywhere(..) => Some(1.0),
             _ => None,
         };
         demand.layout.sites.iter().filter_map(share).reduce(f64::max).unwrap_or(1.0).min(1.0)
@@ -202,7 +205,7 @@ impl Geography {
                 let share = |site: &Site| match *site {
                     Site::Flash(_, id) => (id == disk).then_some(1.0),
                     Site::Fed(..) => Some(2.0),
-                    Site::Anywhere(want) | Site::New(want) => {
+                    Site::Anywhere(want, ..) | Site::New(want) => {
                         (want.tier == Tier::Flash).then_some(1.0)
                     }
                     _ => None,
@@ -222,13 +225,14 @@ impl Geography {
     fn places(&self, demand: &Demand, shelf: Option<&Shelf>) -> Vec<Place> {
         let (regions, access) = (self.roster.regions(), demand.access);
         let of_site = |site: &Site| match *site {
-            Site::Blocks(start, end) => {
-                regions.overlapping(&(start..end)).map(|r| self.region(r, access)).collect()
-            }
+            Site::Blocks(start, end) => regions
+                .overlapping(&(start..end))
+                .map(|r| self.region(r, &(start..end), access))
+                .collect(),
             Site::Beside(address) => {
                 Vec::from_iter(regions.at(address).map(|r| self.shelf(&r.shelf(), access)))
             }
-            Site::Anywhere(want) => vec![self.anywhere(want)],
+            Site::Anywhere(want, start, end) => vec![self.anywhere(want, start..end)],
             Site::Flash(..) | Site::Fed(..) => Vec::new(),
             Site::New(_) => Vec::from_iter(shelf.map(|shelf| self.shelf(shelf, access))),
         };
@@ -238,9 +242,6 @@ impl Geography {
     /// A stream is in one place at a time, so each disk is charged the most that any place asks of it.
     /// A writer's new data goes to `shelf`.
     pub fn spread(&self, demand: &Demand, shelf: Option<&Shelf>) -> Spread {
-        if !self.roster.has_labels() {
-            return Spread::on_only_disk(demand);
-        }
         let part = self.left_to_disks(demand);
         let places = if part > 0.0 { self.places(demand, shelf) } else { Vec::new() };
         let chunk_bytes = places.first().map_or(0, |place| place.chunk_bytes);
@@ -280,7 +281,7 @@ impl Geography {
             .filter(|share| !most.contains_key(&(share.disk, When::Always)));
         let shares: Vec<Share> = most.iter().filter_map(share).chain(flash).collect();
         let has_spare = |place: &Place| place.columns.values().sum::<f64>() > place.width as f64;
-        let has_copies = |site: &Site| matches!(site, Site::Anywhere(want) if want.copies > 1);
+        let has_copies = |site: &Site| matches!(site, Site::Anywhere(want, ..) if want.copies > 1);
         Spread {
             fails_over: places.iter().any(has_spare) && demand.access == Access::Write
                 || demand.layout.sites.iter().any(has_copies)

@@ -21,7 +21,7 @@ pub fn burst(terms: &Standing, writes: bool) -> Seconds {
 }
 
 pub fn unknown_files(disk: &DiskProfile) -> Layout {
-    Layout::in_runs(disk.slowest_rate(), UNKNOWN_PIECE_CLUSTERS * disk.cluster_bytes())
+    Layout::in_runs(UNKNOWN_PIECE_CLUSTERS * disk.cluster_bytes())
 }
 
 pub fn standing_demand(terms: &Standing, writes: bool, layout: Layout) -> Demand {

@@ -268,7 +268,9 @@ impl Terms {
         let has_arm = disks.0.values().any(|costs| costs.disk.is_mechanical());
         let streams = groups.iter().map(|group| group.1).sum::<f64>() as usize;
         // More sets never shorten the period.
-        while sets < if has_arm { streams } else { streams.min(64) } && least < best.safe_workahead() {
+        while sets < if has_arm { streams } else { streams.min(64) }
+            && least < best.safe_workahead()
+        {
             sets += sets.div_ceil(4);
             let Some(terms) = Self::shortest(groups, disks, sets, least / 1.005) else { break };
             least = terms.period;

@@ -8,7 +8,6 @@
 mod ageing;
 mod compact;
 mod damage;
-pub mod grow;
 pub mod heads;
 pub mod relayout;
 pub mod repair;

@@ -1,4 +1,4 @@
-//! Keeps the regions of a volume of several disks in order: gives each the copies that it should
+//! Keeps the regions in order: gives each the copies that it should
 //! have, on members that stay, and returns the empty ones. The pool copies the data.
 
 use super::scrub::Scrubber;
@@ -230,7 +230,6 @@ impl Repairer {
     /// Returns true if there is more to do at once.
     pub fn step(&mut self, engine: &mut Engine, scrubber: &mut Scrubber) -> bool {
         let may_change = *engine.catalog.mode() == Mode::Writable
-            && engine.catalog.roster().has_labels()
             && engine.catalog.await_superblock(self.awaited).is_ok();
         if !may_change || engine.now() < self.next_pass {
             return false;

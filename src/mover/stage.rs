@@ -59,7 +59,7 @@ fn next_runs(
     let known = &catalog.meta().blocks;
     let is_fit = |blocks: &Range<DiskAddress>| {
         !known.is_bad(blocks)
-            && catalog.space().absent_within(blocks.clone()).is_empty()
+            && catalog.roster().absent_within(blocks.clone()).is_empty()
             && index.overlapping(blocks).all(|piece| piece.staged_by.is_none())
     };
     extents::clipped(catalog.extents(ino), bytes).find_map(|extent| {

@@ -260,7 +260,7 @@ impl Pool {
 
     /// The members have got this roster's label by another way.
     pub fn note_labelled(&mut self, roster: &Roster) {
-        self.labels.last = Some((roster.stamp(), roster.left_behind()));
+        self.labels.last = roster.has_labels().then(|| (roster.stamp(), roster.left_behind()));
     }
 
     /// Has the labels show the roster's change, and says whether they do.

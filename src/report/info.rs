@@ -51,11 +51,7 @@ impl Inspection {
             if extent.is_written() && self.damaged.len() < LISTED_EXTENTS {
                 self.damaged.extend(catalog.bad_bytes_of(extent));
             }
-            for span in catalog
-                .labelled_roster()
-                .into_iter()
-                .flat_map(|roster| roster.regions().spans(extent.blocks()))
-            {
+            for span in catalog.roster().regions().spans(extent.blocks()) {
                 self.disks.extend(span.legs.iter().map(|leg| leg.member));
                 self.copies = Some(self.copies.unwrap_or(usize::MAX).min(span.legs.len()));
             }

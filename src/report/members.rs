@@ -58,21 +58,8 @@ fn stale_bytes(roster: &Roster, id: MemberId) -> u64 {
     roster.members()[&id].stale().iter().map(|run| run.end - run.start).sum()
 }
 
-/// The one device of a volume has no path here.
 pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
-    let (pool, Some(roster)) = (&engine.pool, engine.catalog.labelled_roster()) else {
-        let (space, terms) =
-            (engine.catalog.space(), engine.pool.scheduler().agreement().overall());
-        let has_failed = engine.pool.failure(&engine.catalog, engine.now()).is_some();
-        return vec![DeviceReport {
-            state: if has_failed { "failed" } else { "working" }.into(),
-            size_bytes: space.total_bytes(),
-            used_bytes: space.used_bytes(),
-            reserved_share: terms.disks[&0].share,
-            disk: all_disks(engine),
-            ..DeviceReport::default()
-        }];
-    };
+    let (pool, roster) = (&engine.pool, engine.catalog.roster());
     let used = engine.catalog.space().use_of_members().0;
     let report = |(&id, known): (&MemberId, &crate::roster::Member)| {
         let (member, stale_bytes) = (pool.members().get(&id)?, stale_bytes(roster, id));
@@ -120,9 +107,7 @@ pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
 pub fn redundancy(engine: &Engine, repairer: &Repairer, relayout: &Relayout) -> RedundancyReport {
     let (catalog, (copies, _)) = (&engine.catalog, engine.catalog.meta().copies());
     let mut report = RedundancyReport { copies, ..RedundancyReport::default() };
-    let (pool, Some(roster)) = (&engine.pool, catalog.labelled_roster()) else {
-        return report;
-    };
+    let (pool, roster) = (&engine.pool, catalog.roster());
     let whole_legs = |region: &Region| {
         let is_whole = |leg: &&Leg| {
             roster.presence(leg.member) != Presence::Missing

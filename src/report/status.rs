@@ -167,12 +167,10 @@ impl Reporter<'_> {
     }
 
     fn capacity_report(&self) -> CapacityReport {
-        let (sched, disk, now) =
-            (self.engine.pool.scheduler(), self.engine.pool.disk(), self.engine.now());
+        let (sched, now) = (self.engine.pool.scheduler(), self.engine.now());
         let (agreement, sessions) = (sched.agreement(), self.streams.sessions());
         let reader = any_reader(
-            Layout::contiguous(disk.slowest_rate())
-                .at([Site::Anywhere(self.engine.catalog.want_as(ROOT, true))]),
+            Layout::contiguous().at([Site::anywhere(self.engine.catalog.want_as(ROOT, true))]),
         );
         let terms = agreement.overall();
         let rates = sessions.ids().map(|id| sched.stream(id).demand.bytes_s.whole());

@@ -4,7 +4,8 @@ use super::label::Label;
 use super::{MemberId, Presence, Roster};
 use crate::base::show_path;
 use crate::device::Device;
-use anyhow::{Result, ensure};
+use crate::format::Superblock;
+use anyhow::{Context, Result, ensure};
 use itertools::Itertools;
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
@@ -31,6 +32,14 @@ pub struct Half {
 type Found = (Candidate, Label);
 
 impl Roster {
+    /// That of the volume which has this superblock on the device.
+    pub fn stored_on(device: &dyn Device, superblock: &Superblock) -> Result<Self> {
+        if !superblock.has_members() {
+            return Ok(Self::of_device(superblock.volume_bytes, superblock.timing.clone()));
+        }
+        Ok(Label::read(device).context("the labels of the volume cannot be read")?.roster)
+    }
+
     pub fn knows(&self, label: &Label) -> bool {
         label.roster.volume == self.volume
             && self.members.get(&label.holder).is_some_and(|own| own.uuid == label.member().uuid)

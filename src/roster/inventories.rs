@@ -36,6 +36,10 @@ impl Member {
 }
 
 impl Roster {
+    pub fn has_inventories(&self) -> bool {
+        self.has_labels
+    }
+
     /// One or two flash devices each hold the whole log, and need no inventory.
     pub fn wants_inventory(&self, id: MemberId) -> bool {
         self.has_labels && (!self.is_flash(id) || self.flash().count() > 2)

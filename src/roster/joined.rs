@@ -4,15 +4,15 @@
 //! Its superblocks are those of all members, and its label is the roster as it is now.
 
 use super::assembly::Devices;
-use super::label::{LABEL_BYTES, PLACES};
+use super::label::{LABEL_BYTES, Label, PLACES};
 use super::{Anchor, Leg, MemberId, Presence, Roster, Source};
 use crate::base::{DiskAddress, MIB, common};
 use crate::device::{Aligned, BLOCK, Device};
-use crate::format::{Superblock, VOLUME_BYTES, superblock};
+use crate::format::{Superblock, Timing, VOLUME_BYTES, superblock};
 use parking_lot::Mutex;
 use rangemap::RangeSet;
 use std::io::{self, IoSlice, IoSliceMut};
-use std::ops::Range;
+use std::{ops::Range, os::unix::ffi::OsStrExt, path::Path, sync::Arc};
 
 const COMPARED_BYTES: u64 = 8 * MIB;
 
@@ -45,12 +45,51 @@ impl Joined {
         }
     }
 
+    /// A volume whose one device has no labels. If it has no superblock either, any use of it says so.
+    pub fn of_device(device: Arc<dyn Device>, path: &Path) -> Self {
+        let found = Superblock::find(&*device).map(|it| it.superblock);
+        let (bytes, timing) =
+            found.map_or((BLOCK, Default::default()), |it| (it.volume_bytes, it.timing));
+        let mut roster = Roster::of_device(bytes, timing);
+        roster.set_path(0, path.as_os_str().as_bytes());
+        Self::new(roster, [(0, device)].into())
+    }
+
+    /// The device whose addresses are the volume's.
+    pub fn device(&self) -> &dyn Device {
+        let only = self.devices.get(&0).filter(|_| !self.state.lock().roster.has_labels);
+        only.map_or(self, |only| &**only)
+    }
+
     pub fn roster(&self) -> Roster {
         self.state.lock().roster.clone()
     }
 
     pub fn devices(&self) -> &Devices {
         &self.devices
+    }
+
+    /// Which member the device is.
+    pub fn number_of(&self, device: &dyn Device) -> Option<MemberId> {
+        if self.roster().has_labels { Some(Label::read(device)?.holder) } else { Some(0) }
+    }
+
+    /// Writes a member's new timing: to the labels, or to the superblock of a volume that has none.
+    pub fn store_timing(
+        &self,
+        id: MemberId,
+        timing: Timing,
+        superblock: &mut Superblock,
+    ) -> io::Result<()> {
+        if superblock.has_members() {
+            let roster = &mut self.state.lock().roster;
+            roster.set_measure(id, roster.members[&id].bytes, timing);
+            // The labels are written in today's format, which an older cmfs must be told of.
+            superblock.upgrade(superblock.log_reaches);
+        } else {
+            superblock.timing = timing;
+        }
+        superblock.write(self.device())
     }
 
     /// The same members, with no stale marks. Only what proves itself may be read from this.
@@ -61,7 +100,7 @@ impl Joined {
     }
 
     fn newest_superblock(&self, roster: &Roster, address: DiskAddress) -> io::Result<Aligned> {
-        let read = |(id, device): (&MemberId, &std::sync::Arc<dyn Device>)| {
+        let read = |(id, device): (&MemberId, &Arc<dyn Device>)| {
             let is_reached = address.0 < roster.members.get(id)?.bytes;
             let block = device
                 .read_at(if is_reached { address } else { DiskAddress::START }, BLOCK)

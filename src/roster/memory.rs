@@ -3,7 +3,7 @@
 //! Members cannot know by themselves that an absent one has gone on without them. The machine can.
 
 use super::{Roster, joined::Joined};
-use crate::device::{Device, FileDevice};
+use crate::device::FileDevice;
 use crate::format::{Superblock, label::Stamp};
 use crate::host::state;
 use itertools::Itertools;
@@ -21,10 +21,10 @@ pub fn remember(volume: [u8; 16], stamp: Stamp) -> io::Result<()> {
     state::store(&file_name(volume), |file| file.write_all(&serde_json::to_vec(&stamp)?))
 }
 
-/// Why this process should not write to the volume on `device`, or on its `members`, unless it is forced.
-pub fn objection(device: &FileDevice, members: Option<&Joined>) -> Option<String> {
-    let found = Superblock::find(members.map_or(device as &dyn Device, |members| members)).ok()?;
-    let outdated = || members?.roster().outdated_by(recall(found.superblock.uuid));
+/// Why this process should not write to the `members`, of which it has opened `device`, unless it is forced.
+pub fn objection(device: &FileDevice, members: &Joined) -> Option<String> {
+    let found = Superblock::find(members.device()).ok()?;
+    let outdated = || members.roster().outdated_by(recall(found.superblock.uuid));
     found.superblock.objection(device.is_block).or_else(outdated)
 }
 

@@ -21,7 +21,7 @@ mod stale;
 
 use crate::base::{DiskAddress, MIB, show_name};
 pub use crate::format::label::{Anchor, Role, Stamp};
-use crate::format::{Timing, fixed_areas, policy::MAX_MEMBERS};
+use crate::format::{Superblock, Timing, fixed_areas, policy::MAX_MEMBERS};
 pub use carving::{Want, leg_unit, mirrored_bytes};
 pub use flash::Quorum;
 use rangemap::RangeSet;
@@ -80,7 +80,7 @@ pub struct Member {
     inventories: [Range<u64>; 2],
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Roster {
     pub volume: [u8; 16],
     has_labels: bool,
@@ -170,23 +170,7 @@ impl Member {
 impl Roster {
     /// With no members and no regions.
     pub fn new(volume: [u8; 16]) -> Self {
-        Self {
-            volume,
-            has_labels: true,
-            copies: 1,
-            generation: 0,
-            mount: fastrand::u64(1..),
-            past: Vec::new(),
-            anchor: None,
-            overtaken: 0,
-            is_crowded: false,
-            members: BTreeMap::new(),
-            regions: Regions::default(),
-            vacated: Vec::new(),
-            changes: 0,
-            bound: 0,
-            layout: 0,
-        }
+        Self { volume, has_labels: true, copies: 1, mount: fastrand::u64(1..), ..Self::default() }
     }
 
     /// For a device with no labels, whose own addresses are the volume's.
@@ -213,14 +197,25 @@ impl Roster {
         }
     }
 
-    /// The first labels of a device that has had none. Its addresses stay as they are.
-    pub fn of_single(volume: [u8; 16], member: Member) -> Self {
-        let (mut roster, bytes) = (Self::new(volume), member.bytes);
-        let step = (bytes / FIRST_REGIONS).next_power_of_two().max(4 * GRAIN);
-        for at in (0..bytes).step_by(step as usize) {
-            roster.regions.insert(Self::first_region(at..bytes.min(at + step)));
+    /// A roster without labels has its device's size and timing from there.
+    pub fn follow_superblock(&mut self, superblock: &Superblock) {
+        if !self.has_labels {
+            self.regions.insert(Self::first_region(0..superblock.volume_bytes));
+            self.set_measure(0, superblock.volume_bytes, superblock.timing.clone());
         }
-        roster.enrol(member);
+    }
+
+    /// Itself, or the first labels of a device that has had none. Its addresses stay as they are.
+    pub fn with_labels(&self, volume: [u8; 16]) -> Self {
+        let Some(only) = self.members.get(&0).filter(|_| !self.has_labels) else {
+            return self.clone();
+        };
+        let mut roster = Self { layout: self.layout, ..Self::new(volume) };
+        let step = (only.bytes / FIRST_REGIONS).next_power_of_two().max(4 * GRAIN);
+        for at in (0..only.bytes).step_by(step as usize) {
+            roster.regions.insert(Self::first_region(at..only.bytes.min(at + step)));
+        }
+        roster.enrol(Member::new(only.bytes, only.timing.clone(), &only.path));
         roster
     }
 
@@ -238,6 +233,13 @@ impl Roster {
 
     pub fn presence(&self, member: MemberId) -> Presence {
         self.members.get(&member).map_or(Presence::Missing, |member| member.presence)
+    }
+
+    /// Whether a column has no member left, so that data must go elsewhere. A device without labels is
+    /// waited for instead, since there is no other place.
+    pub fn has_lost(&self, shelf: &Shelf) -> bool {
+        let is_missing = |&id: &MemberId| self.presence(id) == Presence::Missing;
+        self.has_labels && shelf.columns.iter().any(|legs| legs.iter().all(is_missing))
     }
 
     pub fn reads(&self, member: MemberId) -> bool {

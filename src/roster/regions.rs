@@ -5,6 +5,7 @@
 
 use crate::base::{DiskAddress, common};
 pub use crate::format::label::{MemberId, Tier};
+use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -133,6 +134,12 @@ impl Region {
         if self.chunk_bytes == 0 { self.leg_bytes } else { self.chunk_bytes }
     }
 
+    /// The bytes of each leg, counted from its start, that hold its part of the blocks.
+    pub fn offsets_of(&self, blocks: &Range<DiskAddress>) -> Range<u64> {
+        let (part, width) = (common(blocks, &self.blocks()), self.columns.len() as u64);
+        (part.start - self.start) / width..(part.end - self.start) / width
+    }
+
     /// From `address` to the end of its chunk, or to `end`.
     fn span_at(&self, address: DiskAddress, end: DiskAddress) -> Span<'_> {
         let (chunk, width) = (self.chunk(), self.columns.len() as u64);
@@ -178,6 +185,10 @@ impl FromIterator<Region> for Regions {
 impl Regions {
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Region> {
         self.0.values()
+    }
+
+    pub fn mapped(&self) -> RangeSet<DiskAddress> {
+        self.iter().map(Region::blocks).collect()
     }
 
     pub fn at(&self, address: DiskAddress) -> Option<&Region> {

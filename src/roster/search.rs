@@ -232,18 +232,18 @@ fn others(
 
 impl Search<'_> {
     /// The device, or if it is to be read behind another format's mark, that view of it.
-    pub fn unmarked(&self, device: Arc<dyn Device>) -> Arc<dyn Device> {
+    fn unmarked(&self, device: Arc<dyn Device>) -> Arc<dyn Device> {
         let is_hidden = self.looks_behind_marks
             && matches!(Superblock::find(&*device), Err(SuperblockError::Foreign(_)));
         if is_hidden { Arc::new(Unmarked(device)) } else { device }
     }
 
-    /// All members of the volume on `first`, each passed through `adopt`, or `None` for a volume of one device.
+    /// All members of the volume on `first`, each passed through `adopt`.
     pub fn open(
         &self,
         (path, first): (&Path, Arc<FileDevice>),
         adopt: impl Fn(Arc<FileDevice>) -> Result<Arc<dyn Device>>,
-    ) -> Result<Option<Joined>> {
+    ) -> Result<Joined> {
         let named: Vec<PathBuf> = self
             .named
             .iter()
@@ -270,7 +270,7 @@ impl Search<'_> {
                 "{name} holds a volume of one device, which {} is no part of",
                 show_path(&named[0])
             );
-            return Ok(None);
+            return Ok(Joined::of_device(first, &path.canonicalize().unwrap_or(path.into())));
         };
         let candidate = |path: &Path, device, is_named| Candidate {
             path: path.canonicalize().unwrap_or(path.into()),
@@ -368,7 +368,7 @@ impl Search<'_> {
                 None if missing.is_empty() => {}
                 None => tracing::warn!("{names} of the volume {verb} missing{causes}"),
             }
-            return Ok(Some(Joined::new(roster, devices)));
+            return Ok(Joined::new(roster, devices));
         }
     }
 }

@@ -130,9 +130,9 @@ impl Roster {
         self.count_marks();
     }
 
-    /// The parts of `blocks` whose present bytes are only on missing members.
+    /// The parts of `blocks` whose present bytes are only on members that the volume goes on without.
     pub fn absent_within(&self, blocks: Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
-        let is_there = |leg: &Leg| self.reads(leg.member);
+        let is_there = |leg: &Leg| self.reads(leg.member) || !self.has_labels;
         let is_safe = |region: &Region| {
             let is_whole = |leg: &Leg| is_there(leg) && !self.is_stale(leg, &region.bytes_of(leg));
             region.columns.iter().all(|legs| legs.iter().any(is_whole))

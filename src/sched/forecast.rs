@@ -1,23 +1,28 @@
-//! What several disks will carry, from the same admission that a mount uses.
+//! What some disks will carry, from the same admission that a mount uses.
 
 use super::Scheduler;
 use crate::base::{DiskAddress, Seconds, Shortage};
 use crate::format::{MAX_STREAMS, Policy, Standing};
 use crate::model::demand::most_that_fit;
 use crate::model::layout::Site;
-use crate::model::standing::standing_demand;
-use crate::model::{Demand, DiskProfile, Layout};
-use crate::roster::{Member, MemberId, Roster, Want};
+use crate::model::standing::{standing_demand, unknown_files};
+use crate::model::{Demand, DiskProfile, Layout, spread::Geography};
+use crate::roster::{Member, MemberId, Region, Roster, Want};
+use itertools::Itertools;
 use serde::Serialize;
 
 /// Each disk has so many regions to read from, with their copies on as many others.
 const ROUNDS: usize = 8;
+/// Files that lie all over a disk are taken to lie in so many zones of it.
+const ZONES: usize = 64;
 
 /// A volume that does not exist, with files on all of its disks.
 pub struct Forecast {
     pub roster: Roster,
     want: Want,
     memory_bytes: u64,
+    /// A fixed number of sorting sets instead of the best one.
+    pub sets: Option<usize>,
     /// The starts of its regions, in the order in which files would go to them.
     pub regions: Vec<DiskAddress>,
 }
@@ -26,13 +31,25 @@ pub struct Forecast {
 pub struct Carried {
     /// By a standing reservation, whichever files are chosen.
     pub streams: usize,
-    /// By programs that reserve for themselves, if their files lie evenly on the disks.
+    /// By programs that reserve for themselves, if their files lie evenly on the disks: in the slowest
+    /// band, and in all bands.
     pub sessions: usize,
+    pub streams_if_spread: usize,
     /// Memory, and not the disks' time, is what limits `streams`.
     pub lacks_memory: bool,
     /// For `sessions`, or for the number that was asked about if that fits.
+    #[serde(flatten)]
+    pub service: Service,
+}
+
+/// How a set of streams is served.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Service {
+    pub sets: usize,
     pub period_s: Seconds,
+    /// How much a stream must have in its buffer to begin.
     pub start_latency_s: Seconds,
+    /// What the streams use of the buffer pool at most.
     pub memory_bytes: u64,
 }
 
@@ -40,6 +57,16 @@ impl Forecast {
     /// Its streams may have `memory_bytes` of buffers.
     pub fn new(disks: &[DiskProfile], policy: Policy, memory_bytes: u64) -> Self {
         let (mut roster, want) = (Roster::new([0; 16]), Want::from(policy));
+        if let [only] = disks {
+            let roster = Roster::of_device(only.bytes, only.to_timing());
+            return Self {
+                roster,
+                want,
+                memory_bytes,
+                sets: None,
+                regions: vec![DiskAddress::START],
+            };
+        }
         let ids: Vec<MemberId> = disks
             .iter()
             .filter_map(|disk| roster.enrol(Member::new(disk.bytes, disk.to_timing(), b"")))
@@ -61,14 +88,7 @@ impl Forecast {
             .iter()
             .filter_map(|shelf| Some(roster.carve(shelf, leg_bytes)?.start))
             .collect();
-        Self { roster, want, memory_bytes, regions }
-    }
-
-    /// A volume of that one device.
-    pub fn of_device(disk: &DiskProfile, memory_bytes: u64) -> Self {
-        let roster = Roster::of_device(disk.bytes, disk.to_timing());
-        let (want, regions) = (Policy::default().into(), vec![DiskAddress::START]);
-        Self { roster, want, memory_bytes, regions }
+        Self { roster, want, memory_bytes, sets: None, regions }
     }
 
     pub fn add_flash(&mut self, flash: &DiskProfile) -> Option<MemberId> {
@@ -79,53 +99,77 @@ impl Forecast {
         Scheduler::new(self.roster.clone(), self.want.copies > 1, self.memory_bytes, policy)
     }
 
-    /// A stream of a standing reservation. With a `file`, of a program that reserves for that one.
-    pub fn demand(&self, terms: &Standing, writes: bool, file: Option<usize>) -> Demand {
-        let region = file.and_then(|file| self.regions.get(file % self.regions.len().max(1)));
-        let site = match (writes, region) {
-            (true, _) => Site::New(self.want),
-            (false, Some(&start)) => Site::Beside(start),
-            (false, None) => Site::Anywhere(self.want),
+    /// A stream of a standing reservation.
+    pub fn slot(&self, terms: &Standing, writes: bool) -> Demand {
+        let layout = match writes {
+            true => Layout::contiguous().at([Site::New(self.want)]),
+            false => {
+                let disk = Geography::of(self.roster.clone()).slowest_disk();
+                unknown_files(&disk).at([Site::anywhere(self.want)])
+            }
         };
-        let demand =
-            standing_demand(terms, writes, Layout::contiguous(Default::default()).at([site]));
-        Demand {
-            cushion_bytes: if file.is_some() { terms.rate } else { demand.cushion_bytes },
-            ..demand
-        }
+        standing_demand(terms, writes, layout)
     }
 
-    /// How the streams are served, if they fit. The counts are 0.
-    pub fn service(&self, demands: &[Demand]) -> Result<Carried, Shortage> {
-        let mut scheduler = self.scheduler::<()>(Default::default());
+    /// So many programs that reserve for themselves, each with a file in one piece.
+    pub fn sessions(
+        &self,
+        terms: &Standing,
+        writes: bool,
+        count: usize,
+        in_all_bands: bool,
+    ) -> Vec<Demand> {
+        let site = |file: usize| {
+            let region = self.roster.regions().at(self.regions[file % self.regions.len()]);
+            let zone = |region: &Region| {
+                let bytes = region.bytes() / ZONES as u64;
+                let start = region.start + (file * ZONES / count) as u64 * bytes;
+                if in_all_bands { Site::Blocks(start, start + bytes) } else { Site::Beside(start) }
+            };
+            region.filter(|_| !writes).map_or(Site::New(self.want), zone)
+        };
+        let demand = |site: Site| Demand {
+            cushion_bytes: terms.rate,
+            has_caller_waiting: true,
+            ..standing_demand(terms, writes, Layout::contiguous().at([site]))
+        };
+        (0..count).map(site).sorted().map(demand).collect()
+    }
+
+    fn idle_scheduler(&self) -> Scheduler<()> {
+        self.scheduler(super::Policy { sets: self.sets, ..Default::default() })
+    }
+
+    /// How the streams are served, if they fit.
+    pub fn service(&self, demands: &[Demand]) -> Result<Service, Shortage> {
+        let mut scheduler = self.idle_scheduler();
         let agreement = scheduler.check(demands, &[])?;
-        let (period_s, start_latency_s) = (agreement.overall().period, agreement.safe_workahead());
+        let (terms, start_latency_s) = (agreement.overall(), agreement.safe_workahead());
+        let (sets, period_s) = (terms.sets, terms.period);
         scheduler.admit(agreement, demands, &[], Default::default());
-        Ok(Carried {
-            period_s,
-            start_latency_s,
-            memory_bytes: scheduler.committed_bytes(),
-            ..Carried::default()
-        })
+        Ok(Service { sets, period_s, start_latency_s, memory_bytes: scheduler.committed_bytes() })
+    }
+
+    /// The highest number for which these demands fit.
+    pub fn most(&self, demands: impl Fn(usize) -> Vec<Demand>) -> usize {
+        let scheduler = self.idle_scheduler();
+        most_that_fit(MAX_STREAMS as usize, |count| scheduler.check(&demands(count), &[]).is_ok())
     }
 
     /// `terms.streams` is the number that is asked about.
     pub fn carried(&self, terms: &Standing, writes: bool) -> Carried {
-        let (scheduler, most) = (self.scheduler::<()>(Default::default()), MAX_STREAMS as usize);
-        let demands = |count: usize, are_own: bool| -> Vec<Demand> {
-            (0..count).map(|file| self.demand(terms, writes, are_own.then_some(file))).collect()
-        };
-        let [streams, sessions] = [false, true].map(|are_own| {
-            most_that_fit(most, |count| scheduler.check(&demands(count, are_own), &[]).is_ok())
+        let slot = self.slot(terms, writes);
+        let streams = self.most(|count| vec![slot.clone(); count]);
+        let [sessions, spread] = [false, true].map(|in_all_bands| {
+            self.most(|count| self.sessions(terms, writes, count, in_all_bands))
         });
-        let service = self.service(&demands(sessions.min(terms.streams as usize), true));
-        let lacks_memory =
-            scheduler.check(&demands(streams + 1, false), &[]).err() == Some(Shortage::Memory);
+        let asked = self.sessions(terms, writes, sessions.min(terms.streams as usize), false);
         Carried {
             streams,
-            sessions: sessions.max(streams),
-            lacks_memory,
-            ..service.unwrap_or_default()
+            sessions,
+            streams_if_spread: spread.max(sessions),
+            lacks_memory: self.service(&vec![slot; streams + 1]).err() == Some(Shortage::Memory),
+            service: self.service(&asked).unwrap_or_default(),
         }
     }
 }

@@ -37,30 +37,28 @@ impl<Item> Scheduler<Item> {
         };
         let (mut placements, mut last) = (Vec::<Placement>::new(), None);
         for demand in demands {
-            let shelf =
-                new_want(demand).filter(|_| self.geography.roster.has_labels()).and_then(|want| {
-                    counted.by_ref().for_each(|other| count(&mut taken, other));
-                    let fullness = |id: MemberId| self.fullness.get(&id).copied().unwrap_or(0.0);
-                    let cost = |id: MemberId, _| {
-                        taken.get(&id).unwrap_or(&0.0) + ROOM_WEIGHT * fullness(id)
-                    };
-                    let among = |chosen: &dyn Fn(MemberId) -> bool, least: u8| {
-                        let ids: Vec<MemberId> = members
-                            .keys()
-                            .copied()
-                            .filter(|&id| {
-                                members[&id].is_open() && !members[&id].is_flash() && chosen(id)
-                            })
-                            .collect();
-                        let copies = want.copies.min(ids.len() as u8).max(least);
-                        Some(Shelf {
-                            copies: want.copies,
-                            ..Roster::shelf_among(Want { copies, ..want }, &ids, cost)?
-                        })
-                    };
-                    among(&|id| members[&id].works() && fullness(id) < 1.0, want.copies)
-                        .or_else(|| among(&|_| true, 1))
-                });
+            let shelf = new_want(demand).and_then(|want| {
+                counted.by_ref().for_each(|other| count(&mut taken, other));
+                let fullness = |id: MemberId| self.fullness.get(&id).copied().unwrap_or(0.0);
+                let cost =
+                    |id: MemberId, _| taken.get(&id).unwrap_or(&0.0) + ROOM_WEIGHT * fullness(id);
+                let among = |chosen: &dyn Fn(MemberId) -> bool, least: u8| {
+                    let ids: Vec<MemberId> = members
+                        .keys()
+                        .copied()
+                        .filter(|&id| !members[&id].is_flash() && chosen(id))
+                        .collect();
+                    let copies = want.copies.min(ids.len() as u8).max(least);
+                    Some(Shelf {
+                        copies: want.copies,
+                        ..Roster::shelf_among(Want { copies, ..want }, &ids, cost)?
+                    })
+                };
+                let is_open = |id: MemberId| members[&id].is_open();
+                among(&|id| is_open(id) && members[&id].works() && fullness(id) < 1.0, want.copies)
+                    .or_else(|| among(&is_open, 1))
+                    .or_else(|| among(&|_| true, 1))
+            });
             let spread =
                 match placements.last().filter(|it| it.shelf == shelf && last == Some(demand)) {
                     Some(same) => same.spread.clone(),
@@ -148,15 +146,19 @@ impl<Item> Scheduler<Item> {
     /// Gives a writer the shelf that a new one would get, if that fits or if it `must` move.
     pub fn move_writer(&mut self, id: StreamId, must: bool) {
         let (demand, others) = (&self.streams[id.0].demand, self.others(&[id]));
-        if must || self.check(std::slice::from_ref(demand), &[id]).is_ok() {
-            self.streams[id.0].placement = self.place([demand].into_iter(), &others).remove(0);
+        let placement = self.place([demand].into_iter(), &others).remove(0);
+        if placement.shelf != self.streams[id.0].placement.shelf
+            && (must || self.check(std::slice::from_ref(demand), &[id]).is_ok())
+        {
+            self.streams[id.0].placement = placement;
             self.note_move();
         }
     }
 
     /// Places a stream anew, whose demand now names other sites. It cannot be refused.
     pub fn restate(&mut self, id: StreamId, demand: Demand) {
-        self.streams[id.0].demand = demand;
-        self.move_writer(id, true);
+        let placement = self.place([&demand].into_iter(), &self.others(&[id])).remove(0);
+        (self.streams[id.0].demand, self.streams[id.0].placement) = (demand, placement);
+        self.note_move();
     }
 }

@@ -124,6 +124,10 @@ impl Stream {
         (&self.demand, &self.placement.spread)
     }
 
+    pub fn spread(&self) -> &Spread {
+        &self.placement.spread
+    }
+
     /// Where a writer's new data goes.
     pub fn shelf(&self) -> Option<&Shelf> {
         self.placement.shelf.as_ref()

@@ -5,7 +5,6 @@
 //! to the queue thread. One that blocks is parked, and the disk threads try it again after each step.
 
 use crate::base::{Clock, Error, Moment, Result};
-use crate::device::Device;
 use crate::engine::Next;
 use crate::engine::sync::Sync;
 use crate::format::ROOT;
@@ -52,8 +51,6 @@ pub struct Service {
     outcome: OnceLock<Result<()>>,
     commits_at_once: AtomicBool,
     pub ports: Arc<Ports>,
-    /// The volume's addresses, for what is written while no disk thread may.
-    pub device: Arc<dyn Device>,
 }
 
 impl State {
@@ -96,7 +93,7 @@ fn pending<T: Send + 'static>(
 }
 
 impl Service {
-    pub fn start(volume: Volume, device: Arc<dyn Device>) -> std::io::Result<Arc<Self>> {
+    pub fn start(volume: Volume) -> std::io::Result<Arc<Self>> {
         let (pool, (queue, queued)) = (volume.engine().cache.buffers().clone(), mpsc::channel());
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("cmfs-memory").spawn(move || pool.make_spares())?;
@@ -117,7 +114,6 @@ impl Service {
             clock: Clock::real(),
             outcome: OnceLock::new(),
             commits_at_once: false.into(),
-            device,
         });
         service.staff()?;
         let weak = Arc::downgrade(&service);

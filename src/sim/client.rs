@@ -6,7 +6,7 @@ use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, Seconds};
 use crate::device::{Access, BLOCK, block_floor};
 use crate::format::Extent;
 use crate::meta::extents::overlapping;
-use crate::model::{Demand, DiskProfile, Layout, layout::Site};
+use crate::model::{Demand, Layout, layout::Site};
 use crate::roster::{Leg, MemberId, Region, Regions, Want};
 use crate::sched::{Phase, Scheduler, StreamId};
 use rangemap::RangeSet;
@@ -55,11 +55,10 @@ pub struct Client {
 }
 
 impl Client {
-    /// Its file lies in that `region` of such disks, or is recorded as it `wants`.
+    /// Its file lies in that `region`, or is recorded as it `wants`.
     pub fn new(
         (group, rank): (&StreamGroup, u32),
         (region, want): (&Region, Want),
-        disk: &DiskProfile,
         mut rng: fastrand::Rng,
     ) -> Self {
         let room = region.bytes();
@@ -69,23 +68,18 @@ impl Client {
             let address = region.start + block_floor(rng.u64(..room - piece));
             Extent::new(FileOffset(index as u64 * piece), piece, address)
         };
-        let site = if group.write {
-            Site::New(want)
-        } else {
-            Site::Blocks(region.start, region.blocks().end)
-        };
         let extents: Vec<Extent> = (0..count).map(place).collect();
-        let band_bytes_s = Layout::of(&extents, disk).band_bytes_s;
+        let site = |Range { start, end }| {
+            if group.write { Site::New(want) } else { Site::Blocks(start, end) }
+        };
         let demand = Demand {
             access: if group.write { Access::Write } else { Access::Read },
             bytes_s: ByteRate::from_whole(group.rate),
             cushion_bytes: (group.rate as f64 * group.cushion) as u64,
             layout: group
                 .piece
-                .map_or(Layout::contiguous(band_bytes_s), |_| {
-                    Layout::in_pieces(band_bytes_s, piece)
-                })
-                .at([site]),
+                .map_or(Layout::contiguous(), |_| Layout::in_pieces(piece))
+                .at(extents.iter().map(Extent::blocks).map(site)),
             tolerance: group.tolerance,
             has_caller_waiting: true,
         };

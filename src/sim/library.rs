@@ -148,7 +148,10 @@ impl Library {
             Policy::default(),
             BufferPool::admission_bytes(self.memory_bytes),
         );
-        let plain = forecast.demand(&Standing::new(self.rate, 1), false, Some(0));
+        let plain = Demand {
+            has_caller_waiting: false,
+            ..forecast.sessions(&Standing::new(self.rate, 1), false, 1, false).remove(0)
+        };
         let crowds = Vec::from_iter(
             (0..CROWDS).map(|_| Vec::from_iter((0..MAX_STREAMS).map(|_| is_on_flash()))),
         );

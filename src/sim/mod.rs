@@ -87,15 +87,11 @@ fn sample(World { clients, sched, .. }: &World, outcome: &mut Outcome, now: Mome
 pub fn run(workload: &Workload, disk: &Mechanics, shape: Shape, policy: Policy) -> Outcome {
     let (profile, mut rng) = (DiskProfile::of(disk), fastrand::Rng::with_seed(workload.seed));
     let memory_bytes = BufferPool::admission_bytes(workload.memory * shape.disks as u64);
-    let forecast = match shape.disks {
-        1 => Forecast::of_device(&profile, memory_bytes),
-        count => Forecast::new(&vec![profile.clone(); count], shape.files, memory_bytes),
-    };
+    let forecast = Forecast::new(&vec![profile; shape.disks], shape.files, memory_bytes);
     let regions = forecast.regions.iter().filter_map(|&start| forecast.roster.regions().at(start));
     let members =
         workload.streams.iter().flat_map(|group| (0..group.count).map(move |rank| (group, rank)));
-    let client =
-        |(member, region)| Client::new(member, (region, shape.files.into()), &profile, rng.fork());
+    let client = |(member, region)| Client::new(member, (region, shape.files.into()), rng.fork());
     let clients: Vec<Client> = members.zip(regions.cycle()).map(client).collect();
     // Times are never negative, so their bits sort as they do.
     let arrivals = clients.iter().map(|client| client.arrival.0.to_bits());

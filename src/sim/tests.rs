@@ -257,8 +257,8 @@ fn raid_striping_stops_growing_and_interleaving_starts_later_instead() {
     assert!(growth(&raid) < 2.0 && growth(&interleaved) > 3.9, "{raid:?} {interleaved:?}");
     assert!(raid.1.sessions < hybrid.1.sessions && hybrid.1.sessions < interleaved.1.sessions);
     assert!(
-        raid.1.start_latency_s < hybrid.1.start_latency_s
-            && hybrid.1.start_latency_s < interleaved.1.start_latency_s
+        raid.1.service.start_latency_s < hybrid.1.service.start_latency_s
+            && hybrid.1.service.start_latency_s < interleaved.1.service.start_latency_s
     );
-    assert!(interleaved.1.start_latency_s > 3.0 * interleaved.0.start_latency_s);
+    assert!(interleaved.1.service.start_latency_s > 3.0 * interleaved.0.service.start_latency_s);
 }

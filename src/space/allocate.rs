@@ -188,7 +188,10 @@ impl Space {
             segment_bytes(self.cluster_bytes),
             self.ranked_shelves(None).first().copied().unwrap_or(0),
         );
-        let spacing = self.log_spacing.filter(|_| self.stock.is_none());
+        // A region of the log's own has no room to space its copies.
+        let spacing = self
+            .log_spacing
+            .filter(|_| !self.stock.shelves.get(&shelf).is_some_and(|it| it.shelf.holds_log));
         // The first place from there on, or else the last of all.
         let mut take = |len: u64, from: Option<DiskAddress>| {
             let pieces = || self.media.on(shelf).aligned(len);

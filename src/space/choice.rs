@@ -10,6 +10,7 @@ use super::stock::Stocked;
 use crate::base::DiskAddress;
 use crate::format::Ino;
 use crate::roster::{MemberId, Roster, Shelf, Tier, Want, leg_unit};
+use itertools::Itertools;
 use std::cmp::Reverse;
 
 /// One allocation carves at most so many regions.
@@ -35,20 +36,18 @@ pub struct Need<'a> {
 impl Space {
     /// Whether data that has this want is where it belongs on the shelf.
     pub fn suits(&self, shelf: &Shelf, want: Want) -> bool {
-        let is_alone = self.roster().is_none_or(|roster| roster.staying() == 1);
+        let is_alone = self.roster().staying() == 1;
         (shelf.copies, shelf.holds_log, shelf.tier) == (want.copies, want.holds_log, want.tier)
             && (shelf.chunk_bytes == want.chunk_bytes || is_alone || want.tier != Tier::Disk)
     }
 
     pub(super) fn stocked_at(&self, address: DiskAddress) -> Option<&Stocked> {
-        self.stock.as_ref()?.shelves.get(&self.media.shelf_at(address))
+        self.stock.shelves.get(&self.media.shelf_at(address))
     }
 
     /// Whether new data may go to `address`: no other place would give it more copies.
     pub fn welcomes(&self, address: DiskAddress, want: Want, admitted: Option<&Shelf>) -> bool {
-        let (Some(stock), Some(stocked)) = (&self.stock, self.stocked_at(address)) else {
-            return self.stock.is_none();
-        };
+        let (stock, Some(stocked)) = (&self.stock, self.stocked_at(address)) else { return false };
         let working = stock.open_bytes.keys().filter(|id| stock.roster.members()[id].works());
         let is_best = match admitted.filter(|shelf| self.suits(shelf, want)) {
             Some(admitted) => *admitted == stocked.shelf,
@@ -59,7 +58,7 @@ impl Space {
 
     /// Whether a recording can go on there for `bytes`.
     pub fn has_room_on(&self, shelf: &Shelf, bytes: u64) -> bool {
-        let Some(stock) = &self.stock else { return true };
+        let stock = &self.stock;
         let each = shelf.members().map(|id| stock.open_bytes.get(&id).copied().unwrap_or(0)).min();
         let free = stock.id_of(shelf).map_or(0, |id| self.free_on(id));
         free + each.unwrap_or(0) * shelf.columns.len() as u64 >= bytes
@@ -67,7 +66,7 @@ impl Space {
 
     /// On the members that data and streams take least of.
     pub(super) fn new_shelf(&self, want: Want, only_working: bool) -> Option<Shelf> {
-        let (stock, (used, pairs)) = (self.stock.as_ref()?, self.use_of_members());
+        let (stock, (used, pairs)) = (&self.stock, self.use_of_members());
         let members = stock.roster.members();
         let has_room = |(id, bytes): &(&MemberId, &u64)| {
             **bytes >= leg_unit(want.chunk_bytes) && (members[id].works() || !only_working)
@@ -90,9 +89,9 @@ impl Space {
     }
 
     fn carve(&mut self, shelf: &Shelf) -> Option<ShelfId> {
-        self.stock.as_ref()?.may_carve(shelf).then_some(())?;
-        self.change_roster(|roster| roster.carve(shelf, roster.leg_bytes_in(shelf.tier)))??;
-        self.stock.as_ref()?.id_of(shelf)
+        self.stock.may_carve(shelf).then_some(())?;
+        self.change_roster(|roster| roster.carve(shelf, roster.leg_bytes_in(shelf.tier)))?;
+        self.stock.id_of(shelf)
     }
 
     fn longest_on(&self, shelf: ShelfId, need: &Need<'_>) -> u64 {
@@ -103,7 +102,7 @@ impl Space {
 
     /// The shelf's number, if it has room for the need once regions have been carved.
     pub(super) fn supply(&mut self, shelf: &Shelf, need: &Need<'_>) -> Option<ShelfId> {
-        let stock = self.stock.as_ref()?;
+        let stock = &self.stock;
         (!stock.stocked(shelf.clone()).is_closed).then_some(())?;
         let mut id = stock.id_of(shelf);
         let wanted = need.len + need.ahead.min(stock.uncarved_bytes / 16);
@@ -132,7 +131,7 @@ impl Space {
 
     /// The open shelves that have free space, the best for that want first.
     pub(super) fn ranked_shelves(&self, want: Option<Want>) -> Vec<ShelfId> {
-        let Some(stock) = &self.stock else { return vec![0] };
+        let stock = &self.stock;
         let want =
             want.unwrap_or(self.log_want(if stock.has_flash { Tier::Both } else { Tier::Disk }));
         let rank = |(&id, stocked): (&ShelfId, &Stocked)| {
@@ -151,7 +150,7 @@ impl Space {
 
     /// A shelf with too few copies for others, if space that has enough must be left to them.
     fn humble_shelf(&self, need: &Need<'_>) -> Option<ShelfId> {
-        let stock = self.stock.as_ref().filter(|stock| need.want.copies < stock.most_copies)?;
+        let stock = Some(&self.stock).filter(|stock| need.want.copies < stock.most_copies)?;
         let ample = self.free_bytes() - self.free_in_fewer(stock.most_copies);
         let carved = stock.roster.leg_bytes() * stock.open_bytes.len() as u64;
         (ample < need.spoken_bytes + need.len + carved).then_some(())?;
@@ -165,10 +164,15 @@ impl Space {
         last.filter(|last| humble.contains(last)).or(humble.first().copied())
     }
 
+    /// Whether any member has room for a new leg.
+    pub fn can_carve(&self) -> bool {
+        self.stock.open_bytes.values().chain(self.stock.open_flash_bytes.values()).any(|&it| it > 0)
+    }
+
     /// The need becomes one for the disks if flash cannot meet it.
     pub(super) fn shelf_for(&mut self, need: &mut Need<'_>) -> ShelfId {
-        if self.stock.is_none() {
-            return 0;
+        if let (Ok(&only), false) = (self.stock.shelves.keys().exactly_one(), self.can_carve()) {
+            return only;
         }
         if let Some(id) = self.flash_shelf_for(need).or_else(|| self.humble_shelf(need)) {
             return id;
@@ -184,9 +188,6 @@ impl Space {
         if let Some(id) = wished.iter().find_map(|shelf| self.supply(shelf, need)) {
             return id;
         }
-        let has_copies = |space: &Self, id: &ShelfId| {
-            space.stock.as_ref().is_some_and(|stock| stock.shelves[id].shelf.copies >= want.copies)
-        };
         // Small files keep together, so that they wake few disks and share their seeks.
         let best = self.ranked_shelves(Some(want));
         let fitting = |id: &&ShelfId| {
@@ -197,10 +198,9 @@ impl Space {
         };
         let packed = best.iter().filter(|_| need.owner.is_none()).find(fitting).copied();
         let whole = Want { chunk_bytes: 0, ..want };
-        let is_only_full = self.open_bytes().is_some_and(|open| {
-            let copies = usize::from(want.copies);
-            open.len() >= copies && open.values().filter(|&&bytes| bytes > 0).count() < copies
-        });
+        let (open, copies) = (self.open_bytes(), usize::from(want.copies));
+        let is_only_full =
+            open.len() >= copies && open.values().filter(|&&bytes| bytes > 0).count() < copies;
         let fresh = |space: &mut Self, want: Want, only_working: bool| {
             space.new_shelf(want, only_working).and_then(|shelf| space.supply(&shelf, need))
         };
@@ -209,17 +209,15 @@ impl Space {
             .or_else(|| fresh(self, whole, true))
             .or_else(|| {
                 // What the log has to spare is taken before a copy is given up for lack of room.
-                let is_enough =
-                    |id: &ShelfId| has_copies(self, id) && (!self.holds_log(*id) || is_only_full);
+                let is_enough = |id: &ShelfId| {
+                    let shelf = &self.stock.shelves[id].shelf;
+                    shelf.copies >= want.copies && (!shelf.holds_log || is_only_full)
+                };
                 self.ranked_shelves(Some(want)).into_iter().find(is_enough)
             })
             .or_else(|| fresh(self, whole, false))
             .or_else(|| self.ranked_shelves(Some(want)).first().copied())
             .unwrap_or(self.media.shelf_at(own.unwrap_or_default()))
-    }
-
-    fn holds_log(&self, id: ShelfId) -> bool {
-        self.stock.as_ref().is_some_and(|stock| stock.shelves[&id].shelf.holds_log)
     }
 
     fn log_want(&self, tier: Tier) -> Want {
@@ -235,7 +233,7 @@ impl Space {
     /// Carves one more region of that tier for the log, and says whether it could.
     pub fn carve_for_log(&mut self, tier: Tier) -> bool {
         let want = self.log_want(tier);
-        let shelves = self.stock.iter().flat_map(|stock| stock.shelves.values());
+        let shelves = self.stock.shelves.values();
         let known = shelves.filter(|s| self.suits(&s.shelf, want) && s.sound_copies >= want.copies);
         let choices: Vec<Shelf> = match tier {
             Tier::Disk => known

@@ -43,26 +43,23 @@ impl Stock {
 
 impl Space {
     pub fn has_flash(&self) -> bool {
-        self.stock.as_ref().is_some_and(|stock| stock.has_flash)
+        self.stock.has_flash
     }
 
     pub fn flash_overflows(&self) -> u64 {
-        self.stock.as_ref().map_or(0, |stock| stock.overflows)
+        self.stock.overflows
     }
 
     /// The unused bytes of all members that get new legs.
     pub fn room_for_legs(&self) -> BTreeMap<MemberId, u64> {
-        let open = self
-            .stock
-            .iter()
-            .flat_map(|stock| stock.open_bytes.iter().chain(&stock.open_flash_bytes));
+        let open = self.stock.open_bytes.iter().chain(&self.stock.open_flash_bytes);
         open.map(|(&id, &bytes)| (id, bytes)).collect()
     }
 
     /// What is unused on the shelves that only recordings to flash may have.
     pub(super) fn unused_on_flash_alone(&self) -> u64 {
         let is_alone = |stocked: &Stocked| stocked.shelf.tier == Tier::Flash;
-        if !self.stock.as_ref().is_some_and(|stock| stock.shelves.values().any(is_alone)) {
+        if !self.stock.shelves.values().any(is_alone) {
             return 0;
         }
         self.free_where(is_alone) + self.windows_on_flash()
@@ -78,7 +75,7 @@ impl Space {
 
     /// About how much more of such data flash has room for.
     pub fn flash_room(&self, want: Want) -> u64 {
-        let Some(stock) = self.stock.as_ref().filter(|stock| stock.has_flash) else { return 0 };
+        let Some(stock) = Some(&self.stock).filter(|stock| stock.has_flash) else { return 0 };
         let free = self.free_where(|stocked| {
             self.suits(&stocked.shelf, want) && stock.is_sound_flash(stocked)
         });
@@ -96,7 +93,7 @@ impl Space {
 
     /// On the flash members that have the most room, and for the rest on disks.
     pub(super) fn new_flash_shelf(&self, want: Want) -> Option<Shelf> {
-        let mut open = self.stock.as_ref()?.flash_for(want.tier);
+        let mut open = self.stock.flash_for(want.tier);
         open.retain(|&(_, bytes)| bytes >= leg_unit(0));
         let Quorum { flash, disks } = Quorum::of(want.tier, want.copies, open.len());
         (flash > 0 && (disks == 0 || want.tier == Tier::Both)).then_some(())?;
@@ -111,10 +108,7 @@ impl Space {
 
     /// The shelves of that want whose flash works.
     pub(super) fn flash_shelves(&self, want: Want) -> Vec<Shelf> {
-        let sound = self
-            .stock
-            .iter()
-            .flat_map(|stock| stock.shelves.values().filter(|s| stock.is_sound_flash(s)));
+        let sound = self.stock.shelves.values().filter(|it| self.stock.is_sound_flash(it));
         let suited = sound.filter(|s| self.suits(&s.shelf, want) && s.sound_copies >= want.copies);
         suited.map(|stocked| stocked.shelf.clone()).collect()
     }
@@ -129,17 +123,13 @@ impl Space {
             Need { ahead: need.ahead.min(self.flash_room(need.want) / WINDOW_SHARE), ..*need };
         let known = shelves.iter().find_map(|shelf| self.supply(shelf, &trial));
         let found = known.or_else(|| self.supply(&self.new_flash_shelf(trial.want)?, &trial));
-        self.stock.as_mut()?.overflows +=
-            u64::from(found.is_none() && need.want.tier == Tier::Flash);
+        self.stock.overflows += u64::from(found.is_none() && need.want.tier == Tier::Flash);
         *need = if found.is_some() { trial } else { Need { want: need.want.on_disks(), ..*need } };
         found
     }
 
     /// What the log could take with a copy on flash.
     pub fn free_for_log_on_flash(&self) -> u64 {
-        self.free_where(|stocked| {
-            stocked.shelf.holds_log
-                && self.stock.as_ref().is_some_and(|stock| stock.is_sound_flash(stocked))
-        })
+        self.free_where(|stocked| stocked.shelf.holds_log && self.stock.is_sound_flash(stocked))
     }
 }

@@ -19,6 +19,7 @@ mod stock;
 
 use crate::base::{DiskAddress, common, common_bytes};
 use crate::format::Ino;
+use crate::roster::Roster;
 pub use choice::Need;
 use itertools::Itertools;
 use rangemap::{RangeMap, RangeSet};
@@ -38,8 +39,7 @@ pub struct Space {
     /// The addresses that the volume has.
     mapped: RangeSet<DiskAddress>,
     mapped_bytes: u64,
-    /// `None` on a volume of one device.
-    stock: Option<Stock>,
+    stock: Stock,
     media: Shelved,
     small: Shelved,
     /// The addresses of the small zone's clusters.
@@ -66,17 +66,18 @@ pub struct Space {
 impl Space {
     /// `used` holds the blocks of every extent and of everything else, `small` those of small files.
     pub fn derive(
-        mapped: RangeSet<DiskAddress>,
+        (roster, most_copies): (Roster, u8),
         cluster_bytes: u64,
         used: impl Iterator<Item = Range<DiskAddress>>,
         small: impl Iterator<Item = Range<DiskAddress>>,
     ) -> Self {
+        let mapped = roster.regions().mapped();
         let mut space = Self {
             cluster_bytes,
             log_spacing: None,
-            mapped_bytes: mapped.iter().map(|blocks| blocks.end - blocks.start).sum(),
+            mapped_bytes: 0,
             mapped: mapped.clone(),
-            stock: None,
+            stock: Stock::new(roster, most_copies),
             media: Shelved::default(),
             small: Shelved::default(),
             borrowed: BTreeSet::new(),
@@ -106,6 +107,7 @@ impl Space {
             }
         }
         free(&mut space, free_from..DiskAddress::BEYOND);
+        space.restock();
         space
     }
 
@@ -116,12 +118,6 @@ impl Space {
     /// What the files, the log and the fixed areas hold.
     pub fn used_bytes(&self) -> u64 {
         self.mapped_bytes - self.unused_bytes() - self.coming_bytes() - self.withdrawn_bytes
-    }
-
-    /// A volume of one device has grown by these addresses, which are not free yet.
-    pub fn extend(&mut self, added: Range<DiskAddress>) {
-        self.mapped_bytes += added.end - added.start;
-        self.mapped.insert(added);
     }
 
     /// What will be free after the next commits.
@@ -209,17 +205,16 @@ impl Space {
     /// Free bytes that lie in media runs of at least `len`.
     pub fn free_in_runs_of(&self, len: u64) -> u64 {
         let runs = self.media.all().flat_map(|runs| runs.at_least(len));
-        let uncarved = self.stock.as_ref().map_or(0, |stock| stock.uncarved_bytes);
-        runs.map(|run| run.end - run.start).sum::<u64>() + self.window_bytes + uncarved
+        runs.map(|run| run.end - run.start).sum::<u64>()
+            + self.window_bytes
+            + self.stock.uncarved_bytes
     }
 
     /// Half of the media zone's free space lies in runs of at least this length.
     pub fn typical_run(&self) -> u64 {
         let windows = self.windows.values().map(|run| run.end - run.start);
-        if let Some(stock) =
-            self.stock.as_ref().filter(|stock| stock.uncarved_bytes > self.media.total())
-        {
-            return stock.roster.leg_bytes();
+        if self.stock.uncarved_bytes > self.media.total() {
+            return self.roster().leg_bytes();
         }
         let mut covered = 0;
         let lens = self
@@ -348,12 +343,8 @@ impl Space {
     /// Whether the first of these blocks may be overwritten, and for how many bytes that holds.
     pub fn exclusive_prefix(&self, range: &Range<DiskAddress>) -> (bool, u64) {
         let shared = self.sharers.overlapping(range).next().map(|(part, _)| part);
-        let barred = self
-            .frozen
-            .iter()
-            .map(|(_, blocks)| blocks)
-            .chain([&self.retired])
-            .chain(self.stock.as_ref().map(|stock| &stock.closed));
+        let barred =
+            self.frozen.iter().map(|(_, blocks)| blocks).chain([&self.retired, &self.stock.closed]);
         let frozen = barred.filter_map(|blocks| blocks.overlapping(range).next());
         match shared.into_iter().chain(frozen).min_by_key(|part| part.start) {
             None => (true, range.end - range.start),

@@ -1,4 +1,4 @@
-//! Free runs, kept apart by the shelf that each lies on. A volume of one device has only shelf 0.
+//! Free runs, kept apart by the shelf that each lies on.
 
 use super::runs::Runs;
 use crate::base::{DiskAddress, common};

@@ -1,4 +1,4 @@
-//! The space of a volume of several disks: its regions, and what new ones could still be carved.
+//! The space of a volume: its regions, and what new ones could still be carved.
 //!
 //! What is not carved counts as free in the most copies that any policy asks for, so that every
 //! promise can be kept. A shelf that has lost a column is *closed*, and its space is not free.
@@ -7,7 +7,7 @@ use super::Space;
 use super::shelved::ShelfId;
 use crate::base::{DiskAddress, common_bytes};
 use crate::format::fixed_areas;
-use crate::roster::{MemberId, Presence, Region, Roster, Shelf, Tier};
+use crate::roster::{MemberId, Region, Roster, Shelf, Tier};
 use itertools::Itertools;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
@@ -21,6 +21,7 @@ pub(super) struct Stocked {
     pub is_closed: bool,
 }
 
+#[derive(Default)]
 pub(super) struct Stock {
     pub roster: Roster,
     pub shelves: BTreeMap<ShelfId, Stocked>,
@@ -41,6 +42,10 @@ pub(super) struct Stock {
 }
 
 impl Stock {
+    pub fn new(roster: Roster, most_copies: u8) -> Self {
+        Self { roster, most_copies, ..Self::default() }
+    }
+
     pub fn id_of(&self, shelf: &Shelf) -> Option<ShelfId> {
         self.shelves.iter().find(|(_, known)| known.shelf == *shelf).map(|(&id, _)| id)
     }
@@ -48,9 +53,6 @@ impl Stock {
     pub fn stocked(&self, shelf: Shelf) -> Stocked {
         let members = self.roster.members();
         let is_sound = |id: &&MemberId| members.get(id).is_some_and(|m| m.works() && m.is_open());
-        let is_lost = |column: &Vec<MemberId>| {
-            column.iter().all(|&id| self.roster.presence(id) == Presence::Missing)
-        };
         let sound = shelf.columns.iter().map(|column| {
             let sound = || column.iter().filter(is_sound);
             let flash = sound().filter(|&&id| self.roster.is_flash(id)).count();
@@ -59,78 +61,55 @@ impl Stock {
         });
         let (sound_copies, is_closed) = (
             sound.min().unwrap_or(0) as u8,
-            shelf.columns.iter().any(is_lost) || self.barred.contains(&shelf),
+            self.roster.has_lost(&shelf) || self.barred.contains(&shelf),
         );
         Stocked { shelf, bytes: 0, sound_copies, is_closed }
     }
 }
 
 impl Space {
-    pub fn roster(&self) -> Option<&Roster> {
-        self.stock.as_ref().map(|stock| &stock.roster)
-    }
-
-    /// From now on the roster says what space there is. It must cover all that is in use.
-    pub fn adopt(&mut self, roster: Roster, most_copies: u8) {
-        let (shelves, closed, uncarved_bytes, open_bytes, busy) = Default::default();
-        let stock = Stock {
-            roster,
-            shelves,
-            closed,
-            barred: Vec::new(),
-            most_copies,
-            uncarved_bytes,
-            open_bytes,
-            open_flash_bytes: BTreeMap::new(),
-            has_flash: false,
-            overflows: 0,
-            busy,
-        };
-        self.stock = Some(stock);
-        self.restock();
+    pub fn roster(&self) -> &Roster {
+        &self.stock.roster
     }
 
     /// A new region's space becomes free. One that is dropped must have been free.
-    pub fn change_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> Option<T> {
-        let roster = &mut self.stock.as_mut()?.roster;
-        let before = roster.layout();
-        let result = change(roster);
-        if before != roster.layout() {
+    pub fn change_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> T {
+        let before = self.roster().layout();
+        let result = change(&mut self.stock.roster);
+        if before != self.roster().layout() {
             self.restock();
         }
-        Some(result)
+        result
     }
 
     pub fn set_most_copies(&mut self, copies: u8) {
-        if let Some(stock) = self.stock.as_mut().filter(|stock| stock.most_copies != copies) {
-            stock.most_copies = copies;
+        if std::mem::replace(&mut self.stock.most_copies, copies) != copies {
             self.restock();
         }
     }
 
     /// See [`Roster::open_bytes`].
-    pub fn open_bytes(&self) -> Option<&BTreeMap<MemberId, u64>> {
-        self.stock.as_ref().map(|stock| &stock.open_bytes)
+    pub fn open_bytes(&self) -> &BTreeMap<MemberId, u64> {
+        &self.stock.open_bytes
     }
 
     pub fn set_busy(&mut self, busy: BTreeMap<MemberId, f64>) {
-        self.stock.iter_mut().for_each(|stock| stock.busy.clone_from(&busy));
+        self.stock.busy = busy;
     }
 
     /// How many copies the log has: enough to outlive what any file outlives, and at least two.
     pub fn log_copies(&self) -> u8 {
-        self.stock
-            .as_ref()
-            .map_or(1, |stock| stock.most_copies.max(2).min(stock.roster.staying() as u8).max(1))
+        self.stock.most_copies.max(2).min(self.roster().staying() as u8).max(1)
     }
 
-    fn restock(&mut self) {
-        let Some(mut stock) = self.stock.take() else { return };
+    pub(super) fn restock(&mut self) {
+        let stock = &mut self.stock;
         let old = std::mem::take(&mut stock.shelves);
         let mut ids: BTreeMap<Shelf, ShelfId> =
             old.iter().map(|(&id, old)| (old.shelf.clone(), id)).collect();
         let mut unused_ids = (0..).filter(|id| !old.contains_key(id));
-        let (mut shelves, mut mapped) = (BTreeMap::<ShelfId, Stocked>::new(), RangeSet::new());
+        let (mut shelves, mapped) =
+            (BTreeMap::<ShelfId, Stocked>::new(), stock.roster.regions().mapped());
         stock.closed.clear();
         let barred = stock.roster.regions().iter().filter(|r| stock.roster.bars_writes_to(r));
         stock.barred = barred.map(Region::shelf).filter(|s| !s.holds_log).unique().collect();
@@ -139,7 +118,6 @@ impl Space {
             let stocked = shelves.entry(id).or_insert_with(|| stock.stocked(region.shelf()));
             stocked.bytes += region.bytes();
             stock.closed.extend(stocked.is_closed.then(|| region.blocks()));
-            mapped.insert(region.blocks());
             for runs in [&mut self.media, &mut self.small, &mut self.draining] {
                 runs.assign(region.blocks(), id);
             }
@@ -152,12 +130,14 @@ impl Space {
         stock.uncarved_bytes = stock.roster.uncarved_bytes(stock.most_copies);
         let before = std::mem::replace(&mut self.mapped, mapped.clone());
         self.mapped_bytes = mapped.iter().map(|blocks| blocks.end - blocks.start).sum();
-        stock.closed.iter().for_each(|blocks| self.close_windows_over(blocks));
+        stock.closed.clone().iter().for_each(|blocks| self.close_windows_over(blocks));
         for dropped in before.iter().flat_map(|blocks| mapped.gaps(blocks)) {
             self.claim(dropped);
         }
-        mapped.iter().flat_map(|blocks| before.gaps(blocks)).for_each(|added| self.free(added));
-        self.stock = Some(stock);
+        let fixed = RangeSet::from_iter(fixed_areas(u64::MAX));
+        for added in mapped.iter().flat_map(|blocks| before.gaps(blocks)) {
+            fixed.gaps(&added).for_each(|blocks| self.free(blocks));
+        }
     }
 
     pub(super) fn free_on(&self, shelf: ShelfId) -> u64 {
@@ -165,24 +145,19 @@ impl Space {
     }
 
     pub(super) fn free_where(&self, chosen: impl Fn(&Stocked) -> bool) -> u64 {
-        let shelves = self.stock.iter().flat_map(|stock| &stock.shelves);
+        let shelves = self.stock.shelves.iter();
         shelves.filter(|(_, stocked)| chosen(stocked)).map(|(&id, _)| self.free_on(id)).sum()
     }
 
     /// What can be allocated now.
     pub fn free_bytes(&self) -> u64 {
-        let Some(stock) = &self.stock else { return self.unused_bytes() };
-        let closed = if stock.closed.is_empty() {
-            0
-        } else {
-            self.free_where(|s| s.is_closed && s.shelf.tier != Tier::Flash)
-        };
-        self.unused_bytes() - closed - self.unused_on_flash_alone() + stock.uncarved_bytes
+        let closed = self.free_where(|s| s.is_closed && s.shelf.tier != Tier::Flash);
+        self.unused_bytes() - closed - self.unused_on_flash_alone() + self.stock.uncarved_bytes
     }
 
     /// The part of [`Self::free_bytes`] that would give data fewer `copies`.
     pub fn free_in_fewer(&self, copies: u8) -> u64 {
-        let possible = self.open_bytes().map_or(0, BTreeMap::len).min(copies.into());
+        let possible = self.open_bytes().len().min(copies.into());
         self.free_where(|Stocked { shelf, is_closed, .. }| {
             let lacks_legs = shelf.columns.iter().any(|legs| legs.len() < possible);
             (shelf.copies < copies || lacks_legs) && !is_closed && shelf.tier != Tier::Flash
@@ -195,13 +170,7 @@ impl Space {
 
     /// All that is mapped, and all that could be.
     pub fn total_bytes(&self) -> u64 {
-        let Some(stock) = &self.stock else { return self.mapped_bytes };
-        self.mapped_bytes - self.unused_on_flash_alone() + stock.uncarved_bytes
-    }
-
-    /// No more than this can ever be mapped.
-    pub fn most_bytes(&self) -> u64 {
-        self.roster().map_or(self.mapped_bytes, Roster::raw_bytes)
+        self.mapped_bytes - self.unused_on_flash_alone() + self.stock.uncarved_bytes
     }
 
     pub fn fixed_bytes(&self) -> u64 {
@@ -229,11 +198,6 @@ impl Space {
         self.free_within(&region.blocks()) + fixed == region.bytes()
     }
 
-    /// The parts of `blocks` that only missing members have.
-    pub fn absent_within(&self, blocks: Range<DiskAddress>) -> Vec<Range<DiskAddress>> {
-        self.roster().map_or(Vec::new(), |roster| roster.absent_within(blocks))
-    }
-
     /// The bytes that data takes on each member, and how many of them it is read from, by the
     /// member that has the next copy.
     pub fn use_of_members(&self) -> (BTreeMap<MemberId, u64>, BTreeMap<(MemberId, MemberId), u64>) {
@@ -243,8 +207,7 @@ impl Space {
             *windows.entry(self.media.shelf_at(window.start)).or_default() +=
                 (window.end - window.start) / 2;
         }
-        for (id, Stocked { shelf, bytes, .. }) in self.stock.iter().flat_map(|stock| &stock.shelves)
-        {
+        for (id, Stocked { shelf, bytes, .. }) in &self.stock.shelves {
             // Half of a window counts as used, so that files which begin together part ways.
             let free = self.free_on(*id) + windows.get(id).unwrap_or(&0);
             let each = bytes.saturating_sub(free) / shelf.columns.len() as u64;

@@ -6,7 +6,7 @@ use crate::device::BLOCK;
 use std::iter::{empty, once};
 
 fn fresh(bytes: u64) -> Space {
-    Space::derive([DiskAddress::START.span(bytes)].into(), MIB, empty(), empty())
+    Space::derive((Roster::of_device(bytes, Default::default()), 1), MIB, empty(), empty())
 }
 
 #[test]

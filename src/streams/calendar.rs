@@ -78,7 +78,7 @@ impl Entry {
 
     pub fn new(engine: &Engine, ino: Ino, booking: Booking) -> Self {
         let want = engine.catalog.want_as(ino, true);
-        let site = if booking.writes { Site::New(want) } else { Site::Anywhere(want) };
+        let site = if booking.writes { Site::New(want) } else { Site::anywhere(want) };
         let demand = standing_demand(
             &booking.terms,
             booking.writes,

@@ -1,7 +1,7 @@
 //! The layouts that admission sees, and keeping sessions in step when a file's extents change.
 
 use super::sessions::Sessions;
-use crate::base::{Error, FileOffset, Result, Seconds, ensure};
+use crate::base::{Error, FileOffset, Result, Seconds, common, ensure};
 use crate::device::{Access, block_ceil};
 use crate::engine::Engine;
 use crate::format::{Extent, Ino, MAX_FILE_BYTES};
@@ -11,12 +11,19 @@ use crate::pool::members::Among;
 use crate::roster::{Tier, Want};
 use crate::sched::StreamId;
 
+/// A stream is charged for the slowest rate in each zone that it reads, and a region has at most so many.
+const ZONES: u64 = 256;
+
 /// Where the extents lie.
 fn sites<'a>(engine: &'a Engine, extents: &'a [Extent]) -> impl Iterator<Item = Site> + 'a {
-    let regions = extents
-        .iter()
-        .flat_map(|extent| engine.catalog.roster().regions().overlapping(&extent.blocks()));
-    regions.map(|region| Site::Blocks(region.start, region.blocks().end))
+    let (regions, zone) = (engine.catalog.roster().regions(), engine.pool.disk().bytes / ZONES);
+    extents.iter().map(Extent::blocks).flat_map(move |blocks| {
+        regions.overlapping(&blocks).map(move |region| {
+            let (part, whole) = (common(&blocks, &region.blocks()), region.blocks());
+            let end = whole.start + (part.end - whole.start).next_multiple_of(zone);
+            Site::Blocks(part.start - (part.start - whole.start) % zone, end.min(whole.end))
+        })
+    })
 }
 
 /// The layout, at that site too.
@@ -26,13 +33,12 @@ pub(super) fn sited(engine: &Engine, layout: Layout, ino: Ino, site: fn(Want) ->
 
 /// New data may land in any band, and in any free run.
 fn growing(engine: &Engine) -> Layout {
-    Layout::in_pieces(engine.pool.disk().slowest_rate(), engine.catalog.space().typical_run())
+    Layout::in_pieces(engine.catalog.space().typical_run())
 }
 
 pub fn read_layout(engine: &Engine, ino: Ino, extents: &[Extent]) -> Layout {
     let layout =
-        Layout::of(extents.iter().filter(|extent| extent.is_written()), engine.pool.disk())
-            .at(sites(engine, extents));
+        Layout::of(extents.iter().filter(|extent| extent.is_written())).at(sites(engine, extents));
     let file = engine.cache.file(ino);
     match (
         file.is_some_and(|file| file.writer().is_some() || file.pending_bytes() > 0),
@@ -40,10 +46,10 @@ pub fn read_layout(engine: &Engine, ino: Ino, extents: &[Extent]) -> Layout {
     ) {
         // What is recorded to flash goes to any disk in the end.
         (true, Some(_)) if engine.catalog.want_as(ino, true).tier == Tier::Flash => {
-            sited(engine, layout.or(&growing(engine)), ino, Site::Anywhere)
+            sited(engine, layout.or(&growing(engine)), ino, Site::anywhere)
         }
         (true, Some(last)) => layout.or(&growing(engine)).at([Site::Beside(last.blocks().end - 1)]),
-        (true, None) => sited(engine, layout.or(&growing(engine)), ino, Site::Anywhere),
+        (true, None) => sited(engine, layout.or(&growing(engine)), ino, Site::anywhere),
         (false, _) => layout.at(engine
             .flash_holding(extents)
             .into_iter()
@@ -62,11 +68,11 @@ pub(super) fn reader_layout(engine: &Engine, id: StreamId, ino: Ino, extents: &[
 }
 
 pub(super) fn write_layout(engine: &Engine, ino: Ino, offset: FileOffset) -> Layout {
-    let (catalog, disk) = (&engine.catalog, engine.pool.disk());
+    let catalog = &engine.catalog;
     let layout =
         match extents::overlapping(catalog.extents(ino), &(block_ceil(offset.0)..MAX_FILE_BYTES)) {
-            [] => Layout::in_runs(disk.slowest_rate(), catalog.space().typical_run()),
-            ahead => Layout::of(ahead, disk).or(&growing(engine)).at(sites(engine, ahead)),
+            [] => Layout::in_runs(catalog.space().typical_run()),
+            ahead => Layout::of(ahead).or(&growing(engine)).at(sites(engine, ahead)),
         };
     sited(engine, layout, ino, Site::New)
 }

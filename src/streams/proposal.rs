@@ -26,7 +26,7 @@ impl Proposal<'_> {
         let want = policy.map(|policy| Want::of(policy, true, self.roster.has_flash()));
         let sites = demand.layout.sites.iter().map(|&site| match (site, want) {
             (Site::New(_), Some(want)) => Site::New(want),
-            (Site::Anywhere(_), Some(want)) => Site::Anywhere(want),
+            (Site::Anywhere(_, start, end), Some(want)) => Site::Anywhere(want, start, end),
             _ => site,
         });
         let mut demand = demand.clone();

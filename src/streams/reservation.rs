@@ -52,15 +52,14 @@ impl Reservation {
     }
 
     pub(super) fn new(engine: &Engine, ino: Ino, writes: bool, terms: Standing) -> Self {
-        let runs = || {
-            Layout::in_runs(engine.pool.disk().slowest_rate(), engine.catalog.space().typical_run())
-        };
         let layout = match (writes, engine.catalog.meta().get(ino)) {
-            (true, _) => sited(engine, runs(), ino, Site::New),
+            (true, _) => {
+                sited(engine, Layout::in_runs(engine.catalog.space().typical_run()), ino, Site::New)
+            }
             (false, Some(file)) if !file.extents().is_empty() => {
                 read_layout(engine, ino, file.extents())
             }
-            (false, _) => sited(engine, layout_of_tree(engine, ino), ino, Site::Anywhere),
+            (false, _) => layout_of_tree(engine, ino),
         };
         Self::asking(ino, writes, terms, standing_demand(&terms, writes, layout))
     }

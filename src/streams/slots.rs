@@ -116,8 +116,7 @@ impl Slots<'_> {
         layout.sites = reservation.demand.layout.sites.clone();
         let layout = layout.or(&read_layout(engine, ino, engine.catalog.extents(ino)));
         let turn = (needed.bytes_s * engine.pool.scheduler().agreement().overall().period) as u64;
-        let is_served = layout.band_bytes_s >= present.layout.band_bytes_s
-            && layout.pieces(turn) <= present.layout.pieces(turn)
+        let is_served = layout.pieces(turn) <= present.layout.pieces(turn)
             && layout.sites == present.layout.sites;
         let layout = if is_served { present.layout.clone() } else { layout };
         self.amend(slot, Demand { layout, ..needed });

@@ -4,8 +4,8 @@ use crate::base::DiskAddress;
 use crate::engine::Engine;
 use crate::format::{Extent, Ino};
 use crate::meta::{Inode, Meta, sequence};
-use crate::model::Layout;
 use crate::model::standing::unknown_files;
+use crate::model::{Layout, layout::Site};
 use std::ops::Range;
 
 /// So many entries and extents are looked at. The rest of a larger tree may lie in any band.
@@ -90,8 +90,8 @@ pub fn layout_of_tree(engine: &Engine, top: Ino) -> Layout {
         excepted -= title.bytes as f64;
         excepted < 0.0
     });
-    let band = addresses
-        .filter(|_| budget > 0)
-        .map_or(disk.slowest_rate(), |span| disk.rate_within(&span));
-    typical.map_or(unknown_files(disk), |title| Layout::in_runs(band, piece_bytes(title)))
+    let Range { start, end } =
+        addresses.filter(|_| budget > 0 && typical.is_some()).unwrap_or_default();
+    let layout = typical.map_or(unknown_files(disk), |title| Layout::in_runs(piece_bytes(title)));
+    layout.at([Site::Anywhere(engine.catalog.want_as(top, true), start, end)])
 }

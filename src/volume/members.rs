@@ -2,8 +2,9 @@
 
 use super::Volume;
 use crate::base::{Error, Result, ensure};
-use crate::device::Device;
-use crate::format::Timing;
+use crate::device::{Device, block_floor};
+use crate::format::VOLUME_BYTES;
+use crate::model::DiskProfile;
 use crate::mover::Change;
 use crate::roster::{Member, MemberId, Presence, Region, Role, Roster, label::Label};
 use crate::space::CommitNumber;
@@ -16,16 +17,20 @@ pub const TOO_FEW_DISKS: &str = "too few disks would be left for a policy; chang
 
 pub const HAS_OWN_WRITES: &str = "it holds writes that the mounted disks lack, and cannot be merged with them. `cmfs extract` saves its files. After that, --force drops those writes and takes it back";
 
+/// What a growth adds, and the generation of the superblock that follows it.
+#[derive(Default)]
+pub struct Grow(Option<(u64, u64)>);
+
 impl Volume {
-    pub fn roster(&self) -> Option<&Roster> {
-        self.catalog().labelled_roster()
+    pub fn roster(&self) -> &Roster {
+        self.catalog().roster()
     }
 
-    /// Gives the one device, which is at `path`, its labels, so that others can join it.
-    pub fn begin_labels(&mut self, path: &[u8]) -> Result<()> {
+    /// Gives a volume that was made on one device its labels, so that others can join it.
+    pub fn begin_labels(&mut self) -> Result<()> {
         self.catalog().check_writable()?;
-        if self.roster().is_none() {
-            let generation = self.engine.begin_labels(path)?;
+        if !self.catalog().superblock().has_members() {
+            let generation = self.engine.begin_labels()?;
             self.mover.follow(&self.engine, Change::Superblock(generation));
             self.streams.restate(&mut self.engine);
         }
@@ -35,7 +40,7 @@ impl Volume {
     /// Blocks until the members' labels show the roster as it was at `change`, which the first call sets.
     pub fn await_roster(&mut self, change: &mut Option<u64>) -> Result<()> {
         self.catalog().check_healthy()?;
-        let change = *change.get_or_insert(self.roster().ok_or(NO_SUCH_DISK)?.changes());
+        let change = *change.get_or_insert(self.roster().changes());
         ensure(self.engine.pool.await_labels(change), Error::Blocked)?;
         self.catalog().await_superblock(self.mover.repairer().awaited())
     }
@@ -47,7 +52,7 @@ impl Volume {
         replaces: Option<MemberId>,
     ) -> Result<(Roster, MemberId)> {
         self.catalog().check_writable()?;
-        let mut roster = self.roster().ok_or(NO_SUCH_DISK)?.clone();
+        let mut roster = self.roster().with_labels(self.catalog().superblock().uuid);
         let id = roster.enrol(member).ok_or(Error::InUse("a volume has at most 64 disks"))?;
         match replaces {
             Some(old) => self.check_leave(&mut roster, old, Role::ReplacedBy(id))?,
@@ -66,10 +71,7 @@ impl Volume {
         replaces: Option<MemberId>,
     ) -> Result<()> {
         self.catalog().check_writable()?;
-        let Some(roster) = self.roster() else {
-            let fits = replaces.is_none() || self.catalog().space().used_bytes() < bytes;
-            return ensure(fits, Error::InUse("its data would not fit on the other disks"));
-        };
+        let roster = self.roster();
         let like = replaces
             .and_then(|old| roster.members().get(&old))
             .or(roster.members().values().next());
@@ -118,7 +120,7 @@ impl Volume {
         device: Arc<dyn Device>,
         path: &[u8],
     ) -> Result<MemberId> {
-        let (roster, id) = (self.roster().ok_or(NO_SUCH_DISK)?, label.holder);
+        let (roster, id) = (self.roster(), label.holder);
         ensure(
             roster.knows(label),
             Error::Invalid("it was removed from the volume; give --force to erase and add it"),
@@ -139,15 +141,15 @@ impl Volume {
 
     /// Whether that is the label of a missing member which may have the only copy of some data.
     pub fn depends_on(&self, label: &Label) -> bool {
-        self.roster().filter(|roster| roster.knows(label)).is_some_and(|roster| {
-            let is_needed = |region: &Region| {
-                region.legs().any(|leg| leg.member == label.holder)
-                    && !self.catalog().space().is_empty(region)
-                    && !roster.absent_within(region.blocks()).is_empty()
-            };
-            roster.presence(label.holder) == Presence::Missing
-                && roster.regions().iter().any(is_needed)
-        })
+        let roster = self.roster();
+        let is_needed = |region: &Region| {
+            region.legs().any(|leg| leg.member == label.holder)
+                && !self.catalog().space().is_empty(region)
+                && !roster.absent_within(region.blocks()).is_empty()
+        };
+        roster.knows(label)
+            && roster.presence(label.holder) == Presence::Missing
+            && roster.regions().iter().any(is_needed)
     }
 
     /// Gives the member that role in `roster`, if the volume can do without it.
@@ -197,8 +199,7 @@ impl Volume {
     /// Begins to move its data to the others.
     pub fn remove_member(&mut self, id: MemberId) -> Result<()> {
         self.catalog().check_writable()?;
-        let mut roster =
-            self.roster().ok_or(Error::InUse("it is the last disk of the volume"))?.clone();
+        let mut roster = self.roster().clone();
         self.check_leave(&mut roster, id, Role::Leaving)?;
         self.follow_roster(roster);
         Ok(())
@@ -206,8 +207,7 @@ impl Volume {
 
     /// Lets go of the device of a member that has failed, so that it can be opened anew.
     pub fn close_member(&mut self, id: MemberId) -> Result<()> {
-        let is_missing =
-            self.roster().is_some_and(|roster| roster.presence(id) == Presence::Missing);
+        let is_missing = self.roster().presence(id) == Presence::Missing;
         ensure(is_missing, Error::InUse("the disk works again"))?;
         self.engine.pool.detach(id);
         Ok(())
@@ -216,33 +216,31 @@ impl Volume {
     /// Calls a removal off. What has moved stays where it is.
     pub fn keep_member(&mut self, id: MemberId) -> Result<()> {
         self.catalog().check_writable()?;
-        let mut roster = self
-            .roster()
-            .filter(|roster| roster.members().contains_key(&id))
-            .ok_or(NO_SUCH_DISK)?
-            .clone();
+        let mut roster = self.roster().clone();
+        ensure(roster.members().contains_key(&id), NO_SUCH_DISK)?;
         roster.set_role(id, Role::Staying);
         self.follow_roster(roster);
         Ok(())
     }
 
-    /// Takes in what each member's device has grown by, and returns how much that is.
-    pub fn grow_members(&mut self, sizes: &[(MemberId, u64)]) -> Result<u64> {
+    /// Takes in what the members' devices have grown by, and returns how much that is. Only the first
+    /// call's `sizes` count.
+    pub fn grow(&mut self, grow: &mut Grow, sizes: &[(MemberId, u64)]) -> Result<u64> {
         self.catalog().check_writable()?;
-        let (mut roster, mut added) = (self.roster().ok_or(NO_SUCH_DISK)?.clone(), 0);
-        for &(id, bytes) in sizes {
-            let Some(member) = roster.members().get(&id).filter(|member| member.bytes < bytes)
-            else {
-                continue;
+        let (added, generation) = *grow.0.get_or_insert_with(|| {
+            let grown = |&(id, bytes): &(MemberId, u64)| {
+                let bytes = block_floor(bytes).min(*VOLUME_BYTES.end());
+                let member = self.roster().members().get(&id).filter(|it| it.bytes < bytes)?;
+                let timing =
+                    DiskProfile::timed(&member.timing, member.bytes).grown(bytes).to_timing();
+                Some((bytes - member.bytes, (id, bytes, timing)))
             };
-            let timing: Timing = crate::model::DiskProfile::timed(&member.timing, member.bytes)
-                .grown(bytes)
-                .to_timing();
-            added += bytes - member.bytes;
-            roster.set_measure(id, bytes, timing);
-        }
-        self.follow_roster(roster);
-        self.restate_superblock();
+            let (added, grown): (Vec<u64>, Vec<_>) = sizes.iter().filter_map(grown).unzip();
+            (added.iter().sum(), self.engine.catalog.begin_growth(grown))
+        });
+        self.engine.catalog.await_growth(generation)?;
+        self.engine.follow_members();
+        self.mover.follow(&self.engine, Change::Members);
         Ok(added)
     }
 }

@@ -18,7 +18,6 @@ pub mod write;
 
 use crate::base::{Error, Moment, Result, Seconds, ensure};
 use crate::catalog::{Catalog, load::JournalAbsent};
-use crate::device::Device;
 use crate::edit::fill_rule::FillRule;
 use crate::engine::{Engine, TICK};
 use crate::engine::{Io, Next, Outcome};
@@ -64,25 +63,8 @@ pub struct Volume {
 }
 
 impl Volume {
-    fn begin(
-        mut catalog: Catalog,
-        device: &dyn Device,
-        options: &Options,
-    ) -> anyhow::Result<Catalog> {
-        if !options.read_only {
-            catalog.open_for_writing(device, options.tenant)?;
-        }
-        Ok(catalog)
-    }
-
-    /// A volume of one device.
-    pub fn open(device: Arc<dyn Device>, options: Options) -> anyhow::Result<Self> {
-        let catalog = Catalog::load(&*device, options.limits())?;
-        Ok(Self::new(Self::begin(catalog, &*device, &options)?, [(0, device)].into(), options))
-    }
-
-    pub fn open_members(members: &Joined, options: Options) -> anyhow::Result<Self> {
-        let catalog = match Catalog::load(members, options.limits()) {
+    pub fn open(members: &Joined, options: Options) -> anyhow::Result<Self> {
+        let mut catalog = match Catalog::load(members.device(), options.limits()) {
             Err(error) if error.is::<JournalAbsent>() && options.read_only => {
                 Catalog::load_survivors(members, options.limits())?
             }
@@ -99,11 +81,13 @@ impl Volume {
                 roster.name(id)
             );
         }
-        let mut catalog = Self::begin(catalog, members, &options)?;
+        let is_writable = !options.read_only;
+        if is_writable {
+            catalog.open_for_writing(members.device(), options.tenant)?;
+        }
         catalog.change_roster(|roster| roster.take_over(members.roster()));
-        let is_labelled = !options.read_only;
         let mut volume = Self::new(catalog, members.devices().clone(), options);
-        if is_labelled {
+        if is_writable {
             volume.engine.pool.note_labelled(&members.roster());
         }
         volume.mover.follow(&volume.engine, Change::Placement(None));

@@ -1,4 +1,4 @@
-//! The calls about the volume as a whole: reports, compaction, scrubs, growth, remounting and closing.
+//! The calls about the volume as a whole: reports, compaction, scrubs, remounting and closing.
 
 use super::{Atime, Volume};
 use crate::api::control::ScrubOrder;
@@ -8,14 +8,12 @@ use crate::api::reports::{
 };
 use crate::base::{Error, Moment, Result, Seconds, ensure};
 use crate::catalog::Mode;
-use crate::device::Device;
 use crate::engine::Engine;
 use crate::engine::sync::Sync;
 use crate::format::Ino;
 use crate::format::booking::Booking;
 use crate::handles::HandleId;
 use crate::host::Caller;
-use crate::mover::grow::Grow;
 use crate::report::info::Inspection;
 use crate::report::status::{Reporter, Usage};
 use crate::roster::{Presence, joined::Joined};
@@ -108,11 +106,6 @@ impl Volume {
         self.reporter().damaged_files(from, caller).take(DAMAGED_AT_ONCE).collect()
     }
 
-    /// Takes in the space up to `device_bytes`, and returns how much that added.
-    pub fn grow(&mut self, grow: &mut Grow, device_bytes: u64) -> Result<u64> {
-        grow.advance(&mut self.engine, device_bytes)
-    }
-
     /// Writes everything out and marks the volume as clean. That holds even if it reports lost data.
     pub fn remount_read_only(&mut self, remount: &mut Remount) -> Result<()> {
         self.mover.stop(&mut self.engine);
@@ -149,23 +142,19 @@ impl Volume {
     }
 
     /// Does its few writes itself.
-    pub fn remount_writable(&mut self, device: &dyn Device) -> anyhow::Result<()> {
+    pub fn remount_writable(&mut self) -> anyhow::Result<()> {
         let Engine { catalog, pool, .. } = &mut self.engine;
         if *catalog.mode() == Mode::Writable {
             return Ok(());
         }
-        match catalog.labelled_roster() {
-            Some(roster) => {
-                let mut devices = pool.devices();
-                devices.retain(|&id, _| roster.presence(id) == Presence::Working);
-                let members = Joined::new(roster.clone(), devices);
-                let opened = catalog.open_for_writing(&members, self.tenant);
-                catalog.change_roster(|roster| roster.take_over(members.roster()));
-                opened?;
-                pool.note_labelled(&members.roster());
-            }
-            None => catalog.open_for_writing(device, self.tenant)?,
-        }
+        let mut devices = pool.devices();
+        devices.retain(|&id, _| catalog.roster().presence(id) == Presence::Working);
+        anyhow::ensure!(!devices.is_empty(), "the device is failing");
+        let members = Joined::new(catalog.roster().clone(), devices);
+        let opened = catalog.open_for_writing(members.device(), self.tenant);
+        catalog.change_roster(|roster| roster.take_over(members.roster()));
+        opened?;
+        pool.note_labelled(&members.roster());
         self.unlinked.reap_all(&mut self.engine, 0);
         self.streams.retry_reservations(&mut self.engine);
         Ok(())

@@ -6,9 +6,10 @@ use super::scripts::{Call, Tempo, client};
 use super::standing::{reserve, terms};
 use crate::api::reports::{ExactPath, ReservationReport};
 use crate::base::{Error, MIB};
+use crate::buffers::BufferPool;
 use crate::format::{MAX_STREAMS, ROOT, Standing};
 use crate::host::Caller;
-use crate::model::plan::capacity;
+use crate::sched::forecast::Forecast;
 use crate::streams::Ask;
 use crate::volume::Options;
 
@@ -26,8 +27,10 @@ fn what_is_planned_is_admitted_and_no_more() {
             cinema(&slow_disk(), 0, 128).0,
             Standing { cushion_ms, ..Standing::new(rate, MAX_STREAMS) },
         );
-        let streams =
-            capacity(&harness.volume.engine.pool.scheduler().supply(1.0), &asked, writes).streams;
+        let disks = [harness.volume.engine.pool.disk().clone()];
+        let forecast =
+            Forecast::new(&disks, Default::default(), BufferPool::admission_bytes(128 * MIB));
+        let streams = forecast.carried(&asked, writes).streams;
         assert_eq!(harness.volume.streams_that_fit(ROOT, writes, asked, ROOT_USER), Ok(streams));
         let mut admits = |streams: usize| {
             reserve(

@@ -137,7 +137,7 @@ pub fn bay_options() -> Options {
 
 impl Harness {
     pub fn mount_disks(disks: Vec<Rc<Disk>>, options: Options) -> anyhow::Result<Self> {
-        let volume = Volume::open_members(&joined(&disks)?, options)?;
+        let volume = Volume::open(&joined(&disks)?, options)?;
         let mut harness = Self::over(volume, MemoryDevice::new(0));
         let began = disks.iter().map(|disk| disk.clock.now()).fold(Moment::START, Moment::max);
         harness.disks = disks;
@@ -216,14 +216,8 @@ impl Harness {
         let mut extents = self.volume.catalog().extents(ino).iter();
         let address =
             extents.find_map(|extent| extent.clip(&(offset..offset + 1))).unwrap().address();
-        let span = self
-            .volume
-            .roster()
-            .unwrap()
-            .regions()
-            .spans(block_floor(address).span(BLOCK))
-            .next()
-            .unwrap();
+        let span =
+            self.volume.roster().regions().spans(block_floor(address).span(BLOCK)).next().unwrap();
         span.legs.iter().map(|leg| (leg.member, DiskAddress(span.on(leg).start))).collect()
     }
 

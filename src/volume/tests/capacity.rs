@@ -4,8 +4,8 @@ use super::harness::*;
 use crate::base::{DiskAddress, Error, FileOffset, GIB, MIB, Moment};
 use crate::edit::ranges::Fallocate;
 use crate::format::ROOT;
-use crate::mover::grow::Grow;
 use crate::volume::Options;
+use crate::volume::members::Grow;
 
 /// Returns how many whole files fit.
 fn fill(harness: &mut Harness, size: usize) -> u64 {
@@ -211,7 +211,10 @@ fn a_volume_grows_past_a_new_superblock() {
     let mut harness = Harness::mount(device.clone(), options(32));
     let (ino, mut grow) = (harness.put(ROOT, "old", b"kept").unwrap(), Grow::default());
     device.resize(5 * GIB);
-    assert_eq!(harness.run(|volume| volume.grow(&mut grow, 5 * GIB)), Ok(5 * GIB - 64 * MIB));
+    assert_eq!(
+        harness.run(|volume| volume.grow(&mut grow, &[(0, 5 * GIB)])),
+        Ok(5 * GIB - 64 * MIB)
+    );
     let (_, handle) = harness.create("large");
     harness.preallocate(handle, 5 * GIB - 64 * MIB).unwrap();
     harness.unmount().unwrap();
@@ -239,7 +242,7 @@ fn a_volume_that_grew_and_filled_keeps_room_for_its_log() {
     let (device, mut grow) = (formatted(&disk("7200rpm", 64 * MIB)), Grow::default());
     let mut harness = Harness::mount(device.clone(), options(32));
     device.resize(5 * GIB);
-    harness.run(|volume| volume.grow(&mut grow, 5 * GIB)).unwrap();
+    harness.run(|volume| volume.grow(&mut grow, &[(0, 5 * GIB)])).unwrap();
     let (_, handle) = harness.create("large");
     (0..).find(|&less| harness.preallocate(handle, harness.free_bytes() - less * 65_536).is_ok());
     harness.unmount().unwrap();
@@ -262,8 +265,8 @@ fn a_device_that_grows_again_meanwhile_adds_only_what_the_superblock_says() {
     let (device, mut grow) = (formatted(&disk("7200rpm", 64 * MIB)), Grow::default());
     let mut harness = Harness::mount(device.clone(), options(32));
     device.resize(256 * MIB);
-    assert_eq!(harness.volume.grow(&mut grow, 128 * MIB), Err(Error::Blocked));
-    assert_eq!(harness.run(|volume| volume.grow(&mut grow, 256 * MIB)), Ok(64 * MIB));
+    assert_eq!(harness.volume.grow(&mut grow, &[(0, 128 * MIB)]), Err(Error::Blocked));
+    assert_eq!(harness.run(|volume| volume.grow(&mut grow, &[(0, 256 * MIB)])), Ok(64 * MIB));
     assert!(harness.free_bytes() < 128 * MIB);
 }
 

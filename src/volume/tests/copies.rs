@@ -14,7 +14,7 @@ fn copies(count: u8) -> PolicyChange {
 }
 
 fn fewest_copies(harness: &Harness, ino: Ino) -> Option<usize> {
-    let roster = harness.volume.roster().unwrap();
+    let roster = harness.volume.roster();
     let extents = harness.volume.catalog().extents(ino).iter();
     extents
         .flat_map(|extent| roster.even_spans(extent.blocks()))

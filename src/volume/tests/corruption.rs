@@ -187,7 +187,7 @@ fn damage_inside_the_journal_is_not_taken_for_its_end() {
     assert_clean(&*torn);
 
     pairs[1].iter().for_each(|&address| device.patch(DiskAddress(address.0), b"lost"));
-    let refusal = Volume::open(device.clone(), options(16)).err().unwrap().to_string();
+    let refusal = Volume::open(&alone(device.clone()), options(16)).err().unwrap().to_string();
     assert!(refusal.contains("run `cmfs fsck -f`"), "{refusal}");
     let problems = check(&*device).problems;
     assert!(problems.contains(&Problem::LogLost(1)));
@@ -261,7 +261,7 @@ fn forged_images_break_neither_mount_nor_fsck_nor_extract() {
         for round in 0..250 {
             let forged = image.fork();
             forge(&forged, &mut rng);
-            if let Ok(volume) = Volume::open(forged.fork(), options(16)) {
+            if let Ok(volume) = Volume::open(&alone(forged.fork()), options(16)) {
                 assert!(volume.status(ROOT_USER).files > 0);
             }
             let Ok(checked) = fsck::check(&*forged, &mut |_| {}) else { continue };
@@ -334,7 +334,7 @@ fn devices_that_are_not_ours_to_open_say_why() {
     assert!(matches!(Superblock::find(&*reformatted), Err(SuperblockError::Foreign(_))));
     image.resize(40 * MIB);
     assert!(
-        Volume::open(image.clone(), options(16))
+        Volume::open(&alone(image.clone()), options(16))
             .err()
             .unwrap()
             .to_string()

@@ -305,7 +305,7 @@ fn a_volume_goes_read_only_and_back_with_every_cut_safe() {
     let mut harness = Harness::mount(device.clone(), Options { read_only: true, ..options(16) });
     assert_eq!((harness.put(ROOT, "0", b"0"), device.events()), (Err(Error::ReadOnly), 0));
     for round in 0..3 {
-        harness.volume.remount_writable(&*device).unwrap();
+        harness.volume.remount_writable().unwrap();
         let (ino, mut remount) =
             (harness.put(ROOT, &format!("{round}"), b"kept").unwrap(), Remount::default());
         harness.run(|volume| volume.remount_read_only(&mut remount)).unwrap();
@@ -356,7 +356,7 @@ fn a_read_error_at_mount_is_not_taken_for_the_end_of_the_journal() {
     (0..2).for_each(|copy| {
         device.fail(Access::Read, tail.address(copy)..tail.segment.ranges()[copy].end)
     });
-    assert!(crate::volume::Volume::open(device.clone(), options(64)).is_err());
+    assert!(crate::volume::Volume::open(&alone(device.clone()), options(64)).is_err());
     assert!(!crate::fsck::check(&*device, &mut |_| {}).unwrap().problems.is_empty());
     device.heal();
     assert_eq!(Harness::mount(device, options(64)).contents(ino).unwrap(), b"kept");

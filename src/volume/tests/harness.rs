@@ -16,6 +16,7 @@ use crate::handles::{HandleId, OpenMode};
 use crate::host::Caller;
 use crate::mkfs::{self, Layout};
 use crate::model::DiskProfile;
+use crate::roster::joined::Joined;
 use crate::streams::{Ask, Reserve};
 use crate::volume::names::{NewNode, Publication, RenameMode};
 use crate::volume::{Options, Volume, attrs::Changes, read::Read, upkeep::Remount, write::Write};
@@ -40,6 +41,10 @@ pub fn formatted(disk: &Mechanics) -> Arc<MemoryDevice> {
     };
     mkfs::format(&*device, &profile, layout).unwrap();
     device
+}
+
+pub fn alone(device: Arc<dyn Device>) -> Joined {
+    Joined::of_device(device, "/device".as_ref())
 }
 
 pub fn options(buffer_mib: u64) -> Options {
@@ -84,7 +89,7 @@ pub struct Harness {
 
 impl Harness {
     pub fn mount(device: Arc<dyn Device>, options: Options) -> Self {
-        Self::over(Volume::open(device.clone(), options).unwrap(), device)
+        Self::over(Volume::open(&alone(device.clone()), options).unwrap(), device)
     }
 
     pub fn over(volume: Volume, device: Arc<dyn Device>) -> Self {

@@ -233,8 +233,7 @@ fn a_volume_of_one_device_becomes_a_mirror_while_its_streams_run() {
     let tallies = [stage.add(player(film, 0, rate)), stage.add(recorder(take, rate))];
     stage.run(&mut harness, 3.0);
     harness.disks.push(disk.clone());
-    while harness.volume.attempt(&mut |volume| volume.begin_labels(b"first")) == Err(Error::Blocked)
-    {
+    while harness.volume.attempt(&mut |volume| volume.begin_labels()) == Err(Error::Blocked) {
         stage.run(&mut harness, 0.01);
     }
     harness.plug(&mechanics, None).unwrap();
@@ -258,7 +257,7 @@ fn the_free_space_of_the_first_disk_serves_a_mirror_at_once() {
     let disk = Disk::over(&harness.into_image(), &mechanics);
     let mut harness = Harness::mount(disk.timed.clone(), bay_options()).on_clock(&disk.clock);
     harness.disks.push(disk.clone());
-    harness.run(|volume| volume.begin_labels(b"first")).unwrap();
+    harness.run(|volume| volume.begin_labels()).unwrap();
     harness.plug(&mechanics, None).unwrap();
     // Files must move, since the volume keeps some data in one copy.
     let scratch = harness.make(ROOT, "scratch", libc::S_IFDIR).unwrap();
@@ -276,7 +275,7 @@ fn a_power_cut_while_one_device_becomes_a_member_loses_nothing() {
     let disk = Disk::over(&harness.into_image(), &mechanics);
     let mut harness = Harness::mount(disk.timed.clone(), bay_options()).on_clock(&disk.clock);
     harness.disks.push(disk.clone());
-    harness.run(|volume| volume.begin_labels(b"first")).unwrap();
+    harness.run(|volume| volume.begin_labels()).unwrap();
     harness.pass(30.0);
     let mut kinds = BTreeSet::new();
     disk.faulty.power_cuts(
@@ -428,7 +427,7 @@ fn a_removal_can_be_called_off() {
 
 /// Garbage in place of all that the member has in regions.
 fn wreck(harness: &Harness, member: MemberId) {
-    for region in harness.volume.roster().unwrap().regions().iter() {
+    for region in harness.volume.roster().regions().iter() {
         for leg in region.legs().filter(|leg| leg.member == member) {
             let garbage = crate::device::Aligned::padded(&noise(7, region.leg_bytes));
             harness.disk(member).faulty.live.write_at(DiskAddress(leg.at), &garbage).unwrap();
@@ -465,7 +464,7 @@ fn a_rebuild_does_not_pass_on_a_damaged_log() {
         wreck(&harness, victim);
         for old in 0..2 {
             harness.plug(&tiny(128, FAST), Some(old)).unwrap();
-            harness.await_that(|volume| !volume.roster().unwrap().members().contains_key(&old));
+            harness.await_that(|volume| !volume.roster().members().contains_key(&old));
         }
         assert_each_has_all(harness, &[2, 3], &films);
     }
@@ -502,7 +501,7 @@ fn a_replaced_disk_that_went_on_alone_never_overwrites_the_volume() {
     let disks = volume(2, MIRRORED).into_disks();
     let mut harness = Harness::mount_disks(vec![disks[0].twin()], bay_options()).unwrap();
     harness.plug(&tiny(128, FAST), Some(1)).unwrap();
-    harness.await_that(|volume| !volume.roster().unwrap().members().contains_key(&1));
+    harness.await_that(|volume| !volume.roster().members().contains_key(&1));
     let (live, mut old) = (harness.into_disks(), vec![disks[1].twin()]);
     let generation = |disk: &Disk| Label::read(&*disk.timed).unwrap().roster.generation();
     while generation(&old[0]) <= generation(&live[0]) {

@@ -194,7 +194,7 @@ impl Case {
     }
 
     fn any_member(&mut self) -> MemberId {
-        *self.rng.choice(self.harness.volume.roster().unwrap().members().keys()).unwrap()
+        *self.rng.choice(self.harness.volume.roster().members().keys()).unwrap()
     }
 
     fn spoil(&mut self, victim: MemberId, is_unreadable: bool) {
@@ -215,7 +215,7 @@ impl Case {
     }
 
     fn may_lose_one(&self) -> bool {
-        self.harness.volume.roster().unwrap().staying() > self.policy.least_disks()
+        self.harness.volume.roster().staying() > self.policy.least_disks()
     }
 
     /// Something happens to the disks while the programs run. It returns once a repair can end.
@@ -276,9 +276,9 @@ impl Case {
         let disks = self.harness.cut_power(&mut self.rng);
         self.harness = Harness::mount_disks(disks, bay_options()).unwrap();
         self.handles.clear();
-        let missing: Vec<MemberId> = self.harness.volume.roster().unwrap().missing().collect();
+        let missing: Vec<MemberId> = self.harness.volume.roster().missing().collect();
         for id in missing {
-            let known = &self.harness.volume.roster().unwrap().members()[&id];
+            let known = &self.harness.volume.roster().members()[&id];
             if known.role == crate::roster::Role::Staying {
                 self.harness.plug(&tiny(192, 8e6), Some(id)).unwrap();
             }

@@ -180,7 +180,7 @@ impl Owner {
     }
 
     fn roster(&self) -> Option<&Roster> {
-        self.harness.as_ref()?.volume.roster()
+        Some(self.harness.as_ref()?.volume.roster())
     }
 
     /// The members that are plugged in.
@@ -322,7 +322,7 @@ impl Owner {
         // It is back before it has caught up.
         let (began, id) = (harness.now, label.holder);
         let is_awaited = |roster: &Roster| roster.knows(&label) && !is_back(roster, id);
-        while is_awaited(harness.volume.roster().unwrap()) && harness.now - began < 3.0 {
+        while is_awaited(harness.volume.roster()) && harness.now - began < 3.0 {
             harness.step_until(began + 3.0);
         }
         let member = harness.volume.engine.pool.members().get(&id);
@@ -333,7 +333,7 @@ impl Owner {
     fn change_members(&mut self, id: MemberId, is_replaced: bool) -> bool {
         let harness = self.harness.as_mut().unwrap();
         if is_replaced {
-            let is_flash = harness.volume.roster().unwrap().is_flash(id);
+            let is_flash = harness.volume.roster().is_flash(id);
             let Ok(new) = harness.plug_as(&flash(32), is_flash, Some(id)) else { return false };
             self.attached.push((self.drawer.drives.len(), new.clone()));
             let (image, mechanics) = (new.faulty.live.fork(), new.mechanics.clone());
@@ -385,7 +385,7 @@ impl Owner {
         let mut relapsed = 0;
         for (&id, member) in volume.engine.pool.members() {
             let (known, errors) = (self.errors.entry(id).or_default(), member.health.errors());
-            if errors <= *known || is_back(volume.roster().unwrap(), id) {
+            if errors <= *known || is_back(volume.roster(), id) {
                 *known = errors;
                 continue;
             }

@@ -63,7 +63,7 @@ fn a_half_that_knows_its_journal_to_be_stale_can_be_read_but_not_written() {
     let options = Options { read_only: true, ..bay_options() };
     let mut harness = Harness::mount_disks(vec![half.twin()], options).unwrap();
     assert_films(&mut harness, &files);
-    assert!(harness.volume.remount_writable(&*half.timed).is_err());
+    assert!(harness.volume.remount_writable().is_err());
 }
 
 #[test]
@@ -151,7 +151,7 @@ fn a_dead_disk_with_many_gaps_is_replaced_within_the_labels() {
         harness.pass(30.0);
         let dir = harness.make(ROOT, &format!("round{round}"), libc::S_IFDIR).unwrap();
         films.extend(put_films(&mut harness, dir, 5, 2 * MIB));
-        let members = harness.volume.roster().unwrap().members().values();
+        let members = harness.volume.roster().members().values();
         assert!((500..=1024).contains(&members.map(|member| member.stale().len()).sum::<usize>()));
         harness = Harness::mount_disks(harness.into_disks(), bay_options()).unwrap();
         assert_films(&mut harness, &films);

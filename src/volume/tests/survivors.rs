@@ -133,8 +133,7 @@ impl Library {
 
     /// The paths of the files of which these members have every byte.
     fn lying_on(&self, members: &BTreeSet<MemberId>) -> Vec<String> {
-        let (catalog, roster) =
-            (self.harness.volume.catalog(), self.harness.volume.roster().unwrap());
+        let (catalog, roster) = (self.harness.volume.catalog(), self.harness.volume.roster());
         let lies_there = |ino: &&Ino| {
             let mut spans =
                 catalog.extents(**ino).iter().flat_map(|extent| roster.even_spans(extent.blocks()));
@@ -167,11 +166,8 @@ fn any_disks_that_survive_give_back_the_files_that_lie_on_them() {
             let disks = Vec::from_iter(left.iter().map(|&id| library.harness.disk(id).twin()));
             let members = joined(&disks).unwrap();
             without_journal += usize::from(
-                crate::volume::Volume::open_members(
-                    &joined(&twins(&disks)).unwrap(),
-                    bay_options(),
-                )
-                .is_err(),
+                crate::volume::Volume::open(&joined(&twins(&disks)).unwrap(), bay_options())
+                    .is_err(),
             );
             for found in [recovered(&members), readable(&disks)] {
                 for path in library.lying_on(&left) {
@@ -238,7 +234,7 @@ fn a_volume_goes_on_without_its_journals_disks_only_by_force() {
     let mut library = Library::new(3, 5, 0);
     library.work(30);
     library.unmount();
-    let roster = library.harness.volume.roster().unwrap();
+    let roster = library.harness.volume.roster();
     let log = roster.regions().iter().filter(|region| region.holds_log);
     let lost = BTreeSet::from_iter(log.flat_map(|region| region.legs().map(|leg| leg.member)));
     let left = BTreeSet::from_iter((0..5).filter(|id| !lost.contains(id)));
@@ -267,7 +263,7 @@ fn an_inventory_grows_with_the_files_and_stands_in_for_a_damaged_journal() {
     for number in 0..6000 {
         harness.put(ROOT, &format!("a rather long name for the file {number}"), b"bytes").unwrap();
     }
-    let (roster, disks) = (harness.volume.roster().unwrap().clone(), harness.into_disks());
+    let (roster, disks) = (harness.volume.roster().clone(), harness.into_disks());
     for region in roster.regions().iter().filter(|region| region.holds_log) {
         for leg in region.legs() {
             let zeros = crate::device::Aligned::zeroed(region.leg_bytes as usize);

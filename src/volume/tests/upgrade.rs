@@ -75,7 +75,7 @@ fn a_volume_with_an_unknown_read_only_feature_can_only_be_read() {
     device.write_at(DiskAddress::START, &later.encode()).unwrap();
     let device = FaultyDevice::over(&device);
     assert!(
-        Volume::open(device.clone(), options(16))
+        Volume::open(&alone(device.clone()), options(16))
             .is_err_and(|error| error.to_string().contains("-o ro"))
     );
     assert!(fsck::repair(&*device, fsck::check(&*device, &mut |_| {}).unwrap()).is_err());

@@ -1,11 +1,11 @@
-//! `cmfs plan` for several disks: what each layout carries, and which to choose.
+//! The answer of `cmfs plan`: what each layout carries, and which to choose.
 
-use super::describe::{Hardware, describe_fit};
+use super::describe::Hardware;
 use super::output::{counted, json, table};
 use crate::base::{show_rate, show_size};
 use crate::format::{Policy, Standing, Striping};
-use crate::model::Demand;
-use crate::sched::forecast::{Carried, Forecast};
+use crate::model::DiskProfile;
+use crate::sched::forecast::{Carried, Forecast, Service};
 use anyhow::Result;
 use serde::Serialize;
 
@@ -37,23 +37,58 @@ struct Plan {
     /// Those of the recommended layout.
     #[serde(flatten)]
     carried: Carried,
+    cluster_bytes: Option<u64>,
     layouts: Vec<Row<Carried>>,
+    /// For a directory on a mounted volume: with its files where they lie, beside what is reserved.
     streams_here: Option<usize>,
+    /// Whether the number that was asked about fits.
     fits: Option<bool>,
 }
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 struct Verdict {
     fits: bool,
     reason: Option<String>,
-    memory_bytes: Option<u64>,
+    #[serde(flatten)]
+    service: Option<Service>,
 }
 
 #[derive(Serialize)]
 struct MixPlan {
-    fits: bool,
+    /// That of the recommended layout, or else of the simplest.
+    #[serde(flatten)]
+    verdict: Verdict,
     recommended: Option<Striping>,
     layouts: Vec<Row<Verdict>>,
+}
+
+fn describe_service(Service { sets, period_s, start_latency_s, memory_bytes }: Service) -> String {
+    format!(
+        "{sets} sorting sets, a period of {period_s:.2} s, start latency {start_latency_s:.2} s, up to {} of buffers",
+        show_size(memory_bytes)
+    )
+}
+
+fn describe_fit(streams: usize, fits: bool) -> String {
+    let verbs = if streams == 1 { ["does not fit", "fits"] } else { ["do not fit", "fit"] };
+    format!("{} {}", counted(streams, "stream"), verbs[usize::from(fits)])
+}
+
+fn compare(layouts: &[Row<Carried>]) {
+    let cells = |Row { layout, figures }: &Row<Carried>| {
+        [
+            layout.to_string(),
+            figures.streams.to_string(),
+            if figures.lacks_memory { "memory" } else { "disk time" }.into(),
+            figures.sessions.to_string(),
+            format!("{:.1} s", figures.service.start_latency_s),
+            show_size(figures.service.memory_bytes),
+        ]
+    };
+    table(
+        ["LAYOUT", " ANY FILES", "LIMITED BY", " SPREAD EVENLY", " START LATENCY", " BUFFERS"],
+        layouts.iter().map(cells),
+    );
 }
 
 impl Question<'_> {
@@ -103,6 +138,7 @@ impl Question<'_> {
             copies: self.copies,
             recommended: best.layout,
             carried: best.figures,
+            cluster_bytes: self.hardware.disks.iter().map(DiskProfile::cluster_bytes).min(),
             layouts,
             streams_here,
             fits,
@@ -110,27 +146,9 @@ impl Question<'_> {
         if self.json {
             return json(&plan);
         }
-        say!("{}, streams of {}:", self.heading(), show_rate(terms.rate as f64));
-        let cells = |Row { layout, figures }: &Row<Carried>| {
-            let (latency, memory) =
-                (format!("{:.1} s", figures.start_latency_s), show_size(figures.memory_bytes));
-            [
-                layout.to_string(),
-                figures.streams.to_string(),
-                if figures.lacks_memory { "memory" } else { "disk time" }.into(),
-                figures.sessions.to_string(),
-                latency,
-                memory,
-            ]
-        };
-        table(
-            ["LAYOUT", " ANY FILES", "LIMITED BY", " SPREAD EVENLY", " START LATENCY", " BUFFERS"],
-            plan.layouts.iter().map(cells),
-        );
-        say!(
-            "`cmfs reserve` admits the first number. Programs that reserve for themselves reach the second, if their files lie evenly on the disks."
-        );
+        self.hardware.describe();
         if plan.layouts.len() > 1 {
+            compare(&plan.layouts);
             let reason = match plan.recommended {
                 Striping::Whole => {
                     "no other carries many more, and a disk can sleep, or be lost, by itself"
@@ -139,10 +157,26 @@ impl Question<'_> {
             };
             say!("Recommended: --layout {}: {reason}.", plan.recommended);
         }
+        let Carried { streams, sessions, streams_if_spread, service, .. } = plan.carried;
+        say!(
+            "{}, `cmfs reserve` admits {} of {} wherever their files lie.",
+            self.heading(),
+            counted(streams, "stream"),
+            show_rate(terms.rate as f64)
+        );
         streams_here.iter().for_each(|count| {
-            say!("In this directory, beside what is reserved for others, it admits {count}.")
+            say!("In this directory, and beside what is reserved now, it admits {count}.")
         });
-        fits.iter().for_each(|&fits| say!("{}.", describe_fit(terms.streams, fits)));
+        say!(
+            "Programs that reserve for themselves fit {sessions}, or {streams_if_spread} with files in all bands."
+        );
+        if sessions < streams {
+            say!("They stop short of the disk's limit, so that the last ones start soon.");
+        }
+        if sessions > 0 {
+            say!("For {}: {}.", sessions.min(terms.streams as usize), describe_service(service));
+        }
+        fits.iter().for_each(|&fits| say!("{}.", describe_fit(terms.streams as usize, fits)));
         Ok(())
     }
 
@@ -150,30 +184,24 @@ impl Question<'_> {
     pub fn answer_mix(&self, groups: &[(Standing, bool)]) -> Result<()> {
         let layouts = self.rows(|forecast| {
             let streams = |(terms, writes): &(Standing, bool)| {
-                vec![forecast.demand(terms, *writes, None); terms.streams as usize]
+                vec![forecast.slot(terms, *writes); terms.streams as usize]
             };
-            let verdict =
-                forecast.service(&groups.iter().flat_map(streams).collect::<Vec<Demand>>());
-            let (reason, memory_bytes) = (
-                verdict.err().map(|shortage| shortage.to_string()),
-                verdict.ok().map(|carried| carried.memory_bytes),
-            );
-            Verdict { fits: verdict.is_ok(), reason, memory_bytes }
+            let verdict = forecast.service(&Vec::from_iter(groups.iter().flat_map(streams)));
+            let reason = verdict.err().map(|shortage| shortage.to_string());
+            Verdict { fits: verdict.is_ok(), reason, service: verdict.ok() }
         });
-        let recommended = layouts.iter().find(|row| row.figures.fits).map(|row| row.layout);
+        let best = layouts.iter().find(|row| row.figures.fits);
+        let (recommended, verdict) =
+            (best.map(|row| row.layout), best.unwrap_or(&layouts[0]).figures.clone());
         if self.json {
-            return json(&MixPlan { fits: recommended.is_some(), recommended, layouts });
+            return json(&MixPlan { verdict, recommended, layouts });
         }
-        say!("{}:", self.heading());
-        let cells = |Row { layout, figures }: Row<Verdict>| {
-            let fitting = figures
-                .memory_bytes
-                .map(|bytes| format!("they fit, with up to {} of buffers", show_size(bytes)));
-            [layout.to_string(), fitting.or(figures.reason).unwrap_or_default()]
-        };
-        table(["LAYOUT", ""], layouts.into_iter().map(cells));
+        self.hardware.describe();
+        let count = groups.iter().map(|group| group.0.streams as usize).sum();
+        let detail = verdict.service.map(describe_service).or(verdict.reason).unwrap_or_default();
+        say!("{}, {}: {detail}.", self.heading(), describe_fit(count, verdict.fits));
         recommended
-            .filter(|_| self.layout.is_none())
+            .filter(|_| layouts.len() > 1)
             .iter()
             .for_each(|layout| say!("Recommended: --layout {layout}."));
         Ok(())
