@@ -241,6 +241,14 @@ impl Pool {
             > 0
     }
 
+    /// A client has come to wait for the reads of this block. See [`Scheduler::hurry`].
+    pub fn hurry(&mut self, block: DiskAddress) {
+        let has_it = |serial: &Serial| {
+            self.reads.get(serial).is_some_and(|it| it.0.blocks().contains(&block))
+        };
+        self.scheduler.hurry(|piece| matches!(piece, Piece::Read(serial, _) if has_it(serial)));
+    }
+
     pub fn take_ended(&mut self) -> Vec<Ended> {
         std::mem::take(&mut self.ended)
     }

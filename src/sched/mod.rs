@@ -159,6 +159,16 @@ impl<Item> Scheduler<Item> {
         self.queue_mut(disk).withdraw(chosen)
     }
 
+    /// A client has come to wait for the `chosen` among the transfers for starts, so they are prompt now.
+    pub fn hurry(&mut self, chosen: impl Fn(&Item) -> bool) {
+        for queue in self.queues.values_mut() {
+            let starts = queue.others[Class::Start as usize].make_contiguous();
+            let awaited = starts.iter_mut().filter(|entry| chosen(&entry.item));
+            awaited.for_each(|entry| entry.priority = Priority::Prompt);
+            starts.sort_by_key(|entry| entry.priority != Priority::Prompt);
+        }
+    }
+
     /// The disk has done an operation. One that `is_typical` tells of its speed.
     pub fn land(&mut self, disk: MemberId, ticket: Ticket, is_typical: bool, now: Moment) {
         let is_floor = self.is_awaited || !self.starting.is_empty();

@@ -11,6 +11,7 @@ use crate::base::{FileOffset, Moment};
 use crate::cache::CursorId;
 use crate::engine::Engine;
 use crate::handles::{Handle, HandleId};
+use crate::meta::extents;
 use crate::sched::Class;
 use std::{collections::BTreeMap, ops::Range};
 
@@ -97,9 +98,12 @@ impl Lender<'_> {
             }
         }
         let waited = slots.engine.now() - ticket.arrived;
-        let Engine { cache, catalog, .. } = slots.engine;
+        let Engine { cache, catalog, pool, .. } = slots.engine;
         let is_prompt = ticket.charge.verdict == Verdict::Within && waited >= ticket.charge.leisure;
-        if is_prompt && !is_coming {
+        if is_prompt && is_coming {
+            let first = extents::clipped(catalog.extents(handle.ino), missing).next();
+            first.into_iter().for_each(|extent| pool.hurry(extent.address()));
+        } else if is_prompt {
             let end = (missing.start + ahead).min(cache.joins.limit(handle.ino, missing.start));
             cache.want(catalog, handle.ino, missing.start..end.max(missing.end), Class::Start);
         }
