@@ -172,6 +172,8 @@ pub struct RedundancyReport {
     pub stuck: bool,
     /// Files are being moved to follow their policies.
     pub moving: bool,
+    /// Data is being moved so that all free space can be used.
+    pub balancing: bool,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

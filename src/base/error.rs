@@ -1,6 +1,6 @@
 //! Why an operation on a volume did not succeed, and the errno for each reason.
 
-use crate::base::units::show_rate;
+use crate::base::units::{show_rate, show_size};
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -91,6 +91,9 @@ pub enum Error {
         .booking.map_or(String::new(), |id| format!(" during booking {id}"))
     )]
     Crowded { fitting: usize, streams: usize, booking: Option<u64> },
+    /// After a change of the disks or of a policy, the data would be so many bytes too much.
+    #[error("the files and booked recordings would not fit; delete {} first, or add a disk", show_size(*.0))]
+    WouldNotFit(u64),
 }
 
 fn describe(refusal: &Refusal) -> String {
@@ -120,7 +123,7 @@ impl Error {
             Self::NotEmpty => libc::ENOTEMPTY,
             Self::NameTooLong => libc::ENAMETOOLONG,
             Self::TooManyLinks => libc::EMLINK,
-            Self::NoSpace => libc::ENOSPC,
+            Self::NoSpace | Self::WouldNotFit(_) => libc::ENOSPC,
             Self::TooLarge => libc::EFBIG,
             Self::NoAttribute => libc::ENODATA,
             Self::AttributeTooLarge => libc::ERANGE,

@@ -23,7 +23,7 @@ impl Cache {
     ) -> usize {
         let (pool, mut taken) = (self.pool.clone(), 0);
         let Some(file) = self.files.get_mut(&ino) else { return 0 };
-        file.has_new_data = true;
+        (file.has_new_data, file.last_written) = (true, self.now);
         let is_huge =
             !self.disk.is_mechanical() && file.writer.is_none() && file.windows.is_empty();
         let largest = if is_huge { HUGE_FRAME } else { LARGEST_FRAME };
@@ -79,7 +79,7 @@ impl Cache {
         let needy = self.unpromised(catalog, ino, whole_blocks(&(offset..end)));
         self.note_promise(catalog, ino, needy);
         let Some(file) = self.files.get_mut(&ino) else { return };
-        (file.has_new_data, file.size) = (true, file.size.max(end));
+        (file.has_new_data, file.last_written, file.size) = (true, self.now, file.size.max(end));
         file.dirty.insert(offset, bytes);
         file.publish_bounds();
         file.clean.count_unseen_writes(-1);

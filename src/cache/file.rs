@@ -8,6 +8,7 @@ use super::clean::Clean;
 
 use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, common_bytes, overlap};
 use crate::buffers::{Account, Slice, spans::Spans};
+use crate::catalog::Hold;
 use crate::format::{BlockSum, Extent, Ino};
 use crate::meta::{Meta, extents};
 use crate::model::DiskProfile;
@@ -100,9 +101,12 @@ pub struct ActiveFile {
     pub(super) clean: Clean,
     /// Without it, what is dirty is only being moved, and the disk still has it.
     pub(super) has_new_data: bool,
+    /// When a program last wrote to it.
+    pub(super) last_written: Moment,
     pub(super) dirty_since: Option<Moment>,
     /// Pages for which a free block is held.
     pub(super) promised: RangeSet<u64>,
+    pub(super) promise: Hold,
     /// Pages that must move to new blocks.
     pub(super) relocate: RangeSet<u64>,
     /// Those may go to flash alone, if its policy says so.
@@ -230,6 +234,10 @@ impl ActiveFile {
     /// Whether that byte is queued or being read ahead of ordinary I/O.
     pub fn comes_promptly(&self, at: u64) -> bool {
         self.wanted_promptly.contains(&at) || self.fetched_until(at, |it| it.is_prompt).is_some()
+    }
+
+    pub fn last_written(&self) -> Moment {
+        self.last_written
     }
 
     pub fn dirty_spans(&self) -> usize {

@@ -68,6 +68,7 @@ pub struct Cache {
     damaged: VecDeque<(Ino, Moment)>,
     /// Files whose write-back waits until it may overwrite.
     overwriting: BTreeSet<Ino>,
+    newly_written: Vec<Ino>,
     /// The starts of the runs that are queued or being read for their details.
     examining: BTreeSet<DiskAddress>,
     scrubbed: Option<DiskAddress>,
@@ -100,6 +101,7 @@ impl Cache {
             settling: Vec::new(),
             damaged: VecDeque::new(),
             overwriting: BTreeSet::new(),
+            newly_written: Vec::new(),
             examining: BTreeSet::new(),
             scrubbed: None,
             tasks: Vec::new(),

@@ -200,15 +200,9 @@ impl Cache {
                 new = room;
             }
         }
-        let need = Need {
-            want,
-            owner: None,
-            len: new,
-            ahead: 0,
-            after,
-            admitted: admitted.as_ref(),
-            spoken_bytes: 0,
-        };
+        let is_new = media && after.is_none() && admitted.is_none();
+        let near = is_new.then(|| catalog.near_siblings(ino)).flatten();
+        let need = Need { after, admitted: admitted.as_ref(), near, ..Need::new(want, new) };
         let allocated = match new {
             0 => None,
             _ if media => {

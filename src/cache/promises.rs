@@ -3,7 +3,7 @@
 use super::Cache;
 use super::file::covered;
 use crate::base::{Error, Result, ensure};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Hold};
 use crate::format::Ino;
 use crate::meta::extents;
 use std::ops::Range;
@@ -26,7 +26,8 @@ impl Cache {
 
     /// Like `require`, for data of that file in all its copies.
     pub fn require_data(&mut self, catalog: &mut Catalog, ino: Ino, bytes: u64) -> Result<()> {
-        self.require(catalog, bytes.saturating_add(catalog.unsuitable_for(ino)))
+        let verdict = catalog.require_data(ino, bytes);
+        self.reconsider(catalog, verdict)
     }
 
     /// The pages that would need a new block if they were written.
@@ -94,7 +95,7 @@ impl Cache {
         catalog: &mut Catalog,
         ino: Ino,
         pages: Range<u64>,
-        held: &mut u64,
+        held: &mut Hold,
     ) -> Result<()> {
         let needy = self.unpromised(catalog, ino, pages.clone());
         let bytes: u64 = needy.iter().map(|run| run.end - run.start).sum();
@@ -104,26 +105,31 @@ impl Cache {
         catalog.check_room_for_write(ino, splits)?;
         // A session that has paid for the blocks and for their extents never waits here.
         let cost = Catalog::with_metadata(bytes);
-        let prepaid = cost.min(*held);
+        let prepaid = cost.min(held.bytes());
         if bytes > prepaid {
             self.require_for(catalog, ino, &pages, bytes - prepaid)?;
         } else if splits && (bytes == 0 || prepaid < cost) {
             self.require_room_to_split(catalog)?;
         }
-        *held -= prepaid;
-        catalog.unhold(prepaid);
+        catalog.unhold(held, prepaid);
         self.note_promise(catalog, ino, needy);
         Ok(())
     }
 
     pub(super) fn note_promise(&mut self, catalog: &mut Catalog, ino: Ino, needy: Vec<Range<u64>>) {
-        catalog.promise(needy.iter().map(|run| run.end - run.start).sum());
-        self.files.entry(ino).and_modify(|file| file.promised.extend(needy));
+        if let Some(file) = self.files.get_mut(&ino) {
+            catalog.promise(
+                &mut file.promise,
+                ino,
+                needy.iter().map(|run| run.end - run.start).sum(),
+            );
+            file.promised.extend(needy);
+        }
     }
 
     pub(super) fn unpromise(&mut self, catalog: &mut Catalog, ino: Ino, pages: Range<u64>) {
         if let Some(file) = self.files.get_mut(&ino).filter(|_| !pages.is_empty()) {
-            catalog.unpromise(covered(&file.promised, &pages));
+            catalog.unpromise(&mut file.promise, covered(&file.promised, &pages));
             file.promised.remove(pages.clone());
             file.relocate.remove(pages);
         }

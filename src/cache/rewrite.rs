@@ -6,9 +6,10 @@
 use super::Cache;
 use crate::base::{Error, Result, ensure};
 use crate::buffers::Account;
-use crate::catalog::Catalog;
-use crate::device::block_floor;
+use crate::catalog::{Catalog, Transaction};
+use crate::device::{BLOCK, block_floor};
 use crate::format::Ino;
+use crate::meta::extents;
 use crate::sched::Class;
 use std::{collections::VecDeque, ops::Range};
 
@@ -52,6 +53,20 @@ impl Cache {
         self.close(catalog, rewrite.ino, false);
     }
 
+    /// Gives `pages` that are only allocated new blocks, which needs no copy.
+    fn reallocate(&mut self, catalog: &mut Catalog, ino: Ino, pages: Range<u64>) -> Result<()> {
+        ensure(self.files[&ino].pending_bytes() == 0, Error::InUse("the file is being written"))?;
+        self.require_data(catalog, ino, pages.end - pages.start)?;
+        let (mut change, media) = (Transaction::default(), catalog.attrs(ino)?.media);
+        match catalog.preallocate(&mut change, (ino, media), [pages]) {
+            Ok(()) => catalog.commit(change),
+            Err(error) => {
+                catalog.abandon(change);
+                Err(error)
+            }
+        }
+    }
+
     /// Blocks until all ranges have moved.
     pub fn advance_rewrite(&mut self, catalog: &mut Catalog, rewrite: &mut Rewrite) -> Result<()> {
         let ino = rewrite.ino;
@@ -59,9 +74,31 @@ impl Cache {
             catalog.check_writable()?;
             rewrite.stage = match rewrite.stage {
                 Stage::Promise => {
+                    let mut mapped = extents::clipped(catalog.extents(ino), range.clone());
+                    if let Some(unwritten) = mapped
+                        .find(|it| !it.is_written() && it.len >= BLOCK && it.offset % BLOCK == 0)
+                    {
+                        drop(mapped);
+                        self.reallocate(
+                            catalog,
+                            ino,
+                            unwritten.offset..block_floor(unwritten.end()),
+                        )?;
+                        let rest = [
+                            range.start..unwritten.offset,
+                            block_floor(unwritten.end())..range.end,
+                        ];
+                        rewrite.ranges.pop_front();
+                        rest.into_iter()
+                            .rev()
+                            .filter(|it| !it.is_empty())
+                            .for_each(|it| rewrite.ranges.push_front(it));
+                        continue;
+                    }
+                    drop(mapped);
                     self.require_data(catalog, ino, range.end - range.start)?;
                     self.files.entry(ino).and_modify(|file| file.relocate.insert(range.clone()));
-                    self.promise(catalog, ino, range.clone(), &mut 0)?;
+                    self.promise(catalog, ino, range.clone(), &mut Default::default())?;
                     Stage::Read
                 }
                 Stage::Read => {

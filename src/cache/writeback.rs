@@ -307,6 +307,11 @@ impl Cache {
         Some(())
     }
 
+    /// The files whose new data has been recorded since the last call.
+    pub fn take_newly_written(&mut self) -> Vec<Ino> {
+        std::mem::take(&mut self.newly_written)
+    }
+
     /// Makes the pages of a failed write dirty again, under what was written to them since.
     fn take_back(
         &mut self,
@@ -363,6 +368,7 @@ impl Cache {
     ) -> Option<()> {
         self.record_sums(catalog, ino, &store);
         let Storing { pages, skipped, extent, allocated, .. } = store;
+        self.newly_written.extend(self.files.get(&ino)?.has_new_data.then_some(ino));
         catalog.record_write(ino, skipped.gaps(&pages), extent, allocated);
         let file = self.files.get_mut(&ino)?;
         for part in skipped.gaps(&pages) {

@@ -4,11 +4,12 @@
 //! to grow, for deletes and for the next checkpoint is held back from everything else.
 
 use super::Catalog;
-use crate::base::{DiskAddress, Error, Result, Seconds, ensure};
+use crate::base::{DiskAddress, Error, Moment, Result, Seconds, ensure};
 use crate::device::block_floor;
-use crate::format::{Flag, Ino, Kind, MAX_INO, RUN_BYTES};
+use crate::format::{Flag, Ino, Kind, MAX_INO, ROOT, RUN_BYTES, policy::MAX_COPIES};
 use crate::meta::weight::Weight;
-use crate::space::{Need, allocate::segment_bytes};
+use crate::roster::ByCopies;
+use crate::space::{Need, Room, allocate::segment_bytes};
 use std::ops::Range;
 
 /// Device bytes that one byte of live metadata holds: two copies, of a log of one and a half
@@ -29,6 +30,36 @@ pub struct Limits {
     pub details_bytes: u64,
     /// How long data that would otherwise be lost waits for a device that has failed.
     pub outage: Seconds,
+}
+
+/// The balancer's word that it can do no more holds for so long, and so does a writer's that it waits.
+const NEWS_LASTS: Seconds = 1.0;
+/// A file is placed beside one of so many entries around its own.
+const SIBLINGS: u64 = 64;
+
+/// Free space that is set aside for data with so many copies.
+#[derive(Clone, Copy, Default)]
+pub struct Hold {
+    copies: u8,
+    bytes: u64,
+}
+
+/// The number of copies that writers lack room for, and their first and last try.
+pub(super) type Wait = (u8, Range<Moment>);
+
+impl Hold {
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// Takes up to `bytes` from the other, if both are for the same number of copies.
+    pub fn draw_on(&mut self, other: &mut Self, bytes: u64) {
+        if other.bytes > 0 && (self.bytes == 0 || self.copies == other.copies) {
+            let drawn = bytes.min(other.bytes);
+            (self.copies, self.bytes, other.bytes) =
+                (other.copies, self.bytes + drawn, other.bytes - drawn);
+        }
+    }
 }
 
 /// What a transaction asks for, at most, and what it gives, at least.
@@ -57,14 +88,22 @@ impl Catalog {
     /// Free space for the sums that a volume full of media would still get. Preallocated files and
     /// those of format 1 get theirs when nothing else fits any more.
     pub fn sums_reserve(&self) -> u64 {
-        let ample = Weight::RUN * (self.space.total_bytes() / RUN_BYTES) as i64;
+        let ample = Weight::RUN * (self.space.total_bytes(self.meta.copies().0) / RUN_BYTES) as i64;
         (ample - self.meta.blocks.sums_weight()).log_bytes.max(0) as u64 * METADATA_COST
     }
 
-    /// Free space that is neither promised nor held back. Negative if the reserve is dented.
+    /// The books of the free space, with all that is promised or held back.
+    pub fn room(&self) -> Room {
+        let mut spoken = ByCopies::from_fn(|copies| self.promised[copies] + self.held[copies]);
+        spoken[self.space.log_copies()] += self.log_reserve() + self.sums_reserve();
+        self.space.room(spoken)
+    }
+
+    /// Free space that metadata could take, which is any that is not spoken for. Negative if the reserve is dented.
     pub fn available(&self) -> i64 {
-        let held_back = self.log_reserve() + self.sums_reserve();
-        self.space.free_bytes() as i64 - (self.promised_bytes + self.held_bytes + held_back) as i64
+        let (room, (fewest, most)) = (self.room(), self.meta.copies());
+        let kinds = fewest..=most.max(self.space.log_copies());
+        kinds.map(|copies| room.ready_in_at_least(copies)).max().unwrap_or(0)
     }
 
     /// Sums may take half of the spare room in the log's reserve. Data goes without them after that.
@@ -76,7 +115,60 @@ impl Catalog {
 
     /// What is available even if all dirty pages need new extents.
     pub fn unspoken_bytes(&self) -> u64 {
-        (self.available() - (self.promised_bytes / PAGES_PER_PAGE_OF_METADATA) as i64).max(0) as u64
+        self.beyond_extents(self.available())
+    }
+
+    fn beyond_extents(&self, bytes: i64) -> u64 {
+        (bytes - (self.promised.total() / PAGES_PER_PAGE_OF_METADATA) as i64).max(0) as u64
+    }
+
+    /// Whether the balancer may yet make more of the free space ready.
+    fn expects_room(&self) -> bool {
+        let is_overdue = |(_, tries): &Wait| {
+            tries.end - tries.start > self.limits.outage && self.now - tries.end < NEWS_LASTS
+        };
+        self.now - self.gave_up_at > NEWS_LASTS
+            && !self.wait.as_ref().is_some_and(is_overdue)
+            && self.roster().missing().next().is_none()
+    }
+
+    /// What data with so many copies can be promised now, and what it could be in the end. It goes where it gets more
+    /// copies only when nothing else is to be had.
+    fn available_in(&self, copies: u8) -> (i64, i64) {
+        let room = self.room();
+        let ready =
+            if self.expects_room() { room.ready(copies) } else { room.ready_in_at_least(copies) };
+        (ready.min(room.possible(copies)), room.possible(copies))
+    }
+
+    /// What the data of that file or tree can be promised now.
+    pub fn unspoken_for(&self, ino: Ino) -> u64 {
+        self.beyond_extents(self.available_in(self.meta.policy(ino).copies).0)
+    }
+
+    /// The number of copies that a writer waits for room for.
+    pub fn awaited_copies(&self) -> Option<u8> {
+        self.wait.as_ref().filter(|(_, tries)| self.now - tries.end < NEWS_LASTS).map(|wait| wait.0)
+    }
+
+    /// The balancer can do no more. Says whether a writer has waited for it.
+    pub fn give_up_making_room(&mut self) -> bool {
+        let has_waited = self.awaited_copies().is_some();
+        (self.gave_up_at, self.wait) = (if has_waited { self.now } else { self.gave_up_at }, None);
+        has_waited
+    }
+
+    /// Asks the balancer for `bytes`, and says whether it may bring them.
+    fn await_room(&mut self, copies: u8, bytes: u64) -> bool {
+        let (is_hopeful, began) = (
+            self.expects_room(),
+            self.awaited_copies().and(self.wait.as_ref().map(|it| it.1.start)),
+        );
+        let is_possible = self.beyond_extents(self.available_in(copies).1) >= bytes;
+        if is_possible && (is_hopeful || began.is_some()) {
+            self.wait = Some((copies, began.unwrap_or(self.now)..self.now));
+        }
+        is_possible && is_hopeful
     }
 
     /// Bytes in blocks that files hold, if no write is in flight.
@@ -84,9 +176,20 @@ impl Catalog {
         self.space.used_bytes() - self.space.fixed_bytes() - self.journal.footprint()
     }
 
-    /// Space that is being released counts as free, and so does what is `coming`.
-    pub fn free_bytes(&self, coming: u64) -> u64 {
-        block_floor((self.space.coming_bytes() + coming).saturating_add_signed(self.available()))
+    /// How much more can be written with so many copies. Space that is being released counts as free, and
+    /// so does what is `coming`. While a disk is missing, only what is ready counts.
+    pub fn free_bytes(&self, copies: u8, coming: ByCopies) -> u64 {
+        let (mut room, released) = (self.room(), self.space.coming(self.meta.copies().0));
+        let mut ready = room.ready_in_at_least(copies);
+        for kind in 1..=MAX_COPIES {
+            let freed = (released[kind] + coming[kind]).min(room.used[kind] + self.promised[kind]);
+            let unwritten = freed.saturating_sub(room.used[kind]);
+            room.used[kind] -= freed - unwritten;
+            room.spoken[kind] -= unwritten;
+            ready += if kind >= copies { freed as i64 } else { 0 };
+        }
+        let most = if self.roster().missing().next().is_some() { ready } else { i64::MAX };
+        block_floor(room.possible(copies).min(most).max(0) as u64)
     }
 
     /// How many more files fit, if there is that much space.
@@ -108,10 +211,30 @@ impl Catalog {
             return Ok(());
         }
         self.wants_write_back = self.available() >= bytes as i64;
-        let hopeful = self.hasten_releases()
-            || self.journal.is_advancing_checkpoint()
-            || self.expects_member();
-        Err(if hopeful { Error::Blocked } else { Error::NoSpace })
+        Err(if self.expects_space() { Error::Blocked } else { Error::NoSpace })
+    }
+
+    fn expects_space(&mut self) -> bool {
+        self.hasten_releases() || self.journal.is_advancing_checkpoint() || self.expects_member()
+    }
+
+    /// Like [`Self::require`], for data of that file or tree in all its copies.
+    pub fn require_data(&mut self, ino: Ino, bytes: u64) -> Result<()> {
+        let (copies, bytes) = (self.meta.policy(ino).copies, bytes.max(1));
+        let (ready, _) = self.available_in(copies);
+        if self.beyond_extents(ready) >= bytes {
+            self.wait
+                .iter_mut()
+                .filter(|wait| wait.0 == copies)
+                .for_each(|wait| wait.1.start = self.now);
+            return Ok(());
+        }
+        self.wants_write_back = ready >= bytes as i64;
+        Err(if self.await_room(copies, bytes) | self.expects_space() {
+            Error::Blocked
+        } else {
+            Error::NoSpace
+        })
     }
 
     /// Whether the space that was last refused is there once the dirty pages have their extents.
@@ -164,32 +287,51 @@ impl Catalog {
         bytes + bytes / PAGES_PER_PAGE_OF_METADATA
     }
 
-    /// Speaks for `bytes` that [`Self::require`] has granted, or that a failed write gave back.
-    pub fn promise(&mut self, bytes: u64) {
-        self.promised_bytes += bytes;
+    /// Books the hold under the number of copies that the file or tree has now, with `bytes` more.
+    fn add_to(books: &mut ByCopies, hold: &mut Hold, copies: u8, bytes: u64) {
+        books[hold.copies.max(1)] -= hold.bytes;
+        *hold = Hold { copies, bytes: hold.bytes + bytes };
+        books[copies] += hold.bytes;
     }
 
-    pub fn unpromise(&mut self, bytes: u64) {
-        self.promised_bytes -= bytes;
+    /// Speaks for `bytes` of the file that [`Self::require_data`] has granted, or that a failed write gave back.
+    pub fn promise(&mut self, promise: &mut Hold, ino: Ino, bytes: u64) {
+        Self::add_to(&mut self.promised, promise, self.meta.policy(ino).copies, bytes);
     }
 
-    /// Free space that would give the file's data fewer copies than its policy asks for.
-    pub fn unsuitable_for(&self, ino: Ino) -> u64 {
-        self.space.free_in_fewer(self.meta.policy(ino).copies)
+    pub fn unpromise(&mut self, promise: &mut Hold, bytes: u64) {
+        self.promised[promise.copies.max(1)] -= bytes;
+        promise.bytes -= bytes;
     }
 
-    /// Sets up to `bytes` aside for what is to be written to the file or tree, and says how much that was.
-    pub fn hold(&mut self, ino: Ino, bytes: u64) -> u64 {
-        let held = bytes.min(self.unspoken_bytes().saturating_sub(self.unsuitable_for(ino)));
-        self.held_bytes += held;
+    /// Sets up to `bytes` more aside for what is to be written to the file or tree.
+    pub fn hold(&mut self, hold: &mut Hold, ino: Ino, bytes: u64) {
+        let (copies, held) = (self.meta.policy(ino).copies, bytes.min(self.unspoken_for(ino)));
+        Self::add_to(&mut self.held, hold, copies, held);
         if held < bytes {
+            self.await_room(copies, bytes - held);
             self.hasten_releases();
         }
-        held
     }
 
-    pub fn unhold(&mut self, bytes: u64) {
-        self.held_bytes -= bytes;
+    /// Gives up to `bytes` of it back.
+    pub fn unhold(&mut self, hold: &mut Hold, bytes: u64) {
+        let bytes = bytes.min(hold.bytes);
+        self.held[hold.copies.max(1)] -= bytes;
+        hold.bytes -= bytes;
+    }
+
+    /// Where another media file of its directory lies. The root directory stands for the whole volume.
+    pub fn near_siblings(&self, ino: Ino) -> Option<DiskAddress> {
+        let inode = self.meta.get(ino).filter(|it| it.parent != ROOT && self.space.can_carve())?;
+        let entries =
+            self.meta.get(inode.parent)?.directory()?.after(inode.cookie.saturating_sub(SIBLINGS));
+        let place = |other: Ino| {
+            let last =
+                self.meta.get(other).filter(|it| it.attrs.media && other != ino)?.extents().last();
+            last.map(|extent| extent.blocks().end - 1).or(self.space.window_of(other))
+        };
+        entries.take(2 * SIBLINGS as usize).filter_map(|(_, entry)| place(entry.ino)).last()
     }
 
     /// Whether write-back may take `bytes`. Its promises are good unless blocks were retired: then
@@ -204,8 +346,8 @@ impl Catalog {
 
     /// Up to `need.len`, in the media zone if it has an owner.
     pub fn allocate(&mut self, need: Need<'_>) -> Option<Range<DiskAddress>> {
-        let spoken_bytes = self.promised_bytes + self.held_bytes + self.log_reserve();
-        let need = Need { spoken_bytes, ..need };
+        let need =
+            Need { spoken: self.room().spoken, is_shared: self.meta.has_mixed_policies(), ..need };
         let blocks = match need.owner {
             Some(owner) => self.space.allocate_media(owner, need),
             None => self.space.allocate_small(need),
@@ -222,7 +364,7 @@ impl Catalog {
 
     /// Whether accepted data has no place left.
     pub fn is_overpromised(&self) -> bool {
-        self.promised_bytes > 0 && self.available() < 0
+        self.promised.total() > 0 && self.available() < 0
     }
 
     /// Takes back blocks that were allocated and never recorded.
@@ -244,6 +386,11 @@ impl Catalog {
         for blocks in self.space.take_newly_retired() {
             self.set_flag(&blocks, Flag::Retired, true);
         }
+    }
+
+    /// See [`crate::space::Space::set_emptying`].
+    pub fn set_emptying(&mut self, blocks: Option<Range<DiskAddress>>) {
+        self.space.set_emptying(blocks);
     }
 
     /// Keeps new data out of the cluster at `address`, which compaction is emptying.

@@ -44,6 +44,7 @@ impl Catalog {
 
     /// A write to these blocks is on its way, until [`Self::end_write`].
     pub fn begin_write(&mut self, blocks: Range<DiskAddress>) {
+        self.moving.iter_mut().for_each(|(from, is_spoilt)| *is_spoilt |= overlap(from, &blocks));
         self.writing.push(blocks);
     }
 
@@ -57,7 +58,7 @@ impl Catalog {
         self.meta.blocks.runs.contains(run) && !self.is_being_written(&run.blocks())
     }
 
-    fn is_being_written(&self, blocks: &Range<DiskAddress>) -> bool {
+    pub fn is_being_written(&self, blocks: &Range<DiskAddress>) -> bool {
         self.writing.iter().any(|write| overlap(write, blocks))
     }
 

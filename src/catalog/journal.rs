@@ -483,7 +483,7 @@ impl Journal {
 
     /// A commit may take released blocks early, but a checkpoint may not.
     fn usable_bytes(&self, space: &Space) -> u64 {
-        space.free_bytes() + if self.is_starved() { space.releases().bytes() } else { 0 }
+        space.free_bytes() + if self.is_starved() { space.releases().bytes().total() } else { 0 }
     }
 
     /// Lets what had no room try again if there is more now, wherever that came from.

@@ -4,12 +4,16 @@ use super::{Catalog, Mode};
 use crate::base::DiskAddress;
 use crate::device::BLOCK;
 use crate::format::Record;
+use crate::format::policy::{INTERLEAVE_BYTES, MAX_COPIES};
 use crate::format::{Extent, Flag, Ino, VOLUME_BYTES, superblock::HAS_MEMBERS};
-use crate::roster::{Leg, Presence, Region};
+use crate::roster::{ByCopies, Capacity, Leg, Presence, Region};
 use crate::roster::{MemberId, Roster, Tier, Want};
 use itertools::Itertools;
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
+
+/// See [`Catalog::excess_on`].
+const WORKING_ROOM: u64 = 2 * INTERLEAVE_BYTES;
 
 impl Catalog {
     pub fn roster(&self) -> &Roster {
@@ -44,11 +48,29 @@ impl Catalog {
 
     /// Makes a change unless that takes space that is spoken for.
     pub fn afford_change(&mut self, change: impl FnOnce(&mut Roster) -> Option<()>) -> Option<()> {
-        let (mut trial, copies) = (self.roster().clone(), self.meta.copies().1);
-        let before = trial.uncarved_bytes(copies);
+        let (mut trial, room) = (self.roster().clone(), self.room());
         change(&mut trial)?;
-        let cost = before.saturating_sub(trial.uncarved_bytes(copies));
-        (cost <= self.unspoken_bytes()).then(|| self.change_roster(|roster| *roster = trial))
+        room.would_keep_promises(trial.uncarved(), room.shortfalls())
+            .then(|| self.change_roster(|roster| *roster = trial))
+    }
+
+    /// By how much the data and the promises would be too much for those disks, after all has moved. Beside
+    /// them, each disk must have room for the ends of regions, which cannot be emptied.
+    pub fn excess_on(&self, disks: &BTreeMap<MemberId, u64>, taken: ByCopies) -> i64 {
+        let capacity = Capacity::of(disks.values().map(|bytes| bytes.saturating_sub(WORKING_ROOM)));
+        let kinds = (1..=MAX_COPIES).filter(|&copies| taken[copies] > 0);
+        kinds.map(|copies| -capacity.left(taken, copies)).max().unwrap_or(0)
+    }
+
+    /// Whether all data could have its copies on the disks that work and stay.
+    pub fn fits_on_working_disks(&self) -> bool {
+        let mut disks = self.roster().usable();
+        disks.retain(|&id, _| self.roster().presence(id) != Presence::Missing);
+        let (capacity, most) = (
+            Capacity::of(disks.values().copied()),
+            self.meta.copies().1.max(self.space.log_copies()),
+        );
+        disks.len() >= most.into() && capacity.left(self.room().used, most) >= 0
     }
 
     pub fn set_busy(&mut self, busy: BTreeMap<MemberId, f64>) {
@@ -87,18 +109,12 @@ impl Catalog {
         if !self.space.can_carve() {
             return;
         }
-        let leg_bytes = self.roster().leg_bytes();
-        let (copies, most) = (u64::from(self.space.log_copies()), u64::from(self.meta.copies().1));
-        let cost = (leg_bytes * copies / most).saturating_sub(leg_bytes);
-        let may_carve = |catalog: &Self| cost == 0 || catalog.unspoken_bytes() >= cost;
         while self.space.has_flash()
             && self.space.free_for_log_on_flash() < self.log_reserve()
-            && may_carve(self)
-            && self.space.carve_for_log(Tier::Both)
+            && self.space.carve_for_log(Tier::Both, self.room().spoken)
         {}
         while self.space.free_for_log() < self.log_reserve()
-            && may_carve(self)
-            && self.space.carve_for_log(Tier::Disk)
+            && self.space.carve_for_log(Tier::Disk, self.room().spoken)
         {}
     }
 

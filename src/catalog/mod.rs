@@ -19,19 +19,22 @@ pub mod halves;
 pub mod journal;
 pub mod load;
 mod members;
+mod moves;
 pub mod survivors;
 mod transaction;
 
 use crate::base::{DiskAddress, Error, Moment, Result, Seconds, Timestamp, ensure, wall_time};
 use crate::format::{Attrs, Extent, Ino, Record, Superblock};
 use crate::meta::{Inode, Meta, Settlement, directory::Cookie};
+use crate::roster::ByCopies;
 use crate::space::{CommitNumber, Space};
-pub use books::{Limits, MAX_FILE_EXTENTS};
+pub use books::{Hold, Limits, MAX_FILE_EXTENTS};
 use changing::Announcements;
 pub use coverage::Alignment;
 use coverage::Coverage;
 pub use findings::{Findings, Sealing};
 use journal::{COMMIT_AGE, Journal};
+pub use moves::Move;
 use std::ops::Range;
 pub use transaction::Transaction;
 
@@ -54,6 +57,8 @@ pub struct Catalog {
     announcements: Announcements,
     /// The blocks of the data writes that are issued and not recorded yet.
     writing: Vec<Range<DiskAddress>>,
+    /// The blocks that are being moved, and whether a write has met them since.
+    moving: Vec<(Range<DiskAddress>, bool)>,
     damage_reports: u64,
     limits: Limits,
     mode: Mode,
@@ -70,8 +75,12 @@ pub struct Catalog {
     /// What the device lacks of the replayed log, until the volume is first opened for writing.
     settlement: Option<Settlement>,
     /// Free space that is spoken for: by dirty pages, and ahead of write sessions.
-    promised_bytes: u64,
-    held_bytes: u64,
+    promised: ByCopies,
+    held: ByCopies,
+    /// A writer waits for the balancer to make room.
+    wait: Option<books::Wait>,
+    /// When the balancer last had nothing more to offer.
+    gave_up_at: Moment,
     /// The last refusal was for space that writing the dirty pages back may yet give.
     wants_write_back: bool,
     /// Extents that are gone, whose blocks the books still count, and the commit that removed them.
@@ -216,8 +225,8 @@ impl Catalog {
         if let (Ok(attrs), Ok(()), true) = (self.attrs(ino), self.check_writable(), has_room) {
             let record = Record::Inode { ino, attrs: Attrs { atime, ..attrs } };
             self.meta.apply(&record);
-            // With flash, reading must wake no disk. What finds no room is stored with the inode's next record.
-            match self.space.has_flash() {
+            // Reading must wake no other device. What finds no room is stored with the inode's next record.
+            match self.roster().members().len() > 1 {
                 false => self.journal.append(&record, self.now + ATIME_AGE),
                 true if self.journal.has_room_to_linger() => {
                     self.journal.append(&record, Moment::NEVER)

@@ -35,6 +35,11 @@ impl From<Record> for Transaction<'_> {
 }
 
 impl<'a> Transaction<'a> {
+    /// It takes over blocks that were just allocated.
+    pub(super) fn of_blocks(allocated: Range<DiskAddress>) -> Self {
+        Self { steps: Vec::new(), allocated: vec![allocated] }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.steps.is_empty()
     }

@@ -54,7 +54,7 @@ impl Hardware {
 /// The disks, and what they carry at a few common rates.
 pub fn describe(hardware: &Hardware, policy: format::Policy) {
     hardware.describe();
-    let buffer_bytes = Options::default().buffer_bytes;
+    let buffer_bytes = Options::default().buffer_for(hardware.disks.len());
     say!(
         "With {policy} and buffer={}, `cmfs reserve` admits this many streams:",
         show_size(buffer_bytes)

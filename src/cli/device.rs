@@ -40,7 +40,7 @@ pub enum Args {
         /// It is flash: for the journal, small files, heads of titles, and recordings with `policy --tier flash`
         #[arg(long)]
         flash: bool,
-        /// Show the progress until every copy is whole
+        /// Show the progress until every copy is whole, and the new space can be used
         #[arg(long)]
         wait: bool,
         #[command(flatten)]
@@ -215,7 +215,7 @@ fn await_end(remote: &Remote, leaving: Option<MemberId>) -> Result<()> {
         most = most.max(left);
         bar.set_length(most);
         bar.set_position(most - left);
-        if old.is_none() && left == 0 && (leaving.is_some() || idle > 4) {
+        if old.is_none() && left == 0 && !redundancy.balancing && (leaving.is_some() || idle > 4) {
             drop(bar);
             leaving.iter().for_each(|id| say!("Disk {id} has left the volume."));
             redundancy_lines(&redundancy).iter().for_each(|line| say!("{line}"));

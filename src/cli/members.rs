@@ -64,10 +64,21 @@ pub fn redundancy_lines(report: &RedundancyReport) -> Vec<String> {
     let waiting = report.rebuild_in_s.filter(|_| !report.stuck).map(|time| format!("Rebuild   in {}, unless the disk is back; `cmfs device replace` or `remove` begins it now", show_span(time)));
     let moving =
         report.moving.then(|| "Policy    files are being moved to follow their policy".into());
-    [Some(format!("Copies    {state}{tolerated}")), absent, waiting, rebuild, stuck, moving]
-        .into_iter()
-        .flatten()
-        .collect()
+    let balancing = report
+        .balancing
+        .then(|| "Balance   data is being moved so that all free space can be used".into());
+    [
+        Some(format!("Copies    {state}{tolerated}")),
+        absent,
+        waiting,
+        rebuild,
+        stuck,
+        moving,
+        balancing,
+    ]
+    .into_iter()
+    .flatten()
+    .collect()
 }
 
 pub fn flash_lines(flash: &FlashReport) -> Vec<String> {

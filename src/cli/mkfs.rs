@@ -14,7 +14,7 @@ use crate::model::DiskProfile;
 use crate::model::calibrate::Mode;
 use crate::roster::search::open_device;
 use crate::roster::{
-    Member, mirrored_bytes,
+    Capacity, Member,
     search::{check_distinct, check_own_drive},
 };
 use anyhow::{Context, Result, bail, ensure};
@@ -232,8 +232,7 @@ fn make(
     if args.quiet {
         return Ok(());
     }
-    let size =
-        show_size(mirrored_bytes(disks.iter().map(|disk| disk.bytes).collect(), policy.copies));
+    let size = show_size(Capacity::of(disks.iter().map(|disk| disk.bytes)).bytes(policy.copies));
     say!(
         "Made a cmfs volume of {size} on {names}, in clusters of {}.",
         show_size(superblock.cluster_bytes)

@@ -38,7 +38,7 @@ pub struct Args {
     /// Of each stream [default: 25Mbit]
     #[arg(long, value_parser = parse_rate, conflicts_with = "read_size")]
     rate: Option<u64>,
-    /// The mount option buffer= [default: the mount's, or 1G]
+    /// The mount option buffer= [default: the mount's, or 1G for each disk]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     memory: Option<u64>,
     /// As for `cmfs reserve`. In a mix, it is the recorders' [default: 10s writing, 2s reading]
@@ -167,7 +167,7 @@ pub fn run(args: &Args) -> Result<()> {
     let status: Option<Status> =
         remote.as_ref().map(|remote| remote.ask(&Command::Status)).transpose()?;
     let memory = args.memory.or(status.map(|status| status.buffer.limit_bytes));
-    let memory = memory.unwrap_or(Options::default().buffer_bytes);
+    let memory = memory.unwrap_or(Options::default().buffer_for(disks.len()));
     let own: Option<PolicyReport> =
         remote.as_ref().and_then(|remote| remote.ask(&Command::Policy).ok());
     let copies = args

@@ -1,6 +1,6 @@
 //! A device that fails on demand, and can show what a power cut would have left at any moment.
 
-use super::memory::MemoryDevice;
+use super::memory::{MemoryDevice, ZEROS};
 use super::{Access, Device};
 use crate::base::DiskAddress;
 use parking_lot::Mutex;
@@ -11,7 +11,19 @@ const SECTOR: usize = 512;
 
 enum Event {
     Write(DiskAddress, Vec<u8>),
+    /// Moves of space that was never written are many, and must take no memory.
+    Zeros(DiskAddress, usize),
     Flush,
+}
+
+impl Event {
+    fn place(&self) -> Option<(DiskAddress, usize)> {
+        match *self {
+            Self::Write(address, ref bytes) => Some((address, bytes.len())),
+            Self::Zeros(address, len) => Some((address, len)),
+            Self::Flush => None,
+        }
+    }
 }
 
 pub struct FaultyDevice {
@@ -73,8 +85,8 @@ impl FaultyDevice {
         let lost = history.split_off(flushed.unwrap_or(0));
         history.iter().for_each(|event| land(&durable, event, 1.0, &mut fastrand::Rng::new()));
         for event in lost {
-            let Event::Write(address, bytes) = event else { continue };
-            let old = durable.read_at(address, bytes.len() as u64).unwrap();
+            let Some((address, len)) = event.place() else { continue };
+            let old = durable.read_at(address, len as u64).unwrap();
             self.live.write_at(address, &old).unwrap();
         }
     }
@@ -131,9 +143,13 @@ impl FaultyDevice {
 }
 
 fn land(image: &MemoryDevice, event: &Event, survival: f64, rng: &mut fastrand::Rng) {
-    let Event::Write(address, bytes) = event else { return };
-    let step = if survival < 1.0 && bytes.len() < 128 * SECTOR { SECTOR } else { 8 * SECTOR };
-    for (at, sector) in address.every(step as u64).zip(bytes.chunks(step)) {
+    let Some((address, len)) = event.place() else { return };
+    let step = if survival < 1.0 && len < 128 * SECTOR { SECTOR } else { 8 * SECTOR };
+    for (at, offset) in address.every(step as u64).zip((0..len).step_by(step)) {
+        let sector = match event {
+            Event::Write(_, bytes) => &bytes[offset..][..step],
+            _ => &ZEROS[..step],
+        };
         if rng.f64() < survival {
             image.patch(at, sector);
         }
@@ -151,10 +167,17 @@ impl Device for FaultyDevice {
     }
 
     fn write(&self, address: DiskAddress, from: &[IoSlice<'_>]) -> io::Result<()> {
-        let bytes = from.iter().map(|part| &**part).collect::<Vec<_>>().concat();
-        self.check(Access::Write, address, bytes.len())?;
-        self.spoiled.lock().retain(|block| !address.span(bytes.len() as u64).contains(block));
-        self.history.lock().push(Event::Write(address, bytes));
+        let parts = Vec::from_iter(from.iter().map(|part| &**part));
+        let len = parts.iter().map(|part| part.len()).sum();
+        self.check(Access::Write, address, len)?;
+        self.spoiled.lock().retain(|block| !address.span(len as u64).contains(block));
+        let is_blank = parts.iter().flat_map(|it| it.chunks(ZEROS.len())).all(|it| it == ZEROS);
+        let event = if is_blank {
+            Event::Zeros(address, len)
+        } else {
+            Event::Write(address, parts.concat())
+        };
+        self.history.lock().push(event);
         self.live.write(address, from)
     }
 

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{collections::HashMap, sync::Arc};
 
 const PAGE: usize = BLOCK as usize;
-static ZEROS: [u8; PAGE] = [0; PAGE];
+pub(super) static ZEROS: [u8; PAGE] = [0; PAGE];
 
 pub struct MemoryDevice {
     size: AtomicU64,
@@ -32,6 +32,9 @@ impl MemoryDevice {
     /// Overwrites bytes within one block.
     pub fn patch(&self, address: DiskAddress, bytes: &[u8]) {
         let mut blocks = self.blocks.lock();
+        if bytes == ZEROS {
+            return drop(blocks.remove(&(address.0 / BLOCK)));
+        }
         let mut block = blocks.get(&(address.0 / BLOCK)).map_or(ZEROS.to_vec(), |old| old.to_vec());
         block[(address % BLOCK) as usize..][..bytes.len()].copy_from_slice(bytes);
         blocks.insert(address.0 / BLOCK, block.into());

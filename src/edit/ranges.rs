@@ -3,13 +3,12 @@
 use super::contents::finish_change;
 use crate::base::{Error, FileOffset, Result, ensure};
 use crate::cache::file::Piece;
-use crate::catalog::{Catalog, Transaction};
+use crate::catalog::Transaction;
 use crate::device::{block_floor, whole_blocks};
 use crate::engine::Engine;
 use crate::format::{Extent, Ino, Kind, MAX_FILE_BYTES};
 use crate::host::Caller;
 use crate::meta::extents;
-use crate::space::Need;
 use rangemap::RangeSet;
 use std::ops::Range;
 
@@ -56,33 +55,6 @@ pub fn follow_truncation(engine: &mut Engine, ino: Ino, old_size: u64, size: u64
     engine.refresh_file(ino, FileOffset(size.min(old_size)));
 }
 
-/// Adds unwritten extents for `holes`.
-fn preallocate(
-    catalog: &mut Catalog,
-    change: &mut Transaction<'_>,
-    ino: Ino,
-    holes: Vec<Range<u64>>,
-    media: bool,
-) -> Result<()> {
-    let want = catalog.want_as(ino, media);
-    for mut hole in holes {
-        let before =
-            extents::clipped(catalog.extents(ino), hole.start.saturating_sub(1)..hole.start);
-        let mut after = before.last().map(|extent| extent.blocks().end);
-        while !hole.is_empty() {
-            let (owner, len) = (media.then_some(ino), hole.end - hole.start);
-            let need = Need { want, owner, len, ahead: 0, after, admitted: None, spoken_bytes: 0 };
-            let blocks = catalog.allocate(need).ok_or(Error::NoSpace)?;
-            let extent =
-                Extent::new(FileOffset(hole.start), blocks.end - blocks.start, blocks.start);
-            (hole.start, after) = (extent.end(), Some(blocks.end));
-            change.map_own(ino, extent.offset..extent.end(), extent.unwritten(), Some(blocks));
-        }
-    }
-    change.update(ino, move |attrs| attrs.media = media);
-    Ok(())
-}
-
 pub fn fallocate(
     engine: &mut Engine,
     ino: Ino,
@@ -119,10 +91,11 @@ pub fn fallocate(
     if bytes > 0 {
         engine.cache.require_data(&mut engine.catalog, ino, bytes)?;
         let media = attrs.media || range.end >= threshold;
-        if let Err(error) = preallocate(&mut engine.catalog, &mut change, ino, holes, media) {
+        if let Err(error) = engine.catalog.preallocate(&mut change, (ino, media), holes) {
             engine.catalog.abandon(change);
             return Err(error);
         }
+        change.update(ino, move |attrs| attrs.media = media);
     }
     let size = (!how.keeps_size && range.end > attrs.size).then_some(range.end);
     finish_change(&engine.catalog, &mut change, ino, size, caller.if_unprivileged());

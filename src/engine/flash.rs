@@ -121,16 +121,15 @@ impl Engine {
     }
 
     fn disks_in_use(&self, streams: &[(StreamId, Ino)]) -> Among {
-        if !self.catalog.roster().has_flash() {
-            let members = self.pool.members().keys().copied().filter(|_| !streams.is_empty());
-            return members.filter(|&id| self.pool.scheduler().needs(id)).collect();
-        }
         let of_stream = |&(id, ino): &(StreamId, Ino)| -> Vec<MemberId> {
             match self.stream(id).shelf() {
                 Some(shelf) if self.catalog.want(ino).tier != Tier::Flash => {
                     shelf.members().collect()
                 }
-                None if self.cache.joins.played.contains_key(&ino) => {
+                None if self.cache.joins.played.contains_key(&ino)
+                    || !self.catalog.space().has_flash()
+                        && self.stream(id).phase != Phase::Idle =>
+                {
                     self.disks_of(ino).iter().collect()
                 }
                 _ => Vec::new(),
@@ -139,14 +138,21 @@ impl Engine {
         streams.iter().flat_map(of_stream).collect()
     }
 
-    /// The viewers and recorders of these streams and files could go on at any moment, even after a pause.
-    pub fn keep_awake(&mut self, streams: Vec<(StreamId, Ino)>) {
+    /// The viewers and recorders of these streams and files could go on at any moment, even after a pause. So
+    /// could those of the `booked` streams, whatever files they choose.
+    pub fn keep_awake(
+        &mut self,
+        streams: Vec<(StreamId, Ino)>,
+        booked: impl Iterator<Item = StreamId>,
+    ) {
         let mut played = std::mem::take(&mut self.cache.joins.played);
         let is_streamed = |ino: Ino| {
             streams.iter().any(|&(id, own)| own == ino && self.stream(id).phase != Phase::Idle)
         };
         played.retain(|&ino, last| self.now - *last < PLAYED || is_streamed(ino));
         self.cache.joins.played = played;
-        self.pool.keep_awake(self.disks_in_use(&streams));
+        let booked =
+            booked.flat_map(|id| self.stream(id).spread().shares.iter().map(|share| share.disk));
+        self.pool.keep_awake(booked.fold(self.disks_in_use(&streams), Among::with));
     }
 }

@@ -52,9 +52,16 @@ pub enum Next {
 pub struct Backlog([usize; 3], Option<Class>, usize);
 
 impl Engine {
-    pub fn new(catalog: Catalog, devices: Devices, buffer_bytes: u64, io_timeout: Seconds) -> Self {
+    pub fn new(
+        catalog: Catalog,
+        devices: Devices,
+        buffer_bytes: u64,
+        rebuild_within: Seconds,
+    ) -> Self {
+        let io_timeout = catalog.limits().outage;
         let memory_bytes = BufferPool::admission_bytes(buffer_bytes);
-        let mut pool = Pool::new(catalog.roster(), devices, memory_bytes, io_timeout);
+        let mut pool =
+            Pool::new(catalog.roster(), devices, (memory_bytes, rebuild_within), io_timeout);
         pool.load_flash(&catalog);
         pool.load_inventories(&catalog, catalog.roster());
         let cache = Cache::new(pool.disk().clone(), buffer_bytes);
@@ -101,12 +108,18 @@ impl Engine {
             || self.cache.has_tasks()
             || self.catalog.journal().is_due()
             || self.catalog.has_unbooked()
+            || self.catalog.awaited_copies().is_some()
             || !self.catalog.space().leftovers().is_empty()
     }
 
     /// Whether a call that waits may get further, although no operation has been completed.
     pub fn take_news(&mut self) -> bool {
         self.pool.scheduler_mut().take_news() | std::mem::take(&mut self.has_news)
+    }
+
+    /// See [`Catalog::give_up_making_room`].
+    pub fn give_up_making_room(&mut self) {
+        self.has_news |= self.catalog.give_up_making_room();
     }
 
     pub fn backlog(&mut self) -> Backlog {
@@ -197,6 +210,10 @@ impl Engine {
                     cache.stored(catalog, ino, id, fault.is_none().then_some((address, &sums)));
                     touched.push(ino);
                 }
+            }
+            Job::Move(serial, _) => {
+                unwritable.iter().for_each(|blocks| catalog.retire(blocks.clone()));
+                self.pool.end_move(serial, fault.is_none().then_some(sums));
             }
             Job::Journal(_) => {
                 catalog.complete_journal_write(unwritable);

@@ -429,8 +429,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.serve(reply, |volume| Ok(volume.usage()));
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        self.serve(reply, move |volume| Ok(volume.usage(ino.0)));
     }
 
     fn setxattr(

@@ -50,7 +50,7 @@ pub const KNOWN: &str = "ro, rw, allow_other, sync, dirsync, noatime, relatime, 
     nodev, noexec, nosymfollow, nofail, remount, buffer=SIZE, max_files=N, max_metadata=SIZE, \
     io_timeout=TIME, stop_timeout=TIME, fill=PERCENT, nocompact, user_share=PERCENT, \
     user_sessions=N, device=PATH, degraded, force, device_timeout=TIME, rebuild_after=TIME, \
-    flash_writes=SIZE, simulate=DISK";
+    rebuild_within=TIME, flash_writes=SIZE, simulate=DISK";
 
 /// The options that the daemon takes once, at its start: each as it was given, by its name.
 pub type OwnOptions = BTreeMap<String, String>;
@@ -204,8 +204,8 @@ impl MountOptions {
         match name {
             "buffer" => {
                 let most = crate::host::process::memory_limit();
-                volume.buffer_bytes = parse_size(value)?;
-                if !(LEAST_BUFFER_BYTES..=most).contains(&volume.buffer_bytes) {
+                let bytes = volume.buffer_bytes.insert(parse_size(value)?);
+                if !(LEAST_BUFFER_BYTES..=most).contains(bytes) {
                     return Err(format!(
                         "it must be from {} to {}",
                         show_size(LEAST_BUFFER_BYTES),
@@ -239,6 +239,11 @@ impl MountOptions {
             "rebuild_after" => {
                 volume.rebuild_after =
                     parse_time(value).map_err(|cause| format!("{cause}; give a time, or never"))?
+            }
+            "rebuild_within" => {
+                let time = Some(parse_time(value)?).filter(|&time| time >= 3600.0);
+                volume.rebuild_within =
+                    time.ok_or("it must be at least 1 h; write 7d for a week")?
             }
             "flash_writes" => volume.flash_writes = Some(parse_size(value)?),
             "fill" => volume.fill = number(value, 1..=95)? as f64 / 100.0,

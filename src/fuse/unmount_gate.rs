@@ -4,6 +4,8 @@
 //! reply before it tells the file system. So the one FUSE thread stops here between requests, and
 //! when one is waiting asks whether the kernel still knows the root directory. It forgets that
 //! just before it queues DESTROY, when the last mount in any namespace has gone.
+//!
+//! The check costs two system calls, and is skipped after a read, write or `close` whose caller still holds the mount.
 
 use super::devices::OpenDevices;
 use crate::engine::sync::Sync;

@@ -4,15 +4,16 @@ use crate::base::FileOffset;
 use crate::catalog::Mode;
 use crate::engine::Engine;
 use crate::format::{Extent, Ino};
+use crate::roster::ByCopies;
 use std::collections::HashMap;
 
 /// The space of a file with more extents is estimated from a sample of so many.
 const COUNTED_EXTENTS: usize = 4096;
 
 /// Files with no name and no handle that the kernel or a transfer still refers to, and the space
-/// that each holds.
+/// that each holds, with its number of copies.
 #[derive(Default)]
-pub struct Unlinked(HashMap<Ino, u64>);
+pub struct Unlinked(HashMap<Ino, (u64, u8)>);
 
 /// The space that would be free without the file, whether its data is written yet or not.
 fn own_bytes(engine: &Engine, ino: Ino) -> u64 {
@@ -24,8 +25,8 @@ fn own_bytes(engine: &Engine, ino: Ino) -> u64 {
 }
 
 impl Unlinked {
-    pub fn bytes(&self) -> u64 {
-        self.0.values().sum()
+    pub fn bytes(&self) -> ByCopies {
+        ByCopies::from_fn(|copies| self.0.values().filter(|it| it.1 == copies).map(|it| it.0).sum())
     }
 
     /// The file has a name or a handle again.
@@ -54,7 +55,10 @@ impl Unlinked {
             engine.refresh_file(ino, FileOffset::START);
         }
         if is_known || engine.cache.file(ino).is_some_and(|file| !file.is_idle()) {
-            self.0.insert(ino, own_bytes(engine, ino));
+            let (catalog, bytes) = (&engine.catalog, own_bytes(engine, ino));
+            let copies =
+                catalog.extents(ino).first().and_then(|it| catalog.space().copies_at(it.address()));
+            self.0.insert(ino, (bytes, copies.unwrap_or(catalog.meta().policy(ino).copies)));
             return;
         }
         engine.cache.retire(&mut engine.catalog, ino, true);
@@ -78,7 +82,7 @@ impl Unlinked {
 
     /// On a full volume, removed files go without waiting for the kernel. Says whether any did.
     pub fn give_way(&mut self, engine: &mut Engine) -> bool {
-        let holding = self.0.iter().filter(|(_, bytes)| **bytes > 0);
+        let holding = self.0.iter().filter(|(_, (bytes, _))| *bytes > 0);
         let holding: Vec<Ino> = holding.map(|(&ino, _)| ino).collect();
         holding.iter().for_each(|&ino| self.forget(engine, ino, u64::MAX));
         !holding.is_empty()

@@ -65,6 +65,14 @@ impl Meta {
         self.policies.values().map(|own| own.values.least_disks()).max().unwrap_or(1)
     }
 
+    /// Whether they differ in their copies or their layouts.
+    pub fn has_mixed_policies(&self) -> bool {
+        let ((fewest, most), root) = (self.copies(), self.policy(ROOT).layout);
+        let differs =
+            |own: &OwnPolicy| own.given.has_any(Settings::LAYOUT) && own.values.layout != root;
+        fewest < most || self.policies.values().any(differs)
+    }
+
     /// The fewest and the most that any policy asks for.
     pub fn copies(&self) -> (u8, u8) {
         copies_among(&self.policies)

@@ -66,7 +66,9 @@ pub fn format_members(
     );
     while space.free_for_log() < FIRST_LOG_CLUSTERS * superblock.cluster_bytes {
         ensure!(
-            space.carve_for_log(Tier::Both) || space.carve_for_log(Tier::Disk),
+            [Tier::Both, Tier::Disk]
+                .into_iter()
+                .any(|tier| space.carve_for_log(tier, Default::default())),
             "the disks have no room for the journal"
         );
     }

@@ -7,15 +7,17 @@ use super::spread::Placed;
 use super::terms::{CostsByDisk, Group, LONGEST_PERIOD, Terms, Turn};
 use crate::base::{ByteRate, KIB, Seconds, Shortage};
 use crate::device::Access;
-use crate::format::RUN_BYTES;
+use crate::format::{BANDS, RUN_BYTES};
 use crate::roster::MemberId;
 use itertools::Itertools;
 use std::{collections::BTreeMap, sync::Arc};
 
 /// The share of disk time that is never promised to streams.
 pub const FLOOR_SHARE: f64 = 0.05;
-/// With copies, so much more of each disk's time is kept from streams, for a rebuild.
-pub const REBUILD_SHARE: f64 = 0.05;
+/// With copies, enough of each disk's time is kept from streams for a full disk to be rebuilt within so long.
+pub const REBUILD_WITHIN: Seconds = 7.0 * 86_400.0;
+/// That takes at least so much of the time, so that small disks are rebuilt sooner, and at most so much.
+const REBUILD_SHARES: (f64, f64) = (0.05, 0.5);
 /// Buffers must be filled from what the streams leave of a disk's time, and a new stream waits for
 /// that. The last few that could fit would need far longer buffers for all, and wait for a minute. So
 /// awaited streams are admitted only while filling their buffers takes at most so long.
@@ -66,6 +68,19 @@ pub struct Agreement {
 /// The smallest ordinary transfer that is worth a detour.
 pub fn small_transfer(disk: &DiskProfile) -> u64 {
     (disk.efficient_bytes() / 16).max(32 * KIB)
+}
+
+/// How fast a rebuild fills the disk in the time that it gets.
+pub fn rebuild_rate(disk: &DiskProfile) -> ByteRate {
+    let bytes = disk.efficient_bytes() as f64;
+    let slowness: f64 =
+        disk.band_bytes_s.iter().map(|&rate| bytes / rate.scaled(disk.write_share)).sum();
+    ByteRate(bytes / (slowness / BANDS as f64 + disk.mean_access()))
+}
+
+/// The share of its time that rebuilds the whole disk `within` so long.
+pub fn rebuild_share(disk: &DiskProfile, within: Seconds) -> f64 {
+    (disk.bytes as f64 / rebuild_rate(disk) / within).clamp(REBUILD_SHARES.0, REBUILD_SHARES.1)
 }
 
 impl Agreement {

@@ -12,6 +12,7 @@ use crate::engine::Engine;
 use crate::format::Ino;
 use crate::roster::repair::{Repair, Targets};
 use crate::roster::{Region, Roster, Tier};
+use crate::streams::{Proposal, Streams};
 use std::collections::BTreeSet;
 
 const SECOND_NS: i64 = 1_000_000_000;
@@ -127,7 +128,12 @@ impl Ageing {
     }
 
     /// Has a region's legs move to the disks, if those have room for it and time for its streams.
-    fn send_down(&mut self, engine: &mut Engine, start: DiskAddress) -> Option<u64> {
+    fn send_down(
+        &mut self,
+        engine: &mut Engine,
+        streams: &Streams,
+        start: DiskAddress,
+    ) -> Option<u64> {
         let mut trial = engine.catalog.roster().clone();
         let region = trial.regions().at(start).filter(|region| region.tier == Tier::Flash)?.clone();
         trial.put(Region { tier: Tier::Disk, ..region.clone() });
@@ -144,13 +150,8 @@ impl Ageing {
             trial.repair(start, repair, &mut self.targets)?;
         }
         // What was admitted on flash may have to stay there.
-        let scheduler = engine.pool.scheduler();
-        let demands =
-            || Vec::from_iter(scheduler.streams().map(|(_, stream)| stream.demand.clone()));
-        let fits = || {
-            scheduler.on(trial.clone(), engine.catalog.meta().copies().1 > 1).carries(&demands())
-        };
-        (!scheduler.has_site_in(&region.blocks()) || fits()).then_some(())?;
+        let proposal = Proposal { roster: &trial, policies: &engine.catalog.meta().policies };
+        streams.propose(engine, &proposal).ok()?;
         engine.catalog.afford_change(|roster| {
             *roster = trial;
             Some(())
@@ -162,7 +163,7 @@ impl Ageing {
     /// Acts on a walk that has ended.
     fn conclude(
         &mut self,
-        engine: &mut Engine,
+        (engine, streams): (&mut Engine, &Streams),
         relayout: &mut Relayout,
         now: Timestamp,
     ) -> Option<()> {
@@ -192,7 +193,7 @@ impl Ageing {
                 room += title
                     .fixed
                     .iter()
-                    .filter_map(|&start| self.send_down(engine, start))
+                    .filter_map(|&start| self.send_down(engine, streams, start))
                     .sum::<u64>();
             }
         }
@@ -204,7 +205,10 @@ impl Ageing {
             regions.at(start).is_some_and(|region| space.has_window_in(&region.blocks()))
         });
         for start in fixed {
-            room += (room < goal).then(|| self.send_down(engine, start)).flatten().unwrap_or(0);
+            room += (room < goal)
+                .then(|| self.send_down(engine, streams, start))
+                .flatten()
+                .unwrap_or(0);
         }
         // What holds a file back may end with no change of the volume, and what has left is free only after some commits.
         let is_coming = room < size / 2 && engine.catalog.hasten_releases();
@@ -220,7 +224,12 @@ impl Ageing {
     }
 
     /// Returns true if there is more to do that needs no I/O.
-    pub fn step(&mut self, engine: &mut Engine, relayout: &mut Relayout) -> bool {
+    pub fn step(
+        &mut self,
+        engine: &mut Engine,
+        streams: &Streams,
+        relayout: &mut Relayout,
+    ) -> bool {
         let catalog = &engine.catalog;
         if !catalog.space().has_flash() || catalog.check_writable().is_err() {
             return false;
@@ -234,7 +243,7 @@ impl Ageing {
             for ino in self.walk.advance(catalog.meta(), engine.now()) {
                 self.look_at(engine, ino, now);
             }
-            (!self.walk.is_running()).then(|| self.conclude(engine, relayout, now));
+            (!self.walk.is_running()).then(|| self.conclude((engine, streams), relayout, now));
         }
         self.walk.is_running()
     }

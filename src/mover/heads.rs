@@ -71,6 +71,13 @@ fn head_bytes(engine: &Engine, ino: Ino) -> Option<(u64, bool)> {
     Some((((rate as f64 * time) as u64).saturating_add(burst), is_users))
 }
 
+/// Whether it lies under a reservation for writing, and no policy asks for its head.
+fn is_footage(engine: &Engine, ino: Ino) -> bool {
+    let meta = engine.catalog.meta();
+    meta.policy(ino).flash.head_ms.is_none()
+        && meta.above(ino).keys().any(|&folder| meta.standing.contains_key(&(folder, true)))
+}
+
 impl Survey {
     pub fn number(&self) -> u64 {
         self.number
@@ -117,6 +124,9 @@ impl Survey {
 
     fn look_at(&mut self, engine: &mut Engine, ino: Ino) -> Option<()> {
         let (size, head) = (engine.catalog.attrs(ino).ok()?.size, head_bytes(engine, ino));
+        // A recorder's short segments would be all head, and are seldom played.
+        let head =
+            head.filter(|&(bytes, _)| !middle(size, bytes).is_empty() || !is_footage(engine, ino));
         let rest = head.map_or(0..size, |(play_bytes, _)| middle(size, play_bytes));
         // Heat is not stored. What was popular before the mount stands above what nobody has played since.
         if self.number == 1
@@ -172,7 +182,9 @@ impl Survey {
         let Findings { mut wishes, middles, census } = std::mem::take(&mut self.found);
         (engine.cache.joins.middles, self.census) = (middles, census);
         self.heats.retain(|&ino, _| engine.catalog.meta().get(ino).is_some());
-        wishes.sort_by(|a, b| b.worth.order(&a.worth));
+        // Of titles that are worth the same, the newer is more likely to be played.
+        let mtime = |wish: &Wish| engine.catalog.attrs(wish.ino).map_or(0, |attrs| attrs.mtime);
+        wishes.sort_by(|a, b| b.worth.order(&a.worth).then_with(|| mtime(b).cmp(&mtime(a))));
         Some(wishes)
     }
 }

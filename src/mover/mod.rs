@@ -6,8 +6,10 @@
 //! - What a job cannot do is tried again or shown in its report.
 
 mod ageing;
+mod balance;
 mod compact;
 mod damage;
+mod evacuation;
 pub mod heads;
 pub mod relayout;
 pub mod repair;
@@ -23,7 +25,9 @@ use crate::base::{Result, Seconds};
 use crate::edit::fill_rule::FillRule;
 use crate::engine::Engine;
 use crate::format::Ino;
+use crate::streams::Streams;
 use ageing::Ageing;
+use balance::Balancer;
 use compact::Compactor;
 use relayout::Relayout;
 use repair::Repairer;
@@ -45,6 +49,7 @@ pub struct Mover {
     compactor: Compactor,
     scrubber: Scrubber,
     repairer: Repairer,
+    balancer: Balancer,
     relayout: Relayout,
     ageing: Ageing,
     stager: Stager,
@@ -53,7 +58,7 @@ pub struct Mover {
 }
 
 impl Mover {
-    /// The other arguments are the mount options of those names.
+    /// The arguments after the engine come from the mount options.
     pub fn new(
         engine: &Engine,
         (fill_rule, compacts_by_itself): (FillRule, bool),
@@ -64,7 +69,8 @@ impl Mover {
             compactor: Compactor::new(fill_rule, compacts_by_itself),
             scrubber: Scrubber::new(&engine.catalog),
             repairer: Repairer::new(rebuild_after),
-            relayout: Relayout::default(),
+            balancer: Balancer::default(),
+            relayout: Relayout::new(compacts_by_itself),
             ageing: Ageing::default(),
             stager: Stager::new(flash_writes),
             is_stopped: false,
@@ -91,6 +97,15 @@ impl Mover {
         &self.stager
     }
 
+    pub fn is_balancing(&self) -> bool {
+        self.balancer.is_busy()
+    }
+
+    /// Whether no job has a write under way that the cache does not know of.
+    pub fn is_quiet(&self) -> bool {
+        !self.balancer.is_copying()
+    }
+
     /// See [`Compactor::start`].
     pub fn compact(&mut self, engine: &Engine, top: Ino, hurries: bool) -> Result<()> {
         self.compactor.start(engine, top, hurries)
@@ -111,9 +126,12 @@ impl Mover {
                 self.ageing.follow_policy();
                 self.stager.hurry();
                 self.relayout.restart();
-                self.repairer.hurry(&engine.catalog);
+                self.follow(engine, Change::Members);
             }
-            Change::Members => self.repairer.hurry(&engine.catalog),
+            Change::Members => {
+                self.repairer.hurry(&engine.catalog);
+                self.balancer.hurry();
+            }
             Change::Superblock(generation) => self.repairer.wait_for(generation),
             Change::Placement(Some(ino)) => self.relayout.look_at(ino),
             Change::Placement(None) => self.relayout.restart(),
@@ -121,14 +139,24 @@ impl Mover {
     }
 
     /// Takes one step of each job. Returns true if there is more to do that needs no I/O.
-    pub fn step(&mut self, engine: &mut Engine) -> bool {
-        let mut has_more = self.scrubber.step(engine);
+    pub fn step(&mut self, engine: &mut Engine, streams: &Streams) -> bool {
+        engine
+            .cache
+            .take_newly_written()
+            .into_iter()
+            .for_each(|ino| self.relayout.note_written(engine, ino));
+        let mut has_more = self.scrubber.step(engine) | self.balancer.go_on(engine);
         if !self.is_stopped {
             has_more |= self.compactor.step(engine)
                 | self.repairer.step(engine, &mut self.scrubber)
-                | self.ageing.step(engine, &mut self.relayout)
+                | self.balancer.step(engine, streams, self.repairer.is_stuck())
+                | self.ageing.step(engine, streams, &mut self.relayout)
                 | self.relayout.step(engine)
                 | self.stager.step(engine);
+        }
+        if self.balancer.take_made_room() {
+            self.repairer.hurry(&engine.catalog);
+            self.relayout.note_room();
         }
         if self.repairer.take_made_room() | engine.catalog.take_news_of_short_copies() {
             self.relayout.restart();
@@ -144,6 +172,7 @@ impl Mover {
     /// Changes nothing more until [`Self::go_on`].
     pub fn stop(&mut self, engine: &mut Engine) {
         self.is_stopped = true;
+        self.balancer.stop();
         self.compactor.stop(engine);
         self.scrubber.stop(engine);
         self.relayout.stop(engine);

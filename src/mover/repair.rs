@@ -157,7 +157,9 @@ impl Repairer {
             || space.free_for_log() >= 2 * catalog.log_reserve() + region.bytes();
         let is_due = may_release && self.empty.contains(&region.start)
             || region.copies != due_copies(catalog, region);
-        (is_due && is_spare || !is_sound && !region.holds_log) && space.is_empty(region)
+        (is_due && is_spare || !is_sound && !region.holds_log)
+            && space.is_empty(region)
+            && !space.is_emptying(&region.blocks())
     }
 
     /// Makes the region's next change, and says whether there was one.
@@ -186,7 +188,9 @@ impl Repairer {
             catalog.change_roster(|roster| roster.put(region));
             return Some(());
         }
-        if roster.has_flash() && self.may_drop && roster.may_join_next(region) {
+        let with_next = start..region.blocks().end + 1;
+        if self.may_drop && roster.may_join_next(region) && !catalog.space().is_emptying(&with_next)
+        {
             return catalog.change_roster(|roster| roster.join_next(start));
         }
         let holds_log = region.holds_log || catalog.holds_log(&region.blocks());

@@ -1,7 +1,7 @@
 //! Writes parts of files anew, which puts them where new data would go.
 
-use crate::base::{Error, MIB, Result};
-use crate::cache::rewrite::Rewrite;
+use crate::base::{Error, MIB, Result, Seconds};
+use crate::cache::{file::ActiveFile, rewrite::Rewrite};
 use crate::engine::Engine;
 use crate::format::{Extent, Ino};
 use crate::space::Space;
@@ -10,15 +10,19 @@ use rangemap::RangeSet;
 use std::ops::Range;
 
 /// Each piece needs that much free space until it has moved.
-const PIECE_BYTES: u64 = 64 * MIB;
+pub const PIECE_BYTES: u64 = 64 * MIB;
 /// Small files move together, so that their writes can share a seek: so many, or so many bytes.
 const BATCH: (usize, u64) = (64, 4 * MIB);
+
+/// A file that is open for writing has come to rest so long after the last write.
+pub const REST: Seconds = 20.0;
 
 /// Such a file stays where it is.
 pub fn is_in_use(engine: &Engine, ino: Ino) -> bool {
     let file = engine.cache.file(ino);
-    has_readers(engine, ino)
-        || file.is_some_and(|file| file.is_open_for_writing() || file.writer().is_some())
+    let is_written =
+        |file: &ActiveFile| file.is_open_for_writing() && engine.now() - file.last_written() < REST;
+    has_readers(engine, ino) || file.is_some_and(|file| is_written(file) || file.writer().is_some())
 }
 
 /// Blocks that are shared or only allocated stay where they are.

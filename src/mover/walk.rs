@@ -42,11 +42,16 @@ impl Walk {
     /// Gives `visit` the next written extents, while it returns true. One for which it returns false
     /// comes again. Says whether there are no more.
     pub fn extents(&mut self, meta: &Meta, mut visit: impl FnMut(Ino, Extent) -> bool) -> bool {
+        self.all_extents(meta, |ino, extent| !extent.is_written() || visit(ino, extent))
+    }
+
+    /// The same, with those that are only allocated.
+    pub fn all_extents(&mut self, meta: &Meta, mut visit: impl FnMut(Ino, Extent) -> bool) -> bool {
         let mut work = 0;
         for (ino, inode) in meta.inodes.iter_from(self.ino) {
             *self = if ino == self.ino { *self } else { Self::at(ino, 0) };
             for extent in extents::clipped(inode.extents(), self.offset..u64::MAX) {
-                if work >= WORK_PER_STEP || extent.is_written() && !visit(ino, extent) {
+                if work >= WORK_PER_STEP || !visit(ino, extent) {
                     return false;
                 }
                 (self.offset, work) = (extent.end(), work + 1);

@@ -1,6 +1,5 @@
 //! Gives each member its next operation, and takes in what came of it.
 
-use super::Job;
 use super::copies::note_worn;
 use super::destination::{Part, Parts};
 use super::piece::{Bytes, Cached, Io, Outcome, Piece, Transfer};
@@ -127,9 +126,7 @@ impl Pool {
                 Piece::Mend(serial, _) => {
                     (!self.copies[serial].is_late, !self.copies[serial].is_late)
                 }
-                Piece::Write(serial, _) => {
-                    (true, matches!(self.writes[serial].0.job, Job::Store { .. }))
-                }
+                Piece::Write(serial, _) => (true, self.writes[serial].0.job.stores_data()),
                 _ => (true, false),
             };
             let member = self.members.get_mut(&id).expect("it has just had its entry");
@@ -294,7 +291,7 @@ impl Pool {
         self.scheduler.land(id, ticket, is_typical, now);
         member.overdue_at = self.scheduler.queue(id).overdue_at();
         if let Some(time) = member.note_answer(now).filter(|_| fault.is_none()) {
-            catalog.change_roster(|roster| roster.set_spin_up(id, (time * 1000.0) as u32));
+            catalog.change_roster(|roster| roster.note_spin_up(id, (time * 1000.0) as u32));
         }
         let index = member.in_flight.iter().position(|io| io.0 == bytes);
         index.into_iter().for_each(|index| _ = member.in_flight.swap_remove(index));

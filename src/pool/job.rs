@@ -3,11 +3,12 @@
 use crate::base::DiskAddress;
 use crate::buffers::{Buffer, Slice};
 use crate::catalog::{Sealing, journal};
-use crate::device::diagnosis::Fault;
+use crate::device::{Aligned, diagnosis::Fault};
 use crate::format::{BlockSum, Ino};
 use crate::meta::check::Check;
 use crate::sched::StreamId;
 use rangemap::RangeSet;
+use std::sync::Arc;
 
 /// Numbers the reads and writes of a volume.
 pub type TransferId = u64;
@@ -46,6 +47,8 @@ pub enum Job {
         parts: Vec<(Ino, TransferId)>,
         slices: Vec<Slice>,
     },
+    /// Writes what the read with that number has brought from other addresses.
+    Move(u64, Arc<Aligned>),
     Journal(journal::Write),
 }
 
@@ -63,12 +66,16 @@ pub struct Ended {
 }
 
 impl Job {
+    pub(super) fn stores_data(&self) -> bool {
+        matches!(self, Self::Store { .. } | Self::Move(..))
+    }
+
     /// The memory for the wanted blocks of a read, in order.
     pub(super) fn buffers(&mut self) -> Vec<&mut Vec<Buffer>> {
         match self {
             Self::Fetch(parts, _) => parts.iter_mut().map(|part| &mut part.buffers).collect(),
             Self::Verify(_, buffers, _) => vec![buffers],
-            Self::Store { .. } | Self::Journal(_) => Vec::new(),
+            Self::Store { .. } | Self::Move(..) | Self::Journal(_) => Vec::new(),
         }
     }
 }

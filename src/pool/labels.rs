@@ -80,8 +80,10 @@ impl Labels {
                 (round.change, Some((roster.stamp(), roster.left_behind())));
         }
         let roster = catalog.roster();
+        // Only a rebuild's progress is worth waking a disk for.
+        let may_wake = || roster.is_degraded() || !members.values().any(|it| it.is_resting(now));
         let is_late = roster.bound() > self.durable
-            || roster.changes() > self.durable && now - self.last_round > LEISURE;
+            || roster.changes() > self.durable && now - self.last_round > LEISURE && may_wake();
 
         let is_due = self.awaited > self.durable || is_late && may_write;
         (self.round.is_none() && is_due).then_some(())?;

@@ -21,6 +21,7 @@ mod labels;
 mod late_copies;
 pub mod members;
 mod mending;
+mod moves;
 pub mod piece;
 mod planning;
 mod reading;
@@ -35,7 +36,7 @@ use crate::catalog::Catalog;
 use crate::device::{Access, Aligned, Device, diagnosis::Fault};
 use crate::model::DiskProfile;
 use crate::roster::{Leg, MemberId, Presence, Roster, Stamp, assembly::Devices};
-use crate::sched::{Class, Order, Priority, Request, Scheduler, StreamId};
+use crate::sched::{Class, Order, Policy, Priority, Request, Scheduler, StreamId};
 use copies::Copying;
 use inventory::Inventories;
 pub use job::{Aim, Ended, FetchPart, Job, Purpose, TransferId};
@@ -82,6 +83,9 @@ pub struct Pool {
     reads: BTreeMap<Serial, (Reading, Option<StreamId>)>,
     writes: BTreeMap<Serial, (Writing, Option<StreamId>)>,
     copies: BTreeMap<Serial, Copying>,
+    /// Where the reads with these numbers are to be written, and what has come of those that have been.
+    moves: BTreeMap<Serial, Range<DiskAddress>>,
+    copied: BTreeMap<Serial, moves::Copied>,
     mendings: BTreeMap<MemberId, Mending>,
     inventories: Inventories,
     late: LateCopies,
@@ -112,10 +116,15 @@ impl Pool {
     pub fn new(
         roster: &Roster,
         mut devices: Devices,
-        memory_bytes: u64,
+        (memory_bytes, rebuild_within): (u64, Seconds),
         io_timeout: Seconds,
     ) -> Self {
-        let scheduler = Scheduler::new(roster.clone(), false, memory_bytes, Default::default());
+        let scheduler = Scheduler::new(
+            roster.clone(),
+            false,
+            memory_bytes,
+            Policy { rebuild_within, ..Default::default() },
+        );
         let member = |(&id, disk): (&MemberId, &Arc<DiskProfile>)| {
             (id, Member::new(roster.name(id), devices.remove(&id), disk.clone(), io_timeout))
         };
@@ -127,6 +136,8 @@ impl Pool {
             reads: Default::default(),
             writes: Default::default(),
             copies: Default::default(),
+            moves: Default::default(),
+            copied: Default::default(),
             mendings: Default::default(),
             inventories: Inventories::default(),
             late: LateCopies::default(),
@@ -373,7 +384,13 @@ impl Pool {
         self.serial
     }
 
-    fn begin_write(&mut self, catalog: &mut Catalog, write: Writing, stream: Option<StreamId>) {
+    fn begin_write(&mut self, catalog: &mut Catalog, mut write: Writing, stream: Option<StreamId>) {
+        let (roster, mut regions) =
+            (catalog.roster(), catalog.roster().regions().overlapping(write.blocks()));
+        if write.job.stores_data() && regions.any(|region| roster.bars_writes_to(region)) {
+            write.spared = self.members.keys().copied().collect();
+        }
+        drop(regions);
         let reads =
             self.reads.values_mut().map(|(read, _)| (read.blocks().clone(), &mut read.overwritten));
         for (blocks, overwritten) in reads.chain(self.copies.values_mut().map(Copying::watched)) {
@@ -409,12 +426,6 @@ impl Pool {
         if write.is_superblock() {
             write.spared = waking::sleepers(catalog, &self.members, now);
         }
-        let is_barred = |roster: &Roster| {
-            roster.regions().overlapping(write.blocks()).any(|region| roster.bars_writes_to(region))
-        };
-        if matches!(write.job, Job::Store { .. }) && is_barred(catalog.roster()) {
-            write.spared = self.members.keys().copied().collect();
-        }
         match Some(catalog.roster()).filter(|_| matches!(write.job, Job::Journal(_))) {
             // The last superblock of a mount leaves no progress unrecorded.
             Some(roster) if write.is_superblock() => {
@@ -440,6 +451,10 @@ impl Pool {
         let (mut read, stream) = self.reads.remove(&serial)?;
         let (fault, address) = (read.fault(), read.blocks().start);
         self.judge_shortcuts(catalog.roster(), &read);
+        if let Some(to) = self.moves.remove(&serial) {
+            self.write_move(catalog, (serial, to), read);
+            return Some(());
+        }
         match read.sink() {
             Sink::Mend(..) if self.is_staging(serial) => self.write_piece(catalog, serial, read)?,
             Sink::Mend(..) => self.write_copy(catalog, serial, read)?,

@@ -6,6 +6,7 @@ use super::members::{Among, Batch, Members, update};
 use super::piece::{Piece, Serial};
 use super::{Aim, Job};
 use crate::base::{DiskAddress, Moment, common};
+use crate::catalog::Catalog;
 use crate::device::{Access, Aligned, BLOCK, diagnosis::Fault};
 use crate::format::BlockSum;
 use crate::meta::check::{Check, Comparison, sums_of};
@@ -17,7 +18,7 @@ use std::ops::Range;
 /// Who gets the bytes.
 pub enum Sink {
     Job(Job),
-    /// They go to a member that lacks them, or to flash.
+    /// They go to a member that lacks them, to flash, or to other addresses.
     Mend(Check, Aligned),
 }
 
@@ -118,6 +119,15 @@ pub fn suspect(
 }
 
 impl Reading {
+    /// The bytes for a copy elsewhere, if all of them are right. What is wrong is recorded as any reader's finding is.
+    pub fn into_right_bytes(mut self, catalog: &mut Catalog) -> Option<Aligned> {
+        self.unreadable.iter().for_each(|blocks| catalog.note_unreadable(blocks.start));
+        let Sink::Mend(check, memory) = self.take_sink() else { return None };
+        let found = (self.unreadable.is_empty() && self.absent.is_empty())
+            .then(|| catalog.judge(&check, &self.sums))?;
+        (found.damaged.is_empty() && found.changed.is_empty()).then_some(memory)
+    }
+
     pub fn new(
         mut sink: Sink,
         priority: Priority,

@@ -114,26 +114,21 @@ impl Pool {
         self.flash.stagings.contains_key(&serial)
     }
 
-    /// The piece's read has ended. What it has found wrong is recorded as any reader's finding is.
+    /// The piece's read has ended.
     pub(super) fn write_piece(
         &mut self,
         catalog: &mut Catalog,
         serial: Serial,
-        mut read: Reading,
+        read: Reading,
     ) -> Option<()> {
-        let is_whole = read.unreadable.is_empty() && read.absent.is_empty();
-        read.unreadable.iter().for_each(|blocks| catalog.note_unreadable(blocks.start));
-        let Sink::Mend(check, memory) = read.take_sink() else { return None };
-        let findings = is_whole.then(|| catalog.judge(&check, &read.sums));
-        let is_right =
-            findings.is_some_and(|found| found.damaged.is_empty() && found.changed.is_empty());
+        let memory = read.into_right_bytes(catalog);
         let place = self
             .flash
             .piece_of(serial)
-            .filter(|_| is_right)
+            .filter(|_| memory.is_some())
             .map(|piece| (piece.member, piece.bytes()));
         let staging = self.flash.stagings.get_mut(&serial)?;
-        staging.memory = Some(Arc::new(memory));
+        staging.memory = memory.map(Arc::new);
         match place.filter(|(id, _)| self.members.contains_key(id)) {
             Some((id, bytes)) => self.scheduler.push(
                 id,

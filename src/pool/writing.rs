@@ -42,6 +42,9 @@ impl Writing {
     pub fn new(job: Job, priority: Priority, blocks: Range<DiskAddress>) -> Self {
         let bytes = match &job {
             Job::Store { slices, .. } => slices.iter().cloned().map(Bytes::Pooled).collect(),
+            Job::Move(_, memory) => {
+                vec![Bytes::Own(memory.clone(), 0..(blocks.end - blocks.start) as usize)]
+            }
             Job::Journal(write) => {
                 vec![Bytes::Own(Arc::new(Aligned::padded(write.bytes())), 0..write.bytes().len())]
             }

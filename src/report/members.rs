@@ -3,16 +3,12 @@
 use crate::api::reports::{DeviceReport, DiskReport, RedundancyReport};
 use crate::base::{DiskAddress, show_name};
 use crate::engine::Engine;
-use crate::model::admission::REBUILD_SHARE;
-use crate::mover::relayout::Relayout;
-use crate::mover::repair::{Repairer, due_copies};
+use crate::model::{FLOOR_SHARE, admission::rebuild_rate};
+use crate::mover::{Mover, repair::due_copies};
 use crate::pool::Pool;
 use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster};
 use crate::sched::Class;
 use std::ops::Range;
-
-/// Of its time, a rebuild's copies spend at least this share moving data.
-const COPY_EFFICIENCY: f64 = 0.7;
 
 fn disk_report(pool: &Pool, id: MemberId) -> DiskReport {
     let (queue, margin_s) = (pool.scheduler().queue(id), pool.scheduler().agreement().margin);
@@ -104,7 +100,8 @@ pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
     roster.members().iter().filter_map(report).chain(departing).collect()
 }
 
-pub fn redundancy(engine: &Engine, repairer: &Repairer, relayout: &Relayout) -> RedundancyReport {
+pub fn redundancy(engine: &Engine, mover: &Mover) -> RedundancyReport {
+    let (repairer, relayout) = (mover.repairer(), mover.relayout());
     let (catalog, (copies, _)) = (&engine.catalog, engine.catalog.meta().copies());
     let mut report = RedundancyReport { copies, ..RedundancyReport::default() };
     let (pool, roster) = (&engine.pool, catalog.roster());
@@ -135,16 +132,18 @@ pub fn redundancy(engine: &Engine, repairer: &Repairer, relayout: &Relayout) -> 
         || roster.members().iter().filter(|(_, member)| member.presence != Presence::Missing);
     report.rebuild_bytes = working().map(|(&id, _)| stale_bytes(roster, id)).sum();
     let slowest = working().filter_map(|(id, _)| pool.scheduler().geography().disks.get(id));
-    let slowest =
-        slowest.map(|disk| disk.slowest_rate().0 * disk.write_share).fold(f64::INFINITY, f64::min);
-    let share = if catalog.meta().copies().1 > 1 { REBUILD_SHARE } else { REBUILD_SHARE / 2.0 };
+    let slowest = slowest.map(|disk| rebuild_rate(disk).0).fold(f64::INFINITY, f64::min);
+    // Without copies nothing is held for it, and it shares the floor with ordinary I/O.
+    let share =
+        (1.0 - FLOOR_SHARE - pool.scheduler().supply(1.0).most_share).max(FLOOR_SHARE / 2.0);
     let can_rebuild = report.short_bytes > report.absent_bytes && catalog.check_writable().is_ok();
     RedundancyReport {
         failures_tolerated: fewest.saturating_sub(1) as u8,
         degraded: report.short_bytes > 0 || roster.missing().next().is_some(),
         rebuild_bound_s: (report.rebuild_bytes > 0)
-            .then(|| report.rebuild_bytes as f64 / (slowest * share * COPY_EFFICIENCY)),
-        stuck: repairer.is_stuck() || relayout.is_stuck(),
+            .then(|| report.rebuild_bytes as f64 / (slowest * share)),
+        stuck: (repairer.is_stuck() || relayout.is_stuck()) && !mover.is_balancing(),
+        balancing: mover.is_balancing(),
         rebuild_in_s: repairer.patience_left(engine).filter(|_| can_rebuild),
         moving: relayout.is_running() || repairer.is_thinning(),
         ..report

@@ -11,6 +11,7 @@ use crate::host::Caller;
 use crate::model::Layout;
 use crate::model::layout::Site;
 use crate::mover::Mover;
+use crate::roster::ByCopies;
 use crate::sched::{Phase, StreamId};
 use crate::streams::meter::start_bound;
 use crate::streams::{Streams, reservation::Reservation};
@@ -29,7 +30,7 @@ pub struct Reporter<'a> {
     pub engine: &'a Engine,
     pub streams: &'a Streams,
     pub mover: &'a Mover,
-    pub unlinked_bytes: u64,
+    pub unlinked_bytes: ByCopies,
 }
 
 pub(super) fn direction(writes: bool) -> String {
@@ -37,13 +38,19 @@ pub(super) fn direction(writes: bool) -> String {
 }
 
 impl Reporter<'_> {
-    /// Space that is being freed counts as free at once.
-    pub fn usage(&self) -> Usage {
+    /// For data that is written to that file or tree. Space that is being freed counts as free at once, and so does
+    /// what is booked for it.
+    pub fn usage(&self, ino: Ino) -> Usage {
         let catalog = &self.engine.catalog;
-        let free_bytes = catalog.free_bytes(self.unlinked_bytes);
+        let (copies, above) = (catalog.meta().policy(ino).copies, catalog.meta().above(ino));
+        let entries = self.streams.sessions().calendar.entries.values();
+        let booked = entries
+            .filter(|it| it.ino == ino || above.contains_key(&it.ino))
+            .map(|it| it.held.bytes());
+        let free_bytes = catalog.free_bytes(copies, self.unlinked_bytes) + booked.sum::<u64>();
         let (files, free_files) =
             (catalog.meta().inodes.len() as u64, catalog.free_files(free_bytes));
-        Usage { total_bytes: catalog.space().total_bytes(), free_bytes, files, free_files }
+        Usage { total_bytes: catalog.space().total_bytes(copies), free_bytes, files, free_files }
     }
 
     pub fn status(&self, caller: Caller) -> Status {
@@ -65,7 +72,7 @@ impl Reporter<'_> {
             state: state.into(),
             failure,
             uptime_s: now - Moment::START,
-            files: self.usage().files,
+            files: self.usage(ROOT).files,
             max_files: catalog.limits().files,
             space: self.space_report(),
             disk: members::all_disks(self.engine),
@@ -87,7 +94,7 @@ impl Reporter<'_> {
     }
 
     fn redundancy(&self) -> RedundancyReport {
-        members::redundancy(self.engine, self.mover.repairer(), self.mover.relayout())
+        members::redundancy(self.engine, self.mover)
     }
 
     pub fn devices(&self) -> DeviceList {
@@ -144,7 +151,7 @@ impl Reporter<'_> {
     }
 
     fn space_report(&self) -> SpaceReport {
-        let (catalog, usage) = (&self.engine.catalog, self.usage());
+        let (catalog, usage) = (&self.engine.catalog, self.usage(ROOT));
         let (space, data_bytes) = (&catalog.space(), catalog.data_bytes());
         let small_used_bytes =
             space.small_zone_bytes().saturating_sub(space.small_free_bytes()).min(data_bytes);

@@ -2,11 +2,11 @@
 
 use super::label::LABEL_BYTES;
 use super::stale::MOST_FINE_MARKS;
-use super::{GRAIN, Leg, MemberId, Region, Roster, Shelf, Tier};
+use super::{Capacity, GRAIN, Leg, MemberId, Region, Roster, Shelf, Tier};
 use crate::base::{DiskAddress, GIB};
 use crate::format::{Policy, VOLUME_BYTES, policy::INTERLEAVE_BYTES};
 use rangemap::RangeSet;
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Range};
 
 /// A volume has at most so many legs, and fewer if its labels fill first. The last ones are kept for
 /// promises and repairs.
@@ -73,15 +73,6 @@ pub(super) fn first_fit(runs: &RangeSet<u64>, bytes: u64) -> Option<u64> {
     runs.iter().find(|run| run.end - run.start >= bytes).map(|run| run.start)
 }
 
-/// How much data fits in `copies` on different disks that have so many bytes each.
-pub fn mirrored_bytes(mut sizes: Vec<u64>, copies: u8) -> u64 {
-    sizes.sort_unstable_by(|a, b| b.cmp(a));
-    let without = |largest: usize| {
-        sizes.iter().skip(largest).sum::<u64>() / (usize::from(copies) - largest) as u64
-    };
-    (0..usize::from(copies)).map(without).min().unwrap_or(0)
-}
-
 impl Roster {
     fn leg_count(&self) -> usize {
         self.regions.iter().map(|region| region.legs_and_spares().count()).sum()
@@ -116,11 +107,10 @@ impl Roster {
         open.map(|(id, runs)| (id, bytes_in(&runs))).collect()
     }
 
-    /// How much data new regions could take in `copies`, or in as many as there are members for.
-    pub fn uncarved_bytes(&self, copies: u8) -> u64 {
-        let open: Vec<u64> = self.open_bytes().into_values().collect();
-        let copies = copies.min(open.len() as u8);
-        if self.has_room_for_legs(SPARE_LEGS) { mirrored_bytes(open, copies) } else { 0 }
+    /// What new regions could take.
+    pub fn uncarved(&self) -> Capacity {
+        let has_room = self.has_room_for_legs(SPARE_LEGS);
+        Capacity::of(self.open_bytes().into_values().map(|bytes| if has_room { bytes } else { 0 }))
     }
 
     /// How much data the volume holds when it is full, in `copies`.
@@ -129,9 +119,7 @@ impl Roster {
             .members
             .values()
             .filter(|member| member.role == super::Role::Staying && !member.is_flash());
-        let sizes: Vec<u64> = staying.map(|member| member.bytes).collect();
-        let copies = copies.min(sizes.len() as u8);
-        mirrored_bytes(sizes, copies)
+        Capacity::of(staying.map(|member| member.bytes)).bytes(copies)
     }
 
     /// The shelf for new data among the `candidates`, if there are enough. `cost` ranks a member
@@ -238,8 +226,28 @@ impl Roster {
         Some(())
     }
 
+    /// Whether the labels have room for these blocks to be a region of their own.
+    pub fn may_isolate(&self, blocks: &Range<DiskAddress>) -> bool {
+        self.regions.at(blocks.start).is_some_and(|region| {
+            let legs = 2 * region.legs_and_spares().count() + 2 * SPARE_LEGS;
+            self.has_labels && (region.blocks() == *blocks || self.has_room_for_legs(legs))
+        })
+    }
+
+    /// Splits the region that has these blocks, which are whole rows of it, at both of their ends.
+    pub fn isolate(&mut self, blocks: &Range<DiskAddress>) {
+        for at in [blocks.start, blocks.end] {
+            if let Some(mut region) = self.regions.at(at).filter(|it| it.start < at).cloned() {
+                self.regions
+                    .insert(region.split_off((at - region.start) / region.columns.len() as u64));
+                self.regions.insert(region);
+                self.rearrange();
+            }
+        }
+    }
+
     /// Whether the region and the next could be one of no more than the usual length. Those that have
-    /// come from flash are short.
+    /// been split, or have come from flash, are short.
     pub fn may_join_next(&self, region: &Region) -> bool {
         self.regions.at(region.blocks().end).is_some_and(|next| {
             region.start.0 >= FIRST_ADDRESS
@@ -252,6 +260,7 @@ impl Roster {
                 && region.runs_into(next)
                 && region.shelf() == next.shelf()
                 && region.legs().all(|leg| !self.is_flash(leg.member))
+                && [region, next].iter().all(|it| it.legs().all(|leg| !self.is_departing(it, leg)))
         })
     }
 

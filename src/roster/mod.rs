@@ -7,12 +7,14 @@
 //! - Bytes that a leg has given up are not used again until the labels say so.
 
 pub mod assembly;
+mod capacity;
 mod carving;
 mod flash;
 mod history;
 mod inventories;
 pub mod joined;
 pub mod label;
+mod levelling;
 pub mod memory;
 pub mod regions;
 pub mod repair;
@@ -22,7 +24,8 @@ mod stale;
 use crate::base::{DiskAddress, MIB, show_name};
 pub use crate::format::label::{Anchor, Role, Stamp};
 use crate::format::{Superblock, Timing, fixed_areas, policy::MAX_MEMBERS};
-pub use carving::{Want, leg_unit, mirrored_bytes};
+pub use capacity::{ByCopies, Capacity};
+pub use carving::{Want, leg_unit};
 pub use flash::Quorum;
 use rangemap::RangeSet;
 pub use regions::{Leg, MemberId, Region, Regions, Shelf, Span, Spare, Tier};
@@ -70,7 +73,9 @@ pub struct Member {
     index_bytes: u64,
     /// Its bytes that hold copies which streams depend on.
     held: RangeSet<u64>,
-    /// How long it last took to wake, or 0.
+    /// Its bytes in legs that are moving to another disk.
+    departing: RangeSet<u64>,
+    /// The longest that it has taken to wake, or 0.
     pub spin_up_ms: u32,
     /// It was found to be an old image of itself.
     is_old_image: bool,
@@ -123,6 +128,7 @@ impl Member {
             caught_up: 0,
             index_bytes: 0,
             held: RangeSet::new(),
+            departing: RangeSet::new(),
             spin_up_ms: 0,
             is_old_image: false,
             distant_label: None,
@@ -349,9 +355,11 @@ impl Roster {
         self.rearrange();
     }
 
-    pub fn set_spin_up(&mut self, id: MemberId, spin_up_ms: u32) {
-        self.members.entry(id).and_modify(|member| member.spin_up_ms = spin_up_ms);
-        self.changes += 1;
+    /// A drive wakes sooner from a light sleep than from a deep one, so the longest time counts.
+    pub fn note_spin_up(&mut self, id: MemberId, spin_up_ms: u32) {
+        if let Some(member) = self.members.get_mut(&id).filter(|it| it.spin_up_ms < spin_up_ms) {
+            (member.spin_up_ms, self.changes) = (spin_up_ms, self.changes + 1);
+        }
     }
 
     pub fn set_path(&mut self, id: MemberId, path: &[u8]) {
@@ -386,9 +394,11 @@ impl Roster {
         self.rearrange();
         let Some(old) = self.regions.remove(start) else { return };
         for leg in old.legs_and_spares().filter(|leg| is_vacated(leg)) {
-            self.members
-                .entry(leg.member)
-                .and_modify(|member| member.stale.remove(old.bytes_of(leg)));
+            self.members.entry(leg.member).and_modify(|member| {
+                [&mut member.stale, &mut member.departing]
+                    .into_iter()
+                    .for_each(|set| set.remove(old.bytes_of(leg)))
+            });
             self.vacated.push((self.changes, *leg, old.leg_bytes));
         }
     }
@@ -436,6 +446,17 @@ impl Roster {
                 .filter(|run| !run.is_empty())
         };
         all.into_iter().map(|(id, runs)| (id, runs.iter().filter_map(grains).collect())).collect()
+    }
+
+    /// What legs have or could have of each disk that stays.
+    pub fn usable(&self) -> BTreeMap<MemberId, u64> {
+        let (mut usable, unused) = (self.carved(), self.unused());
+        for (_, leg, bytes) in &self.vacated {
+            usable.entry(leg.member).and_modify(|usable| *usable += bytes);
+        }
+        usable.retain(|id, _| self.members[id].role == Role::Staying && !self.is_flash(*id));
+        usable.iter_mut().for_each(|(id, usable)| *usable += carving::bytes_in(&unused[id]));
+        usable
     }
 
     /// The bytes in each member's legs.

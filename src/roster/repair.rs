@@ -60,6 +60,7 @@ impl Roster {
         self.members.get(&leg.member).is_some_and(|member| member.role == Role::Staying)
             && !given_up.contains(&leg.member)
             && !self.is_worn(leg, &region.bytes_of(leg))
+            && !self.is_departing(region, leg)
     }
 
     fn target(
@@ -75,8 +76,10 @@ impl Roster {
             _ => None,
         });
         let last = targets.0.get(&(region.shelf(), column)).copied();
+        let (unused, unit) = (self.unused(), leg_unit(region.chunk_bytes));
         let may_take = |(id, bytes): &(&MemberId, &u64)| {
-            **bytes >= leg_unit(region.chunk_bytes)
+            **bytes >= unit
+                && first_fit(&unused[id], unit).is_some()
                 && self.members[id].works()
                 && self.is_flash(**id) == is_flash
                 && legs.iter().all(|leg| leg.member != **id)
@@ -237,12 +240,16 @@ impl Roster {
                 Some(())
             }
             Repair::Drop { column, member } => {
+                let mut own = region.columns[column].iter().filter(|leg| leg.member == member);
+                let is_departing = own.any(|leg| self.is_departing(&region, leg));
                 let legs = &mut region.columns[column];
                 let place = |member: MemberId| legs.iter().position(|leg| leg.member == member);
                 // An heir takes over the reads too.
-                if let Role::ReplacedBy(heir) = self.members.get(&member)?.role
-                    && let (Some(old), Some(new)) = (place(member), place(heir))
-                {
+                let heir = match self.members.get(&member)?.role {
+                    Role::ReplacedBy(heir) => place(heir),
+                    _ => is_departing.then_some(legs.len() - 1),
+                };
+                if let Some((old, new)) = place(member).zip(heir) {
                     legs.swap(old, new);
                 }
                 legs.retain(|leg| leg.member != member);

@@ -22,7 +22,7 @@ mod turns;
 
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::device::Access;
-use crate::model::admission::{BASE_MARGIN, DiskSupply, REBUILD_SHARE};
+use crate::model::admission::{BASE_MARGIN, DiskSupply, rebuild_share};
 use crate::model::spread::Geography;
 use crate::model::{Agreement, FLOOR_SHARE, Supply, costs::Costs};
 use crate::roster::{MemberId, Roster};
@@ -232,7 +232,7 @@ impl<Item> Scheduler<Item> {
     fn supply_of(
         queues: &BTreeMap<MemberId, Queue<Item>>,
         (has_copies, memory_bytes): (bool, u64),
-        &Policy { sets, longest_filling, .. }: &Policy,
+        &Policy { sets, longest_filling, rebuild_within, .. }: &Policy,
         risk: (f64, Seconds),
     ) -> Supply {
         let stall = |queue: &Queue<Item>| queue.disk().stall.max(queue.monitor().longest_stall());
@@ -242,7 +242,13 @@ impl<Item> Scheduler<Item> {
             disks: queues.iter().map(|(&id, queue)| (id, measured(queue))).collect(),
             memory_bytes,
             margin: BASE_MARGIN + queues.values().map(stall).fold(0.0, f64::max),
-            most_share: 1.0 - FLOOR_SHARE - if has_copies { REBUILD_SHARE } else { 0.0 },
+            most_share: 1.0
+                - FLOOR_SHARE
+                - queues
+                    .values()
+                    .filter(|_| has_copies)
+                    .map(|it| rebuild_share(it.disk(), rebuild_within))
+                    .fold(0.0, f64::max),
             sets,
             longest_filling,
         }

@@ -2,7 +2,7 @@
 
 use super::Scheduler;
 use super::queue::Queue;
-use super::stream::{Phase, Placement, StreamId};
+use super::stream::{Placement, StreamId};
 use crate::base::{DiskAddress, Moment, overlap};
 use crate::model::spread::{Geography, Placed, When};
 use crate::model::{Demand, Supply, layout::Site};
@@ -71,12 +71,6 @@ impl<Item> Scheduler<Item> {
         placements
     }
 
-    /// Whether a stream that has begun may come to need the disk.
-    pub fn needs(&self, disk: MemberId) -> bool {
-        let mut begun = self.streams().filter(|(_, stream)| stream.phase != Phase::Idle);
-        begun.any(|(id, _)| self.is_charged_on(id, disk))
-    }
-
     pub fn is_charged_on(&self, id: StreamId, disk: MemberId) -> bool {
         self.streams[id.0].placement.spread.shares.iter().any(|share| share.disk == disk)
     }
@@ -134,7 +128,9 @@ impl<Item> Scheduler<Item> {
 
     /// A scheduler without streams for the volume as it would be with that roster.
     pub fn on(&self, roster: Roster, has_copies: bool) -> Scheduler<()> {
-        Scheduler::new(roster, has_copies, self.memory_bytes, Default::default())
+        let policy =
+            super::Policy { rebuild_within: self.policy.rebuild_within, ..Default::default() };
+        Scheduler::new(roster, has_copies, self.memory_bytes, policy)
     }
 
     /// Whether it could carry these streams alone. They have their buffers, or have time to fill them.

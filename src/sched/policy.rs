@@ -1,7 +1,7 @@
-//! The choices that the simulator varies. A mount always uses the defaults.
+//! The choices that the simulator varies. A mount uses the defaults, but for the time of a rebuild.
 
 use crate::base::{DiskAddress, Moment, Seconds};
-use crate::model::admission::LONGEST_FILLING;
+use crate::model::admission::{LONGEST_FILLING, REBUILD_WITHIN};
 
 /// One request of a sorting set, as an ordering sees it.
 #[derive(Clone, Copy, Debug)]
@@ -55,6 +55,8 @@ pub struct Policy {
     pub admission: bool,
     /// See [`LONGEST_FILLING`].
     pub longest_filling: Seconds,
+    /// See [`REBUILD_WITHIN`].
+    pub rebuild_within: Seconds,
 }
 
 impl Default for Policy {
@@ -66,6 +68,7 @@ impl Default for Policy {
             slack_use: SlackUse::Cyclical,
             admission: true,
             longest_filling: LONGEST_FILLING,
+            rebuild_within: REBUILD_WITHIN,
         }
     }
 }

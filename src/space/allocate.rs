@@ -28,6 +28,21 @@ impl Space {
         range
     }
 
+    /// That keeps each file growing in place, and frees the rest for others.
+    pub(super) fn halve_windows(&mut self) {
+        for owner in Vec::from_iter(self.windows.keys().copied()) {
+            let Some(window) = self.take_window(owner) else { continue };
+            let kept = block_floor((window.end - window.start) / 2);
+            self.keep_window(owner, head(window.clone(), kept));
+            self.free(window.start + kept..window.end);
+        }
+    }
+
+    /// Where a growing file goes on.
+    pub fn window_of(&self, owner: Ino) -> Option<DiskAddress> {
+        self.windows.get(&owner).map(|window| window.start)
+    }
+
     /// Up to `len` from the longest run of either zone, windows included.
     fn take_anything(
         &mut self,
@@ -46,14 +61,7 @@ impl Space {
             longest_on(space, *first?)
         };
         if longest(self).is_none_or(|run| run.end - run.start < len) {
-            let owners: Vec<Ino> = self.windows.keys().copied().collect();
-            // Halving keeps each file growing in place, and frees the rest for others.
-            for owner in owners {
-                let Some(window) = self.take_window(owner) else { continue };
-                let kept = block_floor((window.end - window.start) / 2);
-                self.keep_window(owner, head(window.clone(), kept));
-                self.free(window.start + kept..window.end);
-            }
+            self.halve_windows();
         }
         let run = longest(self)?;
         Some(self.claim(head(run, len)))
@@ -98,14 +106,27 @@ impl Space {
 
     fn take_window(&mut self, owner: Ino) -> Option<Range<DiskAddress>> {
         let window = self.windows.remove(&owner)?;
-        self.window_bytes -= window.end - window.start;
+        *self.window_bytes.entry(self.media.shelf_at(window.start)).or_default() -=
+            window.end - window.start;
         Some(window)
     }
 
     fn keep_window(&mut self, owner: Ino, window: Range<DiskAddress>) {
         if !window.is_empty() {
-            self.window_bytes += window.end - window.start;
+            *self.window_bytes.entry(self.media.shelf_at(window.start)).or_default() +=
+                window.end - window.start;
             self.windows.insert(owner, window);
+        }
+    }
+
+    /// Books the windows on the shelves that they lie on now. One that lies on two is closed.
+    pub(super) fn regroup_windows(&mut self) {
+        self.window_bytes.clear();
+        for (owner, window) in std::mem::take(&mut self.windows) {
+            match self.media.parts(&window).len() {
+                1 => self.keep_window(owner, window),
+                _ => self.free(window),
+            }
         }
     }
 
@@ -133,7 +154,7 @@ impl Space {
     pub fn allocate_media(&mut self, owner: Ino, mut need: Need<'_>) -> Option<Range<DiskAddress>> {
         let (shelf, Need { len, ahead, .. }) = (self.shelf_for(&mut need), need);
         let is_on_shelf = |at: &DiskAddress| self.media.shelf_at(*at) == shelf;
-        let own = self.windows.get(&owner).map(|window| window.start).filter(is_on_shelf);
+        let own = self.window_of(owner).filter(is_on_shelf);
         let after = need.after.filter(is_on_shelf);
         // Most files end before their windows do, and windows are halved when nothing else is left.
         let fair_share = 3 * (self.free_bytes() / (self.windows.len() as u64 + 8));

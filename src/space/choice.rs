@@ -1,7 +1,8 @@
 //! Chooses the shelf for new data, and carves regions for it.
 //!
-//! Data stays where its file is while that has all its copies. A new file goes to the members that
-//! are least full and least busy, with its copies on those that its first member shares least with.
+//! Data stays where its file is while that has all its copies. A new file goes to the disks of its directory.
+//! Otherwise it goes to those that are least full and least busy, with its copies on those that its first
+//! disk shares least with. No region is carved that would leave room which the other disks cannot mirror.
 //! It gets another layout before it gets fewer copies, and fewer copies before it gets no space.
 
 use super::Space;
@@ -9,12 +10,14 @@ use super::shelved::ShelfId;
 use super::stock::Stocked;
 use crate::base::DiskAddress;
 use crate::format::Ino;
-use crate::roster::{MemberId, Roster, Shelf, Tier, Want, leg_unit};
+use crate::roster::{ByCopies, Capacity, MemberId, Roster, Shelf, Tier, Want, leg_unit};
 use itertools::Itertools;
 use std::cmp::Reverse;
 
 /// One allocation carves at most so many regions.
 const MOST_CARVED: usize = 8;
+/// If several policies share what is not carved, one region takes at most one part in so many of it.
+const SHARED_PARTS: u64 = 4;
 
 /// An allocation that looks for a shelf.
 #[derive(Clone, Copy)]
@@ -29,8 +32,19 @@ pub struct Need<'a> {
     pub after: Option<DiskAddress>,
     /// Where its stream was admitted.
     pub admitted: Option<&'a Shelf>,
-    /// The free space that is promised or held, which may be needed in the most copies.
-    pub spoken_bytes: u64,
+    /// Where the other files of its directory lie.
+    pub near: Option<DiskAddress>,
+    /// What is promised or held back.
+    pub spoken: ByCopies,
+    /// The policies differ in their copies or layouts, so what is not carved must last for all of them.
+    pub is_shared: bool,
+}
+
+impl Need<'_> {
+    pub fn new(want: Want, len: u64) -> Self {
+        let (owner, ahead, after, admitted, near, spoken, is_shared) = Default::default();
+        Self { want, owner, len, ahead, after, admitted, near, spoken, is_shared }
+    }
 }
 
 impl Space {
@@ -64,8 +78,13 @@ impl Space {
         free + each.unwrap_or(0) * shelf.columns.len() as u64 >= bytes
     }
 
-    /// On the members that data and streams take least of.
-    pub(super) fn new_shelf(&self, want: Want, only_working: bool) -> Option<Shelf> {
+    /// On the disks that have the address `near`, or else on those that data and streams take least of.
+    pub(super) fn new_shelf(
+        &self,
+        want: Want,
+        only_working: bool,
+        near: Option<DiskAddress>,
+    ) -> Option<Shelf> {
         let (stock, (used, pairs)) = (&self.stock, self.use_of_members());
         let members = stock.roster.members();
         let has_room = |(id, bytes): &(&MemberId, &u64)| {
@@ -73,25 +92,87 @@ impl Space {
         };
         let candidates: Vec<MemberId> =
             stock.open_bytes.iter().filter(has_room).map(|(&id, _)| id).collect();
-        let all_open: u64 = stock.open_bytes.values().sum();
+        let home = near.and_then(|at| self.stocked_at(at));
         let cost = |member: MemberId, first: Option<MemberId>| {
-            // The others could not mirror all that such a member has left, so it must not wait.
-            let is_ahead = want.copies > 1
-                && stock.open_bytes[&member] * u64::from(want.copies) >= all_open - all_open / 8;
+            let is_home = home.is_some_and(|home| home.shelf.members().contains(&member));
             let shared = pairs.get(&(first.unwrap_or(member), member)).unwrap_or(&0);
             let bytes = used.get(&member).unwrap_or(&0) + if want.copies > 1 { *shared } else { 0 };
             bytes as f64 / members[&member].bytes as f64 + stock.busy.get(&member).unwrap_or(&0.0)
-                - f64::from(is_ahead)
+                - 4.0 * f64::from(is_home)
         };
         let legs = if only_working { want.copies } else { want.copies.min(candidates.len() as u8) };
         let shelf = Roster::shelf_among(Want { copies: legs.max(1), ..want }, &candidates, cost)?;
         Some(Shelf { copies: want.copies, ..shelf })
     }
 
-    fn carve(&mut self, shelf: &Shelf) -> Option<ShelfId> {
+    /// Each column on the disks that have the most room left, which never wastes any.
+    fn roomiest_shelf(&self, want: Want) -> Option<Shelf> {
+        let (mut shelf, unit) = (self.new_shelf(want, true, None)?, leg_unit(want.chunk_bytes));
+        let mut open = self.stock.open_bytes.clone();
+        open.retain(|id, bytes| self.roster().members()[id].works() && *bytes >= unit);
+        for legs in &mut shelf.columns {
+            let roomiest =
+                open.iter().k_largest_by_key(legs.len(), |it| it.1).map(|it| *it.0).collect_vec();
+            roomiest
+                .iter()
+                .for_each(|id| _ = open.entry(*id).and_modify(|it| *it = it.saturating_sub(unit)));
+            // The reads stay spread over the disks.
+            *legs = roomiest.into_iter().sorted_by_key(|id| *id != legs[0]).collect();
+        }
+        Some(shelf)
+    }
+
+    /// The longest legs for a new region of the shelf that break no promise, and waste no room.
+    fn harmless_legs(&self, shelf: &Shelf, need: &Need<'_>) -> Option<u64> {
+        let (room, unit) = (self.room(need.spoken), leg_unit(shelf.chunk_bytes));
+        let may_waste = need.admitted == Some(shelf) || self.roster().missing().next().is_some();
+        let uncarved = room.uncarved.bytes(shelf.copies);
+        let is_harmless = |&leg_bytes: &u64| {
+            let (mut open, bytes) =
+                (self.stock.open_bytes.clone(), leg_bytes * shelf.columns.len() as u64);
+            let fits = shelf.members().filter(|&id| !self.roster().is_flash(id)).all(|id| {
+                open.get_mut(&id).is_some_and(|open| {
+                    open.checked_sub(leg_bytes).map(|left| *open = left).is_some()
+                })
+            });
+            let (after, mut shortfalls, mut taken) =
+                (Capacity::of(open.into_values()), room.shortfalls(), ByCopies::default());
+            taken[shelf.copies] = bytes;
+            if shelf.tier != Tier::Flash {
+                shortfalls[shelf.copies] = shortfalls[shelf.copies].saturating_sub(bytes);
+            }
+            // Data with fewer copies cannot fill the disks evenly. It may strand a quarter of their room for a while.
+            let wastes = |copies: u8| {
+                let is_tolerable = shelf.copies < copies
+                    && after.bytes(copies) * u64::from(copies) >= after.bytes(1) / 4 * 3;
+                (after.bytes(copies) as i64) < room.uncarved.left(taken, copies) && !is_tolerable
+            };
+            fits && room.would_keep_promises(after, shortfalls)
+                && (may_waste
+                    || shelf.tier != Tier::Disk
+                    || !(2..=self.stock.most_copies).any(wastes))
+                && (!need.is_shared
+                    || leg_bytes == unit
+                    || bytes <= uncarved / SHARED_PARTS
+                    || shelf.tier != Tier::Disk)
+        };
+        let longest = self.roster().leg_bytes_in(shelf.tier).next_multiple_of(unit);
+        let halved = |&bytes: &u64| Some(bytes / 2 / unit * unit).filter(|&half| half > 0);
+        std::iter::successors(Some(longest), halved).find(is_harmless)
+    }
+
+    fn carve(&mut self, shelf: &Shelf, leg_bytes: u64) -> Option<ShelfId> {
         self.stock.may_carve(shelf).then_some(())?;
-        self.change_roster(|roster| roster.carve(shelf, roster.leg_bytes_in(shelf.tier)))?;
+        self.change_roster(|roster| roster.carve(shelf, leg_bytes))?;
         self.stock.id_of(shelf)
+    }
+
+    /// Whether the gaps in the regions for such data are more than what is left to carve for all policies.
+    fn must_use_gaps(&self, need: &Need<'_>) -> bool {
+        let gaps = || self.free_where(|it| !it.is_closed && self.suits(&it.shelf, need.want));
+        need.is_shared
+            && need.want.tier == Tier::Disk
+            && gaps() > self.stock.uncarved.bytes(need.want.copies)
     }
 
     fn longest_on(&self, shelf: ShelfId, need: &Need<'_>) -> u64 {
@@ -107,8 +188,7 @@ impl Space {
         let mut id = stock.id_of(shelf);
         let wanted = need.len + need.ahead.min(stock.uncarved_bytes / 16);
         let runs_on = |space: &Self, id: ShelfId| {
-            let own =
-                need.owner.and_then(|owner| space.windows.get(&owner)).map(|window| window.start);
+            let own = need.owner.and_then(|owner| space.window_of(owner));
             need.after.into_iter().chain(own).any(|at| {
                 space.media.shelf_at(at) == id
                     && space.media_room_at(need.owner.unwrap_or(0), at) >= need.len
@@ -121,7 +201,8 @@ impl Space {
             if id.is_some_and(|id| self.longest_on(id, need) >= wanted) {
                 break;
             }
-            let Some(carved) = self.carve(shelf) else { break };
+            let legs = self.harmless_legs(shelf, need).filter(|_| !self.must_use_gaps(need));
+            let Some(carved) = legs.and_then(|bytes| self.carve(shelf, bytes)) else { break };
             id = Some(carved);
         }
         id.filter(|&id| {
@@ -137,8 +218,12 @@ impl Space {
         let rank = |(&id, stocked): (&ShelfId, &Stocked)| {
             let Stocked { shelf, sound_copies, .. } = stocked;
             let copies = (shelf.copies.min(want.copies), *sound_copies.min(&want.copies));
-            let fit =
-                (shelf.holds_log == want.holds_log, self.suits(shelf, want), self.free_on(id));
+            let fit = (
+                shelf.copies == want.copies,
+                shelf.holds_log == want.holds_log,
+                self.suits(shelf, want),
+                self.free_on(id),
+            );
             let is_open =
                 !stocked.is_closed && (shelf.tier != Tier::Flash || want.tier == Tier::Flash);
             (is_open && self.free_on(id) > 0).then_some((Reverse((copies, fit)), id))
@@ -146,22 +231,6 @@ impl Space {
         let mut ranked: Vec<_> = stock.shelves.iter().filter_map(rank).collect();
         ranked.sort_unstable();
         ranked.into_iter().map(|(_, id)| id).collect()
-    }
-
-    /// A shelf with too few copies for others, if space that has enough must be left to them.
-    fn humble_shelf(&self, need: &Need<'_>) -> Option<ShelfId> {
-        let stock = Some(&self.stock).filter(|stock| need.want.copies < stock.most_copies)?;
-        let ample = self.free_bytes() - self.free_in_fewer(stock.most_copies);
-        let carved = stock.roster.leg_bytes() * stock.open_bytes.len() as u64;
-        (ample < need.spoken_bytes + need.len + carved).then_some(())?;
-        let is_humble = |id: &ShelfId| {
-            let shelf = &stock.shelves[id].shelf;
-            (need.want.copies..stock.most_copies).contains(&shelf.copies) && !shelf.holds_log
-        };
-        let last = need.after.and_then(|at| at.checked_sub(1)).map(|at| self.media.shelf_at(at));
-        let humble =
-            Vec::from_iter(self.ranked_shelves(Some(need.want)).into_iter().filter(is_humble));
-        last.filter(|last| humble.contains(last)).or(humble.first().copied())
     }
 
     /// Whether any member has room for a new leg.
@@ -174,12 +243,12 @@ impl Space {
         if let (Ok(&only), false) = (self.stock.shelves.keys().exactly_one(), self.can_carve()) {
             return only;
         }
-        if let Some(id) = self.flash_shelf_for(need).or_else(|| self.humble_shelf(need)) {
+        if let Some(id) = self.flash_shelf_for(need) {
             return id;
         }
         let need = &*need;
         let want = need.want;
-        let own = need.owner.and_then(|owner| self.windows.get(&owner)).map(|window| window.start);
+        let own = need.owner.and_then(|owner| self.window_of(owner));
         let places = need.after.and_then(|at| at.checked_sub(1)).into_iter().chain(own);
         let welcome = places.filter(|&at| self.welcomes(at, want, need.admitted));
         let mut wished: Vec<Shelf> =
@@ -198,24 +267,56 @@ impl Space {
         };
         let packed = best.iter().filter(|_| need.owner.is_none()).find(fitting).copied();
         let whole = Want { chunk_bytes: 0, ..want };
-        let (open, copies) = (self.open_bytes(), usize::from(want.copies));
-        let is_only_full =
-            open.len() >= copies && open.values().filter(|&&bytes| bytes > 0).count() < copies;
         let fresh = |space: &mut Self, want: Want, only_working: bool| {
-            space.new_shelf(want, only_working).and_then(|shelf| space.supply(&shelf, need))
+            let shelf = space.new_shelf(want, only_working, need.near)?;
+            space.supply(&shelf, need).or_else(|| space.supply(&space.roomiest_shelf(want)?, need))
         };
+        // Gaps with the wrong layout are taken before a copy is given up, and so is what the log has to spare.
+        let gaps = |space: &mut Self, is_enough: &dyn Fn(&Self, &Stocked) -> bool| {
+            let is_home = |it: &Stocked| {
+                need.near
+                    .and_then(|at| space.stocked_at(at))
+                    .is_some_and(|home| home.shelf == it.shelf)
+            };
+            let mut open =
+                space.stock.shelves.iter().filter(|(_, it)| !it.is_closed && is_enough(space, it));
+            let home = open
+                .clone()
+                .find(|&(&id, it)| is_home(it) && space.longest_on(id, need) >= need.len)
+                .map(|it| *it.0);
+            if !open.clone().any(|(&id, _)| space.free_on(id) > 0)
+                && open.any(|(&id, _)| space.unused_on(id) > 0)
+            {
+                space.halve_windows();
+            }
+            home.or_else(|| {
+                space
+                    .ranked_shelves(Some(want))
+                    .into_iter()
+                    .find(|id| is_enough(space, &space.stock.shelves[id]))
+            })
+        };
+        let open = self.open_bytes().values().filter(|&&bytes| bytes > 0).count();
+        let is_only_full = (open + 1..=self.open_bytes().len()).contains(&want.copies.into());
+        let has_copies = |_: &Self, it: &Stocked| it.copies == want.copies && !it.shelf.holds_log;
+        let has_layout =
+            |space: &Self, it: &Stocked| has_copies(space, it) && space.suits(&it.shelf, want);
         packed
             .or_else(|| fresh(self, want, true))
+            .or_else(|| gaps(self, &has_layout))
             .or_else(|| fresh(self, whole, true))
+            .or_else(|| gaps(self, &has_copies))
+            .or_else(|| gaps(self, &|_, it| it.copies == want.copies && is_only_full))
             .or_else(|| {
-                // What the log has to spare is taken before a copy is given up for lack of room.
-                let is_enough = |id: &ShelfId| {
-                    let shelf = &self.stock.shelves[id].shelf;
-                    shelf.copies >= want.copies && (!shelf.holds_log || is_only_full)
-                };
-                self.ranked_shelves(Some(want)).into_iter().find(is_enough)
+                let shelf = self.roomiest_shelf(whole)?;
+                self.supply(
+                    &shelf,
+                    &Need { admitted: Some(&shelf), len: need.len.min(leg_unit(0)), ..*need },
+                )
             })
             .or_else(|| fresh(self, whole, false))
+            .or_else(|| gaps(self, &|_, it| it.copies >= want.copies))
+            .or_else(|| self.carve(&self.new_shelf(whole, false, None)?, leg_unit(0)))
             .or_else(|| self.ranked_shelves(Some(want)).first().copied())
             .unwrap_or(self.media.shelf_at(own.unwrap_or_default()))
     }
@@ -226,22 +327,25 @@ impl Space {
 
     /// Like [`Self::carve_for_log`], but with as many copies as there are disks for.
     pub fn carve_for_log_anywhere(&mut self) -> bool {
-        let shelf = self.new_shelf(self.log_want(Tier::Disk), false);
-        shelf.is_some_and(|shelf| self.carve(&shelf).is_some())
+        let shelf = self.new_shelf(self.log_want(Tier::Disk), false, None);
+        shelf.is_some_and(|shelf| self.carve(&shelf, self.roster().leg_bytes()).is_some())
     }
 
     /// Carves one more region of that tier for the log, and says whether it could.
-    pub fn carve_for_log(&mut self, tier: Tier) -> bool {
+    pub fn carve_for_log(&mut self, tier: Tier, spoken: ByCopies) -> bool {
         let want = self.log_want(tier);
         let shelves = self.stock.shelves.values();
         let known = shelves.filter(|s| self.suits(&s.shelf, want) && s.sound_copies >= want.copies);
         let choices: Vec<Shelf> = match tier {
             Tier::Disk => known
                 .map(|stocked| stocked.shelf.clone())
-                .chain(self.new_shelf(want, true))
+                .chain(self.new_shelf(want, true, None))
                 .collect(),
             _ => self.flash_shelves(want).into_iter().chain(self.new_flash_shelf(want)).collect(),
         };
-        choices.iter().any(|shelf| self.carve(shelf).is_some())
+        choices.iter().any(|shelf| {
+            let need = Need { spoken, admitted: Some(shelf), ..Need::new(want, 0) };
+            self.harmless_legs(shelf, &need).and_then(|bytes| self.carve(shelf, bytes)).is_some()
+        })
     }
 }

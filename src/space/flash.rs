@@ -1,14 +1,14 @@
 //! The shelves that have legs on flash: which one new data goes to, and how much room is left.
 //!
-//! What has no room on flash goes to the disks. So promises are made of the disks' space, and what is
-//! free on flash alone does not count as free.
+//! What has no room on flash goes to the disks. So promises are made of the disks' space, and
+//! what lies on flash is charged to the disks from the start.
 
 use super::Space;
 use super::choice::Need;
 use super::shelved::ShelfId;
 use super::stock::{Stock, Stocked};
 use crate::base::{DiskAddress, overlap};
-use crate::roster::{MemberId, Quorum, Shelf, Tier, Want, leg_unit};
+use crate::roster::{Capacity, MemberId, Quorum, Shelf, Tier, Want, leg_unit};
 use itertools::Itertools;
 use std::{cmp::Reverse, collections::BTreeMap, ops::Range};
 
@@ -56,21 +56,10 @@ impl Space {
         open.map(|(&id, &bytes)| (id, bytes)).collect()
     }
 
-    /// What is unused on the shelves that only recordings to flash may have.
-    pub(super) fn unused_on_flash_alone(&self) -> u64 {
-        let is_alone = |stocked: &Stocked| stocked.shelf.tier == Tier::Flash;
-        if !self.stock.shelves.values().any(is_alone) {
-            return 0;
-        }
-        self.free_where(is_alone) + self.windows_on_flash()
-    }
-
     /// What recordings to flash have set aside there.
     pub fn windows_on_flash(&self) -> u64 {
-        let is_there = |window: &&Range<DiskAddress>| {
-            self.stocked_at(window.start).is_some_and(|stocked| stocked.shelf.tier == Tier::Flash)
-        };
-        self.windows.values().filter(is_there).map(|window| window.end - window.start).sum()
+        let shelves = self.stock.shelves.iter().filter(|(_, it)| it.shelf.tier == Tier::Flash);
+        shelves.filter_map(|(id, _)| self.window_bytes.get(id)).sum()
     }
 
     /// About how much more of such data flash has room for.
@@ -83,7 +72,7 @@ impl Space {
         let legs = Quorum::of(want.tier, want.copies, open.len()).flash;
         let is_possible =
             legs > 0 && (want.tier != Tier::Flash || legs == usize::from(want.copies));
-        free + if is_possible { crate::roster::mirrored_bytes(open, legs as u8) } else { 0 }
+        free + if is_possible { Capacity::of(open).bytes(legs as u8) } else { 0 }
     }
 
     /// Whether a growing file has set aside any of these blocks.
@@ -100,7 +89,7 @@ impl Space {
         let mut column: Vec<MemberId> = open[..flash].iter().map(|open| open.0).sorted().collect();
         if disks > 0 {
             let rest = Want { copies: disks as u8, chunk_bytes: 0, ..want.on_disks() };
-            column.extend(self.new_shelf(rest, true)?.members());
+            column.extend(self.new_shelf(rest, true, None)?.members());
         }
         let Want { copies, holds_log, tier, .. } = want;
         Some(Shelf { copies, holds_log, tier, chunk_bytes: 0, columns: vec![column] })

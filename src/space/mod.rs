@@ -10,9 +10,11 @@
 
 pub mod allocate;
 mod choice;
+mod emptying;
 mod flash;
 pub mod refs;
 pub mod releases;
+mod room;
 pub mod runs;
 mod shelved;
 mod stock;
@@ -21,11 +23,13 @@ use crate::base::{DiskAddress, common, common_bytes};
 use crate::format::Ino;
 use crate::roster::Roster;
 pub use choice::Need;
+pub use emptying::Stretch;
 use itertools::Itertools;
 use rangemap::{RangeMap, RangeSet};
 use releases::Releases;
-use shelved::Shelved;
-use std::collections::{BTreeSet, HashMap, VecDeque};
+pub use room::Room;
+use shelved::{ShelfId, Shelved};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
 use stock::Stock;
 
@@ -48,7 +52,8 @@ pub struct Space {
     draining: Shelved,
     /// Free runs that are set aside for files that are growing.
     windows: HashMap<Ino, Range<DiskAddress>>,
-    window_bytes: u64,
+    /// Their bytes on each shelf.
+    window_bytes: BTreeMap<ShelfId, u64>,
     /// For each block that several extents touch, how many beyond the first.
     sharers: RangeMap<DiskAddress, u64>,
     /// Blocks that may not be overwritten until that commit is durable.
@@ -83,7 +88,7 @@ impl Space {
             borrowed: BTreeSet::new(),
             draining: Shelved::default(),
             windows: HashMap::new(),
-            window_bytes: 0,
+            window_bytes: BTreeMap::new(),
             sharers: RangeMap::new(),
             frozen: VecDeque::new(),
             releases: Releases::default(),
@@ -112,7 +117,7 @@ impl Space {
     }
 
     fn unused_bytes(&self) -> u64 {
-        self.media.total() + self.small_free_bytes() + self.window_bytes
+        self.media.total() + self.small_free_bytes() + self.window_bytes.values().sum::<u64>()
     }
 
     /// What the files, the log and the fixed areas hold.
@@ -127,7 +132,8 @@ impl Space {
 
     /// Frees the blocks once `commit`, which takes them from their last user, has settled.
     pub fn release(&mut self, blocks: Range<DiskAddress>, commit: CommitNumber) {
-        self.releases.push(blocks, commit);
+        let copies = self.copies_at(blocks.start).unwrap_or(1);
+        self.releases.push(blocks, copies, commit);
     }
 
     pub fn leftovers(&self) -> &RangeSet<DiskAddress> {
@@ -136,7 +142,7 @@ impl Space {
 
     /// Blocks that have no user, and are not free yet.
     pub fn coming_bytes(&self) -> u64 {
-        self.releases.bytes() + self.leftover_bytes
+        self.releases.bytes().total() + self.leftover_bytes
     }
 
     /// Keeps blocks that have lost their last user until [`Self::take_leftovers`].
@@ -206,7 +212,7 @@ impl Space {
     pub fn free_in_runs_of(&self, len: u64) -> u64 {
         let runs = self.media.all().flat_map(|runs| runs.at_least(len));
         runs.map(|run| run.end - run.start).sum::<u64>()
-            + self.window_bytes
+            + self.window_bytes.values().sum::<u64>()
             + self.stock.uncarved_bytes
     }
 

@@ -6,6 +6,7 @@
 
 use super::CommitNumber;
 use crate::base::DiskAddress;
+use crate::roster::ByCopies;
 use std::{collections::VecDeque, ops::Range};
 
 /// So many commits state each release. A log that has lost fewer blocks still shows them all.
@@ -13,6 +14,7 @@ pub const STATEMENTS: usize = 3;
 
 struct Release {
     blocks: Range<DiskAddress>,
+    copies: u8,
     first_stated: CommitNumber,
     last_stated: CommitNumber,
 }
@@ -21,11 +23,11 @@ struct Release {
 pub struct Releases {
     /// By the number of statements so far, each queue from the oldest to the newest.
     stages: [VecDeque<Release>; STATEMENTS],
-    bytes: u64,
+    bytes: ByCopies,
 }
 
 impl Releases {
-    pub fn bytes(&self) -> u64 {
+    pub fn bytes(&self) -> ByCopies {
         self.bytes
     }
 
@@ -39,14 +41,18 @@ impl Releases {
         self.stages.iter().filter_map(VecDeque::front).any(|first| first.first_stated <= commit)
     }
 
-    pub fn push(&mut self, blocks: Range<DiskAddress>, commit: CommitNumber) {
-        self.bytes += blocks.end - blocks.start;
+    pub fn push(&mut self, blocks: Range<DiskAddress>, copies: u8, commit: CommitNumber) {
+        self.bytes[copies] += blocks.end - blocks.start;
         match self.stages[0].back_mut() {
-            Some(last) if last.first_stated == commit && last.blocks.end == blocks.start => {
+            Some(last)
+                if (last.first_stated, last.blocks.end, last.copies)
+                    == (commit, blocks.start, copies) =>
+            {
                 last.blocks.end = blocks.end
             }
             _ => self.stages[0].push_back(Release {
                 blocks,
+                copies,
                 first_stated: commit,
                 last_stated: commit,
             }),
@@ -80,7 +86,7 @@ impl Releases {
     }
 
     fn forget(&mut self, release: Release) -> Range<DiskAddress> {
-        self.bytes -= release.blocks.end - release.blocks.start;
+        self.bytes[release.copies] -= release.blocks.end - release.blocks.start;
         release.blocks
     }
 }

@@ -33,7 +33,7 @@ impl Shelved {
         self.runs.iter()
     }
 
-    fn parts(&self, range: &Range<DiskAddress>) -> Vec<(ShelfId, Range<DiskAddress>)> {
+    pub fn parts(&self, range: &Range<DiskAddress>) -> Vec<(ShelfId, Range<DiskAddress>)> {
         let listed =
             self.shelves.overlapping(range).map(|(part, &shelf)| (shelf, common(part, range)));
         listed.chain(self.shelves.gaps(range).map(|part| (0, part))).collect()

@@ -1,13 +1,12 @@
 //! The space of a volume: its regions, and what new ones could still be carved.
 //!
-//! What is not carved counts as free in the most copies that any policy asks for, so that every
-//! promise can be kept. A shelf that has lost a column is *closed*, and its space is not free.
+//! A shelf that has lost a column is *closed*, and its space is not free. So are the regions that are being emptied.
 
 use super::Space;
 use super::shelved::ShelfId;
-use crate::base::{DiskAddress, common_bytes};
+use crate::base::{DiskAddress, common_bytes, overlap};
 use crate::format::fixed_areas;
-use crate::roster::{MemberId, Region, Roster, Shelf, Tier};
+use crate::roster::{Capacity, MemberId, Region, Roster, Shelf, Tier, Want};
 use itertools::Itertools;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
@@ -18,7 +17,10 @@ pub(super) struct Stocked {
     pub bytes: u64,
     /// The fewest legs that a column has on working members which stay.
     pub sound_copies: u8,
+    /// How many copies new data gets there, as far as there are disks for them.
+    pub copies: u8,
     pub is_closed: bool,
+    is_emptying: bool,
 }
 
 #[derive(Default)]
@@ -30,7 +32,11 @@ pub(super) struct Stock {
     /// The shelves that are closed since the labels could not record writes to them.
     barred: Vec<Shelf>,
     pub most_copies: u8,
+    pub emptying: Option<Range<DiskAddress>>,
+    /// See [`super::Room`], and for the first, its bytes in the most copies.
+    pub uncarved: Capacity,
     pub uncarved_bytes: u64,
+    pub whole: Capacity,
     /// The unused bytes of the disks that get new legs, and of the flash.
     pub open_bytes: BTreeMap<MemberId, u64>,
     pub open_flash_bytes: BTreeMap<MemberId, u64>,
@@ -47,7 +53,14 @@ impl Stock {
     }
 
     pub fn id_of(&self, shelf: &Shelf) -> Option<ShelfId> {
-        self.shelves.iter().find(|(_, known)| known.shelf == *shelf).map(|(&id, _)| id)
+        self.shelves
+            .iter()
+            .find(|(_, known)| known.shelf == *shelf && !known.is_emptying)
+            .map(|(&id, _)| id)
+    }
+
+    pub fn is_emptying(&self, blocks: &Range<DiskAddress>) -> bool {
+        self.emptying.as_ref().is_some_and(|emptying| overlap(emptying, blocks))
     }
 
     pub fn stocked(&self, shelf: Shelf) -> Stocked {
@@ -63,7 +76,10 @@ impl Stock {
             sound.min().unwrap_or(0) as u8,
             self.roster.has_lost(&shelf) || self.barred.contains(&shelf),
         );
-        Stocked { shelf, bytes: 0, sound_copies, is_closed }
+        let legs = shelf.columns.iter().map(Vec::len).min().unwrap_or(1);
+        let copies =
+            if legs < self.open_bytes.len() { shelf.copies.min(legs as u8) } else { shelf.copies };
+        Stocked { shelf, bytes: 0, sound_copies, copies, is_closed, is_emptying: false }
     }
 }
 
@@ -105,33 +121,45 @@ impl Space {
     pub(super) fn restock(&mut self) {
         let stock = &mut self.stock;
         let old = std::mem::take(&mut stock.shelves);
-        let mut ids: BTreeMap<Shelf, ShelfId> =
-            old.iter().map(|(&id, old)| (old.shelf.clone(), id)).collect();
+        let mut ids: BTreeMap<(Shelf, bool), ShelfId> =
+            old.iter().map(|(&id, old)| ((old.shelf.clone(), old.is_emptying), id)).collect();
         let mut unused_ids = (0..).filter(|id| !old.contains_key(id));
         let (mut shelves, mapped) =
             (BTreeMap::<ShelfId, Stocked>::new(), stock.roster.regions().mapped());
         stock.closed.clear();
+        stock.open_bytes = stock.roster.open_bytes();
         let barred = stock.roster.regions().iter().filter(|r| stock.roster.bars_writes_to(r));
         stock.barred = barred.map(Region::shelf).filter(|s| !s.holds_log).unique().collect();
         for region in stock.roster.regions().iter() {
-            let id = *ids.entry(region.shelf()).or_insert_with(|| unused_ids.next().unwrap_or(0));
+            let is_emptying = stock.is_emptying(&region.blocks());
+            let id = *ids
+                .entry((region.shelf(), is_emptying))
+                .or_insert_with(|| unused_ids.next().unwrap_or(0));
             let stocked = shelves.entry(id).or_insert_with(|| stock.stocked(region.shelf()));
             stocked.bytes += region.bytes();
-            stock.closed.extend(stocked.is_closed.then(|| region.blocks()));
+            stock.closed.extend((stocked.is_closed && !is_emptying).then(|| region.blocks()));
+            (stocked.is_closed, stocked.is_emptying) =
+                (stocked.is_closed || is_emptying, is_emptying);
             for runs in [&mut self.media, &mut self.small, &mut self.draining] {
                 runs.assign(region.blocks(), id);
             }
         }
         stock.shelves = shelves;
         stock.roster.copies = stock.most_copies;
-        stock.open_bytes = stock.roster.open_bytes();
         (stock.open_flash_bytes, stock.has_flash) =
             (stock.roster.open_flash_bytes(), stock.roster.has_flash());
-        stock.uncarved_bytes = stock.roster.uncarved_bytes(stock.most_copies);
+        (stock.uncarved, stock.whole) =
+            (stock.roster.uncarved(), Capacity::of(stock.roster.usable().into_values()));
+        stock.uncarved_bytes = stock.uncarved.bytes(stock.most_copies);
         let before = std::mem::replace(&mut self.mapped, mapped.clone());
         self.mapped_bytes = mapped.iter().map(|blocks| blocks.end - blocks.start).sum();
-        stock.closed.clone().iter().for_each(|blocks| self.close_windows_over(blocks));
+        let closed = stock.closed.clone();
+        self.regroup_windows();
+        closed.iter().for_each(|blocks| self.close_windows_over(blocks));
         for dropped in before.iter().flat_map(|blocks| mapped.gaps(blocks)) {
+            self.borrowed.retain(|start| {
+                !dropped.contains(start) || mapped.contains(&(*start + self.cluster_bytes - 1))
+            });
             self.claim(dropped);
         }
         let fixed = RangeSet::from_iter(fixed_areas(u64::MAX));
@@ -144,23 +172,29 @@ impl Space {
         [&self.media, &self.small, &self.draining].iter().map(|runs| runs.on(shelf).total()).sum()
     }
 
+    /// With its windows.
+    pub(super) fn unused_on(&self, shelf: ShelfId) -> u64 {
+        self.free_on(shelf) + self.window_bytes.get(&shelf).unwrap_or(&0)
+    }
+
     pub(super) fn free_where(&self, chosen: impl Fn(&Stocked) -> bool) -> u64 {
         let shelves = self.stock.shelves.iter();
         shelves.filter(|(_, stocked)| chosen(stocked)).map(|(&id, _)| self.free_on(id)).sum()
     }
 
-    /// What can be allocated now.
+    /// What can be allocated now, if all that is carved gets the most copies.
     pub fn free_bytes(&self) -> u64 {
-        let closed = self.free_where(|s| s.is_closed && s.shelf.tier != Tier::Flash);
-        self.unused_bytes() - closed - self.unused_on_flash_alone() + self.stock.uncarved_bytes
+        self.room(Default::default()).free.total() + self.stock.uncarved_bytes
     }
 
-    /// The part of [`Self::free_bytes`] that would give data fewer `copies`.
-    pub fn free_in_fewer(&self, copies: u8) -> u64 {
-        let possible = self.open_bytes().len().min(copies.into());
-        self.free_where(|Stocked { shelf, is_closed, .. }| {
-            let lacks_legs = shelf.columns.iter().any(|legs| legs.len() < possible);
-            (shelf.copies < copies || lacks_legs) && !is_closed && shelf.tier != Tier::Flash
+    /// What is free with the right number of copies, but would not lay such data out as it wants.
+    pub fn free_in_other_layouts(&self, want: Want) -> u64 {
+        self.free_where(|Stocked { shelf, copies, is_closed, .. }| {
+            *copies == want.copies
+                && !is_closed
+                && shelf.tier == Tier::Disk
+                && !shelf.holds_log
+                && !self.suits(shelf, want)
         })
     }
 
@@ -168,9 +202,9 @@ impl Space {
         self.free_where(|stocked| stocked.shelf.holds_log && !stocked.is_closed)
     }
 
-    /// All that is mapped, and all that could be.
-    pub fn total_bytes(&self) -> u64 {
-        self.mapped_bytes - self.unused_on_flash_alone() + self.stock.uncarved_bytes
+    /// How much data the volume holds when it is full.
+    pub fn total_bytes(&self, copies: u8) -> u64 {
+        self.stock.whole.bytes(copies)
     }
 
     pub fn fixed_bytes(&self) -> u64 {
@@ -192,24 +226,23 @@ impl Space {
             .collect()
     }
 
+    /// What is neither free nor a fixed area.
+    pub(super) fn used_within(&self, blocks: &Range<DiskAddress>) -> u64 {
+        let fixed: u64 = fixed_areas(u64::MAX).map(|area| common_bytes(&area, blocks)).sum();
+        (blocks.end - blocks.start).saturating_sub(self.free_within(blocks) + fixed)
+    }
+
     pub fn is_empty(&self, region: &Region) -> bool {
-        let fixed: u64 =
-            fixed_areas(u64::MAX).map(|area| common_bytes(&area, &region.blocks())).sum();
-        self.free_within(&region.blocks()) + fixed == region.bytes()
+        self.used_within(&region.blocks()) == 0
     }
 
     /// The bytes that data takes on each member, and how many of them it is read from, by the
     /// member that has the next copy.
     pub fn use_of_members(&self) -> (BTreeMap<MemberId, u64>, BTreeMap<(MemberId, MemberId), u64>) {
-        let (mut used, mut pairs, mut windows) =
-            (BTreeMap::new(), BTreeMap::new(), BTreeMap::<ShelfId, u64>::new());
-        for window in self.windows.values() {
-            *windows.entry(self.media.shelf_at(window.start)).or_default() +=
-                (window.end - window.start) / 2;
-        }
+        let (mut used, mut pairs) = (BTreeMap::new(), BTreeMap::new());
         for (id, Stocked { shelf, bytes, .. }) in &self.stock.shelves {
             // Half of a window counts as used, so that files which begin together part ways.
-            let free = self.free_on(*id) + windows.get(id).unwrap_or(&0);
+            let free = self.free_on(*id) + self.window_bytes.get(id).unwrap_or(&0) / 2;
             let each = bytes.saturating_sub(free) / shelf.columns.len() as u64;
             for column in &shelf.columns {
                 for &member in column {

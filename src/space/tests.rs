@@ -58,7 +58,7 @@ fn a_block_is_neither_overwritten_nor_reused_before_the_commit() {
     assert_eq!(space.exclusive_prefix(&run), (true, MIB));
     assert!(space.rebook(empty(), once(run.clone()), 3).into_iter().eq([run.clone()]));
     space.release(run, 3);
-    assert_eq!((space.free_bytes(), space.releases().bytes()), (15 * MIB, MIB));
+    assert_eq!((space.free_bytes(), space.releases().bytes().total()), (15 * MIB, MIB));
     for commit in 3..=5 {
         assert_eq!(space.free_bytes(), 15 * MIB);
         assert_eq!(space.restate_releases(commit, 9).len(), usize::from(commit > 3));
@@ -68,15 +68,7 @@ fn a_block_is_neither_overwritten_nor_reused_before_the_commit() {
 }
 
 fn need(len: u64, ahead: u64, after: Option<DiskAddress>) -> Need<'static> {
-    Need {
-        spoken_bytes: 0,
-        want: crate::format::Policy::default().into(),
-        owner: None,
-        len,
-        ahead,
-        after,
-        admitted: None,
-    }
+    Need { ahead, after, ..Need::new(crate::format::Policy::default().into(), len) }
 }
 
 #[test]

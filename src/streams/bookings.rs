@@ -135,14 +135,18 @@ impl Bookings {
     /// Works out each one's demand anew, for other disks or policies.
     pub fn restate(engine: &mut Engine, sessions: &mut Sessions) {
         for entry in sessions.calendar.entries.values_mut() {
-            let Entry { runs_until, held_bytes, .. } = *entry;
-            *entry = Entry::new(engine, entry.ino, entry.booking.clone());
-            (entry.runs_until, entry.held_bytes) = (runs_until, held_bytes);
+            let Entry { runs_until, held, .. } = *entry;
+            *entry =
+                Entry { runs_until, held, ..Entry::new(engine, entry.ino, entry.booking.clone()) };
+            engine.catalog.hold(&mut entry.held, entry.ino, 0);
         }
         // With more copies or fewer disks, the space that they hold may no longer be there.
-        Self::give_way(engine, sessions, engine.catalog.available().min(0).unsigned_abs(), |_| {
-            true
-        });
+        let lacking = engine
+            .catalog
+            .room()
+            .possible(engine.catalog.meta().copies().1)
+            .min(engine.catalog.available());
+        Self::give_way(engine, sessions, lacking.min(0).unsigned_abs(), |_| true);
     }
 
     /// Has the `chosen` give back so much of their space, the latest first.
@@ -154,13 +158,13 @@ impl Bookings {
     ) {
         let (now_s, entries) = (engine.wall_s() as i64, sessions.calendar.entries.values_mut());
         let mut holders =
-            Vec::from_iter(entries.filter(|entry| entry.held_bytes > 0 && chosen(entry)));
+            Vec::from_iter(entries.filter(|entry| entry.held.bytes() > 0 && chosen(entry)));
         holders.sort_by_cached_key(|entry| {
             std::cmp::Reverse(entry.times.after(now_s).next().map(|times| times.start))
         });
         for entry in holders {
-            let given = bytes.min(entry.held_bytes);
-            entry.give_back(&mut engine.catalog, given);
+            let given = bytes.min(entry.held.bytes());
+            engine.catalog.unhold(&mut entry.held, given);
             bytes -= given;
         }
     }
@@ -171,7 +175,7 @@ impl Bookings {
         let is_to_come: fn(&Entry) -> bool = |entry| entry.runs_until.is_none();
         if engine.catalog.roster().missing().next().is_some() {
             let entries = sessions.calendar.entries.values().filter(|entry| is_to_come(entry));
-            let held: u64 = entries.map(|entry| entry.held_bytes).sum();
+            let held: u64 = entries.map(|entry| entry.held.bytes()).sum();
             if let excess @ 2.. = held as i64 - engine.catalog.available() {
                 Self::give_way(engine, sessions, excess as u64 / 2, is_to_come);
             }
@@ -189,9 +193,10 @@ impl Bookings {
             let has_place = (own.len() as u64) < limit.part_of(MOST_BOOKINGS as u64)
                 && (!entry.times.repeats() || repeating < limit.part_of(MOST_REPEATING as u64));
             ensure(has_place, refusal(Shortage::Quota, 0))?;
-            let held: u64 = own.iter().map(|other| other.held_bytes).sum();
+            let held: u64 = own.iter().map(|other| other.held.bytes()).sum();
             let needed: u64 = own.iter().map(|other| needed_bytes(other, now_s)).sum();
-            let left = limit.part_of(engine.catalog.unspoken_bytes() + held).saturating_sub(needed);
+            let left =
+                limit.part_of(engine.catalog.unspoken_for(entry.ino) + held).saturating_sub(needed);
             let fits = (terms.rate as f64 * left as f64 / bytes as f64) as u64;
             ensure(bytes <= left, refusal(Shortage::Quota, fits))
         })
@@ -254,7 +259,7 @@ impl Bookings {
         Self::check_terms(engine, sessions, ino, &booking, caller)?;
         let (mut entry, now_s) = (Entry::new(engine, ino, booking.clone()), engine.wall_s() as i64);
         let free =
-            engine.catalog.unspoken_bytes().saturating_sub(engine.catalog.unsuitable_for(ino));
+            engine.catalog.free_bytes(engine.catalog.meta().policy(ino).copies, Default::default());
         let space = (needed_bytes(&entry, now_s), free);
         if let Some((peak, shortage)) = conflict(engine, sessions, &entry, now_s) {
             let other_streams = sessions.unbooked_at(engine, peak.during.start);
@@ -285,7 +290,7 @@ impl Bookings {
             .inspect_err(|_| sessions.count_refusal())?;
         let id = self.last_id + 1;
         engine.commit(Record::Booking { ino, id, booking: Some(booking) }.into())?;
-        entry.held_bytes = engine.catalog.hold(ino, space.0);
+        engine.catalog.hold(&mut entry.held, ino, space.0);
         let start = entry.times.after(now_s).next().map_or(now_s, |times| times.start);
         (self.last_id, self.next_event_s) = (id, self.next_event_s.min(start - PREPARATION_S));
         sessions.calendar.entries.insert(id, entry);
@@ -313,7 +318,7 @@ impl Bookings {
                 .entries
                 .remove(&id)
                 .into_iter()
-                .for_each(|entry| engine.catalog.unhold(entry.held_bytes));
+                .for_each(|mut entry| engine.catalog.unhold(&mut entry.held, u64::MAX));
         }
     }
 
@@ -343,11 +348,11 @@ impl Bookings {
 
     /// Sets aside the space that a booking lacks, and gives back what it needs no more. One that runs draws on it.
     fn hold_space(engine: &mut Engine, entry: &mut Entry, now_s: i64) {
-        let needed = needed_bytes(entry, now_s);
-        if entry.runs_until.is_none() && entry.held_bytes > needed {
-            entry.give_back(&mut engine.catalog, entry.held_bytes - needed);
-        } else if entry.held_bytes < needed {
-            entry.held_bytes += engine.catalog.hold(entry.ino, needed - entry.held_bytes);
+        let (needed, held) = (needed_bytes(entry, now_s), entry.held.bytes());
+        if entry.runs_until.is_none() && held > needed {
+            engine.catalog.unhold(&mut entry.held, held - needed);
+        } else if held < needed {
+            engine.catalog.hold(&mut entry.held, entry.ino, needed - held);
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::quota::Limit;
 use crate::base::{Moment, Shortage};
-use crate::catalog::Catalog;
+use crate::catalog::Hold;
 use crate::engine::Engine;
 use crate::format::{Ino, MAX_STREAMS, booking::Booking};
 use crate::model::Demand;
@@ -33,7 +33,7 @@ pub struct Entry {
     /// The end of the time for which its streams have been admitted, if they are.
     pub runs_until: Option<i64>,
     /// The space that is set aside for its next recording.
-    pub held_bytes: u64,
+    pub held: Hold,
 }
 
 /// A stream that has been admitted.
@@ -69,13 +69,6 @@ impl Until {
 }
 
 impl Entry {
-    /// Gives up to `bytes` of the space that it holds back to the volume.
-    pub(super) fn give_back(&mut self, catalog: &mut Catalog, bytes: u64) {
-        let bytes = bytes.min(self.held_bytes);
-        self.held_bytes -= bytes;
-        catalog.unhold(bytes);
-    }
-
     pub fn new(engine: &Engine, ino: Ino, booking: Booking) -> Self {
         let want = engine.catalog.want_as(ino, true);
         let site = if booking.writes { Site::New(want) } else { Site::anywhere(want) };
@@ -90,7 +83,7 @@ impl Entry {
             booking,
             demand,
             runs_until: None,
-            held_bytes: 0,
+            held: Hold::default(),
         }
     }
 }

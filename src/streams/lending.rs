@@ -177,7 +177,11 @@ impl Lender<'_> {
             .for_each(|id| self.sessions.end(self.engine, id));
         self.reservations.end_where(self.engine, self.sessions, |_, r| is_over(r.until));
         self.claims.forget_rested_threads(now);
-        self.engine.keep_awake(self.sessions.in_use());
+        let booked = self
+            .sessions
+            .ids()
+            .filter(|&id| self.sessions.get(id).is_some_and(|it| it.booking.is_some()));
+        self.engine.keep_awake(self.sessions.in_use(), booked);
         if self.reservations.is_retry_due(now) {
             self.reservations.retry(self.engine, self.sessions);
         }

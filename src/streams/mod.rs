@@ -249,12 +249,12 @@ impl Streams {
         let running = self.reservations.iter().filter_map(|(_, r)| Some((r.booking?, r.ino)));
         let mut running = running.filter(|_| engine.catalog.unspoken_bytes() < SPACE_FOR_A_FILE);
         let found = running.find(|&(id, ino)| {
-            self.sessions.calendar.entries[&id].held_bytes > 0
+            self.sessions.calendar.entries[&id].held.bytes() > 0
                 && engine.catalog.meta().ancestry(dir).contains(&ino)
         });
         if let Some(entry) = found.and_then(|(id, _)| self.sessions.calendar.entries.get_mut(&id)) {
             let lacking = engine.catalog.available().min(0).unsigned_abs();
-            entry.give_back(&mut engine.catalog, SPACE_FOR_A_FILE + lacking);
+            engine.catalog.unhold(&mut entry.held, SPACE_FOR_A_FILE + lacking);
         }
     }
 

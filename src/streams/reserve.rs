@@ -95,7 +95,7 @@ impl Ask {
         let ahead =
             whole_blocks(&(self.offset.0..self.offset.0 + (demand.bytes_s * SPACE_AHEAD) as u64));
         let needy = engine.cache.unpromised(&engine.catalog, handle.ino, ahead);
-        let held = own.and_then(|id| sessions.get(id)).map_or(0, |session| session.held_bytes);
+        let held = own.and_then(|id| sessions.get(id)).map_or(0, |session| session.held.bytes());
         Ok(needy.iter().map(|run| run.end - run.start).sum::<u64>().saturating_sub(held))
     }
 }
@@ -149,14 +149,14 @@ impl Reserve {
             ends.reduce(|a, b| Some(a?.max(b?))).flatten().map_or(Until::Released, Until::Moment);
         let holder = (self.caller.uid, until);
         // A lack of disk time is reported before a lack of space.
-        let unsuitable = written.iter().map(|&ino| engine.catalog.unsuitable_for(ino)).max();
-        if space > 0
-            && let Err(error) =
-                engine.cache.require(&mut engine.catalog, space + unsuitable.unwrap_or(0))
+        let costliest =
+            written.iter().copied().max_by_key(|&ino| engine.catalog.meta().policy(ino).copies);
+        if let Some(ino) = costliest.filter(|_| space > 0)
+            && let Err(error) = engine.cache.require_data(&mut engine.catalog, ino, space)
             && engine.pool.scheduler().check(&demands, &replaced).is_ok()
         {
             let fits =
-                engine.catalog.free_bytes(0) as f64 / SPACE_AHEAD / written.len() as f64 * 0.99;
+                engine.catalog.unspoken_for(ino) as f64 / SPACE_AHEAD / written.len() as f64 * 0.99;
             self.lacks_space = error == Error::NoSpace;
             let refused = refusal(Shortage::Space, fits as u64);
             return Err(if self.lacks_space { refused } else { error });

@@ -8,6 +8,7 @@ use crate::model::timeline::Peak;
 use itertools::Itertools;
 use rangemap::RangeSet;
 
+use crate::catalog::Hold;
 use crate::device::block_ceil;
 use crate::engine::Engine;
 use crate::format::{Ino, MAX_STREAMS};
@@ -40,7 +41,7 @@ pub struct Session {
     /// When its handle last read or wrote.
     pub last_used: Moment,
     /// Free space that is set aside ahead of a writer.
-    pub held_bytes: u64,
+    pub held: Hold,
     /// From when a wait is a missed deadline: once the stream runs, or a seek's bound has passed.
     guaranteed_from: Moment,
 }
@@ -280,7 +281,7 @@ impl Sessions {
                 longest_wait: 0.0,
                 awaited: None,
                 last_used: now,
-                held_bytes: 0,
+                held: Hold::default(),
                 guaranteed_from: Moment::NEVER,
             };
             self.all.insert(id, session);
@@ -332,11 +333,10 @@ impl Sessions {
 
     pub(super) fn unbind(&mut self, engine: &mut Engine, id: StreamId) {
         let Some(session) = self.all.get_mut(&id) else { return };
-        let held = std::mem::take(&mut session.held_bytes);
-        match session.booking.and_then(|id| self.calendar.entries.get_mut(&id)) {
-            Some(entry) => entry.held_bytes += held,
-            None => engine.catalog.unhold(held),
+        if let Some(entry) = session.booking.and_then(|id| self.calendar.entries.get_mut(&id)) {
+            entry.held.draw_on(&mut session.held, u64::MAX);
         }
+        engine.catalog.unhold(&mut session.held, u64::MAX);
         session.awaited = None;
         if let Some(handle) = session.handle.take() {
             self.by_handle.remove(&handle.id);
@@ -398,23 +398,21 @@ impl Sessions {
 
     /// The space that is set aside ahead of a writer, to draw on.
     /// It first draws on its booking, if it has one, until it holds the `wanted` bytes.
-    pub fn held_bytes(&mut self, id: StreamId, wanted: u64) -> Option<&mut u64> {
+    pub fn hold_of(&mut self, id: StreamId, wanted: u64) -> Option<&mut Hold> {
         let session = self.all.get_mut(&id)?;
         if let Some(entry) = session.booking.and_then(|id| self.calendar.entries.get_mut(&id)) {
-            let drawn = wanted.saturating_sub(session.held_bytes).min(entry.held_bytes);
-            entry.held_bytes -= drawn;
-            session.held_bytes += drawn;
+            session.held.draw_on(&mut entry.held, wanted.saturating_sub(session.held.bytes()));
         }
-        Some(&mut session.held_bytes)
+        Some(&mut session.held)
     }
 
     /// Tops up the space ahead of a writer, as far as there is any.
     pub fn hold_space(&mut self, engine: &mut Engine, id: StreamId) {
         let wanted = block_ceil((engine.stream(id).demand.bytes_s * SPACE_AHEAD) as u64);
         if let Some(handle) = self.all.get(&id).and_then(|session| session.handle)
-            && let Some(held) = self.held_bytes(id, wanted)
+            && let Some(held) = self.hold_of(id, wanted)
         {
-            *held += engine.catalog.hold(handle.ino, wanted.saturating_sub(*held));
+            engine.catalog.hold(held, handle.ino, wanted.saturating_sub(held.bytes()));
         }
     }
 }

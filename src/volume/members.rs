@@ -6,7 +6,7 @@ use crate::device::{Device, block_floor};
 use crate::format::VOLUME_BYTES;
 use crate::model::DiskProfile;
 use crate::mover::Change;
-use crate::roster::{Member, MemberId, Presence, Region, Role, Roster, label::Label};
+use crate::roster::{Capacity, Member, MemberId, Presence, Region, Role, Roster, label::Label};
 use crate::space::CommitNumber;
 use crate::streams::Proposal;
 use std::sync::Arc;
@@ -156,29 +156,39 @@ impl Volume {
     fn check_leave(&self, roster: &mut Roster, id: MemberId, role: Role) -> Result<()> {
         ensure(roster.members().contains_key(&id), NO_SUCH_DISK)?;
         roster.set_role(id, role);
-        let (catalog, copies) = (self.catalog(), self.catalog().meta().copies().1);
+        let catalog = self.catalog();
         let needed = catalog.meta().least_disks();
         ensure(roster.staying() > 0, Error::InUse("it is the last disk of the volume"))?;
         ensure(roster.staying() >= needed, Error::InUse(TOO_FEW_DISKS))?;
 
-        const NO_ROOM: Error = Error::InUse(
-            "its data would not fit on the other disks. It moves with the gaps between its files, so it needs more than `df` shows",
-        );
-        let mut after = roster.clone();
-        let empty = roster
-            .regions()
-            .iter()
-            .filter(|region| !region.holds_log && catalog.space().is_empty(region));
-        let freed: u64 = empty
-            .map(|region| {
-                after.drop_region(region.start);
-                region.bytes()
-            })
-            .sum();
-        let leaving = roster.members().iter().filter(|(_, member)| member.role != Role::Staying);
-        let after = leaving.map(|(&id, _)| id).try_fold(after, Roster::without).ok_or(NO_ROOM)?;
-        let before = catalog.roster().uncarved_bytes(copies) + freed;
-        ensure(before <= after.uncarved_bytes(copies) + catalog.unspoken_bytes(), NO_ROOM)?;
+        let (room, mut usable) = (catalog.room(), roster.usable());
+        // A missing disk gets no new legs.
+        roster
+            .missing()
+            .for_each(|id| _ = usable.entry(id).and_modify(|it| *it = roster.carved()[&id]));
+        let excess = catalog.excess_on(&usable, room.taken());
+        let (is_no_worse, mut after) =
+            (excess <= catalog.excess_on(&catalog.roster().usable(), room.taken()), roster.clone());
+        if excess <= 0 {
+            // The balancer makes the room, in any part of the disks.
+            for (&id, member) in roster.members().iter().filter(|(id, _)| usable.contains_key(id)) {
+                let disk = DiskProfile::timed(&member.timing, member.bytes)
+                    .grown(member.bytes + roster.raw_bytes());
+                after.set_measure(id, disk.bytes, disk.to_timing());
+            }
+        }
+        let emptied = |roster: Roster| {
+            let leaving =
+                roster.members().iter().filter(|(_, member)| member.role != Role::Staying);
+            leaving.map(|(&id, _)| id).try_fold(roster.clone(), Roster::without)
+        };
+        let fits = is_no_worse
+            || Capacity::of(usable.values().copied()).left(room.taken(), catalog.meta().copies().1)
+                >= 0;
+        let after = emptied(roster.clone())
+            .filter(|_| fits)
+            .or_else(|| (excess <= 0).then(|| emptied(after))?);
+        let after = after.ok_or(Error::WouldNotFit(excess.max(1) as u64))?;
         // A missing disk carries no stream, and its replacement can only help.
         if roster.presence(id) == Presence::Missing { Ok(()) } else { self.propose_roster(&after) }
     }

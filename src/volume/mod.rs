@@ -64,9 +64,10 @@ pub struct Volume {
 
 impl Volume {
     pub fn open(members: &Joined, options: Options) -> anyhow::Result<Self> {
-        let mut catalog = match Catalog::load(members.device(), options.limits()) {
+        let limits = options.limits(members.roster().staying());
+        let mut catalog = match Catalog::load(members.device(), limits) {
             Err(error) if error.is::<JournalAbsent>() && options.read_only => {
-                Catalog::load_survivors(members, options.limits())?
+                Catalog::load_survivors(members, limits)?
             }
             loaded => loaded?,
         };
@@ -97,7 +98,8 @@ impl Volume {
     fn new(catalog: Catalog, devices: Devices, options: Options) -> Self {
         let fill_rule =
             FillRule { fill: options.fill, cluster_bytes: catalog.space().cluster_bytes };
-        let mut engine = Engine::new(catalog, devices, options.buffer_bytes, options.io_timeout);
+        let buffer_bytes = options.buffer_for(catalog.roster().staying());
+        let mut engine = Engine::new(catalog, devices, buffer_bytes, options.rebuild_within);
         let mut unlinked = Unlinked::default();
         unlinked.reap_all(&mut engine, 0);
         let quota = Quota {
@@ -167,7 +169,7 @@ impl Volume {
         if matches!(result, Err(Error::NoSpace)) && self.unlinked.give_way(&mut self.engine) {
             result = operation(self);
             // A removed file goes only when its last transfer has ended.
-            if matches!(result, Err(Error::NoSpace)) && self.unlinked.bytes() > 0 {
+            if matches!(result, Err(Error::NoSpace)) && self.unlinked.bytes().total() > 0 {
                 result = Err(Error::Blocked);
             }
         }
@@ -187,7 +189,7 @@ impl Volume {
         }
         let computing = self.engine.catalog.book_some()
             | self.engine.cache.trim_leftovers(&mut self.engine.catalog)
-            | self.mover.step(&mut self.engine);
+            | self.mover.step(&mut self.engine, &self.streams);
         if self.mover.take_need_of_restating() {
             self.streams.restate(&mut self.engine);
         }
@@ -248,7 +250,7 @@ impl Volume {
         }
         let has_written = self.handles.run(handle.id).is_ok_and(|run| run.bytes > 0);
         if has_written && engine.attrs(handle.ino).is_ok_and(|attrs| !attrs.has_setid()) {
-            let held = sessions.get(id).map_or(0, |session| session.held_bytes);
+            let held = sessions.get(id).map_or(0, |session| session.held.bytes());
             let room = engine.stream(id).buffered().min(held - held / 8);
             let next = self.handles.run(handle.id).map_or(0, |run| run.next);
             self.ports.open_for_writing(handle.id, handle.ino, file.clean(), next..next + room);

@@ -3,6 +3,7 @@
 use crate::base::{GIB, MIB, Seconds};
 use crate::catalog::Limits;
 use crate::host::tenant::Tenant;
+use crate::model::admission::REBUILD_WITHIN;
 
 pub const LEAST_BUFFER_BYTES: u64 = 16 * MIB;
 /// Above what is measured, for the default file limit.
@@ -32,13 +33,16 @@ pub struct Options {
     /// Who is named in the superblock while the volume is open for writing.
     pub tenant: Tenant,
     pub atime: Atime,
-    pub buffer_bytes: u64,
+    /// `None` follows the number of disks.
+    pub buffer_bytes: Option<u64>,
     pub max_files: u64,
     /// Memory for all metadata. `None` follows `max_files`.
     pub max_metadata_bytes: Option<u64>,
     pub io_timeout: Seconds,
     /// How long a missing disk is waited for before its copies are made anew on the others.
     pub rebuild_after: Seconds,
+    /// See [`REBUILD_WITHIN`].
+    pub rebuild_within: Seconds,
     /// How much a day may be copied to flash. `None` follows its size.
     pub flash_writes: Option<u64>,
     /// After an edit, every piece but the last fills this share of a cluster.
@@ -59,11 +63,12 @@ impl Default for Options {
             degraded: false,
             tenant: Tenant::default(),
             atime: Atime::Relative,
-            buffer_bytes: (ram / 4).clamp(LEAST_BUFFER_BYTES, GIB),
+            buffer_bytes: None,
             max_files: ram / 2 / MEMORY_PER_FILE,
             max_metadata_bytes: None,
             io_timeout: 60.0,
             rebuild_after: 600.0,
+            rebuild_within: REBUILD_WITHIN,
             flash_writes: None,
             fill: 0.5,
             compacts_by_itself: true,
@@ -75,7 +80,13 @@ impl Default for Options {
 }
 
 impl Options {
-    pub(super) fn limits(&self) -> Limits {
+    /// The memory for file data on a volume of so many disks. A hard disk's streams need about 1 GiB.
+    pub fn buffer_for(&self, disks: usize) -> u64 {
+        let most = || crate::host::process::memory_limit() / 4;
+        self.buffer_bytes.unwrap_or_else(|| most().min(disks as u64 * GIB).max(LEAST_BUFFER_BYTES))
+    }
+
+    pub(super) fn limits(&self, disks: usize) -> Limits {
         let ample = self.max_files * AMPLE_MEMORY_PER_FILE + LEAST_METADATA_BYTES;
         let fitting = ample.min(crate::host::process::memory_limit() / 2);
         let default = fitting.max(self.max_files * MEMORY_PER_FILE);
@@ -83,7 +94,7 @@ impl Options {
         Limits {
             files: self.max_files,
             memory_bytes,
-            details_bytes: self.buffer_bytes / DETAILS_SHARE,
+            details_bytes: self.buffer_for(disks) / DETAILS_SHARE,
             outage: self.io_timeout,
         }
     }

@@ -48,8 +48,8 @@ impl Volume {
         })
     }
 
-    /// The raw bytes that the files under `top` would take beyond those that they take now.
-    fn cost_of_copies(&self, top: Ino, copies: u8) -> u64 {
+    /// The bytes of the files that get their number of copies from `top`.
+    fn bytes_following(&self, top: Ino) -> u64 {
         let (meta, mut bytes, mut open) = (self.catalog().meta(), 0, vec![top]);
         while let Some(inode) = open.pop().and_then(|ino| meta.get(ino)) {
             bytes += inode.extents().iter().map(|extent| extent.len).sum::<u64>();
@@ -57,8 +57,25 @@ impl Volume {
                 meta.policies.get(ino).is_none_or(|own| !own.given.has_any(Settings::COPIES))
             }));
         }
-        bytes.min(self.catalog().data_bytes())
-            * u64::from(copies.saturating_sub(meta.policy(top).copies))
+        bytes
+    }
+
+    /// Whether the files and bookings at `top`, and with them the log, fit with so many more copies.
+    fn check_room_for_copies(&self, top: Ino, old: u8, new: u8) -> Result<()> {
+        let (catalog, room) = (self.catalog(), self.catalog().room());
+        let is_below = |ino: Ino| ino == top || catalog.meta().above(ino).contains_key(&top);
+        let booked =
+            self.streams.sessions().calendar.entries.values().filter(|it| is_below(it.ino));
+        let data = self.bytes_following(top) + booked.map(|it| it.held.bytes()).sum::<u64>();
+        let log = catalog.journal().footprint() + catalog.log_reserve() + catalog.sums_reserve();
+        let mut taken = room.taken();
+        for (copies, bytes) in [(catalog.space().log_copies(), log), (old, data)] {
+            let bytes = if copies < new { bytes.min(taken[copies]) } else { 0 };
+            taken[copies] -= bytes;
+            taken[new] += bytes;
+        }
+        let excess = catalog.excess_on(&catalog.roster().usable(), room.beside(taken, new));
+        ensure(taken == room.taken() || excess <= 0, Error::WouldNotFit(excess as u64))
     }
 
     fn check_flash_policy(&self, change: PolicyChange, new: Policy) -> Result<()> {
@@ -152,24 +169,7 @@ impl Volume {
             ),
         )?;
         if new.copies > old.copies {
-            let unused: u64 = catalog.roster().open_bytes().into_values().sum();
-            // What bookings hold is counted in the most copies of any policy.
-            let booked: u64 = self
-                .streams
-                .sessions()
-                .calendar
-                .entries
-                .values()
-                .map(|entry| entry.held_bytes)
-                .sum();
-            let fits =
-                self.cost_of_copies(ino, new.copies) + booked * u64::from(new.copies) <= unused;
-            ensure(
-                fits,
-                Error::InUse(
-                    "the disks have no room for so many copies of these files, beside booked recordings",
-                ),
-            )?;
+            self.check_room_for_copies(ino, old.copies, new.copies)?;
         }
         let (policy, mut policies) = ((!inherits).then_some(own), catalog.meta().policies.clone());
         policies.remove(&ino);

@@ -43,8 +43,8 @@ impl Volume {
         }
     }
 
-    pub fn usage(&self) -> Usage {
-        self.reporter().usage()
+    pub fn usage(&self, ino: Ino) -> Usage {
+        self.reporter().usage(ino)
     }
 
     /// Each `pid` is still a thread's id, and `process` is empty: /proc is read without the lock.
@@ -132,7 +132,7 @@ impl Volume {
                 catalog.check_healthy()?;
                 cache.relieve(true);
                 let pending = cache.files_where(|file| file.pending_bytes() > 0);
-                ensure(pending.is_empty(), Error::Blocked)?;
+                ensure(pending.is_empty() && self.mover.is_quiet(), Error::Blocked)?;
                 catalog.await_rest()?;
                 ensure(pool.close_inventories(catalog, now), Error::Blocked)?;
                 *remount.generation.insert(catalog.close())

@@ -98,8 +98,13 @@ impl Volume {
         let (ino, engine) = (handle.ino, &mut self.engine);
         let pages = whole_blocks(&range);
         let cost = Catalog::with_metadata(pages.end - pages.start);
-        let held = session.and_then(|id| self.streams.sessions_mut().held_bytes(id, cost));
-        engine.cache.promise(&mut engine.catalog, ino, pages, held.unwrap_or(&mut 0))?;
+        let held = session.and_then(|id| self.streams.sessions_mut().hold_of(id, cost));
+        engine.cache.promise(
+            &mut engine.catalog,
+            ino,
+            pages,
+            held.unwrap_or(&mut Default::default()),
+        )?;
 
         let run = self.handles.run(handle.id)?;
         let in_sequence = if run.next == range.start { run.bytes } else { 0 };
@@ -153,12 +158,9 @@ impl Volume {
         let (handle, len, engine) = (self.handle(handle)?, bytes.bytes(), &mut self.engine);
         let file = engine.cache.file(handle.ino).ok_or(Error::Stale)?;
         let offset = if handle.mode.appends && file.was_edited() { file.size() } else { offset.0 };
-        if let Some(held) =
-            file.writer().and_then(|id| self.streams.sessions_mut().held_bytes(id, 0))
+        if let Some(held) = file.writer().and_then(|id| self.streams.sessions_mut().hold_of(id, 0))
         {
-            let spent = Catalog::with_metadata(len).min(*held);
-            *held -= spent;
-            engine.catalog.unhold(spent);
+            engine.catalog.unhold(held, Catalog::with_metadata(len));
         }
         self.streams.follow_write(engine, handle, &(offset..offset + len));
         if offset + len >= engine.catalog.media_threshold() {

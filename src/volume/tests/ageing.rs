@@ -13,8 +13,11 @@ const CHUNK: u64 = RATE / 2;
 
 /// Records segments of `seconds` until `total` bytes are written, and returns the finished segments that remain.
 fn record(harness: &mut Harness, total: u64, seconds: &Range<u64>) -> Vec<Ino> {
-    let (mut rng, chunk, capacity) =
-        (fastrand::Rng::with_seed(1), vec![0; CHUNK as usize], harness.volume.usage().total_bytes);
+    let (mut rng, chunk, capacity) = (
+        fastrand::Rng::with_seed(1),
+        vec![0; CHUNK as usize],
+        harness.volume.usage(ROOT).total_bytes,
+    );
     let (mut finished, mut small, mut number) = (VecDeque::new(), Vec::<String>::new(), 0);
     let mut open = [const { None }; 16];
     for _ in 0..total / (16 * CHUNK) {

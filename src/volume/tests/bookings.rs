@@ -35,7 +35,7 @@ impl Harness {
         self.run(|volume| volume.book(ino, booking, ROOT_USER)).unwrap()
     }
 
-    fn set_clock(&mut self, time_s: i64) {
+    pub fn set_clock(&mut self, time_s: i64) {
         self.volume.engine.wall_at_start = Some(time_s as f64 - self.now.0);
     }
 

@@ -13,15 +13,6 @@ fn copies(count: u8) -> PolicyChange {
     PolicyChange { copies: Some(count), ..PolicyChange::default() }
 }
 
-fn fewest_copies(harness: &Harness, ino: Ino) -> Option<usize> {
-    let roster = harness.volume.roster();
-    let extents = harness.volume.catalog().extents(ino).iter();
-    extents
-        .flat_map(|extent| roster.even_spans(extent.blocks()))
-        .map(|span| roster.current(&span).count())
-        .min()
-}
-
 /// Files of one copy have filled all but `spared` MiB, and most of them are deleted.
 fn once_full(spared: u64) -> (Harness, Ino) {
     let mut harness = Harness::of_disks(&vec![tiny(128, FAST); 3], Policy::default());
@@ -63,11 +54,7 @@ fn no_way_of_allocating_gives_fewer_copies_than_were_asked() {
             };
             assert_eq!((0..100).try_for_each(grow), Err(Error::NoSpace));
             harness.sync_all().unwrap();
-            let fewest = fewest_copies(&harness, ino);
-            assert!(
-                fewest == Some(2) || fewest.is_none() && spared == 2,
-                "{way}, {spared}: {fewest:?}"
-            );
+            assert_eq!(harness.fewest_copies(ino), 2, "{way}, {spared}");
         }
     }
 }
@@ -89,7 +76,7 @@ fn files_that_cannot_be_read_when_a_policy_changes_get_their_copies_later() {
         harness.pass(3.0);
         harness.disk(victim).faulty.set_outage(None);
         harness.await_whole();
-        assert!(films.iter().all(|&ino| fewest_copies(&harness, ino) == Some(2)));
+        assert!(films.iter().all(|&ino| harness.fewest_copies(ino) == 2));
     }
 }
 
@@ -112,7 +99,7 @@ fn each_setting_is_inherited_by_itself() {
     harness.await_whole();
     let found = harness.volume.policy(film).unwrap();
     assert_eq!((found.copies, found.layout, found.head_s), (2, Striping::Stripe(1), Some(1.0)));
-    assert_eq!((found.own, fewest_copies(&harness, film)), (vec!["layout".to_owned()], Some(2)));
+    assert_eq!((found.own, harness.fewest_copies(film)), (vec!["layout".to_owned()], 2));
     assert_eq!(harness.volume.policy(transcodes).unwrap().copies, 1);
 }
 

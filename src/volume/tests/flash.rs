@@ -21,7 +21,7 @@ const FILM_BYTES: u64 = 24 * MIB;
 
 pub fn with_flash(disks: &[Mechanics], flash: &[Mechanics]) -> Harness {
     let disks = formatted_with_flash(disks, flash, Policy::default());
-    Harness::mount_disks(disks, Options { buffer_bytes: 256 * MIB, ..bay_options() }).unwrap()
+    Harness::mount_disks(disks, Options { buffer_bytes: Some(256 * MIB), ..bay_options() }).unwrap()
 }
 
 impl Harness {
@@ -30,8 +30,11 @@ impl Harness {
     }
 
     pub fn remounted(self) -> Self {
-        Self::mount_disks(self.into_disks(), Options { buffer_bytes: 256 * MIB, ..bay_options() })
-            .unwrap()
+        Self::mount_disks(
+            self.into_disks(),
+            Options { buffer_bytes: Some(256 * MIB), ..bay_options() },
+        )
+        .unwrap()
     }
 
     /// Until nothing is left to copy or to move.

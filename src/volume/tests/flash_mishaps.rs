@@ -34,7 +34,7 @@ struct Case {
 
 /// So little memory that nearly every read comes from a device.
 fn tight() -> Options {
-    Options { buffer_bytes: 16 * MIB, ..bay_options() }
+    Options { buffer_bytes: Some(16 * MIB), ..bay_options() }
 }
 
 impl Case {

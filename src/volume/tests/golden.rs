@@ -248,7 +248,7 @@ pub fn assert_contents(harness: &mut Harness) {
             .map(|name| harness.volume.lookup(ROOT, name).unwrap());
     let (volume, film) = (&harness.volume, harness.volume.stat(hard).unwrap().attrs);
     assert_eq!(
-        (volume.usage().files, volume.catalog().meta().child(dir, b"film")),
+        (volume.usage(ROOT).files, volume.catalog().meta().child(dir, b"film")),
         (9 + volume.catalog().meta().lost.len() as u64, Some(hard))
     );
     assert_eq!(

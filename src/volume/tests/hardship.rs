@@ -114,7 +114,7 @@ fn run(seed: u64) -> u64 {
     delete_all(&mut harness, &model, ROOT);
     harness.unmount().unwrap();
     assert_whole(&*device);
-    assert_eq!(Harness::mount(device, options()).volume.usage().files, 1);
+    assert_eq!(Harness::mount(device, options()).volume.usage(ROOT).files, 1);
     errors
 }
 

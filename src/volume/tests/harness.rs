@@ -48,7 +48,11 @@ pub fn alone(device: Arc<dyn Device>) -> Joined {
 }
 
 pub fn options(buffer_mib: u64) -> Options {
-    Options { buffer_bytes: buffer_mib * MIB, compacts_by_itself: false, ..Options::default() }
+    Options {
+        buffer_bytes: Some(buffer_mib * MIB),
+        compacts_by_itself: false,
+        ..Options::default()
+    }
 }
 
 /// Bytes that are never zero, so that a hole cannot pass for them.
@@ -460,7 +464,7 @@ impl Harness {
     }
 
     pub fn free_bytes(&self) -> u64 {
-        self.volume.usage().free_bytes
+        self.volume.usage(ROOT).free_bytes
     }
 }
 

@@ -125,7 +125,7 @@ fn halves_that_were_each_written_alone_are_not_merged() {
     let disks = volume(2, MIRRORED).into_disks();
     let alone = |disk: &Rc<Disk>| {
         let mut harness = Harness::mount_disks(vec![disk.twin()], bay_options()).unwrap();
-        harness.put(ROOT, &format!("own{}", harness.volume.usage().files), b"own").unwrap();
+        harness.put(ROOT, &format!("own{}", harness.volume.usage(ROOT).files), b"own").unwrap();
         harness.into_disks().remove(0)
     };
     let (first, second) = (alone(&disks[0]), alone(&disks[1]));
@@ -165,7 +165,7 @@ fn a_removal_that_would_cost_something_is_refused() {
 
     let mut harness = volume(3, MIRRORED);
     put_films(&mut harness, ROOT, 8, 17 * MIB);
-    assert!(reason(&mut harness).contains("would not fit on the other disks"));
+    assert!(reason(&mut harness).contains("would not fit; delete "));
 
     let mut harness = Harness::of_disks(&vec![tiny(128, 8e6); 2], Policy::default());
     for ino in put_films(&mut harness, ROOT, 2, 17 * MIB) {

@@ -176,7 +176,7 @@ fn a_policy_that_the_disks_cannot_serve_is_refused() {
     let mut harness = volume(&[64, 64], Policy::default());
     assert!(reason(&mut harness, Policy::new(1, Striping::Stripe(3))).contains("too few disks"));
     put_films(&mut harness, ROOT, 4, 17 * MIB);
-    assert!(reason(&mut harness, MIRRORED).contains("no room"));
+    assert!(reason(&mut harness, MIRRORED).contains("would not fit; delete "));
 }
 
 fn golden_names() -> [(&'static str, Policy); 3] {

@@ -11,6 +11,7 @@ use crate::engine::Engine;
 use crate::format::{Ino, ROOT, Standing};
 use crate::sched::Class;
 use crate::streams::Ask;
+use crate::volume::names::RenameMode;
 use std::rc::Rc;
 
 const VIEWER_RATE: u64 = 250_000;
@@ -367,7 +368,11 @@ fn time_of_random_client(seed: u64, is_reserved: bool, is_busy: bool) -> Seconds
         .collect();
     let written = file(&mut harness, work, "written", 0);
     if is_busy {
-        stage.add_copies(&mut harness, ROOT);
+        // They lie on the client's disk, but not under its reservations.
+        stage.add_copies(&mut harness, work);
+        for name in [b"bulk0", b"bulk1", b"bulk2"] {
+            harness.rename_as((work, name), (ROOT, name), RenameMode::Replace).unwrap();
+        }
     }
     let mut harness = harness.timed(&slow_disk());
     for writes in [false, true].into_iter().filter(|_| is_reserved) {
