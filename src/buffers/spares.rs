@@ -15,14 +15,14 @@ const READY_BYTES: u64 = 64 * MIB;
 const BATCH_BYTES: u64 = 128 * KIB;
 
 #[derive(Default)]
-struct Shelf {
+struct AllocClass {
     buffers: Vec<Aligned>,
     wanted: usize,
 }
 
 #[derive(Default)]
 pub struct Spares {
-    by_len: BTreeMap<u64, Shelf>,
+    by_len: BTreeMap<u64, AllocClass>,
     bytes: u64,
 }
 
@@ -36,9 +36,10 @@ impl Spares {
     }
 
     pub fn take(&mut self, len: u64) -> Option<Aligned> {
-        let shelf = is_kept(len).then(|| self.by_len.entry(len).or_default())?;
-        let buffer = shelf.buffers.pop().inspect(|_| self.bytes -= len);
-        shelf.wanted += usize::from(buffer.is_none() && (shelf.wanted as u64) * len < READY_BYTES);
+        let alloc_class = is_kept(len).then(|| self.by_len.entry(len).or_default())?;
+        let buffer = alloc_class.buffers.pop().inspect(|_| self.bytes -= len);
+        alloc_class.wanted +=
+            usize::from(buffer.is_none() && (alloc_class.wanted as u64) * len < READY_BYTES);
         buffer
     }
 
@@ -52,25 +53,31 @@ impl Spares {
 
     /// Whether enough of that size is lacking to be worth making.
     pub fn is_short_of(&self, len: u64) -> bool {
-        let lacking = |shelf: &Shelf| shelf.wanted.saturating_sub(shelf.buffers.len()) as u64;
-        self.by_len.get(&len).is_some_and(|shelf| lacking(shelf) * len >= BATCH_BYTES)
+        let lacking = |alloc_class: &AllocClass| {
+            alloc_class.wanted.saturating_sub(alloc_class.buffers.len()) as u64
+        };
+        self.by_len.get(&len).is_some_and(|alloc_class| lacking(alloc_class) * len >= BATCH_BYTES)
     }
 
     /// A size of which more should be ready, if `room` allows one more.
     pub fn lacking(&self, room: u64) -> Option<u64> {
-        let mut shelves = self.by_len.range(1..=room.max(1)).rev();
-        shelves.find(|(_, shelf)| shelf.buffers.len() < shelf.wanted).map(|(&len, _)| len)
+        let mut classes = self.by_len.range(1..=room.max(1)).rev();
+        classes
+            .find(|(_, alloc_class)| alloc_class.buffers.len() < alloc_class.wanted)
+            .map(|(&len, _)| len)
     }
 
     /// Frees buffers until at most `bytes` are left, of the size that holds the most first. They
     /// are not made again.
     pub fn trim(&mut self, bytes: u64) {
         while self.bytes > bytes
-            && let Some((&len, shelf)) =
-                self.by_len.iter_mut().max_by_key(|(len, shelf)| *len * shelf.buffers.len() as u64)
+            && let Some((&len, alloc_class)) = self
+                .by_len
+                .iter_mut()
+                .max_by_key(|(len, alloc_class)| *len * alloc_class.buffers.len() as u64)
         {
-            shelf.buffers.pop();
-            shelf.wanted = shelf.wanted.min(shelf.buffers.len());
+            alloc_class.buffers.pop();
+            alloc_class.wanted = alloc_class.wanted.min(alloc_class.buffers.len());
             self.bytes -= len;
         }
     }

@@ -13,7 +13,7 @@ use crate::format::{BlockSum, Extent, Ino};
 use crate::meta::{Meta, extents};
 use crate::model::DiskProfile;
 pub use crate::pool::TransferId;
-use crate::roster::Shelf;
+use crate::pool_map::AllocClass;
 use crate::sched::{Class, StreamId};
 use itertools::Itertools;
 use rangemap::RangeSet;
@@ -27,7 +27,7 @@ pub struct WriteFeed {
     pub files: Vec<Ino>,
     pub bytes_s: ByteRate,
     /// Where among several disks it was admitted.
-    pub shelf: Option<Shelf>,
+    pub alloc_class: Option<AllocClass>,
 }
 
 /// What a cursor keeps in memory of a file.

@@ -125,13 +125,13 @@ impl Cache {
         catalog: &Catalog,
         address: DiskAddress,
     ) -> Option<Range<DiskAddress>> {
-        let has_flash = catalog.roster().has_flash();
+        let has_flash = catalog.pool_map().has_flash();
         (self.disk.is_mechanical() && !has_flash).then_some(())?;
         let len = small_transfer(&self.disk).next_power_of_two().min(catalog.space().cluster_bytes);
         let patch = (address - address % len).span(len);
         let near = DiskAddress(address.0.saturating_sub(DAMAGE_BYTES))..address + DAMAGE_BYTES;
         let is_sound = !catalog.meta().blocks.is_bad(&near)
-            && catalog.roster().absent_within(patch.clone()).is_empty();
+            && catalog.pool_map().absent_within(patch.clone()).is_empty();
         (is_sound && self.neighbours.is_repeated(patch.start)).then_some(patch)
     }
 

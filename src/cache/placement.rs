@@ -162,7 +162,7 @@ impl Cache {
             if is_old { want.on_disks() } else { want },
             file.writer.and_then(|id| self.writers.get(&id)),
         );
-        let admitted = feed.and_then(|feed| feed.shelf.clone());
+        let admitted = feed.and_then(|feed| feed.alloc_class.clone());
         let fits = |address: DiskAddress, len: u64| {
             let has_room = match media {
                 true => catalog.space().media_room_at(ino, address) >= len,

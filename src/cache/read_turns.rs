@@ -77,8 +77,11 @@ impl Cache {
             let lacking = pieces.filter(|(_, piece)| matches!(piece, Piece::Missing(_))).last();
             let extent = lacking.and_then(|(part, _)| whole.clip(&(0..part.end))).unwrap_or(first);
             // A file in a slower band than was admitted gets as much less.
-            let speed =
-                stream.spread().speed_at(catalog.roster(), extent.blocks()).unwrap_or(1.0).min(1.0);
+            let speed = stream
+                .spread()
+                .speed_at(catalog.pool_map(), extent.blocks())
+                .unwrap_or(1.0)
+                .min(1.0);
             let max_bytes = (turn.left.bytes as f64 * speed) as u64;
             let last = turn
                 .requests
@@ -89,7 +92,7 @@ impl Cache {
             }
             let len = extent.len.min(block_floor(max_bytes + 2 * BLOCK) - extent.address() % BLOCK);
             // A turn ends where its file goes on on another disk, so that the next one needs one seek there.
-            let border = catalog.roster().regions().border_before(extent.address() + len);
+            let border = catalog.pool_map().regions().border_before(extent.address() + len);
             let border = border.filter(|&border| len < extent.len && border > extent.address());
             let join = self.joins.distance(ino, extent.offset).filter(|&distance| distance <= len);
             let border =

@@ -75,9 +75,9 @@ impl Cache {
             rewrite.stage = match rewrite.stage {
                 Stage::Promise => {
                     let mut mapped = extents::clipped(catalog.extents(ino), range.clone());
-                    if let Some(unwritten) = mapped
-                        .find(|it| !it.is_written() && it.len >= BLOCK && it.offset % BLOCK == 0)
-                    {
+                    if let Some(unwritten) = mapped.find(|it| {
+                        !it.is_written() && it.len >= BLOCK && it.offset.is_multiple_of(BLOCK)
+                    }) {
                         drop(mapped);
                         self.reallocate(
                             catalog,

@@ -9,7 +9,7 @@ use crate::catalog::Catalog;
 use crate::device::{BLOCK, block_floor};
 use crate::format::Ino;
 use crate::pool::Job;
-use crate::roster::Shelf;
+use crate::pool_map::AllocClass;
 use crate::sched::{Allowance, Class, Planned, Stream, StreamId};
 
 impl Cache {
@@ -66,7 +66,7 @@ impl Cache {
         self.end_writing(id);
         self.writers.insert(
             id,
-            WriteFeed { files: Vec::new(), bytes_s: stream.demand.bytes_s, shelf: None },
+            WriteFeed { files: Vec::new(), bytes_s: stream.demand.bytes_s, alloc_class: None },
         );
     }
 
@@ -76,8 +76,8 @@ impl Cache {
         }
     }
 
-    pub fn set_shelf(&mut self, id: StreamId, shelf: Option<Shelf>) {
-        self.writers.entry(id).and_modify(|feed| feed.shelf = shelf);
+    pub fn set_class(&mut self, id: StreamId, alloc_class: Option<AllocClass>) {
+        self.writers.entry(id).and_modify(|feed| feed.alloc_class = alloc_class);
     }
 
     /// The files that a write stream holds data of, oldest first.

@@ -8,7 +8,7 @@ use crate::base::{DiskAddress, Error, Moment, Result, Seconds, ensure};
 use crate::device::block_floor;
 use crate::format::{Flag, Ino, Kind, MAX_INO, ROOT, RUN_BYTES, policy::MAX_COPIES};
 use crate::meta::weight::Weight;
-use crate::roster::ByCopies;
+use crate::pool_map::ByCopies;
 use crate::space::{Need, Room, allocate::segment_bytes};
 use std::ops::Range;
 
@@ -129,7 +129,7 @@ impl Catalog {
         };
         self.now - self.gave_up_at > NEWS_LASTS
             && !self.wait.as_ref().is_some_and(is_overdue)
-            && self.roster().missing().next().is_none()
+            && self.pool_map().missing().next().is_none()
     }
 
     /// What data with so many copies can be promised now, and what it could be in the end. It goes where it gets more
@@ -188,7 +188,7 @@ impl Catalog {
             room.spoken[kind] -= unwritten;
             ready += if kind >= copies { freed as i64 } else { 0 };
         }
-        let most = if self.roster().missing().next().is_some() { ready } else { i64::MAX };
+        let most = if self.pool_map().missing().next().is_some() { ready } else { i64::MAX };
         block_floor(room.possible(copies).min(most).max(0) as u64)
     }
 
@@ -352,7 +352,7 @@ impl Catalog {
             Some(owner) => self.space.allocate_media(owner, need),
             None => self.space.allocate_small(need),
         }?;
-        let region = self.roster().regions().at(blocks.start);
+        let region = self.pool_map().regions().at(blocks.start);
         self.has_short_copies |= region.is_some_and(|region| region.copies < need.want.copies);
         Some(blocks)
     }

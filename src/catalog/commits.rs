@@ -5,7 +5,7 @@ use super::journal::Write;
 use super::{Catalog, Mode};
 use crate::base::{DiskAddress, Error, Moment, Result, ensure};
 use crate::format::{Flag, Timing};
-use crate::roster::MemberId;
+use crate::pool_map::MemberId;
 use crate::space::CommitNumber;
 use std::ops::Range;
 
@@ -89,7 +89,7 @@ impl Catalog {
     pub fn begin_growth(&mut self, grown: Vec<(MemberId, u64, Timing)>) -> u64 {
         for (id, bytes, timing) in grown {
             match self.superblock().has_members() {
-                true => self.change_roster(|roster| roster.set_measure(id, bytes, timing)),
+                true => self.change_pool_map(|pool_map| pool_map.set_measure(id, bytes, timing)),
                 false => {
                     _ = self
                         .journal
@@ -104,7 +104,7 @@ impl Catalog {
     pub fn await_growth(&mut self, generation: u64) -> Result<()> {
         self.await_superblock(generation)?;
         let superblock = self.superblock().clone();
-        self.change_roster(|roster| roster.follow_superblock(&superblock));
+        self.change_pool_map(|pool_map| pool_map.follow_superblock(&superblock));
         Ok(())
     }
 

@@ -131,7 +131,7 @@ impl Catalog {
         !self.coverage.details.contains(run)
             && !known.flagged(Flag::Unreadable).overlaps(&run.blocks())
             && !known.is_all_damaged(run)
-            && self.roster().absent_within(run.blocks()).is_empty()
+            && self.pool_map().absent_within(run.blocks()).is_empty()
     }
 
     pub(super) fn note_sums(&mut self, blocks: Range<DiskAddress>, runs: &[Run]) {
@@ -235,7 +235,7 @@ impl Catalog {
             slot.sum = (has_room || slot.was_covered).then_some(sum);
         }
         // A run lies on one disk, so that one read can check it.
-        for span in self.roster().regions().spans(blocks.clone()) {
+        for span in self.pool_map().regions().spans(blocks.clone()) {
             let (slot, chunk) = (
                 &mut slots[((span.blocks.start - start) / BLOCK) as usize],
                 span.region.chunk_bytes,

@@ -6,7 +6,7 @@ use crate::device::{Aligned, Device};
 use crate::format::{Extent, Flag, MAX_EPOCH, Position, Superblock};
 use crate::meta::{Batch, LogWriter, Meta, blocks::joined, snapshot::Snapshot};
 use crate::model::DiskProfile;
-use crate::roster::Roster;
+use crate::pool_map::PoolMap;
 use crate::space::Space;
 use anyhow::{Context, Result};
 use rangemap::RangeSet;
@@ -25,7 +25,7 @@ struct Unwritable(Range<DiskAddress>);
 /// The books of a volume whose superblocks and log hold `reserved`.
 pub fn derive_space(
     superblock: &Superblock,
-    roster: &Roster,
+    pool_map: &PoolMap,
     meta: &Meta,
     reserved: &RangeSet<DiskAddress>,
 ) -> Space {
@@ -34,7 +34,7 @@ pub fn derive_space(
         inodes.flat_map(|(_, inode)| inode.extents()).map(Extent::blocks)
     };
     let used = blocks(true).chain(blocks(false)).chain(reserved.iter().cloned());
-    let pool = (roster.clone(), meta.copies().1);
+    let pool = (pool_map.clone(), meta.copies().1);
     let mut space = Space::derive(pool, superblock.cluster_bytes, used, blocks(false));
     space.log_spacing = DiskProfile::stored_in(superblock)
         .is_mechanical()
@@ -47,8 +47,8 @@ pub fn derive_space(
 }
 
 /// Bytes in the blocks that files hold.
-pub fn data_bytes(superblock: &Superblock, roster: &Roster, meta: &Meta) -> u64 {
-    derive_space(superblock, roster, meta, &RangeSet::new()).used_bytes()
+pub fn data_bytes(superblock: &Superblock, pool_map: &PoolMap, meta: &Meta) -> u64 {
+    derive_space(superblock, pool_map, meta, &RangeSet::new()).used_bytes()
 }
 
 /// Writes `meta` as a new log, outside `reserved` and the files, and then points the superblocks
@@ -77,7 +77,7 @@ pub fn write_fresh_log(
     device.flush()?;
     (superblock.log_start, superblock.log_reaches) = (start, writer.tail.sequence);
     (superblock.clean, superblock.data_bytes) =
-        (true, data_bytes(superblock, &Roster::stored_on(device, superblock)?, meta));
+        (true, data_bytes(superblock, &PoolMap::stored_on(device, superblock)?, meta));
     superblock.write(device)?;
     Ok(writer)
 }
@@ -92,7 +92,7 @@ fn write_log(
     const NO_ROOM: &str =
         "there is no room for a new journal; copy the files out with `cmfs extract`";
     let mut space =
-        derive_space(superblock, &Roster::stored_on(device, superblock)?, meta, avoided);
+        derive_space(superblock, &PoolMap::stored_on(device, superblock)?, meta, avoided);
     let segment = space.allocate_segment().context(NO_ROOM)?;
     // An attempt that was cut short may have left blocks behind, and they must not chain on.
     let sequence =

@@ -4,11 +4,11 @@ use super::survivors::recover;
 use crate::base::{show_path, show_size};
 use crate::format::{Ino, Kind, Superblock};
 use crate::meta::{Inode, Meta};
-use crate::roster::{assembly::Half, joined::Joined, search::Parted};
+use crate::pool_map::{assembly::Half, joined::Joined, search::Parted};
 use itertools::Itertools;
 
 fn files_of(half: &Half) -> Option<Meta> {
-    let members = Joined::new(half.roster.clone(), half.devices.clone());
+    let members = Joined::new(half.pool_map.clone(), half.devices.clone());
     Some(recover(&members, &Superblock::find(&members).ok()?.superblock)?.meta)
 }
 

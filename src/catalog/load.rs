@@ -11,7 +11,7 @@ use crate::format::{Flag, MAX_EPOCH, Run, Superblock, block_sums, fixed_areas};
 use crate::host::tenant::Tenant;
 use crate::meta::audit::{audit, barred_blocks, metadata_blocks};
 use crate::meta::{Care, LogWriter, Replay, log_reader::replay};
-use crate::roster::{Roster, joined::Joined};
+use crate::pool_map::{PoolMap, joined::Joined};
 use anyhow::{Context, Result, bail, ensure};
 use rangemap::RangeSet;
 
@@ -42,9 +42,9 @@ impl Catalog {
         let found = Superblock::find(device)?;
         let superblock = found.superblock;
         superblock.check_fits(device)?;
-        let roster = Roster::stored_on(device, &superblock)?;
+        let pool_map = PoolMap::stored_on(device, &superblock)?;
         let mut replay = replay(device, &superblock, Care::Mount, &mut |_| {});
-        ensure!(!stops_at_absence(&replay, &roster), JournalAbsent);
+        ensure!(!stops_at_absence(&replay, &pool_map), JournalAbsent);
         if !replay.lost.is_empty() || replay.bad_records > 0 {
             bail!(
                 "the journal is damaged; run `cmfs fsck -f`, or copy the files out with `cmfs extract`"
@@ -56,7 +56,7 @@ impl Catalog {
         );
         let reserved = metadata_blocks(&replay.segments, &superblock)
             .context("the journal overlaps itself; run `cmfs fsck -f`")?;
-        if let Some(finding) = audit(&mut replay, &barred_blocks(&reserved, &roster)).first() {
+        if let Some(finding) = audit(&mut replay, &barred_blocks(&reserved, &pool_map)).first() {
             bail!(
                 "the metadata of {} is inconsistent; run `cmfs fsck -f`",
                 replay.meta.path(finding.ino)
@@ -66,7 +66,7 @@ impl Catalog {
         if damaged > 0 && superblock.clean {
             tracing::warn!("{damaged} metadata blocks are damaged; their second copies were used");
         }
-        Ok(Self::of_replay(superblock, &roster, replay, &reserved, limits))
+        Ok(Self::of_replay(superblock, &pool_map, replay, &reserved, limits))
     }
 
     /// What the members that are here know without the journal. It can only be read.
@@ -78,13 +78,13 @@ impl Catalog {
         );
         let reserved = fixed_areas(superblock.volume_bytes).collect();
         let replay = Replay { meta, ..Replay::before(superblock.log_start) };
-        let catalog = Self::of_replay(superblock, &members.roster(), replay, &reserved, limits);
+        let catalog = Self::of_replay(superblock, &members.pool_map(), replay, &reserved, limits);
         Ok(Self { lacks_journal: true, ..catalog })
     }
 
     fn of_replay(
         superblock: Superblock,
-        roster: &Roster,
+        pool_map: &PoolMap,
         replay: Replay,
         reserved: &RangeSet<DiskAddress>,
         limits: Limits,
@@ -93,7 +93,7 @@ impl Catalog {
         let (salt, epoch) =
             (superblock.salt(superblock.version), superblock.epoch.max(replay.epoch));
         let writer = LogWriter { salt, epoch, tail: replay.tail, segments: replay.segments };
-        let space = derive_space(&superblock, roster, &replay.meta, reserved);
+        let space = derive_space(&superblock, pool_map, &replay.meta, reserved);
         Self {
             was_clean: superblock.clean,
             lacks_journal: false,
@@ -102,7 +102,7 @@ impl Catalog {
             writing: Vec::new(),
             damage_reports: 0,
             meta: replay.meta,
-            journal: Journal::new(superblock, writer, replay.checkpoint, roster.raw_bytes()),
+            journal: Journal::new(superblock, writer, replay.checkpoint, pool_map.raw_bytes()),
             space,
             limits,
             mode: Mode::ReadOnly,
@@ -171,9 +171,9 @@ impl Catalog {
             let reserved = reserved.context("the journal overlaps itself")?;
             let writer = write_fresh_log(device, &mut superblock, &self.meta, &reserved)?;
             let reserved = metadata_blocks(&writer.segments, &superblock).unwrap_or(reserved);
-            self.space = derive_space(&superblock, self.roster(), &self.meta, &reserved);
+            self.space = derive_space(&superblock, self.pool_map(), &self.meta, &reserved);
             self.journal =
-                Journal::new(superblock.clone(), writer, None, self.roster().raw_bytes());
+                Journal::new(superblock.clone(), writer, None, self.pool_map().raw_bytes());
         }
         (superblock.epoch, superblock.clean) = (superblock.epoch + 1, false);
         superblock.upgrade(self.journal.writer().tail.sequence);

@@ -1,4 +1,4 @@
-//! The catalog's part in the pool: policies, and changes of the roster.
+//! The catalog's part in the pool: policies, and changes of the pool map.
 
 use super::{Catalog, Mode};
 use crate::base::DiskAddress;
@@ -6,8 +6,8 @@ use crate::device::BLOCK;
 use crate::format::Record;
 use crate::format::policy::{INTERLEAVE_BYTES, MAX_COPIES};
 use crate::format::{Extent, Flag, Ino, VOLUME_BYTES, superblock::HAS_MEMBERS};
-use crate::roster::{ByCopies, Capacity, Leg, Presence, Region};
-use crate::roster::{MemberId, Roster, Tier, Want};
+use crate::pool_map::{ByCopies, Capacity, Leg, Presence, Region};
+use crate::pool_map::{MemberId, PoolMap, Tier, Want};
 use itertools::Itertools;
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
@@ -16,8 +16,8 @@ use std::{collections::BTreeMap, ops::Range};
 const WORKING_ROOM: u64 = 2 * INTERLEAVE_BYTES;
 
 impl Catalog {
-    pub fn roster(&self) -> &Roster {
-        self.space.roster()
+    pub fn pool_map(&self) -> &PoolMap {
+        self.space.pool_map()
     }
 
     /// What the file's new data asks of its region, with the room that flash has now.
@@ -34,24 +34,24 @@ impl Catalog {
         Want::of(self.meta.policy(ino), is_media, self.space.has_flash())
     }
 
-    /// See [`crate::space::Space::change_roster`].
-    pub fn change_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> T {
-        let before = self.roster().layout();
-        let result = self.space.change_roster(change);
-        if self.roster().layout() != before {
+    /// See [`crate::space::Space::change_pool_map`].
+    pub fn change_pool_map<T>(&mut self, change: impl FnOnce(&mut PoolMap) -> T) -> T {
+        let before = self.pool_map().layout();
+        let result = self.space.change_pool_map(change);
+        if self.pool_map().layout() != before {
             self.damage_reports += 1;
-            self.journal.set_volume_bytes(self.roster().raw_bytes());
+            self.journal.set_volume_bytes(self.pool_map().raw_bytes());
             self.journal.reconsider_room(&self.space);
         }
         result
     }
 
     /// Makes a change unless that takes space that is spoken for.
-    pub fn afford_change(&mut self, change: impl FnOnce(&mut Roster) -> Option<()>) -> Option<()> {
-        let (mut trial, room) = (self.roster().clone(), self.room());
+    pub fn afford_change(&mut self, change: impl FnOnce(&mut PoolMap) -> Option<()>) -> Option<()> {
+        let (mut trial, room) = (self.pool_map().clone(), self.room());
         change(&mut trial)?;
         room.would_keep_promises(trial.uncarved(), room.shortfalls())
-            .then(|| self.change_roster(|roster| *roster = trial))
+            .then(|| self.change_pool_map(|pool_map| *pool_map = trial))
     }
 
     /// By how much the data and the promises would be too much for those disks, after all has moved. Beside
@@ -64,8 +64,8 @@ impl Catalog {
 
     /// Whether all data could have its copies on the disks that work and stay.
     pub fn fits_on_working_disks(&self) -> bool {
-        let mut disks = self.roster().usable();
-        disks.retain(|&id, _| self.roster().presence(id) != Presence::Missing);
+        let mut disks = self.pool_map().usable();
+        disks.retain(|&id, _| self.pool_map().presence(id) != Presence::Missing);
         let (capacity, most) = (
             Capacity::of(disks.values().copied()),
             self.meta.copies().1.max(self.space.log_copies()),
@@ -77,10 +77,10 @@ impl Catalog {
         self.space.set_busy(busy);
     }
 
-    /// Makes a volume of one device the roster's only member. Returns the generation for
-    /// [`Self::await_superblock`], before which the roster must not change.
-    pub fn take_roster(&mut self, roster: Roster) -> u64 {
-        self.change_roster(|own| *own = roster);
+    /// Makes a volume of one device the pool map's only member. Returns the generation for
+    /// [`Self::await_superblock`], before which the pool map must not change.
+    pub fn take_pool_map(&mut self, pool_map: PoolMap) -> u64 {
+        self.change_pool_map(|own| *own = pool_map);
         self.journal.amend_superblock(|superblock| {
             superblock.incompatible |= HAS_MEMBERS;
             superblock.volume_bytes = *VOLUME_BYTES.end();
@@ -96,7 +96,7 @@ impl Catalog {
     pub fn renew_metadata(&mut self) {
         if self.mode == Mode::Writable {
             self.journal.renew();
-            self.change_roster(Roster::bind);
+            self.change_pool_map(PoolMap::bind);
         }
     }
 
@@ -121,14 +121,14 @@ impl Catalog {
     /// The regions that the log has segments in.
     fn log_regions(&self) -> impl Iterator<Item = &Region> {
         let ranges = self.journal.writer().segments.iter().flat_map(|segment| segment.ranges());
-        ranges.flat_map(|blocks| self.roster().regions().overlapping(&blocks))
+        ranges.flat_map(|blocks| self.pool_map().regions().overlapping(&blocks))
     }
 
     /// Whether the log needs no disk, also if a flash device fails.
     pub fn has_log_on_flash_alone(&self) -> bool {
-        let roster = self.roster();
+        let pool_map = self.pool_map();
         let is_sound = |leg: &Leg| {
-            roster.is_flash(leg.member) && roster.presence(leg.member) == Presence::Working
+            pool_map.is_flash(leg.member) && pool_map.presence(leg.member) == Presence::Working
         };
         self.space.has_flash()
             && self
@@ -139,7 +139,10 @@ impl Catalog {
     /// Takes a step towards a log that lies wholly in the regions on flash.
     pub fn move_log_to_flash(&mut self) {
         let is_there = |blocks: Range<DiskAddress>| {
-            self.roster().regions().at(blocks.start).is_some_and(|region| region.tier == Tier::Both)
+            self.pool_map()
+                .regions()
+                .at(blocks.start)
+                .is_some_and(|region| region.tier == Tier::Both)
         };
         let has_room =
             self.space.has_flash() && self.space.free_for_log_on_flash() >= self.log_reserve();
@@ -181,7 +184,9 @@ impl Catalog {
             let (mut live, tail) = (self.live_log(), self.journal.writer().tail);
             // A stale copy may have a torn commit at the tail, which must not come back to life.
             let next = [0, 1].map(|copy| tail.address(copy).span(BLOCK)).into_iter();
-            live.extend(next.filter(|block| self.roster().absent_within(block.clone()).is_empty()));
+            live.extend(
+                next.filter(|block| self.pool_map().absent_within(block.clone()).is_empty()),
+            );
             let held = self.journal.writer().segments.iter().flat_map(|segment| segment.ranges());
             idle.extend(held.flat_map(|blocks| Vec::from_iter(live.gaps(&blocks))));
         }
@@ -191,14 +196,14 @@ impl Catalog {
     /// Has the log written anew from memory if the members that get its new blocks lack some of the old
     /// ones, and no other works. Says whether that is so. Until then, no commit can be relied on.
     pub fn replace_absent_log(&mut self) -> bool {
-        let roster = self.roster();
-        if !roster.is_degraded() {
+        let pool_map = self.pool_map();
+        if !pool_map.is_degraded() {
             return false;
         }
-        let works = |leg: &Leg| roster.presence(leg.member) == Presence::Working;
-        let mut spans = self.live_log().into_iter().flat_map(|blocks| roster.even_spans(blocks));
+        let works = |leg: &Leg| pool_map.presence(leg.member) == Presence::Working;
+        let mut spans = self.live_log().into_iter().flat_map(|blocks| pool_map.even_spans(blocks));
         let is_absent =
-            spans.any(|span| span.legs.iter().any(works) && !roster.current(&span).any(works));
+            spans.any(|span| span.legs.iter().any(works) && !pool_map.current(&span).any(works));
         drop(spans);
         let is_replaced = is_absent && self.check_writable().is_ok() && !self.journal.is_cramped();
         if is_replaced && !self.journal.is_renewing() {
@@ -215,14 +220,14 @@ impl Catalog {
 
     /// The bytes of a file that this extent has in bad blocks, or on missing members alone.
     pub fn bad_bytes_of(&self, extent: &Extent) -> RangeSet<u64> {
-        let absent = self.roster().absent_within(extent.blocks());
+        let absent = self.pool_map().absent_within(extent.blocks());
         let absent = absent.iter().filter_map(|blocks| extent.bytes_in(blocks));
         absent.chain(self.meta.blocks.bad_bytes_of(extent)).collect()
     }
 
     fn regions_of(&self, extent: &Extent) -> impl Iterator<Item = &Region> {
         let blocks = extent.blocks();
-        self.roster().regions().overlapping(&blocks)
+        self.pool_map().regions().overlapping(&blocks)
     }
 
     /// Whether the extent lies where data gets fewer copies than the file's policy asks for.

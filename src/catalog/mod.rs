@@ -26,7 +26,7 @@ mod transaction;
 use crate::base::{DiskAddress, Error, Moment, Result, Seconds, Timestamp, ensure, wall_time};
 use crate::format::{Attrs, Extent, Ino, Record, Superblock};
 use crate::meta::{Inode, Meta, Settlement, directory::Cookie};
-use crate::roster::ByCopies;
+use crate::pool_map::ByCopies;
 use crate::space::{CommitNumber, Space};
 pub use books::{Hold, Limits, MAX_FILE_EXTENTS};
 use changing::Announcements;
@@ -226,7 +226,7 @@ impl Catalog {
             let record = Record::Inode { ino, attrs: Attrs { atime, ..attrs } };
             self.meta.apply(&record);
             // Reading must wake no other device. What finds no room is stored with the inode's next record.
-            match self.roster().members().len() > 1 {
+            match self.pool_map().members().len() > 1 {
                 false => self.journal.append(&record, self.now + ATIME_AGE),
                 true if self.journal.has_room_to_linger() => {
                     self.journal.append(&record, Moment::NEVER)

@@ -68,7 +68,7 @@ impl Catalog {
             .first()
             .map_or(near.end, |data| if has_data { data.end } else { data.start })
             .min(near.end);
-        let copies = self.roster().regions().at(blocks.start)?.copies;
+        let copies = self.pool_map().regions().at(blocks.start)?.copies;
         (self.room().surplus(copies) >= (end - near.start) as i64).then_some(())?;
         let lengths = (end - near.start, blocks.end - blocks.start);
         let to = self.space.allocate_instead_of(blocks.start, lengths, after)?;

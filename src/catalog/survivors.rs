@@ -11,7 +11,7 @@ use crate::format::{
 };
 use crate::meta::audit::{Fault, audit_meta, barred_blocks};
 use crate::meta::{Care, Inode, Meta, Replay, log_reader::replay};
-use crate::roster::{Member, Roster, joined::Joined};
+use crate::pool_map::{Member, PoolMap, joined::Joined};
 use itertools::Itertools;
 use rangemap::RangeSet;
 
@@ -22,8 +22,9 @@ pub struct Survivors {
 }
 
 /// Whether the replay has stopped at a block that only missing members have.
-pub fn stops_at_absence(replay: &Replay, roster: &Roster) -> bool {
-    let is_absent = |copy| !roster.absent_within(replay.stop.address(copy).span(BLOCK)).is_empty();
+pub fn stops_at_absence(replay: &Replay, pool_map: &PoolMap) -> bool {
+    let is_absent =
+        |copy| !pool_map.absent_within(replay.stop.address(copy).span(BLOCK)).is_empty();
     (0..2).all(is_absent)
 }
 
@@ -71,8 +72,8 @@ fn adopt_sums(meta: &mut Meta, older: &Meta) {
 }
 
 /// Repairs the tree, and says whether it was whole. Bytes that lie in no known region count as lost.
-fn audit(meta: &mut Meta, roster: &Roster, superblock: &Superblock) -> bool {
-    let barred = barred_blocks(&fixed_areas(superblock.volume_bytes).collect(), roster);
+fn audit(meta: &mut Meta, pool_map: &PoolMap, superblock: &Superblock) -> bool {
+    let barred = barred_blocks(&fixed_areas(superblock.volume_bytes).collect(), pool_map);
     let mut is_whole = true;
     for finding in audit_meta(meta, &barred) {
         match finding.fault {
@@ -88,14 +89,14 @@ fn audit(meta: &mut Meta, roster: &Roster, superblock: &Superblock) -> bool {
 
 /// `None` if the members hold neither an inventory nor the start of the log.
 pub fn recover(members: &Joined, superblock: &Superblock) -> Option<Survivors> {
-    let roster = members.roster();
+    let pool_map = members.pool_map();
     let mut log = replay(&members.credulous(), superblock, Care::Prefix, &mut |_| {});
     // A log that ends within its checkpoint has only a part of the tree.
     let has_records = log.tail.sequence > superblock.log_start.sequence;
-    let sequence = if audit(&mut log.meta, &roster, superblock) { log.tail.sequence } else { 0 };
+    let sequence = if audit(&mut log.meta, &pool_map, superblock) { log.tail.sequence } else { 0 };
     let mut log = has_records.then_some((sequence, true, log.meta));
 
-    let holders = members.devices().iter().map(|(id, device)| (&roster.members()[id], &**device));
+    let holders = members.devices().iter().map(|(id, device)| (&pool_map.members()[id], &**device));
     let found = holders.flat_map(|holder| {
         holder.0.inventories_on(holder.1, superblock).into_iter().map(move |found| (holder, found))
     });
@@ -108,7 +109,7 @@ pub fn recover(members: &Joined, superblock: &Superblock) -> Option<Survivors> {
         match &mut newest {
             Some((.., newest)) => adopt_sums(newest, &meta),
             None => {
-                audit(&mut meta, &roster, superblock);
+                audit(&mut meta, &pool_map, superblock);
                 newest = Some((sequence, is_exact, meta));
             }
         }

@@ -306,7 +306,7 @@ impl Catalog {
         // A file may have taken over bad blocks, or be rid of them.
         self.damage_reports +=
             u64::from(known.has_bad() && changed.any(|extent| known.is_bad(&extent.blocks())));
-        self.damage_reports += u64::from(!remapped.old.is_empty() && self.roster().is_degraded());
+        self.damage_reports += u64::from(!remapped.old.is_empty() && self.pool_map().is_degraded());
         // Blocks that are counted for too long are only safer.
         if remapped.old.len() > BOOKED_AT_ONCE {
             self.unbooked.push((commit, std::mem::take(&mut remapped.old)));

@@ -10,8 +10,8 @@ use crate::api::reports::{DeviceList, DeviceReport, Status};
 use crate::base::{show_name, show_path, show_size};
 use crate::device::FileDevice;
 use crate::device::signature::{Unmarked, foreign};
-use crate::roster::search::{check_own_drive, first_superblock};
-use crate::roster::{MemberId, label::Label};
+use crate::pool_map::search::{check_own_drive, first_superblock};
+use crate::pool_map::{MemberId, label::Label};
 use anyhow::{Context, Result, bail, ensure};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -138,7 +138,7 @@ fn add(
     }
     let file = FileDevice::peek(device).ok();
     let label = file.as_ref().and_then(|file| Label::read(&Unmarked(file)));
-    if let Some(holder) = label.filter(|it| is_volume(it.roster.volume)).map(|it| it.holder) {
+    if let Some(holder) = label.filter(|it| is_volume(it.pool_map.volume)).map(|it| it.holder) {
         let (foreign, is_other) =
             (file.and_then(|file| foreign(&file)), replaces.is_some_and(|old| old != holder));
         let id: Option<MemberId> = match (preparation.force, foreign) {
@@ -179,7 +179,7 @@ fn add(
 
 fn give_back(device: &Path) -> Result<()> {
     let Some(label) = member_label(device) else { return Ok(()) };
-    let status = |remote: &Remote| remote.status_of(label.roster.volume);
+    let status = |remote: &Remote| remote.status_of(label.pool_map.volume);
     let mut remotes = crate::host::mounts::cmfs_mount_points()
         .into_iter()
         .filter_map(|dir| Remote::open(&dir).ok());

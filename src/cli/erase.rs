@@ -6,7 +6,7 @@ use crate::base::{DiskAddress, show_name, show_path};
 use crate::device::{Aligned, BLOCK, Device};
 use crate::format::superblock::{self, MARK};
 use crate::format::{Superblock, SuperblockError};
-use crate::roster::search::open_device;
+use crate::pool_map::search::open_device;
 use anyhow::{Context, Result, ensure};
 use std::path::PathBuf;
 

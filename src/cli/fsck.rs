@@ -13,11 +13,11 @@ use crate::fsck::data::{check_data, show_ranges};
 use crate::fsck::extract::Extraction;
 use crate::fsck::members::{check_members, objection, repair_by_force};
 use crate::fsck::{self, Checked, Problem};
-use crate::roster::joined::Joined;
-use crate::roster::memory::{recall, remember};
-use crate::roster::search::open_device;
-use crate::roster::search::{Parted, Search, check_distinct};
-use crate::{format::Extent, roster::Roster};
+use crate::pool_map::joined::Joined;
+use crate::pool_map::memory::{recall, remember};
+use crate::pool_map::search::open_device;
+use crate::pool_map::search::{Parted, Search, check_distinct};
+use crate::{format::Extent, pool_map::PoolMap};
 use anyhow::{Context, Result, bail, ensure};
 use std::fs::File;
 use std::path::PathBuf;
@@ -117,7 +117,7 @@ pub fn run(args: &Args) -> Result<u8> {
         }
         found => found.map_err(halves::explain)?,
     };
-    let is_incomplete = members.roster().missing().next().is_some();
+    let is_incomplete = members.pool_map().missing().next().is_some();
     if is_incomplete && !args.no && !args.degraded {
         // At boot the disks may still be coming. The mount waits for them, and needs no check first.
         ensure!(args.preen, "{name}: name the missing disks too, or give -n or --degraded");
@@ -147,7 +147,7 @@ pub fn run(args: &Args) -> Result<u8> {
         return Ok(CLEAN);
     }
     let checked = check(&members, &found.superblock)?;
-    let absent = if args.data { 0 } else { name_absent(&members.roster(), &checked) };
+    let absent = if args.data { 0 } else { name_absent(&members.pool_map(), &checked) };
     let damaged = if args.data { check_files(device, &checked) } else { 0 };
     let (meta, written) =
         (&checked.replay.meta, args.data.then(|| checked.replay.meta.written_blocks()));
@@ -172,10 +172,11 @@ pub fn run(args: &Args) -> Result<u8> {
 }
 
 /// Names the files that have data on missing disks alone, and counts them.
-fn name_absent(roster: &Roster, checked: &Checked) -> usize {
+fn name_absent(pool_map: &PoolMap, checked: &Checked) -> usize {
     let meta = &checked.replay.meta;
-    let is_absent =
-        |extent: &Extent| extent.is_written() && !roster.absent_within(extent.blocks()).is_empty();
+    let is_absent = |extent: &Extent| {
+        extent.is_written() && !pool_map.absent_within(extent.blocks()).is_empty()
+    };
     let files = meta.inodes.iter().filter(|(_, inode)| inode.extents().iter().any(is_absent));
     files
         .map(|(ino, _)| say!("{}: only a missing disk has some of its data", meta.path(ino)))
@@ -220,7 +221,7 @@ fn settle(
     }
     let volume = checked.superblock.uuid;
     let objection =
-        degraded.and_then(|members| objection(&members.roster(), &checked, recall(volume)));
+        degraded.and_then(|members| objection(&members.pool_map(), &checked, recall(volume)));
     if let Some(cause) = objection.as_ref().filter(|_| !args.force) {
         say!("{name}: nothing was changed, since {cause} with `cmfs fsck -y --degraded --force`");
         return Ok(UNCORRECTED);
@@ -232,7 +233,7 @@ fn settle(
     }
     let repaired = match degraded {
         Some(members) if objection.is_some() => repair_by_force(members, checked).map(Some),
-        _ => fsck::repair(device, checked).map(|()| degraded.map(|it| it.roster().stamp())),
+        _ => fsck::repair(device, checked).map(|()| degraded.map(|it| it.pool_map().stamp())),
     };
     if let Some(stamp) = repaired.with_context(|| format!("cannot repair {name}"))?
         && let Err(cause) = remember(volume, stamp)
@@ -277,7 +278,7 @@ pub fn extract(args: &ExtractArgs) -> Result<u8> {
     drop(bar);
     let kinds = if copied == 1 { "file or directory" } else { "files and directories" };
     say!("Copied {copied} {kinds} to {out}; {troubles} had trouble.");
-    if members.roster().outdated_by(recall(found.superblock.uuid)).is_some() {
+    if members.pool_map().outdated_by(recall(found.superblock.uuid)).is_some() {
         complain("these disks are out of date: newer files may be on a disk that is missing");
     }
     if is_hidden {

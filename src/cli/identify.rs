@@ -3,8 +3,8 @@
 use crate::base::show::{show_name, show_path};
 use crate::device::file::FileDevice;
 use crate::format::superblock::Superblock;
-use crate::roster::label::Label;
-use crate::roster::search::{first_superblock, scan};
+use crate::pool_map::label::Label;
+use crate::pool_map::search::{first_superblock, scan};
 use anyhow::{Context, Result, bail};
 use std::io;
 use std::path::{Path, PathBuf};
@@ -78,9 +78,9 @@ pub fn find(spec: &Path) -> Result<Option<PathBuf>> {
     let mut holders: Vec<(Option<Label>, PathBuf)> =
         found.into_iter().map(|path| (member_label(&path), path)).collect();
     holders.sort_by_key(|(label, _)| {
-        std::cmp::Reverse(label.as_ref().map(|label| label.roster.generation()))
+        std::cmp::Reverse(label.as_ref().map(|label| label.pool_map.generation()))
     });
-    let volume = |label: &Option<Label>| label.as_ref().map(|label| label.roster.volume);
+    let volume = |label: &Option<Label>| label.as_ref().map(|label| label.pool_map.volume);
     let Some((label, first)) = holders.first() else { return Ok(None) };
     match holders[1..].iter().find(|(other, _)| label.is_none() || volume(other) != volume(label)) {
         Some((_, second)) => {
@@ -112,7 +112,7 @@ pub fn run(args: &Args) -> Result<()> {
     };
     let uuid = Uuid::from_bytes(superblock.uuid);
     let member = member_label(&path).map(|label| {
-        (label.holder, label.roster.members().len(), Uuid::from_bytes(label.member().uuid))
+        (label.holder, label.pool_map.members().len(), Uuid::from_bytes(label.member().uuid))
     });
     if !args.udev {
         say!(

@@ -11,9 +11,9 @@ use crate::catalog::halves;
 use crate::device::{FileDevice, Mechanics};
 use crate::format::Superblock;
 use crate::model::{DiskProfile, calibrate::Mode};
-use crate::roster::memory::objection;
-use crate::roster::search::open_device;
-use crate::roster::{joined::Joined, search::Search};
+use crate::pool_map::memory::objection;
+use crate::pool_map::search::open_device;
+use crate::pool_map::{joined::Joined, search::Search};
 use crate::service::Service;
 use crate::volume::{Options, Volume};
 use anyhow::{Context, Result};
@@ -113,13 +113,13 @@ pub fn calibrate(args: &CalibrateArgs) -> Result<()> {
     let mut superblock =
         Superblock::find(members.device()).with_context(|| show_path(&path))?.superblock;
     superblock.check_fits(members.device()).with_context(|| show_path(&path))?;
-    let (roster, id) =
-        (members.roster(), members.number_of(&*device).context("its label cannot be read")?);
-    let member = &roster.members()[&id];
+    let (pool_map, id) =
+        (members.pool_map(), members.number_of(&*device).context("its label cannot be read")?);
+    let member = &pool_map.members()[&id];
     let disk = profile(DiskProfile::timed(&member.timing, member.bytes), member.is_flash())?;
     let stored = members.store_timing(id, disk.to_timing(), &mut superblock);
     stored.with_context(|| format!("cannot write to {}", show_path(&path)))?;
-    say!("Measured {}.", roster.name(id));
+    say!("Measured {}.", pool_map.name(id));
     super::describe::describe_disk(&disk);
     Ok(())
 }

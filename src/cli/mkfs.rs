@@ -12,8 +12,8 @@ use crate::format::{Policy, policy::MAX_MEMBERS};
 use crate::mkfs::{self, Layout};
 use crate::model::DiskProfile;
 use crate::model::calibrate::Mode;
-use crate::roster::search::open_device;
-use crate::roster::{
+use crate::pool_map::search::open_device;
+use crate::pool_map::{
     Capacity, Member,
     search::{check_distinct, check_own_drive},
 };

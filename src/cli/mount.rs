@@ -90,7 +90,7 @@ fn start_daemon(arguments: &[OsString]) -> Result<u8> {
 /// The mount is asked, since the disk that is its source may be gone.
 fn is_member_of(device: &Path, dir: &Path) -> bool {
     identify::member_label(device).is_some_and(|label| {
-        Remote::open(dir).is_ok_and(|remote| remote.status_of(label.roster.volume).is_some())
+        Remote::open(dir).is_ok_and(|remote| remote.status_of(label.pool_map.volume).is_some())
     })
 }
 

@@ -13,7 +13,7 @@ use crate::device::{FileDevice, Mechanics};
 use crate::format::{MAX_RATE, MAX_STREAMS, Standing};
 use crate::model::{DiskProfile, thesis::Case};
 use crate::volume::Options;
-use crate::{format::policy::MAX_MEMBERS, roster::Roster};
+use crate::{format::policy::MAX_MEMBERS, pool_map::PoolMap};
 use anyhow::{Context, Result, ensure};
 use std::path::PathBuf;
 
@@ -106,14 +106,14 @@ fn hardware_of(args: &Args) -> Result<(Hardware, u8)> {
             working.find_map(|member| member.path).context("no disk of the volume works")?.into();
     }
     let superblock = super::identify::superblock_of(&device)?;
-    let roster = Roster::stored_on(&FileDevice::peek(&device)?, &superblock)?;
+    let pool_map = PoolMap::stored_on(&FileDevice::peek(&device)?, &superblock)?;
     let [disks, flash] = [false, true].map(|is_flash| {
-        let members = roster.members().iter().filter(|(_, member)| member.is_flash() == is_flash);
+        let members = pool_map.members().iter().filter(|(_, member)| member.is_flash() == is_flash);
         let working = members.filter(|(_, member)| member.works());
         Vec::from_iter(working.map(|(_, member)| DiskProfile::timed(&member.timing, member.bytes)))
     });
     ensure!(!disks.is_empty(), "no disk of the volume works");
-    Ok((Hardware { disks, flash }, roster.copies))
+    Ok((Hardware { disks, flash }, pool_map.copies))
 }
 
 fn run_case(args: &Args, disk: &DiskProfile, case: Case, bytes_s: ByteRate) -> Result<()> {

@@ -158,9 +158,9 @@ fn await_moves(remote: &Remote) -> Result<()> {
         );
         // A title that was just written is copied once it is on the disks, and one that has no room never.
         let is_staging = flash.is_some_and(|flash| {
-            let patience =
+            let timeout =
                 if flash.heads < flash.heads_due { 2 * STALLED_POLLS } else { SETTLED_POLLS };
-            heads.of(flash.heads) < patience || flash.pending_bytes > 0
+            heads.of(flash.heads) < timeout || flash.pending_bytes > 0
         });
         let is_working = redundancy.moving || is_rebuilding || is_staging;
         if work.of(is_working) >= SETTLED_POLLS && !is_working {

@@ -17,9 +17,9 @@ use std::time::{Duration, Instant};
 use std::{fs::File, ops::Range, path::Path};
 
 /// How long to wait for a daemon that was unmounted and is still writing its last data.
-const FINISH_PATIENCE: Duration = Duration::from_secs(300);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(300);
 /// How long a daemon may take to notice that it was unmounted.
-const BUSY_PATIENCE: Duration = Duration::from_secs(2);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_IOVECS: usize = 1024;
 
 pub struct FileDevice {
@@ -184,7 +184,7 @@ fn lock(file: &File, path: &Path, writable: bool) -> Result<()> {
             Err(errno) => bail!("cannot lock {name}: {errno}"),
         }
         let finishing = is_unlocked(1..2, kind)?;
-        if started.elapsed() > if finishing { FINISH_PATIENCE } else { BUSY_PATIENCE } {
+        if started.elapsed() > if finishing { FINISH_TIMEOUT } else { BUSY_TIMEOUT } {
             let holder = holders::describe(path).map(|holder| format!(": {holder}"));
             bail!("{name} is in use by another cmfs process{}", holder.unwrap_or_default());
         }

@@ -18,7 +18,7 @@ impl Engine {
 
     pub fn start_writer(&mut self, id: StreamId) {
         self.cache.begin_writing(id, self.pool.scheduler().stream(id));
-        self.share_shelf(id);
+        self.share_class(id);
         self.start(id, Start::Awaited);
     }
 

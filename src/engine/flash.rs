@@ -6,7 +6,7 @@ use crate::format::{Extent, Ino};
 use crate::meta::extents;
 use crate::model::layout::Site;
 use crate::pool::{members::Among, waking::spin_up};
-use crate::roster::{MemberId, Tier};
+use crate::pool_map::{MemberId, Tier};
 use crate::sched::{Phase, StreamId};
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
@@ -21,12 +21,13 @@ impl Engine {
     /// The blocks of an extent that must be read from a disk.
     pub fn lacking_on_flash(&self, extent: &Extent) -> RangeSet<DiskAddress> {
         let mut lacking = RangeSet::from_iter(extent.is_written().then(|| extent.blocks()));
-        let roster = self.catalog.roster();
-        let legs = roster
+        let pool_map = self.catalog.pool_map();
+        let legs = pool_map
             .regions()
             .overlapping(&extent.blocks())
             .filter(|region| region.tier != Tier::Disk);
-        let pieces = self.pool.flash().index.readable(roster, extent.blocks()).map(|piece| piece.0);
+        let pieces =
+            self.pool.flash().index.readable(pool_map, extent.blocks()).map(|piece| piece.0);
         legs.map(|region| region.blocks()).chain(pieces).for_each(|blocks| lacking.remove(blocks));
         lacking
     }
@@ -40,10 +41,12 @@ impl Engine {
 
     /// The members whose pieces together hold all that the disks have of these extents, if there are any.
     pub fn flash_holding(&self, extents: &[Extent]) -> Option<Among> {
-        let (pool, roster) = (&self.pool, Some(self.catalog.roster()).filter(|it| it.has_flash())?);
+        let (pool, pool_map) =
+            (&self.pool, Some(self.catalog.pool_map()).filter(|it| it.has_flash())?);
         extents.iter().all(|extent| self.lacking_on_flash(extent).is_empty()).then_some(())?;
-        let pieces =
-            extents.iter().flat_map(|extent| pool.flash().index.readable(roster, extent.blocks()));
+        let pieces = extents
+            .iter()
+            .flat_map(|extent| pool.flash().index.readable(pool_map, extent.blocks()));
         Some(pieces.map(|piece| piece.1).collect()).filter(|members| *members != Among::default())
     }
 
@@ -82,11 +85,11 @@ impl Engine {
 
     /// The disks that the file is read from, where flash lacks it.
     pub fn disks_of(&self, ino: Ino) -> Among {
-        let roster = self.catalog.roster();
+        let pool_map = self.catalog.pool_map();
         let extents = self.catalog.extents(ino).iter().take(EXTENTS_LOOKED_AT);
         let regions = extents
             .flat_map(|extent| self.lacking_on_flash(extent))
-            .flat_map(|blocks| roster.regions().overlapping(&blocks));
+            .flat_map(|blocks| pool_map.regions().overlapping(&blocks));
         // A stream's guarantee rests on the next copy too.
         regions
             .flat_map(|region| &region.columns)
@@ -113,18 +116,18 @@ impl Engine {
         FileOffset(offset): FileOffset,
         bytes_s: ByteRate,
     ) -> bool {
-        let roster = self.catalog.roster();
-        let covered = offset..offset + (bytes_s * spin_up(roster)) as u64;
-        roster.has_flash()
+        let pool_map = self.catalog.pool_map();
+        let covered = offset..offset + (bytes_s * spin_up(pool_map)) as u64;
+        pool_map.has_flash()
             && self.pool.is_waking(self.disks_of(ino))
             && self.first_on_disks(ino, covered).is_some()
     }
 
     fn disks_in_use(&self, streams: &[(StreamId, Ino)]) -> Among {
         let of_stream = |&(id, ino): &(StreamId, Ino)| -> Vec<MemberId> {
-            match self.stream(id).shelf() {
-                Some(shelf) if self.catalog.want(ino).tier != Tier::Flash => {
-                    shelf.members().collect()
+            match self.stream(id).alloc_class() {
+                Some(alloc_class) if self.catalog.want(ino).tier != Tier::Flash => {
+                    alloc_class.members().collect()
                 }
                 None if self.cache.joins.played.contains_key(&ino)
                     || !self.catalog.space().has_flash()

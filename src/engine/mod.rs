@@ -18,7 +18,7 @@ use crate::device::diagnosis::Fault;
 use crate::format::{Attrs, Ino};
 use crate::pool::{Ended, Job, Pool, Source};
 pub use crate::pool::{Io, Outcome};
-use crate::roster::assembly::Devices;
+use crate::pool_map::assembly::Devices;
 use crate::sched::{Class, Stream, StreamId};
 use source::Planner;
 
@@ -61,9 +61,9 @@ impl Engine {
         let io_timeout = catalog.limits().outage;
         let memory_bytes = BufferPool::admission_bytes(buffer_bytes);
         let mut pool =
-            Pool::new(catalog.roster(), devices, (memory_bytes, rebuild_within), io_timeout);
+            Pool::new(catalog.pool_map(), devices, (memory_bytes, rebuild_within), io_timeout);
         pool.load_flash(&catalog);
-        pool.load_inventories(&catalog, catalog.roster());
+        pool.load_inventories(&catalog, catalog.pool_map());
         let cache = Cache::new(pool.disk().clone(), buffer_bytes);
         let (now, needs_scheduling, has_news) = Default::default();
         let mut engine =
@@ -162,7 +162,7 @@ impl Engine {
 
     /// Applies the requests that have ended. If there were any, says whether one had no working disk.
     fn take_in_ended(&mut self) -> Option<bool> {
-        self.catalog.note_member_failure(self.pool.last_failure(self.catalog.roster()));
+        self.catalog.note_member_failure(self.pool.last_failure(self.catalog.pool_map()));
         let ended = self.pool.take_ended();
         let is_refused = ended.iter().map(|it| matches!(it.fault, Some(Fault::Absent))).max();
         ended.into_iter().for_each(|ended| self.apply(ended));

@@ -14,7 +14,7 @@ use crate::device::Device;
 use crate::format::{Extent, Ino, Kind, MAX_EPOCH, Superblock, fixed_areas};
 use crate::meta::audit::{Finding, audit, barred_blocks, metadata_blocks};
 use crate::meta::{Care, Replay, log_reader::replay};
-use crate::roster::Roster;
+use crate::pool_map::PoolMap;
 use crate::space::releases::STATEMENTS;
 use anyhow::Result;
 use rangemap::RangeSet;
@@ -91,7 +91,7 @@ fn files_with_holes(replay: &Replay) -> impl Iterator<Item = Ino> {
 pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Checked> {
     let found = Superblock::find(device)?;
     let superblock = found.superblock;
-    let roster = Roster::stored_on(device, &superblock)?;
+    let pool_map = PoolMap::stored_on(device, &superblock)?;
     let mut problems: Vec<Problem> =
         found.damaged.into_iter().map(Problem::SuperblockCopy).collect();
     let mut replay = replay(device, &superblock, Care::Salvage, progress);
@@ -109,27 +109,27 @@ pub fn check(device: &dyn Device, progress: &mut dyn FnMut(u64)) -> Result<Check
         let segments = replay.segments.iter().flat_map(|segment| segment.ranges());
         fixed_areas(superblock.volume_bytes).chain(segments).collect()
     });
-    let findings = audit(&mut replay, &barred_blocks(&reserved, &roster));
+    let findings = audit(&mut replay, &barred_blocks(&reserved, &pool_map));
     let named = |finding: Finding| Problem::File { path: replay.meta.path(finding.ino), finding };
     problems.extend(findings.into_iter().map(named));
     if !replay.lost.is_empty() {
         let path = |ino: Ino| replay.meta.path(ino);
         problems.extend(files_with_holes(&replay).map(path).map(Problem::Holes));
-        let space = derive_space(&superblock, &roster, &replay.meta, &RangeSet::new());
+        let space = derive_space(&superblock, &pool_map, &replay.meta, &RangeSet::new());
         let is_shared = |extent: &Extent| space.shared_within(&extent.blocks()) > 0;
         let sharing = replay.meta.inodes.iter().filter(|(_, i)| i.extents().iter().any(is_shared));
         problems.extend(sharing.map(|(ino, _)| Problem::Shares(path(ino))));
         let lost_blocks: u64 = replay.lost.iter().map(|lost| lost.end - lost.start).sum();
         problems.extend((lost_blocks >= STATEMENTS as u64).then_some(Problem::Unverified));
     }
-    let data_bytes = data_bytes(&superblock, &roster, &replay.meta);
+    let data_bytes = data_bytes(&superblock, &pool_map, &replay.meta);
     if superblock.clean
         && superblock.data_bytes != data_bytes
         && problems.iter().all(Problem::is_harmless)
     {
         problems.push(Problem::Books(superblock.data_bytes, data_bytes));
     }
-    let total_bytes = roster.capacity(replay.meta.copies().1);
+    let total_bytes = pool_map.capacity(replay.meta.copies().1);
     Ok(Checked { superblock, replay, problems, data_bytes, total_bytes, reserved })
 }
 

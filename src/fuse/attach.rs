@@ -21,7 +21,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 /// How long the kernel gets to hand over what programs have written to mappings.
-const MAPPINGS_PATIENCE: Duration = Duration::from_secs(15);
+const MAPPINGS_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The paths are canonical within the namespace, but for a source from [`mounts::link_to`].
 pub struct Place {
@@ -116,7 +116,7 @@ impl Place {
             let mut command = Command::new("sync");
             let child = command.arg("-f").arg(&self.dir).stderr(Stdio::null()).spawn();
             let (Ok(mut child), began) = (child, Instant::now()) else { return };
-            while matches!(child.try_wait(), Ok(None)) && began.elapsed() < MAPPINGS_PATIENCE {
+            while matches!(child.try_wait(), Ok(None)) && began.elapsed() < MAPPINGS_TIMEOUT {
                 std::thread::sleep(Duration::from_millis(10));
             }
         });

@@ -9,7 +9,7 @@ use super::remount::Remounter;
 use super::spin::Spinner;
 use super::stop::Stop;
 use crate::base::DiskAddress;
-use crate::roster::search::open_device;
+use crate::pool_map::search::open_device;
 
 use super::devices::OpenDevices;
 use crate::base::show::show_path;
@@ -17,7 +17,7 @@ use crate::catalog::halves;
 use crate::device::{Device, leftovers};
 use crate::format::superblock::Superblock;
 use crate::host::{namespace::Namespace, tenant::Tenant};
-use crate::roster::{memory::objection, search::Search};
+use crate::pool_map::{memory::objection, search::Search};
 use crate::service::Service;
 use crate::volume::{Options, Volume};
 use anyhow::{Context, Result, bail, ensure};
@@ -73,7 +73,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     let search = Search {
         named: &options.devices,
         writable: !options.volume.read_only,
-        patience: options.device_timeout,
+        timeout: options.device_timeout,
         advice: (!options.degraded).then_some(advice),
         takes_half: options.degraded && (options.force || options.volume.read_only),
         looks_behind_marks: false,
@@ -87,7 +87,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
         ensure!(options.force, "{name}: {cause} with -o {forced}");
     }
     // The device that was named may leave the volume, and its link then leads to another member.
-    if members.roster().has_labels() && file.is_block {
+    if members.pool_map().has_labels() && file.is_block {
         let link = place.namespace.enter(|| Ok(crate::host::mounts::link_to(&place.source)))?;
         place.source = link.unwrap_or(place.source);
     }

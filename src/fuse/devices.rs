@@ -6,7 +6,7 @@ use crate::device::signature::Unmarked;
 use crate::device::simulated::SimulatedDisk;
 use crate::device::{Device, FileDevice, Mechanics, block_floor};
 use crate::format::{Superblock, SuperblockError, VOLUME_BYTES};
-use crate::roster::{Member, MemberId, label::Label};
+use crate::pool_map::{Member, MemberId, label::Label};
 use crate::service::Service;
 use crate::volume::{Volume, members::Grow, members::TOO_FEW_DISKS};
 use anyhow::{Context, Result, bail, ensure};
@@ -29,12 +29,12 @@ pub fn grow(service: &Service) -> Result<u64> {
     let sizes = Vec::from_iter(devices.iter().filter_map(|(&id, it)| Some((id, it.size().ok()?))));
     let mut grow = Grow::default();
     let added = service.call(move |volume| volume.grow(&mut grow, &sizes))?;
-    await_roster(service).map(|()| added)
+    await_pool_map(service).map(|()| added)
 }
 
-fn await_roster(service: &Service) -> Result<()> {
+fn await_pool_map(service: &Service) -> Result<()> {
     let mut change = None;
-    Ok(service.call(move |volume| volume.await_roster(&mut change))?)
+    Ok(service.call(move |volume| volume.await_pool_map(&mut change))?)
 }
 
 impl OpenDevices {
@@ -71,7 +71,7 @@ impl OpenDevices {
         let id = match new.measured {
             None => {
                 let label = Label::read(&*file).with_context(|| format!("{name} has no label"))?;
-                let is_backup = |volume: &Volume| volume.roster().is_backup(&label, path);
+                let is_backup = |volume: &Volume| volume.pool_map().is_backup(&label, path);
                 ensure!(
                     !(new.is_unasked && service.inspect(is_backup)),
                     "{name} is an old copy of a disk; `cmfs device add` overwrites it with what it lacks"
@@ -92,11 +92,11 @@ impl OpenDevices {
                 service.call(Volume::begin_labels)?;
                 let member = Member::new(bytes, timing, path);
                 let member = if new.is_flash { member.into_flash() } else { member };
-                let (roster, id) =
-                    service.attempt(|volume| volume.roster_with(member.clone(), new.replaces))?;
+                let (pool_map, id) =
+                    service.attempt(|volume| volume.pool_map_with(member.clone(), new.replaces))?;
                 let superblock =
                     service.attempt(|volume| Ok(volume.catalog().superblock().clone()))?;
-                roster
+                pool_map
                     .invite(id, &*file, &superblock)
                     .with_context(|| format!("cannot write to {name}"))?;
                 service.attempt(|volume| {
@@ -105,7 +105,7 @@ impl OpenDevices {
             }
         };
         service.staff()?;
-        await_roster(service).map(|()| id)
+        await_pool_map(service).map(|()| id)
     }
 
     /// See [`crate::api::control::Command::ReclaimDevice`].
@@ -115,10 +115,10 @@ impl OpenDevices {
         let known = service.inspect(|volume| {
             volume
                 .depends_on(&label)
-                .then(|| (volume.roster().clone(), volume.catalog().superblock().clone()))
+                .then(|| (volume.pool_map().clone(), volume.catalog().superblock().clone()))
         });
-        let Some((roster, superblock)) = known else { return Ok(None) };
-        roster
+        let Some((pool_map, superblock)) = known else { return Ok(None) };
+        pool_map
             .make_old_image(label.holder, &file, &superblock)
             .with_context(|| format!("cannot take {} back", show_path(Path::new(&path))))?;
         drop(file);
@@ -128,7 +128,7 @@ impl OpenDevices {
     pub fn keep(&self, service: &Service, id: MemberId) -> Result<()> {
         let _alone = self.one_at_a_time.lock();
         service.attempt(|volume| volume.keep_member(id))?;
-        await_roster(service)
+        await_pool_map(service)
     }
 
     pub fn remove(&self, service: &Service, id: MemberId) -> Result<()> {
@@ -142,6 +142,6 @@ impl OpenDevices {
             bail!("{TOO_FEW_DISKS}. It is \"{policy}\", on {path} in the volume");
         }
         result?;
-        await_roster(service)
+        await_pool_map(service)
     }
 }

@@ -1,6 +1,6 @@
 //! Keeps the machine's memory of a mounted volume up to date.
 
-use crate::roster::{MemberId, memory::remember};
+use crate::pool_map::{MemberId, memory::remember};
 use crate::service::Service;
 use parking_lot::Mutex;
 use std::sync::Arc;

@@ -4,7 +4,7 @@ use super::devices::OpenDevices;
 use super::options::{OwnOptions, atime_rule, commits_at_once};
 use crate::catalog::Mode;
 use crate::host::caller::Caller;
-use crate::roster::memory::recall;
+use crate::pool_map::memory::recall;
 use crate::service::Service;
 use crate::volume::upkeep::Remount;
 use anyhow::{Result, bail, ensure};
@@ -45,10 +45,10 @@ impl Remounter {
         let known = self.service.attempt(|volume| {
             let is_read_only = *volume.catalog().mode() == Mode::ReadOnly;
             Ok(is_read_only
-                .then(|| (volume.catalog().superblock().clone(), volume.roster().clone())))
+                .then(|| (volume.catalog().superblock().clone(), volume.pool_map().clone())))
         })?;
-        Ok(known.and_then(|(superblock, roster)| {
-            let outdated = || roster.outdated_by(recall(superblock.uuid));
+        Ok(known.and_then(|(superblock, pool_map)| {
+            let outdated = || pool_map.outdated_by(recall(superblock.uuid));
             superblock.objection(self.devices.source.is_block).or_else(outdated)
         }))
     }

@@ -4,7 +4,7 @@ use crate::base::FileOffset;
 use crate::catalog::Mode;
 use crate::engine::Engine;
 use crate::format::{Extent, Ino};
-use crate::roster::ByCopies;
+use crate::pool_map::ByCopies;
 use std::collections::HashMap;
 
 /// The space of a file with more extents is estimated from a sample of so many.

@@ -9,7 +9,7 @@ use crate::base::{DiskAddress, show_name, wall_time};
 use crate::format::{
     Attrs, Extent, Ino, MAX_FILE_BYTES, MAX_INO, ROOT, Record, Segment, Superblock, fixed_areas,
 };
-use crate::roster::Roster;
+use crate::pool_map::PoolMap;
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
@@ -248,8 +248,11 @@ pub fn metadata_blocks(
 }
 
 /// The `reserved` blocks, and the addresses that no region has.
-pub fn barred_blocks(reserved: &RangeSet<DiskAddress>, roster: &Roster) -> RangeSet<DiskAddress> {
-    let mapped = roster.regions().mapped();
+pub fn barred_blocks(
+    reserved: &RangeSet<DiskAddress>,
+    pool_map: &PoolMap,
+) -> RangeSet<DiskAddress> {
+    let mapped = pool_map.regions().mapped();
     reserved
         .iter()
         .cloned()

@@ -7,7 +7,7 @@ use crate::format::{Attrs, Position, ROOT, Record, Segment, Superblock, fixed_ar
 use crate::format::{Policy, VOLUME_BYTES, policy::OwnPolicy, superblock::HAS_MEMBERS};
 use crate::meta::Meta;
 use crate::model::DiskProfile;
-use crate::roster::{Member, Roster, Tier, assembly::Devices, joined::Joined};
+use crate::pool_map::{Member, PoolMap, Tier, assembly::Devices, joined::Joined};
 use crate::space::Space;
 use anyhow::{Context, Result, ensure};
 use rangemap::RangeSet;
@@ -54,12 +54,12 @@ pub fn format_members(
     let (first, policy) = (&members.first().context("there is no device")?.1, layout.policy);
     let (mut superblock, meta) = empty(&DiskProfile::timed(&first.timing, first.bytes), layout);
     (superblock.incompatible, superblock.volume_bytes) = (HAS_MEMBERS, *VOLUME_BYTES.end());
-    let (mut roster, mut devices) = (Roster::new(superblock.uuid), Devices::new());
+    let (mut pool_map, mut devices) = (PoolMap::new(superblock.uuid), Devices::new());
     for (device, member) in members {
-        devices.insert(roster.enrol(member).context("a volume has at most 64 disks")?, device);
+        devices.insert(pool_map.enrol(member).context("a volume has at most 64 disks")?, device);
     }
     let mut space = Space::derive(
-        (roster, policy.copies),
+        (pool_map, policy.copies),
         superblock.cluster_bytes,
         iter::empty(),
         iter::empty(),
@@ -72,7 +72,7 @@ pub fn format_members(
             "the disks have no room for the journal"
         );
     }
-    let joined = Joined::new(space.roster().clone(), devices);
+    let joined = Joined::new(space.pool_map().clone(), devices);
     write_fresh_log(&joined, &mut superblock, &meta, &RangeSet::new())?;
     Ok(superblock)
 }

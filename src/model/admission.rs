@@ -8,7 +8,7 @@ use super::terms::{CostsByDisk, Group, LONGEST_PERIOD, Terms, Turn};
 use crate::base::{ByteRate, KIB, Seconds, Shortage};
 use crate::device::Access;
 use crate::format::{BANDS, RUN_BYTES};
-use crate::roster::MemberId;
+use crate::pool_map::MemberId;
 use itertools::Itertools;
 use std::{collections::BTreeMap, sync::Arc};
 

@@ -2,7 +2,7 @@
 
 use crate::base::DiskAddress;
 use crate::format::{Extent, Ino, RUN_BYTES};
-use crate::roster::{MemberId, Want};
+use crate::pool_map::{MemberId, Want};
 use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
 /// Windows of more pieces than this are bounded by repeating the longest one.

@@ -5,7 +5,7 @@ use super::layout::Site;
 use super::profile::DiskProfile;
 use crate::base::{ByteRate, DiskAddress, Seconds, common};
 use crate::device::Access;
-use crate::roster::{MemberId, Presence, Region, Roster, Shelf, Tier, Want};
+use crate::pool_map::{AllocClass, MemberId, PoolMap, Presence, Region, Tier, Want};
 use itertools::Itertools;
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
@@ -56,11 +56,11 @@ impl Spread {
     }
 
     /// How fast the first of these blocks are read, as a share of the rate that was charged for their disk.
-    pub fn speed_at(&self, roster: &Roster, blocks: Range<DiskAddress>) -> Option<f64> {
-        let span = roster.regions().spans(blocks).next()?;
+    pub fn speed_at(&self, pool_map: &PoolMap, blocks: Range<DiskAddress>) -> Option<f64> {
+        let span = pool_map.regions().spans(blocks).next()?;
         let (leg, bytes) = span.legs.first().map(|leg| (leg, span.on(leg)))?;
         let charged = self.usual_shares().find(|share| share.disk == leg.member)?.band_bytes_s;
-        let member = roster.members().get(&leg.member)?;
+        let member = pool_map.members().get(&leg.member)?;
         let disk = DiskProfile::timed(&member.timing, member.bytes);
         Some(disk.rate_within(&(DiskAddress(bytes.start)..DiskAddress(bytes.end))).0 / charged.0)
     }
@@ -79,16 +79,16 @@ struct Place {
 /// The disks of a volume, and where its regions lie on them.
 #[derive(Clone)]
 pub struct Geography {
-    pub roster: Roster,
+    pub pool_map: PoolMap,
     pub disks: Disks,
 }
 
 impl Geography {
-    pub fn of(roster: Roster) -> Self {
-        let profile = |(&id, member): (&MemberId, &crate::roster::Member)| {
+    pub fn of(pool_map: PoolMap) -> Self {
+        let profile = |(&id, member): (&MemberId, &crate::pool_map::Member)| {
             (id, Arc::new(DiskProfile::timed(&member.timing, member.bytes)))
         };
-        Self { disks: roster.members().iter().map(profile).collect(), roster }
+        Self { disks: pool_map.members().iter().map(profile).collect(), pool_map }
     }
 
     /// Sizes the transfers.
@@ -97,9 +97,9 @@ impl Geography {
             (disk.is_mechanical(), std::cmp::Reverse(disk.slowest_rate().whole()))
         };
         let rank = |(id, disk): &(&MemberId, &Arc<DiskProfile>)| {
-            (!self.roster.is_flash(**id), slowness(disk))
+            (!self.pool_map.is_flash(**id), slowness(disk))
         };
-        let (_, slowest) = self.disks.iter().max_by_key(rank).expect("a roster has a member");
+        let (_, slowest) = self.disks.iter().max_by_key(rank).expect("a pool map has a member");
         (**slowest).clone()
     }
 
@@ -112,7 +112,7 @@ impl Geography {
 
     /// The slowest rate of each disk that has any of the blocks.
     fn bands_within(&self, blocks: &Range<DiskAddress>) -> BTreeMap<MemberId, ByteRate> {
-        let regions = self.roster.regions().overlapping(blocks);
+        let regions = self.pool_map.regions().overlapping(blocks);
         let rates = regions.flat_map(|region| {
             let offsets = region.offsets_of(blocks);
             region.legs().filter_map(move |leg| {
@@ -125,16 +125,17 @@ impl Geography {
 
     /// Those of the members that are not missing. If all are, a stream waits for them.
     fn present(&self, members: impl Iterator<Item = MemberId> + Clone) -> Vec<MemberId> {
-        let is_there = |&id: &MemberId| self.roster.presence(id) != Presence::Missing;
+        let is_there = |&id: &MemberId| self.pool_map.presence(id) != Presence::Missing;
         let has_any = members.clone().any(|id| is_there(&id));
         members.filter(|id| is_there(id) || !has_any).collect()
     }
 
-    fn shelf(&self, shelf: &Shelf, access: Access) -> Place {
+    fn alloc_class(&self, alloc_class: &AllocClass, access: Access) -> Place {
         let mut columns = BTreeMap::new();
-        for legs in &shelf.columns {
+        for legs in &alloc_class.columns {
             // A leg on flash that is about to go carries nothing.
-            let carries = |&id: &MemberId| shelf.tier != Tier::Disk || !self.roster.is_flash(id);
+            let carries =
+                |&id: &MemberId| alloc_class.tier != Tier::Disk || !self.pool_map.is_flash(id);
             let there = self.present(legs.iter().copied().filter(carries));
             let served: Vec<(MemberId, When)> = match (access, &there[..]) {
                 (Access::Read, &[first, second, ..]) => {
@@ -144,26 +145,27 @@ impl Geography {
             };
             served.into_iter().for_each(|key| *columns.entry(key).or_default() += 1.0);
         }
-        let (width, bands) = (shelf.columns.len() as u64, self.slowest_bands(shelf.members()));
-        Place { width, chunk_bytes: shelf.chunk_bytes, leg_bytes: u64::MAX, columns, bands }
+        let (width, bands) =
+            (alloc_class.columns.len() as u64, self.slowest_bands(alloc_class.members()));
+        Place { width, chunk_bytes: alloc_class.chunk_bytes, leg_bytes: u64::MAX, columns, bands }
     }
 
     fn region(&self, region: &Region, blocks: &Range<DiskAddress>, access: Access) -> Place {
         let bands = self.bands_within(&common(blocks, &region.blocks()));
         // An extent may run on into the next region, which may lie elsewhere.
         let next =
-            self.roster.regions().at(region.blocks().end).filter(|next| !region.runs_into(next));
+            self.pool_map.regions().at(region.blocks().end).filter(|next| !region.runs_into(next));
         Place {
             leg_bytes: next.map_or(u64::MAX, |_| region.leg_bytes),
             bands,
-            ..self.shelf(&region.shelf(), access)
+            ..self.alloc_class(&region.alloc_class(), access)
         }
     }
 
     /// For a file that is not known yet, and is `likely` to lie in those blocks.
     fn anywhere(&self, want: Want, likely: Range<DiskAddress>) -> Place {
         let there =
-            self.present(self.disks.keys().copied().filter(|&id| !self.roster.is_flash(id)));
+            self.present(self.disks.keys().copied().filter(|&id| !self.pool_map.is_flash(id)));
         let (mut bands, known) =
             (self.slowest_bands(there.into_iter()), self.bands_within(&likely));
         bands.iter_mut().for_each(|(id, band)| *band = *known.get(id).unwrap_or(band));
@@ -179,7 +181,7 @@ impl Geography {
     }
 
     fn is_usable_flash(&self, id: MemberId) -> bool {
-        self.roster.members().get(&id).is_some_and(|member| member.is_flash() && member.is_open())
+        self.pool_map.members().get(&id).is_some_and(|member| member.is_flash() && member.is_open())
     }
 
     /// The share of the stream that the disks must bring.
@@ -187,7 +189,7 @@ impl Geography {
         let share = |site: &Site| match *site {
             Site::Flash(_, id) => Some(f64::from(!self.is_usable_flash(id))),
             Site::Fed(_, bytes_s)
-                if self.roster.flash().any(|(id, _)| self.is_usable_flash(id)) =>
+                if self.pool_map.flash().any(|(id, _)| self.is_usable_flash(id)) =>
             {
                 Some(bytes_s as f64 / demand.bytes_s.0)
             }
@@ -200,7 +202,7 @@ impl Geography {
     /// What the stream asks of flash beside its legs there. A recording is charged on the disks as well,
     /// since they must keep up with it in the end, and take it at once if flash is full.
     fn on_flash(&self, demand: &Demand, width: u64) -> impl Iterator<Item = Share> {
-        self.roster.flash().filter(|(id, _)| self.is_usable_flash(*id)).filter_map(
+        self.pool_map.flash().filter(|(id, _)| self.is_usable_flash(*id)).filter_map(
             move |(disk, _)| {
                 let share = |site: &Site| match *site {
                     Site::Flash(_, id) => (id == disk).then_some(1.0),
@@ -222,28 +224,30 @@ impl Geography {
         )
     }
 
-    fn places(&self, demand: &Demand, shelf: Option<&Shelf>) -> Vec<Place> {
-        let (regions, access) = (self.roster.regions(), demand.access);
+    fn places(&self, demand: &Demand, alloc_class: Option<&AllocClass>) -> Vec<Place> {
+        let (regions, access) = (self.pool_map.regions(), demand.access);
         let of_site = |site: &Site| match *site {
             Site::Blocks(start, end) => regions
                 .overlapping(&(start..end))
                 .map(|r| self.region(r, &(start..end), access))
                 .collect(),
-            Site::Beside(address) => {
-                Vec::from_iter(regions.at(address).map(|r| self.shelf(&r.shelf(), access)))
-            }
+            Site::Beside(address) => Vec::from_iter(
+                regions.at(address).map(|r| self.alloc_class(&r.alloc_class(), access)),
+            ),
             Site::Anywhere(want, start, end) => vec![self.anywhere(want, start..end)],
             Site::Flash(..) | Site::Fed(..) => Vec::new(),
-            Site::New(_) => Vec::from_iter(shelf.map(|shelf| self.shelf(shelf, access))),
+            Site::New(_) => {
+                Vec::from_iter(alloc_class.map(|alloc_class| self.alloc_class(alloc_class, access)))
+            }
         };
         demand.layout.sites.iter().flat_map(of_site).collect()
     }
 
     /// A stream is in one place at a time, so each disk is charged the most that any place asks of it.
-    /// A writer's new data goes to `shelf`.
-    pub fn spread(&self, demand: &Demand, shelf: Option<&Shelf>) -> Spread {
+    /// A writer's new data goes to `alloc_class`.
+    pub fn spread(&self, demand: &Demand, alloc_class: Option<&AllocClass>) -> Spread {
         let part = self.left_to_disks(demand);
-        let places = if part > 0.0 { self.places(demand, shelf) } else { Vec::new() };
+        let places = if part > 0.0 { self.places(demand, alloc_class) } else { Vec::new() };
         let chunk_bytes = places.first().map_or(0, |place| place.chunk_bytes);
         let width = places.iter().map(|place| place.width).min().unwrap_or(1);
         // An itinerary may keep to one disk of a stripe.
@@ -286,7 +290,7 @@ impl Geography {
             fails_over: places.iter().any(has_spare) && demand.access == Access::Write
                 || demand.layout.sites.iter().any(has_copies)
                 || most.keys().any(|key| key.1 != When::Always)
-                || shares.iter().any(|share| self.roster.is_flash(share.disk)),
+                || shares.iter().any(|share| self.pool_map.is_flash(share.disk)),
             shares,
             width,
             chunk_bytes: if is_striped { chunk_bytes } else { 0 },

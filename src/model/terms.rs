@@ -9,7 +9,7 @@ use super::demand::ROUNDING_BYTES;
 use super::spread::{Placed, Share, When};
 use crate::base::Seconds;
 use crate::device::Access;
-use crate::roster::MemberId;
+use crate::pool_map::MemberId;
 use std::collections::BTreeMap;
 
 pub const LONGEST_PERIOD: Seconds = 8.0;

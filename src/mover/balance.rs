@@ -8,7 +8,7 @@ use crate::base::{DiskAddress, GIB, Moment, Seconds};
 use crate::catalog::{Catalog, Mode};
 use crate::engine::Engine;
 use crate::format::{ROOT, policy::MAX_COPIES};
-use crate::roster::{Shelf, Want, leg_unit};
+use crate::pool_map::{AllocClass, Want, leg_unit};
 use crate::space::Stretch;
 use crate::streams::{Proposal, Streams};
 use itertools::Itertools;
@@ -50,7 +50,7 @@ fn most_copies(catalog: &Catalog, is_urgent: bool) -> u8 {
 }
 
 fn least_gain(catalog: &Catalog) -> u64 {
-    catalog.roster().raw_bytes() / LEAST_GAIN_PARTS
+    catalog.pool_map().raw_bytes() / LEAST_GAIN_PARTS
 }
 
 impl Balancer {
@@ -79,20 +79,20 @@ impl Balancer {
         streams: &Streams,
         (is_urgent, most): (bool, u64),
     ) -> Option<()> {
-        let (catalog, roster) = (&engine.catalog, engine.catalog.roster());
+        let (catalog, pool_map) = (&engine.catalog, engine.catalog.pool_map());
         let least = if is_urgent { 0 } else { least_gain(catalog) };
-        let moves = roster.moves_to_level(
+        let moves = pool_map.moves_to_level(
             most_copies(catalog, is_urgent),
             least..most,
             is_urgent || self.short.is_some(),
         );
         let moved = moves.into_iter().find_map(|leg| {
-            let (during, after) = roster.with_move(leg)?;
-            let proposal = Proposal { roster: &after, policies: &catalog.meta().policies };
+            let (during, after) = pool_map.with_move(leg)?;
+            let proposal = Proposal { pool_map: &after, policies: &catalog.meta().policies };
             streams.propose(engine, &proposal).ok().map(|()| during)
         })?;
-        engine.catalog.afford_change(|roster| {
-            *roster = moved;
+        engine.catalog.afford_change(|pool_map| {
+            *pool_map = moved;
             Some(())
         })?;
         engine.follow_members();
@@ -132,21 +132,25 @@ impl Balancer {
         self.short = short.filter(|_| self.rest.is_none()).map(|(want, _)| want);
     }
 
-    /// The stretch that costs least to empty, among those whose shelf can spare `most` bytes.
-    fn choose(&self, engine: &Engine, most: impl Fn(&Shelf) -> u64) -> Option<Range<DiskAddress>> {
+    /// The stretch that costs least to empty, among those whose allocation class can spare `most` bytes.
+    fn choose(
+        &self,
+        engine: &Engine,
+        most: impl Fn(&AllocClass) -> u64,
+    ) -> Option<Range<DiskAddress>> {
         let (catalog, room) = (&engine.catalog, engine.catalog.room());
         let log_spares =
             catalog.space().free_for_log().saturating_sub(catalog.log_reserve() + leg_unit(0));
-        let most = |shelf: &Shelf| {
-            let spared = most(shelf).min(room.surplus(shelf.copies).max(0) as u64);
-            if shelf.holds_log { spared.min(log_spares) } else { spared }
+        let most = |alloc_class: &AllocClass| {
+            let spared = most(alloc_class).min(room.surplus(alloc_class.copies).max(0) as u64);
+            if alloc_class.holds_log { spared.min(log_spares) } else { spared }
         };
         let can_go = |Stretch { blocks, used_bytes, .. }: &Stretch| {
             let is_held =
                 || self.pinned.0.overlaps(blocks) || engine.pool.scheduler().has_site_in(blocks);
             !catalog.holds_log(blocks)
                 && (*used_bytes == 0 || !is_held())
-                && catalog.roster().may_isolate(blocks)
+                && catalog.pool_map().may_isolate(blocks)
         };
         // Each sixteenth of data that must move costs as much as a stretch of half the length.
         let rank = |Stretch { blocks, used_bytes, is_sound }: &Stretch| {
@@ -163,7 +167,7 @@ impl Balancer {
         Evacuation { blocks, moved_bytes, .. }: Evacuation,
     ) {
         let catalog = &mut engine.catalog;
-        let regions = catalog.roster().regions().overlapping(&blocks);
+        let regions = catalog.pool_map().regions().overlapping(&blocks);
         let (empty, kept): (Vec<_>, Vec<_>) = regions.partition(|it| catalog.space().is_empty(it));
         let (empty, is_kept) = (Vec::from_iter(empty.iter().map(|it| it.start)), !kept.is_empty());
         if is_kept && moved_bytes == 0 {
@@ -172,8 +176,8 @@ impl Balancer {
         }
         if *engine.catalog.mode() == Mode::Writable {
             self.has_made_room |= !empty.is_empty();
-            engine.catalog.change_roster(|roster| {
-                empty.into_iter().for_each(|start| roster.drop_region(start))
+            engine.catalog.change_pool_map(|pool_map| {
+                empty.into_iter().for_each(|start| pool_map.drop_region(start))
             });
         }
         engine.catalog.set_emptying(None);
@@ -186,7 +190,7 @@ impl Balancer {
         let catalog = &engine.catalog;
         // Work on a degraded volume is a risk, unless it brings the copies back.
         let is_rebuild = lacks_room && catalog.fits_on_working_disks();
-        (is_rebuild || catalog.roster().missing().next().is_none()).then_some(())?;
+        (is_rebuild || catalog.pool_map().missing().next().is_none()).then_some(())?;
         let room = catalog.room();
         let is_dented = |&copies: &u8| {
             room.spoken[copies] > 0 && room.ready(copies) < 0 && room.possible(copies) >= 0
@@ -194,26 +198,26 @@ impl Balancer {
         let awaited = catalog.awaited_copies().or_else(|| (1..=MAX_COPIES).find(is_dented));
         let (is_urgent, most) =
             (is_rebuild || awaited.is_some(), awaited.map_or(u64::MAX, |_| URGENT_BYTES));
-        if !catalog.roster().is_freeing() {
+        if !catalog.pool_map().is_freeing() {
             self.review(catalog, engine.now());
         }
         if self.move_leg(engine, streams, (is_urgent, most)).is_some() {
             return Some(());
         }
         // What is on its way to being free may be enough.
-        (!engine.catalog.roster().is_freeing()).then_some(())?;
+        (!engine.catalog.pool_map().is_freeing()).then_some(())?;
         let space = engine.catalog.space();
-        let spared = |shelf: &Shelf| match (awaited, self.short) {
+        let spared = |alloc_class: &AllocClass| match (awaited, self.short) {
             _ if is_rebuild => most,
-            (Some(copies), _) if shelf.copies != copies => most,
-            // The other half stays ready for the shelf's own writers.
-            (None, Some(want)) if !space.suits(shelf, want) => {
-                (room.surplus(shelf.copies).max(0) as u64 / 2).max(leg_unit(0))
+            (Some(copies), _) if alloc_class.copies != copies => most,
+            // The other half stays ready for the class's own writers.
+            (None, Some(want)) if !space.suits(alloc_class, want) => {
+                (room.surplus(alloc_class.copies).max(0) as u64 / 2).max(leg_unit(0))
             }
             _ => 0,
         };
         let blocks = (is_urgent || self.short.is_some()).then(|| self.choose(engine, spared))??;
-        engine.catalog.change_roster(|roster| roster.isolate(&blocks));
+        engine.catalog.change_pool_map(|pool_map| pool_map.isolate(&blocks));
         engine.catalog.set_emptying(Some(blocks.clone()));
         self.evacuation = Some(Evacuation::of(blocks));
         Some(())
@@ -253,10 +257,10 @@ impl Balancer {
         if now >= self.pinned.1 {
             self.pinned.0.clear();
         }
-        catalog.change_roster(|roster| roster.call_off_moves_to_missing());
+        catalog.change_pool_map(|pool_map| pool_map.call_off_moves_to_missing());
         let has_begun = self.begin(engine, streams, lacks_room).is_some();
         self.next_look = if has_begun { now } else { now + REST };
-        self.is_busy = has_begun || engine.catalog.roster().is_freeing();
+        self.is_busy = has_begun || engine.catalog.pool_map().is_freeing();
         if !self.is_busy {
             engine.give_up_making_room();
         }

@@ -50,7 +50,7 @@ impl Damage {
                 (Some((Walk::default(), lost.collect())), Some(catalog.damage_reports()));
         }
         let Some((survey, files)) = &mut self.survey else { return false };
-        let is_sound = !meta.blocks.has_bad() && !catalog.roster().is_degraded();
+        let is_sound = !meta.blocks.has_bad() && !catalog.pool_map().is_degraded();
         let ended = is_sound
             || survey.extents(meta, |ino, extent| {
                 for bytes in catalog.bad_bytes_of(&extent) {

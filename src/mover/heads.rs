@@ -63,7 +63,7 @@ fn head_bytes(engine: &Engine, ino: Ino) -> Option<(u64, bool)> {
     let time = match head_ms {
         Some(0) => return None,
         Some(ms) => f64::from(ms) / 1000.0,
-        None => reserved.map(|_| spin_up(engine.catalog.roster()))? + PRIMING,
+        None => reserved.map(|_| spin_up(engine.catalog.pool_map()))? + PRIMING,
     };
     let profiled = meta.profiles.get(&ino).map(|profile| (profile.rate, profile.burst_bytes));
     let (rate, burst) = profiled.unwrap_or((reserved.map_or(USUAL_RATE, |found| found.2), 0));
@@ -168,7 +168,7 @@ impl Survey {
         let (catalog, now) = (&engine.catalog, engine.now());
         let state = [
             catalog.transactions(),
-            catalog.roster().changes(),
+            catalog.pool_map().changes(),
             engine.pool.flash().index.changes(),
         ];
         if self.seen != Some(state) && self.walk.begin(now) {

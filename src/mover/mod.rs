@@ -5,17 +5,17 @@
 //! - A job finds its work in the catalog, so a mount goes on with what a crash has interrupted.
 //! - What a job cannot do is tried again or shown in its report.
 
-mod ageing;
+mod backfill;
 mod balance;
 mod compact;
 mod damage;
+mod demotion;
 mod evacuation;
 pub mod heads;
 pub mod relayout;
 pub mod repair;
 mod rewrites;
 pub mod scrub;
-mod seal;
 pub mod stage;
 mod walk;
 
@@ -26,9 +26,9 @@ use crate::edit::fill_rule::FillRule;
 use crate::engine::Engine;
 use crate::format::Ino;
 use crate::streams::Streams;
-use ageing::Ageing;
 use balance::Balancer;
 use compact::Compactor;
+use demotion::Demotion;
 use relayout::Relayout;
 use repair::Repairer;
 use scrub::Scrubber;
@@ -51,7 +51,7 @@ pub struct Mover {
     repairer: Repairer,
     balancer: Balancer,
     relayout: Relayout,
-    ageing: Ageing,
+    demotion: Demotion,
     stager: Stager,
     /// The volume is being made read-only.
     is_stopped: bool,
@@ -71,7 +71,7 @@ impl Mover {
             repairer: Repairer::new(rebuild_after),
             balancer: Balancer::default(),
             relayout: Relayout::new(compacts_by_itself),
-            ageing: Ageing::default(),
+            demotion: Demotion::default(),
             stager: Stager::new(flash_writes),
             is_stopped: false,
         }
@@ -123,7 +123,7 @@ impl Mover {
     pub fn follow(&mut self, engine: &Engine, change: Change) {
         match change {
             Change::Policy => {
-                self.ageing.follow_policy();
+                self.demotion.follow_policy();
                 self.stager.hurry();
                 self.relayout.restart();
                 self.follow(engine, Change::Members);
@@ -150,7 +150,7 @@ impl Mover {
             has_more |= self.compactor.step(engine)
                 | self.repairer.step(engine, &mut self.scrubber)
                 | self.balancer.step(engine, streams, self.repairer.is_stuck())
-                | self.ageing.step(engine, streams, &mut self.relayout)
+                | self.demotion.step(engine, streams, &mut self.relayout)
                 | self.relayout.step(engine)
                 | self.stager.step(engine);
         }

@@ -11,7 +11,7 @@ use crate::catalog::Catalog;
 use crate::device::{BLOCK, whole_blocks};
 use crate::engine::Engine;
 use crate::format::{Extent, Ino};
-use crate::roster::{Region, Tier, Want};
+use crate::pool_map::{Region, Tier, Want};
 use itertools::Itertools;
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
@@ -55,7 +55,7 @@ pub struct Relayout {
 }
 
 fn is_in_place(catalog: &Catalog, region: &Region, want: Want, is_media: bool) -> bool {
-    let (copies, is_alone) = (due_copies(catalog, region), catalog.roster().staying() == 1);
+    let (copies, is_alone) = (due_copies(catalog, region), catalog.pool_map().staying() == 1);
     let has_copies = copies == want.copies
         || copies > want.copies && (region.holds_log || catalog.holds_log(&region.blocks()));
     let has_layout =
@@ -66,7 +66,7 @@ fn is_in_place(catalog: &Catalog, region: &Region, want: Want, is_media: bool) -
 
 /// Whether all of a media file has its copies on the disks. Its layout can wait for room, and that is no fault.
 fn is_only_laid_out_wrong(catalog: &Catalog, ino: Ino) -> bool {
-    let (want, regions) = (catalog.want(ino), catalog.roster().regions());
+    let (want, regions) = (catalog.want(ino), catalog.pool_map().regions());
     let mut met = catalog
         .extents(ino)
         .iter()
@@ -108,15 +108,15 @@ fn misplaced(
 ) -> (RangeSet<u64>, BTreeMap<DiskAddress, u8>) {
     let (mut pages, mut raised) = (RangeSet::new(), BTreeMap::new());
     let Some(inode) = catalog.meta().get(ino) else { return (pages, raised) };
-    let (roster, want) = (catalog.roster(), catalog.want(ino));
+    let (pool_map, want) = (catalog.pool_map(), catalog.want(ino));
     let is_movable = |extent: &Extent| {
-        let is_aligned = extent.offset % BLOCK == 0 && extent.len % BLOCK == 0;
+        let is_aligned = (extent.offset | extent.len).is_multiple_of(BLOCK);
         !is_damaged
             && (extent.is_written() || is_aligned)
             && catalog.space().shared_within(&extent.blocks()) == 0
     };
     for extent in inode.extents() {
-        for region in roster.regions().overlapping(&extent.blocks()) {
+        for region in pool_map.regions().overlapping(&extent.blocks()) {
             if is_in_place(catalog, region, want, inode.attrs.media)
                 && tier.is_none_or(|tier| tier == region.tier)
             {
@@ -207,10 +207,10 @@ impl Relayout {
         // The other files of such a region must now leave it.
         self.is_due |= !raised.is_empty();
         for (start, copies) in raised {
-            engine.catalog.change_roster(|roster| {
+            engine.catalog.change_pool_map(|pool_map| {
                 let region =
-                    roster.regions().at(start).map(|region| Region { copies, ..region.clone() });
-                region.into_iter().for_each(|region| roster.put(region));
+                    pool_map.regions().at(start).map(|region| Region { copies, ..region.clone() });
+                region.into_iter().for_each(|region| pool_map.put(region));
             });
         }
         let is_busy = is_in_use(engine, ino) || self.moving.files().any(|other| other == ino);
@@ -235,7 +235,7 @@ impl Relayout {
             let mut extents = engine.catalog.extents(ino).iter();
             let is_short = extents.any(|extent| engine.catalog.has_too_few_copies(ino, extent));
             let result = result.and(ensure(!is_short, Error::Io));
-            let is_whole = engine.catalog.roster().missing().next().is_none();
+            let is_whole = engine.catalog.pool_map().missing().next().is_none();
             match result {
                 Ok(()) => {
                     self.failures.remove(&ino);

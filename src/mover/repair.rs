@@ -6,15 +6,15 @@ use crate::api::control::ScrubOrder;
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::catalog::{Catalog, Mode};
 use crate::engine::Engine;
-use crate::roster::repair::{Repair, Room, Targets};
-use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster, Tier, leg_unit};
+use crate::pool_map::repair::{Repair, Room, Targets};
+use crate::pool_map::{Leg, MemberId, PoolMap, Presence, Region, Role, Tier, leg_unit};
 use std::collections::BTreeSet;
 
 const REST: Seconds = 0.5;
 /// Each costs a look at all regions.
 const CHANGES_AT_ONCE: usize = 8;
 /// The log is small, and everything depends on it. So it waits only this long for a missing member.
-const LOG_PATIENCE: Seconds = 5.0;
+const LOG_TIMEOUT: Seconds = 5.0;
 /// An empty region is kept so long, for the next file.
 const EMPTY_REST: Seconds = 10.0;
 /// While legs are being filled, old ones are dropped only this often, since each time costs every
@@ -24,7 +24,7 @@ const DROP_REST: Seconds = 5.0;
 #[derive(Default)]
 pub struct Repairer {
     /// How long a missing member is waited for before its copies are made anew.
-    patience: Seconds,
+    rebuild_after: Seconds,
     /// The superblock's generation before which nothing may change.
     awaited: u64,
     next_pass: Moment,
@@ -58,9 +58,9 @@ pub fn due_copies(catalog: &Catalog, region: &Region) -> u8 {
 
 /// Whether the region is to give up a copy of its data that no new one stands in for.
 fn is_thinning(catalog: &Catalog, region: &Region) -> bool {
-    let roster = catalog.roster();
-    let due = usize::from(due_copies(catalog, region)).min(roster.staying());
-    let is_here = |leg: &&Leg| roster.presence(leg.member) != Presence::Missing;
+    let pool_map = catalog.pool_map();
+    let due = usize::from(due_copies(catalog, region)).min(pool_map.staying());
+    let is_here = |leg: &&Leg| pool_map.presence(leg.member) != Presence::Missing;
     due < region.copies.into()
         && region.columns.iter().any(|legs| legs.iter().filter(is_here).count() > due)
         && !catalog.space().is_empty(region)
@@ -69,18 +69,18 @@ fn is_thinning(catalog: &Catalog, region: &Region) -> bool {
 /// Whether a member that is here has bad copies that are still to be written again.
 fn has_suspects(engine: &Engine) -> bool {
     engine.pool.members().iter().any(|(&id, member)| {
-        !member.suspect.is_empty() && engine.catalog.roster().presence(id) != Presence::Missing
+        !member.suspect.is_empty() && engine.catalog.pool_map().presence(id) != Presence::Missing
     })
 }
 
 fn empty_regions(catalog: &Catalog) -> BTreeSet<DiskAddress> {
-    let regions = catalog.roster().regions().iter();
+    let regions = catalog.pool_map().regions().iter();
     regions.filter(|region| catalog.space().is_empty(region)).map(|region| region.start).collect()
 }
 
 impl Repairer {
-    pub fn new(patience: Seconds) -> Self {
-        Self { patience, ..Self::default() }
+    pub fn new(rebuild_after: Seconds) -> Self {
+        Self { rebuild_after, ..Self::default() }
     }
 
     pub fn wait_for(&mut self, generation: u64) {
@@ -108,28 +108,28 @@ impl Repairer {
     }
 
     /// How much longer a missing member is waited for.
-    pub fn patience_left(&self, engine: &Engine) -> Option<Seconds> {
-        let (roster, members) = (engine.catalog.roster(), engine.pool.members());
-        let awaited = roster.missing().filter(|id| roster.members()[id].role == Role::Staying);
+    pub fn timeout_left(&self, engine: &Engine) -> Option<Seconds> {
+        let (pool_map, members) = (engine.catalog.pool_map(), engine.pool.members());
+        let awaited = pool_map.missing().filter(|id| pool_map.members()[id].role == Role::Staying);
         let left = awaited.filter_map(|id| {
-            Some(self.patience - (engine.now() - members.get(&id)?.missing_since))
+            Some(self.rebuild_after - (engine.now() - members.get(&id)?.missing_since))
         });
         left.filter(|left| left.is_finite() && *left > 0.0).reduce(f64::min)
     }
 
     /// How long a member that is missing `since` then is waited for, by the log or by other data.
-    fn patience_with(
+    fn timeout_with(
         &self,
-        roster: &Roster,
+        pool_map: &PoolMap,
         id: MemberId,
         since: Moment,
         for_log: bool,
     ) -> Seconds {
         match for_log {
             // Flash that was missing at the mount may have been so for long.
-            true if roster.is_flash(id) && since == Moment::START => 0.0,
-            true => self.patience.min(LOG_PATIENCE),
-            false => self.patience,
+            true if pool_map.is_flash(id) && since == Moment::START => 0.0,
+            true => self.rebuild_after.min(LOG_TIMEOUT),
+            false => self.rebuild_after,
         }
     }
 
@@ -139,15 +139,15 @@ impl Repairer {
     }
 
     fn note_room(&mut self, catalog: &Catalog) {
-        let is_full = |roster: &Roster| {
-            self.room.iter().all(|(&id, &bytes)| roster.is_flash(id) || bytes < leg_unit(0))
+        let is_full = |pool_map: &PoolMap| {
+            self.room.iter().all(|(&id, &bytes)| pool_map.is_flash(id) || bytes < leg_unit(0))
         };
-        let is_cramped = catalog.space().has_flash() && is_full(catalog.roster());
+        let is_cramped = catalog.space().has_flash() && is_full(catalog.pool_map());
         self.has_made_room |= std::mem::replace(&mut self.is_cramped, is_cramped) && !is_cramped;
     }
 
     fn is_needless(&self, catalog: &Catalog, region: &Region, may_release: bool) -> bool {
-        let (space, members) = (catalog.space(), catalog.roster().members());
+        let (space, members) = (catalog.space(), catalog.pool_map().members());
         let is_sound = region.legs().all(|leg| members[&leg.member].is_open());
         let is_outdone = region.tier == Tier::Disk
             && space.has_flash()
@@ -170,39 +170,42 @@ impl Repairer {
         given_up: &[BTreeSet<MemberId>; 2],
         may_release: bool,
     ) -> Option<()> {
-        let roster = catalog.roster();
-        let region = roster.regions().at(start)?;
+        let pool_map = catalog.pool_map();
+        let region = pool_map.regions().at(start)?;
         let copies = due_copies(catalog, region);
         if self.is_needless(catalog, region, may_release) {
-            catalog.change_roster(|roster| roster.drop_region(start));
+            catalog.change_pool_map(|pool_map| pool_map.drop_region(start));
             return Some(());
         }
         if self.is_thinning() && !self.may_thin && is_thinning(catalog, region) {
             return None;
         }
-        let has_flash_leg = region.legs().any(|leg| roster.is_flash(leg.member));
-        let has_left_flash = !has_flash_leg && (region.tier == Tier::Flash || !roster.has_flash());
+        let has_flash_leg = region.legs().any(|leg| pool_map.is_flash(leg.member));
+        let has_left_flash =
+            !has_flash_leg && (region.tier == Tier::Flash || !pool_map.has_flash());
         let tier = if has_left_flash { Tier::Disk } else { region.tier };
         if (copies, tier) != (region.copies, region.tier) {
             let region = Region { copies, tier, ..region.clone() };
-            catalog.change_roster(|roster| roster.put(region));
+            catalog.change_pool_map(|pool_map| pool_map.put(region));
             return Some(());
         }
         let with_next = start..region.blocks().end + 1;
-        if self.may_drop && roster.may_join_next(region) && !catalog.space().is_emptying(&with_next)
+        if self.may_drop
+            && pool_map.may_join_next(region)
+            && !catalog.space().is_emptying(&with_next)
         {
-            return catalog.change_roster(|roster| roster.join_next(start));
+            return catalog.change_pool_map(|pool_map| pool_map.join_next(start));
         }
         let holds_log = region.holds_log || catalog.holds_log(&region.blocks());
         let open = &self.room;
         let repair =
-            roster.next_repair(region, &given_up[usize::from(holds_log)], open, &self.targets)?;
+            pool_map.next_repair(region, &given_up[usize::from(holds_log)], open, &self.targets)?;
         if matches!(repair, Repair::Drop { .. } | Repair::DropSpare(_))
             && (!self.may_drop || holds_log && catalog.is_renewing_metadata())
         {
             return None;
         }
-        let change = |roster: &mut Roster| roster.repair(start, repair, &mut self.targets);
+        let change = |pool_map: &mut PoolMap| pool_map.repair(start, repair, &mut self.targets);
         let done = match repair {
             // A late copy that finds no room is no fault.
             Repair::AddSpare { .. } => return catalog.afford_change(change),
@@ -218,7 +221,7 @@ impl Repairer {
     /// The copy that goes may be the only right one, so a scrub comes first.
     fn check_before_thinning(&mut self, engine: &mut Engine, scrubber: &mut Scrubber) {
         let catalog = &engine.catalog;
-        if !catalog.roster().regions().iter().any(|region| is_thinning(catalog, region)) {
+        if !catalog.pool_map().regions().iter().any(|region| is_thinning(catalog, region)) {
             (self.scrubs_before, self.may_thin) = (None, false);
             return;
         }
@@ -240,20 +243,21 @@ impl Repairer {
         }
         self.check_before_thinning(engine, scrubber);
         let (now, Engine { catalog, pool, .. }) = (engine.now(), &mut *engine);
-        let (pool, roster) = (&*pool, catalog.roster());
+        let (pool, pool_map) = (&*pool, catalog.pool_map());
         let given_up = [false, true].map(|for_log| {
             let is_lost = |id: &MemberId| {
                 let since = pool.members().get(id).map(|member| member.missing_since);
                 since.is_some_and(|since| {
-                    now - since >= self.patience_with(roster, *id, since, for_log)
+                    now - since >= self.timeout_with(pool_map, *id, since, for_log)
                 })
             };
-            roster.missing().filter(is_lost).collect()
+            pool_map.missing().filter(is_lost).collect()
         });
-        let starts: Vec<DiskAddress> = roster.regions().iter().map(|region| region.start).collect();
+        let starts: Vec<DiskAddress> =
+            pool_map.regions().iter().map(|region| region.start).collect();
         let (may_release, mut changes) = (now >= self.next_release, 0);
         let is_filling =
-            roster.members().values().any(|member| member.works() && !member.stale().is_empty());
+            pool_map.members().values().any(|member| member.works() && !member.stale().is_empty());
         self.may_drop = !is_filling || now >= self.next_drop;
         (self.is_stuck, self.is_short) = (false, false);
         catalog.replace_absent_log();
@@ -284,17 +288,19 @@ impl Repairer {
 }
 
 fn dismiss_emptied(catalog: &mut Catalog) -> Option<()> {
-    let roster = catalog.roster();
+    let pool_map = catalog.pool_map();
     let others_work = |id: MemberId| {
-        roster.members().keys().any(|&other| {
-            other != id && !roster.is_flash(other) && roster.presence(other) == Presence::Working
+        pool_map.members().keys().any(|&other| {
+            other != id
+                && !pool_map.is_flash(other)
+                && pool_map.presence(other) == Presence::Working
         })
     };
-    let is_done = |&(&id, member): &(&MemberId, &crate::roster::Member)| {
-        member.role != Role::Staying && others_work(id) && roster.carved()[&id] == 0
+    let is_done = |&(&id, member): &(&MemberId, &crate::pool_map::Member)| {
+        member.role != Role::Staying && others_work(id) && pool_map.carved()[&id] == 0
     };
-    let (&id, _) = roster.members().iter().find(is_done)?;
-    tracing::info!("{} has left the volume", roster.name(id));
-    catalog.change_roster(|roster| roster.dismiss(id));
+    let (&id, _) = pool_map.members().iter().find(is_done)?;
+    tracing::info!("{} has left the volume", pool_map.name(id));
+    catalog.change_pool_map(|pool_map| pool_map.dismiss(id));
     Some(())
 }

@@ -4,8 +4,8 @@
 //!
 //! It has one read under way at most, which is background I/O. Its place is stored in the log.
 
+use super::backfill::{Backfill, LONGEST_GAP, Next};
 use super::damage::{Damage, DamagedFiles};
-use super::seal::{LONGEST_GAP, Next, Sealer};
 use crate::api::control::ScrubOrder;
 use crate::base::{DiskAddress, Error, Moment, Result, Seconds, common_bytes, ensure, wall_time};
 use crate::catalog::Catalog;
@@ -27,7 +27,7 @@ enum Reading {
 /// What is left of a scrub after its last run.
 #[derive(Clone, Copy)]
 enum Ending {
-    /// Until the sealer has ended more passes than this.
+    /// Until the backfill has ended more passes than this.
     Sealing(u64),
     Naming,
 }
@@ -39,7 +39,7 @@ pub struct Scrubber {
     ending: Option<Ending>,
     /// When it last began or went on, and how much it had checked by then.
     running_since: (Moment, u64),
-    sealer: Sealer,
+    backfill: Backfill,
     damage: Damage,
     is_stopped: bool,
     was_cancelled: bool,
@@ -72,7 +72,7 @@ impl Scrubber {
             reading: None,
             ending: None,
             running_since: (Moment::START, state.current.map_or(0, |scrub| scrub.checked_bytes)),
-            sealer: Sealer::default(),
+            backfill: Backfill::default(),
             damage: Damage::default(),
             is_stopped: false,
             was_cancelled: false,
@@ -147,7 +147,7 @@ impl Scrubber {
 
     fn note_read(&mut self, engine: &mut Engine, reached: DiskAddress) {
         match (self.reading.take(), &mut self.state.current) {
-            (Some(Reading::Unsummed), _) => self.sealer.note_read(reached),
+            (Some(Reading::Unsummed), _) => self.backfill.note_read(reached),
             (Some(Reading::Runs), Some(scrub)) => {
                 let read = scrub.reached..reached.max(scrub.reached);
                 let runs = engine.catalog.meta().blocks.runs.overlapping(&read);
@@ -189,12 +189,12 @@ impl Scrubber {
                         engine.catalog.retry_unreadable();
                     }
                     engine.catalog.renew_metadata();
-                    self.sealer.restart();
-                    self.ending = Some(Ending::Sealing(self.sealer.passes()));
+                    self.backfill.restart();
+                    self.ending = Some(Ending::Sealing(self.backfill.passes()));
                 }
             },
             Some(Ending::Sealing(passes))
-                if self.sealer.passes() == passes && Sealer::can_work(&engine.catalog) =>
+                if self.backfill.passes() == passes && Backfill::can_work(&engine.catalog) =>
             {
                 return self.seal(engine);
             }
@@ -220,8 +220,11 @@ impl Scrubber {
     }
 
     fn seal(&mut self, engine: &mut Engine) -> bool {
-        match self.sealer.next(&engine.catalog, engine.pool.disk().efficient_bytes(), engine.now())
-        {
+        match self.backfill.next(
+            &engine.catalog,
+            engine.pool.disk().efficient_bytes(),
+            engine.now(),
+        ) {
             Next::Read(blocks, sealing) => {
                 engine.cache.scrub(blocks, Aim::Seal(sealing));
                 self.reading = Some(Reading::Unsummed);

@@ -9,7 +9,7 @@ use crate::format::{Extent, Ino};
 use crate::meta::extents;
 use crate::model::pirate::Worth;
 use crate::pool::flash_index::FlashPiece;
-use crate::roster::MemberId;
+use crate::pool_map::MemberId;
 use crate::sched::Priority;
 use itertools::Itertools;
 use rangemap::RangeSet;
@@ -59,7 +59,7 @@ fn next_runs(
     let known = &catalog.meta().blocks;
     let is_fit = |blocks: &Range<DiskAddress>| {
         !known.is_bad(blocks)
-            && catalog.roster().absent_within(blocks.clone()).is_empty()
+            && catalog.pool_map().absent_within(blocks.clone()).is_empty()
             && index.overlapping(blocks).all(|piece| piece.staged_by.is_none())
     };
     extents::clipped(catalog.extents(ino), bytes).find_map(|extent| {
@@ -116,7 +116,7 @@ impl Stager {
 
     /// How much may be written in a day, and how much of that now.
     pub fn allowance(&self, engine: &Engine) -> (u64, u64) {
-        let size = engine.catalog.roster().flash().map(|(_, member)| member.bytes);
+        let size = engine.catalog.pool_map().flash().map(|(_, member)| member.bytes);
         let daily = self.daily_bytes.unwrap_or_else(|| size.sum::<u64>().max(LEAST_DAILY_BYTES));
         let spent = self.spent.0 - daily as f64 * (engine.now() - self.spent.1) / DAY;
         (daily, daily.saturating_sub(spent as u64))
@@ -128,8 +128,8 @@ impl Stager {
         // A piece that the survey has not met belongs to no title any more.
         let worth_of = |piece: &FlashPiece| (piece.worth.0 >= number).then_some(piece.worth.1);
         loop {
-            let (index, roster) = (&engine.pool.flash().index, engine.catalog.roster());
-            let room = index.longest_room(roster).map_or(0, |(_, run)| run.end - run.start);
+            let (index, pool_map) = (&engine.pool.flash().index, engine.catalog.pool_map());
+            let room = index.longest_room(pool_map).map_or(0, |(_, run)| run.end - run.start);
             if room >= len {
                 return Some(room);
             }
@@ -287,7 +287,7 @@ impl Stager {
         });
         let over = Vec::from_iter(over.map(|(&ino, _)| ino));
         let mut held: BTreeMap<MemberId, RangeSet<u64>> =
-            engine.catalog.roster().flash().map(|(id, _)| (id, RangeSet::new())).collect();
+            engine.catalog.pool_map().flash().map(|(id, _)| (id, RangeSet::new())).collect();
         if state != self.held {
             for piece in blocks_of(engine, pinned.into_keys())
                 .iter()
@@ -295,8 +295,8 @@ impl Stager {
             {
                 held.entry(piece.member).or_default().insert(piece.bytes());
             }
-            engine.catalog.change_roster(|roster| {
-                held.into_iter().for_each(|(id, bytes)| roster.hold(id, bytes))
+            engine.catalog.change_pool_map(|pool_map| {
+                held.into_iter().for_each(|(id, bytes)| pool_map.hold(id, bytes))
             });
         }
         over.iter().for_each(|ino| _ = engine.cache.joins.pipelines.remove(ino));

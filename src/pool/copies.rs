@@ -2,13 +2,13 @@
 //! that nobody has written to meanwhile.
 
 use super::Pool;
-use super::mending::{Next, span_on};
 use super::piece::{Bytes, Piece, Serial};
 use super::reading::{Reading, Sink};
+use super::resync::{Next, span_on};
 use crate::base::{DiskAddress, Moment};
 use crate::catalog::Catalog;
 use crate::device::{Access, Aligned, BLOCK, diagnosis::Fault};
-use crate::roster::{MemberId, Presence};
+use crate::pool_map::{MemberId, Presence};
 use crate::sched::{Entry, Priority};
 use rangemap::RangeSet;
 use std::{ops::Range, sync::Arc};
@@ -52,8 +52,8 @@ impl Copying {
 /// Keeps legs off the member's bytes that the fault says it cannot write.
 pub(super) fn note_worn(catalog: &mut Catalog, id: MemberId, fault: Option<&Fault>) {
     if let Some(Fault::Unwritable(parts, _)) = fault {
-        catalog.change_roster(|roster| {
-            parts.iter().for_each(|part| roster.mark_worn(id, part.start.0..part.end.0))
+        catalog.change_pool_map(|pool_map| {
+            parts.iter().for_each(|part| pool_map.mark_worn(id, part.start.0..part.end.0))
         });
     }
 }
@@ -82,10 +82,10 @@ impl Pool {
     pub(super) fn begin_copies(&mut self, catalog: &mut Catalog, now: Moment) -> bool {
         let mut is_computing = false;
         for id in Vec::from_iter(self.members.keys().copied()) {
-            while catalog.roster().presence(id) == Presence::Working
+            while catalog.pool_map().presence(id) == Presence::Working
                 && let Some(member) = self.members.get_mut(&id)
             {
-                let next = self.mendings.entry(id).or_default().next(id, member, catalog, now);
+                let next = self.resyncs.entry(id).or_default().next(id, member, catalog, now);
                 let Some(Next::Copy(blocks, bytes)) = next else {
                     is_computing |= matches!(next, Some(Next::Computing));
                     break;
@@ -108,7 +108,7 @@ impl Pool {
         let (check, memory) =
             (catalog.plan_check(blocks.clone()), self.memory(bytes.end - bytes.start));
         let (read, overwritten) = (check.blocks.clone(), self.being_written(&blocks));
-        let serial = self.begin_read(Sink::Mend(check, memory), Priority::Rebuild, read, None);
+        let serial = self.begin_read(Sink::Copy(check, memory), Priority::Rebuild, read, None);
         let copy = Copying { member, blocks, bytes, memory: None, overwritten, is_late, pieces: 1 };
         self.copies.insert(serial, copy);
         self.advance_read(catalog, serial, now);
@@ -125,7 +125,7 @@ impl Pool {
         serial: Serial,
         mut read: Reading,
     ) -> Option<()> {
-        let (Sink::Mend(_, mut memory), copy) = (read.take_sink(), self.copies.get_mut(&serial)?)
+        let (Sink::Copy(_, mut memory), copy) = (read.take_sink(), self.copies.get_mut(&serial)?)
         else {
             return None;
         };
@@ -146,7 +146,7 @@ impl Pool {
             for blocks in skipped.gaps(&copy.blocks) {
                 let (address, len) =
                     (DiskAddress(copy.place(&blocks).start), blocks.end - blocks.start);
-                let item = Piece::Mend(serial, blocks);
+                let item = Piece::Resync(serial, blocks);
                 self.scheduler.push(
                     copy.member,
                     Entry {
@@ -165,7 +165,7 @@ impl Pool {
                 .filter(|blocks| !blocks.is_empty())
                 .for_each(|blocks| {
                     member.suspect.remove(copy.place(&blocks));
-                    self.mendings.entry(copy.member).or_default().give_up(copy.place(&blocks));
+                    self.resyncs.entry(copy.member).or_default().give_up(copy.place(&blocks));
                 });
         }
         self.end_copy_piece(serial);
@@ -182,7 +182,7 @@ impl Pool {
     ) -> Option<()> {
         let copy = self.copies.get(&serial)?;
         let (id, member) = (copy.member, self.members.get_mut(&copy.member)?);
-        let is_in_place = span_on(catalog.roster(), id, &copy.bytes)
+        let is_in_place = span_on(catalog.pool_map(), id, &copy.bytes)
             .is_some_and(|span| span.blocks.start == copy.blocks.start);
         match fault {
             None if is_in_place => {
@@ -199,7 +199,7 @@ impl Pool {
                     };
                     *count += bytes.end - bytes.start;
                     member.suspect.remove(bytes);
-                    catalog.change_roster(|roster| roster.note_caught_up(id, blocks));
+                    catalog.change_pool_map(|pool_map| pool_map.note_caught_up(id, blocks));
                 }
             }
             _ => note_worn(catalog, id, fault),
@@ -212,7 +212,7 @@ impl Pool {
         for (_, copy) in
             Vec::from_iter(self.copies.extract_if(serial..=serial, |_, copy| copy.pieces == 0))
         {
-            self.mendings.entry(copy.member).and_modify(|mending| mending.end(&copy.bytes));
+            self.resyncs.entry(copy.member).and_modify(|resync| resync.end(&copy.bytes));
             copy.memory
                 .and_then(Arc::into_inner)
                 .into_iter()

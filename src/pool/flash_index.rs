@@ -13,7 +13,7 @@ use crate::format::flash_index::{
 };
 use crate::meta::Meta;
 use crate::model::pirate::Worth;
-use crate::roster::{Member, MemberId, Presence, Role, Roster};
+use crate::pool_map::{Member, MemberId, PoolMap, Presence, Role};
 use crate::space::runs::Runs;
 use rangemap::RangeSet;
 use std::collections::{BTreeMap, BTreeSet};
@@ -50,7 +50,7 @@ struct Store {
 pub struct FlashIndex {
     pieces: BTreeMap<DiskAddress, FlashPiece>,
     stores: BTreeMap<MemberId, Store>,
-    /// The roster's layout that it has followed, and whether it kept out of the way of recordings.
+    /// The pool map's layout that it has followed, and whether it kept out of the way of recordings.
     followed: Option<(u64, bool)>,
     /// Counts the pieces that have come and gone.
     changes: u64,
@@ -110,11 +110,11 @@ impl FlashIndex {
     /// The parts of `blocks` that can be read from flash now, each with its member and its byte there.
     pub fn readable<'a>(
         &'a self,
-        roster: &'a Roster,
+        pool_map: &'a PoolMap,
         blocks: Range<DiskAddress>,
     ) -> impl Iterator<Item = (Range<DiskAddress>, MemberId, u64)> {
         let is_there = |piece: &&FlashPiece| {
-            piece.staged_by.is_none() && roster.presence(piece.member) != Presence::Missing
+            piece.staged_by.is_none() && pool_map.presence(piece.member) != Presence::Missing
         };
         self.overlapping(&blocks).filter(is_there).map(move |piece| {
             let part = common(&piece.blocks, &blocks);
@@ -131,9 +131,9 @@ impl FlashIndex {
     }
 
     /// The longest free run of any member that works.
-    pub fn longest_room(&self, roster: &Roster) -> Option<(MemberId, Range<DiskAddress>)> {
+    pub fn longest_room(&self, pool_map: &PoolMap) -> Option<(MemberId, Range<DiskAddress>)> {
         let open = self.stores.iter().filter(|(id, store)| {
-            roster.presence(**id) == Presence::Working && !store.free_slots.is_empty()
+            pool_map.presence(**id) == Presence::Working && !store.free_slots.is_empty()
         });
         let runs = open.filter_map(|(&id, store)| Some((id, store.free.longest()?)));
         runs.max_by_key(|(_, run)| run.end - run.start)
@@ -154,13 +154,13 @@ impl FlashIndex {
     /// Finds a place for a piece that the read `serial` is to bring. It lies as far from the legs as it can.
     pub fn begin_piece(
         &mut self,
-        (roster, meta): (&Roster, &Meta),
+        (pool_map, meta): (&PoolMap, &Meta),
         blocks: Range<DiskAddress>,
         worth: (u64, Worth),
         serial: Serial,
     ) -> Option<()> {
         let generation = generation_of(&blocks, meta.blocks.runs.overlapping(&blocks))?;
-        let (member, run) = self.longest_room(roster)?;
+        let (member, run) = self.longest_room(pool_map)?;
         let (at, slot) = (
             run.end.0.checked_sub(blocks.end - blocks.start)?,
             self.stores[&member].free_slots.first()?.start,
@@ -231,16 +231,16 @@ impl FlashIndex {
         Some(())
     }
 
-    /// Makes way for the roster's legs. While there are `recordings` to flash, it keeps out of all that
+    /// Makes way for the pool map's legs. While there are `recordings` to flash, it keeps out of all that
     /// those may come to need.
-    pub fn follow(&mut self, roster: &Roster, recordings: bool) {
-        let state = (roster.layout(), recordings);
+    pub fn follow(&mut self, pool_map: &PoolMap, recordings: bool) {
+        let state = (pool_map.layout(), recordings);
         if self.followed.replace(state) == Some(state)
-            || self.stores.is_empty() && !roster.has_flash()
+            || self.stores.is_empty() && !pool_map.has_flash()
         {
             return;
         }
-        let staying = || roster.flash().filter(|(_, member)| member.role == Role::Staying);
+        let staying = || pool_map.flash().filter(|(_, member)| member.role == Role::Staying);
         let is_gone = |(id, store): &(&MemberId, &Store)| {
             !staying().any(|(own, member)| own == **id && member.uuid == store.uuid)
         };
@@ -248,7 +248,7 @@ impl FlashIndex {
             self.set_area(id, RangeSet::new());
             self.stores.remove(&id);
         }
-        let mut vacant = roster.vacant();
+        let mut vacant = pool_map.vacant();
         for (id, member) in staying() {
             let mut area = vacant.remove(&id).unwrap_or_default();
             if recordings {

@@ -7,7 +7,7 @@ use crate::base::{Moment, Seconds};
 use crate::device::diagnosis::Fault;
 
 /// Callers wait this long for a device that gives errors, before they get one too.
-const ERROR_PATIENCE: Seconds = 1.0;
+const ERROR_TIMEOUT: Seconds = 1.0;
 const TEST_INTERVAL: Seconds = 0.25;
 /// A device that fails again this soon has not been back.
 const RELAPSE: Seconds = 2.0;
@@ -90,7 +90,7 @@ impl Health {
         match &self.outage {
             _ if self.is_gone => Some("the device is gone".into()),
             _ if self.is_silent => Some("the device has stopped answering".into()),
-            Some(outage) if now - self.out_since >= ERROR_PATIENCE => {
+            Some(outage) if now - self.out_since >= ERROR_TIMEOUT => {
                 let refused = if outage.can_read { "takes no writes" } else { "gives only errors" };
                 Some(format!("the device {refused}: {}", outage.cause))
             }

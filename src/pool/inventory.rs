@@ -15,7 +15,7 @@ use crate::device::{Access, Aligned, BLOCK, block_floor};
 use crate::format::inventory::InventoryHeader;
 use crate::format::{Record, framing, sums::StoredRun};
 use crate::meta::snapshot::Snapshot;
-use crate::roster::{MemberId, Presence, Roster};
+use crate::pool_map::{MemberId, PoolMap, Presence};
 use crate::sched::{Entry, Priority, Scheduler};
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
@@ -121,15 +121,19 @@ impl Target {
 }
 
 /// About how long the member's inventory is.
-fn estimate(catalog: &Catalog, roster: &Roster, id: MemberId) -> u64 {
+fn estimate(catalog: &Catalog, pool_map: &PoolMap, id: MemberId) -> u64 {
     let (all, sums) = (catalog.meta().live_bytes(), catalog.meta().blocks.sums_weight());
     let share =
-        roster.members()[&id].bytes as f64 / catalog.meta().blocks.runs.bytes().max(1) as f64;
+        pool_map.members()[&id].bytes as f64 / catalog.meta().blocks.runs.bytes().max(1) as f64;
     BLOCK + all - (sums.log_bytes as f64 * (1.0 - share).max(0.0)) as u64
 }
 
 /// Gives each target the record, but of sums only those of its own blocks. Returns its length.
-fn deal_out(record: &Record, roster: &Roster, targets: &mut BTreeMap<MemberId, Target>) -> usize {
+fn deal_out(
+    record: &Record,
+    pool_map: &PoolMap,
+    targets: &mut BTreeMap<MemberId, Target>,
+) -> usize {
     let mut bytes = Vec::new();
     framing::encode(record, &mut bytes);
     let Record::Sums { start, end, runs } = record else {
@@ -138,7 +142,7 @@ fn deal_out(record: &Record, roster: &Roster, targets: &mut BTreeMap<MemberId, T
     };
     let holders = |run: &StoredRun| {
         let mut holders = Among::default();
-        for span in roster.regions().spans(run.at(*start).blocks()) {
+        for span in pool_map.regions().spans(run.at(*start).blocks()) {
             holders =
                 span.legs.iter().chain(span.spares()).map(|l| l.member).fold(holders, Among::with);
         }
@@ -163,14 +167,15 @@ fn is_up_to_date(header: &InventoryHeader, catalog: &Catalog) -> bool {
 
 impl Pool {
     /// Reads the headers itself.
-    pub fn load_inventories(&mut self, catalog: &Catalog, roster: &Roster) {
+    pub fn load_inventories(&mut self, catalog: &Catalog, pool_map: &PoolMap) {
         for (id, device) in self.devices() {
-            let found = roster.members()[&id].inventories_on(&*device, catalog.superblock());
+            let found = pool_map.members()[&id].inventories_on(&*device, catalog.superblock());
             self.inventories.written.entry(id).or_default().newest = found.first().copied();
         }
         let header = |id: MemberId| Some(self.inventories.written.get(&id)?.newest?.1);
         let is_current = |id: MemberId| header(id).filter(|header| is_up_to_date(header, catalog));
-        self.late.follow(roster, |id| is_current(id).is_some_and(|header| header.has_late_copies));
+        self.late
+            .follow(pool_map, |id| is_current(id).is_some_and(|header| header.has_late_copies));
         for (&id, member) in &mut self.members {
             member.has_new_data =
                 header(id).is_none() || !catalog.was_clean() && is_current(id).is_none();
@@ -194,9 +199,9 @@ impl Pool {
         self.inventories.targets.entry(id).and_modify(|target| target.has_failed |= !is_written);
     }
 
-    fn is_due(&self, catalog: &Catalog, roster: &Roster, id: MemberId, now: Moment) -> bool {
+    fn is_due(&self, catalog: &Catalog, pool_map: &PoolMap, id: MemberId, now: Moment) -> bool {
         let (member, written) = (&self.members[&id], &self.inventories.written[&id]);
-        let lags = !self.late.lag_of(roster, id).is_empty();
+        let lags = !self.late.lag_of(pool_map, id).is_empty();
         if !lags && written.newest.is_some_and(|(_, header)| is_up_to_date(&header, catalog)) {
             return false;
         }
@@ -217,12 +222,13 @@ impl Pool {
 
     /// The slot for the member's next inventory, once that has an area which is long enough.
     fn provide_slot(&mut self, catalog: &mut Catalog, id: MemberId) -> Option<usize> {
-        let (roster, written) = (catalog.roster(), self.inventories.written.entry(id).or_default());
-        let bytes = estimate(catalog, roster, id);
+        let (pool_map, written) =
+            (catalog.pool_map(), self.inventories.written.entry(id).or_default());
+        let bytes = estimate(catalog, pool_map, id);
         let (next, most) =
-            (written.newest.map_or(0, |(slot, _)| 1 - slot), roster.members()[&id].bytes / 16);
+            (written.newest.map_or(0, |(slot, _)| 1 - slot), pool_map.members()[&id].bytes / 16);
         let fits = |catalog: &Catalog, slot: usize| {
-            let member = &catalog.roster().members()[&id];
+            let member = &catalog.pool_map().members()[&id];
             let area = member.inventory_area(slot);
             area.end - area.start >= bytes && !member.is_worn_within(&area)
         };
@@ -230,7 +236,7 @@ impl Pool {
         {
             for wanted in [2 * bytes, bytes].into_iter().filter(|&wanted| wanted <= most) {
                 if !fits(catalog, slot) {
-                    catalog.afford_change(|roster| roster.place_inventory(id, slot, wanted));
+                    catalog.afford_change(|pool_map| pool_map.place_inventory(id, slot, wanted));
                 }
             }
         }
@@ -241,34 +247,34 @@ impl Pool {
         if written.passes_without_room == (ROOM_TIMEOUT / LOOK_INTERVAL) as u32 {
             tracing::warn!(
                 "{} has no room for the list of its files, which saves them if the journal is lost",
-                catalog.roster().name(id)
+                catalog.pool_map().name(id)
             );
         }
         slot
     }
 
     fn begin_pass(&mut self, catalog: &mut Catalog, now: Moment) -> Option<()> {
-        let roster = catalog.roster();
+        let pool_map = catalog.pool_map();
         let is_served = |id: &MemberId| {
-            roster.presence(*id) == Presence::Working && roster.wants_inventory(*id)
+            pool_map.presence(*id) == Presence::Working && pool_map.wants_inventory(*id)
         };
         for id in Vec::from_iter(self.members.keys().copied().filter(is_served)) {
             let slot = self.provide_slot(catalog, id);
-            let roster = catalog.roster();
-            let Some(slot) = slot.filter(|_| self.is_due(catalog, roster, id, now)) else {
+            let pool_map = catalog.pool_map();
+            let Some(slot) = slot.filter(|_| self.is_due(catalog, pool_map, id, now)) else {
                 continue;
             };
             let (member, written) =
                 (self.members.get_mut(&id)?, self.inventories.written.get_mut(&id)?);
             let (serial, lag) = (
                 written.newest.map_or(0, |(_, last)| last.serial) + 1,
-                self.late.lag_of(roster, id),
+                self.late.lag_of(pool_map, id),
             );
             lag.iter().for_each(|blocks| self.late.lagging.remove(blocks.clone()));
             written.began = Some(now);
             let target = Target {
                 slot,
-                area: roster.members()[&id].inventory_area(slot),
+                area: pool_map.members()[&id].inventory_area(slot),
                 header: InventoryHeader { serial, ..InventoryHeader::default() },
                 buffer: Vec::new(),
                 todo: lag.clone(),
@@ -324,10 +330,10 @@ impl Pool {
         let (changes, targets) = (catalog.take_changes(), &mut self.inventories.targets);
         targets.values_mut().for_each(|target| target.buffer.extend(&changes));
         let has_room = targets.values().all(|target| target.buffer.len() < WRITE_BYTES);
-        let (roster, mut bytes) = (catalog.roster(), 0);
+        let (pool_map, mut bytes) = (catalog.pool_map(), 0);
         let has_ended = has_room
             && snapshot.advance(catalog.meta(), |record| {
-                bytes += deal_out(record, roster, targets);
+                bytes += deal_out(record, pool_map, targets);
                 bytes < SLICE_BYTES
             });
         self.inventories.phase =
@@ -336,7 +342,7 @@ impl Pool {
             for (&id, Target { header, .. }) in targets {
                 header.sequence = catalog.journal().writer().tail.sequence;
                 header.is_exact = catalog.journal().is_quiet();
-                header.has_late_copies = self.late.lag_of(roster, id).is_empty();
+                header.has_late_copies = self.late.lag_of(pool_map, id).is_empty();
             }
             catalog.keep_changes(false);
         }
@@ -356,13 +362,13 @@ impl Pool {
                 && member.inventory_writes == 0
                 && !std::mem::replace(&mut target.has_header, true)
             {
-                let uuid = &catalog.roster().members().get(&id)?.uuid;
+                let uuid = &catalog.pool_map().members().get(&id)?.uuid;
                 target.write(
                     (id, member, &mut self.scheduler),
                     0,
                     target.header.encode(catalog.superblock(), uuid),
                 );
-                catalog.change_roster(|roster| roster.note_data_on(id));
+                catalog.change_pool_map(|pool_map| pool_map.note_data_on(id));
             }
         }
         let is_written = |id: &MemberId, target: &mut Target| {
@@ -378,7 +384,7 @@ impl Pool {
     /// Says whether there is more to do that needs no I/O.
     pub(super) fn advance_inventories(&mut self, catalog: &mut Catalog, now: Moment) -> bool {
         let is_writable = catalog.check_writable().is_ok();
-        // A volume that is just becoming one of several disks must keep its roster as it is.
+        // A volume that is just becoming one of several disks must keep its pool map as it is.
         let may_begin = is_writable && catalog.has_durable_superblock();
         if self.inventories.phase.is_none() && may_begin && now >= self.inventories.next_look {
             self.inventories.next_look = now + LOOK_INTERVAL;
@@ -389,7 +395,7 @@ impl Pool {
         let is_computing = match phase {
             // The labels must show a new area before it is written to.
             Phase::LateCopies => {
-                let is_labelled = self.labels.reach(catalog.roster().bound());
+                let is_labelled = self.labels.reach(catalog.pool_map().bound());
                 let is_done = is_labelled && self.copy_late(catalog, now);
                 catalog.keep_changes(is_done);
                 let records = || Phase::Records(Snapshot::of(catalog.meta()));

@@ -8,7 +8,7 @@ use super::{Pool, Source};
 use crate::base::{DiskAddress, Moment, overlap};
 use crate::catalog::{Catalog, Mode};
 use crate::device::{Access, BLOCK, Device, diagnosis::Fault};
-use crate::roster::{MemberId, Presence, Roster};
+use crate::pool_map::{MemberId, PoolMap, Presence};
 use crate::sched::{Entry, Priority, Ticket};
 use std::{ops::Range, sync::Arc};
 
@@ -18,7 +18,7 @@ impl Pool {
         &mut self,
         id: MemberId,
         entry: &Entry<Piece>,
-        roster: &Roster,
+        pool_map: &PoolMap,
         writes: bool,
     ) -> Option<Transfer> {
         Some(match &entry.item {
@@ -26,13 +26,13 @@ impl Pool {
                 let (read, _) =
                     self.reads.get_mut(serial).filter(|(read, _)| read.needs(blocks))?;
                 let (is_last_copy, parts) =
-                    (read.is_last_copy(&self.members, roster, id, blocks), read.lend(blocks));
+                    (read.is_last_copy(&self.members, pool_map, id, blocks), read.lend(blocks));
                 self.read_into(parts, is_last_copy)
             }
             Piece::Write(serial, blocks) => {
                 Transfer::Write(self.writes.get(serial)?.0.bytes_of(blocks))
             }
-            Piece::Mend(serial, blocks) => {
+            Piece::Resync(serial, blocks) => {
                 Transfer::Write(vec![self.copies.get(serial).filter(|_| writes)?.bytes_of(blocks)?])
             }
             Piece::Label(change, label) => {
@@ -113,7 +113,7 @@ impl Pool {
                 self.scheduler.push(id, entry);
                 return Err(Moment::NEVER);
             }
-            let Some(transfer) = self.transfer(id, &entry, source.catalog().roster(), writes)
+            let Some(transfer) = self.transfer(id, &entry, source.catalog().pool_map(), writes)
             else {
                 self.scheduler.cancel(id, ticket, now);
                 self.withdraw(id, entry.item);
@@ -123,7 +123,7 @@ impl Pool {
                 Piece::Inventory(_) | Piece::Label(..) | Piece::Flush | Piece::Test => {
                     (false, false)
                 }
-                Piece::Mend(serial, _) => {
+                Piece::Resync(serial, _) => {
                     (!self.copies[serial].is_late, !self.copies[serial].is_late)
                 }
                 Piece::Write(serial, _) => (true, self.writes[serial].0.job.stores_data()),
@@ -187,13 +187,13 @@ impl Pool {
         now: Moment,
     ) -> Result<Io, Moment> {
         let catalog = source.catalog_mut();
-        let may_mend = *catalog.mode() == Mode::Writable;
+        let may_write = *catalog.mode() == Mode::Writable;
         self.watch(catalog, now);
         self.follow_flash(catalog);
         let is_computing =
-            (may_mend && self.begin_copies(catalog, now)) | self.advance_inventories(catalog, now);
+            (may_write && self.begin_copies(catalog, now)) | self.advance_inventories(catalog, now);
         self.advance_labels(catalog, now);
-        may_mend.then(|| self.write_index(catalog.roster()));
+        may_write.then(|| self.write_index(catalog.pool_map()));
         self.tasks.extend(source.take_tasks());
         self.plan_unasked(source, now);
         loop {
@@ -287,11 +287,14 @@ impl Pool {
         let is_covered = member.is_overdue(now) && catalog.meta().copies().0 > 1;
         let is_typical = fault.is_none()
             && !is_covered
-            && matches!(piece, Piece::Read(..) | Piece::Write(..) | Piece::Mend(..) | Piece::Nudge);
+            && matches!(
+                piece,
+                Piece::Read(..) | Piece::Write(..) | Piece::Resync(..) | Piece::Nudge
+            );
         self.scheduler.land(id, ticket, is_typical, now);
         member.overdue_at = self.scheduler.queue(id).overdue_at();
         if let Some(time) = member.note_answer(now).filter(|_| fault.is_none()) {
-            catalog.change_roster(|roster| roster.note_spin_up(id, (time * 1000.0) as u32));
+            catalog.change_pool_map(|pool_map| pool_map.note_spin_up(id, (time * 1000.0) as u32));
         }
         let index = member.in_flight.iter().position(|io| io.0 == bytes);
         index.into_iter().for_each(|index| _ = member.in_flight.swap_remove(index));
@@ -315,19 +318,19 @@ impl Pool {
                     let block =
                         all.nth(((bad.0 - bytes.start) / BLOCK) as usize).filter(|_| is_last_copy);
                     let bad = block.map_or(blocks.clone(), |block| vec![block.span(BLOCK)]);
-                    let roster = catalog.roster();
+                    let pool_map = catalog.pool_map();
                     read.iter_mut()
-                        .filter(|_| roster.is_flash(id))
+                        .filter(|_| pool_map.is_flash(id))
                         .for_each(|read| read.spoilt.extend(bad.clone()));
                     if bad
                         .into_iter()
-                        .filter(|bad| suspect(&mut self.members, roster, id, bad.clone()))
+                        .filter(|bad| suspect(&mut self.members, pool_map, id, bad.clone()))
                         .count()
                         > 0
                     {
                         tracing::warn!(
                             "{} cannot read near byte {}: {cause}; another copy is used",
-                            roster.name(id),
+                            pool_map.name(id),
                             bytes.start
                         );
                     }
@@ -353,7 +356,7 @@ impl Pool {
                 }
                 self.pass_gate(catalog);
             }
-            (Piece::Mend(serial, blocks), transfer) => {
+            (Piece::Resync(serial, blocks), transfer) => {
                 drop(transfer);
                 self.note_copied(catalog, serial, &blocks, fault.as_ref());
                 self.end_copy_piece(serial);
@@ -369,7 +372,7 @@ impl Pool {
             }
             (Piece::Label(change, _), _) => {
                 if fault.is_none() && self.labels.is_current(change) {
-                    catalog.change_roster(|roster| roster.note_labelled(id));
+                    catalog.change_pool_map(|pool_map| pool_map.note_labelled(id));
                 }
                 self.labels.take(id, change, fault.is_none());
             }

@@ -1,4 +1,4 @@
-//! Brings the roster to the members, one round of labels at a time.
+//! Brings the pool map to the members, one round of labels at a time.
 
 use super::members::{Among, Members};
 use super::piece::Piece;
@@ -6,8 +6,8 @@ use super::waking::sleepers;
 use crate::base::{Moment, Seconds};
 use crate::catalog::Catalog;
 use crate::device::Access;
-use crate::roster::label::PLACES;
-use crate::roster::{Anchor, MemberId, Presence, Roster, Stamp};
+use crate::pool_map::label::PLACES;
+use crate::pool_map::{Anchor, MemberId, PoolMap, Presence, Stamp};
 use crate::sched::{Entry, Priority, Scheduler};
 
 /// A change that no commit waits for, such as a rebuild's progress, is written after this long.
@@ -21,7 +21,7 @@ struct Round {
 
 #[derive(Default)]
 pub struct Labels {
-    /// The last change of the roster that a member holds.
+    /// The last change of the pool map that a member holds.
     durable: u64,
     /// The last one that something waits for.
     awaited: u64,
@@ -62,43 +62,43 @@ impl Labels {
         may_write: bool,
         now: Moment,
     ) -> Option<()> {
-        let roster = catalog.roster();
-        if !roster.has_labels() {
+        let pool_map = catalog.pool_map();
+        if !pool_map.has_labels() {
             self.durable = u64::MAX;
             return None;
         }
         let is_over = |round: &mut Round| {
             let least = if round.has_arrived { Presence::Doubtful } else { Presence::Missing };
-            round.pending.iter().all(|id| roster.presence(id) >= least)
+            round.pending.iter().all(|id| pool_map.presence(id) >= least)
         };
         if let Some(round) = self.round.take_if(is_over)
-            && catalog.change_roster(Roster::end_round)
+            && catalog.change_pool_map(PoolMap::end_round)
             && round.has_arrived
         {
-            let roster = catalog.roster();
+            let pool_map = catalog.pool_map();
             (self.durable, self.last) =
-                (round.change, Some((roster.stamp(), roster.left_behind())));
+                (round.change, Some((pool_map.stamp(), pool_map.left_behind())));
         }
-        let roster = catalog.roster();
+        let pool_map = catalog.pool_map();
         // Only a rebuild's progress is worth waking a disk for.
-        let may_wake = || roster.is_degraded() || !members.values().any(|it| it.is_resting(now));
-        let is_late = roster.bound() > self.durable
-            || roster.changes() > self.durable && now - self.last_round > LEISURE && may_wake();
+        let may_wake = || pool_map.is_degraded() || !members.values().any(|it| it.is_resting(now));
+        let is_late = pool_map.bound() > self.durable
+            || pool_map.changes() > self.durable && now - self.last_round > LEISURE && may_wake();
 
         let is_due = self.awaited > self.durable || is_late && may_write;
         (self.round.is_none() && is_due).then_some(())?;
         let sleepers = sleepers(catalog, members, now);
         let is_reached =
-            |id: &MemberId| roster.presence(*id) == Presence::Working && !sleepers.has(*id);
+            |id: &MemberId| pool_map.presence(*id) == Presence::Working && !sleepers.has(*id);
         let working: Vec<MemberId> = members.keys().copied().filter(is_reached).collect();
         (!working.is_empty()).then_some(())?;
 
         let generation = catalog.journal().durable_generation();
         let anchor = Anchor { generation, ..Anchor::of(catalog.superblock()) };
-        catalog.change_roster(|roster| roster.advance_generation(&working, Some(anchor)));
-        let (change, mut pending) = (catalog.roster().changes(), Among::default());
+        catalog.change_pool_map(|pool_map| pool_map.advance_generation(&working, Some(anchor)));
+        let (change, mut pending) = (catalog.pool_map().changes(), Among::default());
         for id in working {
-            let Some(label) = catalog.roster().label(id) else {
+            let Some(label) = catalog.pool_map().label(id) else {
                 catalog.fail("the labels have no room for the volume's layout".into());
                 self.awaited = 0;
                 return None;

@@ -4,7 +4,7 @@
 use super::Pool;
 use crate::base::{DiskAddress, Moment, common};
 use crate::catalog::Catalog;
-use crate::roster::{Leg, MemberId, Roster};
+use crate::pool_map::{Leg, MemberId, PoolMap};
 use rangemap::RangeSet;
 use std::{collections::BTreeSet, ops::Range};
 
@@ -16,9 +16,9 @@ pub struct LateCopies {
 
 impl LateCopies {
     /// A new copy lacks everything, unless its member `is_complete`.
-    pub fn follow(&mut self, roster: &Roster, is_complete: impl Fn(MemberId) -> bool) {
+    pub fn follow(&mut self, pool_map: &PoolMap, is_complete: impl Fn(MemberId) -> bool) {
         let (known, lagging) = (std::mem::take(&mut self.known), std::mem::take(&mut self.lagging));
-        for (region, leg) in roster.late_copies() {
+        for (region, leg) in pool_map.late_copies() {
             let (blocks, is_new) =
                 (region.blocks(), !known.contains(leg) && !is_complete(leg.member));
             self.lagging.extend(lagging.overlapping(&blocks).map(|part| common(part, &blocks)));
@@ -27,16 +27,16 @@ impl LateCopies {
         }
     }
 
-    pub fn note_write(&mut self, roster: &Roster, blocks: &Range<DiskAddress>) {
+    pub fn note_write(&mut self, pool_map: &PoolMap, blocks: &Range<DiskAddress>) {
         let copied =
-            roster.regions().overlapping(blocks).filter(|region| !region.spares.is_empty());
+            pool_map.regions().overlapping(blocks).filter(|region| !region.spares.is_empty());
         let parts = copied.map(|region| common(blocks, &region.blocks()));
         self.lagging.extend(parts.filter(|part| !part.is_empty()));
     }
 
     /// What the member's copies lack.
-    pub fn lag_of(&self, roster: &Roster, id: MemberId) -> RangeSet<DiskAddress> {
-        let own = roster.late_copies().filter(|(_, leg)| leg.member == id);
+    pub fn lag_of(&self, pool_map: &PoolMap, id: MemberId) -> RangeSet<DiskAddress> {
+        let own = pool_map.late_copies().filter(|(_, leg)| leg.member == id);
         own.flat_map(|(region, _)| {
             self.lagging.overlapping(region.blocks()).map(|part| common(part, &region.blocks()))
         })
@@ -53,11 +53,11 @@ impl Pool {
         todo: &mut RangeSet<DiskAddress>,
         now: Moment,
     ) -> Option<()> {
-        let (first, roster) = (todo.first()?.clone(), catalog.roster());
-        let own = |(region, leg): &(&crate::roster::Region, &Leg)| {
+        let (first, pool_map) = (todo.first()?.clone(), catalog.pool_map());
+        let own = |(region, leg): &(&crate::pool_map::Region, &Leg)| {
             leg.member == id && region.blocks().contains(&first.start)
         };
-        let Some((region, leg)) = roster.late_copies().find(own) else {
+        let Some((region, leg)) = pool_map.late_copies().find(own) else {
             todo.remove(first);
             return Some(());
         };

@@ -5,7 +5,7 @@ use super::piece::{Cached, Piece};
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::device::{Access, Device};
 use crate::model::DiskProfile;
-use crate::roster::{MemberId, Presence};
+use crate::pool_map::{MemberId, Presence};
 use crate::sched::{Entry, Priority, Scheduler};
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range, sync::Arc};

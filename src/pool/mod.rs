@@ -20,11 +20,11 @@ mod job;
 mod labels;
 mod late_copies;
 pub mod members;
-mod mending;
 mod moves;
 pub mod piece;
 mod planning;
 mod reading;
+mod resync;
 mod salvage;
 pub mod staging;
 mod tasks;
@@ -35,7 +35,7 @@ use crate::base::{DiskAddress, Moment, Seconds, common};
 use crate::catalog::Catalog;
 use crate::device::{Access, Aligned, Device, diagnosis::Fault};
 use crate::model::DiskProfile;
-use crate::roster::{Leg, MemberId, Presence, Roster, Stamp, assembly::Devices};
+use crate::pool_map::{Leg, MemberId, PoolMap, Presence, Stamp, assembly::Devices};
 use crate::sched::{Class, Order, Policy, Priority, Request, Scheduler, StreamId};
 use copies::Copying;
 use inventory::Inventories;
@@ -43,11 +43,11 @@ pub use job::{Aim, Ended, FetchPart, Job, Purpose, TransferId};
 use labels::Labels;
 use late_copies::LateCopies;
 use members::{Among, Member, Members};
-use mending::Mending;
 pub use piece::{Io, Outcome};
 use piece::{Piece, Serial};
 use rangemap::RangeSet;
 use reading::{Reading, Sink};
+use resync::Resync;
 use staging::Flash;
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 use tasks::Tasks;
@@ -57,7 +57,7 @@ use writing::Writing;
 
 const CENSUS_INTERVAL: Seconds = 2.0;
 
-/// The journal's operation, with the change of the roster that it waits for.
+/// The journal's operation, with the change of the pool map that it waits for.
 enum Gated {
     Before(u64, Writing),
     After(u64, Ended),
@@ -66,7 +66,7 @@ enum Gated {
 /// A member that has left, and whose device is still held.
 struct Departed {
     member: MemberId,
-    /// The change of the roster that says so. `None` while it is being erased.
+    /// The change of the pool map that says so. `None` while it is being erased.
     change: Option<u64>,
     /// `None` if it has failed.
     device: Option<Arc<dyn Device>>,
@@ -86,7 +86,7 @@ pub struct Pool {
     /// Where the reads with these numbers are to be written, and what has come of those that have been.
     moves: BTreeMap<Serial, Range<DiskAddress>>,
     copied: BTreeMap<Serial, moves::Copied>,
-    mendings: BTreeMap<MemberId, Mending>,
+    resyncs: BTreeMap<MemberId, Resync>,
     inventories: Inventories,
     late: LateCopies,
     flash: Flash,
@@ -97,7 +97,7 @@ pub struct Pool {
     /// Memory for reads.
     spares: Vec<Aligned>,
     serial: Serial,
-    /// The roster's layout that the members and the scheduler have followed, and whether it had copies.
+    /// The pool map's layout that the members and the scheduler have followed, and whether it had copies.
     followed: Option<(u64, bool)>,
     /// A member has come back since this was last asked.
     has_return: bool,
@@ -114,19 +114,19 @@ pub struct Pool {
 impl Pool {
     /// Its streams may have `memory_bytes` of buffers.
     pub fn new(
-        roster: &Roster,
+        pool_map: &PoolMap,
         mut devices: Devices,
         (memory_bytes, rebuild_within): (u64, Seconds),
         io_timeout: Seconds,
     ) -> Self {
         let scheduler = Scheduler::new(
-            roster.clone(),
+            pool_map.clone(),
             false,
             memory_bytes,
             Policy { rebuild_within, ..Default::default() },
         );
         let member = |(&id, disk): (&MemberId, &Arc<DiskProfile>)| {
-            (id, Member::new(roster.name(id), devices.remove(&id), disk.clone(), io_timeout))
+            (id, Member::new(pool_map.name(id), devices.remove(&id), disk.clone(), io_timeout))
         };
         Self {
             members: scheduler.geography().disks.iter().map(member).collect(),
@@ -138,7 +138,7 @@ impl Pool {
             copies: Default::default(),
             moves: Default::default(),
             copied: Default::default(),
-            mendings: Default::default(),
+            resyncs: Default::default(),
             inventories: Inventories::default(),
             late: LateCopies::default(),
             flash: Flash::default(),
@@ -218,7 +218,7 @@ impl Pool {
     }
 
     fn only_member(&self) -> Option<&Member> {
-        self.members.get(&0).filter(|_| !self.scheduler.geography().roster.has_labels())
+        self.members.get(&0).filter(|_| !self.scheduler.geography().pool_map.has_labels())
     }
 
     /// Whether the member has an operation for any of these bytes, or may have them in its cache.
@@ -277,45 +277,53 @@ impl Pool {
         self.labels.last.as_ref()
     }
 
-    /// The members have got this roster's label by another way.
-    pub fn note_labelled(&mut self, roster: &Roster) {
-        self.labels.last = roster.has_labels().then(|| (roster.stamp(), roster.left_behind()));
+    /// The members have got this pool map's label by another way.
+    pub fn note_labelled(&mut self, pool_map: &PoolMap) {
+        self.labels.last =
+            pool_map.has_labels().then(|| (pool_map.stamp(), pool_map.left_behind()));
     }
 
-    /// Has the labels show the roster's change, and says whether they do.
+    /// Has the labels show the pool map's change, and says whether they do.
     pub fn await_labels(&mut self, change: u64) -> bool {
         self.labels.reach(change)
     }
 
-    /// The last change of the roster that the labels show.
+    /// The last change of the pool map that the labels show.
     pub fn labelled(&self) -> u64 {
         self.labels.durable()
     }
 
     /// The members that have left, and whose devices are still held.
-    pub fn departing(&self, roster: &Roster) -> impl Iterator<Item = MemberId> {
+    pub fn departing(&self, pool_map: &PoolMap) -> impl Iterator<Item = MemberId> {
         let dismissed =
-            self.members.keys().copied().filter(|id| !roster.members().contains_key(id));
+            self.members.keys().copied().filter(|id| !pool_map.members().contains_key(id));
         dismissed.chain(self.departed.iter().map(|departed| departed.member))
     }
 
-    /// Gives a member of the roster its device: a new member, or one that has none or has lost it.
-    pub fn attach(&mut self, roster: &Roster, id: MemberId, device: Arc<dyn Device>, now: Moment) {
+    /// Gives a member of the pool map its device: a new member, or one that has none or has lost it.
+    pub fn attach(
+        &mut self,
+        pool_map: &PoolMap,
+        id: MemberId,
+        device: Arc<dyn Device>,
+        now: Moment,
+    ) {
         self.withdraw_all(id);
         let has_copies = self.followed.is_some_and(|followed| followed.1);
-        self.scheduler.follow(roster.clone(), has_copies, now);
+        self.scheduler.follow(pool_map.clone(), has_copies, now);
         self.scheduler.renew_queue(id);
         let disk = self.scheduler.queue(id).disk().clone();
-        self.members.insert(id, Member::new(roster.name(id), Some(device), disk, self.io_timeout));
+        self.members
+            .insert(id, Member::new(pool_map.name(id), Some(device), disk, self.io_timeout));
     }
 
-    /// The one device is about to get its first labels, as the only member of that roster.
-    pub fn begin_labels(&mut self, roster: &Roster) {
+    /// The one device is about to get its first labels, as the only member of that pool map.
+    pub fn begin_labels(&mut self, pool_map: &PoolMap) {
         (self.labels, self.followed) = (Labels::default(), None);
-        self.members.values_mut().for_each(|member| member.health.rename(roster.name(0)));
+        self.members.values_mut().for_each(|member| member.health.rename(pool_map.name(0)));
     }
 
-    /// Whether a write of the journal waits for a change of the roster.
+    /// Whether a write of the journal waits for a change of the pool map.
     pub fn is_gating(&self) -> bool {
         self.gated.is_some()
     }
@@ -340,10 +348,10 @@ impl Pool {
         if let Some(only) = self.only_member() {
             return only.health.failure(now);
         }
-        let (roster, tail) = (catalog.roster(), catalog.journal().writer().tail);
+        let (pool_map, tail) = (catalog.pool_map(), catalog.journal().writer().tail);
         let is_lost = |blocks: Range<DiskAddress>| {
-            let is_missing = |leg: &Leg| roster.presence(leg.member) == Presence::Missing;
-            roster.regions().spans(blocks).any(|span| span.legs.iter().all(is_missing))
+            let is_missing = |leg: &Leg| pool_map.presence(leg.member) == Presence::Missing;
+            pool_map.regions().spans(blocks).any(|span| span.legs.iter().all(is_missing))
         };
         // The tail may have gone on to other disks than a commit waits for.
         let writes = self.writes.values().filter(|(write, _)| write.is_log());
@@ -351,15 +359,17 @@ impl Pool {
         if [0, 1].map(|copy| tail.address(copy).span(1)).into_iter().chain(under_way).any(is_lost) {
             return Some("every disk that holds the journal has failed".into());
         }
-        let mut disks = roster.members().values().filter(|member| !member.is_flash());
+        let mut disks = pool_map.members().values().filter(|member| !member.is_flash());
         (disks.all(|disk| disk.presence == Presence::Missing) && catalog.is_overpromised())
             .then(|| "every disk has failed, and data waits for one".into())
     }
 
     /// When a member that may come back by itself has last failed.
-    pub fn last_failure(&self, roster: &Roster) -> Option<Moment> {
-        let failed =
-            roster.missing().filter(|_| roster.has_labels()).filter_map(|id| self.members.get(&id));
+    pub fn last_failure(&self, pool_map: &PoolMap) -> Option<Moment> {
+        let failed = pool_map
+            .missing()
+            .filter(|_| pool_map.has_labels())
+            .filter_map(|id| self.members.get(&id));
         failed
             .filter(|member| member.device.is_some())
             .map(|it| it.missing_since)
@@ -385,9 +395,9 @@ impl Pool {
     }
 
     fn begin_write(&mut self, catalog: &mut Catalog, mut write: Writing, stream: Option<StreamId>) {
-        let (roster, mut regions) =
-            (catalog.roster(), catalog.roster().regions().overlapping(write.blocks()));
-        if write.job.stores_data() && regions.any(|region| roster.bars_writes_to(region)) {
+        let (pool_map, mut regions) =
+            (catalog.pool_map(), catalog.pool_map().regions().overlapping(write.blocks()));
+        if write.job.stores_data() && regions.any(|region| pool_map.bars_writes_to(region)) {
             write.spared = self.members.keys().copied().collect();
         }
         drop(regions);
@@ -426,12 +436,12 @@ impl Pool {
         if write.is_superblock() {
             write.spared = waking::sleepers(catalog, &self.members, now);
         }
-        match Some(catalog.roster()).filter(|_| matches!(write.job, Job::Journal(_))) {
+        match Some(catalog.pool_map()).filter(|_| matches!(write.job, Job::Journal(_))) {
             // The last superblock of a mount leaves no progress unrecorded.
-            Some(roster) if write.is_superblock() => {
-                self.gated = Some(Gated::Before(roster.changes(), write))
+            Some(pool_map) if write.is_superblock() => {
+                self.gated = Some(Gated::Before(pool_map.changes(), write))
             }
-            Some(roster) => self.gated = Some(Gated::Before(roster.bound(), write)),
+            Some(pool_map) => self.gated = Some(Gated::Before(pool_map.bound(), write)),
             None => self.begin_write(catalog, write, stream),
         }
         self.pass_gate(catalog);
@@ -440,7 +450,7 @@ impl Pool {
     fn advance_read(&mut self, catalog: &mut Catalog, serial: Serial, now: Moment) -> Option<()> {
         let (read, _) =
             self.reads.get_mut(&serial).filter(|(read, _)| !read.salvage.is_under_way)?;
-        read.advance(serial, (&mut self.members, &mut self.scheduler), catalog.roster(), now)
+        read.advance(serial, (&mut self.members, &mut self.scheduler), catalog.pool_map(), now)
             .then_some(())?;
         if let Some(served) = read.salvage.serves {
             let (helper, _) = self.reads.remove(&serial)?;
@@ -450,14 +460,14 @@ impl Pool {
         self.begin_salvage(catalog, serial, now).is_none().then_some(())?;
         let (mut read, stream) = self.reads.remove(&serial)?;
         let (fault, address) = (read.fault(), read.blocks().start);
-        self.judge_shortcuts(catalog.roster(), &read);
+        self.judge_shortcuts(catalog.pool_map(), &read);
         if let Some(to) = self.moves.remove(&serial) {
             self.write_move(catalog, (serial, to), read);
             return Some(());
         }
         match read.sink() {
-            Sink::Mend(..) if self.is_staging(serial) => self.write_piece(catalog, serial, read)?,
-            Sink::Mend(..) => self.write_copy(catalog, serial, read)?,
+            Sink::Copy(..) if self.is_staging(serial) => self.write_piece(catalog, serial, read)?,
+            Sink::Copy(..) => self.write_copy(catalog, serial, read)?,
             Sink::Job(_) => {
                 let Sink::Job(job) = read.take_sink() else { unreachable!("it was a job") };
                 self.ended.push(Ended {
@@ -475,10 +485,10 @@ impl Pool {
 
     fn advance_write(&mut self, catalog: &mut Catalog, serial: Serial) -> Option<()> {
         let (write, _) = self.writes.get_mut(&serial)?;
-        write.advance(serial, &mut self.scheduler, catalog.roster()).then_some(())?;
+        write.advance(serial, &mut self.scheduler, catalog.pool_map()).then_some(())?;
         let (mut write, stream) = self.writes.remove(&serial)?;
         let (fault, address) = (write.conclude(catalog), write.blocks().start);
-        self.late.note_write(catalog.roster(), write.blocks());
+        self.late.note_write(catalog.pool_map(), write.blocks());
         let is_journal = matches!(write.job, Job::Journal(_));
         let ended = Ended {
             job: write.job,
@@ -489,7 +499,7 @@ impl Pool {
             absent: RangeSet::new(),
         };
         match is_journal {
-            true => self.gated = Some(Gated::After(catalog.roster().bound(), ended)),
+            true => self.gated = Some(Gated::After(catalog.pool_map().bound(), ended)),
             false => self.ended.push(ended),
         }
         Some(())
@@ -533,7 +543,7 @@ impl Pool {
                 .get_mut(&serial)
                 .into_iter()
                 .for_each(|(write, _)| write.withdraw(id, &blocks)),
-            Piece::Mend(serial, _) => self.end_copy_piece(serial),
+            Piece::Resync(serial, _) => self.end_copy_piece(serial),
             Piece::Label(change, _) => self.labels.take(id, change, false),
             Piece::Stage(serial) => _ = self.end_staging(serial, false),
             Piece::Inventory(_) => self.end_inventory_write(id, false),
@@ -547,13 +557,13 @@ impl Pool {
         for (&id, member) in &mut self.members {
             member.health.watch(self.scheduler.queue(id).busy_since(), now);
             member.is_called &= member.health.can_read();
-            let Some(known) = catalog.roster().members().get(&id) else { continue };
+            let Some(known) = catalog.pool_map().members().get(&id) else { continue };
             let (old, was_readable) = (known.presence, known.still_reads());
             let (new, is_readable) = (member.presence(now), member.is_readable(now));
             let still_reads = new == Presence::Missing && is_readable;
             if still_reads != was_readable {
-                catalog.change_roster(|roster| roster.set_still_reads(id, still_reads));
-                self.mendings.values_mut().for_each(Mending::try_again);
+                catalog.change_pool_map(|pool_map| pool_map.set_still_reads(id, still_reads));
+                self.resyncs.values_mut().for_each(Resync::try_again);
                 has_changed = true;
             }
             if !member.health.can_write() {
@@ -568,9 +578,10 @@ impl Pool {
             if new == old {
                 continue;
             }
-            let name = catalog.roster().name(id);
+            let name = catalog.pool_map().name(id);
             match (old, new) {
-                (_, Presence::Missing | Presence::Doubtful) if !catalog.roster().has_labels() => {}
+                (_, Presence::Missing | Presence::Doubtful) if !catalog.pool_map().has_labels() => {
+                }
                 (_, Presence::Missing) => {
                     member.missing_since = now;
                     catalog.note_member_failure(Some(now));
@@ -578,14 +589,14 @@ impl Pool {
                 }
                 (Presence::Missing, _) => {
                     self.has_return = true;
-                    self.mendings.values_mut().for_each(Mending::try_again);
+                    self.resyncs.values_mut().for_each(Resync::try_again);
                 }
                 (_, Presence::Doubtful) if member.is_overdue(now) && member.woken_at.is_none() => {
                     tracing::warn!("{name} is slow to answer; other copies are used meanwhile");
                 }
                 _ => {}
             }
-            catalog.change_roster(|roster| roster.set_presence(id, new));
+            catalog.change_pool_map(|pool_map| pool_map.set_presence(id, new));
             has_changed = true;
         }
         has_changed |= !dropped.is_empty();
@@ -595,16 +606,16 @@ impl Pool {
         }
     }
 
-    /// Has the members and the streams follow the roster.
+    /// Has the members and the streams follow the pool map.
     pub fn follow(&mut self, catalog: &mut Catalog, now: Moment) {
         let durable = self.labels.durable();
-        if catalog.roster().has_vacated() {
-            let is_in_use = |leg: &crate::roster::Leg, bytes: u64| {
+        if catalog.pool_map().has_vacated() {
+            let is_in_use = |leg: &crate::pool_map::Leg, bytes: u64| {
                 let bytes = leg.at..leg.at + bytes;
                 self.uses(leg.member, &bytes)
                     || self.copies.values().any(|copy| copy.goes_to(leg.member, &bytes))
             };
-            catalog.change_roster(|roster| roster.reclaim(durable, is_in_use));
+            catalog.change_pool_map(|pool_map| pool_map.reclaim(durable, is_in_use));
         }
         // A disk that is unplugged while it is idle gives no error.
         if now - self.last_census >= CENSUS_INTERVAL {
@@ -615,23 +626,23 @@ impl Pool {
             });
             unplugged.for_each(|member| member.health.note_fault(&Fault::Gone, now));
         }
-        let roster = catalog.roster();
-        let left = self.members.keys().copied().filter(|id| !roster.members().contains_key(id));
+        let pool_map = catalog.pool_map();
+        let left = self.members.keys().copied().filter(|id| !pool_map.members().contains_key(id));
         for id in Vec::from_iter(left) {
             self.withdraw_all(id);
             let member = self.members.remove(&id).expect("it was just found");
             let device =
                 member.device.clone().filter(|_| member.presence(now) == Presence::Working);
             let (change, in_flight) =
-                (Some(roster.changes()), (member.in_flight.len(), member.overdue_at));
+                (Some(pool_map.changes()), (member.in_flight.len(), member.overdue_at));
             self.departed.push(Departed { member: id, change, device, in_flight });
-            self.mendings.remove(&id);
+            self.resyncs.remove(&id);
             self.inventories.forget(id);
         }
-        let layout = (roster.layout(), catalog.meta().copies().1 > 1);
+        let layout = (pool_map.layout(), catalog.meta().copies().1 > 1);
         if self.followed.replace(layout) != Some(layout) {
-            self.scheduler.follow(roster.clone(), layout.1, now);
-            self.late.follow(roster, |_| false);
+            self.scheduler.follow(pool_map.clone(), layout.1, now);
+            self.late.follow(pool_map, |_| false);
             for (&id, member) in &mut self.members {
                 member.disk = self.scheduler.queue(id).disk().clone();
             }

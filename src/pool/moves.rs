@@ -24,7 +24,7 @@ impl Pool {
         let (check, memory) =
             (catalog.plan_check(from.clone()), self.memory(from.end - from.start));
         let blocks = check.blocks.clone();
-        let serial = self.begin_read(Sink::Mend(check, memory), Priority::Rebuild, blocks, None);
+        let serial = self.begin_read(Sink::Copy(check, memory), Priority::Rebuild, blocks, None);
         self.moves.insert(serial, to.clone());
         self.advance_read(catalog, serial, now);
         serial

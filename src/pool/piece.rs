@@ -8,7 +8,7 @@ use crate::buffers::Slice;
 use crate::device::diagnosis::{self, Fault};
 use crate::device::{Aligned, BLOCK, Device};
 use crate::format::{BlockSum, block_sums, fixed_areas};
-use crate::roster::{MemberId, label::Encoded};
+use crate::pool_map::{MemberId, label::Encoded};
 use crate::sched::{Divisible, Ticket};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::{Deref, Range};
@@ -29,13 +29,13 @@ pub enum Piece {
     Read(Serial, Vec<Range<DiskAddress>>),
     Write(Serial, Vec<Range<DiskAddress>>),
     /// Writes what the read with that number has brought.
-    Mend(Serial, Range<DiskAddress>),
+    Resync(Serial, Range<DiskAddress>),
     /// The same, as a piece on flash.
     Stage(Serial),
     /// A page of a flash device's index.
     Index(Arc<Aligned>),
     Inventory(Arc<Aligned>),
-    /// With the change of the roster that it shows.
+    /// With the change of the pool map that it shows.
     Label(u64, Arc<Encoded>),
     Flush,
     Test,

@@ -6,7 +6,7 @@ use crate::base::Moment;
 use crate::catalog::Catalog;
 use crate::device::{Access, BLOCK};
 use crate::meta::extents;
-use crate::roster::{MemberId, Presence};
+use crate::pool_map::{MemberId, Presence};
 use crate::sched::{
     Allowance, Class, Decision, Entry, Order, Planned, Priority, Stream, StreamId, Ticket,
     TurnPlanner,
@@ -30,7 +30,7 @@ impl<S: Source> TurnPlanner for Turns<'_, S> {
 /// Whether the task's next request is likely to go to that member, or to none that works. Each disk plans its
 /// own work, so that none waits for another.
 fn is_for(id: MemberId, task: &Task, (catalog, flash): (&Catalog, &FlashIndex)) -> bool {
-    let roster = catalog.roster();
+    let pool_map = catalog.pool_map();
     let block = || match task {
         Task::Fetch { ino, range, .. } => {
             Some(extents::clipped(catalog.extents(*ino), range.clone()).next()?.blocks().start)
@@ -41,11 +41,14 @@ fn is_for(id: MemberId, task: &Task, (catalog, flash): (&Catalog, &FlashIndex)) 
     let member = || {
         let block = block()?.span(BLOCK);
         let cached =
-            flash.readable(roster, block.clone()).filter(|_| matches!(task, Task::Fetch { .. }));
-        let legs = roster.regions().spans(block).flat_map(|span| span.legs).map(|leg| leg.member);
-        cached.map(|piece| piece.1).chain(legs).find(|&it| roster.presence(it) == Presence::Working)
+            flash.readable(pool_map, block.clone()).filter(|_| matches!(task, Task::Fetch { .. }));
+        let legs = pool_map.regions().spans(block).flat_map(|span| span.legs).map(|leg| leg.member);
+        cached
+            .map(|piece| piece.1)
+            .chain(legs)
+            .find(|&it| pool_map.presence(it) == Presence::Working)
     };
-    roster.members().len() == 1 || member().is_none_or(|member| member == id)
+    pool_map.members().len() == 1 || member().is_none_or(|member| member == id)
 }
 
 impl Pool {
@@ -71,7 +74,7 @@ impl Pool {
         now: Moment,
     ) -> bool {
         // What flash plans may go to a disk as well.
-        let is_flash = source.catalog().roster().is_flash(id);
+        let is_flash = source.catalog().pool_map().is_flash(id);
         let max_bytes =
             if is_flash { max_bytes.max(self.disk.efficient_bytes()) } else { max_bytes };
         let opening = Opening { class, max_bytes, takes_writes: self.takes_writes(), backlog: 0 };

@@ -10,7 +10,7 @@ use crate::catalog::Catalog;
 use crate::device::{Access, Aligned, BLOCK, diagnosis::Fault};
 use crate::format::BlockSum;
 use crate::meta::check::{Check, Comparison, sums_of};
-use crate::roster::{Leg, MemberId, Presence, Roster, Span};
+use crate::pool_map::{Leg, MemberId, PoolMap, Presence, Span};
 use crate::sched::{Priority, Scheduler};
 use rangemap::{RangeMap, RangeSet};
 use std::ops::Range;
@@ -19,7 +19,7 @@ use std::ops::Range;
 pub enum Sink {
     Job(Job),
     /// They go to a member that lacks them, to flash, or to other addresses.
-    Mend(Check, Aligned),
+    Copy(Check, Aligned),
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -85,7 +85,7 @@ impl Sink {
 
     pub fn check(&self) -> Option<&Check> {
         match self {
-            Self::Job(Job::Fetch(_, check) | Job::Verify(_, _, check)) | Self::Mend(check, _) => {
+            Self::Job(Job::Fetch(_, check) | Job::Verify(_, _, check)) | Self::Copy(check, _) => {
                 Some(check)
             }
             Self::Job(_) => None,
@@ -93,8 +93,8 @@ impl Sink {
     }
 }
 
-fn is_leg(roster: &Roster, member: MemberId, block: DiskAddress) -> bool {
-    roster
+fn is_leg(pool_map: &PoolMap, member: MemberId, block: DiskAddress) -> bool {
+    pool_map
         .regions()
         .spans(block.span(BLOCK))
         .flat_map(|span| span.legs)
@@ -104,12 +104,13 @@ fn is_leg(roster: &Roster, member: MemberId, block: DiskAddress) -> bool {
 /// Marks the member's copy of `blocks` to be written again, where there is another. Says whether there is.
 pub fn suspect(
     members: &mut Members,
-    roster: &Roster,
+    pool_map: &PoolMap,
     member: MemberId,
     blocks: Range<DiskAddress>,
 ) -> bool {
     let mut has_other = false;
-    for span in roster.even_spans(blocks).iter().filter(|span| roster.current(span).count() > 1) {
+    for span in pool_map.even_spans(blocks).iter().filter(|span| pool_map.current(span).count() > 1)
+    {
         for leg in span.legs.iter().filter(|leg| leg.member == member) {
             members.entry(member).and_modify(|member| member.suspect.insert(span.on(leg)));
             has_other = true;
@@ -122,7 +123,7 @@ impl Reading {
     /// The bytes for a copy elsewhere, if all of them are right. What is wrong is recorded as any reader's finding is.
     pub fn into_right_bytes(mut self, catalog: &mut Catalog) -> Option<Aligned> {
         self.unreadable.iter().for_each(|blocks| catalog.note_unreadable(blocks.start));
-        let Sink::Mend(check, memory) = self.take_sink() else { return None };
+        let Sink::Copy(check, memory) = self.take_sink() else { return None };
         let found = (self.unreadable.is_empty() && self.absent.is_empty())
             .then(|| catalog.judge(&check, &self.sums))?;
         (found.damaged.is_empty() && found.changed.is_empty()).then_some(memory)
@@ -140,7 +141,7 @@ impl Reading {
         let start = sink.check().map_or(blocks.start, |check| check.wanted.start);
         let destination = match &mut sink {
             Sink::Job(job) => Destination::take_from(job, start),
-            Sink::Mend(..) => Destination::default(),
+            Sink::Copy(..) => Destination::default(),
         };
         Self {
             sink,
@@ -173,7 +174,7 @@ impl Reading {
     /// The sink, with all that has been read.
     pub fn take_sink(&mut self) -> Sink {
         let mut sink =
-            std::mem::replace(&mut self.sink, Sink::Mend(Check::default(), Aligned::zeroed(0)));
+            std::mem::replace(&mut self.sink, Sink::Copy(Check::default(), Aligned::zeroed(0)));
         if let Sink::Job(job) = &mut sink {
             std::mem::take(&mut self.destination).give_back(job);
         }
@@ -185,7 +186,7 @@ impl Reading {
         match &mut self.sink {
             Sink::Job(Job::Fetch(..)) => self.destination.fill(address, bytes),
             Sink::Job(_) => {}
-            Sink::Mend(check, memory) => copy_common((address, bytes), (&check.wanted, memory)),
+            Sink::Copy(check, memory) => copy_common((address, bytes), (&check.wanted, memory)),
         }
     }
 
@@ -219,22 +220,22 @@ impl Reading {
     pub fn is_last_copy(
         &self,
         members: &Members,
-        roster: &Roster,
+        pool_map: &PoolMap,
         member: MemberId,
         blocks: &[Range<DiskAddress>],
     ) -> bool {
-        blocks.iter().flat_map(|blocks| roster.even_spans(blocks.clone())).any(|span| {
+        blocks.iter().flat_map(|blocks| pool_map.even_spans(blocks.clone())).any(|span| {
             let spent =
                 self.states.get(&span.blocks.start).map_or(Among::default(), |state| state.spent);
             let is_fresh = |leg: &Leg| {
                 let other = members
                     .get(&leg.member)
-                    .filter(|_| roster.presence(leg.member) != Presence::Missing);
+                    .filter(|_| pool_map.presence(leg.member) != Presence::Missing);
                 leg.member != member
                     && !spent.has(leg.member)
                     && other.is_some_and(|other| !other.suspect.overlaps(&span.on(leg)))
             };
-            !roster.current(&span).any(is_fresh)
+            !pool_map.current(&span).any(is_fresh)
         })
     }
 
@@ -276,7 +277,7 @@ impl Reading {
                     (Some(None), _) => {}
                     (Some(Some(buffer)), _) => self.fill(part.start, &buffer[within.clone()]),
                     // A long copy would hold the lock, and keep the disk waiting.
-                    (None, Sink::Mend(check, memory))
+                    (None, Sink::Copy(check, memory))
                         if check.wanted == part && blocks == part && is_only_part =>
                     {
                         std::mem::swap(memory, scratch)
@@ -324,7 +325,7 @@ impl Reading {
         &self,
         span: &'a Span<'a>,
         state: State,
-        (members, roster): (&Members, &'a Roster),
+        (members, pool_map): (&Members, &'a PoolMap),
         now: Moment,
     ) -> Option<&'a Leg> {
         let count = span.legs.len();
@@ -336,11 +337,11 @@ impl Reading {
                 && !state.pending.has(leg.member)
                 && !state.spent.has(leg.member);
             let presence =
-                if self.is_scrub() { Presence::Working } else { roster.presence(leg.member) };
+                if self.is_scrub() { Presence::Working } else { pool_map.presence(leg.member) };
             is_new
                 .then_some(((presence, member.suspect.overlaps(&span.on(leg)), order % count), leg))
         };
-        roster.current(span).filter_map(rank).min_by_key(|ranked| ranked.0).map(|ranked| ranked.1)
+        pool_map.current(span).filter_map(rank).min_by_key(|ranked| ranked.0).map(|ranked| ranked.1)
     }
 
     /// Asks for all that no working member has been asked for.
@@ -348,7 +349,7 @@ impl Reading {
         &mut self,
         serial: Serial,
         (members, scheduler): (&Members, &mut Scheduler<Piece>),
-        roster: &Roster,
+        pool_map: &PoolMap,
         now: Moment,
     ) {
         for Shortcut { blocks, member, at, priority } in std::mem::take(&mut self.shortcuts) {
@@ -363,7 +364,7 @@ impl Reading {
         // A scrub is to check that very copy, however long it takes.
         let given_up = if self.is_scrub() { Presence::Missing } else { Presence::Doubtful };
         let is_open = |state: &State| {
-            !state.is_settled && state.pending.iter().all(|id| roster.presence(id) >= given_up)
+            !state.is_settled && state.pending.iter().all(|id| pool_map.presence(id) >= given_up)
         };
         let open: Vec<_> = self
             .states
@@ -374,8 +375,8 @@ impl Reading {
         for (blocks, state) in open {
             // What no region has is nobody's data.
             let mut unasked = RangeSet::from([blocks.clone()]);
-            for span in roster.even_spans(blocks) {
-                if let Some(leg) = self.choose(&span, state, (members, roster), now) {
+            for span in pool_map.even_spans(blocks) {
+                if let Some(leg) = self.choose(&span, state, (members, pool_map), now) {
                     batch.add(leg.member, span.on(leg).start, span.blocks.clone());
                     update(&mut self.states, &span.blocks, |state| {
                         state.pending = state.pending.with(leg.member)
@@ -385,8 +386,8 @@ impl Reading {
                     .iter()
                     .any(|id| members.get(&id).is_some_and(|member| member.is_readable(now)))
                 {
-                    let all_have_failed = roster.current(&span).next().is_some()
-                        && roster.current(&span).all(|leg| state.spent.has(leg.member));
+                    let all_have_failed = pool_map.current(&span).next().is_some()
+                        && pool_map.current(&span).all(|leg| state.spent.has(leg.member));
                     let lacking =
                         if all_have_failed { &mut self.unreadable } else { &mut self.absent };
                     lacking.extend(state.source.is_none().then(|| span.blocks.clone()));
@@ -413,7 +414,7 @@ impl Reading {
     }
 
     /// Has the wrong blocks read from another copy, and says whether any has not had its try.
-    fn doubt(&mut self, wrong: &RangeSet<DiskAddress>, roster: &Roster) -> bool {
+    fn doubt(&mut self, wrong: &RangeSet<DiskAddress>, pool_map: &PoolMap) -> bool {
         let before = self.doubts.len();
         for blocks in wrong.iter() {
             let given = self.states.overlapping(blocks).filter_map(|(part, state)| {
@@ -426,7 +427,7 @@ impl Reading {
         }
         for (blocks, source) in &self.doubts[before..] {
             // What a shortcut gives says nothing of the data.
-            let is_shortcut = !is_leg(roster, *source, blocks.start);
+            let is_shortcut = !is_leg(pool_map, *source, blocks.start);
             self.spoilt.extend(is_shortcut.then(|| blocks.clone()));
             update(&mut self.states, blocks, |state| {
                 (state.spent, state.is_settled) = (state.spent.with(*source), false);
@@ -437,17 +438,18 @@ impl Reading {
     }
 
     /// Has the copies written again whose bytes another one has put right.
-    fn blame(&mut self, wrong: &RangeSet<DiskAddress>, members: &mut Members, roster: &Roster) {
+    fn blame(&mut self, wrong: &RangeSet<DiskAddress>, members: &mut Members, pool_map: &PoolMap) {
         for (blocks, id) in self.doubts.drain(..) {
             for right in wrong.gaps(&blocks) {
                 let is_known = members.get(&id).is_some_and(|member| !member.suspect.is_empty());
-                if suspect(members, roster, id, right.clone()) && !self.overwritten.overlaps(&right)
+                if suspect(members, pool_map, id, right.clone())
+                    && !self.overwritten.overlaps(&right)
                 {
                     members.entry(id).and_modify(|member| member.wrong_reads += 1);
                     if !is_known {
                         tracing::warn!(
                             "{} has given wrong bytes; another copy has them right",
-                            roster.name(id)
+                            pool_map.name(id)
                         );
                     }
                 }
@@ -460,7 +462,7 @@ impl Reading {
         &mut self,
         serial: Serial,
         (members, scheduler): (&mut Members, &mut Scheduler<Piece>),
-        roster: &Roster,
+        pool_map: &PoolMap,
         now: Moment,
     ) -> bool {
         // With every member out, callers fail by themselves, and nothing is to be taken for lost.
@@ -468,7 +470,7 @@ impl Reading {
             return false;
         }
         loop {
-            self.ask(serial, (members, scheduler), roster, now);
+            self.ask(serial, (members, scheduler), pool_map, now);
             // Each further block that cannot be read takes seconds.
             if matches!(self.sink, Sink::Job(_)) && !self.unreadable.is_empty() {
                 return true;
@@ -480,13 +482,13 @@ impl Reading {
                 return true;
             }
             let wrong = self.wrong();
-            if self.doubt(&wrong, roster) {
+            if self.doubt(&wrong, pool_map) {
                 continue;
             }
-            self.blame(&wrong, members, roster);
+            self.blame(&wrong, members, pool_map);
             self.wrong = wrong;
             let legs =
-                roster.regions().spans(self.blocks.clone()).map(|span| span.legs.len()).max();
+                pool_map.regions().spans(self.blocks.clone()).map(|span| span.legs.len()).max();
             self.preference += 1;
             if !self.is_scrub() || Some(self.preference) >= legs || !self.absent.is_empty() {
                 return true;

@@ -8,7 +8,7 @@ use crate::base::Moment;
 use crate::catalog::Catalog;
 use crate::device::BLOCK;
 use crate::meta::check::{Check, Comparison};
-use crate::roster::{Presence, Source};
+use crate::pool_map::{Presence, Source};
 
 impl Pool {
     /// Begins the next try for the bad blocks of a read that would otherwise end, if there is one.
@@ -23,12 +23,12 @@ impl Pool {
         let left = bad.iter().flat_map(|blocks| read.salvage.saved.gaps(blocks));
         let runs = left.flat_map(|blocks| known.runs.overlapping(&blocks)).map(|run| run.blocks());
         let blocks = runs.reduce(|first, last| first.start..last.end)?;
-        let mut ways = catalog.roster().doubtful_sources(blocks.clone()).into_iter();
+        let mut ways = catalog.pool_map().doubtful_sources(blocks.clone()).into_iter();
         let (way, priority) = (ways.nth(read.salvage.ways_tried)?, read.priority);
         read.salvage.is_under_way = true;
 
         let memory = self.memory(blocks.end - blocks.start);
-        let sink = Sink::Mend(Check::of(known, blocks.clone(), |_| None), memory);
+        let sink = Sink::Copy(Check::of(known, blocks.clone(), |_| None), memory);
         let helper = self.begin_read(sink, priority, blocks, None);
         let (read, _) = self.reads.get_mut(&helper)?;
         let shortcut = |(blocks, member, at): Source| Shortcut { blocks, member, at, priority };
@@ -45,8 +45,8 @@ impl Pool {
         serial: Serial,
         mut helper: Reading,
     ) -> Option<()> {
-        let (roster, (read, _)) = (catalog.roster(), self.reads.get_mut(&serial)?);
-        let Sink::Mend(check, memory) = helper.take_sink() else { return None };
+        let (pool_map, (read, _)) = (catalog.pool_map(), self.reads.get_mut(&serial)?);
+        let Sink::Copy(check, memory) = helper.take_sink() else { return None };
         let (bad, absent) = (read.bad(), read.absent.clone());
         read.salvage.is_under_way = false;
         read.salvage.ways_tried += 1;
@@ -64,10 +64,11 @@ impl Pool {
             // Files that were given up as damaged can be read after all.
             self.has_return |= catalog.meta().blocks.is_bad(&blocks);
             for span in
-                roster.even_spans(blocks.clone()).iter().filter(|_| !absent.overlaps(&blocks))
+                pool_map.even_spans(blocks.clone()).iter().filter(|_| !absent.overlaps(&blocks))
             {
-                for leg in
-                    roster.current(span).filter(|l| roster.presence(l.member) != Presence::Missing)
+                for leg in pool_map
+                    .current(span)
+                    .filter(|l| pool_map.presence(l.member) != Presence::Missing)
                 {
                     self.members.entry(leg.member).and_modify(|m| m.suspect.insert(span.on(leg)));
                 }

@@ -8,7 +8,7 @@ use crate::base::{DiskAddress, Moment, Seconds, common_bytes};
 use crate::catalog::Catalog;
 use crate::device::{Access, Aligned, BLOCK};
 use crate::model::pirate::Worth;
-use crate::roster::{MemberId, Presence, Roster};
+use crate::pool_map::{MemberId, PoolMap, Presence};
 use crate::sched::{Class, StreamId};
 use crate::sched::{Entry, Priority};
 use std::collections::BTreeMap;
@@ -74,7 +74,7 @@ impl Pool {
     pub(super) fn follow_flash(&mut self, catalog: &Catalog) {
         let recordings = catalog.space().has_flash()
             && catalog.meta().policies.values().any(|own| own.values.flash.records);
-        self.flash.index.follow(catalog.roster(), recordings);
+        self.flash.index.follow(catalog.pool_map(), recordings);
     }
 
     /// Reads the flash devices itself.
@@ -97,13 +97,13 @@ impl Pool {
         self.follow_flash(catalog);
         self.being_written(&blocks).is_empty().then_some(())?;
         self.flash.index.begin_piece(
-            (catalog.roster(), catalog.meta()),
+            (catalog.pool_map(), catalog.meta()),
             blocks.clone(),
             worth,
             self.serial + 1,
         )?;
         let sink =
-            Sink::Mend(catalog.plan_check(blocks.clone()), self.memory(blocks.end - blocks.start));
+            Sink::Copy(catalog.plan_check(blocks.clone()), self.memory(blocks.end - blocks.start));
         let serial = self.begin_read(sink, priority, blocks.clone(), None);
         self.flash.stagings.insert(serial, Staging { start: blocks.start, priority, memory: None });
         self.advance_read(catalog, serial, now);
@@ -164,8 +164,8 @@ impl Pool {
     }
 
     /// Queues a changed page of the index on each flash device that has none under way.
-    pub(super) fn write_index(&mut self, roster: &Roster) {
-        for (id, known) in roster.flash().filter(|(_, known)| known.works()) {
+    pub(super) fn write_index(&mut self, pool_map: &PoolMap) {
+        for (id, known) in pool_map.flash().filter(|(_, known)| known.works()) {
             if self.members.contains_key(&id)
                 && !self.uses(id, &known.index())
                 && let Some((at, page)) = self.flash.index.take_unwritten_page(id)
@@ -203,7 +203,7 @@ impl Pool {
         priority: Priority,
         stream: Option<StreamId>,
     ) -> Vec<Shortcut> {
-        let roster = catalog.roster();
+        let pool_map = catalog.pool_map();
         if !catalog.space().has_flash()
             || catalog.unsummed_within(blocks).next().is_some()
             || catalog.meta().blocks.is_bad(blocks)
@@ -219,26 +219,26 @@ impl Pool {
                 }
                 priority => priority,
             };
-            (roster.presence(member) == Presence::Working).then_some(Shortcut {
+            (pool_map.presence(member) == Presence::Working).then_some(Shortcut {
                 blocks,
                 member,
                 at,
                 priority,
             })
         };
-        self.flash.index.readable(roster, blocks.clone()).filter_map(shortcut).collect()
+        self.flash.index.readable(pool_map, blocks.clone()).filter_map(shortcut).collect()
     }
 
     /// Counts a read that has ended, and drops the pieces that have failed it.
-    pub(super) fn judge_shortcuts(&mut self, roster: &Roster, read: &Reading) {
+    pub(super) fn judge_shortcuts(&mut self, pool_map: &PoolMap, read: &Reading) {
         let Some(check) =
-            read.sink().check().filter(|_| read.sink().is_fetch() && roster.has_flash())
+            read.sink().check().filter(|_| read.sink().is_fetch() && pool_map.has_flash())
         else {
             return;
         };
         for (blocks, source) in read.sources() {
             let traffic = &mut self.flash.traffic;
-            let count = if roster.is_flash(source) {
+            let count = if pool_map.is_flash(source) {
                 &mut traffic.hit_bytes
             } else {
                 &mut traffic.missed_bytes

@@ -5,7 +5,7 @@ use super::members::{Among, Member};
 use crate::base::{Moment, Seconds};
 use crate::catalog::Catalog;
 use crate::model::pirate::USUAL_SPIN_UP;
-use crate::roster::{MemberId, Roster};
+use crate::pool_map::{MemberId, PoolMap};
 
 /// While a stream is in use, a hard disk never rests longer. The shortest standby timer is 5 s.
 pub const LONGEST_REST: Seconds = 4.0;
@@ -28,8 +28,8 @@ impl Member {
 }
 
 /// How long the slowest disk takes to wake.
-pub fn spin_up(roster: &Roster) -> Seconds {
-    let measured = roster.members().values().map(|member| member.spin_up_ms).max();
+pub fn spin_up(pool_map: &PoolMap) -> Seconds {
+    let measured = pool_map.members().values().map(|member| member.spin_up_ms).max();
     measured.filter(|&ms| ms > 0).map_or(USUAL_SPIN_UP, |ms| f64::from(ms) / 1000.0)
 }
 
@@ -37,7 +37,7 @@ pub fn spin_up(roster: &Roster) -> Seconds {
 /// and would have to wake.
 pub(super) fn sleepers(catalog: &Catalog, members: &super::members::Members, now: Moment) -> Among {
     let is_asleep = |(&id, member): (&MemberId, &Member)| {
-        (member.is_resting(now) && !catalog.roster().is_flash(id)).then_some(id)
+        (member.is_resting(now) && !catalog.pool_map().is_flash(id)).then_some(id)
     };
     let spared = catalog.has_log_on_flash_alone().then_some(members).into_iter().flatten();
     spared.filter_map(is_asleep).collect()

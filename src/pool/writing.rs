@@ -8,7 +8,7 @@ use crate::base::{DiskAddress, common};
 use crate::catalog::Catalog;
 use crate::device::{Access, Aligned, BLOCK, diagnosis::Fault};
 use crate::format::BlockSum;
-use crate::roster::{MemberId, Presence, Roster, joined::is_superblock};
+use crate::pool_map::{MemberId, PoolMap, Presence, joined::is_superblock};
 use crate::sched::{Priority, Scheduler};
 use rangemap::RangeMap;
 use std::{ops::Range, sync::Arc};
@@ -78,15 +78,15 @@ impl Writing {
         matches!(self.job, Job::Journal(_)) && is_superblock(&self.blocks)
     }
 
-    fn targets(&self, roster: &Roster, blocks: Range<DiskAddress>) -> Vec<Target> {
+    fn targets(&self, pool_map: &PoolMap, blocks: Range<DiskAddress>) -> Vec<Target> {
         if self.is_superblock() {
-            let reached = roster
+            let reached = pool_map
                 .members()
                 .iter()
                 .filter(|(id, member)| blocks.end.0 <= member.bytes && !self.spared.has(**id));
             return vec![(blocks.clone(), reached.map(|(&id, _)| (id, blocks.start.0)).collect())];
         }
-        let spans = roster.regions().spans(blocks);
+        let spans = pool_map.regions().spans(blocks);
         spans
             .map(|span| {
                 (
@@ -168,22 +168,22 @@ impl Writing {
         &mut self,
         serial: Serial,
         scheduler: &mut Scheduler<Piece>,
-        roster: &Roster,
+        pool_map: &PoolMap,
     ) -> bool {
         let mut batch =
             Batch::new(self.priority, Access::Write, |blocks| Piece::Write(serial, blocks));
         let (mut has_ended, is_log) = (true, self.is_log());
         for (blocks, state) in self.states.clone() {
-            for (blocks, legs) in self.targets(roster, blocks) {
+            for (blocks, legs) in self.targets(pool_map, blocks) {
                 let is_left = |id: MemberId| !state.reached.has(id) && !state.refused.has(id);
                 let left = legs
                     .iter()
-                    .filter(|leg| is_left(leg.0) && roster.presence(leg.0) != Presence::Missing);
+                    .filter(|leg| is_left(leg.0) && pool_map.presence(leg.0) != Presence::Missing);
                 for &(id, at) in left {
                     // A disk that is only spinning up must not leave the bytes to one flash device.
-                    has_ended &= roster.presence(id) == Presence::Doubtful
+                    has_ended &= pool_map.presence(id) == Presence::Doubtful
                         && state.reached != Among::default()
-                        && (roster.is_flash(id) || roster.outlives_flash(state.reached.iter()));
+                        && (pool_map.is_flash(id) || pool_map.outlives_flash(state.reached.iter()));
                     if !state.pending.has(id) {
                         batch.add(id, at, blocks.clone());
                         update(&mut self.states, &blocks, |state| {
@@ -195,14 +195,14 @@ impl Writing {
             }
         }
         // A superblock needs only some of its copies, but must not count as written while no member works.
-        has_ended &= !self.is_superblock() || roster.missing().count() < roster.members().len();
+        has_ended &= !self.is_superblock() || pool_map.missing().count() < pool_map.members().len();
         if !has_ended {
             batch.enqueue(scheduler);
         }
         has_ended
     }
 
-    /// Records in the roster what a write that has ended has missed, and says where it has failed.
+    /// Records in the pool map what a write that has ended has missed, and says where it has failed.
     pub fn conclude(&mut self, catalog: &mut Catalog) -> Option<Fault> {
         let nobody = Among::default();
         let failed = || self.states.iter().filter(|(_, state)| state.reached == nobody);
@@ -215,16 +215,18 @@ impl Writing {
         if self.is_superblock() {
             let reached = self.states.iter().next().map_or(nobody, |(_, state)| state.reached);
             let has_missed = |id: MemberId| !reached.has(id) && !self.spared.has(id);
-            catalog.change_roster(|roster| roster.note_superblock(self.blocks.end.0, has_missed));
+            catalog.change_pool_map(|pool_map| {
+                pool_map.note_superblock(self.blocks.end.0, has_missed)
+            });
         } else {
-            catalog.change_roster(|roster| {
+            catalog.change_pool_map(|pool_map| {
                 for (blocks, state) in
                     self.states.iter().filter(|(_, state)| state.reached != nobody)
                 {
-                    roster.note_write(blocks.clone(), &Vec::from_iter(state.reached.iter()));
+                    pool_map.note_write(blocks.clone(), &Vec::from_iter(state.reached.iter()));
                 }
                 for (member, bytes) in self.worn.drain(..).filter(|_| unwritable.is_empty()) {
-                    roster.mark_worn(member, bytes);
+                    pool_map.mark_worn(member, bytes);
                 }
             });
         }

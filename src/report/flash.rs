@@ -4,14 +4,15 @@ use crate::api::reports::FlashReport;
 use crate::engine::Engine;
 use crate::mover::stage::Stager;
 use crate::pool::waking::spin_up;
-use crate::roster::Tier;
+use crate::pool_map::Tier;
 
 /// `None` if the volume has no flash.
 pub fn report(engine: &Engine, stager: &Stager) -> Option<FlashReport> {
-    let (pool, roster) = (&engine.pool, Some(engine.catalog.roster()).filter(|it| it.has_flash())?);
+    let (pool, pool_map) =
+        (&engine.pool, Some(engine.catalog.pool_map()).filter(|it| it.has_flash())?);
     let (flash, census, (daily, left)) = (pool.flash(), stager.census(), stager.allowance(engine));
     let used_in = |tier: Tier| {
-        let regions = roster.regions().iter().filter(|region| region.tier == tier);
+        let regions = pool_map.regions().iter().filter(|region| region.tier == tier);
         regions
             .map(|region| region.bytes() - engine.catalog.space().free_within(&region.blocks()))
             .sum()
@@ -19,10 +20,10 @@ pub fn report(engine: &Engine, stager: &Stager) -> Option<FlashReport> {
     let (hit_bytes, missed_bytes) = (flash.traffic.hit_bytes, flash.traffic.missed_bytes);
     let waits = engine.cache.joins.pipelines.keys().filter_map(|&ino| engine.staging_wait(ino));
     Some(FlashReport {
-        size_bytes: roster.flash().map(|(_, member)| member.bytes).sum(),
+        size_bytes: pool_map.flash().map(|(_, member)| member.bytes).sum(),
         small_bytes: used_in(Tier::Both),
         recorded_bytes: used_in(Tier::Flash),
-        cached_bytes: roster.flash().map(|(id, _)| flash.index.usage(id).0).sum(),
+        cached_bytes: pool_map.flash().map(|(id, _)| flash.index.usage(id).0).sum(),
         heads: census.heads,
         heads_due: census.heads_due,
         whole_titles: census.whole,
@@ -35,6 +36,6 @@ pub fn report(engine: &Engine, stager: &Stager) -> Option<FlashReport> {
         written_bytes: flash.traffic.staged_bytes,
         daily_limit_bytes: daily,
         allowance_bytes: left,
-        spin_up_s: spin_up(roster),
+        spin_up_s: spin_up(pool_map),
     })
 }

@@ -7,7 +7,7 @@ use crate::engine::Engine;
 use crate::format::{Extent, Ino, Kind};
 use crate::meta::extents::overlapping;
 use crate::model::{Demand, Layout};
-use crate::roster::MemberId;
+use crate::pool_map::MemberId;
 use crate::streams::layouts::read_layout;
 use rangemap::RangeSet;
 use std::collections::BTreeSet;
@@ -51,7 +51,7 @@ impl Inspection {
             if extent.is_written() && self.damaged.len() < LISTED_EXTENTS {
                 self.damaged.extend(catalog.bad_bytes_of(extent));
             }
-            for span in catalog.roster().regions().spans(extent.blocks()) {
+            for span in catalog.pool_map().regions().spans(extent.blocks()) {
                 self.disks.extend(span.legs.iter().map(|leg| leg.member));
                 self.copies = Some(self.copies.unwrap_or(usize::MAX).min(span.legs.len()));
             }

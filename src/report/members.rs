@@ -6,7 +6,7 @@ use crate::engine::Engine;
 use crate::model::{FLOOR_SHARE, admission::rebuild_rate};
 use crate::mover::{Mover, repair::due_copies};
 use crate::pool::Pool;
-use crate::roster::{Leg, MemberId, Presence, Region, Role, Roster};
+use crate::pool_map::{Leg, MemberId, PoolMap, Presence, Region, Role};
 use crate::sched::Class;
 use std::ops::Range;
 
@@ -32,7 +32,7 @@ fn disk_report(pool: &Pool, id: MemberId) -> DiskReport {
 
 /// Of several disks: the extremes of their rates, the sums of their counts, and their mean times.
 pub fn all_disks(engine: &Engine) -> DiskReport {
-    let disks = engine.pool.members().keys().filter(|&&id| !engine.catalog.roster().is_flash(id));
+    let disks = engine.pool.members().keys().filter(|&&id| !engine.catalog.pool_map().is_flash(id));
     let all = Vec::from_iter(disks.map(|&id| disk_report(&engine.pool, id)));
     let mean = |of: fn(&DiskReport) -> f64| all.iter().map(of).sum::<f64>() / all.len() as f64;
     DiskReport {
@@ -50,15 +50,15 @@ pub fn all_disks(engine: &Engine) -> DiskReport {
     }
 }
 
-fn stale_bytes(roster: &Roster, id: MemberId) -> u64 {
-    roster.members()[&id].stale().iter().map(|run| run.end - run.start).sum()
+fn stale_bytes(pool_map: &PoolMap, id: MemberId) -> u64 {
+    pool_map.members()[&id].stale().iter().map(|run| run.end - run.start).sum()
 }
 
 pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
-    let (pool, roster) = (&engine.pool, engine.catalog.roster());
+    let (pool, pool_map) = (&engine.pool, engine.catalog.pool_map());
     let used = engine.catalog.space().use_of_members().0;
-    let report = |(&id, known): (&MemberId, &crate::roster::Member)| {
-        let (member, stale_bytes) = (pool.members().get(&id)?, stale_bytes(roster, id));
+    let report = |(&id, known): (&MemberId, &crate::pool_map::Member)| {
+        let (member, stale_bytes) = (pool.members().get(&id)?, stale_bytes(pool_map, id));
         let state = match known.presence {
             Presence::Missing if member.device.is_none() => "missing",
             Presence::Missing => "failed",
@@ -91,25 +91,25 @@ pub fn devices(engine: &Engine) -> Vec<DeviceReport> {
             disk: disk_report(pool, id),
         })
     };
-    let departing = pool.departing(roster).map(|number| DeviceReport {
+    let departing = pool.departing(pool_map).map(|number| DeviceReport {
         number,
         state: "left".into(),
         leaving: true,
         ..DeviceReport::default()
     });
-    roster.members().iter().filter_map(report).chain(departing).collect()
+    pool_map.members().iter().filter_map(report).chain(departing).collect()
 }
 
 pub fn redundancy(engine: &Engine, mover: &Mover) -> RedundancyReport {
     let (repairer, relayout) = (mover.repairer(), mover.relayout());
     let (catalog, (copies, _)) = (&engine.catalog, engine.catalog.meta().copies());
     let mut report = RedundancyReport { copies, ..RedundancyReport::default() };
-    let (pool, roster) = (&engine.pool, catalog.roster());
+    let (pool, pool_map) = (&engine.pool, catalog.pool_map());
     let whole_legs = |region: &Region| {
         let is_whole = |leg: &&Leg| {
-            roster.presence(leg.member) != Presence::Missing
-                && !roster.is_stale(leg, &region.bytes_of(leg))
-                && roster.members()[&leg.member].caught_up <= pool.labelled()
+            pool_map.presence(leg.member) != Presence::Missing
+                && !pool_map.is_stale(leg, &region.bytes_of(leg))
+                && pool_map.members()[&leg.member].caught_up <= pool.labelled()
         };
         region.columns.iter().map(|legs| legs.iter().filter(is_whole).count()).min().unwrap_or(0)
     };
@@ -117,20 +117,20 @@ pub fn redundancy(engine: &Engine, mover: &Mover) -> RedundancyReport {
         (blocks.end - blocks.start) - catalog.space().free_within(blocks)
     };
     let mut fewest = usize::from(catalog.space().log_copies());
-    for region in roster.regions().iter() {
+    for region in pool_map.regions().iter() {
         let (used, whole) = (used_within(&region.blocks()), whole_legs(region));
         let due = due_copies(catalog, region);
         if !catalog.space().is_empty(region) {
             fewest = fewest.min(whole);
             report.short_bytes +=
-                if whole < usize::from(due).min(roster.staying()) { used } else { 0 };
+                if whole < usize::from(due).min(pool_map.staying()) { used } else { 0 };
             report.absent_bytes +=
-                roster.absent_within(region.blocks()).iter().map(used_within).sum::<u64>();
+                pool_map.absent_within(region.blocks()).iter().map(used_within).sum::<u64>();
         }
     }
     let working =
-        || roster.members().iter().filter(|(_, member)| member.presence != Presence::Missing);
-    report.rebuild_bytes = working().map(|(&id, _)| stale_bytes(roster, id)).sum();
+        || pool_map.members().iter().filter(|(_, member)| member.presence != Presence::Missing);
+    report.rebuild_bytes = working().map(|(&id, _)| stale_bytes(pool_map, id)).sum();
     let slowest = working().filter_map(|(id, _)| pool.scheduler().geography().disks.get(id));
     let slowest = slowest.map(|disk| rebuild_rate(disk).0).fold(f64::INFINITY, f64::min);
     // Without copies nothing is held for it, and it shares the floor with ordinary I/O.
@@ -139,12 +139,12 @@ pub fn redundancy(engine: &Engine, mover: &Mover) -> RedundancyReport {
     let can_rebuild = report.short_bytes > report.absent_bytes && catalog.check_writable().is_ok();
     RedundancyReport {
         failures_tolerated: fewest.saturating_sub(1) as u8,
-        degraded: report.short_bytes > 0 || roster.missing().next().is_some(),
+        degraded: report.short_bytes > 0 || pool_map.missing().next().is_some(),
         rebuild_bound_s: (report.rebuild_bytes > 0)
             .then(|| report.rebuild_bytes as f64 / (slowest * share)),
         stuck: (repairer.is_stuck() || relayout.is_stuck()) && !mover.is_balancing(),
         balancing: mover.is_balancing(),
-        rebuild_in_s: repairer.patience_left(engine).filter(|_| can_rebuild),
+        rebuild_in_s: repairer.timeout_left(engine).filter(|_| can_rebuild),
         moving: relayout.is_running() || repairer.is_thinning(),
         ..report
     }

@@ -11,7 +11,7 @@ use crate::host::Caller;
 use crate::model::Layout;
 use crate::model::layout::Site;
 use crate::mover::Mover;
-use crate::roster::ByCopies;
+use crate::pool_map::ByCopies;
 use crate::sched::{Phase, StreamId};
 use crate::streams::meter::start_bound;
 use crate::streams::{Streams, reservation::Reservation};

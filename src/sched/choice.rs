@@ -8,7 +8,7 @@ use super::{Class, Phase, SHORTEST_WAIT, Scheduler, Stop};
 use crate::base::{DiskAddress, MIB, Moment, Seconds};
 use crate::device::{Access, block_ceil, block_floor};
 use crate::model::{FLOOR_SHARE, small_transfer};
-use crate::roster::MemberId;
+use crate::pool_map::MemberId;
 
 /// Streams are served when the slack is below this, or below half of what full buffers give. It leaves
 /// room for a few small reads in a row.

@@ -7,7 +7,7 @@ use crate::model::demand::most_that_fit;
 use crate::model::layout::Site;
 use crate::model::standing::{standing_demand, unknown_files};
 use crate::model::{Demand, DiskProfile, Layout, spread::Geography};
-use crate::roster::{Member, MemberId, Region, Roster, Want};
+use crate::pool_map::{Member, MemberId, PoolMap, Region, Want};
 use itertools::Itertools;
 use serde::Serialize;
 
@@ -18,7 +18,7 @@ const ZONES: usize = 64;
 
 /// A volume that does not exist, with files on all of its disks.
 pub struct Forecast {
-    pub roster: Roster,
+    pub pool_map: PoolMap,
     want: Want,
     memory_bytes: u64,
     /// A fixed number of sorting sets instead of the best one.
@@ -56,11 +56,11 @@ pub struct Service {
 impl Forecast {
     /// Its streams may have `memory_bytes` of buffers.
     pub fn new(disks: &[DiskProfile], policy: Policy, memory_bytes: u64) -> Self {
-        let (mut roster, want) = (Roster::new([0; 16]), Want::from(policy));
+        let (mut pool_map, want) = (PoolMap::new([0; 16]), Want::from(policy));
         if let [only] = disks {
-            let roster = Roster::of_device(only.bytes, only.to_timing());
+            let pool_map = PoolMap::of_device(only.bytes, only.to_timing());
             return Self {
-                roster,
+                pool_map,
                 want,
                 memory_bytes,
                 sets: None,
@@ -69,34 +69,34 @@ impl Forecast {
         }
         let ids: Vec<MemberId> = disks
             .iter()
-            .filter_map(|disk| roster.enrol(Member::new(disk.bytes, disk.to_timing(), b"")))
+            .filter_map(|disk| pool_map.enrol(Member::new(disk.bytes, disk.to_timing(), b"")))
             .collect();
-        let (count, mut shelves) = (ids.len(), Vec::new());
+        let (count, mut classes) = (ids.len(), Vec::new());
         for step in (1..count.max(2)).cycle().take(ROUNDS) {
             for first in 0..if want.chunk_bytes > 0 { 1 } else { count } {
                 let cost = |member: MemberId, of: Option<MemberId>| {
                     let from = of.map_or(first, |of| usize::from(of) + step);
                     ((usize::from(member) + 2 * count - from) % count) as f64
                 };
-                shelves.extend(Roster::shelf_among(want, &ids, cost));
+                classes.extend(PoolMap::class_among(want, &ids, cost));
             }
         }
 
         let smallest = disks.iter().map(|disk| disk.bytes).min().unwrap_or(0);
         let leg_bytes = smallest / (ROUNDS as u64 * u64::from(want.copies) + 1);
-        let regions = shelves
+        let regions = classes
             .iter()
-            .filter_map(|shelf| Some(roster.carve(shelf, leg_bytes)?.start))
+            .filter_map(|alloc_class| Some(pool_map.carve(alloc_class, leg_bytes)?.start))
             .collect();
-        Self { roster, want, memory_bytes, sets: None, regions }
+        Self { pool_map, want, memory_bytes, sets: None, regions }
     }
 
     pub fn add_flash(&mut self, flash: &DiskProfile) -> Option<MemberId> {
-        self.roster.enrol(Member::new(flash.bytes, flash.to_timing(), b"").into_flash())
+        self.pool_map.enrol(Member::new(flash.bytes, flash.to_timing(), b"").into_flash())
     }
 
     pub fn scheduler<Item>(&self, policy: super::Policy) -> Scheduler<Item> {
-        Scheduler::new(self.roster.clone(), self.want.copies > 1, self.memory_bytes, policy)
+        Scheduler::new(self.pool_map.clone(), self.want.copies > 1, self.memory_bytes, policy)
     }
 
     /// A stream of a standing reservation.
@@ -104,7 +104,7 @@ impl Forecast {
         let layout = match writes {
             true => Layout::contiguous().at([Site::New(self.want)]),
             false => {
-                let disk = Geography::of(self.roster.clone()).slowest_disk();
+                let disk = Geography::of(self.pool_map.clone()).slowest_disk();
                 unknown_files(&disk).at([Site::anywhere(self.want)])
             }
         };
@@ -120,7 +120,7 @@ impl Forecast {
         in_all_bands: bool,
     ) -> Vec<Demand> {
         let site = |file: usize| {
-            let region = self.roster.regions().at(self.regions[file % self.regions.len()]);
+            let region = self.pool_map.regions().at(self.regions[file % self.regions.len()]);
             let zone = |region: &Region| {
                 let bytes = region.bytes() / ZONES as u64;
                 let start = region.start + (file * ZONES / count) as u64 * bytes;

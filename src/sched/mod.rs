@@ -25,7 +25,7 @@ use crate::device::Access;
 use crate::model::admission::{BASE_MARGIN, DiskSupply, rebuild_share};
 use crate::model::spread::Geography;
 use crate::model::{Agreement, FLOOR_SHARE, Supply, costs::Costs};
-use crate::roster::{MemberId, Roster};
+use crate::pool_map::{MemberId, PoolMap};
 pub use choice::Decision;
 pub use policy::{Ordering, Policy, PreSeekingScan, SlackUse, Stop};
 use queue::Queue;
@@ -111,8 +111,8 @@ pub struct Scheduler<Item> {
 
 impl<Item> Scheduler<Item> {
     /// Its streams may have `memory_bytes` of buffers.
-    pub fn new(roster: Roster, has_copies: bool, memory_bytes: u64, policy: Policy) -> Self {
-        let geography = Geography::of(roster);
+    pub fn new(pool_map: PoolMap, has_copies: bool, memory_bytes: u64, policy: Policy) -> Self {
+        let geography = Geography::of(pool_map);
         let queues = geography.disks.iter().map(|(&id, disk)| (id, Queue::new(disk.clone())));
         let queues = queues.collect();
         let supply = Self::supply_of(&queues, (has_copies, memory_bytes), &policy, (1.0, 1.0));

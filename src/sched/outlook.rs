@@ -7,7 +7,7 @@ use super::stream::{Phase, StreamId};
 use crate::base::{Moment, Seconds};
 use crate::model::terms::{DiskTerms, Turn};
 use crate::model::{Agreement, Terms};
-use crate::roster::MemberId;
+use crate::pool_map::MemberId;
 
 /// A turn, or a part of one. Times count from now.
 #[derive(Clone, Copy)]

@@ -6,7 +6,7 @@ use super::stream::{Placement, StreamId};
 use crate::base::{DiskAddress, Moment, overlap};
 use crate::model::spread::{Geography, Placed, When};
 use crate::model::{Demand, Supply, layout::Site};
-use crate::roster::{MemberId, Roster, Shelf, Want};
+use crate::pool_map::{AllocClass, MemberId, PoolMap, Want};
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 /// A writer is placed by the time that the disks have left, and by their room with this weight. Time counts
@@ -25,7 +25,7 @@ impl<Item> Scheduler<Item> {
         demands: impl Iterator<Item = &'a Demand>,
         others: &[Placed<'_>],
     ) -> Vec<Placement> {
-        let members = self.geography.roster.members();
+        let members = self.geography.pool_map.members();
         let (mut taken, mut counted) = (BTreeMap::<MemberId, f64>::new(), others.iter().copied());
         let count = |taken: &mut BTreeMap<MemberId, f64>, (demand, spread): Placed<'_>| {
             for share in &spread.shares {
@@ -37,7 +37,7 @@ impl<Item> Scheduler<Item> {
         };
         let (mut placements, mut last) = (Vec::<Placement>::new(), None);
         for demand in demands {
-            let shelf = new_want(demand).and_then(|want| {
+            let alloc_class = new_want(demand).and_then(|want| {
                 counted.by_ref().for_each(|other| count(&mut taken, other));
                 let fullness = |id: MemberId| self.fullness.get(&id).copied().unwrap_or(0.0);
                 let cost =
@@ -49,9 +49,9 @@ impl<Item> Scheduler<Item> {
                         .filter(|&id| !members[&id].is_flash() && chosen(id))
                         .collect();
                     let copies = want.copies.min(ids.len() as u8).max(least);
-                    Some(Shelf {
+                    Some(AllocClass {
                         copies: want.copies,
-                        ..Roster::shelf_among(Want { copies, ..want }, &ids, cost)?
+                        ..PoolMap::class_among(Want { copies, ..want }, &ids, cost)?
                     })
                 };
                 let is_open = |id: MemberId| members[&id].is_open();
@@ -59,13 +59,15 @@ impl<Item> Scheduler<Item> {
                     .or_else(|| among(&is_open, 1))
                     .or_else(|| among(&|_| true, 1))
             });
-            let spread =
-                match placements.last().filter(|it| it.shelf == shelf && last == Some(demand)) {
-                    Some(same) => same.spread.clone(),
-                    None => self.geography.spread(demand, shelf.as_ref()).into(),
-                };
+            let spread = match placements
+                .last()
+                .filter(|it| it.alloc_class == alloc_class && last == Some(demand))
+            {
+                Some(same) => same.spread.clone(),
+                None => self.geography.spread(demand, alloc_class.as_ref()).into(),
+            };
             count(&mut taken, (demand, &spread));
-            placements.push(Placement { spread, shelf });
+            placements.push(Placement { spread, alloc_class });
             last = Some(demand);
         }
         placements
@@ -88,12 +90,12 @@ impl<Item> Scheduler<Item> {
 
     /// Follows a change of the regions or the members. The streams stay, even if they fit no longer. The
     /// queue of a member that has left must be empty.
-    pub fn follow(&mut self, roster: Roster, has_copies: bool, now: Moment) {
-        if self.geography.roster.has_same_legs(&roster) && has_copies == self.has_copies {
-            self.geography.roster = roster;
+    pub fn follow(&mut self, pool_map: PoolMap, has_copies: bool, now: Moment) {
+        if self.geography.pool_map.has_same_legs(&pool_map) && has_copies == self.has_copies {
+            self.geography.pool_map = pool_map;
             return;
         }
-        (self.geography, self.has_copies) = (Geography::of(roster), has_copies);
+        (self.geography, self.has_copies) = (Geography::of(pool_map), has_copies);
         self.queues.retain(|id, _| self.geography.disks.contains_key(id));
         for (&id, disk) in &self.geography.disks {
             self.queues
@@ -106,7 +108,7 @@ impl<Item> Scheduler<Item> {
             let new =
                 match last.take().filter(|(old, _)| Arc::ptr_eq(old, &stream.placement.spread)) {
                     Some((_, new)) => new,
-                    None => Arc::new(self.geography.spread(&stream.demand, stream.shelf())),
+                    None => Arc::new(self.geography.spread(&stream.demand, stream.alloc_class())),
                 };
             last = Some((std::mem::replace(&mut stream.placement.spread, new.clone()), new));
         }
@@ -126,11 +128,11 @@ impl<Item> Scheduler<Item> {
         (self.is_stale, self.has_moved) = (true, true);
     }
 
-    /// A scheduler without streams for the volume as it would be with that roster.
-    pub fn on(&self, roster: Roster, has_copies: bool) -> Scheduler<()> {
+    /// A scheduler without streams for the volume as it would be with that pool map.
+    pub fn on(&self, pool_map: PoolMap, has_copies: bool) -> Scheduler<()> {
         let policy =
             super::Policy { rebuild_within: self.policy.rebuild_within, ..Default::default() };
-        Scheduler::new(roster, has_copies, self.memory_bytes, policy)
+        Scheduler::new(pool_map, has_copies, self.memory_bytes, policy)
     }
 
     /// Whether it could carry these streams alone. They have their buffers, or have time to fill them.
@@ -139,11 +141,11 @@ impl<Item> Scheduler<Item> {
         self.agree(&supply, &[], &Vec::from_iter(demands)).is_ok()
     }
 
-    /// Gives a writer the shelf that a new one would get, if that fits or if it `must` move.
+    /// Gives a writer the allocation class that a new one would get, if that fits or if it `must` move.
     pub fn move_writer(&mut self, id: StreamId, must: bool) {
         let (demand, others) = (&self.streams[id.0].demand, self.others(&[id]));
         let placement = self.place([demand].into_iter(), &others).remove(0);
-        if placement.shelf != self.streams[id.0].placement.shelf
+        if placement.alloc_class != self.streams[id.0].placement.alloc_class
             && (must || self.check(std::slice::from_ref(demand), &[id]).is_ok())
         {
             self.streams[id.0].placement = placement;

@@ -7,7 +7,7 @@ use crate::base::{Moment, Seconds};
 use crate::format::RUN_BYTES;
 use crate::model::terms::DiskTerms;
 use crate::model::{FLOOR_SHARE, costs::Costs, small_transfer};
-use crate::roster::MemberId;
+use crate::pool_map::MemberId;
 
 /// A read for a live start brings at least this much of the stream, which is what a client is promised to
 /// wait at most.

@@ -6,7 +6,7 @@
 use crate::base::{Moment, Seconds};
 use crate::device::Access;
 use crate::model::{Demand, spread::Placed, spread::Spread};
-use crate::roster::Shelf;
+use crate::pool_map::AllocClass;
 use std::sync::Arc;
 
 /// The share of a predictive stream's tolerance that plans may use. The rest is for what goes otherwise.
@@ -48,7 +48,7 @@ pub(super) struct Placement {
     /// Equal streams that were placed together share it, so that admission prices them once.
     pub spread: Arc<Spread>,
     /// Where a writer's new data goes.
-    pub shelf: Option<Shelf>,
+    pub alloc_class: Option<AllocClass>,
 }
 
 #[derive(Clone, Debug)]
@@ -129,8 +129,8 @@ impl Stream {
     }
 
     /// Where a writer's new data goes.
-    pub fn shelf(&self) -> Option<&Shelf> {
-        self.placement.shelf.as_ref()
+    pub fn alloc_class(&self) -> Option<&AllocClass> {
+        self.placement.alloc_class.as_ref()
     }
 
     /// How much the requests that are under way will add.

@@ -7,7 +7,7 @@ use super::{Allowance, Order, Planned, SHORTEST_WAIT, Scheduler};
 use crate::base::{Moment, Seconds};
 use crate::device::BLOCK;
 use crate::model::terms::{DiskTerms, Turn};
-use crate::roster::{MemberId, Presence};
+use crate::pool_map::{MemberId, Presence};
 
 /// The share of the slack that may go to longer turns. The rest pays for seeks that were not charged.
 const TURNS_SHARE: f64 = 0.75;
@@ -193,7 +193,7 @@ impl<Item> Scheduler<Item> {
     }
 
     fn is_stuck(&self, disk: MemberId, now: Moment) -> bool {
-        self.geography.roster.presence(disk) != Presence::Working
+        self.geography.pool_map.presence(disk) != Presence::Working
             || self.stuck_at(self.queue(disk)).is_some_and(|at| at <= now)
     }
 
@@ -203,7 +203,8 @@ impl<Item> Scheduler<Item> {
         let agreement = self.in_force();
         let with_room =
             agreement.horizon_of(stream.placed()) - agreement.turn(stream.placed()).interval;
-        let may_go_round = stream.placement.spread.fails_over || self.geography.roster.has_flash();
+        let may_go_round =
+            stream.placement.spread.fails_over || self.geography.pool_map.has_flash();
         let is_stuck = |disk: MemberId| may_go_round && self.is_stuck(disk, now);
         match agreement.overall().is_striped {
             true => Some(with_room),

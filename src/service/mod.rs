@@ -16,7 +16,7 @@ use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 /// How long a request waits for the lock before it makes way for the next.
-const PATIENCE: Duration = Duration::from_millis(1);
+const TIMEOUT: Duration = Duration::from_millis(1);
 /// A program that reads flash at random asks again within this time after each reply.
 const LINGER: Duration = Duration::from_micros(50);
 
@@ -271,8 +271,8 @@ impl Service {
         result
     }
 
-    fn patience(&self) -> Duration {
-        if self.queued.load(Relaxed) == 0 { PATIENCE } else { Duration::ZERO }
+    fn timeout(&self) -> Duration {
+        if self.queued.load(Relaxed) == 0 { TIMEOUT } else { Duration::ZERO }
     }
 
     /// Tries an operation once. If the lock is taken, tries the `bypass` before waiting a moment.
@@ -284,7 +284,7 @@ impl Service {
     ) -> Option<Result<T>> {
         let mut state = match self.state.try_lock().ok_or_else(bypass) {
             Ok(state) => state,
-            Err(None) => self.state.try_lock_for(self.patience())?,
+            Err(None) => self.state.try_lock_for(self.timeout())?,
             Err(served) => return served,
         };
         let result = self.attempt_in(&mut state, true, &mut operation);
@@ -317,7 +317,7 @@ impl Service {
         done: impl FnOnce(Result<T>) + Send + 'static,
     ) {
         let arrived = self.clock.now();
-        if let Some(mut state) = self.state.try_lock_for(self.patience()) {
+        if let Some(mut state) = self.state.try_lock_for(self.timeout()) {
             match self.attempt_in(&mut state, true, &mut operation) {
                 Err(Error::Unfinished) => self.unlock(state, None),
                 Err(Error::Blocked) => {

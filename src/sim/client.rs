@@ -7,7 +7,7 @@ use crate::device::{Access, BLOCK, block_floor};
 use crate::format::Extent;
 use crate::meta::extents::overlapping;
 use crate::model::{Demand, Layout, layout::Site};
-use crate::roster::{Leg, MemberId, Region, Regions, Want};
+use crate::pool_map::{Leg, MemberId, Region, Regions, Want};
 use crate::sched::{Phase, Scheduler, StreamId};
 use rangemap::RangeSet;
 use std::ops::Range;
@@ -130,14 +130,16 @@ impl Client {
 
     /// A recording lies on the disks that admission has chosen for it.
     fn settle(&mut self, id: StreamId, sched: &Scheduler<Job>) {
-        let (Some(shelf), Some(region)) = (sched.stream(id).shelf(), self.place.iter().next())
+        let (Some(alloc_class), Some(region)) =
+            (sched.stream(id).alloc_class(), self.place.iter().next())
         else {
             return;
         };
         let at = region.columns[0][0].at;
         let legs =
             |members: &Vec<MemberId>| members.iter().map(|&member| Leg { member, at }).collect();
-        let region = Region { columns: shelf.columns.iter().map(legs).collect(), ..region.clone() };
+        let region =
+            Region { columns: alloc_class.columns.iter().map(legs).collect(), ..region.clone() };
         self.place = [region].into_iter().collect();
     }
 

@@ -4,7 +4,7 @@ use super::Outcome;
 use super::client::{Client, Job};
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::device::{Access, BLOCK, Mechanics, block_floor, mechanics::Arm};
-use crate::roster::MemberId;
+use crate::pool_map::MemberId;
 use crate::sched::{
     Allowance, Class, Decision, Divisible, Entry, Order, Planned, Priority, Request, Scheduler,
     Stream, StreamId, Ticket, TurnPlanner,

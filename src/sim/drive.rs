@@ -9,7 +9,7 @@ use std::{fs::File, os::unix::fs::FileExt, sync::Arc};
 
 const QUEUE_DEPTH: usize = 32;
 /// A command that has waited this long goes next, wherever it is.
-const PATIENCE: Seconds = 1.0;
+const TIMEOUT: Seconds = 1.0;
 
 struct Command {
     access: Access,
@@ -57,7 +57,7 @@ impl Drive {
             let mut queue = self.queue.lock();
             self.arrived.wait_while(&mut queue, |queue| queue.is_empty());
             let now = free_at.max(queue[0].queued);
-            let depth = if now - queue[0].queued > PATIENCE { 1 } else { QUEUE_DEPTH };
+            let depth = if now - queue[0].queued > TIMEOUT { 1 } else { QUEUE_DEPTH };
             let reach = |to: DiskAddress| {
                 if to == arm.head() { 0.0 } else { self.mechanics.reach(arm.head(), to, now) }
             };

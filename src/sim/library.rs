@@ -67,7 +67,7 @@ struct Title {
     last_played: Moment,
 }
 
-struct Shelves {
+struct AllocClasses {
     titles: Vec<Title>,
     free_bytes: u64,
     written_bytes: u64,
@@ -79,7 +79,7 @@ impl Title {
     }
 }
 
-impl Shelves {
+impl AllocClasses {
     /// Moves as much of the part to flash as there is room for.
     fn fill(&mut self, index: usize, part: usize) {
         let title = &mut self.titles[index];
@@ -127,7 +127,7 @@ impl Shelves {
 }
 
 impl Library {
-    fn shelves(&self, rng: &mut fastrand::Rng) -> Shelves {
+    fn classes(&self, rng: &mut fastrand::Rng) -> AllocClasses {
         let title = |_| {
             let size = rng.u64(TITLE_SECONDS) * self.rate;
             let rest = middle(size, (self.rate as f64 * (SPIN_UP + PRIMING)) as u64);
@@ -138,7 +138,7 @@ impl Library {
         };
         let titles = Vec::from_iter((0..self.titles).map(title));
         let all: f64 = titles.iter().flat_map(|title| title.bytes).map(|bytes| bytes as f64).sum();
-        Shelves { titles, free_bytes: (all * self.flash_share) as u64, written_bytes: 0 }
+        AllocClasses { titles, free_bytes: (all * self.flash_share) as u64, written_bytes: 0 }
     }
 
     /// How many viewers are admitted, of whom `is_on_flash` says whether the next has such a title.
@@ -174,7 +174,7 @@ impl Library {
     /// Every replacement meets the same viewings.
     pub fn run(&self, replacement: Replacement, flash: &Mechanics) -> Outcome {
         let mut rng = fastrand::Rng::with_seed(self.seed);
-        let mut shelves = self.shelves(&mut rng);
+        let mut classes = self.classes(&mut rng);
         let weights = (1..=self.titles).map(|rank| (rank as f64).powf(-self.zipf));
         let sums = Vec::from_iter(weights.scan(0.0, |sum, weight| {
             *sum += weight;
@@ -189,17 +189,17 @@ impl Library {
             disk.mean_access() + self.rate as f64 * FIRST_READ / disk.mean_rate()
         };
         if replacement == Replacement::Pirate {
-            (0..self.titles).for_each(|index| shelves.stage_by_pirate(index, 0));
+            (0..self.titles).for_each(|index| classes.stage_by_pirate(index, 0));
         }
         let (mut now, mut turns_until, mut began) = (Moment::START, Moment::START, Moment::START);
         let (mut latency, mut waited, mut whole) = (0.0, 0.0, 0.0);
         for viewing in 0..VIEWINGS {
             if viewing == VIEWINGS / 2 {
-                (latency, waited, whole, shelves.written_bytes, began) = (0.0, 0.0, 0.0, 0, now);
+                (latency, waited, whole, classes.written_bytes, began) = (0.0, 0.0, 0.0, 0, now);
             }
             now = now + -self.gap * (1.0 - rng.f64()).ln();
             let index = choose(&mut rng);
-            let title = &mut shelves.titles[index];
+            let title = &mut classes.titles[index];
             (title.heat, title.last_played) = (title.heat.with_viewing(now), now);
             let (has_head, is_whole) = (title.held[0] == title.bytes[0], title.held == title.bytes);
             let waits = !has_head && now > turns_until;
@@ -213,8 +213,8 @@ impl Library {
             let parts = if title.heat.is_popular(now) { 0..2 } else { 0..1 };
             match replacement {
                 Replacement::None => {}
-                Replacement::Lru => shelves.stage_by_lru(index),
-                Replacement::Pirate => parts.for_each(|part| shelves.stage_by_pirate(index, part)),
+                Replacement::Lru => classes.stage_by_lru(index),
+                Replacement::Pirate => parts.for_each(|part| classes.stage_by_pirate(index, part)),
             }
         }
         let (count, is_whole) = ((VIEWINGS / 2) as f64, |title: &Title| title.held == title.bytes);
@@ -223,8 +223,8 @@ impl Library {
             start_mean_s: latency / count,
             waited_share: waited / count,
             whole_share: whole / count,
-            streams: self.streams(&on_flash, || is_whole(&shelves.titles[choose(&mut rng)])),
-            written_bytes_per_day: shelves.written_bytes as f64 / (now - began) * 86_400.0,
+            streams: self.streams(&on_flash, || is_whole(&classes.titles[choose(&mut rng)])),
+            written_bytes_per_day: classes.written_bytes as f64 / (now - began) * 86_400.0,
         }
     }
 }

@@ -88,7 +88,8 @@ pub fn run(workload: &Workload, disk: &Mechanics, shape: Shape, policy: Policy) 
     let (profile, mut rng) = (DiskProfile::of(disk), fastrand::Rng::with_seed(workload.seed));
     let memory_bytes = BufferPool::admission_bytes(workload.memory * shape.disks as u64);
     let forecast = Forecast::new(&vec![profile; shape.disks], shape.files, memory_bytes);
-    let regions = forecast.regions.iter().filter_map(|&start| forecast.roster.regions().at(start));
+    let regions =
+        forecast.regions.iter().filter_map(|&start| forecast.pool_map.regions().at(start));
     let members =
         workload.streams.iter().flat_map(|group| (0..group.count).map(move |rank| (group, rank)));
     let client = |(member, region)| Client::new(member, (region, shape.files.into()), rng.fork());

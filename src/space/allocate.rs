@@ -7,11 +7,11 @@
 
 use super::Space;
 use super::choice::Need;
-use super::shelved::ShelfId;
+use super::class_runs::ClassId;
 use crate::base::{DiskAddress, overlap};
 use crate::device::{BLOCK, block_floor};
 use crate::format::{Ino, Segment, log_block::MAX_SEGMENT_BLOCKS};
-use crate::roster::Want;
+use crate::pool_map::Want;
 use std::{collections::BTreeSet, ops::Range};
 
 const CANDIDATE_RUNS: usize = 256;
@@ -46,18 +46,18 @@ impl Space {
     /// Up to `len` from the longest run of either zone, windows included.
     fn take_anything(
         &mut self,
-        shelf: ShelfId,
+        alloc_class: ClassId,
         want: Option<Want>,
         len: u64,
     ) -> Option<Range<DiskAddress>> {
-        let longest_on = |space: &Self, shelf: ShelfId| {
-            let runs =
-                [&space.media, &space.small, &space.draining].map(|runs| runs.on(shelf).longest());
+        let longest_on = |space: &Self, alloc_class: ClassId| {
+            let runs = [&space.media, &space.small, &space.draining]
+                .map(|runs| runs.on(alloc_class).longest());
             runs.into_iter().flatten().max_by_key(|run| run.end - run.start)
         };
         let longest = |space: &Self| {
-            let shelves = space.ranked_shelves(want);
-            let first = shelves.iter().find(|&&other| other == shelf).or(shelves.first());
+            let classes = space.ranked_classes(want);
+            let first = classes.iter().find(|&&other| other == alloc_class).or(classes.first());
             longest_on(space, *first?)
         };
         if longest(self).is_none_or(|run| run.end - run.start < len) {
@@ -69,14 +69,16 @@ impl Space {
 
     /// Up to `need.len` for a small file, starting at `need.after` if that is free.
     pub fn allocate_small(&mut self, mut need: Need<'_>) -> Option<Range<DiskAddress>> {
-        let (shelf, len) = (self.shelf_for(&mut need), need.len);
-        let after = need.after.filter(|&at| self.small.shelf_at(at) == shelf);
+        let (alloc_class, len) = (self.class_for(&mut need), need.len);
+        let after = need.after.filter(|&at| self.small.class_at(at) == alloc_class);
         let adjoining = after.and_then(|at| Some(at..self.small.containing(at)?.end));
-        let fitting =
-            |space: &Self| space.small.on(shelf).at_least(len.min(space.cluster_bytes)).next();
+        let fitting = |space: &Self| {
+            space.small.on(alloc_class).at_least(len.min(space.cluster_bytes)).next()
+        };
         let mut run = adjoining.filter(|run| run.end - run.start >= len).or_else(|| fitting(self));
         if run.is_none() || run.as_ref().is_some_and(|run| run.end - run.start < len) {
-            let clusters = self.media.on(shelf).aligned(self.cluster_bytes).map(|(first, _)| first);
+            let clusters =
+                self.media.on(alloc_class).aligned(self.cluster_bytes).map(|(first, _)| first);
             if let Some(start) = clusters.min() {
                 self.claim(self.cluster_of(start));
                 self.borrowed.insert(start);
@@ -84,9 +86,9 @@ impl Space {
                 run = self.small.containing(start);
             }
         }
-        match run.or_else(|| self.media.on(shelf).at_least(len).next()) {
+        match run.or_else(|| self.media.on(alloc_class).at_least(len).next()) {
             Some(run) => Some(self.claim(head(run, len))),
-            None => self.take_anything(shelf, Some(need.want), len),
+            None => self.take_anything(alloc_class, Some(need.want), len),
         }
     }
 
@@ -106,20 +108,20 @@ impl Space {
 
     fn take_window(&mut self, owner: Ino) -> Option<Range<DiskAddress>> {
         let window = self.windows.remove(&owner)?;
-        *self.window_bytes.entry(self.media.shelf_at(window.start)).or_default() -=
+        *self.window_bytes.entry(self.media.class_at(window.start)).or_default() -=
             window.end - window.start;
         Some(window)
     }
 
     fn keep_window(&mut self, owner: Ino, window: Range<DiskAddress>) {
         if !window.is_empty() {
-            *self.window_bytes.entry(self.media.shelf_at(window.start)).or_default() +=
+            *self.window_bytes.entry(self.media.class_at(window.start)).or_default() +=
                 window.end - window.start;
             self.windows.insert(owner, window);
         }
     }
 
-    /// Books the windows on the shelves that they lie on now. One that lies on two is closed.
+    /// Books the windows on the allocation classes that they lie on now. One that lies on two is closed.
     pub(super) fn regroup_windows(&mut self) {
         self.window_bytes.clear();
         for (owner, window) in std::mem::take(&mut self.windows) {
@@ -152,17 +154,17 @@ impl Space {
     /// Up to `len` for a media file that may grow by `ahead` more. It continues at `after`, where
     /// the file's data ends, if all of `len` fits there.
     pub fn allocate_media(&mut self, owner: Ino, mut need: Need<'_>) -> Option<Range<DiskAddress>> {
-        let (shelf, Need { len, ahead, .. }) = (self.shelf_for(&mut need), need);
-        let is_on_shelf = |at: &DiskAddress| self.media.shelf_at(*at) == shelf;
-        let own = self.window_of(owner).filter(is_on_shelf);
-        let after = need.after.filter(is_on_shelf);
+        let (alloc_class, Need { len, ahead, .. }) = (self.class_for(&mut need), need);
+        let is_on_class = |at: &DiskAddress| self.media.class_at(*at) == alloc_class;
+        let own = self.window_of(owner).filter(is_on_class);
+        let after = need.after.filter(is_on_class);
         // Most files end before their windows do, and windows are halved when nothing else is left.
         let fair_share = 3 * (self.free_bytes() / (self.windows.len() as u64 + 8));
         let wanted = len + block_floor(ahead.min(fair_share));
         let continued =
             after.into_iter().chain(own).find(|&at| self.media_room_at(owner, at) >= len);
         self.close_window(owner);
-        let media = self.media.on(shelf);
+        let media = self.media.on(alloc_class);
         let run = continued.and_then(|at| Some(at..media.containing(at)?.end));
         // A stream is charged for its file's slowest band, so the next piece lies near the last. A run of
         // one cluster counts as half a stroke away, and a longer one as less.
@@ -182,7 +184,7 @@ impl Space {
         let run = run.or_else(|| media.at_least(len + ahead).next());
         let taken = match run.or_else(|| media.longest().filter(|run| run.end - run.start >= len)) {
             Some(run) => self.claim(head(run, wanted)),
-            None => self.take_anything(shelf, Some(need.want), len)?,
+            None => self.take_anything(alloc_class, Some(need.want), len)?,
         };
         let given = head(taken.clone(), len);
         self.keep_window(owner, given.end..taken.end);
@@ -205,24 +207,24 @@ impl Space {
     }
 
     fn take_segment(&mut self) -> Option<Segment> {
-        let (len, shelf) = (
+        let (len, alloc_class) = (
             segment_bytes(self.cluster_bytes),
-            self.ranked_shelves(None).first().copied().unwrap_or(0),
+            self.ranked_classes(None).first().copied().unwrap_or(0),
         );
         // A region of the log's own has no room to space its copies.
-        let spacing = self
-            .log_spacing
-            .filter(|_| !self.stock.shelves.get(&shelf).is_some_and(|it| it.shelf.holds_log));
+        let spacing = self.log_spacing.filter(|_| {
+            !self.stock.classes.get(&alloc_class).is_some_and(|it| it.alloc_class.holds_log)
+        });
         // The first place from there on, or else the last of all.
         let mut take = |len: u64, from: Option<DiskAddress>| {
-            let pieces = || self.media.on(shelf).aligned(len);
+            let pieces = || self.media.on(alloc_class).aligned(len);
             let next = from.and_then(|from| {
                 let from = DiskAddress(from.0.next_multiple_of(len));
                 pieces().filter(|piece| piece.1 >= from).map(|piece| piece.0.max(from)).min()
             });
             match next.or_else(|| pieces().map(|piece| piece.1).max()) {
                 Some(start) => Some(self.claim(start..start + len)),
-                None => self.take_anything(shelf, None, len),
+                None => self.take_anything(alloc_class, None, len),
             }
         };
         let first = take(len, Some(DiskAddress::START))?;

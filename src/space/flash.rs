@@ -1,14 +1,14 @@
-//! The shelves that have legs on flash: which one new data goes to, and how much room is left.
+//! The allocation classes that have legs on flash: which one new data goes to, and how much room is left.
 //!
 //! What has no room on flash goes to the disks. So promises are made of the disks' space, and
 //! what lies on flash is charged to the disks from the start.
 
 use super::Space;
 use super::choice::Need;
-use super::shelved::ShelfId;
+use super::class_runs::ClassId;
 use super::stock::{Stock, Stocked};
 use crate::base::{DiskAddress, overlap};
-use crate::roster::{Capacity, MemberId, Quorum, Shelf, Tier, Want, leg_unit};
+use crate::pool_map::{AllocClass, Capacity, MemberId, Quorum, Tier, Want, leg_unit};
 use itertools::Itertools;
 use std::{cmp::Reverse, collections::BTreeMap, ops::Range};
 
@@ -19,24 +19,25 @@ impl Stock {
     /// The flash members that work, with what each has for new legs of that tier, the most first.
     fn flash_for(&self, tier: Tier) -> Vec<(MemberId, u64)> {
         let working =
-            self.open_flash_bytes.iter().filter(|(id, _)| self.roster.members()[id].works());
-        let open = working.map(|(&id, &open)| (id, self.roster.open_to(tier, id, open)));
+            self.open_flash_bytes.iter().filter(|(id, _)| self.pool_map.members()[id].works());
+        let open = working.map(|(&id, &open)| (id, self.pool_map.open_to(tier, id, open)));
         open.sorted_by_key(|&(_, open)| Reverse(open)).collect()
     }
 
     /// Whether a new region would take from flash only what its tier may have.
-    pub(super) fn may_carve(&self, shelf: &Shelf) -> bool {
-        let open = self.flash_for(shelf.tier);
+    pub(super) fn may_carve(&self, alloc_class: &AllocClass) -> bool {
+        let open = self.flash_for(alloc_class.tier);
         let has_room =
             |id: MemberId| open.iter().any(|&(other, bytes)| other == id && bytes >= leg_unit(0));
-        shelf.members().filter(|&id| self.roster.is_flash(id)).all(has_room)
+        alloc_class.members().filter(|&id| self.pool_map.is_flash(id)).all(has_room)
     }
 
     fn is_sound_flash(&self, stocked: &Stocked) -> bool {
         let works = |id: MemberId| {
-            self.open_flash_bytes.contains_key(&id) && self.roster.members()[&id].works()
+            self.open_flash_bytes.contains_key(&id) && self.pool_map.members()[&id].works()
         };
-        let mut flash = stocked.shelf.members().filter(|&id| self.roster.is_flash(id)).peekable();
+        let mut flash =
+            stocked.alloc_class.members().filter(|&id| self.pool_map.is_flash(id)).peekable();
         flash.peek().is_some() && flash.all(works) && stocked.sound_copies > 0
     }
 }
@@ -58,15 +59,16 @@ impl Space {
 
     /// What recordings to flash have set aside there.
     pub fn windows_on_flash(&self) -> u64 {
-        let shelves = self.stock.shelves.iter().filter(|(_, it)| it.shelf.tier == Tier::Flash);
-        shelves.filter_map(|(id, _)| self.window_bytes.get(id)).sum()
+        let classes =
+            self.stock.classes.iter().filter(|(_, it)| it.alloc_class.tier == Tier::Flash);
+        classes.filter_map(|(id, _)| self.window_bytes.get(id)).sum()
     }
 
     /// About how much more of such data flash has room for.
     pub fn flash_room(&self, want: Want) -> u64 {
         let Some(stock) = Some(&self.stock).filter(|stock| stock.has_flash) else { return 0 };
         let free = self.free_where(|stocked| {
-            self.suits(&stocked.shelf, want) && stock.is_sound_flash(stocked)
+            self.suits(&stocked.alloc_class, want) && stock.is_sound_flash(stocked)
         });
         let open: Vec<u64> = stock.flash_for(want.tier).into_iter().map(|open| open.1).collect();
         let legs = Quorum::of(want.tier, want.copies, open.len()).flash;
@@ -81,7 +83,7 @@ impl Space {
     }
 
     /// On the flash members that have the most room, and for the rest on disks.
-    pub(super) fn new_flash_shelf(&self, want: Want) -> Option<Shelf> {
+    pub(super) fn new_flash_class(&self, want: Want) -> Option<AllocClass> {
         let mut open = self.stock.flash_for(want.tier);
         open.retain(|&(_, bytes)| bytes >= leg_unit(0));
         let Quorum { flash, disks } = Quorum::of(want.tier, want.copies, open.len());
@@ -89,29 +91,30 @@ impl Space {
         let mut column: Vec<MemberId> = open[..flash].iter().map(|open| open.0).sorted().collect();
         if disks > 0 {
             let rest = Want { copies: disks as u8, chunk_bytes: 0, ..want.on_disks() };
-            column.extend(self.new_shelf(rest, true, None)?.members());
+            column.extend(self.new_class(rest, true, None)?.members());
         }
         let Want { copies, holds_log, tier, .. } = want;
-        Some(Shelf { copies, holds_log, tier, chunk_bytes: 0, columns: vec![column] })
+        Some(AllocClass { copies, holds_log, tier, chunk_bytes: 0, columns: vec![column] })
     }
 
-    /// The shelves of that want whose flash works.
-    pub(super) fn flash_shelves(&self, want: Want) -> Vec<Shelf> {
-        let sound = self.stock.shelves.values().filter(|it| self.stock.is_sound_flash(it));
-        let suited = sound.filter(|s| self.suits(&s.shelf, want) && s.sound_copies >= want.copies);
-        suited.map(|stocked| stocked.shelf.clone()).collect()
+    /// The allocation classes of that want whose flash works.
+    pub(super) fn flash_classes(&self, want: Want) -> Vec<AllocClass> {
+        let sound = self.stock.classes.values().filter(|it| self.stock.is_sound_flash(it));
+        let suited =
+            sound.filter(|s| self.suits(&s.alloc_class, want) && s.sound_copies >= want.copies);
+        suited.map(|stocked| stocked.alloc_class.clone()).collect()
     }
 
     /// `None` if the need is one for the disks, or flash has no room for it.
-    pub(super) fn flash_shelf_for(&mut self, need: &mut Need<'_>) -> Option<ShelfId> {
+    pub(super) fn flash_class_for(&mut self, need: &mut Need<'_>) -> Option<ClassId> {
         (need.want.tier != Tier::Disk).then_some(())?;
-        let mut shelves = self.flash_shelves(need.want);
+        let mut classes = self.flash_classes(need.want);
         let last = need.after.and_then(|at| self.stocked_at(at.checked_sub(1)?));
-        shelves.sort_by_key(|shelf| last.is_none_or(|last| last.shelf != *shelf));
+        classes.sort_by_key(|alloc_class| last.is_none_or(|last| last.alloc_class != *alloc_class));
         let trial =
             Need { ahead: need.ahead.min(self.flash_room(need.want) / WINDOW_SHARE), ..*need };
-        let known = shelves.iter().find_map(|shelf| self.supply(shelf, &trial));
-        let found = known.or_else(|| self.supply(&self.new_flash_shelf(trial.want)?, &trial));
+        let known = classes.iter().find_map(|alloc_class| self.supply(alloc_class, &trial));
+        let found = known.or_else(|| self.supply(&self.new_flash_class(trial.want)?, &trial));
         self.stock.overflows += u64::from(found.is_none() && need.want.tier == Tier::Flash);
         *need = if found.is_some() { trial } else { Need { want: need.want.on_disks(), ..*need } };
         found
@@ -119,6 +122,8 @@ impl Space {
 
     /// What the log could take with a copy on flash.
     pub fn free_for_log_on_flash(&self) -> u64 {
-        self.free_where(|stocked| stocked.shelf.holds_log && self.stock.is_sound_flash(stocked))
+        self.free_where(|stocked| {
+            stocked.alloc_class.holds_log && self.stock.is_sound_flash(stocked)
+        })
     }
 }

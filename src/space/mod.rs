@@ -10,25 +10,25 @@
 
 pub mod allocate;
 mod choice;
+mod class_runs;
 mod emptying;
 mod flash;
 pub mod refs;
 pub mod releases;
 mod room;
 pub mod runs;
-mod shelved;
 mod stock;
 
 use crate::base::{DiskAddress, common, common_bytes};
 use crate::format::Ino;
-use crate::roster::Roster;
+use crate::pool_map::PoolMap;
 pub use choice::Need;
+use class_runs::{ClassId, ClassRuns};
 pub use emptying::Stretch;
 use itertools::Itertools;
 use rangemap::{RangeMap, RangeSet};
 use releases::Releases;
 pub use room::Room;
-use shelved::{ShelfId, Shelved};
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::ops::Range;
 use stock::Stock;
@@ -44,16 +44,16 @@ pub struct Space {
     mapped: RangeSet<DiskAddress>,
     mapped_bytes: u64,
     stock: Stock,
-    media: Shelved,
-    small: Shelved,
+    media: ClassRuns,
+    small: ClassRuns,
     /// The addresses of the small zone's clusters.
     borrowed: BTreeSet<DiskAddress>,
     /// Clusters that compaction is emptying. Their free blocks are used last.
-    draining: Shelved,
+    draining: ClassRuns,
     /// Free runs that are set aside for files that are growing.
     windows: HashMap<Ino, Range<DiskAddress>>,
-    /// Their bytes on each shelf.
-    window_bytes: BTreeMap<ShelfId, u64>,
+    /// Their bytes on each allocation class.
+    window_bytes: BTreeMap<ClassId, u64>,
     /// For each block that several extents touch, how many beyond the first.
     sharers: RangeMap<DiskAddress, u64>,
     /// Blocks that may not be overwritten until that commit is durable.
@@ -71,22 +71,22 @@ pub struct Space {
 impl Space {
     /// `used` holds the blocks of every extent and of everything else, `small` those of small files.
     pub fn derive(
-        (roster, most_copies): (Roster, u8),
+        (pool_map, most_copies): (PoolMap, u8),
         cluster_bytes: u64,
         used: impl Iterator<Item = Range<DiskAddress>>,
         small: impl Iterator<Item = Range<DiskAddress>>,
     ) -> Self {
-        let mapped = roster.regions().mapped();
+        let mapped = pool_map.regions().mapped();
         let mut space = Self {
             cluster_bytes,
             log_spacing: None,
             mapped_bytes: 0,
             mapped: mapped.clone(),
-            stock: Stock::new(roster, most_copies),
-            media: Shelved::default(),
-            small: Shelved::default(),
+            stock: Stock::new(pool_map, most_copies),
+            media: ClassRuns::default(),
+            small: ClassRuns::default(),
             borrowed: BTreeSet::new(),
-            draining: Shelved::default(),
+            draining: ClassRuns::default(),
             windows: HashMap::new(),
             window_bytes: BTreeMap::new(),
             sharers: RangeMap::new(),
@@ -220,7 +220,7 @@ impl Space {
     pub fn typical_run(&self) -> u64 {
         let windows = self.windows.values().map(|run| run.end - run.start);
         if self.stock.uncarved_bytes > self.media.total() {
-            return self.roster().leg_bytes();
+            return self.pool_map().leg_bytes();
         }
         let mut covered = 0;
         let lens = self

@@ -6,7 +6,7 @@
 
 use super::CommitNumber;
 use crate::base::DiskAddress;
-use crate::roster::ByCopies;
+use crate::pool_map::ByCopies;
 use std::{collections::VecDeque, ops::Range};
 
 /// So many commits state each release. A log that has lost fewer blocks still shows them all.

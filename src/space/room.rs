@@ -4,7 +4,7 @@
 use super::Space;
 use crate::base::DiskAddress;
 use crate::format::policy::MAX_COPIES;
-use crate::roster::{ByCopies, Capacity, Tier, leg_unit};
+use crate::pool_map::{ByCopies, Capacity, Tier, leg_unit};
 
 /// The books of the regions at one moment, by their number of copies.
 #[derive(Clone, Copy)]
@@ -80,7 +80,7 @@ impl Room {
 
 impl Space {
     pub fn copies_at(&self, address: DiskAddress) -> Option<u8> {
-        self.stocked_at(address).map(|stocked| stocked.shelf.copies)
+        self.stocked_at(address).map(|stocked| stocked.alloc_class.copies)
     }
 
     /// The same as [`Self::coming_bytes`]. Leftovers are few, and count as if they had the `fewest` copies.
@@ -92,12 +92,13 @@ impl Space {
 
     pub fn room(&self, spoken: ByCopies) -> Room {
         let [mut used, mut free, mut remnants] = [ByCopies::default(); 3];
-        for (&id, stocked) in &self.stock.shelves {
-            let (unused, remnant) = (self.unused_on(id), &mut remnants[stocked.shelf.copies]);
-            let row = leg_unit(stocked.shelf.chunk_bytes) * stocked.shelf.columns.len() as u64;
+        for (&id, stocked) in &self.stock.classes {
+            let (unused, remnant) = (self.unused_on(id), &mut remnants[stocked.alloc_class.copies]);
+            let row = leg_unit(stocked.alloc_class.chunk_bytes)
+                * stocked.alloc_class.columns.len() as u64;
             *remnant = (row + 2 * leg_unit(0)).max(*remnant);
-            used[stocked.shelf.copies] += stocked.bytes - unused;
-            if !stocked.is_closed && stocked.shelf.tier != Tier::Flash {
+            used[stocked.alloc_class.copies] += stocked.bytes - unused;
+            if !stocked.is_closed && stocked.alloc_class.tier != Tier::Flash {
                 free[stocked.copies] += unused;
             }
         }

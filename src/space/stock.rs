@@ -1,19 +1,19 @@
 //! The space of a volume: its regions, and what new ones could still be carved.
 //!
-//! A shelf that has lost a column is *closed*, and its space is not free. So are the regions that are being emptied.
+//! An allocation class that has lost a column is *closed*, and its space is not free. So are the regions that are being emptied.
 
 use super::Space;
-use super::shelved::ShelfId;
+use super::class_runs::ClassId;
 use crate::base::{DiskAddress, common_bytes, overlap};
 use crate::format::fixed_areas;
-use crate::roster::{Capacity, MemberId, Region, Roster, Shelf, Tier, Want};
+use crate::pool_map::{AllocClass, Capacity, MemberId, PoolMap, Region, Tier, Want};
 use itertools::Itertools;
 use rangemap::RangeSet;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 pub(super) struct Stocked {
-    pub shelf: Shelf,
+    pub alloc_class: AllocClass,
     pub bytes: u64,
     /// The fewest legs that a column has on working members which stay.
     pub sound_copies: u8,
@@ -25,12 +25,12 @@ pub(super) struct Stocked {
 
 #[derive(Default)]
 pub(super) struct Stock {
-    pub roster: Roster,
-    pub shelves: BTreeMap<ShelfId, Stocked>,
-    /// The regions of the closed shelves.
+    pub pool_map: PoolMap,
+    pub classes: BTreeMap<ClassId, Stocked>,
+    /// The regions of the closed allocation classes.
     pub closed: RangeSet<DiskAddress>,
-    /// The shelves that are closed since the labels could not record writes to them.
-    barred: Vec<Shelf>,
+    /// The allocation classes that are closed since the labels could not record writes to them.
+    barred: Vec<AllocClass>,
     pub most_copies: u8,
     pub emptying: Option<Range<DiskAddress>>,
     /// See [`super::Room`], and for the first, its bytes in the most copies.
@@ -48,14 +48,14 @@ pub(super) struct Stock {
 }
 
 impl Stock {
-    pub fn new(roster: Roster, most_copies: u8) -> Self {
-        Self { roster, most_copies, ..Self::default() }
+    pub fn new(pool_map: PoolMap, most_copies: u8) -> Self {
+        Self { pool_map, most_copies, ..Self::default() }
     }
 
-    pub fn id_of(&self, shelf: &Shelf) -> Option<ShelfId> {
-        self.shelves
+    pub fn id_of(&self, alloc_class: &AllocClass) -> Option<ClassId> {
+        self.classes
             .iter()
-            .find(|(_, known)| known.shelf == *shelf && !known.is_emptying)
+            .find(|(_, known)| known.alloc_class == *alloc_class && !known.is_emptying)
             .map(|(&id, _)| id)
     }
 
@@ -63,36 +63,39 @@ impl Stock {
         self.emptying.as_ref().is_some_and(|emptying| overlap(emptying, blocks))
     }
 
-    pub fn stocked(&self, shelf: Shelf) -> Stocked {
-        let members = self.roster.members();
+    pub fn stocked(&self, alloc_class: AllocClass) -> Stocked {
+        let members = self.pool_map.members();
         let is_sound = |id: &&MemberId| members.get(id).is_some_and(|m| m.works() && m.is_open());
-        let sound = shelf.columns.iter().map(|column| {
+        let sound = alloc_class.columns.iter().map(|column| {
             let sound = || column.iter().filter(is_sound);
-            let flash = sound().filter(|&&id| self.roster.is_flash(id)).count();
+            let flash = sound().filter(|&&id| self.pool_map.is_flash(id)).count();
             // A lone leg on flash is no copy to count on, but for those who have asked for that.
-            sound().count() - usize::from(flash == 1 && shelf.tier != Tier::Flash)
+            sound().count() - usize::from(flash == 1 && alloc_class.tier != Tier::Flash)
         });
         let (sound_copies, is_closed) = (
             sound.min().unwrap_or(0) as u8,
-            self.roster.has_lost(&shelf) || self.barred.contains(&shelf),
+            self.pool_map.has_lost(&alloc_class) || self.barred.contains(&alloc_class),
         );
-        let legs = shelf.columns.iter().map(Vec::len).min().unwrap_or(1);
-        let copies =
-            if legs < self.open_bytes.len() { shelf.copies.min(legs as u8) } else { shelf.copies };
-        Stocked { shelf, bytes: 0, sound_copies, copies, is_closed, is_emptying: false }
+        let legs = alloc_class.columns.iter().map(Vec::len).min().unwrap_or(1);
+        let copies = if legs < self.open_bytes.len() {
+            alloc_class.copies.min(legs as u8)
+        } else {
+            alloc_class.copies
+        };
+        Stocked { alloc_class, bytes: 0, sound_copies, copies, is_closed, is_emptying: false }
     }
 }
 
 impl Space {
-    pub fn roster(&self) -> &Roster {
-        &self.stock.roster
+    pub fn pool_map(&self) -> &PoolMap {
+        &self.stock.pool_map
     }
 
     /// A new region's space becomes free. One that is dropped must have been free.
-    pub fn change_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> T {
-        let before = self.roster().layout();
-        let result = change(&mut self.stock.roster);
-        if before != self.roster().layout() {
+    pub fn change_pool_map<T>(&mut self, change: impl FnOnce(&mut PoolMap) -> T) -> T {
+        let before = self.pool_map().layout();
+        let result = change(&mut self.stock.pool_map);
+        if before != self.pool_map().layout() {
             self.restock();
         }
         result
@@ -104,7 +107,7 @@ impl Space {
         }
     }
 
-    /// See [`Roster::open_bytes`].
+    /// See [`PoolMap::open_bytes`].
     pub fn open_bytes(&self) -> &BTreeMap<MemberId, u64> {
         &self.stock.open_bytes
     }
@@ -115,27 +118,27 @@ impl Space {
 
     /// How many copies the log has: enough to outlive what any file outlives, and at least two.
     pub fn log_copies(&self) -> u8 {
-        self.stock.most_copies.max(2).min(self.roster().staying() as u8).max(1)
+        self.stock.most_copies.max(2).min(self.pool_map().staying() as u8).max(1)
     }
 
     pub(super) fn restock(&mut self) {
         let stock = &mut self.stock;
-        let old = std::mem::take(&mut stock.shelves);
-        let mut ids: BTreeMap<(Shelf, bool), ShelfId> =
-            old.iter().map(|(&id, old)| ((old.shelf.clone(), old.is_emptying), id)).collect();
+        let old = std::mem::take(&mut stock.classes);
+        let mut ids: BTreeMap<(AllocClass, bool), ClassId> =
+            old.iter().map(|(&id, old)| ((old.alloc_class.clone(), old.is_emptying), id)).collect();
         let mut unused_ids = (0..).filter(|id| !old.contains_key(id));
-        let (mut shelves, mapped) =
-            (BTreeMap::<ShelfId, Stocked>::new(), stock.roster.regions().mapped());
+        let (mut classes, mapped) =
+            (BTreeMap::<ClassId, Stocked>::new(), stock.pool_map.regions().mapped());
         stock.closed.clear();
-        stock.open_bytes = stock.roster.open_bytes();
-        let barred = stock.roster.regions().iter().filter(|r| stock.roster.bars_writes_to(r));
-        stock.barred = barred.map(Region::shelf).filter(|s| !s.holds_log).unique().collect();
-        for region in stock.roster.regions().iter() {
+        stock.open_bytes = stock.pool_map.open_bytes();
+        let barred = stock.pool_map.regions().iter().filter(|r| stock.pool_map.bars_writes_to(r));
+        stock.barred = barred.map(Region::alloc_class).filter(|s| !s.holds_log).unique().collect();
+        for region in stock.pool_map.regions().iter() {
             let is_emptying = stock.is_emptying(&region.blocks());
             let id = *ids
-                .entry((region.shelf(), is_emptying))
+                .entry((region.alloc_class(), is_emptying))
                 .or_insert_with(|| unused_ids.next().unwrap_or(0));
-            let stocked = shelves.entry(id).or_insert_with(|| stock.stocked(region.shelf()));
+            let stocked = classes.entry(id).or_insert_with(|| stock.stocked(region.alloc_class()));
             stocked.bytes += region.bytes();
             stock.closed.extend((stocked.is_closed && !is_emptying).then(|| region.blocks()));
             (stocked.is_closed, stocked.is_emptying) =
@@ -144,12 +147,12 @@ impl Space {
                 runs.assign(region.blocks(), id);
             }
         }
-        stock.shelves = shelves;
-        stock.roster.copies = stock.most_copies;
+        stock.classes = classes;
+        stock.pool_map.copies = stock.most_copies;
         (stock.open_flash_bytes, stock.has_flash) =
-            (stock.roster.open_flash_bytes(), stock.roster.has_flash());
+            (stock.pool_map.open_flash_bytes(), stock.pool_map.has_flash());
         (stock.uncarved, stock.whole) =
-            (stock.roster.uncarved(), Capacity::of(stock.roster.usable().into_values()));
+            (stock.pool_map.uncarved(), Capacity::of(stock.pool_map.usable().into_values()));
         stock.uncarved_bytes = stock.uncarved.bytes(stock.most_copies);
         let before = std::mem::replace(&mut self.mapped, mapped.clone());
         self.mapped_bytes = mapped.iter().map(|blocks| blocks.end - blocks.start).sum();
@@ -168,18 +171,21 @@ impl Space {
         }
     }
 
-    pub(super) fn free_on(&self, shelf: ShelfId) -> u64 {
-        [&self.media, &self.small, &self.draining].iter().map(|runs| runs.on(shelf).total()).sum()
+    pub(super) fn free_on(&self, alloc_class: ClassId) -> u64 {
+        [&self.media, &self.small, &self.draining]
+            .iter()
+            .map(|runs| runs.on(alloc_class).total())
+            .sum()
     }
 
     /// With its windows.
-    pub(super) fn unused_on(&self, shelf: ShelfId) -> u64 {
-        self.free_on(shelf) + self.window_bytes.get(&shelf).unwrap_or(&0)
+    pub(super) fn unused_on(&self, alloc_class: ClassId) -> u64 {
+        self.free_on(alloc_class) + self.window_bytes.get(&alloc_class).unwrap_or(&0)
     }
 
     pub(super) fn free_where(&self, chosen: impl Fn(&Stocked) -> bool) -> u64 {
-        let shelves = self.stock.shelves.iter();
-        shelves.filter(|(_, stocked)| chosen(stocked)).map(|(&id, _)| self.free_on(id)).sum()
+        let classes = self.stock.classes.iter();
+        classes.filter(|(_, stocked)| chosen(stocked)).map(|(&id, _)| self.free_on(id)).sum()
     }
 
     /// What can be allocated now, if all that is carved gets the most copies.
@@ -189,17 +195,17 @@ impl Space {
 
     /// What is free with the right number of copies, but would not lay such data out as it wants.
     pub fn free_in_other_layouts(&self, want: Want) -> u64 {
-        self.free_where(|Stocked { shelf, copies, is_closed, .. }| {
+        self.free_where(|Stocked { alloc_class, copies, is_closed, .. }| {
             *copies == want.copies
                 && !is_closed
-                && shelf.tier == Tier::Disk
-                && !shelf.holds_log
-                && !self.suits(shelf, want)
+                && alloc_class.tier == Tier::Disk
+                && !alloc_class.holds_log
+                && !self.suits(alloc_class, want)
         })
     }
 
     pub fn free_for_log(&self) -> u64 {
-        self.free_where(|stocked| stocked.shelf.holds_log && !stocked.is_closed)
+        self.free_where(|stocked| stocked.alloc_class.holds_log && !stocked.is_closed)
     }
 
     /// How much data the volume holds when it is full.
@@ -240,11 +246,11 @@ impl Space {
     /// member that has the next copy.
     pub fn use_of_members(&self) -> (BTreeMap<MemberId, u64>, BTreeMap<(MemberId, MemberId), u64>) {
         let (mut used, mut pairs) = (BTreeMap::new(), BTreeMap::new());
-        for (id, Stocked { shelf, bytes, .. }) in &self.stock.shelves {
+        for (id, Stocked { alloc_class, bytes, .. }) in &self.stock.classes {
             // Half of a window counts as used, so that files which begin together part ways.
             let free = self.free_on(*id) + self.window_bytes.get(id).unwrap_or(&0) / 2;
-            let each = bytes.saturating_sub(free) / shelf.columns.len() as u64;
-            for column in &shelf.columns {
+            let each = bytes.saturating_sub(free) / alloc_class.columns.len() as u64;
+            for column in &alloc_class.columns {
                 for &member in column {
                     *used.entry(member).or_default() += each;
                     *pairs.entry((column[0], member)).or_default() += each;

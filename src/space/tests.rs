@@ -6,7 +6,7 @@ use crate::device::BLOCK;
 use std::iter::{empty, once};
 
 fn fresh(bytes: u64) -> Space {
-    Space::derive((Roster::of_device(bytes, Default::default()), 1), MIB, empty(), empty())
+    Space::derive((PoolMap::of_device(bytes, Default::default()), 1), MIB, empty(), empty())
 }
 
 #[test]

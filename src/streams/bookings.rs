@@ -173,7 +173,7 @@ impl Bookings {
     /// still to come hold no more than they leave free.
     pub fn share_space_if_degraded(engine: &mut Engine, sessions: &mut Sessions) {
         let is_to_come: fn(&Entry) -> bool = |entry| entry.runs_until.is_none();
-        if engine.catalog.roster().missing().next().is_some() {
+        if engine.catalog.pool_map().missing().next().is_some() {
             let entries = sessions.calendar.entries.values().filter(|entry| is_to_come(entry));
             let held: u64 = entries.map(|entry| entry.held.bytes()).sum();
             if let excess @ 2.. = held as i64 - engine.catalog.available() {

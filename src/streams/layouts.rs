@@ -8,7 +8,7 @@ use crate::format::{Extent, Ino, MAX_FILE_BYTES};
 use crate::meta::extents;
 use crate::model::{Demand, Layout, itinerary::Itinerary, layout::Site};
 use crate::pool::members::Among;
-use crate::roster::{Tier, Want};
+use crate::pool_map::{Tier, Want};
 use crate::sched::StreamId;
 
 /// A stream is charged for the slowest rate in each zone that it reads, and a region has at most so many.
@@ -16,7 +16,7 @@ const ZONES: u64 = 256;
 
 /// Where the extents lie.
 fn sites<'a>(engine: &'a Engine, extents: &'a [Extent]) -> impl Iterator<Item = Site> + 'a {
-    let (regions, zone) = (engine.catalog.roster().regions(), engine.pool.disk().bytes / ZONES);
+    let (regions, zone) = (engine.catalog.pool_map().regions(), engine.pool.disk().bytes / ZONES);
     extents.iter().map(Extent::blocks).flat_map(move |blocks| {
         regions.overlapping(&blocks).map(move |region| {
             let (part, whole) = (common(&blocks, &region.blocks()), region.blocks());

@@ -146,7 +146,7 @@ impl Lender<'_> {
     fn choose_slot(&self, handle: Handle, claim: Claim) -> Option<(StreamId, bool)> {
         let (file, now) = (self.engine.cache.file(handle.ino)?, self.engine.now());
         let reservation = self.reservations.get(claim.reservation)?;
-        let patience = RESTED + burst(&reservation.terms, true);
+        let timeout = RESTED + burst(&reservation.terms, true);
         let offer = |&slot: &StreamId| {
             let (stream, session) = (self.engine.stream(slot), self.sessions.get(slot)?);
             let is_open = session.handle.is_some();
@@ -158,7 +158,7 @@ impl Lender<'_> {
                     || self.claims.is_thread_greedy(claim.reservation, tid, now)
             });
             let room = if has_copy { stream.capacity() } else { stream.buffered() };
-            let is_usable = (has_copy || !is_open || now - session.last_used > patience)
+            let is_usable = (has_copy || !is_open || now - session.last_used > timeout)
                 && room > file.pending_bytes();
             let is_ready = !is_open && room >= stream.demand.cushion_bytes;
             is_usable.then_some((is_ready, room, slot, has_copy))

@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 /// The share of the disk's rate that is counted on. The rest pays for a seek with each piece.
 const EFFICIENCY: f64 = 0.8;
 /// A title that was asked for is staged for so much longer than that should take.
-const PATIENCE: Seconds = 600.0;
+const TIMEOUT: Seconds = 600.0;
 
 /// Has the title staged if no idle disk of its could serve the demand, and flash has room for it. Returns
 /// the demand of a stream that plays it from `offset` meanwhile.
@@ -23,7 +23,8 @@ pub(super) fn begin(
     demand: &Demand,
     replaced: &[StreamId],
 ) -> Option<Demand> {
-    let (pool, roster) = (&engine.pool, Some(engine.catalog.roster()).filter(|it| it.has_flash())?);
+    let (pool, pool_map) =
+        (&engine.pool, Some(engine.catalog.pool_map()).filter(|it| it.has_flash())?);
     let (scheduler, size) = (pool.scheduler(), engine.attrs(ino).ok()?.size);
     let is_growing = engine.cache.file(ino).is_some_and(|file| file.is_open_for_writing());
     (!is_growing
@@ -32,7 +33,7 @@ pub(super) fn begin(
     .then_some(())?;
 
     let flash = Vec::from_iter(
-        roster.flash().filter(|(_, member)| member.works() && member.is_open()).map(|(id, _)| id),
+        pool_map.flash().filter(|(_, member)| member.works() && member.is_open()).map(|(id, _)| id),
     );
     let titles: BTreeSet<Ino> = engine
         .pinned_titles()
@@ -64,7 +65,7 @@ pub(super) fn begin(
     let horizon = scheduler.check(std::slice::from_ref(&demand), replaced).ok()?.horizon;
     let ahead = staged_before_start(size.saturating_sub(offset), bytes_s.0 / demand.bytes_s.0);
     let enough = (offset + ahead + demand.capacity(2.0 * horizon)).min(size);
-    let kept_until = engine.now() + (size as f64 / bytes_s + PATIENCE);
+    let kept_until = engine.now() + (size as f64 / bytes_s + TIMEOUT);
     engine.cache.joins.pipelines.insert(
         ino,
         Pipeline { from: offset, enough, bytes_s, next_turn: engine.now(), kept_until },

@@ -8,14 +8,14 @@ use crate::meta::policies::{Policies, copies_among};
 use crate::model::demand::most_that_fit;
 use crate::model::timeline::{Peak, first_conflict, peaks};
 use crate::model::{Demand, layout::Site};
-use crate::roster::{Roster, Want};
+use crate::pool_map::{PoolMap, Want};
 use crate::sched::Scheduler;
 use itertools::Itertools;
 use std::{collections::BTreeMap, sync::Arc};
 
 /// The volume as it would be after a change.
 pub struct Proposal<'a> {
-    pub roster: &'a Roster,
+    pub pool_map: &'a PoolMap,
     pub policies: &'a Policies,
 }
 
@@ -23,7 +23,7 @@ impl Proposal<'_> {
     /// What a stream of the file or tree `ino` would ask then.
     fn demand(&self, engine: &Engine, demand: &Demand, ino: Option<Ino>) -> Demand {
         let policy = ino.map(|ino| engine.catalog.meta().policy_among(self.policies, ino));
-        let want = policy.map(|policy| Want::of(policy, true, self.roster.has_flash()));
+        let want = policy.map(|policy| Want::of(policy, true, self.pool_map.has_flash()));
         let sites = demand.layout.sites.iter().map(|&site| match (site, want) {
             (Site::New(_), Some(want)) => Site::New(want),
             (Site::Anywhere(_, start, end), Some(want)) => Site::Anywhere(want, start, end),
@@ -35,7 +35,7 @@ impl Proposal<'_> {
     }
 
     fn scheduler(&self, engine: &Engine) -> Scheduler<()> {
-        engine.pool.scheduler().on(self.roster.clone(), copies_among(self.policies).1 > 1)
+        engine.pool.scheduler().on(self.pool_map.clone(), copies_among(self.policies).1 > 1)
     }
 }
 
@@ -67,8 +67,10 @@ impl Streams {
 
     /// Refuses a change after which a stream or a booking that fits now would not.
     pub fn propose(&self, engine: &Engine, proposal: &Proposal<'_>) -> Result<()> {
-        let present =
-            Proposal { roster: engine.catalog.roster(), policies: &engine.catalog.meta().policies };
+        let present = Proposal {
+            pool_map: engine.catalog.pool_map(),
+            policies: &engine.catalog.meta().policies,
+        };
         let (before, after) = (present.scheduler(engine), proposal.scheduler(engine));
         let count = |scheduler: &Scheduler<()>, demands: &[Demand]| match scheduler.carries(demands)
         {

@@ -10,7 +10,7 @@ use crate::format::{Ino, Standing};
 use crate::handles::{Handle, HandleId, OpenMode};
 use crate::host::Caller;
 use crate::mover::Change;
-use crate::roster::Tier;
+use crate::pool_map::Tier;
 use crate::streams::{Reserve, Streams, follow_layout};
 use crate::streams::{standing::Lifetime, touring::Journey};
 use std::ops::Range;

@@ -26,7 +26,7 @@ use crate::handles::ports::{Note, Ports};
 use crate::handles::{Handle, Handles, unlinked::Unlinked};
 use crate::host::tenant::Tenant;
 use crate::mover::{Change, Mover};
-use crate::roster::{assembly::Devices, joined::Joined};
+use crate::pool_map::{assembly::Devices, joined::Joined};
 use crate::streams::{Streams, quota::Quota};
 pub use options::{Atime, LEAST_BUFFER_BYTES, Options};
 use std::sync::Arc;
@@ -64,32 +64,32 @@ pub struct Volume {
 
 impl Volume {
     pub fn open(members: &Joined, options: Options) -> anyhow::Result<Self> {
-        let limits = options.limits(members.roster().staying());
+        let limits = options.limits(members.pool_map().staying());
         let mut catalog = match Catalog::load(members.device(), limits) {
             Err(error) if error.is::<JournalAbsent>() && options.read_only => {
                 Catalog::load_survivors(members, limits)?
             }
             loaded => loaded?,
         };
-        let roster = members.roster();
+        let pool_map = members.pool_map();
         // Where there are sums, they tell what is out of date.
-        let unchecked = roster
+        let unchecked = pool_map
             .on_old_images()
             .find(|(_, blocks)| catalog.unsummed_within(blocks).next().is_some());
         if let Some((id, _)) = unchecked.filter(|_| !options.degraded) {
             anyhow::bail!(
                 "{} is an old image of itself, and has the only copy of data that has no checksums yet. Attach the right device. With -o degraded it mounts, but what was last written may read as older bytes",
-                roster.name(id)
+                pool_map.name(id)
             );
         }
         let is_writable = !options.read_only;
         if is_writable {
             catalog.open_for_writing(members.device(), options.tenant)?;
         }
-        catalog.change_roster(|roster| roster.take_over(members.roster()));
+        catalog.change_pool_map(|pool_map| pool_map.take_over(members.pool_map()));
         let mut volume = Self::new(catalog, members.devices().clone(), options);
         if is_writable {
-            volume.engine.pool.note_labelled(&members.roster());
+            volume.engine.pool.note_labelled(&members.pool_map());
         }
         volume.mover.follow(&volume.engine, Change::Placement(None));
         Ok(volume)
@@ -98,7 +98,7 @@ impl Volume {
     fn new(catalog: Catalog, devices: Devices, options: Options) -> Self {
         let fill_rule =
             FillRule { fill: options.fill, cluster_bytes: catalog.space().cluster_bytes };
-        let buffer_bytes = options.buffer_for(catalog.roster().staying());
+        let buffer_bytes = options.buffer_for(catalog.pool_map().staying());
         let mut engine = Engine::new(catalog, devices, buffer_bytes, options.rebuild_within);
         let mut unlinked = Unlinked::default();
         unlinked.reap_all(&mut engine, 0);

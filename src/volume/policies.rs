@@ -74,12 +74,12 @@ impl Volume {
             taken[copies] -= bytes;
             taken[new] += bytes;
         }
-        let excess = catalog.excess_on(&catalog.roster().usable(), room.beside(taken, new));
+        let excess = catalog.excess_on(&catalog.pool_map().usable(), room.beside(taken, new));
         ensure(taken == room.taken() || excess <= 0, Error::WouldNotFit(excess as u64))
     }
 
     fn check_flash_policy(&self, change: PolicyChange, new: Policy) -> Result<()> {
-        let flash = self.catalog().roster().staying_flash();
+        let flash = self.catalog().pool_map().staying_flash();
         let asks_for_flash =
             change.records == Some(true) || matches!(change.head_ms, Some(Setting::Given(1..)));
         ensure(
@@ -161,7 +161,7 @@ impl Volume {
             Error::Invalid("the root directory has nothing to inherit from"),
         )?;
         ensure(new.is_valid(), Error::Invalid("a policy has 1 to 3 copies"))?;
-        let disks = catalog.roster().staying();
+        let disks = catalog.pool_map().staying();
         ensure(
             inherits || new.least_disks() <= disks,
             Error::Invalid(
@@ -174,7 +174,7 @@ impl Volume {
         let (policy, mut policies) = ((!inherits).then_some(own), catalog.meta().policies.clone());
         policies.remove(&ino);
         policies.extend(policy.map(|own| (ino, own)));
-        let proposal = Proposal { roster: catalog.roster(), policies: &policies };
+        let proposal = Proposal { pool_map: catalog.pool_map(), policies: &policies };
         self.streams.propose(&self.engine, &proposal)?;
         self.engine.commit(Transaction::from(Record::Policy { ino, policy }))?;
         self.engine.follow_members();

@@ -14,13 +14,13 @@ use crate::format::Ino;
 use crate::format::booking::Booking;
 use crate::handles::HandleId;
 use crate::host::Caller;
+use crate::pool_map::{Presence, joined::Joined};
 use crate::report::info::Inspection;
 use crate::report::status::{Reporter, Usage};
-use crate::roster::{Presence, joined::Joined};
 
 /// Closing waits only this long for a device that refuses even reads. One that is silent may be in its
 /// error recovery, and one that takes no writes may be given more space, so those get the I/O timeout.
-const DEAD_PATIENCE: Seconds = 2.0;
+const DEAD_TIMEOUT: Seconds = 2.0;
 const DAMAGED_AT_ONCE: usize = 1000;
 
 /// The state of a change to read-only.
@@ -148,13 +148,13 @@ impl Volume {
             return Ok(());
         }
         let mut devices = pool.devices();
-        devices.retain(|&id, _| catalog.roster().presence(id) == Presence::Working);
+        devices.retain(|&id, _| catalog.pool_map().presence(id) == Presence::Working);
         anyhow::ensure!(!devices.is_empty(), "the device is failing");
-        let members = Joined::new(catalog.roster().clone(), devices);
+        let members = Joined::new(catalog.pool_map().clone(), devices);
         let opened = catalog.open_for_writing(members.device(), self.tenant);
-        catalog.change_roster(|roster| roster.take_over(members.roster()));
+        catalog.change_pool_map(|pool_map| pool_map.take_over(members.pool_map()));
         opened?;
-        pool.note_labelled(&members.roster());
+        pool.note_labelled(&members.pool_map());
         self.unlinked.reap_all(&mut self.engine, 0);
         self.streams.retry_reservations(&mut self.engine);
         Ok(())
@@ -178,7 +178,7 @@ impl Volume {
         let unwritten = self.engine.cache.files_where(|file| file.pending_bytes() > 0);
         let journal = self.catalog().journal();
         let is_committed = journal.durable() == journal.latest();
-        let is_dead = !self.engine.pool.can_read() && self.engine.now() - began > DEAD_PATIENCE;
+        let is_dead = !self.engine.pool.can_read() && self.engine.now() - began > DEAD_TIMEOUT;
         if (!unwritten.is_empty() || !is_committed) && !is_dead {
             self.catalog().await_device(Some(began))?;
         }

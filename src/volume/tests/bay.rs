@@ -11,9 +11,9 @@ use crate::device::{
 use crate::format::{Ino, Policy, Striping};
 use crate::mkfs::{self, Layout};
 use crate::model::DiskProfile;
-use crate::roster::assembly::{Candidate, Half, assemble};
-use crate::roster::search::Parted;
-use crate::roster::{Member, MemberId, joined::Joined};
+use crate::pool_map::assembly::{Candidate, Half, assemble};
+use crate::pool_map::search::Parted;
+use crate::pool_map::{Member, MemberId, joined::Joined};
 use crate::volume::{Options, Volume};
 use std::{cell::Cell, rc::Rc, sync::Arc};
 
@@ -127,8 +127,8 @@ pub fn joined(disks: &[Rc<Disk>]) -> anyhow::Result<Joined> {
     if halves.len() > 1 {
         return Err(crate::catalog::halves::explain(Parted(halves).into()));
     }
-    let Half { roster, devices, .. } = halves.remove(0);
-    Ok(Joined::new(roster, devices))
+    let Half { pool_map, devices, .. } = halves.remove(0);
+    Ok(Joined::new(pool_map, devices))
 }
 
 pub fn bay_options() -> Options {
@@ -193,8 +193,8 @@ impl Harness {
     ) -> Result<Rc<Disk>> {
         let disk = Disk::blank(mechanics);
         let member = if is_flash { disk.member().into_flash() } else { disk.member() };
-        let (roster, id) = self.volume.roster_with(member.clone(), replaces)?;
-        roster.invite(id, &*disk.faulty, self.volume.catalog().superblock()).unwrap();
+        let (pool_map, id) = self.volume.pool_map_with(member.clone(), replaces)?;
+        pool_map.invite(id, &*disk.faulty, self.volume.catalog().superblock()).unwrap();
         self.run(|volume| volume.add_member(member.clone(), disk.timed.clone(), replaces))?;
         self.disks.push(disk.clone());
         Ok(disk)
@@ -216,8 +216,13 @@ impl Harness {
         let mut extents = self.volume.catalog().extents(ino).iter();
         let address =
             extents.find_map(|extent| extent.clip(&(offset..offset + 1))).unwrap().address();
-        let span =
-            self.volume.roster().regions().spans(block_floor(address).span(BLOCK)).next().unwrap();
+        let span = self
+            .volume
+            .pool_map()
+            .regions()
+            .spans(block_floor(address).span(BLOCK))
+            .next()
+            .unwrap();
         span.legs.iter().map(|leg| (leg.member, DiskAddress(span.on(leg).start))).collect()
     }
 

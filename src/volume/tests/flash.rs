@@ -259,7 +259,7 @@ fn a_sync_waits_for_a_sleeping_disk_so_that_dead_flash_loses_nothing() {
         Harness::mount_disks(harness.cut_power(&mut fastrand::Rng::with_seed(1)), bay_options())
             .unwrap();
     assert_eq!(after.contents(note).unwrap(), b"only copy");
-    assert!(after.volume.roster().lacks_only_spare_flash());
+    assert!(after.volume.pool_map().lacks_only_spare_flash());
 
     // The volume that ran goes on too.
     assert!(play_all(&mut harness, &films) < 1.5);

@@ -10,7 +10,7 @@ use crate::api::control::{PolicyChange, Setting};
 use crate::base::{DiskAddress, Error, KIB, MIB};
 use crate::device::BLOCK;
 use crate::format::{Ino, Policy, ROOT, Striping};
-use crate::roster::{MemberId, Presence, Role};
+use crate::pool_map::{MemberId, Presence, Role};
 use crate::volume::names::RenameMode;
 use crate::volume::{Options, attrs::Changes};
 
@@ -156,7 +156,7 @@ impl Case {
     }
 
     fn any_flash(&mut self) -> Option<MemberId> {
-        let flash = self.harness.volume.roster().flash();
+        let flash = self.harness.volume.pool_map().flash();
         let sound = flash.filter(|(_, member)| member.works() && member.role == Role::Staying);
         self.rng.choice(Vec::from_iter(sound.map(|(id, _)| id)))
     }
@@ -183,7 +183,7 @@ impl Case {
             }
         }
         self.create();
-        assert_eq!(self.harness.volume.roster().presence(id), Presence::Missing);
+        assert_eq!(self.harness.volume.pool_map().presence(id), Presence::Missing);
         self.harness.plug_as(&flash(32), true, Some(id)).unwrap();
         self.harness.await_whole();
     }

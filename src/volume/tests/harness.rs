@@ -16,7 +16,7 @@ use crate::handles::{HandleId, OpenMode};
 use crate::host::Caller;
 use crate::mkfs::{self, Layout};
 use crate::model::DiskProfile;
-use crate::roster::joined::Joined;
+use crate::pool_map::joined::Joined;
 use crate::streams::{Ask, Reserve};
 use crate::volume::names::{NewNode, Publication, RenameMode};
 use crate::volume::{Options, Volume, attrs::Changes, read::Read, upkeep::Remount, write::Write};
@@ -125,9 +125,9 @@ impl Harness {
         self.sync_all().unwrap();
         self.settle();
         if !self.disks.is_empty() {
-            for id in Vec::from_iter(self.volume.catalog().roster().members().keys().copied()) {
+            for id in Vec::from_iter(self.volume.catalog().pool_map().members().keys().copied()) {
                 let old = self.disk(id);
-                if old.mechanics != *disk && !self.volume.catalog().roster().is_flash(id) {
+                if old.mechanics != *disk && !self.volume.catalog().pool_map().is_flash(id) {
                     let new = Disk::around(old.faulty.clone(), disk);
                     self.volume.engine.pool.swap_device(id, new.timed.clone());
                     self.disks

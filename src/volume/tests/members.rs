@@ -6,8 +6,8 @@ use super::harness::*;
 use crate::base::{DiskAddress, Error, FileOffset, KIB, MIB};
 use crate::device::{Access, BLOCK, Device, faulty::FaultyDevice};
 use crate::format::{Ino, Policy, ROOT};
-use crate::roster::label::{Label, PLACES};
-use crate::roster::{Member, MemberId};
+use crate::pool_map::label::{Label, PLACES};
+use crate::pool_map::{Member, MemberId};
 use crate::streams::Ask;
 use crate::volume::{Options, read::Read};
 use std::{collections::BTreeSet, rc::Rc, sync::Arc};
@@ -360,26 +360,28 @@ fn a_damaged_label_is_never_believed() {
 #[test]
 fn the_labels_have_room_for_the_largest_volume() {
     let timing = crate::model::DiskProfile::of(&disk("7200rpm", 30 << 40)).to_timing();
-    let mut roster = crate::roster::Roster::new([1; 16]);
+    let mut pool_map = crate::pool_map::PoolMap::new([1; 16]);
     let ids: Vec<MemberId> =
-        std::iter::from_fn(|| roster.enrol(Member::new(30 << 40, timing.clone(), &[b'x'; 300])))
+        std::iter::from_fn(|| pool_map.enrol(Member::new(30 << 40, timing.clone(), &[b'x'; 300])))
             .collect();
     assert_eq!(ids.len(), 64);
     for first in ids.iter().copied().cycle() {
         let columns = vec![vec![first]];
-        let shelf = crate::roster::Shelf { copies: 1, columns, ..Default::default() };
-        if roster.carve(&shelf, 256 << 30).is_none() {
+        let alloc_class = crate::pool_map::AllocClass { copies: 1, columns, ..Default::default() };
+        if pool_map.carve(&alloc_class, 256 << 30).is_none() {
             break;
         }
     }
     (0..1000).for_each(|mark: u64| {
-        roster.set_stale((mark % 64) as MemberId, (mark << 34)..(mark << 34) + (1 << 32))
+        pool_map.set_stale((mark % 64) as MemberId, (mark << 34)..(mark << 34) + (1 << 32))
     });
     let device: Arc<dyn Device> =
         FaultyDevice::over(&crate::device::memory::MemoryDevice::new(MIB));
-    roster.label(63).unwrap().write(&*device).unwrap();
-    let read = Label::read(&*device).unwrap().roster;
-    assert!(read.regions() == roster.regions() && read.regions().at(DiskAddress::START).is_none());
+    pool_map.label(63).unwrap().write(&*device).unwrap();
+    let read = Label::read(&*device).unwrap().pool_map;
+    assert!(
+        read.regions() == pool_map.regions() && read.regions().at(DiskAddress::START).is_none()
+    );
 }
 
 #[test]
@@ -427,7 +429,7 @@ fn a_removal_can_be_called_off() {
 
 /// Garbage in place of all that the member has in regions.
 fn wreck(harness: &Harness, member: MemberId) {
-    for region in harness.volume.roster().regions().iter() {
+    for region in harness.volume.pool_map().regions().iter() {
         for leg in region.legs().filter(|leg| leg.member == member) {
             let garbage = crate::device::Aligned::padded(&noise(7, region.leg_bytes));
             harness.disk(member).faulty.live.write_at(DiskAddress(leg.at), &garbage).unwrap();
@@ -464,7 +466,7 @@ fn a_rebuild_does_not_pass_on_a_damaged_log() {
         wreck(&harness, victim);
         for old in 0..2 {
             harness.plug(&tiny(128, FAST), Some(old)).unwrap();
-            harness.await_that(|volume| !volume.roster().members().contains_key(&old));
+            harness.await_that(|volume| !volume.pool_map().members().contains_key(&old));
         }
         assert_each_has_all(harness, &[2, 3], &films);
     }
@@ -501,9 +503,9 @@ fn a_replaced_disk_that_went_on_alone_never_overwrites_the_volume() {
     let disks = volume(2, MIRRORED).into_disks();
     let mut harness = Harness::mount_disks(vec![disks[0].twin()], bay_options()).unwrap();
     harness.plug(&tiny(128, FAST), Some(1)).unwrap();
-    harness.await_that(|volume| !volume.roster().members().contains_key(&1));
+    harness.await_that(|volume| !volume.pool_map().members().contains_key(&1));
     let (live, mut old) = (harness.into_disks(), vec![disks[1].twin()]);
-    let generation = |disk: &Disk| Label::read(&*disk.timed).unwrap().roster.generation();
+    let generation = |disk: &Disk| Label::read(&*disk.timed).unwrap().pool_map.generation();
     while generation(&old[0]) <= generation(&live[0]) {
         old = Harness::mount_disks(old, bay_options()).unwrap().into_disks();
     }
@@ -513,7 +515,7 @@ fn a_replaced_disk_that_went_on_alone_never_overwrites_the_volume() {
         [&0],
         "the disk that has left is passed over"
     );
-    assert!(found.roster().members().contains_key(&2));
+    assert!(found.pool_map().members().contains_key(&2));
 }
 
 #[test]

@@ -12,7 +12,7 @@ use crate::device::{BLOCK, Mechanics};
 use crate::engine::sync::Sync;
 use crate::format::{Ino, Policy, ROOT, Striping};
 use crate::handles::{HandleId, OpenMode};
-use crate::roster::{MemberId, label::Label};
+use crate::pool_map::{MemberId, label::Label};
 use crate::streams::Ask;
 use crate::volume::{Options, Volume, read::Read, write::Write};
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
@@ -194,7 +194,7 @@ impl Case {
     }
 
     fn any_member(&mut self) -> MemberId {
-        *self.rng.choice(self.harness.volume.roster().members().keys()).unwrap()
+        *self.rng.choice(self.harness.volume.pool_map().members().keys()).unwrap()
     }
 
     fn spoil(&mut self, victim: MemberId, is_unreadable: bool) {
@@ -215,7 +215,7 @@ impl Case {
     }
 
     fn may_lose_one(&self) -> bool {
-        self.harness.volume.roster().staying() > self.policy.least_disks()
+        self.harness.volume.pool_map().staying() > self.policy.least_disks()
     }
 
     /// Something happens to the disks while the programs run. It returns once a repair can end.
@@ -276,10 +276,10 @@ impl Case {
         let disks = self.harness.cut_power(&mut self.rng);
         self.harness = Harness::mount_disks(disks, bay_options()).unwrap();
         self.handles.clear();
-        let missing: Vec<MemberId> = self.harness.volume.roster().missing().collect();
+        let missing: Vec<MemberId> = self.harness.volume.pool_map().missing().collect();
         for id in missing {
-            let known = &self.harness.volume.roster().members()[&id];
-            if known.role == crate::roster::Role::Staying {
+            let known = &self.harness.volume.pool_map().members()[&id];
+            if known.role == crate::pool_map::Role::Staying {
                 self.harness.plug(&tiny(192, 8e6), Some(id)).unwrap();
             }
         }

@@ -7,8 +7,8 @@ use crate::base::{KIB, Seconds};
 use crate::device::{Mechanics, memory::MemoryDevice};
 use crate::format::ROOT;
 use crate::fsck::members::{check_members, objection};
-use crate::roster::label::Label;
-use crate::roster::{MemberId, Presence, Role, Roster, Stamp};
+use crate::pool_map::label::Label;
+use crate::pool_map::{MemberId, PoolMap, Presence, Role, Stamp};
 use crate::volume::Options;
 use itertools::Itertools;
 use std::collections::{BTreeMap, BTreeSet};
@@ -84,23 +84,23 @@ fn quick_options() -> Options {
     Options { io_timeout: 2.0, ..bay_options() }
 }
 
-/// What a roster says of a label's holder, as far as that bears on what becomes of it.
-fn outline(roster: &Roster, label: &Label, is_fine: bool) -> Option<u64> {
+/// What a pool map says of a label's holder, as far as that bears on what becomes of it.
+fn outline(pool_map: &PoolMap, label: &Label, is_fine: bool) -> Option<u64> {
     let (id, member) =
-        (label.holder, roster.members().get(&label.holder).filter(|_| roster.knows(label))?);
+        (label.holder, pool_map.members().get(&label.holder).filter(|_| pool_map.knows(label))?);
     let is_stale = |holds_log: bool| {
-        let regions = roster.regions().iter().filter(|region| region.holds_log == holds_log);
+        let regions = pool_map.regions().iter().filter(|region| region.holds_log == holds_log);
         let own =
             regions.flat_map(|r| r.legs().filter(|leg| leg.member == id).map(move |leg| (r, leg)));
-        own.map(|(region, leg)| roster.stale_bytes(region, leg) > 0).max()
+        own.map(|(region, leg)| pool_map.stale_bytes(region, leg) > 0).max()
     };
-    let is_behind = roster.left_behind().contains(&id);
+    let is_behind = pool_map.left_behind().contains(&id);
     let details = is_fine.then(|| (is_behind, is_stale(false)));
     Some(digest((member.is_flash(), member.role == Role::Staying, is_stale(true), details)))
 }
 
-fn is_back(roster: &Roster, id: MemberId) -> bool {
-    roster.presence(id) == Presence::Working && !roster.left_behind().contains(&id)
+fn is_back(pool_map: &PoolMap, id: MemberId) -> bool {
+    pool_map.presence(id) == Presence::Working && !pool_map.left_behind().contains(&id)
 }
 
 fn digest(value: impl Hash) -> u64 {
@@ -179,15 +179,15 @@ impl Owner {
         self.harness.is_some()
     }
 
-    fn roster(&self) -> Option<&Roster> {
-        Some(self.harness.as_ref()?.volume.roster())
+    fn pool_map(&self) -> Option<&PoolMap> {
+        Some(self.harness.as_ref()?.volume.pool_map())
     }
 
     /// The members that are plugged in.
     fn plugged(&self) -> Set {
         let devices = self.harness.iter().flat_map(|it| it.volume.engine.pool.devices());
         let devices = Vec::from_iter(
-            devices.filter(|(id, _)| self.roster().unwrap().members().contains_key(id)),
+            devices.filter(|(id, _)| self.pool_map().unwrap().members().contains_key(id)),
         );
         let is_in = |disk: &Disk| {
             !disk.faulty.is_out() && devices.iter().any(|it| Arc::ptr_eq(&it.1, &disk.timed))
@@ -197,14 +197,14 @@ impl Owner {
 
     pub fn choices(&self) -> Vec<Step> {
         let subsets = self.drawer.subsets();
-        let Some(roster) = self.roster() else {
+        let Some(pool_map) = self.pool_map() else {
             return subsets.iter().flat_map(|&set| [Step::Mount(set), Step::Fsck(set)]).collect();
         };
         let plugged = self.plugged();
         let toggle =
             |at: usize| if plugged >> at & 1 == 1 { Step::DropOut(at) } else { Step::Return(at) };
-        let staying = roster.members().iter().filter(|(_, member)| member.role == Role::Staying);
-        let is_changing = roster.members().values().any(|member| member.role != Role::Staying);
+        let staying = pool_map.members().iter().filter(|(_, member)| member.role == Role::Staying);
+        let is_changing = pool_map.members().values().any(|member| member.role != Role::Staying);
         let staying = staying.filter(|_| !is_changing || self.rng.is_some());
         let members = staying.flat_map(|(&id, _)| [Step::Replace(id), Step::Remove(id)]);
         let toggles = places(subsets[0]).map(toggle);
@@ -223,7 +223,7 @@ impl Owner {
     fn mount(&mut self, set: Set) -> bool {
         let (disks, drawer) = (self.drawer.disks(set), &self.drawer);
         let is_outdated = drawer.memory.is_some_and(|seen| {
-            joined(&disks).is_ok_and(|members| members.roster().outdated_by(seen).is_some())
+            joined(&disks).is_ok_and(|members| members.pool_map().outdated_by(seen).is_some())
         });
         assert!(
             !is_outdated || !drawer.must_mount(set) || {
@@ -266,11 +266,12 @@ impl Owner {
     fn fsck(&mut self, set: Set) -> bool {
         let disks = self.drawer.disks(set);
         let Ok(members) = joined(&disks) else { return false };
-        let (Ok(checked), roster) = (check_members(&members, &mut |_| {}), members.roster()) else {
+        let (Ok(checked), pool_map) = (check_members(&members, &mut |_| {}), members.pool_map())
+        else {
             return false;
         };
-        let is_incomplete = roster.missing().next().is_some();
-        let is_refused = objection(&roster, &checked, self.drawer.memory.flatten()).is_some();
+        let is_incomplete = pool_map.missing().next().is_some();
+        let is_refused = objection(&pool_map, &checked, self.drawer.memory.flatten()).is_some();
         if is_incomplete && (checked.problems.is_empty() || is_refused) {
             return false;
         }
@@ -321,8 +322,8 @@ impl Owner {
         disk.faulty.set_outage(None);
         // It is back before it has caught up.
         let (began, id) = (harness.now, label.holder);
-        let is_awaited = |roster: &Roster| roster.knows(&label) && !is_back(roster, id);
-        while is_awaited(harness.volume.roster()) && harness.now - began < 3.0 {
+        let is_awaited = |pool_map: &PoolMap| pool_map.knows(&label) && !is_back(pool_map, id);
+        while is_awaited(harness.volume.pool_map()) && harness.now - began < 3.0 {
             harness.step_until(began + 3.0);
         }
         let member = harness.volume.engine.pool.members().get(&id);
@@ -333,7 +334,7 @@ impl Owner {
     fn change_members(&mut self, id: MemberId, is_replaced: bool) -> bool {
         let harness = self.harness.as_mut().unwrap();
         if is_replaced {
-            let is_flash = harness.volume.roster().is_flash(id);
+            let is_flash = harness.volume.pool_map().is_flash(id);
             let Ok(new) = harness.plug_as(&flash(32), is_flash, Some(id)) else { return false };
             self.attached.push((self.drawer.drives.len(), new.clone()));
             let (image, mechanics) = (new.faulty.live.fork(), new.mechanics.clone());
@@ -385,7 +386,7 @@ impl Owner {
         let mut relapsed = 0;
         for (&id, member) in volume.engine.pool.members() {
             let (known, errors) = (self.errors.entry(id).or_default(), member.health.errors());
-            if errors <= *known || is_back(volume.roster(), id) {
+            if errors <= *known || is_back(volume.pool_map(), id) {
                 *known = errors;
                 continue;
             }
@@ -401,7 +402,7 @@ impl Owner {
         let relapsed = self.relapsed();
         let (plugged, harness) = (self.plugged() & !relapsed, self.harness.as_ref().unwrap());
         if harness.is_whole()
-            && plugged.count_ones() as usize == self.roster().unwrap().members().len()
+            && plugged.count_ones() as usize == self.pool_map().unwrap().members().len()
         {
             self.enough = Some((plugged, harness.redundancy().failures_tolerated > 0));
         }
@@ -416,7 +417,7 @@ impl Owner {
     /// Throws away the disks that have left the volume, unless they have witnessed something of their own.
     fn discard_dismissed(&mut self) {
         for (at, label) in self.drawer.labels().into_iter().enumerate() {
-            let has_left = label.is_some_and(|label| !self.roster().unwrap().knows(&label));
+            let has_left = label.is_some_and(|label| !self.pool_map().unwrap().knows(&label));
             if has_left && self.drawer.drives[at].seen & !self.seen == 0 {
                 self.drawer.drives[at].image =
                     MemoryDevice::new(self.drawer.drives[at].mechanics.bytes);
@@ -465,14 +466,17 @@ impl Owner {
             labels.iter().enumerate().filter_map(|(at, it)| Some((at, it.as_ref()?))),
         );
         let mounted = |&(at, label): &(usize, &Label)| {
-            digest((self.roster().map(|roster| outline(roster, label, is_fine)), plugged >> at & 1))
+            digest((
+                self.pool_map().map(|pool_map| outline(pool_map, label, is_fine)),
+                plugged >> at & 1,
+            ))
         };
         let relation = |&((own, label), (other, theirs)): &((usize, &Label), (usize, &Label))| {
             let has_seen = drives[other].seen & !drives[own].seen == 0;
             digest((
                 own == other,
-                (is_fine || own == other).then(|| outline(&label.roster, theirs, is_fine)),
-                label.roster.descends_from(&theirs.roster),
+                (is_fine || own == other).then(|| outline(&label.pool_map, theirs, is_fine)),
+                label.pool_map.descends_from(&theirs.pool_map),
                 is_fine && has_seen,
             ))
         };

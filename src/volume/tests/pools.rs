@@ -5,7 +5,7 @@ use super::harness::*;
 use super::soak;
 use crate::base::{Error, KIB, MIB};
 use crate::format::{Ino, Policy, ROOT, Striping};
-use crate::roster::{Presence, Role};
+use crate::pool_map::{Presence, Role};
 use crate::volume::Options;
 use itertools::Itertools;
 use std::collections::{BTreeMap, BinaryHeap};
@@ -40,12 +40,12 @@ fn room_for(disks: &[u64], data: [u64; 3], copies: u8) -> u64 {
 impl Harness {
     /// The fewest current copies that a byte of the file has on the disks that are there.
     pub fn fewest_copies(&self, ino: Ino) -> usize {
-        let (roster, extents) = (self.volume.roster(), self.volume.catalog().extents(ino));
-        let spans = extents.iter().flat_map(|extent| roster.even_spans(extent.blocks()));
+        let (pool_map, extents) = (self.volume.pool_map(), self.volume.catalog().extents(ino));
+        let spans = extents.iter().flat_map(|extent| pool_map.even_spans(extent.blocks()));
         let copies = spans.map(|span| {
-            roster
+            pool_map
                 .current(&span)
-                .filter(|leg| roster.presence(leg.member) != Presence::Missing)
+                .filter(|leg| pool_map.presence(leg.member) != Presence::Missing)
                 .count()
         });
         copies.min().unwrap_or(3)
@@ -108,7 +108,7 @@ impl Pool {
     }
 
     fn disks(&self) -> Vec<u64> {
-        self.harness.volume.roster().members().values().map(|member| member.bytes).collect()
+        self.harness.volume.pool_map().members().values().map(|member| member.bytes).collect()
     }
 
     fn copies(&self, dir: Ino) -> u8 {
@@ -209,8 +209,14 @@ impl Pool {
     }
 
     fn change_disks(&mut self, adds: bool, removes: bool) {
-        let mut sizes: BTreeMap<_, _> =
-            self.harness.volume.roster().members().iter().map(|(&id, it)| (id, it.bytes)).collect();
+        let mut sizes: BTreeMap<_, _> = self
+            .harness
+            .volume
+            .pool_map()
+            .members()
+            .iter()
+            .map(|(&id, it)| (id, it.bytes))
+            .collect();
         let old = self.rng.choice(sizes.keys().copied()).filter(|_| removes);
         old.iter().for_each(|id| _ = sizes.remove(id));
         let new = (adds && sizes.len() < 12).then(|| random_disk(&mut self.rng));
@@ -227,7 +233,7 @@ impl Pool {
             self.data(),
         );
         let mut change = None;
-        self.harness.run(|volume| volume.await_roster(&mut change)).unwrap();
+        self.harness.run(|volume| volume.await_pool_map(&mut change)).unwrap();
     }
 
     fn check_copies(&mut self) {
@@ -271,7 +277,9 @@ impl Pool {
             }
             assert!(step < 800, "{:#?}", self.harness.redundancy());
         }
-        assert!(self.harness.volume.roster().members().values().all(|it| it.role == Role::Staying));
+        assert!(
+            self.harness.volume.pool_map().members().values().all(|it| it.role == Role::Staying)
+        );
         self.harness.sync_all().unwrap();
         for (&ino, file) in &mut self.files {
             file.copies = self.harness.volume.policy(ino).unwrap().copies.into();

@@ -8,7 +8,7 @@ use super::survivors::recovered;
 use crate::base::{DiskAddress, Error, FileOffset, KIB, MIB};
 use crate::device::{Access, BLOCK};
 use crate::format::{Policy, ROOT};
-use crate::roster::label::Label;
+use crate::pool_map::label::Label;
 use crate::volume::{Options, Volume, read::Read};
 use std::rc::Rc;
 
@@ -151,7 +151,7 @@ fn a_dead_disk_with_many_gaps_is_replaced_within_the_labels() {
         harness.pass(30.0);
         let dir = harness.make(ROOT, &format!("round{round}"), libc::S_IFDIR).unwrap();
         films.extend(put_films(&mut harness, dir, 5, 2 * MIB));
-        let members = harness.volume.roster().members().values();
+        let members = harness.volume.pool_map().members().values();
         assert!((500..=1024).contains(&members.map(|member| member.stale().len()).sum::<usize>()));
         harness = Harness::mount_disks(harness.into_disks(), bay_options()).unwrap();
         assert_films(&mut harness, &films);
@@ -162,26 +162,27 @@ fn a_dead_disk_with_many_gaps_is_replaced_within_the_labels() {
 fn the_labels_have_room_for_every_mark_that_is_allowed() {
     let timing = crate::model::DiskProfile::of(&disk("7200rpm", 30 << 40)).to_timing();
     for count in [3, 64] {
-        let mut roster = crate::roster::Roster::new([1; 16]);
+        let mut pool_map = crate::pool_map::PoolMap::new([1; 16]);
         (0..count).for_each(|_| {
-            _ = roster.enrol(crate::roster::Member::new(30 << 40, timing.clone(), &[b'x'; 300]))
+            _ = pool_map.enrol(crate::pool_map::Member::new(30 << 40, timing.clone(), &[b'x'; 300]))
         });
-        let shelf = |first| crate::roster::Shelf {
+        let alloc_class = |first| crate::pool_map::AllocClass {
             copies: 1,
             columns: vec![vec![first]],
             ..Default::default()
         };
-        let regions =
-            Vec::from_iter((0..count).cycle().map_while(|id| roster.carve(&shelf(id), 16 << 30)));
+        let regions = Vec::from_iter(
+            (0..count).cycle().map_while(|id| pool_map.carve(&alloc_class(id), 16 << 30)),
+        );
         assert!(regions.len() > 1000);
         for (number, region) in regions.iter().enumerate() {
             let leg = region.columns[0][0];
-            roster.set_stale(leg.member, leg.at + (1 << 30)..leg.at + (2 << 30));
+            pool_map.set_stale(leg.member, leg.at + (1 << 30)..leg.at + (2 << 30));
             (number < 1024)
-                .then(|| roster.set_stale(leg.member, leg.at + (3 << 30)..leg.at + (4 << 30)));
-            roster.mark_worn(leg.member, leg.at..leg.at + (1 << 30));
+                .then(|| pool_map.set_stale(leg.member, leg.at + (3 << 30)..leg.at + (4 << 30)));
+            pool_map.mark_worn(leg.member, leg.at..leg.at + (1 << 30));
         }
-        assert!(roster.label(0).is_some());
+        assert!(pool_map.label(0).is_some());
     }
 }
 
@@ -193,7 +194,7 @@ fn a_commit_to_failed_disks_ends_when_the_log_has_gone_on_to_others() {
     harness.put(ROOT, "first", b"first").and(harness.sync_all()).unwrap();
     let under_tail = |harness: &Harness| {
         let catalog = harness.volume.catalog();
-        let region = catalog.roster().regions().at(catalog.journal().writer().tail.address(0));
+        let region = catalog.pool_map().regions().at(catalog.journal().writer().tail.address(0));
         Vec::from_iter(region.unwrap().legs().map(|leg| leg.member))
     };
     let failed = under_tail(&harness);

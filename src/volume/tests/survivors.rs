@@ -7,7 +7,7 @@ use crate::base::{KIB, MIB};
 use crate::format::{Ino, Kind, Policy, ROOT, Striping};
 use crate::fsck::data::CheckedRead;
 use crate::fsck::members::{check_members, objection, repair_by_force};
-use crate::roster::{MemberId, joined::Joined};
+use crate::pool_map::{MemberId, joined::Joined};
 use crate::volume::Options;
 use crate::volume::names::RenameMode;
 use std::collections::{BTreeMap, BTreeSet};
@@ -133,11 +133,13 @@ impl Library {
 
     /// The paths of the files of which these members have every byte.
     fn lying_on(&self, members: &BTreeSet<MemberId>) -> Vec<String> {
-        let (catalog, roster) = (self.harness.volume.catalog(), self.harness.volume.roster());
+        let (catalog, pool_map) = (self.harness.volume.catalog(), self.harness.volume.pool_map());
         let lies_there = |ino: &&Ino| {
-            let mut spans =
-                catalog.extents(**ino).iter().flat_map(|extent| roster.even_spans(extent.blocks()));
-            spans.all(|span| roster.current(&span).any(|leg| members.contains(&leg.member)))
+            let mut spans = catalog
+                .extents(**ino)
+                .iter()
+                .flat_map(|extent| pool_map.even_spans(extent.blocks()));
+            spans.all(|span| pool_map.current(&span).any(|leg| members.contains(&leg.member)))
         };
         self.files.keys().filter(lies_there).map(|&ino| catalog.meta().path(ino)).collect()
     }
@@ -234,8 +236,8 @@ fn a_volume_goes_on_without_its_journals_disks_only_by_force() {
     let mut library = Library::new(3, 5, 0);
     library.work(30);
     library.unmount();
-    let roster = library.harness.volume.roster();
-    let log = roster.regions().iter().filter(|region| region.holds_log);
+    let pool_map = library.harness.volume.pool_map();
+    let log = pool_map.regions().iter().filter(|region| region.holds_log);
     let lost = BTreeSet::from_iter(log.flat_map(|region| region.legs().map(|leg| leg.member)));
     let left = BTreeSet::from_iter((0..5).filter(|id| !lost.contains(id)));
     let disks = Vec::from_iter(left.iter().map(|&id| library.harness.disk(id).twin()));
@@ -244,7 +246,7 @@ fn a_volume_goes_on_without_its_journals_disks_only_by_force() {
 
     let members = joined(&disks).unwrap();
     let checked = check_members(&members, &mut |_| {}).unwrap();
-    assert!(objection(&members.roster(), &checked, None).unwrap().contains("may be whole"));
+    assert!(objection(&members.pool_map(), &checked, None).unwrap().contains("may be whole"));
     repair_by_force(&members, checked).unwrap();
     let mut harness = Harness::mount_disks(twins(&disks), bay_options()).unwrap();
     harness.put(ROOT, "new", b"new").unwrap();
@@ -263,8 +265,8 @@ fn an_inventory_grows_with_the_files_and_stands_in_for_a_damaged_journal() {
     for number in 0..6000 {
         harness.put(ROOT, &format!("a rather long name for the file {number}"), b"bytes").unwrap();
     }
-    let (roster, disks) = (harness.volume.roster().clone(), harness.into_disks());
-    for region in roster.regions().iter().filter(|region| region.holds_log) {
+    let (pool_map, disks) = (harness.volume.pool_map().clone(), harness.into_disks());
+    for region in pool_map.regions().iter().filter(|region| region.holds_log) {
         for leg in region.legs() {
             let zeros = crate::device::Aligned::zeroed(region.leg_bytes as usize);
             crate::device::Device::write_at(

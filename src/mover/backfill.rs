@@ -22,7 +22,7 @@ pub enum Next {
 }
 
 #[derive(Default)]
-pub struct Sealer {
+pub struct Backfill {
     pass: Option<Walk>,
     /// For each piece that is being read: where it ends, and the place in the pass before it.
     reading: Vec<(DiskAddress, Walk)>,
@@ -50,7 +50,7 @@ fn pieces(
     })
 }
 
-impl Sealer {
+impl Backfill {
     /// How many have ended since the mount.
     pub fn passes(&self) -> u64 {
         self.passes

@@ -1,6 +1,6 @@
 //! Which copies hold the present bytes, and the marks on those that have missed a write.
 
-use super::{Leg, MemberId, Presence, Region, Roster, Span};
+use super::{Leg, MemberId, PoolMap, Presence, Region, Span};
 use crate::base::{DiskAddress, MIB, common};
 use itertools::Itertools;
 use rangemap::RangeSet;
@@ -19,7 +19,7 @@ const MOST_WORN: usize = 16;
 /// Blocks, and the member and the byte from which to read them.
 pub type Source = (Range<DiskAddress>, MemberId, u64);
 
-impl Roster {
+impl PoolMap {
     pub fn is_stale(&self, leg: &Leg, bytes: &Range<u64>) -> bool {
         self.members.get(&leg.member).is_none_or(|member| member.stale.overlaps(bytes))
     }

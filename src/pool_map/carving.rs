@@ -2,7 +2,7 @@
 
 use super::label::LABEL_BYTES;
 use super::stale::MOST_FINE_MARKS;
-use super::{Capacity, GRAIN, Leg, MemberId, Region, Roster, Shelf, Tier};
+use super::{AllocClass, Capacity, GRAIN, Leg, MemberId, PoolMap, Region, Tier};
 use crate::base::{DiskAddress, GIB};
 use crate::format::{Policy, VOLUME_BYTES, policy::INTERLEAVE_BYTES};
 use rangemap::RangeSet;
@@ -73,7 +73,7 @@ pub(super) fn first_fit(runs: &RangeSet<u64>, bytes: u64) -> Option<u64> {
     runs.iter().find(|run| run.end - run.start >= bytes).map(|run| run.start)
 }
 
-impl Roster {
+impl PoolMap {
     fn leg_count(&self) -> usize {
         self.regions.iter().map(|region| region.legs_and_spares().count()).sum()
     }
@@ -122,13 +122,13 @@ impl Roster {
         Capacity::of(staying.map(|member| member.bytes)).bytes(copies)
     }
 
-    /// The shelf for new data among the `candidates`, if there are enough. `cost` ranks a member
+    /// The allocation class for new data among the `candidates`, if there are enough. `cost` ranks a member
     /// as the one that is read from, or with `Some` as a copy of that one.
-    pub fn shelf_among(
+    pub fn class_among(
         want: Want,
         candidates: &[MemberId],
         cost: impl Fn(MemberId, Option<MemberId>) -> f64,
-    ) -> Option<Shelf> {
+    ) -> Option<AllocClass> {
         let (count, copies) = (candidates.len(), usize::from(want.copies));
         (count >= copies).then_some(())?;
         let least = |costs: &mut dyn Iterator<Item = (usize, f64)>| {
@@ -150,7 +150,7 @@ impl Roster {
             steps.push(least(&mut free.map(|step| (step, total(step))))?);
         }
         let column = |&first: &usize| steps.iter().map(|&step| member(first, step)).collect();
-        Some(Shelf {
+        Some(AllocClass {
             copies: want.copies,
             holds_log: want.holds_log,
             tier: Tier::Disk,
@@ -159,12 +159,12 @@ impl Roster {
         })
     }
 
-    /// After the shelf's newest region if that is free, so that files run on. Else far from all.
-    fn address_for(&self, shelf: &Shelf, bytes: u64) -> Option<DiskAddress> {
+    /// After the class's newest region if that is free, so that files run on. Else far from all.
+    fn address_for(&self, alloc_class: &AllocClass, bytes: u64) -> Option<DiskAddress> {
         let mut gaps =
             RangeSet::from([DiskAddress(FIRST_ADDRESS)..DiskAddress(*VOLUME_BYTES.end())]);
         self.regions.iter().for_each(|region| gaps.remove(region.blocks()));
-        let last = self.regions.iter().rev().find(|region| region.shelf() == *shelf);
+        let last = self.regions.iter().rev().find(|region| region.alloc_class() == *alloc_class);
         let is_free = |at: &DiskAddress| gaps.get(at).is_some_and(|gap| gap.end - *at >= bytes);
         last.map(|last| last.blocks().end).filter(is_free).or_else(|| {
             let widest = gaps.iter().max_by_key(|gap| gap.end - gap.start)?;
@@ -173,13 +173,16 @@ impl Roster {
         })
     }
 
-    /// Adds a region for the shelf, of legs as long as its members have room for, up to `leg_bytes`.
-    pub fn carve(&mut self, shelf: &Shelf, leg_bytes: u64) -> Option<Region> {
+    /// Adds a region for the allocation class, of legs as long as its members have room for, up to `leg_bytes`.
+    pub fn carve(&mut self, alloc_class: &AllocClass, leg_bytes: u64) -> Option<Region> {
         // Legs on flash are short, and must leave the labels room for all of the disks.
-        let spared =
-            if shelf.tier == Tier::Disk { 0 } else { (self.leg_count() + self.legs_left()) / 3 };
-        self.has_room_for_legs(shelf.members().count() + spared).then_some(())?;
-        let (unused, least) = (self.unused(), leg_unit(shelf.chunk_bytes));
+        let spared = if alloc_class.tier == Tier::Disk {
+            0
+        } else {
+            (self.leg_count() + self.legs_left()) / 3
+        };
+        self.has_room_for_legs(alloc_class.members().count() + spared).then_some(())?;
+        let (unused, least) = (self.unused(), leg_unit(alloc_class.chunk_bytes));
         let lay_out = |leg_bytes: u64| {
             let mut unused = unused.clone();
             let mut leg = |&member: &MemberId| {
@@ -189,7 +192,7 @@ impl Roster {
                 Some(Leg { member, at })
             };
             let columns =
-                shelf.columns.iter().map(|members| members.iter().map(&mut leg).collect());
+                alloc_class.columns.iter().map(|members| members.iter().map(&mut leg).collect());
             Some((leg_bytes, columns.collect::<Option<Vec<Vec<Leg>>>>()?))
         };
         let mut lengths =
@@ -197,8 +200,8 @@ impl Roster {
                 Some(bytes / 2 / least * least).filter(|&half| half > 0)
             });
         let (leg_bytes, columns) = lengths.find_map(lay_out)?;
-        let start = self.address_for(shelf, leg_bytes * columns.len() as u64)?;
-        let Shelf { copies, holds_log, tier, chunk_bytes, .. } = *shelf;
+        let start = self.address_for(alloc_class, leg_bytes * columns.len() as u64)?;
+        let AllocClass { copies, holds_log, tier, chunk_bytes, .. } = *alloc_class;
         let spares = Vec::new();
         let region =
             Region { start, leg_bytes, chunk_bytes, copies, holds_log, tier, columns, spares };
@@ -258,7 +261,7 @@ impl Roster {
                 && region.spares.is_empty()
                 && next.spares.is_empty()
                 && region.runs_into(next)
-                && region.shelf() == next.shelf()
+                && region.alloc_class() == next.alloc_class()
                 && region.legs().all(|leg| !self.is_flash(leg.member))
                 && [region, next].iter().all(|it| it.legs().all(|leg| !self.is_departing(it, leg)))
         })

@@ -41,7 +41,7 @@ pub struct Region {
 
 /// What regions have in common whose free space can serve the same files.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Shelf {
+pub struct AllocClass {
     pub copies: u8,
     pub holds_log: bool,
     pub tier: Tier,
@@ -60,7 +60,7 @@ pub struct Span<'a> {
     pub offset: u64,
 }
 
-impl Shelf {
+impl AllocClass {
     pub fn members(&self) -> impl Iterator<Item = MemberId> {
         self.columns.iter().flatten().copied()
     }
@@ -113,10 +113,10 @@ impl Region {
         leg.at..leg.at + self.leg_bytes
     }
 
-    pub fn shelf(&self) -> Shelf {
+    pub fn alloc_class(&self) -> AllocClass {
         let members = |legs: &Vec<Leg>| legs.iter().map(|leg| leg.member).collect();
         let Self { copies, holds_log, tier, chunk_bytes, .. } = *self;
-        Shelf {
+        AllocClass {
             copies,
             holds_log,
             tier,

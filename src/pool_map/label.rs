@@ -1,8 +1,8 @@
-//! A member's label: the roster, and which member holds this copy of it. It is written twice in the
+//! A member's label: the pool map, and which member holds this copy of it. It is written twice in the
 //! member's head, and once far from there.
 
 use super::regions::Spare;
-use super::{Leg, Member, MemberId, Presence, Region, Roster};
+use super::{Leg, Member, MemberId, PoolMap, Presence, Region};
 use crate::base::{DiskAddress, MIB};
 use crate::device::{Aligned, BLOCK, Device, HEAD_BYTES};
 use crate::format::flash_index::INDEX_AREA;
@@ -21,7 +21,7 @@ const DISTANT_STEPS: u64 = 256;
 
 pub struct Label {
     pub holder: MemberId,
-    pub roster: Roster,
+    pub pool_map: PoolMap,
 }
 
 /// A label as it is written to one member.
@@ -159,7 +159,7 @@ fn distant_places(bytes: u64) -> impl Iterator<Item = u64> {
     behind_superblocks.into_iter().rev().chain(before_steps.rev())
 }
 
-impl Roster {
+impl PoolMap {
     fn stored_regions(&self) -> (Vec<StoredRegion>, Vec<StoredSpare>) {
         let (mut end, mut spares) = (DiskAddress::START, Vec::new());
         let store = |(index, region): (u32, &Region)| {
@@ -293,7 +293,7 @@ impl Label {
             region.spares.push(Spare { column, leg: loaded_leg(leg)? });
         }
         (generation < 1 << 62 && has_places_apart(&members, &regions)).then_some(())?;
-        let roster = Roster {
+        let pool_map = PoolMap {
             generation,
             mount,
             past: stored.past,
@@ -301,9 +301,9 @@ impl Label {
             copies: copies.clamp(1, MAX_COPIES),
             members,
             regions: regions.into_iter().collect(),
-            ..Roster::new(volume)
+            ..PoolMap::new(volume)
         };
-        Some(Self { holder, roster })
+        Some(Self { holder, pool_map })
     }
 
     fn read_at(device: &dyn Device, place: DiskAddress) -> Option<Self> {
@@ -313,7 +313,7 @@ impl Label {
     /// The newer of the two in a device's head, or else its distant one.
     pub fn read(device: &dyn Device) -> Option<Self> {
         let labels = PLACES.iter().filter_map(|&at| Self::read_at(device, at));
-        labels.max_by_key(|label| label.roster.generation).or_else(|| Self::read_distant(device))
+        labels.max_by_key(|label| label.pool_map.generation).or_else(|| Self::read_distant(device))
     }
 
     /// It counts only beside a superblock of its volume, since it outlives an erasure.
@@ -322,15 +322,15 @@ impl Label {
             Superblock::find(device).ok().filter(|found| found.superblock.has_members())?;
         let read = |at: u64| {
             Self::read_at(device, DiskAddress(at)).filter(|label| {
-                label.roster.volume == volume.superblock.uuid
+                label.pool_map.volume == volume.superblock.uuid
                     && label.member().distant_label == Some(at)
             })
         };
         let labels = distant_places(device.size().ok()?).filter_map(read);
-        labels.max_by_key(|label| label.roster.generation)
+        labels.max_by_key(|label| label.pool_map.generation)
     }
 
     pub fn member(&self) -> &Member {
-        &self.roster.members[&self.holder]
+        &self.pool_map.members[&self.holder]
     }
 }

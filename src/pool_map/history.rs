@@ -5,13 +5,13 @@
 //! every label since its last one was sent to it. No commit relies on a label until all members that
 //! are in step have it, so the volume first says in a label that it goes on without one.
 
-use super::{Anchor, MemberId, Roster};
+use super::{Anchor, MemberId, PoolMap};
 use crate::format::label::Stamp;
 
 /// So many of the last mounts are listed, beside those that an absent member may have last seen.
 const RECENT_MOUNTS: usize = 32;
 
-impl Roster {
+impl PoolMap {
     pub fn stamp(&self) -> Stamp {
         Stamp { mount: self.mount, generation: self.generation }
     }

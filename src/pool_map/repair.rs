@@ -3,7 +3,8 @@
 
 use super::carving::first_fit;
 use super::{
-    Leg, Member, MemberId, Presence, Quorum, Region, Role, Roster, Shelf, Spare, Tier, leg_unit,
+    AllocClass, Leg, Member, MemberId, PoolMap, Presence, Quorum, Region, Role, Spare, Tier,
+    leg_unit,
 };
 use crate::base::{DiskAddress, common_bytes};
 use std::collections::{BTreeMap, BTreeSet};
@@ -11,9 +12,9 @@ use std::collections::{BTreeMap, BTreeSet};
 /// The unused bytes of each member that gets new legs.
 pub type Room = BTreeMap<MemberId, u64>;
 
-/// Which member has last got a leg for each column of each shelf. Regions that lay together do so again.
+/// Which member has last got a leg for each column of each allocation class. Regions that lay together do so again.
 #[derive(Default)]
-pub struct Targets(BTreeMap<(Shelf, usize), MemberId>);
+pub struct Targets(BTreeMap<(AllocClass, usize), MemberId>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Repair {
@@ -45,7 +46,7 @@ fn wants_late_copy(region: &Region, disks: usize) -> bool {
     region.tier == Tier::Both && !region.holds_log && disks == 0
 }
 
-impl Roster {
+impl PoolMap {
     pub fn stale_bytes(&self, region: &Region, leg: &Leg) -> u64 {
         let (bytes, member) = (region.bytes_of(leg), self.members.get(&leg.member));
         member
@@ -75,7 +76,7 @@ impl Roster {
             Role::ReplacedBy(heir) => Some(heir),
             _ => None,
         });
-        let last = targets.0.get(&(region.shelf(), column)).copied();
+        let last = targets.0.get(&(region.alloc_class(), column)).copied();
         let (unused, unit) = (self.unused(), leg_unit(region.chunk_bytes));
         let may_take = |(id, bytes): &(&MemberId, &u64)| {
             **bytes >= unit
@@ -213,7 +214,7 @@ impl Roster {
         let mut region = self.regions.at(start)?.clone();
         match repair {
             Repair::Add { column, member } => {
-                targets.0.insert((region.shelf(), column), member);
+                targets.0.insert((region.alloc_class(), column), member);
                 self.add_leg(start, column, member)
             }
             Repair::Renew { column, member } => {
@@ -227,7 +228,7 @@ impl Roster {
                 Some(())
             }
             Repair::AddSpare { member } => {
-                targets.0.insert((region.shelf(), 0), member);
+                targets.0.insert((region.alloc_class(), 0), member);
                 let at = first_fit(self.unused().get(&member)?, region.leg_bytes)?;
                 self.has_room_for_legs(1).then_some(())?;
                 region.spares.push(Spare { column: 0, leg: Leg { member, at } });
@@ -260,7 +261,7 @@ impl Roster {
         }
     }
 
-    /// The roster once the member's legs have moved, if there is room for them.
+    /// The pool map once the member's legs have moved, if there is room for them.
     pub fn without(mut self, member: MemberId) -> Option<Self> {
         let (mut targets, nobody) = (Targets::default(), BTreeSet::new());
         loop {

@@ -1,4 +1,4 @@
-//! The roster of a volume: its members, its regions, and which copies are stale. Every member holds it,
+//! The pool map of a volume: its members, its regions, and which copies are stale. Every member holds it,
 //! as its *label*. A volume that was made on one device has no labels until it gets a second.
 //!
 //! Invariants:
@@ -28,7 +28,7 @@ pub use capacity::{ByCopies, Capacity};
 pub use carving::{Want, leg_unit};
 pub use flash::Quorum;
 use rangemap::RangeSet;
-pub use regions::{Leg, MemberId, Region, Regions, Shelf, Span, Spare, Tier};
+pub use regions::{AllocClass, Leg, MemberId, Region, Regions, Span, Spare, Tier};
 pub use stale::Source;
 use std::{collections::BTreeMap, ops::Range};
 
@@ -86,7 +86,7 @@ pub struct Member {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Roster {
+pub struct PoolMap {
     pub volume: [u8; 16],
     has_labels: bool,
     /// The most that any policy has lately asked for, for those who do not read the log.
@@ -173,7 +173,7 @@ impl Member {
     }
 }
 
-impl Roster {
+impl PoolMap {
     /// With no members and no regions.
     pub fn new(volume: [u8; 16]) -> Self {
         Self { volume, has_labels: true, copies: 1, mount: fastrand::u64(1..), ..Self::default() }
@@ -203,7 +203,7 @@ impl Roster {
         }
     }
 
-    /// A roster without labels has its device's size and timing from there.
+    /// A pool map without labels has its device's size and timing from there.
     pub fn follow_superblock(&mut self, superblock: &Superblock) {
         if !self.has_labels {
             self.regions.insert(Self::first_region(0..superblock.volume_bytes));
@@ -216,13 +216,13 @@ impl Roster {
         let Some(only) = self.members.get(&0).filter(|_| !self.has_labels) else {
             return self.clone();
         };
-        let mut roster = Self { layout: self.layout, ..Self::new(volume) };
+        let mut pool_map = Self { layout: self.layout, ..Self::new(volume) };
         let step = (only.bytes / FIRST_REGIONS).next_power_of_two().max(4 * GRAIN);
         for at in (0..only.bytes).step_by(step as usize) {
-            roster.regions.insert(Self::first_region(at..only.bytes.min(at + step)));
+            pool_map.regions.insert(Self::first_region(at..only.bytes.min(at + step)));
         }
-        roster.enrol(Member::new(only.bytes, only.timing.clone(), &only.path));
-        roster
+        pool_map.enrol(Member::new(only.bytes, only.timing.clone(), &only.path));
+        pool_map
     }
 
     pub fn generation(&self) -> u64 {
@@ -243,9 +243,9 @@ impl Roster {
 
     /// Whether a column has no member left, so that data must go elsewhere. A device without labels is
     /// waited for instead, since there is no other place.
-    pub fn has_lost(&self, shelf: &Shelf) -> bool {
+    pub fn has_lost(&self, alloc_class: &AllocClass) -> bool {
         let is_missing = |&id: &MemberId| self.presence(id) == Presence::Missing;
-        self.has_labels && shelf.columns.iter().any(|legs| legs.iter().all(is_missing))
+        self.has_labels && alloc_class.columns.iter().any(|legs| legs.iter().all(is_missing))
     }
 
     pub fn reads(&self, member: MemberId) -> bool {

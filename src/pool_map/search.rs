@@ -3,7 +3,7 @@
 use super::assembly::{Candidate, Half, assemble};
 use super::joined::Joined;
 use super::label::Label;
-use super::{Member, MemberId, Roster};
+use super::{Member, MemberId, PoolMap};
 use crate::base::{DiskAddress, show_path, show_size};
 use crate::device::signature::{Unmarked, known_to_blkid};
 use crate::device::{BLOCK, Device, FileDevice};
@@ -29,7 +29,7 @@ pub struct Search<'a> {
     pub named: &'a [PathBuf],
     pub writable: bool,
     /// How long to wait for those that are not there.
-    pub patience: Duration,
+    pub timeout: Duration,
     /// What to advise if one is missing. With `None` that is no error.
     pub advice: Option<&'a str>,
     /// Of halves that were written to without each other, take the first device's.
@@ -88,8 +88,8 @@ fn in_time<T: Send + 'static>(
     look: fn(&Path) -> Option<T>,
 ) -> Vec<(PathBuf, T)> {
     /// Long enough for a disk to spin up.
-    const PATIENCE: Duration = Duration::from_secs(15);
-    let ((sender, receiver), end) = (std::sync::mpsc::channel(), Instant::now() + PATIENCE);
+    const TIMEOUT: Duration = Duration::from_secs(15);
+    let ((sender, receiver), end) = (std::sync::mpsc::channel(), Instant::now() + TIMEOUT);
     for (path, sender) in paths.into_iter().zip(std::iter::repeat(sender)) {
         let _ = std::thread::Builder::new()
             .spawn(move || look(&path).map(|found| sender.send((path, found))));
@@ -171,16 +171,16 @@ fn hidden_label_at(path: &Path) -> Option<Label> {
 /// were, unless the first has moved from where its `own` label says, and then beside it.
 fn others(
     (first, own): (&Path, &Member),
-    roster: &Roster,
+    pool_map: &PoolMap,
     known: &[PathBuf],
     label_at: fn(&Path) -> Option<Label>,
 ) -> Vec<PathBuf> {
     let member =
-        |label: &Label| (label.roster.volume == roster.volume).then_some(label.member().uuid);
+        |label: &Label| (label.pool_map.volume == pool_map.volume).then_some(label.member().uuid);
     let mut held: BTreeSet<[u8; 16]> =
         in_time(known.to_vec(), label_at).iter().filter_map(|found| member(&found.1)).collect();
     let last =
-        || roster.members().values().map(|member| Path::new(OsStr::from_bytes(&member.path)));
+        || pool_map.members().values().map(|member| Path::new(OsStr::from_bytes(&member.path)));
     // A copy of an image has another name or directory, and must not be mixed with the originals.
     let own = Path::new(OsStr::from_bytes(&own.path));
     let first = &first.canonicalize().unwrap_or(first.into());
@@ -195,9 +195,9 @@ fn others(
     let files = files.filter(|path| path.is_file());
     let places: Vec<PathBuf> = match first.is_file() {
         true => files
-            .chain(scan(|found| !has_moved && found.uuid == roster.volume).unwrap_or_default())
+            .chain(scan(|found| !has_moved && found.uuid == pool_map.volume).unwrap_or_default())
             .collect(),
-        false => scan(|found| found.uuid == roster.volume)
+        false => scan(|found| found.uuid == pool_map.volume)
             .unwrap_or_default()
             .into_iter()
             .chain(files)
@@ -205,8 +205,10 @@ fn others(
     };
     let mut found = in_time(places.clone(), label_at);
     // The first may be the old one, so the newest label judges.
-    let rosters = found.iter().map(|found| &found.1.roster).filter(|it| it.volume == roster.volume);
-    let newest = rosters.chain([roster]).max_by_key(|it| it.generation).unwrap_or(roster).clone();
+    let pool_maps =
+        found.iter().map(|found| &found.1.pool_map).filter(|it| it.volume == pool_map.volume);
+    let newest =
+        pool_maps.chain([pool_map]).max_by_key(|it| it.generation).unwrap_or(pool_map).clone();
     found.retain(|(path, label)| {
         let is_backup =
             !(has_moved && path.is_file()) && newest.is_backup(label, path.as_os_str().as_bytes());
@@ -283,19 +285,19 @@ impl Search<'_> {
             label.member().clone(),
             if self.looks_behind_marks { hidden_label_at } else { label_at },
         );
-        let (began, mut roster, mut causes) = (Instant::now(), label.roster, Vec::new());
+        let (began, mut pool_map, mut causes) = (Instant::now(), label.pool_map, Vec::new());
         loop {
             let present =
                 named.iter().filter(|other| other.exists() && !tried.contains(other)).cloned();
             let present: Vec<PathBuf> = present.collect();
             tried.extend(present.iter().cloned());
-            let is_enough = |tried: &[PathBuf], roster: &Roster| {
-                tried.len() >= roster.members().len() && !named.is_empty()
+            let is_enough = |tried: &[PathBuf], pool_map: &PoolMap| {
+                tried.len() >= pool_map.members().len() && !named.is_empty()
             };
-            let found = if is_enough(&tried, &roster) {
+            let found = if is_enough(&tried, &pool_map) {
                 Vec::new()
             } else {
-                others((path, &own), &roster, &tried, look)
+                others((path, &own), &pool_map, &tried, look)
             };
             let found: Vec<PathBuf> =
                 found.into_iter().filter(|other| !tried.contains(other)).collect();
@@ -333,20 +335,20 @@ impl Search<'_> {
                 return Err(halves.into());
             }
             let devices;
-            Half { roster, devices, .. } = halves.0.remove(0);
+            Half { pool_map, devices, .. } = halves.0.remove(0);
             for (&id, device) in devices.iter().filter(|_| self.writable) {
-                let (bytes, size) = (roster.members()[&id].bytes, device.size()?);
+                let (bytes, size) = (pool_map.members()[&id].bytes, device.size()?);
                 ensure!(
                     size >= bytes,
                     "{} is truncated: it has {} of {}. `cmfs extract` copies out what is left. If the other disks have copies, detach it and go on without it",
-                    roster.name(id),
+                    pool_map.name(id),
                     show_size(size),
                     show_size(bytes)
                 );
             }
-            let missing: Vec<MemberId> = roster.missing().collect();
+            let missing: Vec<MemberId> = pool_map.missing().collect();
             if !missing.is_empty()
-                && (is_progress || parting.is_none() && began.elapsed() < self.patience)
+                && (is_progress || parting.is_none() && began.elapsed() < self.timeout)
             {
                 std::thread::sleep(if is_progress { Duration::ZERO } else { POLL });
                 continue;
@@ -358,17 +360,18 @@ impl Search<'_> {
                     .map(|other| format!("; {} does not exist", show_path(other))),
             );
             causes.extend(parting.map(|parting| format!("; {parting}")));
-            let names: Vec<String> = missing.iter().map(|&id| roster.name(id)).collect();
+            let names: Vec<String> = missing.iter().map(|&id| pool_map.name(id)).collect();
             let (names, verb, causes) =
                 (names.join(", "), if missing.len() == 1 { "is" } else { "are" }, causes.concat());
-            match self.advice.filter(|_| !missing.is_empty() && !roster.lacks_only_spare_flash()) {
+            match self.advice.filter(|_| !missing.is_empty() && !pool_map.lacks_only_spare_flash())
+            {
                 Some(advice) => {
                     bail!("{name}: {names} of the volume {verb} missing{causes}. {advice}")
                 }
                 None if missing.is_empty() => {}
                 None => tracing::warn!("{names} of the volume {verb} missing{causes}"),
             }
-            return Ok(Joined::new(roster, devices));
+            return Ok(Joined::new(pool_map, devices));
         }
     }
 }

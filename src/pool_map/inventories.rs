@@ -1,7 +1,7 @@
 //! Where each member keeps its inventories: the names, extents and sums by which it gives back its
 //! files when the journal is lost.
 
-use super::{GRAIN, Leg, Member, MemberId, Region, Roster, Tier};
+use super::{GRAIN, Leg, Member, MemberId, PoolMap, Region, Tier};
 use crate::base::{DiskAddress, KIB};
 use crate::device::{BLOCK, Device, block_ceil};
 use crate::format::{Superblock, inventory::InventoryHeader};
@@ -35,7 +35,7 @@ impl Member {
     }
 }
 
-impl Roster {
+impl PoolMap {
     pub fn has_inventories(&self) -> bool {
         self.has_labels
     }

@@ -1,7 +1,7 @@
 //! Works out from their labels which devices make up a volume, and refuses those that do not.
 
 use super::label::Label;
-use super::{MemberId, Presence, Roster};
+use super::{MemberId, PoolMap, Presence};
 use crate::base::show_path;
 use crate::device::Device;
 use crate::format::Superblock;
@@ -23,7 +23,7 @@ pub struct Candidate {
 
 /// One state of a volume, and the members that it may overwrite.
 pub struct Half {
-    pub roster: Roster,
+    pub pool_map: PoolMap,
     pub devices: Devices,
     /// The devices that no other half can take in.
     pub paths: Vec<PathBuf>,
@@ -31,25 +31,26 @@ pub struct Half {
 
 type Found = (Candidate, Label);
 
-impl Roster {
+impl PoolMap {
     /// That of the volume which has this superblock on the device.
     pub fn stored_on(device: &dyn Device, superblock: &Superblock) -> Result<Self> {
         if !superblock.has_members() {
             return Ok(Self::of_device(superblock.volume_bytes, superblock.timing.clone()));
         }
-        Ok(Label::read(device).context("the labels of the volume cannot be read")?.roster)
+        Ok(Label::read(device).context("the labels of the volume cannot be read")?.pool_map)
     }
 
     pub fn knows(&self, label: &Label) -> bool {
-        label.roster.volume == self.volume
+        label.pool_map.volume == self.volume
             && self.members.get(&label.holder).is_some_and(|own| own.uuid == label.member().uuid)
     }
 
     /// Whether the label is older than one that its member has had, and lies at another `path` than that did.
     pub fn is_backup(&self, label: &Label, path: &[u8]) -> bool {
         let member = self.members.get(&label.holder).filter(|_| self.knows(label));
-        member
-            .is_some_and(|it| label.roster.generation < it.generation && !path.ends_with(&it.path))
+        member.is_some_and(|it| {
+            label.pool_map.generation < it.generation && !path.ends_with(&it.path)
+        })
     }
 
     pub fn missing(&self) -> impl Iterator<Item = MemberId> {
@@ -71,10 +72,10 @@ fn read_labels(candidates: Vec<Candidate>) -> Result<Vec<Found>> {
         for (other, known) in &found {
             let other = show_path(&other.path);
             ensure!(
-                known.roster.volume == label.roster.volume,
+                known.pool_map.volume == label.pool_map.volume,
                 "{name} belongs to another volume than {other}"
             );
-            let advice = match known.roster.generation.cmp(&label.roster.generation) {
+            let advice = match known.pool_map.generation.cmp(&label.pool_map.generation) {
                 Ordering::Less => format!("Detach {other}, which is older"),
                 Ordering::Equal => "Detach one".into(),
                 Ordering::Greater => format!("Detach {name}, which is older"),
@@ -91,37 +92,39 @@ fn read_labels(candidates: Vec<Candidate>) -> Result<Vec<Found>> {
 }
 
 /// The states that no other one descends from.
-fn heads(found: &[Found]) -> Vec<&Roster> {
-    let mut heads: Vec<&Roster> = Vec::new();
-    for (_, Label { roster, .. }) in found.iter().sorted_by_key(|found| found.1.roster.generation) {
-        heads.retain(|head| !roster.descends_from(head));
-        if !heads.iter().any(|head| head.descends_from(roster)) {
-            heads.push(roster);
+fn heads(found: &[Found]) -> Vec<&PoolMap> {
+    let mut heads: Vec<&PoolMap> = Vec::new();
+    for (_, Label { pool_map, .. }) in
+        found.iter().sorted_by_key(|found| found.1.pool_map.generation)
+    {
+        heads.retain(|head| !pool_map.descends_from(head));
+        if !heads.iter().any(|head| head.descends_from(pool_map)) {
+            heads.push(pool_map);
         }
     }
     heads
 }
 
-fn takes(head: &Roster, label: &Label) -> bool {
-    head.knows(label) && head.descends_from(&label.roster)
+fn takes(head: &PoolMap, label: &Label) -> bool {
+    head.knows(label) && head.descends_from(&label.pool_map)
 }
 
-fn half(head: &Roster, heads: &[&Roster], found: &[Found]) -> Half {
-    let (mut roster, mut devices, mut paths) = (head.clone(), Devices::new(), Vec::new());
+fn half(head: &PoolMap, heads: &[&PoolMap], found: &[Found]) -> Half {
+    let (mut pool_map, mut devices, mut paths) = (head.clone(), Devices::new(), Vec::new());
     for (Candidate { path, device, .. }, label) in found.iter().filter(|f| takes(head, &f.1)) {
-        roster.set_path(label.holder, path.as_os_str().as_bytes());
-        roster.take_in(label.holder, label.roster.stamp());
+        pool_map.set_path(label.holder, path.as_os_str().as_bytes());
+        pool_map.take_in(label.holder, label.pool_map.stamp());
         devices.insert(label.holder, device.clone());
         let takers = heads.iter().filter(|head| takes(head, label));
         paths.extend((takers.count() == 1).then(|| path.clone()));
     }
-    for (id, member) in &mut roster.members {
+    for (id, member) in &mut pool_map.members {
         member.presence =
             if devices.contains_key(id) { Presence::Working } else { Presence::Missing };
     }
-    roster.bound_marks();
-    roster.begin_mount();
-    Half { roster, devices, paths }
+    pool_map.bound_marks();
+    pool_map.begin_mount();
+    Half { pool_map, devices, paths }
 }
 
 /// The newest state of the first candidate's volume, with the members that are here. There are several
@@ -131,13 +134,13 @@ pub fn assemble(candidates: Vec<Candidate>) -> Result<Vec<Half>> {
     ensure!(!found.is_empty(), "no member of the volume can be read");
     let all = heads(&found);
     // What has gone on by itself after it left the volume is a volume of its own.
-    let has_left = |head: &Roster, other: &Roster| {
+    let has_left = |head: &PoolMap, other: &PoolMap| {
         let mut own = found.iter().filter(|(_, label)| takes(head, label));
         own.all(|(candidate, label)| !candidate.is_named && !other.knows(label))
             && found.iter().any(|(_, label)| takes(other, label) && head.knows(label))
     };
-    let stays = |head: &&Roster| !all.iter().any(|other| has_left(head, other));
-    let heads: Vec<&Roster> = all.iter().copied().filter(stays).collect();
+    let stays = |head: &&PoolMap| !all.iter().any(|other| has_left(head, other));
+    let heads: Vec<&PoolMap> = all.iter().copied().filter(stays).collect();
     ensure!(!heads.is_empty(), "the labels of the volume contradict each other");
     for (Candidate { path, is_named, .. }, label) in &found {
         let is_member = heads.iter().any(|head| takes(head, label));

@@ -5,7 +5,7 @@ use super::members::Member;
 use crate::base::{DiskAddress, Moment, Seconds};
 use crate::catalog::Catalog;
 use crate::format::fixed_areas;
-use crate::roster::{MemberId, Roster, Span};
+use crate::pool_map::{MemberId, PoolMap, Span};
 use rangemap::RangeSet;
 use std::ops::Range;
 
@@ -18,7 +18,7 @@ const REST: Seconds = 0.5;
 const REST_PER_STEP: Seconds = 0.0002;
 
 #[derive(Default)]
-pub struct Mending {
+pub struct Resync {
     cursor: u64,
     rests_until: Moment,
     /// The member's bytes that are being copied.
@@ -37,8 +37,12 @@ pub enum Next {
 }
 
 /// The first span that the member has among these bytes of it.
-pub fn span_on<'a>(roster: &'a Roster, member: MemberId, bytes: &Range<u64>) -> Option<Span<'a>> {
-    roster.regions().iter().find_map(|region| {
+pub fn span_on<'a>(
+    pool_map: &'a PoolMap,
+    member: MemberId,
+    bytes: &Range<u64>,
+) -> Option<Span<'a>> {
+    pool_map.regions().iter().find_map(|region| {
         region.columns.iter().enumerate().find_map(|(column, legs)| {
             let leg = legs
                 .iter()
@@ -51,7 +55,7 @@ pub fn span_on<'a>(roster: &'a Roster, member: MemberId, bytes: &Range<u64>) -> 
     })
 }
 
-impl Mending {
+impl Resync {
     pub fn end(&mut self, bytes: &Range<u64>) {
         self.under_way.retain(|other| other != bytes);
     }
@@ -83,8 +87,8 @@ impl Mending {
         now: Moment,
     ) -> Option<Next> {
         for _ in 0..STEPS_AT_ONCE {
-            let roster = catalog.roster();
-            let stale = roster.members().get(&id)?.stale();
+            let pool_map = catalog.pool_map();
+            let stale = pool_map.members().get(&id)?.stale();
             let is_idle = stale.is_empty() && member.suspect.is_empty();
             if is_idle || self.under_way.len() >= DEPTH || now < self.rests_until {
                 return Some(Next::Rest);
@@ -98,7 +102,7 @@ impl Mending {
             };
             self.fruitless_steps += 1;
             let is_suspect = member.suspect.contains(&lack.start);
-            let Some(span) = span_on(roster, id, &lack) else {
+            let Some(span) = span_on(pool_map, id, &lack) else {
                 member.suspect.remove(lack.clone());
                 self.cursor = if is_suspect { self.cursor } else { lack.end };
                 continue;
@@ -126,7 +130,7 @@ impl Mending {
             });
             let bytes = lack.start..lack.start + (blocks.end - blocks.start);
             let has_source = |part: &Span<'_>| {
-                roster.current(part).any(|leg| leg.member != id && roster.reads(leg.member))
+                pool_map.current(part).any(|leg| leg.member != id && pool_map.reads(leg.member))
             };
             // Its own stale bytes may be right, which their sums would show.
             let may_prove = || {
@@ -134,9 +138,9 @@ impl Mending {
                     && self.hopeless.gaps(&bytes).next().is_some()
             };
             let is_possible = unneeded.is_none()
-                && !roster.members()[&id].is_worn_within(&bytes)
-                && (roster.even_spans(blocks.clone()).iter().any(has_source) || may_prove());
-            let is_recordable = || is_suspect || roster.can_mark_current(id, blocks.clone());
+                && !pool_map.members()[&id].is_worn_within(&bytes)
+                && (pool_map.even_spans(blocks.clone()).iter().any(has_source) || may_prove());
+            let is_recordable = || is_suspect || pool_map.can_mark_current(id, blocks.clone());
             let is_recordable = (is_possible || unneeded.is_some()) && is_recordable();
             if !is_recordable && self.under_way.iter().any(|other| other.end == bytes.start) {
                 return Some(Next::Rest);
@@ -149,7 +153,7 @@ impl Mending {
             }
             member.suspect.remove(bytes);
             if is_recordable && !is_suspect {
-                catalog.change_roster(|roster| roster.note_caught_up(id, blocks));
+                catalog.change_pool_map(|pool_map| pool_map.note_caught_up(id, blocks));
             }
         }
         Some(Next::Computing)

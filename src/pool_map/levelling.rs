@@ -3,7 +3,7 @@
 //! A leg that moves is *departing*. That is not stored: after a crash, the copy that is not whole is dropped.
 
 use super::carving::first_fit;
-use super::{ByCopies, Capacity, Leg, MemberId, Presence, Region, Role, Roster, Tier, leg_unit};
+use super::{ByCopies, Capacity, Leg, MemberId, PoolMap, Presence, Region, Role, Tier, leg_unit};
 use crate::base::DiskAddress;
 use itertools::Itertools;
 use std::{collections::BTreeMap, ops::Range};
@@ -20,7 +20,7 @@ pub struct LegMove {
     bytes: u64,
 }
 
-impl Roster {
+impl PoolMap {
     pub fn is_departing(&self, region: &Region, leg: &Leg) -> bool {
         self.members.get(&leg.member).is_some_and(|it| it.departing.overlaps(&region.bytes_of(leg)))
     }
@@ -106,7 +106,7 @@ impl Roster {
         moves.into_iter().k_smallest_by_key(CHOICES, |it| it.0).map(|it| it.1).collect()
     }
 
-    /// The roster while the leg is being copied, and afterwards.
+    /// The pool map while the leg is being copied, and afterwards.
     pub fn with_move(
         &self,
         LegMove { region: start, column, from, to, bytes }: LegMove,

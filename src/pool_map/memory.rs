@@ -2,7 +2,7 @@
 //!
 //! Members cannot know by themselves that an absent one has gone on without them. The machine can.
 
-use super::{Roster, joined::Joined};
+use super::{PoolMap, joined::Joined};
 use crate::device::FileDevice;
 use crate::format::{Superblock, label::Stamp};
 use crate::host::state;
@@ -24,11 +24,11 @@ pub fn remember(volume: [u8; 16], stamp: Stamp) -> io::Result<()> {
 /// Why this process should not write to the `members`, of which it has opened `device`, unless it is forced.
 pub fn objection(device: &FileDevice, members: &Joined) -> Option<String> {
     let found = Superblock::find(members.device()).ok()?;
-    let outdated = || members.roster().outdated_by(recall(found.superblock.uuid));
+    let outdated = || members.pool_map().outdated_by(recall(found.superblock.uuid));
     found.superblock.objection(device.is_block).or_else(outdated)
 }
 
-impl Roster {
+impl PoolMap {
     /// Why nothing should be written to this state, if the machine has `seen` one that only a missing
     /// member can have. With all members here, the owner has put a backup in place.
     pub fn outdated_by(&self, seen: Option<Stamp>) -> Option<String> {

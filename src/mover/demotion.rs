@@ -10,8 +10,8 @@ use super::walk::Rounds;
 use crate::base::{DiskAddress, Timestamp, wall_time};
 use crate::engine::Engine;
 use crate::format::Ino;
-use crate::roster::repair::{Repair, Targets};
-use crate::roster::{Region, Roster, Tier};
+use crate::pool_map::repair::{Repair, Targets};
+use crate::pool_map::{PoolMap, Region, Tier};
 use crate::streams::{Proposal, Streams};
 use std::collections::BTreeSet;
 
@@ -37,7 +37,7 @@ struct Title {
 }
 
 #[derive(Default)]
-pub struct Ageing {
+pub struct Demotion {
     walk: Rounds,
     on_flash: Vec<Title>,
     /// While a new policy is being followed: the young files that it would have recorded to flash.
@@ -50,35 +50,35 @@ pub struct Ageing {
     overflows: u64,
 }
 
-fn has_flash_leg(roster: &Roster, region: &Region) -> bool {
-    region.legs().any(|leg| roster.is_flash(leg.member))
+fn has_flash_leg(pool_map: &PoolMap, region: &Region) -> bool {
+    region.legs().any(|leg| pool_map.is_flash(leg.member))
 }
 
 /// What recordings could still take of the flash, once all has gone that is going, and what they
 /// could have in all.
 fn room(engine: &Engine, titles: &[Title]) -> (u64, u64) {
-    let roster = engine.catalog.roster();
+    let pool_map = engine.catalog.pool_map();
     let taken = engine.catalog.space().windows_on_flash()
         + titles.iter().map(|title| title.taken_bytes).sum::<u64>();
     let of_region = |region: &Region| match region.tier {
         Tier::Flash => region.bytes() * region.legs().count() as u64,
-        Tier::Disk if has_flash_leg(roster, region) => region.bytes(),
+        Tier::Disk if has_flash_leg(pool_map, region) => region.bytes(),
         _ => 0,
     };
-    let open = roster.open_flash_bytes();
-    let unused = open.iter().map(|(&id, &bytes)| roster.open_to(Tier::Flash, id, bytes));
-    let all: u64 = unused.chain(roster.regions().iter().map(of_region)).sum();
+    let open = pool_map.open_flash_bytes();
+    let unused = open.iter().map(|(&id, &bytes)| pool_map.open_to(Tier::Flash, id, bytes));
+    let all: u64 = unused.chain(pool_map.regions().iter().map(of_region)).sum();
     (all.saturating_sub(taken), all)
 }
 
-impl Ageing {
+impl Demotion {
     pub fn follow_policy(&mut self) {
         (self.has_new_policy, self.seen) = (true, None);
         self.walk.hurry();
     }
 
     fn look_at(&mut self, engine: &Engine, ino: Ino, now: Timestamp) -> Option<()> {
-        let (catalog, roster) = (&engine.catalog, engine.catalog.roster());
+        let (catalog, pool_map) = (&engine.catalog, engine.catalog.pool_map());
         let (mtime, policy) = (catalog.attrs(ino).ok()?.mtime, catalog.meta().policy(ino).flash);
         let age = policy.age_s.map_or(i64::MAX, |age| i64::from(age) * SECOND_NS);
         let due = match policy.records {
@@ -99,7 +99,7 @@ impl Ageing {
         };
         for extent in catalog.extents(ino) {
             let is_movable = !title.is_in_use && is_movable(catalog.space(), extent);
-            for region in roster
+            for region in pool_map
                 .regions()
                 .overlapping(&extent.blocks())
                 .filter(|region| region.tier != Tier::Disk)
@@ -134,10 +134,10 @@ impl Ageing {
         streams: &Streams,
         start: DiskAddress,
     ) -> Option<u64> {
-        let mut trial = engine.catalog.roster().clone();
+        let mut trial = engine.catalog.pool_map().clone();
         let region = trial.regions().at(start).filter(|region| region.tier == Tier::Flash)?.clone();
         trial.put(Region { tier: Tier::Disk, ..region.clone() });
-        let next = |trial: &Roster, targets: &Targets| {
+        let next = |trial: &PoolMap, targets: &Targets| {
             trial.next_repair(
                 trial.regions().at(start)?,
                 &BTreeSet::new(),
@@ -150,10 +150,10 @@ impl Ageing {
             trial.repair(start, repair, &mut self.targets)?;
         }
         // What was admitted on flash may have to stay there.
-        let proposal = Proposal { roster: &trial, policies: &engine.catalog.meta().policies };
+        let proposal = Proposal { pool_map: &trial, policies: &engine.catalog.meta().policies };
         streams.propose(engine, &proposal).ok()?;
-        engine.catalog.afford_change(|roster| {
-            *roster = trial;
+        engine.catalog.afford_change(|pool_map| {
+            *pool_map = trial;
             Some(())
         })?;
         engine.follow_members();
@@ -200,7 +200,7 @@ impl Ageing {
         let mut fixed = Vec::from_iter(
             titles.iter().flat_map(|title| &title.fixed).copied().collect::<BTreeSet<_>>(),
         );
-        let (space, regions) = (engine.catalog.space(), engine.catalog.roster().regions());
+        let (space, regions) = (engine.catalog.space(), engine.catalog.pool_map().regions());
         fixed.sort_by_cached_key(|&start| {
             regions.at(start).is_some_and(|region| space.has_window_in(&region.blocks()))
         });
@@ -234,7 +234,7 @@ impl Ageing {
         if !catalog.space().has_flash() || catalog.check_writable().is_err() {
             return false;
         }
-        let (state, now) = ([catalog.transactions(), catalog.roster().layout()], wall_time());
+        let (state, now) = ([catalog.transactions(), catalog.pool_map().layout()], wall_time());
         if (self.seen != Some(state) || now >= self.next_due) && self.walk.begin(engine.now()) {
             self.seen = Some(state);
             self.promoted = std::mem::take(&mut self.has_new_policy).then(Vec::new);

@@ -2,7 +2,7 @@
 //! bytes legs may have. The rest holds the index, and copies that can be thrown away.
 
 use super::carving::bytes_in;
-use super::{GRAIN, Member, MemberId, Presence, Role, Roster, Tier};
+use super::{GRAIN, Member, MemberId, PoolMap, Presence, Role, Tier};
 use crate::format::flash_index::{INDEX_AREA, index_bytes};
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
@@ -59,7 +59,7 @@ impl Member {
     }
 }
 
-impl Roster {
+impl PoolMap {
     pub fn is_flash(&self, id: MemberId) -> bool {
         self.members.get(&id).is_some_and(Member::is_flash)
     }
