@@ -12,7 +12,7 @@ use crate::sched::Request;
 pub(super) struct Gather {
     pub address: DiskAddress,
     pub len: u64,
-    /// How many tasks wait, which may join it.
+    /// How many other write-back tasks are waiting, whose data may join this write.
     pub backlog: usize,
     /// Another write can follow with what does not fit.
     pub may_stop_short: bool,

@@ -23,7 +23,7 @@ use std::ops::Range;
 pub const DAMAGE_BYTES: u64 = 16 * MIB;
 /// How many patches are remembered as read once.
 const REMEMBERED_PATCHES: usize = 64;
-/// Files wait for their first open in this share of the cache, up to so many bytes. The oldest make way.
+/// The share of the cache, and the most bytes, that files may take before their first open. The oldest make way.
 const KEPT: (f64, u64) = (0.125, 16 * MIB);
 /// After so long, nobody is going through their folder any more.
 const LONGEST_STAY: Seconds = 30.0;

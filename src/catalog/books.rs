@@ -176,19 +176,24 @@ impl Catalog {
         self.space.used_bytes() - self.space.fixed_bytes() - self.journal.footprint()
     }
 
-    /// How much more can be written with so many copies. Space that is being released counts as free, and
-    /// so does what is `coming`. While a disk is missing, only what is ready counts.
-    pub fn free_bytes(&self, copies: u8, coming: ByCopies) -> u64 {
+    /// The books once all that is being released is free, and what is `coming` too.
+    pub fn coming_room(&self, coming: ByCopies) -> Room {
         let (mut room, released) = (self.room(), self.space.coming(self.meta.copies().0));
-        let mut ready = room.ready_in_at_least(copies);
         for kind in 1..=MAX_COPIES {
-            let freed = (released[kind] + coming[kind]).min(room.used[kind] + self.promised[kind]);
-            let unwritten = freed.saturating_sub(room.used[kind]);
-            room.used[kind] -= freed - unwritten;
-            room.spoken[kind] -= unwritten;
-            ready += if kind >= copies { freed as i64 } else { 0 };
+            let freed = released[kind] + coming[kind];
+            let written = freed.min(room.used[kind]);
+            room.used[kind] -= written;
+            room.free[kind] += written;
+            room.spoken[kind] -= (freed - written).min(self.promised[kind]);
         }
-        let most = if self.pool_map().missing().next().is_some() { ready } else { i64::MAX };
+        room
+    }
+
+    /// How much more can then be written with so many copies. While a disk is missing, only what is ready counts.
+    pub fn free_bytes(&self, copies: u8, coming: ByCopies) -> u64 {
+        let room = self.coming_room(coming);
+        let is_whole = self.pool_map().missing().next().is_none();
+        let most = if is_whole { i64::MAX } else { room.ready_in_at_least(copies) };
         block_floor(room.possible(copies).min(most).max(0) as u64)
     }
 

@@ -486,7 +486,7 @@ impl Journal {
         space.free_bytes() + if self.is_starved() { space.releases().bytes().total() } else { 0 }
     }
 
-    /// Lets what had no room try again if there is more now, wherever that came from.
+    /// Retries a commit or checkpoint that lacked space, if the free space has grown since.
     pub(super) fn reconsider_room(&mut self, space: &Space) {
         let usable = self.usable_bytes(space);
         if usable > std::mem::replace(&mut self.judged_bytes, usable) {

@@ -12,7 +12,7 @@ use itertools::Itertools;
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
 
-/// See [`Catalog::excess_on`].
+/// What each disk may lose to the ends of regions, which cannot be emptied.
 const WORKING_ROOM: u64 = 2 * INTERLEAVE_BYTES;
 
 impl Catalog {

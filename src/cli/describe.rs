@@ -15,7 +15,7 @@ fn disk_line(disk: &DiskProfile) -> String {
         [disk.seek.least, disk.seek.time(1.0), disk.rotation, disk.flush].map(|time| time * 1e3);
     match disk.is_mechanical() {
         true => format!(
-            "A hard disk: {fastest:.0} to {slowest:.0} MB/s, seeks of {least:.1} to {most:.1} ms, {rotation:.1} ms a turn, {flush:.1} ms a flush."
+            "A hard disk: {fastest:.0} to {slowest:.0} MB/s, seeks of {least:.1} to {most:.1} ms, {rotation:.1} ms a rotation, {flush:.1} ms a flush."
         ),
         false => {
             format!("A fast device: {slowest:.0} MB/s, {most:.2} ms a read, {flush:.2} ms a flush.")

@@ -49,7 +49,7 @@ pub fn redundancy_lines(report: &RedundancyReport) -> Vec<String> {
         format!(
             "Rebuild   up to {} to copy; at most {} beside a full schedule",
             show_size(report.rebuild_bytes),
-            show_span(bound)
+            show_span(bound.ceil())
         )
     });
     let stuck = report.stuck.then(|| {

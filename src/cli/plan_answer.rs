@@ -64,7 +64,8 @@ struct MixPlan {
 
 fn describe_service(Service { sets, period_s, start_latency_s, memory_bytes }: Service) -> String {
     format!(
-        "{sets} sorting sets, a period of {period_s:.2} s, start latency {start_latency_s:.2} s, up to {} of buffers",
+        "{}, a period of {period_s:.2} s, start latency {start_latency_s:.2} s, up to {} of buffers",
+        counted(sets, "sorting set"),
         show_size(memory_bytes)
     )
 }
@@ -159,7 +160,7 @@ impl Question<'_> {
         }
         let Carried { streams, sessions, streams_if_spread, service, .. } = plan.carried;
         say!(
-            "{}, `cmfs reserve` admits {} of {} wherever their files lie.",
+            "{}, `cmfs reserve` admits {} of {}, whichever files are used.",
             self.heading(),
             counted(streams, "stream"),
             show_rate(terms.rate as f64)
@@ -167,11 +168,14 @@ impl Question<'_> {
         streams_here.iter().for_each(|count| {
             say!("In this directory, and beside what is reserved now, it admits {count}.")
         });
-        say!(
-            "Programs that reserve for themselves fit {sessions}, or {streams_if_spread} with files in all bands."
-        );
+        say!("Programs that reserve for themselves fit {sessions}.");
+        if streams_if_spread > sessions {
+            say!(
+                "They fit {streams_if_spread} if their files also lie on the faster parts of each disk."
+            );
+        }
         if sessions < streams {
-            say!("They stop short of the disk's limit, so that the last ones start soon.");
+            say!("Such programs stop short of the disk's limit, so that the last ones start soon.");
         }
         if sessions > 0 {
             say!("For {}: {}.", sessions.min(terms.streams as usize), describe_service(service));

@@ -139,7 +139,7 @@ impl OpenDevices {
         if result == Err(Error::InUse(TOO_FEW_DISKS))
             && let Some((path, policy)) = service.attempt(|volume| Ok(volume.widest_policy()))?
         {
-            bail!("{TOO_FEW_DISKS}. It is \"{policy}\", on {path} in the volume");
+            bail!("{path} in the volume has the policy \"{policy}\", so {TOO_FEW_DISKS}");
         }
         result?;
         await_pool_map(service)

@@ -3,7 +3,7 @@
 //!
 //! It keeps no record. A mount finds from the books what is still to do.
 
-use super::evacuation::Evacuation;
+use super::{evacuation::Evacuation, repair::rest};
 use crate::base::{DiskAddress, GIB, Moment, Seconds};
 use crate::catalog::{Catalog, Mode};
 use crate::engine::Engine;
@@ -15,7 +15,6 @@ use itertools::Itertools;
 use rangemap::RangeSet;
 use std::ops::Range;
 
-const REST: Seconds = 0.5;
 /// What could not be emptied is tried again after so long.
 const RETRY: Seconds = 600.0;
 /// Each policy keeps one part in so many of its free space ready, but of the whole volume at most one
@@ -259,7 +258,7 @@ impl Balancer {
         }
         catalog.change_pool_map(|pool_map| pool_map.call_off_moves_to_missing());
         let has_begun = self.begin(engine, streams, lacks_room).is_some();
-        self.next_look = if has_begun { now } else { now + REST };
+        self.next_look = if has_begun { now } else { now + rest(&engine.catalog) };
         self.is_busy = has_begun || engine.catalog.pool_map().is_freeing();
         if !self.is_busy {
             engine.give_up_making_room();

@@ -47,6 +47,11 @@ pub struct Repairer {
     has_made_room: bool,
 }
 
+/// The time between two looks at the regions. It is short while a writer waits for room.
+pub(super) fn rest(catalog: &Catalog) -> Seconds {
+    if catalog.awaited_copies().is_some() { REST / 50.0 } else { REST }
+}
+
 /// The copies that a region should have.
 pub fn due_copies(catalog: &Catalog, region: &Region) -> u8 {
     let (fewest, most) = catalog.meta().copies();
@@ -258,7 +263,8 @@ impl Repairer {
         let (may_release, mut changes) = (now >= self.next_release, 0);
         let is_filling =
             pool_map.members().values().any(|member| member.works() && !member.stale().is_empty());
-        self.may_drop = !is_filling || now >= self.next_drop;
+        let is_awaited = catalog.awaited_copies().is_some();
+        self.may_drop = !is_filling || now >= self.next_drop || is_awaited;
         (self.is_stuck, self.is_short) = (false, false);
         catalog.replace_absent_log();
         catalog.move_log_to_flash();
@@ -272,7 +278,7 @@ impl Repairer {
             }
         }
         if changes < CHANGES_AT_ONCE {
-            self.next_pass = now + REST;
+            self.next_pass = now + rest(catalog);
             if self.may_drop {
                 self.next_drop = now + DROP_REST;
             }

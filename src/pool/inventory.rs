@@ -20,7 +20,7 @@ use crate::sched::{Entry, Priority, Scheduler};
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
-/// So much is restated while the lock is held once.
+/// An inventory is encoded in slices of this size, so that the lock is never held for long.
 const SLICE_BYTES: usize = 64 * KIB as usize;
 const WRITE_BYTES: usize = MIB as usize;
 /// A member that is so far behind the new records is left out of the pass.

@@ -47,7 +47,7 @@ pub struct Carried {
 pub struct Service {
     pub sets: usize,
     pub period_s: Seconds,
-    /// How much a stream must have in its buffer to begin.
+    /// How many seconds of data a stream must have in its buffer to begin.
     pub start_latency_s: Seconds,
     /// What the streams use of the buffer pool at most.
     pub memory_bytes: u64,

@@ -95,7 +95,7 @@ pub struct Queue<Item> {
     pub(super) sweep: VecDeque<Entry<Item>>,
     /// The streams of the set that is to be swept next, and the latest of their deadlines.
     pub(super) next_set: Option<(Vec<StreamId>, Moment)>,
-    /// It is to be planned next, and not a set.
+    /// The read that fills a new stream's buffer, if that goes before the next sorting set.
     pub(super) priming: Option<Priming>,
     /// In the order of `WEIGHTS`.
     pub(super) others: [VecDeque<Entry<Item>>; KINDS],

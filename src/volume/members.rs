@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 const NO_SUCH_DISK: Error = Error::Invalid("the volume has no such disk");
 
-pub const TOO_FEW_DISKS: &str = "too few disks would be left for a policy; change that with `cmfs policy` first, or use `cmfs device replace`";
+pub const TOO_FEW_DISKS: &str = "too few disks would be left; change the policy with `cmfs policy` first, or use `cmfs device replace`";
 
 pub const HAS_OWN_WRITES: &str = "it holds writes that the mounted disks lack, and cannot be merged with them. `cmfs extract` saves its files. After that, --force drops those writes and takes it back";
 

@@ -62,7 +62,7 @@ impl Volume {
 
     /// Whether the files and bookings at `top`, and with them the log, fit with so many more copies.
     fn check_room_for_copies(&self, top: Ino, old: u8, new: u8) -> Result<()> {
-        let (catalog, room) = (self.catalog(), self.catalog().room());
+        let (catalog, room) = (self.catalog(), self.catalog().coming_room(self.unlinked.bytes()));
         let is_below = |ino: Ino| ino == top || catalog.meta().above(ino).contains_key(&top);
         let booked =
             self.streams.sessions().calendar.entries.values().filter(|it| is_below(it.ino));

@@ -97,10 +97,9 @@ fn what_does_not_fit_is_refused_with_how_much_is_lacking() {
     };
     let three = Policy::new(3, Striping::Whole);
     let lacks = [harness.volume.remove_member(2), harness.set_policy(dir, three)].map(lacking);
-    assert!(lacks.iter().all(|mib| (45..66).contains(mib)), "{lacks:?}");
-    (0..56).for_each(|it| harness.unlink(dir, &it.to_string()).unwrap());
-    harness.sync_all().unwrap();
-    harness.pass(3.0);
+    // A third of 300 MiB goes, and each disk keeps some room for the move.
+    assert!(lacks.iter().all(|mib| (50..70).contains(mib)), "{lacks:?}");
+    (0..=lacks[1]).for_each(|it| harness.unlink(dir, &it.to_string()).unwrap());
     harness.set_policy(dir, three).unwrap();
     harness.await_settled();
     assert_eq!(harness.redundancy().short_bytes, 0);
