@@ -7,9 +7,10 @@ use super::Catalog;
 use crate::base::{DiskAddress, Error, Moment, Result, Seconds, ensure};
 use crate::device::block_floor;
 use crate::format::{Flag, Ino, Kind, MAX_INO, ROOT, RUN_BYTES, policy::MAX_COPIES};
-use crate::meta::weight::Weight;
+use crate::meta::{Inode, weight::Weight};
 use crate::pool_map::ByCopies;
 use crate::space::{Need, Room, allocate::segment_bytes};
+use itertools::Itertools;
 use std::ops::Range;
 
 /// Device bytes that one byte of live metadata holds: two copies, of a log of one and a half
@@ -34,8 +35,8 @@ pub struct Limits {
 
 /// The balancer's word that it can do no more holds for so long, and so does a writer's that it waits.
 const NEWS_LASTS: Seconds = 1.0;
-/// A file is placed beside one of so many entries around its own.
-const SIBLINGS: u64 = 64;
+/// A file is placed beside the newest of so many entries of its directory, and of the files made just before it.
+const SIBLINGS: usize = 64;
 
 /// Free space that is set aside for data with so many copies.
 #[derive(Clone, Copy, Default)]
@@ -329,14 +330,14 @@ impl Catalog {
     /// Where another media file of its directory lies. The root directory stands for the whole volume.
     pub fn near_siblings(&self, ino: Ino) -> Option<DiskAddress> {
         let inode = self.meta.get(ino).filter(|it| it.parent != ROOT && self.space.can_carve())?;
-        let entries =
-            self.meta.get(inode.parent)?.directory()?.after(inode.cookie.saturating_sub(SIBLINGS));
+        let listed = self.meta.get(inode.parent)?.entries().take(SIBLINGS).map(|(_, it)| it.ino);
         let place = |other: Ino| {
-            let last =
-                self.meta.get(other).filter(|it| it.attrs.media && other != ino)?.extents().last();
+            let is_sibling = |it: &&Inode| it.parent == inode.parent && it.attrs.media;
+            let last = self.meta.get(other).filter(is_sibling)?.extents().last();
             last.map(|extent| extent.blocks().end - 1).or(self.space.window_of(other))
         };
-        entries.take(2 * SIBLINGS as usize).filter_map(|(_, entry)| place(entry.ino)).last()
+        let others = listed.chain((ROOT..ino).rev().take(SIBLINGS)).filter(|&it| it != ino);
+        others.sorted().rev().find_map(place)
     }
 
     /// Whether write-back may take `bytes`. Its promises are good unless blocks were retired: then

@@ -82,9 +82,10 @@ impl Labels {
         let pool_map = catalog.pool_map();
         // Only a rebuild's progress is worth waking a disk for.
         let may_wake = || pool_map.is_degraded() || !members.values().any(|it| it.is_resting(now));
-        let is_late = pool_map.bound() > self.durable
-            || pool_map.changes() > self.durable && now - self.last_round > LEISURE && may_wake();
-
+        let is_wanted =
+            now - self.last_round > LEISURE && may_wake() || catalog.awaited_copies().is_some();
+        let is_late =
+            pool_map.bound() > self.durable || pool_map.changes() > self.durable && is_wanted;
         let is_due = self.awaited > self.durable || is_late && may_write;
         (self.round.is_none() && is_due).then_some(())?;
         let sleepers = sleepers(catalog, members, now);

@@ -70,7 +70,7 @@ fn its_space_is_kept_from_more_copies_and_a_lack_shows_while_it_runs() {
     scratch.sh("cmfs mkfs --size 64M --timing ssd img other");
     scratch.mount("");
     scratch.sh("mkdir mnt/tv; cmfs reserve mnt/tv --write --rate 1MB/s --for 75s");
-    scratch.fails("cmfs policy mnt/tv --copies 2", 1, "beside booked recordings");
+    scratch.fails("cmfs policy mnt/tv --copies 2", 1, "booked recordings would not fit");
     assert_eq!(scratch.status()["bookings"][0]["lacking_bytes"], 0);
     scratch.unmount();
     scratch.sh("rm other");

@@ -6,7 +6,7 @@ use super::bookings::once;
 use super::flash::{timed_player, with_flash};
 use super::harness::*;
 use super::members::put_films;
-use crate::base::{KIB, MIB, wall_time};
+use crate::base::{GIB, KIB, MIB, wall_time};
 use crate::format::{Ino, Policy, ROOT, Standing};
 use crate::volume::Options;
 use std::collections::BTreeSet;
@@ -21,10 +21,15 @@ fn season(harness: &mut Harness, name: &str, count: u64, bytes: u64) -> Vec<Ino>
 
 #[test]
 fn the_films_of_a_directory_lie_on_one_disk_and_other_directories_on_others() {
-    let mut harness = Harness::of_disks(&vec![tiny(1024, 100e6); 4], Policy::default());
+    let mut harness = Harness::of_disks(&vec![disk("7200rpm", 100 * GIB); 4], Policy::default());
     let mut disks_of = |name: &str| {
-        let films = season(&mut harness, name, 4, 12 * MIB).into_iter();
-        BTreeSet::from_iter(films.flat_map(|ino| harness.info(ino).unwrap().disks))
+        let dir = harness.make(ROOT, name, libc::S_IFDIR).unwrap();
+        let episode = |number: u64| {
+            let ino =
+                harness.put(dir, &format!("{name}{number}.mkv"), &noise(1, 20 * MIB)).unwrap();
+            harness.fsync(ino).and(harness.info(ino)).unwrap().disks
+        };
+        BTreeSet::from_iter((0..6).flat_map(episode))
     };
     let mut disks = Vec::from_iter(["a", "b", "c", "d"].into_iter().flat_map(&mut disks_of));
     disks.sort_unstable();
