@@ -112,17 +112,18 @@ impl<Item> Scheduler<Item> {
         // Streams that start, or that build workahead for those, leave only the floor.
         let is_joining = are_due && self.is_awaited || queue.waited(STARTS, now) > 0.0;
         let floor_left = 2.0 * LONGEST_WAIT - (queue.floor_spent_until - now).max(0.0);
+        let whole = queue.others[kind].front().map(|entry| queue.costs().detour(entry.len));
+        // Streams that are short and have no turn to take are waiting for these very transfers.
+        let is_stalled = !are_due && slack.all < if is_overdue { small } else { 0.0 };
         match (CLASSES[kind], first.map(Priority::rank)) {
             (Class::Start, _) if !self.policy.admission => f64::INFINITY,
+            (Class::Start, _) if is_stalled && whole.is_some() => whole.unwrap_or(small) * 1.01,
             (Class::Start, None) => slack.all,
             (Class::Start, Some((false, needed))) if needed - now < URGENT => slack.all,
             (Class::Start, _) if is_overdue => free,
             (Class::Start, _) => ample - small,
-            _ if is_starved => {
-                let whole =
-                    queue.others[kind].front().map_or(0.0, |entry| queue.costs().detour(entry.len));
-                if kind == REBUILD { whole } else { small * 1.01 }
-            }
+            _ if is_starved && kind == REBUILD => whole.unwrap_or(0.0),
+            _ if is_starved => small * 1.01,
             _ if is_joining && floor_left <= 0.0 && !is_overdue => 0.0,
             (Class::Interactive, _) => free,
             _ if queue.begun == Some((Class::Background, Some(kind))) => free,
