@@ -133,18 +133,18 @@ impl Catalog {
             && self.pool_map().missing().next().is_none()
     }
 
-    /// What data with so many copies can be promised now, and what it could be in the end. It goes where it gets more
+    /// What data with so many copies can be promised now. It goes where it gets more
     /// copies only when nothing else is to be had.
-    fn available_in(&self, copies: u8) -> (i64, i64) {
+    fn available_in(&self, copies: u8) -> i64 {
         let room = self.room();
         let ready =
             if self.expects_room() { room.ready(copies) } else { room.ready_in_at_least(copies) };
-        (ready.min(room.possible(copies)), room.possible(copies))
+        ready.min(room.possible(copies))
     }
 
     /// What the data of that file or tree can be promised now.
     pub fn unspoken_for(&self, ino: Ino) -> u64 {
-        self.beyond_extents(self.available_in(self.meta.policy(ino).copies).0)
+        self.beyond_extents(self.available_in(self.meta.policy(ino).copies))
     }
 
     /// The number of copies that a writer waits for room for.
@@ -165,7 +165,8 @@ impl Catalog {
             self.expects_room(),
             self.awaited_copies().and(self.wait.as_ref().map(|it| it.1.start)),
         );
-        let is_possible = self.beyond_extents(self.available_in(copies).1) >= bytes;
+        let is_possible =
+            self.beyond_extents(self.coming_room(ByCopies::default()).possible(copies)) >= bytes;
         if is_possible && (is_hopeful || began.is_some()) {
             self.wait = Some((copies, began.unwrap_or(self.now)..self.now));
         }
@@ -177,9 +178,12 @@ impl Catalog {
         self.space.used_bytes() - self.space.fixed_bytes() - self.journal.footprint()
     }
 
-    /// The books once all that is being released is free, and what is `coming` too.
+    /// The books once all that is being released or moved away is free, and what is `coming` too.
     pub fn coming_room(&self, coming: ByCopies) -> Room {
-        let (mut room, released) = (self.room(), self.space.coming(self.meta.copies().0));
+        let (mut room, mut released) = (self.room(), self.space.coming(self.meta.copies().0));
+        for (from, _) in &self.moving {
+            released[self.space.copies_at(from.start).unwrap_or(1)] += from.end - from.start;
+        }
         for kind in 1..=MAX_COPIES {
             let freed = released[kind] + coming[kind];
             let written = freed.min(room.used[kind]);
@@ -227,7 +231,7 @@ impl Catalog {
     /// Like [`Self::require`], for data of that file or tree in all its copies.
     pub fn require_data(&mut self, ino: Ino, bytes: u64) -> Result<()> {
         let (copies, bytes) = (self.meta.policy(ino).copies, bytes.max(1));
-        let (ready, _) = self.available_in(copies);
+        let ready = self.available_in(copies);
         if self.beyond_extents(ready) >= bytes {
             self.wait
                 .iter_mut()
@@ -327,17 +331,25 @@ impl Catalog {
         hold.bytes -= bytes;
     }
 
-    /// Where another media file of its directory lies. The root directory stands for the whole volume.
+    /// Where another media file of its directory lies. The root directory, and one that would fill half of
+    /// a disk, is a whole library, whose viewers need every disk.
     pub fn near_siblings(&self, ino: Ino) -> Option<DiskAddress> {
         let inode = self.meta.get(ino).filter(|it| it.parent != ROOT && self.space.can_carve())?;
-        let listed = self.meta.get(inode.parent)?.entries().take(SIBLINGS).map(|(_, it)| it.ino);
+        let entries = self.meta.get(inode.parent)?.directory()?;
+        let listed = entries.after(0).take(SIBLINGS).map(|(_, it)| it.ino).collect_vec();
+        let sampled: u64 = listed
+            .iter()
+            .filter_map(|&it| Some(self.meta.get(it)?.attrs.size / listed.len() as u64))
+            .sum();
+        let half_disk = self.space.total_bytes(1) / (2 * self.pool_map().staying().max(1) as u64);
+        (sampled.saturating_mul(entries.len() as u64) < half_disk).then_some(())?;
         let place = |other: Ino| {
             let is_sibling = |it: &&Inode| it.parent == inode.parent && it.attrs.media;
             let last = self.meta.get(other).filter(is_sibling)?.extents().last();
             last.map(|extent| extent.blocks().end - 1).or(self.space.window_of(other))
         };
-        let others = listed.chain((ROOT..ino).rev().take(SIBLINGS)).filter(|&it| it != ino);
-        others.sorted().rev().find_map(place)
+        let others = listed.into_iter().chain((ROOT..ino).rev().take(SIBLINGS));
+        others.filter(|&it| it != ino).sorted().rev().find_map(place)
     }
 
     /// Whether write-back may take `bytes`. Its promises are good unless blocks were retired: then

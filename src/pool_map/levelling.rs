@@ -47,7 +47,7 @@ impl PoolMap {
     }
 
     /// The best moves that would give data with so many `copies` more room, if there is more to gain than the
-    /// least of `bytes`. Each is at most as long as their most. Only a move that `is_needed` may part a file with one copy.
+    /// least of `bytes`. Each is at most as long as their most. Only a move that `is_needed` may part a file with one copy, or take the log.
     pub fn moves_to_level(&self, copies: u8, bytes: Range<u64>, is_needed: bool) -> Vec<LegMove> {
         let room = self.coming_room();
         // A disk may be so large that it has a leg of every region, and still more room than the others.
@@ -69,8 +69,7 @@ impl PoolMap {
             };
             gain > bytes.start
                 && region.tier == Tier::Disk
-                && !region.holds_log
-                && (is_needed || region.copies > 1)
+                && (is_needed || region.copies > 1 && !region.holds_log)
                 && region.legs().all(is_settled)
         };
         let roomy = room
@@ -95,7 +94,8 @@ impl PoolMap {
                     let bytes = region.leg_bytes.min(wanted / unit * unit);
                     // A file with one copy stays on its disk if another can go instead. The start of a disk is
                     // the fastest part to read, and to have free.
-                    let rank = (legs.len() == 1, bytes < region.leg_bytes, own, at);
+                    let rank =
+                        (region.holds_log, legs.len() == 1, bytes < region.leg_bytes, own, at);
                     moves.extend((bytes > 0).then_some((
                         rank,
                         LegMove { region: region.start, column, from, to, bytes },

@@ -9,6 +9,7 @@ use super::members::put_films;
 use crate::base::{GIB, KIB, MIB, wall_time};
 use crate::format::{Ino, Policy, ROOT, Standing};
 use crate::volume::Options;
+use itertools::Itertools;
 use std::collections::BTreeSet;
 
 const RATE: u64 = 400_000;
@@ -34,6 +35,14 @@ fn the_films_of_a_directory_lie_on_one_disk_and_other_directories_on_others() {
     let mut disks = Vec::from_iter(["a", "b", "c", "d"].into_iter().flat_map(&mut disks_of));
     disks.sort_unstable();
     assert_eq!(disks, [0, 1, 2, 3]);
+}
+
+#[test]
+fn a_directory_that_is_too_large_for_one_disk_lies_evenly_on_all() {
+    let mut harness = Harness::of_disks(&vec![tiny(256, 100e6); 4], Policy::default());
+    let films = season(&mut harness, "library", 32, 17 * MIB);
+    let counts = films.iter().counts_by(|&ino| harness.copies_of(ino, 0)[0].0);
+    assert!(counts.values().all(|count| (7..=9).contains(count)), "{counts:?}");
 }
 
 #[test]
