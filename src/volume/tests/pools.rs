@@ -123,8 +123,10 @@ impl Pool {
     fn data(&self) -> [u64; 3] {
         let mut data = [0; 3];
         data[usize::from(self.most_copies()).min(self.disks().len()) - 1] = JOURNAL_BYTES;
-        for (_, file) in self.files.iter().unique_by(|(ino, file)| file.seed.ok_or(**ino)) {
-            data[usize::from(self.copies(file.dir)) - 1] += file.bytes;
+        let is_stuck = self.harness.redundancy().stuck;
+        for (&ino, file) in self.files.iter().unique_by(|(ino, file)| file.seed.ok_or(**ino)) {
+            let kept = if is_stuck { self.harness.fewest_copies(ino) } else { 0 };
+            data[kept.max(self.copies(file.dir).into()) - 1] += file.bytes;
         }
         data
     }
@@ -201,7 +203,7 @@ impl Pool {
         let bytes: u64 =
             own.unique_by(|(ino, file)| file.seed.ok_or(**ino)).map(|it| it.1.bytes).sum();
         let mut data = self.data();
-        data[usize::from(old) - 1] -= bytes;
+        data[usize::from(old) - 1] = data[usize::from(old) - 1].saturating_sub(bytes);
         data[usize::from(policy.copies) - 1] += bytes;
         let verdict = self.harness.set_policy(dir, policy);
         self.judge(verdict, &self.disks(), data);
