@@ -259,7 +259,11 @@ impl Balancer {
         catalog.change_pool_map(|pool_map| pool_map.call_off_moves_to_missing());
         let has_begun = self.begin(engine, streams, lacks_room).is_some();
         self.next_look = if has_begun { now } else { now + rest(&engine.catalog) };
-        self.is_busy = has_begun || engine.catalog.pool_map().is_freeing();
+        // The blocks of files that were just deleted give it something to work with once they are free.
+        let catalog = &mut engine.catalog;
+        self.is_busy = has_begun
+            || catalog.pool_map().is_freeing()
+            || catalog.awaited_copies().is_some() && catalog.hasten_releases();
         if !self.is_busy {
             engine.give_up_making_room();
         }
