@@ -55,6 +55,12 @@ pub enum Command {
         writes: bool,
         terms: Standing,
     },
+    /// Asks with which layout most such viewers would fit, and how many.
+    BestLayout {
+        terms: Standing,
+    },
+    /// Asks how many streams the reservation for reading has, and why it lacks the rest.
+    Admitted,
     Compact,
     CompactionProgress,
     Scrub {
@@ -169,6 +175,8 @@ impl Command {
         match *self {
             Self::Status | Self::Info | Self::CompactionProgress | Self::Remount { .. } => false,
             Self::Plan { .. }
+            | Self::BestLayout { .. }
+            | Self::Admitted
             | Self::Reserved { .. }
             | Self::Scrub { .. }
             | Self::ScrubProgress

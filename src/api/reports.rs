@@ -220,6 +220,8 @@ pub struct DeviceList {
 pub struct PolicyReport {
     pub copies: u8,
     pub layout: Striping,
+    /// How new files lie. It is never `auto`.
+    pub layout_now: Striping,
     /// Absent if it follows the reservation and the spin-up.
     #[serde(default)]
     pub head_s: Option<f64>,

@@ -3,9 +3,9 @@
 use super::output::table;
 use crate::base::{show_rate, show_size};
 use crate::buffers::BufferPool;
-use crate::format::{self, Standing};
+use crate::format::{self, Standing, Striping};
 use crate::model::DiskProfile;
-use crate::sched::forecast::Forecast;
+use crate::sched::forecast::{Forecast, best_layout};
 use crate::volume::Options;
 use itertools::Itertools;
 
@@ -59,11 +59,18 @@ pub fn describe(hardware: &Hardware, policy: format::Policy) {
         "With {policy} and buffer={}, `cmfs reserve` admits this many streams:",
         show_size(buffer_bytes)
     );
-    let forecast = hardware.forecast(policy, buffer_bytes);
     let rows = [1.5e6, 8e6, 25e6, 100e6].map(|bits_s| {
         let terms = Standing::new((bits_s / 8.0) as u64, 1);
-        let slots = [false, true].map(|writes| forecast.slot(&terms, writes));
-        let [reading, writing] = slots.map(|slot| forecast.most(|count| vec![slot.clone(); count]));
+        let count = |layout: Striping, writes: bool| {
+            hardware
+                .forecast(format::Policy { layout, ..policy }, buffer_bytes)
+                .most_slots(&terms, writes)
+        };
+        let reading = match policy.may_stripe_by_itself() {
+            true => best_layout(hardware.disks.len(), |layout| count(layout, false)).1,
+            false => count(policy.layout, false),
+        };
+        let writing = count(policy.layout, true);
         [show_rate(bits_s / 8.0), reading.to_string(), writing.to_string()]
     });
     table([" RATE", " PLAYING", " RECORDING"], rows);

@@ -10,7 +10,7 @@ use crate::api::remote::Remote;
 use crate::api::reports::{DeviceList, PolicyReport, Status};
 use crate::base::{ByteRate, parse_rate, parse_size, parse_time, show_rate, show_size};
 use crate::device::{FileDevice, Mechanics};
-use crate::format::{MAX_RATE, MAX_STREAMS, Standing};
+use crate::format::{MAX_RATE, MAX_STREAMS, Standing, Striping};
 use crate::model::{DiskProfile, thesis::Case};
 use crate::volume::Options;
 use crate::{format::policy::MAX_MEMBERS, pool_map::PoolMap};
@@ -179,7 +179,7 @@ pub fn run(args: &Args) -> Result<()> {
     let question = Question {
         hardware: &hardware,
         copies,
-        layout: args.policy.layout,
+        layout: args.policy.layout.filter(|&layout| layout != Striping::default()),
         buffer_bytes: memory,
         json: args.json,
     };

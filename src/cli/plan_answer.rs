@@ -95,10 +95,7 @@ fn compare(layouts: &[Row<Carried>]) {
 impl Question<'_> {
     /// From the simplest on.
     fn rows<Figures>(&self, figures: impl Fn(&Forecast) -> Figures) -> Vec<Row<Figures>> {
-        let count = self.hardware.disks.len() as u8;
-        let wider = |&disks: &u8| (disks < count).then(|| count.min(2 * disks));
-        let stripes = std::iter::successors((count > 1).then_some(1), wider);
-        let all = [Striping::Whole].into_iter().chain(stripes.map(Striping::Stripe));
+        let all = Striping::all(self.hardware.disks.len());
         let row = |layout| Row {
             layout,
             figures: figures(
@@ -129,7 +126,13 @@ impl Question<'_> {
     ) -> Result<()> {
         let layouts = self.rows(|forecast| forecast.carried(terms, writes));
         let most = layouts.iter().map(|row| row.figures.streams).max().unwrap_or(0);
-        let enough = asked.map_or(most as f64 * NEARLY, |asked| (asked as usize).min(most) as f64);
+        let is_auto = self.copies > 1 && !writes;
+        let enough = match asked.map(|asked| asked as usize) {
+            Some(asked) if !is_auto || asked <= layouts[0].figures.streams => {
+                asked.min(most) as f64
+            }
+            _ => most as f64 * if is_auto { 1.0 } else { NEARLY },
+        };
         let best =
             layouts.iter().find(|row| row.figures.streams as f64 >= enough).unwrap_or(&layouts[0]);
         let fits =
@@ -151,17 +154,19 @@ impl Question<'_> {
         if plan.layouts.len() > 1 {
             compare(&plan.layouts);
             let reason = match plan.recommended {
-                Striping::Whole => {
-                    "no other carries many more, and a disk can sleep, or be lost, by itself"
+                Striping::Stripe(_) if is_auto => {
+                    "the default, auto, changes to it when a reservation needs it"
                 }
                 Striping::Stripe(_) => "the viewers of one title can then draw on every disk",
+                _ => "no other carries many more, and a disk can sleep, or be lost, by itself",
             };
             say!("Recommended: --layout {}: {reason}.", plan.recommended);
         }
         let Carried { streams, sessions, streams_if_spread, service, .. } = plan.carried;
         say!(
-            "{}, `cmfs reserve` admits {} of {}, whichever files are used.",
+            "{}{}, `cmfs reserve` admits {} of {}, whichever files are used.",
             self.heading(),
+            if is_auto || plan.recommended == Striping::Whole { "" } else { ", in that layout" },
             counted(streams, "stream"),
             show_rate(terms.rate as f64)
         );

@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use std::{path::PathBuf, time::Duration};
 
 const SETTINGS: usize = 5;
-const POLL: Duration = Duration::from_millis(200);
+pub const POLL: Duration = Duration::from_millis(200);
 /// A rebuild that gets no further in so many polls has nothing left that it can copy.
 const STALLED_POLLS: u32 = 25;
 /// The volume takes up any work that is due within so many.
@@ -23,7 +23,7 @@ pub struct Choice {
     /// How many disks hold each byte: 1 to 3
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_COPIES)))]
     pub copies: Option<u8>,
-    /// whole (a file on one disk), interleave (on all in turn), or stripe=DISKS (so many share each read)
+    /// auto (whole until a reservation needs more), whole (a file on one disk), interleave (on all in turn), or stripe=DISKS (so many share each read)
     #[arg(long)]
     pub layout: Option<Striping>,
 }
@@ -100,7 +100,11 @@ fn describe(report: &PolicyReport) -> String {
         SETTINGS => None,
         _ => Some(format!(" (set here: {})", report.own.join(", "))),
     };
-    [Some(Policy::new(report.copies, report.layout).to_string()), head, tier, origin]
+    let layout = match (report.layout, report.layout_now) {
+        (Striping::Auto(_), Striping::Stripe(disks)) => Striping::Auto(disks),
+        (given, _) => given,
+    };
+    [Some(Policy::new(report.copies, layout).to_string()), head, tier, origin]
         .into_iter()
         .flatten()
         .collect()

@@ -2,13 +2,13 @@
 
 use super::members::staging_line;
 use super::output::{complain, counted};
+use super::policy::POLL;
 use crate::api::control::Command;
 use crate::api::remote::Remote;
-use crate::api::reports::FileInfo;
-use crate::api::reports::Status;
+use crate::api::reports::{FileInfo, PolicyReport, Status};
 use crate::base::{parse_rate, parse_time, show_path, show_rate};
-use crate::format::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing};
-use anyhow::{Result, anyhow, ensure};
+use crate::format::{MAX_CUSHION_MS, MAX_RATE, MAX_STREAMS, MAX_TOLERANCE, Standing, Striping};
+use anyhow::{Context, Result, anyhow, ensure};
 use nix::unistd::User;
 use std::{collections::BTreeMap, path::PathBuf};
 
@@ -151,6 +151,41 @@ fn holders(status: &Status) -> Vec<String> {
     held.into_iter().map(line).collect()
 }
 
+/// The layout with which more than `fitting` such viewers would fit, if there is one.
+fn remedy(remote: &Remote, terms: Standing, fitting: u32) -> Option<String> {
+    let best: Option<(Striping, u32)> = remote.ask(&Command::BestLayout { terms }).ok()?;
+    let (layout, count) = best.filter(|best| best.1 > fitting)?;
+    let policy: PolicyReport = remote.ask(&Command::Policy).ok()?;
+    let risk = if policy.copies == 1 && layout != Striping::Whole {
+        " With one copy, a disk that dies then takes a part of every file; `--copies 2` prevents that."
+    } else {
+        ""
+    };
+    Some(format!("After `cmfs policy DIR --layout {layout} --wait`, {count} would fit.{risk}"))
+}
+
+/// A reservation that needs its files on all disks has only some of its streams until they have moved.
+fn await_viewers(remote: &Remote, streams: u32) -> Result<()> {
+    let (mut has_told, mut was_moving) = (false, true);
+    loop {
+        let is_moving = remote.ask::<PolicyReport>(&Command::Policy)?.moving;
+        let state: Option<(u32, Option<String>)> = remote.ask(&Command::Admitted)?;
+        let (count, Some(reason)) = state.context("the reservation has been released")? else {
+            return Ok(());
+        };
+        ensure!(
+            std::mem::replace(&mut was_moving, is_moving) || is_moving,
+            "the reservation has only {count} of its {streams} streams, since not all of its files could be spread over the disks ({reason}). They may lack free space, or be damaged"
+        );
+        if !std::mem::replace(&mut has_told, true) {
+            complain(&format!(
+                "{streams} viewers need the files on all disks, so those are being moved. Until then, {count} are guaranteed. Waiting; if you press Ctrl-C, the move goes on."
+            ));
+        }
+        std::thread::sleep(POLL);
+    }
+}
+
 /// A refusal also says how many such streams would fit, and tells root who holds the disk.
 pub fn reserve(
     remote: &Remote,
@@ -169,6 +204,7 @@ pub fn reserve(
             format!("{error:#}"),
             format!("Streams of {} that fit now: {count}.", show_rate(terms.rate as f64)),
         ];
+        lines.extend((!writes).then(|| remedy(remote, terms, count)).flatten());
         let wait = remote.ask::<FileInfo>(&Command::Info).ok().and_then(|info| info.staging_wait_s);
         lines.extend(wait.map(staging_line));
         let status =
@@ -187,6 +223,9 @@ pub fn run(args: &Args) -> Result<()> {
     let old: Option<Standing> = remote.ask(&Command::Reserved { writes }).unwrap_or_default();
     reserve(&remote, writes, terms, (false, None))?;
     remote.file.sync_all()?;
+    if !writes {
+        await_viewers(&remote, terms.streams)?;
+    }
     let direction = if writes { "writing" } else { "reading" };
     let (rate, name) = (show_rate(terms.rate as f64), show_path(&args.path));
     say!("Reserved {} x {rate} for {direction} {name}.", terms.streams);

@@ -138,7 +138,7 @@ impl Flags {
         let streams =
             vec![StreamGroup { count, rate, write, tolerance, stagger, piece, behaviour, ..usual }];
         let (disk, small_reads) = (self.disk.clone(), if busy { 5.0 } else { 0.0 });
-        Workload { disk, memory, seconds, seed, bulk: busy, small_reads, streams }
+        Workload { disk, memory, seconds, seed, bulk: busy, small_reads, failure: None, streams }
     }
 }
 
@@ -234,6 +234,10 @@ pub fn run(args: &Args) -> Result<()> {
             _ => Striping::Whole,
         };
         let files = Choice { copies: args.copies, layout: Some(layout) }.for_disks(disks.into())?;
+        ensure!(
+            workload.failure.is_none() || files.copies > 1,
+            "a disk can fail only with --copies 2 or 3"
+        );
         let mut policy = order.policy(&disk);
         (policy.sets, policy.slack_use, policy.admission) =
             (sets.or(policy.sets), slack_use, !args.no_admission);

@@ -11,13 +11,14 @@ pub const MAX_COPIES: u8 = 3;
 /// it in three to six times what a seek takes. More would cost each stream a longer buffer.
 pub const INTERLEAVE_BYTES: u64 = 7 * MIB;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub enum Striping {
-    #[default]
     Whole,
     /// So many disks share each long read. With 1, the file is interleaved.
     Stripe(u8),
+    /// Whole with 0. Any other number is the stripe that a reservation needs.
+    Auto(u8),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
@@ -107,7 +108,13 @@ impl FlashPolicy {
 
 impl Default for Policy {
     fn default() -> Self {
-        Self::new(1, Striping::Whole)
+        Self::new(1, Striping::default())
+    }
+}
+
+impl Default for Striping {
+    fn default() -> Self {
+        Self::Auto(0)
     }
 }
 
@@ -115,9 +122,19 @@ impl Striping {
     /// How much of a file lies together on one disk, or 0 for all of it.
     pub fn chunk_bytes(self) -> u64 {
         match self {
-            Self::Whole => 0,
-            Self::Stripe(disks) => INTERLEAVE_BYTES / u64::from(disks).next_power_of_two(),
+            Self::Whole | Self::Auto(0) => 0,
+            Self::Stripe(disks) | Self::Auto(disks) => {
+                INTERLEAVE_BYTES / u64::from(disks).next_power_of_two()
+            }
         }
+    }
+
+    /// Each that so many disks can have, from the simplest on.
+    pub fn all(disks: usize) -> impl Iterator<Item = Self> {
+        let count = disks as u8;
+        let wider = move |&disks: &u8| (disks < count).then(|| count.min(2 * disks));
+        let stripes = std::iter::successors((count > 1).then_some(1), wider);
+        [Self::Whole].into_iter().chain(stripes.map(Self::Stripe))
     }
 }
 
@@ -130,11 +147,26 @@ impl Policy {
         (1..=MAX_COPIES).contains(&self.copies)
             && (1..=MAX_MEMBERS).contains(&self.least_disks())
             && self.layout != Striping::Stripe(0)
+            && !matches!(self.layout, Striping::Auto(disks) if usize::from(disks) > MAX_MEMBERS)
+    }
+
+    /// With one copy, a dead disk would cost a part of every striped file, so that is for the owner to choose.
+    pub fn may_stripe_by_itself(&self) -> bool {
+        self.copies > 1 && matches!(self.layout, Striping::Auto(_))
+    }
+
+    /// What `auto` stands for.
+    pub fn layout_now(&self) -> Striping {
+        match self.layout {
+            Striping::Auto(disks @ 1..) if self.copies > 1 => Striping::Stripe(disks),
+            Striping::Auto(_) => Striping::Whole,
+            given => given,
+        }
     }
 
     pub fn least_disks(&self) -> usize {
         match self.layout {
-            Striping::Whole => self.copies.into(),
+            Striping::Whole | Striping::Auto(_) => self.copies.into(),
             Striping::Stripe(disks) => self.copies.max(disks).into(),
         }
     }
@@ -143,6 +175,7 @@ impl Policy {
 impl fmt::Display for Striping {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
+            Self::Auto(_) => f.pad("auto"),
             Self::Whole => f.pad("whole"),
             Self::Stripe(1) => f.pad("interleave"),
             Self::Stripe(disks) => f.pad(&format!("stripe={disks}")),
@@ -153,7 +186,11 @@ impl fmt::Display for Striping {
 impl fmt::Display for Policy {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let noun = if self.copies == 1 { "copy" } else { "copies" };
-        write!(f, "{} {noun}, {}", self.copies, self.layout)
+        write!(f, "{} {noun}, {}", self.copies, self.layout)?;
+        match (self.layout, self.layout_now()) {
+            (Striping::Auto(_), now @ Striping::Stripe(_)) => write!(f, " (now {now})"),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -164,13 +201,14 @@ impl FromStr for Striping {
         let plain: String = text.split_whitespace().collect::<String>().to_ascii_lowercase();
         let disks = plain.strip_prefix("stripe").map(|rest| rest.trim_start_matches(['=', ':']));
         match (&plain[..], disks.map(str::parse::<u8>)) {
+            ("auto" | "automatic", _) => Ok(Self::default()),
             ("whole", _) => Ok(Self::Whole),
             ("interleave" | "interleaved", _) => Ok(Self::Stripe(1)),
             (_, Some(Ok(disks))) if (1..=MAX_MEMBERS).contains(&disks.into()) => {
                 Ok(Self::Stripe(disks))
             }
             (_, Some(_)) => Err(format!("write stripe=DISKS, with 1 to {MAX_MEMBERS} disks")),
-            _ => Err("the layouts are whole, interleave and stripe=DISKS".into()),
+            _ => Err("the layouts are auto, whole, interleave and stripe=DISKS".into()),
         }
     }
 }

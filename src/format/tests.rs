@@ -289,7 +289,7 @@ fn the_records_of_format_2_have_the_specified_bytes() {
                     setter: 22,
                 }),
             },
-            "4:15 8:19 1:1 1:1 4:0 1:0 1:0 1:0 1:21 4:22",
+            "4:15 8:19 1:1 1:1 4:2 1:0 1:0 1:0 1:0 1:21 4:22",
         ),
         (
             Record::Policy {

@@ -160,6 +160,13 @@ impl Errand {
             Command::Plan { writes, terms } => {
                 self.call(move |volume| volume.streams_that_fit(ino, writes, terms, caller))
             }
+            Command::BestLayout { terms } => {
+                self.call(move |volume| Ok(volume.best_layout(ino, terms, caller)))
+            }
+            Command::Admitted => self.call(move |volume| {
+                caller.check_manages(volume.catalog().attrs(ino)?.uid)?;
+                Ok(volume.viewers_admitted(ino))
+            }),
             Command::Compact => self.call(move |volume| volume.start_compaction(ino, caller)),
             Command::CompactionProgress => self.call(|volume| Ok(volume.compaction_report())),
             Command::Scrub { order } => {

@@ -67,9 +67,10 @@ impl Meta {
 
     /// Whether they differ in their copies or their layouts.
     pub fn has_mixed_policies(&self) -> bool {
-        let ((fewest, most), root) = (self.copies(), self.policy(ROOT).layout);
-        let differs =
-            |own: &OwnPolicy| own.given.has_any(Settings::LAYOUT) && own.values.layout != root;
+        let ((fewest, most), root) = (self.copies(), self.policy(ROOT).layout.chunk_bytes());
+        let differs = |own: &OwnPolicy| {
+            own.given.has_any(Settings::LAYOUT) && own.values.layout.chunk_bytes() != root
+        };
         fewest < most || self.policies.values().any(differs)
     }
 

@@ -158,6 +158,16 @@ impl Layout {
         self
     }
 
+    /// The same, if the files that are not known yet lie as they `want`.
+    pub fn wanting(&self, want: Want) -> Self {
+        let sites = self.sites.iter().map(|&site| match site {
+            Site::New(_) => Site::New(want),
+            Site::Anywhere(_, start, end) => Site::Anywhere(want, start, end),
+            _ => site,
+        });
+        Self { sites: Arc::new(sites.collect()), ..self.clone() }
+    }
+
     /// A layout that is no better than either.
     pub fn or(&self, other: &Self) -> Self {
         let span = |inner| self.span(inner).min(other.span(inner));

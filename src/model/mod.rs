@@ -9,6 +9,7 @@ pub mod layout;
 pub mod monitor;
 pub mod pirate;
 pub mod profile;
+pub mod sharing;
 pub mod spread;
 pub mod standing;
 pub mod terms;

@@ -3,10 +3,12 @@
 use super::demand::Demand;
 use super::layout::Site;
 use super::profile::DiskProfile;
+use super::sharing::{Columns, Sharing};
 use crate::base::{ByteRate, DiskAddress, Seconds, common};
 use crate::device::Access;
 use crate::pool_map::{AllocClass, MemberId, PoolMap, Presence, Region, Tier, Want};
 use itertools::Itertools;
+use parking_lot::Mutex;
 use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 /// A stream that stays in one chunk for longer has that chunk's disk to itself, as far as any
@@ -14,10 +16,13 @@ use std::{collections::BTreeMap, ops::Range, sync::Arc};
 const LONGEST_CHUNK: Seconds = 24.0;
 /// So has one whose file breaks into more pieces than this in each round of the disks.
 const MOST_PIECES_IN_ROW: u64 = 3;
+/// The share of the bytes that may lie worse than a reservation is charged for. A stream of such a file
+/// gets what more it needs if that fits.
+pub const EXCEPTIONS: f64 = 0.1;
 
 pub type Disks = BTreeMap<MemberId, Arc<DiskProfile>>;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum When {
     Always,
     /// On top of that, while this member has failed.
@@ -81,6 +86,8 @@ struct Place {
 pub struct Geography {
     pub pool_map: PoolMap,
     pub disks: Disks,
+    /// Those that have been worked out so far.
+    sharings: Arc<Mutex<BTreeMap<Columns, Arc<Sharing>>>>,
 }
 
 impl Geography {
@@ -88,7 +95,15 @@ impl Geography {
         let profile = |(&id, member): (&MemberId, &crate::pool_map::Member)| {
             (id, Arc::new(DiskProfile::timed(&member.timing, member.bytes)))
         };
-        Self { disks: pool_map.members().iter().map(profile).collect(), pool_map }
+        let disks = pool_map.members().iter().map(profile).collect();
+        Self { disks, pool_map, sharings: Arc::default() }
+    }
+
+    pub fn sharing(&self, columns: &Columns) -> Arc<Sharing> {
+        let mut known = self.sharings.lock();
+        known.get(columns).cloned().unwrap_or_else(|| {
+            known.entry(columns.clone()).or_insert(Sharing::of(columns).into()).clone()
+        })
     }
 
     /// Sizes the transfers.
@@ -131,20 +146,28 @@ impl Geography {
     }
 
     fn alloc_class(&self, alloc_class: &AllocClass, access: Access) -> Place {
-        let mut columns = BTreeMap::new();
-        for legs in &alloc_class.columns {
-            // A leg on flash that is about to go carries nothing.
-            let carries =
-                |&id: &MemberId| alloc_class.tier != Tier::Disk || !self.pool_map.is_flash(id);
-            let there = self.present(legs.iter().copied().filter(carries));
-            let served: Vec<(MemberId, When)> = match (access, &there[..]) {
-                (Access::Read, &[first, second, ..]) => {
-                    vec![(first, When::Always), (second, When::Failed(first))]
-                }
-                _ => there.iter().map(|&id| (id, When::Always)).collect(),
-            };
-            served.into_iter().for_each(|key| *columns.entry(key).or_default() += 1.0);
-        }
+        // A leg on flash that is about to go carries nothing.
+        let carries =
+            |&id: &MemberId| alloc_class.tier != Tier::Disk || !self.pool_map.is_flash(id);
+        let present = |legs: &Vec<MemberId>| self.present(legs.iter().copied().filter(carries));
+        let there: Columns = alloc_class.columns.iter().map(present).collect();
+        let columns = match (access, &there[..]) {
+            (Access::Read, [only]) if only.len() > 1 => {
+                [((only[0], When::Always), 1.0), ((only[1], When::Failed(only[0])), 1.0)].into()
+            }
+            (Access::Read, _) if there.iter().any(|legs| legs.len() > 1) => {
+                // While a disk is missing, that is the failure which was provided for.
+                let may_fail = f64::from(self.pool_map.missing().next().is_none());
+                let cases = |(&id, &(now, most)): (&MemberId, &(f64, f64))| {
+                    [((id, When::Always), now), ((id, When::AnyFailed), (most - now) * may_fail)]
+                };
+                self.sharing(&there).loads.iter().flat_map(cases).collect()
+            }
+            _ => {
+                let legs = there.iter().flatten().map(|&id| ((id, When::Always), 1.0));
+                legs.into_grouping_map().sum().into_iter().collect()
+            }
+        };
         let (width, bands) =
             (alloc_class.columns.len() as u64, self.slowest_bands(alloc_class.members()));
         Place { width, chunk_bytes: alloc_class.chunk_bytes, leg_bytes: u64::MAX, columns, bands }
@@ -162,22 +185,52 @@ impl Geography {
         }
     }
 
+    /// The classes that have such striped data or would get it, but for the worst few. A class that was made
+    /// before disks were added, or that has been rebuilt on fewer, carries less than a new one.
+    fn stripes(&self, want: Want) -> Vec<Place> {
+        let disks =
+            self.disks.keys().copied().filter(|&id| !self.pool_map.is_flash(id)).collect_vec();
+        let newest = PoolMap::class_among(want, &disks, |_, _| 0.0);
+        let regions = self.pool_map.regions().iter().filter(|region| {
+            (region.chunk_bytes, region.copies, region.tier)
+                == (want.chunk_bytes, want.copies, Tier::Disk)
+        });
+        let classes = regions.map(|it| (it.alloc_class(), it.bytes())).into_grouping_map().sum();
+        let mut excepted = classes.values().sum::<u64>() as f64 * EXCEPTIONS;
+        let busiest = |place: &Place| {
+            let by_disk = place.columns.iter().map(|(key, &columns)| (key.0, columns));
+            by_disk.into_grouping_map().sum().into_values().fold(0.0, f64::max) / place.width as f64
+        };
+        let places = classes
+            .into_iter()
+            .sorted()
+            .map(|(class, bytes)| (self.alloc_class(&class, Access::Read), bytes));
+        let usual = places.sorted_by(|a, b| busiest(&b.0).total_cmp(&busiest(&a.0))).filter(
+            |(_, bytes)| {
+                excepted -= *bytes as f64;
+                excepted < 0.0
+            },
+        );
+        usual
+            .map(|it| it.0)
+            .chain(newest.map(|class| self.alloc_class(&class, Access::Read)))
+            .collect()
+    }
+
     /// For a file that is not known yet, and is `likely` to lie in those blocks.
-    fn anywhere(&self, want: Want, likely: Range<DiskAddress>) -> Place {
+    fn anywhere(&self, want: Want, likely: Range<DiskAddress>) -> Vec<Place> {
         let there =
             self.present(self.disks.keys().copied().filter(|&id| !self.pool_map.is_flash(id)));
         let (mut bands, known) =
             (self.slowest_bands(there.into_iter()), self.bands_within(&likely));
         bands.iter_mut().for_each(|(id, band)| *band = *known.get(id).unwrap_or(band));
-        let is_striped = want.chunk_bytes > 0 && bands.len() > 1;
-        let cases = [When::Always]
-            .into_iter()
-            .chain((is_striped && want.copies > 1).then_some(When::AnyFailed));
-        let columns =
-            cases.flat_map(|when| bands.keys().map(move |&id| ((id, when), 1.0))).collect();
-        let (width, chunk_bytes) =
-            if is_striped { (bands.len() as u64, want.chunk_bytes) } else { (1, 0) };
-        Place { width, chunk_bytes, leg_bytes: u64::MAX, columns, bands }
+        let stripes =
+            if want.chunk_bytes > 0 && bands.len() > 1 { self.stripes(want) } else { Vec::new() };
+        if stripes.is_empty() {
+            let columns = bands.keys().map(|&id| ((id, When::Always), 1.0)).collect();
+            return vec![Place { width: 1, chunk_bytes: 0, leg_bytes: u64::MAX, columns, bands }];
+        }
+        stripes.into_iter().map(|place| Place { bands: bands.clone(), ..place }).collect()
     }
 
     fn is_usable_flash(&self, id: MemberId) -> bool {
@@ -234,7 +287,7 @@ impl Geography {
             Site::Beside(address) => Vec::from_iter(
                 regions.at(address).map(|r| self.alloc_class(&r.alloc_class(), access)),
             ),
-            Site::Anywhere(want, start, end) => vec![self.anywhere(want, start..end)],
+            Site::Anywhere(want, start, end) => self.anywhere(want, start..end),
             Site::Flash(..) | Site::Fed(..) => Vec::new(),
             Site::New(_) => {
                 Vec::from_iter(alloc_class.map(|alloc_class| self.alloc_class(alloc_class, access)))

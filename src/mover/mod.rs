@@ -169,6 +169,11 @@ impl Mover {
         self.stager.take_need_of_restating()
     }
 
+    /// Whether the files that were out of place have all had their turn since the last call.
+    pub fn take_end_of_relayout(&mut self) -> bool {
+        self.relayout.take_end()
+    }
+
     /// Changes nothing more until [`Self::go_on`].
     pub fn stop(&mut self, engine: &mut Engine) {
         self.is_stopped = true;

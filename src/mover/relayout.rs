@@ -10,7 +10,7 @@ use crate::base::{DiskAddress, Error, Moment, Seconds, ensure};
 use crate::catalog::Catalog;
 use crate::device::{BLOCK, whole_blocks};
 use crate::engine::Engine;
-use crate::format::{Extent, Ino};
+use crate::format::{Extent, Ino, Striping};
 use crate::pool_map::{Region, Tier, Want};
 use itertools::Itertools;
 use rangemap::RangeSet;
@@ -38,6 +38,7 @@ pub struct Relayout {
     /// The present pass over all files.
     cursor: Option<Walk>,
     is_due: bool,
+    was_running: bool,
     /// Files to look at by themselves, and from when on.
     later: BTreeSet<Ino>,
     retry: Moment,
@@ -115,8 +116,12 @@ fn misplaced(
             && (extent.is_written() || is_aligned)
             && catalog.space().shared_within(&extent.blocks()) == 0
     };
+    // What was striped for a reservation that has ended is not moved back.
+    let keeps_layout = want.copies > 1 && catalog.meta().policy(ino).layout == Striping::Auto(0);
     for extent in inode.extents() {
         for region in pool_map.regions().overlapping(&extent.blocks()) {
+            let want =
+                if keeps_layout { Want { chunk_bytes: region.chunk_bytes, ..want } } else { want };
             if is_in_place(catalog, region, want, inode.attrs.media)
                 && tier.is_none_or(|tier| tier == region.tier)
             {
@@ -173,6 +178,11 @@ impl Relayout {
     pub fn is_running(&self) -> bool {
         let has_files = !self.moving.is_empty() || !self.later.is_empty() || !self.queue.is_empty();
         self.is_due || self.cursor.is_some() || has_files
+    }
+
+    pub fn take_end(&mut self) -> bool {
+        let is_running = self.is_running();
+        std::mem::replace(&mut self.was_running, is_running) && !is_running
     }
 
     /// Whether all that is left to do waits for room. One try does not show that, since the space of a

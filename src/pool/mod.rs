@@ -240,7 +240,7 @@ impl Pool {
             self.scheduler
                 .withdraw(id, |_| true)
                 .into_iter()
-                .for_each(|piece| self.withdraw(id, piece));
+                .for_each(|entry| self.withdraw(id, entry.item));
         }
     }
 
@@ -553,7 +553,7 @@ impl Pool {
 
     /// Notices the members that have failed, are overdue or are back, and has their work go elsewhere.
     pub fn watch(&mut self, catalog: &mut Catalog, now: Moment) {
-        let (mut has_changed, mut dropped) = (false, Vec::new());
+        let (mut has_changed, mut has_lost_one, mut dropped) = (false, false, Vec::new());
         for (&id, member) in &mut self.members {
             member.health.watch(self.scheduler.queue(id).busy_since(), now);
             member.is_called &= member.health.can_read();
@@ -573,7 +573,7 @@ impl Pool {
             if new == Presence::Missing && self.scheduler.queue(id).entries().next().is_some() {
                 let pieces =
                     self.scheduler.withdraw(id, |it| it.access != Access::Read || !is_readable);
-                dropped.extend(pieces.into_iter().map(|piece| (id, piece)));
+                dropped.extend(pieces.into_iter().map(|entry| (id, entry.item)));
             }
             if new == old {
                 continue;
@@ -597,7 +597,11 @@ impl Pool {
                 _ => {}
             }
             catalog.change_pool_map(|pool_map| pool_map.set_presence(id, new));
-            has_changed = true;
+            (has_changed, has_lost_one) = (true, has_lost_one || old == Presence::Working);
+        }
+        if has_lost_one {
+            let reads = self.scheduler.withdraw_striped_reads(catalog.pool_map());
+            dropped.extend(reads.into_iter().map(|(id, entry)| (id, entry.item)));
         }
         has_changed |= !dropped.is_empty();
         dropped.into_iter().for_each(|(id, piece)| self.withdraw(id, piece));

@@ -324,7 +324,7 @@ impl Reading {
     fn choose<'a>(
         &self,
         span: &'a Span<'a>,
-        state: State,
+        (state, due): (State, Option<MemberId>),
         (members, pool_map): (&Members, &'a PoolMap),
         now: Moment,
     ) -> Option<&'a Leg> {
@@ -338,8 +338,8 @@ impl Reading {
                 && !state.spent.has(leg.member);
             let presence =
                 if self.is_scrub() { Presence::Working } else { pool_map.presence(leg.member) };
-            is_new
-                .then_some(((presence, member.suspect.overlaps(&span.on(leg)), order % count), leg))
+            let is_suspect = member.suspect.overlaps(&span.on(leg));
+            is_new.then_some(((presence, is_suspect, due != Some(leg.member), order % count), leg))
         };
         pool_map.current(span).filter_map(rank).min_by_key(|ranked| ranked.0).map(|ranked| ranked.1)
     }
@@ -376,7 +376,9 @@ impl Reading {
             // What no region has is nobody's data.
             let mut unasked = RangeSet::from([blocks.clone()]);
             for span in pool_map.even_spans(blocks) {
-                if let Some(leg) = self.choose(&span, state, (members, pool_map), now) {
+                let is_turn = matches!(self.priority, Priority::Turn { .. });
+                let due = is_turn.then(|| scheduler.next_copy(&span, pool_map)).flatten();
+                if let Some(leg) = self.choose(&span, (state, due), (members, pool_map), now) {
                     batch.add(leg.member, span.on(leg).start, span.blocks.clone());
                     update(&mut self.states, &span.blocks, |state| {
                         state.pending = state.pending.with(leg.member)

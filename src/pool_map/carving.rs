@@ -53,7 +53,7 @@ impl From<Policy> for Want {
     fn from(policy: Policy) -> Self {
         Self {
             copies: policy.copies,
-            chunk_bytes: policy.layout.chunk_bytes(),
+            chunk_bytes: policy.layout_now().chunk_bytes(),
             holds_log: false,
             tier: Tier::Disk,
         }
@@ -146,7 +146,11 @@ impl PoolMap {
             let total = |step| {
                 firsts.iter().map(|&at| cost(member(at, step), Some(candidates[at]))).sum::<f64>()
             };
+            // A stripe's copies link all its disks in one ring, along which a failed one's reads are shared out.
+            let links_all =
+                |step: &usize| (1..count).all(|turns| !(turns * step).is_multiple_of(count));
             let free = (1..count).filter(|step| !steps.contains(step));
+            let free = free.filter(|step| !is_striped || steps.len() > 1 || links_all(step));
             steps.push(least(&mut free.map(|step| (step, total(step))))?);
         }
         let column = |&first: &usize| steps.iter().map(|&step| member(first, step)).collect();

@@ -2,7 +2,7 @@
 
 use super::Scheduler;
 use crate::base::{DiskAddress, Seconds, Shortage};
-use crate::format::{MAX_STREAMS, Policy, Standing};
+use crate::format::{MAX_STREAMS, Policy, Standing, Striping};
 use crate::model::demand::most_that_fit;
 use crate::model::layout::Site;
 use crate::model::standing::{standing_demand, unknown_files};
@@ -19,7 +19,7 @@ const ZONES: usize = 64;
 /// A volume that does not exist, with files on all of its disks.
 pub struct Forecast {
     pub pool_map: PoolMap,
-    want: Want,
+    pub want: Want,
     memory_bytes: u64,
     /// A fixed number of sorting sets instead of the best one.
     pub sets: Option<usize>,
@@ -51,6 +51,12 @@ pub struct Service {
     pub start_latency_s: Seconds,
     /// What the streams use of the buffer pool at most.
     pub memory_bytes: u64,
+}
+
+/// The simplest of the layouts on which so many disks carry the most `streams`, and that number.
+pub fn best_layout(disks: usize, streams: impl Fn(Striping) -> usize) -> (Striping, usize) {
+    let counts = Striping::all(disks).map(|layout| (layout, streams(layout)));
+    counts.min_by_key(|it| std::cmp::Reverse(it.1)).expect("any disk can hold whole files")
 }
 
 impl Forecast {
@@ -156,10 +162,15 @@ impl Forecast {
         most_that_fit(MAX_STREAMS as usize, |count| scheduler.check(&demands(count), &[]).is_ok())
     }
 
+    /// The most streams that a standing reservation can have.
+    pub fn most_slots(&self, terms: &Standing, writes: bool) -> usize {
+        let slot = self.slot(terms, writes);
+        self.most(|count| vec![slot.clone(); count])
+    }
+
     /// `terms.streams` is the number that is asked about.
     pub fn carried(&self, terms: &Standing, writes: bool) -> Carried {
-        let slot = self.slot(terms, writes);
-        let streams = self.most(|count| vec![slot.clone(); count]);
+        let (slot, streams) = (self.slot(terms, writes), self.most_slots(terms, writes));
         let [sessions, spread] = [false, true].map(|in_all_bands| {
             self.most(|count| self.sessions(terms, writes, count, in_all_bands))
         });

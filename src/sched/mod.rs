@@ -10,6 +10,7 @@
 //!   than a period. So the stream can wait behind all others for its next one.
 
 mod choice;
+mod copies;
 pub mod forecast;
 mod membership;
 mod outlook;
@@ -90,6 +91,8 @@ pub struct Scheduler<Item> {
     queues: BTreeMap<MemberId, Queue<Item>>,
     streams: Slab<Stream>,
     starting: Vec<StreamId>,
+    /// For the disks that have the copies of a column: how far each is behind its part of the reads.
+    owed_bytes: BTreeMap<Vec<MemberId>, Vec<f64>>,
 
     /// The terms for all admitted streams, and those that the running ones are served on until a change
     /// to the former is safe.
@@ -126,6 +129,7 @@ impl<Item> Scheduler<Item> {
             queues,
             streams: Slab::new(),
             starting: Vec::new(),
+            owed_bytes: BTreeMap::new(),
             in_force: None,
             is_stale: true,
             has_moved: false,
@@ -155,7 +159,11 @@ impl<Item> Scheduler<Item> {
     }
 
     /// Takes out the disk's waiting entries that are `chosen`.
-    pub fn withdraw(&mut self, disk: MemberId, chosen: impl Fn(&Entry<Item>) -> bool) -> Vec<Item> {
+    pub fn withdraw(
+        &mut self,
+        disk: MemberId,
+        chosen: impl Fn(&Entry<Item>) -> bool,
+    ) -> Vec<Entry<Item>> {
         self.queue_mut(disk).withdraw(chosen)
     }
 

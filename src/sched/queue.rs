@@ -259,11 +259,11 @@ impl<Item> Queue<Item> {
         self.wake();
     }
 
-    pub(super) fn withdraw(&mut self, chosen: impl Fn(&Entry<Item>) -> bool) -> Vec<Item> {
+    pub(super) fn withdraw(&mut self, chosen: impl Fn(&Entry<Item>) -> bool) -> Vec<Entry<Item>> {
         let mut taken = Vec::new();
         for queue in [&mut self.sweep, &mut self.turns].into_iter().chain(&mut self.others) {
             for entry in std::mem::take(queue) {
-                if chosen(&entry) { taken.push(entry.item) } else { queue.push_back(entry) }
+                if chosen(&entry) { taken.push(entry) } else { queue.push_back(entry) }
             }
         }
         taken

@@ -4,11 +4,11 @@ use super::Outcome;
 use super::workload::{Behaviour, StreamGroup};
 use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, Seconds};
 use crate::device::{Access, BLOCK, block_floor};
-use crate::format::Extent;
+use crate::format::{Extent, Standing};
 use crate::meta::extents::overlapping;
 use crate::model::{Demand, Layout, layout::Site};
-use crate::pool_map::{Leg, MemberId, Region, Regions, Want};
-use crate::sched::{Phase, Scheduler, StreamId};
+use crate::pool_map::{Leg, MemberId, Region, Regions};
+use crate::sched::{Phase, Scheduler, StreamId, forecast::Forecast};
 use rangemap::RangeSet;
 use std::ops::Range;
 
@@ -55,17 +55,22 @@ pub struct Client {
 }
 
 impl Client {
-    /// Its file lies in that `region`, or is recorded as it `wants`.
+    /// Its file lies in that `region` of the forecast's volume, unless it records.
     pub fn new(
         (group, rank): (&StreamGroup, u32),
-        (region, want): (&Region, Want),
+        (region, forecast): (&Region, &Forecast),
         mut rng: fastrand::Rng,
     ) -> Self {
-        let room = region.bytes();
+        let (room, want) = (region.bytes(), forecast.want);
         let (piece, count) =
             group.piece.map_or((room / 16, 1), |piece| (piece.clamp(BLOCK, room / 2), PIECES));
         let place = |index: usize| {
             let address = region.start + block_floor(rng.u64(..room - piece));
+            let address = if group.one_title {
+                region.start + index as u64 * piece % (room - piece)
+            } else {
+                address
+            };
             Extent::new(FileOffset(index as u64 * piece), piece, address)
         };
         let extents: Vec<Extent> = (0..count).map(place).collect();
@@ -82,6 +87,16 @@ impl Client {
                 .at(extents.iter().map(Extent::blocks).map(site)),
             tolerance: group.tolerance,
             has_caller_waiting: true,
+        };
+        let demand = match group.reserved {
+            true => {
+                let terms = Standing {
+                    cushion_ms: (group.cushion * 1e3) as u32,
+                    ..Standing::new(group.rate, 1)
+                };
+                Demand { tolerance: group.tolerance, ..forecast.slot(&terms, group.write) }
+            }
+            false => demand,
         };
         Self {
             arrival: Moment::START + group.start + group.stagger * f64::from(rank),
@@ -171,6 +186,10 @@ impl Client {
         (Some(now + POLL), true)
     }
 
+    fn is_restless(&self) -> bool {
+        matches!(self.behaviour, Behaviour::Restless | Behaviour::Erratic)
+    }
+
     /// Returns when to act again, and whether the scheduler has news.
     pub fn act(&mut self, sched: &mut Scheduler<Job>, now: Moment) -> (Option<Moment>, bool) {
         let Some(id) = self.id else {
@@ -196,7 +215,7 @@ impl Client {
         self.clock =
             (self.clock + self.demand.bytes_s * (now - self.clock_at)).min(self.position as f64);
         self.clock_at = now;
-        if self.behaviour == Behaviour::Erratic && self.waiting_for.is_none() {
+        if self.is_restless() && self.waiting_for.is_none() {
             match self.rng.u32(..1000) {
                 0..10 => return (Some(now + self.rng.f64() * 12.0), false),
                 10..13 if !sched.stream(id).writes() => {
@@ -204,7 +223,7 @@ impl Client {
                     self.delivered.clear();
                     return self.start(id, sched, now);
                 }
-                13 => {
+                13 if self.behaviour == Behaviour::Erratic => {
                     sched.release(id);
                     self.id = None;
                     return (None, true);
@@ -236,7 +255,7 @@ impl Client {
             return POLL;
         }
         self.waiting_for = None;
-        if self.behaviour == Behaviour::Erratic { self.rng.f64() * 2.0 * STEP } else { STEP }
+        if self.is_restless() { self.rng.f64() * 2.0 * STEP } else { STEP }
     }
 
     /// How long each of its starts took, and the one that has not ended by `now`.

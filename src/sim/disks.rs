@@ -2,9 +2,9 @@
 
 use super::Outcome;
 use super::client::{Client, Job};
-use crate::base::{DiskAddress, Moment, Seconds};
+use crate::base::{DiskAddress, Moment, Seconds, overlap};
 use crate::device::{Access, BLOCK, Mechanics, block_floor, mechanics::Arm};
-use crate::pool_map::MemberId;
+use crate::pool_map::{Leg, MemberId, PoolMap, Presence};
 use crate::sched::{
     Allowance, Class, Decision, Divisible, Entry, Order, Planned, Priority, Request, Scheduler,
     Stream, StreamId, Ticket, TurnPlanner,
@@ -15,6 +15,8 @@ use std::ops::Range;
 
 /// Each reader of small files waits for its read, and a disk has only so many of them.
 const SMALL_READERS: usize = 4;
+/// The disk that fails, if any does.
+const VICTIM: MemberId = 0;
 
 /// A client's index, the seek that the data is for, and the bytes that it covers.
 type Delivery = (usize, u64, Range<u64>);
@@ -22,6 +24,7 @@ type Delivery = (usize, u64, Range<u64>);
 struct Turn {
     stream: StreamId,
     delivery: Delivery,
+    blocks: Range<DiskAddress>,
     left_bytes: u64,
 }
 
@@ -60,6 +63,9 @@ pub struct World {
     pub sched: Scheduler<Job>,
     pub clients: Vec<Client>,
     pub by_stream: HashMap<StreamId, usize>,
+    /// One disk has stopped answering.
+    pub has_failed: bool,
+    pool_map: PoolMap,
     disks: Vec<Disk>,
     turns: Slab<Turn>,
     has_bulk: bool,
@@ -113,7 +119,19 @@ impl World {
         };
         let (disks, (by_stream, turns, sums)) =
             (sched.geography().disks.keys().map(new_disk).collect(), Default::default());
-        Self { sched, clients, by_stream, disks, turns, has_bulk, rng, sums }
+        let pool_map = sched.geography().pool_map.clone();
+        Self {
+            sched,
+            clients,
+            by_stream,
+            has_failed: false,
+            pool_map,
+            disks,
+            turns,
+            has_bulk,
+            rng,
+            sums,
+        }
     }
 
     pub fn add_small_read(&mut self, now: Moment) {
@@ -122,11 +140,36 @@ impl World {
         waiting.extend((waiting.len() < SMALL_READERS).then_some(now));
     }
 
+    fn works(&self, id: MemberId) -> bool {
+        self.pool_map.presence(id) == Presence::Working
+    }
+
     fn submit(&mut self, Order { request, priority, stream }: Order<Delivery>) {
         let Request { access, address, len, job: delivery } = request;
+        let (stream, blocks) = (stream.expect("only turns are ordered"), address.span(len));
+        let turn =
+            self.turns.insert(Turn { stream, delivery, blocks: blocks.clone(), left_bytes: 0 });
+        self.enqueue(turn, blocks, (access, priority));
+    }
+
+    /// Has these blocks of the turn read from one working copy, or written to all.
+    fn enqueue(
+        &mut self,
+        turn: usize,
+        blocks: Range<DiskAddress>,
+        (access, priority): (Access, Priority),
+    ) {
         let mut runs = BTreeMap::<MemberId, Vec<Range<u64>>>::new();
-        for span in self.clients[delivery.0].place.spans(address.span(len)) {
-            for leg in span.legs.iter().take(if access == Access::Read { 1 } else { usize::MAX }) {
+        for span in self.clients[self.turns[turn].delivery.0].place.spans(blocks) {
+            let is_shared = access == Access::Read && matches!(priority, Priority::Turn { .. });
+            let due = is_shared.then(|| self.sched.next_copy(&span, &self.pool_map)).flatten();
+            let serves =
+                |leg: &&Leg| self.works(leg.member) && due.is_none_or(|due| due == leg.member);
+            for leg in span.legs.iter().filter(serves).take(if access == Access::Read {
+                1
+            } else {
+                usize::MAX
+            }) {
                 let (own, bytes) = (runs.entry(leg.member).or_default(), span.on(leg));
                 let start = own
                     .pop_if(|last| last.end == bytes.start)
@@ -134,15 +177,55 @@ impl World {
                 own.push(start..bytes.end);
             }
         }
-        let left_bytes = runs.values().flatten().map(|run| run.end - run.start).sum();
-        let stream = stream.expect("only turns are ordered");
-        let item = Job::Turn(self.turns.insert(Turn { stream, delivery, left_bytes }));
-        for (disk, run) in
-            runs.into_iter().flat_map(|(disk, runs)| runs.into_iter().map(move |run| (disk, run)))
-        {
-            let (address, len) = (DiskAddress(run.start), run.end - run.start);
-            self.sched.push(disk, Entry { priority, access, address, len, item });
+        for (disk, runs) in runs {
+            for run in runs {
+                let (address, len) = (DiskAddress(run.start), run.end - run.start);
+                self.turns[turn].left_bytes += len;
+                self.sched
+                    .push(disk, Entry { priority, access, address, len, item: Job::Turn(turn) });
+            }
         }
+    }
+
+    /// Once the failed disk is overdue, its reads go to other copies. Says whether that is now.
+    pub fn notice_failure(&mut self, now: Moment) -> bool {
+        let is_overdue = self.sched.queue(VICTIM).overdue_at().is_some_and(|at| at <= now);
+        if !(self.has_failed && is_overdue && self.works(VICTIM)) {
+            return false;
+        }
+        self.pool_map.set_presence(VICTIM, Presence::Missing);
+        let Disk { flights, cached, .. } = &mut self.disks[usize::from(VICTIM)];
+        let mut lost = std::mem::take(cached);
+        for Flight { ticket, entries, .. } in flights.drain(..) {
+            self.sched.cancel(VICTIM, ticket, now);
+            lost.extend(entries);
+        }
+        lost.extend(self.sched.withdraw(VICTIM, |_| true));
+        let shared = self.sched.withdraw_striped_reads(&self.pool_map);
+        for (disk, entry) in lost.into_iter().map(|entry| (VICTIM, entry)).chain(shared) {
+            let Job::Turn(turn) = entry.item else { continue };
+            let Turn { delivery, blocks, .. } = &self.turns[turn];
+            let bytes = entry.address.0..entry.address.0 + entry.len;
+            let spans = self.clients[delivery.0].place.spans(blocks.clone());
+            let lacking = spans.filter(|_| entry.access == Access::Read).filter_map(|span| {
+                let leg = span
+                    .legs
+                    .iter()
+                    .find(|leg| leg.member == disk && overlap(&span.on(leg), &bytes))?;
+                Some(span.blocks_at(leg, &bytes))
+            });
+            for blocks in Vec::from_iter(lacking) {
+                self.enqueue(turn, blocks, (Access::Read, entry.priority));
+            }
+            self.end_entry(disk.into(), &entry, now);
+        }
+        self.sched.follow(self.pool_map.clone(), true, now);
+        true
+    }
+
+    /// The disk's oldest operation under way, if that will ever end.
+    fn next_flight(&self, disk: usize) -> Option<&Flight> {
+        self.disks[disk].flights.front().filter(|_| !self.has_failed || disk != usize::from(VICTIM))
     }
 
     fn plan_ordinary(&mut self, id: MemberId, class: Class, max_bytes: u64) {
@@ -201,7 +284,10 @@ impl World {
         orders.into_iter().for_each(|order| self.submit(order));
         loop {
             let turns = self.turns.len();
-            let until = (0..self.disks.len() as MemberId)
+            let working =
+                Vec::from_iter((0..self.disks.len() as MemberId).filter(|&id| self.works(id)));
+            let until = working
+                .into_iter()
                 .map(|id| self.issue_to(id, now))
                 .fold(Moment::NEVER, Moment::min);
             // One disk may have planned a turn for another that has been asked already.
@@ -212,11 +298,9 @@ impl World {
     }
 
     pub fn next_end(&self) -> Moment {
-        self.disks
-            .iter()
-            .filter_map(|disk| disk.flights.front())
-            .map(|it| it.ends)
-            .fold(Moment::NEVER, Moment::min)
+        let ends = (0..self.disks.len()).filter_map(|disk| Some(self.next_flight(disk)?.ends));
+        let notice = self.sched.queue(VICTIM).overdue_at().filter(|_| self.has_failed);
+        ends.chain(notice).fold(Moment::NEVER, Moment::min)
     }
 
     fn end_entry(&mut self, disk: usize, entry: &Entry<Job>, now: Moment) {
@@ -248,8 +332,8 @@ impl World {
     pub fn complete(&mut self, now: Moment) -> bool {
         let mut has_any = false;
         for disk in 0..self.disks.len() {
-            let Some(flight) = self.disks[disk].flights.pop_front_if(|flight| flight.ends <= now)
-            else {
+            let has_ended = self.next_flight(disk).is_some_and(|flight| flight.ends <= now);
+            let Some(flight) = self.disks[disk].flights.pop_front_if(|_| has_ended) else {
                 continue;
             };
             let Flight { issued: (issued, slack), ticket, mut entries, .. } = flight;
@@ -290,7 +374,12 @@ impl World {
                 .into_iter()
                 .chain(self.has_bulk.then_some(disk.last_bulk))
         };
-        let waits = self.disks.iter().flat_map(unserved).map(|since| Moment(seconds) - since);
+        let waits = self
+            .disks
+            .iter()
+            .skip(self.has_failed.into())
+            .flat_map(unserved)
+            .map(|since| Moment(seconds) - since);
         outcome.ordinary_wait_max_s = waits.fold(sums.longest_wait, f64::max);
     }
 }

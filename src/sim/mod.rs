@@ -17,7 +17,7 @@ use client::Client;
 use disks::World;
 use serde::Serialize;
 use std::{cmp::Reverse, collections::BinaryHeap};
-use workload::Workload;
+use workload::{StreamGroup, Workload};
 
 /// The traces are sampled at most this often over a run.
 const TRACE_POINTS: f64 = 600.0;
@@ -92,7 +92,11 @@ pub fn run(workload: &Workload, disk: &Mechanics, shape: Shape, policy: Policy) 
         forecast.regions.iter().filter_map(|&start| forecast.pool_map.regions().at(start));
     let members =
         workload.streams.iter().flat_map(|group| (0..group.count).map(move |rank| (group, rank)));
-    let client = |(member, region)| Client::new(member, (region, shape.files.into()), rng.fork());
+    let first = regions.clone().next();
+    let client = |(member, region): ((&StreamGroup, u32), _)| {
+        let region = first.filter(|_| member.0.one_title).unwrap_or(region);
+        Client::new(member, (region, &forecast), rng.fork())
+    };
     let clients: Vec<Client> = members.zip(regions.cycle()).map(client).collect();
     // Times are never negative, so their bits sort as they do.
     let arrivals = clients.iter().map(|client| client.arrival.0.to_bits());
@@ -104,7 +108,8 @@ pub fn run(workload: &Workload, disk: &Mechanics, shape: Shape, policy: Policy) 
         (Moment::START, Moment::START, Moment::START, Moment(1.0 / small_reads));
     let (mut outcome, moment) = (Outcome::default(), |bits| Moment(f64::from_bits(bits)));
     while now < Moment(workload.seconds) {
-        if world.complete(now) {
+        world.has_failed = workload.failure.is_some_and(|time| now >= Moment(time));
+        if world.complete(now) | world.notice_failure(now) {
             ask_at = now;
         }
         if small_at <= now {

@@ -4,14 +4,17 @@ use super::orderings::Order;
 use super::workload::{Behaviour, StreamGroup};
 use super::{Outcome, Shape, Workload};
 use crate::base::{GIB, KIB, MIB};
+use crate::buffers::BufferPool;
 use crate::device::Mechanics;
 use crate::device::SeekCurve;
 use crate::format::{self, Standing, Striping};
 use crate::model::DiskProfile;
+use crate::model::standing::burst;
 use crate::sched::Policy;
 use crate::sched::SlackUse;
+use crate::sched::forecast::best_layout;
 use crate::sched::forecast::{Carried, Forecast};
-use crate::volume::{tests::random_loads::between, tests::soak};
+use crate::volume::{MEMORY_PER_DISK, tests::random_loads::between, tests::soak};
 
 fn run(workload: &Workload, disk: &Mechanics, policy: Policy) -> Outcome {
     super::run(workload, disk, Shape::default(), policy)
@@ -51,6 +54,7 @@ fn random_case(seed: u64) -> (Workload, Mechanics) {
                 Behaviour::Erratic,
                 Behaviour::Greedy,
             ][rng.usize(..4)],
+            ..StreamGroup::default()
         }
     });
     let streams = streams.collect();
@@ -261,4 +265,83 @@ fn raid_striping_stops_growing_and_interleaving_starts_later_instead() {
             && hybrid.1.service.start_latency_s < interleaved.1.service.start_latency_s
     );
     assert!(interleaved.1.service.start_latency_s > 3.0 * interleaved.0.service.start_latency_s);
+}
+
+/// A minute of as many restless clients as a reservation gets on those disks with 24 GiB of RAM.
+fn full_reservation((disks, copies): (usize, u8), write: bool, one_title: bool) -> usize {
+    let (disk, memory) =
+        (Mechanics::named("7200rpm").unwrap(), MEMORY_PER_DISK.min(6 * GIB / disks as u64));
+    let (profiles, rate) =
+        (vec![DiskProfile::of(&disk); disks], if write { 1_000_000 } else { 3_125_000 });
+    let count = |layout| {
+        let memory_bytes = BufferPool::admission_bytes(memory * disks as u64);
+        Forecast::new(&profiles, format::Policy::new(copies, layout), memory_bytes)
+            .most_slots(&Standing::new(rate, 1), write)
+    };
+    let (layout, count) = match copies > 1 && !write {
+        true => best_layout(disks, count),
+        false => (Striping::Whole, count(Striping::Whole)),
+    };
+    let (cushion, behaviour) = (burst(&Standing::new(rate, 1), write), Behaviour::Restless);
+    let group = StreamGroup {
+        count: count as u32,
+        rate,
+        write,
+        cushion,
+        behaviour,
+        one_title,
+        stagger: 0.0,
+        reserved: true,
+        ..StreamGroup::default()
+    };
+    let seconds = 60.0 * soak(1).end as f64;
+    let failure = (copies > 1).then_some(seconds / 2.0);
+    let workload = Workload {
+        memory,
+        streams: vec![group],
+        bulk: true,
+        small_reads: 2.0,
+        seconds,
+        failure,
+        ..Workload::default()
+    };
+    let shape = Shape { disks, files: format::Policy::new(copies, layout) };
+    let outcome = Outcome {
+        buffer_trace: Vec::new(),
+        arm_trace: Vec::new(),
+        ..super::run(&workload, &disk, shape, Policy::default())
+    };
+    assert!(
+        outcome.admitted == count && outcome.late_calls == 0,
+        "{disks} disks, {layout}: {outcome:?}"
+    );
+    count
+}
+
+const SHAPES: [(usize, u8); 5] = [(1, 1), (2, 2), (4, 1), (4, 2), (12, 2)];
+
+#[test]
+fn every_disk_adds_viewers_and_none_is_late_when_one_fails() {
+    let [one, mirror, _, four, twelve] = SHAPES.map(|shape| full_reservation(shape, false, false));
+    assert!(
+        10 * mirror > 9 * one && four > 2 * one && twelve > 4 * one,
+        "{one} {mirror} {four} {twelve}"
+    );
+}
+
+#[test]
+fn no_viewer_is_late_when_all_begin_one_title_together() {
+    SHAPES.into_iter().for_each(|shape| assert!(full_reservation(shape, false, true) > 20));
+}
+
+#[test]
+fn every_disk_adds_cameras_and_none_is_late_when_one_fails() {
+    let [one, mirror, plain, four, twelve] =
+        SHAPES.map(|shape| full_reservation(shape, true, false));
+    assert!(
+        10 * mirror > 9 * one
+            && plain > 3 * one
+            && 10 * four > 19 * mirror
+            && twelve > 2 * four - 20
+    );
 }

@@ -10,6 +10,8 @@ use serde::{Deserialize, Deserializer};
 pub enum Behaviour {
     /// Always at the edge of its cushion.
     Steady,
+    /// Also pauses and seeks.
+    Restless,
     /// Also pauses, seeks and leaves.
     Erratic,
     /// Takes all that it can get.
@@ -36,6 +38,10 @@ pub struct StreamGroup {
     #[serde(deserialize_with = "some_size")]
     pub piece: Option<u64>,
     pub behaviour: Behaviour,
+    /// They are admitted as the slots of a standing reservation are, for whichever files.
+    pub reserved: bool,
+    /// They all play the same file, from its start.
+    pub one_title: bool,
 }
 
 impl Default for StreamGroup {
@@ -50,6 +56,8 @@ impl Default for StreamGroup {
             stagger: 0.1,
             piece: None,
             behaviour: Behaviour::Steady,
+            reserved: false,
+            one_title: false,
         }
     }
 }
@@ -67,6 +75,9 @@ pub struct Workload {
     pub bulk: bool,
     /// Per second.
     pub small_reads: f64,
+    /// When the first disk stops answering, for good.
+    #[serde(deserialize_with = "some_time")]
+    pub failure: Option<Seconds>,
     pub streams: Vec<StreamGroup>,
 }
 
@@ -79,6 +90,7 @@ impl Default for Workload {
             seed: 1,
             bulk: false,
             small_reads: 0.0,
+            failure: None,
             streams: Vec::new(),
         }
     }
@@ -133,6 +145,10 @@ fn size<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
 
 fn some_size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
     size(from).map(Some)
+}
+
+fn some_time<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Seconds>, D::Error> {
+    time(from).map(Some)
 }
 
 fn time<'de, D: Deserializer<'de>>(from: D) -> Result<Seconds, D::Error> {

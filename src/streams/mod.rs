@@ -34,6 +34,7 @@ use crate::format::{Ino, Standing};
 use crate::handles::{Handle, HandleId, Handles};
 use crate::host::Caller;
 use crate::model::Demand;
+use crate::pool_map::Want;
 use crate::sched::StreamId;
 use bookings::{Bookings, Conflict};
 use claims::Claims;
@@ -325,7 +326,26 @@ impl Streams {
         writes: bool,
         terms: Standing,
     ) -> usize {
-        self.reservations.streams_that_fit(engine, &self.sessions, ino, writes, terms)
+        let reservation = Reservation::new(engine, ino, writes, terms);
+        self.reservations.streams_that_fit(engine, &self.sessions, reservation)
+    }
+
+    /// See [`Reservations::streams_that_would_fit`].
+    pub fn streams_that_would_fit(
+        &self,
+        engine: &Engine,
+        ino: Ino,
+        terms: Standing,
+    ) -> Option<impl Fn(Want) -> usize> {
+        self.reservations.streams_that_would_fit((engine, &self.sessions), ino, terms)
+    }
+
+    /// Gives the reservations that have waited for files to move the rest of their streams.
+    pub fn follow_moves(&mut self, engine: &mut Engine) {
+        if self.reservations.await_moves() {
+            self.restate(engine);
+            self.retry_reservations(engine);
+        }
     }
 
     /// Ends all reservations and sessions of a user, and counts them.

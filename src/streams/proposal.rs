@@ -5,13 +5,13 @@ use crate::base::{Error, Result};
 use crate::engine::Engine;
 use crate::format::Ino;
 use crate::meta::policies::{Policies, copies_among};
+use crate::model::Demand;
 use crate::model::demand::most_that_fit;
 use crate::model::timeline::{Peak, first_conflict, peaks};
-use crate::model::{Demand, layout::Site};
 use crate::pool_map::{PoolMap, Want};
 use crate::sched::Scheduler;
 use itertools::Itertools;
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 /// The volume as it would be after a change.
 pub struct Proposal<'a> {
@@ -24,14 +24,8 @@ impl Proposal<'_> {
     fn demand(&self, engine: &Engine, demand: &Demand, ino: Option<Ino>) -> Demand {
         let policy = ino.map(|ino| engine.catalog.meta().policy_among(self.policies, ino));
         let want = policy.map(|policy| Want::of(policy, true, self.pool_map.has_flash()));
-        let sites = demand.layout.sites.iter().map(|&site| match (site, want) {
-            (Site::New(_), Some(want)) => Site::New(want),
-            (Site::Anywhere(_, start, end), Some(want)) => Site::Anywhere(want, start, end),
-            _ => site,
-        });
-        let mut demand = demand.clone();
-        demand.layout.sites = Arc::new(sites.collect());
-        demand
+        let layout = want.map_or_else(|| demand.layout.clone(), |want| demand.layout.wanting(want));
+        Demand { layout, ..demand.clone() }
     }
 
     fn scheduler(&self, engine: &Engine) -> Scheduler<()> {

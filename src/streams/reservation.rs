@@ -3,14 +3,20 @@
 use super::calendar::Until;
 use super::layouts::{read_layout, sited};
 use super::sessions::{ReservationId, Sessions};
-use super::survey::layout_of_tree;
+use super::survey::{Obstacle, layout_of_tree};
 use crate::base::{Error, Result, Seconds};
 use crate::engine::Engine;
-use crate::format::{Ino, Standing};
+use crate::format::{Ino, Standing, Striping};
 use crate::handles::HandleId;
 use crate::model::layout::Site;
 use crate::model::{Agreement, Demand, Layout, standing::standing_demand};
+use crate::pool_map::Want;
 use crate::sched::StreamId;
+
+const UNMOVED: Error = Error::InUse("its files are being spread over all disks");
+const IMMOVABLE: Error = Error::InUse(
+    "some of its files cannot be spread over all disks: they are small, share blocks, or have a layout of their own",
+);
 
 /// What has come of a reservation since it was set, or since the mount.
 #[derive(Clone, Copy, Default)]
@@ -40,6 +46,8 @@ pub struct Reservation {
     pub booking: Option<u64>,
     /// What each slot holds.
     pub demand: Demand,
+    /// Why that is more than its directory's layout calls for.
+    pub(super) obstacle: Obstacle,
     pub slots: Vec<StreamId>,
     /// Why it has fewer slots than its terms say.
     pub inactive: Option<Error>,
@@ -52,21 +60,63 @@ impl Reservation {
     }
 
     pub(super) fn new(engine: &Engine, ino: Ino, writes: bool, terms: Standing) -> Self {
-        let layout = match (writes, engine.catalog.meta().get(ino)) {
+        let (layout, obstacle) = match (writes, engine.catalog.meta().get(ino)) {
             (true, _) => {
-                sited(engine, Layout::in_runs(engine.catalog.space().typical_run()), ino, Site::New)
+                let runs = Layout::in_runs(engine.catalog.space().typical_run());
+                (sited(engine, runs, ino, Site::New), Obstacle::None)
             }
             (false, Some(file)) if !file.extents().is_empty() => {
-                read_layout(engine, ino, file.extents())
+                (read_layout(engine, ino, file.extents()), Obstacle::None)
             }
             (false, _) => layout_of_tree(engine, ino),
         };
-        Self::asking(ino, writes, terms, standing_demand(&terms, writes, layout))
+        let this = Self::asking(ino, writes, terms, standing_demand(&terms, writes, layout));
+        let want = engine.catalog.want_as(ino, true);
+        match engine.catalog.meta().policy(ino).layout {
+            Striping::Auto(_) if want.chunk_bytes > 0 && obstacle != Obstacle::None => {
+                Self { demand: this.demand_for(Want { chunk_bytes: 0, ..want }), obstacle, ..this }
+            }
+            _ => this,
+        }
+    }
+
+    /// What a slot would hold if the files lay as they `want`.
+    pub(super) fn demand_for(&self, want: Want) -> Demand {
+        Demand { layout: self.demand.layout.wanting(want), ..self.demand.clone() }
+    }
+
+    /// What a slot will hold once the files have moved.
+    pub(super) fn final_demand(&self, engine: &Engine) -> Demand {
+        match self.obstacle {
+            Obstacle::Unmoved => self.demand_for(engine.catalog.want_as(self.ino, true)),
+            _ => self.demand.clone(),
+        }
+    }
+
+    /// Follows a change of the disks, the policies or the files. A file that has been moved in, and will
+    /// be striped soon, does not undo the terms of all viewers.
+    pub(super) fn restate(&mut self, engine: &Engine) {
+        let new = Self::new(engine, self.ino, self.writes, self.terms);
+        let is_striped =
+            |site: &Site| matches!(site, Site::Anywhere(want, ..) if want.chunk_bytes > 0);
+        (self.demand, self.obstacle) = match self.demand.layout.sites.iter().any(is_striped) {
+            true => (new.demand_for(engine.catalog.want_as(self.ino, true)), Obstacle::None),
+            false => (new.demand, new.obstacle),
+        };
+    }
+
+    /// Notes that it lacks slots, for which it was given that refusal.
+    pub(super) fn note_refusal(&mut self, error: Error) {
+        self.inactive = Some(match self.obstacle {
+            Obstacle::None => error,
+            Obstacle::Unmoved => UNMOVED,
+            Obstacle::Immovable => IMMOVABLE,
+        });
     }
 
     /// It has no slots yet.
     pub(super) fn asking(ino: Ino, writes: bool, terms: Standing, demand: Demand) -> Self {
-        let (run, slots, inactive, account) = Default::default();
+        let (run, obstacle, slots, inactive, account) = Default::default();
         Self {
             ino,
             writes,
@@ -75,6 +125,7 @@ impl Reservation {
             until: Until::Released,
             booking: None,
             demand,
+            obstacle,
             slots,
             inactive,
             account,

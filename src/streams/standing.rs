@@ -5,6 +5,7 @@ use super::calendar::Until;
 use super::pipeline;
 use super::reservation::{Account, Reservation};
 use super::sessions::{ReservationId, Sessions};
+use super::survey::{Obstacle, layout_of_tree};
 use crate::base::{Error, FileOffset, Moment, Refusal, Result, Seconds, Shortage, ensure};
 use crate::catalog::Transaction;
 use crate::engine::Engine;
@@ -12,6 +13,8 @@ use crate::format::{Ino, Kind, MAX_STREAMS, Record, Standing};
 use crate::handles::Handle;
 use crate::host::Caller;
 use crate::model::demand::most_that_fit;
+use crate::model::standing::standing_demand;
+use crate::pool_map::Want;
 use itertools::Itertools;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -118,7 +121,7 @@ impl Reservations {
         if writes {
             engine.catalog.check_writable()?;
         }
-        let demands = vec![reservation.demand.clone(); terms.streams as usize];
+        let demands = vec![reservation.final_demand(engine); terms.streams as usize];
         let verdict = sessions.check_request(engine, &demands, &replaced, (terms.owner, until));
         // A title that is faster than its disk fits once flash has all of it.
         if matches!(
@@ -135,12 +138,20 @@ impl Reservations {
                 .entry(ino)
                 .and_modify(|pipeline| pipeline.enough = attrs.size);
         }
-        let agreement = verdict?;
+        let (mut count, mut agreement) = (demands.len(), verdict?);
+        if reservation.obstacle == Obstacle::Unmoved {
+            // Only a stored one can wait for the rest.
+            let check = |count| reservation.check(engine, sessions, count, &replaced);
+            count =
+                if for_caller { count } else { most_that_fit(count, |count| check(count).is_ok()) };
+            agreement = check(count)?;
+            reservation.note_refusal(Error::Blocked);
+        }
         if !for_caller {
             engine.commit(Record::Standing { ino, write: writes, standing: Some(terms) }.into())?;
         }
         let id = self.next_id();
-        reservation.activate(id, engine, sessions, (demands.len(), agreement), &replaced);
+        reservation.activate(id, engine, sessions, (count, agreement), &replaced);
         let path = engine.catalog.meta().exact_path(ino);
         self.lapsed
             .retain(|(other, lapsed)| for_caller || (other, lapsed.writes) != (&path, writes));
@@ -149,19 +160,41 @@ impl Reservations {
         Ok(())
     }
 
+    /// How many streams on its terms fit in place of the file's own, once the files have moved.
     pub(super) fn streams_that_fit(
         &self,
         engine: &Engine,
         sessions: &Sessions,
-        ino: Ino,
-        writes: bool,
-        terms: Standing,
+        r: Reservation,
     ) -> usize {
-        let replaced = self.stored(ino, writes).map_or(&[][..], |old| &self.all[&old].slots);
-        let reservation = Reservation::new(engine, ino, writes, terms);
+        let replaced = self.stored(r.ino, r.writes).map_or(&[][..], |old| &self.all[&old].slots);
+        let r = Reservation { demand: r.final_demand(engine), ..r };
         most_that_fit(MAX_STREAMS as usize, |count| {
-            reservation.check(engine, sessions, count, replaced).is_ok()
+            r.check(engine, sessions, count, replaced).is_ok()
         })
+    }
+
+    /// The same for viewers of a directory whose files would lie as they want, if they all can move.
+    pub(super) fn streams_that_would_fit(
+        &self,
+        (engine, sessions): (&Engine, &Sessions),
+        ino: Ino,
+        terms: Standing,
+    ) -> Option<impl Fn(Want) -> usize> {
+        let (layout, obstacle) = layout_of_tree(engine, ino);
+        (obstacle != Obstacle::Immovable).then_some(move |want| {
+            let demand = standing_demand(&terms, false, layout.wanting(want));
+            self.streams_that_fit(engine, sessions, Reservation::asking(ino, false, terms, demand))
+        })
+    }
+
+    /// The file's stored reservation in that direction.
+    pub fn stored_on(&self, ino: Ino, writes: bool) -> Option<&Reservation> {
+        self.get(self.stored(ino, writes)?)
+    }
+
+    pub(super) fn await_moves(&self) -> bool {
+        self.all.values().any(|reservation| reservation.obstacle != Obstacle::None)
     }
 
     /// Commits a change, and with it the end of the file's stored reservations in these directions.
@@ -263,10 +296,7 @@ impl Reservations {
 
     /// Works out each one's demand anew, for other disks or policies.
     pub(super) fn restate(&mut self, engine: &Engine) {
-        self.all
-            .values_mut()
-            .filter(|r| r.booking.is_none())
-            .for_each(|r| r.demand = Reservation::new(engine, r.ino, r.writes, r.terms).demand);
+        self.all.values_mut().filter(|r| r.booking.is_none()).for_each(|r| r.restate(engine));
     }
 
     /// Gives a booking its streams for these times, and says whether it has. Before they have begun, it takes
@@ -347,7 +377,7 @@ impl Reservations {
                         reservation.activate(id, engine, sessions, (count, agreement), &[]);
                         self.version += 1;
                     }
-                    Some(Err(error)) => reservation.inactive = Some(error),
+                    Some(Err(error)) => reservation.note_refusal(error),
                     None => {}
                 }
             }

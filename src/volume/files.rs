@@ -184,7 +184,24 @@ impl Volume {
         caller: Caller,
     ) -> Result<()> {
         let handle = self.handle(handle)?;
-        self.streams.add_reservation(&mut self.engine, handle, (writes, terms, lifetime), caller)
+        let add = |this: &mut Self| {
+            this.streams.add_reservation(
+                &mut this.engine,
+                handle,
+                (writes, terms, lifetime),
+                caller,
+            )
+        };
+        let verdict = add(self);
+        let may_stripe =
+            !writes && matches!((&verdict, lifetime), (Err(Error::Refused(_)), Lifetime::Stored));
+        match may_stripe.then(|| self.auto_layout(handle.ino, terms, caller)).flatten() {
+            Some((disks, count)) if count >= terms.streams as usize => {
+                self.stripe_for_reservation(handle.ino, disks)?;
+                add(self).inspect_err(|_| self.end_unneeded_stripes())
+            }
+            _ => verdict,
+        }
     }
 
     /// Removes the stored reservations and the bookings of the handle's file in these directions. Returns
@@ -198,13 +215,15 @@ impl Volume {
         let ino = self.handle(handle)?.ino;
         caller.check_manages(self.catalog().attrs(ino)?.uid)?;
         Streams::check_may_end(&self.engine, ino, directions, caller)?;
-        self.streams.remove_reservations(&mut self.engine, Transaction::default(), ino, directions)
+        let change = Transaction::default();
+        let removed = self.streams.remove_reservations(&mut self.engine, change, ino, directions);
+        removed.inspect(|_| self.end_unneeded_stripes())
     }
 
     /// Ends all reservations and sessions of a user, and counts them.
     pub fn revoke(&mut self, owner: u32, caller: Caller) -> Result<usize> {
         ensure(caller.may_end(owner), Error::NotOwner)?;
-        self.streams.revoke(&mut self.engine, owner)
+        self.streams.revoke(&mut self.engine, owner).inspect(|_| self.end_unneeded_stripes())
     }
 
     /// How many streams the caller could reserve on these terms now, in place of the file's own.
@@ -216,12 +235,10 @@ impl Volume {
         caller: Caller,
     ) -> Result<usize> {
         ensure(terms.is_valid(), Error::Invalid("the rate, burst or tolerance is out of range"))?;
-        Ok(self.streams.streams_that_fit(
-            &self.engine,
-            ino,
-            writes,
-            Standing { owner: caller.uid, ..terms },
-        ))
+        let terms = Standing { owner: caller.uid, ..terms };
+        let striped = (!writes).then(|| self.auto_layout(ino, terms, caller)).flatten();
+        let count = self.streams.streams_that_fit(&self.engine, ino, writes, terms);
+        Ok(count.max(striped.map_or(0, |it| it.1)))
     }
 
     /// Whether a reservation for reading is set on the file or above it, whomever it serves.

@@ -7,6 +7,7 @@
 
 mod acl;
 pub mod attrs;
+mod auto_layout;
 mod files;
 pub mod members;
 pub mod names;
@@ -28,7 +29,7 @@ use crate::host::tenant::Tenant;
 use crate::mover::{Change, Mover};
 use crate::pool_map::{assembly::Devices, joined::Joined};
 use crate::streams::{Streams, quota::Quota};
-pub use options::{Atime, LEAST_BUFFER_BYTES, Options};
+pub use options::{Atime, LEAST_BUFFER_BYTES, MEMORY_PER_DISK, Options};
 use std::sync::Arc;
 
 /// A session's call that is begun this long after its arrival has missed its deadline.
@@ -192,6 +193,9 @@ impl Volume {
             | self.mover.step(&mut self.engine, &self.streams);
         if self.mover.take_need_of_restating() {
             self.streams.restate(&mut self.engine);
+        }
+        if self.mover.take_end_of_relayout() {
+            self.streams.follow_moves(&mut self.engine);
         }
         let next = self.engine.next();
         self.settle();

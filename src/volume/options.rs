@@ -6,6 +6,8 @@ use crate::host::tenant::Tenant;
 use crate::model::admission::REBUILD_WITHIN;
 
 pub const LEAST_BUFFER_BYTES: u64 = 16 * MIB;
+/// With this much, a hard disk's time and not the memory limits its recorders, whose bursts are long.
+pub const MEMORY_PER_DISK: u64 = 3 * GIB / 2;
 /// Above what is measured, for the default file limit.
 const MEMORY_PER_FILE: u64 = 320;
 /// What the default budget for metadata allows on top of its files, and for each, if RAM does.
@@ -80,10 +82,11 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The memory for file data on a volume of so many disks. A hard disk's streams need about 1 GiB.
+    /// The memory for file data on a volume of so many disks.
     pub fn buffer_for(&self, disks: usize) -> u64 {
         let most = || crate::host::process::memory_limit() / 4;
-        self.buffer_bytes.unwrap_or_else(|| most().min(disks as u64 * GIB).max(LEAST_BUFFER_BYTES))
+        self.buffer_bytes
+            .unwrap_or_else(|| most().min(disks as u64 * MEMORY_PER_DISK).max(LEAST_BUFFER_BYTES))
     }
 
     pub(super) fn limits(&self, disks: usize) -> Limits {

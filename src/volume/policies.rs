@@ -31,7 +31,7 @@ impl Volume {
 
     pub fn policy(&self, ino: Ino) -> Result<PolicyReport> {
         self.catalog().attrs(ino)?;
-        let Policy { copies, layout, flash } = self.catalog().meta().policy(ino);
+        let policy @ Policy { copies, layout, flash } = self.catalog().meta().policy(ino);
         let given =
             self.catalog().meta().policies.get(&ino).map(|own| own.given).unwrap_or_default();
         let own = OPTIONS.iter().filter(|(setting, _)| given.has_any(*setting));
@@ -39,6 +39,7 @@ impl Volume {
         Ok(PolicyReport {
             copies,
             layout,
+            layout_now: policy.layout_now(),
             head_s: flash.head_ms.map(|ms| f64::from(ms) / 1000.0),
             tier: if flash.records { "flash" } else { "disk" }.into(),
             age_s: flash.age_s,
@@ -121,7 +122,7 @@ impl Volume {
             change.copies.is_none_or(|copies| (fewest..=most).contains(&copies))
                 && change
                     .layout
-                    .is_none_or(|layout| layout == Striping::Whole || is_in_use(layout)),
+                    .is_none_or(|layout| layout.chunk_bytes() == 0 || is_in_use(layout)),
             Error::InUse(
                 "only root may bring in a number of copies or a layout that the volume does not use yet, since that changes the space and the streams of all users",
             ),
@@ -171,7 +172,12 @@ impl Volume {
         if new.copies > old.copies {
             self.check_room_for_copies(ino, old.copies, new.copies)?;
         }
-        let (policy, mut policies) = ((!inherits).then_some(own), catalog.meta().policies.clone());
+        self.store_policy(ino, (!inherits).then_some(own))
+    }
+
+    /// Gives the file these settings of its own, unless a stream would then not fit.
+    pub(super) fn store_policy(&mut self, ino: Ino, policy: Option<OwnPolicy>) -> Result<()> {
+        let (catalog, mut policies) = (self.catalog(), self.catalog().meta().policies.clone());
         policies.remove(&ino);
         policies.extend(policy.map(|own| (ino, own)));
         let proposal = Proposal { pool_map: catalog.pool_map(), policies: &policies };
