@@ -21,14 +21,14 @@ const MIRRORED_COUNT: u32 = 24;
 const SILENCE: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(12));
 
 #[derive(Clone, Copy, PartialEq)]
-enum Pool {
+pub enum Pool {
     Cmfs(&'static str),
     Btrfs(&'static str),
     Mergerfs,
 }
 
 /// The pool's own mount comes first, and is undone first.
-struct Mounted(Vec<Mount>);
+pub struct Mounted(pub Vec<Mount>);
 
 impl Pool {
     fn name(self) -> String {
@@ -43,7 +43,7 @@ impl Pool {
         if matches!(self, Self::Cmfs(_)) { Claim::Reservation } else { Claim::Priority }
     }
 
-    fn mount(self, drives: &[Drive], is_timed: bool) -> Result<Mounted> {
+    pub fn mount(self, drives: &[Drive], is_timed: bool) -> Result<Mounted> {
         let devices: Vec<&str> = drives
             .iter()
             .map(|drive| &if is_timed { &drive.timed } else { &drive.quick }.0[..])
@@ -55,7 +55,7 @@ impl Pool {
         let mut branches = Vec::new();
         let script = match self {
             Self::Cmfs(_) => {
-                format!("exec $CMFS mount --foreground -o buffer=4G,{named} {} $DIR", devices[0])
+                format!("exec $CMFS mount --foreground -o {named} {} $DIR", devices[0])
             }
             Self::Btrfs(_) => {
                 let forgotten = drives
@@ -91,7 +91,7 @@ impl Pool {
         Ok(Mounted(branches))
     }
 
-    fn prepare(self, drives: &[Drive], films: u32) -> Result<()> {
+    pub fn format(self, drives: &[Drive]) -> Result<()> {
         for Drive { image, timed, quick, .. } in drives {
             sh(&format!(
                 "fallocate --punch-hole --length $(stat -c %s {image}) {image}; blockdev --flushbufs {} {}",
@@ -113,6 +113,11 @@ impl Pool {
                 drives.iter().try_for_each(|drive| FileSystem::EXT4.make(&drive.quick.0))?
             }
         }
+        Ok(())
+    }
+
+    fn prepare(self, drives: &[Drive], films: u32) -> Result<()> {
+        self.format(drives)?;
         let films = (0..films).map(|number| (format!("film{number}"), FILM_MIB));
         let mut files: Vec<_> = films
             .chain((0..BULK_READERS).map(|number| (format!("bulk{number}"), BULK_MIB)))

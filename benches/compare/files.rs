@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 const CAMERAS: usize = 8;
 const COUNTS: [usize; 2] = [200_000, 2_000_000];
 
-fn record(mount: &Mount, numbers: Range<usize>, one_directory: bool) -> Result<()> {
+pub fn record(mount: &Mount, numbers: Range<usize>, one_directory: bool) -> Result<()> {
     let record_one = |camera: usize, numbers: Range<usize>| -> Result<()> {
         let dir = mount.dir.join(format!("camera{}", if one_directory { 0 } else { camera }));
         std::fs::create_dir_all(&dir)?;

@@ -85,11 +85,9 @@ impl Mount {
     pub fn volume(devices: &[&str], scratch: &Path) -> Result<Self> {
         let dir = scratch.join("volume");
         std::fs::create_dir_all(&dir)?;
-        let named: String = devices[1..].iter().map(|device| format!(",device={device}")).collect();
-        Self::with(
-            dir,
-            &format!("exec $CMFS mount --foreground -o buffer=1G{named} {} $DIR", devices[0]),
-        )
+        let named: String =
+            devices[1..].iter().map(|device| format!(" -o device={device}")).collect();
+        Self::with(dir, &format!("exec $CMFS mount --foreground{named} {} $DIR", devices[0]))
     }
 
     pub fn pid(&self) -> u32 {

@@ -13,7 +13,8 @@ use std::time::Duration;
 
 pub const BULK_READERS: usize = 4;
 pub const BULK_MIB: usize = 256;
-const SMALL_FILES: usize = 500;
+/// So many that reading their neighbours along does not help.
+const SMALL_FILES: usize = 16_000;
 const SMALL_READ_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -72,11 +73,10 @@ pub fn make_small_files(dir: &Path) -> Result<()> {
 fn small_reads(dir: &Path, done: &AtomicBool) -> Result<Vec<f64>> {
     let read = |number: usize| {
         thread::sleep(SMALL_READ_INTERVAL);
-        crate::host::seconds(|| {
-            Ok(std::fs::read(dir.join(format!("small{}", number * 131 % SMALL_FILES)))?)
-        })
+        crate::host::seconds(|| Ok(std::fs::read(dir.join(format!("small{number}")))?))
     };
-    (0..SMALL_FILES).take_while(|_| !done.load(Relaxed)).map(read).collect()
+    let numbers = std::iter::repeat_with(|| fastrand::usize(..SMALL_FILES));
+    numbers.take_while(|_| !done.load(Relaxed)).map(read).collect()
 }
 
 /// Runs `work` beside greedy readers, a greedy writer and five small reads a second. Also returns

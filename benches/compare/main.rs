@@ -2,6 +2,7 @@
 
 mod ahead;
 mod ceph;
+mod commands;
 mod disks;
 mod drive;
 mod edit;
@@ -13,6 +14,7 @@ mod host;
 mod idle_daemon;
 mod load;
 mod many;
+mod plain;
 mod playback;
 mod programs;
 mod report;
@@ -37,6 +39,10 @@ enum Part {
     Programs,
     /// Streams on four hard disks, also while one is silent: cmfs, btrfs and mergerfs
     Disks,
+    /// Copies and reads with no reservation, on one hard disk and on a mirror: cmfs, ext4, XFS and btrfs
+    Plain,
+    /// The commands that users wait for, on a small and a large volume
+    Commands,
     /// The replacement of one disk of an idle mirror
     Rebuild,
     /// Flash beside a hard disk: starts while that sleeps, and recordings that pass through
@@ -121,6 +127,8 @@ fn main() -> Result<()> {
             Part::Sync => sync::run(&args),
             Part::Programs => programs::run(&args).and_then(|()| viewers::run(&args)),
             Part::Disks => disks::run(&args),
+            Part::Plain => plain::run(&args),
+            Part::Commands => commands::run(&args),
             Part::Rebuild => disks::run_rebuild(&args),
             Part::Flash => flash::run(&args),
             Part::Bookings => ahead::run_bookings(&args),

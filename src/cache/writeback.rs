@@ -85,7 +85,12 @@ impl Cache {
         // A bulk write runs on into newer data, so that no short rest costs a seek.
         let file = self.files.get(&ino)?;
         if class == Class::Background && file.dirty.overlaps(range.clone()) {
-            range.end = range.end.max(block_floor(file.size));
+            let end = if file.write_handles == 0 {
+                block_ceil(file.size)
+            } else {
+                block_floor(file.size)
+            };
+            range.end = range.end.max(end);
         }
         // Runs with holes between them join one write, if their blocks do.
         loop {

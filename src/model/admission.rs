@@ -158,7 +158,7 @@ impl Supply {
                 spread.usual_shares().filter_map(|it| Some((it, self.disks.get(&it.disk)?)))
             {
                 let costs = if demand.tolerance.is_some() { &disk.expected } else { &disk.worst };
-                let work = turn.on(demand.access, share, costs);
+                let work = turn.on(Access::Read, share, costs);
                 // The first seek is that of any turn.
                 let time = work.time
                     + (work.pieces - 1.0).max(0.0) * costs.disk.mean_access() * costs.scale;

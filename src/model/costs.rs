@@ -2,12 +2,14 @@
 //! ones. Admission, the scheduler and the planner all use these formulas.
 
 use super::profile::DiskProfile;
-use crate::base::{ByteRate, DiskAddress, Seconds};
+use crate::base::{ByteRate, DiskAddress, MIB, Seconds};
 use crate::device::Access;
 use std::sync::Arc;
 
 /// Covers the error of calibration.
 const SAFETY: f64 = 1.06;
+/// Writes share one flush up to so many bytes, which bounds the wait for it.
+pub const FLUSH_BATCH_BYTES: u64 = 32 * MIB;
 
 /// How the places that one sweep visits lie.
 #[derive(Clone, Copy, Debug)]
@@ -57,15 +59,18 @@ impl Costs {
 
     /// Time for each byte, in a band that reads at `band_bytes_s`.
     pub fn per_byte(&self, access: Access, band_bytes_s: ByteRate) -> Seconds {
-        let share = if access == Access::Write { self.disk.write_share } else { 1.0 };
-        self.scale / band_bytes_s.scaled(share)
+        if access != Access::Write {
+            return self.scale / band_bytes_s;
+        }
+        let shared_flush = self.settling(Access::Flush) - self.settling(access);
+        self.scale / band_bytes_s.scaled(self.disk.write_share)
+            + shared_flush / FLUSH_BATCH_BYTES as f64
     }
 
-    /// Time beyond positioning and transfer. Beside sessions, a hard disk's cache is flushed after
-    /// every write, so that the write's time is spent when it is charged.
+    /// Time beyond positioning and transfer.
     pub fn settling(&self, access: Access) -> Seconds {
         let flushes =
-            access == Access::Flush || access == Access::Write && self.disk.is_mechanical();
+            access == Access::Flush || access == Access::Write && self.disk.flushes_each_write();
         if flushes { self.disk.flush * self.scale } else { 0.0 }
     }
 

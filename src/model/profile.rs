@@ -87,6 +87,12 @@ impl DiskProfile {
         self.mean_access() > MECHANICAL_ACCESS
     }
 
+    /// Whether each write beside streams is flushed by itself, so that its time is spent when it is charged.
+    /// Where a flush takes longer than a seek, writes share one instead.
+    pub fn flushes_each_write(&self) -> bool {
+        self.is_mechanical() && self.flush <= self.mean_access()
+    }
+
     /// Operations to keep in flight. A hard disk gets one, because its firmware may hold a queued
     /// command back for seconds.
     pub fn queue_depth(&self) -> usize {

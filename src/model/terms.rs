@@ -196,11 +196,19 @@ fn loads(groups: &[Group<'_>], costs: &CostsByDisk, period: Seconds) -> Vec<Disk
 impl Terms {
     /// The terms for that period and about so many sets, whether they fit or not.
     pub fn at(groups: &[Group<'_>], costs: &CostsByDisk, sets: usize, period: Seconds) -> Self {
+        Self::with_loads(groups, costs, sets, (period, &loads(groups, costs, period)))
+    }
+
+    fn with_loads(
+        groups: &[Group<'_>],
+        costs: &CostsByDisk,
+        sets: usize,
+        (period, loads): (Seconds, &[DiskLoad]),
+    ) -> Self {
         let is_striped = groups.iter().any(|((_, spread), _)| spread.chunk_bytes > 0);
         let fails_over = groups.iter().any(|((_, spread), _)| spread.fails_over);
         let (lead, failover, disks) = Default::default();
         let mut terms = Self { period, sets: 1, lead, failover, is_striped, disks };
-        let loads = loads(groups, costs, period);
         for (&id, costs) in costs {
             let DiskLoad { always, any_failed, failed, largest_turn, is_written_to } =
                 &loads[usize::from(id)];
@@ -213,7 +221,7 @@ impl Terms {
             // The seek curve is concave, so its tangent at the average sweep bounds every sweep.
             let pieces = (all.round.pieces / sets).max(1.0);
             let seek = (costs.sweep(pieces + 0.01) - costs.sweep(pieces)) / 0.01;
-            // Flash is flushed once in a sweep, and a hard disk with each write.
+            // The writes of a sweep share a flush, unless each has its own.
             let flush = costs.settling(Access::Flush) - costs.settling(Access::Write);
             let sweep = costs.sweep(pieces) + if *is_written_to { flush } else { 0.0 };
             let setup = (sweep - pieces * seek).max(0.0);
@@ -245,9 +253,21 @@ impl Terms {
         sets: usize,
         least: Seconds,
     ) -> Option<Self> {
+        Self::shortest_from(groups, (costs, most_share), sets, (least, &mut None))
+    }
+
+    /// The loads of the last period that was tried are `known`, since adding them up takes most of the time.
+    fn shortest_from(
+        groups: &[Group<'_>],
+        (costs, most_share): (&CostsByDisk, f64),
+        sets: usize,
+        (least, known): (Seconds, &mut Option<(Seconds, Vec<DiskLoad>)>),
+    ) -> Option<Self> {
         let mut period = least.max(SHORTEST_PERIOD);
         while period <= LONGEST_PERIOD {
-            let terms = Self::at(groups, costs, sets, period);
+            known.take_if(|known| known.0 != period);
+            let (_, loads) = known.get_or_insert_with(|| (period, loads(groups, costs, period)));
+            let terms = Self::with_loads(groups, costs, sets, (period, loads));
             let growth = |disk: &DiskTerms| {
                 (disk.share_after_failure - disk.streaming) / (most_share - disk.streaming).max(0.0)
             };
@@ -263,7 +283,8 @@ impl Terms {
 
     /// The terms with the least safe workahead, and so the least memory, over the numbers of sets.
     pub fn best(groups: &[Group<'_>], disks: (&CostsByDisk, f64), least: Seconds) -> Option<Self> {
-        let mut best = Self::shortest(groups, disks, 1, least)?;
+        let mut known = None;
+        let mut best = Self::shortest_from(groups, disks, 1, (least, &mut known))?;
         let (mut sets, mut least) = (1_usize, best.period);
         let has_arm = disks.0.values().any(|costs| costs.disk.is_mechanical());
         let streams = groups.iter().map(|group| group.1).sum::<f64>() as usize;
@@ -272,7 +293,9 @@ impl Terms {
             && least < best.safe_workahead()
         {
             sets += sets.div_ceil(4);
-            let Some(terms) = Self::shortest(groups, disks, sets, least / 1.005) else { break };
+            let Some(terms) = Self::shortest_from(groups, disks, sets, (least, &mut known)) else {
+                break;
+            };
             least = terms.period;
             // Once every stream has a set of its own, there can be no more.
             sets = if terms.sets < sets / 2 { streams } else { sets };

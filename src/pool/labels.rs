@@ -12,6 +12,8 @@ use crate::sched::{Entry, Priority, Scheduler};
 
 /// A change that no commit waits for, such as a rebuild's progress, is written after this long.
 const LEISURE: Seconds = 5.0;
+/// A fast copy carves region after region. Until a commit waits, so much time passes between their labels.
+const SPACING: Seconds = 1.0;
 
 struct Round {
     change: u64,
@@ -84,8 +86,10 @@ impl Labels {
         let may_wake = || pool_map.is_degraded() || !members.values().any(|it| it.is_resting(now));
         let is_wanted =
             now - self.last_round > LEISURE && may_wake() || catalog.awaited_copies().is_some();
-        let is_late =
-            pool_map.bound() > self.durable || pool_map.changes() > self.durable && is_wanted;
+        let may_gather =
+            now - self.last_round < SPACING && !pool_map.is_degraded() && !pool_map.has_vacated();
+        let is_late = pool_map.bound() > self.durable && !may_gather
+            || pool_map.changes() > self.durable && is_wanted;
         let is_due = self.awaited > self.durable || is_late && may_write;
         (self.round.is_none() && is_due).then_some(())?;
         let sleepers = sleepers(catalog, members, now);

@@ -20,6 +20,7 @@ mod job;
 mod labels;
 mod late_copies;
 pub mod members;
+mod mirrors;
 mod moves;
 pub mod piece;
 mod planning;
@@ -413,10 +414,12 @@ impl Pool {
         self.advance_write(catalog, self.serial);
     }
 
+    /// An ordinary read goes to the member that has `planned` it, if that has a copy.
     fn submit(
         &mut self,
         catalog: &mut Catalog,
         Order { request, priority, stream }: Order<Job>,
+        planned: Option<MemberId>,
         now: Moment,
     ) {
         let Request { access, address, len, job } = request;
@@ -427,8 +430,11 @@ impl Pool {
             } else {
                 Vec::new()
             };
+            let planned = planned.filter(|_| sink.is_fetch());
             let serial = self.begin_read(sink, priority, blocks, stream);
-            self.reads.entry(serial).and_modify(|(read, _)| read.shortcuts = shortcuts);
+            self.reads
+                .entry(serial)
+                .and_modify(|(read, _)| (read.shortcuts, read.planned) = (shortcuts, planned));
             self.advance_read(catalog, serial, now);
             return;
         }

@@ -2,7 +2,7 @@
 
 use super::piece::Piece;
 use super::{Job, Opening, Pool, Source, Task, flash_index::FlashIndex};
-use crate::base::Moment;
+use crate::base::{DiskAddress, Moment};
 use crate::catalog::Catalog;
 use crate::device::{Access, BLOCK};
 use crate::meta::extents;
@@ -27,28 +27,52 @@ impl<S: Source> TurnPlanner for Turns<'_, S> {
     }
 }
 
-/// Whether the task's next request is likely to go to that member, or to none that works. Each disk plans its
-/// own work, so that none waits for another.
-fn is_for(id: MemberId, task: &Task, (catalog, flash): (&Catalog, &FlashIndex)) -> bool {
-    let pool_map = catalog.pool_map();
-    let block = || match task {
-        Task::Fetch { ino, range, .. } => {
-            Some(extents::clipped(catalog.extents(*ino), range.clone()).next()?.blocks().start)
+/// A member that asks for ordinary work. Each disk plans its own, so that none waits for another.
+struct Asker<'a> {
+    id: MemberId,
+    flash: &'a FlashIndex,
+    /// The hard disks that are busy, and whose reads it may take over: each with where its head will be.
+    busy: Vec<(MemberId, DiskAddress)>,
+    /// A shorter read is not worth a seek if another disk needs none for it.
+    least_bytes: u64,
+}
+
+impl Asker<'_> {
+    /// Whether the task's next request is likely to go to it, or to no member that works.
+    fn takes(&self, catalog: &Catalog, task: &Task) -> bool {
+        catalog.pool_map().members().len() == 1 || self.is_next_for(catalog, task).unwrap_or(true)
+    }
+
+    fn is_next_for(&self, catalog: &Catalog, task: &Task) -> Option<bool> {
+        let (pool_map, is_fetch) = (catalog.pool_map(), matches!(task, Task::Fetch { .. }));
+        let blocks = match task {
+            Task::Fetch { ino, range, .. } => {
+                extents::clipped(catalog.extents(*ino), range.clone()).next()?.blocks()
+            }
+            Task::Verify { blocks, .. } => blocks.clone(),
+            Task::WriteBack(ino) => {
+                (catalog.extents(*ino).last()?.blocks().end - BLOCK).span(BLOCK)
+            }
+        };
+        let (block, works) =
+            (blocks.start.span(BLOCK), |id| pool_map.presence(id) == Presence::Working);
+        if is_fetch
+            && let Some(piece) = self.flash.readable(pool_map, block.clone()).find(|it| works(it.1))
+        {
+            return Some(piece.1 == self.id);
         }
-        Task::Verify { blocks, .. } => Some(blocks.start),
-        Task::WriteBack(ino) => Some(catalog.extents(*ino).last()?.blocks().end - BLOCK),
-    };
-    let member = || {
-        let block = block()?.span(BLOCK);
-        let cached =
-            flash.readable(pool_map, block.clone()).filter(|_| matches!(task, Task::Fetch { .. }));
-        let legs = pool_map.regions().spans(block).flat_map(|span| span.legs).map(|leg| leg.member);
-        cached
-            .map(|piece| piece.1)
-            .chain(legs)
-            .find(|&it| pool_map.presence(it) == Presence::Working)
-    };
-    pool_map.members().len() == 1 || member().is_none_or(|member| member == id)
+        let span = pool_map.regions().spans(block).next()?;
+        let first = span.legs.iter().find(|leg| works(leg.member))?;
+        let is_worth_it = |&(id, head): &(MemberId, DiskAddress)| {
+            id == first.member
+                && (head.0 != span.on(first).start || blocks.end - blocks.start >= self.least_bytes)
+        };
+        let helps = is_fetch
+            && span.region.columns.len() == 1
+            && self.busy.iter().any(is_worth_it)
+            && pool_map.current(&span).any(|leg| leg.member == self.id);
+        Some(first.member == self.id || helps)
+    }
 }
 
 impl Pool {
@@ -61,8 +85,16 @@ impl Pool {
     pub(super) fn plan_unasked(&mut self, source: &mut impl Source, now: Moment) {
         let takes_writes = self.takes_writes();
         for order in self.scheduler.plan(&mut Turns { source, takes_writes }, now) {
-            self.submit(source.catalog_mut(), order, now);
+            self.submit(source.catalog_mut(), order, None, now);
         }
+    }
+
+    /// The hard disks that this one could read for.
+    fn busy_beside(&self, id: MemberId, now: Moment) -> Vec<(MemberId, DiskAddress)> {
+        let others = self.members.iter().filter(|_| self.members[&id].may_help(now));
+        let queues = others.map(|(&other, _)| (other, self.scheduler.queue(other)));
+        let busy = queues.filter(|(_, queue)| queue.disk().is_mechanical() && !queue.has_room());
+        busy.map(|(other, queue)| (other, queue.head())).collect()
     }
 
     /// Plans one ordinary request for the member, and says whether there was one.
@@ -78,8 +110,9 @@ impl Pool {
         let max_bytes =
             if is_flash { max_bytes.max(self.disk.efficient_bytes()) } else { max_bytes };
         let opening = Opening { class, max_bytes, takes_writes: self.takes_writes(), backlog: 0 };
-        let chosen =
-            |catalog: &Catalog, task: &Task| is_for(id, task, (catalog, &self.flash.index));
+        let (busy, least_bytes) = (self.busy_beside(id, now), self.members[&id].least_help_bytes());
+        let asker = Asker { id, flash: &self.flash.index, busy, least_bytes };
+        let chosen = |catalog: &Catalog, task: &Task| asker.takes(catalog, task);
         let Some(request) =
             self.tasks.serve(source, (opening, self.scheduler.queue(id).head()), chosen)
         else {
@@ -94,7 +127,7 @@ impl Pool {
         };
         let needed = writer.map(|id| now + self.scheduler.stream(id).workahead(now));
         let priority = needed.map_or(Priority::of(class), Priority::Start);
-        self.submit(source.catalog_mut(), Order { request, priority, stream: None }, now);
+        self.submit(source.catalog_mut(), Order { request, priority, stream: None }, Some(id), now);
         true
     }
 
@@ -111,8 +144,11 @@ impl Pool {
         // A task that has no request yet may have queued one that it waits for, so each class gets a second try.
         let (takes_writes, mut failures) = (self.takes_writes(), [0; 3]);
         loop {
+            let (busy, least_bytes) =
+                (self.busy_beside(id, now), self.members[&id].least_help_bytes());
+            let asker = Asker { id, flash: &self.flash.index, busy, least_bytes };
             let has_tasks = [Class::Start, Class::Interactive, Class::Background].map(|class| {
-                let chosen = |task: &Task| is_for(id, task, (source.catalog(), &self.flash.index));
+                let chosen = |task: &Task| asker.takes(source.catalog(), task);
                 failures[class as usize] < 2
                     && (takes_writes && source.journal_class() == Some(class)
                         || self.tasks.has_any(class, chosen))
@@ -134,7 +170,7 @@ impl Pool {
                     for order in
                         self.scheduler.plan_turns(id, &mut Turns { source, takes_writes }, now)
                     {
-                        self.submit(source.catalog_mut(), order, now);
+                        self.submit(source.catalog_mut(), order, None, now);
                     }
                 }
             }

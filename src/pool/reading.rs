@@ -3,6 +3,7 @@
 
 use super::destination::{Destination, Part, Parts, copy_common};
 use super::members::{Among, Batch, Members, update};
+use super::mirrors::share_out;
 use super::piece::{Piece, Serial};
 use super::{Aim, Job};
 use crate::base::{DiskAddress, Moment, common};
@@ -12,6 +13,7 @@ use crate::format::BlockSum;
 use crate::meta::check::{Check, Comparison, sums_of};
 use crate::pool_map::{Leg, MemberId, PoolMap, Presence, Span};
 use crate::sched::{Priority, Scheduler};
+use itertools::Itertools;
 use rangemap::{RangeMap, RangeSet};
 use std::ops::Range;
 
@@ -60,6 +62,8 @@ pub struct Reading {
     pub sums: Vec<BlockSum>,
     /// Which copy goes first. A scrub takes each in turn.
     preference: usize,
+    /// The member that had time for it.
+    pub planned: Option<MemberId>,
     /// Blocks that did not match their sums, and who had given them.
     doubts: Vec<(Range<DiskAddress>, MemberId)>,
     /// Blocks that every copy has failed to read, with the last cause.
@@ -151,6 +155,7 @@ impl Reading {
             states,
             sums,
             preference,
+            planned: None,
             doubts,
             unreadable,
             cause,
@@ -375,9 +380,11 @@ impl Reading {
         for (blocks, state) in open {
             // What no region has is nobody's data.
             let mut unasked = RangeSet::from([blocks.clone()]);
-            for span in pool_map.even_spans(blocks) {
-                let is_turn = matches!(self.priority, Priority::Turn { .. });
-                let due = is_turn.then(|| scheduler.next_copy(&span, pool_map)).flatten();
+            let spans = pool_map.even_spans(blocks).into_iter();
+            for (span, due) in spans
+                .flat_map(|span| share_out(span, self, (members, scheduler), pool_map, now))
+                .collect_vec()
+            {
                 if let Some(leg) = self.choose(&span, (state, due), (members, pool_map), now) {
                     batch.add(leg.member, span.on(leg).start, span.blocks.clone());
                     update(&mut self.states, &span.blocks, |state| {

@@ -2,12 +2,12 @@
 //! transfers into portions, between which a more urgent one may come.
 
 use super::outlook::Outlooks;
-use super::queue::{Divisible, Entry, KINDS, Priming, Priority, Queue, REBUILD, Ticket};
+use super::queue::{Cached, Divisible, Entry, KINDS, Priming, Priority, Queue, REBUILD, Ticket};
 use super::starts::URGENT;
 use super::{Class, Phase, SHORTEST_WAIT, Scheduler, Stop};
-use crate::base::{DiskAddress, MIB, Moment, Seconds};
+use crate::base::{DiskAddress, Moment, Seconds};
 use crate::device::{Access, block_ceil, block_floor};
-use crate::model::{FLOOR_SHARE, small_transfer};
+use crate::model::{FLOOR_SHARE, costs::FLUSH_BATCH_BYTES, small_transfer};
 use crate::pool_map::MemberId;
 
 /// Streams are served when the slack is below this, or below half of what full buffers give. It leaves
@@ -23,8 +23,8 @@ const SYNC_OPERATIONS: f64 = 4.0;
 const PORTION_ACCESSES: f64 = 1.7;
 /// A transfer in portions keeps nobody waiting, and may be so many times as long as an efficient one.
 const LONG_TRANSFER: u64 = 3;
-/// Writes share one flush up to so many bytes and for so long, which bounds the wait for it.
-const FLUSH_BATCH: (u64, Seconds) = (32 * MIB, 0.05);
+/// Outside a sweep, writes share one flush for so long, or for as long as a flush takes.
+const LONGEST_BATCH: Seconds = 0.05;
 
 const STARTS: usize = Class::Start as usize;
 const CLASSES: [Class; KINDS] =
@@ -63,6 +63,12 @@ impl<Item> Scheduler<Item> {
     pub(super) fn longest_transfer(&self, queue: &Queue<Item>) -> u64 {
         let is_divided = queue.disk().is_mechanical() && self.has_streams_on(queue);
         queue.disk().efficient_bytes() * if is_divided { LONG_TRANSFER } else { 1 }
+    }
+
+    /// Whether the disk has nothing to do, and no stream to serve.
+    pub fn is_idle(&self, disk: MemberId) -> bool {
+        let queue = self.queue(disk);
+        queue.has_room() && queue.entries().next().is_none() && !self.has_streams_on(queue)
     }
 
     fn has_streams_on(&self, queue: &Queue<Item>) -> bool {
@@ -158,10 +164,11 @@ impl<Item: Divisible> Scheduler<Item> {
         if !waiting.contains(&true) && now < queue.rests_until {
             return Decision::Wait(queue.rests_until);
         }
-        // Beside streams, a write's time must be spent when it is charged.
-        let writes_through = queue.disk().is_mechanical() && self.has_streams_on(queue);
-        let is_batch_full = |(bytes, since): (u64, Moment)| {
-            writes_through || bytes >= FLUSH_BATCH.0 || now - since >= FLUSH_BATCH.1
+        let writes_through = queue.disk().flushes_each_write() && self.has_streams_on(queue);
+        let is_batch_full = |Cached { bytes, since, .. }| {
+            let is_old =
+                queue.sweep.is_empty() && now - since >= LONGEST_BATCH.max(queue.disk().flush);
+            writes_through || bytes >= FLUSH_BATCH_BYTES || is_old
         };
         if queue.unflushed.is_some_and(is_batch_full) {
             return self.flush(disk, now);
@@ -288,11 +295,14 @@ impl<Item: Divisible> Scheduler<Item> {
     ) -> Decision<Item> {
         let streaming = self.target.overall().disks[&disk].streaming;
         let queue = self.queue_mut(disk);
-        let profile = queue.disk().clone();
+        let (profile, cached) = (queue.disk().clone(), queue.unflushed.map_or(0, |it| it.bytes));
         let entries = kind.map_or(&mut queue.sweep, |kind| &mut queue.others[kind]);
         let mut entry = entries.pop_front().expect("it was chosen for its first entry");
         let Entry { priority, access, address, len, .. } = entry;
 
+        let is_batched =
+            access == Access::Write && profile.is_mechanical() && !profile.flushes_each_write();
+        let most = if is_batched { most.min(block_ceil(FLUSH_BATCH_BYTES - cached)) } else { most };
         // Each pause may cost seeks, which a busier disk can afford less. A write that the drive only
         // caches takes no time.
         let time = PORTION_ACCESSES * profile.mean_access() / (1.0 - streaming).max(FLOOR_SHARE);

@@ -125,11 +125,12 @@ impl Forecast {
         count: usize,
         in_all_bands: bool,
     ) -> Vec<Demand> {
+        let zones = (ZONES / ROUNDS.min(self.regions.len())).max(1);
         let site = |file: usize| {
             let region = self.pool_map.regions().at(self.regions[file % self.regions.len()]);
             let zone = |region: &Region| {
-                let bytes = region.bytes() / ZONES as u64;
-                let start = region.start + (file * ZONES / count) as u64 * bytes;
+                let bytes = region.bytes() / zones as u64;
+                let start = region.start + (file * zones / count) as u64 * bytes;
                 if in_all_bands { Site::Blocks(start, start + bytes) } else { Site::Beside(start) }
             };
             region.filter(|_| !writes).map_or(Site::New(self.want), zone)

@@ -5,6 +5,7 @@ use super::Scheduler;
 use super::queue::{Entry, Priority, Queue};
 use super::stream::{Phase, StreamId};
 use crate::base::{Moment, Seconds};
+use crate::device::Access;
 use crate::model::terms::{DiskTerms, Turn};
 use crate::model::{Agreement, Terms};
 use crate::pool_map::MemberId;
@@ -181,13 +182,22 @@ impl<Item> Scheduler<Item> {
 
         // Predictive times are no bounds, so those streams keep one more set in hand.
         let margin = self.target.margin + if has_all { own.set_time } else { 0.0 };
-        let (mut free, mut head, mut slack) = (queue.busy() + margin, queue.head, f64::INFINITY);
+        let (mut free, mut head, mut slack) = (queue.owed() + margin, queue.head, f64::INFINITY);
+        let mut flush_due = queue.unflushed.map(|cached| cached.deadline);
         for Entry { priority, access, address, len, .. } in &queue.sweep {
             (free, head) =
                 (free + own.costs.operation(head, *access, *address, *len), *address + *len);
             if has_all || !matches!(priority, Priority::Turn { is_predictive: true, .. }) {
-                slack = slack.min(priority.rank().1 - now - free);
+                slack = slack.min(priority.deadline() - now - free);
             }
+            if *access == Access::Write && !queue.disk().flushes_each_write() {
+                flush_due = Some(flush_due.unwrap_or(Moment::NEVER).min(priority.deadline()));
+            }
+        }
+        // Writes that share a flush end with it, which may be the end of the sweep.
+        if let Some(deadline) = flush_due {
+            free += own.costs.settling(Access::Flush);
+            slack = slack.min(deadline - now - free);
         }
         let (latest, DiskTerms { setup, set_time, .. }) =
             (vec![f64::INFINITY; dues.len() + 1], own);

@@ -76,6 +76,22 @@ pub struct Ticket {
     pub is_portion: bool,
 }
 
+/// The writes that a disk's cache may hold.
+#[derive(Clone, Copy)]
+pub(super) struct Cached {
+    pub bytes: u64,
+    pub since: Moment,
+    /// How long the disk may still need for them, and the earliest deadline of a turn among them.
+    pub time: Seconds,
+    pub deadline: Moment,
+}
+
+impl Cached {
+    fn nothing(now: Moment) -> Self {
+        Self { bytes: 0, since: now, time: 0.0, deadline: Moment::NEVER }
+    }
+}
+
 struct Flight {
     class: Class,
     issued: Moment,
@@ -112,8 +128,7 @@ pub struct Queue<Item> {
     flights: Slab<Flight>,
     pub(super) head: DiskAddress,
     last_completion: Moment,
-    /// What its cache may hold, and since when.
-    pub(super) unflushed: Option<(u64, Moment)>,
+    pub(super) unflushed: Option<Cached>,
     monitor: Monitor,
     time_by_class: [Seconds; 4],
 }
@@ -142,6 +157,11 @@ impl Priority {
             Self::Rebuild => Some(REBUILD),
             other => Some(other.class() as usize),
         }
+    }
+
+    /// By when a turn must be done.
+    pub(super) fn deadline(self) -> Moment {
+        if let Self::Turn { deadline, .. } = self { deadline } else { Moment::NEVER }
     }
 
     /// The order within a kind.
@@ -234,7 +254,12 @@ impl<Item> Queue<Item> {
         self.flights.iter().map(|(_, flight)| flight.bound).sum()
     }
 
-    /// When they will have broken that bound.
+    /// The same, or that of the writes in its cache if that is more.
+    pub(super) fn owed(&self) -> Seconds {
+        self.busy().max(self.unflushed.map_or(0.0, |cached| cached.time))
+    }
+
+    /// When the operations in flight will have broken their bound.
     pub(super) fn stalled_at(&self) -> Option<Moment> {
         Some(self.busy_since()?.max(self.last_completion) + self.busy())
     }
@@ -297,16 +322,15 @@ impl<Item> Queue<Item> {
     pub(super) fn launch<Any>(&mut self, entry: &Entry<Any>, flushes: bool, now: Moment) -> Ticket {
         let Entry { priority, access, address, len, .. } = *entry;
         let (seeks, is_cached) = (self.head != address, self.unflushed.is_some());
-        let (cached, since) = self.unflushed.unwrap_or((0, now));
-        // A flush may have to do all the work of the writes since the last one.
-        let put_off = if flushes { cached } else { 0 };
-        let backlog =
-            put_off as f64 * self.costs.per_byte(Access::Write, self.disk().slowest_rate());
+        let cached = self.unflushed.unwrap_or(Cached::nothing(now));
+        // A flush may have to do all the work of the writes since the last one, and an arm may do it at any time.
+        let backlog = if flushes || self.disk().is_mechanical() { cached.time } else { 0.0 };
         let settling = match flushes && access == Access::Write {
             true => self.costs.settling(Access::Flush) - self.costs.settling(access),
             false => 0.0,
         };
-        let bound = self.costs.operation(self.head, access, address, len) + settling + backlog;
+        let own = self.costs.operation(self.head, access, address, len) + settling;
+        let bound = own + backlog;
 
         let mean = Costs::expected(self.disk().clone(), 1.0);
         let is_measurable = match access {
@@ -320,7 +344,7 @@ impl<Item> Queue<Item> {
             }
         });
         if let Some(kind) = priority.kind().filter(|_| access != Access::Flush) {
-            self.used[kind] += expected.filter(|_| !seeks).unwrap_or(bound) / WEIGHTS[kind];
+            self.used[kind] += expected.filter(|_| !seeks).unwrap_or(own) / WEIGHTS[kind];
             let most = self.used.into_iter().fold(0.0, f64::max);
             self.used = self.used.map(|used| used.max(most - CREDIT));
             self.waiting_since[kind] = Some(now);
@@ -328,7 +352,12 @@ impl<Item> Queue<Item> {
         self.head = if access == Access::Flush { self.head } else { address + len };
         self.unflushed = match access {
             _ if flushes => None,
-            Access::Write => Some((cached + len, since)),
+            Access::Write => Some(Cached {
+                bytes: cached.bytes + len,
+                time: cached.time + own,
+                deadline: priority.deadline().min(cached.deadline),
+                ..cached
+            }),
             _ => self.unflushed,
         };
         let (class, writes) = (priority.class(), access == Access::Write);
@@ -353,7 +382,7 @@ impl<Item> Queue<Item> {
     /// The operation is not carried out after all.
     pub(super) fn cancel(&mut self, ticket: Ticket, now: Moment) {
         if self.flights.remove(ticket.flight).empties_cache {
-            self.unflushed.get_or_insert((0, now));
+            self.unflushed.get_or_insert(Cached::nothing(now));
         }
     }
 
@@ -374,7 +403,7 @@ impl<Item> Queue<Item> {
         }
         // A flush that has passed it covers only the writes that had ended.
         if writes && !ticket.flushes {
-            self.unflushed.get_or_insert((0, now));
+            self.unflushed.get_or_insert(Cached::nothing(now));
         }
         self.wake();
         let expected = expected.filter(|_| is_typical);

@@ -345,3 +345,25 @@ fn every_disk_adds_cameras_and_none_is_late_when_one_fails() {
             && twelve > 2 * four - 20
     );
 }
+
+#[test]
+fn a_disk_whose_flush_takes_long_carries_most_of_its_cameras_and_none_is_late() {
+    let group = |count, write| StreamGroup {
+        count,
+        write,
+        rate: 1_000_000,
+        behaviour: Behaviour::Restless,
+        ..StreamGroup::default()
+    };
+    let streams = vec![group(8, false), group(100, true)];
+    let workload = Workload { streams, bulk: true, small_reads: 5.0, ..Workload::default() };
+    let [quick, slow] = [0.0005, 0.11].map(|flush| {
+        run(
+            &workload,
+            &Mechanics { flush, ..Mechanics::named("7200rpm").unwrap() },
+            Policy::default(),
+        )
+    });
+    assert_eq!((quick.late_calls, slow.late_calls), (0, 0));
+    assert!(3 * slow.admitted > 2 * quick.admitted, "{} against {}", slow.admitted, quick.admitted);
+}

@@ -3,7 +3,7 @@
 use super::calendar::Until;
 use super::layouts::{read_layout, sited};
 use super::sessions::{ReservationId, Sessions};
-use super::survey::{Obstacle, layout_of_tree};
+use super::survey::{Obstacle, layout_after_move, layout_of_tree};
 use crate::base::{Error, Result, Seconds};
 use crate::engine::Engine;
 use crate::format::{Ino, Standing, Striping};
@@ -81,14 +81,17 @@ impl Reservation {
     }
 
     /// What a slot would hold if the files lay as they `want`.
-    pub(super) fn demand_for(&self, want: Want) -> Demand {
+    fn demand_for(&self, want: Want) -> Demand {
         Demand { layout: self.demand.layout.wanting(want), ..self.demand.clone() }
     }
 
     /// What a slot will hold once the files have moved.
     pub(super) fn final_demand(&self, engine: &Engine) -> Demand {
         match self.obstacle {
-            Obstacle::Unmoved => self.demand_for(engine.catalog.want_as(self.ino, true)),
+            Obstacle::Unmoved => {
+                let layout = layout_after_move(engine, engine.catalog.want_as(self.ino, true));
+                Demand { layout, ..self.demand.clone() }
+            }
             _ => self.demand.clone(),
         }
     }

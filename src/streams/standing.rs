@@ -5,7 +5,7 @@ use super::calendar::Until;
 use super::pipeline;
 use super::reservation::{Account, Reservation};
 use super::sessions::{ReservationId, Sessions};
-use super::survey::{Obstacle, layout_of_tree};
+use super::survey::{Obstacle, layout_after_move, layout_of_tree};
 use crate::base::{Error, FileOffset, Moment, Refusal, Result, Seconds, Shortage, ensure};
 use crate::catalog::Transaction;
 use crate::engine::Engine;
@@ -181,9 +181,9 @@ impl Reservations {
         ino: Ino,
         terms: Standing,
     ) -> Option<impl Fn(Want) -> usize> {
-        let (layout, obstacle) = layout_of_tree(engine, ino);
+        let (_, obstacle) = layout_of_tree(engine, ino);
         (obstacle != Obstacle::Immovable).then_some(move |want| {
-            let demand = standing_demand(&terms, false, layout.wanting(want));
+            let demand = standing_demand(&terms, false, layout_after_move(engine, want));
             self.streams_that_fit(engine, sessions, Reservation::asking(ino, false, terms, demand))
         })
     }

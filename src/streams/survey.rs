@@ -7,7 +7,7 @@ use crate::format::{Extent, Ino, Striping};
 use crate::meta::{Inode, sequence};
 use crate::model::standing::unknown_files;
 use crate::model::{Layout, layout::Site, spread::EXCEPTIONS};
-use crate::pool_map::Tier;
+use crate::pool_map::{Tier, Want};
 use std::ops::Range;
 
 /// So many entries and extents are looked at. The rest of a larger tree may lie in any band.
@@ -106,6 +106,11 @@ impl Survey<'_> {
             self.titles.extend((numbered.bytes >= self.media_threshold).then_some(numbered));
         }
     }
+}
+
+/// Files that are still to be moved may land anywhere.
+pub fn layout_after_move(engine: &Engine, want: Want) -> Layout {
+    unknown_files(engine.pool.disk()).at([Site::anywhere(want)])
 }
 
 pub fn layout_of_tree(engine: &Engine, top: Ino) -> (Layout, Obstacle) {

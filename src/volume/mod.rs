@@ -29,7 +29,9 @@ use crate::host::tenant::Tenant;
 use crate::mover::{Change, Mover};
 use crate::pool_map::{assembly::Devices, joined::Joined};
 use crate::streams::{Streams, quota::Quota};
-pub use options::{Atime, LEAST_BUFFER_BYTES, MEMORY_PER_DISK, Options};
+#[cfg(test)]
+pub use options::MEMORY_PER_DISK;
+pub use options::{Atime, LEAST_BUFFER_BYTES, Options};
 use std::sync::Arc;
 
 /// A session's call that is begun this long after its arrival has missed its deadline.

@@ -164,6 +164,9 @@ impl Volume {
         if let Course::Reserved(ticket) = course {
             self.streams.end_read(engine, (handle, ticket), range);
         }
+        if range.end == engine.attrs(ino)?.size && self.handles.run(handle.id)?.bytes >= range.end {
+            engine.cache.note_read_whole(&engine.catalog, ino);
+        }
         if let Some(id) = own {
             self.streams.note_wait(engine, own, None, engine.now() - arrived);
             let bytes =
@@ -250,7 +253,10 @@ impl Volume {
         let most = share.min(pool.disk().efficient_bytes() * pool.depth().max(2) as u64);
         let near = read.start.saturating_sub(DAMAGE_BYTES)..read.end + DAMAGE_BYTES;
         let damaged = cache.file(ino).is_some_and(|file| file.is_unreadable_within(&near));
-        let run = self.handles.run(id)?;
+        let (run, size) = (self.handles.run(id)?, cache.attrs(catalog, ino)?.size);
+        if read.start == 0 && cache.is_listed_next(ino) && !damaged {
+            cache.want(catalog, ino, 0..size, Class::Interactive);
+        }
         let window = (2 * run.bytes).min(most);
         if run.bytes > read.end - read.start && run.ahead < read.end + window && !damaged {
             let from = run.ahead.max(read.start);

@@ -140,7 +140,7 @@ fn one_device_becomes_a_mirror_and_moves_to_other_disks() {
     scratch.fails("cmfs device remove mnt 0", 1, "last disk");
     scratch.sh("cmfs device add --size 128M --timing ssd mnt b; cmfs policy mnt --copies 2 --wait");
     assert_eq!(scratch.status()["redundancy"]["failures_tolerated"], 1);
-    assert!(scratch.sh("cmfs policy mnt/film").contains("2 copies, whole (inherited)"));
+    assert!(scratch.sh("cmfs policy mnt/film").contains("2 copies, auto (inherited)"));
     scratch.fails("cmfs device remove mnt b", 1, "too few disks");
     scratch.sh("cmfs device replace --wait --size 96M --timing ssd mnt img c");
     scratch.kill_daemon();
@@ -215,6 +215,35 @@ fn plan_recommends_a_layout_and_sim_compares_them() {
         admitted(&rows[1]) > 2 * admitted(&rows[0]) && rows[3]["layout"] == "stripe=4",
         "{rows}"
     );
+}
+
+#[test]
+fn reserve_admits_what_mkfs_and_plan_have_promised_and_stripes_the_files_for_that() {
+    let mut scratch = Scratch::empty();
+    let made = scratch.sh("cmfs mkfs --size 4T --timing 7200rpm --copies 2 img b c d");
+    let row = made.lines().find(|line| line.trim().starts_with("25.0 Mbit/s")).unwrap();
+    let [players, cameras] = [2, 3].map(|column| row.split_whitespace().nth(column).unwrap());
+    let players: u64 = players.parse().unwrap();
+    assert_eq!(scratch.json("cmfs plan --json img")["streams"], players);
+    scratch.mount("");
+    scratch.sh(
+        "mkdir mnt/films; head -c 40M /dev/urandom >film; cp film mnt/films; sync mnt/films/film",
+    );
+    assert_eq!(scratch.json("cmfs plan --json mnt/films")["streams_here"], players);
+    let reserve =
+        |count: u64| format!("cmfs reserve mnt/films --read --rate 25Mbit --streams {count}");
+    scratch.fails(&reserve(players + 1), 1, &format!("that fit now: {players}."));
+    scratch.sh(&reserve(players));
+    assert_eq!(scratch.status()["reservations"][0]["streams_admitted"], players);
+    assert!(scratch.sh("cmfs policy mnt/films").contains("2 copies, auto (now "));
+    scratch.sh("cmp film mnt/films/film; cmfs release mnt/films");
+    assert_eq!(
+        scratch.json("cmfs plan --json --write mnt/films")["streams_here"].to_string(),
+        cameras
+    );
+
+    scratch.sh("cmfs policy mnt/films --copies 1 --wait");
+    scratch.fails(&reserve(players), 1, "After `cmfs policy DIR --layout ");
 }
 
 #[test]
