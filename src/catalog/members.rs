@@ -235,11 +235,16 @@ impl Catalog {
         self.regions_of(extent).any(|region| region.copies < self.meta.policy(ino).copies)
     }
 
-    /// The same, or whether it lies on flash alone against the policy.
-    pub fn lacks_copies(&self, ino: Ino, extent: &Extent) -> bool {
-        let is_alone =
-            |region: &Region| region.tier == Tier::Flash && !self.meta.policy(ino).flash.records;
-        self.has_too_few_copies(ino, extent) || self.regions_of(extent).any(is_alone)
+    /// Whether the file must not share the extent. That is so if it has too few copies, lies on flash alone against
+    /// the policy, or lies whole where a reservation counts on stripes.
+    pub fn must_rewrite(&self, ino: Ino, extent: &Extent) -> bool {
+        let policy = self.meta.policy(ino);
+        let needs_stripe = policy.is_striped_by_itself();
+        let is_wrong = |region: &Region| match region.tier {
+            Tier::Flash => !policy.flash.records,
+            _ => needs_stripe && region.chunk_bytes == 0 && extent.len >= self.media_threshold(),
+        };
+        self.has_too_few_copies(ino, extent) || self.regions_of(extent).any(is_wrong)
     }
 
     /// No copy of the block could be read, and zeros have taken its place. Only a sum would show that.

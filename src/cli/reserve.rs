@@ -175,7 +175,7 @@ fn await_viewers(remote: &Remote, streams: u32) -> Result<()> {
         };
         ensure!(
             std::mem::replace(&mut was_moving, is_moving) || is_moving,
-            "the reservation has only {count} of its {streams} streams, since not all of its files could be spread over the disks ({reason}). They may lack free space, or be damaged"
+            "the reservation has only {count} of its {streams} streams, and stays so: {reason}. A volume that is nearly full cannot spread files evenly. Free some space and reserve again, or ask for {count}"
         );
         if !std::mem::replace(&mut has_told, true) {
             complain(&format!(

@@ -64,10 +64,10 @@ impl Splice {
             self.applied = true;
             let mut merges: RangeSet<u64> =
                 rule.merges(engine.catalog.extents(ino), cuts).into_iter().collect();
-            // What was pasted from a file with fewer copies is written again.
+            // What was pasted from a file with fewer copies, or that must be striped, is written again.
             let short =
                 engine.catalog.extents(ino).iter().filter(|extent| {
-                    extent.is_written() && engine.catalog.lacks_copies(ino, extent)
+                    extent.is_written() && engine.catalog.must_rewrite(ino, extent)
                 });
             merges.extend(short.map(|extent| whole_blocks(&(extent.offset..extent.end()))));
             let merges = Vec::from_iter(merges);
@@ -158,7 +158,7 @@ impl Splice {
         let short = steps
             .iter()
             .flat_map(|step| &step.extents)
-            .filter(|extent| engine.catalog.lacks_copies(ino, extent));
+            .filter(|extent| engine.catalog.must_rewrite(ino, extent));
         if let bytes @ 1.. = short.map(|extent| extent.len).sum() {
             engine.cache.require_data(&mut engine.catalog, ino, bytes)?;
         }

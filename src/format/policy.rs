@@ -155,6 +155,10 @@ impl Policy {
         self.copies > 1 && matches!(self.layout, Striping::Auto(_))
     }
 
+    pub fn is_striped_by_itself(&self) -> bool {
+        self.may_stripe_by_itself() && self.layout.chunk_bytes() > 0
+    }
+
     /// What `auto` stands for.
     pub fn layout_now(&self) -> Striping {
         match self.layout {

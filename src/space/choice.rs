@@ -100,11 +100,18 @@ impl Space {
         let candidates: Vec<MemberId> =
             stock.open_bytes.iter().filter(has_room).map(|(&id, _)| id).collect();
         let home = near.and_then(|at| self.stocked_at(at));
+        let growing = self.windows.values().filter_map(|window| self.stocked_at(window.start));
+        let writers = growing.flat_map(|it| it.alloc_class.members().unique()).counts();
         let cost = |member: MemberId, first: Option<MemberId>| {
+            // The files that are being written there would leave a new one only its share of the disk's time.
+            let taken =
+                writers.get(&member).map_or(0.0, |&count| count as f64 / (count + 1) as f64);
             let is_home = home.is_some_and(|home| home.alloc_class.members().contains(&member));
             let shared = pairs.get(&(first.unwrap_or(member), member)).unwrap_or(&0);
             let bytes = used.get(&member).unwrap_or(&0) + if want.copies > 1 { *shared } else { 0 };
-            bytes as f64 / members[&member].bytes as f64 + stock.busy.get(&member).unwrap_or(&0.0)
+            bytes as f64 / members[&member].bytes as f64
+                + stock.busy.get(&member).unwrap_or(&0.0)
+                + taken
                 - 4.0 * f64::from(is_home)
         };
         let legs = if only_working { want.copies } else { want.copies.min(candidates.len() as u8) };

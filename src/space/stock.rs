@@ -247,8 +247,7 @@ impl Space {
     pub fn use_of_members(&self) -> (BTreeMap<MemberId, u64>, BTreeMap<(MemberId, MemberId), u64>) {
         let (mut used, mut pairs) = (BTreeMap::new(), BTreeMap::new());
         for (id, Stocked { alloc_class, bytes, .. }) in &self.stock.classes {
-            // Half of a window counts as used, so that files which begin together part ways.
-            let free = self.free_on(*id) + self.window_bytes.get(id).unwrap_or(&0) / 2;
+            let free = self.free_on(*id) + self.window_bytes.get(id).unwrap_or(&0);
             let each = bytes.saturating_sub(free) / alloc_class.columns.len() as u64;
             for column in &alloc_class.columns {
                 for &member in column {

@@ -39,6 +39,8 @@ struct Viewers {
     /// Where that began.
     opened_at: (Ino, u64, Moment),
     last_read: Moment,
+    /// The last read was far from the cursor's head.
+    has_jumped: bool,
     /// When another open file last went on there.
     shared_at: Moment,
     /// How far the cursor has lately come, as of `last_read`.
@@ -149,6 +151,7 @@ impl Audience {
             reader,
             opened_at: (ino, offset, now),
             last_read,
+            has_jumped: false,
             shared_at,
             recent_bytes: 0.0,
             pace,
@@ -214,6 +217,8 @@ impl Audience {
         let found = self.find(slots, (handle, range), near, (charge.is_young, follows_on));
         let id = found.or_else(|| is_wanted.then(|| self.add(slots, handle, range.start))?)?;
         let burst = memory(slots) / 2.0;
+        let (distance, _) = slots.engine.cache.cursor(id)?.fit(ino, range).unwrap_or_default();
+        self.all.get_mut(&id)?.has_jumped = distance > slots.reservation.demand.leeway();
         let seeks = slots.engine.cache.ask(id, ino, range, burst);
 
         let (recent_bytes, viewers) =
@@ -247,7 +252,11 @@ impl Audience {
         let steps =
             steps.filter(|_| !slots.engine.cache.cursor(id).is_some_and(Cursor::has_itinerary));
         let has_new_itinerary = steps.and_then(|it| slots.follow_steps(slot, ino, &it)).is_some();
-        if seeks || has_new_itinerary || slots.engine.stream(slot).phase == Phase::Idle {
+        // After one jump upon another, the stream waits for a second read at this place.
+        let may_jump_on = is_restless && found.is_none();
+        if has_new_itinerary
+            || !may_jump_on && (seeks || slots.engine.stream(slot).phase == Phase::Idle)
+        {
             slots.engine.start(slot, Start::Live);
         }
         Some(id)
@@ -256,7 +265,8 @@ impl Audience {
     /// How much to read beyond a read that memory lacks. The start of a stream that is on time needs only
     /// enough to be primed.
     pub fn read_ahead_bytes(&self, slots: &Slots<'_>, id: CursorId) -> u64 {
-        let viewers = self.all.get(&id).filter(|viewers| !viewers.is_copy(slots));
+        let viewers =
+            self.all.get(&id).filter(|viewers| !viewers.is_copy(slots) && !viewers.has_jumped);
         let recent = viewers.map_or(0, |viewers| viewers.recent_bytes(slots) as u64);
         let least =
             slots.of(id).map_or(0, |_| slots.bytes_in(slots.engine.pool.scheduler().live_read()));
@@ -288,9 +298,10 @@ impl Audience {
         if slots.of(id).is_none() {
             self.hold_borrowed(slots, id);
         }
-        // One read is no run.
+        // One read is no run, and neither is a jump.
         if charge.is_prompt()
             && before > 0
+            && !self.all[&id].has_jumped
             && !self.all[&id].is_copy(slots)
             && !slots.keeps_up_with(id)
         {

@@ -369,7 +369,7 @@ impl Streams {
 
     /// Tells the scheduler where each stream lies, now that disks or policies have changed.
     pub fn restate(&mut self, engine: &mut Engine) {
-        self.reservations.restate(engine);
+        self.reservations.restate(engine, &self.sessions);
         Bookings::restate(engine, &mut self.sessions);
         for (id, session) in self.sessions.ids().filter_map(|id| Some((id, self.sessions.get(id)?)))
         {

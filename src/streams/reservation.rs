@@ -8,12 +8,13 @@ use crate::base::{Error, Result, Seconds};
 use crate::engine::Engine;
 use crate::format::{Ino, Standing, Striping};
 use crate::handles::HandleId;
-use crate::model::layout::Site;
 use crate::model::{Agreement, Demand, Layout, standing::standing_demand};
+use crate::model::{demand::most_that_fit, layout::Site};
 use crate::pool_map::Want;
 use crate::sched::StreamId;
 
-const UNMOVED: Error = Error::InUse("its files are being spread over all disks");
+const UNMOVED: Error =
+    Error::InUse("its files are not spread over all disks yet, which takes time and free space");
 const IMMOVABLE: Error = Error::InUse(
     "some of its files cannot be spread over all disks: they are small, share blocks, or have a layout of their own",
 );
@@ -96,15 +97,53 @@ impl Reservation {
         }
     }
 
-    /// Follows a change of the disks, the policies or the files. A file that has been moved in, and will
-    /// be striped soon, does not undo the terms of all viewers.
-    pub(super) fn restate(&mut self, engine: &Engine) {
-        let new = Self::new(engine, self.ino, self.writes, self.terms);
+    fn is_striped(&self) -> bool {
         let is_striped =
             |site: &Site| matches!(site, Site::Anywhere(want, ..) if want.chunk_bytes > 0);
-        (self.demand, self.obstacle) = match self.demand.layout.sites.iter().any(is_striped) {
-            true => (new.demand_for(engine.catalog.want_as(self.ino, true)), Obstacle::None),
-            false => (new.demand, new.obstacle),
+        self.demand.layout.sites.iter().any(is_striped)
+    }
+
+    /// How many of its streams fit in place of `replaced`, up to `most`.
+    pub(super) fn most_that_fit(
+        &self,
+        (engine, sessions): (&Engine, &Sessions),
+        most: usize,
+        replaced: &[StreamId],
+    ) -> usize {
+        let fits = |count: usize| self.check(engine, sessions, count, replaced).is_ok();
+        if fits(most) { most } else { most_that_fit(most, fits) }
+    }
+
+    /// A volume that was nearly full may have striped files over so few disks, and in such short pieces, that more
+    /// streams fit if each is charged on all disks, as for whole files.
+    pub(super) fn on_better_terms(
+        self,
+        (engine, sessions): (&Engine, &Sessions),
+        replaced: &[StreamId],
+    ) -> Self {
+        if !self.is_striped() || !engine.catalog.meta().policy(self.ino).may_stripe_by_itself() {
+            return self;
+        }
+        let want = Want { chunk_bytes: 0, ..engine.catalog.want_as(self.ino, true) };
+        let whole = Self::asking(self.ino, self.writes, self.terms, self.demand_for(want));
+        let count =
+            |it: &Self| it.most_that_fit((engine, sessions), self.terms.streams as usize, replaced);
+        let striped = count(&self);
+        match striped < self.terms.streams as usize && count(&whole) > striped {
+            true => Self { demand: whole.demand, ..self },
+            false => self,
+        }
+    }
+
+    /// Follows a change of the disks, the policies or the files. A file that has been moved in, and will
+    /// be striped soon, does not undo the terms of all viewers.
+    pub(super) fn restate(&mut self, engine: &Engine, sessions: &Sessions) {
+        let new = Self::new(engine, self.ino, self.writes, self.terms);
+        (self.demand, self.obstacle) = if self.is_striped() {
+            (new.demand_for(engine.catalog.want_as(self.ino, true)), Obstacle::None)
+        } else {
+            let new = new.on_better_terms((engine, sessions), &self.slots);
+            (new.demand, new.obstacle)
         };
     }
 

@@ -12,7 +12,6 @@ use crate::engine::Engine;
 use crate::format::{Ino, Kind, MAX_STREAMS, Record, Standing};
 use crate::handles::Handle;
 use crate::host::Caller;
-use crate::model::demand::most_that_fit;
 use crate::model::standing::standing_demand;
 use crate::pool_map::Want;
 use itertools::Itertools;
@@ -117,7 +116,8 @@ impl Reservations {
         }
         let replaced = old.map_or(Vec::new(), |old| self.all[&old].slots.clone());
         let mut reservation =
-            Reservation { run, until, ..Reservation::new(engine, ino, writes, terms) };
+            Reservation { run, until, ..Reservation::new(engine, ino, writes, terms) }
+                .on_better_terms((engine, sessions), &replaced);
         if writes {
             engine.catalog.check_writable()?;
         }
@@ -141,10 +141,12 @@ impl Reservations {
         let (mut count, mut agreement) = (demands.len(), verdict?);
         if reservation.obstacle == Obstacle::Unmoved {
             // Only a stored one can wait for the rest.
-            let check = |count| reservation.check(engine, sessions, count, &replaced);
-            count =
-                if for_caller { count } else { most_that_fit(count, |count| check(count).is_ok()) };
-            agreement = check(count)?;
+            count = if for_caller {
+                count
+            } else {
+                reservation.most_that_fit((engine, sessions), count, &replaced)
+            };
+            agreement = reservation.check(engine, sessions, count, &replaced)?;
             reservation.note_refusal(Error::Blocked);
         }
         if !for_caller {
@@ -169,9 +171,7 @@ impl Reservations {
     ) -> usize {
         let replaced = self.stored(r.ino, r.writes).map_or(&[][..], |old| &self.all[&old].slots);
         let r = Reservation { demand: r.final_demand(engine), ..r };
-        most_that_fit(MAX_STREAMS as usize, |count| {
-            r.check(engine, sessions, count, replaced).is_ok()
-        })
+        r.most_that_fit((engine, sessions), MAX_STREAMS as usize, replaced)
     }
 
     /// The same for viewers of a directory whose files would lie as they want, if they all can move.
@@ -284,7 +284,11 @@ impl Reservations {
         stored.sort_by_key(|&(&(_, writes), _)| !writes);
         for (&(ino, writes), &terms) in stored {
             let id = this.next_id();
-            this.all.insert(id, Reservation::new(engine, ino, writes, terms));
+            this.all.insert(
+                id,
+                Reservation::new(engine, ino, writes, terms)
+                    .on_better_terms((engine, sessions), &[]),
+            );
         }
         this.retry(engine, sessions);
         for (ino, error) in this.all.values().filter_map(|r| Some((r.ino, r.inactive?))) {
@@ -295,8 +299,11 @@ impl Reservations {
     }
 
     /// Works out each one's demand anew, for other disks or policies.
-    pub(super) fn restate(&mut self, engine: &Engine) {
-        self.all.values_mut().filter(|r| r.booking.is_none()).for_each(|r| r.restate(engine));
+    pub(super) fn restate(&mut self, engine: &Engine, sessions: &Sessions) {
+        self.all
+            .values_mut()
+            .filter(|r| r.booking.is_none())
+            .for_each(|r| r.restate(engine, sessions));
     }
 
     /// Gives a booking its streams for these times, and says whether it has. Before they have begun, it takes
@@ -368,9 +375,7 @@ impl Reservations {
             {
                 let mut count = reservation.terms.streams as usize - reservation.slots.len();
                 if in_part {
-                    count = most_that_fit(count, |count| {
-                        reservation.check(engine, sessions, count, &[]).is_ok()
-                    });
+                    count = reservation.most_that_fit((engine, sessions), count, &[]);
                 }
                 match (count > 0).then(|| reservation.check(engine, sessions, count, &[])) {
                     Some(Ok(agreement)) => {

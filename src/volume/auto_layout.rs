@@ -7,6 +7,7 @@ use crate::base::Result;
 use crate::format::policy::{OwnPolicy, Settings};
 use crate::format::{Ino, Kind, Policy, Standing, Striping};
 use crate::host::Caller;
+use crate::mover::Change;
 use crate::pool_map::Want;
 use crate::sched::forecast::best_layout;
 
@@ -47,6 +48,13 @@ impl Volume {
     pub fn viewers_admitted(&self, ino: Ino) -> Option<(usize, Option<String>)> {
         let reservation = self.streams.reservations().stored_on(ino, false)?;
         Some((reservation.slots.len(), reservation.inactive.map(|error| error.to_string())))
+    }
+
+    /// A file that shared its blocks at the last look may be free to move by now.
+    pub(super) fn hurry_awaited_moves(&mut self, ino: Ino) {
+        if self.viewers_admitted(ino).is_some_and(|(_, reason)| reason.is_some()) {
+            self.mover.follow(&self.engine, Change::Placement(None));
+        }
     }
 
     /// Has so many `disks` share each read of the files under the directory.

@@ -126,10 +126,13 @@ impl Volume {
         caller: Caller,
     ) -> Result<u64> {
         let (source, target) = (self.file_to_walk(from.0, false)?, self.file_to_walk(to.0, true)?);
-        // The kernel copies what would have too few copies if it were shared, or would depend on flash.
+        // The kernel copies what would have too few copies if it were shared, would depend on flash, or would
+        // lie whole where a reservation counts on stripes.
         let [given, needed] = [source, target].map(|ino| self.catalog().want_as(ino, true));
         ensure(
             given.copies >= needed.copies
+                && (given.chunk_bytes == needed.chunk_bytes
+                    || !self.catalog().meta().policy(target).is_striped_by_itself())
                 && (given.tier != Tier::Flash || needed.tier == Tier::Flash),
             Error::Unsupported,
         )?;
@@ -200,7 +203,7 @@ impl Volume {
                 self.stripe_for_reservation(handle.ino, disks)?;
                 add(self).inspect_err(|_| self.end_unneeded_stripes())
             }
-            _ => verdict,
+            _ => verdict.inspect(|()| self.hurry_awaited_moves(handle.ino)),
         }
     }
 

@@ -70,13 +70,22 @@ fn files_lie_whole_until_a_reservation_needs_more_and_the_move_outlasts_a_power_
     let disks = harness.cut_power(&mut fastrand::Rng::with_seed(1));
     let mut harness = Harness::mount_disks(disks, mount_options()).unwrap();
     let (admitted, reason) = harness.volume.viewers_admitted(dir).unwrap();
-    assert!(admitted == whole && reason.unwrap().contains("being spread"), "{admitted}");
+    assert!(
+        admitted == whole && reason.unwrap().contains("not spread over all disks yet"),
+        "{admitted}"
+    );
     harness.await_whole();
     assert!(films.iter().all(|&film| harness.is_striped(film)));
     let (admitted, reason) = harness.volume.viewers_admitted(dir).unwrap();
     assert_eq!((admitted, reason), (most, None));
     // Until the files had moved, they were charged at the slowest band.
     assert!(harness.viewers_that_fit(dir, ROOT_USER) > 2 * whole);
+
+    let outside = harness.put(ROOT, "outside", &noise(8, FILM_BYTES)).unwrap();
+    let (source, copy) =
+        (harness.open(outside, false), harness.make(dir, "copy", libc::S_IFREG).unwrap());
+    let target = harness.open(copy, true);
+    assert_eq!(harness.clone_into(source, target), Err(Error::Unsupported));
 
     harness.release(dir);
     harness.await_whole();
@@ -146,4 +155,26 @@ fn no_viewer_is_late_when_a_disk_dies_or_hangs_under_a_full_reservation() {
             "dies: {dies}"
         );
     }
+}
+
+#[test]
+fn a_volume_that_is_too_full_to_stripe_well_keeps_the_viewers_of_whole_files() {
+    let disks = formatted_disks(&vec![tiny(256, 240e6); 3], AUTO);
+    let mut harness = Harness::mount_disks(disks, mount_options()).unwrap();
+    let dir = harness.make(ROOT, "films", libc::S_IFDIR).unwrap();
+    (0..22).for_each(|number| {
+        _ = harness.put(dir, &format!("{number}x"), &noise(number, 15 * MIB)).unwrap()
+    });
+    harness.sync_all().unwrap();
+    let whole =
+        harness.volume.streams.streams_that_fit(&harness.volume.engine, dir, false, terms(1));
+    let most = harness.viewers_that_fit(dir, ROOT_USER);
+    reserve(&mut harness, dir, false, terms(most), ROOT_USER).unwrap();
+    harness.await_whole();
+    (10..22).for_each(|number| harness.unlink(dir, &format!("{number}x")).unwrap());
+    harness.pass(40.0);
+    assert!(most > whole && !harness.volume.engine.pool.scheduler().is_overcommitted());
+    let harness = Harness::mount_disks(harness.into_disks(), mount_options()).unwrap();
+    let (admitted, _) = harness.volume.viewers_admitted(dir).unwrap();
+    assert!(10 * admitted >= 9 * whole, "{admitted} against {whole}");
 }

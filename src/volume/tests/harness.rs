@@ -384,6 +384,10 @@ impl Harness {
     pub fn clone_file(&mut self, source: HandleId, name: &str) -> Result<HandleId> {
         let ino = self.make(ROOT, name, libc::S_IFREG)?;
         let target = self.open(ino, true);
+        self.clone_into(source, target).map(|()| target)
+    }
+
+    pub fn clone_into(&mut self, source: HandleId, target: HandleId) -> Result<()> {
         self.run(|v| {
             v.clone_range(
                 (source, FileOffset::START),
@@ -391,8 +395,8 @@ impl Harness {
                 u64::MAX / 32,
                 ROOT_USER,
             )
-        })?;
-        Ok(target)
+        })
+        .map(drop)
     }
 
     /// Removes the ranges in one edit.

@@ -93,3 +93,16 @@ fn a_program_that_reads_only_the_head_of_each_listed_file_gets_no_more() {
     listed.into_iter().for_each(|ino| _ = read(&mut harness, ino, 1));
     assert!(harness.now - began < transfer_time(40 * MIB), "{}", harness.now - began);
 }
+
+#[test]
+fn files_that_are_written_at_once_use_all_disks_although_one_is_emptier() {
+    let mut harness =
+        mount(formatted_disks(&vec![disk("7200rpm", 64 * GIB); 2], Policy::default()));
+    harness.put(ROOT, "old", &vec![0; 256 << 20]).and_then(|_| harness.sync_all()).unwrap();
+    let (files, data) = (["a", "b"].map(|name| harness.create(name)), noise(1, MIB));
+    for (step, (_, handle)) in itertools::iproduct!(0..32, files) {
+        harness.write(handle, step * MIB, &data).unwrap();
+    }
+    harness.sync_all().unwrap();
+    assert_ne!(harness.copies_of(files[0].0, 0)[0].0, harness.copies_of(files[1].0, 0)[0].0);
+}

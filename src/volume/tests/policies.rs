@@ -181,7 +181,7 @@ fn a_policy_that_the_disks_cannot_serve_is_refused() {
 
 fn golden_names() -> [(&'static str, Policy); 3] {
     [
-        ("whole", Policy::default()),
+        ("whole", Policy::new(1, Striping::Whole)),
         ("mirrored", MIRRORED),
         ("striped", Policy::new(2, Striping::Stripe(3))),
     ]
