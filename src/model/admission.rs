@@ -21,7 +21,7 @@ const REBUILD_SHARES: (f64, f64) = (0.05, 0.5);
 /// Buffers must be filled from what the streams leave of a disk's time, and a new stream waits for
 /// that. The last few that could fit would need far longer buffers for all, and wait for a minute. So
 /// awaited streams are admitted only while filling their buffers takes at most so long.
-pub const LONGEST_FILLING: Seconds = 5.0;
+pub const LONGEST_FILLING: Seconds = 4.5;
 /// Workahead that is held back for delays of this process, and for a stall not seen before.
 pub const BASE_MARGIN: Seconds = 0.1;
 /// Full buffers leave time for at least so many ordinary operations.
