@@ -58,6 +58,8 @@ pub struct Tasks {
     tasks: [VecDeque<Task>; 3],
     /// The last background operation was the journal's.
     journal_went_last: bool,
+    /// The journal's next write has let a read go first.
+    journal_has_yielded: bool,
 }
 
 pub fn queue_of(class: Class) -> usize {
@@ -91,7 +93,7 @@ impl Tasks {
         (opening.takes_writes && source.journal_class() == Some(opening.class)).then_some(())?;
         let write = source.catalog_mut().next_journal_write(opening.max_bytes, head)?;
         let (address, len) = (write.address, write.bytes().len() as u64);
-        self.journal_went_last = true;
+        (self.journal_went_last, self.journal_has_yielded) = (true, false);
         Some(Request { access: Access::Write, address, len, job: Job::Journal(write) })
     }
 
@@ -103,11 +105,19 @@ impl Tasks {
         (opening, head): (Opening, DiskAddress),
         chosen: impl Fn(&Catalog, &Task) -> bool,
     ) -> Option<Request<Job>> {
-        // A checkpoint takes turns with the other background work.
         let queue = queue_of(opening.class);
-        let yields = opening.class == Class::Background
-            && std::mem::take(&mut self.journal_went_last)
-            && !self.tasks[queue].is_empty();
+        let yields = match opening.class {
+            // A checkpoint takes turns with the other background work.
+            Class::Background => {
+                std::mem::take(&mut self.journal_went_last) && !self.tasks[queue].is_empty()
+            }
+            // A commit's flushes may take far longer than a small read.
+            class => {
+                matches!(self.tasks[queue].front(), Some(Task::Fetch { .. }))
+                    && source.journal_class() == Some(class)
+                    && !std::mem::replace(&mut self.journal_has_yielded, true)
+            }
+        };
         if !yields && let Some(request) = self.journal(source, opening, head) {
             return Some(request);
         }

@@ -77,8 +77,9 @@ impl Survey<'_> {
             None => return,
         }
         self.small_bytes += if inode.attrs.media { 0 } else { title.bytes };
-        for blocks in extents.iter().take(self.budget).map(Extent::blocks) {
-            if inode.attrs.media {
+        for (extent, blocks) in extents.iter().take(self.budget).map(|it| (it, it.blocks())) {
+            // A file's start may have been written while it was still small.
+            if inode.attrs.media && extent.end() > self.media_threshold {
                 self.obstacle = self.obstacle.max(self.obstacle_in(ino, &blocks));
             }
             let known = self.addresses.take().unwrap_or(blocks.clone());
