@@ -14,6 +14,8 @@ use std::{collections::BTreeMap, ops::Range};
 
 /// What each disk may lose to the ends of regions, which cannot be emptied.
 const WORKING_ROOM: u64 = 2 * INTERLEAVE_BYTES;
+/// The gaps between its legs may be too short for a stripe's. They take one part in so many of it, up to as much again.
+const GAP_PARTS: u64 = 128;
 
 impl Catalog {
     pub fn pool_map(&self) -> &PoolMap {
@@ -57,7 +59,9 @@ impl Catalog {
     /// By how much the data and the promises would be too much for those disks, after all has moved. Beside
     /// them, each disk must have room for the ends of regions, which cannot be emptied.
     pub fn excess_on(&self, disks: &BTreeMap<MemberId, u64>, taken: ByCopies) -> i64 {
-        let capacity = Capacity::of(disks.values().map(|bytes| bytes.saturating_sub(WORKING_ROOM)));
+        let usable =
+            |bytes: &u64| bytes.saturating_sub(WORKING_ROOM + WORKING_ROOM.min(bytes / GAP_PARTS));
+        let capacity = Capacity::of(disks.values().map(usable));
         let kinds = (1..=MAX_COPIES).filter(|&copies| taken[copies] > 0);
         kinds.map(|copies| -capacity.left(taken, copies)).max().unwrap_or(0)
     }
