@@ -2,7 +2,6 @@
 
 use super::members::{Member, Members};
 use super::piece::Piece;
-use super::reading::Reading;
 use crate::base::Moment;
 use crate::device::block_floor;
 use crate::pool_map::{MemberId, PoolMap, Presence, Span};
@@ -26,16 +25,16 @@ impl Member {
 /// charged it. An ordinary read stays with the disk that has planned it, and a long one gives half to a disk that is idle.
 pub fn share_out<'a>(
     span: Span<'a>,
-    read: &Reading,
+    (priority, planned): (Priority, Option<MemberId>),
     (members, scheduler): (&Members, &mut Scheduler<Piece>),
     pool_map: &PoolMap,
     now: Moment,
 ) -> Vec<(Span<'a>, Option<MemberId>)> {
-    if matches!(read.priority, Priority::Turn { .. }) {
+    if matches!(priority, Priority::Turn { .. }) {
         let due = scheduler.next_copy(&span, pool_map);
         return vec![(span, due)];
     }
-    let planned = read.planned.filter(|_| span.region.columns.len() == 1);
+    let planned = planned.filter(|_| span.region.columns.len() == 1);
     let half = block_floor(span.bytes() / 2);
     let helps = |id: MemberId| {
         members.get(&id).is_some_and(|it| it.may_help(now) && half >= it.least_help_bytes())

@@ -382,7 +382,15 @@ impl Reading {
             let mut unasked = RangeSet::from([blocks.clone()]);
             let spans = pool_map.even_spans(blocks).into_iter();
             for (span, due) in spans
-                .flat_map(|span| share_out(span, self, (members, scheduler), pool_map, now))
+                .flat_map(|span| {
+                    share_out(
+                        span,
+                        (self.priority, self.planned),
+                        (members, scheduler),
+                        pool_map,
+                        now,
+                    )
+                })
                 .collect_vec()
             {
                 if let Some(leg) = self.choose(&span, (state, due), (members, pool_map), now) {

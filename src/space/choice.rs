@@ -16,7 +16,7 @@ use std::cmp::Reverse;
 
 /// One allocation carves at most so many regions.
 const MOST_CARVED: usize = 8;
-/// If several policies share what is not carved, one region takes at most one part in so many of it.
+/// If several policies share what is not carved, one region takes at most one part in so many of it, unless it is filled at once.
 const SHARED_PARTS: u64 = 4;
 
 /// An allocation that looks for an allocation class.
@@ -172,7 +172,7 @@ impl Space {
                     || !(2..=self.stock.most_copies).any(wastes))
                 && (!need.is_shared
                     || leg_bytes == unit
-                    || bytes <= uncarved / SHARED_PARTS
+                    || bytes <= need.len.max(uncarved / SHARED_PARTS)
                     || alloc_class.tier != Tier::Disk)
         };
         let longest = self.pool_map().leg_bytes_in(alloc_class.tier).next_multiple_of(unit);
