@@ -7,7 +7,7 @@ fn what_mkfs_and_plan_promise_is_admitted_and_a_refusal_says_how_many_fit() {
     let mut scratch = Scratch::empty();
     let table = scratch.sh("cmfs mkfs --timing 7200rpm --size 4G img");
     let row = table.lines().find_map(|line| line.trim().strip_prefix("8.0 Mbit/s")).expect(&table);
-    scratch.mount("buffer=1G");
+    scratch.mount("");
     for (count, writes) in row.split_whitespace().zip([false, true]) {
         let (count, direction) =
             (count.parse::<u64>().unwrap(), if writes { "--write" } else { "--read" });
