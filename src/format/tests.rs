@@ -284,12 +284,19 @@ fn the_records_of_format_2_have_the_specified_bytes() {
             Record::Policy {
                 ino: 19,
                 policy: Some(OwnPolicy {
-                    values: Policy::default(),
+                    values: Policy::new(1, Striping::Whole),
                     given: Settings(21),
                     setter: 22,
                 }),
             },
-            "4:15 8:19 1:1 1:1 4:2 1:0 1:0 1:0 1:0 1:21 4:22",
+            "4:15 8:19 1:1 1:1 4:0 1:0 1:0 1:0 1:21 4:22",
+        ),
+        (
+            Record::Policy {
+                ino: 19,
+                policy: Some(OwnPolicy::of_all(Policy::new(2, Striping::Auto(3)))),
+            },
+            "4:15 8:19 1:1 1:2 4:2 1:3 1:0 1:0 1:0 1:31 4:0",
         ),
         (
             Record::Policy {

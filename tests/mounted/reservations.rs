@@ -19,6 +19,11 @@ fn what_mkfs_and_plan_promise_is_admitted_and_a_refusal_says_how_many_fit() {
         scratch.fails(&format!("{reserve} {}", count + 1), 1, &format!("that fit now: {count}."));
         scratch.sh(&format!("{reserve} {count} && cmfs release mnt"));
     }
+    scratch.remount("buffer=1G");
+    let count = scratch.json("cmfs plan mnt --rate 8Mbit --json")["streams"].as_u64().unwrap();
+    let reserve = "cmfs reserve mnt --read --rate 8Mbit --streams";
+    scratch.fails(&format!("{reserve} {}", count + 1), 1, &format!("that fit now: {count}."));
+    scratch.sh(&format!("{reserve} {count}"));
 }
 
 #[test]
