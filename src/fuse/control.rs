@@ -8,7 +8,8 @@ use super::replies::{Answer, errno};
 use crate::api::abi;
 use crate::api::control::Command;
 use crate::api::reports::{BookingReport, DamagedFile, Status};
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, ensure};
+use crate::catalog::Mode;
 use crate::engine::sync::Sync;
 use crate::format::Ino;
 use crate::handles::HandleId;
@@ -165,7 +166,11 @@ impl Errand {
             }
             Command::Admitted => self.call(move |volume| {
                 caller.check_manages(volume.catalog().attrs(ino)?.uid)?;
-                Ok(volume.viewers_admitted(ino))
+                let state = volume.viewers_admitted(ino);
+                // No file moves any more, so the caller would wait in vain.
+                let is_waiting = state.as_ref().is_some_and(|(_, reason)| reason.is_some());
+                let is_writable = *volume.catalog().mode() == Mode::Writable;
+                ensure(!is_waiting || is_writable, Error::ReadOnly).map(|()| state)
             }),
             Command::Compact => self.call(move |volume| volume.start_compaction(ino, caller)),
             Command::CompactionProgress => self.call(|volume| Ok(volume.compaction_report())),
