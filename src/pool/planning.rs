@@ -1,15 +1,15 @@
 //! Plans requests at the moment when a member can take them, so that they are as long and as few as can be.
 
-use super::piece::Piece;
 use super::{Job, Opening, Pool, Source, Task, flash_index::FlashIndex};
+use super::{members::Members, piece::Piece};
 use crate::base::{DiskAddress, Moment};
 use crate::catalog::Catalog;
 use crate::device::{Access, BLOCK};
 use crate::meta::extents;
 use crate::pool_map::{MemberId, Presence};
 use crate::sched::{
-    Allowance, Class, Decision, Entry, Order, Planned, Priority, Stream, StreamId, Ticket,
-    TurnPlanner,
+    Allowance, Class, Decision, Entry, Order, Planned, Priority, Scheduler, Stream, StreamId,
+    Ticket, TurnPlanner,
 };
 
 /// Plans no writes unless some member `takes_writes`.
@@ -37,7 +37,20 @@ struct Asker<'a> {
     least_bytes: u64,
 }
 
-impl Asker<'_> {
+impl<'a> Asker<'a> {
+    fn new(
+        id: MemberId,
+        (members, scheduler): (&Members, &Scheduler<Piece>),
+        flash: &'a FlashIndex,
+        now: Moment,
+    ) -> Self {
+        let may_help = members[&id].may_help(now);
+        let queues = members.keys().take_while(|_| may_help).map(|&it| (it, scheduler.queue(it)));
+        let busy = queues.filter(|(_, queue)| queue.disk().is_mechanical() && !queue.has_room());
+        let busy = busy.map(|(other, queue)| (other, queue.head())).collect();
+        Self { id, flash, busy, least_bytes: members[&id].least_help_bytes() }
+    }
+
     /// Whether the task's next request is likely to go to it, or to no member that works.
     fn takes(&self, catalog: &Catalog, task: &Task) -> bool {
         catalog.pool_map().members().len() == 1 || self.is_next_for(catalog, task).unwrap_or(true)
@@ -89,14 +102,6 @@ impl Pool {
         }
     }
 
-    /// The hard disks that this one could read for.
-    fn busy_beside(&self, id: MemberId, now: Moment) -> Vec<(MemberId, DiskAddress)> {
-        let others = self.members.iter().filter(|_| self.members[&id].may_help(now));
-        let queues = others.map(|(&other, _)| (other, self.scheduler.queue(other)));
-        let busy = queues.filter(|(_, queue)| queue.disk().is_mechanical() && !queue.has_room());
-        busy.map(|(other, queue)| (other, queue.head())).collect()
-    }
-
     /// Plans one ordinary request for the member, and says whether there was one.
     fn plan_task(
         &mut self,
@@ -110,8 +115,7 @@ impl Pool {
         let max_bytes =
             if is_flash { max_bytes.max(self.disk.efficient_bytes()) } else { max_bytes };
         let opening = Opening { class, max_bytes, takes_writes: self.takes_writes(), backlog: 0 };
-        let (busy, least_bytes) = (self.busy_beside(id, now), self.members[&id].least_help_bytes());
-        let asker = Asker { id, flash: &self.flash.index, busy, least_bytes };
+        let asker = Asker::new(id, (&self.members, &self.scheduler), &self.flash.index, now);
         let chosen = |catalog: &Catalog, task: &Task| asker.takes(catalog, task);
         let Some(request) =
             self.tasks.serve(source, (opening, self.scheduler.queue(id).head()), chosen)
@@ -144,9 +148,7 @@ impl Pool {
         // A task that has no request yet may have queued one that it waits for, so each class gets a second try.
         let (takes_writes, mut failures) = (self.takes_writes(), [0; 3]);
         loop {
-            let (busy, least_bytes) =
-                (self.busy_beside(id, now), self.members[&id].least_help_bytes());
-            let asker = Asker { id, flash: &self.flash.index, busy, least_bytes };
+            let asker = Asker::new(id, (&self.members, &self.scheduler), &self.flash.index, now);
             let has_tasks = [Class::Start, Class::Interactive, Class::Background].map(|class| {
                 let chosen = |task: &Task| asker.takes(source.catalog(), task);
                 failures[class as usize] < 2
