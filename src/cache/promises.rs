@@ -6,6 +6,7 @@ use crate::base::{Error, Result, ensure};
 use crate::catalog::{Catalog, Hold};
 use crate::format::Ino;
 use crate::meta::extents;
+use crate::pool_map::ByCopies;
 use std::ops::Range;
 
 impl Cache {
@@ -27,7 +28,24 @@ impl Cache {
     /// Like `require`, for data of that file in all its copies.
     pub fn require_data(&mut self, catalog: &mut Catalog, ino: Ino, bytes: u64) -> Result<()> {
         let verdict = catalog.require_data(ino, bytes);
+        if verdict == Err(Error::NoSpace)
+            && self.files.get(&ino).is_some_and(|it| it.write_handles > 0)
+        {
+            let borrowed = self.borrowed_bytes(catalog).total();
+            ensure(catalog.unspoken_for(ino) + borrowed < bytes.max(1), Error::Blocked)?;
+        }
         self.reconsider(catalog, verdict)
+    }
+
+    /// The space that rewrites have taken for the moment. They free as much when they end.
+    pub fn borrowed_bytes(&self, catalog: &Catalog) -> ByCopies {
+        let mut bytes = ByCopies::default();
+        for (&ino, file) in &self.files {
+            if !file.relocate.is_empty() && file.write_handles == 0 {
+                bytes[catalog.meta().policy(ino).copies] += file.unrecorded_bytes();
+            }
+        }
+        bytes
     }
 
     /// The pages that would need a new block if they were written.

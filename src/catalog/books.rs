@@ -408,6 +408,8 @@ impl Catalog {
 
     /// See [`crate::space::Space::set_emptying`].
     pub fn set_emptying(&mut self, blocks: Option<Range<DiskAddress>>) {
+        // The region's gaps come back in the end, so a writer has reason to wait again.
+        self.gave_up_at = if blocks.is_some() { Moment::LONG_AGO } else { self.gave_up_at };
         self.space.set_emptying(blocks);
     }
 

@@ -65,6 +65,20 @@ pub fn leg_unit(chunk_bytes: u64) -> u64 {
     if chunk_bytes == 0 { GRAIN } else { INTERLEAVE_BYTES.next_multiple_of(chunk_bytes) }
 }
 
+/// The longest multiple of `unit`, up to about `most`, that `fits`. A shorter one would leave a rest that
+/// needs a region of its own, and the labels hold only so many.
+pub fn longest_leg(most: u64, unit: u64, fits: impl Fn(u64) -> bool) -> Option<u64> {
+    let (mut good, mut bad) = (0, most.div_ceil(unit));
+    if fits(bad * unit) {
+        return Some(bad * unit);
+    }
+    while bad - good > 1 {
+        let middle = good.midpoint(bad);
+        *(if fits(middle * unit) { &mut good } else { &mut bad }) = middle;
+    }
+    (good > 0).then_some(good * unit)
+}
+
 pub(super) fn bytes_in(runs: &RangeSet<u64>) -> u64 {
     runs.iter().map(|run| run.end - run.start).sum()
 }
@@ -197,13 +211,10 @@ impl PoolMap {
             };
             let columns =
                 alloc_class.columns.iter().map(|members| members.iter().map(&mut leg).collect());
-            Some((leg_bytes, columns.collect::<Option<Vec<Vec<Leg>>>>()?))
+            columns.collect::<Option<Vec<Vec<Leg>>>>()
         };
-        let mut lengths =
-            std::iter::successors(Some(leg_bytes.next_multiple_of(least)), |&bytes| {
-                Some(bytes / 2 / least * least).filter(|&half| half > 0)
-            });
-        let (leg_bytes, columns) = lengths.find_map(lay_out)?;
+        let leg_bytes = longest_leg(leg_bytes, least, |bytes| lay_out(bytes).is_some())?;
+        let columns = lay_out(leg_bytes)?;
         let start = self.address_for(alloc_class, leg_bytes * columns.len() as u64)?;
         let AllocClass { copies, holds_log, tier, chunk_bytes, .. } = *alloc_class;
         let spares = Vec::new();

@@ -25,7 +25,7 @@ use crate::base::{DiskAddress, MIB, show_name};
 pub use crate::format::label::{Anchor, Role, Stamp};
 use crate::format::{Superblock, Timing, fixed_areas, policy::MAX_MEMBERS};
 pub use capacity::{ByCopies, Capacity};
-pub use carving::{Want, leg_unit};
+pub use carving::{Want, leg_unit, longest_leg};
 pub use flash::Quorum;
 use rangemap::RangeSet;
 pub use regions::{AllocClass, Leg, MemberId, Region, Regions, Span, Spare, Tier};

@@ -47,7 +47,9 @@ impl Reporter<'_> {
         let booked = entries
             .filter(|it| it.ino == ino || above.contains_key(&it.ino))
             .map(|it| it.held.bytes());
-        let free_bytes = catalog.free_bytes(copies, self.unlinked_bytes) + booked.sum::<u64>();
+        let borrowed = self.engine.cache.borrowed_bytes(catalog);
+        let coming = ByCopies::from_fn(|copies| self.unlinked_bytes[copies] + borrowed[copies]);
+        let free_bytes = catalog.free_bytes(copies, coming) + booked.sum::<u64>();
         let (files, free_files) =
             (catalog.meta().inodes.len() as u64, catalog.free_files(free_bytes));
         Usage { total_bytes: catalog.space().total_bytes(copies), free_bytes, files, free_files }

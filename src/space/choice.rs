@@ -10,7 +10,9 @@ use super::class_runs::ClassId;
 use super::stock::Stocked;
 use crate::base::DiskAddress;
 use crate::format::Ino;
-use crate::pool_map::{AllocClass, ByCopies, Capacity, MemberId, PoolMap, Tier, Want, leg_unit};
+use crate::pool_map::{
+    AllocClass, ByCopies, Capacity, MemberId, PoolMap, Tier, Want, leg_unit, longest_leg,
+};
 use itertools::Itertools;
 use std::cmp::Reverse;
 
@@ -144,7 +146,7 @@ impl Space {
         let may_waste =
             need.admitted == Some(alloc_class) || self.pool_map().missing().next().is_some();
         let uncarved = room.uncarved.bytes(alloc_class.copies);
-        let is_harmless = |&leg_bytes: &u64| {
+        let is_harmless = |leg_bytes: u64| {
             let (mut open, bytes) =
                 (self.stock.open_bytes.clone(), leg_bytes * alloc_class.columns.len() as u64);
             let fits =
@@ -175,9 +177,7 @@ impl Space {
                     || bytes <= need.len.max(uncarved / SHARED_PARTS)
                     || alloc_class.tier != Tier::Disk)
         };
-        let longest = self.pool_map().leg_bytes_in(alloc_class.tier).next_multiple_of(unit);
-        let halved = |&bytes: &u64| Some(bytes / 2 / unit * unit).filter(|&half| half > 0);
-        std::iter::successors(Some(longest), halved).find(is_harmless)
+        longest_leg(self.pool_map().leg_bytes_in(alloc_class.tier), unit, is_harmless)
     }
 
     fn carve(&mut self, alloc_class: &AllocClass, leg_bytes: u64) -> Option<ClassId> {

@@ -248,7 +248,10 @@ impl Pool {
 
     fn has_only_surplus_to_move(&self) -> bool {
         let has_surplus = |(&ino, file): (&Ino, &File)| {
-            self.harness.fewest_copies(ino) > self.copies(file.dir).into()
+            let catalog = self.harness.volume.catalog();
+            let mut copies =
+                catalog.extents(ino).iter().map(|it| catalog.space().copies_at(it.address()));
+            copies.any(|copies| copies > Some(self.copies(file.dir)))
                 && self.harness.volume.usage(file.dir).free_bytes < 64 * MIB
         };
         self.files.iter().any(has_surplus)
