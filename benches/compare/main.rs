@@ -12,6 +12,7 @@ mod flash;
 mod fragments;
 mod host;
 mod idle_daemon;
+mod limits;
 mod load;
 mod many;
 mod plain;
@@ -61,6 +62,10 @@ enum Part {
     Fragments,
     /// Memory, mount and fsck with two million files
     Files,
+    /// What limits cost with a million files
+    Limits,
+    /// The export of an hour of segments
+    Export,
     /// What checksums cost on a fast device. CMFS_BASELINE names another cmfs to compare with
     Sums,
     /// The memory of 20,000 written files and their checksums
@@ -138,6 +143,8 @@ fn main() -> Result<()> {
             Part::Edit => edit::run(&args),
             Part::Fragments => fragments::run(&args),
             Part::Files => files::run(&args),
+            Part::Limits => limits::costs(&args),
+            Part::Export => limits::exports(&args),
             Part::Sums => sums::run(&args),
             Part::SumMemory => sums::run_memory(&args),
             Part::Scrub => sums::run_scrub(&args),

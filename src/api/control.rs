@@ -3,6 +3,7 @@
 use crate::base::Timestamp;
 use crate::format::booking::Booking;
 use crate::format::policy::{OwnPolicy, Settings};
+use crate::format::retention::Retention;
 use crate::format::{FlashPolicy, Policy, RateProfile, Standing, Striping, Timing};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -104,6 +105,23 @@ pub enum Command {
         #[serde(flatten)]
         change: PolicyChange,
     },
+    /// The paths at and below the file that have a policy, a limit or a hold of their own.
+    Policies,
+    /// Answers with how many files it deletes at once. A dry run also has their paths from the directory on.
+    SetRetention {
+        change: RetentionChange,
+    },
+    SetHold {
+        change: HoldChange,
+    },
+    /// Makes all that has been accepted durable.
+    Sync,
+    Size,
+    /// The directory's subdirectories, its files that were last changed in that time, and the next few.
+    ChangedWithin {
+        from: Timestamp,
+        until: Timestamp,
+    },
     /// `own` are cmfs's own options by name, and `flags` those of mount(2). With none it only checks.
     Remount {
         own: BTreeMap<String, String>,
@@ -128,6 +146,39 @@ pub struct PolicyChange {
     pub head_ms: Option<Setting>,
     pub records: Option<bool>,
     pub age_s: Option<Setting>,
+}
+
+/// The limits that are to change. A size of 0 is none, and a time of 0 is for ever.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RetentionChange {
+    pub max_bytes: Option<u64>,
+    pub min_bytes: Option<u64>,
+    pub recycles: Option<bool>,
+    pub keep_s: Option<u32>,
+    /// What is not given goes.
+    pub clears: bool,
+    /// It may delete files at once.
+    pub force: bool,
+    pub dry_run: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum HoldChange {
+    /// With no time, until it is released.
+    Until(Option<Timestamp>),
+    Release,
+}
+
+impl RetentionChange {
+    pub fn over(self, old: Retention) -> Retention {
+        let old = if self.clears { Retention::default() } else { old };
+        Retention {
+            max_bytes: self.max_bytes.or(old.max_bytes).filter(|&bytes| bytes > 0),
+            min_bytes: self.min_bytes.unwrap_or(old.min_bytes),
+            recycles: self.recycles.or(old.recycles),
+            keep_s: self.keep_s.or(old.keep_s),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -186,6 +237,9 @@ impl Command {
             Self::Book { .. } | Self::Cancel { .. } | Self::SetKeyFrames { .. } => true,
             Self::KeyFrames | Self::Devices | Self::Policy | Self::CloseDevice { .. } => false,
             Self::Revoke { .. } | Self::SetPolicy { .. } | Self::CheckDevice { .. } => true,
+            Self::Policies | Self::Sync | Self::Size | Self::ChangedWithin { .. } => false,
+            Self::SetRetention { change } => !change.dry_run,
+            Self::SetHold { .. } => true,
             Self::AddDevice { ref new } => new.measured.is_some(),
             Self::RemoveDevice { .. } | Self::KeepDevice { .. } | Self::ReclaimDevice { .. } => {
                 true

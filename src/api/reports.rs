@@ -40,6 +40,9 @@ pub struct Status {
     /// The next first.
     #[serde(default)]
     pub bookings: Vec<BookingReport>,
+    /// The directories that have limits.
+    #[serde(default)]
+    pub trees: Vec<TreeReport>,
     /// Since 1970, by the daemon's clock.
     #[serde(default)]
     pub time_s: i64,
@@ -237,6 +240,68 @@ pub struct PolicyReport {
     pub own: Vec<String>,
     /// Files of the volume are being moved to follow their policies.
     pub moving: bool,
+    #[serde(flatten)]
+    pub retention: RetentionReport,
+    #[serde(default)]
+    pub hold: Option<HoldReport>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ListedPolicy {
+    pub path: String,
+    #[serde(flatten)]
+    pub policy: PolicyReport,
+}
+
+/// The sizes are those of the path itself. The other two may be inherited.
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RetentionReport {
+    pub max_bytes: Option<u64>,
+    pub min_bytes: u64,
+    pub recycle: bool,
+    pub keep_s: Option<u32>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct HoldReport {
+    /// Absent if it lasts until it is released.
+    pub until_s: Option<i64>,
+    /// It is on a directory above.
+    pub inherited: bool,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct TreeReport {
+    pub path: Option<String>,
+    pub size_bytes: u64,
+    pub files: u64,
+    #[serde(flatten)]
+    pub retention: RetentionReport,
+    /// Of the files that are neither held nor being written.
+    pub oldest_path: Option<String>,
+    pub oldest_time_s: Option<i64>,
+    /// How fast data has been added in about the last hour, and how many days of that the tree can hold.
+    pub rate_bytes_s: Option<u64>,
+    pub days: Option<f64>,
+    /// By recycling and by age, since the mount.
+    pub deleted_files: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SizeReport {
+    pub size_bytes: u64,
+    pub files: u64,
+    pub max_bytes: Option<u64>,
+}
+
+/// The names in one directory. Each file has the time of its last change, in nanoseconds since 1970.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct DirectoryListing {
+    pub directories: Vec<Vec<u8>>,
+    pub files: Vec<(i64, Vec<u8>)>,
+    /// A file in it is open for writing.
+    pub is_being_written: bool,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]

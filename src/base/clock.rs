@@ -41,6 +41,7 @@ impl std::ops::Sub for Moment {
 
 /// Nanoseconds since 1970, as stored in an inode.
 pub type Timestamp = i64;
+pub const SECOND_NS: Timestamp = 1_000_000_000;
 
 #[derive(Clone)]
 pub enum Clock {
@@ -92,6 +93,16 @@ pub fn system_time(stamp: Timestamp) -> SystemTime {
     if stamp < 0 { UNIX_EPOCH - span } else { UNIX_EPOCH + span }
 }
 
+#[cfg(test)]
+thread_local! {
+    /// What a test has set the wall clock to.
+    pub static TEST_WALL: std::cell::Cell<Option<Timestamp>> = const { std::cell::Cell::new(None) };
+}
+
 pub fn wall_time() -> Timestamp {
+    #[cfg(test)]
+    if let Some(time) = TEST_WALL.get() {
+        return time;
+    }
     timestamp(SystemTime::now())
 }

@@ -1,5 +1,6 @@
 //! Why an operation on a volume did not succeed, and the errno for each reason.
 
+use crate::base::show::counted;
 use crate::base::units::{show_rate, show_size};
 
 pub type Result<T> = std::result::Result<T, Error>;
@@ -72,6 +73,12 @@ pub enum Error {
     WrongDirection,
     #[error("only root or the owner may do that")]
     NotOwner,
+    #[error("only root or the owner of the mount may do that")]
+    NotManager,
+    #[error("it is held; see `cmfs hold`")]
+    Held,
+    #[error("a name cannot pass into or out of a tree that has limits")]
+    OtherTree,
     #[error("not supported")]
     Unsupported,
     #[error("unknown ioctl")]
@@ -94,6 +101,11 @@ pub enum Error {
     /// After a change of the disks or of a policy, the data would be so many bytes too much.
     #[error("the files and booked recordings would not fit; delete {} first, or add a disk", show_size(*.0))]
     WouldNotFit(u64),
+    /// The volume, or a limit above, has so many bytes too few for a `--min-size`.
+    #[error("that much cannot be set aside: {} is lacking, on the volume or within a limit above", show_size(*.0))]
+    CannotSetAside(u64),
+    #[error("that would delete {} at once; --dry-run lists them, and --force goes ahead", counted(*.0, "file"))]
+    WouldDelete(usize),
 }
 
 fn describe(refusal: &Refusal) -> String {
@@ -123,7 +135,7 @@ impl Error {
             Self::NotEmpty => libc::ENOTEMPTY,
             Self::NameTooLong => libc::ENAMETOOLONG,
             Self::TooManyLinks => libc::EMLINK,
-            Self::NoSpace | Self::WouldNotFit(_) => libc::ENOSPC,
+            Self::NoSpace | Self::WouldNotFit(_) | Self::CannotSetAside(_) => libc::ENOSPC,
             Self::TooLarge => libc::EFBIG,
             Self::NoAttribute => libc::ENODATA,
             Self::AttributeTooLarge => libc::ERANGE,
@@ -132,10 +144,11 @@ impl Error {
             Self::Io => libc::EIO,
             Self::NotDurable => libc::EINPROGRESS,
             Self::WrongDirection => libc::EBADF,
-            Self::NotOwner => libc::EPERM,
+            Self::NotOwner | Self::NotManager | Self::Held => libc::EPERM,
+            Self::OtherTree => libc::EXDEV,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::UnknownIoctl => libc::ENOTTY,
-            Self::Invalid(_) => libc::EINVAL,
+            Self::Invalid(_) | Self::WouldDelete(_) => libc::EINVAL,
             Self::InUse(_) | Self::Refused(_) | Self::Booked(..) | Self::Crowded { .. } => {
                 libc::EBUSY
             }

@@ -9,7 +9,7 @@ pub mod show;
 pub mod units;
 pub mod zones;
 
-pub use clock::{Clock, Moment, Seconds, Timestamp, system_time, timestamp, wall_time};
+pub use clock::{Clock, Moment, SECOND_NS, Seconds, Timestamp, system_time, timestamp, wall_time};
 pub use error::{Error, Refusal, Result, Shortage, ensure};
 pub use places::{DiskAddress, FileOffset};
 pub use ranges::{common, common_bytes, overlap};
@@ -19,3 +19,4 @@ pub use units::{GIB, KIB, MIB, parse_rate, parse_size, parse_time, show_rate, sh
 
 /// For keys that cmfs itself gives out, and that so need no slow hash against collisions.
 pub type IdMap<K, V> = foldhash::HashMap<K, V>;
+pub type IdSet<K> = foldhash::HashSet<K>;

@@ -4,6 +4,12 @@ pub fn is_unsafe_to_show(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// A number and its noun, as in "1 file" and "2 files".
+pub fn counted(number: impl std::fmt::Display, noun: &str) -> String {
+    let number = number.to_string();
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
+}
+
 /// Control characters, direction overrides and
 /// bytes that are not UTF-8 become escapes.
 pub fn show_name(name: &[u8]) -> String {

@@ -8,7 +8,7 @@ use super::clean::Clean;
 
 use crate::base::{ByteRate, DiskAddress, FileOffset, Moment, common_bytes, overlap};
 use crate::buffers::{Account, Slice, spans::Spans};
-use crate::catalog::Hold;
+use crate::catalog::Earmark;
 use crate::format::{BlockSum, Extent, Ino};
 use crate::meta::{Meta, extents};
 use crate::model::DiskProfile;
@@ -106,11 +106,13 @@ pub struct ActiveFile {
     pub(super) dirty_since: Option<Moment>,
     /// Pages for which a free block is held.
     pub(super) promised: RangeSet<u64>,
-    pub(super) promise: Hold,
+    pub(super) promise: Earmark,
     /// Pages that must move to new blocks.
     pub(super) relocate: RangeSet<u64>,
     /// Those may go to flash alone, if its policy says so.
     pub(super) is_promoted: bool,
+    /// A rewrite has it open.
+    pub(super) is_rewritten: bool,
 
     /// In the order of issue, which is the order in which they are recorded.
     pub(super) stores: VecDeque<Storing>,

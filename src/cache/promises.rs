@@ -3,7 +3,7 @@
 use super::Cache;
 use super::file::covered;
 use crate::base::{Error, Result, ensure};
-use crate::catalog::{Catalog, Hold};
+use crate::catalog::{Catalog, Earmark};
 use crate::format::Ino;
 use crate::meta::extents;
 use crate::pool_map::ByCopies;
@@ -20,13 +20,17 @@ impl Cache {
     }
 
     /// Succeeds if `bytes` are available, and blocks while they may yet become so.
-    pub fn require(&mut self, catalog: &mut Catalog, bytes: u64) -> Result<()> {
-        let verdict = catalog.require(bytes);
+    fn require(&mut self, catalog: &mut Catalog, ino: Ino, bytes: u64) -> Result<()> {
+        let verdict = catalog.require(bytes, Some(ino));
         self.reconsider(catalog, verdict)
     }
 
     /// Like `require`, for data of that file in all its copies.
     pub fn require_data(&mut self, catalog: &mut Catalog, ino: Ino, bytes: u64) -> Result<()> {
+        // What a tree has set aside is for its writers, and not for background moves.
+        if self.files.get(&ino).is_none_or(|file| !file.is_rewritten || file.write_handles > 0) {
+            catalog.draw_for_data(ino, bytes);
+        }
         let verdict = catalog.require_data(ino, bytes);
         if verdict == Err(Error::NoSpace)
             && self.files.get(&ino).is_some_and(|it| it.write_handles > 0)
@@ -71,7 +75,7 @@ impl Cache {
 
     /// Writing into preallocated space works on a full volume, until the new extents have used up
     /// the spare room in the log's reserve. Each span in memory may yet add two.
-    fn require_room_to_split(&mut self, catalog: &mut Catalog) -> Result<()> {
+    fn require_room_to_split(&mut self, catalog: &mut Catalog, ino: Ino) -> Result<()> {
         // A quick bound, which spares nearly every write the walk over the files.
         if catalog.has_room_to_split(self.pool.buffers()) {
             return Ok(());
@@ -86,7 +90,7 @@ impl Cache {
         }
         splitting.iter().for_each(|&(ino, _)| self.keep_flushing(ino));
         ensure(splitting.is_empty(), Error::Blocked)?;
-        self.require(catalog, 0)
+        self.require(catalog, ino, 0)
     }
 
     /// Like `require_data`, for `pages` that may need no new blocks once a commit has thawed their own.
@@ -113,7 +117,7 @@ impl Cache {
         catalog: &mut Catalog,
         ino: Ino,
         pages: Range<u64>,
-        held: &mut Hold,
+        held: &mut Earmark,
     ) -> Result<()> {
         let needy = self.unpromised(catalog, ino, pages.clone());
         let bytes: u64 = needy.iter().map(|run| run.end - run.start).sum();
@@ -121,15 +125,19 @@ impl Cache {
         let splits =
             bytes > 0 || extents::overlapping(mapped, &pages).iter().any(|e| !e.is_written());
         catalog.check_room_for_write(ino, splits)?;
+        if catalog.tree_of(ino).is_some() {
+            let growing = catalog.growing_pages(ino, &needy);
+            catalog.check_limits(ino, covered(&growing, &pages))?;
+        }
         // A session that has paid for the blocks and for their extents never waits here.
         let cost = Catalog::with_metadata(bytes);
         let prepaid = cost.min(held.bytes());
         if bytes > prepaid {
             self.require_for(catalog, ino, &pages, bytes - prepaid)?;
         } else if splits && (bytes == 0 || prepaid < cost) {
-            self.require_room_to_split(catalog)?;
+            self.require_room_to_split(catalog, ino)?;
         }
-        catalog.unhold(held, prepaid);
+        catalog.release_earmark(held, prepaid);
         self.note_promise(catalog, ino, needy);
         Ok(())
     }
@@ -141,11 +149,19 @@ impl Cache {
                 ino,
                 needy.iter().map(|run| run.end - run.start).sum(),
             );
+            catalog.add_pending(ino, catalog.growing_pages(ino, &needy));
             file.promised.extend(needy);
         }
     }
 
+    /// The pages will not be written.
     pub(super) fn unpromise(&mut self, catalog: &mut Catalog, ino: Ino, pages: Range<u64>) {
+        catalog.remove_pending(ino, pages.clone());
+        self.redeem_promise(catalog, ino, pages);
+    }
+
+    /// The pages have got their blocks.
+    pub(super) fn redeem_promise(&mut self, catalog: &mut Catalog, ino: Ino, pages: Range<u64>) {
         if let Some(file) = self.files.get_mut(&ino).filter(|_| !pages.is_empty()) {
             catalog.unpromise(&mut file.promise, covered(&file.promised, &pages));
             file.promised.remove(pages.clone());

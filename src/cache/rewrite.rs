@@ -36,7 +36,10 @@ impl Cache {
         ranges: Vec<Range<u64>>,
     ) -> Result<Rewrite> {
         self.open(catalog, ino, false)?;
-        self.files.entry(ino).and_modify(|file| file.has_new_data &= file.pending_bytes() > 0);
+        self.files.entry(ino).and_modify(|file| {
+            file.has_new_data &= file.pending_bytes() > 0;
+            file.is_rewritten = true;
+        });
         Ok(Rewrite { ino, ranges: ranges.into(), stage: Stage::Promise })
     }
 
@@ -48,7 +51,7 @@ impl Cache {
     pub fn end_rewrite(&mut self, catalog: &Catalog, rewrite: Rewrite) {
         self.files.entry(rewrite.ino).and_modify(|file| {
             file.relocate.clear();
-            file.is_promoted = false;
+            (file.is_promoted, file.is_rewritten) = (false, false);
         });
         self.close(catalog, rewrite.ino, false);
     }

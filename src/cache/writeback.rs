@@ -233,7 +233,7 @@ impl Cache {
         let pages = pages.start..pages.start + (blocks.end - blocks.start);
         let moved = super::file::covered(&self.files.get(&ino)?.relocate, &pages);
         self.relocated_bytes += moved;
-        self.unpromise(catalog, ino, pages.clone());
+        self.redeem_promise(catalog, ino, pages.clone());
 
         self.transfers += 1;
         let (id, file) = (self.transfers, self.files.get_mut(&ino)?);
@@ -374,6 +374,7 @@ impl Cache {
         self.record_sums(catalog, ino, &store);
         let Storing { pages, skipped, extent, allocated, .. } = store;
         self.newly_written.extend(self.files.get(&ino)?.has_new_data.then_some(ino));
+        catalog.remove_pending(ino, pages.clone());
         catalog.record_write(ino, skipped.gaps(&pages), extent, allocated);
         let file = self.files.get_mut(&ino)?;
         for part in skipped.gaps(&pages) {

@@ -4,6 +4,8 @@
 //! to grow, for deletes and for the next checkpoint is held back from everything else.
 
 use super::Catalog;
+use super::earmark::Earmark;
+use super::oldest::Lack;
 use crate::base::{DiskAddress, Error, Moment, Result, Seconds, ensure};
 use crate::device::block_floor;
 use crate::format::{Flag, Ino, Kind, MAX_INO, ROOT, RUN_BYTES, policy::MAX_COPIES};
@@ -38,30 +40,8 @@ const NEWS_LASTS: Seconds = 1.0;
 /// A file is placed beside the newest of so many entries of its directory, and of the files made just before it.
 const SIBLINGS: usize = 64;
 
-/// Free space that is set aside for data with so many copies.
-#[derive(Clone, Copy, Default)]
-pub struct Hold {
-    copies: u8,
-    bytes: u64,
-}
-
 /// The number of copies that writers lack room for, and their first and last try.
 pub(super) type Wait = (u8, Range<Moment>);
-
-impl Hold {
-    pub fn bytes(&self) -> u64 {
-        self.bytes
-    }
-
-    /// Takes up to `bytes` from the other, if both are for the same number of copies.
-    pub fn draw_on(&mut self, other: &mut Self, bytes: u64) {
-        if other.bytes > 0 && (self.bytes == 0 || self.copies == other.copies) {
-            let drawn = bytes.min(other.bytes);
-            (self.copies, self.bytes, other.bytes) =
-                (other.copies, self.bytes + drawn, other.bytes - drawn);
-        }
-    }
-}
 
 /// What a transaction asks for, at most, and what it gives, at least.
 #[derive(Default)]
@@ -72,6 +52,8 @@ pub(super) struct Cost {
     pub freed_bytes: u64,
     /// It removes something.
     pub deletes: bool,
+    /// A file or directory of it that lies in a tree.
+    pub in_tree: Option<Ino>,
 }
 
 impl Catalog {
@@ -95,7 +77,7 @@ impl Catalog {
 
     /// The books of the free space, with all that is promised or held back.
     pub fn room(&self) -> Room {
-        let mut spoken = ByCopies::from_fn(|copies| self.promised[copies] + self.held[copies]);
+        let mut spoken = ByCopies::from_fn(|copies| self.promised[copies] + self.earmarked[copies]);
         spoken[self.space.log_copies()] += self.log_reserve() + self.sums_reserve();
         self.space.room(spoken)
     }
@@ -120,7 +102,22 @@ impl Catalog {
     }
 
     fn beyond_extents(&self, bytes: i64) -> u64 {
-        (bytes - (self.promised.total() / PAGES_PER_PAGE_OF_METADATA) as i64).max(0) as u64
+        (-self.lacking(bytes, 0)).max(0) as u64
+    }
+
+    /// How much more than what is `available` must be so, for `bytes` to be unspoken for.
+    fn lacking(&self, available: i64, bytes: u64) -> i64 {
+        (bytes + self.promised.total() / PAGES_PER_PAGE_OF_METADATA) as i64 - available
+    }
+
+    /// Makes `bytes` for data of that file or tree available out of what its trees have set aside, if need be.
+    pub fn draw_for_data(&mut self, ino: Ino, bytes: u64) {
+        self.draw(ino, |this| this.lacking(this.available_in(this.meta.policy(ino).copies), bytes));
+    }
+
+    /// The same for its metadata.
+    pub fn draw_for_metadata(&mut self, ino: Ino, bytes: u64) {
+        self.draw(ino, |this| this.lacking(this.available(), bytes.max(1)));
     }
 
     /// Whether the balancer may yet make more of the free space ready.
@@ -159,14 +156,15 @@ impl Catalog {
         has_waited
     }
 
-    /// Asks the balancer for `bytes`, and says whether it may bring them.
-    fn await_room(&mut self, copies: u8, bytes: u64) -> bool {
+    /// Asks the balancer for `bytes`, and says whether it may bring them. The asker's trees are `owed` so many.
+    fn await_room(&mut self, copies: u8, bytes: u64, owed: u64) -> bool {
         let (is_hopeful, began) = (
             self.expects_room(),
             self.awaited_copies().and(self.wait.as_ref().map(|it| it.1.start)),
         );
-        let is_possible =
-            self.beyond_extents(self.coming_room(ByCopies::default()).possible(copies)) >= bytes;
+        let is_possible = self
+            .beyond_extents(self.coming_room(ByCopies::default()).possible(copies) + owed as i64)
+            >= bytes;
         if is_possible && (is_hopeful || began.is_some()) {
             self.wait = Some((copies, began.unwrap_or(self.now)..self.now));
         }
@@ -178,13 +176,15 @@ impl Catalog {
         self.space.used_bytes() - self.space.fixed_bytes() - self.journal.footprint()
     }
 
-    /// The books once all that is being released or moved away is free, and what is `coming` too.
+    /// The books once all that is being released or moved away is free, and what is `coming` too, and the trees have their claims.
     pub fn coming_room(&self, coming: ByCopies) -> Room {
         let (mut room, mut released) = (self.room(), self.space.coming(self.meta.copies().0));
         for (from, _) in &self.moving {
             released[self.space.copies_at(from.start).unwrap_or(1)] += from.end - from.start;
         }
+        let owed = self.owed();
         for kind in 1..=MAX_COPIES {
+            room.spoken[kind] += owed[kind];
             let freed = released[kind] + coming[kind];
             let written = freed.min(room.used[kind]);
             room.used[kind] -= written;
@@ -196,10 +196,20 @@ impl Catalog {
 
     /// How much more can then be written with so many copies. While a disk is missing, only what is ready counts.
     pub fn free_bytes(&self, copies: u8, coming: ByCopies) -> u64 {
+        self.free_bytes_with(copies, coming, 0)
+    }
+
+    /// The same in that file or directory, with what its trees have set aside, whatever their limits.
+    pub fn free_bytes_in(&self, ino: Ino, coming: ByCopies) -> u64 {
+        let own = self.trees_above(ino).map(|(_, tree)| tree.wanted_bytes()).sum();
+        self.free_bytes_with(self.meta.policy(ino).copies, coming, own)
+    }
+
+    fn free_bytes_with(&self, copies: u8, coming: ByCopies, own: u64) -> u64 {
         let room = self.coming_room(coming);
         let is_whole = self.pool_map().missing().next().is_none();
         let most = if is_whole { i64::MAX } else { room.ready_in_at_least(copies) };
-        block_floor(room.possible(copies).min(most).max(0) as u64)
+        block_floor((room.possible(copies).min(most) + own as i64).max(0) as u64)
     }
 
     /// How many more files fit, if there is that much space.
@@ -216,16 +226,27 @@ impl Catalog {
     }
 
     /// Succeeds if `bytes` are available, and blocks while they may yet become so.
-    pub fn require(&mut self, bytes: u64) -> Result<()> {
-        if self.unspoken_bytes() >= bytes.max(1) {
+    pub fn require(&mut self, bytes: u64, in_tree: Option<Ino>) -> Result<()> {
+        in_tree.into_iter().for_each(|ino| self.draw_for_metadata(ino, bytes));
+        let available = self.available();
+        if self.beyond_extents(available) >= bytes.max(1) {
             return Ok(());
         }
-        self.wants_write_back = self.available() >= bytes as i64;
-        Err(if self.expects_space() { Error::Blocked } else { Error::NoSpace })
+        self.wants_write_back = available >= bytes as i64;
+        Err(self.refuse(in_tree, self.lacking(available, bytes.max(1))))
     }
 
-    fn expects_space(&mut self) -> bool {
-        self.hasten_releases() || self.journal.is_advancing_checkpoint() || self.expects_member()
+    /// Blocks if space is being freed that is not owed to other trees. Otherwise notes what is `lacking`.
+    fn refuse(&mut self, ino: Option<Ino>, lacking: i64) -> Error {
+        let others = self.owed().total().saturating_sub(ino.map_or(0, |ino| self.owed_to(ino)));
+        let is_coming =
+            self.hasten_releases() && (self.has_unbooked() || self.space.coming_bytes() > others);
+        if is_coming || self.journal.is_advancing_checkpoint() || self.expects_member() {
+            return Error::Blocked;
+        }
+        let tree = ino.and_then(|ino| self.tree_of(ino));
+        self.lack = tree.map(|tree| Lack::Space { tree, bytes: lacking as u64 });
+        Error::NoSpace
     }
 
     /// Like [`Self::require`], for data of that file or tree in all its copies.
@@ -240,11 +261,9 @@ impl Catalog {
             return Ok(());
         }
         self.wants_write_back = ready >= bytes as i64;
-        Err(if self.await_room(copies, bytes) | self.expects_space() {
-            Error::Blocked
-        } else {
-            Error::NoSpace
-        })
+        let is_awaited = self.await_room(copies, bytes, self.owed_to(ino));
+        let refusal = self.refuse(Some(ino), self.lacking(ready, bytes));
+        Err(if is_awaited { Error::Blocked } else { refusal })
     }
 
     /// Whether the space that was last refused is there once the dirty pages have their extents.
@@ -261,8 +280,15 @@ impl Catalog {
         }
         let files = self.meta.inodes.len() as u64 + cost.files;
         let has_number = files <= self.limits.files && self.meta.highest_ino + 2 < MAX_INO;
-        ensure(cost.files == 0 || has_number, Error::NoSpace)?;
-        ensure(cost.growth.memory_bytes <= self.memory_left() as i64, Error::NoSpace)?;
+        if cost.files > 0 && !has_number || cost.growth.memory_bytes > self.memory_left() as i64 {
+            // A volume that is far past its limits was mounted with lower ones, which must not cost it its files.
+            let is_close = cost.files > 0
+                && files <= self.limits.files + 1
+                && self.meta.memory_bytes() <= self.limits.memory_bytes;
+            let tree = cost.in_tree.and_then(|ino| self.tree_of(ino)).filter(|_| is_close);
+            self.lack = tree.map(|tree| Lack::Files { tree });
+            return Err(Error::NoSpace);
+        }
         ensure(cost.deletes || !self.journal.is_cramped(), Error::NoSpace)?;
         if self.journal.is_full() {
             self.commit_soon();
@@ -273,7 +299,7 @@ impl Catalog {
         let bytes = cost.growth.log_bytes.max(0) as u64 * METADATA_COST
             + 2 * stated_bytes.saturating_sub(self.journal.batch_limit());
         let is_free = bytes <= cost.freed_bytes && cost.stated_extents == 0;
-        if is_free { Ok(()) } else { self.require(bytes) }
+        if is_free { Ok(()) } else { self.require(bytes, cost.in_tree) }
     }
 
     /// Whether writing `runs` of pages, each of which may add two extents, leaves enough of the
@@ -292,43 +318,39 @@ impl Catalog {
         ensure(!splits || self.meta.memory_bytes() < self.limits.memory_bytes, Error::NoSpace)
     }
 
-    /// What a promise of `bytes` takes from the space that a session holds.
+    /// What a promise of `bytes` takes from a session's earmark.
     pub fn with_metadata(bytes: u64) -> u64 {
         bytes + bytes / PAGES_PER_PAGE_OF_METADATA
     }
 
-    /// Books the hold under the number of copies that the file or tree has now, with `bytes` more.
-    fn add_to(books: &mut ByCopies, hold: &mut Hold, copies: u8, bytes: u64) {
-        books[hold.copies.max(1)] -= hold.bytes;
-        *hold = Hold { copies, bytes: hold.bytes + bytes };
-        books[copies] += hold.bytes;
-    }
-
     /// Speaks for `bytes` of the file that [`Self::require_data`] has granted, or that a failed write gave back.
-    pub fn promise(&mut self, promise: &mut Hold, ino: Ino, bytes: u64) {
-        Self::add_to(&mut self.promised, promise, self.meta.policy(ino).copies, bytes);
+    pub fn promise(&mut self, promise: &mut Earmark, ino: Ino, bytes: u64) {
+        promise.add(&mut self.promised, self.meta.policy(ino).copies, bytes);
     }
 
-    pub fn unpromise(&mut self, promise: &mut Hold, bytes: u64) {
-        self.promised[promise.copies.max(1)] -= bytes;
-        promise.bytes -= bytes;
+    pub fn unpromise(&mut self, promise: &mut Earmark, bytes: u64) {
+        promise.remove(&mut self.promised, bytes);
     }
 
     /// Sets up to `bytes` more aside for what is to be written to the file or tree.
-    pub fn hold(&mut self, hold: &mut Hold, ino: Ino, bytes: u64) {
-        let (copies, held) = (self.meta.policy(ino).copies, bytes.min(self.unspoken_for(ino)));
-        Self::add_to(&mut self.held, hold, copies, held);
-        if held < bytes {
-            self.await_room(copies, bytes - held);
+    pub fn earmark(&mut self, earmark: &mut Earmark, ino: Ino, bytes: u64) {
+        (bytes > 0).then(|| self.draw_for_data(ino, bytes));
+        self.top_up(earmark, ino, bytes, self.owed_to(ino));
+    }
+
+    /// The same, out of what nobody has set aside. See [`Self::await_room`] for `owed`.
+    pub(super) fn top_up(&mut self, earmark: &mut Earmark, ino: Ino, bytes: u64, owed: u64) {
+        let (copies, taken) = (self.meta.policy(ino).copies, bytes.min(self.unspoken_for(ino)));
+        earmark.add(&mut self.earmarked, copies, taken);
+        if taken < bytes {
+            self.await_room(copies, bytes - taken, owed);
             self.hasten_releases();
         }
     }
 
     /// Gives up to `bytes` of it back.
-    pub fn unhold(&mut self, hold: &mut Hold, bytes: u64) {
-        let bytes = bytes.min(hold.bytes);
-        self.held[hold.copies.max(1)] -= bytes;
-        hold.bytes -= bytes;
+    pub fn release_earmark(&mut self, earmark: &mut Earmark, bytes: u64) {
+        earmark.remove(&mut self.earmarked, bytes);
     }
 
     /// Where another media file of its directory lies. The root directory, and one that would fill half of

@@ -14,6 +14,7 @@ impl Catalog {
     pub fn tick(&mut self) {
         if self.mode == Mode::Writable && !self.journal.is_full() && !self.journal.is_cramped() {
             self.end_announcements(self.now + -REST);
+            self.follow_wall_clock();
         }
         if self.mode == Mode::Writable && self.has_durable_superblock() {
             self.provide_for_log();

@@ -3,9 +3,11 @@
 use super::coverage::Coverage;
 use super::fresh_log::{derive_space, write_fresh_log};
 use super::journal::Journal;
+use super::steady_time::SteadyTime;
 use super::survivors::{recover, stops_at_absence};
+use super::trees::Trees;
 use super::{Catalog, Limits, Mode};
-use crate::base::{DiskAddress, Moment};
+use crate::base::{DiskAddress, Moment, Timestamp};
 use crate::device::Device;
 use crate::format::{Flag, MAX_EPOCH, Run, Superblock, block_sums, fixed_areas};
 use crate::host::tenant::Tenant;
@@ -101,6 +103,12 @@ impl Catalog {
             announcements: Default::default(),
             writing: Vec::new(),
             damage_reports: 0,
+            trees: Trees::of_meta(&replay.meta, &space),
+            loans: Default::default(),
+            lack: None,
+            deleted: Default::default(),
+            steady_time: replay.meta.clock.map(SteadyTime::resume),
+            next_lapse: Timestamp::MIN,
             meta: replay.meta,
             journal: Journal::new(superblock, writer, replay.checkpoint, pool_map.raw_bytes()),
             space,
@@ -111,7 +119,7 @@ impl Catalog {
             has_short_copies: false,
             settlement,
             promised: Default::default(),
-            held: Default::default(),
+            earmarked: Default::default(),
             wait: None,
             gave_up_at: Moment::LONG_AGO,
             moving: Vec::new(),

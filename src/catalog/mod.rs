@@ -7,36 +7,51 @@
 //! - Room for the next checkpoint and for deletes is held back from everything else.
 //! - A run matches its blocks in every state that a crash can leave, unless those are flagged as
 //!   changing. No block of a run is free.
+//! - No tree grows past its limit. Pages count from the moment that they are accepted.
 //! - It does no I/O once it is loaded. The journal says which device operation it wants next.
 
+mod ages;
 mod books;
 mod changing;
 mod commits;
 mod coverage;
+mod earmark;
 mod findings;
 pub mod fresh_log;
 pub mod halves;
 pub mod journal;
+mod limits;
 pub mod load;
 mod members;
 mod moves;
+mod oldest;
+mod steady_time;
 pub mod survivors;
 mod transaction;
+pub mod tree;
+mod trees;
 
-use crate::base::{DiskAddress, Error, Moment, Result, Seconds, Timestamp, ensure, wall_time};
+use crate::base::{
+    DiskAddress, Error, IdMap, IdSet, Moment, Result, Seconds, Timestamp, ensure, wall_time,
+};
 use crate::format::{Attrs, Extent, Ino, Record, Superblock};
 use crate::meta::{Inode, Meta, Settlement, directory::Cookie};
 use crate::pool_map::ByCopies;
 use crate::space::{CommitNumber, Space};
-pub use books::{Hold, Limits, MAX_FILE_EXTENTS};
+pub use books::{Limits, MAX_FILE_EXTENTS};
 use changing::Announcements;
 pub use coverage::Alignment;
 use coverage::Coverage;
+pub use earmark::Earmark;
 pub use findings::{Findings, Sealing};
 use journal::{COMMIT_AGE, Journal};
+pub use limits::Recorders;
 pub use moves::Move;
+pub use oldest::Lack;
 use std::ops::Range;
+use steady_time::SteadyTime;
 pub use transaction::Transaction;
+use trees::Trees;
 
 /// An access time is not worth the seeks of a commit of its own.
 const ATIME_AGE: Seconds = 60.0;
@@ -74,9 +89,18 @@ pub struct Catalog {
     has_short_copies: bool,
     /// What the device lacks of the replayed log, until the volume is first opened for writing.
     settlement: Option<Settlement>,
-    /// Free space that is spoken for: by dirty pages, and ahead of write sessions.
+    /// Free space that is spoken for: by dirty pages, and for write sessions, bookings and trees.
     promised: ByCopies,
-    held: ByCopies,
+    earmarked: ByCopies,
+    trees: Trees,
+    /// For each port that may write, its tree and the room that it has there.
+    loans: IdMap<u64, (Ino, u64)>,
+    lack: Option<Lack>,
+    /// See [`Self::was_deleted`].
+    deleted: IdSet<Ino>,
+    steady_time: Option<SteadyTime>,
+    /// No hold lapses before the wall clock shows this.
+    next_lapse: Timestamp,
     /// A writer waits for the balancer to make room.
     wait: Option<books::Wait>,
     /// When the balancer last had nothing more to offer.
@@ -210,8 +234,15 @@ impl Catalog {
 
     /// Stamps a file whose new data is still in memory.
     pub fn note_written(&mut self, ino: Ino) {
-        let now = wall_time();
-        self.annotate(ino, |inode| (inode.attrs.mtime, inode.attrs.ctime) = (now, now));
+        debug_assert!(
+            self.trees.is_writing(ino),
+            "its place among the oldest files would be wrong"
+        );
+        let Ok(mut attrs) = self.attrs(ino) else { return };
+        attrs.mtime = wall_time();
+        attrs.ctime = attrs.mtime;
+        self.stamp(&mut attrs);
+        self.annotate(ino, |inode| inode.attrs = attrs);
     }
 
     /// Sends the file's new data to the media zone.

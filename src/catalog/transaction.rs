@@ -3,6 +3,7 @@
 
 use super::books::{Cost, MAX_FILE_EXTENTS};
 use super::journal::COMMIT_AGE;
+use super::trees::Touched;
 use super::{Catalog, Mode};
 use crate::base::{DiskAddress, Error, Result, ensure};
 use crate::device::{BLOCK, block_floor};
@@ -71,6 +72,13 @@ impl<'a> Transaction<'a> {
         let (start, end) = (pages.start, pages.end);
         self.record(Record::Map { ino, start, end, fresh: true, extents: vec![extent] });
         self.allocated.extend(allocated);
+    }
+
+    fn subjects(&self) -> impl Iterator<Item = Ino> {
+        self.steps.iter().map(|step| match step {
+            Step::Record(record) => record.subject(),
+            Step::Update(ino, _) => *ino,
+        })
     }
 
     fn records(&self) -> impl Iterator<Item = &Record> {
@@ -142,7 +150,11 @@ impl Catalog {
             | Record::Map { .. }
             | Record::Shift { .. }
             | Record::Checkpoint { .. }
+            | Record::Clock { .. }
+            | Record::Downtimes { .. }
             | Record::Scrub { .. } => Weight::default(),
+            // A full volume needs these most, so they live on the spare room in the log's reserve.
+            Record::Retention { .. } | Record::Hold { .. } => Weight::default(),
             Record::Sums { runs, .. } => Weight::SECTION + Weight::RUN * (2 * runs.len() as i64),
             Record::Flag { .. } | Record::Lost { .. } => Weight::RANGE,
         }
@@ -153,6 +165,7 @@ impl Catalog {
         for record in change.records() {
             let (ino, weight) = (record.subject(), self.weigh(record));
             cost.growth += weight;
+            cost.in_tree = cost.in_tree.or_else(|| self.tree_of(ino).map(|_| ino));
             cost.deletes |= weight.log_bytes < 0;
             match *record {
                 Record::Inode { .. } => cost.files += u64::from(self.meta.get(ino).is_none()),
@@ -204,7 +217,9 @@ impl Catalog {
         let verdict = verdict.and_then(|cost| self.afford(&cost));
         self.transactions += u64::from(verdict.is_ok());
         if verdict.is_ok() {
-            self.apply(change)
+            for (first, bytes) in self.apply(change) {
+                self.trees.adjust(first, |_, tree| tree.note_growth(bytes, self.now));
+            }
         } else {
             self.abandon(change)
         }
@@ -250,6 +265,7 @@ impl Catalog {
 
     /// Removes an inode that has no name, which costs nothing.
     pub fn drop_inode(&mut self, ino: Ino) {
+        self.deleted.remove(&ino);
         self.apply(Record::Drop { ino }.into());
     }
 
@@ -273,11 +289,36 @@ impl Catalog {
         true
     }
 
-    fn apply(&mut self, change: Transaction<'_>) {
+    /// Brings the trees up to date with a transaction that has mapped the `new` extents. Returns those
+    /// that have grown by it, and by how much.
+    fn follow_in_trees(&mut self, touched: Vec<Touched>, new: &[Extent]) -> Vec<(Ino, u64)> {
+        let has_shared =
+            !touched.is_empty() && new.iter().any(|it| self.space.shared_within(&it.blocks()) > 0);
+        for &(ino, before) in &touched {
+            if self.trees.get(ino).is_some() && !self.attrs(ino).is_ok_and(|attrs| attrs.nlink > 0)
+            {
+                self.set_tree(ino, None);
+            }
+            self.trees.follow(&self.meta, &self.space, (ino, before), has_shared);
+        }
+        let grown = touched.into_iter().filter_map(|(_, before)| {
+            let (listing, size) = before?;
+            Some((listing.tree, self.trees.get(listing.tree)?.size().checked_sub(size)?))
+        });
+        grown.filter(|(_, bytes)| *bytes > 0).collect()
+    }
+
+    /// Returns the trees that have grown, and by how much.
+    fn apply(&mut self, change: Transaction<'_>) -> Vec<(Ino, u64)> {
+        if change.records().any(|it| matches!(it, Record::Retention { .. } | Record::Hold { .. })) {
+            self.start_steady_time();
+        }
+        self.record_time();
+        let touched = self.trees.touch(&self.meta, change.subjects());
         let (commit, mut remapped) = (self.journal.open(), Change::default());
         let (live_bytes, lossy_files) = (self.meta.live_bytes(), self.meta.lost.len());
         for step in change.steps {
-            let record = match step {
+            let mut record = match step {
                 Step::Record(record) => record,
                 Step::Update(ino, update) => {
                     let Ok(mut attrs) = self.attrs(ino) else { continue };
@@ -285,6 +326,12 @@ impl Catalog {
                     Record::Inode { ino, attrs }
                 }
             };
+            if let Record::Inode { ino, attrs } = &mut record
+                && self.steady_time.is_some()
+                && !self.attrs(*ino).is_ok_and(|old| old.mtime == attrs.mtime)
+            {
+                self.stamp(attrs);
+            }
             // The unused part of a block that is cut in two still holds bytes of the last commit.
             let cuts = match record {
                 Record::Map { fresh: false, start, end, .. } => vec![start, end],
@@ -296,7 +343,14 @@ impl Catalog {
                     self.space.freeze(edge.blocks(), commit);
                 }
             }
-            remapped.join(self.meta.apply(&record));
+            let extents = self.meta.apply(&record);
+            self.trees.remap(&touched, record.subject(), &extents);
+            remapped.join(extents);
+            match record {
+                Record::Retention { ino, retention } => self.set_tree(ino, retention),
+                Record::Hold { ino, .. } => self.follow_hold(ino),
+                _ => {}
+            }
             self.journal.append(&record, self.now + COMMIT_AGE);
         }
         self.damage_reports += u64::from(self.meta.lost.len() != lossy_files);
@@ -324,5 +378,6 @@ impl Catalog {
             }
         }
         self.journal.note_shed(live_bytes.saturating_sub(self.meta.live_bytes()));
+        self.follow_in_trees(touched, &remapped.new)
     }
 }

@@ -6,12 +6,16 @@ mod datasheet;
 mod demo;
 mod describe;
 mod device;
+mod du;
 mod edit;
 mod erase;
+mod export;
 mod fsck;
 mod fstab;
+mod hold;
 mod identify;
 mod install;
+mod limits;
 mod logging;
 mod maintain;
 mod measure;
@@ -74,8 +78,14 @@ enum Cli {
     /// List, add, remove and replace the disks of a mounted volume
     #[command(subcommand)]
     Device(device::Args),
-    /// Show or set how many copies the files under a directory have, and how they lie
+    /// Show or set a directory's copies, layout, size limits and recycling
     Policy(policy::Args),
+    /// Protect files from change and deletion, until a date or a release
+    Hold(hold::Args),
+    /// Make one playable file of what was recorded in a stretch of time
+    Export(export::Args),
+    /// Show how much a directory holds, with shared blocks counted once
+    Du(du::Args),
     /// Remove bytes or a stretch of time from a file, without copying it
     Cut(edit::CutArgs),
     /// Insert one file's bytes into another, without copying them
@@ -156,6 +166,8 @@ fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
         Cli::Extract(args) => return fsck::extract(&args),
         Cli::Run(args) => return run::run(&args),
         Cli::Scrub(args) => return scrub::run(&args),
+        Cli::Hold(args) => return hold::run(&args),
+        Cli::Du(args) => return du::run(&args),
         Cli::Demo(args) => demo::run(&args),
         Cli::Mkfs(args) => mkfs::run(&args),
         Cli::Erase(args) => erase::run(&args),
@@ -166,6 +178,7 @@ fn run(cli: Cli, arguments: &[OsString]) -> anyhow::Result<u8> {
         Cli::Release(args) => reserve::release(&args),
         Cli::Device(args) => device::run(&args),
         Cli::Policy(args) => policy::run(&args),
+        Cli::Export(args) => export::run(&args),
         Cli::Probe(args) => probe::run(&args),
         Cli::Play(args) => play::run(&args),
         Cli::Cut(args) => edit::cut(&args),

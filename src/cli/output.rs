@@ -1,14 +1,8 @@
 //! Errors, tables, JSON and progress bars.
 
+pub use crate::base::show::counted;
 use crate::base::show::is_unsafe_to_show;
 pub use crate::host::terminal::{complain, progress};
-use std::fmt::Display;
-
-/// A number and its noun, as in "1 file" and "2 files".
-pub fn counted(number: impl Display, noun: &str) -> String {
-    let number = number.to_string();
-    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
-}
 
 /// JSON lets some characters through that a terminal would obey, so they are escaped here.
 pub fn json(value: &impl serde::Serialize) -> anyhow::Result<()> {

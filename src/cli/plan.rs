@@ -13,7 +13,7 @@ use crate::device::{FileDevice, Mechanics};
 use crate::format::{MAX_RATE, MAX_STREAMS, Standing, Striping};
 use crate::model::{DiskProfile, thesis::Case};
 use crate::volume::Options;
-use crate::{format::policy::MAX_MEMBERS, pool_map::PoolMap};
+use crate::{format::policy::MAX_MEMBERS, pool_map::Capacity, pool_map::PoolMap};
 use anyhow::{Context, Result, ensure};
 use std::path::PathBuf;
 
@@ -176,11 +176,17 @@ pub fn run(args: &Args) -> Result<()> {
         .or(own.map(|own| own.copies))
         .unwrap_or(most_copies)
         .min(disks.len() as u8);
+    let dir = args.volume.as_deref().filter(|path| path.is_dir() && args.policy.copies.is_none());
+    let space_bytes = match dir.map(nix::sys::statvfs::statvfs).transpose()? {
+        Some(df) => df.blocks() * df.fragment_size(),
+        None => Capacity::of(disks.iter().map(|disk| disk.bytes)).bytes(copies),
+    };
     let question = Question {
         hardware: &hardware,
         copies,
         layout: args.policy.layout.filter(|&layout| layout != Striping::default()),
         buffer_bytes: memory,
+        space_bytes,
         json: args.json,
     };
     if !args.record.is_empty() || !args.play.is_empty() {

@@ -1,6 +1,7 @@
 //! The answer of `cmfs plan`: what each layout carries, and which to choose.
 
 use super::describe::Hardware;
+use super::limits::show_days;
 use super::output::{counted, json, table};
 use crate::base::{show_rate, show_size};
 use crate::format::{Policy, Standing, Striping};
@@ -19,6 +20,8 @@ pub struct Question<'a> {
     /// `None` compares them all.
     pub layout: Option<Striping>,
     pub buffer_bytes: u64,
+    /// How much footage it holds.
+    pub space_bytes: u64,
     pub json: bool,
 }
 
@@ -43,6 +46,8 @@ struct Plan {
     streams_here: Option<usize>,
     /// Whether the number that was asked about fits.
     fits: Option<bool>,
+    /// Of recording, for the number that was asked about, or else for one stream.
+    days: Option<f64>,
 }
 
 #[derive(Clone, Serialize)]
@@ -60,6 +65,8 @@ struct MixPlan {
     verdict: Verdict,
     recommended: Option<Striping>,
     layouts: Vec<Row<Verdict>>,
+    /// Of all its recorders.
+    days: Option<f64>,
 }
 
 fn describe_service(Service { sets, period_s, start_latency_s, memory_bytes }: Service) -> String {
@@ -105,6 +112,18 @@ impl Question<'_> {
         self.layout.map_or_else(|| all.map(row).collect(), |layout| vec![row(layout)])
     }
 
+    /// `None` if nothing is recorded.
+    fn days(&self, recorded_bytes_s: u64) -> Option<f64> {
+        (recorded_bytes_s > 0).then(|| self.space_bytes as f64 / recorded_bytes_s as f64 / 86_400.0)
+    }
+
+    fn describe_days(&self, days: Option<f64>, recorders: u32) {
+        if let Some(days) = days {
+            let (space, recorders) = (show_size(self.space_bytes), counted(recorders, "recorder"));
+            say!("{space} hold {} days of footage from {recorders}.", show_days(days));
+        }
+    }
+
     fn heading(&self) -> String {
         let copies =
             if self.copies == 1 { "1 copy".into() } else { format!("{} copies", self.copies) };
@@ -146,6 +165,7 @@ impl Question<'_> {
             layouts,
             streams_here,
             fits,
+            days: self.days(terms.rate * u64::from(asked.unwrap_or(1)) * u64::from(writes)),
         };
         if self.json {
             return json(&plan);
@@ -186,6 +206,7 @@ impl Question<'_> {
             say!("For {}: {}.", sessions.min(terms.streams as usize), describe_service(service));
         }
         fits.iter().for_each(|&fits| say!("{}.", describe_fit(terms.streams as usize, fits)));
+        self.describe_days(plan.days, asked.unwrap_or(1));
         Ok(())
     }
 
@@ -202,8 +223,10 @@ impl Question<'_> {
         let best = layouts.iter().find(|row| row.figures.fits);
         let (recommended, verdict) =
             (best.map(|row| row.layout), best.unwrap_or(&layouts[0]).figures.clone());
+        let recorders = || groups.iter().filter(|group| group.1).map(|group| group.0);
+        let days = self.days(recorders().map(|terms| terms.rate * u64::from(terms.streams)).sum());
         if self.json {
-            return json(&MixPlan { verdict, recommended, layouts });
+            return json(&MixPlan { verdict, recommended, layouts, days });
         }
         self.hardware.describe();
         let count = groups.iter().map(|group| group.0.streams as usize).sum();
@@ -213,6 +236,7 @@ impl Question<'_> {
             .filter(|_| layouts.len() > 1)
             .iter()
             .for_each(|layout| say!("Recommended: --layout {layout}."));
+        self.describe_days(days, recorders().map(|terms| terms.streams).sum());
         Ok(())
     }
 }

@@ -1,16 +1,18 @@
 //! `cmfs policy`.
 
-use super::output::{complain, json};
+use super::limits::{self, Caution, Limits};
+use super::output::{complain, counted, json};
 use super::scrub::show_span;
-use crate::api::control::{Command, PolicyChange, Setting};
+use crate::api::control::{Command, PolicyChange, RetentionChange, Setting};
 use crate::api::remote::Remote;
-use crate::api::reports::{DeviceList, PolicyReport};
-use crate::base::{Seconds, parse_time, show_path};
+use crate::api::reports::{DeviceList, ListedPolicy, PolicyReport};
+use crate::base::{Error, Seconds, parse_time, show_path};
 use crate::format::{Policy, Striping, policy::MAX_COPIES};
 use anyhow::{Result, ensure};
 use std::{path::PathBuf, time::Duration};
 
-const SETTINGS: usize = 5;
+const SETTINGS: [&str; 5] = ["copies", "layout", "head", "tier", "age"];
+const LIMITS: [&str; 4] = ["max-size", "min-size", "recycle", "keep"];
 pub const POLL: Duration = Duration::from_millis(200);
 /// A rebuild that gets no further in so many polls has nothing left that it can copy.
 const STALLED_POLLS: u32 = 25;
@@ -51,15 +53,22 @@ pub struct Args {
     /// When files move from flash to the disks, such as 2d; never for only when flash runs short
     #[arg(long, value_name = "TIME", value_parser = parse_age)]
     age: Option<Setting>,
-    /// Follow the directory above again
-    #[arg(long, conflicts_with_all = ["copies", "layout", "head", "tier", "age"])]
+    /// Remove all that is set here, limits too, and follow the directory above again
+    #[arg(long, conflicts_with_all = SETTINGS, conflicts_with = "limits")]
     inherit: bool,
+    /// Also show each path below that has a setting or a hold of its own
+    #[arg(long, conflicts_with_all = SETTINGS, conflicts_with_all = ["limits", "inherit", "dry_run"])]
+    list: bool,
     /// Return only when the existing data has moved
     #[arg(long)]
     wait: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    limits: Limits,
+    #[command(flatten)]
+    caution: Caution,
 }
 
 /// A time in such units, up to `most`, unless it is one of the words for the default.
@@ -97,14 +106,16 @@ fn describe(report: &PolicyReport) -> String {
     });
     let origin = match report.own.len() {
         0 => report.inherited.then(|| " (inherited)".into()),
-        SETTINGS => None,
+        _ if report.own == SETTINGS => None,
         _ => Some(format!(" (set here: {})", report.own.join(", "))),
     };
     let layout = match (report.layout, report.layout_now) {
         (Striping::Auto(_), Striping::Stripe(disks)) => Striping::Auto(disks),
         (given, _) => given,
     };
-    [Some(Policy::new(report.copies, layout).to_string()), head, tier, origin]
+    let limits = limits::describe(&report.retention).map(|part| format!(", {part}")).collect();
+    let hold = report.hold.as_ref().map(|hold| format!("; {}", super::hold::describe(hold)));
+    [Some(Policy::new(report.copies, layout).to_string()), head, tier, Some(limits), origin, hold]
         .into_iter()
         .flatten()
         .collect()
@@ -177,8 +188,55 @@ fn await_moves(remote: &Remote) -> Result<()> {
     }
 }
 
+/// A path that the daemon has given from `args.path` on.
+fn below(args: &Args, path: &str) -> String {
+    let top = show_path(&args.path);
+    if path.is_empty() { top } else { format!("{}/{path}", top.trim_end_matches('/')) }
+}
+
+fn list(args: &Args, remote: &Remote) -> Result<()> {
+    let mut listed: Vec<ListedPolicy> = remote.ask(&Command::Policies)?;
+    listed.iter_mut().for_each(|it| it.path = below(args, &it.path));
+    if args.json {
+        return json(&listed);
+    }
+    listed.iter().for_each(|it| say!("{}: {}", it.path, describe(&it.policy)));
+    Ok(())
+}
+
+/// The files that the change would delete at once.
+fn try_limits(
+    args: &Args,
+    remote: &Remote,
+    change: Option<RetentionChange>,
+) -> Result<Vec<String>> {
+    let ask = |change| {
+        remote.ask(&Command::SetRetention { change: RetentionChange { dry_run: true, ..change } })
+    };
+    let (_, paths): (usize, Vec<String>) = change.map(ask).transpose()?.unwrap_or_default();
+    Ok(paths.iter().map(|path| below(args, path)).collect())
+}
+
 pub fn run(args: &Args) -> Result<()> {
     let (remote, Choice { copies, layout }) = (Remote::open(&args.path)?, args.choice);
+    if args.list {
+        return list(args, &remote);
+    }
+    let own = remote.ask::<PolicyReport>(&Command::Policy)?.own;
+    let has_limits = own.iter().any(|name| LIMITS.contains(&name.as_str()));
+    let limits = args.limits.change(args.inherit && has_limits, &args.caution);
+    if args.caution.dry_run {
+        let doomed = try_limits(args, &remote, limits)?;
+        if args.json {
+            return json(&serde_json::json!({ "would_delete": doomed }));
+        }
+        doomed.iter().for_each(|path| say!("{path}"));
+        complain(&format!(
+            "nothing was changed; this would delete {} at once",
+            counted(doomed.len(), "file")
+        ));
+        return Ok(());
+    }
     let change = PolicyChange {
         copies,
         layout,
@@ -187,6 +245,14 @@ pub fn run(args: &Args) -> Result<()> {
         age_s: args.age,
     };
     if args.inherit || change != PolicyChange::default() {
+        // Limits that will be refused must not leave half of the command done.
+        let doomed = try_limits(args, &remote, limits)?.len();
+        ensure!(
+            doomed == 0 || limits.is_some_and(|it| it.force),
+            "{}: {}",
+            show_path(&args.path),
+            Error::WouldDelete(doomed)
+        );
         let overrides: Vec<String> = remote.ask(&Command::SetPolicy { change })?;
         for path in overrides {
             complain(&format!(
@@ -194,6 +260,7 @@ pub fn run(args: &Args) -> Result<()> {
             ));
         }
     }
+    limits.into_iter().try_for_each(|change| limits::apply(&remote, change))?;
     if args.wait {
         await_moves(&remote)?;
     }

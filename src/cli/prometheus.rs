@@ -1,7 +1,7 @@
 //! A volume's status in Prometheus's text format.
 
 use crate::api::reports::FlashReport;
-use crate::api::reports::{DeviceReport, ReservationReport, SessionReport, Status};
+use crate::api::reports::{DeviceReport, ReservationReport, SessionReport, Status, TreeReport};
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -62,6 +62,21 @@ fn add_flash(page: &mut Page<'_>, flash: &FlashReport) {
         ),
     ];
     figures.into_iter().for_each(|(name, help, value)| page.single(name, help, value as f64));
+}
+
+fn add_trees(page: &mut Page<'_>, trees: &[TreeReport]) {
+    let mut each = |name, help, value: fn(&TreeReport) -> Option<f64>| {
+        let sample = |tree: &TreeReport| Some((vec![("path", tree.path.clone()?)], value(tree)?));
+        page.family(name, help, trees.iter().filter_map(sample));
+    };
+    each("tree_size_bytes", "What a directory with limits holds.", |it| Some(it.size_bytes as f64));
+    each("tree_max_bytes", "Its --max-size.", |it| Some(it.retention.max_bytes? as f64));
+    each("tree_oldest_timestamp_seconds", "When its oldest file was last changed.", |it| {
+        Some(it.oldest_time_s? as f64)
+    });
+    each("tree_deleted_files_total", "Its files that were recycled or had expired.", |it| {
+        Some(it.deleted_files as f64)
+    });
 }
 
 fn add_devices(page: &mut Page<'_>, Status { devices, redundancy, flash, bookings, .. }: &Status) {
@@ -188,6 +203,7 @@ pub fn render(status: &Status) -> String {
     ];
     page.by("disk_seconds_total", "Disk time by class.", "class", times);
     add_devices(&mut page, status);
+    add_trees(&mut page, &status.trees);
 
     let mut sessions = |name, help, value: fn(&SessionReport) -> Option<f64>| {
         let labels = |s: &SessionReport| {

@@ -1,6 +1,7 @@
 //! `cmfs status` and `cmfs info`.
 
 use super::booking::{BOOKING_HEADER, timeline};
+use super::limits::{TREE_HEADER, tree_row};
 use super::members::{DEVICE_HEADER, device_row, flash_lines, redundancy_lines, staging_line};
 use super::output::{counted, json, or_hidden, table};
 use crate::api::control::Command;
@@ -192,6 +193,10 @@ pub fn run(args: &Args) -> Result<()> {
     if !status.reservations.is_empty() {
         say!("");
         table(RESERVATION_HEADER, status.reservations.iter().map(reservation_row));
+    }
+    if !status.trees.is_empty() {
+        say!("");
+        table(TREE_HEADER, status.trees.iter().map(tree_row));
     }
     if !status.bookings.is_empty() {
         say!("");

@@ -89,6 +89,7 @@ pub fn fallocate(
         change.remap(ino, cleared.clone(), &kept);
     }
     if bytes > 0 {
+        engine.catalog.check_limits(ino, bytes)?;
         engine.cache.require_data(&mut engine.catalog, ino, bytes)?;
         let media = attrs.media || range.end >= threshold;
         if let Err(error) = engine.catalog.preallocate(&mut change, (ino, media), holes) {
@@ -164,6 +165,8 @@ pub fn clone(
     let clean = engine.cache.quiesce(&engine.catalog, source, read.clone());
     clean.and(engine.cache.quiesce(&engine.catalog, target, written.clone()))?;
     let extents = copy_extents(engine, source, read, FileOffset(written.start));
+    engine.catalog.note_sharing(source);
+    engine.catalog.check_limits_to_share(target, extents.iter())?;
     let size = (written.end > engine.attrs(target)?.size).then_some(written.end);
     let mut change = Transaction::default();
     change.remap(target, written.clone(), &extents);

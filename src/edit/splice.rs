@@ -60,6 +60,7 @@ impl Splice {
     ) -> Result<()> {
         let ino = handles.get(self.target)?.file(&engine.catalog, true)?;
         if !self.applied {
+            ensure(engine.catalog.meta().holder(ino).is_none(), Error::Held)?;
             let cuts = self.apply(engine, handles, sessions, ino)?;
             self.applied = true;
             let mut merges: RangeSet<u64> =
@@ -116,6 +117,7 @@ impl Splice {
                 let is_shareable = read.end <= shareable_end(engine, source);
                 ensure(is_shareable, Error::InUse("the source's end is being recorded"))?;
                 clean = clean.and(engine.cache.quiesce(&engine.catalog, source, read.clone()));
+                engine.catalog.note_sharing(source);
                 extents = copy_extents(engine, source, read, part.offset);
             }
             steps.push(Step { removed, inserted: byte_range(part.offset, part.length)?, extents });
@@ -155,6 +157,7 @@ impl Splice {
         check_undisturbed(engine, sessions, ino, first)?;
         self.check_other_writers(handles, ino)?;
         let steps = self.prepare_steps(engine, handles, ino)?;
+        engine.catalog.check_limits_to_share(ino, steps.iter().flat_map(|step| &step.extents))?;
         let short = steps
             .iter()
             .flat_map(|step| &step.extents)

@@ -3,6 +3,7 @@
 use crate::device::BLOCK;
 use bincode::config::{Config, standard};
 use bincode::{Decode, Encode};
+use std::io::Read;
 
 /// Above the largest record, which is an extended attribute of 64 KiB.
 const DECODE_LIMIT: usize = 128 * 1024;
@@ -22,9 +23,9 @@ pub fn decode<T: Decode<()>>(bytes: &[u8]) -> Option<(T, usize)> {
     bincode::decode_from_slice(bytes, config()).ok()
 }
 
-/// The value at the start of `head` and `rest` joined.
-pub fn decode_joined<T: Decode<()>>(head: &[u8], rest: &[u8]) -> Option<T> {
-    bincode::decode_from_std_read(&mut std::io::Read::chain(head, rest), config()).ok()
+/// The value at the start of the parts joined.
+pub fn decode_joined<T: Decode<()>>([head, middle, tail]: [&[u8]; 3]) -> Option<T> {
+    bincode::decode_from_std_read(&mut head.chain(middle).chain(tail), config()).ok()
 }
 
 /// Fills `block` with the mark, a checksum and `body`, and returns the checksum.

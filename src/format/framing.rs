@@ -9,8 +9,12 @@ use super::{policy::OwnPolicy, record::Record};
 /// The kind takes one byte, and the length of the fields three. Format 1 has zeros for the length.
 const HEAD_BYTES: usize = 4;
 const FORMAT_1_KINDS: u8 = 11;
+const INODE_KIND: u8 = 0;
 const POLICY_KIND: u8 = 15;
-pub const KINDS: u8 = 17;
+pub const KINDS: u8 = 21;
+/// An inode's last field is left out while it is 0. The fields before it have so many bytes.
+const NO_STAMP: [u8; 8] = [0; 8];
+const UNSTAMPED_BYTES: usize = 67;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Framed {
@@ -22,6 +26,9 @@ pub enum Framed {
 pub fn encode(record: &Record, into: &mut Vec<u8>) {
     let start = into.len();
     codec::encode(record, into);
+    if matches!(record, Record::Inode { attrs, .. } if attrs.stamp == 0) {
+        into.truncate(into.len() - NO_STAMP.len());
+    }
     set_length(&mut into[start..]);
 }
 
@@ -42,17 +49,27 @@ pub(super) fn split(bytes: &[u8]) -> Option<(u8, &[u8], &[u8])> {
 /// The record at the start of `bytes`, and its length.
 pub fn decode(bytes: &[u8], format: u32) -> Option<(Framed, usize)> {
     if format == 1 {
+        if *bytes.first()? == INODE_KIND {
+            let whole = bytes.get(..HEAD_BYTES + UNSTAMPED_BYTES)?;
+            return Some((
+                Framed::Known(codec::decode_joined([whole, &NO_STAMP, &[]])?),
+                whole.len(),
+            ));
+        }
         let (record, len) = (*bytes.first()? < FORMAT_1_KINDS).then(|| codec::decode(bytes))??;
         return Some((Framed::Known(record), len));
     }
     let (kind, fields, _) = split(bytes)?;
     let len = HEAD_BYTES + fields.len();
-    let decode = |fields: &[u8]| codec::decode_joined(&[kind, 0, 0, 0], fields);
+    let left_out: &[u8] = match kind {
+        INODE_KIND if fields.len() == UNSTAMPED_BYTES => &NO_STAMP,
+        POLICY_KIND => &OwnPolicy::FORMAT_2_REST,
+        _ => &[],
+    };
     match kind < KINDS {
-        true if kind == POLICY_KIND => {
-            Some((Framed::Known(decode(&[fields, &OwnPolicy::FORMAT_2_REST].concat())?), len))
+        true => {
+            Some((Framed::Known(codec::decode_joined([&[kind, 0, 0, 0], fields, left_out])?), len))
         }
-        true => Some((Framed::Known(decode(fields)?), len)),
         false => Some((Framed::Unknown, len)),
     }
 }

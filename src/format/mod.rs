@@ -10,6 +10,7 @@ mod label_of_format_2;
 pub mod log_block;
 pub mod policy;
 pub mod record;
+pub mod retention;
 mod standing;
 pub mod sums;
 pub mod superblock;

@@ -7,6 +7,7 @@
 use super::booking::Booking;
 use super::log_block::Position;
 use super::policy::OwnPolicy;
+use super::retention::{self, ClockReading, Downtime, Hold, Retention};
 use super::standing::{MAX_RATE, Standing};
 use super::sums::{self, Flag, Run, ScrubState, StoredRun, section_of};
 use crate::base::{DiskAddress, FileOffset, Timestamp};
@@ -70,6 +71,8 @@ pub struct Attrs {
     pub mtime: Timestamp,
     pub ctime: Timestamp,
     pub btime: Timestamp,
+    /// The volume's steady time at `mtime`, or 0 if it kept none then.
+    pub stamp: Timestamp,
 }
 
 impl Attrs {
@@ -266,6 +269,20 @@ pub enum Record {
         id: u64,
         booking: Option<Booking>,
     },
+    Retention {
+        ino: Ino,
+        retention: Option<Retention>,
+    },
+    Hold {
+        ino: Ino,
+        hold: Option<Hold>,
+    },
+    Clock {
+        reading: ClockReading,
+    },
+    Downtimes {
+        downtimes: Vec<Downtime>,
+    },
 }
 
 pub fn is_valid_name(name: &[u8]) -> bool {
@@ -330,10 +347,14 @@ impl Record {
             | Self::Standing { ino, .. }
             | Self::Policy { ino, .. }
             | Self::Booking { ino, .. }
+            | Self::Retention { ino, .. }
+            | Self::Hold { ino, .. }
             | Self::Lost { ino, .. } => ino,
             Self::Checkpoint { .. }
             | Self::Sums { .. }
             | Self::Flag { .. }
+            | Self::Clock { .. }
+            | Self::Downtimes { .. }
             | Self::Scrub { .. } => ROOT,
         }
     }
@@ -376,6 +397,9 @@ impl Record {
                 Self::Booking { id, booking, .. } => {
                     *id < MAX_INO && booking.as_ref().is_none_or(Booking::is_valid)
                 }
+                Self::Retention { retention, .. } => retention.is_none_or(|it| it.is_valid()),
+                Self::Hold { .. } | Self::Clock { .. } => true,
+                Self::Downtimes { downtimes } => retention::are_valid(downtimes),
                 Self::Sums { start, end, runs } => {
                     are_blocks(start, end) && sums::are_valid(runs, &(*start..*end))
                 }

@@ -187,6 +187,7 @@ fn every_record_has_the_specified_bytes() {
         mtime: 9,
         ctime: 10,
         btime: 11,
+        stamp: 0,
     };
     let extents = vec![
         Extent::new(FileOffset(2), 3, DiskAddress(4)),
@@ -246,6 +247,39 @@ fn assert_framed(record: Record, fields: &str) {
     framing::encode(&record, &mut found);
     assert_eq!(found, expected, "{record:?}");
     assert_eq!(framing::decode(&found, 2), Some((Framed::Known(record), found.len())));
+}
+
+#[test]
+fn the_records_of_format_3_have_the_specified_bytes() {
+    use super::retention::{ClockReading, Downtime, Hold, Retention, Term};
+    let attrs = Attrs {
+        mode: 2,
+        media: true,
+        size: 7,
+        atime: 8,
+        mtime: 9,
+        ctime: 10,
+        btime: 11,
+        stamp: 12,
+        ..Attrs::default()
+    };
+    let retention =
+        Retention { max_bytes: Some(2), min_bytes: 3, recycles: Some(false), keep_s: Some(4) };
+    let reading = ClockReading { steady: 2, wall: 3, offset: 4, doubt_since: 5, origin: 6 };
+    let (ino, term) = (20, Some(Term { until: 2, set_at: 3, span: 4 }));
+    let records = [
+        (Record::Inode { ino, attrs }, "4:0 8:20 2:2 1:1 8:0 8:0 6*8:7"),
+        (
+            Record::Retention { ino, retention: Some(retention) },
+            "4:17 8:20 1:1 1:1 2*8:2 1:1 1:0 1:1 4:4",
+        ),
+        (Record::Retention { ino, retention: None }, "4:17 8:20 1:0"),
+        (Record::Hold { ino, hold: Some(Hold { term }) }, "4:18 8:20 1:1 1:1 3*8:2"),
+        (Record::Hold { ino, hold: Some(Hold { term: None }) }, "4:18 8:20 1:1 1:0"),
+        (Record::Clock { reading }, "4:19 5*8:2"),
+        (Record::Downtimes { downtimes: vec![Downtime { at: 2, span: 3 }] }, "4:20 3*8:1"),
+    ];
+    records.into_iter().for_each(|(record, fields)| assert_framed(record, fields));
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use super::adapter::Adapter;
 use super::devices::{self, OpenDevices};
+use super::holds::set_hold;
+use super::invalidator::Invalidator;
 use super::open_files::OpenFiles;
 use super::remount::Remounter;
 use super::replies::{Answer, errno};
@@ -11,10 +13,11 @@ use crate::api::reports::{BookingReport, DamagedFile, Status};
 use crate::base::{Error, Result, ensure};
 use crate::catalog::Mode;
 use crate::engine::sync::Sync;
-use crate::format::Ino;
+use crate::format::{Ino, ROOT};
 use crate::handles::HandleId;
 use crate::host::{Caller, process};
 use crate::report::info::Inspection;
+use crate::report::trees::{self, Census, Search};
 use crate::service::Service;
 use crate::streams::standing::Lifetime;
 use crate::volume::Volume;
@@ -45,6 +48,9 @@ fn hide_outside(status: &mut Status, top: &str) {
         }
         reservation.pid = reservation.pid.filter(|_| reservation.path.is_some());
     }
+    status
+        .trees
+        .retain(|tree| tree.path.as_ref().is_some_and(|path| Path::new(path).starts_with(top)));
     hide_damage_outside(&mut status.scrub.damaged, top);
     hide_bookings_outside(&mut status.bookings, top);
 }
@@ -78,6 +84,7 @@ struct Errand {
     files: Arc<OpenFiles>,
     remounter: Arc<Remounter>,
     devices: Arc<OpenDevices>,
+    kernel: Invalidator,
     ino: Ino,
     handle: HandleId,
     caller: Caller,
@@ -91,13 +98,14 @@ impl Errand {
         Ok(json!(self.service.call(operation)?))
     }
 
+    fn sync(&self, only: Option<Ino>) -> anyhow::Result<Value> {
+        let mut sync = Sync::default();
+        self.call(move |volume| volume.sync(&mut sync, only))
+    }
+
     fn check_owns_volume(&self) -> anyhow::Result<()> {
         let is_mounter = self.caller.uid == nix::unistd::geteuid().as_raw();
-        anyhow::ensure!(
-            self.caller.is_admin() || is_mounter,
-            "only root or the owner of the mount may do that"
-        );
-        Ok(())
+        Ok(ensure(self.caller.is_admin() || is_mounter, Error::NotManager)?)
     }
 
     fn run(&self, command: Command) -> anyhow::Result<Value> {
@@ -218,13 +226,37 @@ impl Errand {
             Command::Policy => self.call(move |volume| volume.policy(ino)),
             Command::SetPolicy { change } => {
                 self.call(move |volume| volume.set_policy(ino, change, caller))?;
-                let mut sync = Sync::default();
-                self.call(move |volume| volume.sync(&mut sync, Some(crate::format::ROOT)))?;
+                self.sync(Some(ROOT))?;
                 // The paths may lie in directories that only their owners can list.
                 let may_know = self.check_owns_volume().is_ok();
                 self.call(move |volume| {
                     Ok(if may_know { volume.overrides(ino, change) } else { Vec::new() })
                 })
+            }
+            Command::Policies => self.call(move |volume| volume.policies(ino, caller)),
+            Command::SetRetention { change } => {
+                let paths = self.call(move |volume| {
+                    let doomed = volume.set_retention(ino, change, caller)?;
+                    let listed = doomed.iter().filter(|_| change.dry_run);
+                    Ok((
+                        doomed.len(),
+                        Vec::from_iter(listed.map(|&file| volume.path_from(ino, file))),
+                    ))
+                })?;
+                self.sync(Some(ROOT)).map(|_| paths)
+            }
+            Command::SetHold { change } => {
+                set_hold(&self.service, &self.kernel, ino, change, caller)?;
+                self.call(move |volume| Ok(trees::hold(volume.catalog().meta(), ino)))
+            }
+            Command::Sync => self.sync(None),
+            Command::Size => {
+                let mut census = Census::default();
+                self.call(move |volume| census.advance(volume.catalog(), ino))
+            }
+            Command::ChangedWithin { from, until } => {
+                let mut search = Search::default();
+                self.call(move |volume| search.advance(volume.catalog(), ino, from..until))
             }
             Command::Remount { own, flags } => Ok(json!(self.remounter.run(&own, flags, caller)?)),
         }
@@ -252,6 +284,7 @@ impl Adapter {
             files,
             remounter,
             devices: self.devices.clone(),
+            kernel: self.invalidator.clone(),
             ino,
             handle,
             caller,

@@ -94,7 +94,7 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     let (degraded, tenant, mounter) =
         (options.degraded, Tenant::this_process(), geteuid().as_raw());
     let volume_options = Options { degraded, tenant, mounter, ..options.volume.clone() };
-    let volume = Volume::open(&members, volume_options).with_context(|| name.clone())?;
+    let mut volume = Volume::open(&members, volume_options).with_context(|| name.clone())?;
     drop(members);
     if !options.volume.read_only
         && !volume.catalog().superblock().has_members()
@@ -105,11 +105,12 @@ pub fn serve(request: Request<'_>, ready: impl FnOnce()) -> Result<()> {
     crate::host::sys::trim_heap();
     let mut stop = Stop::listen(is_detached)?;
     crate::host::sys::raise_priority();
+    let (invalidator, spinner) = (Invalidator::default(), Arc::new(OnceLock::new()));
+    volume.report_deletions(invalidator.forget_deletions()?);
     let service = Service::start(volume)?;
     service.set_commits_at_once(commits_at_once(options.flags));
     let remembering = Remembering::start(service.clone())?;
 
-    let (invalidator, spinner) = (Invalidator::default(), Arc::new(OnceLock::new()));
     let adapter = Adapter {
         service: service.clone(),
         gate: None,

@@ -1,6 +1,7 @@
 //! Serves the public ioctls of `abi`.
 
 use super::adapter::Adapter;
+use super::holds;
 use super::replies::{Answer, errno};
 use crate::api::abi;
 use crate::base::{Error, FileOffset, Result, ensure};
@@ -130,6 +131,9 @@ impl Adapter {
                 Ok(control) => self.control(ino, handle, &control, manager(), reply),
                 Err(error) => reply.error(errno(error)),
             },
+            holds::GET_FLAGS | holds::SET_FLAGS | holds::GET_FSXATTR | holds::SET_FSXATTR => {
+                self.serve_flags(ino, command, input, caller, reply)
+            }
             _ => reply.error(errno(Error::UnknownIoctl)),
         }
     }

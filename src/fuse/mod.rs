@@ -8,6 +8,7 @@ mod control;
 pub mod daemon;
 pub mod devices;
 mod entries;
+mod holds;
 mod invalidator;
 mod ioctl;
 mod itinerary;

@@ -67,7 +67,7 @@ impl Adapter {
             || is_plain.then(|| self.service.ports.write(handle, offset, data).map(Ok))?;
         // The data is copied only if the write must wait.
         match self.service.attempt_unless_busy(attempt, through_port) {
-            None | Some(Err(Error::Blocked)) => {
+            None | Some(Err(Error::Blocked | Error::Unfinished)) => {
                 let (data, kernel) = (data.to_vec(), self.invalidator.clone());
                 self.serve(reply, move |volume| {
                     kernel.modify(volume, ino, |volume| store(volume, &data))

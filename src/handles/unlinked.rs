@@ -16,7 +16,7 @@ const COUNTED_EXTENTS: usize = 4096;
 pub struct Unlinked(HashMap<Ino, (u64, u8)>);
 
 /// The space that would be free without the file, whether its data is written yet or not.
-fn own_bytes(engine: &Engine, ino: Ino) -> u64 {
+pub fn own_bytes(engine: &Engine, ino: Ino) -> u64 {
     let (extents, space) = (engine.catalog.extents(ino), engine.catalog.space());
     let step = extents.len().div_ceil(COUNTED_EXTENTS).max(1);
     let recorded = extents.iter().step_by(step).map(Extent::blocks);
@@ -50,6 +50,7 @@ impl Unlinked {
         if file.is_some_and(|file| file.is_open()) || *engine.catalog.mode() != Mode::Writable {
             return;
         }
+        engine.catalog.note_handles(ino, false, false);
         if !is_known && file.is_some_and(|file| file.dirty_spans() > 0) {
             engine.cache.discard(&mut engine.catalog, ino, 0..u64::MAX);
             engine.refresh_file(ino, FileOffset::START);

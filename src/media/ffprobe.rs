@@ -5,7 +5,7 @@ use crate::host::terminal::progress;
 use anyhow::{Context, Result, bail};
 use itertools::Itertools;
 use std::io::{BufRead, BufReader, ErrorKind, Read, Seek};
-use std::{collections::HashMap, ffi::OsString, path::Path, process::Stdio};
+use std::{collections::HashMap, ffi::OsString, ops::Range, path::Path, process::Stdio};
 
 /// A step in a stream's timestamps beyond this is a join or a cut, and takes no time to play.
 const DISCONTINUITY: Seconds = 1.0;
@@ -14,6 +14,9 @@ const DISCONTINUITY: Seconds = 1.0;
 pub struct Packet {
     /// When it is decoded, counted from the start of the file, and with no pauses.
     pub time: Seconds,
+    /// When it is decoded and when it is shown, as its container says.
+    pub stamps: [Seconds; 2],
+    pub duration: Seconds,
     pub position: u64,
     pub size: u64,
     pub stream: u32,
@@ -82,13 +85,22 @@ pub fn video_stream(path: &Path) -> Result<Option<VideoStream>> {
 
 /// The audio and video packets, in the order of the file.
 pub fn packets(path: &Path) -> Result<Vec<Packet>> {
+    packets_within(path, None)
+}
+
+/// The same, from about one of the container's times to another.
+pub fn packets_within(path: &Path, stamps: Option<Range<Seconds>>) -> Result<Vec<Packet>> {
     let mut errors = tempfile::tempfile()?;
-    let spawned = ffprobe(path)
-        .args(["-of", "compact=p=0", "-show_entries"])
-        .arg("packet=codec_type,stream_index,dts_time,pts_time,duration_time,size,pos,flags")
-        .stdout(Stdio::piped())
-        .stderr(errors.try_clone()?)
-        .spawn();
+    let spawned =
+        ffprobe(path)
+            .args(stamps.iter().flat_map(|it| {
+                ["-read_intervals".into(), format!("{:.3}%{:.3}", it.start, it.end)]
+            }))
+            .args(["-of", "compact=p=0", "-show_entries"])
+            .arg("packet=codec_type,stream_index,dts_time,pts_time,duration_time,size,pos,flags")
+            .stdout(Stdio::piped())
+            .stderr(errors.try_clone()?)
+            .spawn();
     let mut child = match spawned {
         Err(error) if error.kind() == ErrorKind::NotFound => {
             bail!("ffprobe is not installed; it comes with the package ffmpeg")
@@ -127,6 +139,8 @@ pub fn packets(path: &Path) -> Result<Vec<Packet>> {
             let (position, size, is_video) = (position as u64, size as u64, kind == "video");
             packets.push(Packet {
                 time: line.time,
+                stamps: [stamp, number("pts_time").unwrap_or(stamp)],
+                duration: line.step,
                 position,
                 size,
                 stream: stream.parse().unwrap_or(0),

@@ -85,6 +85,7 @@ impl Audit<'_> {
             meta.standing.keys().map(|key| &key.0).chain(meta.bookings.keys().map(|key| &key.0));
         let sides =
             meta.xattrs.keys().chain(meta.profiles.keys()).chain(meta.lost.keys()).chain(reserved);
+        let sides = sides.chain(meta.retention.keys()).chain(meta.holds.keys());
         dropped.extend(
             sides.filter(|ino| meta.get(**ino).is_none()).map(|&ino| (ino, Fault::Leftovers)),
         );

@@ -48,7 +48,7 @@ pub struct Entry {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Directory(PackedMap<Entry>);
+pub struct Directory(PackedMap<Cookie, Entry>);
 
 /// Part of the format, because a checkpoint resumes from a cookie.
 /// Cookies are positive as an `off_t`, and leave the lowest values to `.` and `..`.

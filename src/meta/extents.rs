@@ -7,7 +7,7 @@ use std::ops::{Deref, Range};
 #[derive(Clone, Debug)]
 pub enum ExtentMap {
     One(Extent),
-    #[expect(clippy::box_collection, reason = "keeps an inode within 120 bytes")]
+    #[expect(clippy::box_collection, reason = "keeps an inode within 128 bytes")]
     Many(Option<Box<Vec<Extent>>>),
 }
 

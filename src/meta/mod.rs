@@ -14,7 +14,7 @@ pub mod extents;
 mod inode_table;
 pub mod log_reader;
 pub mod log_writer;
-mod packed_map;
+pub mod packed_map;
 mod paths;
 pub mod policies;
 mod runs;
@@ -26,6 +26,7 @@ use crate::base::DiskAddress;
 use crate::format::booking::Booking;
 use crate::format::framing::{self, Framed};
 use crate::format::record::KEY_FRAMES_PREFIX;
+use crate::format::retention::{ClockReading, Downtime, Hold, Retention};
 use crate::format::{
     Attrs, Extent, Ino, Kind, LOG_FORMAT, RateProfile, Record, Run, ScrubState, Standing,
 };
@@ -109,6 +110,11 @@ pub struct Meta {
     pub standing: BTreeMap<(Ino, bool), Standing>,
     /// Keyed by inode and id.
     pub bookings: BTreeMap<(Ino, u64), Booking>,
+    pub retention: BTreeMap<Ino, Retention>,
+    pub holds: BTreeMap<Ino, Hold>,
+    /// The last that was recorded. A volume has none until its first limit or hold.
+    pub clock: Option<ClockReading>,
+    pub downtimes: Vec<Downtime>,
     /// Bytes that were accepted and could not be written.
     pub lost: BTreeMap<Ino, RangeSet<u64>>,
     pub blocks: Blocks,
@@ -117,7 +123,7 @@ pub struct Meta {
     pub incomplete: BTreeSet<Ino>,
     pub highest_ino: Ino,
     hard_links: paths::HardLinks,
-    /// Of all but the profiles, the policies, the reservations and the blocks.
+    /// Of the inodes, with their entries, extents, attributes and losses.
     weight: Weight,
 }
 
@@ -168,6 +174,9 @@ impl Meta {
             + Weight::SIDE_RECORD
                 * (self.profiles.len() + self.standing.len() + self.policies.len()) as i64
             + Weight::BOOKING * self.bookings.len() as i64
+            + Weight::SIDE_RECORD * (self.retention.len() + self.holds.len()) as i64
+            + Weight::DOWNTIME * self.downtimes.len() as i64
+            + Weight::STAMP * self.clock.map_or(0, |_| self.inodes.len() as i64)
     }
 
     /// About how many bytes of records a checkpoint takes.
@@ -239,6 +248,8 @@ impl Meta {
         self.profiles.remove(&ino);
         self.bookings.extract_if((ino, 0)..=(ino, u64::MAX), |_, _| true).for_each(drop);
         self.policies.remove(&ino);
+        self.retention.remove(&ino);
+        self.holds.remove(&ino);
         self.standing.remove(&(ino, false));
         self.standing.remove(&(ino, true));
         for (name, value) in self.xattrs.remove(&ino).unwrap_or_default() {
@@ -329,6 +340,12 @@ impl Meta {
             Record::Profile { profile: None, .. } => _ = self.profiles.remove(&ino),
             Record::Policy { policy: Some(policy), .. } => _ = self.policies.insert(ino, *policy),
             Record::Policy { policy: None, .. } => _ = self.policies.remove(&ino),
+            Record::Retention { retention: Some(new), .. } => _ = self.retention.insert(ino, *new),
+            Record::Retention { retention: None, .. } => _ = self.retention.remove(&ino),
+            Record::Hold { hold: Some(hold), .. } => _ = self.holds.insert(ino, *hold),
+            Record::Hold { hold: None, .. } => _ = self.holds.remove(&ino),
+            Record::Clock { reading } => self.clock = Some(*reading),
+            Record::Downtimes { downtimes } => self.downtimes.clone_from(downtimes),
             Record::Booking { id, booking: Some(booking), .. } => {
                 _ = self.bookings.insert((ino, *id), booking.clone())
             }

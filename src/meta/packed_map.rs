@@ -11,42 +11,42 @@ const MOST_ENTRIES: usize = 64;
 /// A shorter one joins the page before it.
 const FEWEST_ENTRIES: usize = MOST_ENTRIES / 4;
 
-type Page<T> = Vec<(u64, T)>;
+type Page<K, T> = Vec<(K, T)>;
 
 #[derive(Clone, Debug)]
-pub struct PackedMap<T> {
+pub struct PackedMap<K, T> {
     /// By the lowest key that each may hold, which is 0 for the first.
-    pages: BTreeMap<u64, Page<T>>,
+    pages: BTreeMap<K, Page<K, T>>,
     len: usize,
 }
 
-impl<T> Default for PackedMap<T> {
+impl<K, T> Default for PackedMap<K, T> {
     fn default() -> Self {
         Self { pages: BTreeMap::new(), len: 0 }
     }
 }
 
-fn search<T>(page: &Page<T>, key: u64) -> Result<usize, usize> {
+fn search<K: Ord + Copy, T>(page: &Page<K, T>, key: K) -> Result<usize, usize> {
     page.binary_search_by_key(&key, |entry| entry.0)
 }
 
 /// The most room that a page keeps unused.
-fn spare<T>(page: &Page<T>) -> usize {
+fn spare<K, T>(page: &Page<K, T>) -> usize {
     page.len() / 16 + 1
 }
 
-impl<T> PackedMap<T> {
+impl<K: Ord + Copy + Default, T> PackedMap<K, T> {
     pub fn len(&self) -> usize {
         self.len
     }
 
-    pub fn get(&self, key: u64) -> Option<&T> {
+    pub fn get(&self, key: K) -> Option<&T> {
         let (_, page) = self.pages.range(..=key).next_back()?;
         search(page, key).ok().map(|index| &page[index].1)
     }
 
     /// The entries with that key or a higher one, in order.
-    pub fn iter_from(&self, key: u64) -> impl Iterator<Item = (u64, &T)> {
+    pub fn iter_from(&self, key: K) -> impl Iterator<Item = (K, &T)> {
         let first = self.pages.range(..=key).next_back().into_iter();
         let first = first.flat_map(move |(_, page)| &page[page.partition_point(|e| e.0 < key)..]);
         let later = self.pages.range((Excluded(key), Unbounded)).flat_map(|(_, page)| page);
@@ -54,10 +54,10 @@ impl<T> PackedMap<T> {
     }
 
     /// Returns the value that the key had.
-    pub fn insert(&mut self, key: u64, value: T) -> Option<T> {
+    pub fn insert(&mut self, key: K, value: T) -> Option<T> {
         let page = match self.pages.range_mut(..=key).next_back() {
             Some((_, page)) => page,
-            None => self.pages.entry(0).or_default(),
+            None => self.pages.entry(K::default()).or_default(),
         };
         let index = match search(page, key) {
             Ok(index) => return Some(std::mem::replace(&mut page[index].1, value)),
@@ -76,11 +76,11 @@ impl<T> PackedMap<T> {
         None
     }
 
-    pub fn remove(&mut self, key: u64) -> Option<T> {
+    pub fn remove(&mut self, key: K) -> Option<T> {
         let (&lowest, page) = self.pages.range_mut(..=key).next_back()?;
         let (_, value) = page.remove(search(page, key).ok()?);
         self.len -= 1;
-        if lowest > 0 && page.len() < FEWEST_ENTRIES {
+        if lowest > K::default() && page.len() < FEWEST_ENTRIES {
             let rest = self.pages.remove(&lowest)?;
             self.len -= rest.len();
             rest.into_iter().for_each(|(key, value)| drop(self.insert(key, value)));

@@ -57,6 +57,49 @@ impl Meta {
         self.hard_links.of(ino).map(|link| link.0)
     }
 
+    /// The files that have had several names, once for each name.
+    pub fn linked_files(&self) -> impl Iterator<Item = Ino> {
+        self.hard_links.0.iter().map(|link| link.0)
+    }
+
+    /// Every name of a regular file, with its directory.
+    pub fn names_of(&self, ino: Ino) -> Vec<(Ino, Vec<u8>)> {
+        let own = self.get(ino).map(|inode| (inode.parent, inode.cookie));
+        let places: BTreeSet<(Ino, Cookie)> = self.hard_links.of(ino).chain(own).collect();
+        let name = |(dir, cookie): (Ino, Cookie)| {
+            let entry = self.get(dir)?.directory()?.at(cookie).filter(|entry| entry.ino == ino)?;
+            Some((dir, entry.name.to_vec()))
+        };
+        places.into_iter().filter_map(name).collect()
+    }
+
+    /// The directories and the regular files at or below `top`, each once. A directory comes before those in it.
+    pub fn subtree(&self, top: Ino) -> (Vec<Ino>, Vec<Ino>) {
+        let (mut dirs, mut files, mut open) = (Vec::new(), Vec::new(), vec![top]);
+        while let Some((ino, inode)) = open.pop().and_then(|ino| Some((ino, self.get(ino)?))) {
+            match inode.attrs.kind() {
+                Kind::Directory => dirs.push(ino),
+                Kind::File => files.push(ino),
+                _ => {}
+            }
+            let first = open.len();
+            open.extend(inode.entries().map(|(_, entry)| entry.ino));
+            // Inodes that are visited in order spare cache misses.
+            open[first..].sort_unstable_by_key(|&ino| std::cmp::Reverse(ino));
+        }
+        files.sort_unstable();
+        files.dedup();
+        (dirs, files)
+    }
+
+    /// The inode itself, or a directory above any of its names, that has a hold.
+    pub fn holder(&self, ino: Ino) -> Option<Ino> {
+        let is_named = |ino: Ino| self.get(ino).is_some_and(|inode| inode.attrs.nlink > 0);
+        (!self.holds.is_empty() && is_named(ino)).then_some(())?;
+        let others = self.folders_of(ino).flat_map(|dir| self.ancestry(dir));
+        self.ancestry(ino).chain(others).find(|at| self.holds.contains_key(at))
+    }
+
     /// The inode and the directories above any of its names, each with its least distance.
     pub fn above(&self, ino: Ino) -> BTreeMap<Ino, usize> {
         let mut above: BTreeMap<Ino, usize> = self.ancestry(ino).zip(0..).collect();

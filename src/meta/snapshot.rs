@@ -51,6 +51,10 @@ impl Snapshot {
         if meta.scrub != Default::default() {
             emit(&Record::Scrub { state: meta.scrub });
         }
+        if let Some(reading) = meta.clock {
+            emit(&Record::Clock { reading });
+            emit(&Record::Downtimes { downtimes: meta.downtimes.clone() });
+        }
         true
     }
 }
@@ -74,6 +78,12 @@ fn restate(meta: &Meta, ino: Ino, inode: &Inode, emit: &mut impl FnMut(&Record))
     }
     if let Some(&policy) = meta.policies.get(&ino) {
         emit(&Record::Policy { ino, policy: Some(policy) });
+    }
+    if let Some(&retention) = meta.retention.get(&ino) {
+        emit(&Record::Retention { ino, retention: Some(retention) });
+    }
+    if let Some(&hold) = meta.holds.get(&ino) {
+        emit(&Record::Hold { ino, hold: Some(hold) });
     }
     for (&(_, id), booking) in meta.bookings.range((ino, 0)..=(ino, u64::MAX)) {
         emit(&Record::Booking { ino, id, booking: Some(booking.clone()) });

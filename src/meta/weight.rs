@@ -14,7 +14,7 @@ pub struct Weight {
 impl Weight {
     /// The memory includes the free run that it may split, and a count of its sharers.
     pub const EXTENT: Self = Self { log_bytes: 24, memory_bytes: 80 };
-    /// A rate profile, a policy or a standing reservation.
+    /// A rate profile, a policy, a hold or a standing reservation.
     pub const SIDE_RECORD: Self = Self { log_bytes: 64, memory_bytes: 256 };
     /// A run's sum, or the gap after one.
     pub const RUN: Self = Self { log_bytes: 7, memory_bytes: 7 };
@@ -23,13 +23,16 @@ impl Weight {
     /// Blocks with a flag, or bytes that a file has lost.
     pub const RANGE: Self = Self { log_bytes: 29, memory_bytes: 64 };
     pub const BOOKING: Self = Self { log_bytes: 224, memory_bytes: 1024 };
+    pub const DOWNTIME: Self = Self { log_bytes: 16, memory_bytes: 16 };
+    /// An inode's steady time, and its place among the oldest files.
+    pub const STAMP: Self = Self { log_bytes: 8, memory_bytes: 20 };
     /// The first node of a tree, however few entries it holds.
     const TREE_BYTES: i64 = 400;
 
     /// With the head of the record that holds its extents.
     pub fn inode(kind: Kind) -> Self {
         let tree = if kind == Kind::Directory { Self::TREE_BYTES } else { 0 };
-        Self { log_bytes: 71 + 37, memory_bytes: 136 + tree }
+        Self { log_bytes: 71 + 37, memory_bytes: 144 + tree }
     }
 
     pub fn text(bytes: &[u8]) -> Self {

@@ -33,8 +33,8 @@ impl Reporter<'_> {
                 _ => "waiting",
             }
             .into(),
-            held_bytes: entry.held.bytes(),
-            lacking_bytes: needed_bytes(entry, now_s).saturating_sub(entry.held.bytes()),
+            held_bytes: entry.earmark.bytes(),
+            lacking_bytes: needed_bytes(entry, now_s).saturating_sub(entry.earmark.bytes()),
         })
     }
 

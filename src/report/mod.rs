@@ -5,3 +5,4 @@ mod flash;
 pub mod info;
 pub mod members;
 pub mod status;
+pub mod trees;

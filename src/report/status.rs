@@ -4,6 +4,7 @@ use super::{flash, info::any_reader, members};
 use crate::api::reports::*;
 use crate::base::{Moment, show_name};
 use crate::catalog::Mode;
+use crate::device::block_floor;
 use crate::engine::Engine;
 use crate::format::Ino;
 use crate::format::ROOT;
@@ -38,21 +39,37 @@ pub(super) fn direction(writes: bool) -> String {
 }
 
 impl Reporter<'_> {
-    /// For data that is written to that file or tree. Space that is being freed counts as free at once, and so does
-    /// what is booked for it.
-    pub fn usage(&self, ino: Ino) -> Usage {
-        let catalog = &self.engine.catalog;
-        let (copies, above) = (catalog.meta().policy(ino).copies, catalog.meta().above(ino));
+    /// Space that is being freed, and that counts as free at once.
+    pub(super) fn coming(&self) -> ByCopies {
+        let borrowed = self.engine.cache.borrowed_bytes(&self.engine.catalog);
+        ByCopies::from_fn(|copies| self.unlinked_bytes[copies] + borrowed[copies])
+    }
+
+    /// How much more can be written to that file or tree, with what is booked for it, if it had no limits.
+    fn free_on_volume(&self, ino: Ino, coming: ByCopies) -> u64 {
+        let above = self.engine.catalog.meta().above(ino);
         let entries = self.streams.sessions().calendar.entries.values();
-        let booked = entries
-            .filter(|it| it.ino == ino || above.contains_key(&it.ino))
-            .map(|it| it.held.bytes());
-        let borrowed = self.engine.cache.borrowed_bytes(catalog);
-        let coming = ByCopies::from_fn(|copies| self.unlinked_bytes[copies] + borrowed[copies]);
-        let free_bytes = catalog.free_bytes(copies, coming) + booked.sum::<u64>();
-        let (files, free_files) =
-            (catalog.meta().inodes.len() as u64, catalog.free_files(free_bytes));
-        Usage { total_bytes: catalog.space().total_bytes(copies), free_bytes, files, free_files }
+        let booked = entries.filter(|it| it.ino == ino || above.contains_key(&it.ino));
+        self.engine.catalog.free_bytes_in(ino, coming)
+            + booked.map(|it| it.earmark.bytes()).sum::<u64>()
+    }
+
+    pub(super) fn free_in(&self, ino: Ino, coming: ByCopies) -> u64 {
+        let room = self.engine.catalog.room_in_limits(ino).map_or(u64::MAX, block_floor);
+        self.free_on_volume(ino, coming).min(room)
+    }
+
+    /// For data that is written to that file or tree.
+    pub fn usage(&self, ino: Ino) -> Usage {
+        let (catalog, coming) = (&self.engine.catalog, self.coming());
+        let limits = catalog.trees_above(ino).filter_map(|(_, tree)| tree.settings.max_bytes);
+        Usage {
+            total_bytes: limits
+                .fold(catalog.space().total_bytes(catalog.meta().policy(ino).copies), u64::min),
+            free_bytes: self.free_in(ino, coming),
+            files: catalog.meta().inodes.len() as u64,
+            free_files: catalog.free_files(self.free_on_volume(ino, coming)),
+        }
     }
 
     pub fn status(&self, caller: Caller) -> Status {
@@ -90,6 +107,7 @@ impl Reporter<'_> {
             scrub: self.scrub(caller),
             sessions: sessions.ids().filter_map(|id| self.session(id, caller)).collect(),
             bookings: self.bookings(caller),
+            trees: self.trees(caller),
             time_s: self.engine.wall_s() as i64,
             reservations: reservations.map(|(_, r)| self.reservation_report(r, caller)).collect(),
         }
@@ -153,13 +171,13 @@ impl Reporter<'_> {
     }
 
     fn space_report(&self) -> SpaceReport {
-        let (catalog, usage) = (&self.engine.catalog, self.usage(ROOT));
+        let catalog = &self.engine.catalog;
         let (space, data_bytes) = (&catalog.space(), catalog.data_bytes());
         let small_used_bytes =
             space.small_zone_bytes().saturating_sub(space.small_free_bytes()).min(data_bytes);
         SpaceReport {
-            total_bytes: usage.total_bytes,
-            free_bytes: usage.free_bytes,
+            total_bytes: space.total_bytes(catalog.meta().policy(ROOT).copies),
+            free_bytes: self.free_on_volume(ROOT, self.coming()),
             cluster_bytes: space.cluster_bytes,
             media_used_bytes: data_bytes - small_used_bytes,
             small_used_bytes,

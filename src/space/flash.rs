@@ -64,6 +64,11 @@ impl Space {
         classes.filter_map(|(id, _)| self.window_bytes.get(id)).sum()
     }
 
+    /// How many copies of such data lie on flash. Disks have those for which there is no flash device.
+    fn flash_legs(&self, want: Want) -> usize {
+        self.pool_map().staying_flash().min(want.copies.into())
+    }
+
     /// About how much more of such data flash has room for.
     pub fn flash_room(&self, want: Want) -> u64 {
         let Some(stock) = Some(&self.stock).filter(|stock| stock.has_flash) else { return 0 };
@@ -72,8 +77,7 @@ impl Space {
         });
         let open: Vec<u64> = stock.flash_for(want.tier).into_iter().map(|open| open.1).collect();
         let legs = Quorum::of(want.tier, want.copies, open.len()).flash;
-        let is_possible =
-            legs > 0 && (want.tier != Tier::Flash || legs == usize::from(want.copies));
+        let is_possible = legs > 0 && (want.tier != Tier::Flash || legs >= self.flash_legs(want));
         free + if is_possible { Capacity::of(open).bytes(legs as u8) } else { 0 }
     }
 
@@ -87,7 +91,7 @@ impl Space {
         let mut open = self.stock.flash_for(want.tier);
         open.retain(|&(_, bytes)| bytes >= leg_unit(0));
         let Quorum { flash, disks } = Quorum::of(want.tier, want.copies, open.len());
-        (flash > 0 && (disks == 0 || want.tier == Tier::Both)).then_some(())?;
+        (flash > 0 && (flash >= self.flash_legs(want) || want.tier == Tier::Both)).then_some(())?;
         let mut column: Vec<MemberId> = open[..flash].iter().map(|open| open.0).sorted().collect();
         if disks > 0 {
             let rest = Want { copies: disks as u8, chunk_bytes: 0, ..want.on_disks() };
@@ -108,6 +112,13 @@ impl Space {
     /// `None` if the need is one for the disks, or flash has no room for it.
     pub(super) fn flash_class_for(&mut self, need: &mut Need<'_>) -> Option<ClassId> {
         (need.want.tier != Tier::Disk).then_some(())?;
+        // A stream must write to the disks on which it was admitted, and not to the one that mirrors the flash.
+        let is_mirrored_on_disk =
+            need.want.tier == Tier::Flash && self.flash_legs(need.want) < need.want.copies.into();
+        if is_mirrored_on_disk && need.admitted.is_some() {
+            need.want = need.want.on_disks();
+            return None;
+        }
         let mut classes = self.flash_classes(need.want);
         let last = need.after.and_then(|at| self.stocked_at(at.checked_sub(1)?));
         classes.sort_by_key(|alloc_class| last.is_none_or(|last| last.alloc_class != *alloc_class));

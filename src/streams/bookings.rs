@@ -135,10 +135,13 @@ impl Bookings {
     /// Works out each one's demand anew, for other disks or policies.
     pub fn restate(engine: &mut Engine, sessions: &mut Sessions) {
         for entry in sessions.calendar.entries.values_mut() {
-            let Entry { runs_until, held, .. } = *entry;
-            *entry =
-                Entry { runs_until, held, ..Entry::new(engine, entry.ino, entry.booking.clone()) };
-            engine.catalog.hold(&mut entry.held, entry.ino, 0);
+            let Entry { runs_until, earmark, .. } = *entry;
+            *entry = Entry {
+                runs_until,
+                earmark,
+                ..Entry::new(engine, entry.ino, entry.booking.clone())
+            };
+            engine.catalog.earmark(&mut entry.earmark, entry.ino, 0);
         }
         // With more copies or fewer disks, the space that they hold may no longer be there.
         let lacking = engine
@@ -158,13 +161,13 @@ impl Bookings {
     ) {
         let (now_s, entries) = (engine.wall_s() as i64, sessions.calendar.entries.values_mut());
         let mut holders =
-            Vec::from_iter(entries.filter(|entry| entry.held.bytes() > 0 && chosen(entry)));
+            Vec::from_iter(entries.filter(|entry| entry.earmark.bytes() > 0 && chosen(entry)));
         holders.sort_by_cached_key(|entry| {
             std::cmp::Reverse(entry.times.after(now_s).next().map(|times| times.start))
         });
         for entry in holders {
-            let given = bytes.min(entry.held.bytes());
-            engine.catalog.unhold(&mut entry.held, given);
+            let given = bytes.min(entry.earmark.bytes());
+            engine.catalog.release_earmark(&mut entry.earmark, given);
             bytes -= given;
         }
     }
@@ -175,7 +178,7 @@ impl Bookings {
         let is_to_come: fn(&Entry) -> bool = |entry| entry.runs_until.is_none();
         if engine.catalog.pool_map().missing().next().is_some() {
             let entries = sessions.calendar.entries.values().filter(|entry| is_to_come(entry));
-            let held: u64 = entries.map(|entry| entry.held.bytes()).sum();
+            let held: u64 = entries.map(|entry| entry.earmark.bytes()).sum();
             if let excess @ 2.. = held as i64 - engine.catalog.available() {
                 Self::give_way(engine, sessions, excess as u64 / 2, is_to_come);
             }
@@ -193,7 +196,7 @@ impl Bookings {
             let has_place = (own.len() as u64) < limit.part_of(MOST_BOOKINGS as u64)
                 && (!entry.times.repeats() || repeating < limit.part_of(MOST_REPEATING as u64));
             ensure(has_place, refusal(Shortage::Quota, 0))?;
-            let held: u64 = own.iter().map(|other| other.held.bytes()).sum();
+            let held: u64 = own.iter().map(|other| other.earmark.bytes()).sum();
             let needed: u64 = own.iter().map(|other| needed_bytes(other, now_s)).sum();
             let left =
                 limit.part_of(engine.catalog.unspoken_for(entry.ino) + held).saturating_sub(needed);
@@ -290,7 +293,7 @@ impl Bookings {
             .inspect_err(|_| sessions.count_refusal())?;
         let id = self.last_id + 1;
         engine.commit(Record::Booking { ino, id, booking: Some(booking) }.into())?;
-        engine.catalog.hold(&mut entry.held, ino, space.0);
+        engine.catalog.earmark(&mut entry.earmark, ino, space.0);
         let start = entry.times.after(now_s).next().map_or(now_s, |times| times.start);
         (self.last_id, self.next_event_s) = (id, self.next_event_s.min(start - PREPARATION_S));
         sessions.calendar.entries.insert(id, entry);
@@ -318,7 +321,7 @@ impl Bookings {
                 .entries
                 .remove(&id)
                 .into_iter()
-                .for_each(|mut entry| engine.catalog.unhold(&mut entry.held, u64::MAX));
+                .for_each(|mut entry| engine.catalog.release_earmark(&mut entry.earmark, u64::MAX));
         }
     }
 
@@ -347,12 +350,12 @@ impl Bookings {
     }
 
     /// Sets aside the space that a booking lacks, and gives back what it needs no more. One that runs draws on it.
-    fn hold_space(engine: &mut Engine, entry: &mut Entry, now_s: i64) {
-        let (needed, held) = (needed_bytes(entry, now_s), entry.held.bytes());
+    fn earmark_space(engine: &mut Engine, entry: &mut Entry, now_s: i64) {
+        let (needed, held) = (needed_bytes(entry, now_s), entry.earmark.bytes());
         if entry.runs_until.is_none() && held > needed {
-            engine.catalog.unhold(&mut entry.held, held - needed);
+            engine.catalog.release_earmark(&mut entry.earmark, held - needed);
         } else if held < needed {
-            engine.catalog.hold(&mut entry.held, entry.ino, needed - held);
+            engine.catalog.earmark(&mut entry.earmark, entry.ino, needed - held);
         }
     }
 
@@ -380,7 +383,7 @@ impl Bookings {
         let mut due = Vec::new();
         self.next_event_s = now_s + REVIEW_S;
         for (&id, entry) in &mut sessions.calendar.entries {
-            Self::hold_space(engine, entry, now_s);
+            Self::earmark_space(engine, entry, now_s);
             let Some(times) = entry.times.after(now_s).next() else { continue };
             let events = [times.start - PREPARATION_S, times.start, times.end];
             self.next_event_s =

@@ -2,7 +2,7 @@
 
 use super::quota::Limit;
 use crate::base::{Moment, Shortage};
-use crate::catalog::Hold;
+use crate::catalog::Earmark;
 use crate::engine::Engine;
 use crate::format::{Ino, MAX_STREAMS, booking::Booking};
 use crate::model::Demand;
@@ -33,7 +33,7 @@ pub struct Entry {
     /// The end of the time for which its streams have been admitted, if they are.
     pub runs_until: Option<i64>,
     /// The space that is set aside for its next recording.
-    pub held: Hold,
+    pub earmark: Earmark,
 }
 
 /// A stream that has been admitted.
@@ -83,7 +83,7 @@ impl Entry {
             booking,
             demand,
             runs_until: None,
-            held: Hold::default(),
+            earmark: Earmark::default(),
         }
     }
 }

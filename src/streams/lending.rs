@@ -136,7 +136,7 @@ impl Lender<'_> {
             self.loans.insert(slot, (handle.opener.tid, claim.pace));
             self.sessions.bind(slot, handle, now);
             (self.sessions.get(slot)?.booking.is_some())
-                .then(|| self.sessions.hold_space(self.engine, slot));
+                .then(|| self.sessions.earmark_space(self.engine, slot));
         }
         kept_for
     }

@@ -244,18 +244,19 @@ impl Streams {
         self.end_bookings(engine, &[id])
     }
 
-    /// Frees a little of what a recording that runs has set aside, so that it can make its next file in
+    /// Frees a little of what the trees above `dir`, or a recording that runs, have set aside, so that a file can be made in
     /// `dir` on a volume that others have filled.
     pub fn lend_space(&mut self, engine: &mut Engine, dir: Ino) {
+        engine.catalog.draw_for_metadata(dir, SPACE_FOR_A_FILE);
         let running = self.reservations.iter().filter_map(|(_, r)| Some((r.booking?, r.ino)));
         let mut running = running.filter(|_| engine.catalog.unspoken_bytes() < SPACE_FOR_A_FILE);
         let found = running.find(|&(id, ino)| {
-            self.sessions.calendar.entries[&id].held.bytes() > 0
+            self.sessions.calendar.entries[&id].earmark.bytes() > 0
                 && engine.catalog.meta().ancestry(dir).contains(&ino)
         });
         if let Some(entry) = found.and_then(|(id, _)| self.sessions.calendar.entries.get_mut(&id)) {
             let lacking = engine.catalog.available().min(0).unsigned_abs();
-            engine.catalog.unhold(&mut entry.held, SPACE_FOR_A_FILE + lacking);
+            engine.catalog.release_earmark(&mut entry.earmark, SPACE_FOR_A_FILE + lacking);
         }
     }
 

@@ -95,7 +95,7 @@ impl Ask {
         let ahead =
             whole_blocks(&(self.offset.0..self.offset.0 + (demand.bytes_s * SPACE_AHEAD) as u64));
         let needy = engine.cache.unpromised(&engine.catalog, handle.ino, ahead);
-        let held = own.and_then(|id| sessions.get(id)).map_or(0, |session| session.held.bytes());
+        let held = own.and_then(|id| sessions.get(id)).map_or(0, |session| session.earmark.bytes());
         Ok(needy.iter().map(|run| run.end - run.start).sum::<u64>().saturating_sub(held))
     }
 }
@@ -180,7 +180,7 @@ impl Reserve {
                 engine.detach_writer(handle.ino);
                 engine.start_writer(id);
                 engine.attach_writer(id, handle.ino);
-                sessions.hold_space(engine, id);
+                sessions.earmark_space(engine, id);
             } else {
                 engine.begin_reading(id, handle.ino, ask.offset);
                 engine.note_played(handle.ino);

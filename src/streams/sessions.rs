@@ -8,7 +8,7 @@ use crate::model::timeline::Peak;
 use itertools::Itertools;
 use rangemap::RangeSet;
 
-use crate::catalog::Hold;
+use crate::catalog::Earmark;
 use crate::device::block_ceil;
 use crate::engine::Engine;
 use crate::format::{Ino, MAX_STREAMS};
@@ -17,8 +17,8 @@ use crate::model::{Agreement, Demand};
 use crate::sched::{Phase, StreamId};
 use std::collections::BTreeMap;
 
-/// A write session holds space for this much of its stream.
-pub(super) const SPACE_AHEAD: Seconds = 5.0;
+/// A write session earmarks space for this much of its stream.
+pub const SPACE_AHEAD: Seconds = 5.0;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ReservationId(pub(super) u64);
@@ -41,7 +41,7 @@ pub struct Session {
     /// When its handle last read or wrote.
     pub last_used: Moment,
     /// Free space that is set aside ahead of a writer.
-    pub held: Hold,
+    pub earmark: Earmark,
     /// From when a wait is a missed deadline: once the stream runs, or a seek's bound has passed.
     guaranteed_from: Moment,
 }
@@ -281,7 +281,7 @@ impl Sessions {
                 longest_wait: 0.0,
                 awaited: None,
                 last_used: now,
-                held: Hold::default(),
+                earmark: Earmark::default(),
                 guaranteed_from: Moment::NEVER,
             };
             self.all.insert(id, session);
@@ -334,9 +334,9 @@ impl Sessions {
     pub(super) fn unbind(&mut self, engine: &mut Engine, id: StreamId) {
         let Some(session) = self.all.get_mut(&id) else { return };
         if let Some(entry) = session.booking.and_then(|id| self.calendar.entries.get_mut(&id)) {
-            entry.held.draw_on(&mut session.held, u64::MAX);
+            entry.earmark.draw_on(&mut session.earmark, u64::MAX);
         }
-        engine.catalog.unhold(&mut session.held, u64::MAX);
+        engine.catalog.release_earmark(&mut session.earmark, u64::MAX);
         session.awaited = None;
         if let Some(handle) = session.handle.take() {
             self.by_handle.remove(&handle.id);
@@ -398,21 +398,23 @@ impl Sessions {
 
     /// The space that is set aside ahead of a writer, to draw on.
     /// It first draws on its booking, if it has one, until it holds the `wanted` bytes.
-    pub fn hold_of(&mut self, id: StreamId, wanted: u64) -> Option<&mut Hold> {
+    pub fn earmark_of(&mut self, id: StreamId, wanted: u64) -> Option<&mut Earmark> {
         let session = self.all.get_mut(&id)?;
         if let Some(entry) = session.booking.and_then(|id| self.calendar.entries.get_mut(&id)) {
-            session.held.draw_on(&mut entry.held, wanted.saturating_sub(session.held.bytes()));
+            session
+                .earmark
+                .draw_on(&mut entry.earmark, wanted.saturating_sub(session.earmark.bytes()));
         }
-        Some(&mut session.held)
+        Some(&mut session.earmark)
     }
 
     /// Tops up the space ahead of a writer, as far as there is any.
-    pub fn hold_space(&mut self, engine: &mut Engine, id: StreamId) {
+    pub fn earmark_space(&mut self, engine: &mut Engine, id: StreamId) {
         let wanted = block_ceil((engine.stream(id).demand.bytes_s * SPACE_AHEAD) as u64);
         if let Some(handle) = self.all.get(&id).and_then(|session| session.handle)
-            && let Some(held) = self.hold_of(id, wanted)
+            && let Some(held) = self.earmark_of(id, wanted)
         {
-            engine.catalog.hold(held, handle.ino, wanted.saturating_sub(held.bytes()));
+            engine.catalog.earmark(held, handle.ino, wanted.saturating_sub(held.bytes()));
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::acl::{self, Acl};
 use super::{Atime, Volume};
-use crate::base::{Error, Result, Timestamp, ensure, wall_time};
+use crate::base::{Error, Result, SECOND_NS, Timestamp, ensure, wall_time};
 use crate::catalog::Transaction;
 use crate::edit::contents::drop_key_frames;
 use crate::edit::contents::drop_privileges;
@@ -16,7 +16,6 @@ use crate::meta::Body;
 /// The kernel cannot list more than 64 KiB of names.
 const MAX_XATTR_LIST_BYTES: usize = 65536;
 const MAX_XATTR_TOTAL_BYTES: usize = 1 << 20;
-const SECOND_NS: Timestamp = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Stat {
@@ -76,6 +75,7 @@ impl Volume {
         self.stop_port_writes(Some(ino));
         let old_size = self.engine.attrs(ino)?.size;
         self.catalog().check_writable()?;
+        self.check_unheld(ino)?;
         let mut change = Transaction::default();
         if let Some(size) = changes.size {
             prepare_truncation(&mut self.engine, &mut change, ino, size)?;
@@ -136,6 +136,7 @@ impl Volume {
         caller: Caller,
     ) -> Result<()> {
         self.stop_port_writes(Some(ino));
+        self.check_unheld(ino)?;
         let is_acl = name == acl::ACCESS || name == acl::DEFAULT;
         let spaces: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
         ensure(is_acl || spaces.iter().any(|space| name.starts_with(space)), Error::Unsupported)?;

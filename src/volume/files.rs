@@ -41,15 +41,27 @@ impl Volume {
     /// grows with its extents.
     fn file_to_walk(&self, id: HandleId, writes: bool) -> Result<Ino> {
         let ino = self.handle(id)?.file(self.catalog(), writes)?;
+        writes.then(|| self.check_unheld(ino)).transpose()?;
         self.check_time_for(ino).map(|()| ino)
     }
 
+    /// Tells the catalog how programs have the file open now.
+    fn note_handles(&mut self, ino: Ino) {
+        let file = self.engine.cache.file(ino).filter(|_| !self.catalog().was_deleted(ino));
+        let (is_open, is_writing) =
+            file.map_or((false, false), |it| (it.is_open(), it.is_open_for_writing()));
+        self.engine.catalog.note_handles(ino, is_open, is_writing);
+    }
+
     pub fn open_file(&mut self, ino: Ino, mode: OpenMode, opener: Caller) -> Result<HandleId> {
-        let engine = &mut self.engine;
+        ensure(!self.catalog().was_deleted(ino), Error::Stale)?;
         if mode.writes {
-            engine.catalog.attrs(ino).and(engine.catalog.check_writable())?;
+            self.catalog().attrs(ino).and(self.catalog().check_writable())?;
+            self.check_unheld(ino)?;
         }
-        engine.cache.open(&engine.catalog, ino, mode.writes)?;
+        self.engine.cache.open(&self.engine.catalog, ino, mode.writes)?;
+        self.note_handles(ino);
+        let engine = &mut self.engine;
         engine.refresh_file(ino, FileOffset::BEYOND);
         self.unlinked.spare(ino);
         let may_stream = self.streams.reservations().has_any()
@@ -81,6 +93,8 @@ impl Volume {
         self.streams.close(engine, id);
         engine.cache.close(&engine.catalog, ino, mode.writes);
         engine.refresh_file(ino, FileOffset::BEYOND);
+        engine.catalog.end_loan(id.0);
+        self.note_handles(ino);
         self.settle();
         self.unlinked.reap(&mut self.engine, ino);
     }
@@ -155,7 +169,10 @@ impl Volume {
             reserve.tokens().filter_map(|token| self.handles.with_token(token).ok()).collect();
         members.iter().try_for_each(|member| self.check_time_for(member.ino))?;
         let result = self.streams.reserve(&mut self.engine, &self.handles, reserve);
-        if reserve.lacks_space() && self.unlinked.give_way(&mut self.engine) {
+        let lack = self.engine.catalog.take_lack();
+        if reserve.lacks_space()
+            && (self.unlinked.give_way(&mut self.engine) || self.make_room(lack)?)
+        {
             return Err(Error::Blocked);
         }
         self.settle();

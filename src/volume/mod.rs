@@ -14,11 +14,13 @@ pub mod names;
 mod options;
 mod policies;
 pub mod read;
+pub mod recycling;
+mod retention;
 pub mod upkeep;
 pub mod write;
 
 use crate::base::{Error, Moment, Result, Seconds, ensure};
-use crate::catalog::{Catalog, load::JournalAbsent};
+use crate::catalog::{Catalog, Lack, load::JournalAbsent};
 use crate::edit::fill_rule::FillRule;
 use crate::engine::{Engine, TICK};
 use crate::engine::{Io, Next, Outcome};
@@ -56,6 +58,7 @@ pub struct Volume {
     unlinked: Unlinked,
     streams: Streams,
     mover: Mover,
+    recycling: recycling::Recycling,
     fill_rule: FillRule,
     atime: Atime,
     tenant: Tenant,
@@ -95,6 +98,7 @@ impl Volume {
             volume.engine.pool.note_labelled(&members.pool_map());
         }
         volume.mover.follow(&volume.engine, Change::Placement(None));
+        volume.settle();
         Ok(volume)
     }
 
@@ -122,6 +126,7 @@ impl Volume {
                 options.flash_writes,
             ),
             engine,
+            recycling: Default::default(),
             fill_rule,
             atime: options.atime,
             tenant: options.tenant,
@@ -168,23 +173,42 @@ impl Volume {
         self.catch_up();
         self.streams.share_space_if_degraded(&mut self.engine);
         self.request = request;
-        let mut result = operation(self);
-        if matches!(result, Err(Error::NoSpace)) && self.unlinked.give_way(&mut self.engine) {
-            result = operation(self);
-            // A removed file goes only when its last transfer has ended.
-            if matches!(result, Err(Error::NoSpace)) && self.unlinked.bytes().total() > 0 {
-                result = Err(Error::Blocked);
-            }
-        }
+        let result = self.attempt_with_room(operation);
         self.settle();
         result
+    }
+
+    /// Tries again for as long as removed files, or recycling, bring space that was lacking.
+    fn attempt_with_room<T>(
+        &mut self,
+        operation: &mut impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<T> {
+        let mut has_given_way = false;
+        loop {
+            self.engine.catalog.take_lack();
+            let result = operation(self);
+            if !matches!(result, Err(Error::NoSpace)) {
+                return result;
+            }
+            let lack = self.engine.catalog.take_lack();
+            if !matches!(lack, Some(Lack::Limit { .. } | Lack::Lent)) {
+                if !has_given_way && self.unlinked.give_way(&mut self.engine) {
+                    has_given_way = true;
+                    continue;
+                }
+                // A removed file goes only when its last transfer has ended.
+                ensure(self.unlinked.bytes().total() == 0, Error::Blocked)?;
+            }
+            ensure(self.make_room(lack)?, Error::NoSpace)?;
+        }
     }
 
     /// The next device operation, or when to ask again.
     pub fn next_io(&mut self) -> Next {
         self.catch_up();
         let now = self.engine.now();
-        if now >= self.next_tick {
+        let is_tick = now >= self.next_tick;
+        if is_tick {
             self.next_tick = now + TICK;
             self.engine.tick();
             self.handles.count_streaming_readers(now);
@@ -192,6 +216,7 @@ impl Volume {
         }
         let computing = self.engine.catalog.book_some()
             | self.engine.cache.trim_leftovers(&mut self.engine.catalog)
+            | self.step_recycling(is_tick)
             | self.mover.step(&mut self.engine, &self.streams);
         if self.mover.take_need_of_restating() {
             self.streams.restate(&mut self.engine);
@@ -216,7 +241,11 @@ impl Volume {
     /// Follows what one owner has ended in the others.
     fn settle(&mut self) {
         self.unlinked.reap_idle(&mut self.engine);
-        self.streams.take_unbound().into_iter().for_each(|handle| self.ports.close(handle));
+        let unbound = self.streams.take_unbound();
+        unbound.iter().for_each(|&handle| self.ports.close(handle));
+        // The space that a session has given up goes back to its tree.
+        (!unbound.is_empty()).then(|| self.provide_for_recorders());
+        self.engine.catalog.settle_claims();
         let lossy = self.engine.cache.take_news_of_loss();
         if lossy || self.catalog().check_healthy().is_err() {
             self.ports.stop_writes(None);
@@ -256,10 +285,12 @@ impl Volume {
         }
         let has_written = self.handles.run(handle.id).is_ok_and(|run| run.bytes > 0);
         if has_written && engine.attrs(handle.ino).is_ok_and(|attrs| !attrs.has_setid()) {
-            let held = sessions.get(id).map_or(0, |session| session.held.bytes());
+            let held = sessions.get(id).map_or(0, |session| session.earmark.bytes());
             let room = engine.stream(id).buffered().min(held - held / 8);
-            let next = self.handles.run(handle.id).map_or(0, |run| run.next);
-            self.ports.open_for_writing(handle.id, handle.ino, file.clean(), next..next + room);
+            let (clean, next) =
+                (file.clean().clone(), self.handles.run(handle.id).map_or(0, |run| run.next));
+            let room = self.engine.catalog.lend(handle.id.0, handle.ino, room);
+            self.ports.open_for_writing(handle.id, handle.ino, &clean, next..next + room);
         }
     }
 

@@ -97,6 +97,7 @@ impl Volume {
         }
         ensure(node.target.len() <= MAX_TARGET_BYTES, Error::NameTooLong)?;
         ensure((kind == Kind::Symlink) != node.target.is_empty(), Error::NotFound)?;
+        self.check_unheld(dir)?;
         self.streams.lend_space(&mut self.engine, dir);
         let engine = &mut self.engine;
         let (parent, ino) = (engine.attrs(dir)?, engine.catalog.meta().highest_ino + 1);
@@ -172,6 +173,8 @@ impl Volume {
         ensure(self.destination(dir, name)?.is_none(), Error::Exists)?;
         ensure(!self.is_directory(ino), Error::NotOwner)?;
         ensure(self.engine.attrs(ino)?.nlink < MAX_FILE_LINKS, Error::TooManyLinks)?;
+        self.check_unheld(ino).and(self.check_unheld(dir))?;
+        self.check_same_tree(ino, dir)?;
         self.await_whole(publication, &self.published_by_link(ino))?;
         let policy = self.catalog().meta().policy(ino);
         let mut change = Transaction::default();
@@ -206,6 +209,7 @@ impl Volume {
 
     pub fn remove(&mut self, dir: Ino, name: &[u8], as_directory: bool) -> Result<()> {
         let ino = self.child(dir, name)?.ok_or(Error::NotFound)?;
+        self.check_unheld(dir).and(self.check_unheld(ino))?;
         self.check_removable(ino, as_directory)?;
         let mut change = Transaction::from(Record::Unlink { dir, name: name.to_vec() });
         touch_directory(&mut change, dir, -i32::from(as_directory));
@@ -235,6 +239,8 @@ impl Volume {
             }
             _ => {}
         }
+        [from.0, to.0, ino].into_iter().chain(other).try_for_each(|ino| self.check_unheld(ino))?;
+        self.check_same_tree(from.0, to.0)?;
         self.await_whole(publication, &self.published_by_rename(from, to, mode))?;
 
         let [moved, displaced] =

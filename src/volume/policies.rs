@@ -2,14 +2,16 @@
 
 use super::Volume;
 use crate::api::control::{PolicyChange, Setting};
-use crate::api::reports::PolicyReport;
+use crate::api::reports::{ListedPolicy, PolicyReport};
 use crate::base::{Error, Result, ensure};
 use crate::catalog::Transaction;
 use crate::format::policy::{OwnPolicy, Settings};
 use crate::format::{Ino, Kind, Policy, ROOT, Record, Striping};
 use crate::host::Caller;
 use crate::mover::Change;
+use crate::report::trees;
 use crate::streams::Proposal;
+use std::collections::BTreeMap;
 
 const OPTIONS: [(Settings, &str); 5] = [
     (Settings::COPIES, "copies"),
@@ -36,6 +38,16 @@ impl Volume {
             self.catalog().meta().policies.get(&ino).map(|own| own.given).unwrap_or_default();
         let own = OPTIONS.iter().filter(|(setting, _)| given.has_any(*setting));
         let is_moving = self.mover.relayout().is_running();
+        let set = self.catalog().meta().retention.get(&ino).copied().unwrap_or_default();
+        let limits = [
+            set.max_bytes.and(Some("max-size")),
+            (set.min_bytes > 0).then_some("min-size"),
+            set.recycles.and(Some("recycle")),
+            set.keep_s.and(Some("keep")),
+        ];
+        let own = Vec::from_iter(
+            own.map(|(_, name)| *name).chain(limits.into_iter().flatten()).map(String::from),
+        );
         Ok(PolicyReport {
             copies,
             layout,
@@ -43,10 +55,34 @@ impl Volume {
             head_s: flash.head_ms.map(|ms| f64::from(ms) / 1000.0),
             tier: if flash.records { "flash" } else { "disk" }.into(),
             age_s: flash.age_s,
-            inherited: given == Settings::default() && ino != ROOT,
-            own: own.map(|(_, name)| (*name).into()).collect(),
+            inherited: own.is_empty() && ino != ROOT,
+            own,
             moving: is_moving,
+            retention: trees::retention(self.catalog(), ino),
+            hold: trees::hold(self.catalog().meta(), ino),
         })
+    }
+
+    /// The path of `ino` from `top` on, as text that is safe to show.
+    pub fn path_from(&self, top: Ino, ino: Ino) -> String {
+        let (top, path) = (self.path_of(top), self.path_of(ino));
+        path.strip_prefix(&top).unwrap_or(&path).trim_start_matches('/').into()
+    }
+
+    /// The policy of `top`, and of each path below it that has a setting or a hold of its own.
+    pub fn policies(&self, top: Ino, caller: Caller) -> Result<Vec<ListedPolicy>> {
+        let meta = self.catalog().meta();
+        let all = meta.policies.keys().chain(meta.retention.keys()).chain(meta.holds.keys());
+        let is_below =
+            |ino: &Ino| meta.name(*ino).is_some() && meta.ancestry(*ino).any(|up| up == top);
+        let shown =
+            all.copied().filter(is_below).filter(|&ino| trees::may_see(meta, top, ino, caller));
+        let paths: BTreeMap<String, Ino> =
+            shown.chain([top]).map(|ino| (self.path_from(top, ino), ino)).collect();
+        paths
+            .into_iter()
+            .map(|(path, ino)| Ok(ListedPolicy { path, policy: self.policy(ino)? }))
+            .collect()
     }
 
     /// The bytes of the files that get their number of copies from `top`.
@@ -67,7 +103,14 @@ impl Volume {
         let is_below = |ino: Ino| ino == top || catalog.meta().above(ino).contains_key(&top);
         let booked =
             self.streams.sessions().calendar.entries.values().filter(|it| is_below(it.ino));
-        let data = self.bytes_following(top) + booked.map(|it| it.held.bytes()).sum::<u64>();
+        let claims = catalog
+            .trees()
+            .iter()
+            .filter(|(dir, _)| is_below(*dir))
+            .map(|(_, tree)| tree.wanted_bytes());
+        let data = self.bytes_following(top)
+            + claims.sum::<u64>()
+            + booked.map(|it| it.earmark.bytes()).sum::<u64>();
         let log = catalog.journal().footprint() + catalog.log_reserve() + catalog.sums_reserve();
         let mut taken = room.taken();
         for (copies, bytes) in [(catalog.space().log_copies(), log), (old, data)] {
@@ -90,13 +133,6 @@ impl Volume {
         ensure(
             new.flash.records || !matches!(change.age_s, Some(Setting::Given(_))),
             Error::Invalid("an age is for `--tier flash`"),
-        )?;
-        let is_changed = change.records.is_some() || change.copies.is_some();
-        ensure(
-            !new.flash.records || !is_changed || flash == 0 || usize::from(new.copies) <= flash,
-            Error::Invalid(
-                "`--tier flash` needs a flash device for each copy; add one, or lower `--copies`",
-            ),
         )
     }
 
@@ -148,7 +184,7 @@ impl Volume {
             Error::NotFound,
         )?;
         let old = catalog.meta().policy(ino);
-        let setter = if caller.is_admin() || caller.uid == self.mounter { 0 } else { caller.uid };
+        let setter = if self.is_manager(caller) { 0 } else { caller.uid };
         if setter != 0 {
             self.check_users_choice(ino, change, caller)?;
         }
@@ -183,6 +219,7 @@ impl Volume {
         let proposal = Proposal { pool_map: catalog.pool_map(), policies: &policies };
         self.streams.propose(&self.engine, &proposal)?;
         self.engine.commit(Transaction::from(Record::Policy { ino, policy }))?;
+        self.engine.catalog.restate_claims();
         self.engine.follow_members();
         self.streams.restate(&mut self.engine);
         self.mover.follow(&self.engine, Change::Policy);

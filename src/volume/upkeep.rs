@@ -30,6 +30,7 @@ pub struct Remount {
     synced: Option<Result<()>>,
     generation: Option<u64>,
     began: Option<Moment>,
+    has_recorded_time: bool,
 }
 
 impl Volume {
@@ -121,6 +122,11 @@ impl Volume {
             return Ok(());
         }
         self.stop_port_writes(None);
+        if !std::mem::replace(&mut remount.has_recorded_time, true)
+            && self.catalog().check_writable().is_ok()
+        {
+            self.engine.catalog.record_time();
+        }
         let synced = match remount.synced.unwrap_or_else(|| self.sync(&mut remount.sync, None)) {
             Err(Error::Blocked) => return Err(Error::Blocked),
             result => *remount.synced.insert(result),

@@ -51,8 +51,10 @@ impl Volume {
 
     fn take(&mut self, handle: Handle, write: &mut Write, data: &[u8]) -> Result<()> {
         let was_held_up = write.arrived.is_none() && self.was_held_up();
+        self.check_unheld(handle.ino)?;
         let (ino, engine) = (handle.ino, &mut self.engine);
         engine.catalog.check_writable()?;
+        engine.catalog.end_loan(handle.id.0).then(|| self.ports.close(handle.id));
         let file = engine.cache.file(ino).filter(|file| !file.has_lost_data()).ok_or(Error::Io)?;
         // The kernel appends at the size that it last knew, which an edit has changed.
         let mut start = write.offset.0 + write.taken as u64;
@@ -98,7 +100,7 @@ impl Volume {
         let (ino, engine) = (handle.ino, &mut self.engine);
         let pages = whole_blocks(&range);
         let cost = Catalog::with_metadata(pages.end - pages.start);
-        let held = session.and_then(|id| self.streams.sessions_mut().hold_of(id, cost));
+        let held = session.and_then(|id| self.streams.sessions_mut().earmark_of(id, cost));
         engine.cache.promise(
             &mut engine.catalog,
             ino,
@@ -158,9 +160,10 @@ impl Volume {
         let (handle, len, engine) = (self.handle(handle)?, bytes.bytes(), &mut self.engine);
         let file = engine.cache.file(handle.ino).ok_or(Error::Stale)?;
         let offset = if handle.mode.appends && file.was_edited() { file.size() } else { offset.0 };
-        if let Some(held) = file.writer().and_then(|id| self.streams.sessions_mut().hold_of(id, 0))
+        if let Some(held) =
+            file.writer().and_then(|id| self.streams.sessions_mut().earmark_of(id, 0))
         {
-            engine.catalog.unhold(held, Catalog::with_metadata(len));
+            engine.catalog.release_earmark(held, Catalog::with_metadata(len));
         }
         self.streams.follow_write(engine, handle, &(offset..offset + len));
         if offset + len >= engine.catalog.media_threshold() {
@@ -187,7 +190,7 @@ impl Volume {
         if let Some(id) = engine.cache.file(ino).and_then(|file| file.writer()) {
             let sessions = self.streams.sessions_mut();
             sessions.note_transfer(engine, id, bytes, late_since);
-            sessions.hold_space(engine, id);
+            sessions.earmark_space(engine, id);
             engine.cache.foresee_overwrites(&mut engine.catalog, ino, range.end);
             // A client that is ahead of its clock gets spare capacity, in writes that are worth a seek.
             let stream = engine.stream(id);

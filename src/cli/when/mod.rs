@@ -4,6 +4,7 @@ use crate::base::{parse_time, zones};
 use jiff::civil::{Date, DateTime, Time, Weekday};
 use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
 use jiff::{Timestamp, ToSpan, fmt::temporal::Pieces};
+use std::cmp::Ordering;
 
 const EXAMPLES: &str = "write 20:15, \"2026-12-24 20:15\", \"sat 20:15 Europe/Berlin\", 2026-12-24T20:15:00+01:00 or +90s";
 const WEEKDAYS: [&str; 7] =
@@ -30,6 +31,29 @@ const GRACE_S: i64 = 59;
 pub struct When {
     pub time_s: i64,
     pub zone: TimeZone,
+    /// The part of a second that was given beyond that.
+    fraction_s: f64,
+}
+
+impl When {
+    fn new(time_s: i64, zone: TimeZone) -> Self {
+        Self { time_s, zone, fraction_s: 0.0 }
+    }
+
+    pub fn exact_s(&self) -> f64 {
+        self.time_s as f64 + self.fraction_s
+    }
+}
+
+/// Which way an incomplete time is completed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Tense {
+    /// It is the next such time.
+    Future,
+    /// The same, and a day with no time of day lasts to its end.
+    End,
+    /// It is the latest such time that has passed.
+    Past,
 }
 
 enum Day {
@@ -55,6 +79,7 @@ fn parse_day(word: &str) -> Result<Option<Day>, String> {
         .position(|name| word.len() >= 3 && name.starts_with(word.trim_end_matches('.')));
     let readings = match (word, numbers(word, &['-', '/', '.']).as_deref()) {
         ("today" | "tonight", _) => return Ok(Some(Day::Relative(0))),
+        ("yesterday", _) => return Ok(Some(Day::Relative(-1))),
         ("tomorrow", _) => return Ok(Some(Day::Relative(1))),
         (_, Some(&[year @ (1000..), month, day])) => [date(year, month, day), None],
         (_, Some(&[day, month, year @ (1000..)])) if word.contains('.') => {
@@ -186,7 +211,11 @@ fn parse_exact(text: &str) -> Option<Result<When, String>> {
             zone.to_offset(time)
         )),
         Ok(zone) => {
-            Ok(When { time_s: time.as_second(), zone: zone.unwrap_or(TimeZone::fixed(offset)) })
+            let fraction_s = f64::from(time.subsec_nanosecond()) / 1e9;
+            Ok(When {
+                fraction_s,
+                ..When::new(time.as_second(), zone.unwrap_or(TimeZone::fixed(offset)))
+            })
         }
         Err(_) => Err("the zone in brackets is not known".into()),
     })
@@ -220,8 +249,8 @@ fn words_of(text: &str) -> Vec<String> {
     words
 }
 
-/// Puts a date in place of the name of a month and its numbers. With no year, it is the next such.
-fn join_date(mut words: Vec<String>, today: Date) -> Vec<String> {
+/// Puts a date in place of the name of a month and its numbers. With no year, it is the next or the last such.
+fn join_date(mut words: Vec<String>, today: Date, tense: Tense) -> Vec<String> {
     let month_of = |word: &String| {
         MONTHS.iter().position(|name| {
             word.len() >= 3 && name.starts_with(word.to_ascii_lowercase().trim_end_matches('.'))
@@ -248,8 +277,12 @@ fn join_date(mut words: Vec<String>, today: Date) -> Vec<String> {
     };
     let (day, year) = (take(1..=31), take(1000..=9999));
     words.push(day.map_or("?".into(), |day| {
-        let has_passed = (month, day) < (today.month().into(), today.day().into());
-        format!("{}-{month:02}-{day:02}", year.unwrap_or(today.year() + i16::from(has_passed)))
+        let years = match ((month, day).cmp(&(today.month().into(), today.day().into())), tense) {
+            (Ordering::Less, Tense::Future | Tense::End) => 1,
+            (Ordering::Greater, Tense::Past) => -1,
+            _ => 0,
+        };
+        format!("{}-{month:02}-{day:02}", year.unwrap_or(today.year() + years))
     }));
     words
 }
@@ -282,6 +315,17 @@ pub fn lacks_half(start: &str, end: &str) -> bool {
 
 /// A time with no date is the next such after `after_s`. `+90s` counts from `now_s`.
 pub fn parse_when(text: &str, local: &TimeZone, now_s: i64, after_s: i64) -> Result<When, String> {
+    parse_in(Tense::Future, text, local, now_s, after_s)
+}
+
+/// The same in any tense. A time in the past is the last such before `after_s`.
+pub fn parse_in(
+    tense: Tense,
+    text: &str,
+    local: &TimeZone,
+    now_s: i64,
+    after_s: i64,
+) -> Result<When, String> {
     let (text, lower) = (text.trim(), text.trim().to_ascii_lowercase());
     let wrong = || format!("{text:?} is not a point in time; {EXAMPLES}");
     if let Some(span) = ["+", "in ", "now+", "now +"]
@@ -289,20 +333,26 @@ pub fn parse_when(text: &str, local: &TimeZone, now_s: i64, after_s: i64) -> Res
         .find_map(|prefix| lower.strip_prefix(prefix))
         .or((lower == "now").then_some("0"))
     {
-        return Ok(When { time_s: now_s.saturating_add(parse_length(span)?), zone: local.clone() });
+        return Ok(When::new(now_s.saturating_add(parse_length(span)?), local.clone()));
+    }
+    let ago = ["-", "now-", "now -"].into_iter().find_map(|prefix| lower.strip_prefix(prefix));
+    if let Some(span) = ago.or(lower.strip_suffix(" ago")).filter(|_| tense != Tense::Future) {
+        return Ok(When::new(now_s.saturating_sub(parse_length(span)?), local.clone()));
     }
     if let Some(exact) = parse_exact(text) {
         return exact;
     }
     if let Some(seconds) = text.strip_prefix('@') {
-        return Ok(When {
-            time_s: seconds.parse::<u32>().map_err(|_| wrong())?.into(),
-            zone: local.clone(),
-        });
+        let time = seconds
+            .parse::<f64>()
+            .ok()
+            .filter(|time| (0.0..=u32::MAX.into()).contains(time))
+            .ok_or_else(wrong)?;
+        return Ok(When { fraction_s: time.fract(), ..When::new(time as i64, local.clone()) });
     }
     let today = local.to_datetime(Timestamp::from_second(now_s).map_err(|_| wrong())?).date();
     let (mut day, mut clock, mut zone, mut named) = (None, None, None, None);
-    for word in join_date(words_of(text), today) {
+    for word in join_date(words_of(text), today, tense) {
         let is_new = if word.eq_ignore_ascii_case("next") {
             return Err(format!(
                 "{text:?} is ambiguous: leave out {word} for the first such day to come, or write its date"
@@ -327,7 +377,8 @@ pub fn parse_when(text: &str, local: &TimeZone, now_s: i64, after_s: i64) -> Res
         };
         is_new.then_some(()).ok_or_else(wrong)?;
     }
-    let (clock, carry) = clock.ok_or_else(|| {
+    let end_of_day = (tense == Tense::End && day.is_some()).then_some((Time::midnight(), 1));
+    let (clock, carry) = clock.or(end_of_day).ok_or_else(|| {
         if day.is_some() { format!("{text:?} has no time of day; {EXAMPLES}") } else { wrong() }
     })?;
     let (clock, carry) = match clock.hour() {
@@ -348,7 +399,15 @@ pub fn parse_when(text: &str, local: &TimeZone, now_s: i64, after_s: i64) -> Res
             time.as_second() >= after_s - if after_s == now_s { GRACE_S } else { 0 }
         })
     };
-    let mut coming = date_at(after_s)?.series(1.day()).take(9).filter(is_to_come);
+    let has_passed = |date: &Date| {
+        zone.to_ambiguous_timestamp(on(*date))
+            .earlier()
+            .is_ok_and(|time| time.as_second() <= after_s)
+    };
+    let step = if tense == Tense::Past { -1 } else { 1 };
+    let suits =
+        |date: &Date| if tense == Tense::Past { has_passed(date) } else { is_to_come(date) };
+    let mut coming = date_at(after_s)?.series(step.days()).take(9).filter(suits);
     let date = match day.unwrap_or(Day::Next) {
         Day::Next => coming.next(),
         Day::Weekday(weekday) => coming.find(|date| date.weekday() == weekday),
@@ -362,8 +421,8 @@ pub fn parse_when(text: &str, local: &TimeZone, now_s: i64, after_s: i64) -> Res
                 "{word} does not hold on that day; leave it out for local time, or write the offset"
             ))
         }
-        Some(_) => Ok(When { time_s, zone: local.clone() }),
-        None => Ok(When { time_s, zone }),
+        Some(_) => Ok(When::new(time_s, local.clone())),
+        None => Ok(When::new(time_s, zone)),
     }
 }
 

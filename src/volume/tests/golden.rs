@@ -8,13 +8,14 @@ use super::edits::splice;
 use super::harness::*;
 use super::rot::address_of;
 use super::standing::{reserve, terms};
-use crate::api::control::ScrubOrder;
-use crate::base::{DiskAddress, FileOffset, MIB};
+use crate::api::control::{HoldChange, RetentionChange, ScrubOrder};
+use crate::base::{DiskAddress, Error, FileOffset, MIB, SECOND_NS};
 use crate::device::{BLOCK, Device, memory::MemoryDevice};
 use crate::edit::splice::Replacement;
 use crate::format::booking::Booking;
+use crate::format::retention::{Downtime, Retention};
 use crate::format::{
-    Kind, Policy, ROOT, RateProfile, Standing, Striping, Superblock, framing, log_block,
+    Kind, Policy, ROOT, RateProfile, Record, Standing, Striping, Superblock, framing, log_block,
 };
 use crate::fsck::Checked;
 use crate::host::Caller;
@@ -35,6 +36,10 @@ const ACL: &[u8] =
     \x10\0\x04\0\xff\xff\xff\xff\x20\0\0\0\xff\xff\xff\xff";
 /// A block that no file of the image has.
 const WORN: DiskAddress = DiskAddress(20 * MIB);
+
+const RETENTION: Retention =
+    Retention { max_bytes: Some(20 * MIB), min_bytes: MIB, recycles: Some(true), keep_s: Some(0) };
+const DOWNTIME: Downtime = Downtime { at: 5, span: 6 };
 
 fn standing() -> Standing {
     Standing { cushion_ms: 1500, tolerance_ppm: 20, user: Some(7), ..terms(2) }
@@ -57,6 +62,7 @@ fn recording() -> Standing {
 fn write_again(device: Arc<MemoryDevice>) {
     let mut harness = Harness::mount(device.clone(), options(16));
     write_troubles(&mut harness, &device);
+    write_limits(&mut harness);
     let (grown, handle) = harness.create("grown");
     harness.write(handle, 0, b"ad").and(harness.fsync(grown)).unwrap();
     let film = harness.volume.lookup(ROOT, b"hard").unwrap();
@@ -202,6 +208,41 @@ fn write_troubles(harness: &mut Harness, device: &MemoryDevice) {
         .unwrap();
 }
 
+/// What format 3 has added: limits, a hold, the steady time, and a downtime.
+fn write_limits(harness: &mut Harness) {
+    let [dir, troubled] =
+        [&b"dir"[..], b"troubled"].map(|name| harness.volume.lookup(ROOT, name).unwrap());
+    let Retention { max_bytes, min_bytes, recycles, keep_s } = RETENTION;
+    let change = RetentionChange {
+        max_bytes,
+        min_bytes: Some(min_bytes),
+        recycles,
+        keep_s,
+        ..Default::default()
+    };
+    harness.set_policy(ROOT, Policy::default()).unwrap();
+    harness.limit(ROOT, change).unwrap();
+    harness.hold(troubled, HoldChange::Until(Some(i64::MAX))).unwrap();
+    harness
+        .run(|volume| volume.change(dir, Changes { mtime: Some(7), ..Changes::default() }))
+        .unwrap();
+    harness.volume.engine.commit(Record::Downtimes { downtimes: vec![DOWNTIME] }.into()).unwrap();
+}
+
+fn assert_limits(harness: &mut Harness) {
+    let [dir, troubled] =
+        [&b"dir"[..], b"troubled"].map(|name| harness.volume.lookup(ROOT, name).unwrap());
+    assert_eq!(harness.truncate(troubled, 0), Err(Error::Held));
+    let meta = harness.volume.catalog().meta();
+    assert_eq!((meta.retention[&ROOT], meta.downtimes[0]), (RETENTION, DOWNTIME));
+    assert!(
+        meta.get(dir).unwrap().attrs.stamp != 0
+            && meta.clock.unwrap().origin > 1_700_000_000 * SECOND_NS
+    );
+    assert_eq!(meta.policies[&ROOT].values.layout, Striping::Auto(0));
+    assert_eq!(harness.volume.usage(ROOT).total_bytes, 20 * MIB);
+}
+
 fn assert_troubles(harness: &mut Harness) {
     let ino = harness.volume.lookup(ROOT, b"troubled").unwrap();
     assert_eq!(harness.info(ino).unwrap().damaged, [(0, 9000), (12_288, 712)]);
@@ -237,6 +278,9 @@ fn assert_whole(device: Arc<MemoryDevice>, format: u32, kinds: u8) {
     assert_contents(&mut harness);
     if format > 1 {
         assert_troubles(&mut harness);
+    }
+    if format > 2 {
+        assert_limits(&mut harness);
     }
 }
 
@@ -313,7 +357,7 @@ fn the_golden_image_of_format_2_opens_whole() {
 
 #[test]
 fn the_golden_image_of_format_3_opens_whole() {
-    assert_whole(image(FORMAT_3), 3, 17);
+    assert_whole(image(FORMAT_3), 3, 21);
 }
 
 #[test]

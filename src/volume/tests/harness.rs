@@ -3,7 +3,10 @@
 use super::bay::{Disk, SPIN_UP};
 use super::shapes::{SHAPE, Shape};
 use crate::api::control::ScrubOrder;
-use crate::base::{Clock, DiskAddress, Error, FileOffset, MIB, Moment, Result, Seconds, ensure};
+use crate::base::{
+    Clock, DiskAddress, Error, FileOffset, MIB, Moment, Result, Seconds, Timestamp,
+    clock::TEST_WALL, ensure,
+};
 use crate::device::{
     BLOCK, Device, Mechanics, block_floor, memory::MemoryDevice, simulated::SimulatedDisk,
 };
@@ -85,6 +88,8 @@ pub struct Harness {
     pub silent_until: Moment,
     /// What happens to the device at that time.
     pub alarm: Option<(Moment, Box<dyn FnOnce()>)>,
+    /// What the wall clock showed at the start of the test's time, if the test has set it.
+    pub wall_at_start: Option<Timestamp>,
     /// How many portions of operations were issued that had more to come.
     pub portions: u64,
     /// If it is kept: after each operation of a member, the events of each disk at which a power cut can come.
@@ -107,6 +112,7 @@ impl Harness {
             rng: fastrand::Rng::with_seed(7),
             silent_until: Moment::START,
             alarm: None,
+            wall_at_start: None,
             portions: 0,
             moments: None,
         }
@@ -168,6 +174,9 @@ impl Harness {
     pub fn set_time(&mut self, now: Moment) {
         self.now = self.now.max(now);
         self.volume.set_time(self.now);
+        if let Some(start) = self.wall_at_start {
+            TEST_WALL.set(Some(start + (self.now.0 * 1e9) as i64));
+        }
         self.alarm.take_if(|(when, _)| *when <= self.now).into_iter().for_each(|(_, ring)| ring());
     }
 

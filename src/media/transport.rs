@@ -1,0 +1,124 @@
+//! How long a transport stream lasts, from the timestamps at its two ends. A thousand runs of ffprobe would take minutes.
+
+use crate::base::{KIB, Seconds};
+use itertools::Itertools;
+use std::{fs::File, io, ops::Range, os::unix::fs::FileExt};
+
+pub const PACKET_BYTES: u64 = 188;
+const TICKS_S: f64 = 90_000.0;
+/// Timestamps have 33 bits.
+pub const WRAP: Seconds = (1_u64 << 33) as f64 / TICKS_S;
+/// No picture is stored further than so many from its place in time.
+const REORDERED: usize = 17;
+const FIRST_READ: u64 = 64 * KIB;
+
+pub struct Span {
+    /// When its first picture is decoded.
+    pub first_stamp: Seconds,
+    /// `None` if its timestamps go back.
+    pub duration: Option<Seconds>,
+    /// Without a last picture that is cut off.
+    pub whole_bytes: u64,
+}
+
+/// The start of a picture, or of some sound.
+#[derive(Clone, Copy)]
+struct Unit {
+    position: u64,
+    is_video: bool,
+    program_id: u16,
+    decoded: Seconds,
+    shown: Seconds,
+}
+
+fn stamp(bytes: &[u8]) -> Option<Seconds> {
+    let [a, b, c, d, e] = bytes.first_chunk()?.map(u64::from);
+    Some(((a >> 1 & 7) << 30 | b << 22 | (c >> 1) << 15 | d << 7 | e >> 1) as f64 / TICKS_S)
+}
+
+/// ISO 13818-1, sections 2.4.3.2 and 2.4.3.6.
+fn unit(position: u64, packet: &[u8]) -> Option<Unit> {
+    let &[0x47, flags, low, control, adaptation, ..] = packet else { return None };
+    let payload =
+        packet.get(if control & 0x20 == 0 { 4 } else { 5 + usize::from(adaptation) }..)?;
+    let &[
+        0,
+        0,
+        1,
+        stream @ (0xbd | 0xc0..=0xef),
+        _,
+        _,
+        _,
+        present @ 0x80..=0xff,
+        _,
+        ref stamps @ ..,
+    ] = payload
+    else {
+        return None;
+    };
+    let shown = stamp(stamps).filter(|_| flags & 0x40 != 0)?;
+    let decoded = if present & 0x40 == 0 { shown } else { stamp(stamps.get(5..)?)? };
+    Some(Unit {
+        position,
+        is_video: stream >= 0xe0,
+        program_id: u16::from_be_bytes([flags & 0x1f, low]),
+        decoded,
+        shown,
+    })
+}
+
+/// The `chosen` units of a stretch that grows until it has enough of them, or is the whole file.
+fn units(
+    file: &File,
+    size: u64,
+    stretch: impl Fn(u64) -> Range<u64>,
+    chosen: impl Fn(&Unit) -> bool,
+) -> io::Result<Vec<Unit>> {
+    let mut len = FIRST_READ;
+    loop {
+        let range = stretch(len.next_multiple_of(PACKET_BYTES).min(size));
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        file.read_exact_at(&mut bytes, range.start)?;
+        let packets = range.step_by(PACKET_BYTES as usize).zip(bytes.chunks(PACKET_BYTES as usize));
+        let found =
+            packets.filter_map(|(at, packet)| unit(at, packet)).filter(&chosen).collect_vec();
+        if found.len() > REORDERED || len >= size.min(FIRST_READ << 8) {
+            return Ok(found);
+        }
+        len *= 4;
+    }
+}
+
+/// `None` if the file, of `size` bytes, has no picture or sound in plain packets.
+pub fn span(file: &File, size: u64) -> io::Result<Option<Span>> {
+    let end = size - size % PACKET_BYTES;
+    let head = units(file, end, |len| 0..len, |_| true)?;
+    let Some(&first) = head.iter().find(|it| it.is_video).or(head.first()) else { return Ok(None) };
+    let is_main = |it: &Unit| it.program_id == first.program_id;
+    let mut tail = units(file, end, |len| end - len..end, is_main)?;
+    let whole_bytes = tail.pop_if(|_| end < size).map_or(end, |cut_off| cut_off.position);
+    let since = |stamp: Seconds| (stamp - first.decoded + WRAP / 2.0).rem_euclid(WRAP) - WRAP / 2.0;
+    let (Some(earlier), Some(last)) = (tail.first(), tail.last()) else { return Ok(None) };
+    let step = (since(last.decoded) - since(earlier.decoded)) / (tail.len() - 1).max(1) as f64;
+    let begins = head
+        .iter()
+        .filter(|it| is_main(it))
+        .map(|it| since(it.shown))
+        .fold(f64::INFINITY, f64::min);
+    let ends = tail.iter().map(|it| since(it.shown)).fold(f64::NEG_INFINITY, f64::max) + step;
+    Ok(Some(Span {
+        first_stamp: first.decoded,
+        duration: Some(ends - begins).filter(|&time| time >= 0.0),
+        whole_bytes,
+    }))
+}
+
+/// How many bytes of tables, up to `most`, come before the first picture or sound.
+pub fn tables_bytes(file: &File, most: u64) -> io::Result<u64> {
+    let mut head = vec![0; most as usize];
+    let len = file.read_at(&mut head, 0)?;
+    let tables = head[..len]
+        .chunks_exact(PACKET_BYTES as usize)
+        .take_while(|packet| unit(0, packet).is_none());
+    Ok(tables.count() as u64 * PACKET_BYTES)
+}
