@@ -278,10 +278,11 @@ pub struct TreeReport {
     pub files: u64,
     #[serde(flatten)]
     pub retention: RetentionReport,
+    pub held: bool,
     /// Of the files that are neither held nor being written.
     pub oldest_path: Option<String>,
     pub oldest_time_s: Option<i64>,
-    /// How fast data has been added in about the last hour, and how many days of that the tree can hold.
+    /// How fast data has been added in about the last hour, and how many days of that the tree can hold and keeps.
     pub rate_bytes_s: Option<u64>,
     pub days: Option<f64>,
     /// By recycling and by age, since the mount.

@@ -6,7 +6,7 @@ use super::oldest::Lack;
 use super::steady_time::SteadyTime;
 use super::tree::Tree;
 use super::trees::Trees;
-use crate::base::{DiskAddress, Error, KIB, Result, Seconds, ensure};
+use crate::base::{DiskAddress, Error, IdSet, KIB, Result, Seconds, ensure};
 use crate::device::{BLOCK, whole_blocks};
 use crate::format::retention::Retention;
 use crate::format::{Extent, Ino};
@@ -266,7 +266,12 @@ impl Catalog {
         }
     }
 
-    /// Checks new settings of a directory. Returns the files that would be deleted at once, oldest first in each tree.
+    fn drain_overdue(&self, trial: &mut Trees, time: &SteadyTime) -> Vec<Ino> {
+        let next = || self.overdue_in(trial, time).inspect(|&ino| trial.unlist(&self.meta, ino));
+        std::iter::from_fn(next).collect()
+    }
+
+    /// Checks new settings of a directory. Returns the files that they would delete at once, and that would not go anyway.
     pub fn try_retention(
         &self,
         dir: Ino,
@@ -307,10 +312,10 @@ impl Catalog {
                 "the --min-size of the directories in a tree would add up to more than its --max-size",
             ),
         )?;
-        let mut doomed = Vec::new();
-        while let Some(ino) = self.overdue_in(&trial, &time) {
-            trial.unlist(&self.meta, ino);
-            doomed.push(ino);
+        let mut doomed = self.drain_overdue(&mut trial, &time);
+        if self.overdue_file().is_some() {
+            let anyway = IdSet::from_iter(self.drain_overdue(&mut self.trees.clone(), &time));
+            doomed.retain(|ino| !anyway.contains(ino));
         }
         let min_bytes = |trees: &Trees| trees.get(dir).map_or(0, |tree| tree.settings.min_bytes);
         if min_bytes(&trial) > min_bytes(&self.trees) {

@@ -3,8 +3,9 @@
 use super::output::{complain, counted, json};
 use super::scrub::show_span;
 use super::when::{Tense, parse_in, parse_length};
+use crate::api::{control::Command, remote::Remote, reports::PolicyReport};
 use crate::base::{Seconds, show_path, show_size, wall_time, zones};
-use crate::media::export::write;
+use crate::media::export::{has_restarts, write};
 use crate::media::segments::{Found, JITTER, SAME_TIME, Segment, find};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use itertools::Itertools;
@@ -18,6 +19,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(15);
 const POLL: Duration = Duration::from_millis(250);
 /// Segments of one recorder may seem to overlap for so long, when it catches up after a stall.
 const CATCHING_UP: Seconds = 5.0;
+const HALF_DAY: Seconds = 43_200.0;
 const WEEK_S: i64 = 7 * 86_400;
 
 #[derive(clap::Args)]
@@ -33,7 +35,7 @@ pub struct Args {
     /// The end, such as 14:20 or now; +15m counts from the start
     #[arg(long, visible_alias = "to", value_name = "WHEN", allow_hyphen_values = true)]
     until: String,
-    /// The new file. It is remuxed if its name ends as another container's does: .ts, .mp4, .mov or .mkv
+    /// The new file. It is remuxed if its name ends as another container's does: .ts, .mp4, .mov, .mkv or .avi
     output: PathBuf,
     /// Print JSON
     #[arg(long)]
@@ -86,6 +88,12 @@ fn wanted(args: &Args, zone: &TimeZone) -> Result<Range<f64>> {
         "--until is {}, which is not after --from, {}",
         show(until, zone),
         show(from, zone)
+    );
+    // A time of day that is earlier than the start is taken for the next day's.
+    ensure!(
+        until < now + HALF_DAY || until - from >= 2.0 * HALF_DAY,
+        "--until is {}, which is still to come. Are --from and --until swapped? To export up to now, write --until now",
+        show(until, zone)
     );
     if until > now + JITTER {
         complain(&format!("{} is still to come, so the export ends now", show(until, zone)));
@@ -163,6 +171,20 @@ fn check_one_recording(segments: &[Segment], zone: &TimeZone) -> Result<()> {
     Ok(())
 }
 
+/// Says what the owner may not expect of the new file.
+fn advise(args: &Args, segments: &[Segment]) {
+    let name = show_path(&args.output);
+    if has_restarts(segments, &args.output) {
+        complain(&format!(
+            "the segments' timestamps start again within {name}. It plays through, but players may show a wrong length, and fail to seek. An export to .mp4 has one timeline"
+        ));
+    }
+    let policy = Remote::open(&args.output).and_then(|it| it.ask::<PolicyReport>(&Command::Policy));
+    if policy.is_ok_and(|it| it.retention.recycle || it.retention.keep_s.is_some()) {
+        complain(&format!("{name} lies where old files are deleted; `cmfs hold` keeps it"));
+    }
+}
+
 pub fn run(args: &Args) -> Result<()> {
     let zone = zones::local().map_err(|cause| anyhow!(cause))?;
     let wanted = wanted(args, &zone)?;
@@ -173,13 +195,14 @@ pub fn run(args: &Args) -> Result<()> {
         |from: f64, until: f64| format!("from {} to {}", show(from, &zone), show(until, &zone));
     ensure!(
         !segments.is_empty(),
-        "{} has no recording {}",
+        "{} has no recording {}; `cmfs status` shows each tree's oldest file",
         show_path(&args.dir),
         between(wanted.start, wanted.end)
     );
     check_one_recording(&segments, &zone)?;
     let times = write(&segments, &wanted, &args.output)
         .with_context(|| format!("cannot make {}", show_path(&args.output)))?;
+    advise(args, &segments);
     let ends = [wanted.start].into_iter().chain(times.iter().map(|it| it.end));
     let starts = times.iter().map(|it| it.start).chain([wanted.end]);
     let gaps = ends.zip(starts).filter(|(end, start)| start - end > JITTER - SAME_TIME);

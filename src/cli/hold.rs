@@ -1,12 +1,13 @@
 //! `cmfs hold`.
 
+use super::limits::parse_long_time;
 use super::output::complain;
 use super::when::{Tense, parse_in, show_when};
 use crate::api::control::{Command, HoldChange};
 use crate::api::remote::Remote;
-use crate::api::reports::HoldReport;
-use crate::base::{SECOND_NS, show_path, wall_time, zones};
-use anyhow::{Context, Result, anyhow, bail};
+use crate::api::reports::{HoldReport, PolicyReport};
+use crate::base::{SECOND_NS, Timestamp, show_path, wall_time, zones};
+use anyhow::{Result, anyhow, bail};
 use std::collections::BTreeMap;
 use std::{os::unix::fs::MetadataExt, path::Path, path::PathBuf};
 
@@ -29,28 +30,40 @@ pub fn describe(hold: &HoldReport) -> String {
     format!("held {}until {until}", if hold.inherited { "with a directory above " } else { "" })
 }
 
+/// Says what the path's state is afterwards.
 fn change_one(path: &Path, change: HoldChange) -> Result<(Remote, String)> {
     let remote = Remote::open(path)?;
-    match (remote.ask::<Option<HoldReport>>(&Command::SetHold { change })?, change) {
-        (Some(_), HoldChange::Release) => {
-            bail!(
-                "{} is still held, with a directory above one of its names; release that",
-                show_path(path)
-            )
+    let was_held = remote.ask::<PolicyReport>(&Command::Policy)?.hold.is_some();
+    let state = match (remote.ask::<Option<HoldReport>>(&Command::SetHold { change })?, change) {
+        (Some(_), HoldChange::Release) => bail!(
+            "{} is still held, because a directory above it is; `cmfs policy MOUNTPOINT --list` names that",
+            show_path(path)
+        ),
+        (Some(hold), _) if path.is_dir() => {
+            describe(&hold) + ". Nothing can be recorded or added there meanwhile"
         }
-        (hold, _) => Ok((remote, hold.as_ref().map_or("not held".into(), describe))),
-    }
+        (Some(hold), _) => describe(&hold),
+        (None, _) if was_held => "released".into(),
+        (None, _) => "had no hold of its own".into(),
+    };
+    Ok((remote, state))
+}
+
+fn parse_until(text: &str) -> Result<Timestamp, String> {
+    let now = wall_time();
+    let time_s = match text.trim().strip_prefix('+') {
+        Some(span) => now as f64 / 1e9 + parse_long_time(span)?,
+        None => parse_in(Tense::End, text, &zones::local()?, now / SECOND_NS, now / SECOND_NS)?
+            .exact_s(),
+    };
+    Some((time_s * 1e9) as Timestamp)
+        .filter(|&time| time < Timestamp::MAX)
+        .ok_or("the latest is in the year 2262".into())
 }
 
 /// A path that fails does not keep the others from being held.
 pub fn run(args: &Args) -> Result<u8> {
-    let now_s = wall_time() / SECOND_NS;
-    let parse = |text: &String| {
-        let zone = zones::local().map_err(|cause| anyhow!(cause))?;
-        let when = parse_in(Tense::End, text, &zone, now_s, now_s)
-            .map_err(|cause| anyhow!("--until: {cause}"))?;
-        when.time_s.checked_mul(SECOND_NS).context("--until: the latest is in the year 2262")
-    };
+    let parse = |text: &String| parse_until(text).map_err(|cause| anyhow!("--until: {cause}"));
     let change = match args.release {
         true => HoldChange::Release,
         false => HoldChange::Until(args.until.as_ref().map(parse).transpose()?),

@@ -15,7 +15,7 @@ const DAY_S: f64 = 86_400.0;
 const LONG_UNITS: [(&[&str], f64); 2] =
     [(&["months", "month", "mo"], 31.0 * DAY_S), (&["years", "year", "yr", "y"], 366.0 * DAY_S)];
 const LONGEST_KEEP_S: f64 = 100.0 * 366.0 * DAY_S;
-pub const TREE_HEADER: [&str; 6] = ["TREE", " SIZE", " LIMIT", "OLDEST FILE", " DAYS THAT FIT", ""];
+pub const TREE_HEADER: [&str; 6] = ["TREE", " SIZE", " LIMIT", "OLDEST FILE", " ROOM FOR", ""];
 
 #[derive(clap::Args)]
 #[group(id = "limits")]
@@ -73,30 +73,35 @@ fn parse_max(text: &str) -> Result<u64, String> {
     }
 }
 
-/// 0 is for ever. What could be read as a much shorter time than was meant is refused.
+/// The number at the start of the text, if it is a plain one, and the word after it.
+fn count_and_unit(text: &str) -> (Option<f64>, &str) {
+    let number = text.trim().trim_end_matches(char::is_alphabetic);
+    (number.trim().replace(',', ".").parse().ok(), &text.trim()[number.len()..])
+}
+
+/// A time that may be in months or years. What could be read as much shorter than it was meant is refused.
+pub fn parse_long_time(text: &str) -> Result<f64, String> {
+    let (count, unit) = count_and_unit(text);
+    let long = LONG_UNITS.iter().find(|(names, _)| is_one_of(unit, names));
+    match (count, unit, long) {
+        (Some(count), "", _) => Err(format!("{count} has no unit; write {count}d for days")),
+        (Some(count), "m" | "M", _) => {
+            Err(format!("{text} could mean {count}min or {count}months"))
+        }
+        (Some(count), _, Some((_, unit_s))) => Ok(count * unit_s),
+        _ => Ok(parse_length(text).map_err(|cause| cause.replace("90s", "30d"))? as f64),
+    }
+}
+
+/// 0 is for ever.
 fn parse_keep(text: &str) -> Result<u32, String> {
     if is_one_of(text, &["forever", "for ever", "always", "none", "off"]) {
         return Ok(0);
     }
-    let lower = text.trim().to_ascii_lowercase();
-    let number = lower.trim_end_matches(char::is_alphabetic);
-    let (unit, number) = (&lower[number.len()..], number.trim());
-    let count = number.replace(',', ".").parse::<f64>().ok();
-    let long = LONG_UNITS.iter().find(|(names, _)| names.contains(&unit));
-    let seconds = match (count, unit, long) {
-        (Some(_), "", _) => {
-            return Err(format!("{number} has no unit; write {number}d for days, or forever"));
-        }
-        (Some(_), "m", _) => {
-            return Err(format!("{text} could mean {number}min or {number}months"));
-        }
-        (Some(count), _, Some((_, unit_s))) => count * unit_s,
-        _ => parse_length(text).map_err(|cause| cause.replace("90s", "30d"))? as f64,
-    };
-    match (1.0..=LONGEST_KEEP_S).contains(&seconds) {
-        true => Ok(seconds.ceil() as u32),
-        false => Err("give a time from 1 second to 100 years, or forever".into()),
-    }
+    let seconds = Some(parse_long_time(text)?).filter(|time| (1.0..=LONGEST_KEEP_S).contains(time));
+    seconds
+        .map(|time| time.ceil() as u32)
+        .ok_or("give a time from 1 second to 100 years, or forever".into())
 }
 
 impl Limits {
@@ -147,9 +152,12 @@ pub fn describe(limits: &RetentionReport) -> impl Iterator<Item = String> {
     parts.into_iter().flatten()
 }
 
-/// With two digits, however few the days are.
 pub fn show_days(days: f64) -> String {
-    format!("{days:.*}", (1.0 - days.log10().floor()).clamp(0.0, 5.0) as usize)
+    match days {
+        ..2.0 => show_span(days * DAY_S),
+        ..10.0 => format!("{days:.1} days"),
+        _ => format!("{days:.0} days"),
+    }
 }
 
 pub fn tree_row(tree: &TreeReport) -> [String; 6] {
@@ -160,7 +168,7 @@ pub fn tree_row(tree: &TreeReport) -> [String; 6] {
         or_hidden(tree.retention.max_bytes.map(show_size).as_ref()),
         or_hidden(tree.oldest_time_s.map(show_when).as_ref()),
         or_hidden(tree.days.map(show_days).as_ref()),
-        Vec::from_iter(describe(&others)).join(", "),
+        Vec::from_iter(describe(&others).chain(tree.held.then(|| "HELD".into()))).join(", "),
     ]
 }
 

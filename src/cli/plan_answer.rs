@@ -120,7 +120,7 @@ impl Question<'_> {
     fn describe_days(&self, days: Option<f64>, recorders: u32) {
         if let Some(days) = days {
             let (space, recorders) = (show_size(self.space_bytes), counted(recorders, "recorder"));
-            say!("{space} hold {} days of footage from {recorders}.", show_days(days));
+            say!("{space} hold {} of footage from {recorders}.", show_days(days));
         }
     }
 

@@ -254,7 +254,7 @@ pub fn release(args: &ReleaseArgs) -> Result<()> {
     }
     ensure!(
         count + bookings.len() > 0,
-        "{} has no such reservation; `cmfs status` lists them",
+        "{} has no such reservation; `cmfs status` lists them. To end a hold, use `cmfs hold --release`",
         show_path(&args.path)
     );
     Ok(remote.file.sync_all()?)

@@ -8,6 +8,7 @@ use super::segments::{Format, SAME_TIME, Segment};
 use super::transport::WRAP;
 use crate::base::{Seconds, show_name, show_path};
 use anyhow::{Context, Result, ensure};
+use itertools::Itertools;
 use std::io::{Read, Seek, SeekFrom, Write};
 use std::os::unix::{ffi::OsStrExt, fs::PermissionsExt};
 use std::{fs::File, ops::Range, path::Path, process::Command};
@@ -219,6 +220,7 @@ fn format_named_by(path: &Path) -> Option<&'static str> {
     Some(match &path.extension()?.as_bytes().to_ascii_lowercase()[..] {
         b"ts" | b"mts" | b"m2ts" => "mpegts",
         b"mp4" | b"m4v" | b"m4a" => "mp4",
+        b"avi" => "avi",
         b"mov" => "mov",
         b"mkv" | b"mka" => "matroska",
         _ => return None,
@@ -250,6 +252,19 @@ impl Format {
             _ => false,
         }
     }
+}
+
+/// Whether an export of that name is a transport stream whose timestamps go back. Shared blocks cannot be stamped anew.
+pub fn has_restarts(segments: &[Segment], output: &Path) -> bool {
+    let spans = segments.iter().filter_map(|segment| match segment.format {
+        Format::Transport(first) => Some((first?, segment.duration())),
+        _ => None,
+    });
+    let goes_back = |((first, duration), (next, _)): ((Seconds, Seconds), (Seconds, Seconds))| {
+        (next - first - duration / 2.0).rem_euclid(WRAP) > WRAP / 2.0
+    };
+    format_named_by(output).is_none_or(|name| name == "mpegts")
+        && spans.tuple_windows().any(goes_back)
 }
 
 /// Writes the segments, of which there is at least one and which all join, to a new file. Returns the time that it has of each.

@@ -59,7 +59,10 @@ impl Reporter<'_> {
                 oldest_time_s: oldest
                     .and_then(|ino| Some(catalog.attrs(ino).ok()?.mtime / SECOND_NS)),
                 rate_bytes_s: rate.map(|rate| rate as u64),
-                days: rate.map(|rate| room as f64 / rate / 86_400.0),
+                days: rate.map(|rate| {
+                    (room as f64 / rate).min(tree.keep_s.map_or(f64::MAX, f64::from)) / 86_400.0
+                }),
+                held: meta.holder(dir).is_some(),
                 deleted_files: tree.deleted_files,
             }
         };

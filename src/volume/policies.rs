@@ -66,7 +66,10 @@ impl Volume {
     /// The path of `ino` from `top` on, as text that is safe to show.
     pub fn path_from(&self, top: Ino, ino: Ino) -> String {
         let (top, path) = (self.path_of(top), self.path_of(ino));
-        path.strip_prefix(&top).unwrap_or(&path).trim_start_matches('/').into()
+        let [top, path] = [&top, &path]
+            .map(|path| Vec::from_iter(path.split('/').filter(|name| !name.is_empty())));
+        let shared = top.iter().zip(&path).take_while(|(a, b)| a == b).count();
+        [&vec![".."; top.len() - shared], &path[shared..]].concat().join("/")
     }
 
     /// The policy of `top`, and of each path below it that has a setting or a hold of its own.

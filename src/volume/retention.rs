@@ -41,7 +41,9 @@ impl Volume {
             Some(change.over(old.unwrap_or_default())).filter(|new| *new != Retention::default());
         ensure(
             retention.is_none_or(|new| new.min_bytes <= new.max_bytes.unwrap_or(u64::MAX)),
-            Error::Invalid("--min-size would be more than --max-size"),
+            Error::Invalid(
+                "the directory's --min-size would be more than its --max-size; give both, or --min-size none",
+            ),
         )?;
         ensure(
             retention.is_none_or(|new| new.is_valid()),

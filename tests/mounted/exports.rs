@@ -41,7 +41,7 @@ fn export_across_a_gap(muxer: &str, outputs: &[(&str, bool)]) {
     let all = pictures(&scratch, "source.mp4");
     for (output, shares) in outputs {
         let report = scratch.json(&format!(
-            "cmfs export mnt/cam --from @{}.5 --until @{}.2 {output} --json",
+            "cmfs export mnt/cam --from @{}.5 --until @{}.2 {output} --json 2>said",
             START + 4,
             START + 97
         ));
@@ -65,8 +65,9 @@ fn export_across_a_gap(muxer: &str, outputs: &[(&str, bool)]) {
         let sound =
             scratch.sh(&format!("ffmpeg -v fatal -i {output} -map 0:a -ar 1000 -f u8 - | wc -c"));
         assert!((87_000..89_500).contains(&sound.trim().parse::<u32>().unwrap()), "{sound}");
+        assert_eq!(scratch.sh("cat said").contains("fail to seek"), output.ends_with(".ts"));
         if *shares {
-            let shared = scratch.json(&format!("cmfs info {output} --json"))["shared_bytes"]
+            let shared = scratch.json(&format!("cmfs info {output} --json 2>said"))["shared_bytes"]
                 .as_u64()
                 .unwrap();
             assert!(

@@ -168,6 +168,7 @@ fn parse_zone(word: &str) -> Result<Option<TimeZone>, String> {
         }
         _ if (3..=4).contains(&name.len())
             && lower.ends_with('t')
+            && lower != "last"
             && name.chars().all(char::is_alphabetic) =>
         {
             Err(format!(
@@ -327,7 +328,12 @@ pub fn parse_in(
     after_s: i64,
 ) -> Result<When, String> {
     let (text, lower) = (text.trim(), text.trim().to_ascii_lowercase());
-    let wrong = || format!("{text:?} is not a point in time; {EXAMPLES}");
+    let examples = match tense {
+        Tense::Future => EXAMPLES,
+        Tense::End => "write 20:15, 2027-06-30, \"2027-06-30 20:15\" or +90d",
+        Tense::Past => "write 14:05, \"yesterday 23:50\", \"2027-01-04 14:05:30\" or -10m",
+    };
+    let wrong = || format!("{text:?} is not a point in time; {examples}");
     if let Some(span) = ["+", "in ", "now+", "now +"]
         .into_iter()
         .find_map(|prefix| lower.strip_prefix(prefix))
@@ -379,7 +385,7 @@ pub fn parse_in(
     }
     let end_of_day = (tense == Tense::End && day.is_some()).then_some((Time::midnight(), 1));
     let (clock, carry) = clock.or(end_of_day).ok_or_else(|| {
-        if day.is_some() { format!("{text:?} has no time of day; {EXAMPLES}") } else { wrong() }
+        if day.is_some() { format!("{text:?} has no time of day; {examples}") } else { wrong() }
     })?;
     let (clock, carry) = match clock.hour() {
         0..5 if lower.contains("tonight") => (clock, 1),

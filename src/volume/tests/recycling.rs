@@ -87,22 +87,6 @@ fn record(
         harness.volume.usage(ROOT).total_bytes as f64 / (CAMERA_RATE * u64::from(CAMERAS)) as f64;
     for _ in 0..(turnovers * turnover) as u32 {
         stage.run(&mut harness, 1.0);
-        if std::env::var("DBG").is_ok() {
-            let c = harness.volume.catalog();
-            let t = c.trees().get(top).unwrap();
-            eprintln!(
-                "{:.0} size {} wanted {} del {} avail {} free {} total {} coming {} data {} log {}",
-                harness.now.0,
-                t.size() >> 10,
-                t.wanted_bytes() >> 10,
-                t.deleted_files,
-                c.available() >> 10,
-                harness.free_bytes() >> 10,
-                harness.volume.usage(ROOT).total_bytes >> 10,
-                c.space().coming_bytes() >> 10,
-                c.data_bytes() >> 10,
-                c.journal().footprint() >> 10
-            );
         assert!(
             harness
                 .volume

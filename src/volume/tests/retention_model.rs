@@ -113,6 +113,9 @@ impl World {
     /// Judges all that has gone since the last look, but for what the test itself has `removed` or released.
     fn look(&mut self, removed: Option<Ino>) {
         let (new, now) = (View::of(&self.harness), self.now());
+        let were_held = BTreeSet::from_iter(
+            self.view.files.keys().copied().filter(|&ino| self.view.is_held(ino)),
+        );
         for lapsed in Vec::from_iter(self.view.holds.difference(&new.holds).copied()) {
             assert!(
                 Some(lapsed) == removed || self.held_until[&lapsed] <= now,
@@ -131,18 +134,20 @@ impl World {
                 old.keep(ino).is_some_and(|keep| now - self.changed(ino) + SECOND_NS >= keep);
             assert!(has_expired || old.recycles(ino), "inode {ino} has gone for no reason");
             let stays = |other: &&Ino| {
-                new.files.get(other) == old.files.get(other) && !new.holds.contains(other)
+                new.files.get(other) == old.files.get(other) && !were_held.contains(other)
             };
             let mut older = old
                 .files
                 .keys()
                 .filter(stays)
                 .filter(|&&other| self.changed(other) < self.changed(ino));
-            assert_eq!(
-                older.find(|&&other| !has_expired && may_go(other) && old.competes(other, ino)),
-                None,
-                "{ino} has gone"
-            );
+            let describe =
+                |ino: Ino| format!("{ino} of {} in {:?}", self.changed(ino) - now, old.trees(ino));
+            if let Some(&other) =
+                older.find(|&&other| !has_expired && may_go(other) && old.competes(other, ino))
+            {
+                panic!("{} has gone before {}", describe(ino), describe(other));
+            }
             self.gone[usize::from(!has_expired)] += 1;
         }
         for dir in old.dirs.iter().filter(|dir| !new.dirs.contains(dir) && Some(**dir) != removed) {
