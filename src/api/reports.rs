@@ -296,11 +296,12 @@ pub struct SizeReport {
     pub max_bytes: Option<u64>,
 }
 
-/// The names in one directory. Each file has the time of its last change, in nanoseconds since 1970.
+/// The names in one directory. Each file has the time of its last change, in nanoseconds since 1970, and whether
+/// all of it can be read.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct DirectoryListing {
     pub directories: Vec<Vec<u8>>,
-    pub files: Vec<(i64, Vec<u8>)>,
+    pub files: Vec<(i64, Vec<u8>, bool)>,
     /// A file in it is open for writing.
     pub is_being_written: bool,
 }

@@ -9,7 +9,7 @@ use crate::format::{Attrs, Ino, Record};
 impl Catalog {
     /// A volume keeps a steady time from its first limit or hold on.
     pub(super) fn start_steady_time(&mut self) -> &SteadyTime {
-        let time = self.steady_time.get_or_insert_with(|| SteadyTime::start(self.now));
+        let time = self.steady_time.get_or_insert_with(|| SteadyTime::start(self.now, &self.meta));
         self.trees.origin = time.origin();
         time
     }

@@ -278,7 +278,8 @@ impl Catalog {
         settings: Option<Retention>,
         coming: ByCopies,
     ) -> Result<Vec<Ino>> {
-        let time = self.steady_time.clone().unwrap_or_else(|| SteadyTime::start(self.now));
+        let time =
+            self.steady_time.clone().unwrap_or_else(|| SteadyTime::start(self.now, &self.meta));
         let mut trial = self.trees.clone();
         trial.origin = time.origin();
         trial.set(&self.meta, &self.space, dir, settings);

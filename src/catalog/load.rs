@@ -147,7 +147,10 @@ impl Catalog {
             self.journal.writer().epoch < MAX_EPOCH,
             "the mount count has run out; run `cmfs fsck -f`"
         );
-        let was_clean = self.superblock().clean;
+        let (was_clean, last) = (self.superblock().clean, self.superblock().extension.tenant);
+        if [0, tenant.processes].contains(&last.processes) {
+            self.steady_time.iter_mut().for_each(SteadyTime::distrust_last_mount);
+        }
         self.begin_epoch(device, tenant)
             .context("cannot write to the device; a read-only mount (-o ro) may still work")?;
         (self.mode, self.settlement) = (Mode::Writable, None);

@@ -2,11 +2,12 @@
 
 use super::Catalog;
 use super::steady_time::SteadyTime;
-use super::tree::Tree;
+use super::tree::{BlockCount, Tree};
 use super::trees::{Trees, split_age_key};
-use crate::base::{IdMap, MIB, SECOND_NS, wall_time};
+use crate::base::{DiskAddress, IdMap, IdSet, MIB, SECOND_NS, wall_time};
 use crate::format::Ino;
 use itertools::Itertools;
+use std::ops::Range;
 
 /// A tree that recycles does not grow into the last part in so many of the volume, where new files would
 /// lie in crumbs. It gives up at most one part in `MARGIN_OF_TREE` of its own size for that.
@@ -41,14 +42,14 @@ impl Trees {
 }
 
 impl Catalog {
-    /// The files that recycle at or below `top`, oldest first, each with its size. A tree within keeps its
+    /// The files that recycle at or below `top`, oldest first. A tree within keeps its
     /// `--min-size`, unless it `gives_way`.
     fn oldest<'a>(
         &'a self,
         trees: &'a Trees,
         top: Ino,
         gives_way: impl Fn(Ino, &Tree) -> bool + 'a,
-    ) -> impl Iterator<Item = (Ino, u64)> + 'a {
+    ) -> impl Iterator<Item = Ino> + 'a {
         let recycling = trees.within(top).filter(|(_, tree)| tree.recycles);
         let mut queues =
             recycling.map(|(dir, tree)| (dir, tree.by_age.iter_from(0).peekable())).collect_vec();
@@ -71,17 +72,70 @@ impl Catalog {
                 }
                 inner().for_each(|(dir, _)| *taken.entry(dir).or_default() += bytes);
                 queues[at].1.next();
-                // While its disk is away, deleting a file would free nothing.
-                let is_absent = |it: &crate::format::Extent| {
-                    !self.pool_map().absent_within(it.blocks()).is_empty()
-                };
-                if self.pool_map().missing().next().is_none()
-                    || !self.extents(ino).iter().any(is_absent)
-                {
-                    return Some((ino, bytes));
-                }
+                return Some(ino);
             }
         })
+    }
+
+    /// The first of the `files` that together free so many `bytes` of the `limited` tree, or else of the volume.
+    /// There are none if all of them would free less.
+    fn enough_of(
+        &self,
+        files: impl Iterator<Item = Ino>,
+        limited: Option<&Tree>,
+        mut bytes: u64,
+    ) -> Vec<Ino> {
+        let references = |blocks: &Range<DiskAddress>| match limited {
+            Some(tree) => tree.blocks.counts(blocks),
+            None => self.space.sharers_within(blocks),
+        };
+        let (mut chosen, mut theirs) = (Vec::new(), BlockCount::default());
+        for ino in files {
+            let extents = self.extents(ino);
+            theirs.add(extents, extents.iter().any(|it| !references(&it.blocks()).is_empty()));
+            let freed = theirs.sole_bytes(extents, references) + self.trees.pending_bytes(ino);
+            bytes = bytes.saturating_sub(freed.saturating_sub(if limited.is_some() {
+                0
+            } else {
+                self.absent_bytes(ino)
+            }));
+            chosen.push(ino);
+            if bytes == 0 {
+                return chosen;
+            }
+        }
+        Vec::new()
+    }
+
+    /// What only missing disks have of the file.
+    fn absent_bytes(&self, ino: Ino) -> u64 {
+        let extents = self.pool_map().missing().next().map_or(&[][..], |_| self.extents(ino));
+        extents
+            .iter()
+            .flat_map(|it| self.pool_map().absent_within(it.blocks()))
+            .map(|it| it.end - it.start)
+            .sum()
+    }
+
+    /// Like [`Self::enough_of`] for the volume. It spares the files that are `open` or wholly absent, whose
+    /// deletion would bring no space for now.
+    fn enough_for_volume(
+        &self,
+        top: Ino,
+        files: impl Iterator<Item = Ino>,
+        bytes: u64,
+        open: &IdSet<Ino>,
+    ) -> Vec<Ino> {
+        let is_absent =
+            |ino: Ino| self.absent_bytes(ino) >= self.trees.file_bytes(&self.meta, ino).max(1);
+        match self.recycling_helps(&self.trees.all[&top]) {
+            true => self.enough_of(
+                files.filter(|ino| !open.contains(ino) && !is_absent(*ino)),
+                None,
+                bytes,
+            ),
+            false => Vec::new(),
+        }
     }
 
     /// Whether deleting from that tree can be expected to bring free space.
@@ -96,50 +150,47 @@ impl Catalog {
     }
 
     /// The files whose deletion ends the lack, oldest first. There are none if all that may go would be too little.
-    pub fn files_to_recycle(&self, lack: Lack) -> Vec<Ino> {
-        let recycler = |dir: Ino| self.trees.get(dir)?.recycler;
-        let for_volume =
-            |dir: Ino| recycler(dir).filter(|top| self.recycling_helps(&self.trees.all[top]));
-        let (writer, top, mut lacking) = match lack {
-            Lack::Limit { tree, limited, bytes } => {
-                (tree, recycler(limited).and(Some(limited)).or(recycler(tree)), bytes)
-            }
-            Lack::Space { tree, bytes } => (tree, for_volume(tree), bytes),
-            Lack::Files { tree } => (tree, recycler(tree), 0),
-            Lack::Lent => return Vec::new(),
+    pub fn files_to_recycle(&self, lack: Lack, open: &IdSet<Ino>) -> Vec<Ino> {
+        let (Lack::Limit { tree, .. } | Lack::Space { tree, .. } | Lack::Files { tree }) = lack
+        else {
+            return Vec::new();
         };
+        let Some(top) = self.trees.get(tree).and_then(|it| it.recycler) else { return Vec::new() };
         let is_writers =
-            |dir: Ino, _: &Tree| self.trees.chain(Some(writer)).any(|above| above.0 == dir);
-        let mut files = Vec::new();
-        for (ino, bytes) in
-            top.into_iter().flat_map(|top| self.oldest(&self.trees, top, is_writers))
-        {
-            files.push(ino);
-            lacking = lacking.saturating_sub(bytes);
-            if lacking == 0 {
-                return files;
+            |dir: Ino, _: &Tree| self.trees.chain(Some(tree)).any(|above| above.0 == dir);
+        let oldest = |top: Ino| self.oldest(&self.trees, top, is_writers);
+        match lack {
+            Lack::Limit { limited: dir, bytes, .. } => {
+                let limited = &self.trees.all[&dir];
+                self.enough_of(oldest(limited.recycler.map_or(top, |_| dir)), Some(limited), bytes)
             }
+            Lack::Space { bytes, .. } => self.enough_for_volume(top, oldest(top), bytes, open),
+            _ => Vec::from_iter(oldest(top).find(|ino| !open.contains(ino))),
         }
-        Vec::new()
     }
 
-    /// A file to delete now, so that a tree which is being written does not run out of free space soon.
-    pub fn file_to_recycle_ahead(&self) -> Option<Ino> {
-        let mut growing =
-            self.trees.iter().filter(|(dir, tree)| tree.has_grown && tree.recycler == Some(*dir));
-        growing.find_map(|(dir, tree)| {
-            let free = self.unspoken_for(dir);
-            let volume_bytes = self.space.total_bytes(self.meta.policy(dir).copies);
+    /// Whether the tree is being written, and would soon run out of free space.
+    fn runs_short(&self, (dir, tree): &(Ino, &Tree)) -> bool {
+        let is_short = || {
+            let (free, coming) = (self.unspoken_for(*dir), self.space.coming_bytes());
+            let volume_bytes = self.space.total_bytes(self.meta.policy(*dir).copies);
             let margin = (volume_bytes / MARGIN_OF_VOLUME).min(tree.size() / MARGIN_OF_TREE);
-            let coming = self.space.coming_bytes();
             let spare = free + tree.earmark.bytes() + tree.owed_bytes().min(coming);
-            let is_short = tree.growth_bytes() == 0 && free + self.space.coming_bytes() < margin
-                || spare < tree.lead_bytes.min(tree.size() / 2);
-            (is_short && self.recycling_helps(tree)).then_some(())?;
-            let is_full =
-                |_: Ino, tree: &Tree| tree.has_grown && tree.size() >= tree.settings.min_bytes;
-            Some(self.oldest(&self.trees, dir, is_full).next()?.0)
-        })
+            tree.growth_bytes() == 0 && free + coming < margin
+                || spare < tree.lead_bytes.min(tree.size() / 2)
+        };
+        tree.has_grown && tree.recycler == Some(*dir) && is_short()
+    }
+
+    /// Files to delete now, ahead of the writers of one tree that runs short. `open` gives those that programs have open.
+    pub fn files_to_recycle_ahead(&self, open: impl Fn() -> IdSet<Ino>) -> Vec<Ino> {
+        let is_full =
+            |_: Ino, tree: &Tree| tree.has_grown && tree.size() >= tree.settings.min_bytes;
+        let short = self.trees.iter().filter(|it| self.runs_short(it));
+        let mut plans = short.map(|(top, _)| {
+            self.enough_for_volume(top, self.oldest(&self.trees, top, is_full), 1, &open())
+        });
+        plans.find(|files| !files.is_empty()).unwrap_or_default()
     }
 
     /// A file of the `trees` that has passed its age, or that must go for a limit to hold.
@@ -156,7 +207,7 @@ impl Catalog {
         };
         let excess = |(dir, tree): (Ino, &Tree)| {
             (tree.recycler.is_some() && tree.excess_bytes() > 0).then_some(())?;
-            Some(self.oldest(trees, dir, |_, _| false).next()?.0)
+            self.oldest(trees, dir, |_, _| false).next()
         };
         trees.iter().find_map(|(_, tree)| expired(tree)).or_else(|| trees.iter().find_map(excess))
     }

@@ -1,11 +1,12 @@
 //! The time by which files age and holds lapse. No setting of the wall clock moves it.
 //!
 //! It runs while the volume is mounted. The time between two mounts is known only from the wall clock, so it
-//! counts as a downtime once the wall clocks of two mounts in a row agree that it has passed.
+//! counts as a downtime once the wall clocks of two boots in a row agree that it has passed.
 
 use crate::base::{Moment, SECOND_NS, Timestamp, wall_time};
 use crate::format::Attrs;
 use crate::format::retention::{ClockReading, Downtime, MAX_DOWNTIMES, Term};
+use crate::meta::Meta;
 
 /// A longer lead is taken for a wall clock that was wrong before, and ages nothing.
 const LONGEST_DOWNTIME: i64 = 90 * 86_400 * SECOND_NS;
@@ -32,9 +33,11 @@ pub fn stamp_of(attrs: &Attrs, origin: Timestamp) -> Timestamp {
 }
 
 impl SteadyTime {
-    pub fn start(now: Moment) -> Self {
+    /// A wall clock that is behind the volume's own files is wrong, and setting it right must not count as a downtime.
+    pub fn start(now: Moment, meta: &Meta) -> Self {
         let wall = wall_time();
-        let base = ClockReading { steady: wall, wall, offset: 0, doubt_since: wall, origin: wall };
+        let steady = meta.inodes.iter().map(|(_, inode)| inode.attrs.ctime).fold(wall, i64::max);
+        let base = ClockReading { steady, wall, offset: 0, doubt_since: steady, origin: steady };
         Self { base, began: now, last_lead: 0, recorded: None }
     }
 
@@ -44,6 +47,11 @@ impl SteadyTime {
         let doubt_since = if is_agreed { steady } else { last.doubt_since };
         let base = ClockReading { steady, doubt_since, ..last };
         Self { base, began: Moment::START, last_lead, recorded: None }
+    }
+
+    /// The last mount was in this same boot, so its wall clock is no second opinion.
+    pub fn distrust_last_mount(&mut self) {
+        self.last_lead = 0;
     }
 
     pub fn origin(&self) -> Timestamp {

@@ -5,7 +5,7 @@ use crate::base::{DiskAddress, KIB, Moment, Seconds};
 use crate::format::retention::Retention;
 use crate::format::{Extent, Ino};
 use crate::meta::packed_map::PackedMap;
-use rangemap::RangeMap;
+use rangemap::{RangeMap, RangeSet};
 use std::ops::Range;
 
 /// The rate of writing is a mean in which older writes fade with this time constant.
@@ -83,7 +83,24 @@ impl BlockCount {
         self.references.gaps(blocks).map(|gap| len(&gap)).sum()
     }
 
-    fn counts(&self, blocks: &Range<DiskAddress>) -> Vec<(Range<DiskAddress>, u32)> {
+    /// The bytes of the extents' blocks that have no more references in all than this count has. For some
+    /// blocks, `all` gives the number of references of each part that may have several.
+    pub(super) fn sole_bytes(
+        &self,
+        extents: &[Extent],
+        all: impl Fn(&Range<DiskAddress>) -> Vec<(Range<DiskAddress>, u32)>,
+    ) -> u64 {
+        let mut sole: RangeSet<DiskAddress> = extents.iter().map(Extent::blocks).collect();
+        for (part, total) in extents.iter().flat_map(|extent| all(&extent.blocks())) {
+            self.counts(&part)
+                .into_iter()
+                .filter(|own| own.1 < total)
+                .for_each(|own| sole.remove(own.0));
+        }
+        sole.iter().map(len).sum()
+    }
+
+    pub(super) fn counts(&self, blocks: &Range<DiskAddress>) -> Vec<(Range<DiskAddress>, u32)> {
         let counts = self.references.overlapping(blocks);
         counts
             .map(|(run, &count)| (run.start.max(blocks.start)..run.end.min(blocks.end), count))

@@ -5,7 +5,8 @@ use super::scrub::show_span;
 use super::when::{Tense, parse_in, parse_length};
 use crate::api::{control::Command, remote::Remote, reports::PolicyReport};
 use crate::base::{Seconds, show_path, show_size, wall_time, zones};
-use crate::media::export::{has_restarts, write};
+use crate::media::export::{first_misfit, has_restarts, write};
+use crate::media::gaps::gaps;
 use crate::media::segments::{Found, JITTER, SAME_TIME, Segment, find};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use itertools::Itertools;
@@ -161,7 +162,7 @@ fn check_one_recording(segments: &[Segment], zone: &TimeZone) -> Result<()> {
         (overlap(&worst) > CATCHING_UP)
             .then(|| complain(&format!("{both}; the export has one after the other")));
     }
-    if let Some((_, changed)) = pairs().find(|(a, b)| !a.format.joins(&b.format)) {
+    if let Some(changed) = first_misfit(segments) {
         bail!(
             "the format or the encoder's settings change at {}, with {}; export the times before and after that separately",
             show(changed.during.start, zone),
@@ -203,15 +204,15 @@ pub fn run(args: &Args) -> Result<()> {
     let times = write(&segments, &wanted, &args.output)
         .with_context(|| format!("cannot make {}", show_path(&args.output)))?;
     advise(args, &segments);
-    let ends = [wanted.start].into_iter().chain(times.iter().map(|it| it.end));
-    let starts = times.iter().map(|it| it.start).chain([wanted.end]);
-    let gaps = ends.zip(starts).filter(|(end, start)| start - end > JITTER - SAME_TIME);
     let report = Report {
         from_s: times[0].start,
         until_s: times[times.len() - 1].end,
         segments: segments.len(),
         size_bytes: args.output.metadata()?.len(),
-        gaps: gaps.map(|(from_s, until_s)| Gap { from_s, until_s }).collect(),
+        gaps: gaps(&segments, &times, &wanted)?
+            .into_iter()
+            .map(|gap| Gap { from_s: gap.start, until_s: gap.end })
+            .collect(),
     };
     if args.json {
         return json(&report);

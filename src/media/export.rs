@@ -4,7 +4,7 @@ use super::container::Container;
 use super::ffprobe::{self, Packet, input_of};
 use super::fragments::{Joiner, samples};
 use super::mp4::Header;
-use super::segments::{Format, SAME_TIME, Segment};
+use super::segments::{Format, JITTER, SAME_TIME, Segment};
 use super::transport::WRAP;
 use crate::base::{Seconds, show_name, show_path};
 use anyhow::{Context, Result, ensure};
@@ -16,8 +16,6 @@ use tempfile::NamedTempFile;
 
 /// A key frame is first looked for this near to an edge, which spares reading a long segment.
 const NEAR: Seconds = 12.0;
-/// Tables that come before a transport stream's first picture or sound end within so many bytes.
-const MOST_TABLE_BYTES: u64 = 16 * super::transport::PACKET_BYTES;
 
 /// A key frame, with its time from the start of its segment.
 #[derive(Clone, Copy)]
@@ -46,17 +44,10 @@ fn cuts<T: Copy>(keys: &[Key<T>], [from, until]: [Option<Seconds>; 2]) -> Cuts<T
 
 /// The time of each is that since the `origin`, or else since the first.
 fn keys_among(packets: &[Packet], origin: Option<Seconds>) -> Vec<Key<Packet>> {
-    let main = packets.iter().find(|it| it.is_video).unwrap_or(&packets[0]);
     let time = |it: &Packet| {
-        origin.map_or(it.time - main.time, |origin| {
-            (it.stamps[0] - origin + 1.0).rem_euclid(WRAP) - 1.0
-        })
+        origin.map_or(it.time, |origin| (it.stamps[0] - origin + 1.0).rem_euclid(WRAP) - 1.0)
     };
-    packets
-        .iter()
-        .filter(|it| it.stream == main.stream && it.is_key)
-        .map(|&place| Key { time: time(&place), place })
-        .collect()
+    packets.iter().filter(|it| it.is_key).map(|&place| Key { time: time(&place), place }).collect()
 }
 
 fn probed_cuts(segment: &Segment, edges: [Option<Seconds>; 2]) -> Result<Cuts<Packet>> {
@@ -64,7 +55,7 @@ fn probed_cuts(segment: &Segment, edges: [Option<Seconds>; 2]) -> Result<Cuts<Pa
         (&segment.format, segment.duration() > 4.0 * NEAR)
     {
         let near = |&edge: &Seconds| {
-            let packets = ffprobe::packets_within(
+            let packets = ffprobe::main_packets(
                 &segment.path,
                 Some(origin + (edge - NEAR).max(0.0)..origin + edge + NEAR),
             )
@@ -84,7 +75,7 @@ fn probed_cuts(segment: &Segment, edges: [Option<Seconds>; 2]) -> Result<Cuts<Pa
     Ok(if edges == [None; 2] {
         [None; 2]
     } else {
-        cuts(&keys_among(&ffprobe::packets(&segment.path)?, None), edges)
+        cuts(&keys_among(&ffprobe::main_packets(&segment.path, None)?, None), edges)
     })
 }
 
@@ -116,7 +107,7 @@ fn join_transport(
         let (cuts, source) = (probed_cuts(segment, edges(segment, wanted))?, segment.open()?);
         let [start, end] = cuts.map(|cut| cut.map(|key| key.place.position.min(segment.size)));
         if start.is_some() {
-            append(output, &source, 0..super::transport::tables_bytes(&source, MOST_TABLE_BYTES)?)?;
+            append(output, &source, 0..super::transport::tables(&source)?.len() as u64)?;
         }
         append(output, &source, start.unwrap_or(0)..end.unwrap_or(segment.size))?;
         Ok(covered(segment, &cuts))
@@ -212,7 +203,15 @@ fn join_by_remuxing(
         times.push(covered(segment, &cuts));
     }
     std::fs::write(links.path().join("list"), list)?;
-    remux(&["-f", "concat"], &links.path().join("list"), format, output).map(|()| times)
+    remux(&["-f", "concat"], &links.path().join("list"), format, output)?;
+    // ffmpeg succeeds even if it has stopped at a segment that it cannot read.
+    let lacking = times.iter().map(|it| it.end - it.start).sum::<Seconds>()
+        - ffprobe::stated_duration(output)?;
+    ensure!(
+        lacking < JITTER,
+        "ffmpeg has left out {lacking:.0} s, so a segment is damaged; export the times around it separately"
+    );
+    Ok(times)
 }
 
 /// ffmpeg's name for the container that a file's name asks for.
@@ -230,28 +229,22 @@ fn format_named_by(path: &Path) -> Option<&'static str> {
 impl Format {
     fn name(&self) -> &'static str {
         match self {
-            Self::Transport(_) | Self::Other(Container::TransportStream, _) => "mpegts",
-            Self::Fragmented(..) | Self::Other(Container::Mp4 | Container::Mp4Segment, _) => "mp4",
-            Self::Other(Container::Wav | Container::Rf64, _) => "wav",
-            Self::Other(Container::Avi, _) => "avi",
-            Self::Other(Container::Matroska, _) => "matroska",
+            Self::Transport(_) | Self::Other(Container::TransportStream) => "mpegts",
+            Self::Fragmented(..) | Self::Other(Container::Mp4 | Container::Mp4Segment) => "mp4",
+            Self::Other(Container::Wav | Container::Rf64) => "wav",
+            Self::Other(Container::Avi) => "avi",
+            Self::Other(Container::Matroska) => "matroska",
         }
     }
+}
 
-    /// Whether one file can hold what is in both.
-    pub fn joins(&self, other: &Self) -> bool {
-        let setup = |header: &Header| {
-            Vec::from_iter(header.tracks.iter().map(|it| (it.id, it.ticks_s, it.setup.clone())))
-        };
-        match (self, other) {
-            (Self::Transport(_), Self::Transport(_)) => true,
-            (Self::Fragmented(a, _), Self::Fragmented(b, _)) => setup(a) == setup(b),
-            (Self::Other(a, one), Self::Other(b, other)) => {
-                a == b && one.as_ref().map(setup) == other.as_ref().map(setup)
-            }
-            _ => false,
-        }
-    }
+/// The first segment that one file cannot hold together with those before it.
+pub fn first_misfit(segments: &[Segment]) -> Option<&Segment> {
+    let kind = |it: &Segment| (std::mem::discriminant(&it.format), it.format.name());
+    let setup = segments.iter().find_map(|it| it.setup.as_ref());
+    segments.iter().find(|it| {
+        kind(it) != kind(&segments[0]) || it.setup.as_ref().is_some_and(|own| Some(own) != setup)
+    })
 }
 
 /// Whether an export of that name is a transport stream whose timestamps go back. Shared blocks cannot be stamped anew.

@@ -83,13 +83,42 @@ pub fn video_stream(path: &Path) -> Result<Option<VideoStream>> {
         .map(|(index, codec)| VideoStream { index: index as u32, codec: codec.into(), setup }))
 }
 
+/// Text that is the same for files whose streams one decoder could play in a row.
+pub fn setup(path: &Path) -> Result<Vec<u8>> {
+    let entries = "stream=codec_name,width,height,sample_rate,channels,extradata_hash";
+    let asked = ["-of", "csv", "-show_data_hash", "crc32", "-show_entries", entries];
+    Ok(ffprobe(path).args(asked).output().context("cannot run ffprobe")?.stdout)
+}
+
+/// How long the container says that it lasts.
+pub fn stated_duration(path: &Path) -> Result<Seconds> {
+    let asked = ["-of", "csv=p=0", "-show_entries", "format=duration"];
+    let said = ffprobe(path).args(asked).output().context("cannot run ffprobe")?.stdout;
+    String::from_utf8_lossy(&said).trim().parse().context("ffprobe finds no duration")
+}
+
+/// The packets of the first video stream, or else of the first. Their times count from the first one, and
+/// keep the pauses unless the timestamps also go back.
+pub fn main_packets(path: &Path, stamps: Option<Range<Seconds>>) -> Result<Vec<Packet>> {
+    let mut packets = packets_within(path, stamps)?;
+    let first = *packets.iter().find(|it| it.is_video).unwrap_or(&packets[0]);
+    packets.retain(|it| it.stream == first.stream);
+    let runs_on =
+        packets.iter().tuple_windows().all(|(a, b)| b.stamps[0] > a.stamps[0] - DISCONTINUITY);
+    for packet in &mut packets {
+        packet.time =
+            if runs_on { packet.stamps[0] - first.stamps[0] } else { packet.time - first.time };
+    }
+    Ok(packets)
+}
+
 /// The audio and video packets, in the order of the file.
 pub fn packets(path: &Path) -> Result<Vec<Packet>> {
     packets_within(path, None)
 }
 
 /// The same, from about one of the container's times to another.
-pub fn packets_within(path: &Path, stamps: Option<Range<Seconds>>) -> Result<Vec<Packet>> {
+fn packets_within(path: &Path, stamps: Option<Range<Seconds>>) -> Result<Vec<Packet>> {
     let mut errors = tempfile::tempfile()?;
     let spawned =
         ffprobe(path)

@@ -5,6 +5,7 @@ pub mod export;
 pub mod ffprobe;
 mod fragments;
 pub mod frames;
+pub mod gaps;
 pub mod key_frames;
 mod mp4;
 pub mod mux;

@@ -17,7 +17,7 @@ pub struct Track {
     pub duration: Seconds,
     pub listed_samples: u32,
     /// What a decoder is set up with.
-    pub setup: Vec<u8>,
+    setup: Vec<u8>,
     /// A sample's duration, size and flags, where a fragment gives none.
     defaults: [u32; 3],
 }
@@ -51,6 +51,7 @@ pub struct Boxes {
     /// Each `moof`, with its position.
     fragments: Vec<(u64, Vec<u8>)>,
     size: u64,
+    pub is_cut_off: bool,
 }
 
 impl Sample {
@@ -120,6 +121,13 @@ fn track(trak: &[u8], moov: &[u8]) -> Option<Track> {
 }
 
 impl Header {
+    /// What is the same for files whose samples one header could describe.
+    pub fn setup(&self) -> Vec<u8> {
+        let of =
+            |it: &Track| [&it.id.to_be_bytes()[..], &it.ticks_s.to_be_bytes(), &it.setup].concat();
+        self.tracks.iter().flat_map(of).collect()
+    }
+
     /// The index of the first video track, or else of the first.
     pub fn main_track(&self) -> usize {
         self.tracks.iter().position(|track| track.is_video).unwrap_or(0)
@@ -190,7 +198,11 @@ impl Boxes {
             file.read_exact_at(&mut head, at)?;
             let len = number(&mut &head[..], 4)
                 .and_then(|len| if len == 1 { number(&mut &head[8..], 8) } else { Some(len) });
-            let Some(len) = len.filter(|len| (8..=size - at).contains(len)) else { break };
+            let Some(len) = len.filter(|len| (8..=size - at).contains(len)) else {
+                // A length of 0 reaches to the end of the file.
+                boxes.is_cut_off = len != Some(0);
+                break;
+            };
             if matches!(&head[4..8], b"ftyp" | b"moov" | b"moof") && len <= LARGEST_INDEX {
                 let mut bytes = vec![0; len as usize];
                 file.read_exact_at(&mut bytes, at)?;

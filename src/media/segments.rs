@@ -11,7 +11,7 @@ use crate::api::remote::Remote;
 use crate::api::reports::DirectoryListing;
 use crate::base::{KIB, Seconds, show_path, timestamp};
 use crate::host::terminal::complain;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use std::collections::{HashMap, hash_map::Entry};
 use std::os::unix::{ffi::OsStrExt, fs::FileExt, fs::MetadataExt};
 use std::{ffi::OsStr, fs::File, fs::Metadata, ops::Range, path::Path, path::PathBuf, rc::Rc};
@@ -28,7 +28,7 @@ pub enum Format {
     Transport(Option<Seconds>),
     Fragmented(Rc<Header>, Vec<Vec<Run>>),
     /// ffmpeg must remux it.
-    Other(Container, Option<Header>),
+    Other(Container),
 }
 
 pub struct Segment {
@@ -38,6 +38,8 @@ pub struct Segment {
     /// So much of it was whole when it was looked at.
     pub size: u64,
     pub format: Format,
+    /// What its decoders need, if that is known. One file can hold only segments that agree in it.
+    pub setup: Option<Vec<u8>>,
     ino: u64,
 }
 
@@ -58,6 +60,11 @@ fn seconds(time: std::time::SystemTime) -> f64 {
     timestamp(time) as f64 / 1e9
 }
 
+/// A segment that lasts longer than this, among some that last `usual`, may have a pause in it.
+pub fn longest_usual(usual: Seconds) -> Seconds {
+    1.25 * usual + JITTER
+}
+
 impl Segment {
     pub fn duration(&self) -> Seconds {
         self.during.end - self.during.start
@@ -74,7 +81,7 @@ impl Segment {
             .with_context(|| format!("{} has just been replaced; try again", show_path(&self.path)))
     }
 
-    /// A transport stream that was made when this one was closed, and written for some time, goes on from it.
+    /// A transport stream that was made when this one was closed, and written for the usual time, goes on from it.
     /// That spares the disk two seeks for each segment.
     fn continued_by(&self, path: &Path, metadata: &Metadata) -> Option<Self> {
         let (made, end) = (seconds(metadata.created().ok()?), seconds(metadata.modified().ok()?));
@@ -83,13 +90,14 @@ impl Segment {
             && metadata.len() > 0
             && metadata.len().is_multiple_of(transport::PACKET_BYTES)
             && (made - self.during.end).abs() < JITTER / 4.0
-            && end - made > JITTER / 2.0;
+            && (JITTER / 2.0..longest_usual(self.duration())).contains(&(end - made));
         let (during, format) = (self.during.end..end, Format::Transport(None));
         is_next.then(|| Self {
             path: path.into(),
             during,
             size: metadata.len(),
             format,
+            setup: None,
             ino: metadata.ino(),
         })
     }
@@ -133,18 +141,21 @@ impl Inits {
 }
 
 fn probed_duration(path: &Path) -> Result<Seconds> {
-    let packets = ffprobe::packets(path)?;
-    let main = packets.iter().find(|it| it.is_video).unwrap_or(&packets[0]);
-    let ends = packets.iter().filter(|it| it.stream == main.stream).map(|it| it.time + it.duration);
-    Ok(ends.fold(main.time, f64::max) - main.time)
+    Ok(ffprobe::main_packets(path, None)?
+        .iter()
+        .map(|it| it.time + it.duration)
+        .fold(0.0, f64::max))
 }
+
+/// A file's format, its setup and its duration.
+type Contents = (Format, Option<Vec<u8>>, Seconds);
 
 /// `None` for a file with a header and no samples.
 fn examine_mp4(
     path: &Path,
     boxes: Boxes,
     init: impl FnOnce() -> Result<Rc<Header>>,
-) -> Result<Option<(Format, Seconds)>> {
+) -> Result<Option<Contents>> {
     let header = match &boxes.header {
         Some(header) => Rc::new(header.clone()),
         None if boxes.has_fragments() => init()?,
@@ -153,21 +164,17 @@ fn examine_mp4(
         ),
     };
     let (main, track) = (header.main_track(), &header.tracks[header.main_track()]);
+    let setup = Some(header.setup());
     if track.listed_samples > 0 {
+        ensure!(!boxes.is_cut_off || boxes.has_fragments(), "it was cut off");
         let duration = if boxes.has_fragments() { probed_duration(path)? } else { track.duration };
-        return Ok(Some((
-            Format::Other(
-                Container::Mp4,
-                boxes.header.map(|it| Header { bytes: Vec::new(), ..it }),
-            ),
-            duration,
-        )));
+        return Ok(Some((Format::Other(Container::Mp4), setup, duration)));
     }
     let fragments = boxes.fragments(&header).context("it is damaged or encrypted")?;
     let ends = samples(&fragments, main).next().zip(samples(&fragments, main).next_back());
     let duration =
         ends.map(|(first, last)| last.end().saturating_sub(first.time) as f64 / track.ticks_s);
-    Ok(duration.map(|duration| (Format::Fragmented(header, fragments), duration)))
+    Ok(duration.map(|duration| (Format::Fragmented(header, fragments), setup, duration)))
 }
 
 /// `None` for a file that is no recording.
@@ -178,34 +185,31 @@ fn examine(top: &Path, path: &Path, inits: &mut Inits) -> Result<Option<Segment>
     let found = if file.read_at(&mut head, 0)? == head.len() && Boxes::begin(&head) {
         examine_mp4(path, Boxes::read(&file, size)?, || inits.find(top, path, metadata.mtime()))?
     } else if let Some(container) = Container::of(&file)? {
-        Some(
-            match (container == Container::TransportStream)
-                .then(|| transport::span(&file, size))
-                .transpose()?
-                .flatten()
-            {
-                Some(span) => {
-                    size = span.whole_bytes;
-                    let format = Format::Transport(span.duration.and(Some(span.first_stamp)));
-                    (format, span.duration.map_or_else(|| probed_duration(path), Ok)?)
-                }
-                None => (Format::Other(container, None), probed_duration(path)?),
-            },
-        )
+        let span = (container == Container::TransportStream).then(|| transport::span(&file, size));
+        Some(match span.transpose()?.flatten() {
+            Some(span) => {
+                size = span.whole_bytes;
+                let format = Format::Transport(span.duration.and(Some(span.first_stamp)));
+                (format, span.setup, span.duration.map_or_else(|| probed_duration(path), Ok)?)
+            }
+            None => (Format::Other(container), Some(ffprobe::setup(path)?), probed_duration(path)?),
+        })
     } else {
         None
     };
-    Ok(found.map(|(format, duration)| Segment {
+    Ok(found.map(|(format, setup, duration)| Segment {
         path: path.into(),
         during: end - duration..end,
         size,
         format,
+        setup,
         ino: metadata.ino(),
     }))
 }
 
-/// The files at or below `top` that may have been recorded in that time, in the order of their ends.
-fn candidates(top: &Path, during: &Range<f64>, found: &mut Found) -> Result<Vec<PathBuf>> {
+/// The files at or below `top` that may have been recorded in that time, in the order of their ends,
+/// and whether each is whole.
+fn candidates(top: &Path, during: &Range<f64>, found: &mut Found) -> Result<Vec<(PathBuf, bool)>> {
     let [from, until] = [during.start + SAME_TIME, during.end].map(|time| (time * 1e9) as i64);
     let (mut files, mut open) = (Vec::new(), vec![top.to_owned()]);
     while let Some(dir) = open.pop() {
@@ -220,9 +224,9 @@ fn candidates(top: &Path, during: &Range<f64>, found: &mut Found) -> Result<Vec<
         };
         found.is_recording |= listing.is_being_written;
         open.extend(listing.directories.iter().map(|name| dir.join(OsStr::from_bytes(name))));
-        files.extend(
-            listing.files.iter().map(|(mtime, name)| (*mtime, dir.join(OsStr::from_bytes(name)))),
-        );
+        files.extend(listing.files.iter().map(|(mtime, name, is_whole)| {
+            (*mtime, (dir.join(OsStr::from_bytes(name)), *is_whole))
+        }));
     }
     files.sort();
     Ok(files.into_iter().map(|file| file.1).collect())
@@ -232,14 +236,21 @@ fn candidates(top: &Path, during: &Range<f64>, found: &mut Found) -> Result<Vec<
 pub fn find(top: &Path, during: &Range<f64>) -> Result<Found> {
     let (mut found, mut inits, mut seen) =
         (Found::default(), Inits::default(), std::collections::HashSet::new());
-    for path in candidates(top, during, &mut found)? {
+    for (path, is_whole) in candidates(top, during, &mut found)? {
         let Some(metadata) = path.metadata().ok().filter(|it| seen.insert(it.ino())) else {
             continue;
         };
         let (last, end) = (found.segments.last(), seconds(metadata.modified()?));
         let next =
             last.and_then(|last| last.continued_by(&path, &metadata)).filter(|_| end < during.end);
-        match next.map_or_else(|| examine(top, &path, &mut inits), |next| Ok(Some(next))) {
+        let examined = match next {
+            _ if !is_whole => {
+                Err(anyhow!("it is damaged, or lies on a missing disk; see `cmfs status`"))
+            }
+            Some(next) => Ok(Some(next)),
+            None => examine(top, &path, &mut inits),
+        };
+        match examined {
             Ok(Some(segment)) if segment.during.start > during.end - SAME_TIME => break,
             Ok(segment) => found.segments.extend(segment),
             Err(_)

@@ -10,6 +10,7 @@ const TICKS_S: f64 = 90_000.0;
 pub const WRAP: Seconds = (1_u64 << 33) as f64 / TICKS_S;
 /// No picture is stored further than so many from its place in time.
 const REORDERED: usize = 17;
+const MOST_TABLES: usize = 16;
 const FIRST_READ: u64 = 64 * KIB;
 
 pub struct Span {
@@ -19,6 +20,8 @@ pub struct Span {
     pub duration: Option<Seconds>,
     /// Without a last picture that is cut off.
     pub whole_bytes: u64,
+    /// The type and the id of each stream, if a table at its start lists them.
+    pub setup: Option<Vec<u8>>,
 }
 
 /// The start of a picture, or of some sound.
@@ -26,7 +29,7 @@ pub struct Span {
 struct Unit {
     position: u64,
     is_video: bool,
-    program_id: u16,
+    packet_id: u16,
     decoded: Seconds,
     shown: Seconds,
 }
@@ -36,11 +39,41 @@ fn stamp(bytes: &[u8]) -> Option<Seconds> {
     Some(((a >> 1 & 7) << 30 | b << 22 | (c >> 1) << 15 | d << 7 | e >> 1) as f64 / TICKS_S)
 }
 
-/// ISO 13818-1, sections 2.4.3.2 and 2.4.3.6.
-fn unit(position: u64, packet: &[u8]) -> Option<Unit> {
+/// The id and the payload of a packet in which something begins (ISO 13818-1, section 2.4.3.2).
+fn opening(packet: &[u8]) -> Option<(u16, &[u8])> {
     let &[0x47, flags, low, control, adaptation, ..] = packet else { return None };
     let payload =
         packet.get(if control & 0x20 == 0 { 4 } else { 5 + usize::from(adaptation) }..)?;
+    (flags & 0x40 != 0).then_some((u16::from_be_bytes([flags & 0x1f, low]), payload))
+}
+
+/// Of a program map that fits in one packet (section 2.4.4.8).
+fn streams(packet: &[u8]) -> Option<Vec<u8>> {
+    let length =
+        |bytes: &[u8]| Some(usize::from(u16::from_be_bytes(*bytes.first_chunk()?) & 0xfff));
+    let table = opening(packet)?.1.strip_prefix(&[0, 2])?;
+    let mut rest = table.get(11 + length(table.get(9..)?)?..length(table)?.checked_sub(2)?)?;
+    let mut found = Vec::new();
+    while let Some(stream) = rest.split_off(..5) {
+        found.extend(&stream[..3]);
+        rest.split_off(..length(&stream[3..])?)?;
+    }
+    Some(found)
+}
+
+/// The packets that come before the first picture or sound.
+pub fn tables(file: &File) -> io::Result<Vec<u8>> {
+    let mut head = vec![0; MOST_TABLES * PACKET_BYTES as usize];
+    let len = file.read_at(&mut head, 0)?;
+    let tables = head[..len]
+        .chunks_exact(PACKET_BYTES as usize)
+        .take_while(|packet| unit(0, packet).is_none());
+    Ok(tables.flatten().copied().collect())
+}
+
+/// Section 2.4.3.6.
+fn unit(position: u64, packet: &[u8]) -> Option<Unit> {
+    let (packet_id, payload) = opening(packet)?;
     let &[
         0,
         0,
@@ -56,15 +89,9 @@ fn unit(position: u64, packet: &[u8]) -> Option<Unit> {
     else {
         return None;
     };
-    let shown = stamp(stamps).filter(|_| flags & 0x40 != 0)?;
+    let shown = stamp(stamps)?;
     let decoded = if present & 0x40 == 0 { shown } else { stamp(stamps.get(5..)?)? };
-    Some(Unit {
-        position,
-        is_video: stream >= 0xe0,
-        program_id: u16::from_be_bytes([flags & 0x1f, low]),
-        decoded,
-        shown,
-    })
+    Some(Unit { position, is_video: stream >= 0xe0, packet_id, decoded, shown })
 }
 
 /// The `chosen` units of a stretch that grows until it has enough of them, or is the whole file.
@@ -94,12 +121,13 @@ pub fn span(file: &File, size: u64) -> io::Result<Option<Span>> {
     let end = size - size % PACKET_BYTES;
     let head = units(file, end, |len| 0..len, |_| true)?;
     let Some(&first) = head.iter().find(|it| it.is_video).or(head.first()) else { return Ok(None) };
-    let is_main = |it: &Unit| it.program_id == first.program_id;
+    let is_main = |it: &Unit| it.packet_id == first.packet_id;
     let mut tail = units(file, end, |len| end - len..end, is_main)?;
     let whole_bytes = tail.pop_if(|_| end < size).map_or(end, |cut_off| cut_off.position);
     let since = |stamp: Seconds| (stamp - first.decoded + WRAP / 2.0).rem_euclid(WRAP) - WRAP / 2.0;
-    let (Some(earlier), Some(last)) = (tail.first(), tail.last()) else { return Ok(None) };
-    let step = (since(last.decoded) - since(earlier.decoded)) / (tail.len() - 1).max(1) as f64;
+    let steps = tail.iter().tuple_windows().map(|(a, b)| since(b.decoded) - since(a.decoded));
+    let Some(middle) = tail.len().checked_sub(1).map(|steps| steps / 2) else { return Ok(None) };
+    let step = steps.sorted_by(f64::total_cmp).nth(middle).unwrap_or(0.0);
     let begins = head
         .iter()
         .filter(|it| is_main(it))
@@ -110,15 +138,6 @@ pub fn span(file: &File, size: u64) -> io::Result<Option<Span>> {
         first_stamp: first.decoded,
         duration: Some(ends - begins).filter(|&time| time >= 0.0),
         whole_bytes,
+        setup: tables(file)?.chunks(PACKET_BYTES as usize).find_map(streams),
     }))
-}
-
-/// How many bytes of tables, up to `most`, come before the first picture or sound.
-pub fn tables_bytes(file: &File, most: u64) -> io::Result<u64> {
-    let mut head = vec![0; most as usize];
-    let len = file.read_at(&mut head, 0)?;
-    let tables = head[..len]
-        .chunks_exact(PACKET_BYTES as usize)
-        .take_while(|packet| unit(0, packet).is_none());
-    Ok(tables.count() as u64 * PACKET_BYTES)
 }

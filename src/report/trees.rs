@@ -132,6 +132,12 @@ impl Census {
     }
 }
 
+fn is_whole(catalog: &Catalog, ino: Ino) -> bool {
+    let mut written = catalog.extents(ino).iter().filter(|extent| extent.is_written());
+    !catalog.meta().lost.contains_key(&ino)
+        && written.all(|extent| catalog.bad_bytes_of(extent).is_empty())
+}
+
 /// Finds the files of one directory that may hold what was recorded in some time, a piece at a time.
 #[derive(Default)]
 pub struct Search {
@@ -156,7 +162,7 @@ impl Search {
             match catalog.attrs(entry.ino).map(|attrs| (attrs.kind(), attrs.mtime))? {
                 (Kind::Directory, _) => directories.push(entry.name.to_vec()),
                 (Kind::File, mtime) if mtime >= during.start => {
-                    files.push((mtime, entry.name.to_vec()))
+                    files.push((mtime, entry.name.to_vec(), is_whole(catalog, entry.ino)))
                 }
                 _ => {}
             }

@@ -359,6 +359,16 @@ impl Space {
         }
     }
 
+    /// Each shared part of the range, with the number of extents that touch it.
+    pub fn sharers_within(&self, range: &Range<DiskAddress>) -> Vec<(Range<DiskAddress>, u32)> {
+        self.sharers
+            .overlapping(range)
+            .map(|(part, &others)| {
+                (common(part, range), u32::try_from(others + 1).unwrap_or(u32::MAX))
+            })
+            .collect()
+    }
+
     pub fn shared_within(&self, range: &Range<DiskAddress>) -> u64 {
         let parts = self.sharers.overlapping(range);
         parts.map(|(part, _)| common_bytes(part, range)).sum()

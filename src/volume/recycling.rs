@@ -1,12 +1,12 @@
 //! Deletes the files that the catalog has chosen for recycling or by age, and the directories that this empties.
 
 use super::Volume;
-use crate::base::{Error, IdMap, Result, ensure};
+use crate::base::{Error, IdMap, IdSet, Result, ensure};
 use crate::catalog::{Lack, Recorders};
 use crate::format::{Ino, ROOT, Record};
 use crate::handles::unlinked::own_bytes;
 use crate::streams::sessions::SPACE_AHEAD;
-use std::sync::mpsc::Sender;
+use std::{collections::VecDeque, sync::mpsc::Sender};
 
 /// After so many deletions, others get the lock.
 const AT_ONCE: usize = 512;
@@ -62,6 +62,10 @@ impl Volume {
         Ok(())
     }
 
+    fn open_files(&self) -> IdSet<Ino> {
+        self.handles.iter().map(|handle| handle.ino).collect()
+    }
+
     /// Does what it can about the last refusal for want of space. Says whether another try may succeed.
     pub(super) fn make_room(&mut self, lack: Option<Lack>) -> Result<bool> {
         if lack == Some(Lack::Lent) {
@@ -69,7 +73,9 @@ impl Volume {
             self.engine.catalog.end_loans();
             return Ok(true);
         }
-        let files = lack.map(|lack| self.catalog().files_to_recycle(lack)).unwrap_or_default();
+        let files = lack
+            .map(|lack| self.catalog().files_to_recycle(lack, &self.open_files()))
+            .unwrap_or_default();
         files.iter().take(AT_ONCE).try_for_each(|&ino| self.delete_file(ino, true))?;
         ensure(files.len() <= AT_ONCE, Error::Unfinished)?;
         Ok(!files.is_empty())
@@ -138,11 +144,16 @@ impl Volume {
         lapsed
             .iter()
             .try_for_each(|&ino| self.engine.commit(Record::Hold { ino, hold: None }.into()))?;
+        let mut ahead = VecDeque::new();
         for _ in 0..AT_ONCE {
-            if let Some(ino) = self.catalog().overdue_file() {
-                self.delete_file(ino, false)?;
-            } else if let Some(ino) = self.catalog().file_to_recycle_ahead() {
+            if let Some(ino) = ahead.pop_front() {
                 self.delete_file(ino, true)?;
+            } else if let Some(ino) = self.catalog().overdue_file() {
+                self.delete_file(ino, false)?;
+            } else if let files @ [_, ..] =
+                &self.catalog().files_to_recycle_ahead(|| self.open_files())[..]
+            {
+                ahead.extend(files);
             } else if let Some(dir) = self.recycling.thinned.pop() {
                 self.prune(dir).inspect_err(|_| self.recycling.thinned.push(dir))?;
             } else {

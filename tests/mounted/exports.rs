@@ -162,5 +162,71 @@ fn an_export_that_would_be_wrong_is_refused() {
     );
     scratch.sh(&format!("cp source.mp4 mnt/cam/a/2.mp4; touch -d @{} mnt/cam/a/2.mp4", START + 8));
     scratch.fails(&export("mnt/cam/a", "mnt/clip.ts"), 1, "change at");
+    for kind in ["ts", "mkv"] {
+        scratch.sh(&format!(
+            "rm mnt/cam/a/*; ffmpeg -v error -i source.mp4 -c copy mnt/cam/a/1.{kind}; touch -d @{START} mnt/cam/a/*
+             ffmpeg -v error -i source.mp4 -c:v mpeg2video -c:a copy mnt/cam/a/2.{kind}; touch -d @{} mnt/cam/a/2*",
+            START + 8
+        ));
+        scratch.fails(&export("mnt/cam/a", "mnt/clip"), 1, "change at");
+    }
     assert_eq!(scratch.sh("ls -A mnt"), "cam\n");
+}
+
+/// The gaps of an export of all footage, in whole seconds from the start.
+fn gaps(scratch: &Scratch, seconds: u32, output: &str) -> Vec<[u32; 2]> {
+    let report = scratch.json(&format!(
+        "cmfs export mnt/cam --from @{START} --until +{seconds}s {output} --json 2>said"
+    ));
+    let since = |time: &serde_json::Value| time.as_f64().unwrap().round() as u32 - START;
+    report["gaps"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|gap| [since(&gap["from_s"]), since(&gap["until_s"])])
+        .collect()
+}
+
+#[test]
+fn a_stall_within_a_segment_is_a_gap() {
+    let scratch = with_source(30);
+    for (name, options) in
+        [("a.ts", ""), ("b.mp4", "-movflags frag_keyframe+empty_moov"), ("c.mp4", "")]
+    {
+        scratch.sh(&format!(
+            "rm -f mnt/cam/*; ffmpeg -v error -i source.mp4 -an -vf 'select=not(between(t\\,4.99\\,24.99))' -fps_mode passthrough \
+             -c:v libx264 -preset ultrafast {options} mnt/cam/{name}; touch -d @{} mnt/cam/*",
+            START + 30
+        ));
+        assert_eq!(gaps(&scratch, 30, name), [[5, 25]], "{name}");
+    }
+}
+
+#[test]
+fn a_segment_that_is_cut_off_or_damaged_is_a_gap_and_costs_no_other() {
+    let mut scratch = with_source(9);
+    scratch.sh(&format!(
+        "ffmpeg -v error -i source.mp4 -c copy -f segment -segment_time 3 -reset_timestamps 1 -segment_format_options movflags=+faststart mnt/cam/%d.mp4
+         cp mnt/cam/1.mp4 whole.mp4; truncate -s -100K mnt/cam/1.mp4
+         for n in 0 1 2; do touch -d @$(({START} + 3 * n + 3)) mnt/cam/$n.mp4; done"
+    ));
+    assert_eq!(
+        (gaps(&scratch, 9, "one.mp4"), pictures(&scratch, "one.mp4").len()),
+        (vec![[3, 6]], 150)
+    );
+    scratch.sh(&format!(
+        "echo rot-goes-here >> whole.mp4; cp whole.mp4 mnt/cam/1.mp4; touch -d @{} mnt/cam/1.mp4",
+        START + 6
+    ));
+    scratch.unmount();
+    scratch.sh(
+        "printf X | dd of=img bs=1 conv=notrunc seek=$(grep -abo rot-goes-here img | cut -d: -f1)",
+    );
+    scratch.mount("");
+    scratch.fails("cat mnt/cam/1.mp4 >/dev/null", 1, "Input/output error");
+    assert_eq!(
+        (gaps(&scratch, 9, "two.mp4"), pictures(&scratch, "two.mp4").len()),
+        (vec![[3, 6]], 150)
+    );
+    assert!(scratch.sh("cat said").contains("1.mp4: it is damaged"));
 }

@@ -7,9 +7,9 @@ use super::shapes::{Shape, on_every_shape};
 use super::soak;
 use crate::api::control::{HoldChange, PolicyChange, RetentionChange};
 use crate::base::{Error, KIB, MIB, Result, SECOND_NS, Timestamp, clock::TEST_WALL, wall_time};
-use crate::format::{Extent, Ino, ROOT};
+use crate::format::{Extent, Ino, Policy, ROOT, Striping};
 use crate::handles::OpenMode;
-use crate::host::Caller;
+use crate::host::{Caller, tenant::Tenant};
 use crate::report::trees::Census;
 use crate::volume::{Options, attrs::Changes, names::RenameMode};
 use rangemap::RangeSet;
@@ -79,10 +79,13 @@ impl Harness {
         self.du(dir) - before
     }
 
-    /// A new boot, whose wall clock shows that time.
+    /// A boot whose wall clock shows that time. Two with the same time are one.
     pub fn boot(disks: &[Rc<Disk>], wall: Timestamp, options: Options) -> Self {
         TEST_WALL.set(Some(wall));
-        let mut harness = Self::mount_timed(&twins(disks), options);
+        let mut harness = Self::mount_timed(
+            &twins(disks),
+            Options { tenant: Tenant { processes: wall as u64, ..Tenant::default() }, ..options },
+        );
         harness.wall_at_start = Some(wall);
         harness
     }
@@ -263,6 +266,63 @@ fn a_reader_finishes_a_recycled_file_and_only_plain_directories_go() {
 }
 
 #[test]
+fn files_that_would_free_nothing_are_not_deleted_in_vain() {
+    for is_cloned in [true, false] {
+        let mut harness = volume();
+        let camera = harness.tree(ROOT, "camera", recycling(Default::default()));
+        for number in 0..10 {
+            let ino = harness.put(camera, &number.to_string(), &noise(number, 3 * MIB)).unwrap();
+            let reader = harness.open(ino, false);
+            if is_cloned {
+                harness.clone_file(reader, &format!("snapshot{number}")).unwrap();
+                harness.close(reader);
+            }
+        }
+        let new = harness.make(camera, "new", libc::S_IFREG).unwrap();
+        let handle = harness.open(new, true);
+        harness.cram(ROOT, "");
+        assert_eq!(harness.write(handle, 0, &noise(1, 4 * MIB)), Err(Error::NoSpace));
+        harness.pass(2.0);
+        assert_eq!(harness.names(camera).len(), 11);
+    }
+}
+
+#[test]
+fn clones_within_a_tree_go_together_unless_one_is_held() {
+    let mut harness = volume();
+    let camera = harness.tree(ROOT, "camera", recycling(at_most(4 * MIB)));
+    let film = harness.put(camera, "film", &noise(1, 3 * MIB)).unwrap();
+    let copy = harness.make(camera, "copy", libc::S_IFREG).unwrap();
+    let (source, target) = (harness.open(film, false), harness.open(copy, true));
+    harness.clone_into(source, target).unwrap();
+    harness.close(target);
+    harness.hold(copy, HoldChange::Until(None)).unwrap();
+    assert_eq!(harness.put(camera, "a", &noise(2, 2 * MIB)), Err(Error::NoSpace));
+    assert_eq!(harness.names(camera), ["a", "copy", "film"]);
+    harness.hold(copy, HoldChange::Release).unwrap();
+    harness.put(camera, "b", &noise(2, 2 * MIB)).unwrap();
+    assert_eq!(harness.names(camera), ["a", "b"]);
+}
+
+#[test]
+fn a_recorder_goes_on_while_the_only_copy_of_its_footage_is_missing() {
+    for (layout, max_bytes) in [(Striping::Whole, 24 * MIB), (Striping::Stripe(2), 0)] {
+        let mut harness =
+            Harness::of_disks(&[tiny(64, 50e6), tiny(64, 50e6)], Policy::new(1, layout));
+        let camera = harness.tree(ROOT, "camera", recycling(at_most(max_bytes)));
+        let put = |harness: &mut Harness, number: u64| {
+            harness.put(camera, &number.to_string(), &noise(number, 8 * MIB)).unwrap()
+        };
+        let last = (0..20).map(|number| put(&mut harness, number)).last().unwrap();
+        harness.sync_all().unwrap();
+        harness.disk(harness.copies_of(last, 0)[0].0).die();
+        assert!(harness.contents(last).is_err());
+        harness.pass(120.0);
+        (20..40).for_each(|number| _ = put(&mut harness, number));
+    }
+}
+
+#[test]
 fn a_volume_with_its_most_files_recycles_too() {
     let mut harness =
         Harness::fresh(&disk("7200rpm", 64 * MIB), Options { max_files: 20, ..options(16) });
@@ -340,6 +400,8 @@ fn time_between_mounts_counts_once_two_boots_agree_on_it() {
         assert_eq!(left_after(&[0, wrong, DAY, 2 * DAY, 3 * DAY])[4], "01234h", "{wrong}");
     }
     assert_eq!(left_after(&[0, 10 * YEAR, 10 * YEAR + DAY, 2 * DAY])[3], "0123h");
+    assert_eq!(left_after(&[0, 60 * DAY, 60 * DAY, 60 * DAY])[3], "0123h", "mounts in one boot");
+    assert_eq!(left_after(&[-60 * DAY, 0, DAY, 2 * DAY])[3], "0123h");
     assert_eq!(left_after(&[-57 * YEAR, 0, DAY, 2 * DAY])[3], "0123h");
 }
 

@@ -37,6 +37,8 @@ struct World {
     /// The true time at which each hold ends at the earliest.
     held_until: BTreeMap<Ino, Timestamp>,
     writing: BTreeMap<Ino, HandleId>,
+    /// A file that is being read is spared when the volume is full.
+    reading: Option<Ino>,
     /// How many files have gone by age, and how many for room.
     gone: [usize; 2],
 }
@@ -134,7 +136,9 @@ impl World {
                 old.keep(ino).is_some_and(|keep| now - self.changed(ino) + SECOND_NS >= keep);
             assert!(has_expired || old.recycles(ino), "inode {ino} has gone for no reason");
             let stays = |other: &&Ino| {
-                new.files.get(other) == old.files.get(other) && !were_held.contains(other)
+                new.files.get(other) == old.files.get(other)
+                    && !were_held.contains(other)
+                    && self.reading != Some(**other)
             };
             let mut older = old
                 .files
@@ -274,6 +278,7 @@ impl World {
             52..57 => self.harness.link(file?, dir, name.as_bytes()),
             57..64 => {
                 let source = self.harness.open(file?, false);
+                self.reading = file;
                 let made = self.harness.make(dir, &name, libc::S_IFREG);
                 let cloned = made
                     .and_then(|ino| self.open(ino))
@@ -334,6 +339,7 @@ impl World {
         );
         assert!(is_expected || (64..84).contains(&choice), "{choice}: {result:?}");
         self.look(removed);
+        self.reading = None;
         for (dir, tree) in
             self.harness.volume.catalog().trees().iter().filter(|_| !(74..81).contains(&choice))
         {
@@ -354,8 +360,9 @@ fn live(seed: u64) -> [usize; 2] {
     let disks = formatted_disks(&[tiny(48, 50e6), tiny(48, 50e6)], MIRRORED);
     let (harness, rng) =
         (Harness::boot(&disks, TODAY, options(16)), fastrand::Rng::with_seed(seed));
-    let (view, changes, held_until, writing, gone) = Default::default();
-    let mut world = World { harness, rng, view, booted: TODAY, changes, held_until, writing, gone };
+    let (view, changes, held_until, writing, reading, gone) = Default::default();
+    let mut world =
+        World { harness, rng, view, booted: TODAY, changes, held_until, writing, reading, gone };
     world.harness.tree(
         ROOT,
         "first",
