@@ -95,6 +95,9 @@ pub struct SpaceReport {
     pub small_free_bytes: u64,
     /// The log, and the room that is held back for it.
     pub metadata_bytes: u64,
+    /// For the directories that have a `--min-size`, or that recycle.
+    #[serde(default)]
+    pub set_aside_bytes: u64,
     pub shared_bytes: u64,
     /// Free space in runs of at least one cluster.
     pub free_in_clusters_bytes: u64,

@@ -94,11 +94,7 @@ impl Catalog {
             let extents = self.extents(ino);
             theirs.add(extents, extents.iter().any(|it| !references(&it.blocks()).is_empty()));
             let freed = theirs.sole_bytes(extents, references) + self.trees.pending_bytes(ino);
-            bytes = bytes.saturating_sub(freed.saturating_sub(if limited.is_some() {
-                0
-            } else {
-                self.absent_bytes(ino)
-            }));
+            bytes = bytes.saturating_sub(freed);
             chosen.push(ino);
             if bytes == 0 {
                 return chosen;
@@ -107,17 +103,7 @@ impl Catalog {
         Vec::new()
     }
 
-    /// What only missing disks have of the file.
-    fn absent_bytes(&self, ino: Ino) -> u64 {
-        let extents = self.pool_map().missing().next().map_or(&[][..], |_| self.extents(ino));
-        extents
-            .iter()
-            .flat_map(|it| self.pool_map().absent_within(it.blocks()))
-            .map(|it| it.end - it.start)
-            .sum()
-    }
-
-    /// Like [`Self::enough_of`] for the volume. It spares the files that are `open` or wholly absent, whose
+    /// Like [`Self::enough_of`] for the volume. It spares the files that are `open` or partly absent, whose
     /// deletion would bring no space for now.
     fn enough_for_volume(
         &self,
@@ -126,8 +112,10 @@ impl Catalog {
         bytes: u64,
         open: &IdSet<Ino>,
     ) -> Vec<Ino> {
-        let is_absent =
-            |ino: Ino| self.absent_bytes(ino) >= self.trees.file_bytes(&self.meta, ino).max(1);
+        let is_absent = |ino: Ino| {
+            let extents = self.pool_map().missing().next().map_or(&[][..], |_| self.extents(ino));
+            extents.iter().any(|it| !self.pool_map().absent_within(it.blocks()).is_empty())
+        };
         match self.recycling_helps(&self.trees.all[&top]) {
             true => self.enough_of(
                 files.filter(|ino| !open.contains(ino) && !is_absent(*ino)),

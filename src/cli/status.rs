@@ -75,6 +75,10 @@ pub fn workahead(session: &SessionReport) -> String {
 pub fn summary(status: &Status) -> Vec<String> {
     let Status { space, capacity, buffer, disk, .. } = status;
     let cause = status.failure.as_ref().map_or(String::new(), |cause| format!(": {cause}"));
+    let set_aside = match space.set_aside_bytes {
+        0 => String::new(),
+        bytes => format!(", set aside for trees {}", show_size(bytes)),
+    };
     let mut lines = vec![
         format!(
             "Volume    {}, {}, {}{cause}",
@@ -83,7 +87,7 @@ pub fn summary(status: &Status) -> Vec<String> {
             status.state
         ),
         format!(
-            "Space     {} free of {}; media zone {}, small zone {}, metadata {}",
+            "Space     {} free of {}; media zone {}, small zone {}, metadata {}{set_aside}",
             show_size(space.free_bytes),
             show_size(space.total_bytes),
             show_size(space.media_used_bytes),

@@ -185,6 +185,7 @@ impl Reporter<'_> {
             metadata_bytes: catalog.journal().footprint()
                 + catalog.log_reserve()
                 + catalog.sums_reserve(),
+            set_aside_bytes: catalog.trees().iter().map(|(_, tree)| tree.wanted_bytes()).sum(),
             shared_bytes: space.shared_bytes(),
             free_in_clusters_bytes: space.free_in_runs_of(space.cluster_bytes),
             relocated_bytes: self.engine.cache.relocated_bytes(),

@@ -43,7 +43,7 @@ fn a_held_copy_is_a_snapshot_and_chattr_holds_too() {
          cp -a mnt/cam mnt/one; cp -a mnt/cam mnt/two; cmfs hold mnt/one --until +1h; chattr +i mnt/two/a.ts
          echo changed > mnt/cam/a.ts");
     scratch.kill_daemon();
-    scratch.mount("");
+    scratch.mount("allow_other");
     for script in [
         "rm mnt/one/a.ts",
         "echo > mnt/two/a.ts",
@@ -78,7 +78,7 @@ fn the_recipe_for_a_recorder_works_as_written() {
         .collect();
     let said = scratch.sh(&format!("CAMERA=camera.ts\n{}", script.replace("/srv/media", "mnt")));
     assert!(said.contains("7.28 TiB hold 5.8 days of footage from 16 recorders."), "{said}");
-    assert!(said.contains("100 GiB set aside, recycles, keeps files for 30 days"), "{said}");
+    assert!(said.contains("100.00 GiB set aside, recycles, keeps files for 30 days"), "{said}");
     scratch.sh("ffmpeg -v error -xerror -i mnt/evidence/door.ts -f null -; test $(ls mnt/evidence) = door.ts");
     scratch.fails("rm mnt/evidence/door.ts", 1, "not permitted");
 }

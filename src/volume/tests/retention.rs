@@ -305,20 +305,22 @@ fn clones_within_a_tree_go_together_unless_one_is_held() {
 }
 
 #[test]
-fn a_recorder_goes_on_while_the_only_copy_of_its_footage_is_missing() {
+fn what_a_missing_disk_holds_goes_for_a_limit_but_not_for_space_that_it_cannot_give() {
     for (layout, max_bytes) in [(Striping::Whole, 24 * MIB), (Striping::Stripe(2), 0)] {
         let mut harness =
             Harness::of_disks(&[tiny(64, 50e6), tiny(64, 50e6)], Policy::new(1, layout));
         let camera = harness.tree(ROOT, "camera", recycling(at_most(max_bytes)));
         let put = |harness: &mut Harness, number: u64| {
-            harness.put(camera, &number.to_string(), &noise(number, 8 * MIB)).unwrap()
+            harness.put(camera, &number.to_string(), &noise(number, 8 * MIB))
         };
-        let last = (0..20).map(|number| put(&mut harness, number)).last().unwrap();
+        let last = (0..20).map(|number| put(&mut harness, number).unwrap()).last().unwrap();
         harness.sync_all().unwrap();
         harness.disk(harness.copies_of(last, 0)[0].0).die();
         assert!(harness.contents(last).is_err());
         harness.pass(120.0);
-        (20..40).for_each(|number| _ = put(&mut harness, number));
+        let is_whole = (20..40).all(|number| put(&mut harness, number).is_ok());
+        let is_kept = harness.volume.stat(last).is_ok();
+        assert!(if max_bytes > 0 { is_whole && !is_kept } else { is_kept }, "{layout}");
     }
 }
 
