@@ -8,8 +8,8 @@ use anyhow::Result;
 
 const FILES: usize = 1_000_000;
 /// The two volumes take turns so often in each run, so that the machine's noise meets both alike.
-const TURNS: usize = 7;
-const FILES_IN_TURN: usize = 4000;
+const TURNS: usize = 15;
+const FILES_IN_TURN: usize = 2000;
 const MIB_IN_TURN: usize = 256;
 
 /// Files made and megabytes written in a second.
@@ -48,10 +48,16 @@ pub fn costs(args: &Args) -> Result<()> {
     let memory = [resident_bytes(&mounts[0].1)?, resident_bytes(&mounts[1].1)?];
     let mut table = Table::new(["Create, files/s", "Synced write, MB/s", "Memory, bytes a file"]);
     for number in 0..TURNS * usize::from(args.runs) {
+        let mut figures = [[0.0; 3]; 2];
         for at in [number % 2, 1 - number % 2] {
             let [files, megabytes] = turn(&mounts[at].1, number)?;
-            table.add(mounts[at].0, [files, megabytes, memory[at] / FILES as f64]);
+            figures[at] = [files, megabytes, memory[at] / FILES as f64];
+            table.add(mounts[at].0, figures[at]);
         }
+        table.add(
+            "Their ratio in each turn",
+            [0, 1, 2].map(|column| figures[1][column] / figures[0][column]),
+        );
     }
     table.publish(&args.out.join("limits.md"))?;
     commands.publish(&args.out.join("limit-commands.md"))

@@ -227,8 +227,11 @@ impl Catalog {
 
     /// Succeeds if `bytes` are available, and blocks while they may yet become so.
     pub fn require(&mut self, bytes: u64, in_tree: Option<Ino>) -> Result<()> {
-        in_tree.into_iter().for_each(|ino| self.draw_for_metadata(ino, bytes));
-        let available = self.available();
+        let mut available = self.available();
+        if let Some(ino) = in_tree.filter(|_| self.lacking(available, bytes.max(1)) > 0) {
+            self.draw_for_metadata(ino, bytes);
+            available = self.available();
+        }
         if self.beyond_extents(available) >= bytes.max(1) {
             return Ok(());
         }

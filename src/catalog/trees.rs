@@ -97,6 +97,7 @@ impl Trees {
         match inode.attrs.kind() {
             Kind::Directory => self.dirs.get(&ino),
             _ if inode.attrs.nlink == 0 => self.nameless.get(&ino),
+            _ if inode.attrs.nlink == 1 => self.dirs.get(&inode.parent),
             _ => self.dirs.get(&meta.folders_of(ino).next().unwrap_or(inode.parent)),
         }
         .copied()
@@ -302,11 +303,13 @@ impl Trees {
         let (attrs, before) = (meta.get(ino).map(|it| it.attrs), before.map(|it| it.0));
         match (attrs.map(|attrs| (attrs.kind(), attrs.nlink)), before) {
             (Some((Kind::Directory, 0)), _) => _ = self.dirs.remove(&ino),
+            (Some((Kind::Directory, _)), _) if self.dirs.contains_key(&ino) => {}
             (Some((Kind::Directory, _)), _) => self.place(meta, &[ino]),
             (Some((_, 0)), Some(listing)) => _ = self.nameless.insert(ino, listing.tree),
             _ => _ = self.nameless.remove(&ino),
         }
         match (before, self.listing(meta, ino)) {
+            (None, None) => {}
             (Some(before), Some(after)) if before.tree == after.tree => {
                 (before != after).then(|| self.unindex(before));
                 self.index(meta, ino, after);

@@ -8,8 +8,9 @@ pub const PACKET_BYTES: u64 = 188;
 const TICKS_S: f64 = 90_000.0;
 /// Timestamps have 33 bits.
 pub const WRAP: Seconds = (1_u64 << 33) as f64 / TICKS_S;
-/// No picture is stored further than so many from its place in time.
-const REORDERED: usize = 17;
+/// So many pictures tell the usual step between two, and so many units with no picture that there is only sound.
+const FOR_A_STEP: usize = 4;
+const SOUND_ALONE: usize = 32;
 const MOST_TABLES: usize = 16;
 const FIRST_READ: u64 = 64 * KIB;
 
@@ -31,7 +32,6 @@ struct Unit {
     is_video: bool,
     packet_id: u16,
     decoded: Seconds,
-    shown: Seconds,
 }
 
 fn stamp(bytes: &[u8]) -> Option<Seconds> {
@@ -89,17 +89,17 @@ fn unit(position: u64, packet: &[u8]) -> Option<Unit> {
     else {
         return None;
     };
-    let shown = stamp(stamps)?;
-    let decoded = if present & 0x40 == 0 { shown } else { stamp(stamps.get(5..)?)? };
-    Some(Unit { position, is_video: stream >= 0xe0, packet_id, decoded, shown })
+    let decoded = stamp(stamps.get(if present & 0x40 == 0 { 0 } else { 5 }..)?)?;
+    Some(Unit { position, is_video: stream >= 0xe0, packet_id, decoded })
 }
 
-/// The `chosen` units of a stretch that grows until it has enough of them, or is the whole file.
+/// The `chosen` units of a stretch that grows until they are `enough`, or is the whole file.
 fn units(
     file: &File,
     size: u64,
     stretch: impl Fn(u64) -> Range<u64>,
     chosen: impl Fn(&Unit) -> bool,
+    enough: impl Fn(&[Unit]) -> bool,
 ) -> io::Result<Vec<Unit>> {
     let mut len = FIRST_READ;
     loop {
@@ -109,7 +109,7 @@ fn units(
         let packets = range.step_by(PACKET_BYTES as usize).zip(bytes.chunks(PACKET_BYTES as usize));
         let found =
             packets.filter_map(|(at, packet)| unit(at, packet)).filter(&chosen).collect_vec();
-        if found.len() > REORDERED || len >= size.min(FIRST_READ << 8) {
+        if enough(&found) || len >= size.min(FIRST_READ << 8) {
             return Ok(found);
         }
         len *= 4;
@@ -119,24 +119,25 @@ fn units(
 /// `None` if the file, of `size` bytes, has no picture or sound in plain packets.
 pub fn span(file: &File, size: u64) -> io::Result<Option<Span>> {
     let end = size - size % PACKET_BYTES;
-    let head = units(file, end, |len| 0..len, |_| true)?;
+    let head = units(
+        file,
+        end,
+        |len| 0..len,
+        |_| true,
+        |it| it.len() >= SOUND_ALONE || it.iter().any(|unit| unit.is_video),
+    )?;
     let Some(&first) = head.iter().find(|it| it.is_video).or(head.first()) else { return Ok(None) };
     let is_main = |it: &Unit| it.packet_id == first.packet_id;
-    let mut tail = units(file, end, |len| end - len..end, is_main)?;
+    let mut tail = units(file, end, |len| end - len..end, is_main, |it| it.len() >= FOR_A_STEP)?;
     let whole_bytes = tail.pop_if(|_| end < size).map_or(end, |cut_off| cut_off.position);
     let since = |stamp: Seconds| (stamp - first.decoded + WRAP / 2.0).rem_euclid(WRAP) - WRAP / 2.0;
     let steps = tail.iter().tuple_windows().map(|(a, b)| since(b.decoded) - since(a.decoded));
     let Some(middle) = tail.len().checked_sub(1).map(|steps| steps / 2) else { return Ok(None) };
     let step = steps.sorted_by(f64::total_cmp).nth(middle).unwrap_or(0.0);
-    let begins = head
-        .iter()
-        .filter(|it| is_main(it))
-        .map(|it| since(it.shown))
-        .fold(f64::INFINITY, f64::min);
-    let ends = tail.iter().map(|it| since(it.shown)).fold(f64::NEG_INFINITY, f64::max) + step;
+    let duration = since(tail[tail.len() - 1].decoded) + step;
     Ok(Some(Span {
         first_stamp: first.decoded,
-        duration: Some(ends - begins).filter(|&time| time >= 0.0),
+        duration: Some(duration).filter(|&time| time >= 0.0),
         whole_bytes,
         setup: tables(file)?.chunks(PACKET_BYTES as usize).find_map(streams),
     }))
