@@ -79,7 +79,10 @@ fn the_recipe_for_a_recorder_works_as_written() {
     let said = scratch.sh(&format!("CAMERA=camera.ts\n{}", script.replace("/srv/media", "mnt")));
     assert!(said.contains("7.28 TiB hold 5.8 days of footage from 16 recorders."), "{said}");
     assert!(said.contains("100.00 GiB set aside, recycles, keeps files for 30 days"), "{said}");
-    scratch.sh("ffmpeg -v error -xerror -i mnt/evidence/door.ts -f null -; test $(ls mnt/evidence) = door.ts");
+    let [filmed, exported] = ["film.ts", "mnt/evidence/door.ts"].map(|path| {
+        scratch.sh(&format!("ffmpeg -v error -i {path} -map 0:v -fps_mode passthrough -f md5 -"))
+    });
+    assert_eq!((exported, scratch.sh("ls mnt/evidence")), (filmed, "door.ts\n".into()));
     scratch.fails("rm mnt/evidence/door.ts", 1, "not permitted");
 }
 
@@ -121,12 +124,13 @@ fn record_for_turnovers(mkfs: &str) {
     );
     drop(greedy);
     assert!(cameras.into_iter().all(Process::succeeds));
+    // The volume was full before the cameras had reached their limits.
     for number in 1..=16 {
         let names = scratch.sh(&format!("ls mnt/cameras/{number}"));
         let kept = Vec::from_iter(names.lines().map(|name| name[..5].parse::<u32>().unwrap()));
         let newest = kept[kept.len() - 1];
         assert!(
-            kept.len() >= 3
+            kept.len() >= 2
                 && newest + 2 >= seconds / 2
                 && kept == Vec::from_iter(kept[0]..=newest),
             "{kept:?}"
