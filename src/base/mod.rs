@@ -12,7 +12,7 @@ pub mod zones;
 pub use clock::{Clock, Moment, SECOND_NS, Seconds, Timestamp, system_time, timestamp, wall_time};
 pub use error::{Error, Refusal, Result, Shortage, ensure};
 pub use places::{DiskAddress, FileOffset};
-pub use ranges::{common, common_bytes, overlap};
+pub use ranges::{bytes_in, common, common_bytes, overlap};
 pub use rate::ByteRate;
 pub use show::{show_name, show_path};
 pub use units::{GIB, KIB, MIB, parse_rate, parse_size, parse_time, show_rate, show_size};

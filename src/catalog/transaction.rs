@@ -292,8 +292,7 @@ impl Catalog {
     /// Brings the trees up to date with a transaction that has mapped the `new` extents. Returns those
     /// that have grown by it, and by how much.
     fn follow_in_trees(&mut self, touched: Vec<Touched>, new: &[Extent]) -> Vec<(Ino, u64)> {
-        let has_shared =
-            !touched.is_empty() && new.iter().any(|it| self.space.shared_within(&it.blocks()) > 0);
+        let has_shared = !touched.is_empty() && self.space.shares_any(new);
         for &(ino, before) in &touched {
             if self.trees.get(ino).is_some() && !self.attrs(ino).is_ok_and(|attrs| attrs.nlink > 0)
             {

@@ -1,7 +1,7 @@
 //! The books of one directory that has limits: how much lies in it, and how much it may claim.
 
 use super::earmark::Earmark;
-use crate::base::{DiskAddress, KIB, Moment, Seconds};
+use crate::base::{DiskAddress, KIB, Moment, Seconds, common};
 use crate::format::retention::Retention;
 use crate::format::{Extent, Ino};
 use crate::meta::packed_map::PackedMap;
@@ -102,9 +102,7 @@ impl BlockCount {
 
     pub(super) fn counts(&self, blocks: &Range<DiskAddress>) -> Vec<(Range<DiskAddress>, u32)> {
         let counts = self.references.overlapping(blocks);
-        counts
-            .map(|(run, &count)| (run.start.max(blocks.start)..run.end.min(blocks.end), count))
-            .collect()
+        counts.map(|(run, &count)| (common(run, blocks), count)).collect()
     }
 
     pub fn add(&mut self, extents: &[Extent], may_share: bool) {

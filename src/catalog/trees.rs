@@ -6,9 +6,9 @@
 
 use super::steady_time::stamp_of;
 use super::tree::Tree;
-use crate::base::{IdMap, IdSet, Moment, Timestamp};
+use crate::base::{IdMap, IdSet, Moment, Timestamp, bytes_in};
 use crate::format::retention::Retention;
-use crate::format::{Extent, Ino, Kind, ROOT};
+use crate::format::{Ino, Kind, ROOT};
 use crate::meta::{Meta, extents::Change};
 use crate::space::Space;
 use itertools::Itertools;
@@ -50,14 +50,6 @@ fn age_key(stamp: Timestamp, ino: Ino) -> u128 {
 
 pub(super) fn split_age_key(key: u128) -> (Timestamp, Ino) {
     (Timestamp::MIN.wrapping_add_unsigned((key >> 64) as u64), key as Ino)
-}
-
-fn bytes_in(pages: &RangeSet<u64>) -> u64 {
-    pages.iter().map(|run| run.end - run.start).sum()
-}
-
-fn shares(space: &Space, extents: &[Extent]) -> bool {
-    extents.iter().any(|extent| space.shared_within(&extent.blocks()) > 0)
 }
 
 impl Trees {
@@ -170,8 +162,8 @@ impl Trees {
 
     fn list(&mut self, meta: &Meta, space: &Space, ino: Ino) {
         let Some(listing) = self.listing(meta, ino) else { return };
-        let (extents, pending) = (meta.extents(ino), self.pending.get(&ino).map_or(0, bytes_in));
-        let may_share = shares(space, extents);
+        let (extents, pending) = (meta.extents(ino), self.pending_bytes(ino));
+        let may_share = space.shares_any(extents);
         self.sharing.extend(may_share.then_some(ino));
         self.adjust(listing.tree, |_, tree| {
             tree.blocks.add(extents, may_share);
@@ -181,8 +173,7 @@ impl Trees {
     }
 
     fn unlist_from(&mut self, meta: &Meta, ino: Ino, listing: Listing) {
-        let (may_share, pending) =
-            (self.sharing.remove(&ino), self.pending.get(&ino).map_or(0, bytes_in));
+        let (may_share, pending) = (self.sharing.remove(&ino), self.pending_bytes(ino));
         self.adjust(listing.tree, |_, tree| {
             tree.blocks.remove(meta.extents(ino), may_share);
             (tree.files, tree.pending_bytes) = (tree.files - 1, tree.pending_bytes - pending);

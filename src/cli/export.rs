@@ -8,6 +8,7 @@ use crate::base::{Seconds, show_path, show_size, wall_time, zones};
 use crate::media::export::{first_misfit, has_restarts, write};
 use crate::media::gaps::gaps;
 use crate::media::segments::{Found, JITTER, SAME_TIME, Segment, find};
+use crate::media::splice::directory_of;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use itertools::Itertools;
 use jiff::tz::TimeZone;
@@ -112,8 +113,7 @@ fn check_output(args: &Args) -> Result<()> {
         args.output.symlink_metadata().is_err(),
         "{name} exists; the output must be a new file"
     );
-    let parent =
-        args.output.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let parent = directory_of(&args.output);
     ensure!(
         !parent
             .canonicalize()

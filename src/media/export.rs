@@ -5,6 +5,7 @@ use super::ffprobe::{self, Packet, input_of};
 use super::fragments::{Joiner, samples};
 use super::mp4::Header;
 use super::segments::{Format, JITTER, SAME_TIME, Segment};
+use super::splice::directory_of;
 use super::transport::WRAP;
 use crate::base::{Seconds, show_name, show_path};
 use anyhow::{Context, Result, ensure};
@@ -262,7 +263,7 @@ pub fn has_restarts(segments: &[Segment], output: &Path) -> bool {
 
 /// Writes the segments, of which there is at least one and which all join, to a new file. Returns the time that it has of each.
 pub fn write(segments: &[Segment], wanted: &Range<f64>, path: &Path) -> Result<Vec<Range<f64>>> {
-    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let dir = directory_of(path);
     let temporary = || -> Result<NamedTempFile> {
         let made = tempfile::Builder::new()
             .prefix(".cmfs-export-")

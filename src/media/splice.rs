@@ -21,9 +21,13 @@ impl NotDurable {
     pub const EXIT_CODE: u8 = 3;
 }
 
+pub fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
 /// A file with no name yet, in the directory of `path`.
 pub fn nameless_beside(path: &Path) -> Result<File> {
-    let dir = path.parent().filter(|dir| !dir.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let dir = directory_of(path);
     Remote::open(dir)?;
     let opened = File::options().read(true).write(true).custom_flags(libc::O_TMPFILE).open(dir);
     opened.with_context(|| format!("cannot make a file in {}", show_path(dir)))

@@ -7,7 +7,7 @@
 use super::relayout::Relayout;
 use super::rewrites::{is_in_use, is_movable};
 use super::walk::Rounds;
-use crate::base::{DiskAddress, Timestamp, wall_time};
+use crate::base::{DiskAddress, SECOND_NS, Timestamp, wall_time};
 use crate::engine::Engine;
 use crate::format::Ino;
 use crate::pool_map::repair::{Repair, Targets};
@@ -15,7 +15,6 @@ use crate::pool_map::{PoolMap, Region, Tier};
 use crate::streams::{Proposal, Streams};
 use std::collections::BTreeSet;
 
-const SECOND_NS: i64 = 1_000_000_000;
 /// Files move when the oldest is overdue by one part in so many, so that the disks can rest in between.
 const BATCHING: i64 = 8;
 /// Flash is short with less than the first share of its room for recordings, until it has the second again.

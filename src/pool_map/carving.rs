@@ -3,7 +3,7 @@
 use super::label::LABEL_BYTES;
 use super::stale::MOST_FINE_MARKS;
 use super::{AllocClass, Capacity, GRAIN, Leg, MemberId, PoolMap, Region, Tier};
-use crate::base::{DiskAddress, GIB};
+use crate::base::{DiskAddress, GIB, bytes_in};
 use crate::format::{Policy, VOLUME_BYTES, policy::INTERLEAVE_BYTES};
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};
@@ -77,10 +77,6 @@ pub fn longest_leg(most: u64, unit: u64, fits: impl Fn(u64) -> bool) -> Option<u
         *(if fits(middle * unit) { &mut good } else { &mut bad }) = middle;
     }
     (good > 0).then_some(good * unit)
-}
-
-pub(super) fn bytes_in(runs: &RangeSet<u64>) -> u64 {
-    runs.iter().map(|run| run.end - run.start).sum()
 }
 
 pub(super) fn first_fit(runs: &RangeSet<u64>, bytes: u64) -> Option<u64> {

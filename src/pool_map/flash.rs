@@ -1,8 +1,8 @@
 //! The flash members: how a column's legs divide between them and the disks, and what of their
 //! bytes legs may have. The rest holds the index, and copies that can be thrown away.
 
-use super::carving::bytes_in;
 use super::{GRAIN, Member, MemberId, PoolMap, Presence, Role, Tier};
+use crate::base::bytes_in;
 use crate::format::flash_index::{INDEX_AREA, index_bytes};
 use rangemap::RangeSet;
 use std::{collections::BTreeMap, ops::Range};

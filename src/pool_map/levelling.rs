@@ -26,7 +26,7 @@ impl PoolMap {
     }
 
     pub fn departing_bytes(&self) -> u64 {
-        self.members.values().map(|member| super::carving::bytes_in(&member.departing)).sum()
+        self.members.values().map(|member| crate::base::bytes_in(&member.departing)).sum()
     }
 
     /// Whether any disk gets more room once the copies and labels that are under way have been written.
@@ -39,7 +39,7 @@ impl PoolMap {
         let mut room = self.open_bytes();
         let vacated = self.vacated.iter().map(|(_, leg, bytes)| (leg.member, *bytes));
         let departing =
-            self.members.iter().map(|(&id, it)| (id, super::carving::bytes_in(&it.departing)));
+            self.members.iter().map(|(&id, it)| (id, crate::base::bytes_in(&it.departing)));
         vacated
             .chain(departing)
             .for_each(|(id, bytes)| _ = room.entry(id).and_modify(|room| *room += bytes));

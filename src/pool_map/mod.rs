@@ -455,7 +455,7 @@ impl PoolMap {
             usable.entry(leg.member).and_modify(|usable| *usable += bytes);
         }
         usable.retain(|id, _| self.members[id].role == Role::Staying && !self.is_flash(*id));
-        usable.iter_mut().for_each(|(id, usable)| *usable += carving::bytes_in(&unused[id]));
+        usable.iter_mut().for_each(|(id, usable)| *usable += crate::base::bytes_in(&unused[id]));
         usable
     }
 

@@ -89,8 +89,7 @@ impl Census {
             Ok((Kind::Directory, _)) => self.open.get_or_insert_default().push((ino, 0)),
             Ok((Kind::File, links)) if links < 2 || self.linked.insert(ino) => {
                 let extents = catalog.extents(ino);
-                let shares =
-                    extents.iter().any(|it| catalog.space().shared_within(&it.blocks()) > 0);
+                let shares = catalog.space().shares_any(extents);
                 self.blocks.add(extents, shares);
                 self.pending_bytes += catalog.trees().pending_bytes(ino);
                 self.files += 1;

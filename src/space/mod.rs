@@ -369,6 +369,10 @@ impl Space {
             .collect()
     }
 
+    pub fn shares_any(&self, extents: &[crate::format::Extent]) -> bool {
+        extents.iter().any(|extent| self.shared_within(&extent.blocks()) > 0)
+    }
+
     pub fn shared_within(&self, range: &Range<DiskAddress>) -> u64 {
         let parts = self.sharers.overlapping(range);
         parts.map(|(part, _)| common_bytes(part, range)).sum()
